@@ -1,0 +1,1 @@
+"""Norms, convergence studies, the planner and assumption checks."""

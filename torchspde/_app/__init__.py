@@ -1,0 +1,1 @@
+"""The Hydra command and its tasks."""

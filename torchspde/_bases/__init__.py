@@ -1,0 +1,1 @@
+"""Eigenfunctions, and the maps between coefficients and values."""

@@ -1,0 +1,101 @@
+"""Sine, cosine and Fourier series on a uniform grid, all through one real FFT."""
+
+import math
+from typing import Annotated
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._module import Placement
+from .._types import Vector
+from .intervals import Grid, Interval, ModeArray
+
+
+def fft_length(basis: Interval, grid: Grid) -> int:
+    return basis._lengths_per_period * grid.cells
+
+
+def fits(basis: Interval, modes: int, grid: Grid) -> bool:
+    """Whether one period of the grid holds every point and resolves every mode."""
+    length = fft_length(basis, grid)
+    highest = (modes - 1 + basis._lead) // basis._per_harmonic
+    return 2 * highest <= length and grid.size <= length
+
+
+def _angles(basis: Interval, modes: int, grid: Grid, derivative: int = 0) -> ModeArray:
+    """Each mode's phase at the first grid point."""
+    return basis.wavenumbers(modes) * grid.points[0] - (basis._phases(modes) - derivative) * (
+        math.pi / 2
+    )
+
+
+class _Series:
+    def __init__(
+        self, basis: Interval, grid: Grid, sizes: ModeArray, angles: ModeArray, place: Placement
+    ) -> None:
+        self.lead, self.per_harmonic = basis._lead, basis._per_harmonic
+        self.length, self.points, self.modes = fft_length(basis, grid), grid.size, len(sizes)
+        self.real, self.imaginary = place(sizes * np.cos(angles)), place(sizes * np.sin(angles))
+
+
+class FourierSynthesis(_Series):
+    def __init__(
+        self, basis: Interval, modes: int, grid: Grid, derivative: int, place: Placement
+    ) -> None:
+        # `irfft` counts every harmonic twice, except the first and the last.
+        once = 2 * basis._harmonics(modes) % fft_length(basis, grid) == 0
+        sizes = basis._amplitudes(modes) * basis.wavenumbers(modes) ** derivative
+        angles = _angles(basis, modes, grid, derivative)
+        super().__init__(basis, grid, sizes * np.where(once, 1.0, 0.5), angles, place)
+
+    def _by_harmonic(self, x: Vector) -> Vector:
+        slots = (self.length // 2 + 1) * self.per_harmonic
+        x = pad(x, (self.lead, slots - self.lead - self.modes))
+        return x if self.per_harmonic == 1 else x[..., 0::2] + x[..., 1::2]
+
+    def __call__(self, x: Vector, axis: int = -1) -> Vector:
+        x = x.movedim(axis, -1)
+        parts = [self._by_harmonic(x * self.real), self._by_harmonic(x * self.imaginary)]
+        spectrum = torch.view_as_complex(torch.stack(parts, dim=-1))
+        values = torch.fft.irfft(spectrum, self.length, norm="forward")
+        return values[..., : self.points].movedim(-1, axis)
+
+
+class FourierAnalysis(_Series):
+    def __init__(
+        self,
+        basis: Interval,
+        grid: Grid,
+        weights: ModeArray,
+        ends: Annotated[np.ndarray, "modes 2"] | None,
+        place: Placement,
+    ) -> None:
+        sizes = basis._amplitudes(len(weights)) * weights
+        super().__init__(basis, grid, sizes, _angles(basis, len(weights), grid), place)
+        self.ends = None if ends is None else place(ends.T.copy())
+
+    def __call__(self, x: Vector, axis: int = -1) -> Vector:
+        x = x.movedim(axis, -1)
+        spectrum = torch.view_as_real(torch.fft.rfft(x, self.length))
+        if self.per_harmonic > 1:
+            spectrum = spectrum.repeat_interleave(self.per_harmonic, dim=-2)
+        spectrum = spectrum[..., self.lead : self.lead + self.modes, :]
+        result = spectrum[..., 0] * self.real + spectrum[..., 1] * self.imaginary
+        if self.ends is not None:
+            result = result + x[..., :1] * self.ends[0] + x[..., -1:] * self.ends[1]
+        return result.movedim(-1, axis)
+
+
+def sum_of_squares(basis: Interval, grid: Grid, weights: Tensor, axis: int) -> Tensor:
+    """Σⱼ weightsⱼ eⱼ(x)² along `axis` in O(n log n), by cos²θ = (1 + cos 2θ)/2."""
+    weights = weights.movedim(axis, -1)
+    modes, length, device = weights.shape[-1], fft_length(basis, grid), weights.device
+    halves = weights * torch.as_tensor(basis._amplitudes(modes) ** 2 / 2, device=device)
+    terms = halves * torch.as_tensor(np.exp(2j * _angles(basis, modes, grid)), device=device)
+    slots = torch.as_tensor(2 * basis._harmonics(modes) % length, device=device)
+    spectrum = terms.new_zeros(*terms.shape[:-1], length).index_add(-1, slots, terms)
+    waves = torch.fft.ifft(spectrum, norm="forward").real
+    points = torch.arange(grid.size, device=device) % length
+    return (halves.sum(-1, keepdim=True) + waves[..., points]).movedim(-1, axis)

@@ -1,0 +1,165 @@
+"""Eigenbases of the Laplacian on an interval.
+
+Every mode is a·cos(kx − pπ/2), with p = 0 for a cosine and p = 1 for a sine.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Annotated, ClassVar
+
+import numpy as np
+
+from .. import _validate
+from .._types import Quadrature
+
+ModeArray = Annotated[np.ndarray, "modes"]
+PointArray = Annotated[np.ndarray, "points"]
+# Up to this many cells the transforms are dense and do not care about the length's factors.
+_ANY_LENGTH = 600
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`size` points at (g + offset)·length/cells."""
+
+    length: float
+    cells: int
+    offset: float
+    size: int
+
+    @property
+    def points(self) -> PointArray:
+        return (np.arange(self.size) + self.offset) * self.spacing
+
+    @property
+    def spacing(self) -> float:
+        return self.length / self.cells
+
+    @property
+    def closed(self) -> bool:
+        """Whether both ends are points."""
+        return self.size > self.cells
+
+
+def has_small_factors(length: int) -> bool:
+    for factor in (2, 3, 5, 7):
+        while length % factor == 0:
+            length //= factor
+    return length == 1
+
+
+def _cells(least: int) -> int:
+    # Absurd requests must reach the memory check without a long search.
+    while _ANY_LENGTH < least < 2**24 and not has_small_factors(least):
+        least += 1
+    return least
+
+
+@dataclass(frozen=True)
+class Interval(ABC):
+    length: float = 1.0
+
+    _lengths_per_period: ClassVar[int] = 2
+    # Mode i has the harmonic (i + _lead) // _per_harmonic.
+    _lead: ClassVar[int] = 0
+    _per_harmonic: ClassVar[int] = 1
+    # Whether the modes are even and odd in turn about the midpoint.
+    _alternates: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "length", _validate.positive("length", self.length))
+
+    @abstractmethod
+    def _phases(self, modes: int) -> ModeArray: ...
+
+    @abstractmethod
+    def _grid(self, modes: int, quadrature: Quadrature) -> Grid:
+        """Under "galerkin", a grid that projects cubic terms without aliasing."""
+
+    def _harmonics(self, modes: int) -> ModeArray:
+        return (np.arange(modes) + self._lead) // self._per_harmonic
+
+    def _amplitudes(self, modes: int) -> ModeArray:
+        return np.sqrt(np.where(self._harmonics(modes) == 0, 1.0, 2.0) / self.length)
+
+    def wavenumbers(self, modes: int) -> ModeArray:
+        """k for the first `modes` modes. The Laplacian's eigenvalues are −k²."""
+        return 2 * math.pi * self._harmonics(modes) / (self._lengths_per_period * self.length)
+
+    def functions(
+        self, x: PointArray, modes: int, derivative: int = 0
+    ) -> Annotated[np.ndarray, "points modes"]:
+        """The first `modes` orthonormal eigenfunctions, or a derivative of them, at `x`."""
+        k = self.wavenumbers(modes)
+        angle = np.outer(x, k) - (self._phases(modes) - derivative) * (math.pi / 2)
+        return self._amplitudes(modes) * k**derivative * np.cos(angle)
+
+
+@dataclass(frozen=True)
+class Dirichlet(Interval):
+    """Fixed values at both ends. The modes are sin(iπx/L) for i = 1, 2, ….
+
+    With nonzero `left` or `right` (one dimension only) the coefficients are those of the
+    solution minus the straight line between the two values.
+    """
+
+    left: float = 0.0
+    right: float = 0.0
+
+    _lead = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for end in ("left", "right"):
+            object.__setattr__(self, end, _validate.finite(end, getattr(self, end)))
+
+    def _phases(self, modes: int) -> ModeArray:
+        return np.ones(modes)
+
+    def _grid(self, modes: int, quadrature: Quadrature) -> Grid:
+        if quadrature == "collocation":
+            return Grid(self.length, modes + 1, 1.0, modes)
+        cells = _cells(2 * modes + 1)
+        return Grid(self.length, cells, 0.0, cells + 1)
+
+
+@dataclass(frozen=True)
+class Neumann(Interval):
+    """Zero slope at both ends. The modes are cos(iπx/L) for i = 0, 1, …."""
+
+    def _phases(self, modes: int) -> ModeArray:
+        return np.zeros(modes)
+
+    def _grid(self, modes: int, quadrature: Quadrature) -> Grid:
+        # A doubled grid leaves a fifth of the truncation error when f slopes at an end.
+        cells = modes if quadrature == "collocation" else _cells(3 * modes)
+        return Grid(self.length, cells, 0.5, cells)
+
+
+@dataclass(frozen=True)
+class Periodic(Interval):
+    """The modes are 1, cos(2πx/L), sin(2πx/L), cos(4πx/L), sin(4πx/L), …."""
+
+    _lengths_per_period = 1
+    _lead = 1
+    _per_harmonic = 2
+    _alternates = False
+
+    def _phases(self, modes: int) -> ModeArray:
+        index = np.arange(modes)
+        return ((index % 2 == 0) & (index > 0)).astype(float)
+
+    def _grid(self, modes: int, quadrature: Quadrature) -> Grid:
+        cells = modes if quadrature == "collocation" else _cells(2 * modes + 1)
+        return Grid(self.length, cells, 0.0, cells)
+
+
+@dataclass(frozen=True)
+class Constant(Neumann):
+    """The single function 1, for noise that does not vary in space."""
+
+    _alternates = False
+
+    def _amplitudes(self, modes: int) -> ModeArray:
+        return (np.arange(modes) == 0).astype(float)

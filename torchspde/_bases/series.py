@@ -1,0 +1,46 @@
+"""Operations on coefficients whose last dimensions are the modes of each axis."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._types import Shape
+from .box import Box, boundary_line
+from .dense import Dense
+from .intervals import PointArray
+
+Series = Annotated[Tensor, "*batch *modes"]
+
+
+def resize(coefficients: Series, modes: Shape) -> Series:
+    """Cut off, or pad with zeros, to `modes`."""
+    changes = [new - old for new, old in zip(modes, coefficients.shape[-len(modes) :], strict=True)]
+    if not any(changes):
+        return coefficients
+    return pad(coefficients, [amount for change in reversed(changes) for amount in (0, change)])
+
+
+def evaluate(
+    box: Box, coefficients: Series, points: Sequence[PointArray], boundary: bool = True
+) -> Annotated[Tensor, "*batch *points"]:
+    """The series on the product of each axis's `points`; `boundary` adds Dirichlet values."""
+    values, dtype, device = coefficients, coefficients.dtype, coefficients.device
+    for axis, (basis, x) in enumerate(zip(box.axes, points, strict=True), start=-box.dimensions):
+        matrix = torch.as_tensor(basis.functions(x, values.shape[axis]), dtype=dtype, device=device)
+        values = Dense(matrix)(values, axis)
+    line = boundary_line(box, points[0]) if boundary else None
+    return values if line is None else values + torch.as_tensor(line, dtype=dtype, device=device)
+
+
+def collocation_points(box: Box, modes: Shape) -> list[PointArray]:
+    return [axis._grid(n, "collocation").points for axis, n in zip(box.axes, modes, strict=True)]
+
+
+def cell_volume(box: Box, modes: Shape) -> float:
+    volume = 1.0
+    for axis, n in zip(box.axes, modes, strict=True):
+        volume *= axis._grid(n, "collocation").spacing
+    return volume

@@ -1,0 +1,156 @@
+"""A basis bound to a number of modes, a quadrature and a device."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._module import Placement, placed, shaped
+from .._types import Coeffs, LinearMap, PerMode, PerPoint, Quadrature, Shape, Values, Vector
+from . import transforms
+from .box import Box, boundary_line, squared_wavenumbers
+from .dense import dense_map
+
+
+class _Diagonal:
+    def __init__(self, factor: PerMode) -> None:
+        self.factor = factor
+
+    def __call__(self, y: Coeffs) -> Coeffs:
+        return self.factor * y
+
+
+class Space:
+    """The space that a run's state lives in.
+
+    The state is a tensor of coefficients, unless `prefer_grid` is granted. Collocation values
+    and coefficients are then two views of one state, and keeping the values saves a transform
+    in every step.
+    """
+
+    def __init__(
+        self,
+        box: Box,
+        fields: int,
+        modes: Shape,
+        quadrature: Quadrature,
+        place: Placement,
+        grid_modes: Shape | None = None,
+        prefer_grid: bool = False,
+    ) -> None:
+        """Under "galerkin" the grid resolves `grid_modes` too, such as those of the noise."""
+        self.box, self.fields, self.modes, self.place = box, fields, modes, place
+        self.quadrature, self.collocation = quadrature, quadrature == "collocation"
+        resolved = modes if self.collocation else tuple(map(max, modes, grid_modes or modes))
+        self.grids = [axis._grid(n, quadrature) for axis, n in zip(box.axes, resolved, strict=True)]
+        self.points = tuple(grid.size for grid in self.grids)
+        self.size = fields * math.prod(modes)
+        self.paths_last = box.dimensions == fields == 1 and transforms.prefers_dense(
+            box.axes[0], modes[0], self.grids[0]
+        )
+        self.on_grid = prefer_grid and self.collocation and self.paths_last
+        self.to_values = self.synthesis()
+        self.to_coefficients = transforms.analysis(
+            box.axes, modes, self.grids, place, self.paths_last
+        )
+        mesh = np.meshgrid(*(grid.points for grid in self.grids), indexing="ij")
+        self.x = place(mesh[0] if box.dimensions == 1 else np.stack(mesh))
+        self.boundary = self.boundary_line()
+
+    def synthesis(self, derivatives: Shape = (0, 0, 0), scale: PerMode | None = None) -> LinearMap:
+        return transforms.synthesis(
+            self.box.axes, self.modes, self.grids, self.place, self.paths_last, derivatives, scale
+        )
+
+    def boundary_line(self, derivative: int = 0) -> PerPoint | None:
+        line = boundary_line(self.box, self.grids[0].points, derivative)
+        return None if line is None else self.place(np.tile(line, self.fields))
+
+    def laplacian(self) -> PerMode:
+        """The Laplacian's eigenvalues."""
+        one_field = -squared_wavenumbers(self.box, self.modes).ravel()
+        return self.place(np.tile(one_field, self.fields))
+
+    def encode(self, coefficients: Coeffs) -> Vector:
+        return self.to_values(coefficients) if self.on_grid else coefficients
+
+    def decode(self, state: Vector) -> Coeffs:
+        return self.to_coefficients(state) if self.on_grid else state
+
+    def values(self, state: Vector) -> Values:
+        """The solution on the grid, boundary values included."""
+        values = state if self.on_grid else self.to_values(state)
+        return values if self.boundary is None else values + self.boundary
+
+    def project(self, values: Values) -> Vector:
+        return values if self.on_grid else self.to_coefficients(values)
+
+    def truncate(self, values: Values) -> Values:
+        """P_N, from values to values."""
+        return values if self.collocation else self.to_values(self.to_coefficients(values))
+
+    def multiplier(self, factor: PerMode) -> LinearMap:
+        """The map on states that multiplies each mode by its factor."""
+        if not self.on_grid:
+            return _Diagonal(self.place(factor))
+        where, exact = (self.box.axes[0], self.modes[0], self.grids[0]), self.place.setup
+        scaled = exact(transforms.synthesis_matrix(*where)) * factor
+        matrix = self.place(scaled @ exact(transforms.analysis_matrix(*where)))
+        symmetric = transforms.is_mirrored(self.box.axes[0], self.grids[0])
+        return dense_map(matrix, "points", "points", True, symmetric)
+
+    def arrange(self, x: Vector) -> Vector:
+        """`x` in the memory layout that the compiled loop expects."""
+        return x.mT.contiguous().mT if self.paths_last else x.contiguous()
+
+    def unpack(self, values: Values) -> Tensor:
+        """Flat values as user functions see them: ([fields,] *batch, *points)."""
+        if self.fields > 1:
+            return values.unflatten(-1, (self.fields, *self.points)).movedim(values.dim() - 1, 0)
+        return values if len(self.points) == 1 else values.unflatten(-1, self.points)
+
+    def pack(self, label: str, result: Any, like: Values) -> Values:
+        """The inverse of `unpack` for a user function's result."""
+        shape, flat = (*like.shape[:-1], *self.points), -len(self.points)
+        if self.fields == 1:
+            if isinstance(result, tuple | list) and len(result) == 1:
+                result = result[0]
+            return shaped(label, result, shape, like).flatten(flat)
+        if not isinstance(result, tuple | list):
+            result = shaped(label, result, (self.fields, *shape), like).unbind()
+        if len(result) != self.fields:
+            raise InputError(
+                f"{label} returned {len(result)} values: return one for each of the "
+                f"{self.fields} fields."
+            )
+        return torch.cat([shaped(label, part, shape, like).flatten(flat) for part in result], -1)
+
+    def per_field(self, label: str, value: Tensor, each: int | None = None) -> Tensor:
+        """A scalar as it is; a number per field repeated for each of the field's modes."""
+        if value.numel() == 1:
+            return self.place(value).reshape(())
+        if value.shape != (self.fields,):
+            raise InputError(
+                f"{label} has shape {tuple(value.shape)}: give one number, or one for each of "
+                f"the {self.fields} field(s)."
+            )
+        return self.place(value).repeat_interleave(each or math.prod(self.modes))
+
+    def sample(self, label: str, source: Tensor | Callable[..., Any]) -> PerPoint:
+        """A constant, or a function of x, on the grid."""
+        ones = self.x.new_ones(self.fields * math.prod(self.points))
+        if isinstance(source, Tensor):
+            return ones * self.per_field(label, source, math.prod(self.points))
+        return self.pack(label, placed(source, self.place)(self.x), ones)
+
+    def for_setup(self, refined: bool = False) -> "Space":
+        """This space for one-off work. `refined` adds a grid fine enough for rough functions."""
+        factor = {1: 8, 2: 2, 3: 1}[self.box.dimensions] if refined else 1
+        grid_modes = tuple(factor * n for n in self.modes)
+        return Space(
+            self.box, self.fields, self.modes, self.quadrature, self.place.setup, grid_modes
+        )

@@ -1,0 +1,35 @@
+"""The errors and warnings that torchspde raises."""
+
+import warnings
+
+
+class SPDEError(Exception):
+    """Base of every error whose message is meant for the user."""
+
+
+class InputError(SPDEError, ValueError):
+    """An argument, a config value or a user's function is not usable."""
+
+
+class NonFiniteError(SPDEError, ArithmeticError):
+    """Some paths became infinite or NaN. `step` is the first such step, `paths` their count."""
+
+    def __init__(self, message: str, step: int = 0, paths: int = 0) -> None:
+        super().__init__(message)
+        self.step, self.paths = step, paths
+
+
+class Interrupted(SPDEError):
+    """A signal stopped the run after its progress was saved."""
+
+    def __init__(self, message: str, signal: int = 2) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
+class SPDEWarning(UserWarning):
+    """The run goes on, but is slower or less accurate than its settings suggest."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SPDEWarning, stacklevel=3)

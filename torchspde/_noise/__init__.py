@@ -1,0 +1,1 @@
+"""The covariance Q, and Brownian increments by address."""

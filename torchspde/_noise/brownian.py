@@ -1,0 +1,81 @@
+"""The public handle on a seed's Brownian motions."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _memory, _validate
+from .._errors import InputError
+from .._types import Auto, Shape, Size
+from .bridge import MOST_MODES, MOST_STEPS, Stream, split_kernel
+
+_STREAMS_PER_BATCH = 2**15
+
+
+def check_seed(seed: Any) -> int:
+    return _validate.count("seed", seed, least=0, most=2**64 - 1)
+
+
+def check_addressable(name: str, modes: Shape) -> None:
+    if any(n > most for n, most in zip(modes, MOST_MODES, strict=False)):
+        limit = MOST_MODES[: len(modes)]
+        raise InputError(f"{name}={modes} is more than the noise can address: at most {limit}.")
+
+
+def _empty(shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if device.type != "cpu":
+        return torch.empty(shape, dtype=dtype, device=device)
+    # NumPy asks for huge pages. Faulting small ones in costs as much as drawing the numbers.
+    return torch.from_numpy(np.empty(shape, dtype=str(dtype).removeprefix("torch.")))
+
+
+@dataclass(frozen=True)
+class BrownianPath:
+    """Independent standard Brownian motions, one for each path and noise mode of a seed."""
+
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "seed", check_seed(self.seed))
+
+    def increments(
+        self,
+        *,
+        paths: int | range,
+        noise_modes: Size,
+        steps: int,
+        t_final: float = 1.0,
+        fields: int = 1,
+        dtype: torch.dtype | str = torch.float64,
+        device: torch.device | str = "cpu",
+        compile: Auto = "auto",
+    ) -> Annotated[Tensor, "paths steps [fields] *noise_modes"]:
+        """The increments that `solve` uses for this seed.
+
+        In several dimensions, `noise_modes` has one count for each axis.
+        """
+        indices, fields = _validate.path_range(paths), _validate.count("fields", fields, most=256)
+        dimensions = min(len(noise_modes), 3) if isinstance(noise_modes, list | tuple) else 1
+        modes = _validate.shape("noise_modes", noise_modes, max(dimensions, 1))
+        steps = _validate.count("steps", steps, most=MOST_STEPS)
+        t_final = _validate.positive("t_final", t_final)
+        dtype, device = _validate.dtype(dtype), _validate.device(device)
+        size = fields * math.prod(modes)
+        normals = len(indices) * steps * size
+        _memory.require(normals * dtype.itemsize, device, "paths, steps or noise_modes")
+        check_addressable("noise_modes", modes)
+
+        kernel = split_kernel(_validate.auto("compile", compile), device, normals)
+        result = _empty((steps, len(indices), size), dtype, device)
+        batch = max(1, _STREAMS_PER_BATCH // size)
+        for first in range(0, len(indices), batch):
+            part = np.asarray(indices[first : first + batch])
+            stream = Stream(self.seed, part, fields, modes, steps, t_final, device, kernel, False)
+            for start in range(0, steps, stream.block_steps):
+                stop = min(start + stream.block_steps, steps)
+                result[start:stop, first : first + batch] = stream.take(start, stop)
+        return result.transpose(0, 1).unflatten(-1, (fields, *modes) if fields > 1 else modes)

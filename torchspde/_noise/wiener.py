@@ -1,0 +1,146 @@
+"""The covariance Q of the driving noise."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
+
+import torch
+from torch import Tensor
+
+from .._bases import fourier, series, transforms
+from .._bases.box import Box, as_box, squared_wavenumbers
+from .._bases.intervals import Constant, Interval
+from .._bases.space import Space
+from .._errors import InputError
+from .._module import Part, Placement, accepts, placed, safe_sqrt, shaped
+from .._types import Increments, Number, PerPoint, Shape, Values
+from ..spectra import Spectrum
+
+Sequenced = Number | Callable[..., Any]
+
+
+def tabulate(
+    label: str, source: Any, box: Box, modes: Shape, place: Placement
+) -> Annotated[Tensor, "*modes"]:
+    """A spectrum, a function of the mode numbers 1, 2, … or a list, for each of `modes`."""
+    like = place(0.0)
+    if isinstance(source, Spectrum):
+        k2 = place(squared_wavenumbers(box, modes))
+        return shaped(label, placed(source, place)(k2, box.dimensions), modes, like)
+    if callable(source):
+        if not accepts(source, box.dimensions):
+            raise InputError(
+                f"{label} must take {box.dimensions} argument(s), the mode number on each axis."
+            )
+        numbers = [place(torch.arange(1, n + 1)) for n in modes]
+        result = placed(source, place)(*torch.meshgrid(numbers, indexing="ij"))
+        return shaped(label, result, modes, like)
+    if source.dim() != box.dimensions:
+        raise InputError(
+            f"{label} has shape {tuple(source.shape)}: give a list with one level for each of "
+            f"the {box.dimensions} dimension(s), a function or a spectrum."
+        )
+    if source.is_meta:
+        return like.new_ones(modes)
+    return series.resize(place(source), modes)
+
+
+def check_variances(label: str, values: Tensor) -> Tensor:
+    bad = ~((values >= 0) & values.isfinite())
+    if not values.is_meta and bad.any():
+        index = bad.nonzero()[0]
+        mode = ", ".join(str(int(i) + 1) for i in index)
+        raise InputError(
+            f"{label} is {values[tuple(index)].item():g} for mode {mode}. Eigenvalues are "
+            "variances: make each one finite and at least 0."
+        )
+    return values
+
+
+class QWiener(Part):
+    """W = Σⱼ √ηⱼ βⱼ ẽⱼ.
+
+    `eigenvalues` is a function of j = 1, 2, … (one argument per axis), a spectrum from
+    `ts.spectra`, or a list for finitely many modes. `basis` defaults to the problem's.
+    """
+
+    eigenvalues: Any
+
+    def __init__(self, eigenvalues: Sequenced, basis: Interval | Box | None = None) -> None:
+        super().__init__()
+        self._keep("eigenvalues", eigenvalues, functions=True)
+        self.basis = None if basis is None else as_box(basis)
+        if isinstance(self.eigenvalues, Tensor):
+            if self.eigenvalues.numel() == 0:
+                raise InputError("QWiener: eigenvalues is empty. List at least one.")
+            check_variances("QWiener: eigenvalues", torch.atleast_1d(self.eigenvalues))
+
+    def _box(self, domain: Box) -> Box:
+        box = self.basis or domain
+        lengths, wanted = ([axis.length for axis in b.axes] for b in (box, domain))
+        if lengths != wanted:
+            raise InputError(f"The noise's basis has lengths {lengths}: use the problem's, {wanted}.")
+        return box
+
+    def _finite_modes(self, dimensions: int) -> Shape | None:
+        listed = isinstance(self.eigenvalues, Tensor) and self.eigenvalues.dim() == dimensions
+        return tuple(self.eigenvalues.shape) if listed else None
+
+    def _tabulate(self, domain: Box, modes: Shape, place: Placement) -> Annotated[Tensor, "*modes"]:
+        label = "QWiener: eigenvalues"
+        values = tabulate(label, self.eigenvalues, self._box(domain), modes, place)
+        return check_variances(label, values)
+
+
+class ScalarWiener(QWiener):
+    """One Brownian motion, the same at every point."""
+
+    def __init__(self, variance: float | Tensor = 1.0) -> None:
+        super().__init__(variance)
+        if self.eigenvalues.numel() != 1:
+            raise InputError(f"ScalarWiener: variance={variance!r} must be one number.")
+
+    def _box(self, domain: Box) -> Box:
+        return Box(*(Constant(axis.length) for axis in domain.axes))
+
+    def _finite_modes(self, dimensions: int) -> Shape:
+        return (1,) * dimensions
+
+    def _tabulate(self, domain: Box, modes: Shape, place: Placement) -> Annotated[Tensor, "*modes"]:
+        listed = self.eigenvalues.reshape(self._finite_modes(domain.dimensions))
+        label = "ScalarWiener: variance"
+        return check_variances(label, tabulate(label, listed, domain, modes, place))
+
+
+class BoundNoise:
+    """Each field's Q, cut off at `modes`, as a map from increments to grid values."""
+
+    def __init__(self, processes: Sequence[QWiener], modes: Shape, space: Space) -> None:
+        self.modes, self.size = modes, space.fields * math.prod(modes)
+        self.boxes = [process._box(space.box) for process in processes]
+        self.scalar = all(isinstance(process, ScalarWiener) for process in processes)
+        self._space = space
+        self._eigenvalues = [p._tabulate(space.box, modes, space.place.setup) for p in processes]
+        roots = [space.place(safe_sqrt(values).flatten()) for values in self._eigenvalues]
+        self.amplitudes = torch.cat(roots)
+        self._maps = [
+            transforms.synthesis(
+                box.axes, modes, space.grids, space.place, space.paths_last, scale=root
+            )
+            for box, root in zip(self.boxes, roots, strict=True)
+        ]
+
+    def __call__(self, increments: Increments) -> Values:
+        if len(self._maps) == 1:
+            return self._maps[0](increments)
+        parts = increments.chunk(len(self._maps), dim=-1)
+        return torch.cat([to(part) for to, part in zip(self._maps, parts, strict=True)], dim=-1)
+
+    def variance(self) -> PerPoint:
+        """Σⱼ ηⱼ ẽⱼ(x)² on the grid."""
+        parts = []
+        for box, values in zip(self.boxes, self._eigenvalues, strict=True):
+            for axis, (basis, grid) in enumerate(zip(box.axes, self._space.grids, strict=True)):
+                values = fourier.sum_of_squares(basis, grid, values, axis)
+            parts.append(values.flatten())
+        return self._space.place(torch.cat(parts))

@@ -1,0 +1,92 @@
+"""Spectra for `QWiener` and `GaussianField`.
+
+Each is a function of a mode's wavenumber alone, so more modes add detail to the same equation.
+Any number can be an `nn.Parameter`.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._errors import InputError
+from ._module import Part
+from ._types import PerMode
+
+__all__ = ["Gaussian", "Matern", "PowerLaw", "Spectrum", "White"]
+
+
+class Spectrum(Part):
+    """Subclasses give `forward(k2, dimensions)`: the eigenvalues at the squared wavenumbers."""
+
+    amplitude: Tensor
+
+    def __init__(self, amplitude: float | Tensor = 1.0) -> None:
+        super().__init__()
+        self._keep("amplitude", amplitude)
+
+    def _keep_positive(self, name: str, value: float | Tensor) -> None:
+        self._keep(name, value)
+        if (getattr(self, name) <= 0).any():
+            raise InputError(f"{type(self).__name__}: {name}={value} must be above 0.")
+
+
+class White(Spectrum):
+    """η = amplitude²: space-time white noise, cut off at the run's noise modes."""
+
+    def forward(self, k2: PerMode, dimensions: int) -> PerMode:
+        return self.amplitude**2 * torch.ones_like(k2)
+
+
+class PowerLaw(Spectrum):
+    """η = amplitude²·|k|^(−exponent), and 0 for the constant mode."""
+
+    exponent: Tensor
+
+    def __init__(self, exponent: float | Tensor, amplitude: float | Tensor = 1.0) -> None:
+        super().__init__(amplitude)
+        self._keep("exponent", exponent)
+
+    def forward(self, k2: PerMode, dimensions: int) -> PerMode:
+        decay = torch.where(k2 > 0, k2, 1.0) ** (-self.exponent / 2)
+        return self.amplitude**2 * decay * (k2 > 0)
+
+
+class Matern(Spectrum):
+    """Matérn covariance with range √(2·smoothness)·r/length_scale and variance amplitude².
+
+    The variance holds away from the boundary, when `length_scale` is small beside the box.
+    """
+
+    length_scale: Tensor
+    smoothness: Tensor
+
+    def __init__(
+        self,
+        length_scale: float | Tensor,
+        smoothness: float | Tensor = 1.5,
+        amplitude: float | Tensor = 1.0,
+    ) -> None:
+        super().__init__(amplitude)
+        self._keep_positive("length_scale", length_scale)
+        self._keep_positive("smoothness", smoothness)
+
+    def forward(self, k2: PerMode, dimensions: int) -> PerMode:
+        nu, half = self.smoothness, dimensions / 2
+        kappa2 = 2 * nu / self.length_scale**2
+        scale = (4 * math.pi / kappa2) ** half * (torch.lgamma(nu + half) - torch.lgamma(nu)).exp()
+        return self.amplitude**2 * scale * (1 + k2 / kappa2) ** -(nu + half)
+
+
+class Gaussian(Spectrum):
+    """Covariance amplitude²·exp(−r²/(2·length_scale²)), away from the boundary."""
+
+    length_scale: Tensor
+
+    def __init__(self, length_scale: float | Tensor, amplitude: float | Tensor = 1.0) -> None:
+        super().__init__(amplitude)
+        self._keep_positive("length_scale", length_scale)
+
+    def forward(self, k2: PerMode, dimensions: int) -> PerMode:
+        scale = (2 * math.pi * self.length_scale**2) ** (dimensions / 2)
+        return self.amplitude**2 * scale * torch.exp(-k2 * self.length_scale**2 / 2)
