@@ -1,0 +1,34 @@
+"""Solvers for parabolic stochastic PDEs. The names listed here are the public interface."""
+
+from . import problems, spectra
+from ._bases.box import Box
+from ._bases.intervals import Dirichlet, Neumann, Periodic
+from ._errors import InputError, Interrupted, NonFiniteError, SPDEError, SPDEWarning
+from ._noise.brownian import BrownianPath
+from ._noise.wiener import QWiener, ScalarWiener
+from ._operators.diffusion import (
+    AdditiveDiffusion,
+    GeneralDiffusion,
+    PointwiseDiffusion,
+    ProportionalDiffusion,
+    SeparableDiffusion,
+)
+from ._operators.drift import AffineDrift, GeneralDrift, PointwiseDrift
+from ._operators.initial import Coefficients, GaussianField, GridValues
+from ._operators.linear import Laplacian, LaplacianFunction
+from ._operators.regularity import Regularity
+from ._operators.spde import SPDE
+from ._schemes.base import Stepper
+from ._schemes.cdfm import CDFM
+from ._schemes.cost import Evaluations
+from ._schemes.dfmm import DFMM
+from ._schemes.exponential_euler import ExponentialEuler
+from ._schemes.linear_implicit_euler import LinearImplicitEuler
+from ._schemes.milstein import Milstein
+from ._schemes.rks import RKS
+from ._solver.layer import Solver
+from ._solver.settings import Resolution
+from ._solver.solution import Solution
+from ._solver.solve import solve
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""A, F, B and the initial value, and the equation made of them."""

@@ -1,0 +1,78 @@
+"""What a scheme may ask of the diffusion B."""
+
+import torch
+from torch import nn
+
+from .._types import Columns, Increments, Scalar, Vector
+from .state import State
+
+
+class BoundDiffusion(nn.Module):
+    """B at a resolution, without its matrix unless that is all there is.
+
+    B works on an argument `u`, which is grid values or coefficients as suits it. `b = B(t, u)`
+    is one evaluation, and `B.times(b, dW)` is linear in `b`. Below, fⱼ = √ηⱼ ẽⱼ.
+    """
+
+    def __init__(self, noise_size: int) -> None:
+        super().__init__()
+        self.noise_size = noise_size
+
+    def noise(self, increments: Increments) -> Vector:
+        """ΔW in the form that `times` takes, for a whole chunk of steps at once."""
+        raise NotImplementedError
+
+    def argument(self, state: State) -> Vector:
+        return state.y
+
+    def times(self, b: Vector, dW: Vector) -> Vector:
+        """B ΔW, of the same kind as the argument."""
+        raise NotImplementedError
+
+    def project(self, v: Vector) -> Vector:
+        """P_N v, of the same kind as the state."""
+        return v
+
+    def truncate(self, v: Vector) -> Vector:
+        """P_N v, of the same kind as the argument."""
+        return v
+
+    def derivative(self, t: Scalar, u: Vector, v: Vector) -> Vector:
+        """B′(u) v, of the same kind as an evaluation."""
+        return torch.func.jvp(lambda z: self(t, z), (u,), (v,))[1]
+
+    def columns(self, b: Vector) -> Columns:
+        """B fⱼ for each j."""
+        raise NotImplementedError
+
+    def own_columns(self, t: Scalar, us: Columns) -> Columns:
+        """B(uⱼ) fⱼ for each j, which costs as much as one evaluation of B."""
+        raise NotImplementedError
+
+    def column_differences(self, t: Scalar, u: Vector, b: Vector, scale: Scalar) -> Vector:
+        """Σⱼ [B(u + scale·P_N B fⱼ) − B(u)] fⱼ."""
+        columns = self.columns(b)
+        return (self.own_columns(t, u + scale * self.truncate(columns)) - columns).sum(0)
+
+    def column_derivatives(self, t: Scalar, u: Vector, b: Vector) -> Vector:
+        """Σⱼ B′(u)(B fⱼ, fⱼ)."""
+        columns = self.columns(b)
+        us = u + torch.zeros_like(columns)
+        return torch.func.jvp(lambda z: self.own_columns(t, z), (us,), (columns,))[1].sum(0)
+
+
+class StratonovichCorrection(nn.Module):
+    """The drift ½ Σⱼ B′(B fⱼ, fⱼ) that turns a Stratonovich equation into its Itô form."""
+
+    def __init__(self, diffusion: BoundDiffusion) -> None:
+        super().__init__()
+        self.B = diffusion
+
+    def forward(self, state: State) -> Vector:
+        u = self.B.argument(state)
+        return 0.5 * self.B.project(self.B.column_derivatives(state.t, u, self.B(state.t, u)))
+
+
+def on_rows(x: Columns) -> Vector:
+    """Columns as one batch, as user functions expect, keeping paths adjacent in memory."""
+    return x.movedim(-1, 0).flatten(1).T if x.stride(-2) == 1 else x.flatten(0, -2)

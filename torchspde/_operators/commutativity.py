@@ -1,0 +1,80 @@
+"""The commutativity condition of (A3): B′(v)(B(v)u, ũ) is symmetric in u and ũ."""
+
+import math
+
+import torch
+
+from .._bases import series
+from .._bases.box import squared_wavenumbers
+from .._module import Placement
+from .._types import Coeffs, Shape, Vector
+from .discretization import Discretization
+from .spde import SPDE
+from .state import State
+
+TOLERANCE = 1e-6
+_STATES, _NOISE_MODES, _STEP = 6, 6, 1e-5
+# A truncation's defect shrinks at least this much when the inner sum is four times as long.
+_TRUNCATION_DECAY = 0.5
+
+
+def sample_states(equation: Discretization, count: int = _STATES) -> Coeffs:
+    """Smooth states of several sizes, the same ones at every resolution."""
+    space = equation.space
+    low = tuple(min(n, 4) for n in space.modes)
+    generator = torch.Generator().manual_seed(0)
+    shape = (count, space.fields, *(4,) * len(low))
+    normals = series.resize(torch.randn(shape, generator=generator, dtype=torch.float64), low)
+    k2 = torch.as_tensor(squared_wavenumbers(space.box, low))
+    decayed = normals / (1 + k2 / k2.max().clamp(min=1e-300) * 8)
+    sizes = torch.logspace(-1, 0, count, dtype=torch.float64)[:, None]
+    return space.place(sizes * series.resize(decayed, space.modes).flatten(1))
+
+
+def directional_difference(equation: Discretization, u: Vector, v: Vector) -> Vector:
+    """B′(u)v by central differences, which asks nothing of the user's function."""
+    t, B = u.new_zeros(()), equation.B
+    step = _STEP / v.abs().amax().clamp(min=1e-300)
+    return (B(t, u + step * v) - B(t, u - step * v)) / (2 * step)
+
+
+def _defect(problem: SPDE, modes: Shape, noise_modes: Shape, rows: Shape, place: Placement) -> float:
+    equation = Discretization(problem, modes, noise_modes, "galerkin", place)
+    B, space, t = equation.B, equation.space, place(0.0)
+    generator = torch.Generator().manual_seed(1)
+    draws = torch.randn(2, _STATES, equation.noise.size, generator=generator, dtype=torch.float64)
+    first, second = B.noise(place(draws))
+    u = B.argument(State(t, sample_states(equation)))
+    b = B(t, u)
+    # A pointwise B works on the grid, so no projection stands between its two applications.
+    forth = B.times(directional_difference(equation, u, B.times(b, first)), second)
+    back = B.times(directional_difference(equation, u, B.times(b, second)), first)
+    if not equation.pointwise:
+        forth, back = (
+            series.resize(x.unflatten(-1, (space.fields, *modes)), rows).flatten(1)
+            for x in (forth, back)
+        )
+    defects = (forth - back).norm(dim=-1) / (forth.norm(dim=-1) + back.norm(dim=-1))
+    # 0/0 is a constant B; other NaNs are states outside the function's domain.
+    return defects.nan_to_num(0.0).max().item()
+
+
+@torch.no_grad()
+def commutator(problem: SPDE, modes: Shape, noise_modes: Shape, place: Placement) -> float:
+    """The relative asymmetry, or 0 if it is only an effect of cutting B off at `modes`."""
+    if not problem.diffusion.pointwise and problem.fields * math.prod(noise_modes) == 1:
+        return 0.0
+    if problem.diffusion.pointwise:
+        modes = tuple(min(n, _NOISE_MODES) for n in modes)
+    if problem.diffusion.pointwise or len(modes) == problem.fields == 1:
+        noise_modes = tuple(min(k, _NOISE_MODES) for k in noise_modes)
+    defect = _defect(problem, modes, noise_modes, modes, place)
+    if defect <= TOLERANCE or problem.diffusion.pointwise or len(modes) * problem.fields > 1:
+        return defect
+    rows = (min(modes[0], 8),)
+    try:
+        coarse, fine = (_defect(problem, (n,), noise_modes, rows, place) for n in (32, 128))
+    except (RuntimeError, ValueError, IndexError):
+        # A function of fixed size is the whole operator, not a truncation of one.
+        return defect
+    return 0.0 if fine <= max(TOLERANCE, _TRUNCATION_DECAY * coarse) else fine

@@ -1,0 +1,174 @@
+"""The diffusion B. Each operator is free of a resolution until `_bind` gives it a space."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from .._bases.space import Space
+from .._errors import InputError
+from .._module import Part, pick_form, placed, shaped
+from .._noise.wiener import BoundNoise
+from .._types import Coeffs, LinearMap, Number, Values
+from . import products
+from .bound import BoundDiffusion
+from .matrix import BoundMatrix, mode_numbers
+
+
+class Diffusion(Part):
+    # Whether (B(u)w)(x) = b(x, u(x))·w(x), which DFMM and RKS need.
+    pointwise: ClassVar[bool] = False
+
+    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+        raise NotImplementedError
+
+    def _needs_grid(self, scalar_noise: bool) -> bool:
+        """Whether every step evaluates B on the grid."""
+        return False
+
+    def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
+        """Numbers held per path for one evaluation, and for one evaluation per column."""
+        return size, size * noise_size
+
+
+class AdditiveDiffusion(Diffusion):
+    """B w = σ·w. `sigma` is a number, a number per field, or a function of x."""
+
+    pointwise = True
+    sigma: Any
+
+    def __init__(self, sigma: Number | Callable[..., Any] = 1.0) -> None:
+        super().__init__()
+        self._keep("sigma", sigma, functions=True)
+
+    def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
+        return size, size
+
+    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+        label = "AdditiveDiffusion: sigma"
+        to_noise: LinearMap
+        same_basis = all(box == space.box for box in noise.boxes)
+        pairs = zip(noise.modes, space.modes, strict=True)
+        aliased = space.collocation and any(k > n for k, n in pairs)
+        if isinstance(self.sigma, Tensor) and same_basis and not aliased:
+            sigma = space.per_field(label, self.sigma, noise.size // space.fields)
+            to_noise = products.ModeByMode(sigma, noise, space)
+        else:
+            to_noise = products.ThroughGrid(space.sample(label, self.sigma), noise, space)
+        zero = space.place(0.0)
+        return products.Linear(zero, 1.0, zero, to_noise, noise.size)
+
+
+class PointwiseDiffusion(Diffusion):
+    """(B(u)w)(x) = b(t, x, u(x))·w(x), or b(u(x))·w(x).
+
+    `derivative` is ∂b/∂u, with the same arguments. Milstein uses it in place of automatic
+    differentiation; no scheme needs it.
+    """
+
+    pointwise = True
+
+    def __init__(
+        self, function: Callable[..., Any], derivative: Callable[..., Any] | None = None
+    ) -> None:
+        super().__init__()
+        forms = {3: "b(t, x, u)", 1: "b(u)"}
+        arguments = pick_form("PointwiseDiffusion", function, forms)
+        if derivative is not None:
+            pick_form("PointwiseDiffusion: derivative", derivative, {arguments: forms[arguments]})
+        self.function, self.derivative, self.takes_t_x = function, derivative, arguments == 3
+
+    def _needs_grid(self, scalar_noise: bool) -> bool:
+        return True
+
+    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+        if self.derivative is not None and space.fields > 1:
+            raise InputError("PointwiseDiffusion: derivative is for one field. Leave it out.")
+        derivative = None if self.derivative is None else placed(self.derivative, space.place)
+        function = placed(self.function, space.place)
+        return products.Pointwise(function, self.takes_t_x, derivative, noise, space)
+
+
+class _Proportional:
+    def __init__(self, sigma: Tensor) -> None:
+        self.sigma = sigma
+
+    def __call__(self, u: Values) -> Values:
+        return self.sigma * u
+
+
+class ProportionalDiffusion(Diffusion):
+    """B(u)w = σ·u·w. With a `ScalarWiener` the step needs no transform."""
+
+    pointwise = True
+    sigma: Tensor
+
+    def __init__(self, sigma: float | Tensor = 1.0) -> None:
+        super().__init__()
+        self._keep("sigma", sigma)
+        if self.sigma.numel() != 1:
+            raise InputError(f"ProportionalDiffusion: sigma={sigma!r} must be one number.")
+
+    def _needs_grid(self, scalar_noise: bool) -> bool:
+        return not scalar_noise
+
+    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+        sigma = space.place(self.sigma).reshape(())
+        if noise.scalar and space.fields == 1 and space.boundary is None:
+            root = noise.amplitudes[0]
+            return products.Linear(sigma, 0.0, root**2, products.Scaled(root), noise.size)
+        return products.Pointwise(_Proportional(sigma), False, None, noise, space)
+
+
+class GeneralDiffusion(Diffusion):
+    """B(y)u = Σᵢⱼ μᵢⱼ(y) ⟨u, ẽⱼ⟩ eᵢ, for coefficients y shaped (paths, modes).
+
+    `mu(y)` returns (paths, modes, noise_modes). `mu(y, i, j)` returns the entries for mode
+    numbers i and j, which count from 1 and broadcast against that shape; this form works at
+    every resolution and lets a scheme ask for single columns.
+
+    `derivative(y, v)` or `derivative(y, v, i, j)` is Dμ(y)v. No scheme needs it.
+    """
+
+    def __init__(
+        self, mu: Callable[..., Tensor], derivative: Callable[..., Tensor] | None = None
+    ) -> None:
+        super().__init__()
+        self.indexed = pick_form("GeneralDiffusion", mu, {3: "mu(y, i, j)", 1: "mu(y)"}) == 3
+        if derivative is not None:
+            form = {4: "derivative(y, v, i, j)"} if self.indexed else {2: "derivative(y, v)"}
+            pick_form("GeneralDiffusion: derivative", derivative, form)
+        self.mu, self.derivative = mu, derivative
+
+    def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
+        return size * noise_size, size * noise_size ** (1 if self.indexed else 2)
+
+    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+        derivative = None if self.derivative is None else placed(self.derivative, space.place)
+        mu = placed(self.mu, space.place)
+        return BoundMatrix(mu, self.indexed, noise.amplitudes, space, derivative)
+
+
+class SeparableDiffusion(Diffusion):
+    """μᵢⱼ(y) = weights(i, j)·gᵢ(y), which spares the matrix. `g` defaults to g(y) = y.
+
+    `g` maps (paths, modes) to (paths, modes). To precompute for a resolution, give it a method
+    `at_modes(i)` that returns the function to use for the mode numbers i.
+    """
+
+    def __init__(
+        self, weights: Callable[[Tensor, Tensor], Tensor], g: Callable[[Coeffs], Coeffs] | Any = None
+    ) -> None:
+        super().__init__()
+        pick_form("SeparableDiffusion: weights", weights, {2: "weights(i, j)"})
+        if g is not None and not hasattr(g, "at_modes"):
+            pick_form("SeparableDiffusion: g", g, {1: "g(y)"})
+        self.weights, self.g = weights, g
+
+    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+        i, j = mode_numbers(space, noise.size)
+        result = placed(self.weights, space.place)(i, j)
+        weights = shaped("SeparableDiffusion: weights", result, (len(i), len(j)), i)
+        g = self.g.at_modes(i[:, 0]) if hasattr(self.g, "at_modes") else self.g
+        g = None if g is None else placed(g, space.place)
+        return products.Separable(g, weights, noise.amplitudes, space)

@@ -1,0 +1,56 @@
+"""An equation bound to N, K and a quadrature."""
+
+from torch import nn
+
+from .._bases.space import Space
+from .._module import Placement
+from .._noise.wiener import BoundNoise
+from .._types import Quadrature, Shape
+from . import linear
+from .bound import StratonovichCorrection
+from .drift import Affine, Sum
+from .spde import SPDE
+
+
+class Discretization:
+    """The eigenvalues of A, and F and B as modules on batched states.
+
+    Nothing here outlives a solve, so an optimiser step never meets a stale factor.
+    """
+
+    def __init__(
+        self,
+        problem: SPDE,
+        modes: Shape,
+        noise_modes: Shape,
+        quadrature: Quadrature,
+        place: Placement,
+        allow_grid: bool = False,
+    ) -> None:
+        drifts, pointwise = problem._listed("drift"), problem.diffusion.pointwise
+        on_grid = allow_grid and problem._needs_grid() and all(d._is_local() for d in drifts)
+        resolved = noise_modes if pointwise else None
+        self.space = space = Space(
+            problem._box, problem.fields, modes, quadrature, place, resolved, on_grid
+        )
+        exact = space.for_setup()
+        self.eigenvalues = linear.eigenvalues(problem._listed("linear"), exact.laplacian(), exact)
+        processes = problem._listed("noise")
+        self.noise = BoundNoise(processes * (problem.fields // len(processes)), noise_modes, space)
+        self.B = problem.diffusion._bind(space, self.noise)
+        self.pointwise = pointwise
+
+        terms = [drift._bind(space) for drift in drifts]
+        if space.boundary is not None:
+            terms.append(_boundary_forcing(problem, space, exact))
+        if problem.calculus == "stratonovich":
+            terms.append(StratonovichCorrection(self.B))
+        self.F: nn.Module = terms[0] if len(terms) == 1 else Sum(terms)
+
+
+def _boundary_forcing(problem: SPDE, space: Space, exact: Space) -> nn.Module:
+    """A applied to the line between the boundary values. Its Laplacian is 0, so A acts as f(0)."""
+    assert exact.boundary is not None
+    at_zero = linear.eigenvalues(problem._listed("linear"), 0 * exact.laplacian(), exact)
+    forcing = space.place(at_zero * exact.project(exact.boundary))
+    return Affine(space.encode(forcing), space.place(0.0))

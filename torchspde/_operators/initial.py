@@ -1,0 +1,142 @@
+"""Initial values."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases import series
+from .._bases.space import Space
+from .._errors import InputError
+from .._module import Part, accepts, safe_sqrt
+from .._noise.bridge import INITIAL_FIELD, standard_normals
+from .._noise.wiener import Sequenced, check_variances, tabulate
+from .._types import Coeffs, Number, Shape
+
+Rows = Annotated[np.ndarray, "paths"]
+# From positions in a run's range of paths to their coefficients.
+Start = Callable[[Rows], Coeffs]
+
+
+class Initial(Part):
+    def _bind(self, space: Space, seed: int, paths: range) -> Start:
+        raise NotImplementedError
+
+
+def _rows_of(coefficients: Tensor) -> Start:
+    if coefficients.dim() == 1:
+        return lambda rows: coefficients.expand(len(rows), -1)
+    return lambda rows: coefficients[torch.as_tensor(rows, device=coefficients.device)]
+
+
+def _layout(label: str, tensor: Tensor, space: Space, paths: range) -> tuple[Shape, int]:
+    """The sizes of the axes, and how many last dimensions belong to one path."""
+    dimensions = space.box.dimensions
+    inner = dimensions + (space.fields > 1)
+    fields = (space.fields,) * (space.fields > 1)
+    if tensor.dim() < inner or tensor.shape[:-dimensions] not in (fields, (len(paths), *fields)):
+        wanted = ", ".join([*map(str, fields), *["n"] * dimensions])
+        raise InputError(
+            f"{label} has shape {tuple(tensor.shape)}: give ({wanted}) for all paths, or "
+            f"({len(paths)}, {wanted}) for each."
+        )
+    return tuple(tensor.shape[-dimensions:]), inner
+
+
+class Profile(Initial):
+    """A function of x, or a constant."""
+
+    profile: Any
+
+    def __init__(self, profile: Number | Callable[..., Any]) -> None:
+        super().__init__()
+        if callable(profile) and not accepts(profile, 1):
+            raise InputError("initial must take one argument, x. In 2D, unpack it: x, y = points.")
+        self._keep("profile", profile, functions=True)
+
+    def _bind(self, space: Space, seed: int, paths: range) -> Start:
+        fine = space.for_setup(refined=True)
+        values = fine.sample("initial", self.profile)
+        return _rows_of(fine.project(values if fine.boundary is None else values - fine.boundary))
+
+
+class Coefficients(Initial):
+    """Coefficients shaped ([paths,] [fields,] *modes), or a function of the mode numbers 1, 2, ….
+
+    Modes that are not given start at zero.
+    """
+
+    coefficients: Any
+
+    def __init__(self, coefficients: Sequenced) -> None:
+        super().__init__()
+        self._keep("coefficients", coefficients, functions=True)
+
+    def _bind(self, space: Space, seed: int, paths: range) -> Start:
+        given, label = self.coefficients, "Coefficients"
+        if callable(given):
+            table = tabulate(label, given, space.box, space.modes, space.place.setup)
+            return _rows_of(table.flatten().repeat(space.fields))
+        _, inner = _layout(label, given, space, paths)
+        return _rows_of(series.resize(given, space.modes).flatten(-inner))
+
+
+class GridValues(Initial):
+    """Values shaped ([paths,] [fields,] *points) on the collocation grid with that many points."""
+
+    values: Tensor
+
+    def __init__(self, values: Number) -> None:
+        super().__init__()
+        self._keep("values", values)
+
+    def _bind(self, space: Space, seed: int, paths: range) -> Start:
+        points, inner = _layout("GridValues", self.values, space, paths)
+        place = space.place if self.values.is_meta else space.place.setup
+        grid = Space(space.box, space.fields, points, "collocation", place)
+        values = place(self.values).flatten(-inner)
+        own = grid.project(values if grid.boundary is None else values - grid.boundary)
+        resized = series.resize(own.unflatten(-1, (space.fields, *points)), space.modes)
+        return _rows_of(resized.flatten(-len(points) - 1))
+
+
+class GaussianField(Initial):
+    """mean + Σⱼ √ηⱼ ξⱼ eⱼ, where ξⱼ depends only on the seed, the path and the mode.
+
+    `eigenvalues` takes the forms that `QWiener` does. `mean` is a constant or a function of x.
+    """
+
+    eigenvalues: Any
+
+    def __init__(self, eigenvalues: Sequenced, mean: Number | Callable[..., Any] = 0.0) -> None:
+        super().__init__()
+        self._keep("eigenvalues", eigenvalues, functions=True)
+        self.mean = as_initial(mean)
+
+    def _bind(self, space: Space, seed: int, paths: range) -> Start:
+        label, place = "GaussianField: eigenvalues", space.place.setup
+        variances = tabulate(label, self.eigenvalues, space.box, space.modes, place)
+        scale = safe_sqrt(check_variances(label, variances)).flatten().repeat(space.fields)
+        mean = self.mean._bind(space, seed, paths)
+
+        def start(rows: Rows) -> Coeffs:
+            indices = paths.start + rows * paths.step
+            normals = standard_normals(
+                seed, indices, space.fields, space.modes, INITIAL_FIELD, place.device
+            )
+            return space.place(mean(rows)) + space.place(scale * normals)
+
+        return start
+
+
+def as_initial(initial: Any) -> Initial:
+    if isinstance(initial, Initial):
+        return initial
+    if isinstance(initial, Tensor | np.ndarray) and initial.ndim > 0:
+        raise InputError(
+            f"initial is an array of shape {tuple(initial.shape)}: say what it holds with "
+            "ts.Coefficients(...) or ts.GridValues(...)."
+        )
+    return Profile(initial)

@@ -1,0 +1,192 @@
+"""B ΔW = b(u) ⊙ ΔW, elementwise on the grid or on coefficients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._bases import series
+from .._bases.dense import Dense
+from .._bases.space import Space
+from .._module import shaped
+from .._noise.wiener import BoundNoise
+from .._types import Coeffs, Columns, Increments, LinearMap, Matrix, PerMode, Scalar, Values, Vector
+from .bound import BoundDiffusion, on_rows
+from .matrix import BoundMatrix
+from .state import State
+
+
+class Product(BoundDiffusion):
+    """`variance` is Σⱼ fⱼ², element by element."""
+
+    variance: Tensor
+
+    def times(self, b: Vector, dW: Vector) -> Vector:
+        return b * dW
+
+    def _noise_modes(self, like: Tensor) -> Columns:
+        identity = torch.eye(self.noise_size, dtype=like.dtype, device=like.device)
+        return self.noise(identity)[:, None, :]
+
+    def columns(self, b: Vector) -> Columns:
+        return b * self._noise_modes(b)
+
+    def own_columns(self, t: Scalar, us: Columns) -> Columns:
+        return self(t, on_rows(us)).unflatten(0, us.shape[:2]) * self._noise_modes(us)
+
+    def shifted(self, t: Scalar, u: Vector, shift: Vector) -> Vector:
+        """b(u + shift), where each field's b sees the shift of that field alone."""
+        return self(t, u + shift)
+
+
+class Linear(Product):
+    """b(u) = slope·u + offset on coefficients, whose sums over j have closed forms."""
+
+    def __init__(
+        self, slope: Tensor, offset: float, variance: Tensor, noise: LinearMap, noise_size: int
+    ) -> None:
+        super().__init__(noise_size)
+        self.slope, self.offset, self.variance, self.to_noise = slope, offset, variance, noise
+
+    def noise(self, increments: Increments) -> Vector:
+        return self.to_noise(increments)
+
+    def forward(self, t: Scalar, u: Coeffs) -> Coeffs:
+        return self.slope * u + self.offset if self.offset else self.slope * u
+
+    def derivative(self, t: Scalar, u: Coeffs, v: Coeffs) -> Coeffs:
+        return self.slope * v
+
+    def column_derivatives(self, t: Scalar, u: Coeffs, b: Coeffs) -> Coeffs:
+        return (self.slope * self.variance) * b
+
+    def column_differences(self, t: Scalar, u: Coeffs, b: Coeffs, scale: Scalar) -> Coeffs:
+        return scale * self.column_derivatives(t, u, b)
+
+
+class Separable(Product):
+    """μᵢⱼ(y) = weightsᵢⱼ·gᵢ(y)."""
+
+    def __init__(
+        self, g: Callable[[Coeffs], Coeffs] | None, weights: Tensor, amplitudes: PerMode, space: Space
+    ) -> None:
+        super().__init__(len(amplitudes))
+        self.g, self.weights, self.amplitudes, self.space = g, weights, amplitudes, space
+        self.to_noise = Dense(weights * amplitudes, space.paths_last)
+        self.variance = self.to_noise.matrix.square().sum(1)
+
+    def noise(self, increments: Increments) -> Vector:
+        return self.to_noise(increments)
+
+    def _noise_modes(self, like: Tensor) -> Columns:
+        return self.to_noise.matrix.T[:, None, :]
+
+    def _factor(self, y: Coeffs) -> Coeffs:
+        return y if self.g is None else shaped("SeparableDiffusion's g", self.g(y), y.shape, y)
+
+    def forward(self, t: Scalar, u: Coeffs) -> Coeffs:
+        return self._factor(u)
+
+    def derivative(self, t: Scalar, u: Coeffs, v: Coeffs) -> Coeffs:
+        return v if self.g is None else super().derivative(t, u, v)
+
+    def column_derivatives(self, t: Scalar, u: Coeffs, b: Coeffs) -> Coeffs:
+        return self.variance * b if self.g is None else super().column_derivatives(t, u, b)
+
+    def column_differences(self, t: Scalar, u: Coeffs, b: Coeffs, scale: Scalar) -> Coeffs:
+        if self.g is None:
+            return (scale * self.variance) * b
+        return super().column_differences(t, u, b, scale)
+
+    def _mu(self, y: Coeffs) -> Matrix:
+        return self._factor(y)[..., None] * self.weights
+
+    def as_matrix(self) -> BoundMatrix:
+        return BoundMatrix(self._mu, False, self.amplitudes, self.space)
+
+
+class Pointwise(Product):
+    """b(t, x, u) on the grid."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        takes_t_x: bool,
+        derivative: Callable[..., Any] | None,
+        noise: BoundNoise,
+        space: Space,
+    ) -> None:
+        super().__init__(noise.size)
+        self.function, self.takes_t_x, self.given_derivative = function, takes_t_x, derivative
+        self.to_noise, self.space, self.variance = noise, space, noise.variance()
+        each = len(self.variance) // space.fields
+        self.field_masks = space.place(torch.eye(space.fields).repeat_interleave(each, dim=1))
+
+    def _on_grid(self, function: Callable[..., Any], t: Scalar, u: Values) -> Values:
+        fields = self.space.unpack(u)
+        result = function(t, self.space.x, fields) if self.takes_t_x else function(fields)
+        return self.space.pack("PointwiseDiffusion's function", result, u)
+
+    def forward(self, t: Scalar, u: Values) -> Values:
+        return self._on_grid(self.function, t, u)
+
+    def noise(self, increments: Increments) -> Values:
+        return self.to_noise(increments)
+
+    def argument(self, state: State) -> Values:
+        return state._on_grid(self.space)
+
+    def project(self, v: Values) -> Vector:
+        return self.space.project(v)
+
+    def truncate(self, v: Values) -> Values:
+        return self.space.truncate(v)
+
+    def derivative(self, t: Scalar, u: Values, v: Values) -> Values:
+        if self.given_derivative is None:
+            return super().derivative(t, u, v)
+        return self._on_grid(self.given_derivative, t, u) * v
+
+    def _by_field(self, function: Callable[[Values], Values], v: Values) -> Values:
+        # Fields have independent noise, so only a field's own direction enters its Itô term.
+        if self.space.fields == 1:
+            return function(v)
+        parts = [mask * function(mask * v) for mask in self.field_masks.unbind()]
+        return sum(parts[1:], parts[0])
+
+    def shifted(self, t: Scalar, u: Values, shift: Values) -> Values:
+        return self._by_field(lambda own: self(t, u + own), shift)
+
+    def column_derivatives(self, t: Scalar, u: Values, b: Values) -> Values:
+        return self._by_field(lambda own: self.derivative(t, u, own), b) * self.variance
+
+
+class ModeByMode:
+    """Increments to coefficients, for noise in the solution's own basis."""
+
+    def __init__(self, sigma: Tensor, noise: BoundNoise, space: Space) -> None:
+        self.scale, self.source = sigma * noise.amplitudes, (space.fields, *noise.modes)
+        self.modes = space.modes
+
+    def __call__(self, increments: Increments) -> Coeffs:
+        scaled = (increments * self.scale).unflatten(-1, self.source)
+        return series.resize(scaled, self.modes).flatten(-len(self.source))
+
+
+class ThroughGrid:
+    """Increments to P_N(σ(x)·ΔW)."""
+
+    def __init__(self, sigma: Values, noise: BoundNoise, space: Space) -> None:
+        self.sigma, self.noise, self.space = sigma, noise, space
+
+    def __call__(self, increments: Increments) -> Vector:
+        return self.space.project(self.sigma * self.noise(increments))
+
+
+class Scaled:
+    def __init__(self, amplitude: Tensor) -> None:
+        self.amplitude = amplitude
+
+    def __call__(self, increments: Increments) -> Vector:
+        return increments[..., :1] * self.amplitude

@@ -1,0 +1,32 @@
+"""The parameters of the paper's error bound."""
+
+from dataclasses import dataclass, fields
+from fractions import Fraction
+
+from .. import _validate
+from .._errors import InputError
+
+
+@dataclass(frozen=True)
+class Regularity:
+    """β, γ and α of assumptions (A2) and (A3), and the growth rates of the eigenvalues.
+
+    λ grows as N^rho_a and η falls as K^(−rho_q), with N and K counted per axis. Give the
+    suprema: orders then hold up to any ε. Leave out `alpha` and `rho_q` for finite noise.
+    """
+
+    gamma: Fraction | float
+    beta: Fraction | float = 0
+    alpha: Fraction | float | None = None
+    rho_a: Fraction | float = 2
+    rho_q: Fraction | float | None = None
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self)):
+            if (value := getattr(self, name)) is not None:
+                (_validate.finite if name == "beta" else _validate.positive)(name, value)
+                object.__setattr__(self, name, Fraction(value).limit_denominator(10**4))
+        if not 0 <= self.beta < self.gamma:
+            raise InputError(f"beta={self.beta} must be at least 0 and below gamma={self.gamma}.")
+        if (self.alpha is None) != (self.rho_q is None):
+            raise InputError("Give both alpha and rho_q, or neither for finite-dimensional noise.")

@@ -1,0 +1,103 @@
+"""The equation, free of any resolution."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from .. import _validate
+from .._bases.box import Box, as_box
+from .._bases.intervals import Interval
+from .._errors import InputError
+from .._noise.wiener import QWiener, ScalarWiener
+from .._types import Number, Shape
+from .diffusion import AdditiveDiffusion, Diffusion
+from .drift import Drift
+from .initial import Initial, as_initial
+from .linear import LinearPart
+from .regularity import Regularity
+
+
+def _parts(name: str, given: Any, kind: type, examples: str) -> nn.ModuleList:
+    parts = list(given) if isinstance(given, list | tuple | nn.ModuleList) else [given]
+    for part in parts:
+        if not isinstance(part, kind):
+            raise InputError(f"{name}={part!r} is not valid: wrap it in {examples}.")
+    return nn.ModuleList(parts)
+
+
+class SPDE(nn.Module):
+    """dX = (AX + F(X)) dt + B(X) dW on a box, from time 0 to `t_final`.
+
+    `drift` may be a list, which is summed. With several `fields`, `linear` and `noise` may list
+    one entry per field; each field has its own independent noise.
+
+    `exact(t, beta, *i)` gives the exact solution's coefficients for the mode numbers i, from the
+    standard Brownian motions `beta` at time t, shaped (paths, noise_modes).
+    """
+
+    _anchor: Tensor
+
+    def __init__(
+        self,
+        basis: Interval | Box,
+        linear: LinearPart | Sequence[LinearPart],
+        drift: Drift | Sequence[Drift] | None = None,
+        diffusion: Diffusion | None = None,
+        noise: QWiener | Sequence[QWiener] | None = None,
+        initial: Initial | Number | Callable[..., Any] = 0.0,
+        t_final: float = 1.0,
+        *,
+        fields: int = 1,
+        calculus: Literal["ito", "stratonovich"] = "ito",
+        regularity: Regularity | None = None,
+        exact: Callable[..., Tensor] | None = None,
+    ) -> None:
+        super().__init__()
+        if diffusion is None and noise is None:
+            diffusion, noise = AdditiveDiffusion(0.0), ScalarWiener()
+        if diffusion is None or noise is None:
+            raise InputError(
+                "Give both diffusion and noise, or neither for a deterministic equation. "
+                "Plain additive noise is diffusion=ts.AdditiveDiffusion()."
+            )
+        self.basis, self._box = basis, as_box(basis)
+        self.fields = _validate.count("fields", fields, most=256)
+        self.t_final = _validate.positive("t_final", t_final)
+        self.calculus = _validate.choice("calculus", calculus, ("ito", "stratonovich"))
+        linears = _parts("linear", linear, LinearPart, "ts.Laplacian or ts.LaplacianFunction")
+        drifts = [] if drift is None else drift
+        terms = _parts("drift", drifts, Drift, "ts.PointwiseDrift or ts.GeneralDrift")
+        _parts("diffusion", [diffusion], Diffusion, "ts.PointwiseDiffusion or ts.GeneralDiffusion")
+        noises = _parts("noise", noise, QWiener, "ts.QWiener")
+        for name, parts in (("linear", linears), ("noise", noises)):
+            if len(parts) not in (1, self.fields):
+                raise InputError(
+                    f"{name} lists {len(parts)} entries, but fields={self.fields}. Give one "
+                    "entry, or one for each field."
+                )
+        # Each attribute is what was given, so `problem.linear.diffusivity` reads as written.
+        self.linear: Any = linear if isinstance(linear, LinearPart) else linears
+        self.drift: Any = drift if drift is None or isinstance(drift, Drift) else terms
+        self.diffusion: Diffusion = diffusion
+        self.noise: Any = noise if isinstance(noise, QWiener) else noises
+        self.initial = as_initial(initial)
+        if not (regularity is None or isinstance(regularity, Regularity)):
+            raise InputError(f"regularity={regularity!r} is not valid: give a ts.Regularity.")
+        self.regularity, self.exact = regularity, exact
+        # `.to()` moves this too, and `solve` reads its default dtype and device from it.
+        self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64), persistent=False)
+
+    def _listed(self, name: str) -> list[Any]:
+        part = getattr(self, name)
+        return [] if part is None else list(part) if isinstance(part, nn.ModuleList) else [part]
+
+    def _finite_noise_modes(self) -> Shape | None:
+        """The modes that hold all of the noise, if it has finitely many."""
+        shapes = [noise._finite_modes(self._box.dimensions) for noise in self._listed("noise")]
+        return None if None in shapes else tuple(max(sizes) for sizes in zip(*shapes, strict=True))
+
+    def _needs_grid(self) -> bool:
+        scalar = all(isinstance(noise, ScalarWiener) for noise in self._listed("noise"))
+        return self.diffusion._needs_grid(scalar)

@@ -1,0 +1,17 @@
+"""The argument of F and B."""
+
+from .._bases.space import Space
+from .._types import Scalar, Values, Vector
+
+
+class State:
+    """The solution `y` at time `t`. F and B share one transform of it to the grid."""
+
+    def __init__(self, t: Scalar, y: Vector) -> None:
+        self.t, self.y = t, y
+        self._values: Values | None = None
+
+    def _on_grid(self, space: Space) -> Values:
+        if self._values is None:
+            self._values = space.values(self.y)
+        return self._values

@@ -1,0 +1,123 @@
+"""What all schemes share."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from .. import _validate
+from .._errors import InputError
+from .._operators.discretization import Discretization
+from .._operators.spde import SPDE
+from .._operators.state import State
+from .._types import LinearMap, PerMode, Scalar, Vector
+from .cost import Evaluations
+
+Propagator = Literal["exponential", "implicit"]
+
+
+class Stepper:
+    """A one-step scheme. A subclass sets `order` and writes `step` and `evaluations`.
+
+    During a run these attributes are set, and `prepare` may add more:
+
+    - `h`, `sqrt_h`: the step size and its root
+    - `F(state)`: the projected drift; `B`: the diffusion (see docs/extending.md)
+    - `propagate(y)`: e^{Ah} y, or (I − hA)⁻¹ y with `propagator="implicit"`
+
+    `tamed=True` divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
+    """
+
+    # The strong order in time at fixed N and K.
+    order: ClassVar[float] = 0.5
+    needs_pointwise: ClassVar[bool] = False
+
+    h: Scalar
+    sqrt_h: Scalar
+    B: Any
+    propagate: LinearMap
+    multiplier: Callable[[PerMode], LinearMap]
+    _drift: Callable[[State], Vector]
+    _pointwise: bool
+
+    def __init__(self, propagator: Propagator = "exponential", tamed: bool = False) -> None:
+        self.propagator = _validate.choice("propagator", propagator, ("exponential", "implicit"))
+        if not isinstance(tamed, bool):
+            raise InputError(f"tamed={tamed!r} is not valid: give True or False.")
+        self.tamed = tamed
+
+    def step(self, state: State, dW: Vector) -> Vector:
+        """The next `y`."""
+        raise NotImplementedError
+
+    def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
+        """The cost of one step with n modes and k noise modes. The default is Euler's."""
+        return Evaluations(n, n if pointwise else n * k, 0, k)
+
+    def prepare(self, eigenvalues: PerMode, h: float) -> None:
+        """Compute factors once. `self.multiplier(factor)` makes a map from one factor per mode."""
+
+    def F(self, state: State) -> Vector:
+        drift = self._drift(state)
+        if not self.tamed:
+            return drift
+        return drift / (1 + self.h * torch.linalg.vector_norm(drift, dim=-1, keepdim=True))
+
+    def __repr__(self) -> str:
+        defaults = inspect.signature(type(self)).parameters
+        options = [
+            f"{name}={getattr(self, name)!r}"
+            for name, parameter in defaults.items()
+            if getattr(self, name, parameter.default) != parameter.default
+        ]
+        return f"{type(self).__name__}({', '.join(options)})"
+
+    def _check(self, problem: SPDE) -> None:
+        if self.needs_pointwise and not problem.diffusion.pointwise:
+            raise InputError(
+                f"{type(self).__name__} needs a pointwise diffusion, and this problem has a "
+                f"{type(problem.diffusion).__name__}. Use CDFM, which has the same order."
+            )
+
+    def _width(self, problem: SPDE, size: int, noise_size: int) -> int:
+        """Numbers per path in the largest tensor of a step."""
+        return problem.diffusion._widths(size, noise_size)[0]
+
+    def _bind(self, equation: Discretization, h: float) -> "Stepper":
+        bound, space = copy.copy(self), equation.space
+        # As tensors, these let one compiled step serve every step size.
+        bound.h, bound.sqrt_h = space.place(h), space.place(h**0.5)
+        bound._drift, bound.B, bound.multiplier = equation.F, equation.B, space.multiplier
+        bound._pointwise = equation.pointwise
+        bound.propagate = space.multiplier(self._decay(equation.eigenvalues * h))
+        bound.prepare(equation.eigenvalues, h)
+        return bound
+
+    def _decay(self, z: PerMode) -> PerMode:
+        if self.propagator == "exponential":
+            return z.exp()
+        if z.max() >= 1:
+            raise InputError(
+                f"A mode grows with h·λ = {z.max().item():.3g}, and (I − hA)⁻¹ needs h·λ < 1. "
+                "Use more steps, or an exponential scheme."
+            )
+        return 1 / (1 - z)
+
+
+def phi(z: Tensor) -> Tensor:
+    """(eᶻ − 1)/z, with the right value and gradient at 0."""
+    small = z.abs() < 1e-4
+    safe = torch.where(small, 1.0, z)
+    return torch.where(small, 1 + z / 2 + z**2 / 6 + z**3 / 24, safe.expm1() / safe)
+
+
+def check_scheme(scheme: Any, problem: SPDE) -> Stepper:
+    if not isinstance(problem, SPDE):
+        raise InputError(f"problem={problem!r} is not valid: give a ts.SPDE.")
+    if not isinstance(scheme, Stepper):
+        raise InputError(f"scheme={scheme!r} is not valid: give an instance, such as ts.CDFM().")
+    scheme._check(problem)
+    return scheme

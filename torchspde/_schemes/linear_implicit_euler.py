@@ -1,0 +1,20 @@
+"""The linear implicit Euler scheme (paper, section 5.3)."""
+
+from .._operators.state import State
+from .._types import Vector
+from .base import Stepper
+
+
+class LinearImplicitEuler(Stepper):
+    """Order ½ for any B, at NK evaluations of B a step.
+
+    Y ← (I − hA)⁻¹ P_N( Y + hF + B ΔW )
+    """
+
+    def __init__(self, tamed: bool = False) -> None:
+        super().__init__("implicit", tamed)
+
+    def step(self, state: State, dW: Vector) -> Vector:
+        B = self.B
+        noise = B.times(B(state.t, B.argument(state)), dW)
+        return self.propagate(state.y + self.h * self.F(state) + B.project(noise))

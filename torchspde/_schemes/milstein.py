@@ -1,0 +1,61 @@
+"""The Milstein scheme of Jentzen and Röckner (paper, section 1)."""
+
+from typing import Literal
+
+from .. import _validate
+from .._operators.spde import SPDE
+from .._operators.state import State
+from .._types import PerMode, Vector
+from .base import Propagator, Stepper
+from .cost import Evaluations
+
+
+class Milstein(Stepper):
+    """Order 1 for any commutative B.
+
+    Y ← e^{Ah} P_N( Y + hF + B ΔW + ½ B′(B ΔW, ΔW) − ½h Σⱼ ηⱼ B′(B ẽⱼ, ẽⱼ) )
+
+    `derivative="forward"` takes only the directional derivatives, at 2NK evaluations a step.
+    `derivative="tensor"` evaluates all of B′, at the paper's N²K. Both give the same step, and
+    for a pointwise B both cost N.
+    """
+
+    order = 1.0
+
+    def __init__(
+        self,
+        propagator: Propagator = "exponential",
+        tamed: bool = False,
+        derivative: Literal["forward", "tensor"] = "forward",
+    ) -> None:
+        super().__init__(propagator, tamed)
+        self.derivative = _validate.choice("derivative", derivative, ("forward", "tensor"))
+
+    def prepare(self, eigenvalues: PerMode, h: float) -> None:
+        self._whole_tensor = self.derivative == "tensor" and not self._pointwise
+        if self._whole_tensor:
+            self.B = self.B.as_matrix()
+
+    def step(self, state: State, dW: Vector) -> Vector:
+        B, h, t = self.B, self.h, state.t
+        u = B.argument(state)
+        b = B(t, u)
+        noise = B.times(b, dW)
+        if self._whole_tensor:
+            weights = noise[:, :, None] * dW[:, None, :] - h * b * B.amplitudes**2
+            second = (B.derivative_tensor(t, u) * weights.movedim(1, 0)[:, :, None]).sum((0, 3))
+        else:
+            second = B.times(B.derivative(t, u, noise), dW) - h * B.column_derivatives(t, u, b)
+        return self.propagate(state.y + h * self.F(state) + B.project(noise + 0.5 * second))
+
+    def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
+        if pointwise:
+            return Evaluations(n, n, n, k)
+        return Evaluations(n, n * k, n * n * k if self.derivative == "tensor" else 2 * n * k, k)
+
+    def _width(self, problem: SPDE, size: int, noise_size: int) -> int:
+        if problem.diffusion.pointwise:
+            return size
+        if self.derivative == "tensor":
+            return size * size * noise_size
+        return problem.diffusion._widths(size, noise_size)[1]

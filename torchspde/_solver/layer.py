@@ -1,0 +1,25 @@
+"""The solver as a layer of a larger model."""
+
+from typing import Any
+
+from torch import nn
+
+from .._operators.spde import SPDE
+from .._schemes.base import Stepper, check_scheme
+from .solution import Solution
+from .solve import solve
+
+
+class Solver(nn.Module):
+    """`solve` with fixed options. The problem's parameters are this module's.
+
+    `solver(initial, **options)` takes any further or changed options of `solve`.
+    """
+
+    def __init__(self, problem: SPDE, scheme: Stepper, **options: Any) -> None:
+        super().__init__()
+        self.scheme = check_scheme(scheme, problem)
+        self.problem, self.options = problem, options
+
+    def forward(self, initial: Any = None, **options: Any) -> Solution:
+        return solve(self.problem, self.scheme, **{"initial": initial, **self.options, **options})

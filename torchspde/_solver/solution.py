@@ -1,0 +1,53 @@
+"""What `solve` returns."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases import series
+from .._bases.box import Box
+from .._errors import InputError
+from .._schemes.cost import Evaluations
+from .._types import Shape
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`seconds` leaves out compilation. `evaluations` and `cost` are per path."""
+
+    times: Annotated[Tensor, "times"]
+    coefficients: Annotated[Tensor, "paths times [fields] *modes"]
+    evaluations: Evaluations
+    seconds: float
+    compiled: bool
+    _box: Box = field(repr=False)
+
+    @property
+    def cost(self) -> int:
+        return self.evaluations.total
+
+    @property
+    def _modes(self) -> Shape:
+        return tuple(self.coefficients.shape[-self._box.dimensions :])
+
+    @property
+    def grid(self) -> tuple[Annotated[Tensor, "points"], ...]:
+        """The collocation points of each axis."""
+        points = series.collocation_points(self._box, self._modes)
+        return tuple(torch.as_tensor(x).to(self.coefficients) for x in points)
+
+    def values(self, *x: Any) -> Annotated[Tensor, "paths times [fields] *points"]:
+        """The solution on the product of the points given for each axis, by default on `grid`."""
+        if not x:
+            points = series.collocation_points(self._box, self._modes)
+            return series.evaluate(self._box, self.coefficients, points)
+        points = [np.atleast_1d(torch.as_tensor(a, dtype=torch.float64).numpy(force=True)) for a in x]
+        if len(points) != self._box.dimensions or any(axis.ndim != 1 for axis in points):
+            raise InputError(
+                f"values got shapes {[axis.shape for axis in points]}: give one flat list of "
+                f"points for each of the {self._box.dimensions} axes."
+            )
+        return series.evaluate(self._box, self.coefficients, points)

@@ -1,0 +1,119 @@
+"""The solver's entry point."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _validate
+from .._errors import InputError, NonFiniteError
+from .._operators.initial import Rows, as_initial
+from .._operators.spde import SPDE
+from .._schemes.base import Stepper
+from .._types import Auto, History, Quadrature, Size
+from .integrator import Failures, Integrator, Stopwatch
+from .settings import Settings
+from .solution import Solution
+
+
+def solve(
+    problem: SPDE,
+    scheme: Stepper,
+    *,
+    modes: Size,
+    noise_modes: Size | None = None,
+    steps: int,
+    paths: int | range | None = None,
+    seed: int | None = None,
+    increments: Annotated[Tensor, "paths steps [fields] *noise_modes"] | None = None,
+    initial: Any = None,
+    quadrature: Quadrature = "galerkin",
+    save_every: int | None = None,
+    dtype: torch.dtype | str | None = None,
+    device: torch.device | str | None = None,
+    compile: Auto = "auto",
+    recompute: Auto = "auto",
+) -> Solution:
+    """Solve `problem` with N = `modes`, K = `noise_modes` and M = `steps`.
+
+    Args:
+        noise_modes: defaults to all of a finite noise, and else to `modes`.
+        paths: a count (1 by default), or a range of path numbers.
+        seed: names the Brownian motions and a random initial value. The default is 0.
+        increments: standard Brownian increments to use in place of the seed's.
+        initial: replaces the problem's initial value.
+        save_every: keep every so-manyth step, besides the start and the end.
+        dtype, device: default to the problem's, which are float64 and the CPU until `.to()`.
+        compile: "auto" compiles once the time saved is likely to repay it.
+        recompute: for gradients, store √M states and run the steps between them again.
+            "auto" does so from 256 steps. Second derivatives need False.
+    """
+    if increments is not None:
+        increments = torch.as_tensor(increments)
+        paths = len(increments) if paths is None and increments.dim() else paths
+        if noise_modes is None and increments.dim() > 2 and isinstance(problem, SPDE):
+            noise_modes = tuple(increments.shape[-problem._box.dimensions :])
+    run = Settings.check(
+        problem,
+        scheme,
+        modes,
+        noise_modes,
+        steps,
+        1 if paths is None else paths,
+        0 if seed is None else seed,
+        quadrature,
+        save_every,
+        dtype,
+        device,
+        compile,
+    )
+    run.require_memory(len(run.paths))
+    watch = Stopwatch(run.place.device)
+    integrator = Integrator(
+        run,
+        None if increments is None else _flat_increments(increments, run),
+        None if initial is None else as_initial(initial),
+        _validate.auto("recompute", recompute),
+    )
+    history = collect(integrator, np.arange(len(run.paths)))
+    return as_solution(run, history, watch.seconds, integrator.compiled)
+
+
+def as_solution(run: Settings, history: History, seconds: float, compiled: bool) -> Solution:
+    times = run.place([step / run.steps * run.problem.t_final for step in run.saved_steps()])
+    coefficients = history.unflatten(-1, run.coefficient_shape)
+    return Solution(times, coefficients, run.evaluations, seconds, compiled, run.problem._box)
+
+
+def _flat_increments(increments: Tensor, run: Settings) -> Tensor:
+    fields = run.coefficient_shape[: -len(run.modes)]
+    wanted = (len(run.paths), run.steps, *fields, *run.noise_modes)
+    if increments.shape != wanted:
+        raise InputError(
+            f"increments has shape {tuple(increments.shape)}: give (paths, steps, noise_modes) "
+            f"= {wanted}."
+        )
+    return increments.flatten(2)
+
+
+def _histories(integrator: Integrator, rows: Rows) -> Iterator[History]:
+    run, failures = integrator.run, Failures(integrator.run)
+    for batch in integrator.batches(rows):
+        saved = [integrator.initial(batch)]
+        try:
+            # After a failure, the other batches run only far enough to count those that share it.
+            for step, coefficients in integrator.march(batch, 0, saved[0], failures.step):
+                if step % run.save_every == 0 or step == run.steps:
+                    saved.append(coefficients)
+        except NonFiniteError as error:
+            failures.add(error)
+        if not failures.paths:
+            yield torch.stack(saved, dim=1)
+    failures.raise_any()
+
+
+def collect(integrator: Integrator, rows: Rows) -> History:
+    histories = list(_histories(integrator, rows))
+    return histories[0] if len(histories) == 1 else torch.cat(histories)

@@ -1,0 +1,11 @@
+"""The five equations of the paper's section 5."""
+
+from ._paper import heat_exact, linear_operator, mixed_bases, nonlinear_operator, reaction_diffusion
+
+__all__ = [
+    "heat_exact",
+    "linear_operator",
+    "mixed_bases",
+    "nonlinear_operator",
+    "reaction_diffusion",
+]
