@@ -1,6 +1,9 @@
 """Solvers for parabolic stochastic PDEs. The names listed here are the public interface."""
 
-from . import problems, spectra
+from . import problems, spectra, theory
+from ._analysis.reference import Reference
+from ._analysis.results import Study
+from ._analysis.study import convergence_study
 from ._bases.box import Box
 from ._bases.intervals import Dirichlet, Neumann, Periodic
 from ._errors import InputError, Interrupted, NonFiniteError, SPDEError, SPDEWarning

@@ -14,13 +14,19 @@ import torch
 from ._errors import SPDEError, warn
 from ._types import Auto
 
-_INDUCTOR_OPTIONS = {
-    # Inductor re-traces an unrealised expression once per use, which is exponential in a chain
-    # of steps. Realising early and fusing afterwards gives the same loop several times sooner.
-    "realize_opcount_threshold": 10,
+_OPTIONS = {
     "max_fusion_size": 4096,
     "cpp.enable_floating_point_contract_flag": "fast",
     "size_asserts": False,
+}
+# Inductor re-traces an expression at each use until it is given a buffer, which is exponential
+# in a long chain. Early buffers that are fused away afterwards compile several times sooner.
+LONG_CHAIN = {"realize_opcount_threshold": 10}
+# A matrix for every path must never get a buffer. `stored` marks the vectors that should.
+NO_BUFFERS = {
+    "realize_opcount_threshold": 500,
+    "realize_reads_threshold": 50,
+    "realize_acc_reads_threshold": 50,
 }
 # Dynamo gives up on a function after 8 variants, so a fresh copy takes over before that.
 _VARIANTS_PER_COPY = 6
@@ -36,6 +42,7 @@ class _Record:
     variants: int = 0
     eager_seconds: float = 0.0
     failed: bool = False
+    reserved: bool = False
 
 
 @dataclass
@@ -49,17 +56,24 @@ class _Ledger:
 ledger = _Ledger()
 
 
-def _backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
+def stored(x: torch.Tensor) -> torch.Tensor:
+    """`x`, which compiled code computes once and not again at each use."""
+    return x.as_strided(x.shape, x.stride()) if torch.compiler.is_compiling() else x
+
+
+def _backend(graph: torch.fx.GraphModule, inputs: list[Any], options: dict[str, Any]) -> Any:
     import torch._functorch.config
     import torch._inductor
 
-    ledger.compilations += 1
     known = torch._inductor.list_options()
-    options = {name: value for name, value in _INDUCTOR_OPTIONS.items() if name in known}
+    options = {name: value for name, value in options.items() if name in known}
     # Recomputation runs a backward graph with `retain_graph`, which rules out donated buffers.
     with warnings.catch_warnings(), torch._functorch.config.patch(donated_buffer=False):
         warnings.filterwarnings("ignore", message=".*complex operators.*")
-        return torch._inductor.compile(graph, inputs, options)
+        warnings.filterwarnings("ignore", category=FutureWarning, module="torch")
+        compiled = torch._inductor.compile(graph, inputs, options)
+    ledger.compilations += 1
+    return compiled
 
 
 def _has_compiler(device: torch.device) -> bool:
@@ -92,20 +106,26 @@ class Kernel:
         device: torch.device,
         eager_seconds: float,
         price: float,
+        tuning: dict[str, int],
         example: Callable[[], tuple[Any, ...]] | None = None,
     ) -> None:
         """`example` gives arguments with dimensions marked dynamic, to compile once for all sizes."""
         self._function, self._label, self._example = function, label, example
         self._record = record = ledger.records.setdefault((key, device), _Record())
+        self._options: dict[str, Any] = _OPTIONS | tuning
         self._variants = 0
         self._may_compile = self.compiled = False
         if mode is False or device.type == "meta" or record.failed:
             return
         record.eager_seconds += eager_seconds
-        if mode is True or record.eager_seconds > price:
+        if mode is True or record.reserved or record.eager_seconds > price:
             record.eager_seconds = 0.0
             self._may_compile = _has_compiler(device)
         self.compiled = self._may_compile or record.compiled is not None
+
+    def reserve(self) -> None:
+        """Hand the decision to compile on to the runs that follow, however short each is."""
+        self._record.reserved |= self._may_compile
 
     def __call__(self, *arguments: Any) -> Any:
         if not self.compiled:
@@ -137,7 +157,8 @@ class Kernel:
             plain: Any = self._function
             copy = types.FunctionType(plain.__code__.replace(), plain.__globals__, plain.__name__)
             dynamic = None if self._example else False
-            record.compiled = torch.compile(copy, backend=_backend, fullgraph=True, dynamic=dynamic)
+            record.compiled = torch.compile(
+ copy, backend=_backend, fullgraph=True, dynamic=dynamic, options=self._options)
             record.variants = 0
             if self._example:
                 record.compiled(*self._example())

@@ -1,6 +1,7 @@
 """Refusing work that cannot fit in memory."""
 
 import contextlib
+import functools
 import sys
 from pathlib import Path
 
@@ -40,6 +41,15 @@ def available(device: torch.device) -> int:
         if cap != resource.RLIM_INFINITY:
             room.append(cap - used.vms)
     return max(min(room), 0)
+
+
+@functools.cache
+def keep_freed_blocks() -> None:
+    """Stop glibc from returning each freed tensor to the system, only to fault it in again.
+
+    Its thresholds follow the largest block freed so far, up to 32 MB. This one is never touched.
+    """
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def readable(size: float) -> str:

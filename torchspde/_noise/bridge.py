@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._compile import Kernel
+from .._compile import LONG_CHAIN, Kernel
+from .._memory import keep_freed_blocks
 from .._types import Auto, Increments, Shape
 from .normals import Real, normal_pair
 from .threefry import Word, signed, threefry
@@ -59,7 +60,7 @@ def split_kernel(mode: Auto, device: torch.device, normals: int) -> Kernel:
 
     seconds = normals * _EAGER_SECONDS_PER_NORMAL
     label = "The noise generator"
-    return Kernel(split, label, "noise", mode, device, seconds, _COMPILE_SECONDS, example)
+    return Kernel(split, label, "noise", mode, device, seconds, _COMPILE_SECONDS, LONG_CHAIN, example)
 
 
 def odd_part(steps: int) -> int:
@@ -95,6 +96,7 @@ class Stream:
         paths_last: bool = True,
         purpose: int = WIENER,
     ) -> None:
+        keep_freed_blocks()
         self._kernel, self._paths_last = kernel, paths_last
         self._paths, self._modes = len(paths), fields * math.prod(modes)
         words = _stream_words(paths, fields, modes, paths_last).view(np.int32)

@@ -26,6 +26,10 @@ class Diffusion(Part):
         """Whether every step evaluates B on the grid."""
         return False
 
+    def _has_function(self) -> bool:
+        """Whether every step calls a function of the user's."""
+        return False
+
     def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
         """Numbers held per path for one evaluation, and for one evaluation per column."""
         return size, size * noise_size
@@ -140,6 +144,9 @@ class GeneralDiffusion(Diffusion):
             pick_form("GeneralDiffusion: derivative", derivative, form)
         self.mu, self.derivative = mu, derivative
 
+    def _has_function(self) -> bool:
+        return True
+
     def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
         return size * noise_size, size * noise_size ** (1 if self.indexed else 2)
 
@@ -164,6 +171,9 @@ class SeparableDiffusion(Diffusion):
         if g is not None and not hasattr(g, "at_modes"):
             pick_form("SeparableDiffusion: g", g, {1: "g(y)"})
         self.weights, self.g = weights, g
+
+    def _has_function(self) -> bool:
+        return self.g is not None
 
     def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         i, j = mode_numbers(space, noise.size)

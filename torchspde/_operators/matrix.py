@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
+from .._compile import stored
 from .._errors import InputError
 from .._module import shaped
 from .._types import Coeffs, Columns, Increments, Matrix, PerMode, Scalar, Vector
 from .bound import BoundDiffusion, on_rows
+from .state import State
 
 Function = Callable[..., Tensor]
 
@@ -54,11 +56,16 @@ class BoundMatrix(BoundDiffusion):
     def forward(self, t: Scalar, u: Coeffs) -> Matrix:
         return self._entries(self.mu, u)
 
+    def argument(self, state: State) -> Coeffs:
+        state.y = stored(state.y)
+        return state.y
+
     def noise(self, increments: Increments) -> Vector:
         return increments * self.amplitudes
 
     def times(self, b: Matrix, dW: Vector) -> Coeffs:
-        return (b * dW[:, None, :]).sum(-1)
+        # A sum's result is contiguous, so this order of axes keeps paths adjacent in memory.
+        return (b.movedim(0, -1) * dW.T).sum(1).T
 
     def derivative(self, t: Scalar, u: Coeffs, v: Coeffs) -> Matrix:
         if self.given_derivative is None:
@@ -95,9 +102,19 @@ class BoundMatrix(BoundDiffusion):
     ) -> Annotated[Tensor, "directions paths modes noise_modes"]:
         """φᵢⱼᵏ = ∂μᵢⱼ/∂yₖ for every k."""
         paths, size = u.shape
-        zeros = u.new_zeros(size, size, paths).movedim(0, -1)
-        directions = zeros + torch.eye(size, dtype=u.dtype, device=u.device)[:, None, :]
-        return self.derivative(t, on_rows(zeros + u), on_rows(directions)).unflatten(0, (size, paths))
+        identity = torch.eye(size, dtype=u.dtype, device=u.device)
+        directions = identity[:, :, None].expand(size, size, paths).mT
+        if self.given_derivative is None:
+            # Unlike one large batch, this evaluates μ itself only once.
+            return torch.func.vmap(lambda v: self.derivative(t, u, v))(directions)
+        rows = self.derivative(t, on_rows(u.expand_as(directions)), on_rows(directions))
+        return rows.unflatten(0, (size, paths))
+
+    def contract(
+        self, phi: Annotated[Tensor, "directions paths modes noise_modes"], weights: Matrix
+    ) -> Coeffs:
+        """Σₖⱼ φᵢⱼᵏ weightsₖⱼ."""
+        return (phi.permute(2, 0, 3, 1) * stored(weights.movedim(0, -1).contiguous())).sum((1, 2)).T
 
     def as_matrix(self) -> "BoundMatrix":
         return self

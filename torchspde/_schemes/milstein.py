@@ -43,7 +43,7 @@ class Milstein(Stepper):
         noise = B.times(b, dW)
         if self._whole_tensor:
             weights = noise[:, :, None] * dW[:, None, :] - h * b * B.amplitudes**2
-            second = (B.derivative_tensor(t, u) * weights.movedim(1, 0)[:, :, None]).sum((0, 3))
+            second = B.contract(B.derivative_tensor(t, u), weights)
         else:
             second = B.times(B.derivative(t, u, noise), dW) - h * B.column_derivatives(t, u, b)
         return self.propagate(state.y + h * self.F(state) + B.project(noise + 0.5 * second))

@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._compile import Kernel, ledger
+from .._compile import LONG_CHAIN, NO_BUFFERS, Kernel, ledger
 from .._errors import InputError, NonFiniteError
 from .._noise.bridge import Stream, split_kernel
 from .._operators.discretization import Discretization
 from .._operators.initial import Initial, Rows
+from .._operators.matrix import BoundMatrix
 from .._operators.state import State
 from .._schemes.base import Stepper
 from .._types import Auto, Coeffs, Increments, Vector
@@ -77,6 +78,7 @@ class Integrator:
         initial: Initial | None = None,
         recompute: Auto = "auto",
         workload: int | None = None,
+        advise: bool = True,
     ) -> None:
         """`workload` is the number of paths that this process will solve, if not all."""
         problem, place = run.problem, run.place
@@ -88,11 +90,11 @@ class Integrator:
         self._scheme = run.scheme._bind(self.equation, run.h)
         self._start = (initial or problem.initial)._bind(self.space, run.seed, run.paths)
         self._chunk = run.chunk
-        self._offsets = torch.arange(self._chunk, dtype=torch.float64, device=place.device)
         self._stream: tuple[Rows, Stream] | None = None
         self._sources = self._probe()
-        advice.warn_of_rounding(run, self.equation.eigenvalues)
-        advice.warn_of_noncommuting_noise(run)
+        if advise:
+            advice.warn_of_rounding(run, self.equation.eigenvalues)
+            advice.warn_of_noncommuting_noise(run)
 
         paths = workload or len(run.paths)
         self.batch = run.batch_for(paths)
@@ -109,6 +111,7 @@ class Integrator:
             place.device,
             seconds,
             _COMPILE_SECONDS * (3 if self._sources else 1),
+            NO_BUFFERS if isinstance(self._scheme.B, BoundMatrix) else LONG_CHAIN if run.fused else {},
         )
         normals = paths * run.steps * run.noise_size
         self._split = split_kernel(increments is None and run.compile, place.device, normals)
@@ -143,29 +146,39 @@ class Integrator:
     def initial(self, rows: Rows) -> Coeffs:
         return self.run.place(self._start(rows))
 
-    def _noise(self, rows: Rows, start: int, stop: int) -> Increments:
-        run = self.run
-        if self._increments is not None:
-            index = torch.as_tensor(rows, device=self._increments.device)
-            given = run.place(self._increments[:, start:stop][index])
-            return self.space.arrange(given.transpose(0, 1))
+    def _stream_of(self, rows: Rows) -> Stream:
+        """Only the latest batch's blocks are kept, in the backward pass too."""
         if self._stream is None or self._stream[0] is not rows:
+            run = self.run
             indices = run.paths.start + rows * run.paths.step
             where = (run.problem.fields, run.noise_modes, run.steps, run.problem.t_final)
             stream = Stream(
                 run.seed, indices, *where, run.place.device, self._split, self.space.paths_last
             )
             self._stream = rows, stream
-        return run.place(self._stream[1].take(start, stop))
+        return self._stream[1]
 
-    def _advance(self, rows: Rows, start: int, stop: int, y: Vector) -> Vector:
-        h, place = self.run.h, self.run.place
-        for first in range(start, stop, self._chunk):
-            count = min(self._chunk, stop - first)
-            times = place((self._offsets[:count] + first) * h)
-            # A shorter chunk would need compiling anew.
-            kernel = self._kernel if count == self._chunk else run_chunk
-            y = kernel(self._scheme, self.space, y, times, self._noise(rows, first, first + count))
+    def _noise(self, rows: Rows, start: int, stop: int) -> Increments:
+        """Increments from `start` on: whole chunks, about one block of them, at most to `stop`."""
+        if self._increments is not None:
+            index = torch.as_tensor(rows, device=self._increments.device)
+            given = self._increments[:, start : min(stop, start + 8 * self._chunk)][index]
+            return self.space.arrange(self.run.place(given).transpose(0, 1))
+        stream = self._stream_of(rows)
+        left = stream.block_steps - start % stream.block_steps
+        return self.run.place(stream.take(start, min(stop, start + left + -left % self._chunk)))
+
+    def _advance(self, rows: Rows, step: int, stop: int, y: Vector) -> Vector:
+        run, size = self.run, self._chunk
+        while step < stop:
+            noise = self._noise(rows, step, stop)
+            steps = torch.arange(step, step + len(noise), dtype=torch.float64, device=y.device)
+            chunks = zip(run.place(steps * run.h).split(size), noise.split(size), strict=True)
+            for times, increments in chunks:
+                # A shorter chunk would need compiling anew.
+                kernel = self._kernel if times.shape[0] == size else run_chunk
+                y = kernel(self._scheme, self.space, y, times, increments)
+            step += len(noise)
         return y
 
     def _segment_steps(self, recompute: bool) -> int:

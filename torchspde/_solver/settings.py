@@ -20,8 +20,7 @@ from .._types import Auto, Quadrature, Shape, Size
 _BATCH_NUMBERS = {"cpu": 2**16, "other": 2**24}
 # Tensors wider than the state are never stored by compiled code, so memory alone limits them.
 _WIDE_NUMBERS = {"cpu": 2**22, "other": 2**26}
-_LONGEST_CHUNK = 16
-_CHUNK_NUMBERS = 2**22
+_CHUNK_NUMBERS = 2**18
 _TEMPORARIES = 12
 
 
@@ -148,11 +147,23 @@ class Settings:
         return -(-paths // -(-paths // most))
 
     @property
+    def fused(self) -> bool:
+        """Whether steps are elementwise, so that a whole chunk compiles to one loop."""
+        return not self.uses_grid and not self.problem.diffusion._has_function()
+
+    @property
     def chunk(self) -> int:
         """Steps per call: enough to hide the call's overhead, and no more to compile."""
-        numbers = self.batch_for(len(self.paths)) * self.width * (8 if self.uses_grid else 1)
-        fitting = 2 ** int(math.log2(max(1, _CHUNK_NUMBERS // numbers)))
-        most = min(_LONGEST_CHUNK, fitting)
+        batch, most = self.batch_for(len(self.paths)), 16 if self.fused else 8
+        numbers = batch * self.narrow
+        if (numbers <= 2**10 and self.steps >= 2**10) or (self.fused and self.steps >= 2**20):
+            most *= 2
+        if self.fused:
+            room = 8 * _CHUNK_NUMBERS // numbers
+        else:
+            work = batch * self.evaluations.total // self.steps
+            room = min(_CHUNK_NUMBERS // numbers, 32 * _CHUNK_NUMBERS // work)
+        most = min(most, 2 ** int(math.log2(max(1, room))))
         divisor = max(size for size in range(1, most + 1) if self.save_every % size == 0)
         return divisor if 2 * divisor > most or self.save_every < 8 * most else most
 
@@ -161,6 +172,14 @@ class Settings:
         """A rough model of eager time per path, fitted on a small CPU."""
         calls = (1.0 if self.scheme.order < 1 else 2.0) * 4e-5 / self.batch_for(len(self.paths))
         return self.steps * (calls + self.width * (4e-9 if self.scheme.order < 1 else 1e-8))
+
+    @property
+    def expected_seconds(self) -> float:
+        """A rough model of the compiled time for all paths, to weigh runs against each other."""
+        arithmetic = 4e-10 * self.width if not self.fused else 3e-10 * self.size
+        transforms = 5e-11 * self.points * min(self.modes[0], 256) * (not self.fused)
+        per_path = arithmetic + transforms + 4e-9 * self.noise_size
+        return 0.05 + self.steps * (1e-5 + len(self.paths) * per_path)
 
     def result_bytes(self, paths: int) -> int:
         return paths * self.saves * self.size * self.place.dtype.itemsize

@@ -70,13 +70,13 @@ def solve(
         compile,
     )
     run.require_memory(len(run.paths))
-    watch = Stopwatch(run.place.device)
     integrator = Integrator(
         run,
         None if increments is None else _flat_increments(increments, run),
         None if initial is None else as_initial(initial),
         _validate.auto("recompute", recompute),
     )
+    watch = Stopwatch(run.place.device)
     history = collect(integrator, np.arange(len(run.paths)))
     return as_solution(run, history, watch.seconds, integrator.compiled)
 

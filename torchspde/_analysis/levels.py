@@ -1,0 +1,80 @@
+"""The resolutions of a study, and the order that theory expects of them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from .. import _validate, theory
+from .._errors import InputError
+from .._operators.diffusion import AdditiveDiffusion
+from .._operators.spde import SPDE
+from .._schemes.base import Stepper
+from .._solver.settings import Resolution, Settings
+
+SIZES = ("modes", "noise_modes", "steps")
+
+
+def resolutions(
+    problem: SPDE, scheme: Stepper, modes: Any, noise_modes: Any, steps: Any
+) -> list[Resolution]:
+    """A list gives a value per level, a number holds for all, and None follows `modes`."""
+    columns = [list(v) if _validate.is_list(v) else [v] for v in (modes, noise_modes, steps)]
+    count = max(map(len, columns))
+    for name, column in zip(SIZES, columns, strict=True):
+        if len(column) not in (1, count) or not column:
+            raise InputError(
+                f"{name} lists {len(column)} levels: give one value, or {max(count, 2)} like the "
+                "longest of modes, noise_modes and steps."
+            )
+    levels = []
+    for n, k, m in zip(*(column * (count // len(column)) for column in columns), strict=True):
+        largest = max(_validate.shape("modes", n, problem._box.dimensions))
+        if problem.regularity is not None:
+            _, balanced_k, balanced_m = theory.resolution(problem, scheme, largest)
+        else:
+            balanced_k = problem._finite_noise_modes() or n
+            balanced_m = 1 << (largest**2 - 1).bit_length()
+        levels.append(Resolution(n, balanced_k if k is None else k, balanced_m if m is None else m))
+    return levels
+
+
+def extent(run: Settings, name: str) -> float:
+    """One number for a size: the geometric mean over the axes for modes."""
+    if name == "cost":
+        return run.evaluations.total
+    size = getattr(run, name)
+    return size if name == "steps" else math.prod(size) ** (1 / len(size))
+
+
+def refined(runs: Sequence[Settings]) -> list[str]:
+    return [name for name in SIZES if len({getattr(run, name) for run in runs}) > 1]
+
+
+def abscissa(runs: Sequence[Settings]) -> str:
+    """What the order is fitted against."""
+    varying = refined(runs)
+    return varying[0] if len(varying) == 1 or (varying and "steps" not in varying) else "cost"
+
+
+def time_order(problem: SPDE, scheme: Stepper) -> float:
+    """At fixed N and K. With additive noise, the Euler schemes are Milstein schemes."""
+    return max(scheme.order, 1.0) if isinstance(problem.diffusion, AdditiveDiffusion) else scheme.order
+
+
+def expected_order(runs: Sequence[Settings], balanced: bool) -> float:
+    """The slope of the bound's slowest term, or NaN where the regularity is unknown."""
+    problem, scheme, varying = runs[0].problem, runs[0].scheme, refined(runs)
+    if varying == ["steps"]:
+        return time_order(problem, scheme)
+    if problem.regularity is None or not varying:
+        return math.nan
+    if balanced:
+        return float(theory.effective_order(problem, scheme))
+
+    def growth(name: str) -> float:
+        return math.log(extent(runs[-1], name) / extent(runs[0], name))
+
+    rates = dict(zip(SIZES, theory.rates(problem, scheme), strict=True))
+    falls = [float(rate) * growth(name) for name in varying if (rate := rates[name])]
+    along = growth(abscissa(runs))
+    return min(falls, key=abs) / along if falls and along else math.nan

@@ -1,0 +1,129 @@
+"""What a study measures its errors against."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from .. import theory
+from .._errors import InputError, warn
+from .._module import shaped
+from .._noise.bridge import odd_part
+from .._noise.brownian import BrownianPath
+from .._operators.diffusion import AdditiveDiffusion
+from .._schemes.base import Stepper
+from .._schemes.cdfm import CDFM
+from .._schemes.dfmm import DFMM
+from .._solver.settings import Settings
+from .._types import Size
+from . import levels
+from .norms import Final
+
+# The largest share of the finest level's error that the reference's own error may have.
+_MOST_SHARE = 0.36
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A fine solution that stands in for the exact one. What is left out is chosen to suit."""
+
+    scheme: Stepper | None = None
+    modes: Size | None = None
+    noise_modes: Size | None = None
+    steps: int | None = None
+
+
+def _default_scheme(own: Settings, refines_time: bool) -> Stepper:
+    diffusion = own.problem.diffusion
+    # With the same steps, the same scheme leaves the time error out of the difference.
+    if not refines_time or isinstance(diffusion, AdditiveDiffusion):
+        return own.scheme
+    return (DFMM if diffusion.pointwise else CDFM)(tamed=own.scheme.tamed)
+
+
+def fine_run(wanted: Reference, own: Settings, runs: Sequence[Settings], varying: list[str]) -> Settings:
+    """The reference for `own`'s scheme, finer than all `runs` in each size that is `varying`."""
+    factor = 4 if len(own.modes) == 1 else 2
+
+    def finer(name: str) -> Size:
+        largest = map(max, zip(*(getattr(run, name) for run in runs), strict=True))
+        return [size * (factor if name in varying else 1) for size in largest]
+
+    steps = max(run.steps for run in runs)
+    if varying == ["steps"]:
+        steps *= 16
+    elif "steps" in varying:
+        # Reach a sixteenth of every level's time error, but never take fewer steps than a level.
+        needed = 16 * max(run.steps ** levels.time_order(run.problem, run.scheme) for run in runs)
+        while steps < needed:
+            steps *= 2
+    fine = Settings.check(
+        own.problem,
+        wanted.scheme or _default_scheme(own, "steps" in varying),
+        finer("modes") if wanted.modes is None else wanted.modes,
+        finer("noise_modes") if wanted.noise_modes is None else wanted.noise_modes,
+        steps if wanted.steps is None else wanted.steps,
+    )
+    sizes = {name: getattr(fine, name) for name in levels.SIZES}
+    return dataclasses.replace(own, scheme=fine.scheme, save_every=fine.steps, **sizes)
+
+
+def require_shared_paths(runs: Sequence[Settings]) -> None:
+    for run in runs:
+        if odd_part(run.steps) != odd_part(runs[0].steps):
+            raise InputError(
+                f"steps={runs[0].steps} and steps={run.steps} cannot share Brownian paths. Use "
+                "step counts that differ by powers of two, such as 100, 200 and 400."
+            )
+
+
+def too_coarse(reference: Settings, runs: Sequence[Settings]) -> str | None:
+    """Why the reference's own error, by the bound's rates, would show in the finest level's."""
+    problem = reference.problem
+
+    def term(run: Settings, name: str) -> float:
+        rate = levels.time_order(problem, run.scheme) if name == "steps" else 1.5
+        if name != "steps" and problem.regularity is not None:
+            rate = float(theory.rates(problem, run.scheme)[levels.SIZES.index(name)] or rate)
+        return levels.extent(run, name) ** -rate
+
+    for name in levels.SIZES:
+        finest = min(runs, key=lambda run: term(run, name))  # noqa: B023
+        share = term(reference, name) / term(finest, name)
+        # A size that is held fixed may equal the reference's: its error then cancels.
+        if share > (_MOST_SHARE if name in levels.refined(runs) else 1.0):
+            return (
+                f"The reference is too coarse for the finest level of {finest.scheme!r}: at "
+                f"{name}={levels.extent(reference, name):.0f}, its error from that size is about "
+                f"{share:.0%} of the level's. Raise the reference's {name}, or drop that level."
+            )
+    return None
+
+
+def warn_if_coarse(pairs: Sequence[tuple[Settings, Sequence[Settings]]]) -> None:
+    if reason := next(filter(None, (too_coarse(*pair) for pair in pairs)), None):
+        warn(reason)
+
+
+def exact_solution(runs: Sequence[Settings]) -> Final:
+    """The exact coefficients at the final time, far past the finest level's modes."""
+    run, problem = runs[0], runs[0].problem
+    modes, noise_modes = (
+        tuple(map(max, zip(*(getattr(r, name) for r in runs), strict=True)))
+        for name in levels.SIZES[:2]
+    )
+    modes = tuple(max(4 * n, 256) if len(modes) == 1 else 2 * n for n in modes)
+    increments = BrownianPath(run.seed).increments(
+        paths=run.paths,
+        noise_modes=problem._finite_noise_modes() or noise_modes,
+        steps=odd_part(run.steps),
+        t_final=problem.t_final,
+        fields=problem.fields,
+        device=run.place.device,
+    )
+    numbers = torch.meshgrid([run.place.setup(range(1, n + 1)) for n in modes], indexing="ij")
+    assert problem.exact is not None
+    result = problem.exact(problem.t_final, increments.sum(1), *numbers)
+    shape = (len(run.paths), *run.coefficient_shape[: -len(modes)], *modes)
+    return shaped("exact", result, shape, increments).detach().cpu()

@@ -1,0 +1,75 @@
+"""What a convergence study found."""
+
+import csv
+import io
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from .._storage.files import write_text
+from .._types import Shape, Size
+
+RESULTS_FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """One scheme at one resolution. Counts are per path; `seconds` is for all paths."""
+
+    scheme: str
+    modes: Size
+    noise_modes: Size
+    steps: int
+    paths: int
+    error: float
+    error_std: float
+    cost: int
+    seconds: float
+    label: str
+    drift_evaluations: int
+    diffusion_evaluations: int
+    derivative_evaluations: int
+    normals: int
+    compiled: bool
+
+
+@dataclass(frozen=True)
+class Order:
+    """error ∝ against^−fitted, with a 95% confidence interval. Unknown values are NaN."""
+
+    label: str
+    against: str
+    fitted: float
+    low: float
+    high: float
+    expected: float
+
+
+@dataclass(frozen=True)
+class Study:
+    results: list[Measurement]
+    orders: list[Order]
+    reference: str
+    norm: str
+
+    def save(self, folder: str | Path) -> None:
+        """Write results.csv and orders.csv."""
+        write_csv(Path(folder) / "results.csv", [asdict(row) for row in self.results])
+        write_csv(Path(folder) / "orders.csv", [asdict(row) for row in self.orders])
+
+
+def compact(shape: Shape) -> Size:
+    return shape[0] if len(set(shape)) == 1 else shape
+
+
+def as_text(value: Any) -> str:
+    return "x".join(map(str, value)) if isinstance(value, tuple) else str(value)
+
+
+def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*rows[0], "format"])
+    writer.writerows([*map(as_text, row.values()), RESULTS_FORMAT] for row in rows)
+    write_text(path, text.getvalue())

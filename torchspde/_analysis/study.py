@@ -1,0 +1,213 @@
+"""Error against cost for several schemes and resolutions, on the same Brownian paths."""
+
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from .. import _validate
+from .._errors import InputError
+from .._jobs.job import Job
+from .._jobs.keys import Key, key_of
+from .._jobs.progress import Progress
+from .._noise.bridge import split_kernel
+from .._operators.spde import SPDE
+from .._schemes.base import Stepper, check_scheme
+from .._solver.settings import Settings
+from .._types import Auto, Quadrature, Size
+from . import fitting, levels
+from . import reference as references
+from .norms import Final, Norm, squared_errors
+from .reference import Reference
+from .results import Measurement, Order, Study, as_text, compact
+
+Levels = Size | Sequence[Size]
+# Called with the share of the work that is done, and the name of the current run.
+OnProgress = Callable[[float, str], None]
+
+
+def describe(run: Settings) -> str:
+    n, k = (as_text(compact(shape)) for shape in (run.modes, run.noise_modes))
+    return f"{run.scheme!r} N={n} K={k} M={run.steps}"
+
+
+class Design:
+    """The checked runs of a study, before any of them starts."""
+
+    def __init__(
+        self,
+        problem: SPDE,
+        schemes: Stepper | Sequence[Stepper],
+        sizes: tuple[Any, Any, Any],
+        reference: Any,
+        norm: Norm,
+        **shared: Any,
+    ) -> None:
+        listed = list(schemes) if isinstance(schemes, list | tuple) else [schemes]
+        labels = [repr(check_scheme(scheme, problem)) for scheme in listed]
+        if not labels or len(set(labels)) < len(labels):
+            raise InputError(f"schemes={labels} is not valid: list at least one, and each once.")
+        self.problem, self.norm = problem, _validate.choice("norm", norm, ("H", "grid"))
+        self.balanced = sizes[1] is None and sizes[2] is None
+        self.series = [
+            [
+                Settings.check(problem, scheme, *level, **shared)
+                for level in levels.resolutions(problem, scheme, *sizes)
+            ]
+            for scheme in listed  # type: ignore[arg-type]
+        ]
+        self.levels = [run for runs in self.series for run in runs]
+        self.references = self._references(reference)
+        # Schemes usually share one reference.
+        self.distinct = {describe(run): run for run in self.references}
+        self.runs = [*self.distinct.values(), *self.levels]
+        for run in self.runs:
+            run.require_memory(len(run.paths), copies=3)
+        references.require_shared_paths(self.runs)
+        references.warn_if_coarse(list(zip(self.references, self.series, strict=False)))
+
+    def _references(self, wanted: Any) -> list[Settings]:
+        if not isinstance(wanted, Reference):
+            _validate.choice("reference", wanted, ("auto", "exact", "fine"))
+            if wanted == "exact" and self.problem.exact is None:
+                raise InputError("reference='exact' needs an exact solution. Use 'fine'.")
+            if wanted != "fine" and self.problem.exact is not None:
+                return []
+            wanted = Reference()
+        varying = levels.refined(self.series[0]) or list(levels.SIZES)
+        if self.problem._finite_noise_modes() and len(self.series[0]) == 1:
+            varying.remove("noise_modes")
+        return [references.fine_run(wanted, runs[0], self.levels, varying) for runs in self.series]
+
+    @functools.cached_property
+    def keys(self) -> dict[str, Key]:
+        return {describe(run): key_of(run) for run in self.runs}
+
+    def identity(self) -> dict[str, Any]:
+        run = self.levels[0]
+        return {
+            "task": "convergence",
+            "paths": str(run.paths),
+            "seed": run.seed,
+            "dtype": str(run.place.dtype),
+            "quadrature": run.quadrature,
+            "norm": self.norm,
+            "schemes or resolutions": list(self.keys),
+            "equation's functions or parameters": [key.text for key in self.keys.values()],
+        }
+
+    def execute(self, job: Job, on_progress: OnProgress | None = None) -> Study:
+        first = self.levels[0]
+        # The generator is compiled once for all runs, so their total decides whether it pays.
+        normals = sum(len(run.paths) * run.steps * run.noise_size for run in self.runs)
+        split_kernel(first.compile, first.place.device, normals // job.ranks.count).reserve()
+        weights = [run.expected_seconds for run in self.runs]
+        done = 0.0
+
+        def solve(run: Settings, solver: Callable[..., Progress]) -> tuple[Final, Progress]:
+            nonlocal done
+            label, share = describe(run), run.expected_seconds / sum(weights)
+
+            def report(fraction: float) -> None:
+                if on_progress is not None:
+                    on_progress(done + share * fraction, label)
+
+            report(0.0)
+            key = self.keys[label]
+            progress = solver(run, key.text, key, report)
+            report(1.0)
+            done += share
+            final = torch.from_numpy(progress.history[:, -1].copy())
+            return final.unflatten(-1, run.coefficient_shape), progress
+
+        truths = {label: solve(run, job.solve_cached)[0] for label, run in self.distinct.items()}
+        exact = None if truths else references.exact_solution(self.levels)
+        results, orders = [], []
+        for index, runs in enumerate(self.series):
+            truth = truths[describe(self.references[index])] if exact is None else exact
+            squares = []
+            for run in runs:
+                final, progress = solve(run, job.solve)
+                squares.append(squared_errors(self.problem._box, final, truth, self.norm).numpy())
+                results.append(_measurement(run, squares[-1], progress))
+            orders.append(self._order(runs, np.stack(squares)))
+        return Study(results, orders, ", ".join(truths) or "the exact solution", self.norm)
+
+    def _order(self, runs: Sequence[Settings], squares: fitting.Squares) -> Order:
+        against = levels.abscissa(runs)
+        sizes = np.array([levels.extent(run, against) for run in runs])
+        fitted, margin = fitting.fit_order(sizes, squares)
+        expected = levels.expected_order(runs, self.balanced)
+        return Order(repr(runs[0].scheme), against, fitted, fitted - margin, fitted + margin, expected)
+
+
+def _measurement(run: Settings, squares: fitting.Squares, progress: Progress) -> Measurement:
+    return Measurement(
+        type(run.scheme).__name__,
+        compact(run.modes),
+        compact(run.noise_modes),
+        run.steps,
+        len(run.paths),
+        *fitting.error_and_std(squares),
+        run.evaluations.total,
+        progress.seconds,
+        repr(run.scheme),
+        *run.evaluations,
+        progress.compiled,
+    )
+
+
+def convergence_study(
+    problem: SPDE,
+    schemes: Stepper | Sequence[Stepper],
+    *,
+    modes: Levels,
+    noise_modes: Levels | None = None,
+    steps: int | Sequence[int] | None = None,
+    reference: Reference | Literal["auto", "exact", "fine"] = "auto",
+    norm: Norm = "H",
+    paths: int | range = 100,
+    seed: int = 0,
+    quadrature: Quadrature = "galerkin",
+    dtype: torch.dtype | str | None = None,
+    device: torch.device | str | None = None,
+    compile: Auto = "auto",
+    output_dir: str | Path | None = None,
+    cache_dir: str | Path | None = None,
+    distributed: bool = False,
+    progress: OnProgress | None = None,
+) -> Study:
+    """The root-mean-square error at the final time for each scheme and level, and the orders.
+
+    Args:
+        modes, noise_modes, steps: a list is refined, and a number is held fixed. K and M that
+            are left out follow N as `ts.theory.resolution` says, or as K = N and M = N² when
+            the problem has no regularity.
+        reference: "auto" is the exact solution if there is one, and else a fine solution.
+        norm: "H" is the L² norm; "grid" sums over each level's collocation points.
+        output_dir: gets the results and checkpoints. The same call resumes from there.
+        cache_dir: where studies share their references.
+        distributed: shard the paths over the ranks of `torch.distributed`. All must call.
+        progress: called with the share of work done and the name of the current run.
+    """
+    design = Design(
+        problem,
+        schemes,
+        (modes, noise_modes, steps),
+        reference,
+        norm,
+        paths=paths,
+        seed=seed,
+        quadrature=quadrature,
+        dtype=dtype,
+        device=device,
+        compile=compile,
+    )
+    with Job(output_dir, cache_dir, distributed).holding(design.identity) as job:
+        study = design.execute(job, progress)
+        if job.folder is not None and job.ranks.is_writer:
+            study.save(job.folder)
+    return study

@@ -1,0 +1,1 @@
+"""Long runs: sharded over ranks, saved as they go, and stopped by signals."""

@@ -1,0 +1,79 @@
+"""Files that are whole or absent, carry a format version, and load without pickle."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import SPDEError, warn
+
+ARRAYS_FORMAT = 1
+Arrays = dict[str, np.ndarray]
+
+
+@contextlib.contextmanager
+def replacing(path: Path, shared: bool = False) -> Iterator[Path]:
+    """Yield a temporary path that becomes `path` only if the block succeeds.
+
+    In a `shared` folder, other processes may be writing the same file.
+    """
+    owner = f".{os.urandom(4).hex()}" if shared else ""
+    partial = path.with_name(f".{path.stem}{owner}.partial{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with partial.open("r+b") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise SPDEError(
+            f"Could not write {path}: {error.strerror or error}. What was saved before is "
+            "intact. Free some space or fix the permissions, then run the same command again."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")
+
+
+def require_known_format(path: Path, version: Any, newest: int) -> None:
+    if version > newest:
+        raise SPDEError(
+            f"{path} has format {version}, and this torchspde reads up to {newest}. Upgrade it."
+        )
+
+
+def save_arrays(path: Path, header: dict[str, Any], arrays: Arrays, shared: bool = False) -> None:
+    text = json.dumps({"format": ARRAYS_FORMAT, "arrays": sorted(arrays), **header})
+    with replacing(path, shared) as partial, partial.open("wb") as file:
+        np.savez(file, header=np.array(text), **arrays)  # type: ignore[arg-type]
+
+
+def load_arrays(path: Path, key: str) -> tuple[dict[str, Any], Arrays] | None:
+    """The file's content, or None if it is absent, damaged or saved under another `key`."""
+    if not path.exists():
+        return None
+    try:
+        # The archive's checksums catch a flipped bit as well as a cut-off file.
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = {name: archive[name] for name in archive.files}
+        header = json.loads(str(arrays.pop("header")))
+        require_known_format(path, header["format"], ARRAYS_FORMAT)
+        if header["key"] != key:
+            raise ValueError("it belongs to another run")
+        if sorted(arrays) != header["arrays"]:
+            raise ValueError("an array is missing")
+    except SPDEError:
+        raise
+    except Exception as error:  # Damage surfaces from zip, zlib, NumPy and JSON alike.
+        warn(f"{path} is damaged ({str(error)[:60]}), so it is being recomputed.")
+        return None
+    return header, arrays

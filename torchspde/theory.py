@@ -1,0 +1,97 @@
+"""Section 4 of the paper: the error bound, and the best way to spend a cost on it.
+
+The error is at most C·(N^−space + K^−noise + M^−time). All exponents are exact fractions, and
+hold up to any ε where the regularity parameters are suprema. N and K count per axis.
+"""
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+from . import _validate
+from ._errors import InputError
+from ._operators.spde import SPDE
+from ._schemes.base import Stepper, check_scheme
+from ._solver.settings import Resolution, step_evaluations
+
+__all__ = ["Exponents", "Rates", "effective_order", "optimal_exponents", "rates", "resolution"]
+
+
+class Rates(NamedTuple):
+    """The bound's exponents. `noise` is None for finite-dimensional noise."""
+
+    space: Fraction
+    noise: Fraction | None
+    time: Fraction
+
+
+class Exponents(NamedTuple):
+    """N, K and M as powers of the cost."""
+
+    modes: Fraction
+    noise_modes: Fraction
+    steps: Fraction
+
+
+def rates(problem: SPDE, scheme: Stepper) -> Rates:
+    """γρ_A, αρ_Q and q = min(2(γ − β), γ, the scheme's order)."""
+    check_scheme(scheme, problem)
+    if (given := problem.regularity) is None:
+        raise InputError(
+            "The problem has no regularity. Give it a ts.Regularity, or pass "
+            "rates=ts.estimate_rates(problem, scheme)."
+        )
+    gamma, beta = Fraction(given.gamma), Fraction(given.beta)
+    noise = None
+    if problem._finite_noise_modes() is None:
+        if given.alpha is None or given.rho_q is None:
+            raise InputError("The noise has infinitely many modes: give Regularity alpha and rho_q.")
+        noise = Fraction(given.alpha) * Fraction(given.rho_q)
+    time = min(2 * (gamma - beta), gamma, Fraction(scheme.order).limit_denominator(100))
+    return Rates(gamma * Fraction(given.rho_a), noise, time)
+
+
+_rates_of = rates
+
+
+def _growth(problem: SPDE, scheme: Stepper, given: Rates | None) -> tuple[Exponents, Fraction]:
+    """N, K, M and the cost as powers of 1/error, with the bound's terms in balance."""
+    import sympy
+
+    space, noise, time = given or _rates_of(problem, scheme)
+    n, k, m = (1 / Fraction(rate) if rate else Fraction(0) for rate in (space, noise, time))
+    symbols = sympy.symbols("n k")
+    terms = sympy.Poly(sum(step_evaluations(problem, scheme, *symbols)), *symbols).monoms()
+    per_step = problem._box.dimensions * max(a * n + b * k for a, b in terms)
+    return Exponents(n, k, m), per_step + m
+
+
+def effective_order(problem: SPDE, scheme: Stepper, rates: Rates | None = None) -> Fraction:
+    """The p in error = O(cost^−p), at the best N, K and M."""
+    return 1 / _growth(problem, scheme, rates)[1]
+
+
+def optimal_exponents(problem: SPDE, scheme: Stepper, rates: Rates | None = None) -> Exponents:
+    sizes, cost = _growth(problem, scheme, rates)
+    return Exponents(*(size / cost for size in sizes))
+
+
+def _power_rounded_up(base: int, exponent: Fraction) -> int:
+    # In floats, 8^(2/3) or 27^(2/3) can land on either side of its integer.
+    return math.ceil(base ** float(exponent) * (1 - 1e-12))
+
+
+def resolution(problem: SPDE, scheme: Stepper, modes: int, rates: Rates | None = None) -> Resolution:
+    """The K and M that balance N = `modes`.
+
+    K is rounded up. M is rounded up to a power of two, so that all resolutions share their paths.
+    """
+    modes = _validate.count("modes", modes)
+    space, noise, time = rates or _rates_of(problem, scheme)
+    finite = problem._finite_noise_modes()
+    if finite is not None:
+        noise_modes = finite[0] if len(set(finite)) == 1 else finite
+    else:
+        noise_modes = _power_rounded_up(modes, space / noise) if noise else modes
+    steps = _power_rounded_up(modes, space / time)
+    return Resolution(modes, noise_modes, 1 << (steps - 1).bit_length())
