@@ -1,6 +1,8 @@
 """Solvers for parabolic stochastic PDEs. The names listed here are the public interface."""
 
 from . import problems, spectra, theory
+from ._analysis.assumptions import check_assumptions
+from ._analysis.planner import estimate_rates, plan
 from ._analysis.reference import Reference
 from ._analysis.results import Study
 from ._analysis.study import convergence_study

@@ -13,7 +13,7 @@ FOLDER_FORMAT = 1
 _MANIFEST = "run.json"
 _OUTPUTS = (
     *("results.csv", "orders.csv", "config.yaml", "checkpoints", "tensorboard", "figures"),
-    *("paths.npy", "statistics.npz", "functionals.csv", "data", "model.npz", "plan.json"),
+    *("paths.npz", "statistics.npz", "functionals.csv", "data", "model.npz", "comparison.csv"),
 )
 
 

@@ -1,0 +1,1 @@
+_target_: torchspde.problems.linear_operator

@@ -1,0 +1,1 @@
+_target_: torchspde.problems.nonlinear_operator

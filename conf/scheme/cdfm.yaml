@@ -1,0 +1,3 @@
+_target_: torchspde.CDFM
+propagator: exponential
+tamed: false

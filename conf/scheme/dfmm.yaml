@@ -1,0 +1,3 @@
+_target_: torchspde.DFMM
+propagator: exponential
+tamed: false

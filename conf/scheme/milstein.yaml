@@ -1,0 +1,4 @@
+_target_: torchspde.Milstein
+propagator: exponential
+tamed: false
+derivative: forward

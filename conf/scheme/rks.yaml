@@ -1,0 +1,3 @@
+_target_: torchspde.RKS
+propagator: exponential
+tamed: false

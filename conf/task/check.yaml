@@ -1,0 +1,4 @@
+# @package _global_
+modes: 8
+task:
+  name: check

@@ -1,0 +1,1 @@
+"""From what people type to checked settings, problems and schemes."""

@@ -1,0 +1,95 @@
+"""What the command prints. Under torchrun, only rank 0 speaks."""
+
+import contextlib
+import math
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+from rich.table import Table
+
+from .._errors import SPDEWarning
+
+_PLAIN_EVERY_SECONDS = 15.0
+
+
+def _console(stderr: bool = False) -> Console:
+    quiet = os.environ.get("RANK", "0") != "0"
+    width = None if sys.stdout.isatty() else 160
+    return Console(stderr=stderr, quiet=quiet, markup=False, highlight=False, width=width)
+
+
+def say(text: str) -> None:
+    _console().print(text, soft_wrap=True)
+
+
+def number(value: float, form: str = ".2e") -> str:
+    return "–" if math.isnan(value) else format(value, form)
+
+
+def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    grid = Table(title=title, box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
+    for index, name in enumerate(columns):
+        grid.add_column(name, justify="right" if index else "left", overflow="fold")
+    for row in rows:
+        grid.add_row(*map(str, row))
+    _console().print(grid)
+
+
+@contextlib.contextmanager
+def short_warnings() -> Iterator[None]:
+    usual, shown = warnings.showwarning, set()
+
+    def show(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
+        if not issubclass(category, SPDEWarning):
+            usual(message, category, *details, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            _console(stderr=True).print(f"warning: {message}", soft_wrap=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
+
+
+def _clock(seconds: float) -> str:
+    return f"{int(seconds) // 3600}:{int(seconds) // 60 % 60:02}:{int(seconds) % 60:02}"
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Callable[[float, str], None]]:
+    """A bar with the time left, or an occasional line when the output is not a terminal."""
+    console, columns = _console(stderr=True), ("{task.percentage:3.0f}%", "{task.description}")
+    bar = Progress(
+        BarColumn(24),
+        *(TextColumn(column, markup=False) for column in columns),
+        console=console,
+        transient=True,
+        disable=not console.is_terminal,
+        refresh_per_second=2,
+    )
+    task = bar.add_task("", total=1.0)
+    started = printed = time.monotonic()
+    skipped = 0.0
+
+    def update(done: float, label: str) -> None:
+        nonlocal printed, skipped
+        now = time.monotonic()
+        # What a resumed run finds already done says nothing about its speed.
+        if now - started < 1.0:
+            skipped = done
+        left = (now - started) * (1 - done) / (done - skipped) if done > skipped + 0.005 else None
+        text = f"{'–:––:––' if left is None else _clock(left)} left  {label}"
+        bar.update(task, completed=done, description=text)
+        if not console.is_terminal and now - printed > _PLAIN_EVERY_SECONDS:
+            printed = now
+            console.print(f"{done:4.0%} {text}", soft_wrap=True)
+
+    with bar if console.is_terminal else contextlib.nullcontext():
+        yield update

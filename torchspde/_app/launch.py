@@ -1,0 +1,75 @@
+"""One job of the Hydra app: check the config, join the other ranks, and run the task."""
+
+import datetime
+import hashlib
+import importlib
+import os
+import re
+import sys
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from .. import _validate
+from .._errors import Interrupted
+from .._jobs.job import Job
+from .._jobs.ranks import Ranks
+from . import console
+from .config import groups
+from .config.arguments import FILE_OVERRIDE
+from .config.schema import Config
+
+# These never change a result, so a sweep's folders stay the same when they do.
+_NOT_IN_NAMES = ("output_dir", "device", "compile", "cache_dir", "checkpoint_seconds", "dry_run")
+_RANK_TIMEOUT = datetime.timedelta(minutes=10)
+
+
+def _join_ranks(config: Config) -> bool:
+    """Under torchrun, join the group, with one GPU for each rank."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
+        return False
+    on_gpu = config.device.startswith("cuda")
+    if on_gpu:
+        config.device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
+        torch.cuda.set_device(_validate.device(config.device))
+    if not dist.is_initialized():
+        dist.init_process_group("nccl" if on_gpu else "gloo", timeout=_RANK_TIMEOUT)
+    return True
+
+
+def _folder(config: Config) -> Path:
+    hydra = HydraConfig.get()
+    if hydra.mode != RunMode.MULTIRUN:
+        return Path(config.output_dir)
+    overrides = [o for o in hydra.overrides.task if o != FILE_OVERRIDE]
+    name = ",".join(sorted(o for o in overrides if o.split("=")[0] not in _NOT_IN_NAMES)) or "run"
+    safe = re.sub(r"[^\w=,.+-]", "_", name)[:120]
+    if safe != name:
+        safe += "-" + hashlib.sha256(name.encode()).hexdigest()[:6]
+    return Path(config.output_dir) / safe
+
+
+def launch(composed: DictConfig) -> None:
+    config = Config.read(OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
+    content = dict(config.task)
+    name = groups.option("task", content.pop("name", None))
+    task = importlib.import_module(f"{__package__}.tasks.{name}")
+    options = task.Options.read(content, "task")
+    _validate.device(config.device)
+    distributed = _join_ranks(config)
+    # Each rank reads the clock for itself, so rank 0's folder name is the one that counts.
+    config.output_dir = Ranks(distributed).exchange(str(_folder(config)))[0]
+    job = Job(config.output_dir, config.cache_dir, distributed, config.checkpoint_seconds)
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        with console.short_warnings():
+            task.run(config, options, job)
+    except Interrupted as stop:
+        # A sweep would take an ordinary exception for one failed job, and start the next.
+        print(stop, file=sys.stderr)
+        raise SystemExit(128 + stop.signal) from None

@@ -1,0 +1,77 @@
+"""What every task leaves in its folder."""
+
+import contextlib
+import importlib.metadata
+import platform
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from .. import _memory
+from .._analysis.results import as_text, compact
+from .._jobs.job import Job
+from .._noise.bridge import NOISE_FORMAT
+from .._solver.settings import Settings
+from .._storage.files import replacing, write_text
+from . import console
+from .config.schema import Config
+
+_PACKAGES = ("torchspde", "torch", "numpy", "scipy", "hydra-core")
+
+
+def config_text(config: Config) -> str:
+    """The resolved config, which `config=FILE` runs again."""
+    versions: dict[str, Any] = {"python": platform.python_version(), "noise_format": NOISE_FORMAT}
+    for name in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
+    return yaml.safe_dump(config.model_dump() | {"versions": versions}, sort_keys=False)
+
+
+@contextlib.contextmanager
+def running(config: Config, job: Job, identity: Any) -> Iterator[Path]:
+    """Hold the output folder, with the config written into it."""
+    assert job.folder is not None
+    folder = job.folder
+    with job.holding(identity):
+        job.ranks.on_writer(lambda: write_text(folder / "config.yaml", config_text(config)))
+        yield folder
+    console.say(f"Results are in {folder}")
+    if (folder / "tensorboard").exists():
+        console.say(f"To browse them: tensorboard --logdir {folder}")
+
+
+def show_dry_run(runs: Iterable[tuple[str, Settings, int]]) -> None:
+    """Each run comes with its name and the number of paths that it holds at once."""
+    rows = [
+        (
+            name,
+            *(as_text(compact(shape)) for shape in (run.modes, run.noise_modes)),
+            run.steps,
+            len(run.paths),
+            f"{run.evaluations.total:.3g}",
+            _memory.readable(run.working_bytes() + 3 * run.result_bytes(held)),
+        )
+        for name, run, held in runs
+    ]
+    columns = ("run", "N", "K", "M", "paths", "cost per path", "memory")
+    console.table("Dry run: nothing is computed or written", columns, rows)
+
+
+def board(folder: Path, name: str = "") -> Any:
+    """A TensorBoard writer. The events are derived from the results, so a rerun replaces them."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    path = folder / "tensorboard" / name
+    shutil.rmtree(path, ignore_errors=True)
+    return SummaryWriter(str(path))
+
+
+def publish(folder: Path, writer: Any, figures: Mapping[str, Any]) -> None:
+    for name, figure in figures.items():
+        with replacing(folder / "figures" / f"{name}.png") as partial:
+            figure.savefig(partial, dpi=120)
+        writer.add_figure(name, figure, close=False)

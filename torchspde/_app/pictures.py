@@ -1,0 +1,89 @@
+"""Pictures of fields. Three dimensions are shown by the middle slice in z."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+from .._analysis.moments import Summary
+from .charts import COLOURS
+
+Axis = Annotated[np.ndarray, "points"]
+Movie = Annotated[np.ndarray, "times *points"]
+_SNAPSHOTS = 4
+
+
+def _flat(movie: Movie) -> Movie:
+    return movie[..., movie.shape[-1] // 2] if movie.ndim == 4 else movie
+
+
+def _colours(values: np.ndarray) -> dict[str, Any]:
+    low, high = np.nan_to_num([values.min(), values.max()])
+    if min(-low, high) > 0.2 * max(-low, high):
+        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    return {"cmap": "viridis", "vmin": low, "vmax": high}
+
+
+def _panels(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(size[0] * columns + 0.8, size[1] * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def space_time(times: Axis, grid: Sequence[Axis], movies: Mapping[str, Movie]) -> Figure:
+    """Time against x, along the line through the middle of the other axes."""
+    columns = min(len(movies), 3)
+    figure, panels = _panels(-(-len(movies) // columns), columns, (3.8, 3.1))
+    for panel, (name, movie) in zip(panels.flat, movies.items(), strict=False):
+        line = movie[(..., *(size // 2 for size in movie.shape[2:]))]
+        figure.colorbar(panel.pcolormesh(grid[0], times, line, shading="nearest", **_colours(line)))
+        panel.set(title=name, xlabel="x", ylabel="t")
+    return figure
+
+
+def snapshots(times: Axis, grid: Sequence[Axis], movies: Mapping[str, Movie]) -> Figure:
+    chosen = np.unique(np.linspace(0, len(times) - 1, _SNAPSHOTS).round().astype(int))
+    if len(grid) == 1:
+        figure, panels = _panels(1, len(movies), (5.0, 3.4))
+        for panel, (name, movie) in zip(panels.flat, movies.items(), strict=True):
+            for index, colour in zip(chosen, COLOURS, strict=False):
+                panel.plot(grid[0], movie[index], color=colour, label=f"t = {times[index]:.3g}")
+            panel.set(xlabel="x", title=name)
+        panels[0, 0].legend(fontsize="small")
+        return figure
+    figure, panels = _panels(len(movies), len(chosen), (2.6, 2.8))
+    for row, (name, movie) in zip(panels, movies.items(), strict=True):
+        frames = _flat(movie)[chosen]
+        for panel, frame, time in zip(row, frames, times[chosen], strict=True):
+            mesh = panel.pcolormesh(*grid[:2], frame.T, shading="nearest", **_colours(frames))
+            panel.set(title=f"{name}, t = {time:.3g}", xlabel="x", aspect="equal")
+        row[0].set_ylabel("y")
+        figure.colorbar(mesh, ax=row, shrink=0.8)
+    return figure
+
+
+def functionals(times: Axis, summaries: Mapping[str, Summary]) -> Figure:
+    figure, panels = _panels(1, len(summaries), (4.0, 3.1))
+    for panel, (name, (mean, margin, *_)) in zip(panels.flat, summaries.items(), strict=True):
+        panel.plot(times, mean, color=COLOURS[0])
+        panel.fill_between(times, mean - margin, mean + margin, color=COLOURS[0], alpha=0.25)
+        panel.set(title=f"{name}: mean, 95% interval", xlabel="t")
+    return figure
+
+
+def animation(movie: Movie) -> tuple[bytes, tuple[int, int]]:
+    """A GIF, and its width and height."""
+    from matplotlib import colormaps, colors
+
+    frames = _flat(movie)
+    style = _colours(frames)
+    scaled = colors.Normalize(style["vmin"], style["vmax"])(frames.swapaxes(1, 2)[:, ::-1])
+    zoom = max(1, 384 // max(frames.shape[1:]))
+    size = frames.shape[1] * zoom, frames.shape[2] * zoom
+    pixels = colormaps[style["cmap"]](scaled, bytes=True)[..., :3]
+    first, *rest = (Image.fromarray(frame).resize(size, Image.Resampling.BICUBIC) for frame in pixels)
+    content = io.BytesIO()
+    first.save(content, "GIF", save_all=True, append_images=rest, duration=100, loop=0)
+    return content.getvalue(), size

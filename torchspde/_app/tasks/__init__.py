@@ -1,0 +1,1 @@
+"""One module per value of `task`, each with `Options` and `run`."""

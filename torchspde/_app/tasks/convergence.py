@@ -1,0 +1,166 @@
+"""task=convergence: error against cost."""
+
+import csv
+import math
+import re
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+from ..._analysis import levels
+from ..._analysis.reference import Reference
+from ..._analysis.results import Measurement, Study, as_text, write_csv
+from ..._analysis.study import Design
+from ..._jobs.job import Job
+from ..._operators.spde import SPDE
+from .. import console, outputs
+from ..config import objects
+from ..config.schema import Config, Section, Sizes, one_of
+
+_AXIS_LABELS = {
+    "cost": "cost (evaluations per path)",
+    "modes": "modes N",
+    "noise_modes": "noise modes K",
+    "steps": "steps M",
+}
+
+
+class _Reference(Section):
+    kind: Annotated[str, one_of("auto", "exact", "fine")] = "auto"
+    scheme: Any = None
+    modes: Sizes = None
+    noise_modes: Sizes = None
+    steps: Sizes = None
+
+
+class Options(Section):
+    schemes: Any
+    norm: Annotated[str, one_of("H", "grid")]
+    reference: Any
+    published: bool
+
+
+def _reference(content: Any) -> Any:
+    given = _Reference.read({"kind": content} if isinstance(content, str) else content, "task.reference")
+    sizes = given.model_dump(exclude={"kind", "scheme"})
+    if given.kind == "exact" or not any([given.scheme, *sizes.values()]):
+        return given.kind
+    scheme = given.scheme and objects.make_scheme(given.scheme, "task.reference.scheme")
+    return Reference(scheme, **sizes)
+
+
+def _schemes(config: Config, options: Options, problem: SPDE) -> list[Any]:
+    if config.scheme is not None:
+        return [objects.make_scheme(config.scheme)]
+    names = options.schemes or ["dfmm" if problem.diffusion.pointwise else "cdfm", "exponential_euler"]
+    listed = names if isinstance(names, list) else [names]
+    return [objects.make_scheme(name, "task.schemes") for name in listed]
+
+
+def _published(config: Config, study: Study) -> list[float]:
+    """The paper's error for each result, where its tables have that run."""
+    name = str(config.problem.get("_target_")).removeprefix("torchspde.problems.")
+    text = (resources.files("torchspde.problems") / "published.csv").read_text(encoding="utf-8")
+    table = {
+        (row["scheme"], int(row["modes"]), int(row["steps"])): float(row["error"])
+        for row in csv.DictReader(text.splitlines())
+        if row["problem"] == name
+    }
+    return [table.get((r.scheme, r.modes, r.steps), math.nan) for r in study.results]  # type: ignore[arg-type]
+
+
+def _show(study: Study, published: list[float] | None) -> None:
+    columns = ["scheme", "N", "K", "M", "error", "std", "cost", "seconds"]
+    rows = [
+        [
+            r.label,
+            *map(as_text, (r.modes, r.noise_modes, r.steps)),
+            console.number(r.error),
+            console.number(r.error_std, ".1e"),
+            f"{r.cost:.2e}",
+            f"{r.seconds:.3f}{'*' if r.compiled else ' '}",
+        ]
+        for r in study.results
+    ]
+    if published is not None:
+        columns += ["paper", "ours/paper"]
+        for row, result, theirs in zip(rows, study.results, published, strict=True):
+            row += [console.number(theirs, ".1e"), console.number(result.error / theirs, ".3f")]
+    console.table(f"{study.norm}-norm errors against {study.reference} (* compiled)", columns, rows)
+    orders = [
+        (o.label, o.against, *(console.number(x, ".3f") for x in (o.fitted, o.low, o.high, o.expected)))
+        for o in study.orders
+    ]
+    console.table("Orders", ["scheme", "against", "fitted", "95% from", "to", "expected"], orders)
+
+
+def _figures(study: Study, design: Design, series: list[list[Measurement]]) -> dict[str, Any]:
+    from ..charts import Curve, error_chart
+
+    title = f"{study.results[0].paths} paths, against {study.reference}"
+    y_label, against = f"root-mean-square error ({study.norm} norm)", study.orders[0].against
+    axes = {"cost": _AXIS_LABELS["cost"], against: _AXIS_LABELS[against], "seconds": "seconds"}
+    figures = {}
+    for axis, x_label in axes.items():
+        curves = []
+        for order, rows, runs in zip(study.orders, series, design.series, strict=True):
+            x = [r.seconds for r in rows] if axis == "seconds" else [levels.extent(r, axis) for r in runs]
+            curve = Curve(order.label, x, [row.error for row in rows])
+            if axis == against and math.isfinite(order.fitted):
+                curve = Curve(f"{order.label}: {order.fitted:.2f}", x, curve.errors, order.expected)
+            curves.append(curve)
+        figures[f"error_vs_{axis}"] = error_chart(curves, title, x_label, y_label)
+    return figures
+
+
+def _record(folder: Path, config: Config, study: Study, design: Design) -> None:
+    series = [[row for row in study.results if row.label == o.label] for o in study.orders]
+    with outputs.board(folder) as writer:
+        outputs.publish(folder, writer, _figures(study, design, series))
+        writer.add_text("config", f"```\n{outputs.config_text(config)}```")
+    # A run per scheme puts all schemes on each card.
+    for order, rows in zip(study.orders, series, strict=True):
+        with outputs.board(folder, re.sub(r"\W+", "_", order.label).strip("_")) as writer:
+            for level, row in enumerate(rows):
+                for name in ("error", "error_std", "cost", "seconds"):
+                    writer.add_scalar(f"by_level/{name}", getattr(row, name), level)
+                if row.error > 0:
+                    step = round(100 * math.log10(row.cost))
+                    writer.add_scalar("log10_error/by_100_log10_cost", math.log10(row.error), step)
+            settings = {"scheme": order.label, "norm": study.norm, "paths": config.paths}
+            settings |= {name: str(value) for name, value in config.solver_options.items()}
+            metrics = {"order/fitted": order.fitted, "order/expected": order.expected}
+            writer.add_hparams(settings, metrics | {"finest/error": rows[-1].error}, run_name=".")
+
+
+def run(config: Config, options: Options, job: Job) -> None:
+    problem = objects.make_problem(config.problem)
+    design = Design(
+        problem,
+        _schemes(config, options, problem),
+        (config.modes, config.noise_modes, config.steps),
+        _reference(options.reference),
+        options.norm,  # type: ignore[arg-type]
+        paths=config.paths,
+        **config.solver_options,
+    )
+    if config.dry_run:
+        names = [f"reference: {run.scheme!r}" for run in design.distinct.values()]
+        names += [repr(run.scheme) for run in design.levels]
+        outputs.show_dry_run((n, run, config.paths) for n, run in zip(names, design.runs, strict=True))
+        return
+    with outputs.running(config, job, design.identity) as folder:
+        with console.progress() as update:
+            study = design.execute(job, update)
+        if not job.ranks.is_writer:
+            return
+        study.save(folder)
+        published = _published(config, study) if options.published else None
+        if published is not None:
+            rows = [
+                {"scheme": r.scheme, "modes": r.modes, "error": r.error, "published": theirs}
+                for r, theirs in zip(study.results, published, strict=True)
+            ]
+            write_csv(folder / "published.csv", rows)
+        _record(folder, config, study, design)
+        _show(study, published)

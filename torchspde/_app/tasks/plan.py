@@ -1,0 +1,23 @@
+"""task=plan: N, K and M for a budget or a target error."""
+
+from ..._analysis.planner import plan
+from ..._jobs.job import Job
+from .. import console
+from ..config import objects
+from ..config.schema import Config, Positive, Section
+
+
+class Options(Section):
+    budget: Positive | None
+    error: Positive | None
+
+
+def run(config: Config, options: Options, job: Job) -> None:
+    problem = objects.make_problem(config.problem)
+    scheme = objects.chosen_scheme(config.scheme, problem)
+    found = plan(problem, scheme, **options.model_dump(), paths=config.paths, **config.solver_options)
+    rates = (f"{name} {float(rate):.2f}" for name, rate in found.rates._asdict().items() if rate)
+    console.say(f"{scheme!r}, with rates in {', '.join(rates)}")
+    console.say(" ".join(f"{name}={size}" for name, size in found.sizes.items()))
+    predicted = "" if found.error is None else f", predicted error {found.error:.2e}"
+    console.say(f"cost {found.cost:.3g} per path{predicted}")
