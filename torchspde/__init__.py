@@ -1,6 +1,6 @@
 """Solvers for parabolic stochastic PDEs. The names listed here are the public interface."""
 
-from . import problems, spectra, theory
+from . import ml, problems, spectra, theory
 from ._analysis.assumptions import check_assumptions
 from ._analysis.planner import estimate_rates, plan
 from ._analysis.reference import Reference
@@ -37,3 +37,55 @@ from ._solver.solution import Solution
 from ._solver.solve import solve
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AdditiveDiffusion",
+    "AffineDrift",
+    "Box",
+    "BrownianPath",
+    "CDFM",
+    "Coefficients",
+    "DFMM",
+    "Dirichlet",
+    "Evaluations",
+    "ExponentialEuler",
+    "GaussianField",
+    "GeneralDiffusion",
+    "GeneralDrift",
+    "GridValues",
+    "InputError",
+    "Interrupted",
+    "Laplacian",
+    "LaplacianFunction",
+    "LinearImplicitEuler",
+    "Milstein",
+    "Neumann",
+    "NonFiniteError",
+    "Periodic",
+    "PointwiseDiffusion",
+    "PointwiseDrift",
+    "ProportionalDiffusion",
+    "QWiener",
+    "RKS",
+    "Reference",
+    "Regularity",
+    "Resolution",
+    "SPDE",
+    "SPDEError",
+    "SPDEWarning",
+    "ScalarWiener",
+    "SeparableDiffusion",
+    "Solution",
+    "Solver",
+    "Stepper",
+    "Study",
+    "check_assumptions",
+    "convergence_study",
+    "estimate_rates",
+    "ml",
+    "plan",
+    "problems",
+    "solve",
+    "spectra",
+    "theory",
+]

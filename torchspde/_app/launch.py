@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from .. import _validate
-from .._errors import Interrupted
+from .._errors import Interrupted, SPDEError
 from .._jobs.job import Job
 from .._jobs.ranks import Ranks
 from . import console
@@ -53,7 +53,7 @@ def _folder(config: Config) -> Path:
     return Path(config.output_dir) / safe
 
 
-def launch(composed: DictConfig) -> None:
+def _run(composed: DictConfig) -> None:
     config = Config.read(OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
     content = dict(config.task)
     name = groups.option("task", content.pop("name", None))
@@ -66,10 +66,18 @@ def launch(composed: DictConfig) -> None:
     job = Job(config.output_dir, config.cache_dir, distributed, config.checkpoint_seconds)
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
+    with console.short_warnings():
+        task.run(config, options, job)
+
+
+def launch(composed: DictConfig, verbose: bool = False) -> None:
     try:
-        with console.short_warnings():
-            task.run(config, options, job)
+        _run(composed)
     except Interrupted as stop:
         # A sweep would take an ordinary exception for one failed job, and start the next.
         print(stop, file=sys.stderr)
         raise SystemExit(128 + stop.signal) from None
+    except SPDEError as error:
+        if verbose or HydraConfig.get().mode == RunMode.MULTIRUN:
+            raise
+        sys.exit(f"error: {error}")

@@ -9,7 +9,7 @@ from typing import Any
 import hydra
 import torch.distributed as dist
 from hydra.errors import HydraException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from .. import _validate
@@ -51,9 +51,13 @@ def main() -> None:
     # With this set, Hydra passes errors on and prints no traceback itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     signal.signal(signal.SIGTERM, _interrupt)
+
+    def job(composed: DictConfig) -> None:
+        launch(composed, verbose)
+
     try:
         sys.argv = ["torchspde", *for_hydra(sys.argv[1:])]
-        hydra.main(str(groups.CONF), "config", version_base="1.3")(launch)()
+        hydra.main(str(groups.CONF), "config", version_base="1.3")(job)()
     except (SPDEError, HydraException, OmegaConfBaseException) as error:
         if verbose:
             raise

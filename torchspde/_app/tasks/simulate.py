@@ -149,7 +149,7 @@ def _record(folder: Path, run: Settings, key: Key, fields: list[str], tally: _Ta
     _draw(folder, axes, fields, tally, field)
     console.say(f"{describe(run)}: {tally.paths} paths to t = {run.problem.t_final:g}")
     final = [(name, *(console.number(part[-1], ".4g") for part in s)) for name, s in summaries.items()]
-    final.append(("field, averaged over the grid", *(console.number(p[-1].mean(), ".4g") for p in field)))
+    final.append(("a typical grid point", *(console.number(p[-1].mean(), ".4g") for p in field)))
     console.table("At the final time", ["", "mean", "± 95%", "variance", "± 95%"], final)
 
 

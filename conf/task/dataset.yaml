@@ -1,0 +1,13 @@
+# @package _global_
+modes: 64
+steps: 512
+task:
+  name: dataset
+  title: spde
+  formats: [well]
+  splits: {train: "${paths}", valid: 0, test: 0}
+  saves: 32
+  points: null
+  precision: float32
+  # Parameters of the problem to draw for each sample, such as `nu: [0.01, 0.1]`.
+  vary: {}

@@ -1,0 +1,15 @@
+"""Optional dependencies."""
+
+import importlib
+from types import ModuleType
+
+from ._errors import SPDEError
+
+
+def require(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise SPDEError(
+            f'This needs {error.name or module}. In your clone of torchspde, run: pip install ".[{extra}]"'
+        ) from None

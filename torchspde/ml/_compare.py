@@ -1,0 +1,87 @@
+"""A surrogate and the schemes on the same held-out paths."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from .. import _validate
+from .._bases.space import Space
+from .._errors import InputError
+from .._module import Placement
+from .._schemes.base import Stepper
+from .._solver.integrator import Stopwatch
+from .._types import Size
+from ._dataset import Batch, Field, SPDEDataset
+
+Model = Callable[[Batch], Field]
+
+
+@dataclass(frozen=True)
+class Score:
+    """Relative L² errors over all samples, times and points, and the time for all samples.
+
+    `spectrum_error` is the root mean square over modes of the relative error in the mode's
+    amplitude at the final time. `resolution` is empty for a model.
+    """
+
+    name: str
+    resolution: str
+    error: float
+    mean_error: float
+    variance_error: float
+    spectrum_error: float
+    seconds: float
+
+
+def _relative(ours: torch.Tensor, truth: torch.Tensor) -> float:
+    return ((ours - truth).norm() / truth.norm()).item()
+
+
+def _score(name: str, resolution: str, ours: Field, truth: Field, seconds: float, space: Space) -> Score:
+    if ours.shape != truth.shape:
+        raise InputError(f"{name} returned shape {tuple(ours.shape)}: return {tuple(truth.shape)}.")
+    ours, truth = ours.double().cpu(), truth.double().cpu()
+    own, true = (space.project(u[:, -1].flatten(1)).square().mean(0).sqrt() for u in (ours, truth))
+    # Fainter modes hold only the rounding of stored samples.
+    seen = true > 1e-5 * true.max()
+    spectrum = (own[seen] / true[seen] - 1).square().mean().sqrt().item()
+    mean, variance = _relative(ours.mean(0), truth.mean(0)), _relative(ours.var(0), truth.var(0))
+    return Score(name, resolution, _relative(ours, truth), mean, variance, spectrum, seconds)
+
+
+@torch.no_grad()
+def compare(
+    models: Mapping[str, Model],
+    dataset: SPDEDataset,
+    solvers: Iterable[tuple[Stepper, Size, int]] = (),
+    batch_size: int = 32,
+) -> list[Score]:
+    """Score each model, and each (scheme, modes, steps), against the dataset's samples.
+
+    A model maps a batch with `initial`, `noise` and `parameters` to the solution. A solver's
+    time includes drawing its noise, and a model's does not. Both are timed warm.
+    """
+    batch_size, rows = _validate.count("batch_size", batch_size), np.arange(dataset.samples)
+    coarse = [dataset._at(*solver) for solver in solvers]
+    inputs, run = dataset._simulate(rows), dataset._run
+    truth, cpu = inputs.pop("solution"), Placement(torch.float64, torch.device("cpu"))
+    points = tuple(map(len, dataset._points))
+    space = Space(run.problem._box, run.problem.fields, points, "collocation", cpu)
+    batches = [
+        {name: part[first : first + batch_size] for name, part in inputs.items()}
+        for first in range(0, len(rows), batch_size)
+    ]
+    scores = []
+    for name, model in models.items():
+        model(batches[0])
+        watch = Stopwatch(truth.device)
+        ours = torch.cat([model(batch) for batch in batches])
+        scores.append(_score(name, "", ours, truth, watch.seconds, space))
+    for other in coarse:
+        other._solutions(rows[:1])
+        watch = Stopwatch(truth.device)
+        ours, resolution = other._solutions(rows), f"N={other._run.modes[0]} M={other._run.steps}"
+        scores.append(_score(repr(other._run.scheme), resolution, ours, truth, watch.seconds, space))
+    return scores

@@ -1,0 +1,221 @@
+"""Samples that are simulated when they are asked for."""
+
+import copy
+import dataclasses
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from .. import _validate
+from .._bases import series
+from .._errors import InputError
+from .._module import safe_sqrt
+from .._noise.bridge import PARAMETERS, Stream, odd_part, split_kernel, standard_normals
+from .._operators.initial import Rows
+from .._operators.spde import SPDE
+from .._schemes.base import Stepper
+from .._solver.integrator import Integrator
+from .._solver.settings import Settings
+from .._solver.solve import collect
+from .._types import Auto, Quadrature, Size
+
+SPLITS = ("train", "valid", "test")
+# Sample i of split s is path s·2²⁹ + i, so no two splits share noise.
+_PATHS_PER_SPLIT = 2**29
+Batch = dict[str, Tensor]
+Field = Annotated[Tensor, "samples times [fields] *points"]
+
+
+class SPDEDataset(Dataset[Batch]):
+    """Sample i depends only on the seed, the split and i.
+
+    With `kind="operator"` a sample has `initial` ([fields,] *points), and `noise` and `solution`
+    (times, [fields,] *points). `noise` is W itself: cumulative, and without the diffusion.
+    With `kind="next_step"` it has `state`, the increment `noise`, `next` and `time`. Both have
+    `parameters`, in the order of `vary`.
+
+    Args:
+        problem: an SPDE, or with `vary` a function that makes one from keyword parameters.
+        vary: for each parameter, the (low, high) of a uniform draw for every sample.
+        saves: the number of stored steps. It must divide `steps`.
+        points: the size of the stored grid, by default `modes`. It does not change the solve.
+        precision: the dtype of the samples. `dtype` is that of the solve.
+    """
+
+    def __init__(
+        self,
+        problem: SPDE | Callable[..., SPDE],
+        scheme: Stepper,
+        *,
+        samples: int,
+        modes: Size,
+        steps: int,
+        saves: int,
+        noise_modes: Size | None = None,
+        points: Size | None = None,
+        split: Literal["train", "valid", "test"] = "train",
+        kind: Literal["operator", "next_step"] = "operator",
+        vary: Mapping[str, Sequence[float]] | None = None,
+        seed: int = 0,
+        quadrature: Quadrature = "galerkin",
+        precision: torch.dtype | str = torch.float32,
+        dtype: torch.dtype | str | None = None,
+        device: torch.device | str | None = None,
+        compile: Auto = "auto",
+    ) -> None:
+        self.samples = _validate.count("samples", samples, most=_PATHS_PER_SPLIT)
+        self.split = _validate.choice("split", split, SPLITS)
+        self.kind = _validate.choice("kind", kind, ("operator", "next_step"))
+        self.vary = {name: _bounds(name, given) for name, given in (vary or {}).items()}
+        self.precision, self._make = _validate.dtype(precision), problem
+        if isinstance(problem, SPDE) == bool(self.vary):
+            raise InputError("Give an SPDE, or a function that makes one together with vary=.")
+        first = SPLITS.index(split) * _PATHS_PER_SPLIT
+        middle = torch.tensor([sum(pair) / 2 for pair in self.vary.values()], dtype=torch.float64)
+        paths = range(first, first + self.samples)
+        where = (modes, noise_modes, steps, paths, seed, quadrature, None, dtype, device, compile)
+        run = Settings.check(self._problem(middle), scheme, *where)
+        self.saves = _validate.count("saves", saves)
+        if run.steps % self.saves:
+            nearest = max(1, round(run.steps / self.saves)) * self.saves
+            raise InputError(f"steps={steps} is not a multiple of saves={saves}. Try steps={nearest}.")
+        self._run = dataclasses.replace(run, save_every=run.steps // self.saves)
+        self._run.require_memory(1)
+        shape = run.modes if points is None else _validate.shape("points", points, len(run.modes))
+        self._points = series.collocation_points(run.problem._box, shape)
+
+    @property
+    def times(self) -> Annotated[Tensor, "times"]:
+        return torch.linspace(0, self._run.problem.t_final, self.saves + 1, dtype=torch.float64)
+
+    @property
+    def grid(self) -> tuple[Annotated[Tensor, "points"], ...]:
+        return tuple(torch.tensor(x) for x in self._points)
+
+    def __len__(self) -> int:
+        return self.samples * (self.saves if self.kind == "next_step" else 1)
+
+    def __getitem__(self, index: int) -> Batch:
+        return self.__getitems__([index])[0]
+
+    def __getitems__(self, indices: Sequence[int]) -> list[Batch]:
+        """A `DataLoader` calls this, so that a batch is one solve."""
+        batch = self.batch(indices)
+        return [{name: part[row] for name, part in batch.items()} for row in range(len(indices))]
+
+    def batch(self, indices: Sequence[int]) -> Batch:
+        """These samples, stacked."""
+        wanted = np.array([operator.index(index) for index in indices], dtype=np.int64)
+        if not len(wanted) or wanted.min() < -len(self) or wanted.max() >= len(self):
+            raise IndexError(f"Give indices below {len(self)}, not {list(indices)[:8]}.")
+        wanted %= len(self)
+        if self.kind == "operator":
+            return self._simulate(wanted)
+        rows, sample = np.unique(wanted // self.saves, return_inverse=True)
+        whole, step = self._simulate(rows), wanted % self.saves
+        return {
+            "state": whole["solution"][sample, step],
+            "noise": whole["noise"][sample, step + 1] - whole["noise"][sample, step],
+            "next": whole["solution"][sample, step + 1],
+            "time": self.times.to(whole["solution"])[step],
+            "parameters": whole["parameters"][sample],
+        }
+
+    def discretization_error(self, samples: int = 8) -> float:
+        """The relative L² distance of the first samples from a finer solve with the same noise.
+
+        That solve has twice the modes and four times the steps.
+        """
+        rows = np.arange(min(_validate.count("samples", samples), self.samples))
+        finer = self._at(self._run.scheme, [2 * n for n in self._run.modes], 4 * self._run.steps)
+        ours, theirs = (data._solutions(rows).double() for data in (self, finer))
+        return ((ours - theirs).norm() / theirs.norm()).item()
+
+    def _at(self, scheme: Stepper, modes: Size, steps: int) -> "SPDEDataset":
+        """The same samples by another solve."""
+        other, run = copy.copy(self), self._run
+        checked = Settings.check(run.problem, scheme, modes, run.noise_modes, steps)
+        if steps % self.saves or odd_part(steps) != odd_part(run.steps):
+            raise InputError(
+                f"steps={steps} cannot share the dataset's noise: give {run.steps} times a power "
+                f"of two that is a multiple of saves={self.saves}."
+            )
+        changes: Any = {"modes": checked.modes, "steps": steps, "save_every": steps // self.saves}
+        if run.quadrature == "collocation" and checked.size < run.size:
+            # A coarser grid would alias the noise modes that it cannot resolve.
+            changes["noise_modes"] = tuple(map(min, run.noise_modes, checked.modes))
+        other._run = dataclasses.replace(run, scheme=scheme, **changes)
+        return other
+
+    def _problem(self, parameters: Tensor) -> SPDE:
+        if isinstance(self._make, SPDE):
+            return self._make
+        return self._make(**dict(zip(self.vary, parameters.unbind(), strict=True)))
+
+    def _parameters(self, rows: Rows) -> Annotated[Tensor, "samples parameters"]:
+        if not self.vary:
+            return torch.zeros(len(rows), 0, dtype=torch.float64)
+        run, cpu = self._run, torch.device("cpu")
+        normals = standard_normals(run.seed, run.paths.start + rows, 1, (len(self.vary),), PARAMETERS, cpu)
+        low, high = torch.tensor(list(self.vary.values()), dtype=torch.float64).T
+        return low + (high - low) * torch.special.ndtr(normals)
+
+    def _each(self, rows: Rows, compute: Callable[[Settings, Rows], Field]) -> Field:
+        """All samples in one solve, or one each when their equations differ."""
+        self._run.require_memory(len(rows), copies=4)
+        with torch.no_grad():
+            if not self.vary:
+                return compute(self._run, rows).to(self.precision)
+            runs = (dataclasses.replace(self._run, problem=self._problem(p)) for p in self._parameters(rows))
+            parts = [compute(run, rows[i : i + 1]) for i, run in enumerate(runs)]
+            return torch.cat(parts).to(self.precision)
+
+    def _solutions(self, rows: Rows) -> Field:
+        def solve(run: Settings, rows: Rows) -> Field:
+            history = collect(Integrator(run, workload=len(rows)), rows)
+            return series.evaluate(run.problem._box, history.unflatten(-1, run.coefficient_shape), self._points)
+
+        return self._each(rows, solve)
+
+    def _wiener(self, run: Settings, rows: Rows) -> Field:
+        problem, device = run.problem, run.place.device
+        # The coarsest level of the Brownian tree whose nodes include the saved times.
+        parts = odd_part(run.save_every)
+        steps = self.saves * parts
+        kernel = split_kernel(run.compile, device, len(rows) * steps * run.noise_size)
+        where = (problem.fields, run.noise_modes, steps, problem.t_final, device, kernel, False)
+        stream = Stream(run.seed, run.paths.start + rows, *where)
+        beta = torch.zeros(len(rows), self.saves + 1, run.noise_size, dtype=torch.float64, device=device)
+        for save in range(self.saves):
+            beta[:, save + 1] = beta[:, save] + stream.take(save * parts, (save + 1) * parts).sum(0)
+        processes = problem._listed("noise") * problem.fields
+        fields = []
+        for process, own in zip(processes, beta.chunk(problem.fields, -1), strict=False):
+            root = safe_sqrt(process._tabulate(problem._box, run.noise_modes, run.place.setup))
+            coefficients = own.unflatten(-1, run.noise_modes).mul_(root)
+            fields.append(series.evaluate(process._box(problem._box), coefficients, self._points, False))
+        return torch.stack(fields, dim=2) if problem.fields > 1 else fields[0]
+
+    def _simulate(self, rows: Rows) -> Batch:
+        solution = self._solutions(rows)
+        return {
+            "initial": solution[:, 0],
+            "noise": self._each(rows, self._wiener),
+            "solution": solution,
+            "parameters": self._parameters(rows).to(solution),
+        }
+
+    def _sample_numbers(self) -> int:
+        return (self.saves + 1) * self._run.problem.fields * math.prod(map(len, self._points))
+
+
+def _bounds(name: str, given: Any) -> tuple[float, float]:
+    if not _validate.is_list(given) or len(given) != 2 or not given[0] <= given[1]:
+        raise InputError(f"vary: {name}={given!r} is not valid: give (low, high).")
+    return _validate.finite(name, given[0]), _validate.finite(name, given[1])

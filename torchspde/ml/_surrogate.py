@@ -1,0 +1,52 @@
+"""A network on the space-time grid as a map from initial value and noise to the solution."""
+
+from typing import Annotated
+
+import torch
+from torch import Tensor, nn
+
+from ._dataset import Batch, Field
+
+Channels = Annotated[Tensor, "samples channels times *points"]
+
+
+class Surrogate(nn.Module):
+    """Wraps a `network` from (samples, in_channels, times, *points) to one channel per field.
+
+    Its inputs are the initial value, W, W's increments and the parameters, each scaled to unit
+    size. It predicts the departure from the `mean` solution. Both come from `training`, a batch.
+    """
+
+    mean: Tensor
+    spread: Tensor
+    input_mean: Tensor
+    input_spread: Tensor
+
+    def __init__(self, network: nn.Module, training: Batch, fields: int = 1) -> None:
+        super().__init__()
+        self.network, self.fields = network, fields
+        inputs, solution = self._inputs(training), training["solution"]
+        others = [axis for axis in range(inputs.dim()) if axis != 1]
+        spread = inputs.std(others, keepdim=True)
+        self.register_buffer("input_mean", inputs.mean(others, keepdim=True))
+        self.register_buffer("input_spread", torch.where(spread > 0, spread, 1.0))
+        self.register_buffer("mean", solution.mean(0))
+        self.register_buffer("spread", (solution - self.mean).std().clamp(min=1e-30))
+
+    @staticmethod
+    def in_channels(fields: int, parameters: int) -> int:
+        return 3 * fields + parameters
+
+    def _channels(self, field: Field) -> Channels:
+        return field.transpose(1, 2) if self.fields > 1 else field[:, None]
+
+    def _inputs(self, batch: Batch) -> Channels:
+        noise = self._channels(batch["noise"])
+        initial = self._channels(batch["initial"][:, None]).expand_as(noise)
+        increments = noise.diff(dim=2, prepend=noise[:, :, :1])
+        parameters = batch["parameters"][(..., *[None] * (noise.dim() - 2))]
+        return torch.cat([initial, noise, increments, parameters.expand(-1, -1, *noise.shape[2:])], 1)
+
+    def forward(self, batch: Batch) -> Field:
+        output = self.network((self._inputs(batch) - self.input_mean) / self.input_spread)
+        return self.mean + self.spread * (output.transpose(1, 2) if self.fields > 1 else output[:, 0])
