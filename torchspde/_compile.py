@@ -109,7 +109,7 @@ class Kernel:
         tuning: dict[str, int],
         example: Callable[[], tuple[Any, ...]] | None = None,
     ) -> None:
-        """`example` gives arguments with dimensions marked dynamic, to compile once for all sizes."""
+        """`example` gives arguments with dynamic dimensions, to compile once for all sizes."""
         self._function, self._label, self._example = function, label, example
         self._record = record = ledger.records.setdefault((key, device), _Record())
         self._options: dict[str, Any] = _OPTIONS | tuning
@@ -158,7 +158,8 @@ class Kernel:
             copy = types.FunctionType(plain.__code__.replace(), plain.__globals__, plain.__name__)
             dynamic = None if self._example else False
             record.compiled = torch.compile(
- copy, backend=_backend, fullgraph=True, dynamic=dynamic, options=self._options)
+                copy, backend=_backend, fullgraph=True, dynamic=dynamic, options=self._options
+            )
             record.variants = 0
             if self._example:
                 record.compiled(*self._example())

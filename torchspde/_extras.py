@@ -10,6 +10,5 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise SPDEError(
-            f'This needs {error.name or module}. In your clone of torchspde, run: pip install ".[{extra}]"'
-        ) from None
+        fix = f'In your clone of torchspde, run: pip install ".[{extra}]"'
+        raise SPDEError(f"This needs {error.name or module}. {fix}") from None

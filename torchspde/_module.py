@@ -89,7 +89,9 @@ def placed(function: Callable[..., Any], place: Placement) -> Callable[..., Any]
         name: place(tensor) if tensor.is_floating_point() else tensor.to(place.device)
         for name, tensor in held.items()
     }
-    return function if all(moved[name] is held[name] for name in held) else _Converted(function, moved)
+    return (
+        function if all(moved[name] is held[name] for name in held) else _Converted(function, moved)
+    )
 
 
 def shaped(label: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:

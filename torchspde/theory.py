@@ -45,7 +45,9 @@ def rates(problem: SPDE, scheme: Stepper) -> Rates:
     noise = None
     if problem._finite_noise_modes() is None:
         if given.alpha is None or given.rho_q is None:
-            raise InputError("The noise has infinitely many modes: give Regularity alpha and rho_q.")
+            raise InputError(
+                "The noise has infinitely many modes: give Regularity alpha and rho_q."
+            )
         noise = Fraction(given.alpha) * Fraction(given.rho_q)
     time = min(2 * (gamma - beta), gamma, Fraction(scheme.order).limit_denominator(100))
     return Rates(gamma * Fraction(given.rho_a), noise, time)
@@ -81,7 +83,9 @@ def _power_rounded_up(base: int, exponent: Fraction) -> int:
     return math.ceil(base ** float(exponent) * (1 - 1e-12))
 
 
-def resolution(problem: SPDE, scheme: Stepper, modes: int, rates: Rates | None = None) -> Resolution:
+def resolution(
+    problem: SPDE, scheme: Stepper, modes: int, rates: Rates | None = None
+) -> Resolution:
     """The K and M that balance N = `modes`.
 
     K is rounded up. M is rounded up to a power of two, so that all resolutions share their paths.

@@ -73,7 +73,9 @@ def _derivative(run: Settings) -> Check:
 
 
 @torch.no_grad()
-def check_assumptions(problem: SPDE, modes: Size = 8, noise_modes: Size | None = None) -> list[Check]:
+def check_assumptions(
+    problem: SPDE, modes: Size = 8, noise_modes: Size | None = None
+) -> list[Check]:
     """Check commutativity, a finite trace of Q, and the diffusion's `derivative` if it has one.
 
     These sample a few states: a failure is proof, and a pass is evidence. Give `modes` and

@@ -58,7 +58,9 @@ def abscissa(runs: Sequence[Settings]) -> str:
 
 def time_order(problem: SPDE, scheme: Stepper) -> float:
     """At fixed N and K. With additive noise, the Euler schemes are Milstein schemes."""
-    return max(scheme.order, 1.0) if isinstance(problem.diffusion, AdditiveDiffusion) else scheme.order
+    return (
+        max(scheme.order, 1.0) if isinstance(problem.diffusion, AdditiveDiffusion) else scheme.order
+    )
 
 
 def expected_order(runs: Sequence[Settings], balanced: bool) -> float:

@@ -40,4 +40,6 @@ def summarise(sums: Sums, count: int) -> Summary:
     fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
     spread = np.maximum(fourth - variance**2 * (count - 3) / (count - 1), 0)
     t = stats.t.ppf(0.975, count - 1)
-    return Summary(sums[0] + m1, t * np.sqrt(variance / count), variance, t * np.sqrt(spread / count))
+    return Summary(
+        sums[0] + m1, t * np.sqrt(variance / count), variance, t * np.sqrt(spread / count)
+    )

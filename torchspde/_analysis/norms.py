@@ -11,7 +11,9 @@ Norm = Literal["H", "grid"]
 Final = Annotated[Tensor, "paths [fields] *modes"]
 
 
-def squared_errors(box: Box, approximation: Final, truth: Final, norm: Norm) -> Annotated[Tensor, "paths"]:
+def squared_errors(
+    box: Box, approximation: Final, truth: Final, norm: Norm
+) -> Annotated[Tensor, "paths"]:
     """‖truth − approximation‖² in L², or summed over the approximation's collocation points."""
     own = tuple(approximation.shape[-box.dimensions :])
     both = tuple(map(max, own, truth.shape[-box.dimensions :]))

@@ -52,15 +52,21 @@ class Ladder:
 
 
 class Pilot:
-    def __init__(self, problem: SPDE, scheme: Stepper, paths: int, seed: int, **options: Any) -> None:
+    def __init__(
+        self, problem: SPDE, scheme: Stepper, paths: int, seed: int, **options: Any
+    ) -> None:
         size = _FINEST_MODES[problem._box.dimensions]
-        self.fine = Settings.check(problem, scheme, size, None, _FINEST_STEPS, paths, seed, **options)
+        self.fine = Settings.check(
+            problem, scheme, size, None, _FINEST_STEPS, paths, seed, **options
+        )
         self.fine.require_memory(paths)
         self._truth = self._final(self.fine)
         self._floor = max(_ROUNDING * self._truth.norm().item() / math.sqrt(paths), 1e-300)
         counts = [2**power for power in range(max(size.bit_length() - 2, 3))]
         self.space = self._ladder("modes", counts, size)
-        self.noise = None if problem._finite_noise_modes() else self._ladder("noise_modes", counts, size)
+        self.noise = (
+            None if problem._finite_noise_modes() else self._ladder("noise_modes", counts, size)
+        )
         self.time = self._ladder("steps", [2**power for power in range(8)], _FINEST_STEPS)
 
     @staticmethod
@@ -88,7 +94,9 @@ class Pilot:
                 if len(errors) < 3:
                     raise
                 break
-        return Ladder(np.array([*errors][::-1]), np.array([*errors.values()][::-1]), finest, self._floor)
+        return Ladder(
+            np.array([*errors][::-1]), np.array([*errors.values()][::-1]), finest, self._floor
+        )
 
     @property
     def rates(self) -> Rates:

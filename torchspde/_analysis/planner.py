@@ -87,7 +87,9 @@ def _for_error(pilot: Pilot, target: float, rates: theory.Rates) -> Plan:
             cost = steps * _step_cost(problem, scheme, modes, noise_modes)
             plans.append(Plan(modes, noise_modes, steps, cost, error, rates))
     if not plans:
-        raise InputError(f"error={target:g} is out of reach of {scheme!r} here: ask for a larger one.")
+        raise InputError(
+            f"error={target:g} is out of reach of {scheme!r} here: ask for a larger one."
+        )
     return min(plans, key=lambda found: found.cost)
 
 

@@ -42,7 +42,9 @@ def _default_scheme(own: Settings, refines_time: bool) -> Stepper:
     return (DFMM if diffusion.pointwise else CDFM)(tamed=own.scheme.tamed)
 
 
-def fine_run(wanted: Reference, own: Settings, runs: Sequence[Settings], varying: list[str]) -> Settings:
+def fine_run(
+    wanted: Reference, own: Settings, runs: Sequence[Settings], varying: list[str]
+) -> Settings:
     """The reference for `own`'s scheme, finer than all `runs` in each size that is `varying`."""
     factor = 4 if len(own.modes) == 1 else 2
 
@@ -89,7 +91,7 @@ def too_coarse(reference: Settings, runs: Sequence[Settings]) -> str | None:
         return levels.extent(run, name) ** -rate
 
     for name in levels.SIZES:
-        finest = min(runs, key=lambda run: term(run, name))  # noqa: B023
+        finest = min(runs, key=lambda run: term(run, name))
         share = term(reference, name) / term(finest, name)
         # A size that is held fixed may equal the reference's: its error then cancels.
         if share > (_MOST_SHARE if name in levels.refined(runs) else 1.0):

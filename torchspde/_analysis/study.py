@@ -46,7 +46,7 @@ class Design:
         norm: Norm,
         **shared: Any,
     ) -> None:
-        listed = list(schemes) if isinstance(schemes, list | tuple) else [schemes]
+        listed: list[Any] = list(schemes) if isinstance(schemes, list | tuple) else [schemes]
         labels = [repr(check_scheme(scheme, problem)) for scheme in listed]
         if not labels or len(set(labels)) < len(labels):
             raise InputError(f"schemes={labels} is not valid: list at least one, and each once.")
@@ -57,7 +57,7 @@ class Design:
                 Settings.check(problem, scheme, *level, **shared)
                 for level in levels.resolutions(problem, scheme, *sizes)
             ]
-            for scheme in listed  # type: ignore[arg-type]
+            for scheme in listed
         ]
         self.levels = [run for runs in self.series for run in runs]
         self.references = self._references(reference)
@@ -141,7 +141,9 @@ class Design:
         sizes = np.array([levels.extent(run, against) for run in runs])
         fitted, margin = fitting.fit_order(sizes, squares)
         expected = levels.expected_order(runs, self.balanced)
-        return Order(repr(runs[0].scheme), against, fitted, fitted - margin, fitted + margin, expected)
+        return Order(
+            repr(runs[0].scheme), against, fitted, fitted - margin, fitted + margin, expected
+        )
 
 
 def _measurement(run: Settings, squares: fitting.Squares, progress: Progress) -> Measurement:

@@ -38,5 +38,7 @@ def error_chart(curves: Sequence[Curve], title: str, x_label: str, y_label: str)
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.set_title(title, fontsize="medium", wrap=True)
     axes.grid(alpha=0.25)
-    figure.legend(loc="outside lower center", fontsize="small", frameon=False, ncols=1 + (len(curves) < 6))
+    figure.legend(
+        loc="outside lower center", fontsize="small", frameon=False, ncols=1 + (len(curves) < 6)
+    )
     return figure

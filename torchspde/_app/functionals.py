@@ -28,7 +28,9 @@ class _Integral:
         if any(part[0] == "outer" for part in walk(tree)):
             raise InputError(f"{label}: differentiate only the fields here, as in dx(u)^2.")
         self.label, self.formula = label, builder.formulas([tree])
-        self.space = Space(run.problem._box, run.problem.fields, run.modes, "galerkin", run.place.setup)
+        self.space = Space(
+            run.problem._box, run.problem.fields, run.modes, "galerkin", run.place.setup
+        )
         names = ("", *self.formula.derivatives)
         self.inputs = [derivatives.BoundDerivative(derivatives.parse(n), self.space) for n in names]
 

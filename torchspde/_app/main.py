@@ -22,7 +22,11 @@ from .launch import launch
 def _keys(content: Any, prefix: str = "") -> list[str]:
     if not isinstance(content, dict):
         return []
-    return [k for key, value in content.items() for k in [prefix + key, *_keys(value, f"{prefix}{key}.")]]
+    return [
+        k
+        for key, value in content.items()
+        for k in [prefix + key, *_keys(value, f"{prefix}{key}.")]
+    ]
 
 
 def _explain(error: Exception, arguments: list[str]) -> str:

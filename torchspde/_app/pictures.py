@@ -83,7 +83,9 @@ def animation(movie: Movie) -> tuple[bytes, tuple[int, int]]:
     zoom = max(1, 384 // max(frames.shape[1:]))
     size = frames.shape[1] * zoom, frames.shape[2] * zoom
     pixels = colormaps[style["cmap"]](scaled, bytes=True)[..., :3]
-    first, *rest = (Image.fromarray(frame).resize(size, Image.Resampling.BICUBIC) for frame in pixels)
+    first, *rest = (
+        Image.fromarray(frame).resize(size, Image.Resampling.BICUBIC) for frame in pixels
+    )
     content = io.BytesIO()
     first.save(content, "GIF", save_all=True, append_images=rest, duration=100, loop=0)
     return content.getvalue(), size

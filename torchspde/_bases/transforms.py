@@ -49,7 +49,9 @@ def _end_columns(basis: Interval, modes: int, grid: Grid) -> Annotated[np.ndarra
 
 
 @functools.lru_cache(maxsize=16)
-def analysis_matrix(basis: Interval, modes: int, grid: Grid) -> Annotated[np.ndarray, "modes points"]:
+def analysis_matrix(
+    basis: Interval, modes: int, grid: Grid
+) -> Annotated[np.ndarray, "modes points"]:
     matrix = (synthesis_matrix(basis, modes, grid) * _weights(basis, modes, grid)).T.copy()
     if grid.closed:
         matrix[:, [0, -1]] = _end_columns(basis, modes, grid)

@@ -70,7 +70,9 @@ def _by_outer(label: str, node: Node, uniform: set[str]) -> list[tuple[str | Non
     if kind == "*" and _has_outer(operands[1]):
         operands.reverse()
     factors = operands[1:]
-    if kind in ("negate", "*", "/") and all(names(f) <= uniform and not _has_outer(f) for f in factors):
+    if kind in ("negate", "*", "/") and all(
+        names(f) <= uniform and not _has_outer(f) for f in factors
+    ):
         terms = _by_outer(label, operands[0], uniform)
         return [(outer, (kind, term, *factors)) for outer, term in terms]
     raise InputError(

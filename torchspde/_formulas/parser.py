@@ -51,7 +51,9 @@ class _Parser:
         for place, character in enumerate(self.source):
             depth += (character == "(") - (character == ")")
             if depth > MOST_DEPTH:
-                self.fail(place, f"brackets nest more than {MOST_DEPTH} deep. Simplify the formula.")
+                self.fail(
+                    place, f"brackets nest more than {MOST_DEPTH} deep. Simplify the formula."
+                )
         # These are names to a mathematician, and keywords to Python.
         source = re.sub(r"\blambda\b", "lambd_", self.source)
         try:
@@ -73,7 +75,9 @@ class _Parser:
             return self.name(node)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd | ast.USub):
             operand = self.convert(node.operand, depth + 1)
-            return operand if isinstance(node.op, ast.UAdd) else self.fold(node, ("negate", operand))
+            return (
+                operand if isinstance(node.op, ast.UAdd) else self.fold(node, ("negate", operand))
+            )
         if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
             operands = (self.convert(side, depth + 1) for side in (node.left, node.right))
             return self.fold(node, (_OPERATORS[type(node.op)], *operands))
@@ -98,7 +102,9 @@ class _Parser:
             self.fail(node, f"{name!r} is not a function here. {hint}")
         wanted = FUNCTIONS[name][1] if name in FUNCTIONS else 1
         if len(arguments) != wanted:
-            self.fail(node, f"{name} takes {wanted} argument(s). For a decimal comma, write a point.")
+            self.fail(
+                node, f"{name} takes {wanted} argument(s). For a decimal comma, write a point."
+            )
         if name in FUNCTIONS:
             return self.fold(node, (name, *arguments))
         (inner,) = arguments

@@ -52,7 +52,11 @@ class _Worker:
             return
         for start in map(int, np.unique(steps)[::-1]):
             for batch in integrator.batches(self.rows[steps == start]):
-                y = self.run.place(self.progress.latest[batch]) if start else integrator.initial(batch)
+                y = (
+                    self.run.place(self.progress.latest[batch])
+                    if start
+                    else integrator.initial(batch)
+                )
                 yield batch, start, y
                 try:
                     for step, y in integrator.march(batch, start, y, self.failures.step):  # noqa: B020

@@ -43,4 +43,8 @@ class Progress:
         return Progress(self.steps[rows], self.latest[rows], self.history[rows])
 
     def merge(self, rows: Rows, part: "Progress") -> None:
-        self.steps[rows], self.latest[rows], self.history[rows] = part.steps, part.latest, part.history
+        self.steps[rows], self.latest[rows], self.history[rows] = (
+            part.steps,
+            part.latest,
+            part.history,
+        )

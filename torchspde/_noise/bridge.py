@@ -37,7 +37,8 @@ def split(
 ) -> Annotated[Tensor, "quads 8 streams"]:
     """Each parent increment D as its two halves D/2 + z and D/2 − z."""
     a, b, c, d = threefry(key.unbind(), (*streams.unbind(), quads))
-    normals = (*normal_pair(a, b, variance), *normal_pair(c, d, variance))
+    # The last round mixes a with b and c with d, so the pairs are taken across them.
+    normals = (*normal_pair(a, d, variance), *normal_pair(c, b, variance))
     halves = []
     for index, z in enumerate(normals):
         mean = 0.5 * parents[:, index]
@@ -60,7 +61,9 @@ def split_kernel(mode: Auto, device: torch.device, normals: int) -> Kernel:
 
     seconds = normals * _EAGER_SECONDS_PER_NORMAL
     label = "The noise generator"
-    return Kernel(split, label, "noise", mode, device, seconds, _COMPILE_SECONDS, LONG_CHAIN, example)
+    return Kernel(
+        split, label, "noise", mode, device, seconds, _COMPILE_SECONDS, LONG_CHAIN, example
+    )
 
 
 def odd_part(steps: int) -> int:

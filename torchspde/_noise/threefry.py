@@ -31,8 +31,12 @@ def threefry(key: Sequence[Word], counter: Sequence[Word]) -> tuple[Word, Word, 
     a, b, c, d = (counter[i] + key[i] for i in range(4))
     for index in range(ROUNDS):
         first, second = _ROTATIONS[index % 8]
-        a, c = a + b, c + d
-        b, d = _rotate(d, second) ^ c, _rotate(b, first) ^ a
+        if index % 2 == 0:
+            a, c = a + b, c + d
+            b, d = _rotate(b, first) ^ a, _rotate(d, second) ^ c
+        else:
+            a, c = a + d, c + b
+            d, b = _rotate(d, first) ^ a, _rotate(b, second) ^ c
         if index % 4 == 3:
             turn = index // 4 + 1
             a, b, c = a + keys[turn % 5], b + keys[(turn + 1) % 5], c + keys[(turn + 2) % 5]

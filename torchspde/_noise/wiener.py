@@ -79,7 +79,9 @@ class QWiener(Part):
         box = self.basis or domain
         lengths, wanted = ([axis.length for axis in b.axes] for b in (box, domain))
         if lengths != wanted:
-            raise InputError(f"The noise's basis has lengths {lengths}: use the problem's, {wanted}.")
+            raise InputError(
+                f"The noise's basis has lengths {lengths}: use the problem's, {wanted}."
+            )
         return box
 
     def _finite_modes(self, dimensions: int) -> Shape | None:

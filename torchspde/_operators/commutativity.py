@@ -38,7 +38,9 @@ def directional_difference(equation: Discretization, u: Vector, v: Vector) -> Ve
     return (B(t, u + step * v) - B(t, u - step * v)) / (2 * step)
 
 
-def _defect(problem: SPDE, modes: Shape, noise_modes: Shape, rows: Shape, place: Placement) -> float:
+def _defect(
+    problem: SPDE, modes: Shape, noise_modes: Shape, rows: Shape, place: Placement
+) -> float:
     equation = Discretization(problem, modes, noise_modes, "galerkin", place)
     B, space, t = equation.B, equation.space, place(0.0)
     generator = torch.Generator().manual_seed(1)

@@ -164,7 +164,9 @@ class SeparableDiffusion(Diffusion):
     """
 
     def __init__(
-        self, weights: Callable[[Tensor, Tensor], Tensor], g: Callable[[Coeffs], Coeffs] | Any = None
+        self,
+        weights: Callable[[Tensor, Tensor], Tensor],
+        g: Callable[[Coeffs], Coeffs] | Any = None,
     ) -> None:
         super().__init__()
         pick_form("SeparableDiffusion: weights", weights, {2: "weights(i, j)"})

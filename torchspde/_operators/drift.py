@@ -66,7 +66,10 @@ class PointwiseDrift(Drift):
     """
 
     def __init__(
-        self, function: Callable[..., Any], derivatives: Sequence[str] = (), outer: str | None = None
+        self,
+        function: Callable[..., Any],
+        derivatives: Sequence[str] = (),
+        outer: str | None = None,
     ) -> None:
         super().__init__()
         names = [derivatives] if isinstance(derivatives, str) else list(derivatives)

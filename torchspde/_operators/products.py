@@ -69,7 +69,11 @@ class Separable(Product):
     """μᵢⱼ(y) = weightsᵢⱼ·gᵢ(y)."""
 
     def __init__(
-        self, g: Callable[[Coeffs], Coeffs] | None, weights: Tensor, amplitudes: PerMode, space: Space
+        self,
+        g: Callable[[Coeffs], Coeffs] | None,
+        weights: Tensor,
+        amplitudes: PerMode,
+        space: Space,
     ) -> None:
         super().__init__(len(amplitudes))
         self.g, self.weights, self.amplitudes, self.space = g, weights, amplitudes, space

@@ -42,6 +42,7 @@ class Stepper:
     multiplier: Callable[[PerMode], LinearMap]
     _drift: Callable[[State], Vector]
     _pointwise: bool
+    _fields: int
 
     def __init__(self, propagator: Propagator = "exponential", tamed: bool = False) -> None:
         self.propagator = _validate.choice("propagator", propagator, ("exponential", "implicit"))
@@ -91,7 +92,7 @@ class Stepper:
         # As tensors, these let one compiled step serve every step size.
         bound.h, bound.sqrt_h = space.place(h), space.place(h**0.5)
         bound._drift, bound.B, bound.multiplier = equation.F, equation.B, space.multiplier
-        bound._pointwise = equation.pointwise
+        bound._pointwise, bound._fields = equation.pointwise, space.fields
         bound.propagate = space.multiplier(self._decay(equation.eigenvalues * h))
         bound.prepare(equation.eigenvalues, h)
         return bound

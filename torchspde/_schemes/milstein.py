@@ -44,6 +44,8 @@ class Milstein(Stepper):
         if self._whole_tensor:
             weights = noise[:, :, None] * dW[:, None, :] - h * b * B.amplitudes**2
             second = B.contract(B.derivative_tensor(t, u), weights)
+        elif self._pointwise and self._fields == 1:
+            second = B.derivative(t, u, b) * (dW**2 - h * B.variance)
         else:
             second = B.times(B.derivative(t, u, noise), dW) - h * B.column_derivatives(t, u, b)
         return self.propagate(state.y + h * self.F(state) + B.project(noise + 0.5 * second))

@@ -30,7 +30,11 @@ _RECOMPUTE_FROM_STEPS = 256
 
 
 def run_chunk(
-    scheme: Stepper, space: Any, y: Vector, times: Annotated[Tensor, "steps"], increments: Increments
+    scheme: Stepper,
+    space: Any,
+    y: Vector,
+    times: Annotated[Tensor, "steps"],
+    increments: Increments,
 ) -> Vector:
     for t, dW in zip(times.unbind(), scheme.B.noise(increments).unbind(), strict=True):
         y = scheme.step(State(t, y), dW)
@@ -111,7 +115,11 @@ class Integrator:
             place.device,
             seconds,
             _COMPILE_SECONDS * (3 if self._sources else 1),
-            NO_BUFFERS if isinstance(self._scheme.B, BoundMatrix) else LONG_CHAIN if run.fused else {},
+            NO_BUFFERS
+            if isinstance(self._scheme.B, BoundMatrix)
+            else LONG_CHAIN
+            if run.fused
+            else {},
         )
         normals = paths * run.steps * run.noise_size
         self._split = split_kernel(increments is None and run.compile, place.device, normals)
@@ -121,7 +129,7 @@ class Integrator:
         return self._kernel.compiled
 
     def _probe(self) -> list[Tensor]:
-        """Take one step, to meet a user's mistakes before the run and to find what needs gradients."""
+        """Take one step, to meet a user's mistakes early and to find what needs gradients."""
         run, place = self.run, self.run.place
         paths = 3 if run.width < 2**16 else 1
         y = self.space.encode(torch.zeros(paths, run.size, dtype=place.dtype, device=place.device))
@@ -196,8 +204,10 @@ class Integrator:
         """From `step` on, yield at every saved step and at short intervals between them."""
         run, wanted = self.run, len(rows)
         last = run.steps if until is None else until
-        # Repeating the last path gives every batch the shape that was compiled.
-        filled = np.minimum(np.arange(max(self.batch * self.compiled, wanted)), wanted - 1)
+        # Repeating the last path gives every batch the shape that was compiled, and lets loops
+        # over paths fill whole vector registers.
+        size = self.batch + (-self.batch % 8 if self.space.paths_last and self.batch > 64 else 0)
+        filled = np.minimum(np.arange(size if self.compiled else wanted), wanted - 1)
         if len(filled) > wanted:
             rows, coefficients = rows[filled], coefficients[filled.tolist()]
         y = self.space.arrange(self.space.encode(coefficients))

@@ -46,7 +46,9 @@ def _stop_at(source: Tensor) -> Any:
 
     def zero_own(gradients: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
         return tuple(
-            torch.zeros_like(gradient) if index == source.output_nr and gradient is not None else gradient
+            torch.zeros_like(gradient)
+            if index == source.output_nr and gradient is not None
+            else gradient
             for index, gradient in enumerate(gradients)
         )
 

@@ -191,8 +191,12 @@ class Settings:
         noise = max(16 * batch * self.noise_size, 2**19) * (self.steps.bit_length() + 4)
         setup = 6 * self.points * {1: 8, 2: 4, 3: 1}[len(self.modes)]
         if isinstance(problem.diffusion, SeparableDiffusion):
-            setup += 4 * self.size * max(self.noise_size, self.size * (problem.diffusion.g is not None))
-        for axis, n, k in zip(problem._box.axes, self._resolved_modes(), self.noise_modes, strict=True):
+            setup += (
+                4 * self.size * max(self.noise_size, self.size * (problem.diffusion.g is not None))
+            )
+        for axis, n, k in zip(
+            problem._box.axes, self._resolved_modes(), self.noise_modes, strict=True
+        ):
             grid = axis._grid(n, self.quadrature)
             setup += 0 if fourier.fits(axis, k, grid) else 3 * k * grid.size
         return 8 * (step + noise + setup)

@@ -44,7 +44,9 @@ class Solution:
         if not x:
             points = series.collocation_points(self._box, self._modes)
             return series.evaluate(self._box, self.coefficients, points)
-        points = [np.atleast_1d(torch.as_tensor(a, dtype=torch.float64).numpy(force=True)) for a in x]
+        points = [
+            np.atleast_1d(torch.as_tensor(a, dtype=torch.float64).numpy(force=True)) for a in x
+        ]
         if len(points) != self._box.dimensions or any(axis.ndim != 1 for axis in points):
             raise InputError(
                 f"values got shapes {[axis.shape for axis in points]}: give one flat list of "

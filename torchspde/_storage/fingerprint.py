@@ -24,7 +24,9 @@ _HIDDEN_STATE = re.compile(
     r"|memmap|rand\w*|normal_?|bernoulli_?|poisson|multinomial|\w*[dD]ropout\w*|get_default_\w+"
 )
 _MODULE_INTERNALS = set(vars(nn.Module())) - {"training"}
-_CLASS_INTERNALS = re.compile(r"__(dict|weakref|doc|module|annotat\w+|firstlineno|static_\w+)__|_abc_impl")
+_CLASS_INTERNALS = re.compile(
+    r"__(dict|weakref|doc|module|annotat\w+|firstlineno|static_\w+)__|_abc_impl"
+)
 # These describe a problem without changing its numerical solution.
 _SKIPPED = {"SPDE": {"regularity", "exact", "_box"}}
 
@@ -135,14 +137,16 @@ class _Hasher:
         if not _is_library(cls):
             self.add(cls.__bases__)
             members = vars(cls).items()
-            self.add({name: member for name, member in members if not _CLASS_INTERNALS.fullmatch(name)})
+            self.add(
+                {name: member for name, member in members if not _CLASS_INTERNALS.fullmatch(name)}
+            )
 
     def _add_instance(self, thing: Any) -> None:
         cls = type(thing)
         # A built-in base such as dict holds state that `vars` does not show.
         hidden = any(base.__module__ == "builtins" for base in cls.__mro__[:-1])
         ours = cls.__module__.startswith("torchspde.")
-        if hidden or not hasattr(thing, "__dict__") or getattr(cls, "__slots__", ()):
+        if hidden or not hasattr(thing, "__dict__") or vars(cls).get("__slots__"):
             raise _Opaque
         if _is_library(cls) and not ours and not isinstance(thing, nn.Module):
             raise _Opaque
@@ -151,7 +155,10 @@ class _Hasher:
             members = {name: v for name, v in members.items() if name not in _MODULE_INTERNALS}
             members |= {**thing._parameters, **thing._buffers, **thing._modules}
             if thing._forward_hooks or thing._forward_pre_hooks:
-                members["hooks"] = [*thing._forward_hooks.values(), *thing._forward_pre_hooks.values()]
+                members["hooks"] = [
+                    *thing._forward_hooks.values(),
+                    *thing._forward_pre_hooks.values(),
+                ]
             if isinstance(thing, nn.Sequential):
                 members["order"] = list(thing._modules)
         skipped = {"training", *_SKIPPED.get(cls.__name__, ())} if ours else set()

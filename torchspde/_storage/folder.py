@@ -29,11 +29,15 @@ def _check_owner(folder: Path, identity: dict[str, Any]) -> bool:
             raise InputError(f"{folder} already holds {taken[0]} from elsewhere. {fix}") from None
         return False
     except (ValueError, KeyError, TypeError):
-        raise InputError(f"{manifest} is damaged, so the folder's content is unknown. {fix}") from None
+        raise InputError(
+            f"{manifest} is damaged, so the folder's content is unknown. {fix}"
+        ) from None
     for name, value in json.loads(json.dumps(identity)).items():
         if earlier.get(name) != value:
             short = len(f"{earlier.get(name)}{value}") < 60
-            detail = f"{name} was {earlier.get(name)}, now {value}" if short else f"its {name} differ"
+            detail = (
+                f"{name} was {earlier.get(name)}, now {value}" if short else f"its {name} differ"
+            )
             raise InputError(f"{folder} holds a different experiment ({detail}). {fix}")
     return True
 

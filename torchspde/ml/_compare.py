@@ -39,7 +39,9 @@ def _relative(ours: torch.Tensor, truth: torch.Tensor) -> float:
     return ((ours - truth).norm() / truth.norm()).item()
 
 
-def _score(name: str, resolution: str, ours: Field, truth: Field, seconds: float, space: Space) -> Score:
+def _score(
+    name: str, resolution: str, ours: Field, truth: Field, seconds: float, space: Space
+) -> Score:
     if ours.shape != truth.shape:
         raise InputError(f"{name} returned shape {tuple(ours.shape)}: return {tuple(truth.shape)}.")
     ours, truth = ours.double().cpu(), truth.double().cpu()
@@ -83,5 +85,7 @@ def compare(
         other._solutions(rows[:1])
         watch = Stopwatch(truth.device)
         ours, resolution = other._solutions(rows), f"N={other._run.modes[0]} M={other._run.steps}"
-        scores.append(_score(repr(other._run.scheme), resolution, ours, truth, watch.seconds, space))
+        scores.append(
+            _score(repr(other._run.scheme), resolution, ours, truth, watch.seconds, space)
+        )
     return scores

@@ -84,7 +84,9 @@ class SPDEDataset(Dataset[Batch]):
         self.saves = _validate.count("saves", saves)
         if run.steps % self.saves:
             nearest = max(1, round(run.steps / self.saves)) * self.saves
-            raise InputError(f"steps={steps} is not a multiple of saves={saves}. Try steps={nearest}.")
+            raise InputError(
+                f"steps={steps} is not a multiple of saves={saves}. Try steps={nearest}."
+            )
         self._run = dataclasses.replace(run, save_every=run.steps // self.saves)
         self._run.require_memory(1)
         shape = run.modes if points is None else _validate.shape("points", points, len(run.modes))
@@ -162,7 +164,9 @@ class SPDEDataset(Dataset[Batch]):
         if not self.vary:
             return torch.zeros(len(rows), 0, dtype=torch.float64)
         run, cpu = self._run, torch.device("cpu")
-        normals = standard_normals(run.seed, run.paths.start + rows, 1, (len(self.vary),), PARAMETERS, cpu)
+        normals = standard_normals(
+            run.seed, run.paths.start + rows, 1, (len(self.vary),), PARAMETERS, cpu
+        )
         low, high = torch.tensor(list(self.vary.values()), dtype=torch.float64).T
         return low + (high - low) * torch.special.ndtr(normals)
 
@@ -172,14 +176,19 @@ class SPDEDataset(Dataset[Batch]):
         with torch.no_grad():
             if not self.vary:
                 return compute(self._run, rows).to(self.precision)
-            runs = (dataclasses.replace(self._run, problem=self._problem(p)) for p in self._parameters(rows))
+            runs = (
+                dataclasses.replace(self._run, problem=self._problem(p))
+                for p in self._parameters(rows)
+            )
             parts = [compute(run, rows[i : i + 1]) for i, run in enumerate(runs)]
             return torch.cat(parts).to(self.precision)
 
     def _solutions(self, rows: Rows) -> Field:
         def solve(run: Settings, rows: Rows) -> Field:
             history = collect(Integrator(run, workload=len(rows)), rows)
-            return series.evaluate(run.problem._box, history.unflatten(-1, run.coefficient_shape), self._points)
+            return series.evaluate(
+                run.problem._box, history.unflatten(-1, run.coefficient_shape), self._points
+            )
 
         return self._each(rows, solve)
 
@@ -191,7 +200,9 @@ class SPDEDataset(Dataset[Batch]):
         kernel = split_kernel(run.compile, device, len(rows) * steps * run.noise_size)
         where = (problem.fields, run.noise_modes, steps, problem.t_final, device, kernel, False)
         stream = Stream(run.seed, run.paths.start + rows, *where)
-        beta = torch.zeros(len(rows), self.saves + 1, run.noise_size, dtype=torch.float64, device=device)
+        beta = torch.zeros(
+            len(rows), self.saves + 1, run.noise_size, dtype=torch.float64, device=device
+        )
         for save in range(self.saves):
             beta[:, save + 1] = beta[:, save] + stream.take(save * parts, (save + 1) * parts).sum(0)
         processes = problem._listed("noise") * problem.fields
@@ -199,7 +210,9 @@ class SPDEDataset(Dataset[Batch]):
         for process, own in zip(processes, beta.chunk(problem.fields, -1), strict=False):
             root = safe_sqrt(process._tabulate(problem._box, run.noise_modes, run.place.setup))
             coefficients = own.unflatten(-1, run.noise_modes).mul_(root)
-            fields.append(series.evaluate(process._box(problem._box), coefficients, self._points, False))
+            fields.append(
+                series.evaluate(process._box(problem._box), coefficients, self._points, False)
+            )
         return torch.stack(fields, dim=2) if problem.fields > 1 else fields[0]
 
     def _simulate(self, rows: Rows) -> Batch:

@@ -68,14 +68,18 @@ def _fill(file: IO[bytes], start: int, samples: int, first: int, block: np.ndarr
         part = rows[top : top + height]
         window = np.empty((len(part), samples), block.dtype)
         file.seek(start + top * stride)
-        file.readinto(window)  # type: ignore[attr-defined]
+        file.readinto(window.data)  # type: ignore[attr-defined]
         window[:, first : first + len(block)] = part
         file.seek(start + top * stride)
-        file.write(window)
+        file.write(window.data)
 
 
 def write_mat(
-    path: Path, dataset: SPDEDataset, blocks: Iterable[Arrays], fields: list[str], notes: Mapping[str, Any]
+    path: Path,
+    dataset: SPDEDataset,
+    blocks: Iterable[Arrays],
+    fields: list[str],
+    notes: Mapping[str, Any],
 ) -> None:
     from scipy.io import savemat
 
@@ -83,16 +87,23 @@ def write_mat(
     small = dict(notes) | {"t": times}
     if line:
         x, length = dataset.grid[0].numpy(), dataset._run.problem._box.axes[0].length
-        small = dict(notes) | {"T": times, "X": np.append(x, length) if _repeats_endpoint(dataset) else x}
+        small = dict(notes) | {
+            "T": times,
+            "X": np.append(x, length) if _repeats_endpoint(dataset) else x,
+        }
     if dataset.vary:
         small |= {"parameter_names": list(dataset.vary)}
         small |= {"parameters": dataset._parameters(np.arange(dataset.samples)).numpy()}
     dtype, first = np.dtype(str(dataset.precision).removeprefix("torch.")), 0
     with path.open("w+b") as file:
         savemat(file, small)
-        starts = [_reserve(file, n, _shape(dataset), dtype) for n in ("sol", "W" if line else "forcing")]
+        starts = [
+            _reserve(file, n, _shape(dataset), dtype) for n in ("sol", "W" if line else "forcing")
+        ]
         for block in blocks:
-            noise = block["noise"] if line else np.diff(block["noise"], axis=1, prepend=dtype.type(0))
+            noise = (
+                block["noise"] if line else np.diff(block["noise"], axis=1, prepend=dtype.type(0))
+            )
             for start, values in zip(starts, (block["solution"], noise), strict=True):
                 if _repeats_endpoint(dataset):
                     values = np.concatenate([values, values[..., :1]], axis=-1)

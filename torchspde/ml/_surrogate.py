@@ -45,8 +45,12 @@ class Surrogate(nn.Module):
         initial = self._channels(batch["initial"][:, None]).expand_as(noise)
         increments = noise.diff(dim=2, prepend=noise[:, :, :1])
         parameters = batch["parameters"][(..., *[None] * (noise.dim() - 2))]
-        return torch.cat([initial, noise, increments, parameters.expand(-1, -1, *noise.shape[2:])], 1)
+        return torch.cat(
+            [initial, noise, increments, parameters.expand(-1, -1, *noise.shape[2:])], 1
+        )
 
     def forward(self, batch: Batch) -> Field:
         output = self.network((self._inputs(batch) - self.input_mean) / self.input_spread)
-        return self.mean + self.spread * (output.transpose(1, 2) if self.fields > 1 else output[:, 0])
+        return self.mean + self.spread * (
+            output.transpose(1, 2) if self.fields > 1 else output[:, 0]
+        )

@@ -25,8 +25,16 @@ def _rows(batch: Batch, rows: Tensor) -> Batch:
 class Trainer:
     """Adam with a cosine schedule. The loss is the squared error over the mean solution's."""
 
-    def __init__(self, model: Surrogate, epochs: int, batch_size: int, rate: float, seed: int) -> None:
-        self.model, self.epochs, self.batch_size, self.rate, self.seed = model, epochs, batch_size, rate, seed
+    def __init__(
+        self, model: Surrogate, epochs: int, batch_size: int, rate: float, seed: int
+    ) -> None:
+        self.model, self.epochs, self.batch_size, self.rate, self.seed = (
+            model,
+            epochs,
+            batch_size,
+            rate,
+            seed,
+        )
         self.optimizer = torch.optim.Adam(model.parameters(), rate)
         self.losses: list[tuple[float, float]] = []
 
@@ -36,18 +44,24 @@ class Trainer:
     def _epoch(self, training: Batch) -> float:
         epoch, total = len(self.losses), 0.0
         generator = torch.Generator().manual_seed((self.seed + epoch) % 2**63)
-        batches = torch.randperm(len(training["solution"]), generator=generator).split(self.batch_size)
+        batches = torch.randperm(len(training["solution"]), generator=generator).split(
+            self.batch_size
+        )
         self.model.train()
         for index, rows in enumerate(batches):
             done = torch.tensor((epoch + index / len(batches)) / self.epochs)
-            self.optimizer.param_groups[0]["lr"] = self.rate * (torch.pi / 2 * done).cos().item() ** 2
+            self.optimizer.param_groups[0]["lr"] = (
+                self.rate * (torch.pi / 2 * done).cos().item() ** 2
+            )
             self.optimizer.zero_grad()
             loss = self._loss(_rows(training, rows))
             loss.backward()
             self.optimizer.step()
             total += loss.item() / len(batches)
         if not torch.tensor(total).isfinite():
-            raise SPDEError(f"The loss turned non-finite in epoch {epoch + 1}. Lower task.learning_rate.")
+            raise SPDEError(
+                f"The loss turned non-finite in epoch {epoch + 1}. Lower task.learning_rate."
+            )
         return total
 
     @torch.no_grad()
@@ -67,7 +81,9 @@ class Trainer:
                 for index, state in self.optimizer.state_dict()["state"].items()
                 for name, value in state.items()
             }
-            save_arrays(checkpoint, {"key": key, "losses": self.losses}, weights_of(self.model) | moments)
+            save_arrays(
+                checkpoint, {"key": key, "losses": self.losses}, weights_of(self.model) | moments
+            )
             yield len(self.losses)
         self.model.eval()
 

@@ -20,10 +20,15 @@ def _describe(item: Any, samples: bool, time: bool, dimensions: int = 0) -> None
 
 def _write_domain(file: Any, dataset: SPDEDataset) -> None:
     names = "xyz"[: len(dataset.grid)]
-    dimensions, boundaries = file.create_group("dimensions"), file.create_group("boundary_conditions")
+    dimensions, boundaries = (
+        file.create_group("dimensions"),
+        file.create_group("boundary_conditions"),
+    )
     dimensions.attrs["spatial_dims"] = list(names)
     for name, points in zip(("time", *names), (dataset.times, *dataset.grid), strict=True):
-        _describe(dimensions.create_dataset(name, data=points.to(dataset.precision).numpy()), False, False)
+        _describe(
+            dimensions.create_dataset(name, data=points.to(dataset.precision).numpy()), False, False
+        )
     for name, axis, points in zip(names, dataset._run.problem._box.axes, dataset.grid, strict=True):
         # The Well knows PERIODIC, WALL and OPEN. The group's name says which wall it is.
         group = boundaries.create_group(f"{name}_{type(axis).__name__.lower()}")
@@ -34,7 +39,11 @@ def _write_domain(file: Any, dataset: SPDEDataset) -> None:
 
 
 def write_well(
-    path: Path, dataset: SPDEDataset, blocks: Iterable[Arrays], fields: list[str], notes: Mapping[str, Any]
+    path: Path,
+    dataset: SPDEDataset,
+    blocks: Iterable[Arrays],
+    fields: list[str],
+    notes: Mapping[str, Any],
 ) -> None:
     """Each field u is stored with its noise, W_u."""
     h5py, dimensions = require("h5py", "data"), len(dataset.grid)

@@ -46,7 +46,9 @@ def reaction_diffusion() -> SPDE:
     )
 
 
-def _general_case(diffusion: SeparableDiffusion, gamma: float, basis: Neumann | None = None) -> SPDE:
+def _general_case(
+    diffusion: SeparableDiffusion, gamma: float, basis: Neumann | None = None
+) -> SPDE:
     """Section 5.3: dX = (ΔX/100 + 1 − X) dt + B(X) dW with ηⱼ = j⁻³."""
     return SPDE(
         basis=Dirichlet(),

@@ -12,7 +12,7 @@ from . import groups
 from .text import read_yaml
 
 FILE_OVERRIDE = "+own=file"
-_OVERRIDE = re.compile(r"(\+{0,2}[\w.]+)=(.*)", re.DOTALL)
+_OVERRIDE = re.compile(r"(\+{0,2}\w[\w./@]*)=(.*)", re.DOTALL)
 _OWN_SEARCH_PATH = ("--config-dir", "-cd", "--config-path", "-cp", "hydra.searchpath")
 
 
@@ -31,7 +31,8 @@ def _plain_value(key: str, value: str, sweep: bool) -> str:
     if not sweep and re.fullmatch(r"-?\d+,\d+([eE]-?\d+)?", value):
         raise InputError(
             f"{key}={value} has a comma. For a decimal comma write {value.replace(',', '.')}, for "
-            f"thousands {value.replace(',', '')}, for a list [{value}], and for a sweep add --multirun."
+            f"thousands {value.replace(',', '')}, for a list [{value}], and for a sweep add "
+            "--multirun."
         )
     if value[:1] in "'\"[{$" or (sweep and "," in value):
         return value
@@ -67,9 +68,9 @@ def _file_overrides(path: str, given: dict[str, str]) -> list[str]:
     chosen = {g: _group_value(g, value, True) for g, value in _choices_in(content).items()}
     for group in groups.GROUPS:
         # The command line has the last word, and the file's details belong to the file's choice.
-        if group in given and _group_value(group, given[group], False) != chosen.get(group):
-            if group != "task" or "task" in chosen:
-                content.pop(group, None)
+        replaced = group in given and _group_value(group, given[group], False) != chosen.get(group)
+        if replaced and (group != "task" or "task" in chosen):
+            content.pop(group, None)
     ConfigStore.instance().store(name="file", group="own", package="_global_", node=content)
     return [*(f"{g}={value}" for g, value in chosen.items() if g not in given), FILE_OVERRIDE]
 
@@ -77,7 +78,8 @@ def _file_overrides(path: str, given: dict[str, str]) -> list[str]:
 def for_hydra(arguments: list[str]) -> list[str]:
     sweep = any(a in ("-m", "--multirun") or a.lower() == "hydra.mode=multirun" for a in arguments)
     strict = not any(argument.startswith(_OWN_SEARCH_PATH) for argument in arguments)
-    flags, overrides, given = [], [], {}
+    flags: list[str] = []
+    overrides, given = [], {}
     for argument in arguments:
         if match := _OVERRIDE.fullmatch(argument):
             key, value = match.groups()

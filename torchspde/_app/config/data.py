@@ -29,9 +29,13 @@ def make_datasets(config: Config, options: DataOptions) -> dict[str, SPDEDataset
     example = make()
     shared = config.model_dump(include={"modes", "noise_modes", "steps"}) | config.solver_options
     shared |= options.model_dump(include={"saves", "points", "vary", "precision"})
-    scheme, splits = objects.chosen_scheme(config.scheme, example), Splits.read(options.splits, "task.splits")
+    scheme, splits = (
+        objects.chosen_scheme(config.scheme, example),
+        Splits.read(options.splits, "task.splits"),
+    )
+    problem = make if options.vary else example
     return {
-        split: SPDEDataset(make if options.vary else example, scheme, samples=count, split=split, **shared)  # type: ignore[arg-type]
+        split: SPDEDataset(problem, scheme, **shared | {"samples": count, "split": split})
         for split, count in splits
         if count
     }

@@ -63,7 +63,9 @@ def _as_list(value: Any) -> list[Any]:
 class Builder:
     """`varied` parameters stay tensors, so that changing them compiles nothing anew."""
 
-    def __init__(self, content: Mapping[str, Any], varied: Mapping[str, Tensor] | None = None) -> None:
+    def __init__(
+        self, content: Mapping[str, Any], varied: Mapping[str, Tensor] | None = None
+    ) -> None:
         self.spec = spec = Equation.read(content, "problem")
         self.fields, self.varied = [str(name) for name in _as_list(spec.fields)], dict(varied or {})
         taken = ["t", *functions.COORDINATES, *derivatives.WORDS]
@@ -72,7 +74,9 @@ class Builder:
             taken.append(name)
         self.constants: dict[str, float] = {}
         for name, value in spec.parameters.items():
-            self.constants[name] = parser.number(f"problem.parameters.{name}", value, self.constants)
+            self.constants[name] = parser.number(
+                f"problem.parameters.{name}", value, self.constants
+            )
         for name in self.varied:
             self.constants.pop(_validate.choice("task.vary", name, spec.parameters))
         self.box = self._box("problem.boundary", spec.boundary, spec.boundary_values)
@@ -93,7 +97,9 @@ class Builder:
         if {len(kinds), len(lengths)} - {1, count}:
             raise InputError(f"{label} and problem.length must list the same number of axes.")
         if ends is None:
-            axes = zip(kinds * (count // len(kinds)), lengths * (count // len(lengths)), strict=True)
+            axes = zip(
+                kinds * (count // len(kinds)), lengths * (count // len(lengths)), strict=True
+            )
             return Box(*(kind(length) for kind, length in axes))
         if kinds != [Dirichlet] or count > 1 or len(ends) != 2:
             raise InputError("problem.boundary_values is [left, right], for Dirichlet in 1D only.")
@@ -183,7 +189,9 @@ class Builder:
             mean = self._profile("initial.mean", spec.get("mean"))
             return GaussianField(self._eigenvalues(f"{label}.random", spec["random"]), mean)
         for key in keys - set(self.fields):
-            _validate.choice(f"{label}: key", key, [*self.fields, "coefficients", "values", "random"])
+            _validate.choice(
+                f"{label}: key", key, [*self.fields, "coefficients", "values", "random"]
+            )
         return self._profile("initial", spec)
 
     def _linear(self, field: str, label: str, text: Any) -> LaplacianFunction:

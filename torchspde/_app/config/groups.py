@@ -10,7 +10,9 @@ from ..._errors import InputError
 GROUPS = ("experiment", "task", "problem", "scheme", "variant")
 _PACKAGE = Path(__file__).parents[2]
 # A wheel has the folder inside the package, and a clone has it at the top.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf" / "config.yaml").exists() else _PACKAGE.parent / "conf"
+CONF = (
+    _PACKAGE / "conf" if (_PACKAGE / "conf" / "config.yaml").exists() else _PACKAGE.parent / "conf"
+)
 
 
 def _bare(name: Any) -> str:

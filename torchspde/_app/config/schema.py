@@ -19,9 +19,9 @@ def _number(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     if re.fullmatch(r"\s*-?\d+([.,]\d+)*,\d+([eE]-?\d+)?\s*", value):
+        decimal, plain = value.replace(".", "").replace(",", "."), value.replace(",", "")
         raise ValueError(
-            f"a comma is not part of a number here. For a decimal comma write "
-            f"{value.replace('.', '').replace(',', '.')}, and for thousands {value.replace(',', '')}"
+            f"a number has no comma. For a decimal comma write {decimal}, and for thousands {plain}"
         )
     if value.strip().isdecimal():
         return int(value)
@@ -65,7 +65,9 @@ def one_of(*choices: str) -> BeforeValidator:
         try:
             return groups.find("", value, list(choices))
         except InputError:
-            raise ValueError(f"no such choice. {_validate.suggestion(value, choices)[:-1]}") from None
+            raise ValueError(
+                f"no such choice. {_validate.suggestion(value, choices)[:-1]}"
+            ) from None
 
     return BeforeValidator(check)
 

@@ -41,7 +41,9 @@ class Options(Section):
 
 
 def _reference(content: Any) -> Any:
-    given = _Reference.read({"kind": content} if isinstance(content, str) else content, "task.reference")
+    given = _Reference.read(
+        {"kind": content} if isinstance(content, str) else content, "task.reference"
+    )
     sizes = given.model_dump(exclude={"kind", "scheme"})
     if given.kind == "exact" or not any([given.scheme, *sizes.values()]):
         return given.kind
@@ -52,7 +54,10 @@ def _reference(content: Any) -> Any:
 def _schemes(config: Config, options: Options, problem: SPDE) -> list[Any]:
     if config.scheme is not None:
         return [objects.make_scheme(config.scheme)]
-    names = options.schemes or ["dfmm" if problem.diffusion.pointwise else "cdfm", "exponential_euler"]
+    names = options.schemes or [
+        "dfmm" if problem.diffusion.pointwise else "cdfm",
+        "exponential_euler",
+    ]
     listed = names if isinstance(names, list) else [names]
     return [objects.make_scheme(name, "task.schemes") for name in listed]
 
@@ -88,7 +93,11 @@ def _show(study: Study, published: list[float] | None) -> None:
             row += [console.number(theirs, ".1e"), console.number(result.error / theirs, ".3f")]
     console.table(f"{study.norm}-norm errors against {study.reference} (* compiled)", columns, rows)
     orders = [
-        (o.label, o.against, *(console.number(x, ".3f") for x in (o.fitted, o.low, o.high, o.expected)))
+        (
+            o.label,
+            o.against,
+            *(console.number(x, ".3f") for x in (o.fitted, o.low, o.high, o.expected)),
+        )
         for o in study.orders
     ]
     console.table("Orders", ["scheme", "against", "fitted", "95% from", "to", "expected"], orders)
@@ -104,7 +113,11 @@ def _figures(study: Study, design: Design, series: list[list[Measurement]]) -> d
     for axis, x_label in axes.items():
         curves = []
         for order, rows, runs in zip(study.orders, series, design.series, strict=True):
-            x = [r.seconds for r in rows] if axis == "seconds" else [levels.extent(r, axis) for r in runs]
+            x = (
+                [r.seconds for r in rows]
+                if axis == "seconds"
+                else [levels.extent(r, axis) for r in runs]
+            )
             curve = Curve(order.label, x, [row.error for row in rows])
             if axis == against and math.isfinite(order.fitted):
                 curve = Curve(f"{order.label}: {order.fitted:.2f}", x, curve.errors, order.expected)
@@ -147,7 +160,9 @@ def run(config: Config, options: Options, job: Job) -> None:
     if config.dry_run:
         names = [f"reference: {run.scheme!r}" for run in design.distinct.values()]
         names += [repr(run.scheme) for run in design.levels]
-        outputs.show_dry_run((n, run, config.paths) for n, run in zip(names, design.runs, strict=True))
+        outputs.show_dry_run(
+            (n, run, config.paths) for n, run in zip(names, design.runs, strict=True)
+        )
         return
     with outputs.running(config, job, design.identity) as folder:
         with console.progress() as update:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-
 from ..._errors import InputError, SPDEError
 from ..._extras import require
 from ..._jobs.job import Job
@@ -37,11 +36,15 @@ def _block_size(dataset: SPDEDataset) -> int:
 
 
 class _Split:
-    def __init__(self, dataset: SPDEDataset, key: str, options: Options, job: Job, folder: Path) -> None:
+    def __init__(
+        self, dataset: SPDEDataset, key: str, options: Options, job: Job, folder: Path
+    ) -> None:
         self.dataset, self.key, self.job = dataset, key, job
         size, base = _block_size(dataset), folder / "data" / dataset.split / options.title
         self.blocks = {
-            folder / "checkpoints" / f"{dataset.split}-{first}-{size}.npz": range(dataset.samples)[first : first + size]
+            folder / "checkpoints" / f"{dataset.split}-{first}-{size}.npz": range(dataset.samples)[
+                first : first + size
+            ]
             for first in range(0, dataset.samples, size)
         }
         self.files = {name: Path(f"{base}{_WRITERS[name][0]}") for name in options.formats}
@@ -91,7 +94,9 @@ def run(config: Config, options: Options, job: Job) -> None:
         require("h5py", "data")
     datasets = data.make_datasets(config, options)
     if not datasets or not options.formats or Path(options.title).name != options.title:
-        raise InputError("Give samples in task.splits, a format in task.formats and a plain task.title.")
+        raise InputError(
+            "Give samples in task.splits, a format in task.formats and a plain task.title."
+        )
     for dataset in datasets.values() if "mat" in options.formats else ():
         check_fits_mat(dataset)
     if config.dry_run:

@@ -15,7 +15,9 @@ class Options(Section):
 def run(config: Config, options: Options, job: Job) -> None:
     problem = objects.make_problem(config.problem)
     scheme = objects.chosen_scheme(config.scheme, problem)
-    found = plan(problem, scheme, **options.model_dump(), paths=config.paths, **config.solver_options)
+    found = plan(
+        problem, scheme, **options.model_dump(), paths=config.paths, **config.solver_options
+    )
     rates = (f"{name} {float(rate):.2f}" for name, rate in found.rates._asdict().items() if rate)
     console.say(f"{scheme!r}, with rates in {', '.join(rates)}")
     console.say(" ".join(f"{name}={size}" for name, size in found.sizes.items()))

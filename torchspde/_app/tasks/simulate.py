@@ -91,7 +91,9 @@ def _simulate(run: Settings, key: Key, tally: _Tally, job: Job, update: OnProgre
         job.ranks.on_writer(fold)
 
 
-def _draw(folder: Path, axes: Arrays, fields: list[str], tally: _Tally, field: moments.Summary) -> None:
+def _draw(
+    folder: Path, axes: Arrays, fields: list[str], tally: _Tally, field: moments.Summary
+) -> None:
     from tensorboard.compat.proto.summary_pb2 import Summary
 
     from .. import pictures
@@ -125,7 +127,9 @@ def _draw(folder: Path, axes: Arrays, fields: list[str], tally: _Tally, field: m
             with replacing(folder / "figures" / f"animation_{name}.gif") as partial:
                 partial.write_bytes(gif)
             # `add_video` would need moviepy to make the same GIF.
-            image = Summary.Image(width=width, height=height, colorspace=3, encoded_image_string=gif)
+            image = Summary.Image(
+                width=width, height=height, colorspace=3, encoded_image_string=gif
+            )
             value = Summary.Value(tag=f"animation_{name}", image=image)
             writer.file_writer.add_summary(Summary(value=[value]))
 
@@ -148,7 +152,9 @@ def _record(folder: Path, run: Settings, key: Key, fields: list[str], tally: _Ta
         write_csv(folder / "functionals.csv", rows)
     _draw(folder, axes, fields, tally, field)
     console.say(f"{describe(run)}: {tally.paths} paths to t = {run.problem.t_final:g}")
-    final = [(name, *(console.number(part[-1], ".4g") for part in s)) for name, s in summaries.items()]
+    final = [
+        (name, *(console.number(part[-1], ".4g") for part in s)) for name, s in summaries.items()
+    ]
     final.append(("a typical grid point", *(console.number(p[-1].mean(), ".4g") for p in field)))
     console.table("At the final time", ["", "mean", "± 95%", "variance", "± 95%"], final)
 

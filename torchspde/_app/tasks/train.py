@@ -43,8 +43,13 @@ def _network(options: Options, dataset: SPDEDataset, seed: int) -> torch.nn.Modu
         os.environ.setdefault("WANDB_MODE", "offline")
         require("neuralop", "ml")
         if len(content.get("n_modes", ())) != len(dataset.grid) + 1:
-            raise InputError(f"task.model.n_modes needs {len(dataset.grid) + 1} counts: time, then space.")
-    channels = {"in_channels": Surrogate.in_channels(fields, len(dataset.vary)), "out_channels": fields}
+            raise InputError(
+                f"task.model.n_modes needs {len(dataset.grid) + 1} counts: time, then space."
+            )
+    channels = {
+        "in_channels": Surrogate.in_channels(fields, len(dataset.vary)),
+        "out_channels": fields,
+    }
     torch.manual_seed(seed)
     return objects.instantiate("task.model", content, torch.nn.Module, **channels)
 
@@ -76,8 +81,14 @@ def _picture(model: Surrogate, batch: Batch, dataset: SPDEDataset) -> Any:
 
     first = {name: part[:1] for name, part in batch.items()}
     truth, ours = first["solution"][0], model(first)[0]
-    movies = {"solver − mean": truth - model.mean, "model − mean": ours - model.mean, "error": ours - truth}
-    shown = {name: (m[:, 0] if model.fields > 1 else m).numpy(force=True) for name, m in movies.items()}
+    movies = {
+        "solver − mean": truth - model.mean,
+        "model − mean": ours - model.mean,
+        "error": ours - truth,
+    }
+    shown = {
+        name: (m[:, 0] if model.fields > 1 else m).numpy(force=True) for name, m in movies.items()
+    }
     draw = pictures.space_time if len(dataset.grid) == 1 else pictures.snapshots
     return draw(dataset.times.numpy(), [x.numpy() for x in dataset.grid], shown)
 
@@ -87,15 +98,22 @@ def _report(folder: Path, writer: Any, scores: list[Score], samples: int) -> Non
 
     write_csv(folder / "comparison.csv", [asdict(score) for score in scores])
     named = {score.name: [s for s in scores if s.name == score.name] for score in scores}
-    curves = [Curve(name, [s.seconds for s in own], [s.error for s in own]) for name, own in named.items()]
+    curves = [
+        Curve(name, [s.seconds for s in own], [s.error for s in own]) for name, own in named.items()
+    ]
     chart = error_chart(curves, f"{samples} held-out paths", "seconds", "relative L² error")
     outputs.publish(folder, writer, {"error_vs_seconds": chart})
     columns = ("error", "mean_error", "variance_error", "spectrum_error", "seconds")
     for name in columns:
         writer.add_scalar(f"test/{name}", getattr(scores[0], name))
-    rows = [(f"{s.name} {s.resolution}", *(console.number(getattr(s, c)) for c in columns)) for s in scores]
+    rows = [
+        (f"{s.name} {s.resolution}", *(console.number(getattr(s, c)) for c in columns))
+        for s in scores
+    ]
     console.table(f"On {samples} held-out paths", ["", *(c.split("_")[0] for c in columns)], rows)
-    console.say(f"The model's error is {scores[0].error / scores[1].error:.3f} of the {_BASELINE}'s.")
+    console.say(
+        f"The model's error is {scores[0].error / scores[1].error:.3f} of the {_BASELINE}'s."
+    )
 
 
 def run(config: Config, options: Options, job: Job) -> None:
@@ -105,7 +123,9 @@ def run(config: Config, options: Options, job: Job) -> None:
     train, test = datasets["train"], datasets["test"]
     network, solvers = _network(options, train, config.seed), _solvers(options, test)
     numbers = sum(d.samples for d in datasets.values()) * train._sample_numbers()
-    _memory.require(8 * numbers * train.precision.itemsize, train._run.place.device, "paths or task.points")
+    _memory.require(
+        8 * numbers * train.precision.itemsize, train._run.place.device, "paths or task.points"
+    )
     if config.dry_run:
         outputs.show_dry_run((split, d._run, d.samples) for split, d in datasets.items())
         return
@@ -115,7 +135,9 @@ def run(config: Config, options: Options, job: Job) -> None:
         training, held_out = _everything(train), _everything(datasets["valid"])
         network = network.to(train._run.place.device)
         model = Surrogate(network, training, train._run.problem.fields)
-        trainer = Trainer(model, options.epochs, options.batch_size, options.learning_rate, config.seed)
+        trainer = Trainer(
+            model, options.epochs, options.batch_size, options.learning_rate, config.seed
+        )
         logged = 0
 
         def log() -> None:
@@ -126,12 +148,19 @@ def run(config: Config, options: Options, job: Job) -> None:
             logged = len(trainer.losses)
 
         with console.progress() as update:
-            for epoch in trainer.fit(training, held_out, folder / "checkpoints" / "training.npz", key):
+            for epoch in trainer.fit(
+                training, held_out, folder / "checkpoints" / "training.npz", key
+            ):
                 log()
-                writer.add_figure("prediction_by_epoch", _picture(model, held_out, train), epoch, False)
+                writer.add_figure(
+                    "prediction_by_epoch", _picture(model, held_out, train), epoch, False
+                )
                 update(epoch / options.epochs, f"epoch {epoch}, loss {trainer.losses[-1][1]:.3g}")
         log()
         save_arrays(folder / "model.npz", {"key": key}, weights_of(model))
         outputs.publish(folder, writer, {"prediction": _picture(model, held_out, train)})
-        models = {type(network).__name__: model, _BASELINE: lambda b: model.mean.expand_as(b["noise"])}
+        models = {
+            type(network).__name__: model,
+            _BASELINE: lambda b: model.mean.expand_as(b["noise"]),
+        }
         _report(folder, writer, compare(models, test, solvers), test.samples)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""torchspde beside its peers. Run with scripts/benchmark."""

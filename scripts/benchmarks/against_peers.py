@@ -1,0 +1,161 @@
+"""The same solve by torchspde, torchsde and diffrax."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchspde as ts
+
+from .equations import Array, LinearOperator, ReactionDiffusion
+from .peers import GivenNoise, diffrax_solver, jax_numpy, torchsde_solve
+from .timing import Row, race, require_agreement, speedups
+
+LINEAR = {"modes": 32, "noise_modes": 11, "steps": 1024, "paths": 700}
+
+
+def ours(problem: ts.SPDE, scheme: ts.Stepper, **options: Any) -> Callable[[], Array]:
+    return lambda: ts.solve(problem, scheme, compile=True, **options).coefficients[:, -1]
+
+
+def _compare(
+    work: str, equation: Any, works: dict[str, Callable[[], Array]], targets: dict[str, float]
+) -> list[Row]:
+    timings = race(works)
+    require_agreement(
+        {
+            name: timing.result
+            if name.startswith("torchspde")
+            else equation.coefficients(timing.result)
+            for name, timing in timings.items()
+        }
+    )
+    return speedups(work, timings, targets)
+
+
+def linear_operator() -> list[Row]:
+    equation, in_jax = LinearOperator(torch), LinearOperator(jax_numpy())
+    problem = ts.problems.linear_operator()
+    works = {
+        "torchspde CDFM": ours(problem, ts.CDFM(), **LINEAR),
+        "torchsde Euler": lambda: torchsde_solve(equation, 1024, 700),
+        "diffrax Euler": diffrax_solver(in_jax, 1024, 700),
+        "diffrax ItoMilstein": diffrax_solver(in_jax, 1024, 700, "ItoMilstein"),
+    }
+    targets = {"torchsde Euler": 7, "diffrax Euler": 4, "diffrax ItoMilstein": 100}
+    return _compare("`linear_operator`, N=32, K=11, M=1024, 700 paths", equation, works, targets)
+
+
+def plain_function() -> list[Row]:
+    equation, problem = LinearOperator(torch), ts.problems.linear_operator()
+    i = torch.arange(1.0, 33, dtype=torch.float64)
+    weights, roots = 1 / (i[:, None] ** 4 + i[:11] ** 4), i[:11] ** -1.5
+
+    def mu(y: Array) -> Array:
+        return y[:, :, None] * weights
+
+    def product(y: Array, dw: Array) -> Array:
+        return torch.bmm(mu(y), (dw * roots)[:, :, None])[:, :, 0]
+
+    problem.diffusion = ts.GeneralDiffusion(mu)
+    works = {
+        "torchspde CDFM": ours(problem, ts.CDFM(), **LINEAR),
+        "torchsde Euler": lambda: torchsde_solve(equation, 1024, 700, product=product),
+    }
+    return _compare("the same, with B as a plain μ(y)", equation, works, {"torchsde Euler": 5})
+
+
+def reaction_diffusion() -> list[Row]:
+    equation, problem = ReactionDiffusion(torch, 128), ts.problems.reaction_diffusion()
+    sizes = {"modes": 128, "steps": 1024, "paths": 200, "quadrature": "collocation"}
+    works = {
+        "torchspde DFMM": ours(problem, ts.DFMM(), **sizes),
+        "torchsde Euler": lambda: torchsde_solve(equation, 1024, 200),
+        "diffrax Euler": diffrax_solver(ReactionDiffusion(jax_numpy(), 128), 1024, 200),
+        "torchspde DFMM, float32": ours(problem, ts.DFMM(), dtype="float32", **sizes),
+    }
+    targets = {"torchsde Euler": 6, "diffrax Euler": 3.5}
+    return _compare("`reaction_diffusion`, N=K=128, M=1024, 200 paths", equation, works, targets)
+
+
+def time_to_error() -> list[Row]:
+    """Each method's steps are interpolated to the target error, between two measured counts."""
+    problem, target, paths = ts.problems.reaction_diffusion(), 3e-3, 200
+    sizes = {"modes": 32, "quadrature": "collocation"}
+    truth = ours(problem, ts.DFMM(), steps=2**14, paths=paths, **sizes)().numpy()
+    ito, stratonovich = (ReactionDiffusion(torch, 32, flag) for flag in (False, True))
+
+    def steps_for(solve: Callable[[int], Array], steps: int) -> int:
+        def error(steps: int) -> float:
+            return float(np.sqrt(((np.asarray(solve(steps)) - truth) ** 2).sum(1).mean()))
+
+        coarse, fine = error(steps), error(2 * steps)
+        while not fine <= target:
+            steps, coarse, fine = 2 * steps, fine, error(4 * steps)
+        return round(steps * 2 ** min(np.log(coarse / target) / np.log(coarse / fine), 1))
+
+    def peer(equation: Any, method: str) -> Callable[[int], Array]:
+        def solve(steps: int) -> Array:
+            noise = GivenNoise(
+                ts.BrownianPath(0).increments(paths=paths, noise_modes=32, steps=steps)
+            )
+            return equation.coefficients(
+                torchsde_solve(equation, steps, paths, method, noise=noise)
+            )
+
+        return solve
+
+    def dfmm(steps: int) -> Array:
+        return ts.solve(problem, ts.DFMM(), steps=steps, paths=paths, **sizes).coefficients[:, -1]
+
+    # Our noise is cheapest at counts with a small odd part, so ours is rounded up to one.
+    own = -(-steps_for(dfmm, 64) // 32) * 32
+    euler, heun = steps_for(peer(ito, "euler"), 2048), steps_for(peer(stratonovich, "heun"), 64)
+    xp = jax_numpy()
+    works = {
+        f"torchspde DFMM, M={own}": ours(problem, ts.DFMM(), steps=own, paths=paths, **sizes),
+        f"torchsde Euler, M={euler}": lambda: torchsde_solve(ito, euler, paths),
+        f"diffrax Euler, M={euler}": diffrax_solver(ReactionDiffusion(xp, 32), euler, paths),
+        f"torchsde Heun, M={heun}": lambda: torchsde_solve(stratonovich, heun, paths, "heun"),
+        f"diffrax Heun, M={heun}": diffrax_solver(
+            ReactionDiffusion(xp, 32, True), heun, paths, "Heun"
+        ),
+    }
+    targets = dict(zip(list(works)[1:], (50, 50, 6, 6), strict=True))
+    return _compare(
+        "strong error 3e-3 on `reaction_diffusion`, N=K=32, 200 paths", ito, works, targets
+    )
+
+
+def noise() -> list[Row]:
+    sizes = {"paths": 700, "noise_modes": 11, "steps": 1024}
+    works = {
+        "torchspde `increments`": lambda: (
+            ts.BrownianPath(0).increments(compile=True, **sizes).shape
+        ),
+        "`torch.randn`": lambda: torch.randn(700, 1024, 11, dtype=torch.float64).shape,
+    }
+    return speedups("7.9 million float64 increments", race(works, 9), {"`torch.randn`": 4})
+
+
+def one_path() -> list[Row]:
+    equation, steps = LinearOperator(np), 8192
+
+    def numpy_euler() -> Array:
+        generator, y, h = np.random.default_rng(0), np.zeros(32), 1 / steps
+        decay, source, columns = (
+            np.exp(h * (equation.rate + 1)),
+            h * equation.source,
+            equation.columns,
+        )
+        for dw in generator.normal(0, h**0.5, (steps, 11)):
+            y = decay * ((1 - h) * y + source + y * (columns @ dw))
+        return y
+
+    sizes = LINEAR | {"steps": steps, "paths": 1}
+    works = {
+        "torchspde CDFM": ours(ts.problems.linear_operator(), ts.CDFM(), **sizes),
+        "NumPy loop, Euler": numpy_euler,
+    }
+    return speedups(f"one path, N=32, M={steps}", race(works, 9), {"NumPy loop, Euler": 1})

@@ -1,0 +1,101 @@
+"""Gradients and datasets."""
+
+import tempfile
+from pathlib import Path
+
+import torch
+
+import torchspde as ts
+from torchspde._app.config.groups import CONF
+from torchspde._app.config.objects import make_problem
+from torchspde._app.config.text import read_yaml
+from torchspde.ml._mat import write_mat
+
+from .equations import ReactionDiffusion
+from .peers import torchsde_solve
+from .timing import Row, in_new_process, peak_megabytes, race, reset_peak, verdict
+
+_MODES, _PATHS, _STEPS = 64, 64, 4096
+
+
+def measure_gradient(contender: str) -> tuple[float, float, float, float]:
+    """d E‖X‖²/dσ. Memory is the rise of the peak over a process that has run a short solve."""
+    sigma = torch.ones((), dtype=torch.float64, requires_grad=True)
+    equation, problem = ReactionDiffusion(torch, _MODES), ts.problems.reaction_diffusion()
+    problem.diffusion = ts.PointwiseDiffusion(lambda u: sigma * (1 - u) / (1 + u * u))
+
+    def work(steps: int = _STEPS) -> float:
+        if contender == "torchsde Euler":
+            u = torchsde_solve(
+                equation, steps, _PATHS, product=lambda *a: sigma * equation.product(*a)
+            )
+            loss = u.square().sum() / (_MODES + 1)
+        else:
+            sizes = {"modes": _MODES, "steps": steps, "paths": _PATHS, "quadrature": "collocation"}
+            solution = ts.solve(
+                problem,
+                ts.ExponentialEuler() if "Euler" in contender else ts.DFMM(),
+                compile=True,
+                **sizes,
+            )
+            loss = solution.coefficients[:, -1].square().sum()
+        return torch.autograd.grad(loss / _PATHS, sigma)[0].item()
+
+    startup = race({"": lambda: work(256)}, rounds=1)[""].startup
+    reset_peak()
+    before = peak_megabytes()
+    timing = race({"": work}, rounds=3)[""]
+    return timing.warm, startup, peak_megabytes() - before, timing.result
+
+
+def gradient() -> list[Row]:
+    names = ("torchspde DFMM", "torchsde Euler")
+    ours, theirs = (in_new_process("learning", "measure_gradient", name) for name in names)
+    # Each estimate is a mean over 64 paths of its own.
+    if abs(ours[3] - theirs[3]) > 0.05:
+        raise SystemExit(f"The gradients disagree: {ours[3]} and {theirs[3]}.")
+    speed, memory = theirs[0] / ours[0], theirs[2] / max(ours[2], 1)
+    figure, target = (
+        f"{speed:.1f}×, +{theirs[2]:.0f} MB",
+        f"{verdict(speed, 3)}; memory {verdict(memory, 5)}",
+    )
+    return [
+        Row(
+            "a gradient, N=64, M=4096, 64 paths",
+            names[0],
+            f"{ours[0]:.3g}",
+            f"{ours[1]:.1f}",
+            f"+{ours[2]:.0f} MB",
+        ),
+        Row("", names[1], f"{theirs[0]:.3g}", f"{theirs[1]:.1f}", figure, target),
+    ]
+
+
+def phi41() -> list[Row]:
+    content = read_yaml(CONF / "problem" / "phi41.yaml")
+    del content["defaults"]
+    sizes = {"samples": 1200, "modes": 128, "steps": 50, "saves": 50, "quadrature": "collocation"}
+    scheme = ts.ExponentialEuler(exact_variance=True)
+    dataset = ts.ml.SPDEDataset(make_problem(content), scheme, compile=True, **sizes)
+
+    def generate() -> list[dict[str, torch.Tensor]]:
+        return [dataset.batch(range(first, first + 400)) for first in range(0, 1200, 400)]
+
+    with tempfile.TemporaryDirectory() as folder:
+
+        def write() -> None:
+            blocks = ({name: part.numpy() for name, part in block.items()} for block in generate())
+            write_mat(Path(folder, "phi41.mat"), dataset, blocks, ["u"], {})
+
+        timings = race({"in memory": generate, "and written to .mat": write}, 3)
+    return [
+        Row(
+            "" if index else "Φ⁴₁, 1200 samples, M=50",
+            name,
+            f"{t.warm:.3g}",
+            f"{t.startup:.1f}",
+            "",
+            verdict(t.warm, 1, False),
+        )
+        for index, (name, t) in enumerate(timings.items())
+    ]
