@@ -23,7 +23,7 @@ MOST_MODES = (2**24, 2**16, 2**16)
 MOST_STEPS = 2**32
 
 Block = Annotated[Tensor, "intervals streams"]
-_BLOCK_NUMBERS = 2**19
+_BLOCK_NUMBERS = 2**20
 _EAGER_SECONDS_PER_NORMAL = 4e-8
 _COMPILE_SECONDS = 6.0
 
@@ -115,7 +115,8 @@ class Stream:
         # A root has its interval's variance; a midpoint has a quarter of its parent's.
         variances = [t_final / self._roots / (2 ** (level + 1) if level else 1) for level in levels]
         self._variances = [torch.tensor(v, dtype=torch.float64, device=device) for v in variances]
-        numbers = _BLOCK_NUMBERS if kernel.compiled else _BLOCK_NUMBERS // 2
+        # Compiled blocks must be large enough to hide a call, and eager ones small enough to cache.
+        numbers = _BLOCK_NUMBERS if kernel.compiled else _BLOCK_NUMBERS // 4
         self.block_steps = max(16, 2 ** int(math.log2(max(1, numbers // words.shape[1]))))
         self._kept: dict[int, tuple[int, Block]] = {}
 
@@ -136,16 +137,20 @@ class Stream:
                 self._kept[level] = index, self._draw(level, index)
         return self._kept[level][1]
 
+    def _size(self, level: int) -> int:
+        """Coarse levels are seldom drawn, so small blocks do, and memory barely grows with M."""
+        return max(16, self.block_steps >> min(max(self._finest - level - 2, 0), 4))
+
     def _draw(self, level: int, index: int) -> Block:
-        size, streams = self.block_steps, self._streams
+        size, streams = self._size(level), self._streams
         intervals = min(size, (self._roots << level) - index * size)
         per_quad = 8 if level else 4
         count = max(2, -(-intervals // per_quad))
         first = index * size // per_quad
         quads = torch.arange(first, first + count, dtype=torch.int32, device=streams.device)
         if level:
-            offset = index % 2 * size // 2
-            parents = self._block(level - 1, index // 2)[offset : offset + 4 * count]
+            above, offset = divmod(index * size // 2, self._size(level - 1))
+            parents = self._block(level - 1, above)[offset : offset + 4 * count]
             if len(parents) < 4 * count:
                 parents = torch.nn.functional.pad(parents, (0, 0, 0, 4 * count - len(parents)))
         else:

@@ -188,7 +188,7 @@ class Settings:
         """An upper estimate that does not grow with the number of paths."""
         batch, problem = self.batch_for(len(self.paths)), self.problem
         step = batch * (_TEMPORARIES * self.width + 2 * self.chunk * self.narrow)
-        noise = max(16 * batch * self.noise_size, 2**19) * (self.steps.bit_length() + 4)
+        noise = 16 * batch * self.noise_size * (self.steps.bit_length() + 4) + 2**23
         setup = 6 * self.points * {1: 8, 2: 4, 3: 1}[len(self.modes)]
         if isinstance(problem.diffusion, SeparableDiffusion):
             setup += (
