@@ -133,7 +133,7 @@ def test_a_scheme_of_your_own_runs_from_a_config(tmp_path):
         ("scheme=DFMM", "Use CDFM"),
         ("device=cuda:99", "Use device=cpu"),
         ("checkpoint_seconds=0,5", "decimal comma write 0.5"),
-        ("modes=10**9", "too large"),
+        ("modes=10**9", "Lower modes (now 1000000000)"),
         ("config=absent.yaml", "cannot be read"),
     ],
 )

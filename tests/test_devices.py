@@ -37,6 +37,14 @@ def test_meta(name, scheme):
         assert (tensor.device.type, tensor.dtype) == ("meta", torch.float32)
 
 
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_to_moves_a_whole_problem(name):
+    problem = PROBLEMS[name]().to("meta")
+    assert ts.solve(problem, ts.CDFM(), modes=4, steps=2).coefficients.is_meta
+    with pytest.raises(ts.InputError, match="on meta"):
+        ts.solve(problem, ts.CDFM(), modes=4, steps=2, device="cpu")
+
+
 def test_meta_noise_and_fft():
     assert ts.BrownianPath(0).increments(paths=2, noise_modes=3, steps=48, device="meta").is_meta
     assert ts.solve(equation(), ts.DFMM(), modes=700, steps=1, device="meta").coefficients.is_meta

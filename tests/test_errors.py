@@ -145,6 +145,16 @@ def test_many_variants_of_one_kernel_all_compile(ledger, monkeypatch):
     assert len(set(graphs)) == 10
 
 
+def test_auto_uses_compiled_code_only_where_it_exists(ledger):
+    def compiled(scale, mode):
+        problem = equation(drift=ts.PointwiseDrift(lambda u: scale - u))
+        options = {"modes": 6, "steps": 1, "increments": torch.ones(3, 1, 6), "compile": mode}
+        return ts.solve(problem, ts.LinearImplicitEuler(), **options).compiled
+
+    cases = [(1.0, "auto"), (1.0, True), (1.0, "auto"), (2.0, "auto")]
+    assert [compiled(*case) for case in cases] == [False, True, True, False]
+
+
 def test_the_core_needs_no_extras_and_a_small_solve_compiles_nothing():
     code = """
 import sys, torchspde as ts

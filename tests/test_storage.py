@@ -3,13 +3,14 @@
 import math
 import os
 import resource
+import shutil
 import signal
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from helpers import equation
+from helpers import equation, errors
 from torch import nn
 
 import torchspde as ts
@@ -172,3 +173,19 @@ def test_in_doubt_the_cache_misses_but_the_run_resumes(tmp_path, steps_taken):
         with pytest.warns(ts.SPDEWarning, match="not cached"):
             study(problem, cache_dir=tmp_path / "cache", output_dir=tmp_path / "run")
     assert not (tmp_path / "cache").exists() and sum(steps_taken) == 0
+
+
+def format_1_study(**options):
+    """No Python function enters this key, so it is the same on every Python version."""
+    parts = {"drift": ts.AffineDrift(1.0, -1.0), "diffusion": ts.ProportionalDiffusion(0.5)}
+    return study(equation(noise=ts.QWiener(ts.spectra.PowerLaw(2)), **parts), **options)
+
+
+def test_a_stored_run_and_reference_of_format_1_still_open(tmp_path, steps_taken):
+    shutil.copytree(Path(__file__).parent / "stored" / "format-1", tmp_path, dirs_exist_ok=True)
+    stored = errors(tmp_path / "run")
+    assert format_1_study(
+        output_dir=tmp_path / "run", cache_dir=tmp_path / "cache"
+    ) == pytest.approx(stored, rel=1e-12)
+    assert sum(steps_taken) == 0
+    assert format_1_study() == pytest.approx(stored, rel=1e-12)

@@ -73,6 +73,12 @@ def test_commutativity_is_judged_on_the_operator_not_its_truncation():
     assert not check("commutativity", diffusion=skewed).passed
 
 
+def test_nearly_constant_and_fixed_size_operators_raise_no_false_alarm():
+    weights = torch.ones(8, 8, dtype=torch.float64)
+    faint = ts.SeparableDiffusion(lambda i, j: weights, lambda y: 1 + 1e-7 * y)
+    assert check("commutativity", diffusion=faint).passed
+
+
 def test_trace():
     assert check("trace").value == pytest.approx(math.pi**2 / 6, rel=1e-6)
     assert check("trace", noise=ts.QWiener([1.0, 0.0, 2.0])).value == 3

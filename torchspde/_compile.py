@@ -49,6 +49,7 @@ class _Record:
 class _Ledger:
     records: dict[Hashable, _Record] = field(default_factory=dict)
     compilations: int = 0
+    compiled_calls: int = 0
     seconds: float = 0.0
     told_of_no_compiler: bool = False
 
@@ -73,7 +74,12 @@ def _backend(graph: torch.fx.GraphModule, inputs: list[Any], options: dict[str, 
         warnings.filterwarnings("ignore", category=FutureWarning, module="torch")
         compiled = torch._inductor.compile(graph, inputs, options)
     ledger.compilations += 1
-    return compiled
+
+    def counted(*arguments: Any) -> Any:
+        ledger.compiled_calls += 1
+        return compiled(*arguments)
+
+    return counted
 
 
 def _has_compiler(device: torch.device) -> bool:
@@ -165,8 +171,12 @@ class Kernel:
                 record.compiled(*self._example())
         if self._may_compile:
             return record.compiled(*arguments)
+        # This run is too short to pay for compiling, but may use what an earlier one compiled.
+        before = ledger.compiled_calls
         with torch.compiler.set_stance("eager_on_recompile"):
-            return record.compiled(*arguments)
+            result = record.compiled(*arguments)
+        self.compiled = ledger.compiled_calls > before
+        return result
 
     def _give_up(self, reason: str) -> None:
         self.compiled, self._record.failed = False, True

@@ -19,6 +19,9 @@ class Placement:
     device: torch.device
 
     def __call__(self, value: Any) -> Tensor:
+        if isinstance(value, Tensor) and value.is_meta and self.device.type != "meta":
+            # The set-up of a run on the meta device needs numbers, and any will do.
+            return torch.full(value.shape, 0.5, dtype=self.dtype, device=self.device)
         return torch.as_tensor(value, dtype=self.dtype, device=self.device)
 
     @property

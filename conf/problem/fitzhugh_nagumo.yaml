@@ -5,7 +5,7 @@ defaults:
 boundary: neumann
 length: 100
 fields: [u, v]
-parameters: {a: 0.7, b: 0.8, epsilon: 0.08, sigma: 0.2}
+parameters: {a: 0.7, b: 0.8, epsilon: 0.04, sigma: 0.2}
 linear: {u: lap, v: 0.1*lap}
 drift:
   u: u - u^3/3 - v

@@ -50,33 +50,34 @@ def _py_pde(steps: int) -> Callable[[int], np.ndarray]:
     return solve
 
 
-def _euler_variance(steps: int) -> float:
-    """Euler–Maruyama's variance on py-pde's grid, for the equation linearised about u = 0.
+def _variance(steps: int, spectral: bool = False) -> float:
+    """Euler–Maruyama's variance for the equation linearised about u = 0.
 
     The peer's runs cannot share noise, and sampling noise would hide a 2% difference.
     """
-    sines = 4 * _SIZE**2 * np.sin(np.pi * np.arange(_SIZE) / _SIZE) ** 2
-    factor = (1 + (1 - _NU * (sines[:, None] + sines)) * _T / steps) ** 2
+    k = 2 * np.pi * np.fft.fftfreq(_SIZE)
+    k2 = (_SIZE * (k if spectral else 2 * np.sin(k / 2))) ** 2
+    factor = (1 + (1 - _NU * (k2[:, None] + k2)) * _T / steps) ** 2
     return float(_SIGMA**2 * _T / steps * ((1 - factor**steps) / (1 - factor)).sum())
 
 
 def allen_cahn() -> list[Row]:
-    fine = (_ours(128, 4, False) ** 2).mean()
+    fine = (_ours(256, 4, False) ** 2).mean()
     own = next(
         m
         for m in (4, 8, 16, 32, 64)
         if abs((_ours(m, 4, False) ** 2).mean() / fine - 1) < _TOLERANCE
     )
-    limit = _euler_variance(10**6)
-    theirs = next(
-        m for m in range(144, 10**4, 16) if abs(_euler_variance(m) / limit - 1) < _TOLERANCE
-    )
+    limit = _variance(10**6)
+    theirs = next(m for m in range(144, 10**4, 16) if abs(_variance(m) / limit - 1) < _TOLERANCE)
     peer = f"py-pde Euler, M={theirs}"
-    timings = race(
-        {f"torchspde exponential Euler, M={own}": lambda: _ours(own), peer: _py_pde(theirs)}, 2
-    )
-    variances = [(timing.result**2).mean() for timing in timings.values()]
-    # Finite differences damp the finest modes less, which adds some variance.
-    if abs(variances[1] / variances[0] - 1) > 0.12:
-        raise SystemExit(f"The variances disagree: {variances}.")
+    works = {f"torchspde exponential Euler, M={own}": lambda: _ours(own), peer: _py_pde(theirs)}
+    timings = race(works, 3)
+    ours_found, theirs_found = ((timing.result**2).mean() for timing in timings.values())
+    # Finite differences damp the finest modes less, which adds a known share of variance.
+    if (
+        abs(theirs_found / ours_found * _variance(10**6, True) / _variance(theirs) - 1)
+        > 2 * _TOLERANCE
+    ):
+        raise SystemExit(f"The variances disagree: {ours_found} and {theirs_found}.")
     return speedups("2D Allen–Cahn, 128², 32 paths, variance within 2%", timings, {peer: 5})

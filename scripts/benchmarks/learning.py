@@ -12,48 +12,49 @@ from torchspde._app.config.text import read_yaml
 from torchspde.ml._mat import write_mat
 
 from .equations import ReactionDiffusion
-from .peers import torchsde_solve
+from .peers import GivenNoise, torchsde_solve
 from .timing import Row, in_new_process, peak_megabytes, race, reset_peak, verdict
 
 _MODES, _PATHS, _STEPS = 64, 64, 4096
 
 
-def measure_gradient(contender: str) -> tuple[float, float, float, float]:
-    """d E‖X‖²/dσ. Memory is the rise of the peak over a process that has run a short solve."""
+def _gradient(contender: str, steps: int, increments: torch.Tensor | None = None) -> float:
+    """d E‖X‖²/dσ, on the contender's own noise unless `increments` are given."""
     sigma = torch.ones((), dtype=torch.float64, requires_grad=True)
-    equation, problem = ReactionDiffusion(torch, _MODES), ts.problems.reaction_diffusion()
-    problem.diffusion = ts.PointwiseDiffusion(lambda u: sigma * (1 - u) / (1 + u * u))
+    if contender.startswith("torchsde"):
+        equation = ReactionDiffusion(torch, _MODES)
+        noise = None if increments is None else GivenNoise(increments)
+        u = torchsde_solve(
+            equation, steps, _PATHS, "euler", lambda *a: sigma * equation.product(*a), noise
+        )
+        loss = u.square().sum() / (_MODES + 1)
+    else:
+        problem = ts.problems.reaction_diffusion()
+        problem.diffusion = ts.PointwiseDiffusion(lambda u: sigma * (1 - u) / (1 + u * u))
+        sizes = {"modes": _MODES, "steps": steps, "paths": _PATHS, "quadrature": "collocation"}
+        solution = ts.solve(
+            problem, ts.DFMM(), increments=increments, compile=increments is None, **sizes
+        )
+        loss = solution.coefficients[:, -1].square().sum()
+    return torch.autograd.grad(loss / _PATHS, sigma)[0].item()
 
-    def work(steps: int = _STEPS) -> float:
-        if contender == "torchsde Euler":
-            u = torchsde_solve(
-                equation, steps, _PATHS, product=lambda *a: sigma * equation.product(*a)
-            )
-            loss = u.square().sum() / (_MODES + 1)
-        else:
-            sizes = {"modes": _MODES, "steps": steps, "paths": _PATHS, "quadrature": "collocation"}
-            solution = ts.solve(
-                problem,
-                ts.ExponentialEuler() if "Euler" in contender else ts.DFMM(),
-                compile=True,
-                **sizes,
-            )
-            loss = solution.coefficients[:, -1].square().sum()
-        return torch.autograd.grad(loss / _PATHS, sigma)[0].item()
 
-    startup = race({"": lambda: work(256)}, rounds=1)[""].startup
+def measure_gradient(contender: str) -> tuple[float, float, float]:
+    """Memory is the rise of the peak over a process that has taken a short gradient."""
+    startup = race({"": lambda: _gradient(contender, 256)}, rounds=1)[""].startup
     reset_peak()
     before = peak_megabytes()
-    timing = race({"": work}, rounds=3)[""]
-    return timing.warm, startup, peak_megabytes() - before, timing.result
+    timing = race({"": lambda: _gradient(contender, _STEPS)}, rounds=3)[""]
+    return timing.warm, startup, peak_megabytes() - before
 
 
 def gradient() -> list[Row]:
     names = ("torchspde DFMM", "torchsde Euler")
+    increments = ts.BrownianPath(0).increments(paths=_PATHS, noise_modes=_MODES, steps=1024)
+    first, second = (_gradient(name, 1024, increments) for name in names)
+    if abs(first / second - 1) > 0.05:
+        raise SystemExit(f"On the same noise, the gradients disagree: {first} and {second}.")
     ours, theirs = (in_new_process("learning", "measure_gradient", name) for name in names)
-    # Each estimate is a mean over 64 paths of its own.
-    if abs(ours[3] - theirs[3]) > 0.05:
-        raise SystemExit(f"The gradients disagree: {ours[3]} and {theirs[3]}.")
     speed, memory = theirs[0] / ours[0], theirs[2] / max(ours[2], 1)
     figure, target = (
         f"{speed:.1f}×, +{theirs[2]:.0f} MB",

@@ -82,6 +82,7 @@ def check_assumptions(
     `noise_modes` if a function of yours works at one size only.
     """
     run = Settings.check(problem, LinearImplicitEuler(), modes, noise_modes, 1)
+    run.require_memory(1)
     checks = [_commutes(run), _trace_class(run)]
     if getattr(problem.diffusion, "derivative", None) is not None:
         checks.append(_derivative(run))

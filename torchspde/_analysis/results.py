@@ -2,15 +2,30 @@
 
 import csv
 import io
+import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from .. import _validate
 from .._storage.files import write_text
 from .._types import Shape, Size
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 RESULTS_FORMAT = 1
+_AXES = {
+    "cost": "cost (evaluations per path)",
+    "seconds": "seconds",
+    "modes": "modes N",
+    "noise_modes": "noise modes K",
+    "steps": "steps M",
+}
 
 
 @dataclass(frozen=True)
@@ -52,6 +67,22 @@ class Study:
     orders: list[Order]
     reference: str
     norm: str
+
+    def figure(self, against: str = "cost") -> "Figure":
+        """A log-log chart against "cost", "seconds", "modes", "noise_modes" or "steps"."""
+        from .charts import Curve, error_chart
+
+        x_label, curves = _AXES[_validate.choice("against", against, _AXES)], []
+        for order in self.orders:
+            rows = [row for row in self.results if row.label == order.label]
+            x = [statistics.geometric_mean(np.atleast_1d(getattr(row, against))) for row in rows]
+            curve = Curve(order.label, x, [row.error for row in rows])
+            if against == order.against and math.isfinite(order.fitted):
+                label = f"{order.label}: slope {order.fitted:.2f}"
+                curve = curve._replace(label=label, expected=order.expected)
+            curves.append(curve)
+        title = f"{self.results[0].paths} paths, against {self.reference}"
+        return error_chart(curves, title, x_label, f"root-mean-square error ({self.norm} norm)")
 
     def save(self, folder: str | Path) -> None:
         """Write results.csv and orders.csv."""

@@ -16,7 +16,7 @@ from .._jobs.progress import Progress
 from .._noise.bridge import split_kernel
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
-from .._solver.settings import Settings
+from .._solver.settings import Resolution, Settings
 from .._types import Auto, Quadrature, Size
 from . import fitting, levels
 from . import reference as references
@@ -32,6 +32,12 @@ OnProgress = Callable[[float, str], None]
 def describe(run: Settings) -> str:
     n, k = (as_text(compact(shape)) for shape in (run.modes, run.noise_modes))
     return f"{run.scheme!r} N={n} K={k} M={run.steps}"
+
+
+def _checked(problem: SPDE, scheme: Stepper, level: Resolution, shared: dict[str, Any]) -> Settings:
+    # Too many modes should be named as such, not by the step count that follows from them.
+    Settings.check(problem, scheme, *level[:2], 1, **shared).require_memory(1)
+    return Settings.check(problem, scheme, *level, **shared)
 
 
 class Design:
@@ -54,7 +60,7 @@ class Design:
         self.balanced = sizes[1] is None and sizes[2] is None
         self.series = [
             [
-                Settings.check(problem, scheme, *level, **shared)
+                _checked(problem, scheme, level, shared)
                 for level in levels.resolutions(problem, scheme, *sizes)
             ]
             for scheme in listed

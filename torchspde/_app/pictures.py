@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+from .._analysis.charts import COLOURS
 from .._analysis.moments import Summary
-from .charts import COLOURS
 
 Axis = Annotated[np.ndarray, "points"]
 Movie = Annotated[np.ndarray, "times *points"]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Annotated
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -13,6 +14,7 @@ from .dense import Dense
 from .intervals import PointArray
 
 Series = Annotated[Tensor, "*batch *modes"]
+_MATRIX_NUMBERS = 2**22
 
 
 def resize(coefficients: Series, modes: Shape) -> Series:
@@ -29,8 +31,13 @@ def evaluate(
     """The series on the product of each axis's `points`; `boundary` adds Dirichlet values."""
     values, dtype, device = coefficients, coefficients.dtype, coefficients.device
     for axis, (basis, x) in enumerate(zip(box.axes, points, strict=True), start=-box.dimensions):
-        matrix = torch.as_tensor(basis.functions(x, values.shape[axis]), dtype=dtype, device=device)
-        values = Dense(matrix)(values, axis)
+        modes = values.shape[axis]
+        pieces = np.array_split(x, -(-len(x) * modes // _MATRIX_NUMBERS) or 1)
+        matrices = (
+            torch.as_tensor(basis.functions(p, modes), dtype=dtype, device=device) for p in pieces
+        )
+        parts = [Dense(matrix)(values, axis) for matrix in matrices]
+        values = parts[0] if len(parts) == 1 else torch.cat(parts, axis)
     line = boundary_line(box, points[0]) if boundary else None
     return values if line is None else values + torch.as_tensor(line, dtype=dtype, device=device)
 

@@ -62,6 +62,8 @@ class _Worker:
                     for step, y in integrator.march(batch, start, y, self.failures.step):  # noqa: B020
                         self.compiled = integrator.compiled
                         yield batch, step, y
+                        if step >= self.failures.step:
+                            break
                 except NonFiniteError as error:
                     self.failures.add(error)
 
@@ -138,6 +140,8 @@ class Job:
                 for done in rounds:
                     if done.part is not None:
                         progress.merge(done.rows, done.part)
+                    if done.failure[1]:
+                        worker.failures.add(NonFiniteError("", done.failure[0], 0))
                 progress.seconds += max(done.seconds for done in rounds)
                 progress.compiled |= any(done.compiled for done in rounds)
                 if path is not None:
@@ -148,7 +152,7 @@ class Job:
             saved = f" Progress is saved: run again with output_dir={self.folder} to go on."
             raise Interrupted("Stopped by a signal." + saved * (path is not None), number)
         failures = Failures(run)
-        for step, paths in (done.failure for done in rounds if done.failure[1]):
+        for step, paths in (done.failure for done in rounds):
             failures.add(NonFiniteError("", step, paths))
         failures.raise_any()
         return progress

@@ -40,8 +40,6 @@ def tabulate(
             f"{label} has shape {tuple(source.shape)}: give a list with one level for each of "
             f"the {box.dimensions} dimension(s), a function or a spectrum."
         )
-    if source.is_meta:
-        return like.new_ones(modes)
     return series.resize(place(source), modes)
 
 

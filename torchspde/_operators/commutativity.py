@@ -13,7 +13,7 @@ from .spde import SPDE
 from .state import State
 
 TOLERANCE = 1e-6
-_STATES, _NOISE_MODES, _STEP = 6, 6, 1e-5
+_STATES, _FEW_MODES, _STEP = 6, 6, 1e-5
 # A truncation's defect shrinks at least this much when the inner sum is four times as long.
 _TRUNCATION_DECAY = 0.5
 
@@ -49,15 +49,18 @@ def _defect(
     u = B.argument(State(t, sample_states(equation)))
     b = B(t, u)
     # A pointwise B works on the grid, so no projection stands between its two applications.
-    forth = B.times(directional_difference(equation, u, B.times(b, first)), second)
-    back = B.times(directional_difference(equation, u, B.times(b, second)), first)
+    one, other = B.times(b, first), B.times(b, second)
+    forth = B.times(directional_difference(equation, u, one), second)
+    back = B.times(directional_difference(equation, u, other), first)
+    # Where B barely depends on the state, the differences are mostly rounding.
+    floor = 1e-2 * one.norm(dim=-1) * other.abs().amax(-1)
     if not equation.pointwise:
         forth, back = (
             series.resize(x.unflatten(-1, (space.fields, *modes)), rows).flatten(1)
             for x in (forth, back)
         )
-    defects = (forth - back).norm(dim=-1) / (forth.norm(dim=-1) + back.norm(dim=-1))
-    # 0/0 is a constant B; other NaNs are states outside the function's domain.
+    defects = (forth - back).norm(dim=-1) / (forth.norm(dim=-1) + back.norm(dim=-1) + floor)
+    # 0/0 is a B that vanishes; other NaNs are states outside the function's domain.
     return defects.nan_to_num(0.0).max().item()
 
 
@@ -67,13 +70,11 @@ def commutator(problem: SPDE, modes: Shape, noise_modes: Shape, place: Placement
     if not problem.diffusion.pointwise and problem.fields * math.prod(noise_modes) == 1:
         return 0.0
     if problem.diffusion.pointwise:
-        modes = tuple(min(n, _NOISE_MODES) for n in modes)
-    if problem.diffusion.pointwise or len(modes) == problem.fields == 1:
-        noise_modes = tuple(min(k, _NOISE_MODES) for k in noise_modes)
+        modes, noise_modes = (tuple(min(n, _FEW_MODES) for n in s) for s in (modes, noise_modes))
     defect = _defect(problem, modes, noise_modes, modes, place)
     if defect <= TOLERANCE or problem.diffusion.pointwise or len(modes) * problem.fields > 1:
         return defect
-    rows = (min(modes[0], 8),)
+    rows, noise_modes = (min(modes[0], 8),), (min(noise_modes[0], _FEW_MODES),)
     try:
         coarse, fine = (_defect(problem, (n,), noise_modes, rows, place) for n in (32, 128))
     except (RuntimeError, ValueError, IndexError):

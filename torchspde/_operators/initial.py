@@ -94,7 +94,7 @@ class GridValues(Initial):
 
     def _bind(self, space: Space, seed: int, paths: range) -> Start:
         points, inner = _layout("GridValues", self.values, space, paths)
-        place = space.place if self.values.is_meta else space.place.setup
+        place = space.place.setup
         grid = Space(space.box, space.fields, points, "collocation", place)
         values = place(self.values).flatten(-inner)
         own = grid.project(values if grid.boundary is None else values - grid.boundary)

@@ -48,7 +48,7 @@ class Failures:
         self.run, self.step, self.paths = run, run.steps, 0
 
     def add(self, error: NonFiniteError) -> None:
-        if error.step < self.step or not self.paths:
+        if error.step < self.step:
             self.step, self.paths = error.step, 0
         self.paths += error.paths * (error.step == self.step)
 
@@ -107,6 +107,9 @@ class Integrator:
         parts = tuple(type(module) for module in problem.modules())
         key = (repr(run.scheme), parts, run.modes, run.noise_modes, run.quadrature, place.dtype)
         seconds = paths * run.eager_seconds * (4 if self._sources else 1)
+        tuning = LONG_CHAIN if run.fused else {}
+        if isinstance(self._scheme.B, BoundMatrix):
+            tuning = NO_BUFFERS
         self._kernel = Kernel(
             run_chunk,
             f"{run.scheme!r} on this problem",
@@ -115,11 +118,7 @@ class Integrator:
             place.device,
             seconds,
             _COMPILE_SECONDS * (3 if self._sources else 1),
-            NO_BUFFERS
-            if isinstance(self._scheme.B, BoundMatrix)
-            else LONG_CHAIN
-            if run.fused
-            else {},
+            tuning,
         )
         normals = paths * run.steps * run.noise_size
         self._split = split_kernel(increments is None and run.compile, place.device, normals)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from .. import _memory, _validate
 from .._bases import fourier
+from .._errors import InputError
 from .._module import Placement
 from .._noise.bridge import MOST_STEPS
 from .._noise.brownian import check_addressable, check_seed
@@ -68,6 +69,11 @@ class Settings:
         if noise_modes is None:
             noise_modes = problem._finite_noise_modes() or shape
         steps = _validate.count("steps", steps, most=MOST_STEPS)
+        device = _validate.device(anchor.device if device is None else device)
+        if device.type != "meta" and any(
+            t.is_meta for t in (*problem.parameters(), *problem.buffers())
+        ):
+            raise InputError(f"The problem's tensors are on meta, and hold no values for {device}.")
         return cls(
             problem,
             scheme,
@@ -80,7 +86,7 @@ class Settings:
             steps if save_every is None else min(_validate.count("save_every", save_every), steps),
             Placement(
                 _validate.dtype(anchor.dtype if dtype is None else dtype),
-                _validate.device(anchor.device if device is None else device),
+                device,
             ),
             _validate.auto("compile", compile),
         )

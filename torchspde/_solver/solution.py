@@ -9,7 +9,9 @@ from torch import Tensor
 
 from .._bases import series
 from .._bases.box import Box
+from .._bases.space import Space
 from .._errors import InputError
+from .._module import Placement
 from .._schemes.cost import Evaluations
 from .._types import Shape
 
@@ -42,8 +44,9 @@ class Solution:
     def values(self, *x: Any) -> Annotated[Tensor, "paths times [fields] *points"]:
         """The solution on the product of the points given for each axis, by default on `grid`."""
         if not x:
-            points = series.collocation_points(self._box, self._modes)
-            return series.evaluate(self._box, self.coefficients, points)
+            y = self.coefficients
+            space = Space(self._box, 1, self._modes, "collocation", Placement(y.dtype, y.device))
+            return space.values(y.reshape(-1, space.size)).reshape(y.shape)
         points = [
             np.atleast_1d(torch.as_tensor(a, dtype=torch.float64).numpy(force=True)) for a in x
         ]

@@ -1,7 +1,8 @@
 """A surrogate and the schemes on the same held-out paths."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,6 +15,9 @@ from .._schemes.base import Stepper
 from .._solver.integrator import Stopwatch
 from .._types import Size
 from ._dataset import Batch, Field, SPDEDataset
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Model = Callable[[Batch], Field]
 
@@ -89,3 +93,14 @@ def compare(
             _score(repr(other._run.scheme), resolution, ours, truth, watch.seconds, space)
         )
     return scores
+
+
+def figure(scores: Sequence[Score], title: str = "") -> "Figure":
+    """Error against seconds, with a line through each scheme's resolutions."""
+    from .._analysis.charts import Curve, error_chart
+
+    named = {score.name: [s for s in scores if s.name == score.name] for score in scores}
+    curves = [
+        Curve(n, [s.seconds for s in own], [s.error for s in own]) for n, own in named.items()
+    ]
+    return error_chart(curves, title, "seconds", "relative L² error")

@@ -7,22 +7,14 @@ from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
 
-from ..._analysis import levels
 from ..._analysis.reference import Reference
-from ..._analysis.results import Measurement, Study, as_text, write_csv
+from ..._analysis.results import Study, as_text, write_csv
 from ..._analysis.study import Design
 from ..._jobs.job import Job
 from ..._operators.spde import SPDE
 from .. import console, outputs
 from ..config import objects
 from ..config.schema import Config, Section, Sizes, one_of
-
-_AXIS_LABELS = {
-    "cost": "cost (evaluations per path)",
-    "modes": "modes N",
-    "noise_modes": "noise modes K",
-    "steps": "steps M",
-}
 
 
 class _Reference(Section):
@@ -103,33 +95,11 @@ def _show(study: Study, published: list[float] | None) -> None:
     console.table("Orders", ["scheme", "against", "fitted", "95% from", "to", "expected"], orders)
 
 
-def _figures(study: Study, design: Design, series: list[list[Measurement]]) -> dict[str, Any]:
-    from ..charts import Curve, error_chart
-
-    title = f"{study.results[0].paths} paths, against {study.reference}"
-    y_label, against = f"root-mean-square error ({study.norm} norm)", study.orders[0].against
-    axes = {"cost": _AXIS_LABELS["cost"], against: _AXIS_LABELS[against], "seconds": "seconds"}
-    figures = {}
-    for axis, x_label in axes.items():
-        curves = []
-        for order, rows, runs in zip(study.orders, series, design.series, strict=True):
-            x = (
-                [r.seconds for r in rows]
-                if axis == "seconds"
-                else [levels.extent(r, axis) for r in runs]
-            )
-            curve = Curve(order.label, x, [row.error for row in rows])
-            if axis == against and math.isfinite(order.fitted):
-                curve = Curve(f"{order.label}: {order.fitted:.2f}", x, curve.errors, order.expected)
-            curves.append(curve)
-        figures[f"error_vs_{axis}"] = error_chart(curves, title, x_label, y_label)
-    return figures
-
-
-def _record(folder: Path, config: Config, study: Study, design: Design) -> None:
+def _record(folder: Path, config: Config, study: Study) -> None:
+    axes = {"cost", "seconds", study.orders[0].against}
     series = [[row for row in study.results if row.label == o.label] for o in study.orders]
     with outputs.board(folder) as writer:
-        outputs.publish(folder, writer, _figures(study, design, series))
+        outputs.publish(folder, writer, {f"error_vs_{axis}": study.figure(axis) for axis in axes})
         writer.add_text("config", f"```\n{outputs.config_text(config)}```")
     # A run per scheme puts all schemes on each card.
     for order, rows in zip(study.orders, series, strict=True):
@@ -177,5 +147,5 @@ def run(config: Config, options: Options, job: Job) -> None:
                 for r, theirs in zip(study.results, published, strict=True)
             ]
             write_csv(folder / "published.csv", rows)
-        _record(folder, config, study, design)
+        _record(folder, config, study)
         _show(study, published)

@@ -16,7 +16,7 @@ from ..._jobs.job import Job
 from ..._schemes.base import Stepper
 from ..._storage.files import save_arrays
 from ..._types import Size
-from ...ml import Score, SPDEDataset, Surrogate, compare
+from ...ml import Score, SPDEDataset, Surrogate, compare, figure
 from ...ml._dataset import Batch
 from ...ml._training import Trainer, weights_of
 from .. import console, outputs
@@ -94,14 +94,8 @@ def _picture(model: Surrogate, batch: Batch, dataset: SPDEDataset) -> Any:
 
 
 def _report(folder: Path, writer: Any, scores: list[Score], samples: int) -> None:
-    from ..charts import Curve, error_chart
-
     write_csv(folder / "comparison.csv", [asdict(score) for score in scores])
-    named = {score.name: [s for s in scores if s.name == score.name] for score in scores}
-    curves = [
-        Curve(name, [s.seconds for s in own], [s.error for s in own]) for name, own in named.items()
-    ]
-    chart = error_chart(curves, f"{samples} held-out paths", "seconds", "relative L² error")
+    chart = figure(scores, f"{samples} held-out paths")
     outputs.publish(folder, writer, {"error_vs_seconds": chart})
     columns = ("error", "mean_error", "variance_error", "spectrum_error", "seconds")
     for name in columns:
