@@ -23,6 +23,7 @@ from ._operators.initial import Coefficients, GaussianField, GridValues
 from ._operators.linear import Laplacian, LaplacianFunction
 from ._operators.regularity import Regularity
 from ._operators.spde import SPDE
+from ._operators.state import State
 from ._schemes.base import Stepper
 from ._schemes.cdfm import CDFM
 from ._schemes.cost import Evaluations
@@ -77,6 +78,7 @@ __all__ = [
     "SeparableDiffusion",
     "Solution",
     "Solver",
+    "State",
     "Stepper",
     "Study",
     "check_assumptions",
