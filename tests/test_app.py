@@ -112,6 +112,17 @@ def test_multirun_sweeps_a_parameter(tmp_path):
     assert found == pytest.approx([math.exp(-nu * math.pi**2) / 2**0.5 for nu in (0.2, 0.1)])
 
 
+def test_a_file_replaces_a_built_in_problem_and_amends_an_equation(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(simulate, "run", lambda config, *rest: seen.append(config.problem))
+    (tmp_path / "a.yaml").write_text("experiment: burgers\nproblem: {parameters: {nu: 3}}")
+    command("config=a.yaml")
+    assert (seen[0]["parameters"]["nu"], seen[0]["boundary"]) == (3, "periodic")
+    (tmp_path / "b.yaml").write_text("experiment: quickstart\nproblem: {noise: white}")
+    command("config=b.yaml", *SMALL, "output_dir=out")
+    assert rows(tmp_path / "out" / "results.csv")[1]["noise_modes"] == "4"
+
+
 def test_a_scheme_of_your_own_runs_from_a_config(tmp_path):
     (tmp_path / "own_scheme.py").write_text("import torchspde as ts\nclass Mine(ts.CDFM): ...\n")
     command(*SMALL, "task.schemes=[{_target_:own_scheme.Mine},cdfm]", "output_dir=out")

@@ -47,7 +47,7 @@ def test_to_moves_a_whole_problem(name):
 
 def test_meta_noise_and_fft():
     assert ts.BrownianPath(0).increments(paths=2, noise_modes=3, steps=48, device="meta").is_meta
-    assert ts.solve(equation(), ts.DFMM(), modes=700, steps=1, device="meta").coefficients.is_meta
+    assert ts.solve(equation(), ts.DFMM(), modes=800, steps=1, device="meta").coefficients.is_meta
 
 
 def test_solve_follows_the_problem_and_leaves_it_alone():

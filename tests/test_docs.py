@@ -11,7 +11,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(language):
-    found = {page: re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES}
+    found = {
+        page: re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
+        for page in PAGES
+    }
     return [pytest.param(texts, id=page.name) for page, texts in found.items() if texts]
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -101,6 +102,8 @@ def shaped(label: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tens
     """A user function's result, broadcast to `shape`."""
     if isinstance(value, int | float):
         return like.new_full((), value).expand(shape)
+    if isinstance(value, np.ndarray):
+        value = torch.as_tensor(value, device=like.device)
     if not isinstance(value, Tensor):
         raise InputError(f"{label} returned {type(value).__name__}: return a tensor or a number.")
     if value.shape != shape:

@@ -15,8 +15,8 @@ from .dense import dense_map
 from .intervals import Grid, Interval, ModeArray, has_small_factors
 
 AxisMap = Callable[[Tensor, int], Tensor]
-# The largest mode counts at which a matrix beat the FFT, by the FFT's kind of length.
-_DENSE_UP_TO = {"smooth": 256, "awkward": 640}
+# Up to these mode counts a matrix is as fast as the FFT, by the FFT's kind of length.
+_DENSE_UP_TO = {"smooth": 384, "awkward": 768}
 
 
 def prefers_dense(basis: Interval, modes: int, grid: Grid) -> bool:

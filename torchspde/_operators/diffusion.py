@@ -177,6 +177,9 @@ class SeparableDiffusion(Diffusion):
     def _has_function(self) -> bool:
         return self.g is not None
 
+    def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
+        return size, size * (1 if self.g is None else noise_size)
+
     def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         i, j = mode_numbers(space, noise.size)
         result = placed(self.weights, space.place)(i, j)

@@ -176,7 +176,7 @@ class Settings:
     @property
     def eager_seconds(self) -> float:
         """A rough model of eager time per path, fitted on a small CPU."""
-        calls = (1.0 if self.scheme.order < 1 else 2.0) * 4e-5 / self.batch_for(len(self.paths))
+        calls = (1.0 if self.scheme.order < 1 else 2.0) * 6e-5 / self.batch_for(len(self.paths))
         return self.steps * (calls + self.width * (4e-9 if self.scheme.order < 1 else 1e-8))
 
     @property

@@ -34,11 +34,23 @@ def _plain_value(key: str, value: str, sweep: bool) -> str:
             f"thousands {value.replace(',', '')}, for a list [{value}], and for a sweep add "
             "--multirun."
         )
-    if value[:1] in "'\"[{$" or (sweep and "," in value):
+    if value[:1] in "'\"[{$" or (sweep and re.search(r",|^(range|glob|choice)\(", value)):
         return value
     # Hydra's grammar takes brackets for its own functions and has no ^.
-    needs_quotes = re.search(r"[()^ ]|[^\x00-\x7f]", value) and "'" not in value
+    needs_quotes = re.search(r"[()^ ~=]|[^\x00-\x7f]", value) and "'" not in value
     return f"'{value}'" if needs_quotes else value
+
+
+def _has_equation(experiment: str | None) -> bool:
+    """Whether the experiment brings formulas of its own, which a file's then amend."""
+    if experiment is None:
+        return False
+    content = read_yaml(
+        groups.CONF / "experiment" / f"{groups.option('experiment', experiment)}.yaml"
+    )
+    return "_target_" not in read_yaml(
+        groups.CONF / "problem" / f"{_choices_in(content)['problem']}.yaml"
+    )
 
 
 def _choices_in(content: dict[str, Any]) -> dict[str, str]:
@@ -57,7 +69,8 @@ def _choices_in(content: dict[str, Any]) -> dict[str, str]:
             chosen |= {} if value is None else {group: str(value)}
     if "name" in content.get("task", {}):
         chosen["task"] = str(content["task"].pop("name"))
-    if "problem" in content and "_target_" not in content["problem"] and "experiment" not in chosen:
+    in_formulas = "problem" in content and "_target_" not in content["problem"]
+    if in_formulas and not _has_equation(chosen.get("experiment")):
         chosen.setdefault("problem", "equation")
     return chosen
 
