@@ -97,7 +97,7 @@ def too_coarse(reference: Settings, runs: Sequence[Settings]) -> str | None:
         if share > (_MOST_SHARE if name in levels.refined(runs) else 1.0):
             return (
                 f"The reference is too coarse for the finest level of {finest.scheme!r}: at "
-                f"{name}={levels.extent(reference, name):.0f}, its error from that size is about "
+                f"{name}={levels.extent(reference, name):.0f}, the bound's term in that size is "
                 f"{share:.0%} of the level's. Raise the reference's {name}, or drop that level."
             )
     return None

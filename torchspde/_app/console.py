@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
+from .._compile import ledger
 from .._errors import SPDEWarning
 
 _PLAIN_EVERY_SECONDS = 15.0
@@ -34,12 +35,19 @@ def number(value: float, form: str = ".2e") -> str:
 
 
 def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    grid = Table(title=title, box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
+    grid = Table(
+        title=title,
+        box=box.SIMPLE_HEAD,
+        title_justify="left",
+        pad_edge=False,
+        padding=(0, 1, 0, 0),
+        show_edge=False,
+    )
     for index, name in enumerate(columns):
         grid.add_column(name, justify="right" if index else "left", overflow="fold")
     for row in rows:
         grid.add_row(*map(str, row))
-    _console().print(grid)
+    _console().print(grid, "")
 
 
 @contextlib.contextmanager
@@ -76,7 +84,7 @@ def progress() -> Iterator[Callable[[float, str], None]]:
     )
     task = bar.add_task("", total=1.0)
     started = printed = time.monotonic()
-    skipped = 0.0
+    skipped, compiling = 0.0, ledger.seconds
 
     def update(done: float, label: str) -> None:
         nonlocal printed, skipped
@@ -84,7 +92,8 @@ def progress() -> Iterator[Callable[[float, str], None]]:
         # What a resumed run finds already done says nothing about its speed.
         if now - started < 1.0:
             skipped = done
-        left = (now - started) * (1 - done) / (done - skipped) if done > skipped + 0.005 else None
+        working = now - started - (ledger.seconds - compiling)
+        left = working * (1 - done) / (done - skipped) if done > skipped + 0.005 else None
         text = f"{'–:––:––' if left is None else _clock(left)} left  {label}"
         bar.update(task, completed=done, description=text)
         if not console.is_terminal and now - printed > _PLAIN_EVERY_SECONDS:

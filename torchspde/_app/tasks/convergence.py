@@ -74,7 +74,7 @@ def _show(study: Study, published: list[float] | None) -> None:
             *map(as_text, (r.modes, r.noise_modes, r.steps)),
             console.number(r.error),
             console.number(r.error_std, ".1e"),
-            f"{r.cost:.2e}",
+            f"{r.cost:.1e}",
             f"{r.seconds:.3f}{'*' if r.compiled else ' '}",
         ]
         for r in study.results
