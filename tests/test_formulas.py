@@ -44,7 +44,7 @@ def test_compiled(name, scheme):
     assert assert_literal(getattr(ts.problems, name)(), name, scheme, compile=True).compiled
 
 
-@pytest.mark.parametrize(("modes", "noise_modes"), [(64, 64), (5, 9), (800, 790), (1, 1)])
+@pytest.mark.parametrize(("modes", "noise_modes"), [(96, 96), (5, 9), (800, 790), (1, 1)])
 @pytest.mark.parametrize("scheme", [ts.DFMM(), ts.ExponentialEuler()], ids=str)
 def test_folded_aliased_and_fft_transforms(scheme, modes, noise_modes):
     name = "reaction_diffusion"

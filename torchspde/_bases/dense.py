@@ -10,7 +10,7 @@ from .._types import Vector
 Side = Literal["modes", "points"]
 MatrixOf = Annotated[Tensor, "outputs inputs"]
 # Below this size the extra passes over the data cost more than half a matrix saves.
-_FOLD_FROM = 64
+_FOLD_FROM = 96
 
 
 def _times(matrix: MatrixOf, x: Annotated[Tensor, "*batch inputs columns"]) -> Tensor:
