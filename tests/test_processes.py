@@ -57,7 +57,7 @@ def wait_for_progress(folder, processes):
 def test_killed_runs_resume_on_any_number_of_ranks(tmp_path):
     command(*STUDY, f"output_dir={tmp_path / 'whole'}")
     folder, moments = tmp_path / "killed", random.Random(0)
-    for ranks in (1, 2, 1):
+    for ranks in (1, 2, 1, 1, 1):
         processes = start(folder, ranks)
         wait_for_progress(folder, processes)
         time.sleep(moments.uniform(0, 0.1))

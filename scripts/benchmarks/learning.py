@@ -16,6 +16,7 @@ from .peers import GivenNoise, torchsde_solve
 from .timing import Row, in_new_process, peak_megabytes, race, reset_peak, verdict
 
 _MODES, _PATHS, _STEPS = 64, 64, 4096
+_SCHEMES = {"torchspde implicit Euler": ts.LinearImplicitEuler(), "torchspde DFMM": ts.DFMM()}
 
 
 def _gradient(contender: str, steps: int, increments: torch.Tensor | None = None) -> float:
@@ -33,7 +34,7 @@ def _gradient(contender: str, steps: int, increments: torch.Tensor | None = None
         problem.diffusion = ts.PointwiseDiffusion(lambda u: sigma * (1 - u) / (1 + u * u))
         sizes = {"modes": _MODES, "steps": steps, "paths": _PATHS, "quadrature": "collocation"}
         solution = ts.solve(
-            problem, ts.DFMM(), increments=increments, compile=increments is None, **sizes
+            problem, _SCHEMES[contender], increments=increments, compile=increments is None, **sizes
         )
         loss = solution.coefficients[:, -1].square().sum()
     return torch.autograd.grad(loss / _PATHS, sigma)[0].item()
@@ -49,27 +50,21 @@ def measure_gradient(contender: str) -> tuple[float, float, float]:
 
 
 def gradient() -> list[Row]:
-    names = ("torchspde DFMM", "torchsde Euler")
+    """Each of our schemes is given as torchsde's time and memory over its own."""
+    peer, rows = "torchsde Euler", []
     increments = ts.BrownianPath(0).increments(paths=_PATHS, noise_modes=_MODES, steps=1024)
-    first, second = (_gradient(name, 1024, increments) for name in names)
-    if abs(first / second - 1) > 0.05:
-        raise SystemExit(f"On the same noise, the gradients disagree: {first} and {second}.")
-    ours, theirs = (in_new_process("learning", "measure_gradient", name) for name in names)
-    speed, memory = theirs[0] / ours[0], theirs[2] / max(ours[2], 1)
-    figure, target = (
-        f"{speed:.1f}×, +{theirs[2]:.0f} MB",
-        f"{verdict(speed, 3)}; memory {verdict(memory, 5)}",
-    )
-    return [
-        Row(
-            "a gradient, N=64, M=4096, 64 paths",
-            names[0],
-            f"{ours[0]:.3g}",
-            f"{ours[1]:.1f}",
-            f"+{ours[2]:.0f} MB",
-        ),
-        Row("", names[1], f"{theirs[0]:.3g}", f"{theirs[1]:.1f}", figure, target),
-    ]
+    expected = _gradient(peer, 1024, increments)
+    seconds, startup, memory = in_new_process("learning", "measure_gradient", peer)
+    for name in _SCHEMES:
+        if abs((found := _gradient(name, 1024, increments)) / expected - 1) > 0.05:
+            raise SystemExit(f"On the same noise, {name} gives {found} and {peer} {expected}.")
+        own_seconds, own_startup, own_memory = in_new_process("learning", "measure_gradient", name)
+        speed, saving = seconds / own_seconds, memory / max(own_memory, 1)
+        figure, target = f"{speed:.1f}×, +{own_memory:.0f} MB", verdict(speed, 3)
+        target += f"; memory {verdict(saving, 5)}"
+        rows.append(Row("", name, f"{own_seconds:.3g}", f"{own_startup:.1f}", figure, target))
+    work = "a gradient, N=64, M=4096, 64 paths"
+    return [Row(work, peer, f"{seconds:.3g}", f"{startup:.1f}", f"+{memory:.0f} MB"), *rows]
 
 
 def phi41() -> list[Row]:

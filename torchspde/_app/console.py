@@ -94,7 +94,7 @@ def progress() -> Iterator[Callable[[float, str], None]]:
             skipped = done
         working = now - started - (ledger.seconds - compiling)
         left = working * (1 - done) / (done - skipped) if done > skipped + 0.005 else None
-        text = f"{'–:––:––' if left is None else _clock(left)} left  {label}"
+        text = f"warming up  {label}" if left is None else f"{_clock(left)} left  {label}"
         bar.update(task, completed=done, description=text)
         if not console.is_terminal and now - printed > _PLAIN_EVERY_SECONDS:
             printed = now
