@@ -271,6 +271,16 @@ def test_the_gallery_runs(tmp_path, name):
     )
 
 
+def test_a_functional_of_your_own(tmp_path):
+    (tmp_path / "own_functional.py").write_text("def first(s): return s.coefficients[..., 0]\n")
+    functional = "+task.functionals.first._target_=own_functional.first"
+    command("task=simulate", functional, "modes=4", "steps=4", "paths=3", "output_dir=out")
+    first = np.load(tmp_path / "out" / "paths.npz")["coefficients"][:, -1, 0]
+    assert float(rows(tmp_path / "out" / "functionals.csv")[-1]["mean"]) == pytest.approx(
+        first.mean()
+    )
+
+
 def test_check_and_plan(capsys):
     command("task=plan", "task.budget=6912")
     assert "modes=8 noise_modes=4 steps=64" in capsys.readouterr().out

@@ -94,7 +94,7 @@ def test_compare_scores_known_errors():
 PHI41 = ["experiment=dataset_phi41", "steps=50", "compile=false"]
 
 
-def phi41(samples):
+def phi41(samples, split="train"):
     problem = ts.SPDE(
         ts.Periodic(),
         ts.Laplacian(shift=3.0),
@@ -108,6 +108,7 @@ def phi41(samples):
         problem,
         EXACT,
         samples=samples,
+        split=split,
         modes=128,
         steps=50,
         saves=50,
@@ -218,3 +219,23 @@ def test_a_real_fno_beats_the_mean_solution_and_training_resumes(tmp_path):
 def test_a_missing_extra_names_the_install_command(monkeypatch, experiment, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
     assert f'pip install ".[{extra}]"' in refusal(f"experiment={experiment}")
+
+
+def test_your_own_model_trains_and_loads_again(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "own_model.py").write_text(
+        "import torch\n"
+        "def Network(in_channels, out_channels):\n"
+        "    return torch.nn.Conv2d(in_channels, out_channels, 1)\n"
+    )
+    sizes = ["steps=50", "modes=128", "paths=8", "task.splits={valid:2,test:4}", "task.epochs=1"]
+    own = ["~task.model", "+task.model._target_=own_model.Network", "task.schemes=[]"]
+    command(
+        "experiment=train_phi41", *sizes, *own, "compile=false", f"output_dir={tmp_path / 'out'}"
+    )
+    held_out = phi41(4, split="test")
+    model = ts.ml.Surrogate(torch.nn.Conv2d(3, 1, 1), held_out.batch(range(4)))
+    stored = np.load(tmp_path / "out" / "model.npz")
+    model.load_state_dict({k: torch.from_numpy(v) for k, v in stored.items() if k != "header"})
+    reported = float(rows(tmp_path / "out" / "comparison.csv")[0]["error"])
+    assert ts.ml.compare({"own": model}, held_out)[0].error == pytest.approx(reported, rel=1e-4)
