@@ -10,6 +10,7 @@ import torch
 
 from .. import _validate
 from .._errors import InputError
+from .._jobs import identities
 from .._jobs.job import Job
 from .._jobs.keys import Key, key_of
 from .._jobs.progress import Progress
@@ -92,18 +93,8 @@ class Design:
     def keys(self) -> dict[str, Key]:
         return {describe(run): key_of(run) for run in self.runs}
 
-    def identity(self) -> dict[str, Any]:
-        run = self.levels[0]
-        return {
-            "task": "convergence",
-            "paths": str(run.paths),
-            "seed": run.seed,
-            "dtype": str(run.place.dtype),
-            "quadrature": run.quadrature,
-            "norm": self.norm,
-            "schemes or resolutions": list(self.keys),
-            "equation's functions or parameters": [key.text for key in self.keys.values()],
-        }
+    def identity(self) -> Any:
+        return identities.of_study(self.levels[0], self.norm, self.keys)
 
     def execute(self, job: Job, on_progress: OnProgress | None = None) -> Study:
         first = self.levels[0]
