@@ -8,9 +8,16 @@ from torch import Tensor
 
 from .._errors import InputError
 from .._operators.drift import PointwiseDrift
-from .tree import ZERO, Node, evaluate, names, walk
+from .._operators.wording import assignments
+from .tree import ZERO, Node, evaluate, names, spell, walk
 
 COORDINATES = ("x", "y", "z")
+
+
+def _with_values(trees: Sequence[Node], values: Mapping[str, Any]) -> str:
+    text = spell(trees[0]) if len(trees) == 1 else f"[{', '.join(map(spell, trees))}]"
+    used = {name: values[name] for name in values if any(name in names(tree) for tree in trees)}
+    return f"{text} with {assignments(used)}" if used else text
 
 
 class Formulas:
@@ -41,6 +48,13 @@ class Formulas:
     def of_x(self, x: Tensor) -> Any:
         return self(0.0, x)
 
+    @property
+    def reads_x(self) -> bool:
+        return any(names(tree) & set(COORDINATES) for tree in self.trees)
+
+    def as_text(self) -> str:
+        return _with_values(self.trees, self.parameters)
+
 
 class OfNames:
     """A formula as a function of its variables, in order."""
@@ -50,6 +64,9 @@ class OfNames:
 
     def __call__(self, *arguments: Tensor) -> Any:
         return evaluate(self.tree, self.others | dict(zip(self.variables, arguments, strict=True)))
+
+    def as_text(self) -> str:
+        return _with_values([self.tree], self.others)
 
 
 def _has_outer(node: Node) -> bool:

@@ -22,6 +22,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "^": operator.pow,
     "negate": operator.neg,
 }
+_BINDINGS = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
 
 
 def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
@@ -47,3 +48,24 @@ def walk(node: Node) -> Iterator[Node]:
 
 def names(node: Node) -> set[str]:
     return {part[1] for part in walk(node) if part[0] == "name"}
+
+
+def spell(node: Node, least: int = 0) -> str:
+    """The tree as a formula, in brackets if it binds less tightly than `least`."""
+    kind, *operands = node
+    if kind == "name":
+        *words, name = operands[0].split()
+        return "".join(f"{word}(" for word in words) + name + ")" * len(words)
+    if kind == "outer":
+        return f"{operands[0]}({spell(operands[1])})"
+    if kind in FUNCTIONS:
+        return f"{kind}({', '.join(map(spell, operands))})"
+    if kind == "number":
+        text, binding = f"{operands[0]:.7g}", 1 if operands[0] < 0 else 4
+    elif kind == "negate":
+        text, binding = f"-{spell(operands[0], 2)}", 1
+    else:
+        binding = _BINDINGS[kind]
+        left, right = spell(operands[0], binding + (kind == "^")), spell(operands[1], binding + 1)
+        text = f"{left} {kind} {right}" if binding == 1 else f"{left}{kind}{right}"
+    return text if binding >= least else f"({text})"

@@ -12,6 +12,7 @@ from .._bases.intervals import Interval
 from .._errors import InputError
 from .._noise.wiener import QWiener, ScalarWiener
 from .._types import Number, Shape
+from .description import describe
 from .diffusion import AdditiveDiffusion, Diffusion
 from .drift import Drift
 from .initial import Initial, as_initial
@@ -88,6 +89,9 @@ class SPDE(nn.Module):
         self.regularity, self.exact = regularity, exact
         # `.to()` moves this too, and `solve` reads its default dtype and device from it.
         self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64), persistent=False)
+
+    def __repr__(self) -> str:
+        return describe(self)
 
     def _listed(self, name: str) -> list[Any]:
         part = getattr(self, name)

@@ -14,8 +14,9 @@ from ..._formulas import functions, parser
 from ..._formulas.tree import ZERO, Node, evaluate, names
 from ..._noise.wiener import QWiener, ScalarWiener
 from ..._operators import derivatives
+from ..._operators.description import DEFAULT, Written, by_field, remember
 from ..._operators.diffusion import AdditiveDiffusion, Diffusion, PointwiseDiffusion
-from ..._operators.initial import Coefficients, GaussianField, GridValues
+from ..._operators.initial import Coefficients, GaussianField, GridValues, Profile
 from ..._operators.linear import LaplacianFunction
 from ..._operators.regularity import Regularity
 from ..._operators.spde import SPDE
@@ -203,7 +204,7 @@ class Builder:
         linear = zip(self.fields, self._each("linear", spec.linear), strict=True)
         drift = [self.tree(*item, differentiable=True) for item in self._each("drift", spec.drift)]
         bound = spec.regularity and _Bound.read(spec.regularity, "problem.regularity")
-        return SPDE(
+        problem = SPDE(
             self.box,
             [self._linear(field, *item) for field, item in linear],
             functions.drift_terms("problem.drift", drift, self.fields, len(self.axes), self.varied),
@@ -214,3 +215,23 @@ class Builder:
             calculus=spec.calculus,  # type: ignore[arg-type]
             regularity=Regularity(**bound.model_dump()) if bound else None,
         )
+        remember(problem, self._written(problem))
+        return problem
+
+    def _written(self, problem: SPDE) -> Written:
+        spec = self.spec
+
+        def text(key: str, default: str) -> str:
+            each = [str(value) for _, value in self._each(key, getattr(spec, key), default)]
+            return by_field(self.fields, [t + DEFAULT * (t == default) for t in each])
+
+        rows = {"linear": text("linear", "0"), "drift": text("drift", "0")}
+        if spec.linear == "lap":
+            rows["linear"] = "lap, the Laplacian with coefficient 1" + DEFAULT
+        additive = "additive: " * isinstance(problem.diffusion, AdditiveDiffusion)
+        shown = text("diffusion", "1" if spec.diffusion is None else "0")
+        rows["diffusion"] = additive + "\n" * ("\n" in shown) + shown
+        if isinstance(problem.initial, Profile):
+            rows["initial"] = text("initial", "0")
+        values = {name: self.varied.get(name, self.constants.get(name)) for name in spec.parameters}
+        return Written(self.fields, values, rows)

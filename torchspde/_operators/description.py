@@ -1,0 +1,221 @@
+"""An equation in a few lines of ASCII, with its defaults spelled out."""
+
+import inspect
+import textwrap
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from .._bases.intervals import Dirichlet, Interval, Neumann
+from .._noise.wiener import ScalarWiener
+from .._text import in_ascii
+from ..spectra import Spectrum
+from . import diffusion, drift, initial, linear
+from .wording import assignments, call_text, function_text, value_text
+
+if TYPE_CHECKING:
+    from .spde import SPDE
+
+DEFAULT = " (default)"
+_WIDTH, _MARGIN = 80, 14
+
+
+class Written(NamedTuple):
+    """What an equation's formulas said. `rows` has the text for attributes of the `SPDE`."""
+
+    fields: Sequence[str]
+    parameters: Mapping[str, Any]
+    rows: Mapping[str, str]
+
+
+# Kept beside the problems and not on them, so that spelling never changes a stored key.
+_WRITTEN: "weakref.WeakKeyDictionary[SPDE, tuple[Written, dict[str, Any]]]"
+_WRITTEN = weakref.WeakKeyDictionary()
+
+
+def remember(problem: "SPDE", written: Written) -> None:
+    _WRITTEN[problem] = written, {name: getattr(problem, name) for name in written.rows}
+
+
+def _wall(axis: Interval) -> str:
+    if isinstance(axis, Dirichlet):
+        if axis.left == axis.right:
+            return f"Dirichlet, value {axis.left:.7g} at both ends"
+        return f"Dirichlet, value {axis.left:.7g} on the left and {axis.right:.7g} on the right"
+    if isinstance(axis, Neumann):
+        return "Neumann, slope 0 at both ends"
+    return type(axis).__name__.lower()
+
+
+def _linear(part: Any) -> str:
+    if isinstance(part, linear.Laplacian):
+        diffusivity, power, shift = map(value_text, (part.diffusivity, part.power, part.shift))
+        text = f"{diffusivity}*lap" if power == "1" else f"-{diffusivity}*(-lap)^{power}"
+        return text if shift == "0" else f"{text} + {shift}".replace("+ -", "- ")
+    if isinstance(part, linear.LaplacianFunction):
+        return call_text(part.function, "lap")
+    return function_text(part)
+
+
+def _words(derivative: Any) -> list[str]:
+    axes = [
+        f"d{x}" for x, order in zip("xyz", derivative.orders, strict=True) for _ in range(order)
+    ]
+    return axes + ["lap"] * derivative.laplacians + ["invlap"] * -derivative.laplacians
+
+
+def _drift(part: Any) -> str:
+    if isinstance(part, drift.AffineDrift):
+        text = f"{value_text(part.slope)}*u + {call_text(part.constant, 'x')}"
+        return text.replace("*u + -", "*u - ", 1)
+    if isinstance(part, drift.PointwiseDrift):
+        inputs = ["u", *(nested(_words(derivative), "u") for derivative in part.derivatives)]
+        text = call_text(part.function, *["t", "x"] * part.takes_t_x, *inputs)
+        call, where, rest = text.partition(", where ")
+        return f"{part.outer}({call}){where}{rest}" if part.outer else text
+    if isinstance(part, drift.GeneralDrift):
+        return "on coefficients y, " + call_text(part.function, *["t"] * part.takes_t, "y")
+    return function_text(part)
+
+
+def nested(words: Sequence[str], inner: str) -> str:
+    return "".join(f"{word}(" for word in words) + inner + ")" * len(words)
+
+
+def _reads_time(function: Any) -> bool:
+    try:
+        signature = inspect.signature(getattr(function, "forward", function))
+    except (TypeError, ValueError):
+        return False
+    return list(signature.parameters)[:2] == ["t", "x"]
+
+
+def _diffusion(part: Any) -> str:
+    if isinstance(part, diffusion.AdditiveDiffusion):
+        return "additive: " + call_text(part.sigma, *["t"] * _reads_time(part.sigma), "x")
+    if isinstance(part, diffusion.ProportionalDiffusion):
+        return f"{value_text(part.sigma)}*u"
+    if isinstance(part, diffusion.PointwiseDiffusion):
+        return call_text(part.function, *["t", "x"] * part.takes_t_x, "u")
+    if isinstance(part, diffusion.GeneralDiffusion):
+        return "on coefficients y, the matrix " + call_text(part.mu, "y", *"ij" * part.indexed)
+    if isinstance(part, diffusion.SeparableDiffusion):
+        rows = "y_i" if part.g is None else "g_i(y)"
+        text = f"on coefficients y, the matrix {rows}*{call_text(part.weights, 'i', 'j')}"
+        return text if part.g is None else f"{text} and g is {function_text(part.g)}"
+    return function_text(part)
+
+
+def _by_mode(source: Any, dimensions: int) -> str:
+    if isinstance(source, Spectrum):
+        return function_text(source)
+    return call_text(source, *(["j"] if dimensions == 1 else ["j1", "j2", "j3"][:dimensions]))
+
+
+def _variances(source: Any, dimensions: int) -> str:
+    kind = "spectrum" if isinstance(source, Spectrum) else "eigenvalues"
+    return f"{kind} {_by_mode(source, dimensions)}"
+
+
+def _noise(part: Any, dimensions: int) -> str:
+    if isinstance(part, ScalarWiener):
+        return f"one Brownian motion for all points, variance {value_text(part.eigenvalues)}"
+    kinds = [type(axis).__name__ for axis in part.basis.axes] if part.basis else []
+    return _variances(part.eigenvalues, dimensions) + f", in {' x '.join(kinds)} modes" * bool(
+        kinds
+    )
+
+
+def _initial(part: Any, dimensions: int) -> str:
+    if isinstance(part, initial.Profile):
+        return call_text(part.profile, "x")
+    if isinstance(part, initial.Coefficients):
+        return f"coefficients {_by_mode(part.coefficients, dimensions)}"
+    if isinstance(part, initial.GridValues):
+        grid = "from wall to wall" if getattr(part, "ends", None) else "on the collocation grid"
+        return f"{value_text(part.values)} {grid}"
+    if isinstance(part, initial.GaussianField):
+        mean = _initial(part.mean, dimensions)
+        return f"random, {_variances(part.eigenvalues, dimensions)}\nmean {mean}"
+    return function_text(part)
+
+
+def by_field(fields: Sequence[str], texts: Sequence[str]) -> str:
+    """One line if all fields have the same text, and else a line for each."""
+    if len(set(texts)) == 1:
+        return texts[0]
+    return "\n".join(f"{field}: {text}" for field, text in zip(fields, texts, strict=True))
+
+
+def _marked(text: str, default: str) -> str:
+    return text + DEFAULT * (text == default)
+
+
+def _rows(problem: "SPDE", fields: Sequence[str]) -> dict[str, Callable[[], str]]:
+    axes, count = dict(zip("xyz", problem._box.axes, strict=False)), problem._box.dimensions
+
+    def walls() -> str:
+        texts = [_marked(_wall(axis), _wall(Dirichlet())) for axis in axes.values()]
+        return "\n".join(f"{x}: " * (count > 1) + t for x, t in zip(axes, texts, strict=True))
+
+    def domain() -> str:
+        text = ", ".join(f"{x} in [0, {axis.length:.7g}]" for x, axis in axes.items())
+        return _marked(text, "x in [0, 1]")
+
+    def terms() -> str:
+        return "\n+ ".join(map(_drift, problem._listed("drift"))) or "0" + DEFAULT
+
+    calculus = {"ito": "Ito" + DEFAULT, "stratonovich": "Stratonovich"}
+    return {
+        "domain": domain,
+        "walls": walls,
+        "linear": lambda: by_field(fields, [_linear(p) for p in problem._listed("linear")]),
+        "drift": terms,
+        "diffusion": lambda: _diffusion(problem.diffusion),
+        "noise": lambda: by_field(fields, [_noise(p, count) for p in problem._listed("noise")]),
+        "calculus": lambda: calculus[problem.calculus],
+        "initial": lambda: _marked(_initial(problem.initial, count), "0"),
+        "t_final": lambda: _marked(value_text(problem.t_final), "1"),
+    }
+
+
+def _attempt(row: Callable[[], str]) -> str:
+    try:
+        return row()
+    except Exception as error:  # A user's object may do anything, and printing must still work.
+        return f"<cannot be shown: {type(error).__name__}>"
+
+
+def _lines(label: str, text: str) -> list[str]:
+    lines = [
+        line
+        for paragraph in in_ascii(text).splitlines()
+        for line in textwrap.wrap(
+            " ".join(paragraph.split()),
+            _WIDTH - _MARGIN,
+            subsequent_indent="  ",
+            break_on_hyphens=False,
+        )
+    ]
+    return [f"  {label * (not i):{_MARGIN - 2}}{line}" for i, line in enumerate(lines)]
+
+
+def describe(problem: "SPDE") -> str:
+    unnamed = ["u"] if problem.fields == 1 else [f"u[{i}]" for i in range(problem.fields)]
+    written, parts = _WRITTEN.get(problem, (Written(unnamed, {}, {}), {}))
+    texts = {name: _attempt(row) for name, row in _rows(problem, written.fields).items()}
+    silent = texts["diffusion"] == "additive: 0" and "Brownian motion" in texts["noise"]
+    # A part that was replaced since no longer means its text.
+    texts |= {name: written.rows[name] for name in parts if parts[name] is getattr(problem, name)}
+    if silent:
+        texts["noise"] = "none" + DEFAULT
+        del texts["diffusion"], texts["calculus"]
+    texts["parameters"] = _attempt(lambda: assignments(written.parameters))
+    count, fields = problem._box.dimensions, written.fields
+    u = fields[0] if len(fields) == 1 else "U"
+    equation = f"d{u} = (linear + drift) dt" + " + diffusion dW" * (not silent)
+    head = f"{type(problem).__name__} in {count} dimension{'s' * (count > 1)}: {equation}"
+    if len(fields) > 1:
+        texts = {"fields": f"U = ({', '.join(fields)})"} | texts
+    lines = [line for label, text in texts.items() for line in _lines(label, text)]
+    return "\n".join([*textwrap.wrap(in_ascii(head), _WIDTH), *lines])
