@@ -13,7 +13,7 @@ from .._errors import NonFiniteError
 from .._noise.bridge import NOISE_FORMAT
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
-from .._storage.fingerprint import fingerprint
+from .._storage.fingerprint_1 import fingerprint_1
 
 _PROBE_STEPS = 4
 
@@ -40,7 +40,7 @@ def _behaviour(run: Settings) -> str:
 
 def key_of(run: Settings) -> Key:
     """Everything that changes the result beyond rounding, so not the device or compilation."""
-    code = fingerprint((run.problem, run.scheme))
+    code = fingerprint_1((run.problem, run.scheme))
     paths = (run.paths.start, run.paths.stop, run.paths.step)
     sizes = (run.modes, run.noise_modes, run.steps, run.save_every, paths, run.seed)
     method = (repr(run.scheme), run.quadrature, str(run.place.dtype), NOISE_FORMAT)
