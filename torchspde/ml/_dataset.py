@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from .. import _validate
+from .._analysis.estimates import ErrorEstimate, Survey, affordable_seconds, pooled
 from .._bases import series
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._module import safe_sqrt
 from .._noise.bridge import PARAMETERS, Stream, odd_part, split_kernel, standard_normals
 from .._operators.initial import Rows
@@ -28,6 +29,7 @@ from .._types import Auto, Quadrature, Size
 SPLITS = ("train", "valid", "test")
 # Sample i of split s is path s·2²⁹ + i, so no two splits share noise.
 _PATHS_PER_SPLIT = 2**29
+_SETTINGS = 4
 Batch = dict[str, Tensor]
 Field = Annotated[Tensor, "samples times [fields] *points"]
 
@@ -129,15 +131,34 @@ class SPDEDataset(Dataset[Batch]):
             "parameters": whole["parameters"][sample],
         }
 
-    def discretization_error(self, samples: int = 8) -> float:
-        """The relative L² distance of the first samples from a finer solve with the same noise.
+    def estimate_errors(self, samples: int | None = None) -> ErrorEstimate:
+        """As `ts.estimate_errors`, with no warning, in seconds or a quarter of the samples' time.
 
-        That solve has twice the modes and four times the steps.
+        With `vary` it is the root mean square over four settings that span each parameter's range.
+        `samples` is the number of paths to rerun, by default as many as are affordable.
         """
-        rows = np.arange(min(_validate.count("samples", samples), self.samples))
-        finer = self._at(self._run.scheme, [2 * n for n in self._run.modes], 4 * self._run.steps)
-        ours, theirs = (data._solutions(rows).double() for data in (self, finer))
-        return ((ours - theirs).norm() / theirs.norm()).item()
+        run = self._run
+        paths = None if samples is None else _validate.count("samples", samples, most=2**20)
+        if not self.vary:
+            return Survey.of(run, affordable_seconds(run), paths).estimate()
+        seconds = max(affordable_seconds(run, batch=1) / _SETTINGS, 1.5)
+        order = np.random.default_rng(0).permuted(
+            np.indices((len(self.vary), _SETTINGS))[1], axis=1
+        )
+        low, high = torch.tensor(list(self.vary.values()), dtype=torch.float64).T
+        settings = low + (high - low) * torch.as_tensor(order.T + 0.5) / _SETTINGS
+        runs = (dataclasses.replace(run, problem=self._problem(p)) for p in settings)
+        return pooled([Survey.of(each, seconds, paths).estimate() for each in runs])
+
+    def discretization_error(self, samples: int | None = None) -> float:
+        """The relative L² error at the final time, from steps, modes and noise modes together.
+
+        It is `estimate_errors(samples).relative`, and infinite if the equation has no limit.
+        """
+        found = self.estimate_errors(samples)
+        if math.isnan(found.steps + found.modes + found.noise_modes):
+            warn(" ".join(found.doubts))
+        return found.relative
 
     def _at(self, scheme: Stepper, modes: Size, steps: int) -> "SPDEDataset":
         """The same samples by another solve."""

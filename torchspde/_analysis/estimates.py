@@ -1,0 +1,253 @@
+"""How far a run is from the true solution, and which size is to blame."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from .._errors import InputError, warn
+from .._operators.initial import Initial, as_initial
+from .._operators.spde import SPDE
+from .._schemes.base import Stepper
+from .._solver.settings import Settings
+from .._types import Auto, Quadrature, Size
+from .mode_errors import ModeErrors, mode_errors
+from .norms import solution_size
+from .reruns import Reruns, extent, uncompiled_seconds
+from .step_error import StepError, step_error
+
+# The share of a run's modelled time for its estimate. The model may be off by half.
+_SHARE = 0.15
+_LEAST_SECONDS = 3.0
+# An error above this share of the solution leaves the solution unresolved.
+_UNRESOLVED = 0.5
+_SIZES = ("steps", "modes", "noise_modes")
+
+
+def _figure(error: float) -> str:
+    return "unknown" if math.isnan(error) else "infinite" if math.isinf(error) else f"{error:.2e}"
+
+
+@dataclass(frozen=True, repr=False)
+class ErrorEstimate:
+    """Root-mean-square H-norm errors at the final time, against the true solution.
+
+    Attributes:
+        steps: the error from M, at the run's N and K.
+        modes, noise_modes: the error that N, or K, would leave if the other sizes had no bound.
+            Both may count the same lost noise, which `total` counts once.
+        total: all together. An error that could not be estimated is NaN, and is left out.
+        norm: the root-mean-square H-norm of the solution.
+        converges: False if the equation shows no limit as the modes grow. `total` is then inf.
+        doubts: why the solution or these figures cannot be trusted, if there is a reason.
+        notes: remarks on how the figures were found.
+    """
+
+    steps: float
+    modes: float
+    noise_modes: float
+    total: float
+    norm: float
+    converges: bool = True
+    doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def resolved(self) -> bool:
+        return not self.doubts
+
+    @property
+    def relative(self) -> float:
+        return self.total / self.norm if self.norm else math.inf if self.total else 0.0
+
+    @property
+    def to_raise(self) -> tuple[str, ...]:
+        """The sizes without which the total cannot fall by much, the worst first."""
+        errors = {name: error for name in _SIZES if (error := getattr(self, name)) > 0}
+        if not self.converges or self.relative < 1e-12:
+            return ()
+        worst = sorted(errors, key=lambda name: -errors[name])
+        return tuple(name for name in worst if errors[name] >= 0.6 * errors[worst[0]])
+
+    def report(self) -> str:
+        """Lines of text: the errors, the size to raise, and any doubts."""
+        lines = ["Estimated error at the final time (root mean square, H-norm):"]
+        lines += [f"  from {name:<12} {_figure(getattr(self, name))}" for name in _SIZES]
+        share = f", {100 * self.relative:.3g}% of the solution" * math.isfinite(self.relative)
+        lines.append(f"  {'total':<17} {_figure(self.total)}{share}")
+        if self.to_raise:
+            lines.append(f"To lower it, raise {' and '.join(self.to_raise)}.")
+        return "\n".join([*lines, *self.doubts, *self.notes])
+
+    def __repr__(self) -> str:
+        parts = [f"{name}={getattr(self, name):.2e}" for name in (*_SIZES, "total")]
+        parts += [] if self.resolved else ["unresolved" if self.converges else "no limit"]
+        return f"ErrorEstimate({', '.join(parts)})"
+
+
+def pooled(estimates: Sequence[ErrorEstimate]) -> ErrorEstimate:
+    """The estimate for a mixture of runs in equal parts."""
+
+    def mean(name: str) -> float:
+        return math.hypot(*(getattr(e, name) for e in estimates)) / math.sqrt(len(estimates))
+
+    worst = max(estimates, key=lambda estimate: (not estimate.resolved, estimate.relative))
+    figures = {name: mean(name) for name in (*_SIZES, "total", "norm")}
+    converges = all(estimate.converges for estimate in estimates)
+    return ErrorEstimate(**figures, converges=converges, doubts=worst.doubts, notes=worst.notes)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The errors of `run`, and how they change with each size. None is what was not measurable."""
+
+    run: Settings
+    time: StepError | None
+    space: ModeErrors | None
+
+    @classmethod
+    @torch.no_grad()
+    def of(
+        cls, run: Settings, seconds: float, paths: int | None = None, initial: Initial | None = None
+    ) -> "Survey":
+        """Spend about `seconds`, as a model counts them, so that the result repeats."""
+        if run.place.device.type == "meta":
+            raise InputError("device=meta holds no values to estimate errors from. Use cpu.")
+        reruns = Reruns(run, paths, initial)
+        time = step_error(reruns, 0.45 * seconds, spare=min(2 * seconds, 0.1 * seconds + 6))
+        steady, model = (run.steps, None) if time is None else (time.steady, time.model)
+        return cls(run, time, mode_errors(reruns, 0.55 * seconds, steady, model))
+
+    @property
+    def reach(self) -> float:
+        """By how many doublings the run lies past the finest reruns."""
+        steps = self.run.steps / self.time.finest if self.time else 1.0
+        modes = extent(self.run.modes) / extent(self.space.finest) if self.space else 1.0
+        return math.log2(max(steps, modes, 1))
+
+    def estimate(self) -> ErrorEstimate:
+        run, time, space = self.run, self.time, self.space
+        steps = modes = noise_modes = both = norm = math.nan
+        if time is not None:
+            steps = math.inf if time.unstable else float(time.curve(run.steps))
+            steps, norm = (
+                math.hypot(steps, time.rounding),
+                solution_size(run.problem._box, time.final),
+            )
+        if space is not None:
+            modes, noise_modes, both, norm = space.modes, space.noise_modes, space.both, space.size
+        elif run.noise_modes == run.problem._finite_noise_modes():
+            noise_modes = 0.0
+        known = [error for error in (steps, both) if not math.isnan(error)]
+        figures = (steps, modes, noise_modes, math.hypot(*known) if known else math.nan, norm)
+        plain = ErrorEstimate(*figures, converges=not math.isinf(both))
+        return ErrorEstimate(*figures, plain.converges, self._doubts(plain), self._notes(plain))
+
+    def _doubts(self, found: ErrorEstimate) -> tuple[str, ...]:
+        run, time, space, doubts = self.run, self.time, self.space, []
+        if not found.converges:
+            doubts.append(
+                "The solution does not converge as the modes grow: each doubling adds as much as "
+                "the last, so results depend on the cut-off. Smoother noise has a limit; white "
+                "noise under a Laplacian has one in 1D only."
+            )
+        if time is None:
+            doubts.append(
+                "The error from steps could not be estimated: the reruns that were affordable "
+                "turned non-finite. Raise steps, or use tamed=True for a superlinear drift."
+            )
+        elif time.unstable:
+            doubts.append(f"The solution is unresolved: some paths blow up at steps={run.steps}.")
+        if unknown := [name for name in _SIZES[1:] if math.isnan(getattr(found, name))]:
+            doubts.append(
+                f"The error from {' and '.join(unknown)} could not be estimated, and the total "
+                "leaves it out: the problem fails at other sizes, as a function of one size does."
+            )
+        stalls = [
+            time and not time.falls and found.steps > 0.3 * found.total,
+            space and not space.falls,
+        ]
+        stalled = " or ".join(name for name, stall in zip(_SIZES, stalls, strict=False) if stall)
+        if stalled and found.converges and self.reach > 0:
+            doubts.append(
+                f"The solution may be unresolved: coarser reruns do not settle as {stalled} grow, "
+                "and the figures are theirs. ts.estimate_errors spends more, and may tell."
+            )
+        elif stalled and found.converges:
+            doubts.append(
+                f"The solution is unresolved: more {stalled} do not bring paths on the same noise "
+                "closer. If they part because the equation is chaotic, only statistics, or a "
+                "shorter t_final, can be trusted."
+            )
+        if not doubts and found.relative > _UNRESOLVED:
+            doubts.append(
+                f"The solution is unresolved: its error is about {found.relative:.0%} of its size. "
+                f"Raise {' and '.join(found.to_raise)}."
+            )
+        return tuple(doubts)
+
+    def _notes(self, found: ErrorEstimate) -> tuple[str, ...]:
+        notes = []
+        if self.time is not None and self.time.rounding > 0.5 * found.total:
+            notes.append("Most of the error from steps is rounding: use float64, not more steps.")
+        if self.reach >= 1 and found.resolved:
+            notes.append("To save time, these figures were extended from coarser runs.")
+        return tuple(notes)
+
+
+def affordable_seconds(run: Settings, batch: int | None = None) -> float:
+    """What an estimate may add to `run`, if its paths are solved `batch` at a time."""
+    batch = batch or len(run.paths)
+    seconds = uncompiled_seconds(run, batch) * len(run.paths) / batch
+    if run.compile is not False:
+        seconds = min(seconds, run.expected_seconds + 10)
+    return max(_SHARE * seconds, _LEAST_SECONDS)
+
+
+def thorough_seconds(run: Settings, paths: int | None) -> float:
+    """Enough for reruns that are finer than `run`."""
+    return max(
+        24 * uncompiled_seconds(run, paths or (8 if run.size < 2**10 else 2)), _LEAST_SECONDS
+    )
+
+
+def estimate_for_run(run: Settings) -> ErrorEstimate:
+    """As `estimate_errors`, with no warning, in a few seconds or a quarter of the run's time."""
+    return Survey.of(run, affordable_seconds(run)).estimate()
+
+
+def estimate_errors(
+    problem: SPDE,
+    scheme: Stepper,
+    *,
+    modes: Size,
+    noise_modes: Size | None = None,
+    steps: int,
+    paths: int | range | None = None,
+    seed: int = 0,
+    initial: Any = None,
+    quadrature: Quadrature = "galerkin",
+    dtype: torch.dtype | str | None = None,
+    device: torch.device | str | None = None,
+    compile: Auto = "auto",
+) -> ErrorEstimate:
+    """The errors that `ts.solve` makes with these arguments, from reruns on the same noise.
+
+    It warns when the solution is unresolved or does not converge.
+
+    Args:
+        paths: how many to rerun. The default is up to 64, and fewer where they are costly.
+        compile: True counts as "auto", since the reruns have many shapes.
+    """
+    count = 1 if paths is None else paths
+    where = (count, seed, quadrature, None, dtype, device, compile)
+    run = Settings.check(problem, scheme, modes, noise_modes, steps, *where)
+    run.require_memory(len(run.paths))
+    fixed = None if paths is None else len(run.paths)
+    start = None if initial is None else as_initial(initial)
+    found = Survey.of(run, thorough_seconds(run, fixed), fixed, start).estimate()
+    if not found.resolved:
+        warn(" ".join(found.doubts))
+    return found

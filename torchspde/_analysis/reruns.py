@@ -1,0 +1,135 @@
+"""A few paths of a run, solved again at other sizes on the same noise."""
+
+import dataclasses
+import math
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import NonFiniteError
+from .._operators.initial import Coefficients, Initial
+from .._operators.state import State
+from .._schemes.base import Stepper, phi
+from .._solver.integrator import Integrator
+from .._solver.settings import Settings
+from .._solver.solve import collect
+from .._types import PerMode, Shape, Vector
+from .norms import Final
+
+# What a user's function raises at a size or a dtype that it was not written for.
+UNFIT = (ValueError, RuntimeError, IndexError, TypeError, AssertionError)
+_PATH_COUNTS = (64, 32, 16, 8, 4, 2, 1)
+
+
+class Undamped(Stepper):
+    """Euler's scheme with the exact variance in each mode, so that long steps hide no mode."""
+
+    def prepare(self, eigenvalues: PerMode, h: float) -> None:
+        self._integrate = self.multiplier(h * phi(eigenvalues * h))
+        self._convolve = self.multiplier(phi(2 * eigenvalues * h).sqrt())
+
+    def step(self, state: State, dW: Vector) -> Vector:
+        B = self.B
+        noise = B.project(B.times(B(state.t, B.argument(state)), dW))
+        return self.propagate(state.y) + self._integrate(self.F(state)) + self._convolve(noise)
+
+
+class _NoiseAlone(Stepper):
+    """B ΔW at the end of the step."""
+
+    def step(self, state: State, dW: Vector) -> Vector:
+        B, late = self.B, State(state.t + self.h, state.y)
+        return B.project(B.times(B(late.t, B.argument(late)), dW))
+
+
+def uncompiled_seconds(run: Settings, paths: int) -> float:
+    """A model of the time for `paths` paths. Reruns are short, and seldom repay compiling."""
+    effort = 1.0 if run.scheme.order < 1 else 1.7
+    call = 1.2e-4 * run.problem.fields**0.5 if run.uses_grid else 3e-5
+    numbers = run.narrow * (2.5e-8 if run.uses_grid else 6e-9) + 4e-9 * (run.width - run.narrow)
+    per_step = effort * (call + paths * numbers) + paths * 4e-8 * run.noise_size
+    return 5e-3 + 1e-6 * run.width + run.steps * per_step
+
+
+def scaled(shape: Shape, factor: float) -> Shape:
+    return tuple(max(1, math.ceil(size * factor)) for size in shape)
+
+
+def within(shape: Shape, bound: Shape | None) -> Shape:
+    return shape if bound is None else tuple(map(min, shape, bound))
+
+
+def extent(shape: Shape) -> float:
+    """One number for the modes of all axes."""
+    return math.prod(shape) ** (1 / len(shape))
+
+
+class Reruns:
+    """Solves in double precision where the problem allows it, so that rounding hides no rate.
+
+    `paths` fixes the number of paths. Without it, each measurement takes as many as it can afford.
+    """
+
+    def __init__(self, run: Settings, paths: int | None, initial: Initial | None = None) -> None:
+        self.own, self._initial = run, initial
+        self.run = dataclasses.replace(run, compile=run.compile and "auto")
+        self.counts = _PATH_COUNTS if paths is None else (paths,)
+        if len(run.paths) < self.counts[0]:
+            first = min(run.paths.start, 2**31 - self.counts[0])
+            # An initial value may be given path by path, and then there are no others.
+            if not self._adopt(paths=range(first, first + self.counts[0])):
+                self.counts = tuple(min(count, len(run.paths)) for count in self.counts)
+        if run.place.dtype != torch.float64:
+            self._adopt(place=run.place.setup)
+
+    def _adopt(self, **changes: Any) -> bool:
+        changed = dataclasses.replace(self.run, **changes)
+        try:
+            Integrator(changed, initial=self._initial, workload=1, advise=False)
+        except UNFIT:
+            return False
+        self.run = changed
+        return True
+
+    def at(self, **changes: Any) -> Settings:
+        run = dataclasses.replace(self.run, **changes)
+        return dataclasses.replace(run, save_every=run.steps)
+
+    def fewest_paths(self) -> int:
+        """One path of many modes is already an average."""
+        least = 8 if self.run.size < 2**10 else 2 if self.run.size < 2**14 else 1
+        return min((count for count in self.counts if count >= least), default=self.counts[0])
+
+    def solve(self, run: Settings, paths: int) -> Final | None:
+        """The final coefficients, or None if a path blew up."""
+        run.require_memory(paths)
+        integrator = Integrator(run, initial=self._initial, workload=paths, advise=False)
+        try:
+            history = collect(integrator, np.arange(paths))
+        except NonFiniteError:
+            return None
+        final = history[:, -1].unflatten(-1, run.coefficient_shape).double().cpu()
+        return final if final.abs().max() < 1e100 else None
+
+    def rounding(self, final: Final, steps: int) -> float:
+        """The size below which a difference from `final` may be rounding alone."""
+        size = final.norm().item() / math.sqrt(len(final))
+        return torch.finfo(self.run.place.dtype).eps * (64 + steps) * size + 1e-150
+
+    def noise_power(self, states: Final, noise_modes: Shape) -> Annotated[Tensor, "fields"]:
+        """Σⱼ ηⱼ‖B ẽⱼ‖² at the final time, averaged over `states`."""
+        count, modes = len(states), tuple(states.shape[-len(noise_modes) :])
+        run = self.at(
+            scheme=_NoiseAlone(),
+            modes=tuple(map(max, modes, noise_modes)),
+            noise_modes=noise_modes,
+            steps=1,
+            paths=range(count),
+            compile=False,
+        )
+        draws = np.random.default_rng(0).choice([-1.0, 1.0], (count, 1, run.noise_size))
+        integrator = Integrator(run, run.place(draws), Coefficients(states), advise=False)
+        kicks = collect(integrator, np.arange(count))[:, -1].double().cpu()
+        return kicks.unflatten(-1, (run.problem.fields, -1)).square().sum(-1).mean(0)

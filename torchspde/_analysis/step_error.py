@@ -1,0 +1,191 @@
+"""The error from the number of steps, at a run's own modes."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._noise.bridge import MOST_STEPS, odd_part
+from .._operators.diffusion import AdditiveDiffusion
+from .._solver.settings import Settings
+from .linear_model import LinearModel
+from .norms import Final, inner, rms
+from .reruns import UNFIT, Reruns, scaled, uncompiled_seconds, within
+from .trends import Curve, Trend
+
+_LEVELS = 6
+_FURTHER = np.arange(0, 34)
+
+
+class _Ladder(NamedTuple):
+    """The finest level has 2^`doublings` times the run's steps, and `share` of its modes."""
+
+    paths: int
+    share: float
+    doublings: int
+
+
+@dataclass(frozen=True)
+class StepError:
+    """`steady` is the fewest steps that gave roughly the right solution, `final` the best one.
+
+    `rounding` is what the run's own dtype adds. `falls` is whether the changes shrink at all.
+    """
+
+    curve: Curve
+    finest: int
+    steady: int
+    final: Final
+    falls: bool
+    unstable: bool
+    rounding: float
+    model: LinearModel | None
+
+
+def _finest(reruns: Reruns, ladder: _Ladder) -> Settings:
+    run = reruns.run
+    modes = scaled(run.modes, ladder.share)
+    # Fewer modes must not cut off more noise than they have to.
+    noise_modes = within(
+        run.noise_modes, tuple(map(max, modes, scaled(run.noise_modes, ladder.share)))
+    )
+    steps = math.ceil(run.steps * 2.0**ladder.doublings)
+    return reruns.at(modes=modes, noise_modes=noise_modes, steps=min(steps, MOST_STEPS))
+
+
+def _ladders(reruns: Reruns, seconds: float) -> Iterator[_Ladder]:
+    """Ladders that fit in `seconds`: the best, and then others for when that one fails."""
+    run, few = reruns.run, reruns.fewest_paths()
+
+    def cost(ladder: _Ladder) -> float:
+        return 2 * uncompiled_seconds(_finest(reruns, ladder), ladder.paths)
+
+    def filled(share: float, doublings: int) -> _Ladder:
+        while run.steps * 2.0**doublings > 8 and cost(_Ladder(few, share, doublings)) > seconds:
+            doublings -= 1
+        # Paths are nearly free while the cost of a step is that of calling it.
+        room = max(seconds, 1.3 * cost(_Ladder(few, share, doublings)))
+        paths = next((p for p in reruns.counts if cost(_Ladder(p, share, doublings)) <= room), few)
+        ladder = _Ladder(paths, share, doublings)
+        while cost(finer := ladder._replace(doublings=ladder.doublings + 1)) <= seconds:
+            if finer.doublings > 3 and run.steps * 2**finer.doublings > 1024:
+                break
+            ladder = finer
+        return ladder
+
+    def shrunk(least_share: float, least_modes: int, doublings: int) -> float:
+        share = 1.0
+        while share > least_share and max(run.modes) * share >= 2 * least_modes:
+            now, then = (cost(_Ladder(few, s, doublings)) for s in (share, share / 2))
+            if now <= seconds or then > 0.75 * now:
+                break
+            share /= 2
+        return share
+
+    shares = dict.fromkeys([shrunk(0.25, 16, -1), shrunk(0.0, 4, 1), 1.0])
+    return (filled(share, 2) for share in shares)
+
+
+def _step_counts(run: Settings, ladder: _Ladder) -> list[int]:
+    """They differ by powers of two. Where the run's steps cannot be halved, a near count is."""
+    halvings = (run.steps // odd_part(run.steps)).bit_length() - 1
+    lowest = min(ladder.doublings - _LEVELS + 1, 0)
+    if ladder.doublings + halvings >= 3:
+        lowest = max(lowest, -halvings)
+    lowest = max(lowest, 1 - run.steps.bit_length())
+    first = round(run.steps * 2.0**lowest)
+    return [first << level for level in range(max(ladder.doublings - lowest + 1, 3))]
+
+
+def _climb(reruns: Reruns, ladder: _Ladder, spare: float) -> dict[int, Final]:
+    """The levels above the last that blew up. While they are too few, `spare` seconds buy more."""
+    finest, counts = _finest(reruns, ladder), _step_counts(reruns.run, ladder)
+    finals: dict[int, Final] = {}
+    for steps in (counts[0] << level for level in itertools.count()):
+        level = reruns.at(modes=finest.modes, noise_modes=finest.noise_modes, steps=steps)
+        if steps > counts[-1]:
+            spare -= uncompiled_seconds(level, ladder.paths)
+            if len(finals) >= 3 or spare < 0:
+                break
+        final = reruns.solve(level, ladder.paths)
+        if final is None:
+            finals = {}
+            continue
+        # A level may be unstable and still finite.
+        finals = {m: coarse for m, coarse in finals.items() if rms(coarse) <= 1e3 * rms(final)}
+        finals[steps] = final
+    return finals
+
+
+def _hidden_half_order(changes: list[Final], rounding: float) -> Trend:
+    """A slow term that a first-order one hides at these levels, and will not at finer ones."""
+    left = [(fine - coarse / 2) / math.sqrt(1.5) for coarse, fine in itertools.pairwise(changes)]
+    trend = Trend.of(left if len(left) > 1 else [], rounding)
+    return Trend(trend.last, min(trend.ratio, math.sqrt(0.5)), 0.0)
+
+
+def _errors(
+    reruns: Reruns, finest: Settings, finals: dict[int, Final], model: LinearModel | None
+) -> tuple[Curve, bool]:
+    run, counts, levels = reruns.run, list(finals), list(finals.values())
+    changes = [fine - coarse for coarse, fine in itertools.pairwise(levels)]
+    rounding = reruns.rounding(levels[-1], counts[-1])
+    trend, further = Trend.of(changes, rounding), counts[-1] * 2.0**_FURTHER
+    slow = _hidden_half_order(changes, rounding).rest(_FURTHER)
+    rest = np.minimum(np.maximum(trend.rest(_FURTHER), slow), 2 * max(map(rms, levels[-2:])))
+    sizes, falls = np.array([*counts[:-1], *further]), trend.falls
+    left_out = np.zeros(len(sizes))
+    if model is not None:
+        driven = within(finest.modes, finest.noise_modes)
+        expected, linear = model.step_change(driven, counts[-2]), model.step_errors(driven, sizes)
+        ratio = trend.last**2 / expected if expected > rounding**2 else math.inf
+        if 0.4 < ratio < 2.5:
+            rest, falls = np.sqrt(ratio * linear[-len(further) :]), True
+            if not isinstance(run.problem.diffusion, AdditiveDiffusion):
+                rest = np.maximum(rest, slow)
+        else:
+            rest = np.maximum(rest, np.sqrt(min(ratio, 1) * linear[-len(further) :]))
+        if driven != (own := within(run.modes, run.noise_modes)):
+            left_out = min(ratio, 1) * np.maximum(model.step_errors(own, sizes) - linear, 0)
+    ahead = changes[-1] * min(trend.ahead, rest[0] / max(trend.last, rounding))
+    gaps = [levels[-1] - level for level in levels[:-1]]
+    squares = [max(rms(gap) ** 2 + 2 * inner(gap, ahead), 0) + rest[0] ** 2 for gap in gaps]
+    return Curve(sizes, np.sqrt(np.array([*squares, *rest**2]) + left_out)), falls
+
+
+def _rounding(reruns: Reruns, ladder: _Ladder, finals: dict[int, Final]) -> float:
+    own, finest = reruns.own, _finest(reruns, ladder)
+    if own.place.dtype == reruns.run.place.dtype:
+        return 0.0
+    steps = max((m for m in finals if m <= own.steps), default=min(finals))
+    level = reruns.at(
+        modes=finest.modes, noise_modes=finest.noise_modes, steps=steps, place=own.place
+    )
+    final = reruns.solve(level, ladder.paths)
+    return math.inf if final is None else rms(final - finals[steps]) * max(own.steps / steps, 1)
+
+
+def step_error(reruns: Reruns, seconds: float, spare: float) -> StepError | None:
+    """None if no two levels that `seconds` and `spare` can pay for stay finite."""
+    for ladder in _ladders(reruns, seconds):
+        try:
+            finals = _climb(reruns, ladder, spare)
+        except UNFIT:
+            if ladder.share == 1:
+                raise
+            continue
+        if len(finals) >= 2:
+            break
+    else:
+        return None
+    best = finals[max(finals)]
+    model = LinearModel.fitted(reruns, best)
+    curve, falls = _errors(reruns, _finest(reruns, ladder), finals, model)
+    astray = [m for m, final in finals.items() if rms(final - best) > 0.5 * rms(best)]
+    steady = min(m for m in finals if m > max(astray, default=0))
+    unstable = ladder.share == 1 and min(finals) > 1.2 * reruns.run.steps
+    rounding = _rounding(reruns, ladder, finals)
+    return StepError(curve, max(finals), steady, best, falls, unstable, rounding, model)
