@@ -210,3 +210,49 @@ def test_a_random_initial_value_is_addressed_like_the_noise():
     assert many.std(0).tolist() == pytest.approx([2, 1, 2 / 3, 0.5], rel=0.06)
     beta = ts.BrownianPath(0).increments(paths=3000, noise_modes=4, steps=1)[:, 0]
     assert (beta * many).mean().abs() < 0.05
+
+
+@pytest.mark.parametrize("length", [1.0, 256.0])
+def test_taming_does_not_grow_with_the_domain(length):
+    box, drift = ts.Box(*[ts.Periodic(length)] * 2), ts.PointwiseDrift(lambda u: u - u**3)
+    problem = ts.SPDE(box, ts.Laplacian(), drift, initial=0.1, t_final=2.0)
+    solution = ts.solve(problem, ts.ExponentialEuler(tamed=True), modes=3, steps=200)
+    exact = (1 + 99 * math.exp(-4)) ** -0.5
+    assert solution.values()[0, -1, 0, 0].item() == pytest.approx(exact, abs=5e-3)
+
+
+def impulse_variance(problem, scheme, modes, steps, **options):
+    """The solution for each unit of noise alone. Their squares sum to the variance."""
+    size = steps * modes
+    impulses = torch.eye(size, dtype=torch.float64).reshape(size, steps, modes) / steps**0.5
+    return ts.solve(problem, scheme, modes=modes, steps=steps, increments=impulses, **options)
+
+
+@pytest.mark.parametrize("quadrature", ["galerkin", "collocation"])
+@pytest.mark.parametrize("sigma", [lambda t: torch.exp(-t / 10), lambda t, x: torch.exp(-t / 10)])
+def test_additive_noise_that_depends_on_time(sigma, quadrature):
+    white = {"diffusion": ts.AdditiveDiffusion(sigma), "noise": ts.QWiener(ts.spectra.White())}
+    problem = equation(linear=ts.Laplacian(), drift=None, **white)
+    responses = impulse_variance(problem, EXACT, 16, 32, quadrature=quadrature, compile=False)
+    rates = 2 * (np.pi * np.arange(1, 17)) ** 2
+    expected = (math.exp(-0.2) - np.exp(-rates)) / (rates - 0.2)
+    np.testing.assert_allclose(responses.coefficients[:, -1].square().sum(0), expected, rtol=7e-3)
+
+
+def test_exact_variance_says_how_wrong_it_is_when_noise_mixes_modes():
+    def bump(x):
+        return torch.exp(-(((x - 0.3) / 0.05) ** 2))
+
+    white = {"diffusion": ts.AdditiveDiffusion(bump), "noise": ts.QWiener(ts.spectra.White())}
+    problem, basis = equation(linear=ts.Laplacian(), drift=None, **white), ts.Dirichlet()
+    x, rates = (np.arange(4000) + 0.5) / 4000, (np.pi * np.arange(1, 33)) ** 2
+    columns = (
+        basis.functions(x, 32).T * bump(torch.tensor(x)).numpy() @ basis.functions(x, 32) / 4000
+    )
+    pairs, (at_point,) = rates[:, None] + rates, basis.functions(np.array([0.3]), 32)
+    true = at_point @ (columns @ columns.T * -np.expm1(-pairs) / pairs) @ at_point
+    with pytest.warns(ts.SPDEWarning, match="times the true one") as caught:
+        ours = impulse_variance(problem, EXACT, 32, 16).values([0.3])[:, -1].square().sum().item()
+    said = float(str(caught[0].message).split("about ")[1].split()[0])
+    assert ours / true == pytest.approx(1.44, abs=0.02) == said
+    final(problem, EXACT, modes=32, steps=2048, paths=1)

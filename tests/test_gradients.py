@@ -145,3 +145,15 @@ def test_parameters_are_recovered_within_five_percent():
 
 def test_a_network_learns_the_drift():
     assert runpy.run_path(str(SCRIPTS / "learn_drift.py"))["learn"](80) < 0.05
+
+
+@pytest.mark.parametrize("steps", [128, 256])
+def test_a_tensor_that_is_first_used_late_gets_its_gradient(steps):
+    controls = torch.ones(4, dtype=torch.float64, requires_grad=True)
+    c = controls.unbind()
+    problem = ts.SPDE(
+        ts.Neumann(), ts.Laplacian(), ts.PointwiseDrift(lambda t, u: c[int(4 * t)] - u)
+    )
+    end = final(problem, EULERS[0], modes=1, steps=steps, paths=1).sum()
+    expected = torch.exp(torch.arange(5.0) / 4 - 1).diff().double()
+    torch.testing.assert_close(torch.autograd.grad(end, controls)[0], expected, rtol=5e-3, atol=0)

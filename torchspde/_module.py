@@ -1,15 +1,16 @@
 """How numbers, tensors and user functions are held in modules and brought to a run's device."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ._errors import InputError
+from ._functions import as_real, shaped
+
+__all__ = ["Part", "Placement", "placed", "safe_sqrt", "shaped"]
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,9 @@ class Part(nn.Module):
             return
         label = f"{type(self).__name__}: {name}"
         try:
-            is_float = isinstance(value, Tensor) and value.is_floating_point()
-            tensor = value if is_float else torch.as_tensor(value, dtype=torch.float64)
+            tensor = as_real(label, value)
+        except InputError:
+            raise
         except (TypeError, ValueError, RuntimeError):
             kinds = "a number, a list or a tensor" + (", or a function" if functions else "")
             raise InputError(f"{label}={value!r} is not valid: give {kinds}.") from None
@@ -52,26 +54,6 @@ class Part(nn.Module):
             self.register_parameter(name, tensor)
         else:
             self.register_buffer(name, tensor)
-
-
-def accepts(function: Callable[..., Any], arguments: int) -> bool:
-    target = function.forward if isinstance(function, nn.Module) else function
-    try:
-        inspect.signature(target).bind(*range(arguments))
-    except TypeError:
-        return False
-    except ValueError:  # Built-ins such as torch.sin have no signature.
-        return arguments == 1
-    return True
-
-
-def pick_form(owner: str, function: Any, forms: dict[int, str]) -> int:
-    """The number of arguments of the first form that `function` accepts."""
-    if callable(function):
-        for arguments in forms:
-            if accepts(function, arguments):
-                return arguments
-    raise InputError(f"{owner} needs a function {' or '.join(forms.values())}, not {function!r}.")
 
 
 class _Converted:
@@ -96,25 +78,6 @@ def placed(function: Callable[..., Any], place: Placement) -> Callable[..., Any]
     return (
         function if all(moved[name] is held[name] for name in held) else _Converted(function, moved)
     )
-
-
-def shaped(label: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """A user function's result, broadcast to `shape`."""
-    if isinstance(value, int | float):
-        return like.new_full((), value).expand(shape)
-    if isinstance(value, np.ndarray):
-        value = torch.as_tensor(value, device=like.device)
-    if not isinstance(value, Tensor):
-        raise InputError(f"{label} returned {type(value).__name__}: return a tensor or a number.")
-    if value.shape != shape:
-        pairs = zip(reversed(value.shape), reversed(shape), strict=False)
-        if value.dim() > len(shape) or any(got not in (1, wanted) for got, wanted in pairs):
-            raise InputError(
-                f"{label} returned shape {tuple(value.shape)}: return shape {tuple(shape)}, "
-                "or one that broadcasts to it."
-            )
-        value = value.expand(shape)
-    return value if value.dtype == like.dtype else value.to(like.dtype)
 
 
 def safe_sqrt(value: Tensor) -> Tensor:

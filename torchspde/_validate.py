@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from ._errors import InputError
@@ -15,6 +16,7 @@ DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
 def count(name: str, value: Any, least: int = 1, most: int = 2**63) -> int:
+    value = _plain(value)
     whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or value < least:
         raise InputError(f"{name}={value!r} is not valid: give a whole number of at least {least}.")
@@ -36,7 +38,15 @@ def positive(name: str, value: Any) -> float:
 
 
 def is_list(value: Any) -> bool:
+    if isinstance(value, np.ndarray | torch.Tensor):
+        return value.ndim > 0
     return isinstance(value, Sequence) and not isinstance(value, str)
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy or PyTorch scalar as Python's."""
+    is_array = isinstance(value, np.ndarray | np.generic | torch.Tensor)
+    return value.item() if is_array and value.ndim == 0 else value
 
 
 def shape(name: str, value: Any, dimensions: int) -> Shape:

@@ -1,5 +1,6 @@
 """Products of intervals."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +30,10 @@ class Box:
     @property
     def dimensions(self) -> int:
         return len(self.axes)
+
+    @property
+    def volume(self) -> float:
+        return math.prod(axis.length for axis in self.axes)
 
 
 def _has_end_values(axis: Interval) -> bool:

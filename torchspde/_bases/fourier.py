@@ -71,9 +71,11 @@ class FourierAnalysis(_Series):
         weights: ModeArray,
         ends: Annotated[np.ndarray, "modes 2"] | None,
         place: Placement,
+        derivative: int = 0,
     ) -> None:
-        sizes = basis._amplitudes(len(weights)) * weights
-        super().__init__(basis, grid, sizes, _angles(basis, len(weights), grid), place)
+        modes = len(weights)
+        sizes = basis._amplitudes(modes) * weights * (-basis.wavenumbers(modes)) ** derivative
+        super().__init__(basis, grid, sizes, _angles(basis, modes, grid, derivative), place)
         self.ends = None if ends is None else place(ends.T.copy())
 
     def __call__(self, x: Vector, axis: int = -1) -> Vector:

@@ -93,7 +93,10 @@ class Interval(ABC):
         """The first `modes` orthonormal eigenfunctions, or a derivative of them, at `x`."""
         k = self.wavenumbers(modes)
         angle = np.outer(x, k) - (self._phases(modes) - derivative) * (math.pi / 2)
-        return self._amplitudes(modes) * k**derivative * np.cos(angle)
+        waves = np.cos(angle)
+        # A zero at a wall must not round to a negative number, whose root is NaN.
+        waves[np.abs(waves) < 1e-15 * np.abs(angle)] = 0.0
+        return self._amplitudes(modes) * k**derivative * waves
 
 
 @dataclass(frozen=True)

@@ -1,19 +1,22 @@
 """A basis bound to a number of modes, a quadrature and a device."""
 
+import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._module import Placement, placed, shaped
+from .._functions import Call, require_coordinate, shaped
+from .._module import Placement, placed
 from .._types import Coeffs, LinearMap, PerMode, PerPoint, Quadrature, Shape, Values, Vector
 from . import transforms
 from .box import Box, boundary_line, squared_wavenumbers
 from .dense import dense_map
+from .intervals import Grid
 
 
 class _Diagonal:
@@ -46,20 +49,33 @@ class Space:
         self.box, self.fields, self.modes, self.place = box, fields, modes, place
         self.quadrature, self.collocation = quadrature, quadrature == "collocation"
         resolved = modes if self.collocation else tuple(map(max, modes, grid_modes or modes))
-        self.grids = [axis._grid(n, quadrature) for axis, n in zip(box.axes, resolved, strict=True)]
-        self.points = tuple(grid.size for grid in self.grids)
+        grids = [axis._grid(n, quadrature) for axis, n in zip(box.axes, resolved, strict=True)]
         self.size = fields * math.prod(modes)
         self.paths_last = box.dimensions == fields == 1 and transforms.prefers_dense(
-            box.axes[0], modes[0], self.grids[0]
+            box.axes[0], modes[0], grids[0]
         )
         self.on_grid = prefer_grid and self.collocation and self.paths_last
+        self._use(grids)
+        self.to_coefficients = self.analysis()
+
+    def _use(self, grids: list[Grid]) -> None:
+        self.grids, self.points = grids, tuple(grid.size for grid in grids)
         self.to_values = self.synthesis()
-        self.to_coefficients = transforms.analysis(
-            box.axes, modes, self.grids, place, self.paths_last
-        )
-        mesh = np.meshgrid(*(grid.points for grid in self.grids), indexing="ij")
-        self.x = place(mesh[0] if box.dimensions == 1 else np.stack(mesh))
+        mesh = np.meshgrid(*(grid.points for grid in grids), indexing="ij")
+        self.x = self.place(mesh[0] if self.box.dimensions == 1 else np.stack(mesh))
         self.boundary = self.boundary_line()
+
+    def seen_on(self, axis: int, grid: Grid) -> "Space":
+        """This space with its values on another grid along `axis`. It cannot project them."""
+        other = copy.copy(self)
+        other._use([grid if i == axis else own for i, own in enumerate(self.grids)])
+        del other.to_coefficients
+        return other
+
+    def analysis(self, derivatives: Shape = (0, 0, 0)) -> transforms.Transform:
+        return transforms.analysis(
+            self.box.axes, self.modes, self.grids, self.place, self.paths_last, derivatives
+        )
 
     def synthesis(self, derivatives: Shape = (0, 0, 0), scale: PerMode | None = None) -> LinearMap:
         return transforms.synthesis(
@@ -110,7 +126,7 @@ class Space:
     def unpack(self, values: Values) -> Tensor:
         """Flat values as user functions see them: ([fields,] *batch, *points)."""
         if self.fields > 1:
-            return values.unflatten(-1, (self.fields, *self.points)).movedim(values.dim() - 1, 0)
+            return self.by_field(values).movedim(values.dim() - 1, 0)
         return values if len(self.points) == 1 else values.unflatten(-1, self.points)
 
     def pack(self, label: str, result: Any, like: Values) -> Values:
@@ -145,7 +161,13 @@ class Space:
         ones = self.x.new_ones(self.fields * math.prod(self.points))
         if isinstance(source, Tensor):
             return ones * self.per_field(label, source, math.prod(self.points))
-        return self.pack(label, placed(source, self.place)(self.x), ones)
+        call = Call(label, placed(source, self.place), ("x",))
+        values = self.pack(label, call(self.x), ones)
+        require_coordinate(label, lambda x: self.by_field(self.pack(label, call(x), ones)), self.x)
+        return values
+
+    def by_field(self, values: Values) -> Annotated[Tensor, "*batch fields *points"]:
+        return values.unflatten(-1, (self.fields, *self.points))
 
     def for_setup(self, refined: bool = False) -> "Space":
         """This space for one-off work. `refined` adds a grid fine enough for rough functions."""

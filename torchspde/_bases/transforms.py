@@ -50,10 +50,11 @@ def _end_columns(basis: Interval, modes: int, grid: Grid) -> Annotated[np.ndarra
 
 @functools.lru_cache(maxsize=16)
 def analysis_matrix(
-    basis: Interval, modes: int, grid: Grid
+    basis: Interval, modes: int, grid: Grid, derivative: int = 0
 ) -> Annotated[np.ndarray, "modes points"]:
-    matrix = (synthesis_matrix(basis, modes, grid) * _weights(basis, modes, grid)).T.copy()
-    if grid.closed:
+    weights = _weights(basis, modes, grid) * (-1) ** derivative
+    matrix = (synthesis_matrix(basis, modes, grid, derivative) * weights).T.copy()
+    if grid.closed and not derivative:
         matrix[:, [0, -1]] = _end_columns(basis, modes, grid)
     return matrix
 
@@ -109,15 +110,17 @@ def analysis(
     grids: Sequence[Grid],
     place: Placement,
     paths_last: bool = False,
+    derivatives: Shape = (0, 0, 0),
 ) -> Transform:
-    """Grid values to the coefficients of their projection."""
+    """Grid values f to the coefficients ⟨f, eᵢ⟩, or to −⟨f, eᵢ′⟩ along an axis of `derivatives`."""
     maps: list[AxisMap] = []
-    for basis, count, grid in zip(axes, modes, grids, strict=True):
+    for basis, count, grid, order in zip(axes, modes, grids, derivatives, strict=False):
         if prefers_dense(basis, count, grid):
-            matrix = place(analysis_matrix(basis, count, grid))
-            maps.append(dense_map(matrix, "points", "modes", paths_last, is_mirrored(basis, grid)))
+            matrix = place(analysis_matrix(basis, count, grid, order))
+            symmetric = is_mirrored(basis, grid) and not order
+            maps.append(dense_map(matrix, "points", "modes", paths_last, symmetric))
         else:
-            ends = _end_columns(basis, count, grid) if grid.closed else None
+            ends = _end_columns(basis, count, grid) if grid.closed and not order else None
             weights = _weights(basis, count, grid)
-            maps.append(fourier.FourierAnalysis(basis, grid, weights, ends, place))
+            maps.append(fourier.FourierAnalysis(basis, grid, weights, ends, place, order))
     return Transform(maps, tuple(grid.size for grid in grids))

@@ -12,7 +12,8 @@ from .._bases.box import Box, as_box, squared_wavenumbers
 from .._bases.intervals import Constant, Interval
 from .._bases.space import Space
 from .._errors import InputError
-from .._module import Part, Placement, accepts, placed, safe_sqrt, shaped
+from .._functions import Call, form_of, keeps_default, shaped
+from .._module import Part, Placement, placed, safe_sqrt
 from .._types import Increments, Number, PerPoint, Shape, Values
 from ..spectra import Spectrum
 
@@ -28,12 +29,13 @@ def tabulate(
         k2 = place(squared_wavenumbers(box, modes))
         return shaped(label, placed(source, place)(k2, box.dimensions), modes, like)
     if callable(source):
-        if not accepts(source, box.dimensions):
-            raise InputError(
-                f"{label} must take {box.dimensions} argument(s), the mode number on each axis."
-            )
+        form = ("j",) if box.dimensions == 1 else ("j1", "j2", "j3")[: box.dimensions]
+        fix = f"It must take {box.dimensions} argument(s), the mode number on each axis."
+        form_of(label, source, [form], fix, named=False)
+        if name := keeps_default(source, box.dimensions):
+            raise InputError(f"{label} would get a mode number as its parameter {name}. {fix}")
         numbers = [place(torch.arange(1, n + 1)) for n in modes]
-        result = placed(source, place)(*torch.meshgrid(numbers, indexing="ij"))
+        result = Call(label, placed(source, place), form)(*torch.meshgrid(numbers, indexing="ij"))
         return shaped(label, result, modes, like)
     if source.dim() != box.dimensions:
         raise InputError(

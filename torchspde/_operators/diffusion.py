@@ -7,12 +7,14 @@ from torch import Tensor
 
 from .._bases.space import Space
 from .._errors import InputError
-from .._module import Part, pick_form, placed, shaped
+from .._functions import Call, Form, form_of, shaped
+from .._module import Part, placed
 from .._noise.wiener import BoundNoise
 from .._types import Coeffs, LinearMap, Number, Values
 from . import products
 from .bound import BoundDiffusion
 from .matrix import BoundMatrix, mode_numbers
+from .pointwise import GridFunction
 
 
 class Diffusion(Part):
@@ -36,20 +38,29 @@ class Diffusion(Part):
 
 
 class AdditiveDiffusion(Diffusion):
-    """B w = σ·w. `sigma` is a number, a number per field, or a function of x."""
+    """B w = σ·w. `sigma` is a number, a number per field, or a function of x, t or both."""
 
     pointwise = True
     sigma: Any
 
     def __init__(self, sigma: Number | Callable[..., Any] = 1.0) -> None:
         super().__init__()
+        self.form: Form = ()
+        if callable(sigma):
+            fix = "For noise that depends on u, use PointwiseDiffusion."
+            self.form = form_of("AdditiveDiffusion", sigma, [("x",), ("t", "x")], fix)
         self._keep("sigma", sigma, functions=True)
+
+    def _needs_grid(self, scalar_noise: bool) -> bool:
+        return "t" in self.form
 
     def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
         return size, size
 
     def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         label = "AdditiveDiffusion: sigma"
+        if "t" in self.form:
+            return products.Additive(GridFunction(label, self.sigma, self.form, space), noise)
         to_noise: LinearMap
         same_basis = all(box == space.box for box in noise.boxes)
         pairs = zip(noise.modes, space.modes, strict=True)
@@ -76,11 +87,13 @@ class PointwiseDiffusion(Diffusion):
         self, function: Callable[..., Any], derivative: Callable[..., Any] | None = None
     ) -> None:
         super().__init__()
-        forms = {3: "b(t, x, u)", 1: "b(u)"}
-        arguments = pick_form("PointwiseDiffusion", function, forms)
+        forms = [("t", "x", "u"), ("u",)]
+        fix = "Give its other parameters defaults. In a system, the fields are u[0], u[1], …."
+        self.form = self.derivative_form = form_of("PointwiseDiffusion", function, forms, fix)
         if derivative is not None:
-            pick_form("PointwiseDiffusion: derivative", derivative, {arguments: forms[arguments]})
-        self.function, self.derivative, self.takes_t_x = function, derivative, arguments == 3
+            forms.sort(key=lambda form: len(form) != len(self.form))
+            self.derivative_form = form_of("PointwiseDiffusion: derivative", derivative, forms)
+        self.function, self.derivative, self.takes_t_x = function, derivative, len(self.form) > 1
 
     def _needs_grid(self, scalar_noise: bool) -> bool:
         return True
@@ -88,9 +101,12 @@ class PointwiseDiffusion(Diffusion):
     def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         if self.derivative is not None and space.fields > 1:
             raise InputError("PointwiseDiffusion: derivative is for one field. Leave it out.")
-        derivative = None if self.derivative is None else placed(self.derivative, space.place)
-        function = placed(self.function, space.place)
-        return products.Pointwise(function, self.takes_t_x, derivative, noise, space)
+        function = GridFunction("PointwiseDiffusion's function", self.function, self.form, space)
+        if self.derivative is None:
+            return products.Pointwise(function, noise)
+        label = "PointwiseDiffusion's derivative"
+        derivative = GridFunction(label, self.derivative, self.derivative_form, space)
+        return products.Pointwise(function, noise, derivative)
 
 
 class _Proportional:
@@ -121,7 +137,8 @@ class ProportionalDiffusion(Diffusion):
         if noise.scalar and space.fields == 1 and space.boundary is None:
             root = noise.amplitudes[0]
             return products.Linear(sigma, 0.0, root**2, products.Scaled(root), noise.size)
-        return products.Pointwise(_Proportional(sigma), False, None, noise, space)
+        function = GridFunction("ProportionalDiffusion", _Proportional(sigma), ("u",), space)
+        return products.Pointwise(function, noise)
 
 
 class GeneralDiffusion(Diffusion):
@@ -138,10 +155,11 @@ class GeneralDiffusion(Diffusion):
         self, mu: Callable[..., Tensor], derivative: Callable[..., Tensor] | None = None
     ) -> None:
         super().__init__()
-        self.indexed = pick_form("GeneralDiffusion", mu, {3: "mu(y, i, j)", 1: "mu(y)"}) == 3
+        self.form = form_of("GeneralDiffusion", mu, [("y", "i", "j"), ("y",)])
+        self.indexed, self.derivative_form = len(self.form) == 3, self.form
         if derivative is not None:
-            form = {4: "derivative(y, v, i, j)"} if self.indexed else {2: "derivative(y, v)"}
-            pick_form("GeneralDiffusion: derivative", derivative, form)
+            forms = [("y", "v", "i", "j") if self.indexed else ("y", "v")]
+            self.derivative_form = form_of("GeneralDiffusion: derivative", derivative, forms)
         self.mu, self.derivative = mu, derivative
 
     def _has_function(self) -> bool:
@@ -151,8 +169,11 @@ class GeneralDiffusion(Diffusion):
         return size * noise_size, size * noise_size ** (1 if self.indexed else 2)
 
     def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
-        derivative = None if self.derivative is None else placed(self.derivative, space.place)
-        mu = placed(self.mu, space.place)
+        label, numbers = "GeneralDiffusion's function", ("i", "j") * self.indexed
+        mu, derivative = Call(label, placed(self.mu, space.place), ("y", *numbers), self.form), None
+        if self.derivative is not None:
+            function = placed(self.derivative, space.place)
+            derivative = Call(label, function, ("y", "v", *numbers), self.derivative_form)
         return BoundMatrix(mu, self.indexed, noise.amplitudes, space, derivative)
 
 
@@ -169,9 +190,9 @@ class SeparableDiffusion(Diffusion):
         g: Callable[[Coeffs], Coeffs] | Any = None,
     ) -> None:
         super().__init__()
-        pick_form("SeparableDiffusion: weights", weights, {2: "weights(i, j)"})
+        form_of("SeparableDiffusion: weights", weights, [("i", "j")], named=False)
         if g is not None and not hasattr(g, "at_modes"):
-            pick_form("SeparableDiffusion: g", g, {1: "g(y)"})
+            form_of("SeparableDiffusion: g", g, [("y",)], named=False)
         self.weights, self.g = weights, g
 
     def _has_function(self) -> bool:
@@ -182,8 +203,8 @@ class SeparableDiffusion(Diffusion):
 
     def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         i, j = mode_numbers(space, noise.size)
-        result = placed(self.weights, space.place)(i, j)
-        weights = shaped("SeparableDiffusion: weights", result, (len(i), len(j)), i)
+        call = Call("SeparableDiffusion: weights", placed(self.weights, space.place), ("i", "j"))
+        weights = shaped(call.label, call(i, j), (len(i), len(j)), i)
         g = self.g.at_modes(i[:, 0]) if hasattr(self.g, "at_modes") else self.g
-        g = None if g is None else placed(g, space.place)
+        g = None if g is None else Call("SeparableDiffusion's g", placed(g, space.place), ("y",))
         return products.Separable(g, weights, noise.amplitudes, space)

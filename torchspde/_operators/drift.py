@@ -8,10 +8,12 @@ from torch import Tensor, nn
 
 from .. import _validate
 from .._bases.space import Space
-from .._errors import InputError
-from .._module import Part, pick_form, placed, shaped
-from .._types import Number, Scalar, Values, Vector
+from .._functions import Call, form_of, shaped
+from .._module import Part, placed
+from .._types import Number, Vector
 from . import derivatives as spatial
+from .divergence import Divergence
+from .pointwise import GridFunction
 from .state import State
 
 
@@ -33,6 +35,9 @@ class AffineDrift(Drift):
 
     def __init__(self, constant: Number | Callable[..., Any] = 0.0, slope: Number = 0.0) -> None:
         super().__init__()
+        if callable(constant):
+            fix = "For a term in t or u, use PointwiseDrift."
+            form_of("AffineDrift: constant", constant, [("x",)], fix)
         self._keep("constant", constant, functions=True)
         self._keep("slope", slope)
 
@@ -73,10 +78,13 @@ class PointwiseDrift(Drift):
     ) -> None:
         super().__init__()
         names = [derivatives] if isinstance(derivatives, str) else list(derivatives)
-        self.derivatives = tuple(spatial.parse(name) for name in names)
-        rest = "".join(f", {name.replace(' ', '_')}_u" for name in names)
-        forms = {3 + len(names): f"f(t, x, u{rest})", 1 + len(names): f"f(u{rest})"}
-        self.takes_t_x = pick_form("PointwiseDrift", function, forms) == 3 + len(names)
+        self.words = tuple(spatial.parse(name) for name in names)
+        self.derivatives = tuple(map(spatial.counted, self.words))
+        self.inputs = ("u", *("_".join([*words, "u"]) for words in self.words))
+        fix = "Give its other parameters defaults. In a system, the fields are u[0], u[1], …."
+        forms = [("t", "x", *self.inputs), self.inputs]
+        self.form = form_of("PointwiseDrift", function, forms, fix)
+        self.takes_t_x = len(self.form) > len(self.inputs)
         self.function = function
         self.outer = outer and _validate.choice("outer", outer, (*spatial.AXES, "lap"))
 
@@ -84,50 +92,21 @@ class PointwiseDrift(Drift):
         return not self.derivatives and not self.outer
 
     def _bind(self, space: Space) -> nn.Module:
-        return _Flux(self, space) if self.outer in spatial.AXES else _Pointwise(self, space)
+        return _Pointwise(self, space)
 
 
 class _Pointwise(nn.Module):
     def __init__(self, drift: PointwiseDrift, space: Space) -> None:
         super().__init__()
-        if drift.outer == "lap" and space.boundary is not None:
-            raise InputError("outer='lap' needs zero Dirichlet values: set left=0, right=0.")
-        self.space, self.takes_t_x = space, drift.takes_t_x
-        self.function = placed(drift.function, space.place)
-        self.inner = [spatial.BoundDerivative(d, space) for d in drift.derivatives]
-        self.laplacian = space.laplacian() if drift.outer == "lap" else None
-
-    def evaluate(self, t: Scalar, x: Tensor, *inputs: Values) -> Values:
-        fields = [self.space.unpack(values) for values in inputs]
-        result = self.function(t, x, *fields) if self.takes_t_x else self.function(*fields)
-        return self.space.pack("PointwiseDrift's function", result, inputs[0])
-
-    def inputs(self, state: State) -> list[Values]:
-        return [state._on_grid(self.space), *[derivative(state.y) for derivative in self.inner]]
+        self.space, label = space, "PointwiseDrift's function"
+        self.f = GridFunction(label, drift.function, drift.form, space, drift.inputs)
+        self.inner = [spatial.BoundDerivative(words, space) for words in drift.words]
+        self.outer = drift.outer and Divergence(drift.outer, self.f, drift.words, space)
 
     def forward(self, state: State) -> Vector:
-        result = self.space.project(self.evaluate(state.t, self.space.x, *self.inputs(state)))
-        return result if self.laplacian is None else self.laplacian * result
-
-
-class _Flux(_Pointwise):
-    """∂f/∂x by the chain rule, which needs no boundary terms on any basis."""
-
-    def __init__(self, drift: PointwiseDrift, space: Space) -> None:
-        super().__init__(drift, space)
-        axis = spatial.AXES.index(str(drift.outer))
-        inputs = (spatial.parse(""), *drift.derivatives)
-        self.slopes = [spatial.BoundDerivative(d.along(axis), space) for d in inputs]
-        self.direction = torch.zeros_like(space.x)
-        self.direction[axis if space.box.dimensions > 1 else slice(None)] = 1
-
-    def forward(self, state: State) -> Vector:
-        def flux(x: Tensor, *inputs: Values) -> Values:
-            return self.evaluate(state.t, x, *inputs)
-
-        tangents = (self.direction, *[slope(state.y) for slope in self.slopes])
-        slope = torch.func.jvp(flux, (self.space.x, *self.inputs(state)), tangents)[1]
-        return self.space.project(slope)
+        inputs = [state._on_grid(self.space), *[derivative(state.y) for derivative in self.inner]]
+        values = self.f(state.t, *inputs)
+        return self.outer(state, inputs, values) if self.outer else self.space.project(values)
 
 
 class GeneralDrift(Drift):
@@ -135,21 +114,22 @@ class GeneralDrift(Drift):
 
     def __init__(self, function: Callable[..., Tensor]) -> None:
         super().__init__()
-        self.takes_t = pick_form("GeneralDrift", function, {1: "f(y)", 2: "f(t, y)"}) == 2
+        self.form = form_of("GeneralDrift", function, [("y",), ("t", "y")])
+        self.takes_t = "t" in self.form
         self.function = function
 
     def _bind(self, space: Space) -> nn.Module:
-        return _General(placed(self.function, space.place), self.takes_t)
+        function = placed(self.function, space.place)
+        return _General(Call("GeneralDrift's function", function, ("t", "y"), self.form))
 
 
 class _General(nn.Module):
-    def __init__(self, function: Callable[..., Tensor], takes_t: bool) -> None:
+    def __init__(self, call: Call) -> None:
         super().__init__()
-        self.function, self.takes_t = function, takes_t
+        self.call = call
 
     def forward(self, state: State) -> Vector:
-        result = self.function(state.t, state.y) if self.takes_t else self.function(state.y)
-        return shaped("GeneralDrift's function", result, state.y.shape, state.y)
+        return shaped(self.call.label, self.call(state.t, state.y), state.y.shape, state.y)
 
 
 class Sum(nn.Module):

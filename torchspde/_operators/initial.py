@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from .._bases import series
+from .._bases.dense import Dense
+from .._bases.intervals import Dirichlet, Interval, Neumann, Periodic
 from .._bases.space import Space
-from .._errors import InputError
-from .._module import Part, accepts, safe_sqrt
+from .._errors import InputError, warn
+from .._functions import form_of
+from .._module import Part, safe_sqrt
 from .._noise.bridge import INITIAL_FIELD, standard_normals
 from .._noise.wiener import Sequenced, check_variances, tabulate
 from .._types import Coeffs, Number, Shape
@@ -52,8 +55,9 @@ class Profile(Initial):
 
     def __init__(self, profile: Number | Callable[..., Any]) -> None:
         super().__init__()
-        if callable(profile) and not accepts(profile, 1):
-            raise InputError("initial must take one argument, x. In 2D, unpack it: x, y = points.")
+        if callable(profile):
+            fix = "It must take one argument, x. In 2D, unpack it: x, y = points."
+            form_of("initial", profile, [("x",)], fix, named=False)
         self._keep("profile", profile, functions=True)
 
     def _bind(self, space: Space, seed: int, paths: range) -> Start:
@@ -84,22 +88,72 @@ class Coefficients(Initial):
 
 
 class GridValues(Initial):
-    """Values shaped ([paths,] [fields,] *points) on the collocation grid with that many points."""
+    """Values shaped ([paths,] [fields,] *points) on the collocation grid with that many points.
+
+    That grid has no point on a wall. With `ends=True`, the points are instead equally spaced from
+    0 to the length, both included. Values that look so get a warning, unless `ends=False`.
+    """
 
     values: Tensor
 
-    def __init__(self, values: Number) -> None:
+    def __init__(self, values: Number, ends: bool | None = None) -> None:
         super().__init__()
         self._keep("values", values)
+        if not (ends is None or isinstance(ends, bool)):
+            raise InputError(f"GridValues: ends={ends!r} is not valid: give True or False.")
+        self.ends = ends
 
     def _bind(self, space: Space, seed: int, paths: range) -> Start:
-        points, inner = _layout("GridValues", self.values, space, paths)
-        place = space.place.setup
+        _, inner = _layout("GridValues", self.values, space, paths)
+        place, axes = space.place.setup, list(enumerate(space.box.axes, -space.box.dimensions))
+        values = place(self.values)
+        for axis, basis in axes if self.ends else ():
+            values = _without_ends(values, axis, basis)
+        if self.ends is None and all(_seems_to_have_ends(values, *each) for each in axes):
+            warn(
+                "GridValues: the first and last values look like those at the domain's two ends, "
+                "but are read on the collocation grid, which shifts them. Pass ends=True if they "
+                "include both ends, as np.linspace(0, length, n) does, and else ends=False."
+            )
+        points = tuple(values.shape[-len(axes) :])
         grid = Space(space.box, space.fields, points, "collocation", place)
-        values = place(self.values).flatten(-inner)
+        values = values.flatten(-inner)
         own = grid.project(values if grid.boundary is None else values - grid.boundary)
         resized = series.resize(own.unflatten(-1, (space.fields, *points)), space.modes)
         return _rows_of(resized.flatten(-len(points) - 1))
+
+
+def _without_ends(values: Tensor, axis: int, basis: Interval) -> Tensor:
+    """Values from wall to wall, as values on a collocation grid."""
+    count = values.shape[axis]
+    if count < 3:
+        raise InputError(f"GridValues: ends=True needs at least 3 points an axis, not {count}.")
+    if not isinstance(basis, Neumann):
+        first = int(isinstance(basis, Dirichlet))
+        return values.narrow(axis, first, count - 1 - first)
+    given = basis.functions(np.linspace(0, basis.length, count), count)
+    wanted = basis.functions(basis._grid(count, "collocation").points, count)
+    # These cosines are orthogonal under the trapezoid rule.
+    weighted = given.T * np.where(np.arange(count) % (count - 1), 1.0, 0.5)
+    matrix = wanted @ (weighted / (weighted * given.T).sum(1, keepdims=True))
+    return Dense(torch.as_tensor(matrix).to(values))(values, axis)
+
+
+def _seems_to_have_ends(values: Tensor, axis: int, basis: Interval) -> bool:
+    """Whether both ends meet the walls' condition far more closely than their neighbours do."""
+    if values.shape[axis] < 5 or values.is_meta:
+        return False
+    u = values.detach().movedim(axis, 0)
+    if isinstance(basis, Dirichlet):
+        ends = torch.stack([u[0] - basis.left, u[-1] - basis.right])
+    elif isinstance(basis, Periodic):
+        ends = u[0] - u[-1]
+    else:
+        # A zero slope makes the first two differences 1:3 from a wall, and 1:2 from a midpoint.
+        sides = torch.stack([u[:3], u[-3:].flip(0)], dim=1).diff(dim=0)
+        return bool((3 * sides[0] - sides[1]).norm() < 0.1 * (2 * sides[0] - sides[1]).norm())
+    steps = torch.stack([u[1] - u[0], u[-2] - u[-1]]).abs().max()
+    return bool(ends.abs().max() < 1e-4 * steps and steps > 1e-4 * u.abs().max())
 
 
 class GaussianField(Initial):

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .._bases.space import Space
 from .._errors import InputError
-from .._module import Part, pick_form, placed, shaped
+from .._functions import Call, form_of, shaped
+from .._module import Part, placed
 from .._types import Number, PerMode
 
 
@@ -55,11 +56,11 @@ class LaplacianFunction(LinearPart):
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
-        pick_form("LaplacianFunction", function, {1: "f(lap)"})
+        form_of("LaplacianFunction", function, [("lap",)], named=False)
         self.function = function
 
     def forward(self, laplacian: Tensor) -> Tensor:
-        return self.function(laplacian)
+        return Call("LaplacianFunction's function", self.function, ("lap",))(laplacian)
 
 
 def eigenvalues(parts: Sequence[LinearPart], laplacian: PerMode, space: Space) -> PerMode:

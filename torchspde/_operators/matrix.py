@@ -9,7 +9,7 @@ from torch import Tensor
 from .._bases.space import Space
 from .._compile import stored
 from .._errors import InputError
-from .._module import shaped
+from .._functions import shaped
 from .._types import Coeffs, Columns, Increments, Matrix, PerMode, Scalar, Vector
 from .bound import BoundDiffusion, on_rows
 from .state import State
@@ -51,7 +51,7 @@ class BoundMatrix(BoundDiffusion):
                 f"{label} returned shape {got} for y of shape {tuple(y.shape)}: return "
                 f"(paths, modes, noise_modes) = {shape}."
             )
-        return mu[..., : self.noise_size].to(y.dtype)
+        return shaped(label, mu[..., : self.noise_size], shape, y)
 
     def forward(self, t: Scalar, u: Coeffs) -> Matrix:
         return self._entries(self.mu, u)

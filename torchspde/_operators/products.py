@@ -1,7 +1,6 @@
 """B ΔW = b(u) ⊙ ΔW, elementwise on the grid or on coefficients."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,11 +8,12 @@ from torch import Tensor
 from .._bases import series
 from .._bases.dense import Dense
 from .._bases.space import Space
-from .._module import shaped
+from .._functions import shaped
 from .._noise.wiener import BoundNoise
 from .._types import Coeffs, Columns, Increments, LinearMap, Matrix, PerMode, Scalar, Values, Vector
 from .bound import BoundDiffusion, on_rows
 from .matrix import BoundMatrix
+from .pointwise import GridFunction
 from .state import State
 
 
@@ -114,26 +114,16 @@ class Pointwise(Product):
     """b(t, x, u) on the grid."""
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        takes_t_x: bool,
-        derivative: Callable[..., Any] | None,
-        noise: BoundNoise,
-        space: Space,
+        self, f: GridFunction, noise: BoundNoise, derivative: GridFunction | None = None
     ) -> None:
         super().__init__(noise.size)
-        self.function, self.takes_t_x, self.given_derivative = function, takes_t_x, derivative
+        self.f, self.given_derivative, space = f, derivative, f.space
         self.to_noise, self.space, self.variance = noise, space, noise.variance()
         each = len(self.variance) // space.fields
         self.field_masks = space.place(torch.eye(space.fields).repeat_interleave(each, dim=1))
 
-    def _on_grid(self, function: Callable[..., Any], t: Scalar, u: Values) -> Values:
-        fields = self.space.unpack(u)
-        result = function(t, self.space.x, fields) if self.takes_t_x else function(fields)
-        return self.space.pack("PointwiseDiffusion's function", result, u)
-
     def forward(self, t: Scalar, u: Values) -> Values:
-        return self._on_grid(self.function, t, u)
+        return self.f(t, u)
 
     def noise(self, increments: Increments) -> Values:
         return self.to_noise(increments)
@@ -150,7 +140,7 @@ class Pointwise(Product):
     def derivative(self, t: Scalar, u: Values, v: Values) -> Values:
         if self.given_derivative is None:
             return super().derivative(t, u, v)
-        return self._on_grid(self.given_derivative, t, u) * v
+        return self.given_derivative(t, u) * v
 
     def _by_field(self, function: Callable[[Values], Values], v: Values) -> Values:
         # Fields have independent noise, so only a field's own direction enters its Itô term.
@@ -164,6 +154,16 @@ class Pointwise(Product):
 
     def column_derivatives(self, t: Scalar, u: Values, b: Values) -> Values:
         return self._by_field(lambda own: self.derivative(t, u, own), b) * self.variance
+
+
+class Additive(Pointwise):
+    """σ(t, x) on the grid, which has no derivative in u."""
+
+    def derivative(self, t: Scalar, u: Values, v: Values) -> Values:
+        return torch.zeros_like(v)
+
+    def column_differences(self, t: Scalar, u: Values, b: Values, scale: Scalar) -> Values:
+        return torch.zeros_like(b)
 
 
 class ModeByMode:

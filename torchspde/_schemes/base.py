@@ -29,6 +29,7 @@ class Stepper:
     - `propagate(y)`: e^{Ah} y, or (I − hA)⁻¹ y with `propagator="implicit"`
 
     `tamed=True` divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
+    On a domain of more than unit volume, ‖F‖ is the root mean square.
     """
 
     # The strong order in time at fixed N and K.
@@ -41,6 +42,7 @@ class Stepper:
     propagate: LinearMap
     multiplier: Callable[[PerMode], LinearMap]
     _drift: Callable[[State], Vector]
+    _taming: Scalar
     _pointwise: bool
     _fields: int
 
@@ -65,7 +67,7 @@ class Stepper:
         drift = self._drift(state)
         if not self.tamed:
             return drift
-        return drift / (1 + self.h * torch.linalg.vector_norm(drift, dim=-1, keepdim=True))
+        return drift / (1 + self._taming * torch.linalg.vector_norm(drift, dim=-1, keepdim=True))
 
     def __repr__(self) -> str:
         defaults = inspect.signature(type(self)).parameters
@@ -91,6 +93,7 @@ class Stepper:
         bound, space = copy.copy(self), equation.space
         # As tensors, these let one compiled step serve every step size.
         bound.h, bound.sqrt_h = space.place(h), space.place(h**0.5)
+        bound._taming = space.place(h / max(space.box.volume, 1.0) ** 0.5)
         bound._drift, bound.B, bound.multiplier = equation.F, equation.B, space.multiplier
         bound._pointwise, bound._fields = equation.pointwise, space.fields
         bound.propagate = space.multiplier(self._decay(equation.eigenvalues * h))

@@ -2,23 +2,59 @@
 
 import weakref
 
+import numpy as np
 import torch
 
-from .._errors import warn
+from .._errors import InputError, warn
 from .._operators.commutativity import TOLERANCE, commutator
 from .._operators.diffusion import AdditiveDiffusion, SeparableDiffusion
+from .._operators.discretization import Discretization
+from .._operators.products import ModeByMode
 from .._operators.spde import SPDE
-from .._types import PerMode
+from .._operators.state import State
+from .._schemes.base import phi
+from .._types import Coeffs, Increments, Scalar, Vector
 from .settings import Settings
 
 _COMMUTING: "weakref.WeakSet[SPDE]" = weakref.WeakSet()
+# Later steps hold only modes so slow that the scheme treats them exactly.
+_RECENT_STEPS = 8
+_MOST_VARIANCE_ERROR = 0.05
 
 
-def warn_of_rounding(run: Settings, eigenvalues: PerMode) -> None:
+def _noise(equation: Discretization, t: Scalar, y: Vector, increments: Increments) -> Vector:
+    B = equation.B
+    return B.project(B.times(B(t, B.argument(State(t, y))), B.noise(increments)[0]))
+
+
+@torch.no_grad()
+def _warn_of_lost_steps(run: Settings, equation: Discretization, start: Vector) -> None:
+    """A change near the state's last digit rounds alike in every step, unless noise hides it."""
+    space, y = equation.space, start.repeat(2, 1)
+    digit = torch.finfo(y.dtype).eps * start[0].abs()
+    draws = torch.randn(1, 2, run.noise_size, generator=torch.Generator().manual_seed(0))
+    decay = space.place(torch.expm1(equation.eigenvalues.clamp(max=0) * run.problem.t_final))
+    for t in map(run.place, (0.0, run.steps // 2 * run.h)):
+        drift = run.problem.t_final * equation.F(State(t, y))[0]
+        change = (drift + space.encode(decay * space.decode(start[0]))).abs()
+        noise = _noise(equation, t, y, run.place(draws * run.h**0.5)).abs().amax(0)
+        lost = (torch.minimum(change, run.steps * digit / 2) * (noise < digit)).norm()
+        if lost > 0.05 * change.norm() and lost > 30 * digit.norm():
+            warn(
+                f"In float32, a step changes the solution by too little beside its size to be "
+                f"kept: over steps={run.steps}, rounding may take {lost / change.norm():.0%} of "
+                "the change. Use float64 or fewer steps, or subtract the solution's offset."
+            )
+            return
+
+
+def warn_of_rounding(run: Settings, equation: Discretization, start: Vector | None) -> None:
     eps = torch.finfo(run.place.dtype).eps
     if eps < 1e-10:
         return
-    rates = eigenvalues.detach().abs()
+    if start is not None and not start.is_meta:
+        _warn_of_lost_steps(run, equation, start)
+    rates = equation.eigenvalues.detach().abs()
     slowest = rates[rates > 0].min().item() if (rates > 0).any() else float("inf")
     if slowest * run.h < 100 * eps:
         warn(
@@ -30,6 +66,64 @@ def warn_of_rounding(run: Settings, eigenvalues: PerMode) -> None:
             f"In float32, rounding over steps={run.steps} outweighs the order-1 correction of "
             f"{type(run.scheme).__name__}, whose difference quotients drown in it. Use float64, "
             "or fewer steps."
+        )
+
+
+def _variance_ratio(run: Settings) -> float:
+    """The scheme's variance over the true one, for A and B alone, where that is largest."""
+    equation = run.discretization(run.place.setup)
+    space, h, t_final = equation.space, run.h, run.problem.t_final
+    rates, t = equation.eigenvalues.detach().clamp(max=0), space.place((run.steps - 1) * h)
+    generator = torch.Generator().manual_seed(0)
+    draws = space.place(torch.randn(1, 4, run.noise_size, generator=generator)).requires_grad_()
+    kicks = space.decode(_noise(equation, t, space.place(torch.zeros(4, run.size)), draws))
+    spread = space.to_values(kicks.detach() * phi(2 * rates * t_final).sqrt()).square().sum(0)
+    probe = torch.zeros_like(rates, requires_grad=True)
+    (at_point,) = torch.autograd.grad(space.to_values(probe)[spread.argmax()], probe)
+
+    def variance(factors: Coeffs, weights: np.ndarray) -> float:
+        """Σ weight·‖Bᵀ(factor·e(x))‖², four terms at a time."""
+        pulls = [
+            torch.autograd.grad(kicks, draws, part * at_point, retain_graph=True)[0][0]
+            for part in factors.split(4)
+        ]
+        return (torch.cat(pulls).square().sum(1) @ space.place(weights)).item()
+
+    def integral(low: float, high: float) -> float:
+        edges = np.geomspace(low, high, int(np.log(high / low) / np.log(6)) + 2)
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        widths = np.diff(np.log(edges))[:, None] / 2
+        times = edges[:-1, None] * np.exp(widths * (nodes + 1))
+        factors = (space.place(times.reshape(-1, 1)) * rates).exp()
+        return variance(factors, (times * widths * weights).ravel())
+
+    recent = min(_RECENT_STEPS, run.steps)
+    ages = space.place(range(_RECENT_STEPS))[:, None] * h
+    scaled = (ages * rates).exp() * phi(2 * rates * h).sqrt()
+    ours = variance(scaled, h * (np.arange(_RECENT_STEPS) < recent))
+    true = integral(1e-3 * min(h, 1 / rates.abs().max().item()), recent * h)
+    older = integral(recent * h, t_final) if recent < run.steps else 0.0
+    return (ours + older) / (true + older) if true else 1.0
+
+
+def warn_of_mixed_modes(run: Settings, equation: Discretization) -> None:
+    """`exact_variance` gives each mode its variance, but not two modes their covariance."""
+    if not getattr(run.scheme, "exact_variance", False) or run.place.device.type == "meta":
+        return
+    unmixed = isinstance(getattr(equation.B, "to_noise", None), ModeByMode)
+    if unmixed or equation.eigenvalues.min() * run.h > -1:
+        return
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            ratio = _variance_ratio(run)
+    except (RuntimeError, InputError):
+        # As for commutativity, the probe needs float64.
+        return
+    if abs(ratio - 1) > _MOST_VARIANCE_ERROR:
+        warn(
+            "This noise drives several modes together, and exact_variance=True is exact only for "
+            f"each mode alone. At steps={run.steps}, the variance at the noisiest point is about "
+            f"{ratio:.2f} times the true one. Use more steps."
         )
 
 
@@ -50,7 +144,7 @@ def warn_of_noncommuting_noise(run: Settings) -> None:
         return
     try:
         defect = commutator(problem, run.modes, run.noise_modes, run.place.setup)
-    except RuntimeError:
+    except (RuntimeError, InputError):
         # The probe needs float64, which a function with float32 constants may not accept.
         if run.place.dtype == torch.float64:
             raise

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from .._compile import LONG_CHAIN, NO_BUFFERS, Kernel, ledger
-from .._errors import InputError, NonFiniteError
+from .._errors import NonFiniteError
 from .._noise.bridge import Stream, split_kernel
-from .._operators.discretization import Discretization
 from .._operators.initial import Initial, Rows
 from .._operators.matrix import BoundMatrix
 from .._operators.state import State
 from .._schemes.base import Stepper
 from .._types import Auto, Coeffs, Increments, Vector
 from . import advice
-from .recompute import GradientSources, Recomputed
+from .probe import Probe
+from .recompute import GradientSources, recomputed
 from .settings import Settings
 
 _COMPILE_SECONDS = 4.0
@@ -83,25 +83,33 @@ class Integrator:
         recompute: Auto = "auto",
         workload: int | None = None,
         advise: bool = True,
+        whole: bool = False,
     ) -> None:
-        """`workload` is the number of paths that this process will solve, if not all."""
+        """`workload` is the number of paths that this process will solve, if not all.
+
+        `whole` promises that all paths are asked for at once.
+        """
         problem, place = run.problem, run.place
         self.run, self._increments = run, increments
-        self.equation = Discretization(
-            problem, run.modes, run.noise_modes, run.quadrature, place, not run.scheme.tamed
-        )
+        self.equation = run.discretization()
         self.space = self.equation.space
         self._scheme = run.scheme._bind(self.equation, run.h)
         self._start = (initial or problem.initial)._bind(self.space, run.seed, run.paths)
         self._chunk = run.chunk
         self._stream: tuple[Rows, Stream] | None = None
-        self._sources = self._probe()
+        start = self.initial(np.arange(1))
+        probe = Probe(run, self.equation, self._scheme, self.space.encode(start))
+        self._together = probe.needs_all_paths(whole)
+        probe.check_coordinates()
+        self._sources = self._find_sources(probe, start.requires_grad)
         if advise:
-            advice.warn_of_rounding(run, self.equation.eigenvalues)
-            advice.warn_of_noncommuting_noise(run)
+            advice.warn_of_rounding(run, self.equation, None if self._together else probe.start)
+            advice.warn_of_mixed_modes(run, self.equation)
+            if not self._together:
+                advice.warn_of_noncommuting_noise(run)
 
         paths = workload or len(run.paths)
-        self.batch = run.batch_for(paths)
+        self.batch = paths if self._together else run.batch_for(paths)
         long = run.steps >= _RECOMPUTE_FROM_STEPS
         self._recompute = torch.is_grad_enabled() and (long if recompute == "auto" else recompute)
         parts = tuple(type(module) for module in problem.modules())
@@ -127,23 +135,16 @@ class Integrator:
     def compiled(self) -> bool:
         return self._kernel.compiled
 
-    def _probe(self) -> list[Tensor]:
-        """Take one step, to meet a user's mistakes early and to find what needs gradients."""
-        run, place = self.run, self.run.place
-        paths = 3 if run.width < 2**16 else 1
-        y = self.space.encode(torch.zeros(paths, run.size, dtype=place.dtype, device=place.device))
-        times, increments = y.new_zeros(1), y.new_zeros(1, paths, run.noise_size)
-        with GradientSources() as sources:
-            result = run_chunk(self._scheme, self.space, y.detach(), times, increments)
-        if result.shape != y.shape:
-            raise InputError(
-                f"{run.scheme!r}.step returned shape {tuple(result.shape)}: return the next "
-                f"state, of shape {tuple(y.shape)}."
-            )
+    def _find_sources(self, probe: Probe, differentiated: bool) -> list[Tensor]:
         if not torch.is_grad_enabled():
             return []
+        rows = len(self.run.paths) if self._together else 1 + (self.run.width < 2**16)
+        with GradientSources() as sources:
+            probe.first_step(rows)
+        if differentiated or sources.found:
+            probe.first_step(rows, differentiated=True)
         # A parameter may first be used at a later time.
-        others = [*run.problem.parameters(), self._increments]
+        others = [*self.run.problem.parameters(), self._increments]
         found = sources.found | {id(t): t for t in others if t is not None and t.requires_grad}
         return list(found.values())
 
@@ -206,7 +207,8 @@ class Integrator:
         # Repeating the last path gives every batch the shape that was compiled, and lets loops
         # over paths fill whole vector registers.
         size = self.batch + (-self.batch % 8 if self.space.paths_last and self.batch > 64 else 0)
-        filled = np.minimum(np.arange(size if self.compiled else wanted), wanted - 1)
+        padded = self.compiled and not self._together
+        filled = np.minimum(np.arange(size if padded else wanted), wanted - 1)
         if len(filled) > wanted:
             rows, coefficients = rows[filled], coefficients[filled.tolist()]
         y = self.space.arrange(self.space.encode(coefficients))
@@ -219,7 +221,9 @@ class Integrator:
             saved = step - step % run.save_every
             stop = min(step + segment - (step - saved) % segment, saved + run.save_every, last)
             advance = functools.partial(self._advance, rows, step, stop)
-            y = Recomputed.apply(advance, y, *self._sources) if recompute else advance(y)
+            # Compiled code has no branches, so the probe has met all of its tensors.
+            known = self._sources if self.compiled else None
+            y = recomputed(advance, y, known) if recompute else advance(y)
             step = stop
             if step - sound_step >= segment or step == last:
                 self._require_finite(rows, wanted, sound_step, sound, step, y)

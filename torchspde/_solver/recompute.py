@@ -3,6 +3,7 @@
 `torch.utils.checkpoint` would keep a graph node for every step, which grows as M, not √M.
 """
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -36,7 +37,8 @@ class GradientSources(TorchFunctionMode):
             if outside and not torch._C._functorch.is_functorch_wrapped_tensor(tensor):
                 self.found[id(tensor)] = tensor
         result = func(*args, **(kwargs or {}))
-        self._made.update((id(t), t) for t in _tensors(result) if id(t) not in self.found)
+        made = (t for t in _tensors(result) if t.requires_grad and id(t) not in self.found)
+        self._made.update((id(t), t) for t in made)
         return result
 
 
@@ -55,13 +57,25 @@ def _stop_at(source: Tensor) -> Any:
     return source.grad_fn.register_prehook(zero_own)
 
 
-class Recomputed(torch.autograd.Function):
+def recomputed(
+    run: Callable[[Vector], Vector], y: Vector, sources: Sequence[Tensor] | None = None
+) -> Vector:
+    """`run(y)` without its graph. If its `sources` are not given, it is watched for them."""
+    watch, start = GradientSources(), y.detach()
+    with torch.no_grad(), watch if sources is None else contextlib.nullcontext():
+        result = run(start)
+    return _Recomputed.apply(run, [result], y, *(sources or watch.found.values()))
+
+
+class _Recomputed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, run: Callable[[Vector], Vector], y: Vector, *sources: Tensor) -> Vector:
+    def forward(
+        ctx: Any, run: Callable[[Vector], Vector], result: list[Vector], y: Vector, *sources: Tensor
+    ) -> Vector:
         ctx.run, ctx.sources = run, sources
         # Saving the sources makes autograd refuse if one is changed before the backward pass.
         ctx.save_for_backward(y, *sources)
-        return run(y.detach())
+        return result[0]
 
     @staticmethod
     @once_differentiable
@@ -78,4 +92,4 @@ class Recomputed(torch.autograd.Function):
         finally:
             for hook in hooks:
                 hook.remove()
-        return None, *gradients
+        return None, None, *gradients

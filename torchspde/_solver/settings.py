@@ -11,6 +11,7 @@ from .._module import Placement
 from .._noise.bridge import MOST_STEPS
 from .._noise.brownian import check_addressable, check_seed
 from .._operators.diffusion import SeparableDiffusion
+from .._operators.discretization import Discretization
 from .._operators.drift import PointwiseDrift
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
@@ -90,6 +91,10 @@ class Settings:
             ),
             _validate.auto("compile", compile),
         )
+
+    def discretization(self, place: Placement | None = None) -> Discretization:
+        sizes = (self.modes, self.noise_modes, self.quadrature)
+        return Discretization(self.problem, *sizes, place or self.place, not self.scheme.tamed)
 
     @property
     def h(self) -> float:

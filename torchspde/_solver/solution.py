@@ -1,5 +1,6 @@
 """What `solve` returns."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
@@ -9,8 +10,10 @@ from torch import Tensor
 
 from .._bases import series
 from .._bases.box import Box
+from .._bases.intervals import Periodic
 from .._bases.space import Space
 from .._errors import InputError
+from .._functions import as_real
 from .._module import Placement
 from .._schemes.cost import Evaluations
 from .._types import Shape
@@ -47,12 +50,21 @@ class Solution:
             y = self.coefficients
             space = Space(self._box, 1, self._modes, "collocation", Placement(y.dtype, y.device))
             return space.values(y.reshape(-1, space.size)).reshape(y.shape)
-        points = [
-            np.atleast_1d(torch.as_tensor(a, dtype=torch.float64).numpy(force=True)) for a in x
-        ]
+        try:
+            points = [np.atleast_1d(as_real("x", a).double().numpy(force=True)) for a in x]
+        except (TypeError, ValueError):
+            raise InputError(f"values got {x!r:.60}: give lists of real numbers.") from None
         if len(points) != self._box.dimensions or any(axis.ndim != 1 for axis in points):
             raise InputError(
                 f"values got shapes {[axis.shape for axis in points]}: give one flat list of "
                 f"points for each of the {self._box.dimensions} axes."
             )
+        for name, axis, given in zip("xyz", self._box.axes, points, strict=False):
+            # The slack admits ends that were rounded to float32.
+            reach = math.inf if isinstance(axis, Periodic) else (0.5 + 1e-6) * axis.length
+            if (outside := ~(np.abs(given - axis.length / 2) < reach)).any():
+                raise InputError(
+                    f"values got {name}={given[outside][0]:g}, outside the domain "
+                    f"[0, {axis.length:g}]. Give points within it."
+                )
         return series.evaluate(self._box, self.coefficients, points)

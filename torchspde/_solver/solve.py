@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import _validate
 from .._errors import InputError, NonFiniteError
+from .._functions import as_real
 from .._operators.initial import Rows, as_initial
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
@@ -51,7 +52,7 @@ def solve(
             "auto" does so from 256 steps. Second derivatives need False.
     """
     if increments is not None:
-        increments = torch.as_tensor(increments)
+        increments = as_real("increments", increments)
         paths = len(increments) if paths is None and increments.dim() else paths
         if noise_modes is None and increments.dim() > 2 and isinstance(problem, SPDE):
             noise_modes = tuple(increments.shape[-problem._box.dimensions :])
@@ -75,6 +76,7 @@ def solve(
         None if increments is None else _flat_increments(increments, run),
         None if initial is None else as_initial(initial),
         _validate.auto("recompute", recompute),
+        whole=True,
     )
     watch = Stopwatch(run.place.device)
     history = collect(integrator, np.arange(len(run.paths)))

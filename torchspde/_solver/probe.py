@@ -1,0 +1,156 @@
+"""Trial steps before a run, which meet a user's mistakes before any work is done."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import torch
+
+from .._errors import InputError
+from .._functions import Misread
+from .._operators.discretization import Discretization
+from .._operators.drift import Sum
+from .._operators.pointwise import GridFunction
+from .._operators.state import State
+from .._schemes.base import Stepper
+from .._types import Scalar, Vector
+from .settings import Settings
+
+# Past this many numbers a path, several paths at once could exhaust the memory.
+_WIDE, _FEW_MODES = 2**18, 6
+_PER_PATH = (
+    "It seems to hold one value for each path, which works in ts.solve alone. Here, give each "
+    "value a run of its own, or use a dataset's vary."
+)
+_MIXES = (
+    "{} mixes paths: its result for one path changes with the others. The paths lie along the "
+    "axis before the points, so reduce along x alone, as in u.mean(-1, keepdim=True), and write "
+    "u, not u[0], for a single field."
+)
+
+
+@contextlib.contextmanager
+def _inconclusive_if_it_fails() -> Iterator[None]:
+    """A function may refuse states or sizes that the run itself never meets."""
+    try:
+        yield
+    except Misread:
+        raise
+    except (ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError):
+        pass
+
+
+class Probe:
+    """`start` is the initial state of one path."""
+
+    def __init__(
+        self, run: Settings, equation: Discretization, scheme: Stepper, start: Vector
+    ) -> None:
+        self.run, self.equation, self.scheme = run, equation, scheme
+        self.start = start.detach().reshape(1, -1).nan_to_num(0.0, 0.0, 0.0)
+        # A term such as t·mean(u) hides at t = 0.
+        self.t = run.place(run.steps * 3 // 5 * run.h)
+
+    def step(self, t: Scalar, y: Vector) -> Vector:
+        increments = y.new_full((1, len(y), self.run.noise_size), self.run.h**0.5 / 8)
+        result = self.scheme.step(State(t, y), self.scheme.B.noise(increments)[0])
+        if not isinstance(result, torch.Tensor) or result.shape != y.shape:
+            got = f"shape {tuple(result.shape)}" if hasattr(result, "shape") else repr(result)
+            raise InputError(
+                f"{self.run.scheme!r}.step returned {got}: return the next state, of shape "
+                f"{tuple(y.shape)}."
+            )
+        return result
+
+    def first_step(self, paths: int, differentiated: bool = False) -> Vector:
+        y = self.start.repeat(paths, 1).requires_grad_(differentiated)
+        return self.step(self.run.place(0.0), y)
+
+    @torch.no_grad()
+    def check_coordinates(self) -> None:
+        space = self.equation.space
+        modules = [*self.equation.F.modules(), self.equation.B]
+        functions = [m.f for m in modules if isinstance(getattr(m, "f", None), GridFunction)]
+        for function in functions if space.box.dimensions == 1 else ():
+            with _inconclusive_if_it_fails():
+                function.check_coordinate(self.t, space.values(self.start) + 0.3)
+
+    def needs_all_paths(self, whole: bool) -> bool:
+        """Whether the functions work only on all paths at once. `whole` says if the run can."""
+        run = self.run
+        if run.width > _WIDE:
+            self.first_step(1)
+            self._check_small_version()
+            return False
+        paths, shapes = len(run.paths), (len(run.modes), run.problem.fields)
+        try:
+            for rows in (2, 4):
+                self.first_step(rows)
+        except InputError as error:
+            # With as many paths as axes or fields, a wrong shape would broadcast unnoticed.
+            if (paths > 1 and paths in shapes) or paths * run.width > 2**26:
+                raise
+            try:
+                self.first_step(paths)
+            except InputError:
+                raise error from error.__cause__
+            if not whole and paths > 1:
+                raise InputError(f"{error} {_PER_PATH}") from None
+            self._require_independent(paths, paths)
+            return True
+        self._require_independent(4, 2)
+        return False
+
+    def _check_small_version(self) -> None:
+        run = self.run
+        sizes = (tuple(min(n, _FEW_MODES) for n in s) for s in (run.modes, run.noise_modes))
+        small = dataclasses.replace(run, **dict(zip(("modes", "noise_modes"), sizes, strict=True)))
+        with _inconclusive_if_it_fails():
+            equation = small.discretization()
+            start = run.place(torch.zeros(small.size))
+            probe = Probe(small, equation, run.scheme._bind(equation, run.h), start)
+            probe._require_independent(4, 2)
+
+    def _parts(self) -> Iterator[tuple[str, Callable[[Vector], Vector]]]:
+        run, F, B, t = self.run, self.equation.F, self.scheme.B, self.t
+        several = len(run.paths) > 1
+        for term in (F.terms if isinstance(F, Sum) else [F]) if several else ():
+            yield "The drift", lambda y, term=term: term(State(t, y))  # type: ignore[misc]
+        # CDFM and Milstein stack B's columns like paths, even in a run of one.
+        if several or run.width > run.narrow:
+            yield "The diffusion", lambda y: B(t, B.argument(State(t, y)))
+        if several:
+            yield f"{run.scheme!r}.step", lambda y: self.step(t, y)
+
+    def _states(self, rows: int) -> Vector:
+        """Two rows a little above the start, and others far to both sides of them."""
+        space = self.equation.space
+        numbers = torch.arange(space.size // space.fields).repeat(space.fields)
+        row = torch.arange(rows, dtype=torch.float64)[:, None]
+        sizes = torch.where(row < 2, 0.1 + 0.2 * row, (-1) ** row * row)
+        pattern = torch.cos(numbers * (row + 1)) / (1 + 3 * numbers) ** 3
+        scale = 1 + self.start.abs().max()
+        return self.start + scale * space.encode(space.place(sizes * pattern))
+
+    @torch.no_grad()
+    def _require_independent(self, rows: int, other_rows: int) -> None:
+        """The first two paths must come out the same beside different others."""
+        if self.start.is_meta or rows == 1:
+            return
+        states = self._states(rows)
+        if other_rows < rows:
+            others, pairs = states[[1, 0]], ([0, 1], [1, 0])
+        else:
+            others, pairs = torch.cat([states[:-1], 2 * states[-1:]]), ([0], [0])
+        tolerance = max(1e-5, 1e4 * torch.finfo(states.dtype).eps)
+
+        def differ(a: Vector, b: Vector) -> bool:
+            size = a.nan_to_num(0.0, 0.0, 0.0).abs().max().item()
+            return not torch.allclose(a, b, 0.0, tolerance * size + 1e-300, equal_nan=True)
+
+        for name, part in self._parts():
+            with _inconclusive_if_it_fails():
+                ours, theirs = part(states), part(others)
+                # A random function differs from itself too.
+                if differ(ours[pairs[0]], theirs[pairs[1]]) and not differ(ours, part(states)):
+                    raise Misread(_MIXES.format(name))
