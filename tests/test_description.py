@@ -43,7 +43,10 @@ def test_every_default_is_shown_and_marked():
         ({"length": [1, 3]}, ["2 dimensions", "x in [0, 1], y in [0, 3]", "noise none"]),
         ({"drift": "0.05*lap(u)"}, ["coefficient 1 (default) drift 0.05*lap(u)"]),
         ({"parameters": {"ν": "1/4"}, "linear": "ν×lap"}, ["linear nu*lap", "nu=0.25"]),
-        ({"fields": ["a", "b"], "linear": {"a": "lap"}}, ["(a, b)", "a: lap b: 0 (default)"]),
+        (
+            {"fields": ["a", "b"], "linear": {"a": "lap"}},
+            ["(a, b)", "applied to a b: 0 (not listed)"],
+        ),
         ({"boundary_values": [1, 2]}, ["1 on the left and 2 on the right"]),
         ({"noise": {"eigenvalues": "j^-2"}, "calculus": "stratonovich"}, ["j^(-2)", "Strat"]),
     ],

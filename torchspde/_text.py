@@ -1,7 +1,13 @@
-"""Text for consoles that lack some characters."""
+"""Text as people type it, and for consoles that lack some characters."""
 
 import codecs
+import re
 import unicodedata
+from collections.abc import Collection
+from typing import Any
+
+from . import _validate
+from ._errors import InputError
 
 # The name of an error handler for `str.encode` and text streams.
 SPELL_OUT = "torchspde.spell_out"
@@ -32,3 +38,15 @@ codecs.register_error(SPELL_OUT, _spell_out)
 
 def in_ascii(text: str) -> str:
     return text.encode("ascii", SPELL_OUT).decode()
+
+
+def _bare(name: Any) -> str:
+    return re.sub(r"[\s_-]", "", in_ascii(str(name))).lower()
+
+
+def find(label: str, name: Any, choices: Collection[str]) -> str:
+    """The choice that `name` spells, whatever its letter case, accents and separators."""
+    for choice in choices:
+        if _bare(choice) == _bare(name):
+            return choice
+    raise InputError(f"{label}={name} is not known. {_validate.suggestion(name, choices)}")

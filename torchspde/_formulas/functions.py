@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._errors import InputError
@@ -46,7 +45,10 @@ class Formulas:
         return [evaluate(tree, values) for tree in self.trees]
 
     def of_x(self, x: Tensor) -> Any:
-        return self(0.0, x)
+        return self(x.new_zeros(()), x)
+
+    def of_t_x(self, t: Any, x: Tensor) -> Any:
+        return self(t, x)
 
     @property
     def reads_x(self) -> bool:
@@ -112,20 +114,3 @@ def drift_terms(
             group[index] = term if group[index] == ZERO else ("+", group[index], term)
     functions = {o: Formulas(group, fields, dimensions, parameters) for o, group in groups.items()}
     return [PointwiseDrift(f, f.derivatives, outer) for outer, f in functions.items()]
-
-
-def symbol(label: str, tree: Node, field: str, parameters: Mapping[str, Tensor]) -> OfNames:
-    """A linear part as a function of the Laplacian. `nu*lap(u) - u` is read as `nu*lap - 1`."""
-
-    def plain(node: Node) -> Node:
-        if node[0] == "outer":
-            return ("*", ("name", "lap"), plain(node[2]))
-        if node[0] == "name" and " " in node[1]:
-            return ("*", ("name", "lap"), plain(("name", node[1].partition(" ")[2])))
-        return tuple(plain(part) if isinstance(part, tuple) else part for part in node)
-
-    tree, lap = plain(tree), torch.tensor([-0.7, -3.1], dtype=torch.float64)
-    once, twice = (OfNames(tree, ["lap"], {**parameters, field: u}) for u in (1.0, 2.0))
-    if field in names(tree) and not torch.allclose(0 * lap + 2 * once(lap), 0 * lap + twice(lap)):
-        raise InputError(f"{label} is not linear in {field}. Move the other terms to the drift.")
-    return once

@@ -1,21 +1,42 @@
 """Text to tree. Python's grammar reads the text, and nothing in it is ever executed."""
 
 import ast
+import keyword
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NoReturn
 
-from .. import _validate
 from .._errors import InputError
+from . import hints
 from .tree import FUNCTIONS, Node, evaluate
 
 MOST_CHARACTERS, MOST_DEPTH = 1000, 50
 CONSTANTS = {"pi": math.pi, "e": math.e}
-_SPELLINGS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "²": "**2", "³": "**3"}
+# The spaces keep a sign from joining its neighbour, as two stars or two names would.
+_SPELLINGS = {"^": "**", "−": "-", "–": "-", "×": " * ", "·": " * ", "⋅": " * ", "π": "pi"}
+_RAISED = "[⁺⁻]?[⁰¹²³⁴-⁹]+"
+_WORDS_ONLY = re.compile(r"(?:[\w\s,.:']|(?<=\w\w)[-–](?=[^\W\d]{2}))*")
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
-_NAME = re.compile(r"[^\W\d]\w*")
+
+
+def _without_comments(label: str, text: str) -> str:
+    lines = [line.partition("#") for line in text.splitlines()]
+    for formula, sign, comment in lines:
+        if sign and (formula[-1:].strip() or not _WORDS_ONLY.fullmatch(comment)):
+            raise InputError(
+                f"{label}: the # would leave out {comment.strip()[:60]!r}. Remove it, or put the "
+                "comment outside the formula."
+            )
+    return " ".join(word for formula, _, _ in lines for word in formula.split())
+
+
+def _in_python(token: str) -> str:
+    if re.fullmatch(_RAISED, token):
+        return f"**({unicodedata.normalize('NFKC', token).replace('−', '-')})"
+    return _SPELLINGS.get(token, token)
 
 
 class _Parser:
@@ -27,14 +48,17 @@ class _Parser:
         constants: Mapping[str, float],
         fields: Collection[str],
         derivatives: Collection[str],
+        barred: Mapping[str, str],
     ) -> None:
-        self.label, self.text = label, " ".join(text.split())
+        self.label, self.text = label, _without_comments(label, text)
         self.variables, self.constants = variables, {**CONSTANTS, **constants}
-        self.fields, self.derivatives = fields, derivatives
-        pieces = [_SPELLINGS.get(character, character) for character in self.text]
-        self.source = "".join(pieces)
+        self.fields, self.derivatives, self.barred = fields, derivatives, barred
+        self.known = list(dict.fromkeys([*fields, *variables, *self.constants]))
+        tokens = re.finditer(f"{_RAISED}|.", self.text[: MOST_CHARACTERS + 1])
+        pieces = {token.start(): _in_python(token[0]) for token in tokens}
+        self.source = "".join(pieces.values())
         # For each character of the source, its place in the text as typed.
-        self.places = [place for place, piece in enumerate(pieces) for _ in piece]
+        self.places = [place for place, piece in pieces.items() for _ in piece]
 
     def fail(self, where: ast.expr | int, problem: str) -> NoReturn:
         if isinstance(where, ast.expr):
@@ -54,16 +78,19 @@ class _Parser:
                 self.fail(
                     place, f"brackets nest more than {MOST_DEPTH} deep. Simplify the formula."
                 )
-        # These are names to a mathematician, and keywords to Python.
-        source = re.sub(r"\blambda\b", "lambd_", self.source)
+        if twice := re.search(rf"{_RAISED} ?(\^|\*\*)", self.text):
+            place = self.places.index(twice.start())
+            self.fail(place, "this power is ambiguous. Add brackets, as in (u^2)^3.")
+        # Words such as lambda are names to a mathematician, and keywords to Python.
+        words = "|".join(["lambda", *filter(keyword.iskeyword, self.known)])
+        source = re.sub(rf"\b({words})\b", lambda word: "_" * len(word[0]), self.source)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 body = ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             place = (getattr(error, "offset", 0) or len(source) + 1) - 1
-            hint = "Check the brackets, and write products with *, as in 2*u."
-            self.fail(place, f"this cannot be read. {hint}")
+            self.fail(place, f"this cannot be read. {hints.for_syntax(self.text)}")
         return self.convert(body, 0)
 
     def convert(self, node: ast.expr, depth: int) -> Node:
@@ -82,23 +109,44 @@ class _Parser:
             operands = (self.convert(side, depth + 1) for side in (node.left, node.right))
             return self.fold(node, (_OPERATORS[type(node.op)], *operands))
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
-            return self.call(node, node.func.id, [self.convert(a, depth + 1) for a in node.args])
+            arguments = [self.convert(argument, depth + 1) for argument in node.args]
+            return self.call(node, self.identifier(node.func), arguments)
+        head = node.func if isinstance(node, ast.Call) else node
+        if isinstance(head, ast.Attribute) and head.attr in (*FUNCTIONS, *CONSTANTS):
+            example = head.attr + "(u)" * (head.attr in FUNCTIONS)
+            self.fail(node, f"names have no prefix here. Write {example}.")
+        if isinstance(node, ast.Call | ast.Constant) and not isinstance(head, ast.Attribute):
+            self.fail(node, "only numbers and names are allowed, with * between factors.")
         if isinstance(node, ast.Tuple):
             self.fail(self.source.find(",", node.col_offset), "for a decimal comma, write a point.")
         self.fail(node, "only numbers, names, + - * / ^ and function calls are allowed.")
 
+    def identifier(self, node: ast.Name) -> str:
+        """The name as typed. Python's own is normalised, which makes one name of ϵ and ε."""
+        typed = self.source.encode()[node.col_offset : node.end_col_offset].decode()
+        listed = [*self.known, *self.barred, *FUNCTIONS, *self.derivatives]
+        alike = {name for name in listed if unicodedata.normalize("NFKC", name) == node.id}
+        raised = any(unicodedata.category(character) == "Lm" for character in typed)
+        return (
+            typed
+            if typed.isascii() or typed in listed or raised or len(alike) != 1
+            else alike.pop()
+        )
+
     def name(self, node: ast.Name) -> Node:
-        name = "lambda" if node.id == "lambd_" else node.id
+        name = self.identifier(node)
+        if name in self.barred:
+            self.fail(node, f"{name!r} {self.barred[name]}")
         if name in self.variables or name in self.fields:
             return ("name", name)
         if name in self.constants:
             return ("number", float(self.constants[name]))
-        known = [*self.fields, *self.variables, *self.constants]
-        self.fail(node, f"{name!r} is not known here. {_validate.suggestion(name, known)}")
+        hint = hints.for_name(name, self.known, self.fields, self.derivatives)
+        self.fail(node, f"{name!r} is not known here. {hint}")
 
     def call(self, node: ast.Call, name: str, arguments: list[Node]) -> Node:
         if name not in FUNCTIONS and name not in self.derivatives:
-            hint = _validate.suggestion(name, [*FUNCTIONS, *self.derivatives])
+            hint = hints.for_function(name, self.known, self.derivatives)
             self.fail(node, f"{name!r} is not a function here. {hint}")
         wanted = FUNCTIONS[name][1] if name in FUNCTIONS else 1
         if len(arguments) != wanted:
@@ -133,16 +181,21 @@ def parse(
     constants: Mapping[str, float] | None = None,
     fields: Collection[str] = (),
     derivatives: Collection[str] = (),
+    barred: Mapping[str, str] | None = None,
 ) -> Node:
+    """`barred` gives the reason for each name that exists but may not be used here."""
     if isinstance(text, bool) or not isinstance(text, str | int | float):
         raise InputError(f"{label}={text!r} is not valid: give a number or a formula.")
-    return _Parser(label, str(text), variables, constants or {}, fields, derivatives).parse()
+    known = (variables, constants or {}, fields, derivatives, barred or {})
+    return _Parser(label, str(text), *known).parse()
 
 
-def number(label: str, text: Any, constants: Mapping[str, float] | None = None) -> float:
-    return parse(label, text, constants=constants)[1]
+def number(label: str, text: Any) -> float:
+    return parse(label, text)[1]
 
 
 def check_name(label: str, name: Any, taken: Collection[str]) -> None:
-    if not _NAME.fullmatch(str(name)) or name in taken or name in FUNCTIONS or name == "pi":
-        raise InputError(f"{label}: {name!r} is taken or is not a name. Choose another.")
+    if name in taken or name in FUNCTIONS or name in ("pi", "π"):
+        raise InputError(f"{label}: {name!r} is taken. Choose another name.")
+    if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name):
+        raise InputError(f"{label}: {name!r} is not a name. Use letters, digits and _.")

@@ -143,7 +143,7 @@ def _initial(part: Any, dimensions: int) -> str:
 def by_field(fields: Sequence[str], texts: Sequence[str]) -> str:
     """One line if all fields have the same text, and else a line for each."""
     if len(set(texts)) == 1:
-        return texts[0]
+        return "each field: " * (len(fields) > 1) + texts[0]
     return "\n".join(f"{field}: {text}" for field, text in zip(fields, texts, strict=True))
 
 

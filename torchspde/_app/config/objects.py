@@ -10,14 +10,15 @@ from torch import Tensor
 
 from ... import _validate
 from ..._errors import InputError, SPDEError
+from ..._formulas.equation import Builder
 from ..._operators.diffusion import AdditiveDiffusion
 from ..._operators.spde import SPDE
 from ..._schemes.base import Stepper
 from ..._schemes.cdfm import CDFM
 from ..._schemes.dfmm import DFMM
 from ..._schemes.exponential_euler import ExponentialEuler
+from ..._text import find
 from . import groups
-from .equation import Builder
 from .text import read_yaml
 
 
@@ -61,7 +62,7 @@ def make_scheme(content: Any, label: str = "scheme") -> Stepper:
     """From a name, or from a mapping with `name` or `_target_` and the scheme's options."""
     options = dict(content) if isinstance(content, Mapping) else {"name": content}
     if "name" in options:
-        name = groups.find(label, options.pop("name"), groups.options("scheme"))
+        name = find(label, options.pop("name"), groups.options("scheme"))
         shipped = read_yaml(groups.CONF / "scheme" / f"{name}.yaml")
         options = shipped | options | {"_target_": shipped["_target_"]}
     if "_target_" not in options:

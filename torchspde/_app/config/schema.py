@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Val
 from ... import _validate
 from ..._errors import InputError
 from ..._formulas import parser
-from . import groups
+from ..._text import find
 
 Model = TypeVar("Model", bound="Section")
 
@@ -63,7 +63,7 @@ def _auto(value: Any) -> Any:
 def one_of(*choices: str) -> BeforeValidator:
     def check(value: Any) -> str:
         try:
-            return groups.find("", value, list(choices))
+            return find("", value, list(choices))
         except InputError:
             raise ValueError(
                 f"no such choice. {_validate.suggestion(value, choices)[:-1]}"

@@ -1,0 +1,89 @@
+"""What to write in place of a name that a formula does not know."""
+
+import re
+from collections.abc import Collection
+
+from .. import _validate
+from .._operators.derivatives import WORDS
+from .._operators.description import nested
+from .tree import FUNCTIONS
+
+_OTHER_NAMES = {"laplacian": "lap", "laplace": "lap", "delta": "lap", "δ": "lap", "del2": "lap"}
+_OTHER_NAMES |= dict.fromkeys(("grad", "div", "diff", "d", "derivative", "nabla"), "dx")
+_OTHER_NAMES |= {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "sgn": "sign"}
+_OTHER_NAMES |= {"maximum": "max", "minimum": "min", "fabs": "abs"}
+_SIGNS = {
+    "∆∇∂": "Write derivatives as lap(u) and dx(u).",
+    "|": "Write an absolute value as abs(u).",
+    "√": "Write a root as sqrt(u).",
+    "=": "Give only the right-hand side.",
+    "'′": "Write a derivative as dx(u).",
+}
+
+
+def _derivative_meant(name: str, fields: Collection[str]) -> list[str] | None:
+    """The words and the field of Δu, u_xx, ux, du or lapu."""
+    for field in fields:
+        if axes := re.fullmatch(rf"{field}_?([xyz]+)|d{field}_?d([xyz])", name):
+            return [*(f"d{axis}" for axis in axes[1] or axes[2]), field]
+        if re.fullmatch(rf"(Δ|lap_?){field}", name):
+            return ["lap", field]
+        if name == f"d{field}":
+            return ["dx", field]
+    return None
+
+
+def _where_derivatives_go(words: Collection[str], allowed: Collection[str]) -> str:
+    if set(words) <= set(allowed):
+        return ""
+    if "dx" in allowed:
+        return " But the domain lacks that axis: list one boundary or length for each."
+    return " That goes in the drift" + (", since linear takes only lap." if allowed else ".")
+
+
+def for_name(
+    name: str, known: Collection[str], fields: Collection[str], derivatives: Collection[str]
+) -> str:
+    if meant := _derivative_meant(name, fields):
+        *words, field = meant
+        return f"Write {nested(words, field)}.{_where_derivatives_go(words, derivatives)}"
+    if name in ("dt", *(f"{field}_t" for field in fields)):
+        return "Leave the time step out: the equation is du = (linear + drift) dt + diffusion dW."
+    if name in ("dW", "dB", "W", "xi", "ξ"):
+        return "Leave the noise out: give its factor as diffusion, and its kind as noise."
+    if name in FUNCTIONS or name in WORDS:
+        return f"It is a function: write {name}({next(iter(fields), 'x')})."
+    if name == "Δ":
+        return "Write lap."
+    choices = f"The names here are: {', '.join(known)}."
+    if name in ("y", "z") and "x" in known:
+        return f"The domain lacks that axis: list one boundary or length for each. {choices}"
+    if name in ("t", "x", "y", "z"):
+        return f"Only drift, diffusion and initial can depend on it. {choices}"
+    # Any two short names look alike, so a guess between them would mislead.
+    if len(name) == 1:
+        return f"Give it a value under parameters. {choices}"
+    return _validate.suggestion(name, known)
+
+
+def for_function(name: str, known: Collection[str], derivatives: Collection[str]) -> str:
+    if name in known:
+        return f"For a product, write {name}*(...)."
+    meant = _OTHER_NAMES.get(name.lower(), name)
+    if axes := re.fullmatch(r"d_?([xyz]{2,})", name):
+        return f"Write {nested([f'd{axis}' for axis in axes[1]], 'u')}."
+    if meant in WORDS:
+        spelling = f"Write {meant}(u)." if meant != name else "It is a derivative."
+        return spelling + _where_derivatives_go([meant], derivatives)
+    if meant != name:
+        return f"Write {meant}."
+    if name in ("pow", "power"):
+        return "Write a power as u^2."
+    return _validate.suggestion(name, [*FUNCTIONS, *derivatives])
+
+
+def for_syntax(text: str) -> str:
+    for signs, hint in _SIGNS.items():
+        if set(signs) & set(text):
+            return hint
+    return "Check the brackets, and write products with *, as in 2*u."
