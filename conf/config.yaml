@@ -16,7 +16,7 @@ quadrature: galerkin
 device: cpu
 dtype: float64
 compile: auto
-output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
 cache_dir: ${oc.env:XDG_CACHE_HOME,'~/.cache'}/torchspde
 checkpoint_seconds: 20
 dry_run: false

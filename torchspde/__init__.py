@@ -1,6 +1,6 @@
 """Solvers for parabolic stochastic PDEs. The names listed here are the public interface."""
 
-from . import ml, problems, spectra, theory
+from . import _startup, ml, problems, spectra, theory  # noqa: F401
 from ._analysis.assumptions import check_assumptions
 from ._analysis.planner import estimate_rates, plan
 from ._analysis.reference import Reference

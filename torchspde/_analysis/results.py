@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -98,9 +98,21 @@ def as_text(value: Any) -> str:
     return "x".join(map(str, value)) if isinstance(value, tuple) else str(value)
 
 
-def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+def _cell(value: Any) -> str:
+    """A spreadsheet would run text that starts like a formula, but not after an apostrophe."""
+    runs = isinstance(value, str) and (
+        value.startswith(("\t", "\r")) or value.lstrip().startswith(("=", "+", "-", "@"))
+    )
+    return "'" * runs + as_text(value)
+
+
+def _line(values: Iterable[Any]) -> str:
+    # With its default line ending, the writer quotes cells that hold either of its characters.
     text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow([*rows[0], "format"])
-    writer.writerows([*map(as_text, row.values()), RESULTS_FORMAT] for row in rows)
-    write_text(path, text.getvalue())
+    csv.writer(text).writerow(map(_cell, values))
+    return text.getvalue().removesuffix("\r\n") + "\n"
+
+
+def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
+    table = [[*rows[0], "format"], *([*row.values(), RESULTS_FORMAT] for row in rows)]
+    write_text(path, "".join(map(_line, table)))

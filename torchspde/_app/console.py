@@ -1,6 +1,7 @@
 """What the command prints. Under torchrun, only rank 0 speaks."""
 
 import contextlib
+import io
 import math
 import os
 import sys
@@ -16,18 +17,36 @@ from rich.table import Table
 
 from .._compile import ledger
 from .._errors import SPDEWarning
+from .._text import SPELL_OUT
 
-_PLAIN_EVERY_SECONDS = 15.0
+_PLAIN_FIRST_SECONDS, _PLAIN_EVERY_SECONDS = 5.0, 15.0
+_DAY = 86400
+_YEAR = 365.25 * _DAY
+
+
+def spell_out_missing_characters() -> None:
+    """Make printing safe where the console's code page has no Greek letters."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=SPELL_OUT)
 
 
 def _console(stderr: bool = False) -> Console:
     quiet = os.environ.get("RANK", "0") != "0"
     width = None if sys.stdout.isatty() else 160
-    return Console(stderr=stderr, quiet=quiet, markup=False, highlight=False, width=width)
+    return Console(
+        stderr=stderr, quiet=quiet, markup=False, emoji=False, highlight=False, width=width
+    )
+
+
+def _printable(value: Any) -> str:
+    """Spelled out before the layout, so that columns stay in line."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return str(value).encode(encoding, SPELL_OUT).decode(encoding)
 
 
 def say(text: str) -> None:
-    _console().print(text, soft_wrap=True)
+    _console().print(_printable(text), soft_wrap=True)
 
 
 def number(value: float, form: str = ".2e") -> str:
@@ -36,7 +55,7 @@ def number(value: float, form: str = ".2e") -> str:
 
 def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     grid = Table(
-        title=title,
+        title=_printable(title),
         box=box.SIMPLE_HEAD,
         title_justify="left",
         pad_edge=False,
@@ -44,9 +63,9 @@ def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> 
         show_edge=False,
     )
     for index, name in enumerate(columns):
-        grid.add_column(name, justify="right" if index else "left", overflow="fold")
+        grid.add_column(_printable(name), justify="right" if index else "left", overflow="fold")
     for row in rows:
-        grid.add_row(*map(str, row))
+        grid.add_row(*map(_printable, row))
     _console().print(grid, "")
 
 
@@ -67,6 +86,10 @@ def short_warnings() -> Iterator[None]:
 
 
 def _clock(seconds: float) -> str:
+    if seconds >= 2 * _YEAR:
+        return f"{seconds / _YEAR:,.0f} years"
+    if seconds >= 2 * _DAY:
+        return f"{seconds / _DAY:.0f} days"
     return f"{int(seconds) // 3600}:{int(seconds) // 60 % 60:02}:{int(seconds) % 60:02}"
 
 
@@ -83,21 +106,23 @@ def progress() -> Iterator[Callable[[float, str], None]]:
         refresh_per_second=2,
     )
     task = bar.add_task("", total=1.0)
-    started = printed = time.monotonic()
-    skipped, compiling = 0.0, ledger.seconds
+    started = time.monotonic()
+    next_line = started + _PLAIN_FIRST_SECONDS
+    baseline: tuple[float, float] | None = None
 
     def update(done: float, label: str) -> None:
-        nonlocal printed, skipped
+        nonlocal next_line, baseline
         now = time.monotonic()
-        # What a resumed run finds already done says nothing about its speed.
-        if now - started < 1.0:
-            skipped = done
-        working = now - started - (ledger.seconds - compiling)
-        left = working * (1 - done) / (done - skipped) if done > skipped + 0.005 else None
+        # Neither compiling nor what a resumed run finds already done says anything about speed.
+        if baseline is None or now - started < 1.0:
+            baseline = done, now - ledger.seconds
+        skipped, working = baseline[0], now - ledger.seconds - baseline[1]
+        measured = done > skipped + (0.005 if working < 2.0 else 0.0)
+        left = working * (1 - done) / (done - skipped) if measured else None
         text = f"warming up  {label}" if left is None else f"{_clock(left)} left  {label}"
         bar.update(task, completed=done, description=text)
-        if not console.is_terminal and now - printed > _PLAIN_EVERY_SECONDS:
-            printed = now
+        if not console.is_terminal and now > next_line:
+            next_line = now + _PLAIN_EVERY_SECONDS
             console.print(f"{done:4.0%} {text}", soft_wrap=True)
 
     with bar if console.is_terminal else contextlib.nullcontext():

@@ -12,15 +12,15 @@ import torch
 import torch.distributed as dist
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
 from .. import _validate
 from .._errors import Interrupted, SPDEError
 from .._jobs.job import Job
 from .._jobs.ranks import Ranks
 from . import console
-from .config import groups
-from .config.arguments import FILE_OVERRIDE
+from .config import groups, interpolation, objects
+from .config.arguments import is_added
 from .config.schema import Config
 
 # These never change a result, so a sweep's folders stay the same when they do.
@@ -45,7 +45,7 @@ def _folder(config: Config) -> Path:
     hydra = HydraConfig.get()
     if hydra.mode != RunMode.MULTIRUN:
         return Path(config.output_dir)
-    overrides = [o for o in hydra.overrides.task if o != FILE_OVERRIDE]
+    overrides = [o for o in hydra.overrides.task if not is_added(o)]
     name = ",".join(sorted(o for o in overrides if o.split("=")[0] not in _NOT_IN_NAMES)) or "run"
     safe = re.sub(r"[^\w=,.+-]", "_", name)[:120]
     if safe != name:
@@ -54,9 +54,15 @@ def _folder(config: Config) -> Path:
 
 
 def _run(composed: DictConfig) -> None:
-    config = Config.read(OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
-    content = dict(config.task)
-    name = groups.option("task", content.pop("name", None))
+    config = Config.read(interpolation.resolve(composed))
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    name = groups.option("task", config.task.get("name"))
+    if name == "convergence" and objects.only_options(config.scheme):
+        problem, listed = objects.make_problem(config.problem), config.task.get("schemes")
+        config.task["schemes"] = objects.study_schemes(listed, config.scheme, problem)
+        config.scheme = None
+    content = {key: value for key, value in config.task.items() if key != "name"}
     task = importlib.import_module(f"{__package__}.tasks.{name}")
     options = task.Options.read(content, "task")
     _validate.device(config.device)
@@ -64,8 +70,6 @@ def _run(composed: DictConfig) -> None:
     # Each rank reads the clock for itself, so rank 0's folder name is the one that counts.
     config.output_dir = Ranks(distributed).exchange(str(_folder(config)))[0]
     job = Job(config.output_dir, config.cache_dir, distributed, config.checkpoint_seconds)
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
     with console.short_warnings():
         task.run(config, options, job)
 

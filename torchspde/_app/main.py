@@ -1,9 +1,11 @@
 """The `torchspde` command. A user's mistake ends in a message, not a traceback."""
 
+import contextlib
 import os
 import re
 import signal
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import hydra
@@ -12,11 +14,16 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from .. import _validate
+from .. import __version__
 from .._errors import SPDEError
-from .config import groups
+from .._startup import stop_now
+from . import console
+from .config import groups, hints
 from .config.arguments import for_hydra
 from .launch import launch
+
+# Users add keys of their own below these.
+_OPEN = ("problem.", "scheme.", "hydra.", "task.functionals.", "task.vary.", "task.model.")
 
 
 def _keys(content: Any, prefix: str = "") -> list[str]:
@@ -25,14 +32,14 @@ def _keys(content: Any, prefix: str = "") -> list[str]:
     return [
         k
         for key, value in content.items()
-        for k in [prefix + key, *_keys(value, f"{prefix}{key}.")]
+        for k in [f"{prefix}{key}", *_keys(value, f"{prefix}{key}.")]
     ]
 
 
 def _explain(error: Exception, arguments: list[str]) -> str:
     text = str(error).strip()
     if not (unknown := re.match(r"Could not override '([^']+)'", text)):
-        return "\n".join(text.splitlines()[:4])
+        return "\n".join(line[:200] for line in text.splitlines()[:4])
     key = unknown[1]
     choices = [a for a in arguments if a.split("=")[0] in (*groups.GROUPS, "+own") and "," not in a]
     try:
@@ -40,35 +47,66 @@ def _explain(error: Exception, arguments: list[str]) -> str:
             known = _keys(OmegaConf.to_container(hydra.compose("config", choices)))
     except (HydraException, ValueError):
         known = []
-    parent = key.rpartition(".")[0]
-    siblings = [k for k in [*known, *groups.GROUPS, "config"] if k.rpartition(".")[0] == parent]
-    hint = _validate.suggestion(key, siblings or known)
-    return f"{key} is not a setting. {hint} To add a new key, write +{key}=..."
+    if key in known:
+        return f"{key} lacks a key that was given for it. To add keys, write +{key}={{...}}."
+    hint = hints.for_key(key, [*known, *groups.GROUPS, "config"])
+    takes_more = key.startswith(_OPEN) and (key.count(".") > 1 or "problem._target_" in known)
+    if not hint or (takes_more and not hint.startswith(("Write", "Give", "This"))):
+        hint += f" To add a new key, write +{key}=..."
+    return f"{key} is not a setting. {hint.strip()}"
 
 
-def _interrupt(number: int, frame: Any) -> None:
-    raise KeyboardInterrupt(number)
+@contextlib.contextmanager
+def _stopping_quietly() -> Iterator[None]:
+    """A signal ends the command with one line, whatever error a library makes of it."""
+    received = []
+
+    def interrupt(number: int, frame: Any) -> None:
+        received.append(number)
+        raise KeyboardInterrupt
+
+    def unraisable(failure: Any) -> None:
+        # Python would print an interrupt that lands in a finalizer, and carry on.
+        if received:
+            stop_now(received[0])
+        usual_hook(failure)
+
+    numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN]
+    usual_hook, sys.unraisablehook = sys.unraisablehook, unraisable
+    handlers = {number: signal.signal(number, interrupt) for number in numbers}
+    try:
+        yield
+    except BaseException as error:
+        if not received and not isinstance(error, KeyboardInterrupt):
+            raise
+        print("Stopped. Run again with the same output_dir to go on.", file=sys.stderr)
+        sys.exit(128 + (received[0] if received else signal.SIGINT))
+    finally:
+        sys.unraisablehook = usual_hook
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def main() -> None:
+    if "--version" in sys.argv[1:]:
+        print(f"torchspde {__version__}")
+        return
     verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
     # With this set, Hydra passes errors on and prints no traceback itself.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    signal.signal(signal.SIGTERM, _interrupt)
+    console.spell_out_missing_characters()
 
     def job(composed: DictConfig) -> None:
         launch(composed, verbose)
 
-    try:
-        sys.argv = ["torchspde", *for_hydra(sys.argv[1:])]
-        hydra.main(str(groups.CONF), "config", version_base="1.3")(job)()
-    except (SPDEError, HydraException, OmegaConfBaseException) as error:
-        if verbose:
-            raise
-        message = str(error) if isinstance(error, SPDEError) else _explain(error, sys.argv[1:])
-        sys.exit(f"error: {message}")
-    except KeyboardInterrupt as stop:
-        print("Stopped. Run again with the same output_dir to go on.", file=sys.stderr)
-        sys.exit(128 + (stop.args[0] if stop.args else signal.SIGINT))
-    if dist.is_available() and dist.is_initialized():
-        dist.destroy_process_group()
+    with _stopping_quietly():
+        try:
+            sys.argv = ["torchspde", *for_hydra(sys.argv[1:])]
+            hydra.main(str(groups.CONF), "config", version_base="1.3")(job)()
+        except (SPDEError, HydraException, OmegaConfBaseException) as error:
+            if verbose:
+                raise
+            message = str(error) if isinstance(error, SPDEError) else _explain(error, sys.argv[1:])
+            sys.exit(f"error: {message}")
+        if dist.is_available() and dist.is_initialized():
+            dist.destroy_process_group()

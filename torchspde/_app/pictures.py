@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from .._analysis.charts import COLOURS
+from .._analysis.charts import COLOURS, VERBATIM
 from .._analysis.moments import Summary
 
 Axis = Annotated[np.ndarray, "points"]
@@ -39,7 +39,8 @@ def space_time(times: Axis, grid: Sequence[Axis], movies: Mapping[str, Movie]) -
     for panel, (name, movie) in zip(panels.flat, movies.items(), strict=False):
         line = movie[(..., *(size // 2 for size in movie.shape[2:]))]
         figure.colorbar(panel.pcolormesh(grid[0], times, line, shading="nearest", **_colours(line)))
-        panel.set(title=name, xlabel="x", ylabel="t")
+        panel.set(xlabel="x", ylabel="t")
+        panel.set_title(name, **VERBATIM)
     return figure
 
 
@@ -50,7 +51,8 @@ def snapshots(times: Axis, grid: Sequence[Axis], movies: Mapping[str, Movie]) ->
         for panel, (name, movie) in zip(panels.flat, movies.items(), strict=True):
             for index, colour in zip(chosen, COLOURS, strict=False):
                 panel.plot(grid[0], movie[index], color=colour, label=f"t = {times[index]:.3g}")
-            panel.set(xlabel="x", title=name)
+            panel.set_xlabel("x")
+            panel.set_title(name, **VERBATIM)
         panels[0, 0].legend(fontsize="small")
         return figure
     figure, panels = _panels(len(movies), len(chosen), (2.6, 2.8))
@@ -58,7 +60,8 @@ def snapshots(times: Axis, grid: Sequence[Axis], movies: Mapping[str, Movie]) ->
         frames = _flat(movie)[chosen]
         for panel, frame, time in zip(row, frames, times[chosen], strict=True):
             mesh = panel.pcolormesh(*grid[:2], frame.T, shading="nearest", **_colours(frames))
-            panel.set(title=f"{name}, t = {time:.3g}", xlabel="x", aspect="equal")
+            panel.set(xlabel="x", aspect="equal")
+            panel.set_title(f"{name}, t = {time:.3g}", **VERBATIM)
         row[0].set_ylabel("y")
         figure.colorbar(mesh, ax=row, shrink=0.8)
     return figure
@@ -69,7 +72,8 @@ def functionals(times: Axis, summaries: Mapping[str, Summary]) -> Figure:
     for panel, (name, (mean, margin, *_)) in zip(panels.flat, summaries.items(), strict=True):
         panel.plot(times, mean, color=COLOURS[0])
         panel.fill_between(times, mean - margin, mean + margin, color=COLOURS[0], alpha=0.25)
-        panel.set(title=f"{name}: mean, 95% interval", xlabel="t")
+        panel.set_xlabel("t")
+        panel.set_title(f"{name}: mean, 95% interval", **VERBATIM)
     return figure
 
 

@@ -14,9 +14,6 @@ from ..._formulas.equation import Builder
 from ..._operators.diffusion import AdditiveDiffusion
 from ..._operators.spde import SPDE
 from ..._schemes.base import Stepper
-from ..._schemes.cdfm import CDFM
-from ..._schemes.dfmm import DFMM
-from ..._schemes.exponential_euler import ExponentialEuler
 from ..._text import find
 from . import groups
 from .text import read_yaml
@@ -70,10 +67,29 @@ def make_scheme(content: Any, label: str = "scheme") -> Stepper:
     return instantiate(label, options, Stepper)
 
 
+def only_options(content: Any) -> bool:
+    """Whether a scheme's config, such as `scheme.tamed=true` gives, leaves the scheme open."""
+    return isinstance(content, Mapping) and not content.keys() & {"name", "_target_"}
+
+
+def _milstein_type(problem: SPDE) -> str:
+    return "dfmm" if problem.diffusion.pointwise else "cdfm"
+
+
 def chosen_scheme(content: Any, problem: SPDE) -> Stepper:
     """The configured scheme, or else the best that applies."""
-    if content is not None:
+    if content is not None and not only_options(content):
         return make_scheme(content)
+    best: dict[str, Any] = {"name": _milstein_type(problem)}
     if isinstance(problem.diffusion, AdditiveDiffusion):
-        return ExponentialEuler(exact_variance=True)
-    return DFMM() if problem.diffusion.pointwise else CDFM()
+        best = {"name": "exponential_euler", "exact_variance": True}
+    return make_scheme(best | dict(content or {}))
+
+
+def study_schemes(listed: Any, options: Mapping[str, Any], problem: SPDE) -> list[dict[str, Any]]:
+    """The config of each scheme of a study, with `options` set on all."""
+    listed = listed or [_milstein_type(problem), "exponential_euler"]
+    return [
+        (dict(scheme) if isinstance(scheme, Mapping) else {"name": scheme}) | dict(options)
+        for scheme in (listed if isinstance(listed, list) else [listed])
+    ]

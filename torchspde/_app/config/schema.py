@@ -10,6 +10,7 @@ from ... import _validate
 from ..._errors import InputError
 from ..._formulas import parser
 from ..._text import find
+from . import hints
 
 Model = TypeVar("Model", bound="Section")
 
@@ -91,7 +92,8 @@ class Section(BaseModel):
             raise InputError(f"{label}={content!r} is not valid: give keys from {keys}.")
         for key in content:
             if key not in cls.model_fields:
-                hint = _validate.suggestion(key, cls.model_fields)
+                known = [prefix + name for name in cls.model_fields]
+                hint = hints.for_key(f"{prefix}{key}", [*known, *Config.model_fields])
                 raise InputError(f"{prefix}{key} is not a setting. {hint}")
         try:
             return cls.model_validate(content)
@@ -101,7 +103,9 @@ class Section(BaseModel):
             if first["type"] == "missing":
                 raise InputError(f"{where} is missing: give it a value.") from None
             reason = first["msg"].removeprefix("Value error, ")
-            raise InputError(f"{where}={first['input']} is not valid: {reason}.") from None
+            raise InputError(
+                f"{where}={str(first['input'])[:200]} is not valid: {reason}."
+            ) from None
 
 
 class Config(Section):

@@ -8,7 +8,11 @@ from typing import Any
 import yaml
 
 from ..._errors import InputError
+from . import limits
 
+# These keys hold a name or a path, whatever it looks like.
+TEXT_KEYS = ("output_dir", "cache_dir", "task.title")
+_TAG = "tag:yaml.org,2002:"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -18,8 +22,96 @@ _MARKS = (
 _UNDECODED = "\ufffd"
 
 
+def _is_text(key: str, node: yaml.Node, in_formulas: bool) -> bool:
+    if key in TEXT_KEYS:
+        return node.tag != f"{_TAG}null"
+    # A field or a parameter may be called NO or on.
+    is_formula = key.startswith("problem.") and in_formulas and key != "problem.initial.ends"
+    return is_formula and node.tag == f"{_TAG}bool"
+
+
+def _as_text(node: yaml.Node) -> yaml.Node:
+    if not isinstance(node, yaml.ScalarNode):
+        return node
+    return yaml.ScalarNode(f"{_TAG}str", node.value, node.start_mark, node.end_mark)
+
+
+def _keep_text(node: yaml.Node, key: str = "", in_formulas: bool = True) -> yaml.Node:
+    """Undo YAML's guess of a type wherever a name is meant."""
+    if isinstance(node, yaml.SequenceNode):
+        node.value = [_keep_text(item, f"{key}.", in_formulas) for item in node.value]
+    elif isinstance(node, yaml.MappingNode):
+        in_formulas &= all(name.value != "_target_" for name, _ in node.value)
+        for index, (name, item) in enumerate(node.value):
+            if not isinstance(name, yaml.ScalarNode):
+                problem = "a key must be a name. Put text with [ or { in quotes"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=name.start_mark)
+            if item.value == "" and (hint := _hint_for_lone_key(name)):
+                raise yaml.MarkedYAMLError(problem=hint, problem_mark=name.start_mark)
+            merged = name.tag == f"{_TAG}merge"
+            is_name = key == "task.functionals" or name.tag in (f"{_TAG}bool", f"{_TAG}null")
+            inner = key if merged else f"{key}.{name.value}".lstrip(".")
+            node.value[index] = (
+                _as_text(name) if is_name and not merged else name,
+                _keep_text(item, inner, in_formulas),
+            )
+    return _as_text(node) if _is_text(key, node, in_formulas) else node
+
+
+def _hint_for_lone_key(name: yaml.ScalarNode) -> str | None:
+    """Within braces, YAML takes whatever it cannot split for a key with no value."""
+    if pair := re.fullmatch(r"(\w+) ?[:=] ?(.+)", name.value):
+        return f"write {pair[1]}: {pair[2]}, with a colon and a space"
+    if re.fullmatch(r"\d[\d.eE-]*|[^(]*\).*", name.value):
+        return (
+            f"the comma before {name.value} ends a value. For a decimal comma write a point, and "
+            "put a formula with a comma in quotes"
+        )
+    return None
+
+
 class _Loader(yaml.SafeLoader):
     """YAML 1.1 without its traps: 010 is ten, 1e3 is a number, and a repeated key is an error."""
+
+    def __init__(self, text: str, path: Path) -> None:
+        super().__init__(text)
+        self.path, self.depth, self.values = path, 0, 0
+        self.repeats = limits.Repeats("aliases")
+
+    def _count_repeated(self, where: str, node: yaml.Node, depth: int) -> None:
+        self.repeats.add(where, node.value)
+        # A collection that has not ended yet holds the alias itself.
+        limits.require_depth(where, depth if node.end_mark else limits.MOST_DEPTH + 1)
+        for item in node.value if isinstance(node, yaml.CollectionNode) else ():
+            for part in item if isinstance(item, tuple) else (item,):
+                self._count_repeated(where, part, depth + 1)
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        event = self.peek_event()
+        where = f"{self.path}, line {event.start_mark.line + 1}"
+        limits.require_depth(where, self.depth)
+        self.values += 1
+        if self.values > limits.MOST_VALUES:
+            raise InputError(
+                f"{self.path} has more than {limits.MOST_VALUES} values. Load a large table in a "
+                "function of your own, and name that as problem._target_."
+            )
+        self.depth += 1
+        node: Any = super().compose_node(parent, index)
+        self.depth -= 1
+        if isinstance(event, yaml.AliasEvent):
+            self._count_repeated(where, node, self.depth)
+        return node
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        return super().construct_document(_keep_text(node))
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except (ValueError, KeyError, TypeError, AttributeError, IndexError):
+            problem = f"this is not a valid {node.tag.removeprefix(_TAG)}"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark) from None
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -34,6 +126,10 @@ class _Loader(yaml.SafeLoader):
     def construct_decimal(self, node: yaml.ScalarNode) -> int | str:
         return int(node.value) if re.fullmatch(r"[-+]?\d+(_\d+)*", node.value) else node.value
 
+    def construct_real(self, node: yaml.ScalarNode) -> float | str:
+        # YAML would read 1:30.5 in base 60.
+        return node.value if ":" in node.value else self.construct_yaml_float(node)
+
     def construct_text(self, node: yaml.ScalarNode) -> str:
         # Bytes of an unknown code page are harmless in comments, but not here.
         if _UNDECODED in node.value:
@@ -42,11 +138,12 @@ class _Loader(yaml.SafeLoader):
         return node.value.strip()
 
 
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
-_Loader.add_constructor("tag:yaml.org,2002:str", _Loader.construct_text)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_text)
+_Loader.add_constructor(f"{_TAG}int", _Loader.construct_decimal)
+_Loader.add_constructor(f"{_TAG}float", _Loader.construct_real)
+_Loader.add_constructor(f"{_TAG}str", _Loader.construct_text)
+_Loader.add_constructor(f"{_TAG}timestamp", _Loader.construct_text)
 _Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
+    f"{_TAG}float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
 )
 
 
@@ -60,8 +157,15 @@ def _decode(raw: bytes) -> str:
 
 def read_yaml(path: Path) -> dict[str, Any]:
     try:
-        text = _decode(path.read_bytes())
-        content = yaml.load(re.sub(r"[ \t]+(?=[\r\n]|$)", "", text), _Loader)
+        with path.open("rb") as file:
+            raw = file.read(limits.MOST_BYTES + 1)
+        if len(raw) > limits.MOST_BYTES:
+            raise InputError(
+                f"config={path} is larger than {limits.MOST_BYTES // 2**20} MiB. Give a YAML file "
+                "of settings, and load large tables in a function of your own."
+            )
+        text = re.sub(r"(?<![ \t])[ \t]+(?=[\r\n]|$)", "", _decode(raw))
+        content = _Loader(text, path).get_single_data()
     except OSError as error:
         raise InputError(f"config={path} cannot be read: {error.strerror}.") from None
     except yaml.MarkedYAMLError as error:

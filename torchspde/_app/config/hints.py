@@ -1,0 +1,42 @@
+"""What was probably meant by a key that does not exist."""
+
+from collections.abc import Collection
+
+from ... import _validate
+from ..._formulas.keys import key_meant
+
+_OTHER_NAMES = {"N": "modes", "K": "noise_modes", "M": "steps", "nx": "modes", "nt": "steps"}
+_OTHER_NAMES |= {"samples": "paths", "method": "scheme", "solver": "scheme", "out": "output_dir"}
+_SPACINGS = {
+    ("dt", "h", "time_step", "timestep", "step_size"): "Give steps, which is t_final/dt.",
+    ("dx", "grid", "resolution"): "Give modes, the number of them on each axis.",
+}
+_SCHEME_OPTIONS = ("tamed", "propagator", "exact_variance")
+
+
+def for_key(key: str, known: Collection[str]) -> str:
+    """`key` and the `known` keys are dotted paths."""
+    parent, _, name = key.rpartition(".")
+    if parent in ("", "task", "problem"):
+        for spellings, hint in _SPACINGS.items():
+            if name in spellings:
+                return hint
+        if name in _OTHER_NAMES:
+            return f"Write {_OTHER_NAMES[name]}."
+        if name in _SCHEME_OPTIONS:
+            return f"Write scheme.{name}."
+        if elsewhere := [k for k in known if k.rpartition(".")[2] == name]:
+            return f"Write {min(elsewhere, key=len)}."
+        if meant := key_meant(name):
+            if "problem._target_" in known:
+                return (
+                    f"This problem is made in Python, which sets its {meant}. An equation in "
+                    f"formulas, such as problem=equation, takes problem.{meant}."
+                )
+            return f"Write problem.{meant}."
+    siblings = {k.rpartition(".")[2]: k for k in known if k.rpartition(".")[0] == parent}
+    siblings.pop("_target_", None)
+    if not siblings:
+        return ""
+    hint = _validate.suggestion(name, siblings)
+    return hint.replace("mean '", f"mean '{parent}.") if parent else hint
