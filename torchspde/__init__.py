@@ -2,6 +2,7 @@
 
 from . import _startup, ml, problems, spectra, theory  # noqa: F401
 from ._analysis.assumptions import check_assumptions
+from ._analysis.estimates import ErrorEstimate, estimate_errors
 from ._analysis.planner import estimate_rates, plan
 from ._analysis.reference import Reference
 from ._analysis.results import Study
@@ -50,6 +51,7 @@ __all__ = [
     "BrownianPath",
     "Coefficients",
     "Dirichlet",
+    "ErrorEstimate",
     "Evaluations",
     "ExponentialEuler",
     "GaussianField",
@@ -83,6 +85,7 @@ __all__ = [
     "Study",
     "check_assumptions",
     "convergence_study",
+    "estimate_errors",
     "estimate_rates",
     "ml",
     "plan",
