@@ -90,6 +90,16 @@ def test_functions_without_source_and_networks():
     assert "Linear with 42 parameters" in text and "<lambda>(u)" in text and "k=3.141593" in text
 
 
+def test_arguments_are_shown_in_the_order_that_they_are_passed():
+    drift = [
+        ts.PointwiseDrift(lambda u, x, t: u),
+        ts.PointwiseDrift(lambda u, slope, a=1.0: a * slope, ["invlap dx"]),
+    ]
+    text = shown(equation(drift=drift, diffusion=ts.AdditiveDiffusion(lambda t: t)))
+    assert "f(u, x, t), where" in text and "f(u, invlap(dx(u))), where" in text
+    assert "additive: f(t), where" in text
+
+
 def test_a_replaced_part_loses_its_text():
     problem = make_problem({"drift": "u - u^3"})
     problem.drift = ts.AffineDrift(1.0, -2.0)

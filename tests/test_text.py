@@ -147,6 +147,8 @@ def multiplying(first, item):
         ("problem: {parameters: {nu:0.05}}", "write nu: 0.05"),
         ("problem: {parameters: {nu: 0,05}}", "decimal comma"),
         ("problem: {drift: min(u,1)}", "in quotes"),
+        ("```yaml\npaths: 2\n```", "Remove the ``` lines"),
+        ("task: {functionals: {mass: u}}", "with task=simulate"),
         ("dt: 0.01", "Give steps"),
         ("t_final: 2", "Write problem.t_final"),
         ("task: {name: simulate, paths: 2}", "Write paths"),

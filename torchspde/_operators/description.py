@@ -1,6 +1,5 @@
 """An equation in a few lines of ASCII, with its defaults spelled out."""
 
-import inspect
 import textwrap
 import weakref
 from collections.abc import Callable, Mapping, Sequence
@@ -57,24 +56,17 @@ def _linear(part: Any) -> str:
     return function_text(part)
 
 
-def _words(derivative: Any) -> list[str]:
-    axes = [
-        f"d{x}" for x, order in zip("xyz", derivative.orders, strict=True) for _ in range(order)
-    ]
-    return axes + ["lap"] * derivative.laplacians + ["invlap"] * -derivative.laplacians
-
-
 def _drift(part: Any) -> str:
     if isinstance(part, drift.AffineDrift):
         text = f"{value_text(part.slope)}*u + {call_text(part.constant, 'x')}"
         return text.replace("*u + -", "*u - ", 1)
     if isinstance(part, drift.PointwiseDrift):
-        inputs = ["u", *(nested(_words(derivative), "u") for derivative in part.derivatives)]
-        text = call_text(part.function, *["t", "x"] * part.takes_t_x, *inputs)
+        inputs = {name: nested(w, "u") for name, w in zip(part.inputs[1:], part.words, strict=True)}
+        text = call_text(part.function, *(inputs.get(name, name) for name in part.form))
         call, where, rest = text.partition(", where ")
         return f"{part.outer}({call}){where}{rest}" if part.outer else text
     if isinstance(part, drift.GeneralDrift):
-        return "on coefficients y, " + call_text(part.function, *["t"] * part.takes_t, "y")
+        return "on coefficients y, " + call_text(part.function, *part.form)
     return function_text(part)
 
 
@@ -82,23 +74,15 @@ def nested(words: Sequence[str], inner: str) -> str:
     return "".join(f"{word}(" for word in words) + inner + ")" * len(words)
 
 
-def _reads_time(function: Any) -> bool:
-    try:
-        signature = inspect.signature(getattr(function, "forward", function))
-    except (TypeError, ValueError):
-        return False
-    return list(signature.parameters)[:2] == ["t", "x"]
-
-
 def _diffusion(part: Any) -> str:
     if isinstance(part, diffusion.AdditiveDiffusion):
-        return "additive: " + call_text(part.sigma, *["t"] * _reads_time(part.sigma), "x")
+        return "additive: " + call_text(part.sigma, *part.form)
     if isinstance(part, diffusion.ProportionalDiffusion):
         return f"{value_text(part.sigma)}*u"
     if isinstance(part, diffusion.PointwiseDiffusion):
-        return call_text(part.function, *["t", "x"] * part.takes_t_x, "u")
+        return call_text(part.function, *part.form)
     if isinstance(part, diffusion.GeneralDiffusion):
-        return "on coefficients y, the matrix " + call_text(part.mu, "y", *"ij" * part.indexed)
+        return "on coefficients y, the matrix " + call_text(part.mu, *part.form)
     if isinstance(part, diffusion.SeparableDiffusion):
         rows = "y_i" if part.g is None else "g_i(y)"
         text = f"on coefficients y, the matrix {rows}*{call_text(part.weights, 'i', 'j')}"
@@ -132,7 +116,7 @@ def _initial(part: Any, dimensions: int) -> str:
     if isinstance(part, initial.Coefficients):
         return f"coefficients {_by_mode(part.coefficients, dimensions)}"
     if isinstance(part, initial.GridValues):
-        grid = "from wall to wall" if getattr(part, "ends", None) else "on the collocation grid"
+        grid = "from wall to wall" if part.ends else "on the collocation grid"
         return f"{value_text(part.values)} {grid}"
     if isinstance(part, initial.GaussianField):
         mean = _initial(part.mean, dimensions)

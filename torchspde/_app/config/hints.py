@@ -4,6 +4,8 @@ from collections.abc import Collection
 
 from ... import _validate
 from ..._formulas.keys import key_meant
+from . import groups
+from .text import read_yaml
 
 _OTHER_NAMES = {"N": "modes", "K": "noise_modes", "M": "steps", "nx": "modes", "nt": "steps"}
 _OTHER_NAMES |= {"samples": "paths", "method": "scheme", "solver": "scheme", "out": "output_dir"}
@@ -12,6 +14,11 @@ _SPACINGS = {
     ("dx", "grid", "resolution"): "Give modes, the number of them on each axis.",
 }
 _SCHEME_OPTIONS = ("tamed", "propagator", "exact_variance")
+
+
+def _tasks_with(name: str) -> list[str]:
+    files = {task: groups.CONF / "task" / f"{task}.yaml" for task in groups.options("task")}
+    return [f"task={task}" for task, file in files.items() if name in read_yaml(file)["task"]]
 
 
 def for_key(key: str, known: Collection[str]) -> str:
@@ -27,6 +34,8 @@ def for_key(key: str, known: Collection[str]) -> str:
             return f"Write scheme.{name}."
         if elsewhere := [k for k in known if k.rpartition(".")[2] == name]:
             return f"Write {min(elsewhere, key=len)}."
+        if tasks := _tasks_with(name):
+            return f"Write task.{name}, with {' or '.join(tasks)}."
         if meant := key_meant(name):
             if "problem._target_" in known:
                 return (

@@ -19,6 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_HINTS = {"\\t": " Indent with spaces, not tabs.", "'`'": " Remove the ``` lines around it."}
 _UNDECODED = "\ufffd"
 
 
@@ -170,7 +171,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise InputError(f"config={path} cannot be read: {error.strerror}.") from None
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        hint = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        hint = "".join(hint for sign, hint in _HINTS.items() if sign in str(error.problem))
         raise InputError(f"{path}, line {line}: {error.problem}.{hint}") from None
     except yaml.YAMLError:
         raise InputError(f"{path} holds characters that are not text. Save it as UTF-8.") from None
