@@ -50,19 +50,19 @@ CONFIGS = {
 NETWORK = ["~task.model", "+task.model={_target_:torch.nn.Conv2d,kernel_size:1}"]
 
 
-def run(name, folder, *arguments, text=None):
+def run(name, folder, *arguments):
     if name == "study":
         sizes = {"modes": [2, 4], "steps": [4, 16], "paths": 3, "compile": False}
         places = {"output_dir": folder, "cache_dir": folder / "cache"}
         ts.convergence_study(equation(), ts.DFMM(), **sizes, **places)
         return
     file = folder.with_suffix(".yaml")
-    file.write_text(text or CONFIGS[name])
-    network = NETWORK if name == "training" else []
+    file.write_text(CONFIGS[name])
+    extra = NETWORK if name == "training" else ["task.estimate_errors=false"]
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder.parent)
         where = [f"output_dir={folder.name}", "cache_dir=null", "compile=false"]
-        command(f"config={file.name}", *network, *where, *arguments)
+        command(f"config={file.name}", *extra, *where, *arguments)
 
 
 def problems():

@@ -9,7 +9,7 @@ from helpers import command, equation, refusal, rows
 from torch.utils.data import DataLoader
 
 import torchspde as ts
-from torchspde._app.tasks import dataset as task
+from torchspde.ml import _export
 
 EXACT = ts.ExponentialEuler(exact_variance=True)
 
@@ -71,7 +71,7 @@ def test_splits_resolutions_and_steps():
     torch.testing.assert_close((step["state"], step["next"]), tuple(whole["solution"][2:4]))
     torch.testing.assert_close(step["noise"], whole["noise"][3] - whole["noise"][2])
     assert (
-        data(modes=28, noise_modes=7, steps=384, points=7).discretization_error()
+        data(modes=56, steps=768, points=7).discretization_error()
         < data().discretization_error() / 4
     )
 
@@ -161,7 +161,7 @@ def test_the_well_reads_navier_stokes(tmp_path):
 
 def test_a_dataset_resumes_and_the_well_returns_our_values(tmp_path, monkeypatch):
     well = pytest.importorskip("the_well.data")
-    monkeypatch.setattr(task, "_BLOCK_NUMBERS", 2 * 51 * 128)
+    monkeypatch.setattr(_export, "_BLOCK_NUMBERS", 2 * 51 * 128)
     asked, batch = [], ts.ml.SPDEDataset.batch
 
     def interrupted_once(self, indices):

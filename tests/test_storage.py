@@ -1,6 +1,5 @@
 """Checkpoints, the reference cache, and the keys that guard them."""
 
-import math
 import os
 import resource
 import shutil
@@ -11,12 +10,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import equation, errors
-from torch import nn
 
 import torchspde as ts
 from torchspde._solver import integrator
 from torchspde._storage.files import load_arrays, save_arrays
-from torchspde._storage.fingerprint import fingerprint
 
 
 def study(problem=None, **options):
@@ -65,7 +62,7 @@ def test_another_experiment_or_a_live_run_is_refused(tmp_path):
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*") if path.name != ".lock"}
     with pytest.raises(ts.InputError, match="seed was 0, now 1"):
         study(output_dir=tmp_path, seed=1)
-    with pytest.raises(ts.InputError, match="functions or parameters differ"):
+    with pytest.raises(ts.InputError, match="problem.linear.diffusivity was 0.01, now 0.02"):
         study(equation(linear=ts.Laplacian(0.02)), output_dir=tmp_path)
     assert before == {path: path.read_bytes() for path in before}
     (tmp_path / "run.json").unlink()
@@ -113,66 +110,51 @@ def test_studies_share_a_reference(tmp_path, steps_taken):
     assert len(list(tmp_path.iterdir())) == 2
 
 
-SCALE = 1.0
-
-
-def helper(u):
-    return SCALE * u
-
-
-def test_any_edit_changes_the_fingerprint(monkeypatch):
-    tensor, network = torch.ones(2), nn.Sequential(nn.Linear(1, 1), nn.LeakyReLU(0.1))
-
-    class Late:
-        start = 0.9
-
-        def __call__(self, t, x, u, power=2):
-            return helper(u) ** power * (t > self.start) * tensor[0] + network(u[..., None])[..., 0]
-
-    problem = equation(drift=ts.PointwiseDrift(Late()))
-    edits = [
-        lambda: monkeypatch.setitem(globals(), "SCALE", 2.0),
-        lambda: monkeypatch.setitem(globals(), "helper", lambda u: SCALE / u),
-        lambda: tensor.mul_(2),
-        lambda: network[0].bias.data.add_(1e-6),
-        lambda: setattr(network[1], "negative_slope", 0.2),
-        lambda: setattr(Late, "start", 0.8),
-        lambda: setattr(Late.__call__, "__defaults__", (3,)),
-        lambda: problem.linear.diffusivity.mul_(2),
-        lambda: setattr(problem, "t_final", 2.0),
-    ]
-    seen = [fingerprint(problem)]
-    for edit in edits:
-        assert fingerprint(problem) == seen[-1]
-        edit()
-        seen.append(fingerprint(problem))
-    assert None not in seen and len(set(seen)) == len(seen)
-    assert fingerprint(lambda u: math.pi * torch.sin(u)) not in (
-        None,
-        fingerprint(lambda u: math.pi * torch.cos(u)),
-    )
-
-
-@pytest.mark.parametrize(
-    "function",
-    [
-        lambda u: u * len(os.environ),
-        lambda u: np.load("a.npy"),
-        lambda u: Path("a").read_text(),
-        torch.rand_like,
-    ],
-)
-def test_hidden_state_has_no_fingerprint(function):
-    assert fingerprint(function) is None
-
-
-def test_in_doubt_the_cache_misses_but_the_run_resumes(tmp_path, steps_taken):
-    problem = equation(drift=ts.PointwiseDrift(lambda u: len(os.sep) - u))
-    for _ in range(2):
-        steps_taken.clear()
-        with pytest.warns(ts.SPDEWarning, match="not cached"):
-            study(problem, cache_dir=tmp_path / "cache", output_dir=tmp_path / "run")
+def test_in_doubt_the_cache_misses_and_the_run_resumes_and_both_say_why(tmp_path, steps_taken):
+    problem = equation(drift=ts.PointwiseDrift(lambda u: len(os.environ.get("ABSENT", "")) - u))
+    places = {"cache_dir": tmp_path / "cache", "output_dir": tmp_path / "run"}
+    with pytest.warns(ts.SPDEWarning, match="not cached: the equation uses os.environ"):
+        study(problem, **places)
+    steps_taken.clear()
+    with pytest.warns(ts.SPDEWarning) as caught:
+        study(problem, **places)
+    assert "without being able to check os.environ in the equation" in str(caught[0].message)
     assert not (tmp_path / "cache").exists() and sum(steps_taken) == 0
+
+
+def test_the_first_steps_guard_what_cannot_be_hashed(tmp_path, monkeypatch):
+    problem = equation(drift=ts.PointwiseDrift(lambda u: float(os.environ["SOURCE"]) - u))
+    monkeypatch.setenv("SOURCE", "1")
+    study(problem, output_dir=tmp_path)
+    monkeypatch.setenv("SOURCE", "1.00000000000001")
+    with pytest.warns(ts.SPDEWarning, match="Resuming"):
+        study(problem, output_dir=tmp_path)
+    monkeypatch.setenv("SOURCE", "1.000001")
+    with pytest.raises(ts.InputError, match="first steps of .* come out differently"):
+        study(problem, output_dir=tmp_path)
+
+
+def test_a_reference_from_other_numerics_is_not_taken(tmp_path, steps_taken, monkeypatch):
+    study(cache_dir=tmp_path)
+    work, drift = sum(steps_taken), ts.Stepper.F
+    monkeypatch.setattr(ts.Stepper, "F", lambda self, state: 1.001 * drift(self, state))
+    study(cache_dir=tmp_path)
+    assert sum(steps_taken) == 2 * work
+
+
+def test_the_default_dtype_and_compile_are_no_part_of_a_key(tmp_path, steps_taken):
+    def problem():
+        half = torch.tensor(0.5)
+        return equation(drift=ts.PointwiseDrift(lambda u: half - u), initial=torch.tensor(0.25))
+
+    expected = study(problem(), output_dir=tmp_path)
+    steps_taken.clear()
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert study(problem(), output_dir=tmp_path, compile="auto") == expected
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert sum(steps_taken) == 0
 
 
 def format_1_study(**options):
@@ -189,3 +171,9 @@ def test_a_stored_run_and_reference_of_format_1_still_open(tmp_path, steps_taken
     ) == pytest.approx(stored, rel=1e-12)
     assert sum(steps_taken) == 0
     assert format_1_study() == pytest.approx(stored, rel=1e-12)
+
+
+def test_a_reference_of_format_1_serves_a_new_folder(tmp_path, steps_taken):
+    shutil.copytree(Path(__file__).parent / "stored" / "format-1" / "cache", tmp_path / "cache")
+    format_1_study(output_dir=tmp_path / "new", cache_dir=tmp_path / "cache")
+    assert sum(steps_taken) == 7 * (16 + 64)

@@ -13,6 +13,7 @@ import torch
 from helpers import errors, rows
 
 import torchspde as ts
+from torchspde._app.tasks import simulate
 from torchspde._jobs import job
 from torchspde._storage.fingerprint_1 import fingerprint_1
 
@@ -28,7 +29,7 @@ def test_format_1_fingerprints_ignore_attributes_added_since():
     for name in stored_runs.problems():
         things[name].diffusion.added_since = object()
     pinned = json.loads((STORED / "format-1" / "fingerprints.json").read_text())
-    assert {name: fingerprint_1(thing) for name, thing in things.items()} == pinned
+    assert {name: fingerprint_1(thing).digest for name, thing in things.items()} == pinned
 
 
 @pytest.fixture
@@ -45,6 +46,7 @@ def work(monkeypatch):
 
         monkeypatch.setattr(owner, method, counted)
 
+    monkeypatch.setattr(simulate, "_draw", lambda *arguments: None)
     count(job._Worker, "record", "steps", lambda w, rows, step, y: step - w.progress.steps[rows[0]])
     count(ts.ml.SPDEDataset, "batch", "samples", lambda dataset, indices: len(indices))
     count(torch.optim.Adam, "zero_grad", "batches", lambda optimizer: 1)
@@ -63,7 +65,7 @@ def results(name, folder):
     return [value for file in files for value in scipy.io.loadmat(file)["sol"].flat]
 
 
-@pytest.mark.parametrize("version", ["format-1"])
+@pytest.mark.parametrize("version", ["format-1", "format-2"])
 @pytest.mark.parametrize("state", ["finished", "unfinished"])
 @pytest.mark.parametrize(
     ("name", "unit", "left"),

@@ -11,3 +11,5 @@ task:
   precision: float32
   # Parameters of the problem to draw for each sample, such as `nu: [0.01, 0.1]`.
   vary: {}
+  # Rerun a few paths at other sizes, to tell the errors from steps, modes and noise modes.
+  estimate_errors: true

@@ -1,10 +1,11 @@
 """What every task leaves in its folder."""
 
 import contextlib
+import dataclasses
 import importlib.metadata
 import platform
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,14 @@ import yaml
 
 from .. import _memory
 from .._analysis.results import as_text, compact
+from .._analysis.study import describe
 from .._jobs.job import Job
 from .._noise.bridge import NOISE_FORMAT
 from .._solver.settings import Settings
 from .._storage.files import replacing, write_text
-from . import console
-from .config.schema import Config
+from .._storage.identity import Identity, Verdict
+from . import console, format_1
+from .config.schema import Config, Section
 
 _PACKAGES = ("torchspde", "torch", "numpy", "scipy", "hydra-core")
 
@@ -32,16 +35,39 @@ def config_text(config: Config) -> str:
 
 
 @contextlib.contextmanager
-def running(config: Config, job: Job, identity: Any) -> Iterator[Path]:
+def running(
+    config: Config, options: Section, job: Job, identity: Callable[[], Identity]
+) -> Iterator[Path]:
     """Hold the output folder, with the config written into it."""
     assert job.folder is not None
     folder = job.folder
-    with job.holding(identity):
+
+    def reviewed() -> Identity:
+        plain, given = identity(), options.model_dump(exclude={"estimate_errors"})
+
+        def judge(stored: dict[str, Any]) -> Verdict:
+            return format_1.review(plain.judge_format_1(stored), stored, folder, config, given)
+
+        return dataclasses.replace(plain, judge_format_1=judge)
+
+    with job.holding(reviewed):
         job.ranks.on_writer(lambda: write_text(folder / "config.yaml", config_text(config)))
         yield folder
     console.say(f"Results are in {folder}")
     if (folder / "tensorboard").exists():
         console.say(f"To browse them: tensorboard --logdir {folder}")
+
+
+def show_run(run: Settings, details: str) -> None:
+    """What is about to be solved, and how."""
+    console.say(f"{run.problem}\n{describe(run)}, {run.quadrature}: {details}\n")
+
+
+def show_time_ahead(seconds: float | None) -> None:
+    if seconds is not None:
+        hours = seconds / 3600
+        span = f"{hours:,.1f} hours" if hours >= 1 else f"{60 * hours:.0f} minutes"
+        console.say(f"At the pace of the first steps, the samples will take about {span}.")
 
 
 def show_dry_run(runs: Iterable[tuple[str, Settings, int]]) -> None:

@@ -1,15 +1,32 @@
 """What a folder's run.json says of the experiment in it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._solver.settings import Settings
-from .keys import Key
+from .._storage.fingerprint import Fingerprint
+from .._storage.identity import Identity, Verdict
+from . import keys_1
+from .keys import Key, short_hash
 
 
-def of_study(run: Settings, norm: str, keys: Mapping[str, Key]) -> dict[str, Any]:
+def merged(codes: Sequence[Fingerprint]) -> Fingerprint:
+    return Fingerprint(
+        short_hash([code.digest for code in codes]),
+        {name: value for code in codes for name, value in code.parts.items()},
+        list(dict.fromkeys(name for code in codes for name in code.unseen)),
+    )
+
+
+def settings_of(run: Settings) -> dict[str, Any]:
+    sizes = {"modes": run.modes, "noise_modes": run.noise_modes, "steps": run.steps}
+    method = {"scheme": repr(run.scheme), "quadrature": run.quadrature, "seed": run.seed}
+    return sizes | method | {"dtype": str(run.place.dtype), "steps per frame": run.save_every}
+
+
+def of_study(run: Settings, norm: str, keys: Mapping[str, Key]) -> Identity:
     """`run` is any of the study's runs, and `keys` has all of them by their labels."""
-    return {
+    settings = {
         "task": "convergence",
         "paths": str(run.paths),
         "seed": run.seed,
@@ -17,5 +34,13 @@ def of_study(run: Settings, norm: str, keys: Mapping[str, Key]) -> dict[str, Any
         "quadrature": run.quadrature,
         "norm": norm,
         "schemes or resolutions": list(keys),
-        "equation's functions or parameters": [key.text for key in keys.values()],
     }
+
+    def judge_format_1(stored: dict[str, Any]) -> Verdict:
+        return keys_1.judge(
+            stored, settings, "equation's functions or parameters", [*keys.values()]
+        )
+
+    first_steps = {label: key.first_steps for label, key in keys.items()}
+    equation = merged([key.code for key in keys.values()])
+    return Identity(settings, {"equation": equation}, first_steps, judge_format_1)

@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +15,9 @@ from .._operators.initial import Rows
 from .._solver.integrator import Failures, Integrator, Stopwatch
 from .._solver.settings import Settings
 from .._storage.folder import claim
+from .._storage.identity import Identity, listing
 from .._types import Coeffs
+from . import cache
 from .keys import Key
 from .progress import Progress
 from .ranks import Ranks
@@ -90,46 +92,52 @@ class Job:
         self.cache = None if cache_dir is None else Path(cache_dir).expanduser()
         self.ranks = Ranks(distributed)
         self.checkpoint_seconds = _validate.positive("checkpoint_seconds", checkpoint_seconds)
+        self._aliases: dict[str, str] = {}
 
     @contextlib.contextmanager
-    def holding(self, identity: Callable[[], dict[str, Any]]) -> Iterator["Job"]:
+    def holding(self, identity: Callable[[], Identity]) -> Iterator["Job"]:
         """Keep other runs out of the folder."""
         with contextlib.ExitStack() as stack:
 
             def take() -> None:
                 if self.folder is not None:
-                    stack.callback(claim(self.folder, identity()).release)
+                    lock, self._aliases = claim(self.folder, identity())
+                    stack.callback(lock.release)
 
             self.ranks.on_writer(take)
             yield self
+
+    def stored_key(self, text: str) -> str:
+        """What stands for a key in the folder's files, which an earlier release may have begun."""
+        return self._aliases.get(text, text)
 
     def checkpoint(self, name: str) -> Path | None:
         return None if self.folder is None else self.folder / "checkpoints" / f"{name}.npz"
 
     def solve_cached(self, run: Settings, name: str, key: Key, report: Report) -> Progress:
         """`solve`, sharing the finished result with other jobs through the cache."""
-        if self.cache is None:
+        if (folder := self.cache) is None:
             return self.solve(run, name, key, report)
-        if not key.certain:
+        if key.code.unseen:
             warn(
-                "The reference is not cached: the problem's functions reach state that cannot "
-                "be hashed, such as a file or another module. Pass such values as tensors."
+                f"The reference is not cached: the equation uses {listing(key.code.unseen)}, so a "
+                "change in it could go unseen. Pass it such values as numbers or tensors."
             )
             return self.solve(run, name, key, report)
-        path = self.cache / f"reference-{key.text}.npz"
-        if (found := self.ranks.on_writer(lambda: Progress.load(path, key.text))) is not None:
+        if (found := self.ranks.on_writer(lambda: cache.find(folder, key))) is not None:
             return found
         progress = self.solve(run, name, key, report)
         try:
-            self.ranks.on_writer(lambda: progress.save(path, key.text, shared=True))
+            self.ranks.on_writer(lambda: cache.keep(folder, key, progress))
         except SPDEError as error:
             warn(f"The reference was not cached. {error}")
         return progress
 
     @torch.no_grad()
     def solve(self, run: Settings, name: str, key: Key, report: Report) -> Progress:
-        ranks, path, signals = self.ranks, self.checkpoint(name), Signals()
-        progress = ranks.on_writer(lambda: Progress.load(path, key.text)) or Progress.empty(run)
+        ranks, signals = self.ranks, Signals()
+        path, text = self.checkpoint(self.stored_key(name)), self.stored_key(key.text)
+        progress = ranks.on_writer(lambda: Progress.load(path, text)) or Progress.empty(run)
         unfinished = np.flatnonzero(progress.steps < run.steps)
         if not len(unfinished):
             return progress
@@ -145,7 +153,7 @@ class Job:
                 progress.seconds += max(done.seconds for done in rounds)
                 progress.compiled |= any(done.compiled for done in rounds)
                 if path is not None:
-                    ranks.on_writer(lambda: progress.save(path, key.text))
+                    ranks.on_writer(lambda: progress.save(path, text))
                 if all(done.finished for done in rounds) or any(done.signal for done in rounds):
                     break
         if number := max(signals.received, *(done.signal for done in rounds)):

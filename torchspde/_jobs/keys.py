@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 import json
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,36 +14,64 @@ from .._errors import NonFiniteError
 from .._noise.bridge import NOISE_FORMAT
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
-from .._storage.fingerprint_1 import fingerprint_1
+from .._storage.fingerprint import Fingerprint, fingerprint
+from .._storage.fingerprint_1 import Fingerprint1, fingerprint_1
+from .._storage.identity import FirstSteps
+from .._types import Coeffs
 
 _PROBE_STEPS = 4
+# The share of the state's size by which engines and devices may differ, and a floor for that.
+ROUNDING = {torch.float64: (1e-9, 1e-13), torch.float32: (1e-3, 1e-6)}
 
 
-class Key(NamedTuple):
-    """`certain` is False when the problem's code could not be hashed whole."""
-
-    text: str
-    certain: bool
+def short_hash(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()[:32]
 
 
 @torch.no_grad()
-def _behaviour(run: Settings) -> str:
-    """A few digits of the first steps, which change with the library's own numerics too."""
-    brief = dataclasses.replace(run, paths=range(1), compile=False, save_every=run.steps)
+def first_states(run: Settings, paths: int = 1) -> Coeffs | None:
+    """The first few steps of the seed's first paths, or None if they are not finite."""
+    brief = dataclasses.replace(run, paths=range(paths), compile=False, save_every=run.steps)
     with contextlib.suppress(NonFiniteError):
-        integrator, rows = Integrator(brief, advise=False), np.arange(1)
+        integrator, rows = Integrator(brief, advise=False), np.arange(paths)
         until = min(_PROBE_STEPS, run.steps)
         *_, (_, y) = integrator.march(rows, 0, integrator.initial(rows), until)
-        weighted = (y.double().square() * torch.linspace(1, 2, run.size, device=y.device)).sum()
-        return f"{weighted.item():.{7 if run.place.dtype == torch.float64 else 1}e}"
-    return "non-finite"
+        return y
+    return None
+
+
+@dataclasses.dataclass(frozen=True)
+class Key:
+    """`code_1` is format 1's fingerprint. Both are taken before the run can change any state."""
+
+    text: str
+    run: Settings
+    code: Fingerprint
+    code_1: Fingerprint1 | None
+
+    @functools.cached_property
+    def state(self) -> Coeffs | None:
+        y = first_states(self.run)
+        return None if y is None else y.cpu().double()
+
+    @property
+    def first_steps(self) -> FirstSteps:
+        if self.state is None or not self.state.norm().isfinite():
+            return FirstSteps([], 0.0)
+        y, (share, floor) = self.state.flatten(), ROUNDING[self.run.place.dtype]
+        weights = torch.arange(1, len(y) + 1, dtype=torch.float64).cos()
+        size = y.norm().item()
+        return FirstSteps([size, (y @ weights / weights.norm()).item()], share * size + floor)
+
+
+def sizes_and_method(run: Settings) -> tuple[Any, Any]:
+    paths = (run.paths.start, run.paths.stop, run.paths.step)
+    sizes = (run.modes, run.noise_modes, run.steps, run.save_every, paths, run.seed)
+    return sizes, (repr(run.scheme), run.quadrature, str(run.place.dtype), NOISE_FORMAT)
 
 
 def key_of(run: Settings) -> Key:
     """Everything that changes the result beyond rounding, so not the device or compilation."""
-    code = fingerprint_1((run.problem, run.scheme))
-    paths = (run.paths.start, run.paths.stop, run.paths.step)
-    sizes = (run.modes, run.noise_modes, run.steps, run.save_every, paths, run.seed)
-    method = (repr(run.scheme), run.quadrature, str(run.place.dtype), NOISE_FORMAT)
-    text = json.dumps([code, _behaviour(run), sizes, method])
-    return Key(hashlib.sha256(text.encode()).hexdigest()[:32], code is not None)
+    code = fingerprint({"problem": run.problem, type(run.scheme).__name__: run.scheme})
+    text = short_hash([code.digest, *sizes_and_method(run)])
+    return Key(text, run, code, fingerprint_1((run.problem, run.scheme)))

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
 from .._operators.initial import Rows
 from .._solver.settings import Settings
-from .._storage.files import load_arrays, save_arrays
+from .._storage.files import Arrays, load_arrays, save_arrays
 
 
 @dataclass
@@ -31,11 +31,14 @@ class Progress:
     def load(cls, path: Path | None, key: str) -> "Progress | None":
         if path is None or (content := load_arrays(path, key)) is None:
             return None
-        header, arrays = content
+        return cls.from_stored(*content)
+
+    @classmethod
+    def from_stored(cls, header: dict[str, Any], arrays: Arrays) -> "Progress":
         return cls(**arrays, seconds=header["seconds"], compiled=header["compiled"])
 
-    def save(self, path: Path, key: str, shared: bool = False) -> None:
-        header = {"key": key, "seconds": self.seconds, "compiled": self.compiled}
+    def save(self, path: Path, key: str, shared: bool = False, **more: Any) -> None:
+        header = {"key": key, "seconds": self.seconds, "compiled": self.compiled} | more
         arrays = {"steps": self.steps, "latest": self.latest, "history": self.history}
         save_arrays(path, header, arrays, shared)
 

@@ -1,8 +1,15 @@
 """What compiled Python code does and names."""
 
+import builtins
 import dis
 import types
 from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+# These come and go with the layout of the source, and with where a name was imported.
+_IDLE = {"NOP", "EXTENDED_ARG", "RESUME", "PUSH_NULL", "PRECALL"}
+_ATTRIBUTE_LOADS = ("LOAD_ATTR", "LOAD_METHOD")
+_GLOBAL_LOADS = ("LOAD_GLOBAL", "LOAD_NAME")
 
 
 def nested_codes(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -23,3 +30,91 @@ def set_by_library(cls: type) -> set[str]:
         for instruction in dis.get_instructions(method)
         if instruction.opname == "STORE_ATTR"
     }
+
+
+def _instructions(code: types.CodeType) -> list[dis.Instruction]:
+    return [step for step in dis.get_instructions(code) if step.opname not in _IDLE]
+
+
+def operations(code: types.CodeType) -> list[Any]:
+    """The arguments and the steps, without docstrings, line numbers or the names of locals."""
+    steps = _instructions(code)
+
+    def operand(step: dis.Instruction) -> Any:
+        if step.opcode in dis.hasjrel or step.opcode in dis.hasjabs:
+            return sum(other.offset < step.argval for other in steps)
+        if step.opcode in dis.hasconst:
+            constant = code.co_consts[step.arg or 0]
+            if isinstance(constant, frozenset):
+                return sorted(map(repr, constant))
+            return operations(constant) if isinstance(constant, types.CodeType) else constant
+        return step.argval if step.opcode in dis.hasname else step.arg
+
+    arguments = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    listed = [(step.opname.replace("LOAD_METHOD", "LOAD_ATTR"), operand(step)) for step in steps]
+    return [arguments, code.co_argcount, listed]
+
+
+def _imports(function: types.FunctionType, steps: list[dis.Instruction]) -> dict[str, Any]:
+    """What the import statements among `steps` bind."""
+    bound: dict[str, Any] = {}
+    module = value = members = None
+    for index, step in enumerate(steps):
+        if step.opname == "IMPORT_NAME":
+            level, members = steps[index - 2].argval, steps[index - 1].argval
+            try:
+                module = __import__(step.argval, function.__globals__, None, members, level)
+            except ImportError:
+                module = None
+            value = module
+        elif step.opname == "IMPORT_FROM":
+            value = getattr(module, step.argval, None)
+            module = module if members else value
+        elif step.opname.startswith("STORE_") and value is not None:
+            bound[step.argval[0] if isinstance(step.argval, tuple) else step.argval] = value
+            value = None
+    return bound
+
+
+class Reference(NamedTuple):
+    """`address` is the module's own name and the member's, for a member of a module."""
+
+    name: str
+    value: Any
+    address: str = ""
+
+
+def references(function: types.FunctionType) -> Iterator[Reference]:
+    """The globals, closed-over variables and imports that the function reads, by name.
+
+    `module.name` is followed to its value, so that the rest of the module does not count.
+    """
+    steps = [step for code in nested_codes(function.__code__) for step in _instructions(code)]
+    local = _imports(function, steps)
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            local[name] = cell.cell_contents
+        except ValueError:  # It has not been assigned yet.
+            continue
+    outer = vars(builtins) | function.__globals__
+    for index, step in enumerate(steps):
+        if step.opname in _GLOBAL_LOADS:
+            scope = outer if step.argval in outer else local
+        elif step.opname.endswith("DEREF") or "LOAD_FAST" in step.opname:
+            scope = local
+        else:
+            continue
+        for name in step.argval if isinstance(step.argval, tuple) else [step.argval]:
+            if name in scope:
+                yield _follow(Reference(name, scope[name]), steps[index + 1 : index + 9])
+
+
+def _follow(found: Reference, following: list[dis.Instruction]) -> Reference:
+    for step in following:
+        owner, member = found.value, step.argval
+        is_member = step.opname in _ATTRIBUTE_LOADS and isinstance(owner, types.ModuleType)
+        if not (is_member and hasattr(owner, member)):
+            break
+        address = f"{owner.__name__}.{member}"
+        found = Reference(f"{found.name}.{member}", getattr(owner, member), address)
+    return found

@@ -3,13 +3,14 @@
 It must give the same hash for ever, so its gaps stay. Today's is in `fingerprint`.
 """
 
+import collections
 import dis
 import functools
 import hashlib
 import re
 import types
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -61,6 +62,13 @@ _ATTRIBUTES = {
 }
 
 
+class Fingerprint1(NamedTuple):
+    """`whole` is False if the methods of a named tuple were left out."""
+
+    digest: str
+    whole: bool
+
+
 class _Opaque(Exception):
     pass
 
@@ -71,9 +79,16 @@ def _is_library(thing: Any) -> bool:
     return name.split(".")[0] in _LIBRARIES and not name.startswith("torchspde.problems.")
 
 
+def _has_methods(cls: type) -> bool:
+    plain = {*vars(collections.namedtuple("Plain", "")), *getattr(cls, "_fields", ())}
+    return any(
+        callable(m) or isinstance(m, property) for n, m in vars(cls).items() if n not in plain
+    )
+
+
 class _Hasher:
     def __init__(self) -> None:
-        self.hash = hashlib.sha256()
+        self.hash, self.whole = hashlib.sha256(), True
         self._seen: dict[int, tuple[int, Any]] = {}
 
     def _write(self, data: str | bytes) -> None:
@@ -136,6 +151,7 @@ class _Hasher:
         elif isinstance(thing, type):
             self._add_class(thing)
         elif isinstance(thing, tuple):
+            self.whole &= _is_library(type(thing)) or not _has_methods(type(thing))
             self.add((type(thing).__name__, tuple(thing)))
         else:
             self._add_instance(thing)
@@ -198,10 +214,10 @@ def _as_then(cls: type, names: set[str]) -> set[str]:
     return names - (set_by_library(cls) - then - {"regularity", "exact", "_box"})
 
 
-def fingerprint_1(thing: Any) -> str | None:
+def fingerprint_1(thing: Any) -> Fingerprint1 | None:
     hasher = _Hasher()
     try:
         hasher.add(thing)
-    except (_Opaque, RecursionError, ValueError, TypeError, KeyError):
+    except (_Opaque, RuntimeError, ValueError, TypeError, KeyError, AttributeError):
         return None
-    return hasher.hash.hexdigest()
+    return Fingerprint1(hasher.hash.hexdigest(), hasher.whole)

@@ -1,54 +1,100 @@
 """A run's output folder, which belongs to one experiment and one live process."""
 
+import dataclasses
+import itertools
 import json
+import shutil
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .files import require_known_format, write_text
+from .identity import Identity, Verdict
 
-FOLDER_FORMAT = 1
-_MANIFEST = "run.json"
+FOLDER_FORMAT = 2
+_MANIFEST, _CONFIG = "run.json", "config.yaml"
 _OUTPUTS = (
-    *("results.csv", "orders.csv", "config.yaml", "checkpoints", "tensorboard", "figures"),
+    *("results.csv", "orders.csv", "published.csv", "checkpoints", "tensorboard", "figures"),
     *("paths.npz", "statistics.npz", "functionals.csv", "data", "model.npz", "comparison.csv"),
+    "errors.json",
 )
+_FIX = "Choose another output_dir, or remove that folder."
 
 
-def _check_owner(folder: Path, identity: dict[str, Any]) -> bool:
-    """Whether the folder already holds this experiment. Raises if it holds anything else."""
-    manifest, fix = folder / _MANIFEST, "Choose another output_dir, or remove that folder."
+def _check_owner(folder: Path, identity: Identity) -> tuple[int, Verdict]:
+    """The format of what the folder holds, or 0 for nothing. Raises at another experiment."""
+    manifest = folder / _MANIFEST
     try:
         stored = json.loads(manifest.read_text(encoding="utf-8"))
-        require_known_format(manifest, stored["format"], FOLDER_FORMAT)
-        earlier = dict(stored["identity"])
+        version, earlier = stored["format"], dict(stored["identity"])
+        require_known_format(manifest, version, FOLDER_FORMAT)
+        if version > 1:
+            verdict = dataclasses.replace(identity.judge(earlier), aliases=dict(stored["aliases"]))
     except FileNotFoundError:
-        if taken := [name for name in _OUTPUTS if (folder / name).exists()]:
-            raise InputError(f"{folder} already holds {taken[0]} from elsewhere. {fix}") from None
-        return False
-    except (ValueError, KeyError, TypeError):
+        if taken := [name for name in (*_OUTPUTS, _CONFIG) if (folder / name).exists()]:
+            raise InputError(f"{folder} already holds {taken[0]} from elsewhere. {_FIX}") from None
+        return 0, Verdict()
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(
-            f"{manifest} is damaged, so the folder's content is unknown. {fix}"
+            f"{manifest} is damaged, so the folder's content is unknown. {_FIX}"
         ) from None
-    for name, value in json.loads(json.dumps(identity)).items():
-        if earlier.get(name) != value:
-            short = len(f"{earlier.get(name)}{value}") < 60
-            detail = (
-                f"{name} was {earlier.get(name)}, now {value}" if short else f"its {name} differ"
-            )
-            raise InputError(f"{folder} holds a different experiment ({detail}). {fix}")
-    return True
+    if version <= 1:
+        verdict = identity.judge_format_1(earlier)
+    if verdict.difference is not None:
+        raise InputError(f"{folder} holds a different experiment ({verdict.difference}). {_FIX}")
+    return version, verdict
 
 
-def claim(folder: Path, identity: dict[str, Any]) -> FileLock:
-    """Take the folder for this experiment. The system frees the lock if the process dies."""
+def _move_aside(folder: Path) -> Path:
+    """The manifest and the config stay until they are replaced, so a kill in here does no harm."""
+    present = [name for name in _OUTPUTS if (folder / name).exists()]
+    places = (folder / f"superseded{f'-{n}' * (n > 1)}" for n in itertools.count(1))
+    aside = next(p for p in places if not any((p / n).exists() for n in (*present, _MANIFEST)))
+    aside.mkdir(exist_ok=True)
+    for name in present:
+        (folder / name).rename(aside / name)
+    for name in (_CONFIG, _MANIFEST):
+        shutil.copyfile(folder / name, aside / name)
+    return aside
+
+
+def _take_over(folder: Path, identity: Identity) -> dict[str, str]:
+    version, verdict = _check_owner(folder, identity)
+    if verdict.outdated:
+        warn(
+            f"{folder} holds this experiment as an earlier torchspde or Python computed it, which "
+            f"today's does not reproduce. Those files are now in {_move_aside(folder)}, and the "
+            "run starts again."
+        )
+    elif verdict.unchecked:
+        warn(
+            f"Resuming {folder} without being able to check {'; '.join(verdict.unchecked.values())}"
+            ". If any of that has changed since the run began, choose another output_dir."
+        )
+    if version < FOLDER_FORMAT:
+        content = {"format": FOLDER_FORMAT, "identity": identity.stored()}
+        content["aliases"] = verdict.aliases
+        write_text(folder / _MANIFEST, json.dumps(content, indent=1) + "\n")
+    return verdict.aliases
+
+
+def claim(folder: Path, identity: Identity) -> tuple[FileLock, dict[str, str]]:
+    """Take the folder for this experiment. The system frees the lock if the process dies.
+
+    Also returns the keys under which an earlier release stored the files, by today's keys.
+    """
+    lock = FileLock(folder / ".lock", timeout=0)
     try:
         _check_owner(folder, identity)
         folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / ".lock", timeout=0)
         lock.acquire()
+        try:
+            # Another process may have taken the folder and finished since the first look.
+            return lock, _take_over(folder, identity)
+        except BaseException:
+            lock.release()
+            raise
     except Timeout:
         raise InputError(
             f"{folder} is in use by a live run. Wait for it, or choose another output_dir."
@@ -57,12 +103,3 @@ def claim(folder: Path, identity: dict[str, Any]) -> FileLock:
         raise InputError(
             f"output_dir={folder} cannot be used: {error.strerror}. Choose another."
         ) from None
-    try:
-        # Another process may have taken the folder and finished since the first look.
-        if not _check_owner(folder, identity):
-            manifest = {"format": FOLDER_FORMAT, "identity": identity}
-            write_text(folder / _MANIFEST, json.dumps(manifest, indent=1) + "\n")
-    except BaseException:
-        lock.release()
-        raise
-    return lock

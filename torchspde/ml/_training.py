@@ -1,12 +1,14 @@
 """Fitting a surrogate, with a checkpoint after every epoch."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
-from .._errors import SPDEError
+from .._errors import InputError, SPDEError
 from .._storage.files import Arrays, load_arrays, save_arrays
 from ._dataset import Batch
 from ._surrogate import Surrogate
@@ -16,6 +18,18 @@ def weights_of(model: torch.nn.Module) -> Arrays:
     # neuraloperator also puts its constructor's arguments in the state.
     state = model.state_dict().items()
     return {name: value.numpy(force=True) for name, value in state if isinstance(value, Tensor)}
+
+
+def misfit(model: torch.nn.Module, weights: Mapping[str, Any]) -> str | None:
+    """How stored weights differ from the model's, by name or shape."""
+    own = {name: value for name, value in model.state_dict().items() if isinstance(value, Tensor)}
+    for name in {**own, **weights}:
+        if name not in own or name not in weights:
+            return f"the network's {name} is {'new' if name in own else 'gone'}"
+        if not is_lazy(own[name]) and own[name].shape != weights[name].shape:
+            then, now = tuple(weights[name].shape), tuple(own[name].shape)
+            return f"the network's {name} had shape {then}, now {now}"
+    return None
 
 
 def _rows(batch: Batch, rows: Tensor) -> Batch:
@@ -95,5 +109,10 @@ class Trainer:
         for name in [name for name in tensors if name.startswith("adam/")]:
             _, index, moment = name.split("/")
             optimizer["state"].setdefault(int(index), {})[moment] = tensors.pop(name)
-        self.model.load_state_dict(tensors, strict=False)
+        if found := misfit(self.model, tensors):
+            raise InputError(
+                f"{checkpoint} is another network's: {found}. Choose another output_dir."
+            )
+        extra = {n: v for n, v in self.model.state_dict().items() if n.endswith("_extra_state")}
+        self.model.load_state_dict(extra | tensors)
         self.optimizer.load_state_dict(optimizer)

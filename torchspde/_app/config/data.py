@@ -1,11 +1,14 @@
 """The keys that the dataset and train tasks share."""
 
-import functools
+from collections.abc import Mapping
 from typing import Annotated, Any
 
-from ..._jobs.keys import key_of
+from torch import Tensor
+
+from ..._operators.spde import SPDE
 from ...ml import SPDEDataset
 from . import objects
+from .recipes import recipe
 from .schema import Config, Count, Natural, Real, Section, Sizes, one_of
 
 
@@ -23,9 +26,19 @@ class DataOptions(Section):
     precision: Annotated[str, one_of("float32", "float64")]
 
 
+class _Maker:
+    """The problem as a function of its varied parameters. Its fingerprint is the recipe's."""
+
+    def __init__(self, content: Mapping[str, Any]) -> None:
+        self.recipe, self._content = recipe(content), content
+
+    def __call__(self, **varied: Tensor) -> SPDE:
+        return objects.make_problem(self._content, **varied)
+
+
 def make_datasets(config: Config, options: DataOptions) -> dict[str, SPDEDataset]:
     """One for each split that has samples."""
-    make = functools.partial(objects.make_problem, config.problem)
+    make = _Maker(config.problem)
     example = make()
     shared = config.model_dump(include={"modes", "noise_modes", "steps"}) | config.solver_options
     shared |= options.model_dump(include={"saves", "points", "vary", "precision"})
@@ -41,6 +54,9 @@ def make_datasets(config: Config, options: DataOptions) -> dict[str, SPDEDataset
     }
 
 
-def identity(task: str, options: Section, datasets: dict[str, SPDEDataset]) -> dict[str, Any]:
-    keys = [key_of(dataset._run).text for dataset in datasets.values()]
-    return {"task": task, "options": options.model_dump(), "equation, resolution or seed": keys}
+def summary(datasets: Mapping[str, SPDEDataset]) -> str:
+    first = next(iter(datasets.values()))
+    counts = ", ".join(f"{dataset.samples} {split}" for split, dataset in datasets.items())
+    ranges = ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in first.vary.items())
+    varied = f"\nEach sample draws {ranges}. The equation is shown at the middle." * bool(ranges)
+    return f"{counts} samples, {first.saves + 1} frames{varied}"

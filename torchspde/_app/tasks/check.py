@@ -14,6 +14,7 @@ class Options(Section):
 
 def run(config: Config, options: Options, job: Job) -> None:
     problem = objects.make_problem(config.problem)
+    console.say(f"{problem}\n")
     checks = check_assumptions(problem, config.modes, config.noise_modes)
     for check in checks:
         console.say(f"{'ok    ' if check.passed else 'FAILED'} {check.name}: {check.detail}")

@@ -9,12 +9,14 @@ from typing import Annotated, Any
 
 from ..._analysis.reference import Reference
 from ..._analysis.results import Study, as_text, write_csv
-from ..._analysis.study import Design
+from ..._analysis.study import Design, describe
 from ..._jobs.job import Job
 from ..._operators.spde import SPDE
+from ..._solver.settings import Settings
 from .. import console, outputs
 from ..config import objects
 from ..config.schema import Config, Section, Sizes, one_of
+from . import dataset, simulate, train
 
 
 class _Reference(Section):
@@ -30,6 +32,14 @@ class Options(Section):
     norm: Annotated[str, one_of("H", "grid")]
     reference: Any
     published: bool
+
+    @classmethod
+    def read(cls, content: Any, label: str = "") -> "Options":
+        """A file that was written for another task still gives its equation and sizes."""
+        others = {key for task in (simulate, dataset, train) for key in task.Options.model_fields}
+        if unused := [key for key in content if key in others - set(cls.model_fields)]:
+            console.say(f"task=convergence does not use {', '.join(f'task.{k}' for k in unused)}.")
+        return super().read({k: v for k, v in content.items() if k not in unused}, label)
 
 
 def _reference(content: Any) -> Any:
@@ -66,6 +76,18 @@ def _published(config: Config, study: Study) -> list[float]:
     return [table.get((r.scheme, r.modes, r.steps), math.nan) for r in study.results]  # type: ignore[arg-type]
 
 
+def _how_to_refine(run: Settings) -> str:
+    """For a study of one level. The lists end at that level where it is fine enough."""
+    steps, modes = run.steps, max(run.modes)
+    least = steps // 4 if steps % 4 == 0 else steps
+    in_time = ",".join(str(least << i) for i in range(3))
+    in_space = ",".join(str(max(modes // 4, 1) << i) for i in range(3))
+    return (
+        "One level gives an error but no order. For an order, list the size to refine: "
+        f"steps=[{in_time}] or modes=[{in_space}]."
+    )
+
+
 def _show(study: Study, published: list[float] | None) -> None:
     columns = ["scheme", "N", "K", "M", "error", "std", "cost", "seconds"]
     rows = [
@@ -84,6 +106,9 @@ def _show(study: Study, published: list[float] | None) -> None:
         for row, result, theirs in zip(rows, study.results, published, strict=True):
             row += [console.number(theirs, ".1e"), console.number(result.error / theirs, ".3f")]
     console.table(f"{study.norm}-norm errors against {study.reference} (* compiled)", columns, rows)
+
+
+def _show_orders(study: Study) -> None:
     orders = [
         (
             o.label,
@@ -127,6 +152,11 @@ def run(config: Config, options: Options, job: Job) -> None:
         paths=config.paths,
         **config.solver_options,
     )
+    first, single = design.levels[0], len(design.series[0]) == 1
+    console.say(f"{problem}\n{config.paths} paths, {first.quadrature}")
+    for runs in design.series:
+        console.say(" to ".join(dict.fromkeys(map(describe, (runs[0], runs[-1])))))
+    console.say(f"{_how_to_refine(first)}\n" if single else "")
     if config.dry_run:
         names = [f"reference: {run.scheme!r}" for run in design.distinct.values()]
         names += [repr(run.scheme) for run in design.levels]
@@ -134,7 +164,7 @@ def run(config: Config, options: Options, job: Job) -> None:
             (n, run, config.paths) for n, run in zip(names, design.runs, strict=True)
         )
         return
-    with outputs.running(config, job, design.identity) as folder:
+    with outputs.running(config, options, job, design.identity) as folder:
         with console.progress() as update:
             study = design.execute(job, update)
         if not job.ranks.is_writer:
@@ -149,3 +179,5 @@ def run(config: Config, options: Options, job: Job) -> None:
             write_csv(folder / "published.csv", rows)
         _record(folder, config, study)
         _show(study, published)
+        if not single:
+            _show_orders(study)

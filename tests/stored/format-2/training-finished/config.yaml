@@ -1,0 +1,55 @@
+task:
+  name: train
+  splits:
+    train: 8
+    valid: 2
+    test: 2
+  saves: 2
+  points: null
+  precision: float32
+  vary: {}
+  epochs: 4
+  batch_size: 16
+  learning_rate: 0.01
+  schemes: []
+  model:
+    _target_: torch.nn.Conv2d
+    kernel_size: 1
+problem:
+  boundary: dirichlet
+  length: 1
+  boundary_values: null
+  fields: u
+  parameters:
+    nu: 0.1
+    sigma: 0.5
+  linear: nu*lap
+  drift: u - u^3
+  diffusion: sigma
+  noise: white
+  initial: sin(pi*x)
+  t_final: 1
+  calculus: ito
+  regularity: null
+scheme: null
+modes: 4
+noise_modes: null
+steps: 8
+paths: 512
+seed: 0
+quadrature: galerkin
+device: cpu
+dtype: float64
+compile: false
+output_dir: training-finished
+cache_dir: null
+checkpoint_seconds: 20.0
+dry_run: false
+versions:
+  python: 3.11.7
+  noise_format: 1
+  torchspde: 0.1.0
+  torch: 2.13.0+cpu
+  numpy: 2.4.6
+  scipy: 1.17.1
+  hydra-core: 1.3.8

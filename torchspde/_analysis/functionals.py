@@ -1,0 +1,92 @@
+"""Numbers per path and time that a simulation averages."""
+
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any
+
+import torch
+from torch import Tensor
+
+from .._bases.space import Space
+from .._errors import InputError, SPDEError
+from .._functions import shaped
+from .._jobs.keys import ROUNDING, first_states
+from .._operators import derivatives
+from .._solver.settings import Settings
+from .._solver.solution import Solution
+from .._solver.solve import as_solution
+
+PerTime = Annotated[Tensor, "paths times"]
+Functional = Callable[[Solution], PerTime]
+
+
+class Integral:
+    """The integral over the domain of `formula(t, x, u, *formula.derivatives)`."""
+
+    def __init__(self, label: str, formula: Any, run: Settings) -> None:
+        self.formula, self._label = formula, label
+        self._space = Space(
+            run.problem._box, run.problem.fields, run.modes, "galerkin", run.place.setup
+        )
+        names = ("", *formula.derivatives)
+        self._inputs = [
+            derivatives.BoundDerivative(derivatives.parse(n), self._space) for n in names
+        ]
+
+    def _of_path(self, t: Tensor, y: Tensor) -> Tensor:
+        space = self._space
+        (values,) = self.formula(t, space.x, *(space.unpack(to(y)) for to in self._inputs))
+        values = shaped(self._label, values, (len(y), *space.points), y)
+        for grid in reversed(space.grids):
+            values = (torch.trapezoid(values) if grid.closed else values.sum(-1)) * grid.spacing
+        return values
+
+    def __call__(self, solution: Solution) -> PerTime:
+        place = self._space.place
+        frames = zip(place(solution.times), solution.coefficients.flatten(2).unbind(1), strict=True)
+        return torch.stack([self._of_path(t, place(y)) for t, y in frames], dim=1)
+
+
+def evaluate(name: str, functional: Functional, solution: Solution) -> PerTime:
+    label, shape = f"The functional {name}", solution.coefficients.shape[:2]
+    try:
+        result = functional(solution)
+    except SPDEError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{label} failed with {type(error).__name__}: {str(error)[:200]}. It gets a Solution "
+            f"with coefficients shaped {tuple(solution.coefficients.shape)}, and must return "
+            f"(paths, times) = {tuple(shape)}."
+        ) from error
+    return shaped(label, result, shape, solution.times)
+
+
+@torch.no_grad()
+def rehearse(functionals: Mapping[str, Functional], run: Settings) -> None:
+    """Try each on a few paths that stand still, so that a wrong one fails before the run."""
+    # With as many paths as times, one number per path would pass for one per time.
+    count = 1 if len(run.paths) == 1 else 4 if run.saves == 3 else 3
+    if not functionals or (states := first_states(run, 2 * count - 1)) is None:
+        return
+    # Paths must differ even before any noise has acted.
+    states = states * run.place(range(20, 20 + len(states)))[:, None] / 20
+
+    def trial(rows: slice) -> Solution:
+        history = states[rows, None].expand(-1, run.saves, -1).clone()
+        return as_solution(run, history, 0.0, False)
+
+    for name, functional in functionals.items():
+        # One path is the last and largest of one batch, and the first and least of another.
+        last = evaluate(name, functional, trial(slice(count)))[-1]
+        first = evaluate(name, functional, trial(slice(count - 1, None)))[0]
+        share, floor = ROUNDING[run.place.dtype]
+        if torch.allclose(first, last, rtol=share, atol=floor, equal_nan=True):
+            continue
+        # A functional that draws random numbers differs from itself, and cannot be judged.
+        again = evaluate(name, functional, trial(slice(count)))[-1]
+        if torch.allclose(again, last, rtol=share, atol=floor, equal_nan=True):
+            raise InputError(
+                f"The functional {name} mixes paths: its value for one path depends on the "
+                "others. Axis 0 counts the paths, so reduce only over space, as in mean(-1). "
+                "The mean and the variance over paths are taken for you."
+            )

@@ -1,0 +1,82 @@
+"""The members of an object that bear on what it computes."""
+
+import enum
+import functools
+import types
+from typing import Any
+
+from torch import nn
+
+from . import bytecode
+from .libraries import library_of
+
+_MODULE_INTERNALS = set(vars(nn.Module())) - {"training"}
+_SLOTS = (types.MemberDescriptorType, types.GetSetDescriptorType)
+# Of our own objects the public attributes count, but for these, which only describe.
+_DESCRIPTIVE = {"training", "regularity", "exact", "seconds", "compiled"}
+# These are not parts of an equation, and keep their meaning in private attributes.
+_PRIVATE_THAT_COUNT = {"Solution": {"_box"}, "SPDEDataset": {"_run", "_make", "_points"}}
+
+
+def _is_dunder(name: str) -> bool:
+    return name.startswith("__") and name.endswith("__")
+
+
+def of_module(module: types.ModuleType) -> dict[str, Any]:
+    return {name: value for name, value in vars(module).items() if not _is_dunder(name)}
+
+
+def of_class(cls: type) -> dict[str, Any]:
+    def counts(name: str, member: Any) -> bool:
+        if isinstance(member, _SLOTS) or name in ("__repr__", "__str__", "_abc_impl"):
+            return False
+        if _is_dunder(name):
+            return callable(member) or isinstance(member, classmethod)
+        return not (issubclass(cls, enum.Enum) and name[0] == name[-1] == "_")
+
+    return {name: member for name, member in vars(cls).items() if counts(name, member)}
+
+
+def of_wrapper(thing: Any) -> tuple[Any, ...] | None:
+    """What a thin wrapper stands for."""
+    if isinstance(thing, types.MethodType):
+        return thing.__func__, thing.__self__
+    if isinstance(thing, functools.partial | functools.partialmethod):
+        return thing.func, thing.args, dict(sorted(thing.keywords.items()))
+    if isinstance(thing, staticmethod | classmethod):
+        return (thing.__func__,)
+    if isinstance(thing, property):
+        return thing.fget, thing.fset
+    if isinstance(thing, functools.cached_property):
+        return (thing.func,)
+    if library_of(type(thing).__module__) is not None:
+        for name in ("_orig_mod", "pyfunc", "__wrapped__"):
+            if hasattr(thing, name):
+                return (getattr(thing, name),)
+    return None
+
+
+def of_instance(thing: Any) -> dict[str, Any]:
+    cls = type(thing)
+    members = dict(getattr(thing, "__dict__", {}))
+    for base in cls.__mro__:
+        for key, slot in vars(base).items():
+            if isinstance(slot, types.MemberDescriptorType) and hasattr(thing, key):
+                members[key] = getattr(thing, key)
+            elif isinstance(slot, functools.cached_property):
+                members.pop(key, None)
+    if isinstance(thing, nn.Module):
+        members = {key: value for key, value in members.items() if key not in _MODULE_INTERNALS}
+        members |= {**thing._parameters, **thing._buffers, **thing._modules}
+        if hooks := [*thing._forward_hooks.values(), *thing._forward_pre_hooks.values()]:
+            members["hooks"] = hooks
+        if cls is nn.ModuleList:
+            del members["training"]
+        if isinstance(thing, nn.Sequential | nn.ModuleDict):
+            members["order"] = list(thing._modules)
+    is_ours = library_of(cls.__module__) == "torchspde"
+    ours = set(members) if is_ours else bytecode.set_by_library(cls) & set(members)
+    private = {key for key in ours if key[0] == "_"} - _PRIVATE_THAT_COUNT.get(cls.__name__, set())
+    # An option that a later release adds is None where it is not used.
+    skipped = private | {key for key in ours if key in _DESCRIPTIVE or members[key] is None}
+    return {key: value for key, value in members.items() if key not in skipped}
