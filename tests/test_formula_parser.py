@@ -75,7 +75,10 @@ TWINS = [
         {
             "basis": ts.Dirichlet(1.0, 0.0, 0.5),
             "linear": ts.Laplacian(0.01, shift=-1.0),
-            "drift": ts.PointwiseDrift(lambda t, x, u, ux: u - u**3 + t * x - u * ux, ["dx"]),
+            "drift": [
+                ts.PointwiseDrift(lambda t, x, u: u - u**3 + t * x),
+                ts.PointwiseDrift(lambda u: -(u**2) / 2, outer="dx"),
+            ],
             "noise": ts.QWiener(lambda j: j**-2.0, ts.Neumann()),
             "initial": lambda x: 0.1 * torch.sin(math.pi * x),
             "calculus": "stratonovich",

@@ -90,6 +90,12 @@ def test_a_path_may_still_be_null_quoted_or_interpolated(seen):
     assert seen[0].job.cache is None
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows finds a home for any name")
+def test_a_tilde_that_names_no_user_is_a_plain_letter(seen, tmp_path):
+    command("output_dir=~old.runs", "cache_dir=~old.runs")
+    assert seen[0].job.folder == seen[0].job.cache == tmp_path / "~old.runs"
+
+
 def test_a_sweep_finds_the_home_folder_and_keeps_its_names(seen, tmp_path, monkeypatch):
     for variable in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(variable, str(tmp_path / "home"))

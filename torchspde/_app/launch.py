@@ -41,6 +41,12 @@ def _join_ranks(config: Config) -> bool:
     return True
 
 
+def _at_home(path: str) -> str:
+    """A name such as ~backup, which is no user's home, is a folder here."""
+    path = os.path.expanduser(path)
+    return os.path.abspath(path) if path.startswith("~") else path
+
+
 def _folder(config: Config) -> Path:
     hydra = HydraConfig.get()
     if hydra.mode != RunMode.MULTIRUN:
@@ -68,8 +74,9 @@ def _run(composed: DictConfig) -> None:
     _validate.device(config.device)
     distributed = _join_ranks(config)
     # Each rank reads the clock for itself, so rank 0's folder name is the one that counts.
-    config.output_dir = Ranks(distributed).exchange(str(_folder(config)))[0]
-    job = Job(config.output_dir, config.cache_dir, distributed, config.checkpoint_seconds)
+    config.output_dir = Ranks(distributed).exchange(_at_home(str(_folder(config))))[0]
+    cache = config.cache_dir and _at_home(config.cache_dir)
+    job = Job(config.output_dir, cache, distributed, config.checkpoint_seconds)
     with console.short_warnings():
         task.run(config, options, job)
 
