@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torchspde._analysis import moments
+from torchspde._analysis import fitting, moments
 
 TRIALS = 1000
 
@@ -101,3 +101,44 @@ def test_batches_give_the_summary_of_the_whole():
     sums = moments.accumulate(moments.accumulate(None, samples[:1]), samples[1:])
     whole = moments.summarise(moments.accumulate(None, samples), 100)
     np.testing.assert_allclose(moments.summarise(sums, 100), whole, rtol=1e-9)
+
+
+STEPS = np.array([16, 32, 64, 128])
+
+
+def squared_errors(order, spread, paths, trials=400):
+    """Errors as for dX = σX dβ: a path's lognormal size, times a normal number on each level."""
+    generator = np.random.default_rng(0)
+    sizes = np.exp(spread * generator.normal(size=(trials, 1, paths)))
+    return (sizes * generator.normal(size=(trials, 4, paths)) * STEPS[:, None] ** -order) ** 2
+
+
+@pytest.mark.parametrize("paths", [2, 5, 16, 100, 1000])
+@pytest.mark.parametrize("spread", [0, 0.5, 1])
+def test_an_orders_interval_covers(spread, paths):
+    fits = [fitting.fit_order(STEPS, squares) for squares in squared_errors(0.5, spread, paths)]
+    assert 0.9 <= np.mean([abs(order - 0.5) <= margin for order, margin in fits]) <= 0.99
+
+
+@pytest.mark.parametrize("order", [0.5, 1.0])
+def test_a_hundred_paths_tell_one_half_from_one(order):
+    fits = [fitting.fit_order(STEPS, squares) for squares in squared_errors(order, 0.5, 100)]
+    assert np.mean([abs(fitted - (1.5 - order)) > margin for fitted, margin in fits]) > 0.95
+
+
+def test_an_order_without_chance_is_certain_and_one_path_gives_no_interval():
+    squares = np.tile(STEPS[:, None] ** -2.0, 100)
+    assert fitting.fit_order(STEPS, squares) == pytest.approx((1, 0))
+    assert fitting.fit_order(STEPS, squares[:, :1]) == pytest.approx((1, np.nan), nan_ok=True)
+
+
+def test_the_spread_between_batches_is_steady_at_a_hundred_paths():
+    stds = [fitting.error_and_std(row)[1] for row in draw(stats.chi2(1), 200, 100)]
+    truth = stats.chi(50).std() / 50**0.5
+    assert np.quantile(stds, [0.05, 0.95]) == pytest.approx([truth, truth], rel=0.3)
+
+
+def test_the_papers_batches_are_taken_in_order():
+    squares = draw(stats.chi2(1), 500)
+    batches = np.sqrt(squares.reshape(10, 50).mean(1))
+    assert fitting.error_and_std(squares)[1] == pytest.approx(batches.std(ddof=1))

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 from . import _validate
 from ._errors import InputError
+from ._operators.commutativity import TOLERANCE, commutator
+from ._operators.diffusion import AdditiveDiffusion
 from ._operators.spde import SPDE
 from ._schemes.base import Stepper, check_scheme
-from ._solver.settings import Resolution, step_evaluations
+from ._solver.settings import Resolution, Settings, step_evaluations
 
 __all__ = ["Exponents", "Rates", "effective_order", "optimal_exponents", "rates", "resolution"]
 
@@ -33,9 +35,30 @@ class Exponents(NamedTuple):
     steps: Fraction
 
 
+def _commutes(problem: SPDE, scheme: Stepper) -> bool:
+    if problem.diffusion.pointwise and problem.fields == 1:
+        return True
+    run = Settings.check(problem, scheme, 8 if problem._box.dimensions == 1 else 4, None, 1)
+    try:
+        return commutator(problem, run.modes, run.noise_modes, run.place.setup) <= TOLERANCE
+    except (RuntimeError, ValueError, IndexError):
+        # A function of one size or precision cannot be probed here. A solve warns if it must.
+        return True
+
+
 def rates(problem: SPDE, scheme: Stepper) -> Rates:
-    """γρ_A, αρ_Q and q = min(2(γ − β), γ, the scheme's order)."""
+    """γρ_A, αρ_Q and q = min(2(γ − β), γ, the scheme's order on this noise).
+
+    That order is at least 1 for additive noise, and ½ for noise that does not commute.
+    """
     check_scheme(scheme, problem)
+    if isinstance(problem.diffusion, AdditiveDiffusion):
+        return _rates_at(problem, max(scheme.order, 1))
+    dropped = scheme.order > 0.5 and not _commutes(problem, scheme)
+    return _rates_at(problem, 0.5 if dropped else scheme.order)
+
+
+def _rates_at(problem: SPDE, order: float) -> Rates:
     if (given := problem.regularity) is None:
         raise InputError(
             "The problem has no regularity. Give it a ts.Regularity, or pass "
@@ -49,7 +72,7 @@ def rates(problem: SPDE, scheme: Stepper) -> Rates:
                 "The noise has infinitely many modes: give Regularity alpha and rho_q."
             )
         noise = Fraction(given.alpha) * Fraction(given.rho_q)
-    time = min(2 * (gamma - beta), gamma, Fraction(scheme.order).limit_denominator(100))
+    time = min(2 * (gamma - beta), gamma, Fraction(order).limit_denominator(100))
     return Rates(gamma * Fraction(given.rho_a), noise, time)
 
 

@@ -5,13 +5,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import _validate, theory
-from .._errors import InputError
+from .._errors import InputError, NonFiniteError
 from .._operators.diffusion import AdditiveDiffusion
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
 from .._solver.settings import Resolution, Settings
+from . import time_error
 
 SIZES = ("modes", "noise_modes", "steps")
+
+
+def _nominal_rates(problem: SPDE, scheme: Stepper) -> theory.Rates:
+    """Levels follow the scheme's own order whatever the noise, as those of stored studies do."""
+    return theory._rates_at(problem, scheme.order)
 
 
 def resolutions(
@@ -30,7 +36,8 @@ def resolutions(
     for n, k, m in zip(*(column * (count // len(column)) for column in columns), strict=True):
         largest = max(_validate.shape("modes", n, problem._box.dimensions))
         if problem.regularity is not None:
-            _, balanced_k, balanced_m = theory.resolution(problem, scheme, largest)
+            rates = _nominal_rates(problem, scheme)
+            _, balanced_k, balanced_m = theory.resolution(problem, scheme, largest, rates)
         else:
             balanced_k = problem._finite_noise_modes() or n
             balanced_m = 1 << (largest**2 - 1).bit_length()
@@ -57,21 +64,43 @@ def abscissa(runs: Sequence[Settings]) -> str:
 
 
 def time_order(problem: SPDE, scheme: Stepper) -> float:
-    """At fixed N and K. With additive noise, the Euler schemes are Milstein schemes."""
+    """The best case at fixed N and K. With additive noise, Euler schemes are Milstein schemes."""
     return (
         max(scheme.order, 1.0) if isinstance(problem.diffusion, AdditiveDiffusion) else scheme.order
     )
 
 
+def _order_in_time(runs: Sequence[Settings]) -> float:
+    """½ or 1 if terms of that order rule these levels. NaN in between, or if there is no error."""
+    run, steps = runs[0], sorted({level.steps for level in runs})
+    best = time_order(run.problem, run.scheme)
+    if best > 1:
+        return best
+    try:
+        terms = time_error.terms(run, steps)
+    except NonFiniteError:
+        return math.nan
+    except (InputError, RuntimeError):
+        # The pilot needs float64 and paths of its own, which not every problem accepts.
+        return best
+    return math.nan if terms is None else terms.order(steps)
+
+
 def expected_order(runs: Sequence[Settings], balanced: bool) -> float:
-    """The slope of the bound's slowest term, or NaN where the regularity is unknown."""
+    """The order that theory gives these levels, or NaN where it has no single one.
+
+    When N or K is refined, it is the slope of the bound's slowest term, and needs the regularity.
+    """
     problem, scheme, varying = runs[0].problem, runs[0].scheme, refined(runs)
     if varying == ["steps"]:
-        return time_order(problem, scheme)
+        return _order_in_time(runs)
     if problem.regularity is None or not varying:
         return math.nan
     if balanced:
-        return float(theory.effective_order(problem, scheme))
+        # Steps beyond the balance gain nothing, and too few leave the error in time the slowest.
+        nominal = _nominal_rates(problem, scheme)
+        share = min(theory.rates(problem, scheme).time / nominal.time, 1)
+        return float(share * theory.effective_order(problem, scheme, nominal))
 
     def growth(name: str) -> float:
         return math.log(extent(runs[-1], name) / extent(runs[0], name))

@@ -1,0 +1,173 @@
+"""The sizes of the terms that make up the error in time, at fixed N and K.
+
+The mean-square error of a step h is a sum of three terms, each of a known shape:
+
+- b·h, from the iterated integrals that the scheme drops. Euler drops all of them. A Milstein type
+  drops the Lévy areas, which matter if the noise does not commute or no longer does once projected.
+- The error of the stochastic convolution, which is of order 1 only in modes with |λ|h below 1.
+- a·h², from all the rest.
+
+A short pilot at one step count finds the constants. It does not see the errors of a study.
+"""
+
+import dataclasses
+import itertools
+import math
+from typing import Annotated, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._noise.bridge import MOST_STEPS
+from .._solver.integrator import Integrator
+from .._solver.settings import Settings
+from .._types import Coeffs, PerMode
+
+PerPath = Annotated[Tensor, "paths"]
+
+# A large state averages over its modes, and needs fewer paths.
+_NUMBERS, _FEWEST_PATHS, _MOST_PATHS = 2**12, 8, 256
+# Over a step this many times shorter than any level's, only the iterated integrals are left.
+_INSTANT = 2**10
+_STRETCHES = 8
+# In squares, and so a relative error of 1e-12.
+_ROUNDING = 1e-24
+# How far the slope of a sum of terms may lie from an order, and still be called that order.
+_NEAR = 0.15
+
+
+def _geometric_sum(log_ratio: PerMode, count: int) -> PerMode:
+    return torch.where(log_ratio == 0, count, (count * log_ratio).expm1() / log_ratio.expm1())
+
+
+class Convolution(NamedTuple):
+    """dY = λY dt + √intensity dβ in each mode, for which the scheme's error has a closed form."""
+
+    run: Settings
+    eigenvalues: PerMode
+    intensity: PerMode
+
+    def _response(self, steps: int) -> tuple[PerMode, PerMode]:
+        """The factor on a step's own increment, and the log of that on the state."""
+        scheme, z = self.run.scheme, self.eigenvalues * (self.run.problem.t_final / steps)
+        decay = z if scheme.propagator == "exponential" else -(-z).log1p()
+        if getattr(scheme, "exact_variance", False):
+            return torch.where(z == 0, 1, (2 * z).expm1() / (2 * z)).sqrt(), decay
+        return decay.exp(), decay
+
+    def gap(self, steps: int, finer: int) -> float:
+        """The mean-square distance between the solutions with these step counts."""
+        (gain, decay), (fine_gain, fine_decay) = self._response(steps), self._response(finer)
+        parts = finer // steps
+        own = parts * gain**2 * _geometric_sum(2 * decay, steps)
+        fine = fine_gain**2 * _geometric_sum(2 * fine_decay, finer)
+        shared = gain * fine_gain * _geometric_sum(fine_decay, parts)
+        shared = shared * _geometric_sum(decay + parts * fine_decay, steps)
+        total = (self.intensity * (own + fine - 2 * shared).clamp(min=0)).sum().item()
+        return total * self.run.problem.t_final / finer
+
+
+class Terms(NamedTuple):
+    """`half` and `first` are the mean squares of orders ½ and 1, as they would be at one step."""
+
+    half: float
+    first: float
+    convolution: Convolution
+
+    def order(self, levels: list[int]) -> float:
+        """½ or 1 if terms of that order rule the ascending step counts `levels`, and else NaN."""
+        steps = np.array(levels, dtype=float)
+        stiff = np.array([self.convolution.gap(level, 16 * levels[-1]) for level in levels])
+        squares = self.half / steps + self.first / steps**2 + stiff
+        if not (np.isfinite(squares) & (squares > 0)).all():
+            return math.nan
+        slope = -0.5 * np.polyfit(np.log(steps), np.log(squares), 1)[0]
+        # Stiff modes give any slope, and so may pass ½ by chance.
+        if abs(slope - 0.5) <= _NEAR and self.half / steps[-1] > stiff[-1]:
+            return 0.5
+        return 1.0 if abs(slope - 1) <= _NEAR else math.nan
+
+
+class _Marcher:
+    """Some paths of a run, advanced between any two of its steps."""
+
+    def __init__(self, run: Settings, steps: int) -> None:
+        self.run = dataclasses.replace(run, steps=steps, save_every=steps)
+        self.integrator = Integrator(self.run, advise=False)
+        wanted = min(max(_NUMBERS // run.size, _FEWEST_PATHS), _MOST_PATHS)
+        self.rows = np.arange(min(wanted, self.integrator.batch))
+
+    def start(self) -> Coeffs:
+        return self.integrator.initial(self.rows)
+
+    def __call__(self, y: Coeffs, step: int, until: int) -> Coeffs:
+        for _, reached in self.integrator.march(self.rows, step, y, until):
+            y = reached
+        return y
+
+
+def _stretches(steps: int) -> list[tuple[int, int]]:
+    """The middle and length of parts of the run. They shrink at the end, for fast modes forget."""
+    edges = {steps * part // _STRETCHES for part in range(_STRETCHES + 1)}
+    edges |= {steps - 2**power for power in range((steps // _STRETCHES).bit_length())}
+    return [((low + high) // 2, high - low) for low, high in itertools.pairwise(sorted(edges))]
+
+
+def _pilot_steps(run: Settings, levels: list[int]) -> int:
+    """Few, for the terms of order 1 to stand out, but no stiffer than the levels are."""
+    fastest = _Marcher(run, levels[0]).integrator.equation.eigenvalues.abs().max().item()
+    steps = levels[0]
+    while steps < min(16, levels[-1]):
+        steps *= 2
+    while steps % 2 == 0 and steps >= max(64, 2 * fastest * run.problem.t_final, levels[0] / 8):
+        steps //= 2
+    return steps
+
+
+def _apportion(steps: int, gaps: PerPath, dropped: PerPath, convolution: Convolution) -> Terms:
+    """Split the gap between `steps` and twice as many, of which `dropped` is of order ½."""
+    half, rest = dropped.mean().item(), (gaps - dropped).mean().item()
+    # A remainder within the sampling error is no evidence of another term.
+    doubt = 2 * (gaps - dropped).std().nan_to_num(math.inf).item() / len(gaps) ** 0.5
+    rest = max(rest - min(half, doubt), 0)
+    stiff = convolution.gap(steps, 2 * steps)
+    if stiff > rest:
+        # The closed form is for additive noise. Noise such as u dβ commutes with A, and has none.
+        share = rest / stiff if stiff < 4 * rest else 0.0
+        convolution = convolution._replace(intensity=share * convolution.intensity)
+        stiff *= share
+    # Halving the step reveals half of a mean square of order ½, and about a third at order 1.
+    return Terms(2 * half * steps, 3 * (rest - stiff) * steps**2, convolution)
+
+
+@torch.no_grad()
+def terms(run: Settings, levels: list[int]) -> Terms | None:
+    """The terms near the ascending step counts `levels`, or None if the scheme is exact."""
+    paths = run.paths if len(run.paths) >= _MOST_PATHS else range(_MOST_PATHS)
+    run = dataclasses.replace(run, paths=paths, seed=0, place=run.place.setup, compile=False)
+    steps = _pilot_steps(run, levels)
+    split = min(_INSTANT * levels[-1], MOST_STEPS // 2) // steps
+    pilot, finer = _Marcher(run, steps), _Marcher(run, 2 * steps)
+    instant, halves = _Marcher(run, split * steps), _Marcher(run, 2 * split * steps)
+    eigenvalues, h = pilot.integrator.equation.eigenvalues, instant.run.h
+
+    y = kicked = pilot.start()
+    reached, intensities, weights = 0, [], []
+    for step, length in _stretches(steps):
+        y, kicked = pilot(y, reached, step), pilot(kicked, reached, step)
+        reached, now = step, step * split
+        whole = instant(y, now, now + 1)
+        # The dropped integrals grow as the step, and add up over steps as a random walk does. The
+        # equation itself then carries them to the final time.
+        kicked = kicked + (halves(y, 2 * now, 2 * now + 2) - whole) * split * length**0.5
+        intensities.append((whole - (eigenvalues * h).exp() * y).square().mean(0) / h)
+        weights.append(math.log(length) + 2 * eigenvalues * (steps - step) * pilot.run.h)
+    y, kicked = pilot(y, reached, steps), pilot(kicked, reached, steps)
+
+    gaps = (finer(finer.start(), 0, 2 * steps) - y).square().sum(1)
+    if gaps.sum() <= _ROUNDING * y.square().sum():
+        return None
+    intensity = (torch.stack(weights).softmax(0) * torch.stack(intensities)).sum(0)
+    convolution = Convolution(run, eigenvalues, intensity)
+    return _apportion(steps, gaps, (kicked - y).square().sum(1), convolution)
