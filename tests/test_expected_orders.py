@@ -20,6 +20,7 @@ NONCOMMUTING = {
     "diffusion": ts.PointwiseDiffusion(lambda u: (torch.cos(u[1]), torch.sin(u[0]) + 0.5)),
     "initial": 0.5,
 }
+PER_PATH = ts.Coefficients(torch.ones(5, 4))
 SMOOTH = ts.Regularity(gamma=1, alpha=1, rho_q=2)
 
 
@@ -114,6 +115,19 @@ def test_stiff_white_noise_has_no_single_order(scheme):
     assert [row.error for row in study.results] == pytest.approx(
         [convolution.gap(steps, 512) ** 0.5 for steps in (8, 16, 32)], rel=0.1
     )
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"drift": ts.PointwiseDrift(lambda u: 100 * (u - u**3)), **ADDITIVE},
+        {"diffusion": ts.PointwiseDiffusion(lambda u: 1 + 0 * u), "initial": PER_PATH},
+    ],
+    ids=["unstable with fewer steps", "a start per path"],
+)
+def test_the_pilot_falls_back_on_the_studys_own_run(parts):
+    runs = [Settings.check(equation(**parts), EULER, 4, 4, m, paths=5) for m in (256, 512)]
+    assert levels.expected_order(runs, balanced=False) == 1
 
 
 def test_an_exact_scheme_has_no_order():

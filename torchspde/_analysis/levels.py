@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
 from .. import _validate, theory
@@ -81,7 +82,9 @@ def _order_in_time(runs: Sequence[Settings]) -> float:
     except NonFiniteError:
         return math.nan
     except (InputError, RuntimeError):
-        # The pilot needs float64 and paths of its own, which not every problem accepts.
+        # The pilot needs float64, which a function with float32 constants may not accept.
+        if run.place == run.place.setup:
+            raise
         return best
     return math.nan if terms is None else terms.order(steps)
 
@@ -99,7 +102,7 @@ def expected_order(runs: Sequence[Settings], balanced: bool) -> float:
     if balanced:
         # Steps beyond the balance gain nothing, and too few leave the error in time the slowest.
         nominal = _nominal_rates(problem, scheme)
-        share = min(theory.rates(problem, scheme).time / nominal.time, 1)
+        share = min(theory.rates(problem, scheme).time / nominal.time, Fraction(1))
         return float(share * theory.effective_order(problem, scheme, nominal))
 
     def growth(name: str) -> float:

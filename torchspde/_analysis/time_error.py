@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._errors import InputError, NonFiniteError
 from .._noise.bridge import MOST_STEPS
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
@@ -129,7 +130,7 @@ def _apportion(steps: int, gaps: PerPath, dropped: PerPath, convolution: Convolu
     """Split the gap between `steps` and twice as many, of which `dropped` is of order ½."""
     half, rest = dropped.mean().item(), (gaps - dropped).mean().item()
     # A remainder within the sampling error is no evidence of another term.
-    doubt = 2 * (gaps - dropped).std().nan_to_num(math.inf).item() / len(gaps) ** 0.5
+    doubt = 2 * (gaps - dropped).std(correction=0).item() / len(gaps) ** 0.5
     rest = max(rest - min(half, doubt), 0)
     stiff = convolution.gap(steps, 2 * steps)
     if stiff > rest:
@@ -141,13 +142,8 @@ def _apportion(steps: int, gaps: PerPath, dropped: PerPath, convolution: Convolu
     return Terms(2 * half * steps, 3 * (rest - stiff) * steps**2, convolution)
 
 
-@torch.no_grad()
-def terms(run: Settings, levels: list[int]) -> Terms | None:
-    """The terms near the ascending step counts `levels`, or None if the scheme is exact."""
-    paths = run.paths if len(run.paths) >= _MOST_PATHS else range(_MOST_PATHS)
-    run = dataclasses.replace(run, paths=paths, seed=0, place=run.place.setup, compile=False)
-    steps = _pilot_steps(run, levels)
-    split = min(_INSTANT * levels[-1], MOST_STEPS // 2) // steps
+def _measure(run: Settings, steps: int, finest: int) -> Terms | None:
+    split = min(_INSTANT * finest, MOST_STEPS // 2) // steps
     pilot, finer = _Marcher(run, steps), _Marcher(run, 2 * steps)
     instant, halves = _Marcher(run, split * steps), _Marcher(run, 2 * split * steps)
     eigenvalues, h = pilot.integrator.equation.eigenvalues, instant.run.h
@@ -171,3 +167,15 @@ def terms(run: Settings, levels: list[int]) -> Terms | None:
     intensity = (torch.stack(weights).softmax(0) * torch.stack(intensities)).sum(0)
     convolution = Convolution(run, eigenvalues, intensity)
     return _apportion(steps, gaps, (kicked - y).square().sum(1), convolution)
+
+
+@torch.no_grad()
+def terms(run: Settings, levels: list[int]) -> Terms | None:
+    """The terms near the ascending step counts `levels`, or None if the scheme is exact."""
+    run = dataclasses.replace(run, place=run.place.setup, compile=False)
+    try:
+        standard = dataclasses.replace(run, paths=range(_MOST_PATHS), seed=0)
+        return _measure(standard, _pilot_steps(standard, levels), levels[-1])
+    except (InputError, NonFiniteError):
+        # The problem may hold values per path, or be unstable with fewer steps.
+        return _measure(run, levels[0], levels[-1])
