@@ -177,3 +177,13 @@ def test_a_reference_of_format_1_serves_a_new_folder(tmp_path, steps_taken):
     shutil.copytree(Path(__file__).parent / "stored" / "format-1" / "cache", tmp_path / "cache")
     format_1_study(output_dir=tmp_path / "new", cache_dir=tmp_path / "cache")
     assert sum(steps_taken) == 7 * (16 + 64)
+
+
+def test_format_1_opens_under_another_default_dtype(tmp_path, steps_taken):
+    shutil.copytree(Path(__file__).parent / "stored" / "format-1", tmp_path, dirs_exist_ok=True)
+    torch.set_default_dtype(torch.float64)
+    try:
+        format_1_study(output_dir=tmp_path / "run", cache_dir=tmp_path / "cache")
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert sum(steps_taken) == 0
