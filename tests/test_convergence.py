@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 from helpers import EULERS, MILSTEIN_TYPES, SCHEMES, equation, final
@@ -83,6 +84,7 @@ def test_noncommuting_noise_warns_and_has_order_one_half(scheme):
     with pytest.warns(ts.SPDEWarning, match="drops to ½"):
         study = ts.convergence_study(problem, scheme, modes=3, **options, **FIXED)
     assert study.orders[0].fitted == pytest.approx(0.5, abs=0.15)
+    assert study.orders[0].expected == 0.5
 
 
 @pytest.mark.parametrize("dimensions", [1, 2, 3])
@@ -112,6 +114,22 @@ def test_noise_modes_alone():
     )
     assert (study.orders[0].against, study.orders[0].expected) == ("noise_modes", pytest.approx(3))
     assert study.orders[0].fitted > 3
+
+
+def test_levels_may_be_arrays_or_ranges():
+    listed, other = (
+        ts.convergence_study(equation(), ts.DFMM(), modes=n, steps=m, paths=4, **FIXED).results
+        for n, m in (([2, 4], [8, 16]), (range(2, 5, 2), 2 ** np.arange(3, 5)))
+    )
+    assert [(r.modes, r.steps, r.error) for r in other] == [
+        (r.modes, r.steps, r.error) for r in listed
+    ]
+
+
+def test_an_exact_scheme_has_no_order():
+    problem = ts.SPDE(ts.Dirichlet(), ts.Laplacian(0.01), initial=1.0)
+    study = ts.convergence_study(problem, EULERS[0], modes=4, steps=[2, 4], paths=2, **FIXED)
+    assert study.results[0].error < 1e-14 and math.isnan(study.orders[0].fitted)
 
 
 def test_a_coarse_reference_warns():

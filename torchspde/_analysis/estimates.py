@@ -15,7 +15,7 @@ from .._solver.settings import Settings
 from .._types import Auto, Quadrature, Size
 from .mode_errors import ModeErrors, mode_errors
 from .norms import solution_size
-from .reruns import Reruns, extent, uncompiled_seconds
+from .reruns import Reruns, extent, path_counts, uncompiled_seconds
 from .step_error import StepError, step_error
 
 # The share of a run's modelled time for its estimate. The model may be off by half.
@@ -24,6 +24,15 @@ _LEAST_SECONDS = 3.0
 # An error above this share of the solution leaves the solution unresolved.
 _UNRESOLVED = 0.5
 _SIZES = ("steps", "modes", "noise_modes")
+NO_LIMIT = (
+    "The solution does not converge as the modes grow: each doubling adds as much as the last, so "
+    "results depend on the cut-off. Smoother noise has a limit; white noise under a Laplacian has "
+    "one in 1D only."
+)
+PARTING = (
+    "A few paths part from their finer twins while the rest stay close, as near a threshold. Such "
+    "rare paths decide the mean square, so it is uncertain: trust statistics, not single paths."
+)
 
 
 def _figure(error: float) -> str:
@@ -110,15 +119,27 @@ class Survey:
     @classmethod
     @torch.no_grad()
     def of(
-        cls, run: Settings, seconds: float, paths: int | None = None, initial: Initial | None = None
+        cls,
+        run: Settings,
+        seconds: float,
+        counts: tuple[int, ...] | None = None,
+        initial: Initial | None = None,
+        overrun: float = 0.5,
     ) -> "Survey":
-        """Spend about `seconds`, as a model counts them, so that the result repeats."""
+        """Spend about `seconds`, as a model counts them, so that the result repeats.
+
+        If reruns fail, others may take `overrun` times as long again, or a few seconds.
+        """
         if run.place.device.type == "meta":
             raise InputError("device=meta holds no values to estimate errors from. Use cpu.")
-        reruns = Reruns(run, paths, initial)
-        time = step_error(reruns, 0.45 * seconds, spare=min(2 * seconds, 0.1 * seconds + 6))
-        steady, model = (run.steps, None) if time is None else (time.steady, time.model)
-        return cls(run, time, mode_errors(reruns, 0.55 * seconds, steady, model))
+        most = seconds + max(overrun * seconds, 6.0)
+        reruns = Reruns(run, counts or path_counts(run), initial, most)
+        time = step_error(reruns, 0.45 * seconds)
+        return cls(run, time, mode_errors(reruns, 0.55 * seconds, time))
+
+    @property
+    def blows_up(self) -> bool:
+        return self.time is not None and self.time.stable >= 1.8 * self.run.steps
 
     @property
     def reach(self) -> float:
@@ -127,17 +148,44 @@ class Survey:
         modes = extent(self.run.modes) / extent(self.space.finest) if self.space else 1.0
         return math.log2(max(steps, modes, 1))
 
+    @property
+    def stalled(self) -> list[str]:
+        """The sizes whose error matters, and did not fall in the reruns."""
+        time, space, names = self.time, self.space, []
+        if (
+            time
+            and not time.falls
+            and not (space and time.curve(self.run.steps) < 0.3 * space.both)
+        ):
+            names.append("steps")
+        if (
+            space
+            and not space.falls
+            and not (time and space.both < 0.3 * time.curve(self.run.steps))
+        ):
+            names.append("modes")
+        return names
+
+    @property
+    def parting(self) -> float:
+        """The smallest typical error at which a few paths were seen to go another way."""
+        return min((part.parting for part in (self.time, self.space) if part), default=math.inf)
+
     def estimate(self) -> ErrorEstimate:
         run, time, space = self.run, self.time, self.space
         steps = modes = noise_modes = both = norm = math.nan
         if time is not None:
-            steps = math.inf if time.unstable else float(time.curve(run.steps))
+            steps = math.inf if self.blows_up else float(time.curve(run.steps))
             steps, norm = (
                 math.hypot(steps, time.rounding),
                 solution_size(run.problem._box, time.final),
             )
         if space is not None:
-            modes, noise_modes, both, norm = space.modes, space.noise_modes, space.both, space.size
+            modes, noise_modes, both = space.modes, space.noise_modes, space.both
+            coarse = time is not None and extent(space.finest) < extent(
+                time.final.shape[-len(run.modes) :]
+            )
+            norm = norm if coarse else space.size
         elif run.noise_modes == run.problem._finite_noise_modes():
             noise_modes = 0.0
         known = [error for error in (steps, both) if not math.isnan(error)]
@@ -146,34 +194,27 @@ class Survey:
         return ErrorEstimate(*figures, plain.converges, self._doubts(plain), self._notes(plain))
 
     def _doubts(self, found: ErrorEstimate) -> tuple[str, ...]:
-        run, time, space, doubts = self.run, self.time, self.space, []
+        run, time, doubts = self.run, self.time, []
         if not found.converges:
-            doubts.append(
-                "The solution does not converge as the modes grow: each doubling adds as much as "
-                "the last, so results depend on the cut-off. Smoother noise has a limit; white "
-                "noise under a Laplacian has one in 1D only."
-            )
+            doubts.append(NO_LIMIT)
         if time is None:
             doubts.append(
                 "The error from steps could not be estimated: the reruns that were affordable "
                 "turned non-finite. Raise steps, or use tamed=True for a superlinear drift."
             )
-        elif time.unstable:
+        elif self.blows_up:
             doubts.append(f"The solution is unresolved: some paths blow up at steps={run.steps}.")
-        if unknown := [name for name in _SIZES[1:] if math.isnan(getattr(found, name))]:
+        unknown = [name for name in _SIZES[1:] if math.isnan(getattr(found, name))]
+        if unknown and time is not None:
             doubts.append(
                 f"The error from {' and '.join(unknown)} could not be estimated, and the total "
-                "leaves it out: the problem fails at other sizes, as a function of one size does."
+                "leaves it out: reruns at other sizes failed, as a function of one size does."
             )
-        stalls = [
-            time and not time.falls and found.steps > 0.3 * found.total,
-            space and not space.falls,
-        ]
-        stalled = " or ".join(name for name, stall in zip(_SIZES, stalls, strict=False) if stall)
+        stalled = " or ".join(self.stalled)
         if stalled and found.converges and self.reach > 0:
             doubts.append(
-                f"The solution may be unresolved: coarser reruns do not settle as {stalled} grow, "
-                "and the figures are theirs. ts.estimate_errors spends more, and may tell."
+                "The solution may be unresolved or chaotic: coarser reruns do not settle as "
+                f"{stalled} grow, and these figures are theirs. Compare with a finer run."
             )
         elif stalled and found.converges:
             doubts.append(
@@ -181,6 +222,9 @@ class Survey:
                 "closer. If they part because the equation is chaotic, only statistics, or a "
                 "shorter t_final, can be trusted."
             )
+        own = [(time, found.steps), (self.space, self.space.both if self.space else 0.0)]
+        if not doubts and any(p and max(p.parting, 0.3 * found.total) < e for p, e in own):
+            doubts.append(PARTING)
         if not doubts and found.relative > _UNRESOLVED:
             doubts.append(
                 f"The solution is unresolved: its error is about {found.relative:.0%} of its size. "
@@ -197,20 +241,20 @@ class Survey:
         return tuple(notes)
 
 
-def affordable_seconds(run: Settings, batch: int | None = None) -> float:
+def affordable_seconds(
+    run: Settings, batch: int | None = None, least: float = _LEAST_SECONDS
+) -> float:
     """What an estimate may add to `run`, if its paths are solved `batch` at a time."""
     batch = batch or len(run.paths)
     seconds = uncompiled_seconds(run, batch) * len(run.paths) / batch
     if run.compile is not False:
         seconds = min(seconds, run.expected_seconds + 10)
-    return max(_SHARE * seconds, _LEAST_SECONDS)
+    return max(_SHARE * seconds, least)
 
 
-def thorough_seconds(run: Settings, paths: int | None) -> float:
-    """Enough for reruns that are finer than `run`."""
-    return max(
-        24 * uncompiled_seconds(run, paths or (8 if run.size < 2**10 else 2)), _LEAST_SECONDS
-    )
+def thorough_seconds(run: Settings, paths: int) -> float:
+    """Enough for reruns of `paths` paths that are finer than `run`."""
+    return max(24 * uncompiled_seconds(run, paths), _LEAST_SECONDS)
 
 
 def estimate_for_run(run: Settings) -> ErrorEstimate:
@@ -239,15 +283,15 @@ def estimate_errors(
 
     Args:
         paths: how many to rerun. The default is up to 64, and fewer where they are costly.
-        compile: True counts as "auto", since the reruns have many shapes.
+        compile: unless False, reruns of a minute or more may be compiled.
     """
     count = 1 if paths is None else paths
     where = (count, seed, quadrature, None, dtype, device, compile)
     run = Settings.check(problem, scheme, modes, noise_modes, steps, *where)
     run.require_memory(len(run.paths))
-    fixed = None if paths is None else len(run.paths)
+    counts = path_counts(run) if paths is None else (len(run.paths),)
     start = None if initial is None else as_initial(initial)
-    found = Survey.of(run, thorough_seconds(run, fixed), fixed, start).estimate()
+    found = Survey.of(run, thorough_seconds(run, counts[-1]), counts, start, overrun=2.0).estimate()
     if not found.resolved:
         warn(" ".join(found.doubts))
     return found

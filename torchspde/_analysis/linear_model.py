@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from .._bases.box import Box
-from .._errors import NonFiniteError
+from .._functions import Call
 from .._module import Placement, placed
 from .._noise.wiener import QWiener, ScalarWiener
 from .._solver.settings import Settings
@@ -49,7 +49,9 @@ def _variances(noise: QWiener, box: Box, numbers: Sequence[np.ndarray]) -> np.nd
         k2 = _squared_wavenumbers(noise._box(box), numbers)
         values = placed(source, _CPU)(k2, box.dimensions)
     else:
-        values = placed(source, _CPU)(*torch.meshgrid([_CPU(j) for j in numbers], indexing="ij"))
+        form = ("j",) if box.dimensions == 1 else ("j1", "j2", "j3")[: box.dimensions]
+        mesh = torch.meshgrid([_CPU(j) for j in numbers], indexing="ij")
+        values = Call("QWiener: eigenvalues", placed(source, _CPU), form)(*mesh)
     return np.broadcast_to(_CPU(values).numpy(), shape)
 
 
@@ -97,7 +99,7 @@ class LinearModel:
             part, modes = cls(run), tuple(states.shape[-len(run.modes) :])
             modes = within(modes, run.problem._finite_noise_modes())
             power = reruns.noise_power(states, modes).numpy()
-        except (*UNFIT, NonFiniteError):
+        except UNFIT:
             return None
         trace = (part._noise * part._inside(modes)).reshape(len(power), -1).sum(1)
         strength = np.where(trace > 0, power / np.where(trace > 0, trace, 1.0), 1.0)
@@ -142,7 +144,7 @@ class LinearModel:
         # Growing modes are few, and the drift decides what becomes of them.
         return noise[noise > 0], np.minimum(self._rates[noise > 0], 0.0)
 
-    def step_errors(self, modes: Shape, steps: Sequence[float]) -> Annotated[np.ndarray, "steps"]:
+    def step_errors(self, modes: Shape, steps: np.ndarray) -> Annotated[np.ndarray, "steps"]:
         """The scheme's error in `modes`, against the exact solution in those modes."""
         (noise, rates), errors = self._driven(modes), []
         exact = self._t_final * _phi(2 * rates * self._t_final)

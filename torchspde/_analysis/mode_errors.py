@@ -14,9 +14,10 @@ import numpy as np
 from .._bases import series
 from .._types import Shape
 from .linear_model import LinearModel
-from .norms import Final, difference, rms, solution_size
+from .norms import Final, difference, rms, sampling_error, solution_size
 from .reruns import UNFIT, Reruns, Undamped, extent, scaled, uncompiled_seconds, within
-from .trends import Curve, Trend
+from .step_error import StepError
+from .trends import Curve, Trend, parting
 
 _FURTHER = np.array([*np.arange(0, 4, 0.25), *range(4, 21)])
 # Where it is cheap, look this far whatever the run's size: a few modes may see nothing at all.
@@ -57,6 +58,8 @@ class ModeErrors:
     by_noise: Curve
     finest: Shape
     falls: bool
+    scatter: float
+    parting: float
 
 
 def _sizes(reruns: Reruns, doublings: int, held: str | None) -> tuple[Shape, Shape]:
@@ -84,15 +87,18 @@ def _cost(reruns: Reruns, plan: _Staircase) -> float:
     return total
 
 
-def _staircases(reruns: Reruns, seconds: float, steady: int) -> Iterator[_Staircase]:
+def _staircases(reruns: Reruns, seconds: float, steady: int, stable: int) -> Iterator[_Staircase]:
     """Staircases that fit in `seconds`: the best, and then others for when that one fails."""
-    run, few = reruns.run, reruns.fewest_paths()
+    run, few = reruns.run, reruns.counts[-1]
     far = math.ceil(math.log2(max(_FAR[len(run.modes)] / extent(run.modes), 4)))
 
     def filled(steps: int, held: str | None = None) -> _Staircase:
         plan = _Staircase(few, steps, far, held)
-        while max(run.modes) * 2.0**plan.doublings > 4 and _cost(reruns, plan) > seconds:
-            plan = plan._replace(doublings=plan.doublings - 1)
+        while max(run.modes) * 2.0**plan.doublings > 4 and (cost := _cost(reruns, plan)) > seconds:
+            lower = plan._replace(doublings=plan.doublings - 1)
+            if plan.doublings <= 1 and _cost(reruns, lower) > 0.85 * cost:
+                break
+            plan = lower
         # Near the run's own sizes, more paths are worth more than further levels.
         for paths in reruns.counts[::-1]:
             for doublings in range(plan.doublings, min(plan.doublings, 2) - 1, -1):
@@ -105,10 +111,14 @@ def _staircases(reruns: Reruns, seconds: float, steady: int) -> Iterator[_Stairc
         return plan
 
     steps = max(steady, 32)
-    while steps > 32 and steps > run.steps / 8 and filled(steps).doublings < 0:
+    while steps >= 2 * max(stable, 8):
+        plan = filled(steps)
+        high_enough = steps < 64 or plan.doublings >= (steps > run.steps / 4)
+        if high_enough and _cost(reruns, plan) <= seconds:
+            break
         steps //= 2
     yield filled(steps)
-    yield filled(max(4 * steps, min(run.steps, 16 * steps)))
+    yield filled(max(2 * steps, min(run.steps, 8 * steps)))
     yield from (filled(steps, held) for held in ("noise_modes", "modes"))
 
 
@@ -117,13 +127,26 @@ class _Climb:
         self._reruns, self.plan = reruns, plan
         self._solved: dict[tuple[Shape, Shape, int], Final | None] = {}
         self.stairs: list[_Stair] = []
-        for doublings in range(_lowest(reruns, plan.doublings), plan.doublings + 1):
-            if (stair := self._next(*_sizes(reruns, doublings, plan.held))) is not None:
-                self.stairs.append(stair)
-            elif len(self.stairs) >= 3:
+        for doublings in range(_lowest(reruns, plan.doublings), plan.doublings + 3):
+            # Too few modes may blow up for want of the damped ones. Then go past the planned top.
+            if doublings > plan.doublings and not (
+                0 < len(self.stairs) < 3 and self._affords(doublings)
+            ):
                 break
-            else:
+            stair = self._next(*_sizes(reruns, doublings, plan.held))
+            if stair is None and len(self.stairs) >= 3:
+                break
+            if stair is None:
                 self.stairs = []
+            elif self.stairs and rms(self.stairs[-1].final) > 1e3 * rms(stair.final):
+                self.stairs = [stair._replace(by_modes=None, by_noise=None)]
+            else:
+                self.stairs.append(stair)
+
+    def _affords(self, doublings: int) -> bool:
+        plan = self.plan._replace(doublings=doublings)
+        more = _cost(self._reruns, plan) - 0.5 * _cost(self._reruns, self.plan)
+        return more <= self._reruns.seconds_left
 
     def solve(self, modes: Shape, noise_modes: Shape, refined: int = 1) -> Final | None:
         reruns, key = self._reruns, (modes, noise_modes, refined * self.plan.steps)
@@ -230,16 +253,18 @@ def _measure(reruns: Reruns, climb: _Climb, model: LinearModel | None) -> ModeEr
     past_n, past_k = float(by_modes(n)), 0.0 if whole else float(by_noise(k))
     unheard = float(by_noise(n)) if run.problem.diffusion.pointwise else 0.0
     own, wide = climb.solve(modes, noise_modes), climb.solve(top.modes, noise_modes)
+    scatter = sampling_error(in_modes[-1] + in_noise[-1])
     if own is None or wide is None:
-        in_n = in_k = in_both = math.inf
+        in_n = in_k = in_both = math.nan
     else:
         limit = top.final + in_modes[-1] * (trend.ahead if modes != top.modes else 0.0)
         past_n = math.sqrt(max(past_n**2 - rms(limit - top.final) ** 2, 0))
         felt = _cut(wide + limit - top.final, modes) - own
         in_n = math.hypot(rms(difference(limit, _cut(limit, modes))), rms(felt))
         in_k, in_both = rms(top.final - wide), rms(difference(limit, own))
+        scatter = sampling_error(difference(limit, own)) if in_both else scatter
     both = math.hypot(in_both, past_n, max(past_k, unheard))
-    errors = [math.hypot(in_n, past_n, unheard), math.hypot(in_k, past_k), both]
+    in_n, in_k = math.hypot(in_n, past_n, unheard), math.hypot(in_k, past_k)
 
     stalled = [
         change[-1]
@@ -248,22 +273,32 @@ def _measure(reruns: Reruns, climb: _Climb, model: LinearModel | None) -> ModeEr
     ]
     beyond = sizes[-1] >= 4 * extent(run.modes)
     if beyond and any(_in_new_modes(change, stairs[-2].modes) for change in stalled):
-        errors = [math.inf, errors[1] if noise_falls else math.inf, math.inf]
-    if held is not None and not (held == "noise_modes" and whole):
-        errors[("modes", "noise_modes").index(held)] = math.nan
+        in_n, in_k, both = math.inf, in_k if noise_falls else math.inf, math.inf
     unseen = noise_rest[0] if math.isfinite(noise_rest[0]) else 0.0
     size = math.hypot(solution_size(run.problem._box, top.final), unseen)
-    return ModeErrors(*errors, size, by_modes, by_noise, top.modes, not stalled)  # type: ignore[call-arg, arg-type]
+    return ModeErrors(
+        modes=math.nan if held == "modes" else in_n,
+        noise_modes=math.nan if held == "noise_modes" and not whole else in_k,
+        both=both,
+        size=size,
+        by_modes=by_modes,
+        by_noise=by_noise,
+        finest=top.modes,
+        falls=not stalled,
+        scatter=scatter,
+        parting=parting([*in_modes, *in_noise], top.final),
+    )
 
 
-def mode_errors(
-    reruns: Reruns, seconds: float, steady: int, model: LinearModel | None
-) -> ModeErrors | None:
-    """None if the problem can be solved at no three sizes. `steady` steps are known to do."""
-    best = None
-    for plan in _staircases(reruns, seconds, steady):
+def mode_errors(reruns: Reruns, seconds: float, time: StepError | None) -> ModeErrors | None:
+    """None if the problem can be solved at no three sizes."""
+    steps = (reruns.run.steps,) * 2 if time is None else (time.steady, time.stable)
+    best, seconds = None, min(seconds, reruns.seconds_left)
+    for plan in _staircases(reruns, seconds, *steps):
         if best is not None and plan.held:
             break
+        if _cost(reruns, plan) > max(reruns.seconds_left, 1.0):
+            continue
         climb = _Climb(reruns, plan)
         if len(climb.stairs) < 3:
             continue
@@ -272,4 +307,4 @@ def mode_errors(
         enough = _sizes(reruns, min(plan.doublings, 1), plan.held)
         if climb.stairs[-1][:2] >= enough:
             break
-    return None if best is None else _measure(reruns, best, model)
+    return None if best is None else _measure(reruns, best, None if time is None else time.model)

@@ -42,6 +42,14 @@ def rms(final: Final) -> float:
     return math.sqrt(inner(final, final))
 
 
+def sampling_error(final: Final) -> float:
+    """The standard error of `rms`, relative to it."""
+    squares = final.flatten(1).square().sum(1)
+    if len(final) < 2 or not squares.any():
+        return 0.0
+    return (squares / squares.mean()).std().item() / (2 * math.sqrt(len(final)))
+
+
 def solution_size(box: Box, final: Final) -> float:
     """The root-mean-square L² norm, with the line between nonzero Dirichlet values."""
     length, count = box.axes[0].length, 2 * min(final.shape[-1], 256) + 64

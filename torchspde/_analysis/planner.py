@@ -1,30 +1,27 @@
 """N, K and M for a cost budget or a target error."""
 
 import bisect
-import itertools
-import math
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
-
-import numpy as np
 
 from .. import _validate, theory
 from .._errors import InputError
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
-from .._solver.settings import step_evaluations
+from .._solver.settings import Settings
 from .._types import Size
-from .pilot import Pilot
+from .estimates import Survey
+from .reruns import extent
+from .search import cheapest_run, step_cost, survey_for_planning
 
-# Midway, in ratio, between the target and half of it.
-_AIM = 0.72
-_SIZES = np.unique(np.geomspace(1, 2**16, 129).round().astype(int))
-_STEPS = np.unique(np.geomspace(1, 2**32, 513).round().astype(np.int64))
+_FIRST_MODES = {1: 16, 2: 16, 3: 8}
+_FIRST_STEPS = 128
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`cost` is per path. `error` is the predicted H-norm error, for a target error only."""
+    """`cost` is per path. `error` is the estimated H-norm error, for a target error only."""
 
     modes: int
     noise_modes: Size
@@ -39,23 +36,43 @@ class Plan:
         return {"modes": self.modes, "noise_modes": self.noise_modes, "steps": self.steps}
 
 
+def _first_survey(
+    problem: SPDE, scheme: Stepper, paths: int, seed: int, options: dict[str, Any]
+) -> Survey:
+    modes = _FIRST_MODES[problem._box.dimensions]
+    run = Settings.check(problem, scheme, modes, None, _FIRST_STEPS, paths, seed, **options)
+    return survey_for_planning(run)
+
+
+def _observed_rates(survey: Survey) -> theory.Rates:
+    """The slopes over the two doublings that end at the survey's sizes."""
+    run, time, space = survey.run, survey.time, survey.space
+    assert time is not None and space is not None
+    n, k, m = (
+        max(extent(run.modes), 4),
+        max(extent(run.noise_modes), 4),
+        max(run.steps, 4 * time.stable, 4),
+    )
+    in_space = (
+        space.by_modes.joined(space.by_noise) if run.problem.diffusion.pointwise else space.by_modes
+    )
+    slopes = in_space.rate(n / 4, n), space.by_noise.rate(k / 4, k), time.curve.rate(m / 4, m)
+    rates = theory.Rates(*(Fraction(max(slope, 0.1)).limit_denominator(100) for slope in slopes))
+    return rates._replace(noise=None) if run.problem._finite_noise_modes() else rates
+
+
 def estimate_rates(
     problem: SPDE, scheme: Stepper, *, paths: int = 64, seed: int = 0, **options: Any
 ) -> theory.Rates:
-    """The error's rates in N, K and M, from a pilot run. `options` go to the solver."""
+    """The error's rates in N, K and M, as short runs show them. `options` go to the solver."""
     check_scheme(scheme, problem)
-    return Pilot(problem, scheme, paths, seed, **options).rates
-
-
-def _step_cost(problem: SPDE, scheme: Stepper, modes: int, noise_modes: Size) -> int:
-    shapes = (_validate.shape("size", n, problem._box.dimensions) for n in (modes, noise_modes))
-    return step_evaluations(problem, scheme, *(problem.fields * math.prod(s) for s in shapes)).total
+    return _observed_rates(_first_survey(problem, scheme, paths, seed, options))
 
 
 def _for_budget(problem: SPDE, scheme: Stepper, budget: float, rates: theory.Rates) -> Plan:
     def per_step(modes: int) -> tuple[Size, int]:
         noise_modes = theory.resolution(problem, scheme, modes, rates).noise_modes
-        return noise_modes, _step_cost(problem, scheme, modes, noise_modes)
+        return noise_modes, step_cost(problem, scheme, modes, noise_modes)
 
     def cost(modes: int) -> float:
         return per_step(modes)[1] * modes ** float(rates.space / rates.time)
@@ -70,27 +87,12 @@ def _for_budget(problem: SPDE, scheme: Stepper, budget: float, rates: theory.Rat
     return Plan(modes, noise_modes, steps, each * steps, None, rates)
 
 
-def _for_error(pilot: Pilot, target: float, rates: theory.Rates) -> Plan:
-    problem, scheme, overlap = pilot.fine.problem, pilot.fine.scheme, pilot.overlap()
-    space = zip(_SIZES.tolist(), pilot.space.predict(_SIZES, rates.space), strict=True)
-    noise: Any = [(theory.resolution(problem, scheme, 1, rates).noise_modes, 0.0)]
-    if pilot.noise is not None and rates.noise is not None:
-        noise = list(zip(_SIZES.tolist(), pilot.noise.predict(_SIZES, rates.noise), strict=True))
-    # The worst error from each size on, so that a lucky coarse level is not trusted.
-    time = np.maximum.accumulate(pilot.time.predict(_STEPS, rates.time)[::-1])[::-1]
-    plans = []
-    for (modes, in_space), (noise_modes, in_noise) in itertools.product(space, noise):
-        left = (_AIM * target / overlap) ** 2 - in_space**2 - in_noise**2
-        if left > time[-1] ** 2:
-            index = int(np.argmax(time**2 <= left))
-            steps, error = int(_STEPS[index]), overlap * math.hypot(in_space, in_noise, time[index])
-            cost = steps * _step_cost(problem, scheme, modes, noise_modes)
-            plans.append(Plan(modes, noise_modes, steps, cost, error, rates))
-    if not plans:
-        raise InputError(
-            f"error={target:g} is out of reach of {scheme!r} here: ask for a larger one."
-        )
-    return min(plans, key=lambda found: found.cost)
+def _for_error(first: Survey, target: float, known: theory.Rates | None) -> Plan:
+    survey = cheapest_run(first, target)
+    run = survey.run
+    noise_modes = run.noise_modes[0] if len(set(run.noise_modes)) == 1 else run.noise_modes
+    error, rates = survey.estimate().total, known or _observed_rates(survey)
+    return Plan(run.modes[0], noise_modes, run.steps, run.evaluations.total, error, rates)
 
 
 def plan(
@@ -105,8 +107,9 @@ def plan(
 ) -> Plan:
     """The resolution for a `budget` in evaluations per path, or for a target H-norm `error`.
 
-    A target error, or a problem with no regularity, takes a pilot run of `paths` paths.
-    `options` (quadrature, dtype, device, compile) go to that run.
+    A target error is checked as by `estimate_errors` at the sizes returned, or else refused.
+    That, or a problem with no regularity, takes runs of up to `paths` paths. `options`
+    (quadrature, dtype, device, compile) go to those runs.
     """
     check_scheme(scheme, problem)
     if (budget is None) == (error is None):
@@ -117,5 +120,4 @@ def plan(
         rates = known or estimate_rates(problem, scheme, paths=paths, seed=seed, **options)
         return _for_budget(problem, scheme, budget, rates)
     target = _validate.positive("error", error)
-    pilot = Pilot(problem, scheme, paths, seed, **options)
-    return _for_error(pilot, target, known or pilot.rates)
+    return _for_error(_first_survey(problem, scheme, paths, seed, options), target, known)

@@ -103,9 +103,11 @@ def too_coarse(reference: Settings, runs: Sequence[Settings]) -> str | None:
     return None
 
 
-def warn_if_coarse(pairs: Sequence[tuple[Settings, Sequence[Settings]]]) -> None:
+def warn_if_coarse(pairs: Sequence[tuple[Settings, Sequence[Settings]]]) -> bool:
+    """Before any work, where the sizes alone show it. Returns whether it warned."""
     if reason := next(filter(None, (too_coarse(*pair) for pair in pairs)), None):
         warn(reason)
+    return reason is not None
 
 
 def exact_solution(runs: Sequence[Settings]) -> Final:

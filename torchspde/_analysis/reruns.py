@@ -19,8 +19,9 @@ from .._types import PerMode, Shape, Vector
 from .norms import Final
 
 # What a user's function raises at a size or a dtype that it was not written for.
-UNFIT = (ValueError, RuntimeError, IndexError, TypeError, AssertionError)
-_PATH_COUNTS = (64, 32, 16, 8, 4, 2, 1)
+UNFIT = (ValueError, RuntimeError, LookupError, ArithmeticError, TypeError, AssertionError)
+# Each rerun has a shape of its own, and only a long one repays compiling for it.
+_COMPILE_FROM_SECONDS = 60.0
 
 
 class Undamped(Stepper):
@@ -45,7 +46,7 @@ class _NoiseAlone(Stepper):
 
 
 def uncompiled_seconds(run: Settings, paths: int) -> float:
-    """A model of the time for `paths` paths. Reruns are short, and seldom repay compiling."""
+    """A model of the time for `paths` paths."""
     effort = 1.0 if run.scheme.order < 1 else 1.7
     call = 1.2e-4 * run.problem.fields**0.5 if run.uses_grid else 3e-5
     numbers = run.narrow * (2.5e-8 if run.uses_grid else 6e-9) + 4e-9 * (run.width - run.narrow)
@@ -66,25 +67,39 @@ def extent(shape: Shape) -> float:
     return math.prod(shape) ** (1 / len(shape))
 
 
+def path_counts(run: Settings, most: int = 64, least: int = 8) -> tuple[int, ...]:
+    """From `most` paths down to `least`, or fewer where one path is an average over many modes."""
+    least = min(most, max(1, least // (1 if run.size < 2**10 else 4 if run.size < 2**14 else 8)))
+    return tuple(most >> k for k in range(most.bit_length()) if most >> k >= least)
+
+
 class Reruns:
     """Solves in double precision where the problem allows it, so that rounding hides no rate.
 
-    `paths` fixes the number of paths. Without it, each measurement takes as many as it can afford.
+    Each measurement takes the first of the path `counts` that it can afford, or else the last.
+    `seconds_left` counts down by the cost model.
     """
 
-    def __init__(self, run: Settings, paths: int | None, initial: Initial | None = None) -> None:
-        self.own, self._initial = run, initial
-        self.run = dataclasses.replace(run, compile=run.compile and "auto")
-        self.counts = _PATH_COUNTS if paths is None else (paths,)
-        if len(run.paths) < self.counts[0]:
-            first = min(run.paths.start, 2**31 - self.counts[0])
-            # An initial value may be given path by path, and then there are no others.
-            if not self._adopt(paths=range(first, first + self.counts[0])):
-                self.counts = tuple(min(count, len(run.paths)) for count in self.counts)
+    def __init__(
+        self,
+        run: Settings,
+        counts: tuple[int, ...],
+        initial: Initial | None = None,
+        seconds: float = math.inf,
+    ) -> None:
+        self.own, self.counts, self.seconds_left = run, counts, seconds
+        self.run = dataclasses.replace(run, compile=False)
+        self._initial = initial
+        first = min(run.paths.start, 2**31 - counts[0])
+        # An initial value or a parameter may be given path by path, and then there are no others.
+        if len(run.paths) >= counts[0] or not self._adopt(paths=range(first, first + counts[0])):
+            some = tuple(min(count, len(run.paths)) for count in counts)
+            self.counts = some if self._adopt() else (len(run.paths),)
         if run.place.dtype != torch.float64:
             self._adopt(place=run.place.setup)
 
     def _adopt(self, **changes: Any) -> bool:
+        """Make these changes if the problem can then be solved a few paths at a time."""
         changed = dataclasses.replace(self.run, **changes)
         try:
             Integrator(changed, initial=self._initial, workload=1, advise=False)
@@ -97,19 +112,20 @@ class Reruns:
         run = dataclasses.replace(self.run, **changes)
         return dataclasses.replace(run, save_every=run.steps)
 
-    def fewest_paths(self) -> int:
-        """One path of many modes is already an average."""
-        least = 8 if self.run.size < 2**10 else 2 if self.run.size < 2**14 else 1
-        return min((count for count in self.counts if count >= least), default=self.counts[0])
-
     def solve(self, run: Settings, paths: int) -> Final | None:
         """The final coefficients, or None if a path blew up."""
         run.require_memory(paths)
-        integrator = Integrator(run, initial=self._initial, workload=paths, advise=False)
+        whole, cost = paths == len(run.paths), uncompiled_seconds(run, paths)
+        if cost > _COMPILE_FROM_SECONDS and self.own.compile:
+            run = dataclasses.replace(run, compile="auto")
+        integrator = Integrator(run, None, self._initial, workload=paths, advise=False, whole=whole)
         try:
             history = collect(integrator, np.arange(paths))
-        except NonFiniteError:
+        except NonFiniteError as error:
+            # The solver looks about once a second, and then replays that stretch.
+            self.seconds_left -= min(cost, 1.0) + cost * error.step / run.steps
             return None
+        self.seconds_left -= cost
         final = history[:, -1].unflatten(-1, run.coefficient_shape).double().cpu()
         return final if final.abs().max() < 1e100 else None
 
@@ -127,7 +143,6 @@ class Reruns:
             noise_modes=noise_modes,
             steps=1,
             paths=range(count),
-            compile=False,
         )
         draws = np.random.default_rng(0).choice([-1.0, 1.0], (count, 1, run.noise_size))
         integrator = Integrator(run, run.place(draws), Coefficients(states), advise=False)

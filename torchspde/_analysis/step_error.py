@@ -12,9 +12,9 @@ from .._noise.bridge import MOST_STEPS, odd_part
 from .._operators.diffusion import AdditiveDiffusion
 from .._solver.settings import Settings
 from .linear_model import LinearModel
-from .norms import Final, inner, rms
+from .norms import Final, inner, rms, sampling_error
 from .reruns import UNFIT, Reruns, scaled, uncompiled_seconds, within
-from .trends import Curve, Trend
+from .trends import Curve, Trend, parting
 
 _LEVELS = 6
 _FURTHER = np.arange(0, 34)
@@ -30,18 +30,26 @@ class _Ladder(NamedTuple):
 
 @dataclass(frozen=True)
 class StepError:
-    """`steady` is the fewest steps that gave roughly the right solution, `final` the best one.
-
-    `rounding` is what the run's own dtype adds. `falls` is whether the changes shrink at all.
+    """
+    Attributes:
+        finest, final: the most steps that were run, and their solution.
+        stable: the fewest steps that stayed finite, if fewer did not, and else 0.
+        steady: the fewest steps that gave roughly the right solution.
+        falls: whether the changes shrink at all.
+        rounding: what the run's own dtype adds.
+        scatter: the curve's relative sampling error.
+        parting: the smallest typical change at which a few paths parted.
     """
 
     curve: Curve
     finest: int
-    steady: int
     final: Final
+    stable: int
+    steady: int
     falls: bool
-    unstable: bool
     rounding: float
+    scatter: float
+    parting: float
     model: LinearModel | None
 
 
@@ -58,7 +66,7 @@ def _finest(reruns: Reruns, ladder: _Ladder) -> Settings:
 
 def _ladders(reruns: Reruns, seconds: float) -> Iterator[_Ladder]:
     """Ladders that fit in `seconds`: the best, and then others for when that one fails."""
-    run, few = reruns.run, reruns.fewest_paths()
+    run, few = reruns.run, reruns.counts[-1]
 
     def cost(ladder: _Ladder) -> float:
         return 2 * uncompiled_seconds(_finest(reruns, ladder), ladder.paths)
@@ -92,7 +100,7 @@ def _ladders(reruns: Reruns, seconds: float) -> Iterator[_Ladder]:
 def _step_counts(run: Settings, ladder: _Ladder) -> list[int]:
     """They differ by powers of two. Where the run's steps cannot be halved, a near count is."""
     halvings = (run.steps // odd_part(run.steps)).bit_length() - 1
-    lowest = min(ladder.doublings - _LEVELS + 1, 0)
+    lowest = min(ladder.doublings - _LEVELS + 1, -2)
     if ladder.doublings + halvings >= 3:
         lowest = max(lowest, -halvings)
     lowest = max(lowest, 1 - run.steps.bit_length())
@@ -100,16 +108,16 @@ def _step_counts(run: Settings, ladder: _Ladder) -> list[int]:
     return [first << level for level in range(max(ladder.doublings - lowest + 1, 3))]
 
 
-def _climb(reruns: Reruns, ladder: _Ladder, spare: float) -> dict[int, Final]:
-    """The levels above the last that blew up. While they are too few, `spare` seconds buy more."""
+def _climb(reruns: Reruns, ladder: _Ladder, reserve: float) -> dict[int, Final]:
+    """The levels above the last that blew up. It climbs on for three, but leaves `reserve`."""
     finest, counts = _finest(reruns, ladder), _step_counts(reruns.run, ladder)
     finals: dict[int, Final] = {}
     for steps in (counts[0] << level for level in itertools.count()):
         level = reruns.at(modes=finest.modes, noise_modes=finest.noise_modes, steps=steps)
-        if steps > counts[-1]:
-            spare -= uncompiled_seconds(level, ladder.paths)
-            if len(finals) >= 3 or spare < 0:
-                break
+        if steps > counts[-1] and len(finals) >= 3:
+            break
+        if steps > 8 and uncompiled_seconds(level, ladder.paths) > reruns.seconds_left - reserve:
+            break
         final = reruns.solve(level, ladder.paths)
         if final is None:
             finals = {}
@@ -135,8 +143,10 @@ def _errors(
     rounding = reruns.rounding(levels[-1], counts[-1])
     trend, further = Trend.of(changes, rounding), counts[-1] * 2.0**_FURTHER
     slow = _hidden_half_order(changes, rounding).rest(_FURTHER)
-    rest = np.minimum(np.maximum(trend.rest(_FURTHER), slow), 2 * max(map(rms, levels[-2:])))
-    sizes, falls = np.array([*counts[:-1], *further]), trend.falls
+    # Unrelated solutions are at most this far apart, and rates seen near there mean nothing.
+    apart = math.sqrt(2) * max(map(rms, levels[-2:]))
+    rest = np.minimum(np.maximum(trend.rest(_FURTHER), slow), apart)
+    sizes, falls = np.array([*counts[:-1], *further]), trend.falls and trend.last <= 0.5 * apart
     left_out = np.zeros(len(sizes))
     if model is not None:
         driven = within(finest.modes, finest.noise_modes)
@@ -153,6 +163,8 @@ def _errors(
     ahead = changes[-1] * min(trend.ahead, rest[0] / max(trend.last, rounding))
     gaps = [levels[-1] - level for level in levels[:-1]]
     squares = [max(rms(gap) ** 2 + 2 * inner(gap, ahead), 0) + rest[0] ** 2 for gap in gaps]
+    if not falls:
+        squares = [max(rms(gap), trend.last) ** 2 for gap in gaps]
     return Curve(sizes, np.sqrt(np.array([*squares, *rest**2]) + left_out)), falls
 
 
@@ -168,11 +180,11 @@ def _rounding(reruns: Reruns, ladder: _Ladder, finals: dict[int, Final]) -> floa
     return math.inf if final is None else rms(final - finals[steps]) * max(own.steps / steps, 1)
 
 
-def step_error(reruns: Reruns, seconds: float, spare: float) -> StepError | None:
-    """None if no two levels that `seconds` and `spare` can pay for stay finite."""
+def step_error(reruns: Reruns, seconds: float) -> StepError | None:
+    """None if no two levels that can be paid for stay finite."""
     for ladder in _ladders(reruns, seconds):
         try:
-            finals = _climb(reruns, ladder, spare)
+            finals = _climb(reruns, ladder, reserve=0.7 * seconds)
         except UNFIT:
             if ladder.share == 1:
                 raise
@@ -184,8 +196,19 @@ def step_error(reruns: Reruns, seconds: float, spare: float) -> StepError | None
     best = finals[max(finals)]
     model = LinearModel.fitted(reruns, best)
     curve, falls = _errors(reruns, _finest(reruns, ladder), finals, model)
-    astray = [m for m, final in finals.items() if rms(final - best) > 0.5 * rms(best)]
+    astray = [m for m, final in finals.items() if rms(final - best) > 0.25 * rms(best)]
     steady = min(m for m in finals if m > max(astray, default=0))
-    unstable = ladder.share == 1 and min(finals) > 1.2 * reruns.run.steps
-    rounding = _rounding(reruns, ladder, finals)
-    return StepError(curve, max(finals), steady, best, falls, unstable, rounding, model)
+    stable = min(finals) if min(finals) > _step_counts(reruns.run, ladder)[0] else 0
+    changes = [fine - coarse for coarse, fine in itertools.pairwise(finals.values())]
+    return StepError(
+        curve=curve,
+        finest=max(finals),
+        final=best,
+        stable=stable,
+        steady=steady,
+        falls=falls,
+        rounding=_rounding(reruns, ladder, finals),
+        scatter=sampling_error(changes[-1]),
+        parting=parting(changes, best),
+        model=model,
+    )

@@ -21,7 +21,8 @@ from .._solver.settings import Resolution, Settings
 from .._types import Auto, Quadrature, Size
 from . import fitting, levels
 from . import reference as references
-from .norms import Final, Norm, squared_errors
+from .audit import Audit
+from .norms import Final, Norm, difference, rms, squared_errors
 from .reference import Reference
 from .results import Measurement, Order, Study, as_text, compact
 
@@ -74,7 +75,8 @@ class Design:
         for run in self.runs:
             run.require_memory(len(run.paths), copies=3)
         references.require_shared_paths(self.runs)
-        references.warn_if_coarse(list(zip(self.references, self.series, strict=False)))
+        pairs = list(zip(self.references, self.series, strict=False))
+        self._warned = references.warn_if_coarse(pairs)
 
     def _references(self, wanted: Any) -> list[Settings]:
         if not isinstance(wanted, Reference):
@@ -122,21 +124,27 @@ class Design:
 
         truths = {label: solve(run, job.solve_cached)[0] for label, run in self.distinct.items()}
         exact = None if truths else references.exact_solution(self.levels)
-        results, orders = [], []
+        results, orders, audit = [], [], Audit(self.runs, self._warned)
         for index, runs in enumerate(self.series):
             truth = truths[describe(self.references[index])] if exact is None else exact
-            squares = []
+            squares, distances = [], []
             for run in runs:
                 final, progress = solve(run, job.solve)
                 squares.append(squared_errors(self.problem._box, final, truth, self.norm).numpy())
+                distances.append(rms(difference(truth.double(), final.double())))
                 results.append(_measurement(run, squares[-1], progress))
-            orders.append(self._order(runs, np.stack(squares)))
+            orders.append(self._order(runs, np.stack(squares), rms(truth.double())))
+            if exact is None:
+                audit.check(self.references[index], truth.double(), runs, distances)
+        audit.warn()
         return Study(results, orders, ", ".join(truths) or "the exact solution", self.norm)
 
-    def _order(self, runs: Sequence[Settings], squares: fitting.Squares) -> Order:
+    def _order(self, runs: Sequence[Settings], squares: fitting.Squares, size: float) -> Order:
         against = levels.abscissa(runs)
         sizes = np.array([levels.extent(run, against) for run in runs])
-        fitted, margin = fitting.fit_order(sizes, squares)
+        # An exact scheme leaves only rounding, whose slope is no order.
+        exact = squares.mean(-1, keepdims=True) < (100 * np.finfo(float).eps * size) ** 2
+        fitted, margin = fitting.fit_order(sizes, np.where(exact, 0.0, squares))
         expected = levels.expected_order(runs, self.balanced)
         return Order(
             repr(runs[0].scheme), against, fitted, fitted - margin, fitted + margin, expected
@@ -183,8 +191,8 @@ def convergence_study(
 
     Args:
         modes, noise_modes, steps: a list is refined, and a number is held fixed. K and M that
-            are left out follow N as `ts.theory.resolution` says, or as K = N and M = N² when
-            the problem has no regularity.
+            are left out follow N as `ts.theory.resolution` says for the scheme's nominal order,
+            or as K = N and M = N² when the problem has no regularity.
         reference: "auto" is the exact solution if there is one, and else a fine solution.
         norm: "H" is the L² norm; "grid" sums over each level's collocation points.
         output_dir: gets the results and checkpoints. The same call resumes from there.

@@ -30,11 +30,23 @@ class Curve:
         )
         return np.where(errors < 1e-149, 0.0, np.where(errors > 1e149, np.inf, errors))
 
+    def joined(self, other: "Curve") -> "Curve":
+        """With an independent error that is known at the same sizes."""
+        return Curve(self.sizes, np.hypot(self.errors, other.errors))
+
     def rate(self, low: float, high: float) -> float:
         coarse, fine = float(self(low)), float(self(high))
         if fine == 0 or math.isinf(coarse):
             return STEEPEST if fine == 0 else 0.0
         return min(math.log(coarse / fine) / math.log(high / low), STEEPEST) if coarse else 0.0
+
+
+def parting(changes: Sequence[Final], final: Final) -> float:
+    """The smallest typical change at which a few paths went another way altogether, or inf."""
+    sizes = final.flatten(1).norm(dim=1).clamp(min=max(rms(final), 1e-150))
+    shares = [change.flatten(1).norm(dim=1) / sizes for change in changes]
+    typical = [s.quantile(0.5).item() for s in shares if s.max() > max(0.3, 50 * s.quantile(0.5))]
+    return min(typical) * rms(final) if typical else math.inf
 
 
 @dataclass(frozen=True)
@@ -56,10 +68,13 @@ class Trend:
             return cls(0.0, 2**-STEEPEST, 0.0)
         if len(sizes) == 1:
             return cls(sizes[0], 1.0, 0.0)
-        ratios = np.array(sizes[1:]) / np.maximum(sizes[:-1], rounding)
+        # A mean of roots, so that one wild path does not set the rate.
+        typical = [change.flatten(1).norm(dim=1).sqrt().mean().item() ** 2 for change in changes]
+        ratios = np.array(typical[1:]) / np.maximum(typical[:-1], rounding)
         ratio = float(ratios[-1])
-        if len(ratios) > 1 and 0.8 < ratio / max(ratios[-2], 1e-9) < 1.25:
-            ratio = math.sqrt(ratio * ratios[-2])
+        if len(ratios) > 1 and ratios[-2] > 0:
+            steady, hiccup = 0.8 < ratio / ratios[-2] < 1.25, ratios[-2] < _SLOWEST_RATIO <= ratio
+            ratio = math.sqrt(ratio * ratios[-2]) if steady or hiccup else ratio
         cosine = inner(changes[-1], changes[-2]) / (sizes[-1] * max(sizes[-2], rounding))
         return cls(sizes[-1], max(ratio, 2**-STEEPEST), min(max(cosine, 0.0), 1.0))
 

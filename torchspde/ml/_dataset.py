@@ -138,17 +138,17 @@ class SPDEDataset(Dataset[Batch]):
         `samples` is the number of paths to rerun, by default as many as are affordable.
         """
         run = self._run
-        paths = None if samples is None else _validate.count("samples", samples, most=2**20)
+        counts = None if samples is None else (_validate.count("samples", samples, most=2**20),)
         if not self.vary:
-            return Survey.of(run, affordable_seconds(run), paths).estimate()
-        seconds = max(affordable_seconds(run, batch=1) / _SETTINGS, 1.5)
+            return Survey.of(run, affordable_seconds(run), counts).estimate()
+        seconds = affordable_seconds(run, batch=1, least=6.0) / _SETTINGS
         order = np.random.default_rng(0).permuted(
             np.indices((len(self.vary), _SETTINGS))[1], axis=1
         )
         low, high = torch.tensor(list(self.vary.values()), dtype=torch.float64).T
         settings = low + (high - low) * torch.as_tensor(order.T + 0.5) / _SETTINGS
         runs = (dataclasses.replace(run, problem=self._problem(p)) for p in settings)
-        return pooled([Survey.of(each, seconds, paths).estimate() for each in runs])
+        return pooled([Survey.of(each, seconds, counts).estimate() for each in runs])
 
     def discretization_error(self, samples: int | None = None) -> float:
         """The relative L² error at the final time, from steps, modes and noise modes together.

@@ -21,5 +21,5 @@ def run(config: Config, options: Options, job: Job) -> None:
     rates = (f"{name} {float(rate):.2f}" for name, rate in found.rates._asdict().items() if rate)
     console.say(f"{scheme!r}, with rates in {', '.join(rates)}")
     console.say(" ".join(f"{name}={size}" for name, size in found.sizes.items()))
-    predicted = "" if found.error is None else f", predicted error {found.error:.2e}"
-    console.say(f"cost {found.cost:.3g} per path{predicted}")
+    estimated = "" if found.error is None else f", estimated error {found.error:.2e}"
+    console.say(f"cost {found.cost:.3g} per path{estimated}")
