@@ -190,6 +190,27 @@ def test_a_plan_finds_a_pattern_that_few_modes_cannot_see(brief):
     assert 0.2 < gap.square().sum(1).mean().sqrt() < 0.5
 
 
+def test_a_plan_for_an_excitable_medium_whose_coarse_runs_blow_up(brief):
+    problem = ts.SPDE(
+        ts.Neumann(100.0),
+        ts.Laplacian([1.0, 0.1]),
+        ts.PointwiseDrift(
+            lambda u: (u[0] - u[0] ** 3 / 3 - u[1], 0.04 * (u[0] + 0.7 - 0.8 * u[1]))
+        ),
+        ts.AdditiveDiffusion([0.05, 0.0]),
+        ts.QWiener(ts.spectra.Matern(2.0)),
+        lambda x: (-1.2 + 3 * torch.exp(-(x**2) / 10), -0.62 + 0 * x),
+        t_final=50,
+        fields=2,
+    )
+    with pytest.raises(ts.NonFiniteError):
+        final(problem, EULER, modes=64, steps=16)
+    plan = ts.plan(problem, EULER, error=1.0, paths=4, compile=False)
+    gap = final(problem, EULER, modes=3 * plan.modes, steps=8 * plan.steps, seed=3)
+    gap[..., : plan.modes] -= final(problem, EULER, **plan.sizes, seed=3)
+    assert 0.3 < gap.square().sum((1, 2)).mean().sqrt() < 1.0
+
+
 def test_a_study_warns_when_its_errors_show_a_coarse_reference():
     case = Additive(matern(0.002), 1e-5)
     assert case.errors(EULER, 32, 32, 8)[3] > 0.8 * case.errors(EULER, 8, 8, 8)[3]

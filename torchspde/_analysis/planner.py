@@ -108,8 +108,8 @@ def plan(
     """The resolution for a `budget` in evaluations per path, or for a target H-norm `error`.
 
     A target error is checked as by `estimate_errors` at the sizes returned, or else refused.
-    That, or a problem with no regularity, takes runs of up to `paths` paths. `options`
-    (quadrature, dtype, device, compile) go to those runs.
+    That, or a problem with no regularity, takes runs of about `paths` paths, and more if their
+    errors have heavy tails. `options` (quadrature, dtype, device, compile) go to those runs.
     """
     check_scheme(scheme, problem)
     if (budget is None) == (error is None):

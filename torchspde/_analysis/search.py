@@ -19,6 +19,7 @@ _SIZES = np.unique(np.geomspace(1, 2**16, 129).round().astype(int))
 # Counts that can be halved many times, so that a check can run on the proposal's own noise.
 _STEPS = np.unique([m << k for m in range(1, 16) for k in range(29)])
 _ROUNDS = 7
+_CROWD = 16
 _MOST_SECONDS = 16.0
 # How many doublings past the finest rerun a rate is trusted.
 _MOST_REACH = 10
@@ -29,9 +30,12 @@ def step_cost(problem: SPDE, scheme: Stepper, modes: int, noise_modes: Size) -> 
     return step_evaluations(problem, scheme, *(problem.fields * math.prod(s) for s in shapes)).total
 
 
-def survey_for_planning(run: Settings) -> Survey:
-    """With both errors measured, and more steps than `run` if that is what it takes."""
-    counts = path_counts(run, most=len(run.paths), least=16)
+def survey_for_planning(run: Settings, crowd: int = 1) -> Survey:
+    """With both errors measured, and more steps than `run` if that is what it takes.
+
+    It takes up to `crowd` times the run's paths.
+    """
+    counts = path_counts(run, most=crowd * len(run.paths), least=16 * math.isqrt(crowd))
     for steps in (run.steps, min(16 * run.steps, MOST_STEPS)):
         run = dataclasses.replace(run, steps=steps, save_every=steps)
         seconds = min(thorough_seconds(run, counts[-1]), _MOST_SECONDS)
@@ -44,13 +48,17 @@ def survey_for_planning(run: Settings) -> Survey:
     return survey
 
 
-def _allowed(survey: Survey, target: float) -> float:
-    """The largest estimate that still promises `target`, given its sampling error and reach."""
+def _scatter(survey: Survey) -> float:
+    """The relative sampling error of the total."""
     assert survey.time is not None and survey.space is not None
     found = survey.estimate()
     share = (found.steps / found.total) ** 2 if 0 < found.total < math.inf else 0.5
-    scatter = share * survey.time.scatter + (1 - share) * survey.space.scatter
-    return target / min((1.1 + 2.5 * scatter) * 1.03**survey.reach, 1.8)
+    return share * survey.time.scatter + (1 - share) * survey.space.scatter
+
+
+def _allowed(survey: Survey, target: float) -> float:
+    """The largest estimate that still promises `target`, given its sampling error and reach."""
+    return target / min((1.1 + 2.5 * _scatter(survey)) * 1.03**survey.reach, 1.8)
 
 
 def _resized(run: Settings, modes: int, noise_modes: int, steps: int) -> Settings:
@@ -144,7 +152,7 @@ def _next_run(surveys: list[Survey], goal: float) -> Settings | None:
 
 def cheapest_run(first: Survey, target: float) -> Survey:
     """The survey of the cheapest run that was found to meet `target`."""
-    surveys, goal = [first], target
+    surveys, goal, crowd = [first], target, 1
     while (found := surveys[-1].estimate()).converges:
         if surveys[-1].parting < target and found.norm > target:
             # Where an error ε sends a share ε/‖X‖ of the paths another way, their mean square is
@@ -152,9 +160,13 @@ def cheapest_run(first: Survey, target: float) -> Survey:
             goal = min(goal, target**2 / found.norm)
         if len(surveys) == _ROUNDS or (proposal := _next_run(surveys, goal)) is None:
             break
+        # Gaussian errors scatter by at most 0.71/√paths. Heavy tails need more paths.
+        time = surveys[-1].time
+        if time is not None and _scatter(surveys[-1]) * math.sqrt(len(time.final)) > 1:
+            crowd = _CROWD
         try:
             proposal.require_memory(1)
-            surveys.append(survey_for_planning(proposal))
+            surveys.append(survey_for_planning(proposal, crowd))
         except InputError:
             break
     if not (passed := [survey for survey in surveys if _meets(survey, goal)]):
