@@ -6,7 +6,7 @@ from closed_forms import Additive, Geometric, gaussian, matern, power_law, white
 from helpers import equation, final
 
 import torchspde as ts
-from torchspde._analysis import estimates, reruns
+from torchspde._analysis import estimates, reruns, search
 from torchspde._solver.settings import Settings
 
 EULER, IMPLICIT = ts.ExponentialEuler(), ts.LinearImplicitEuler()
@@ -48,6 +48,7 @@ def assert_near(found, exact, factor):
 def brief(monkeypatch):
     """Shorter reruns, for tests that are not about the defaults."""
     monkeypatch.setattr(estimates, "_LEAST_SECONDS", 0.3)
+    monkeypatch.setattr(search, "_MOST_SECONDS", 1.5)
 
 
 @pytest.mark.parametrize("name", CASES)
