@@ -65,8 +65,9 @@ def test_general(monkeypatch, scheme, table_1):
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=str)
 def test_pointwise(monkeypatch, scheme):
-    per_step = sum(counted(monkeypatch, scheme, pointwise=True))
-    assert per_step <= 4 * N + K or isinstance(scheme, ts.CDFM)
+    of_b = {ts.CDFM: 2 * N + N * K, ts.DFMM: 3 * N, ts.RKS: 2 * N}.get(type(scheme), N)
+    of_slope = N * isinstance(scheme, ts.Milstein)
+    assert counted(monkeypatch, scheme, pointwise=True) == (N, of_b, of_slope, K)
 
 
 def test_a_new_scheme_is_one_small_class():

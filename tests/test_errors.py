@@ -5,13 +5,11 @@ import re
 import subprocess
 import sys
 
-import numpy as np
 import pytest
 import torch
 from helpers import equation, final
 
 import torchspde as ts
-from torchspde import _compile
 
 
 @pytest.mark.parametrize("value", [0, -3, 2.5, "8", True, math.nan])
@@ -74,7 +72,7 @@ def test_a_scheme_that_does_not_apply_names_one_that_does(scheme):
 
 @pytest.mark.parametrize("batch_numbers", [30, 2**16])
 def test_non_finite_paths_are_counted_at_their_first_step(monkeypatch, batch_numbers):
-    monkeypatch.setitem(ts._solver.settings._BATCH_NUMBERS, "cpu", batch_numbers)
+    monkeypatch.setitem(ts._solver.footprint._BATCH_NUMBERS, "cpu", batch_numbers)
     increments = torch.zeros(7, 40, 6)
     increments[0, 30], increments[[2, 6], 22] = math.nan, math.inf
     with pytest.raises(ts.NonFiniteError, match="2 of 7 paths turned non-finite at step 23 of 40"):
@@ -103,64 +101,13 @@ def test_float32_works_and_warns_where_rounding_takes_over():
     ] == [True, True]
 
 
-@pytest.fixture
-def ledger(monkeypatch):
-    monkeypatch.setattr(_compile.ledger, "records", {})
-    monkeypatch.setattr(_compile.ledger, "told_of_no_compiler", False)
-    return _compile.ledger
-
-
-def test_no_compiler_is_said_once(ledger, monkeypatch):
-    monkeypatch.setenv("CXX", "no-such-compiler")
-    with pytest.warns(ts.SPDEWarning, match="No C\\+\\+ compiler") as caught:
-        results = [final(equation(), compile=True) for _ in range(2)]
-    assert len(caught) == 1
-    torch.testing.assert_close(results[1], final(equation()))
-
-
-def test_a_function_that_will_not_compile_is_said_once(ledger):
-    problem = equation(drift=ts.PointwiseDrift(lambda u: -u if u.sum() > 0 else 1 - u))
-    increments = torch.full((3, 8, 6), 0.1)
-    with pytest.warns(ts.SPDEWarning, match="did not compile") as caught:
-        results = [final(problem, compile=True, increments=increments) for _ in range(2)]
-    assert sum(issubclass(w.category, ts.SPDEWarning) for w in caught) == 1
-    torch.testing.assert_close(results[0], final(problem, increments=increments))
-
-
-def test_many_variants_of_one_kernel_all_compile(ledger, monkeypatch):
-    """PyTorch stops compiling a function after eight variants."""
-    graphs = []
-
-    def backend(graph, inputs, options):
-        ledger.compilations += 1
-        return lambda *arguments: graphs.append(graph) or graph(*arguments)
-
-    monkeypatch.setattr(_compile, "_backend", backend)
-    for scale in np.linspace(1, 2, 10).tolist():
-        problem = equation(drift=ts.PointwiseDrift(lambda u, scale=scale: scale - u))
-        options = {"steps": 1, "increments": torch.ones(3, 1, 6)}
-        torch.testing.assert_close(
-            final(problem, ts.RKS(), compile=True, **options), final(problem, ts.RKS(), **options)
-        )
-    assert len(set(graphs)) == 10
-
-
-def test_auto_uses_compiled_code_only_where_it_exists(ledger):
-    def compiled(scale, mode):
-        problem = equation(drift=ts.PointwiseDrift(lambda u: scale - u))
-        options = {"modes": 6, "steps": 1, "increments": torch.ones(3, 1, 6), "compile": mode}
-        return ts.solve(problem, ts.LinearImplicitEuler(), **options).compiled
-
-    cases = [(1.0, "auto"), (1.0, True), (1.0, "auto"), (2.0, "auto")]
-    assert [compiled(*case) for case in cases] == [False, True, True, False]
-
-
 def test_the_core_needs_no_extras_and_a_small_solve_compiles_nothing():
     code = """
 import sys, torchspde as ts
 problem = ts.problems.reaction_diffusion()
 assert not ts.solve(problem, ts.DFMM(), modes=16, steps=64, paths=9).compiled
 heavy = {"hydra", "tensorboard", "matplotlib", "scipy", "h5py", "neuralop", "torch._inductor"}
+heavy |= {"llvmlite"}
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -7,7 +7,7 @@ from helpers import EULERS, SCHEMES, equation, final
 from torch import nn
 
 import torchspde as ts
-from torchspde._compile import ledger
+from torchspde._ledger import ledger
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import torchspde as ts
-from torchspde._noise import normals
+from torchspde._noise.address import Address
+from torchspde._noise.stream import Stream
 from torchspde._noise.threefry import signed, threefry
 
 
@@ -57,25 +58,28 @@ def test_increments_follow_the_documented_format():
     np.testing.assert_allclose(drawn[path, :, field, i, j], expected, rtol=0, atol=1e-15)
 
 
-def test_series_equal_the_library_functions():
-    spread = torch.cat(
-        [2 ** torch.arange(31), torch.arange(1, 2**31, 65521), torch.tensor([2**31 - 1])]
-    )
-    odd = spread.int() | 1
-    torch.testing.assert_close(
-        normals.series_log(odd), (odd.double() / 2**31).log(), rtol=4e-16, atol=3e-16
-    )
-    assert (normals.series_log(odd) < 0).all()
-    both = torch.cat([odd, -odd])
-    angle = both.double() * math.pi / 2**31
-    torch.testing.assert_close(
-        normals.series_cos_sin(both), (angle.cos(), angle.sin()), rtol=0, atol=2e-15
-    )
+@pytest.mark.parametrize("steps", [1, 3, 13, 96, 1000])
+def test_native_equals_eager(steps):
+    for sizes in ({"paths": 37, "fields": 2}, {"paths": 1, "noise_modes": 1}, {"dtype": "float32"}):
+        ours, eager = (draw(2**63 + 9, c, steps=steps, **sizes) for c in (True, False))
+        torch.testing.assert_close(ours, eager, rtol=2e-7 * ("dtype" in sizes), atol=1e-14)
 
 
-def test_compiled_equals_eager():
-    for sizes in ({"steps": 96, "paths": 37}, {"steps": 1, "paths": 1, "noise_modes": 1}):
-        torch.testing.assert_close(draw(compile=True, **sizes), draw(**sizes), rtol=0, atol=1e-14)
+def test_native_normals_are_right_to_rounding_in_the_tails_and_near_zero():
+    ours, eager = (draw(compile=c, paths=2000, noise_modes=1000, steps=1) for c in (True, False))
+    assert eager.abs().max() > 4.9 and (ours - eager).abs().max() < 1e-14
+
+
+def test_a_native_stream_can_be_read_in_any_order():
+    address, paths = Address(5, 1, (3000,), 80, 1.0), np.arange(3)
+    stream, whole = (
+        Stream(address, paths, torch.device("cpu"), True),
+        draw(paths=3, noise_modes=3000, steps=80),
+    )
+    for start, stop in ((70, 80), (3, 4), (4, 33), (0, 1), (33, 40)):
+        torch.testing.assert_close(
+            stream.take(start, stop), whole.transpose(0, 1)[start:stop], rtol=0, atol=1e-14
+        )
 
 
 @given(
@@ -125,7 +129,7 @@ def test_solve_uses_these_increments_in_any_batch():
 def test_batching_changes_nothing(monkeypatch):
     problem = equation(initial=ts.GaussianField(lambda j: j**-4.0))
     whole = final(problem, paths=range(3, 40, 3))
-    monkeypatch.setitem(ts._solver.settings._BATCH_NUMBERS, "cpu", 70)
+    monkeypatch.setitem(ts._solver.footprint._BATCH_NUMBERS, "cpu", 70)
     torch.testing.assert_close(final(problem, paths=range(3, 40, 3)), whole, rtol=0, atol=1e-14)
 
 

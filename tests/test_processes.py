@@ -21,7 +21,7 @@ STUDY += [
 # Short segments give these small runs many checkpoints.
 LAUNCH = """
 import runpy, torchspde
-torchspde._solver.integrator._SEGMENT_SECONDS = 0.05
+torchspde._solver.engines.eager._STRETCH_SECONDS = 0.05
 runpy.run_module("torchspde", run_name="__main__")
 """
 

@@ -27,13 +27,14 @@ def study(problem=None, **options):
 def steps_taken(monkeypatch):
     taken, advance = [], integrator.Integrator._advance
 
-    def counting(self, rows, step, stop, y):
+    def counting(self, rows, y, step, stops):
         # The few steps of one path are a key's probe.
-        taken.append((stop - step) * len(rows) * (len(self.run.paths) > 1))
-        return advance(self, rows, step, stop, y)
+        taken.append((stops[-1] - step) * len(rows) * (len(self.run.paths) > 1))
+        return advance(self, rows, y, step, stops)
 
     monkeypatch.setattr(integrator.Integrator, "_advance", counting)
-    monkeypatch.setattr(integrator, "_SEGMENT_SECONDS", 1e-3)
+    monkeypatch.setattr("torchspde._solver.engines.eager._STRETCH_SECONDS", 1e-3)
+    monkeypatch.setattr("torchspde._solver.engines.fused._STRETCH_CYCLES", 10**4)
     return taken
 
 

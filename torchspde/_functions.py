@@ -119,8 +119,8 @@ def form_of(
 
 
 def _warn_if_misnamed(owner: str, function: Any, names: Sequence[str], form: Form) -> None:
-    own = inspect.isfunction(function) and not function.__module__.startswith("torch")
-    suspects = {("u",): ("t", "time", "x"), ("y",): ("t", "time")}.get(form, ())
+    own = inspect.isfunction(function) and not str(function.__module__).startswith("torch.")
+    suspects = {"u": ("t", "time", "x"), "y": ("t", "time")}.get("".join(form), ())
     if own and names and names[0] in suspects:
         whole = "f(t, x, u)" if form == ("u",) else "f(t, y)"
         warn(
@@ -199,11 +199,16 @@ def _holds_tensors(value: Any) -> bool:
     return isinstance(value, Tensor) or (listed and any(map(_holds_tensors, value)))
 
 
+def for_each_path(value: Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """`value.expand(shape)`. Tied to `like`, it is known to a traced step as the same for all."""
+    return (value + like.new_zeros(())).expand(shape)
+
+
 def shaped(label: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
     """A user function's result, broadcast to `shape`."""
     if isinstance(value, int | float):
         return like.new_full((), value).expand(shape)
-    if isinstance(value, np.ndarray | np.generic | complex):
+    if not isinstance(value, Tensor) and isinstance(value, np.ndarray | np.generic | complex):
         value = as_real(f"The result of {label}", value).to(like.device)
     if not isinstance(value, Tensor):
         raise InputError(f"{label} returned {type(value).__name__}: return a tensor or a number.")
@@ -214,7 +219,7 @@ def shaped(label: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tens
                 f"{label} returned shape {tuple(value.shape)}: return shape {tuple(shape)}, "
                 "or one that broadcasts to it."
             )
-        value = value.expand(shape)
+        value = for_each_path(value, shape, like)
     if value.dtype == like.dtype:
         return value
     require_real(f"The result of {label}", value)

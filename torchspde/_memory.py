@@ -60,8 +60,13 @@ def readable(size: float) -> str:
     return f"{size:.3g} TB"
 
 
+def fits(size: int, device: torch.device) -> bool:
+    return size <= _ALWAYS_FITS or device.type == "meta" or size <= available(device)
+
+
 def require(size: int, device: torch.device, settings: str) -> None:
-    if size > _ALWAYS_FITS and device.type != "meta" and size > (room := available(device)):
+    if not fits(size, device):
+        room = available(device)
         raise InputError(
             f"This needs about {readable(size)} of memory, and {readable(room)} is free on "
             f"{device}. Lower {settings}."

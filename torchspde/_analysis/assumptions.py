@@ -13,6 +13,7 @@ from .._operators.discretization import Discretization
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .._schemes.linear_implicit_euler import LinearImplicitEuler
+from .._solver import footprint
 from .._solver.settings import Settings
 from .._types import Size
 
@@ -82,7 +83,7 @@ def check_assumptions(
     `noise_modes` if a function of yours works at one size only.
     """
     run = Settings.check(problem, LinearImplicitEuler(), modes, noise_modes, 1)
-    run.require_memory(1)
+    footprint.require_memory(run, 1)
     checks = [_commutes(run), _trace_class(run)]
     if getattr(problem.diffusion, "derivative", None) is not None:
         checks.append(_derivative(run))

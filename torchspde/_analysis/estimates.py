@@ -11,11 +11,12 @@ from .._errors import InputError, warn
 from .._operators.initial import Initial, as_initial
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
+from .._solver import footprint, timing
 from .._solver.settings import Settings
 from .._types import Auto, Quadrature, Size
 from .mode_errors import ModeErrors, mode_errors
 from .norms import solution_size
-from .reruns import Reruns, extent, path_counts, uncompiled_seconds
+from .reruns import Reruns, extent, path_counts, rerun_seconds
 from .step_error import StepError, step_error
 
 # The share of a run's modelled time for its estimate. The model may be off by half.
@@ -246,15 +247,13 @@ def affordable_seconds(
 ) -> float:
     """What an estimate may add to `run`, if its paths are solved `batch` at a time."""
     batch = batch or len(run.paths)
-    seconds = uncompiled_seconds(run, batch) * len(run.paths) / batch
-    if run.compile is not False:
-        seconds = min(seconds, run.expected_seconds + 10)
+    seconds = timing.expected_seconds(run, batch) * len(run.paths) / batch
     return max(_SHARE * seconds, least)
 
 
 def thorough_seconds(run: Settings, paths: int) -> float:
     """Enough for reruns of `paths` paths that are finer than `run`."""
-    return max(24 * uncompiled_seconds(run, paths), _LEAST_SECONDS)
+    return max(24 * rerun_seconds(run, paths), _LEAST_SECONDS)
 
 
 def estimate_for_run(run: Settings) -> ErrorEstimate:
@@ -283,12 +282,12 @@ def estimate_errors(
 
     Args:
         paths: how many to rerun. The default is up to 64, and fewer where they are costly.
-        compile: unless False, reruns of a minute or more may be compiled.
+        compile: unless False, reruns are compiled where that is faster.
     """
     count = 1 if paths is None else paths
     where = (count, seed, quadrature, None, dtype, device, compile)
     run = Settings.check(problem, scheme, modes, noise_modes, steps, *where)
-    run.require_memory(len(run.paths))
+    footprint.require_memory(run, len(run.paths))
     counts = path_counts(run) if paths is None else (len(run.paths),)
     start = None if initial is None else as_initial(initial)
     found = Survey.of(run, thorough_seconds(run, counts[-1]), counts, start, overrun=2.0).estimate()

@@ -15,7 +15,7 @@ from .._bases import series
 from .._types import Shape
 from .linear_model import LinearModel
 from .norms import Final, difference, rms, sampling_error, solution_size
-from .reruns import UNFIT, Reruns, Undamped, extent, scaled, uncompiled_seconds, within
+from .reruns import UNFIT, Reruns, Undamped, extent, rerun_seconds, scaled, within
 from .step_error import StepError
 from .trends import Curve, Trend, parting
 
@@ -83,7 +83,7 @@ def _cost(reruns: Reruns, plan: _Staircase) -> float:
         level = reruns.at(scheme=Undamped(), modes=modes, noise_modes=noise_modes, steps=plan.steps)
         # The top is solved once more, with the run's own noise modes.
         count = 1 + twice * (1 + (doublings == plan.doublings))
-        total += count * uncompiled_seconds(level, plan.paths)
+        total += count * rerun_seconds(level, plan.paths)
     return total
 
 

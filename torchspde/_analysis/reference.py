@@ -9,7 +9,7 @@ import torch
 from .. import theory
 from .._errors import InputError, warn
 from .._module import shaped
-from .._noise.bridge import odd_part
+from .._noise.address import odd_part
 from .._noise.brownian import BrownianPath
 from .._operators.diffusion import AdditiveDiffusion
 from .._schemes.base import Stepper

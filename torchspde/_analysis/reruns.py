@@ -12,6 +12,7 @@ from .._errors import NonFiniteError
 from .._operators.initial import Coefficients, Initial
 from .._operators.state import State
 from .._schemes.base import Stepper, phi
+from .._solver import footprint, timing
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
 from .._solver.solve import collect
@@ -21,7 +22,9 @@ from .norms import Final
 # What a user's function raises at a size or a dtype that it was not written for.
 UNFIT = (ValueError, RuntimeError, LookupError, ArithmeticError, TypeError, AssertionError)
 # Each rerun has a shape of its own, and only a long one repays compiling for it.
-_COMPILE_FROM_SECONDS = 60.0
+_FUSING_SECONDS, _COMPILE_FROM_SECONDS = 0.06, 60.0
+# The solver's model is for simple equations.
+_EAGER_MARGIN = 2
 
 
 class Undamped(Stepper):
@@ -45,13 +48,21 @@ class _NoiseAlone(Stepper):
         return B.project(B.times(B(late.t, B.argument(late)), dW))
 
 
-def uncompiled_seconds(run: Settings, paths: int) -> float:
+def _as_rerun(run: Settings, paths: int) -> tuple[Settings, float]:
+    """`run`, compiled only if that is faster for one solve, and the time that it then takes."""
+    plain = dataclasses.replace(run, compile=False)
+    seconds = (
+        5e-3 + 1e-6 * footprint.width(run) + _EAGER_MARGIN * timing.eager_seconds(plain, paths)
+    )
+    if run.place.device.type != "cpu":
+        return (run if seconds > _COMPILE_FROM_SECONDS else plain), seconds
+    native = _FUSING_SECONDS + 1e-5 * footprint.width(run) + timing.expected_seconds(run, paths)
+    return (run, native) if run.compile and native < seconds else (plain, seconds)
+
+
+def rerun_seconds(run: Settings, paths: int) -> float:
     """A model of the time for `paths` paths."""
-    effort = 1.0 if run.scheme.order < 1 else 1.7
-    call = 1.2e-4 * run.problem.fields**0.5 if run.uses_grid else 3e-5
-    numbers = run.narrow * (2.5e-8 if run.uses_grid else 6e-9) + 4e-9 * (run.width - run.narrow)
-    per_step = effort * (call + paths * numbers) + paths * 4e-8 * run.noise_size
-    return 5e-3 + 1e-6 * run.width + run.steps * per_step
+    return _as_rerun(run, paths)[1]
 
 
 def scaled(shape: Shape, factor: float) -> Shape:
@@ -88,7 +99,7 @@ class Reruns:
         seconds: float = math.inf,
     ) -> None:
         self.own, self.counts, self.seconds_left = run, counts, seconds
-        self.run = dataclasses.replace(run, compile=False)
+        self.run = dataclasses.replace(run, compile=run.compile and "auto")
         self._initial = initial
         first = min(run.paths.start, 2**31 - counts[0])
         # An initial value or a parameter may be given path by path, and then there are no others.
@@ -97,12 +108,26 @@ class Reruns:
             self.counts = some if self._adopt() else (len(run.paths),)
         if run.place.dtype != torch.float64:
             self._adopt(place=run.place.setup)
+        if not self._can_fuse():
+            self.run = dataclasses.replace(self.run, compile=False)
+
+    def _can_fuse(self) -> bool:
+        """The cost model counts on it, so a step that cannot be traced must be known early."""
+        run = self.run
+        if not run.compile or run.place.device.type != "cpu" or timing.has_long_lines(run):
+            return True
+        try:
+            forced = dataclasses.replace(run, compile=True)
+            return Integrator(forced, initial=self._initial, advise=False, whole=True).compiled
+        except UNFIT:
+            return False
 
     def _adopt(self, **changes: Any) -> bool:
         """Make these changes if the problem can then be solved a few paths at a time."""
         changed = dataclasses.replace(self.run, **changes)
         try:
-            Integrator(changed, initial=self._initial, workload=1, advise=False)
+            trial = dataclasses.replace(changed, compile=False)
+            Integrator(trial, initial=self._initial, workload=1, advise=False)
         except UNFIT:
             return False
         self.run = changed
@@ -114,15 +139,13 @@ class Reruns:
 
     def solve(self, run: Settings, paths: int) -> Final | None:
         """The final coefficients, or None if a path blew up."""
-        run.require_memory(paths)
-        whole, cost = paths == len(run.paths), uncompiled_seconds(run, paths)
-        if cost > _COMPILE_FROM_SECONDS and self.own.compile:
-            run = dataclasses.replace(run, compile="auto")
+        footprint.require_memory(run, paths)
+        whole, (run, cost) = paths == len(run.paths), _as_rerun(run, paths)
         integrator = Integrator(run, None, self._initial, workload=paths, advise=False, whole=whole)
         try:
             history = collect(integrator, np.arange(paths))
         except NonFiniteError as error:
-            # The solver looks about once a second, and then replays that stretch.
+            # The solver looks about once a second, and then searches that stretch.
             self.seconds_left -= min(cost, 1.0) + cost * error.step / run.steps
             return None
         self.seconds_left -= cost
@@ -142,6 +165,7 @@ class Reruns:
             modes=tuple(map(max, modes, noise_modes)),
             noise_modes=noise_modes,
             steps=1,
+            compile=False,
             paths=range(count),
         )
         draws = np.random.default_rng(0).choice([-1.0, 1.0], (count, 1, run.noise_size))

@@ -7,9 +7,10 @@ import numpy as np
 
 from .. import _validate
 from .._errors import InputError
-from .._noise.bridge import MOST_MODES, MOST_STEPS
+from .._noise.address import MOST_MODES, MOST_STEPS
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
+from .._solver import footprint
 from .._solver.settings import Settings, step_evaluations
 from .._types import Size
 from .estimates import PARTING, Survey, thorough_seconds
@@ -113,7 +114,8 @@ def _further(survey: Survey, aim: float) -> Settings | None:
     if survey.reach > 0 or not ((stuck_in_time and not time.falls) or not space.falls):
         return None
     modes = 2 * max(space.finest) if stuck_in_space else run.modes[0]
-    return _resized(run, modes, modes, 4 * time.finest if stuck_in_time else run.steps)
+    steps = 4 * time.finest if stuck_in_time else max(run.steps, time.steady)
+    return _resized(run, modes, modes, steps)
 
 
 def _refusal(survey: Survey, target: float, parts: bool) -> InputError:
@@ -165,7 +167,7 @@ def cheapest_run(first: Survey, target: float) -> Survey:
         if time is not None and _scatter(surveys[-1]) * math.sqrt(len(time.final)) > 1:
             crowd = _CROWD
         try:
-            proposal.require_memory(1)
+            footprint.require_memory(proposal, 1)
             surveys.append(survey_for_planning(proposal, crowd))
         except InputError:
             break

@@ -14,6 +14,7 @@ from .._bases.series import collocation_points
 from .._jobs import identities, keys_1
 from .._jobs.job import Job
 from .._jobs.keys import key_of
+from .._solver import footprint
 from .._solver.settings import Settings
 from .._solver.solve import as_solution
 from .._storage.files import Arrays, load_arrays, save_arrays
@@ -49,10 +50,12 @@ class Simulation:
         self, run: Settings, functionals: Mapping[str, Functional], keep: int, group_paths: int
     ) -> None:
         self.run, self.functionals, self.keep = run, dict(functionals), keep
-        most = min(max(_GROUP_BYTES // run.result_bytes(1), 1), group_paths)
+        most = min(max(_GROUP_BYTES // footprint.result_bytes(run, 1), 1), group_paths)
         self.group = -(-len(run.paths) // -(-len(run.paths) // most))
-        run.require_memory(self.group, copies=6)
-        kept_bytes = run.result_bytes(4 * min(keep, len(run.paths)) + 6 * self.group + 12)
+        footprint.require_memory(run, self.group, copies=6)
+        kept_bytes = footprint.result_bytes(
+            run, 4 * min(keep, len(run.paths)) + 6 * self.group + 12
+        )
         _memory.require(kept_bytes, torch.device("cpu"), "task.keep_paths, task.saves or modes")
         self.key = key_of(run)
         self._code = fingerprint(dict(sorted(functionals.items())))

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._noise.bridge import MOST_STEPS, odd_part
+from .._noise.address import MOST_STEPS, odd_part
 from .._operators.diffusion import AdditiveDiffusion
 from .._solver.settings import Settings
 from .linear_model import LinearModel
 from .norms import Final, inner, rms, sampling_error
-from .reruns import UNFIT, Reruns, scaled, uncompiled_seconds, within
+from .reruns import UNFIT, Reruns, rerun_seconds, scaled, within
 from .trends import Curve, Trend, parting
 
 _LEVELS = 6
@@ -69,7 +69,7 @@ def _ladders(reruns: Reruns, seconds: float) -> Iterator[_Ladder]:
     run, few = reruns.run, reruns.counts[-1]
 
     def cost(ladder: _Ladder) -> float:
-        return 2 * uncompiled_seconds(_finest(reruns, ladder), ladder.paths)
+        return 2 * rerun_seconds(_finest(reruns, ladder), ladder.paths)
 
     def filled(share: float, doublings: int) -> _Ladder:
         while run.steps * 2.0**doublings > 8 and cost(_Ladder(few, share, doublings)) > seconds:
@@ -116,7 +116,7 @@ def _climb(reruns: Reruns, ladder: _Ladder, reserve: float) -> dict[int, Final]:
         level = reruns.at(modes=finest.modes, noise_modes=finest.noise_modes, steps=steps)
         if steps > counts[-1] and len(finals) >= 3:
             break
-        if steps > 8 and uncompiled_seconds(level, ladder.paths) > reruns.seconds_left - reserve:
+        if steps > 8 and rerun_seconds(level, ladder.paths) > reruns.seconds_left - reserve:
             break
         final = reruns.solve(level, ladder.paths)
         if final is None:

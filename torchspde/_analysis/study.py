@@ -14,9 +14,9 @@ from .._jobs import identities
 from .._jobs.job import Job
 from .._jobs.keys import Key, key_of
 from .._jobs.progress import Progress
-from .._noise.bridge import split_kernel
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
+from .._solver import footprint, timing
 from .._solver.settings import Resolution, Settings
 from .._types import Auto, Quadrature, Size
 from . import fitting, levels
@@ -38,7 +38,7 @@ def describe(run: Settings) -> str:
 
 def _checked(problem: SPDE, scheme: Stepper, level: Resolution, shared: dict[str, Any]) -> Settings:
     # Too many modes should be named as such, not by the step count that follows from them.
-    Settings.check(problem, scheme, *level[:2], 1, **shared).require_memory(1)
+    footprint.require_memory(Settings.check(problem, scheme, *level[:2], 1, **shared), 1)
     return Settings.check(problem, scheme, *level, **shared)
 
 
@@ -73,7 +73,7 @@ class Design:
         self.distinct = {describe(run): run for run in self.references}
         self.runs = [*self.distinct.values(), *self.levels]
         for run in self.runs:
-            run.require_memory(len(run.paths), copies=3)
+            footprint.require_memory(run, len(run.paths), copies=3)
         references.require_shared_paths(self.runs)
         pairs = list(zip(self.references, self.series, strict=False))
         self._warned = references.warn_if_coarse(pairs)
@@ -99,16 +99,12 @@ class Design:
         return identities.of_study(self.levels[0], self.norm, self.keys)
 
     def execute(self, job: Job, on_progress: OnProgress | None = None) -> Study:
-        first = self.levels[0]
-        # The generator is compiled once for all runs, so their total decides whether it pays.
-        normals = sum(len(run.paths) * run.steps * run.noise_size for run in self.runs)
-        split_kernel(first.compile, first.place.device, normals // job.ranks.count).reserve()
-        weights = [run.expected_seconds for run in self.runs]
+        weights = [timing.expected_seconds(run) for run in self.runs]
         done = 0.0
 
         def solve(run: Settings, solver: Callable[..., Progress]) -> tuple[Final, Progress]:
             nonlocal done
-            label, share = describe(run), run.expected_seconds / sum(weights)
+            label, share = describe(run), timing.expected_seconds(run) / sum(weights)
 
             def report(fraction: float) -> None:
                 if on_progress is not None:

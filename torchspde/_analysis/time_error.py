@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, NonFiniteError
-from .._noise.bridge import MOST_STEPS
+from .._noise.address import MOST_STEPS
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
 from .._types import Coeffs, PerMode
@@ -97,7 +97,7 @@ class _Marcher:
         self.run = dataclasses.replace(run, steps=steps, save_every=steps)
         self.integrator = Integrator(self.run, advise=False)
         wanted = min(max(_NUMBERS // run.size, _FEWEST_PATHS), _MOST_PATHS)
-        self.rows = np.arange(min(wanted, self.integrator.batch))
+        self.rows = np.arange(min(wanted, self.integrator.engine.batch))
 
     def start(self) -> Coeffs:
         return self.integrator.initial(self.rows)
@@ -117,7 +117,7 @@ def _stretches(steps: int) -> list[tuple[int, int]]:
 
 def _pilot_steps(run: Settings, levels: list[int]) -> int:
     """Few, for the terms of order 1 to stand out, but no stiffer than the levels are."""
-    fastest = _Marcher(run, levels[0]).integrator.equation.eigenvalues.abs().max().item()
+    fastest = _Marcher(run, levels[0]).integrator.eigenvalues.abs().max().item()
     steps = levels[0]
     while steps < min(16, levels[-1]):
         steps *= 2
@@ -146,7 +146,7 @@ def _measure(run: Settings, steps: int, finest: int) -> Terms | None:
     split = min(_INSTANT * finest, MOST_STEPS // 2) // steps
     pilot, finer = _Marcher(run, steps), _Marcher(run, 2 * steps)
     instant, halves = _Marcher(run, split * steps), _Marcher(run, 2 * split * steps)
-    eigenvalues, h = pilot.integrator.equation.eigenvalues, instant.run.h
+    eigenvalues, h = pilot.integrator.eigenvalues, instant.run.h
 
     y = kicked = pilot.start()
     reached, intensities, weights = 0, [], []

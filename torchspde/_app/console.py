@@ -15,8 +15,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
-from .._compile import ledger
 from .._errors import SPDEWarning
+from .._ledger import ledger
 from .._text import SPELL_OUT
 
 _PLAIN_FIRST_SECONDS, _PLAIN_EVERY_SECONDS = 5.0, 15.0

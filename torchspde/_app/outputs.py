@@ -15,7 +15,8 @@ from .. import _memory
 from .._analysis.results import as_text, compact
 from .._analysis.study import describe
 from .._jobs.job import Job
-from .._noise.bridge import NOISE_FORMAT
+from .._noise.address import NOISE_FORMAT
+from .._solver import footprint
 from .._solver.settings import Settings
 from .._storage.files import replacing, write_text
 from .._storage.identity import Identity, Verdict
@@ -79,7 +80,7 @@ def show_dry_run(runs: Iterable[tuple[str, Settings, int]]) -> None:
             run.steps,
             len(run.paths),
             f"{run.evaluations.total:.3g}",
-            _memory.readable(run.working_bytes() + 3 * run.result_bytes(held)),
+            _memory.readable(footprint.working_bytes(run) + 3 * footprint.result_bytes(run, held)),
         )
         for name, run, held in runs
     ]

@@ -1,5 +1,6 @@
 """Products of intervals."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -47,7 +48,7 @@ def as_box(basis: Any) -> Box:
 def squared_wavenumbers(box: Box, modes: Shape) -> ModeArray:
     """|k|² of each mode, shaped as `modes`."""
     squares = [axis.wavenumbers(n) ** 2 for axis, n in zip(box.axes, modes, strict=True)]
-    return np.sum(np.meshgrid(*squares, indexing="ij"), axis=0)
+    return functools.reduce(np.add.outer, squares)
 
 
 def boundary_line(box: Box, x: PointArray, derivative: int = 0) -> PointArray | None:

@@ -1,7 +1,6 @@
 """Sine, cosine and Fourier series on a uniform grid, all through one real FFT."""
 
 import math
-from typing import Annotated
 
 import numpy as np
 import torch
@@ -10,16 +9,13 @@ from torch.nn.functional import pad
 
 from .._module import Placement
 from .._types import Vector
+from .axis_series import AxisSeries
 from .intervals import Grid, Interval, ModeArray
-
-
-def fft_length(basis: Interval, grid: Grid) -> int:
-    return basis._lengths_per_period * grid.cells
 
 
 def fits(basis: Interval, modes: int, grid: Grid) -> bool:
     """Whether one period of the grid holds every point and resolves every mode."""
-    length = fft_length(basis, grid)
+    length = basis.period(grid)
     highest = (modes - 1 + basis._lead) // basis._per_harmonic
     return 2 * highest <= length and grid.size <= length
 
@@ -32,23 +28,20 @@ def _angles(basis: Interval, modes: int, grid: Grid, derivative: int = 0) -> Mod
 
 
 class _Series:
-    def __init__(
-        self, basis: Interval, grid: Grid, sizes: ModeArray, angles: ModeArray, place: Placement
-    ) -> None:
+    def __init__(self, series: AxisSeries, weights: ModeArray, place: Placement) -> None:
+        basis, self.modes, order = series.basis, series.modes, series.derivative
         self.lead, self.per_harmonic = basis._lead, basis._per_harmonic
-        self.length, self.points, self.modes = fft_length(basis, grid), grid.size, len(sizes)
+        self.length, self.points = series.period, series.grid.size
+        sizes = weights * basis._amplitudes(self.modes) * basis.wavenumbers(self.modes) ** order
+        angles = _angles(basis, self.modes, series.grid, order)
         self.real, self.imaginary = place(sizes * np.cos(angles)), place(sizes * np.sin(angles))
 
 
 class FourierSynthesis(_Series):
-    def __init__(
-        self, basis: Interval, modes: int, grid: Grid, derivative: int, place: Placement
-    ) -> None:
+    def __init__(self, series: AxisSeries, place: Placement) -> None:
         # `irfft` counts every harmonic twice, except the first and the last.
-        once = 2 * basis._harmonics(modes) % fft_length(basis, grid) == 0
-        sizes = basis._amplitudes(modes) * basis.wavenumbers(modes) ** derivative
-        angles = _angles(basis, modes, grid, derivative)
-        super().__init__(basis, grid, sizes * np.where(once, 1.0, 0.5), angles, place)
+        once = 2 * series.basis._harmonics(series.modes) % series.period == 0
+        super().__init__(series, np.where(once, 1.0, 0.5), place)
 
     def _by_harmonic(self, x: Vector) -> Vector:
         slots = (self.length // 2 + 1) * self.per_harmonic
@@ -64,18 +57,9 @@ class FourierSynthesis(_Series):
 
 
 class FourierAnalysis(_Series):
-    def __init__(
-        self,
-        basis: Interval,
-        grid: Grid,
-        weights: ModeArray,
-        ends: Annotated[np.ndarray, "modes 2"] | None,
-        place: Placement,
-        derivative: int = 0,
-    ) -> None:
-        modes = len(weights)
-        sizes = basis._amplitudes(modes) * weights * (-basis.wavenumbers(modes)) ** derivative
-        super().__init__(basis, grid, sizes, _angles(basis, modes, grid, derivative), place)
+    def __init__(self, series: AxisSeries, place: Placement) -> None:
+        super().__init__(series, series.weights, place)
+        ends = series.end_columns
         self.ends = None if ends is None else place(ends.T.copy())
 
     def __call__(self, x: Vector, axis: int = -1) -> Vector:
@@ -93,7 +77,7 @@ class FourierAnalysis(_Series):
 def sum_of_squares(basis: Interval, grid: Grid, weights: Tensor, axis: int) -> Tensor:
     """Σⱼ weightsⱼ eⱼ(x)² along `axis` in O(n log n), by cos²θ = (1 + cos 2θ)/2."""
     weights = weights.movedim(axis, -1)
-    modes, length, device = weights.shape[-1], fft_length(basis, grid), weights.device
+    modes, length, device = weights.shape[-1], basis.period(grid), weights.device
     halves = weights * torch.as_tensor(basis._amplitudes(modes) ** 2 / 2, device=device)
     terms = halves * torch.as_tensor(np.exp(2j * _angles(basis, modes, grid)), device=device)
     slots = torch.as_tensor(2 * basis._harmonics(modes) % length, device=device)

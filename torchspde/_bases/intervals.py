@@ -64,8 +64,6 @@ class Interval(ABC):
     # Mode i has the harmonic (i + _lead) // _per_harmonic.
     _lead: ClassVar[int] = 0
     _per_harmonic: ClassVar[int] = 1
-    # Whether the modes are even and odd in turn about the midpoint.
-    _alternates: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "length", _validate.positive("length", self.length))
@@ -82,6 +80,10 @@ class Interval(ABC):
 
     def _amplitudes(self, modes: int) -> ModeArray:
         return np.sqrt(np.where(self._harmonics(modes) == 0, 1.0, 2.0) / self.length)
+
+    def period(self, grid: Grid) -> int:
+        """The modes' common period, in cells of `grid`."""
+        return self._lengths_per_period * grid.cells
 
     def wavenumbers(self, modes: int) -> ModeArray:
         """k for the first `modes` modes. The Laplacian's eigenvalues are −k²."""
@@ -147,7 +149,6 @@ class Periodic(Interval):
     _lengths_per_period = 1
     _lead = 1
     _per_harmonic = 2
-    _alternates = False
 
     def _phases(self, modes: int) -> ModeArray:
         index = np.arange(modes)
@@ -161,8 +162,6 @@ class Periodic(Interval):
 @dataclass(frozen=True)
 class Constant(Neumann):
     """The single function 1, for noise that does not vary in space."""
-
-    _alternates = False
 
     def _amplitudes(self, modes: int) -> ModeArray:
         return (np.arange(modes) == 0).astype(float)

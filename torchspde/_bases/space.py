@@ -14,9 +14,10 @@ from .._functions import Call, require_coordinate, shaped
 from .._module import Placement, placed
 from .._types import Coeffs, LinearMap, PerMode, PerPoint, Quadrature, Shape, Values, Vector
 from . import transforms
+from .axis_series import AxisSeries
 from .box import Box, boundary_line, squared_wavenumbers
-from .dense import dense_map
-from .intervals import Grid
+from .dense import Dense, Mirrored
+from .intervals import Grid, Periodic
 
 
 class _Diagonal:
@@ -51,19 +52,24 @@ class Space:
         resolved = modes if self.collocation else tuple(map(max, modes, grid_modes or modes))
         grids = [axis._grid(n, quadrature) for axis, n in zip(box.axes, resolved, strict=True)]
         self.size = fields * math.prod(modes)
-        self.paths_last = box.dimensions == fields == 1 and transforms.prefers_dense(
-            box.axes[0], modes[0], grids[0]
-        )
-        self.on_grid = prefer_grid and self.collocation and self.paths_last
+        is_line = box.dimensions == fields == 1
+        dense = is_line and transforms.prefers_dense(box.axes[0], modes[0], grids[0])
+        self.on_grid = prefer_grid and self.collocation and dense
         self._use(grids)
         self.to_coefficients = self.analysis()
 
     def _use(self, grids: list[Grid]) -> None:
         self.grids, self.points = grids, tuple(grid.size for grid in grids)
         self.to_values = self.synthesis()
-        mesh = np.meshgrid(*(grid.points for grid in grids), indexing="ij")
-        self.x = self.place(mesh[0] if self.box.dimensions == 1 else np.stack(mesh))
+        self._x: Tensor | None = None
         self.boundary = self.boundary_line()
+
+    @property
+    def x(self) -> Annotated[Tensor, "[axes] *points"]:
+        if self._x is None:
+            mesh = np.meshgrid(*(grid.points for grid in self.grids), indexing="ij", copy=False)
+            self._x = self.place(np.stack(mesh)[0 if len(mesh) == 1 else slice(None)])
+        return self._x
 
     def seen_on(self, axis: int, grid: Grid) -> "Space":
         """This space with its values on another grid along `axis`. It cannot project them."""
@@ -73,23 +79,21 @@ class Space:
         return other
 
     def analysis(self, derivatives: Shape = (0, 0, 0)) -> transforms.Transform:
-        return transforms.analysis(
-            self.box.axes, self.modes, self.grids, self.place, self.paths_last, derivatives
-        )
+        return transforms.analysis(self.box.axes, self.modes, self.grids, self.place, derivatives)
 
     def synthesis(self, derivatives: Shape = (0, 0, 0), scale: PerMode | None = None) -> LinearMap:
         return transforms.synthesis(
-            self.box.axes, self.modes, self.grids, self.place, self.paths_last, derivatives, scale
+            self.box.axes, self.modes, self.grids, self.place, derivatives, scale
         )
 
     def boundary_line(self, derivative: int = 0) -> PerPoint | None:
         line = boundary_line(self.box, self.grids[0].points, derivative)
         return None if line is None else self.place(np.tile(line, self.fields))
 
-    def laplacian(self) -> PerMode:
+    def laplacian(self, place: Placement | None = None) -> PerMode:
         """The Laplacian's eigenvalues."""
         one_field = -squared_wavenumbers(self.box, self.modes).ravel()
-        return self.place(np.tile(one_field, self.fields))
+        return (place or self.place)(np.tile(one_field, self.fields))
 
     def encode(self, coefficients: Coeffs) -> Vector:
         return self.to_values(coefficients) if self.on_grid else coefficients
@@ -114,14 +118,9 @@ class Space:
         if not self.on_grid:
             return _Diagonal(self.place(factor))
         where, exact = (self.box.axes[0], self.modes[0], self.grids[0]), self.place.setup
-        scaled = exact(transforms.synthesis_matrix(*where)) * factor
-        matrix = self.place(scaled @ exact(transforms.analysis_matrix(*where)))
-        symmetric = transforms.is_mirrored(self.box.axes[0], self.grids[0])
-        return dense_map(matrix, "points", "points", True, symmetric)
-
-    def arrange(self, x: Vector) -> Vector:
-        """`x` in the memory layout that the compiled loop expects."""
-        return x.mT.contiguous().mT if self.paths_last else x.contiguous()
+        to_values, back = (exact(AxisSeries(*where, analysis=a).matrix) for a in (False, True))
+        kind = Dense if isinstance(where[0], Periodic) else Mirrored
+        return kind(self.place(to_values * factor @ back))
 
     def unpack(self, values: Values) -> Tensor:
         """Flat values as user functions see them: ([fields,] *batch, *points)."""
@@ -158,7 +157,7 @@ class Space:
 
     def sample(self, label: str, source: Tensor | Callable[..., Any]) -> PerPoint:
         """A constant, or a function of x, on the grid."""
-        ones = self.x.new_ones(self.fields * math.prod(self.points))
+        ones = self.place(1.0).expand(self.fields * math.prod(self.points))
         if isinstance(source, Tensor):
             return ones * self.per_field(label, source, math.prod(self.points))
         call = Call(label, placed(source, self.place), ("x",))
@@ -169,10 +168,22 @@ class Space:
     def by_field(self, values: Values) -> Annotated[Tensor, "*batch fields *points"]:
         return values.unflatten(-1, (self.fields, *self.points))
 
-    def for_setup(self, refined: bool = False) -> "Space":
-        """This space for one-off work. `refined` adds a grid fine enough for rough functions."""
-        factor = {1: 8, 2: 2, 3: 1}[self.box.dimensions] if refined else 1
-        grid_modes = tuple(factor * n for n in self.modes)
-        return Space(
-            self.box, self.fields, self.modes, self.quadrature, self.place.setup, grid_modes
-        )
+    def coefficients_of(
+        self, label: str, source: Tensor | Callable[..., Any], line: Tensor | float = 0.0
+    ) -> PerMode:
+        """Of a constant or a function of x, plus `line` times the one between the boundary values.
+
+        They are in full precision. `line` is a number, or one for each field.
+        """
+        if isinstance(source, Tensor) and self.boundary is None and not source.requires_grad:
+            exact = self.place.setup(source)
+            if exact.numel() in (1, self.fields) and not exact.any():
+                return exact.new_zeros(self.size)
+        # A finer grid serves rough functions too.
+        finer = tuple({1: 8, 2: 2, 3: 1}[len(self.modes)] * n for n in self.modes)
+        fine = Space(self.box, self.fields, self.modes, self.quadrature, self.place.setup, finer)
+        values = fine.sample(label, source)
+        if fine.boundary is not None:
+            each = len(values) // self.fields
+            values = values + fine.per_field(label, torch.as_tensor(line), each) * fine.boundary
+        return fine.project(values)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from .._errors import NonFiniteError
-from .._noise.bridge import NOISE_FORMAT
+from .._noise.address import NOISE_FORMAT
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
 from .._storage.fingerprint import Fingerprint, fingerprint

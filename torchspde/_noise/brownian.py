@@ -11,9 +11,8 @@ from torch import Tensor
 from .. import _memory, _validate
 from .._errors import InputError
 from .._types import Auto, Shape, Size
-from .bridge import MOST_MODES, MOST_STEPS, Stream, split_kernel
-
-_STREAMS_PER_BATCH = 2**15
+from .address import MOST_MODES, MOST_STEPS, Address
+from .stream import all_increments
 
 
 def check_seed(seed: Any) -> int:
@@ -24,13 +23,6 @@ def check_addressable(name: str, modes: Shape) -> None:
     if any(n > most for n, most in zip(modes, MOST_MODES, strict=False)):
         limit = MOST_MODES[: len(modes)]
         raise InputError(f"{name}={modes} is more than the noise can address: at most {limit}.")
-
-
-def _empty(shape: Shape, dtype: torch.dtype, device: torch.device) -> Tensor:
-    if device.type != "cpu":
-        return torch.empty(shape, dtype=dtype, device=device)
-    # NumPy asks for huge pages. Faulting small ones in costs as much as drawing the numbers.
-    return torch.from_numpy(np.empty(shape, dtype=str(dtype).removeprefix("torch.")))
 
 
 @dataclass(frozen=True)
@@ -69,13 +61,10 @@ class BrownianPath:
         _memory.require(normals * dtype.itemsize, device, "paths, steps or noise_modes")
         check_addressable("noise_modes", modes)
 
-        kernel = split_kernel(_validate.auto("compile", compile), device, normals)
-        result = _empty((steps, len(indices), size), dtype, device)
-        batch = max(1, _STREAMS_PER_BATCH // size)
-        for first in range(0, len(indices), batch):
-            part = np.asarray(indices[first : first + batch])
-            stream = Stream(self.seed, part, fields, modes, steps, t_final, device, kernel, False)
-            for start in range(0, steps, stream.block_steps):
-                stop = min(start + stream.block_steps, steps)
-                result[start:stop, first : first + batch] = stream.take(start, stop)
+        address, mode = (
+            Address(self.seed, fields, modes, steps, t_final),
+            _validate.auto("compile", compile),
+        )
+        numbers = np.arange(indices.start, indices.stop, indices.step)
+        result = all_increments(address, numbers, dtype, device, mode)
         return result.transpose(0, 1).unflatten(-1, (fields, *modes) if fields > 1 else modes)

@@ -3,8 +3,8 @@
 Words are int32 tensors: addition wraps as it does for unsigned words, and every device has them.
 """
 
-from collections.abc import Sequence
-from typing import Annotated
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
 
 from torch import Tensor
 
@@ -26,17 +26,20 @@ def _rotate(word: Word, bits: int) -> Word:
     return (word << bits) | ((word >> (32 - bits)) & ((1 << bits) - 1))
 
 
-def threefry(key: Sequence[Word], counter: Sequence[Word]) -> tuple[Word, Word, Word, Word]:
+def threefry(
+    key: Sequence[Any], counter: Sequence[Any], rotate: Callable[[Any, int], Any] = _rotate
+) -> tuple[Any, Any, Any, Any]:
+    """Four random words. With its own `rotate`, any type of word with + and ^ will do."""
     keys = (*key, key[0] ^ key[1] ^ key[2] ^ key[3] ^ _PARITY)
     a, b, c, d = (counter[i] + key[i] for i in range(4))
     for index in range(ROUNDS):
         first, second = _ROTATIONS[index % 8]
         if index % 2 == 0:
             a, c = a + b, c + d
-            b, d = _rotate(b, first) ^ a, _rotate(d, second) ^ c
+            b, d = rotate(b, first) ^ a, rotate(d, second) ^ c
         else:
             a, c = a + d, c + b
-            d, b = _rotate(d, first) ^ a, _rotate(b, second) ^ c
+            d, b = rotate(d, first) ^ a, rotate(b, second) ^ c
         if index % 4 == 3:
             turn = index // 4 + 1
             a, b, c = a + keys[turn % 5], b + keys[(turn + 1) % 5], c + keys[(turn + 2) % 5]

@@ -126,9 +126,7 @@ class BoundNoise:
         roots = [space.place(safe_sqrt(values).flatten()) for values in self._eigenvalues]
         self.amplitudes = torch.cat(roots)
         self._maps = [
-            transforms.synthesis(
-                box.axes, modes, space.grids, space.place, space.paths_last, scale=root
-            )
+            transforms.synthesis(box.axes, modes, space.grids, space.place, scale=root)
             for box, root in zip(self.boxes, roots, strict=True)
         ]
 

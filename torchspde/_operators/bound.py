@@ -19,7 +19,7 @@ class BoundDiffusion(nn.Module):
         self.noise_size = noise_size
 
     def noise(self, increments: Increments) -> Vector:
-        """ΔW in the form that `times` takes, for a whole chunk of steps at once."""
+        """ΔW in the form that `times` takes, for one step or for a chunk of them."""
         raise NotImplementedError
 
     def argument(self, state: State) -> Vector:
@@ -74,5 +74,5 @@ class StratonovichCorrection(nn.Module):
 
 
 def on_rows(x: Columns) -> Vector:
-    """Columns as one batch, as user functions expect, keeping paths adjacent in memory."""
-    return x.movedim(-1, 0).flatten(1).T if x.stride(-2) == 1 else x.flatten(0, -2)
+    """Columns as one batch, as user functions expect."""
+    return x.flatten(0, -2)

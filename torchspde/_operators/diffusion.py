@@ -28,13 +28,13 @@ class Diffusion(Part):
         """Whether every step evaluates B on the grid."""
         return False
 
-    def _has_function(self) -> bool:
-        """Whether every step calls a function of the user's."""
-        return False
-
     def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
         """Numbers held per path for one evaluation, and for one evaluation per column."""
         return size, size * noise_size
+
+    def setup_numbers(self, size: int, noise_size: int) -> int:
+        """Numbers held for all paths together."""
+        return 0
 
 
 class AdditiveDiffusion(Diffusion):
@@ -70,8 +70,7 @@ class AdditiveDiffusion(Diffusion):
             to_noise = products.ModeByMode(sigma, noise, space)
         else:
             to_noise = products.ThroughGrid(space.sample(label, self.sigma), noise, space)
-        zero = space.place(0.0)
-        return products.Linear(zero, 1.0, zero, to_noise, noise.size)
+        return products.Unit(to_noise, noise.size, space)
 
 
 class PointwiseDiffusion(Diffusion):
@@ -136,7 +135,7 @@ class ProportionalDiffusion(Diffusion):
         sigma = space.place(self.sigma).reshape(())
         if noise.scalar and space.fields == 1 and space.boundary is None:
             root = noise.amplitudes[0]
-            return products.Linear(sigma, 0.0, root**2, products.Scaled(root), noise.size)
+            return products.Linear(sigma, root**2, products.Scaled(root), noise.size)
         function = GridFunction("ProportionalDiffusion", _Proportional(sigma), ("u",), space)
         return products.Pointwise(function, noise)
 
@@ -161,9 +160,6 @@ class GeneralDiffusion(Diffusion):
             forms = [("y", "v", "i", "j") if self.indexed else ("y", "v")]
             self.derivative_form = form_of("GeneralDiffusion: derivative", derivative, forms)
         self.mu, self.derivative = mu, derivative
-
-    def _has_function(self) -> bool:
-        return True
 
     def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
         return size * noise_size, size * noise_size ** (1 if self.indexed else 2)
@@ -195,11 +191,11 @@ class SeparableDiffusion(Diffusion):
             form_of("SeparableDiffusion: g", g, [("y",)], named=False)
         self.weights, self.g = weights, g
 
-    def _has_function(self) -> bool:
-        return self.g is not None
-
     def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
         return size, size * (1 if self.g is None else noise_size)
+
+    def setup_numbers(self, size: int, noise_size: int) -> int:
+        return 4 * size * max(noise_size, size * (self.g is not None))
 
     def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         i, j = mode_numbers(space, noise.size)

@@ -33,8 +33,7 @@ class Discretization:
         self.space = space = Space(
             problem._box, problem.fields, modes, quadrature, place, resolved, on_grid
         )
-        exact = space.for_setup()
-        self.eigenvalues = linear.eigenvalues(problem._listed("linear"), exact.laplacian(), exact)
+        self.eigenvalues = linear.eigenvalues(problem._listed("linear"), space)
         processes = problem._listed("noise")
         self.noise = BoundNoise(processes * (problem.fields // len(processes)), noise_modes, space)
         self.B = problem.diffusion._bind(space, self.noise)
@@ -42,15 +41,16 @@ class Discretization:
 
         terms = [drift._bind(space) for drift in drifts]
         if space.boundary is not None:
-            terms.append(_boundary_forcing(problem, space, exact))
+            terms.append(_boundary_forcing(problem, space))
         if problem.calculus == "stratonovich":
             terms.append(StratonovichCorrection(self.B))
         self.F: nn.Module = terms[0] if len(terms) == 1 else Sum(terms)
 
 
-def _boundary_forcing(problem: SPDE, space: Space, exact: Space) -> nn.Module:
+def _boundary_forcing(problem: SPDE, space: Space) -> nn.Module:
     """A applied to the line between the boundary values. Its Laplacian is 0, so A acts as f(0)."""
+    exact = Space(space.box, space.fields, space.modes, space.quadrature, space.place.setup)
     assert exact.boundary is not None
-    at_zero = linear.eigenvalues(problem._listed("linear"), 0 * exact.laplacian(), exact)
+    at_zero = linear.eigenvalues(problem._listed("linear"), space, at_zero=True)
     forcing = space.place(at_zero * exact.project(exact.boundary))
     return Affine(space.encode(forcing), space.place(0.0))

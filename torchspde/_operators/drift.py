@@ -1,7 +1,7 @@
 """The drift F. Each operator is free of a resolution until `_bind` gives it a space."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,9 @@ from .state import State
 
 
 class Drift(Part):
+    # Whether every step evaluates F on the grid.
+    uses_grid: ClassVar[bool] = False
+
     def _is_local(self) -> bool:
         """Whether F needs nothing but the values at each point."""
         return False
@@ -45,13 +48,9 @@ class AffineDrift(Drift):
         return True
 
     def _bind(self, space: Space) -> nn.Module:
-        fine = space.for_setup(refined=True)
-        offset = fine.sample("AffineDrift: constant", self.constant)
         slope = space.per_field("AffineDrift: slope", self.slope)
-        if fine.boundary is not None:
-            each = len(offset) // space.fields
-            offset = offset + fine.per_field("AffineDrift: slope", self.slope, each) * fine.boundary
-        return Affine(space.encode(space.place(fine.project(offset))), slope)
+        offset = space.coefficients_of("AffineDrift: constant", self.constant, self.slope)
+        return Affine(space.encode(space.place(offset)), slope)
 
 
 class Affine(nn.Module):
@@ -69,6 +68,8 @@ class PointwiseDrift(Drift):
     `derivatives=("dx", "dy invlap")` passes those derivatives of u as further arguments.
     `outer` ("dx", "dy", "dz" or "lap") differentiates the result, as in ∂ₓ(u²) and Δ(u³).
     """
+
+    uses_grid = True
 
     def __init__(
         self,

@@ -14,7 +14,8 @@ from .._bases.space import Space
 from .._errors import InputError, warn
 from .._functions import form_of
 from .._module import Part, safe_sqrt
-from .._noise.bridge import INITIAL_FIELD, standard_normals
+from .._noise.address import INITIAL_FIELD
+from .._noise.stream import standard_normals
 from .._noise.wiener import Sequenced, check_variances, tabulate
 from .._types import Coeffs, Number, Shape
 
@@ -61,9 +62,7 @@ class Profile(Initial):
         self._keep("profile", profile, functions=True)
 
     def _bind(self, space: Space, seed: int, paths: range) -> Start:
-        fine = space.for_setup(refined=True)
-        values = fine.sample("initial", self.profile)
-        return _rows_of(fine.project(values if fine.boundary is None else values - fine.boundary))
+        return _rows_of(space.coefficients_of("initial", self.profile, -1.0))
 
 
 class Coefficients(Initial):

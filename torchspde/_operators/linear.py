@@ -63,11 +63,16 @@ class LaplacianFunction(LinearPart):
         return Call("LaplacianFunction's function", self.function, ("lap",))(laplacian)
 
 
-def eigenvalues(parts: Sequence[LinearPart], laplacian: PerMode, space: Space) -> PerMode:
-    """A's eigenvalues from one part for all fields, or one for each."""
+def eigenvalues(parts: Sequence[LinearPart], space: Space, at_zero: bool = False) -> PerMode:
+    """A's eigenvalues in full precision, from one part for all fields or one for each.
+
+    With `at_zero`, what they would be if the Laplacian's were 0.
+    """
+    place = space.place.setup
+    laplacian = place(torch.zeros(space.size)) if at_zero else space.laplacian(place)
     rows = laplacian.reshape(len(parts), space.fields // len(parts), -1)
     results = [
-        shaped("The linear part", placed(part, space.place)(row), row.shape, row).flatten()
+        shaped("The linear part", placed(part, place)(row), row.shape, row).flatten()
         for part, row in zip(parts, rows, strict=True)
     ]
     values = torch.cat(results)

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
-from .._compile import stored
 from .._errors import InputError
-from .._functions import shaped
+from .._functions import for_each_path, shaped
 from .._types import Coeffs, Columns, Increments, Matrix, PerMode, Scalar, Vector
 from .bound import BoundDiffusion, on_rows
-from .state import State
 
 Function = Callable[..., Tensor]
 
@@ -56,16 +54,11 @@ class BoundMatrix(BoundDiffusion):
     def forward(self, t: Scalar, u: Coeffs) -> Matrix:
         return self._entries(self.mu, u)
 
-    def argument(self, state: State) -> Coeffs:
-        state.y = stored(state.y)
-        return state.y
-
     def noise(self, increments: Increments) -> Vector:
         return increments * self.amplitudes
 
     def times(self, b: Matrix, dW: Vector) -> Coeffs:
-        # A sum's result is contiguous, so this order of axes keeps paths adjacent in memory.
-        return (b.movedim(0, -1) * dW.T).sum(1).T
+        return (b * dW[..., None, :]).sum(-1)
 
     def derivative(self, t: Scalar, u: Coeffs, v: Coeffs) -> Matrix:
         if self.given_derivative is None:
@@ -79,7 +72,7 @@ class BoundMatrix(BoundDiffusion):
         count, paths, _ = stacks[0].shape
         rows = [on_rows(stack) for stack in stacks]
         if self.indexed:
-            j = self.j[:, None].expand(count, paths).reshape(-1, 1, 1)
+            j = for_each_path(self.j[:, None], (count, paths), rows[0]).reshape(-1, 1, 1)
             shape = (*rows[0].shape, 1)
             mu = shaped("GeneralDiffusion's function", function(*rows, self.i, j), shape, rows[0])
             own = mu[..., 0].unflatten(0, (count, paths))
@@ -103,7 +96,7 @@ class BoundMatrix(BoundDiffusion):
         """φᵢⱼᵏ = ∂μᵢⱼ/∂yₖ for every k."""
         paths, size = u.shape
         identity = torch.eye(size, dtype=u.dtype, device=u.device)
-        directions = identity[:, :, None].expand(size, size, paths).mT
+        directions = identity[:, None, :].expand(size, paths, size)
         if self.given_derivative is None:
             # Unlike one large batch, this evaluates μ itself only once.
             return torch.func.vmap(lambda v: self.derivative(t, u, v))(directions)
@@ -114,7 +107,7 @@ class BoundMatrix(BoundDiffusion):
         self, phi: Annotated[Tensor, "directions paths modes noise_modes"], weights: Matrix
     ) -> Coeffs:
         """Σₖⱼ φᵢⱼᵏ weightsₖⱼ."""
-        return (phi.permute(2, 0, 3, 1) * stored(weights.movedim(0, -1).contiguous())).sum((1, 2)).T
+        return (phi * weights.movedim(1, 0)[:, :, None, :]).sum((0, 3))
 
     def as_matrix(self) -> "BoundMatrix":
         return self

@@ -41,19 +41,17 @@ class Product(BoundDiffusion):
 
 
 class Linear(Product):
-    """b(u) = slope·u + offset on coefficients, whose sums over j have closed forms."""
+    """b(u) = slope·u on coefficients, whose sums over j have closed forms."""
 
-    def __init__(
-        self, slope: Tensor, offset: float, variance: Tensor, noise: LinearMap, noise_size: int
-    ) -> None:
+    def __init__(self, slope: Tensor, variance: Tensor, noise: LinearMap, noise_size: int) -> None:
         super().__init__(noise_size)
-        self.slope, self.offset, self.variance, self.to_noise = slope, offset, variance, noise
+        self.slope, self.variance, self.to_noise = slope, variance, noise
 
     def noise(self, increments: Increments) -> Vector:
         return self.to_noise(increments)
 
     def forward(self, t: Scalar, u: Coeffs) -> Coeffs:
-        return self.slope * u + self.offset if self.offset else self.slope * u
+        return self.slope * u
 
     def derivative(self, t: Scalar, u: Coeffs, v: Coeffs) -> Coeffs:
         return self.slope * v
@@ -63,6 +61,16 @@ class Linear(Product):
 
     def column_differences(self, t: Scalar, u: Coeffs, b: Coeffs, scale: Scalar) -> Coeffs:
         return scale * self.column_derivatives(t, u, b)
+
+
+class Unit(Linear):
+    """b(u) = 1, with all of B in the map from increments."""
+
+    def __init__(self, noise: LinearMap, noise_size: int, space: Space) -> None:
+        super().__init__(space.place(0.0), space.place(0.0), noise, noise_size)
+
+    def forward(self, t: Scalar, u: Coeffs) -> Coeffs:
+        return u.new_ones(()).expand(u.shape)
 
 
 class Separable(Product):
@@ -77,7 +85,7 @@ class Separable(Product):
     ) -> None:
         super().__init__(len(amplitudes))
         self.g, self.weights, self.amplitudes, self.space = g, weights, amplitudes, space
-        self.to_noise = Dense(weights * amplitudes, space.paths_last)
+        self.to_noise = Dense(weights * amplitudes)
         self.variance = self.to_noise.matrix.square().sum(1)
 
     def noise(self, increments: Increments) -> Vector:

@@ -115,7 +115,7 @@ def phi(z: Tensor) -> Tensor:
     """(eᶻ − 1)/z, with the right value and gradient at 0."""
     small = z.abs() < 1e-4
     safe = torch.where(small, 1.0, z)
-    return torch.where(small, 1 + z / 2 + z**2 / 6 + z**3 / 24, safe.expm1() / safe)
+    return torch.where(small, 1 + z * (1 / 2 + z * (1 / 6 + z / 24)), safe.expm1() / safe)
 
 
 def check_scheme(scheme: Any, problem: SPDE) -> Stepper:

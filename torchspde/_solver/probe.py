@@ -1,8 +1,8 @@
 """Trial steps before a run, which meet a user's mistakes before any work is done."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 
 import torch
 
@@ -14,10 +14,14 @@ from .._operators.pointwise import GridFunction
 from .._operators.state import State
 from .._schemes.base import Stepper
 from .._types import Scalar, Vector
+from .engines.recompute import GradientSources
+from .footprint import narrow, width
 from .settings import Settings
 
 # Past this many numbers a path, several paths at once could exhaust the memory.
 _WIDE, _FEW_MODES = 2**18, 6
+# From here on, a small version of the run is tried first.
+_LARGE = 2**13
 _PER_PATH = (
     "It seems to hold one value for each path, which works in ts.solve alone. Here, give each "
     "value a run of its own, or use a dataset's vary."
@@ -29,7 +33,7 @@ _MIXES = (
 )
 
 
-@contextlib.contextmanager
+@contextmanager
 def _inconclusive_if_it_fails() -> Iterator[None]:
     """A function may refuse states or sizes that the run itself never meets."""
     try:
@@ -48,6 +52,7 @@ class Probe:
     ) -> None:
         self.run, self.equation, self.scheme = run, equation, scheme
         self.start = start.detach().reshape(1, -1).nan_to_num(0.0, 0.0, 0.0)
+        self.together, self.sources = False, GradientSources()
         # A term such as t·mean(u) hides at t = 0.
         self.t = run.place(run.steps * 3 // 5 * run.h)
 
@@ -64,13 +69,14 @@ class Probe:
 
     def first_step(self, paths: int, differentiated: bool = False) -> Vector:
         y = self.start.repeat(paths, 1).requires_grad_(differentiated)
-        return self.step(self.run.place(0.0), y)
+        with self.sources if torch.is_grad_enabled() and not differentiated else nullcontext():
+            return self.step(self.run.place(0.0), y)
 
     @torch.no_grad()
     def check_coordinates(self) -> None:
         space = self.equation.space
         modules = [*self.equation.F.modules(), self.equation.B]
-        functions = [m.f for m in modules if isinstance(getattr(m, "f", None), GridFunction)]
+        functions = [f for m in modules if isinstance(f := getattr(m, "f", None), GridFunction)]
         for function in functions if space.box.dimensions == 1 else ():
             with _inconclusive_if_it_fails():
                 function.check_coordinate(self.t, space.values(self.start) + 0.3)
@@ -78,17 +84,19 @@ class Probe:
     def needs_all_paths(self, whole: bool) -> bool:
         """Whether the functions work only on all paths at once. `whole` says if the run can."""
         run = self.run
-        if run.width > _WIDE:
-            self.first_step(1)
-            self._check_small_version()
-            return False
+        if width(run) > _LARGE:
+            conclusive = self._check_small_version()
+            with suppress(InputError) if len(run.paths) * width(run) <= 2**26 else nullcontext():
+                self.first_step(1)
+                if conclusive or width(run) > _WIDE:
+                    return False
         paths, shapes = len(run.paths), (len(run.modes), run.problem.fields)
         try:
             for rows in (2, 4):
                 self.first_step(rows)
         except InputError as error:
             # With as many paths as axes or fields, a wrong shape would broadcast unnoticed.
-            if (paths > 1 and paths in shapes) or paths * run.width > 2**26:
+            if (paths > 1 and paths in shapes) or paths * width(run) > 2**26:
                 raise
             try:
                 self.first_step(paths)
@@ -97,19 +105,26 @@ class Probe:
             if not whole and paths > 1:
                 raise InputError(f"{error} {_PER_PATH}") from None
             self._require_independent(paths, paths)
+            self.together = True
             return True
         self._require_independent(4, 2)
         return False
 
-    def _check_small_version(self) -> None:
+    def _check_small_version(self) -> bool:
+        """False for functions that do not work at another size."""
         run = self.run
-        sizes = (tuple(min(n, _FEW_MODES) for n in s) for s in (run.modes, run.noise_modes))
-        small = dataclasses.replace(run, **dict(zip(("modes", "noise_modes"), sizes, strict=True)))
+        modes, noise_modes = (
+            tuple(min(n, _FEW_MODES) for n in shape) for shape in (run.modes, run.noise_modes)
+        )
+        small = dataclasses.replace(run, modes=modes, noise_modes=noise_modes)
         with _inconclusive_if_it_fails():
             equation = small.discretization()
             start = run.place(torch.zeros(small.size))
             probe = Probe(small, equation, run.scheme._bind(equation, run.h), start)
+            probe.first_step(4)
             probe._require_independent(4, 2)
+            return True
+        return False
 
     def _parts(self) -> Iterator[tuple[str, Callable[[Vector], Vector]]]:
         run, F, B, t = self.run, self.equation.F, self.scheme.B, self.t
@@ -117,7 +132,7 @@ class Probe:
         for term in (F.terms if isinstance(F, Sum) else [F]) if several else ():
             yield "The drift", lambda y, term=term: term(State(t, y))  # type: ignore[misc]
         # CDFM and Milstein stack B's columns like paths, even in a run of one.
-        if several or run.width > run.narrow:
+        if several or width(run) > narrow(run):
             yield "The diffusion", lambda y: B(t, B.argument(State(t, y)))
         if several:
             yield f"{run.scheme!r}.step", lambda y: self.step(t, y)

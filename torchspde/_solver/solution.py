@@ -21,7 +21,10 @@ from .._types import Shape
 
 @dataclass(frozen=True)
 class Solution:
-    """`seconds` leaves out compilation. `evaluations` and `cost` are per path."""
+    """`seconds` leaves out compilation. `evaluations` and `cost` are per path.
+
+    `code` is the LLVM text of one step, if the fused engine ran.
+    """
 
     times: Annotated[Tensor, "times"]
     coefficients: Annotated[Tensor, "paths times [fields] *modes"]
@@ -29,6 +32,7 @@ class Solution:
     seconds: float
     compiled: bool
     _box: Box = field(repr=False)
+    code: str | None = field(default=None, repr=False)
 
     @property
     def cost(self) -> int:

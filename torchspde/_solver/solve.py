@@ -1,5 +1,6 @@
 """The solver's entry point."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Annotated, Any
 
@@ -14,6 +15,7 @@ from .._operators.initial import Rows, as_initial
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
 from .._types import Auto, History, Quadrature, Size
+from .footprint import require_memory
 from .integrator import Failures, Integrator, Stopwatch
 from .settings import Settings
 from .solution import Solution
@@ -47,9 +49,11 @@ def solve(
         initial: replaces the problem's initial value.
         save_every: keep every so-manyth step, besides the start and the end.
         dtype, device: default to the problem's, which are float64 and the CPU until `.to()`.
-        compile: "auto" compiles once the time saved is likely to repay it.
+        compile: "auto" compiles all but very short runs on a CPU, and on a GPU once the time
+            saved is likely to repay it. False keeps to plain PyTorch operations.
         recompute: for gradients, store √M states and run the steps between them again.
-            "auto" does so from 256 steps. Second derivatives need False.
+            "auto" does so from 256 steps, and the fused engine always. Second derivatives of an
+            eager run need False.
     """
     if increments is not None:
         increments = as_real("increments", increments)
@@ -70,7 +74,7 @@ def solve(
         device,
         compile,
     )
-    run.require_memory(len(run.paths))
+    require_memory(run, len(run.paths))
     integrator = Integrator(
         run,
         None if increments is None else _flat_increments(increments, run),
@@ -80,7 +84,8 @@ def solve(
     )
     watch = Stopwatch(run.place.device)
     history = collect(integrator, np.arange(len(run.paths)))
-    return as_solution(run, history, watch.seconds, integrator.compiled)
+    solution = as_solution(run, history, watch.seconds, integrator.compiled)
+    return dataclasses.replace(solution, code=integrator.engine.code)
 
 
 def as_solution(run: Settings, history: History, seconds: float, compiled: bool) -> Solution:
@@ -103,16 +108,18 @@ def _flat_increments(increments: Tensor, run: Settings) -> Tensor:
 def _histories(integrator: Integrator, rows: Rows) -> Iterator[History]:
     run, failures = integrator.run, Failures(integrator.run)
     for batch in integrator.batches(rows):
-        saved = [integrator.initial(batch)]
+        start = integrator.initial(batch)
+        saved = [start[:, None]]
         try:
             # After a failure, the other batches run only far enough to count those that share it.
-            for step, coefficients in integrator.march(batch, 0, saved[0], failures.step):
-                if step % run.save_every == 0 or step == run.steps:
-                    saved.append(coefficients)
+            for stops, states in integrator.stretches(batch, 0, start, failures.step):
+                is_saved = stops[-1] % run.save_every == 0 or stops[-1] == run.steps
+                if is_saved or len(stops) > 1:
+                    saved.append(states if is_saved else states[:, :-1])
         except NonFiniteError as error:
             failures.add(error)
         if not failures.paths:
-            yield torch.stack(saved, dim=1)
+            yield torch.cat(saved, dim=1)
     failures.raise_any()
 
 

@@ -17,10 +17,12 @@ from .._analysis.estimates import ErrorEstimate, Survey, affordable_seconds, poo
 from .._bases import series
 from .._errors import InputError, warn
 from .._module import safe_sqrt
-from .._noise.bridge import PARAMETERS, Stream, odd_part, split_kernel, standard_normals
+from .._noise.address import PARAMETERS, odd_part
+from .._noise.stream import Stream, standard_normals
 from .._operators.initial import Rows
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
+from .._solver import footprint
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
 from .._solver.solve import collect
@@ -90,7 +92,7 @@ class SPDEDataset(Dataset[Batch]):
                 f"steps={steps} is not a multiple of saves={saves}. Try steps={nearest}."
             )
         self._run = dataclasses.replace(run, save_every=run.steps // self.saves)
-        self._run.require_memory(1)
+        footprint.require_memory(self._run, 1)
         shape = run.modes if points is None else _validate.shape("points", points, len(run.modes))
         self._points = series.collocation_points(run.problem._box, shape)
 
@@ -193,7 +195,7 @@ class SPDEDataset(Dataset[Batch]):
 
     def _each(self, rows: Rows, compute: Callable[[Settings, Rows], Field]) -> Field:
         """All samples in one solve, or one each when their equations differ."""
-        self._run.require_memory(len(rows), copies=4)
+        footprint.require_memory(self._run, len(rows), copies=4)
         with torch.no_grad():
             if not self.vary:
                 return compute(self._run, rows).to(self.precision)
@@ -218,9 +220,8 @@ class SPDEDataset(Dataset[Batch]):
         # The coarsest level of the Brownian tree whose nodes include the saved times.
         parts = odd_part(run.save_every)
         steps = self.saves * parts
-        kernel = split_kernel(run.compile, device, len(rows) * steps * run.noise_size)
-        where = (problem.fields, run.noise_modes, steps, problem.t_final, device, kernel, False)
-        stream = Stream(run.seed, run.paths.start + rows, *where)
+        address = dataclasses.replace(run.address, steps=steps)
+        stream = Stream(address, run.path_numbers(rows), device, run.compile)
         beta = torch.zeros(
             len(rows), self.saves + 1, run.noise_size, dtype=torch.float64, device=device
         )

@@ -10,6 +10,7 @@ from .._analysis.study import OnProgress
 from .._errors import SPDEError
 from .._extras import require
 from .._jobs.job import Job
+from .._solver import timing
 from .._storage.files import Arrays, load_arrays, replacing, save_arrays
 from .._storage.identity import Identity
 from ._dataset import SPDEDataset
@@ -26,7 +27,9 @@ def block_size(dataset: SPDEDataset) -> int:
     """Small enough to hold, and to lose. It does not depend on the number of ranks."""
     run = dataset._run
     numbers = max(dataset._sample_numbers(), run.saves * max(run.size, run.noise_size))
-    seconds = run.expected_seconds / dataset.samples + (run.steps * 1e-4 if dataset.vary else 0)
+    seconds = timing.expected_seconds(run) / dataset.samples + (
+        run.steps * 1e-4 if dataset.vary else 0
+    )
     most = max(1, min(_BLOCK_NUMBERS // numbers, int(_BLOCK_SECONDS / seconds)))
     return -(-dataset.samples // -(-dataset.samples // most))
 

@@ -11,6 +11,7 @@ import torch
 from .._errors import NonFiniteError
 from .._jobs import identities, keys_1
 from .._jobs.keys import key_of, short_hash
+from .._solver import timing
 from .._solver.integrator import Integrator, Stopwatch
 from .._storage.fingerprint import Fingerprint, fingerprint
 from .._storage.identity import Identity, Verdict
@@ -55,7 +56,7 @@ def seconds_if_slow(datasets: Splits, together: int) -> float | None:
     first = next(iter(datasets.values()))
     run, rows = first._run, np.arange(1 if first.vary else min(together, first.samples))
     run = dataclasses.replace(run, paths=run.paths[: len(rows)])
-    if len(rows) * run.eager_seconds < _LONG_SECONDS:
+    if timing.expected_seconds(run) < _LONG_SECONDS:
         return None
     integrator = Integrator(run, advise=False)
     rows, watch, step = next(integrator.batches(rows)), Stopwatch(run.place.device), 1

@@ -12,6 +12,7 @@ from ..._analysis.kept_estimate import keep_estimate
 from ..._analysis.simulation import Simulation, Statistics
 from ..._errors import warn
 from ..._jobs.job import Job
+from ..._solver import footprint
 from ..._solver.settings import Settings
 from ..._storage.files import Arrays, replacing
 from .. import console, outputs
@@ -111,7 +112,7 @@ def run(config: Config, options: Options, job: Job) -> None:
     sizes = (config.modes, config.noise_modes, config.steps, config.paths)
     settings = Settings.check(problem, scheme, *sizes, **config.solver_options)
     settings = dataclasses.replace(settings, save_every=-(-settings.steps // options.saves))
-    settings.require_memory(1)
+    footprint.require_memory(settings, 1)
     fields = objects.field_names(config.problem, problem)
     functionals = make_functionals(options.functionals, config.problem, fields, settings)
     simulation = Simulation(settings, functionals, options.keep_paths, _GROUP_PATHS)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.overrides import TorchFunctionMode
 
-from .._types import Vector
+from ..._types import Vector
 
 
 def _tensors(value: Any) -> Iterable[Tensor]:

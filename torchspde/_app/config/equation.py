@@ -1,5 +1,0 @@
-"""An equation written in YAML."""
-
-from ..._formulas.equation import Builder
-
-__all__ = ["Builder"]

@@ -1,0 +1,67 @@
+"""Which random words each Brownian increment is made of. This is noise format 1.
+
+With steps = m·2^L and m odd, level 0 holds m independent increments and each further level
+halves every interval by a Brownian bridge. docs/formats.md gives the address of each normal.
+"""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from .._types import Shape
+
+NOISE_FORMAT = 1
+WIENER, INITIAL_FIELD, PARAMETERS = 0, 1, 2
+MOST_MODES = (2**24, 2**16, 2**16)
+MOST_STEPS = 2**32
+
+
+def odd_part(steps: int) -> int:
+    return steps // (steps & -steps)
+
+
+@dataclass(frozen=True)
+class Address:
+    """All that the increments depend on, but for the path."""
+
+    seed: int
+    fields: int
+    modes: Shape
+    steps: int
+    t_final: float
+    purpose: int = WIENER
+
+    @property
+    def size(self) -> int:
+        return self.fields * math.prod(self.modes)
+
+    @property
+    def roots(self) -> int:
+        return odd_part(self.steps)
+
+    @property
+    def finest(self) -> int:
+        return (self.steps // self.roots).bit_length() - 1
+
+    @functools.cached_property
+    def keys(self) -> Annotated[np.ndarray, "levels 4"]:
+        same = (self.seed % 2**32, self.seed >> 32, self.roots)
+        keys = [(*same, level + 256 * self.purpose) for level in range(self.finest + 1)]
+        return np.array(keys, np.uint32).view(np.int32)
+
+    @functools.cached_property
+    def variances(self) -> Annotated[np.ndarray, "levels"]:
+        """A root has its interval's variance; a midpoint has a quarter of its parent's."""
+        shares = [2 ** (level + 1) if level else 1 for level in range(self.finest + 1)]
+        return self.t_final / self.roots / np.array(shares, np.float64)
+
+    def words(
+        self, paths: Annotated[np.ndarray, "paths"]
+    ) -> Annotated[np.ndarray, "3 paths modes"]:
+        """The first three counter words of each path and mode."""
+        field, i, j, k = np.indices((self.fields, *self.modes, 1, 1)[:4], np.uint32).reshape(4, -1)
+        parts = [paths.astype(np.uint32)[:, None], i | (field << 24), j | (k << 16)]
+        return np.stack(np.broadcast_arrays(*parts)).view(np.int32)

@@ -1,0 +1,69 @@
+"""The increments of some paths, drawn in whichever way is fastest."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._compile import Kernel, worth_compiling
+from .._memory import keep_freed_blocks
+from .._types import Auto, Increments, Shape
+from . import bridge
+from .address import Address
+
+_BLOCK_NUMBERS, _STREAMS_PER_BATCH = 2**18, 2**15
+_EAGER_SECONDS_PER_NORMAL = 4e-8
+_COMPILE_SECONDS = 6.0
+
+
+class Stream:
+    """Any stretch of steps can be asked for, in any order. `block_steps` at a time is best."""
+
+    def __init__(
+        self,
+        address: Address,
+        paths: Annotated[np.ndarray, "paths"],
+        device: torch.device,
+        compile: Auto = "auto",
+    ) -> None:
+        keep_freed_blocks()
+        words, self._shape = address.words(paths).reshape(3, -1), (len(paths), address.size)
+        normals = words.shape[1] * address.steps
+        steps = 2 ** int(math.log2(max(1, _BLOCK_NUMBERS // words.shape[1])))
+        key, seconds = ("noise", device), normals * _EAGER_SECONDS_PER_NORMAL
+        self.block_steps = max(16, steps)
+        split: Callable[..., Tensor] = bridge.split
+        on_gpu = device.type != "meta"
+        if on_gpu and worth_compiling(key, compile, seconds, _COMPILE_SECONDS):
+            # Compiled blocks must be large enough to hide a call.
+            self.block_steps = max(16, 4 * steps)
+            split = Kernel(split, "The noise generator", key, lambda: bridge.split_example(device))
+        self._source = bridge.Bridge(address, words, self.block_steps, device, split)
+
+    def take(self, start: int, stop: int) -> Increments:
+        return torch.as_tensor(self._source.take(start, stop)).unflatten(1, self._shape)
+
+
+def all_increments(
+    address: Address, paths: np.ndarray, dtype: torch.dtype, device: torch.device, compile: Auto
+) -> Increments:
+    shape = (address.steps, len(paths), address.size)
+    result = torch.empty(shape, dtype=dtype, device=device)
+    batch = max(1, _STREAMS_PER_BATCH // address.size)
+    for first in range(0, len(paths), batch):
+        stream = Stream(address, paths[first : first + batch], device, compile)
+        for start in range(0, address.steps, stream.block_steps):
+            stop = min(start + stream.block_steps, address.steps)
+            result[start:stop, first : first + batch] = stream.take(start, stop)
+    return result
+
+
+def standard_normals(
+    seed: int, paths: np.ndarray, fields: int, modes: Shape, purpose: int, device: torch.device
+) -> Annotated[Tensor, "paths modes"]:
+    """One normal per path and mode, independent of those drawn for any other `purpose`."""
+    mode: Auto = "auto" if device.type == "cpu" else False
+    return Stream(Address(seed, fields, modes, 1, 1.0, purpose), paths, device, mode).take(0, 1)[0]

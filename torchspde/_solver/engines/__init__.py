@@ -1,0 +1,1 @@
+"""The ways to advance paths over steps, and the one place that chooses among them."""

@@ -1,0 +1,95 @@
+"""Plain PyTorch, one operator at a time. The other engines are tested against this."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Annotated
+
+import torch
+from torch import Tensor
+
+from ..._bases.delegation import Delegate, delegating
+from ..._noise.stream import Stream
+from ..._operators.initial import Rows
+from ..._operators.state import State
+from ..._schemes.base import Stepper
+from ..._types import History, Increments, Vector
+from .. import footprint, timing
+from .base import Engine, Work, equal_batches
+from .recompute import recomputed
+
+_CHUNK_NUMBERS, _MOST_CHUNK = 2**18, 16
+_STRETCH_SECONDS = 1.0
+
+
+def run_chunk(
+    scheme: Stepper, y: Vector, times: Annotated[Tensor, "steps"], increments: Increments
+) -> Vector:
+    for t, dW in zip(times.unbind(), scheme.B.noise(increments).unbind(), strict=True):
+        y = scheme.step(State(t, y), dW)
+    return y
+
+
+class EagerEngine(Engine):
+    def __init__(
+        self,
+        work: Work,
+        differentiated: bool,
+        together: bool = False,
+        delegate: Delegate | None = None,
+    ) -> None:
+        """With `together`, all paths are one batch. A `delegate` takes over the transforms."""
+        run, self.work, self._delegate = work.run, work, delegate
+        self.batch = work.paths if together else equal_batches(work.paths, footprint.batch(run))
+        # The noise of a chunk of steps goes to the grid in one call.
+        room = _CHUNK_NUMBERS // (self.batch * footprint.narrow(run))
+        self.chunk = min(_MOST_CHUNK, 2 ** int(math.log2(max(1, room))))
+        self.recomputes = differentiated and work.recomputes
+        steps = run.steps * _STRETCH_SECONDS / timing.eager_seconds(run, self.batch)
+        steps *= 1 if run.place.device.type == "cpu" else 64
+        steps = min(steps, math.sqrt(run.steps)) if self.recomputes else steps
+        self.stretch = self.chunk * max(1, round(steps / self.chunk))
+        self._stream: tuple[Rows, Stream] | None = None
+
+    def _noise(self, rows: Rows, start: int, stop: int) -> Increments:
+        """Increments from `start` on: whole chunks, about one block of them, at most to `stop`."""
+        run = self.work.run
+        if self.work.increments is not None:
+            return self.work.given(rows, start, min(stop, start + 8 * self.chunk)).transpose(0, 1)
+        # Only the latest batch's blocks are kept, in the backward pass too.
+        if self._stream is None or self._stream[0] is not rows:
+            numbers = run.path_numbers(rows)
+            self._stream = rows, Stream(run.address, numbers, run.place.device, run.compile)
+        stream = self._stream[1]
+        left = stream.block_steps - start % stream.block_steps
+        return run.place(stream.take(start, min(stop, start + left + -left % self.chunk)))
+
+    def _chunk(self, y: Vector, times: Tensor, increments: Increments) -> Vector:
+        with delegating(self._delegate):
+            return run_chunk(self.work.scheme, y, times, increments)
+
+    def _states(self, rows: Rows, step: int, stops: Sequence[int], y: Vector) -> History:
+        run, states, noise = self.work.run, [], y[:0]
+        for stop in stops:
+            while step < stop:
+                if not len(noise):
+                    noise = self._noise(rows, step, stops[-1])
+                    steps = torch.arange(
+                        step, step + len(noise), dtype=torch.float64, device=y.device
+                    )
+                    times = run.place(steps * run.h)
+                count = min(self.chunk, stop - step, len(noise))
+                y = self._chunk(y, times[:count], noise[:count])
+                step, times, noise = step + count, times[count:], noise[count:]
+            states.append(y)
+        return states[0][:, None] if len(states) == 1 else torch.stack(states, dim=1)
+
+    def _sources(self) -> list[Tensor] | None:
+        """The tensors that need gradients, if they are known before a stretch has run."""
+        return None
+
+    def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
+        states = functools.partial(self._states, rows, start, stops)
+        if self.recomputes and torch.is_grad_enabled():
+            return recomputed(states, y, self._sources())
+        return states(y)

@@ -1,0 +1,87 @@
+"""The memory that a run will take, estimated before anything is allocated."""
+
+import math
+
+import torch
+
+from .. import _memory
+from .._bases import fourier
+from .._noise.brownian import check_addressable
+from .._types import Shape
+from .settings import Settings
+
+# Numbers in one tensor of an eager batch. On a CPU they should stay in cache; a GPU wants more.
+_BATCH_NUMBERS = {"cpu": 2**16, "other": 2**24}
+# Tensors wider than the state are short-lived, so memory alone limits them.
+_WIDE_NUMBERS = {"cpu": 2**22, "other": 2**26}
+_TEMPORARIES = 12
+
+
+def _resolved_modes(run: Settings) -> Shape:
+    if run.quadrature == "collocation" or not run.problem.diffusion.pointwise:
+        return run.modes
+    return tuple(map(max, run.modes, run.noise_modes))
+
+
+def points(run: Settings) -> int:
+    axes = zip(run.problem._box.axes, _resolved_modes(run), strict=True)
+    return run.problem.fields * math.prod(a._grid(n, run.quadrature).size for a, n in axes)
+
+
+def uses_grid(run: Settings) -> bool:
+    return run.problem._needs_grid() or any(d.uses_grid for d in run.problem._listed("drift"))
+
+
+def narrow(run: Settings) -> int:
+    """Numbers per path in the tensors that every step stores."""
+    return max(points(run) if uses_grid(run) else run.size, run.noise_size)
+
+
+def width(run: Settings) -> int:
+    """Numbers per path in the largest tensor of an eager step."""
+    size = points(run) if run.problem._needs_grid() else run.size
+    return max(narrow(run), run.scheme._width(run.problem, size, run.noise_size))
+
+
+def batch(run: Settings) -> int:
+    """The most paths in an eager batch."""
+    kind = "cpu" if run.place.device.type == "cpu" else "other"
+    return max(1, min(_BATCH_NUMBERS[kind] // narrow(run), _WIDE_NUMBERS[kind] // width(run)))
+
+
+def result_bytes(run: Settings, paths: int) -> int:
+    return paths * run.saves * run.size * run.place.dtype.itemsize
+
+
+def fused_bytes(run: Settings) -> int:
+    """Each thread's vectors and noise tree, and what tracing holds for a moment."""
+    tree = 8 * run.noise_size * (run.steps.bit_length() + 3)
+    return 64 * torch.get_num_threads() * (tree + _TEMPORARIES * narrow(run)) + 2000 * width(run)
+
+
+def working_bytes(run: Settings) -> int:
+    """An upper estimate for the eager engine, which does not grow with the number of paths."""
+    paths, problem = min(batch(run), len(run.paths)), run.problem
+    step = paths * (_TEMPORARIES * width(run) + 2 * narrow(run)) + 2**19
+    noise = 16 * paths * run.noise_size * (run.steps.bit_length() + 4) + 2**23
+    setup = 6 * points(run) * {1: 8, 2: 4, 3: 1}[len(run.modes)]
+    setup += problem.diffusion.setup_numbers(run.size, run.noise_size)
+    for axis, n, k in zip(problem._box.axes, _resolved_modes(run), run.noise_modes, strict=True):
+        grid = axis._grid(n, run.quadrature)
+        setup += 0 if fourier.fits(axis, k, grid) else 3 * k * grid.size
+    return 8 * (step + noise + setup)
+
+
+def require_memory(run: Settings, paths: int, copies: int = 2) -> None:
+    results, working = copies * result_bytes(run, paths), working_bytes(run)
+    if working >= results:
+        advice = f"modes (now {_plain(run.modes)}) or noise_modes ({_plain(run.noise_modes)})"
+    else:
+        advice = f"paths (now {paths}) or modes ({_plain(run.modes)})"
+        advice += f", or raise save_every ({run.save_every})" if run.saves > 2 else ""
+    _memory.require(results + working, run.place.device, advice)
+    check_addressable("noise_modes", run.noise_modes)
+
+
+def _plain(shape: Shape) -> str:
+    return "×".join(map(str, shape))

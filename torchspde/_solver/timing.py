@@ -1,0 +1,58 @@
+"""Rough models of each engine's time, fitted on two cores.
+
+They read no clock and no thread count, so the same call always takes the same route.
+"""
+
+import math
+
+from . import footprint
+from .settings import Settings
+
+# Up to this many numbers a path, PyTorch's overhead outweighs the lanes that few paths leave idle.
+_FEW_NUMBERS = 2048
+_MOST_FUSED_WIDTH = 2**21
+
+
+def _transform_terms(run: Settings) -> float:
+    """Multiplications for each number on the grid, in all of a step's transforms."""
+    if not footprint.uses_grid(run):
+        return 0.0
+    projected = run.quadrature == "galerkin" and run.scheme.order >= 1
+    count = 2 + run.problem._needs_grid() * (1.5 * projected + (run.quadrature == "galerkin"))
+    return count * sum(min(n / 2, 32 + 3 * math.sqrt(n)) for n in run.modes)
+
+
+def has_long_lines(run: Settings) -> bool:
+    """Whether an eager step gains from native transforms."""
+    return len(run.modes) > 1 and footprint.narrow(run) > _FEW_NUMBERS
+
+
+def eager_seconds(run: Settings, paths: int) -> float:
+    per_call, per_number = (6e-5, 4e-9) if run.scheme.order < 1 else (1.2e-4, 8e-9)
+    native = run.compile is not False
+    per_term = 4e-11 if native and has_long_lines(run) else 8e-11
+    per_path = per_number * footprint.width(run) + (2e-9 if native else 3e-8) * run.noise_size
+    per_path += per_term * _transform_terms(run) * footprint.narrow(run)
+    return run.steps * (per_call * -(-paths // footprint.batch(run)) + paths * per_path)
+
+
+def fused_seconds(run: Settings, paths: int) -> float:
+    """Infinite where fusing is ruled out. Compiling the first time takes `fusing_seconds` more."""
+    width, narrow = footprint.width(run), footprint.narrow(run)
+    if run.place.device.type != "cpu" or run.compile is False or width > _MOST_FUSED_WIDTH:
+        return math.inf
+    # Large tiles fall out of the cache.
+    per_number = (3e-9 if run.scheme.order < 1 else 6e-9) * (1 if narrow <= _FEW_NUMBERS else 5)
+    per_tile = 2e-8 + per_number * width + 2e-8 * run.noise_size
+    per_tile += 4.5e-10 * _transform_terms(run) * narrow
+    return 3e-3 + run.steps * per_tile * -(-paths // 16)
+
+
+def fusing_seconds(run: Settings) -> float:
+    """A share of the time to compile, since many solves usually follow the first."""
+    return 0.015 + 6e-6 * footprint.width(run)
+
+
+def expected_seconds(run: Settings, paths: int | None = None) -> float:
+    paths = len(run.paths) if paths is None else paths
+    return min(eager_seconds(run, paths), fused_seconds(run, paths) + fusing_seconds(run))
