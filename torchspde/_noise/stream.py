@@ -10,13 +10,20 @@ from torch import Tensor
 
 from .._compile import Kernel, worth_compiling
 from .._memory import keep_freed_blocks
+from .._native import machine
 from .._types import Auto, Increments, Shape
 from . import bridge
 from .address import Address
+from .native import NativeSource
 
 _BLOCK_NUMBERS, _STREAMS_PER_BATCH = 2**18, 2**15
 _EAGER_SECONDS_PER_NORMAL = 4e-8
-_COMPILE_SECONDS = 6.0
+_LEAST_NATIVE_NORMALS, _COMPILE_SECONDS = 2**18, 6.0
+
+
+def _is_native(device: torch.device, compile: Auto, normals: int) -> bool:
+    wanted = normals >= _LEAST_NATIVE_NORMALS if compile == "auto" else compile
+    return device.type == "cpu" and bool(wanted) and not machine.unavailable()
 
 
 class Stream:
@@ -33,10 +40,15 @@ class Stream:
         words, self._shape = address.words(paths).reshape(3, -1), (len(paths), address.size)
         normals = words.shape[1] * address.steps
         steps = 2 ** int(math.log2(max(1, _BLOCK_NUMBERS // words.shape[1])))
+        self._source: NativeSource | bridge.Bridge
+        if _is_native(device, compile, normals):
+            self.block_steps = steps
+            self._source = NativeSource(address, words, steps < min(256, address.steps))
+            return
         key, seconds = ("noise", device), normals * _EAGER_SECONDS_PER_NORMAL
         self.block_steps = max(16, steps)
         split: Callable[..., Tensor] = bridge.split
-        on_gpu = device.type != "meta"
+        on_gpu = device.type not in ("cpu", "meta")
         if on_gpu and worth_compiling(key, compile, seconds, _COMPILE_SECONDS):
             # Compiled blocks must be large enough to hide a call.
             self.block_steps = max(16, 4 * steps)
@@ -51,6 +63,9 @@ def all_increments(
     address: Address, paths: np.ndarray, dtype: torch.dtype, device: torch.device, compile: Auto
 ) -> Increments:
     shape = (address.steps, len(paths), address.size)
+    if dtype == torch.float64 and _is_native(device, compile, math.prod(shape)):
+        source = NativeSource(address, address.words(paths).reshape(3, -1), False)
+        return torch.from_numpy(source.take(0, address.steps, amid_pytorch=False)).view(shape)
     result = torch.empty(shape, dtype=dtype, device=device)
     batch = max(1, _STREAMS_PER_BATCH // address.size)
     for first in range(0, len(paths), batch):

@@ -1,0 +1,221 @@
+"""LLVM's text, written by ordinary Python arithmetic, indexing and `with` blocks."""
+
+import contextlib
+import itertools
+import struct
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Type(NamedTuple):
+    """`lanes` of 0 is a scalar."""
+
+    element: str
+    lanes: int = 0
+
+    def __str__(self) -> str:
+        return f"<{self.lanes} x {self.element}>" if self.lanes else self.element
+
+    @property
+    def is_real(self) -> bool:
+        return self.element in ("double", "float")
+
+    def of(self, element: str) -> "Type":
+        return Type(element, self.lanes)
+
+    def literal(self, value: float) -> str:
+        if self.is_real:
+            with np.errstate(over="ignore"):
+                rounded = np.float32(value) if self.element == "float" else value
+            text = f"0x{struct.unpack('Q', struct.pack('d', rounded))[0]:016X}"
+        else:
+            text = str(int(value))
+        return f"splat ({self.element} {text})" if self.lanes else text
+
+
+class Array(NamedTuple):
+    """The type of a pointer to `item`s."""
+
+    item: Type
+
+    def __str__(self) -> str:
+        return "ptr"
+
+
+INDEX, WORD, DOUBLE, ADDRESS = Type("i64"), Type("i32"), Type("double"), Type("ptr")
+
+
+def _arithmetic(real: str, whole: str, swapped: bool = False) -> Any:
+    def method(self: "Value", other: "Value | float") -> "Value":
+        a, b = self, self.code.value(other, self.type)
+        a, b = (b, a) if swapped else (a, b)
+        name = f"{real} contract" if self.type.is_real else whole
+        return self.code.emit(f"{name} {a}, {b.name}", self.type)
+
+    return method
+
+
+class Value:
+    def __init__(self, code: "Function", name: str, type: Type) -> None:
+        self.code, self.name, self.type = code, name, type
+
+    def __str__(self) -> str:
+        return f"{self.type} {self.name}"
+
+    __add__ = __radd__ = _arithmetic("fadd", "add")
+    __mul__ = __rmul__ = _arithmetic("fmul", "mul")
+    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", True)
+    __and__, __or__, __xor__ = (_arithmetic("", name) for name in ("and", "or", "xor"))
+    __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
+
+    def __neg__(self) -> "Value":
+        return self.code.emit(f"fneg {self}", self.type)
+
+    def compare(self, how: str, other: "Value | float") -> "Value":
+        kind, other = "fcmp" if self.type.is_real else "icmp", self.code.value(other, self.type)
+        return self.code.emit(f"{kind} {how} {self}, {other.name}", self.type.of("i1"))
+
+    def select(self, yes: "Value", no: "Value | float") -> "Value":
+        return self.code.emit(f"select {self}, {yes}, {self.code.value(no, yes.type)}", yes.type)
+
+    def cast(self, how: str, element: str) -> "Value":
+        if element == self.type.element:
+            return self
+        return self.code.emit(f"{how} {self} to {self.type.of(element)}", self.type.of(element))
+
+    def spread(self, lanes: int) -> "Value":
+        """A scalar in every lane."""
+        wide = Type(self.type.element, lanes)
+        first = self.code.emit(f"insertelement {wide} poison, {self}, i32 0", wide)
+        return self.code.shuffle(first, first, [0] * lanes)
+
+    def intrinsic(self, name: str, *others: "Value") -> "Value":
+        short = {"double": "f64", "float": "f32"}.get(self.type.element, self.type.element)
+        suffix = f"v{self.type.lanes}{short}" if self.type.lanes else short
+        return self.code.call(f"llvm.{name}.{suffix}", self, *others, result=self.type)
+
+
+class Pointer:
+    def __init__(self, code: "Function", name: str, item: Type) -> None:
+        self.code, self.name, self.item, self.type = code, name, item, Array(item)
+
+    def __str__(self) -> str:
+        return f"ptr {self.name}"
+
+    def __add__(self, index: Value | int) -> "Pointer":
+        text = f"getelementptr {self.item}, {self}, {self.code.value(index, INDEX)}"
+        return Pointer(self.code, self.code.emit(text, ADDRESS).name, self.item)
+
+    def __getitem__(self, index: Value | int) -> Value:
+        return self.code.emit(f"load {self.item}, {self + index}, align 4", self.item)
+
+    def __setitem__(self, index: Value | int, value: Value | float) -> None:
+        self.code.write(f"store {self.code.value(value, self.item)}, {self + index}, align 4")
+
+    def to(self, item: Type) -> "Pointer":
+        return Pointer(self.code, self.name, item)
+
+    def take_next(self) -> Value:
+        """Count up, atomically, and give the old count."""
+        return self.code.emit(f"atomicrmw add {self}, i64 1 monotonic", INDEX)
+
+
+class Function:
+    """Its parameters are its attributes."""
+
+    def __init__(self, name: str, /, **parameters: Type | Array) -> None:
+        self.name, self.parameters = name, parameters
+        self.declarations: dict[str, str] = {}
+        self._lines: list[str] = []
+        self._variables: list[str] = []
+        self._count = itertools.count()
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self.parameters:
+            raise AttributeError(name)
+        kind = self.parameters[name]
+        if isinstance(kind, Array):
+            return Pointer(self, f"%{name}", kind.item)
+        return Value(self, f"%{name}", kind)
+
+    def write(self, line: str) -> None:
+        self._lines.append(line if line.endswith(":") else f"  {line}")
+
+    def emit(self, text: str, type: Type) -> Value:
+        name = f"%v{next(self._count)}"
+        self.write(f"{name} = {text}")
+        return Value(self, name, type)
+
+    def value(self, given: Value | float, type: Type) -> Value:
+        return given if isinstance(given, Value) else Value(self, type.literal(given), type)
+
+    def variable(self, initial: Value) -> Pointer:
+        """A cell that LLVM keeps in a register."""
+        cell = Pointer(self, f"%v{next(self._count)}", initial.type)
+        self._variables.append(f"  {cell.name} = alloca {initial.type}")
+        cell[0] = initial
+        return cell
+
+    def shuffle(self, first: Value, second: Value, lanes: list[int]) -> Value:
+        order = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
+        result = Type(first.type.element, len(lanes))
+        return self.emit(f"shufflevector {first}, {second}, {order}", result)
+
+    def call(self, target: str | Value, *arguments: Any, result: Type | None = None) -> Any:
+        """Call a function by name, or through its address. Plain numbers pass as indices."""
+        given = [self.value(a, INDEX) if isinstance(a, int) else a for a in arguments]
+        if isinstance(target, str):
+            types = ", ".join(str(argument.type) for argument in given)
+            self.declarations[target] = f"declare {result or 'void'} @{target}({types})"
+        callee = f"@{target}" if isinstance(target, str) else target.name
+        text = f"call {result or 'void'} {callee}({', '.join(map(str, given))})"
+        return self.write(text) if result is None else self.emit(text, result)
+
+    def copy(self, target: Pointer, source: Pointer, count: Value | int) -> None:
+        with self.loop(count) as i:
+            target[i] = source[i]
+
+    @contextlib.contextmanager
+    def when(self, condition: Value) -> Iterator[None]:
+        n = next(self._count)
+        self.write(f"br {condition}, label %then{n}, label %end{n}")
+        self.write(f"then{n}:")
+        yield
+        self.write(f"br label %end{n}")
+        self.write(f"end{n}:")
+
+    @contextlib.contextmanager
+    def _while_below(self, stop: Value | int, next_index: Any) -> Iterator[Value]:
+        n = next(self._count)
+        self.write(f"br label %loop{n}")
+        self.write(f"loop{n}:")
+        index = next_index()
+        with self.when(index.compare("slt", stop)):
+            yield index
+            self.write(f"br label %loop{n}")
+            self.write(f"never{n}:")
+
+    @contextlib.contextmanager
+    def loop(self, stop: Value | int, start: Value | int = 0) -> Iterator[Value]:
+        counter = self.variable(self.value(start, INDEX))
+        with self._while_below(stop, lambda: counter[0]) as index:
+            yield index
+            counter[0] = index + 1
+
+    def shared_loop(self, counter: Pointer, stop: Value) -> Any:
+        """A loop whose turns are shared out among the threads that hold the same `counter`."""
+        return self._while_below(stop, counter.take_next)
+
+    def __str__(self) -> str:
+        parameters = ", ".join(f"{kind} %{name}" for name, kind in self.parameters.items())
+        head = f"define void @{self.name}({parameters}) nounwind noinline {{"
+        return "\n".join([head, *self._variables, *self._lines, "  ret void", "}"])
+
+
+def module_text(*functions: Function) -> str:
+    declarations = {name: text for f in functions for name, text in f.declarations.items()}
+    outside = sorted(declarations.keys() - {function.name for function in functions})
+    return "\n\n".join([*map(str, functions), "\n".join(declarations[n] for n in outside)]) + "\n"

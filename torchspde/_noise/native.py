@@ -1,0 +1,205 @@
+"""Noise format 1 in machine code, eight streams to a vector.
+
+A tile's tree holds eight neighbouring increments of each level. Moving on to the next eight of
+the finest level redraws only the levels that change.
+"""
+
+import functools
+import math
+from typing import Annotated, Any
+
+import numpy as np
+
+from .._native.code import INDEX, WORD, Array, Function, Pointer, Type, Value
+from .._native.machine import Library, aligned
+from .._native.threads import Job
+from .address import Address
+from .threefry import threefry
+
+LANES, OCTET = 8, 8
+REALS, WORDS = Type("double", LANES), Type("i32", LANES)
+# What a function must be given to walk a tree. `count` is the number of vectors in a tile.
+TREE: dict[str, Type | Array] = {
+    "keys": Array(WORD),
+    "variances": Array(Type("double")),
+    "finest": INDEX,
+    "count": INDEX,
+    "words": Array(WORDS),
+    "tree": Array(REALS),
+    "held": Array(INDEX),
+}
+_TILE_VECTORS, _NORMALS_PER_THREAD = 32, 2**15
+_SQRT_HALF_BITS, _ONE_BITS = 0x3FE6A09E667F3BCD, 0x3FF0000000000000
+
+
+def _series(x: Value, taylor: list[float], reach: float, terms: int) -> Value:
+    """A Taylor series on [0, reach], cut down to `terms` by Chebyshev's economisation."""
+    kept = np.array(taylor)
+    shifted = [np.array([1.0]), np.array([-1.0, 2 / reach])]
+    while len(shifted) < len(taylor):
+        shifted.append(2 * np.convolve(shifted[1], shifted[-1]) - np.pad(shifted[-2], (0, 2)))
+    while len(kept) > terms:
+        kept = (kept - shifted[len(kept) - 1] * kept[-1] / shifted[len(kept) - 1][-1])[:-1]
+    *lower, result = kept.tolist()
+    for coefficient in reversed(lower):
+        result = x * result + coefficient
+    return result
+
+
+def _log(odd: Value) -> Value:
+    """log(odd / 2³¹), from a mantissa between √½ and √2."""
+    bits = odd.cast("sitofp", "double").cast("bitcast", "i64") + (_ONE_BITS - _SQRT_HALF_BITS)
+    # Placing the exponent in the mantissa of 2⁵² converts it without a 64-bit instruction.
+    exponent = ((bits >> 52) | 0x4330000000000000).cast("bitcast", "double") - (2.0**52 + 1054)
+    mantissa = ((bits & (2**52 - 1)) + _SQRT_HALF_BITS).cast("bitcast", "double")
+    ratio = (mantissa - 1) / (mantissa + 1)
+    area = _series(ratio * ratio, [2 / (2 * k + 1) for k in range(11)], 0.02944, 7)
+    return ratio * area + exponent * math.log(2)
+
+
+def _cos_sin(word: Value) -> tuple[Value, Value]:
+    """Of π·word/2³¹, from a quarter of that angle doubled twice."""
+    angle = word.cast("sitofp", "double") * (math.pi * 2.0**-33)
+    square, reach = angle * angle, (math.pi / 4) ** 2
+    cos = _series(square, [(-1) ** k / math.factorial(2 * k) for k in range(10)], reach, 7)
+    sin = _series(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(10)], reach, 7)
+    sin = angle * sin
+    for _ in range(2):
+        cos, sin = (cos - sin) * (cos + sin), (sin + sin) * cos
+    return cos, sin
+
+
+def _rotate(word: Value, bits: int) -> Value:
+    return (word << bits) | (word >> (32 - bits))
+
+
+def _split() -> Function:
+    """Four rows of parents D to the rows D/2 + z at `plus` and D/2 − z at `minus`."""
+    rows = dict.fromkeys(("plus", "minus", "parents"), Array(REALS))
+    f = Function("split", **rows, stride=INDEX, level=INDEX, quad=INDEX, **TREE)
+    key = [f.keys[f.level * 4 + n].spread(LANES) for n in range(4)]
+    quad, variance = f.quad.cast("trunc", "i32").spread(LANES), f.variances[f.level]
+    scale, count = (variance * -2.0).spread(2 * LANES), f.count
+    # Three short loops, on both pairs of words at once, keep the most work in flight.
+    squares = (f.tree + count * OCTET).to(Type("double", 2 * LANES))
+    output = (f.tree + count * (OCTET + 4)).to(WORDS)
+    pairs = output.to(Type("i32", 2 * LANES))
+    with f.loop(count) as j:
+        a, b, c, d = threefry(key, (*(f.words[count * n + j] for n in range(3)), quad), _rotate)
+        # The last round mixes a with b and c with d, so the pairs are taken across them.
+        for n, word in enumerate((a, c, d, b)):
+            output[j * 4 + n] = word
+    with f.loop(count) as j:
+        squares[j] = _log((pairs[j * 2] & 0x7FFFFFFF) | 1) * scale
+    with f.loop(count) as j:
+        radii, waves = squares[j].intrinsic("sqrt"), _cos_sin(pairs[j * 2 + 1])
+        for row in range(4):
+            lanes = [row // 2 * LANES + lane for lane in range(LANES)]
+            radius, wave = (f.shuffle(x, x, lanes) for x in (radii, waves[row % 2]))
+            mean = f.parents[count * row + j] * 0.5
+            f.plus[f.stride * row + j] = mean + radius * wave
+            f.minus[f.stride * row + j] = mean - radius * wave
+    return f
+
+
+def level_of(f: Function, level: Value) -> Pointer:
+    """Two spare octets come first: four rows of zeros, and room to work in."""
+    return f.tree + (level + 2) * f.count * OCTET
+
+
+def _draw() -> Function:
+    """Make the finest level hold its octet number `octet`."""
+    f = Function("draw", octet=INDEX, **TREE)
+    count, tree = f.count, [getattr(f, name) for name in TREE]
+    with f.loop(f.finest + 1) as level:
+        wanted, own = f.octet >> (f.finest - level), level_of(f, level)
+        with f.when(f.held[level].compare("ne", wanted)):
+            f.held[level] = wanted
+            with f.when(level.compare("ne", 0)):
+                parents = level_of(f, level - 1) + (wanted & 1) * count * 4
+                f.call("split", own, own + count, parents, count * 2, level, wanted, *tree)
+            with f.when(level.compare("eq", 0)), f.loop(2) as half:
+                quad, unused = wanted * 2 + half, f.tree + count * 4
+                with f.when((quad * 4).compare("slt", f.keys[2].cast("zext", "i64"))):
+                    f.call("split", own + half * count * 4, unused, f.tree, count, 0, quad, *tree)
+    return f
+
+
+def increments_at(f: Function, draw: str | Value, step: Value, **changed: Pointer) -> Pointer:
+    """Code that finds a step's increments, in a function that has the parameters `TREE`."""
+    tree = {name: changed.get(name) or getattr(f, name) for name in TREE}
+    with f.when(tree["held"][f.finest].compare("ne", step >> 3)):
+        f.call(draw, step >> 3, *tree.values())
+    return tree["tree"] + ((f.finest + 2) * OCTET + (step & 7)) * f.count
+
+
+def forget(f: Function, held: Pointer) -> None:
+    with f.loop(f.finest + 1) as level:
+        held[level] = -1
+
+
+def _fill() -> Function:
+    """Rows `start` to `stop` of every stream. With `kept`, each tile has a tree of its own."""
+    sizes = dict.fromkeys(("start", "stop", "streams", "tiles", "kept"), INDEX)
+    f = Function("fill", out=Array(Type("double")), counter=Array(INDEX), **sizes, **TREE)
+    with f.shared_loop(f.counter, f.tiles) as tile:
+        own, width = tile * f.kept, f.count * LANES
+        tree, held = f.tree + own * (f.finest + 3) * f.count * OCTET, f.held + own * (f.finest + 1)
+        with f.when(f.kept.compare("eq", 0)):
+            forget(f, held)
+        words, inside = (
+            f.words + tile * f.count * 3,
+            width.intrinsic("smin", f.streams - tile * width),
+        )
+        with f.loop(f.stop, f.start) as step:
+            row = increments_at(f, "draw", step, words=words, tree=tree, held=held)
+            target = f.out + ((step - f.start) * f.streams + tile * width)
+            volatile = Value(f, "false", Type("i1"))
+            f.call("llvm.memcpy.p0.p0.i64", target, row, inside * 8, volatile)
+    return f
+
+
+@functools.cache
+def library() -> Library:
+    return Library(_split(), _draw(), _fill())
+
+
+def shared_arguments(address: Address) -> dict[str, Any]:
+    return {"keys": address.keys, "variances": address.variances, "finest": address.finest}
+
+
+def new_trees(address: Address, count: int, tiles: int = 1) -> dict[str, np.ndarray]:
+    size = tiles * (address.finest + 3) * OCTET * count * LANES
+    held = np.full(tiles * (address.finest + 1), -1, np.int64)
+    return {"tree": aligned(size, np.float64, zeros=True), "held": held}
+
+
+class NativeSource:
+    """The increments of the streams with these counter `words`."""
+
+    def __init__(
+        self, address: Address, words: Annotated[np.ndarray, "3 streams"], short_blocks: bool
+    ) -> None:
+        """With `short_blocks`, the trees are kept, since walking down them anew would cost more."""
+        self.address, self.streams = address, words.shape[1]
+        count = min(_TILE_VECTORS, -(-self.streams // (4 * LANES)))
+        tiles = -(-self.streams // (count * LANES))
+        padded = np.zeros((3, tiles * count * LANES), np.int32)
+        padded[:, : self.streams] = words
+        kept = new_trees(address, count, tiles) if short_blocks else None
+        common = {"streams": self.streams, "tiles": tiles, "count": count, "kept": short_blocks}
+        common |= {"words": np.ascontiguousarray(padded.reshape(3, tiles, -1).swapaxes(0, 1))}
+        common |= shared_arguments(address) | dict.fromkeys(("out", "start", "stop"))
+        threads = min(tiles, self.streams * address.steps // _NORMALS_PER_THREAD)
+        self._job = Job(
+            library(), "fill", threads, lambda: kept or new_trees(address, count), common
+        )
+
+    def take(
+        self, start: int, stop: int, amid_pytorch: bool = True
+    ) -> Annotated[np.ndarray, "steps streams"]:
+        if not 0 <= start <= stop <= self.address.steps:
+            raise IndexError(f"There are no steps {start} to {stop} of {self.address.steps}.")
+        out = np.empty((stop - start, self.streams))
+        self._job.run(amid_pytorch, out=out, start=start, stop=stop)
+        return out
