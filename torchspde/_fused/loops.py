@@ -1,0 +1,172 @@
+"""The code around a step, which is the same for every equation.
+
+A tile is as many paths as fill a vector. A thread takes one tile through all of its steps, so the
+state stays in the cache and threads never wait for each other.
+"""
+
+import functools
+
+import numpy as np
+
+from .._native.code import ADDRESS, DOUBLE, INDEX, WORD, Array, Function, Pointer, Type, Value
+from .._native.machine import Library
+from .._noise.native import TREE, forget, increments_at
+
+VECTOR_BYTES = 64
+
+
+def vector_of(dtype: np.dtype) -> Type:
+    return Type("double" if dtype == np.float64 else "float", VECTOR_BYTES // dtype.itemsize)
+
+
+def step_parameters(vector: Type) -> dict[str, Type | Array]:
+    """Those of a step and of its reverse. The noise is in double precision in any run."""
+    names = ("result", "state", "cotangent", "sums", "noise_cotangent", "work")
+    fixed = {"pool": Array(Type(vector.element)), "indices": Array(WORD)}
+    given: dict[str, Type | Array] = {"noise": Array(vector.of("double")), "time": DOUBLE}
+    return {**dict.fromkeys(names, Array(vector)), **fixed, **given}
+
+
+def product_symbol(rows: int, vector: Type) -> str:
+    return f"torchspde.product.{rows}.{vector.element}"
+
+
+def _product(rows: int, vector: Type) -> Function:
+    """A packed matrix times `count` vectors, with `rows` sums at a time in registers."""
+    f = Function(
+        product_symbol(rows, vector),
+        out=Array(vector),
+        matrix=Array(Type(vector.element)),
+        x=Array(vector),
+        places=Array(WORD),
+        **dict.fromkeys(("count", "blocks", "columns"), INDEX),
+    )
+    with f.loop(f.count) as number, f.loop(f.blocks) as block:
+        sums = [f.variable(f.value(0.0, vector)) for _ in range(rows)]
+        entries, places = f.matrix + block * f.columns * rows, f.places + number * f.columns
+        with f.loop(f.columns) as column:
+            x = f.x[places[column].cast("zext", "i64")]
+            for row, total in enumerate(sums):
+                total[0] = total[0] + entries[column * rows + row].spread(vector.lanes) * x
+        for row, total in enumerate(sums):
+            f.out[(number * f.blocks + block) * rows + row] = total[0]
+    return f
+
+
+def _over_tiles(name: str, vector: Type, **more: Type | Array) -> Function:
+    """`states` is (tiles, intervals + 1, size), at the steps `bounds`.
+
+    `given` is (tiles, steps, noise_size), or null for the seed's noise.
+    """
+    return Function(
+        name,
+        **dict.fromkeys(("step", "draw"), ADDRESS),
+        **dict.fromkeys(("counter", "bounds"), Array(INDEX)),
+        **dict.fromkeys(("tiles", "intervals", "size", "noise_size"), INDEX),
+        **dict.fromkeys(("states", "scratch", "work"), Array(vector)),
+        pool=Array(Type(vector.element)),
+        indices=Array(WORD),
+        given=Array(vector.of("double")),
+        h=Array(DOUBLE),
+        **TREE,
+        **more,
+    )
+
+
+def _row(f: Function, tile: Value, step: Value) -> Value:
+    """A step's place among those of all tiles."""
+    return tile * (f.bounds[f.intervals] - f.bounds[0]) + step - f.bounds[0]
+
+
+def _noise(f: Function, tile: Value, step: Value) -> Pointer:
+    found = f.variable(Value(f, (f.given + _row(f, tile, step) * f.noise_size).name, ADDRESS))
+    with f.when(f.emit(f"icmp eq {f.given}, null", Type("i1"))):
+        drawn = increments_at(f, f.draw, step, words=f.words + tile * f.count * 3)
+        found[0] = Value(f, drawn.name, ADDRESS)
+    return Pointer(f, found[0].name, f.given.item)
+
+
+def take_step(f: Function, time: Value, result: Pointer, state: Pointer, noise: Pointer) -> None:
+    unused = [f.work] * 3
+    f.call(f.step, result, state, *unused, f.work, f.pool, f.indices, noise, time)
+
+
+def _time(f: Function, step: Value) -> Value:
+    return step.cast("sitofp", "double") * f.h[0]
+
+
+def _forward(vector: Type) -> Function:
+    """Fill in all of `states` from the first."""
+    f = _over_tiles("forward", vector)
+    with f.shared_loop(f.counter, f.tiles) as tile:
+        forget(f, f.held)
+        states = f.states + tile * (f.intervals + 1) * f.size
+
+        def before(step: Value) -> Pointer:
+            return f.scratch + (step & 1) * f.size
+
+        f.copy(before(f.bounds[0]), states, f.size)
+        with f.loop(f.intervals) as interval:
+            stop = f.bounds[interval + 1]
+            with f.loop(stop, f.bounds[interval]) as step:
+                take_step(f, _time(f, step), before(step + 1), before(step), _noise(f, tile, step))
+            f.copy(states + (interval + 1) * f.size, before(stop), f.size)
+    return f
+
+
+def _backward(vector: Type) -> Function:
+    """Run each interval again, last first, and pull the cotangent back through its steps.
+
+    `cotangents` is laid out like `states`, and each gains what flows back from the later ones.
+    `sums` is (tiles, sum_size), and `noise_cotangents` is laid out like `given`.
+    """
+    f = _over_tiles(
+        "backward",
+        vector,
+        reverse=ADDRESS,
+        reverse_indices=Array(WORD),
+        sum_size=INDEX,
+        noises=Array(vector.of("double")),
+        **dict.fromkeys(("cotangents", "sums", "noise_cotangents"), Array(vector)),
+    )
+    with f.shared_loop(f.counter, f.tiles) as tile:
+        forget(f, f.held)
+        history = f.scratch + f.size * 2
+
+        def cotangent(turn: Value) -> Pointer:
+            return f.scratch + (turn & 1) * f.size
+
+        with f.loop(f.intervals) as from_end:
+            interval = f.intervals - 1 - from_end
+            place = (tile * (f.intervals + 1) + interval) * f.size
+            start, length = f.bounds[interval], f.bounds[interval + 1] - f.bounds[interval]
+            f.copy(history, f.states + place, f.size)
+            with f.loop(length) as n:
+                noise, state = f.noises + n * f.noise_size, history + n * f.size
+                f.copy(noise, _noise(f, tile, start + n), f.noise_size)
+                with f.when(n.compare("ne", length - 1)):
+                    take_step(f, _time(f, start + n), state + f.size, state, noise)
+            f.copy(f.scratch, f.cotangents + place + f.size, f.size)
+            with f.loop(length) as turn:
+                n = length - 1 - turn
+                f.call(
+                    f.reverse,
+                    *(cotangent(turn + 1), history + n * f.size, cotangent(turn)),
+                    f.sums + tile * f.sum_size,
+                    f.noise_cotangents + _row(f, tile, start + n) * f.noise_size,
+                    *(f.work, f.pool, f.reverse_indices, f.noises + n * f.noise_size),
+                    _time(f, start + n),
+                )
+            with f.loop(f.size) as i:
+                f.cotangents[place + i] = f.cotangents[place + i] + cotangent(length)[i]
+    return f
+
+
+@functools.cache
+def forward_library(vector: Type) -> Library:
+    return Library(_forward(vector), _product(4, vector), _product(6, vector))
+
+
+@functools.cache
+def backward_library(vector: Type) -> Library:
+    return Library(_backward(vector))

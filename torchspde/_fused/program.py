@@ -1,0 +1,228 @@
+"""A traced step with its compiled code, run on tiles of paths."""
+
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from .._ledger import ledger
+from .._native.machine import Library, aligned
+from .._native.threads import Job
+from .._noise import native
+from .._noise.address import Address
+from . import adjoint, loops
+from .constants import Constants, Pool
+from .graph import Untraceable
+from .lowering import Lowered, Output
+from .replay import replay
+from .tracing import Tape
+
+Tiled = Annotated[np.ndarray, "tiles *shape lanes"]
+_MOST_PROGRAMS = 64
+_NOISE_CYCLES = 50
+# Less work than this is over before a second thread has started.
+_CYCLES_PER_THREAD = 500_000
+
+
+class Drawn(NamedTuple):
+    """The seed's noise, for the paths with these numbers."""
+
+    address: Address
+    paths: Annotated[np.ndarray, "paths"]
+
+
+# Given increments are (paths, steps, noise_size), for just the steps that are run.
+Noise = Drawn | np.ndarray
+
+
+class Program:
+    def __init__(self, tape: Tape) -> None:
+        started, compiling = time.perf_counter(), ledger.seconds
+        self.step = step = replay(tape)
+        _, state, noise = tape.arguments
+        self.size, self.noise_size = state.shape[1], noise.shape[1]
+        self.dtype = np.dtype(str(state.dtype).removeprefix("torch."))
+        self.vector = loops.vector_of(self.dtype)
+        self.lanes = self.vector.lanes
+        self.constants = Constants(step, tape.constant_sizes())
+        self.pool = Pool(self.constants)
+        self.forward, self._library = self._compiled("step", [Output("result", step.result)])
+        self.cycles = self.forward.cycles + _NOISE_CYCLES * self.noise_size * self.lanes / 8
+        self.work = self.forward.work
+        if tape.state_is_live:
+            self._add_reverse(tape.noise_is_live)
+        ledger.seconds = compiling + time.perf_counter() - started
+
+    def _compiled(self, name: str, outputs: list[Output]) -> tuple[Lowered, Library]:
+        try:
+            lowered = Lowered(name, self.step.graph, outputs, self.vector, self.pool)
+        except LookupError as error:
+            raise Untraceable(str(error)) from None
+        return lowered, lowered.compiled()
+
+    def _add_reverse(self, of_noise: bool) -> None:
+        graph = self.step.graph
+        inputs = {node.source: node for node in graph.nodes if node.operation == "input"}
+        learned, offsets = self.constants.learned, self.constants.offsets
+        sources = {inputs["state"], *learned, *[inputs["noise"]] * of_noise}
+        found = adjoint.cotangents(graph, self.step.result, sources)
+        nothing = [np.zeros(0, np.int64)]
+        places = [offsets[node.source] + np.arange(node.size) for node in learned]
+        self._learned, self._of_noise = np.concatenate(nothing + places), of_noise
+        outputs = [
+            Output("result", found[inputs["state"]]),
+            Output("sums", np.concatenate(nothing + [found[node] for node in learned]), True),
+            *([Output("noise_cotangent", found[inputs["noise"]])] if of_noise else []),
+        ]
+        self.reverse, self._reverse_library = self._compiled("reverse", outputs)
+        self.work = max(self.work, self.reverse.work)
+
+    @property
+    def text(self) -> str:
+        return self._library.text
+
+    def tiled(self, rows: np.ndarray, dtype: Any = None, repeat_last: bool = True) -> Tiled:
+        """Paths from the first axis to the lanes. Spare lanes repeat the last path, or are 0."""
+        tiles, whole = -(-len(rows) // self.lanes), len(rows) // self.lanes
+        size = tiles * self.lanes * rows[0].size
+        result = aligned(size, dtype or self.dtype).reshape(tiles, *rows.shape[1:], self.lanes)
+        by_path = np.moveaxis(result, -1, 1)
+        by_path[:whole] = rows[: whole * self.lanes].reshape(by_path[:whole].shape)
+        if whole < tiles:
+            by_path[-1] = rows[-1] if repeat_last else 0
+            by_path[-1, : len(rows) % self.lanes] = rows[whole * self.lanes :]
+        return result
+
+    @staticmethod
+    def untiled(tiles: Tiled, paths: int) -> np.ndarray:
+        return np.moveaxis(tiles, -1, 1).reshape(-1, *tiles.shape[1:-1])[:paths]
+
+    def _vectors(self, count: int, zeros: bool = False) -> np.ndarray:
+        return aligned(count * self.lanes, self.dtype, zeros)
+
+    def _share(
+        self,
+        library: Library,
+        values: np.ndarray,
+        states: Tiled,
+        bounds: Sequence[int],
+        h: float,
+        noise: Noise,
+        own: Any,
+        **more: Any,
+    ) -> None:
+        """Check every size that the native code trusts, then run it."""
+        steps, tiles = np.array(bounds, np.int64), len(states)
+        if isinstance(noise, Drawn):
+            fits = noise.address.size == self.noise_size and steps[-1] <= noise.address.steps
+            paths = len(noise.paths)
+        else:
+            fits, paths = noise.shape[1:] == (steps[-1] - steps[0], self.noise_size), len(noise)
+        fits &= states.shape[1:] == (len(steps), self.size, self.lanes) and steps[0] >= 0
+        fits &= values.shape == (self.constants.size,) and -(-paths // self.lanes) == tiles
+        if not fits or (np.diff(steps) <= 0).any():
+            raise ValueError(f"States {states.shape} at steps {bounds} do not fit this program.")
+        count = self.noise_size * self.lanes // native.LANES
+        source: dict[str, Any] = dict.fromkeys(("given", "words", "keys", "variances", "draw"))
+        if isinstance(noise, Drawn):
+            words = self.tiled(noise.address.words(noise.paths).swapaxes(0, 1), np.int32)
+            source |= native.shared_arguments(noise.address)
+            source |= {"words": words, "draw": native.library().addresses["draw"]}
+        else:
+            source |= {"given": self.tiled(noise, np.float64), "finest": -1}
+
+        def private() -> dict[str, Any]:
+            trees: dict[str, Any] = {"tree": None, "held": None}
+            if isinstance(noise, Drawn):
+                trees = native.new_trees(noise.address, count)
+            return {"work": self._vectors(self.work), **trees, **own()}
+
+        (name,) = (name for name in library.addresses if name in ("forward", "backward"))
+        threads = min(tiles, int(tiles * (steps[-1] - steps[0]) * self.cycles / _CYCLES_PER_THREAD))
+        common = {
+            "step": self._library.addresses["step"],
+            "bounds": steps,
+            "tiles": tiles,
+            "intervals": len(steps) - 1,
+            "size": self.size,
+            "noise_size": self.noise_size,
+            "states": states,
+            "pool": self.pool.filled(values.astype(self.dtype, copy=False)),
+            "indices": self.forward.indices,
+            "h": np.array([h]),
+            "count": count,
+        }
+        Job(library, name, threads, private, common | source | more).run()
+
+    def run(
+        self, values: np.ndarray, y: np.ndarray, bounds: Sequence[int], h: float, noise: Noise
+    ) -> Tiled:
+        """The states (tiles, bounds, size, lanes) at the steps `bounds`, from `y` at the first."""
+        start = self.tiled(y)
+        states = self._vectors(len(start) * len(bounds) * self.size)
+        states = states.reshape(len(start), len(bounds), self.size, self.lanes)
+        states[:, 0] = start
+
+        def own() -> dict[str, Any]:
+            return {"scratch": self._vectors(2 * self.size)}
+
+        self._share(loops.forward_library(self.vector), values, states, bounds, h, noise, own)
+        return states
+
+    def pull_back(
+        self,
+        values: np.ndarray,
+        states: Tiled,
+        bounds: Sequence[int],
+        h: float,
+        noise: Noise,
+        cotangents: Annotated[np.ndarray, "paths bounds size"],
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The gradients to the first state, to the values and, if it is live, to the noise."""
+        paths, tiles, longest = len(cotangents), len(states), int(np.diff(bounds).max())
+        flowing = self.tiled(cotangents, repeat_last=False)
+        if flowing.shape != states.shape:
+            raise ValueError(f"Cotangents {flowing.shape} do not fit the states {states.shape}.")
+        sums = self._vectors(tiles * len(self._learned), zeros=True)
+        steps = (bounds[-1] - bounds[0]) * self._of_noise
+        to_noise = self._vectors(tiles * steps * self.noise_size)
+
+        def own() -> dict[str, Any]:
+            noises = aligned(longest * self.noise_size * self.lanes, np.float64)
+            return {"scratch": self._vectors((longest + 2) * self.size), "noises": noises}
+
+        self._share(
+            *(loops.backward_library(self.vector), values, states, bounds, h, noise, own),
+            reverse=self._reverse_library.addresses["reverse"],
+            reverse_indices=self.reverse.indices,
+            sum_size=len(self._learned),
+            cotangents=flowing,
+            sums=sums,
+            noise_cotangents=to_noise,
+        )
+        to_values = np.zeros_like(values)
+        by_path = self.untiled(sums.reshape(tiles, len(self._learned), self.lanes), paths)
+        to_values[self._learned] = by_path.sum(0, np.float64)
+        to_noise = to_noise.reshape(tiles, steps, self.noise_size, self.lanes)
+        to_state = self.untiled(flowing[:, 0], paths)
+        return to_state, to_values, self.untiled(to_noise, paths) if steps else None
+
+
+_programs: OrderedDict[Any, Program] = OrderedDict()
+_lock = threading.Lock()
+
+
+def program_for(tape: Tape) -> Program:
+    """The most recently used programs are kept."""
+    key = tape.key
+    with _lock:
+        program = _programs.pop(key, None)
+    program = program or Program(tape)
+    with _lock:
+        _programs[key] = program
+        while len(_programs) > _MOST_PROGRAMS:
+            _programs.popitem(last=False)
+    return program

@@ -1,0 +1,258 @@
+"""Recording the PyTorch operators that a step applies to its arguments.
+
+Whatever does not depend on those is simply computed, and enters the tape as a constant. Two
+tapes with equal `entries` share their compiled code, whatever their constants' values.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
+
+from .._bases.axis_series import AxisSeries
+from .._bases.delegation import Delegate, delegating
+from .._types import Shape
+from .graph import PATHS, Untraceable
+from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, VIEWS
+
+_KNOWN = {*VIEWS, *COPIES, *FILLS, *ELEMENTWISE, *CONTRACTIONS}
+_ABOUT_LAYOUT = {"is_same_size", "_has_same_storage_numel"}
+_META = torch.device("meta")
+_INDEXING = {"index", "index_select", "gather"}
+
+
+class Variable(NamedTuple):
+    """An argument or an earlier result. No gradient passes through one that is `held`."""
+
+    number: int
+    held: bool
+
+
+class Constant(NamedTuple):
+    """A fixed tensor of shape `stored`, broadcast to `shape`."""
+
+    number: int
+    stored: Shape
+    shape: Shape
+    learned: bool
+
+
+class Positions(NamedTuple):
+    """A fixed tensor of indices. Its values shape the code, so they are part of the tape."""
+
+    content: bytes
+    shape: Shape
+    dtype: torch.dtype
+
+
+class Layout(NamedTuple):
+    shape: Shape
+    strides: Shape
+    dtype: torch.dtype
+
+
+class Entry(NamedTuple):
+    """An operator that works in place has no `results`."""
+
+    name: str
+    operator: Any
+    arguments: tuple[Any, ...]
+    options: tuple[tuple[str, Any], ...]
+    results: tuple[Layout, ...]
+
+
+def _layout(tensor: Tensor) -> Layout:
+    return Layout(tuple(tensor.shape), tensor.stride(), tensor.dtype)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.plain if isinstance(value, Traced) else value
+
+
+class Traced(Tensor):
+    """It has no memory of its own, so its numbers cannot slip out to NumPy unnoticed."""
+
+    plain: Tensor
+    tape: "Tape"
+    number: int
+    # Why gradients stop here, if they do: "detach" or "no_grad".
+    cut: str | None
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        return f"Traced{tuple(self.shape)}"
+
+    @classmethod
+    def __torch_dispatch__(  # type: ignore[override]
+        cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        # A tape's mode comes first, so only a tensor that outlived its tape gets here.
+        return operator(*_plain(args), **(kwargs or {}))
+
+
+class Tape(TorchDispatchMode, Delegate):
+    """`step` takes the time, the state and the increments, the last two for `PATHS` paths."""
+
+    def __init__(self, step: Callable[..., Tensor], arguments: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.entries: list[Entry] = []
+        self.constants: list[Tensor | float] = []
+        # The tensors are held, so that no other can take their id.
+        self._known: dict[int, tuple[Tensor, int, Constant]] = {}
+        self._count = 0
+        self.arguments = tuple(map(_layout, arguments))
+        self.state_is_live, self.noise_is_live = (a.requires_grad for a in arguments[1:])
+        traced = [self._wrap(a.detach().clone(), a.requires_grad) for a in arguments]
+        # `with` would also set flags that all threads share.
+        _push_mode(self)
+        try:
+            with delegating(self):
+                result = step(*traced)
+        finally:
+            _pop_mode()
+        if not isinstance(result, Traced) or _layout(result)[::2] != self.arguments[1][::2]:
+            raise Untraceable("its result is not a state")
+        self.result, self.needs_gradients = self._describe(result, ""), result.requires_grad
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Spares importing it, which takes a second."""
+        return False
+
+    @property
+    def key(self) -> Any:
+        return (
+            self.arguments,
+            self.state_is_live,
+            self.noise_is_live,
+            tuple(self.entries),
+            self.result,
+        )
+
+    def _wrap(self, plain: Tensor, requires_grad: bool = False, cut: str | None = None) -> Traced:
+        traced = Tensor._make_wrapper_subclass(
+            Traced,
+            plain.shape,
+            plain.stride(),
+            plain.storage_offset(),
+            dtype=plain.dtype,
+            device=plain.device,
+            requires_grad=requires_grad,
+        )
+        traced.plain, traced.tape, traced.number = plain, self, self._count
+        traced.cut = cut if torch.is_grad_enabled() else "no_grad"
+        self._count += 1
+        return traced
+
+    def _constant(self, tensor: Tensor) -> Constant:
+        version = 0 if tensor.is_inference() else tensor._version
+        if (known := self._known.get(id(tensor))) is not None:
+            if known[1] != version:
+                raise Untraceable("it changes a tensor that it has already used")
+            return known[2]
+        if tensor.is_complex():
+            raise Untraceable("it uses complex numbers")
+        stored = list(tensor.shape)
+        for axis, size in enumerate(stored):
+            # One made in the shape of the state may hold the same row for each path.
+            alike = size == PATHS and not tensor.requires_grad and torch.equal(*tensor.unbind(axis))
+            if alike or (tensor.stride(axis) == 0 and size):
+                stored[axis] = 1
+        learned = tensor.requires_grad and self.state_is_live
+        constant = Constant(len(self.constants), tuple(stored), tuple(tensor.shape), learned)
+        self.constants.append(tensor)
+        self._known[id(tensor)] = tensor, version, constant
+        return constant
+
+    def _describe(self, value: Any, name: str, position: int = 0) -> Any:
+        if isinstance(value, Traced):
+            if value.tape is not self:
+                raise Untraceable("it keeps a tensor from one step to the next")
+            if value.requires_grad and (
+                isinstance(value.grad_fn, BackwardCFunction) or value._backward_hooks
+            ):
+                raise Untraceable("it has a backward function or a hook of its own")
+            if name in _INDEXING and position:
+                raise Untraceable("it uses the solution or the time as an index")
+            # Autograd detaches what it saves, and attaches it again when it is used.
+            held = value.cut == "no_grad" or (value.cut == "detach" and value.grad_fn is None)
+            return Variable(value.number, held and self.state_is_live)
+        if isinstance(value, Tensor):
+            if name in _INDEXING and position:
+                return Positions(value.numpy().tobytes(), tuple(value.shape), value.dtype)
+            return self._constant(value)
+        if isinstance(value, list | tuple):
+            return tuple(self._describe(item, name, position) for item in value)
+        if isinstance(value, complex):
+            raise Untraceable("it uses complex numbers")
+        if isinstance(value, float) and name in ELEMENTWISE and (name, position) != ("pow", 1):
+            # So a new value of a parameter needs no new code.
+            self.constants.append(value)
+            return Constant(len(self.constants) - 1, (), (), False)
+        return value
+
+    def __torch_dispatch__(
+        self, operator: Any, types: Any, arguments: Any = (), options: Any = None
+    ) -> Any:
+        options, whole = options or {}, operator.overloadpacket.__name__
+        if torch.Tag.nondeterministic_seeded in operator.tags:
+            raise Untraceable(f"it draws random numbers with {whole}")
+        name, in_place = whole.removesuffix("_"), whole.endswith("_")
+        if not types or name in _ABOUT_LAYOUT or options.get("device") == _META:
+            return operator(*_plain(arguments), **options)
+        if name == "_local_scalar_dense":
+            raise Untraceable("it takes a Python number from a tensor, as `if` and math.sin do")
+        if name not in _KNOWN or "out" in options or (in_place and name in VIEWS):
+            raise Untraceable(f"it calls {whole}")
+        if in_place and not isinstance(arguments[0], Traced):
+            raise Untraceable("it writes into a tensor that was not made like its argument")
+        if in_place and self.state_is_live and not torch.is_grad_enabled():
+            raise Untraceable("it changes a tensor under no_grad")
+        described = tuple(self._describe(a, name, i) for i, a in enumerate(arguments))
+        named = tuple((key, self._describe(value, "")) for key, value in options.items())
+        result = operator(*_plain(arguments), **options)
+        results = [] if in_place else [result] if isinstance(result, Tensor) else result
+        self.entries.append(Entry(name, operator, described, named, tuple(map(_layout, results))))
+        if in_place:
+            return arguments[0]
+        cut = "detach" if name == "detach" else arguments[0].cut if name in VIEWS else None
+        wrapped = [self._wrap(part, cut=cut) for part in results]
+        return wrapped[0] if isinstance(result, Tensor) else wrapped
+
+    def series(self, x: Tensor, series: AxisSeries, axis: int) -> Tensor | None:
+        if not isinstance(x, Traced):
+            return None
+        shape = (*x.shape[:axis], series.sizes[1], *x.shape[axis:][1:])
+        return self._record_map("series", (x, axis, series), shape)
+
+    def mirrored(self, x: Tensor, matrix: Tensor) -> Tensor | None:
+        return self._record_map("mirrored", (x, matrix), x.shape) if isinstance(x, Traced) else None
+
+    def _record_map(self, name: str, arguments: Sequence[Any], shape: Sequence[int]) -> Tensor:
+        """One of `transforms`. Only the result's shape matters here."""
+        result = arguments[0].plain.new_zeros(shape)
+        described = tuple(self._describe(a, name) for a in arguments)
+        self.entries.append(Entry(name, None, described, (), (_layout(result),)))
+        live = any(getattr(a, "requires_grad", False) for a in arguments)
+        return self._wrap(result, live and torch.is_grad_enabled())
+
+    def constant_sizes(self) -> list[int]:
+        sizes = {c.number: math.prod(c.stored) for *_, c in self._known.values()}
+        return [sizes.get(number, 1) for number in range(len(self.constants))]
+
+    def values(self, dtype: torch.dtype) -> Tensor:
+        """All constants in one vector, with their gradients."""
+        stored = {c.number: c.stored for *_, c in self._known.values() if c.stored != c.shape}
+        numbers = [c if isinstance(c, float) else 0.0 for c in self.constants]
+        parts = list(torch.tensor(numbers, dtype=dtype).split(1))
+        for number, tensor in enumerate(self.constants):
+            if isinstance(tensor, Tensor):
+                part = tensor[tuple(map(slice, stored[number]))] if number in stored else tensor
+                parts[number] = part.reshape(-1).to(dtype)
+        return torch.cat(parts)

@@ -1,0 +1,154 @@
+"""The whole time loop as machine code, on the CPU."""
+
+import bisect
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._fused.graph import PATHS, Untraceable
+from ..._fused.interpreter import Interpreter
+from ..._fused.program import Drawn, Noise, program_for
+from ..._fused.tracing import Tape
+from ..._noise.stream import Stream
+from ..._operators.initial import Rows
+from ..._types import History, Vector
+from .base import Engine, Work, equal_batches
+
+_STRETCH_CYCLES = 10**9
+_BATCH_NUMBERS, _GIVEN_NUMBERS = 2**20, 2**22
+# Each stretch walks down the noise's tree anew, which takes as long as some tens of steps.
+_GOOD_STRETCH = 1024
+
+
+class FusedEngine(Engine):
+    """Raises `Untraceable` for a step that it cannot run exactly as PyTorch would."""
+
+    compiled = True
+
+    def __init__(self, work: Work) -> None:
+        run, self.work = work.run, work
+        tape = self._trace(
+            work.start.requires_grad or getattr(work.increments, "requires_grad", False)
+        )
+        if tape.needs_gradients and not tape.state_is_live:
+            tape = self._trace(True)
+        self.program = program = program_for(tape)
+        self.values = program.constants.values(tape.values(run.place.dtype))
+        self._differentiated, self.code = tape.state_is_live, program.text
+        self._compare_with_eager()
+
+        abreast = program.lanes * torch.get_num_threads()
+        steps = _STRETCH_CYCLES / program.cycles
+        rounds = min(steps / min(run.steps, _GOOD_STRETCH), _BATCH_NUMBERS / run.size / abreast)
+        rounds = equal_batches(-(-work.paths // abreast), int(rounds))
+        self.batch, steps = min(rounds * abreast, work.paths), steps / rounds
+        if work.increments is not None:
+            steps = min(steps, _GIVEN_NUMBERS / (self.batch * run.noise_size))
+        self.stretch = 8 * max(1, int(steps / 8))
+
+    def _trace(self, differentiated: bool) -> Tape:
+        work, run = self.work, self.work.run
+        live = differentiated and torch.is_grad_enabled()
+        y = work.start.detach().repeat(PATHS, 1).requires_grad_(live)
+        increments = y.new_zeros(PATHS, run.noise_size)
+        increments.requires_grad_(live and getattr(work.increments, "requires_grad", False))
+        return Tape(work.step, (run.place(0.0), y, increments))
+
+    @torch.no_grad()
+    def _compare_with_eager(self) -> None:
+        """A trace cannot see randomness, state kept in Python, or a use of the batch's size."""
+        run, start = self.work.run, self.work.start.detach()
+        step, draws = run.steps // 2, np.random.default_rng(0)
+        y = start * run.place(1 + 0.01 * draws.standard_normal((PATHS + 1, run.size)))
+        y = y + run.place(0.01 * draws.random((PATHS + 1, 1)) / (1 + np.arange(run.size)) ** 3)
+        increments = run.place(draws.normal(0, run.h**0.5, (PATHS + 1, run.noise_size)))
+        bounds, noise = [step, step + 1], increments.numpy()[:, None]
+        states = self.program.run(self.values.detach().numpy(), y.numpy(), bounds, run.h, noise)
+        ours = self.program.untiled(states[:, 1], len(y))
+        theirs = self.work.step(run.place(step * run.h), y, increments).numpy()
+        finite = np.isfinite(theirs).all(1) & np.isfinite(ours).all(1)
+        tolerance = (
+            1e3
+            * np.finfo(ours.dtype).eps
+            * math.sqrt(run.size)
+            * np.abs(theirs[finite]).max(initial=0)
+        )
+        if np.abs(ours[finite] - theirs[finite]).max(initial=0) > tolerance:
+            raise Untraceable("it gives another result when it is called again")
+
+    def noise(self, rows: Rows, given: Tensor | None) -> Noise:
+        run = self.work.run
+        if given is None:
+            return Drawn(run.address, run.path_numbers(rows))
+        return given.detach().numpy()
+
+    def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
+        work = self.work
+        given = None if work.increments is None else work.given(rows, start, stops[-1])
+        if self._differentiated and torch.is_grad_enabled():
+            return _Advance.apply(self, rows, start, stops, y, self.values, given)
+        arrays = self.values.detach().numpy(), y.detach().numpy()
+        states = self.program.run(*arrays, [start, *stops], work.run.h, self.noise(rows, given))
+        return torch.from_numpy(self.program.untiled(states[:, 1:], len(rows)))
+
+
+class _Advance(torch.autograd.Function):
+    """Keeps a state every √M steps, from which the backward pass runs each interval again."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        engine: FusedEngine,
+        rows: Rows,
+        start: int,
+        stops: Sequence[int],
+        y: Vector,
+        values: Tensor,
+        given: Tensor | None,
+    ) -> History:
+        run, program = engine.work.run, engine.program
+        every = 8 * math.ceil(math.sqrt(run.steps) / 8)
+        bounds = sorted({start, *stops, *range(start + -start % every, stops[-1], every)})
+        arrays = values.detach().numpy(), y.detach().numpy()
+        states = program.run(*arrays, bounds, run.h, engine.noise(rows, given))
+        ctx.engine, ctx.rows, ctx.bounds = engine, rows, bounds
+        ctx.wanted = [bisect.bisect_left(bounds, stop) for stop in stops]
+        ctx.save_for_backward(y, values, given, torch.from_numpy(states))
+        return torch.from_numpy(program.untiled(states[:, ctx.wanted], len(rows)))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: History) -> tuple[Tensor | None, ...]:
+        y, values, given, states = ctx.saved_tensors
+        engine, bounds = ctx.engine, ctx.bounds
+        if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(gradient):
+            return None, None, None, None, *_by_autograd(ctx, gradient, y, values, given)
+        cotangents = np.zeros((len(y), len(bounds), y.shape[1]), engine.program.dtype)
+        cotangents[:, ctx.wanted] = gradient.numpy()
+        where = states.numpy(), bounds, engine.work.run.h, engine.noise(ctx.rows, given)
+        found = engine.program.pull_back(values.detach().numpy(), *where, cotangents)
+        return None, None, None, None, *(g if g is None else torch.from_numpy(g) for g in found)
+
+
+def _by_autograd(ctx: Any, gradient: History, *inputs: Any) -> list[Tensor | None]:
+    """The backward pass in PyTorch, for a gradient that is differentiated again or batched."""
+    run, bounds, again = ctx.engine.work.run, ctx.bounds, torch.is_grad_enabled()
+    program = ctx.engine.program
+    take_step = Interpreter(program.step.graph, program.step.result, program.constants.offsets)
+    with torch.enable_grad():
+        # A view cuts the ways from one input to another, which would be counted twice.
+        y, values, given = inputs = tuple(x if x is None else x.view_as(x) for x in inputs)
+        if given is None:
+            stream = Stream(run.address, run.path_numbers(ctx.rows), run.place.device, run.compile)
+            given = run.place(stream.take(bounds[0], bounds[-1])).transpose(0, 1)
+        states, stops = [], {bounds[index] for index in ctx.wanted}
+        for step, noise in enumerate(given.unbind(1), start=bounds[0]):
+            y = take_step(values, len(y), time=run.place(step * run.h), state=y, noise=noise)
+            states += [y] * (step + 1 in stops)
+        live = [x for x in inputs if x is not None and x.requires_grad]
+        options = {"create_graph": again, "materialize_grads": True}
+        found = iter(torch.autograd.grad(torch.stack(states, 1), live, gradient, **options))
+    return [next(found) if x is not None and x.requires_grad else None for x in inputs]
