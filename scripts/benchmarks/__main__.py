@@ -7,7 +7,8 @@ import platform
 
 import torch
 
-from . import against_peers, allen_cahn, learning, scaling
+from . import against_peers, allen_cahn, learning, plain_fft, scaling
+from .timing import in_new_process
 
 CASES = {
     case.__name__: case
@@ -21,7 +22,9 @@ CASES = {
         scaling.startup,
         scaling.growth,
         scaling.transforms,
+        scaling.one_large_path,
         scaling.yaml_twin,
+        plain_fft.plain_fft,
         scaling.cube,
         allen_cahn.allen_cahn,
         learning.gradient,
@@ -38,15 +41,17 @@ if unknown := set(chosen) - set(CASES):
 # JAX has no thread setting, so every contender is held to two cores.
 if hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
-os.environ["OMP_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "2"
-torch.set_num_threads(2)
+os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = (
+    "2"
+)
 
 versions = (
     f"{n} {importlib.metadata.version(n)}"
-    for n in ("torch", "torchsde", "diffrax", "jax", "py-pde")
+    for n in ("torch", "torchsde", "diffrax", "jax", "py-pde", "llvmlite")
 )
 print(f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}; {', '.join(versions)}\n")
-print("| Work | Contender | Warm (s) | Compile (s) | Figure | Target |\n|---|---|--:|--:|--:|---|")
+print("| Work | Contender | Warm (s) | First call (s) | Figure |\n|---|---|--:|--:|--:|")
 for name in chosen:
-    for row in CASES[name]():
+    # In a process of its own, a case's first call finds nothing compiled.
+    for row in in_new_process(CASES[name].__module__.split(".")[-1], name):
         print(f"| {' | '.join(row)} |", flush=True)

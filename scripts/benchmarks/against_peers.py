@@ -1,6 +1,8 @@
 """The same solve by torchspde, torchsde and diffrax."""
 
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,20 +10,20 @@ import torch
 
 import torchspde as ts
 
+from . import xmds
 from .equations import Array, LinearOperator, ReactionDiffusion
 from .peers import GivenNoise, diffrax_solver, jax_numpy, torchsde_solve
 from .timing import Row, race, require_agreement, speedups
 
+_XMDS = "XMDS2 Euler"
 LINEAR = {"modes": 32, "noise_modes": 11, "steps": 1024, "paths": 700}
 
 
 def ours(problem: ts.SPDE, scheme: ts.Stepper, **options: Any) -> Callable[[], Array]:
-    return lambda: ts.solve(problem, scheme, compile=True, **options).coefficients[:, -1]
+    return lambda: ts.solve(problem, scheme, **options).coefficients[:, -1]
 
 
-def _compare(
-    work: str, equation: Any, works: dict[str, Callable[[], Array]], targets: dict[str, float]
-) -> list[Row]:
+def _compare(work: str, equation: Any, works: dict[str, Callable[[], Array]]) -> list[Row]:
     timings = race(works)
     require_agreement(
         {
@@ -29,9 +31,12 @@ def _compare(
             if name.startswith("torchspde")
             else equation.coefficients(timing.result)
             for name, timing in timings.items()
+            if name != _XMDS
         }
     )
-    return speedups(work, timings, targets)
+    if _XMDS in timings:
+        xmds.require_agreement(timings[_XMDS].result, next(iter(timings.values())).result.numpy())
+    return speedups(work, timings)
 
 
 def linear_operator() -> list[Row]:
@@ -43,8 +48,7 @@ def linear_operator() -> list[Row]:
         "diffrax Euler": diffrax_solver(in_jax, 1024, 700),
         "diffrax ItoMilstein": diffrax_solver(in_jax, 1024, 700, "ItoMilstein"),
     }
-    targets = {"torchsde Euler": 7, "diffrax Euler": 4, "diffrax ItoMilstein": 100}
-    return _compare("`linear_operator`, N=32, K=11, M=1024, 700 paths", equation, works, targets)
+    return _compare("`linear_operator`, N=32, K=11, M=1024, 700 paths", equation, works)
 
 
 def plain_function() -> list[Row]:
@@ -63,7 +67,7 @@ def plain_function() -> list[Row]:
         "torchspde CDFM": ours(problem, ts.CDFM(), **LINEAR),
         "torchsde Euler": lambda: torchsde_solve(equation, 1024, 700, product=product),
     }
-    return _compare("the same, with B as a plain μ(y)", equation, works, {"torchsde Euler": 5})
+    return _compare("the same, with B as a plain μ(y)", equation, works)
 
 
 def reaction_diffusion() -> list[Row]:
@@ -75,8 +79,11 @@ def reaction_diffusion() -> list[Row]:
         "diffrax Euler": diffrax_solver(ReactionDiffusion(jax_numpy(), 128), 1024, 200),
         "torchspde DFMM, float32": ours(problem, ts.DFMM(), dtype="float32", **sizes),
     }
-    targets = {"torchsde Euler": 6, "diffrax Euler": 3.5}
-    return _compare("`reaction_diffusion`, N=K=128, M=1024, 200 paths", equation, works, targets)
+    work = "`reaction_diffusion`, N=K=128, M=1024, 200 paths"
+    if not xmds.is_installed():
+        return [*_compare(work, equation, works), Row("", _XMDS, "not installed")]
+    with tempfile.TemporaryDirectory() as folder:
+        return _compare(work, equation, works | {_XMDS: xmds.solver(Path(folder), 128, 1024, 200)})
 
 
 def time_to_error() -> list[Row]:
@@ -122,21 +129,16 @@ def time_to_error() -> list[Row]:
             ReactionDiffusion(xp, 32, True), heun, paths, "Heun"
         ),
     }
-    targets = dict(zip(list(works)[1:], (50, 50, 6, 6), strict=True))
-    return _compare(
-        "strong error 3e-3 on `reaction_diffusion`, N=K=32, 200 paths", ito, works, targets
-    )
+    return _compare("strong error 3e-3 on `reaction_diffusion`, N=K=32, 200 paths", ito, works)
 
 
 def noise() -> list[Row]:
     sizes = {"paths": 700, "noise_modes": 11, "steps": 1024}
     works = {
-        "torchspde `increments`": lambda: (
-            ts.BrownianPath(0).increments(compile=True, **sizes).shape
-        ),
+        "torchspde `increments`": lambda: ts.BrownianPath(0).increments(**sizes).shape,
         "`torch.randn`": lambda: torch.randn(700, 1024, 11, dtype=torch.float64).shape,
     }
-    return speedups("7.9 million float64 increments", race(works, 9), {"`torch.randn`": 4})
+    return speedups("7.9 million float64 increments", race(works, 9))
 
 
 def one_path() -> list[Row]:
@@ -158,4 +160,4 @@ def one_path() -> list[Row]:
         "torchspde CDFM": ours(ts.problems.linear_operator(), ts.CDFM(), **sizes),
         "NumPy loop, Euler": numpy_euler,
     }
-    return speedups(f"one path, N=32, M={steps}", race(works, 9), {"NumPy loop, Euler": 1})
+    return speedups(f"one path, N=32, M={steps}", race(works, 9))

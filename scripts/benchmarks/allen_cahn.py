@@ -16,7 +16,7 @@ from .timing import Row, race, speedups
 _SIZE, _PATHS, _T, _NU, _SIGMA, _TOLERANCE = 128, 32, 1.0, 2e-3, 0.01, 0.02
 
 
-def _ours(steps: int, paths: int = _PATHS, compile: bool = True) -> np.ndarray:
+def _ours(steps: int, paths: int = _PATHS) -> np.ndarray:
     problem = ts.SPDE(
         basis=ts.Box(ts.Periodic(), ts.Periodic()),
         linear=ts.Laplacian(_NU),
@@ -26,9 +26,7 @@ def _ours(steps: int, paths: int = _PATHS, compile: bool = True) -> np.ndarray:
         t_final=_T,
     )
     options = {"modes": _SIZE, "steps": steps, "paths": paths, "quadrature": "collocation"}
-    solution = ts.solve(
-        problem, ts.ExponentialEuler(exact_variance=True), compile=compile, **options
-    )
+    solution = ts.solve(problem, ts.ExponentialEuler(exact_variance=True), **options)
     return solution.values()[:, -1].numpy()
 
 
@@ -62,11 +60,9 @@ def _variance(steps: int, spectral: bool = False) -> float:
 
 
 def allen_cahn() -> list[Row]:
-    fine = (_ours(256, 4, False) ** 2).mean()
+    fine = (_ours(256, 4) ** 2).mean()
     own = next(
-        m
-        for m in (4, 8, 16, 32, 64)
-        if abs((_ours(m, 4, False) ** 2).mean() / fine - 1) < _TOLERANCE
+        m for m in (4, 8, 16, 32, 64) if abs((_ours(m, 4) ** 2).mean() / fine - 1) < _TOLERANCE
     )
     limit = _variance(10**6)
     theirs = next(m for m in range(144, 10**4, 16) if abs(_variance(m) / limit - 1) < _TOLERANCE)
@@ -80,4 +76,4 @@ def allen_cahn() -> list[Row]:
         > 2 * _TOLERANCE
     ):
         raise SystemExit(f"The variances disagree: {ours_found} and {theirs_found}.")
-    return speedups("2D Allen–Cahn, 128², 32 paths, variance within 2%", timings, {peer: 5})
+    return speedups("2D Allen–Cahn, 128², 32 paths, variance within 2%", timings)

@@ -13,7 +13,7 @@ from torchspde.ml._mat import write_mat
 
 from .equations import ReactionDiffusion
 from .peers import GivenNoise, torchsde_solve
-from .timing import Row, in_new_process, peak_megabytes, race, reset_peak, verdict
+from .timing import Row, in_new_process, peak_megabytes, race, reset_peak
 
 _MODES, _PATHS, _STEPS = 64, 64, 4096
 _SCHEMES = {"torchspde implicit Euler": ts.LinearImplicitEuler(), "torchspde DFMM": ts.DFMM()}
@@ -33,38 +33,33 @@ def _gradient(contender: str, steps: int, increments: torch.Tensor | None = None
         problem = ts.problems.reaction_diffusion()
         problem.diffusion = ts.PointwiseDiffusion(lambda u: sigma * (1 - u) / (1 + u * u))
         sizes = {"modes": _MODES, "steps": steps, "paths": _PATHS, "quadrature": "collocation"}
-        solution = ts.solve(
-            problem, _SCHEMES[contender], increments=increments, compile=increments is None, **sizes
-        )
+        solution = ts.solve(problem, _SCHEMES[contender], increments=increments, **sizes)
         loss = solution.coefficients[:, -1].square().sum()
     return torch.autograd.grad(loss / _PATHS, sigma)[0].item()
 
 
 def measure_gradient(contender: str) -> tuple[float, float, float]:
-    """Memory is the rise of the peak over a process that has taken a short gradient."""
-    startup = race({"": lambda: _gradient(contender, 256)}, rounds=1)[""].startup
+    """Memory is the rise of the peak, from before the first call."""
     reset_peak()
     before = peak_megabytes()
     timing = race({"": lambda: _gradient(contender, _STEPS)}, rounds=3)[""]
-    return timing.warm, startup, peak_megabytes() - before
+    return timing.warm, timing.first, peak_megabytes() - before
 
 
 def gradient() -> list[Row]:
-    """Each of our schemes is given as torchsde's time and memory over its own."""
+    """Each contender has a new process. A figure is torchsde's time over ours, and our memory."""
     peer, rows = "torchsde Euler", []
     increments = ts.BrownianPath(0).increments(paths=_PATHS, noise_modes=_MODES, steps=1024)
     expected = _gradient(peer, 1024, increments)
-    seconds, startup, memory = in_new_process("learning", "measure_gradient", peer)
+    seconds, first, memory = in_new_process("learning", "measure_gradient", peer)
     for name in _SCHEMES:
         if abs((found := _gradient(name, 1024, increments)) / expected - 1) > 0.05:
             raise SystemExit(f"On the same noise, {name} gives {found} and {peer} {expected}.")
-        own_seconds, own_startup, own_memory = in_new_process("learning", "measure_gradient", name)
-        speed, saving = seconds / own_seconds, memory / max(own_memory, 1)
-        figure, target = f"{speed:.1f}×, +{own_memory:.0f} MB", verdict(speed, 3)
-        target += f"; memory {verdict(saving, 5)}"
-        rows.append(Row("", name, f"{own_seconds:.3g}", f"{own_startup:.1f}", figure, target))
+        own_seconds, own_first, own_memory = in_new_process("learning", "measure_gradient", name)
+        figure = f"{seconds / own_seconds:.1f}×, +{own_memory:.0f} MB"
+        rows.append(Row("", name, f"{own_seconds:.3g}", f"{own_first:.2g}", figure))
     work = "a gradient, N=64, M=4096, 64 paths"
-    return [Row(work, peer, f"{seconds:.3g}", f"{startup:.1f}", f"+{memory:.0f} MB"), *rows]
+    return [Row(work, peer, f"{seconds:.3g}", f"{first:.2g}", f"+{memory:.0f} MB"), *rows]
 
 
 def phi41() -> list[Row]:
@@ -72,7 +67,7 @@ def phi41() -> list[Row]:
     del content["defaults"]
     sizes = {"samples": 1200, "modes": 128, "steps": 50, "saves": 50, "quadrature": "collocation"}
     scheme = ts.ExponentialEuler(exact_variance=True)
-    dataset = ts.ml.SPDEDataset(make_problem(content), scheme, compile=True, **sizes)
+    dataset = ts.ml.SPDEDataset(make_problem(content), scheme, **sizes)
 
     def generate() -> list[dict[str, torch.Tensor]]:
         return [dataset.batch(range(first, first + 400)) for first in range(0, 1200, 400)]
@@ -89,9 +84,7 @@ def phi41() -> list[Row]:
             "" if index else "Φ⁴₁, 1200 samples, M=50",
             name,
             f"{t.warm:.3g}",
-            f"{t.startup:.1f}",
-            "",
-            verdict(t.warm, 1, False),
+            f"{t.first:.2g}",
         )
         for index, (name, t) in enumerate(timings.items())
     ]

@@ -1,9 +1,11 @@
 """How torchspde's own time and memory grow."""
 
 import math
+import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import torch
@@ -12,23 +14,30 @@ import torchspde as ts
 from torchspde._app.config.objects import make_problem
 from torchspde._app.config.text import read_yaml
 
-from .timing import Row, in_new_process, peak_megabytes, race, reset_peak, speedups, verdict
+from .timing import Row, in_new_process, peak_megabytes, race, reset_peak, speedups
 
-_SMALL_SOLVE = """
-import sys, time, torch
-start = time.perf_counter()
-import torchspde as ts
-solution = ts.solve(ts.problems.reaction_diffusion(), ts.DFMM(), modes=16, steps=64, paths=10)
-assert not solution.compiled and "torch._inductor" not in sys.modules
-print(time.perf_counter() - start)
-"""
+_ROOT = Path(__file__).parents[2]
+_CLOCKED = (
+    "import time, torchspde\nstart = time.perf_counter()\n{}\nprint(time.perf_counter() - start)"
+)
 
 
 def startup() -> list[Row]:
-    command = [sys.executable, "-c", _SMALL_SOLVE]
-    seconds = min(float(subprocess.check_output(command)) for _ in range(2))
-    work = "a small solve in a new process"
-    return [Row(work, "after `import torch`", f"{seconds:.2f}", "", "", verdict(seconds, 1, False))]
+    """New processes with empty caches, and no C++ compiler to be found."""
+    example = (_ROOT / "README.md").read_text("utf-8").split("```python")[1].split("```")[0]
+    commands = {
+        "the README's example, after the import": ["-c", _CLOCKED.format(example)],
+        "the quickstart, as `scripts/run` runs it": ["-m", "torchspde"],
+    }
+    rows = []
+    for work, arguments in commands.items():
+        with tempfile.TemporaryDirectory() as folder:
+            bare = os.environ | {"PATH": folder, "XDG_CACHE_HOME": folder, "CXX": "none"}
+            start = time.perf_counter()
+            text = subprocess.check_output([sys.executable, *arguments], cwd=folder, env=bare)
+            seconds = time.perf_counter() - start if "-m" in arguments else float(text.split()[-1])
+        rows.append(Row(work, "a new process", "", f"{seconds:.2g}"))
+    return rows
 
 
 def measure_growth() -> dict[str, tuple[float, float]]:
@@ -36,9 +45,7 @@ def measure_growth() -> dict[str, tuple[float, float]]:
     sizes |= {"ten times the steps": (20480, 2048), "ten times the paths": (2048, 20480)}
 
     def work(steps: int, paths: int) -> None:
-        ts.solve(
-            problem, ts.CDFM(), modes=32, noise_modes=11, steps=steps, paths=paths, compile=True
-        )
+        ts.solve(problem, ts.CDFM(), modes=32, noise_modes=11, steps=steps, paths=paths)
 
     work(*sizes["base"])
     peaks = {}
@@ -60,23 +67,29 @@ def growth() -> list[Row]:
     ]
     for name, (longer, memory) in results.items():
         figure = f"{longer / seconds:.1f}×, {memory:.0f} MB"
-        rows.append(
-            Row("", name, f"{longer:.3g}", "", figure, verdict(longer / seconds, 11, False))
-        )
+        rows.append(Row("", name, f"{longer:.3g}", "", figure))
     return rows
 
 
 def transforms() -> list[Row]:
-    """2(N + 1) is the FFT's length: 1021 and 4093 are prime, and 4097 = 17·241."""
-    problem, paths, steps, rows = ts.problems.reaction_diffusion(), 16, 64, []
-    for modes in (255, 512, 1020, 1023, 2048, 4092, 4095, 4096):
-        options = {"steps": steps, "paths": paths, "quadrature": "collocation", "compile": False}
+    """2(N + 1) is the FFT's length: 1021 and 4093 are prime."""
+    problem, paths, steps, rows = ts.problems.reaction_diffusion(), 16, 256, []
+    for modes in (255, 1020, 1023, 4092, 4095):
+        options = {"steps": steps, "paths": paths, "quadrature": "collocation"}
         timing = race(
             {"": lambda n=modes, o=options: ts.solve(problem, ts.DFMM(), modes=n, **o)}, 2
         )[""]
         each = timing.warm / (steps * paths * modes * math.log2(modes)) * 1e9
-        work = "" if rows else f"`reaction_diffusion`, eager, M={steps}, {paths} paths"
-        rows.append(Row(work, f"N={modes}", f"{timing.warm:.3g}", "", f"{each:.1f} ns per N log₂N"))
+        work = "" if rows else f"`reaction_diffusion`, M={steps}, {paths} paths"
+        rows.append(
+            Row(
+                work,
+                f"N={modes}",
+                f"{timing.warm:.3g}",
+                f"{timing.first:.2g}",
+                f"{each:.1f} ns per N log₂N",
+            )
+        )
     return rows
 
 
@@ -88,14 +101,14 @@ def measure_cube() -> tuple[float, float]:
         diffusion=ts.AdditiveDiffusion(0.1),
         noise=ts.QWiener(ts.spectra.Matern(0.05)),
     )
-    solution = ts.solve(problem, ts.ExponentialEuler(), modes=64, steps=16, paths=8, compile=False)
+    solution = ts.solve(problem, ts.ExponentialEuler(), modes=64, steps=16, paths=8)
     return solution.seconds, peak_megabytes()
 
 
 def cube() -> list[Row]:
     seconds, peak = in_new_process("scaling", "measure_cube")
     work = "3D Allen–Cahn, 64³, 8 paths, M=16, galerkin"
-    return [Row(work, "eager", f"{seconds:.3g}", "", f"{peak:.0f} MB", verdict(peak, 2000, False))]
+    return [Row(work, "exponential Euler", "", f"{seconds:.3g}", f"{peak:.0f} MB")]
 
 
 def yaml_twin() -> list[Row]:
@@ -108,23 +121,23 @@ def yaml_twin() -> list[Row]:
         written = make_problem(read_yaml(path))
     twin = ts.problems.reaction_diffusion()
     twin.drift = ts.PointwiseDrift(lambda t, x, u: u - u**3)
-    rows = []
-    for compiled in (False, True):
-        options = {
-            "modes": 32,
-            "steps": 512,
-            "paths": 64,
-            "quadrature": "collocation",
-            "compile": compiled,
+    options = {"modes": 32, "steps": 2048, "paths": 64, "quadrature": "collocation"}
+    timings = race(
+        {
+            name: lambda p=problem: ts.solve(p, ts.DFMM(), **options).coefficients
+            for name, problem in (("Python", twin), ("YAML", written))
         }
-        works = {
-            p: lambda p=p, o=options: ts.solve(p, ts.DFMM(), **o).coefficients
-            for p in (twin, written)
-        }
-        timings = race(dict(zip(("Python", "YAML"), works.values(), strict=True)), 9)
-        torch.testing.assert_close(timings["Python"].result, timings["YAML"].result)
-        work = f"an equation and its YAML twin, {'compiled' if compiled else 'eager'}"
-        first, second = speedups(work, timings, {})
-        ratio = timings["YAML"].warm / timings["Python"].warm
-        rows += [first, second._replace(figure=f"{ratio:.2f}×", target=verdict(ratio, 1.2, False))]
-    return rows
+    )
+    torch.testing.assert_close(timings["Python"].result, timings["YAML"].result)
+    return speedups("an equation and its YAML twin, N=32, M=2048, 64 paths", timings)
+
+
+def one_large_path() -> list[Row]:
+    problem = ts.problems.reaction_diffusion()
+
+    def work(threads: int) -> None:
+        torch.set_num_threads(threads)
+        ts.solve(problem, ts.DFMM(), modes=2**17 - 1, steps=32, quadrature="collocation")
+
+    timings = race({"two threads": lambda: work(2), "one thread": lambda: work(1)}, 3)
+    return speedups("`reaction_diffusion`, N=2¹⁷−1, M=32, one path", timings)

@@ -11,10 +11,10 @@ import numpy as np
 
 
 class Timing(NamedTuple):
-    """`startup` is what the first call took beyond a warm one: compiling, mostly."""
+    """`first` is the time of the first call, compiling included."""
 
     warm: float
-    startup: float
+    first: float
     result: Any
 
 
@@ -22,9 +22,8 @@ class Row(NamedTuple):
     work: str
     contender: str
     warm: str
-    startup: str = ""
+    first: str = ""
     figure: str = ""
-    target: str = ""
 
 
 def _clocked(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -44,19 +43,11 @@ def race(works: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str, T
             if sum(times[name]) < 5:
                 times[name].append(_clocked(work)[0])
     return {
-        name: Timing(min(times[name]), max(first - min(times[name]), 0), result)
-        for name, (first, result) in firsts.items()
+        name: Timing(min(times[name]), first, result) for name, (first, result) in firsts.items()
     }
 
 
-def verdict(value: float, target: float | None, at_least: bool = True) -> str:
-    if target is None:
-        return ""
-    met = value >= target if at_least else value <= target
-    return f"{'≥' if at_least else '≤'} {target:g}: {'met' if met else 'MISSED'}"
-
-
-def speedups(work: str, timings: Mapping[str, Timing], targets: Mapping[str, float]) -> list[Row]:
+def speedups(work: str, timings: Mapping[str, Timing]) -> list[Row]:
     """The first timing is ours, and each other is given as a multiple of it."""
     ours = next(iter(timings.values())).warm
     return [
@@ -64,9 +55,8 @@ def speedups(work: str, timings: Mapping[str, Timing], targets: Mapping[str, flo
             "" if index else work,
             name,
             f"{timing.warm:.3g}",
-            f"{timing.startup:.1f}",
+            f"{timing.first:.2g}",
             f"{timing.warm / ours:.1f}×" if index else "",
-            verdict(timing.warm / ours, targets.get(name)),
         )
         for index, (name, timing) in enumerate(timings.items())
     ]
