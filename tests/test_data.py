@@ -54,7 +54,7 @@ def test_grid_values_that_include_both_ends(basis, f):
 
 @pytest.mark.parametrize(("basis", "f"), PROFILES)
 def test_values_on_the_collocation_grid_raise_no_alarm(basis, f):
-    table = f(basis._grid(32, "collocation").points)
+    table = f(basis.grid_for(32, "collocation").points)
     assert start(basis, ts.GridValues(table), [[0.1]]).item() == pytest.approx(f(0.1))
 
 

@@ -28,8 +28,8 @@ def gauss(axis):
 
 def series(axis, start, x):
     """The solution as a function that autograd can differentiate."""
-    k, phases = axis.wavenumbers(len(start)), axis._phases(len(start))
-    sizes = torch.tensor(start * axis._amplitudes(len(start)))
+    k, phases = axis.wavenumbers(len(start)), axis.phases(len(start))
+    sizes = torch.tensor(start * axis.amplitudes(len(start)))
     u = torch.cos(x[:, None] * torch.tensor(k) - torch.tensor(phases) * math.pi / 2) @ sizes
     left, right = getattr(axis, "left", 0), getattr(axis, "right", 0)
     return u + left + (right - left) * x / axis.length

@@ -38,7 +38,7 @@ class Exponents(NamedTuple):
 def _commutes(problem: SPDE, scheme: Stepper) -> bool:
     if problem.diffusion.pointwise and problem.fields == 1:
         return True
-    run = Settings.check(problem, scheme, 8 if problem._box.dimensions == 1 else 4, None, 1)
+    run = Settings.check(problem, scheme, 8 if problem.basis_box.dimensions == 1 else 4, None, 1)
     try:
         return commutator(problem, run.modes, run.noise_modes, run.place.setup) <= TOLERANCE
     except (RuntimeError, ValueError, IndexError):
@@ -53,12 +53,12 @@ def rates(problem: SPDE, scheme: Stepper) -> Rates:
     """
     check_scheme(scheme, problem)
     if isinstance(problem.diffusion, AdditiveDiffusion):
-        return _rates_at(problem, max(scheme.order, 1))
+        return rates_at(problem, max(scheme.order, 1))
     dropped = scheme.order > 0.5 and not _commutes(problem, scheme)
-    return _rates_at(problem, 0.5 if dropped else scheme.order)
+    return rates_at(problem, 0.5 if dropped else scheme.order)
 
 
-def _rates_at(problem: SPDE, order: float) -> Rates:
+def rates_at(problem: SPDE, order: float) -> Rates:
     if (given := problem.regularity) is None:
         raise InputError(
             "The problem has no regularity. Give it a ts.Regularity, or pass "
@@ -66,7 +66,7 @@ def _rates_at(problem: SPDE, order: float) -> Rates:
         )
     gamma, beta = Fraction(given.gamma), Fraction(given.beta)
     noise = None
-    if problem._finite_noise_modes() is None:
+    if problem.finite_noise_modes() is None:
         if given.alpha is None or given.rho_q is None:
             raise InputError(
                 "The noise has infinitely many modes: give Regularity alpha and rho_q."
@@ -87,7 +87,7 @@ def _growth(problem: SPDE, scheme: Stepper, given: Rates | None) -> tuple[Expone
     n, k, m = (1 / Fraction(rate) if rate else Fraction(0) for rate in (space, noise, time))
     symbols = sympy.symbols("n k")
     terms = sympy.Poly(sum(step_evaluations(problem, scheme, *symbols)), *symbols).monoms()
-    per_step = problem._box.dimensions * max(a * n + b * k for a, b in terms)
+    per_step = problem.basis_box.dimensions * max(a * n + b * k for a, b in terms)
     return Exponents(n, k, m), per_step + m
 
 
@@ -115,7 +115,7 @@ def resolution(
     """
     modes = _validate.count("modes", modes)
     space, noise, time = rates or _rates_of(problem, scheme)
-    finite = problem._finite_noise_modes()
+    finite = problem.finite_noise_modes()
     if finite is not None:
         noise_modes = finite[0] if len(set(finite)) == 1 else finite
     else:

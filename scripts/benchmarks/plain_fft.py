@@ -42,7 +42,7 @@ def plain_fft() -> list[Row]:
             solution = ts.solve(problem, ts.ExponentialEuler(exact_variance=True), **options)
             return solution.coefficients[:, -1].square().sum() / paths
 
-        points = ts.Periodic()._grid(modes, quadrature).size
+        points = ts.Periodic().grid_for(modes, quadrature).size
         peer = f"`rfft2` loop on {points}²"
         timings = race({"torchspde": ours, peer: lambda: _plain(modes, points, paths)}, 3)
         if abs(timings[peer].result / timings["torchspde"].result - 1) > 0.15:

@@ -39,11 +39,11 @@ def _commutes(run: Settings) -> Check:
 
 def _trace(noise: QWiener, run: Settings) -> float:
     """Sum far out, and continue the last doublings as a geometric series."""
-    box, place = run.problem._box, run.place.setup
-    if finite := noise._finite_modes(box.dimensions):
-        return noise._tabulate(box, finite, place).sum().item()
+    box, place = run.problem.basis_box, run.place.setup
+    if finite := noise.finite_modes(box.dimensions):
+        return noise.tabulated(box, finite, place).sum().item()
     most = _TRACE_MODES[box.dimensions]
-    table = noise._tabulate(box, (most,) * box.dimensions, place)
+    table = noise.tabulated(box, (most,) * box.dimensions, place)
     quarter, half, whole = (
         series.resize(table, (most // part,) * box.dimensions).sum().item() for part in (4, 2, 1)
     )
@@ -54,7 +54,7 @@ def _trace(noise: QWiener, run: Settings) -> float:
 
 
 def _trace_class(run: Settings) -> Check:
-    trace = max(_trace(noise, run) for noise in run.problem._listed("noise"))
+    trace = max(_trace(noise, run) for noise in run.problem.listed_parts("noise"))
     if math.isfinite(trace):
         return Check("trace", True, trace, f"tr Q ≈ {trace:.6g}.")
     detail = "The eigenvalues' sum does not settle, so the paper's orders do not apply."

@@ -179,7 +179,7 @@ class Survey:
             steps = math.inf if self.blows_up else float(time.curve(run.steps))
             steps, norm = (
                 math.hypot(steps, time.rounding),
-                solution_size(run.problem._box, time.final),
+                solution_size(run.problem.basis_box, time.final),
             )
         if space is not None:
             modes, noise_modes, both = space.modes, space.noise_modes, space.both
@@ -187,7 +187,7 @@ class Survey:
                 time.final.shape[-len(run.modes) :]
             )
             norm = norm if coarse else space.size
-        elif run.noise_modes == run.problem._finite_noise_modes():
+        elif run.noise_modes == run.problem.finite_noise_modes():
             noise_modes = 0.0
         known = [error for error in (steps, both) if not math.isnan(error)]
         figures = (steps, modes, noise_modes, math.hypot(*known) if known else math.nan, norm)

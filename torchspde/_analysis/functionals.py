@@ -25,7 +25,7 @@ class Integral:
     def __init__(self, label: str, formula: Any, run: Settings) -> None:
         self.formula, self._label = formula, label
         self._space = Space(
-            run.problem._box, run.problem.fields, run.modes, "galerkin", run.place.setup
+            run.problem.basis_box, run.problem.fields, run.modes, "galerkin", run.place.setup
         )
         names = ("", *formula.derivatives)
         self._inputs = [

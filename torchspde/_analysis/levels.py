@@ -18,7 +18,7 @@ SIZES = ("modes", "noise_modes", "steps")
 
 def _nominal_rates(problem: SPDE, scheme: Stepper) -> theory.Rates:
     """Levels follow the scheme's own order whatever the noise, as those of stored studies do."""
-    return theory._rates_at(problem, scheme.order)
+    return theory.rates_at(problem, scheme.order)
 
 
 def resolutions(
@@ -35,12 +35,12 @@ def resolutions(
             )
     levels = []
     for n, k, m in zip(*(column * (count // len(column)) for column in columns), strict=True):
-        largest = max(_validate.shape("modes", n, problem._box.dimensions))
+        largest = max(_validate.shape("modes", n, problem.basis_box.dimensions))
         if problem.regularity is not None:
             rates = _nominal_rates(problem, scheme)
             _, balanced_k, balanced_m = theory.resolution(problem, scheme, largest, rates)
         else:
-            balanced_k = problem._finite_noise_modes() or n
+            balanced_k = problem.finite_noise_modes() or n
             balanced_m = 1 << (largest**2 - 1).bit_length()
         levels.append(Resolution(n, balanced_k if k is None else k, balanced_m if m is None else m))
     return levels

@@ -42,11 +42,11 @@ def _variances(noise: QWiener, box: Box, numbers: Sequence[np.ndarray]) -> np.nd
     shape, source = tuple(map(len, numbers)), noise.eigenvalues
     if isinstance(noise, ScalarWiener):
         return np.zeros(shape)
-    if finite := noise._finite_modes(box.dimensions):
-        table = np.pad(noise._tabulate(box, finite, _CPU).numpy(), (0, 1))
+    if finite := noise.finite_modes(box.dimensions):
+        table = np.pad(noise.tabulated(box, finite, _CPU).numpy(), (0, 1))
         return table[np.ix_(*(np.minimum(j - 1, n) for j, n in zip(numbers, finite, strict=True)))]
     if isinstance(source, Spectrum):
-        k2 = _squared_wavenumbers(noise._box(box), numbers)
+        k2 = _squared_wavenumbers(noise.own_box(box), numbers)
         values = placed(source, _CPU)(k2, box.dimensions)
     else:
         form = ("j",) if box.dimensions == 1 else ("j1", "j2", "j3")[: box.dimensions]
@@ -71,18 +71,21 @@ class LinearModel:
     """
 
     def __init__(self, run: Settings) -> None:
-        problem, box = run.problem, run.problem._box
+        problem, box = run.problem, run.problem.basis_box
         self._scheme, self._t_final = run.scheme, problem.t_final
         doublings, each = _CELLS[box.dimensions]
         spread = np.geomspace(1, 2**doublings, doublings * each + 1).round().astype(np.int64)
-        ends = [*(problem._finite_noise_modes() or ()), *run.modes, *run.noise_modes]
+        ends = [*(problem.finite_noise_modes() or ()), *run.modes, *run.noise_modes]
         self._edges = np.unique([0, *spread, *ends])
         counts = np.diff(self._edges)
         numbers = [self._edges[:-1] + (counts + 1) // 2] * box.dimensions
-        noises = [_variances(noise, box, numbers) for noise in problem._listed("noise")]
+        noises = [_variances(noise, box, numbers) for noise in problem.listed_parts("noise")]
         self._noise: Table = np.stack(noises * (problem.fields // len(noises)))
         self._noise *= functools.reduce(np.multiply.outer, [counts.astype(float)] * box.dimensions)
-        parts, laplacian = problem._listed("linear"), -_squared_wavenumbers(box, numbers).flatten()
+        parts, laplacian = (
+            problem.listed_parts("linear"),
+            -_squared_wavenumbers(box, numbers).flatten(),
+        )
         row = laplacian.repeat(problem.fields // len(parts), 1)
         rates = [_CPU(placed(part, _CPU)(row)).expand(row.shape) for part in parts]
         self._rates: Table = torch.cat(rates).numpy().reshape(self._noise.shape)
@@ -97,7 +100,7 @@ class LinearModel:
             return None
         try:
             part, modes = cls(run), tuple(states.shape[-len(run.modes) :])
-            modes = within(modes, run.problem._finite_noise_modes())
+            modes = within(modes, run.problem.finite_noise_modes())
             power = reruns.noise_power(states, modes).numpy()
         except UNFIT:
             return None

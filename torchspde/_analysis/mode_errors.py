@@ -63,7 +63,7 @@ class ModeErrors:
 
 
 def _sizes(reruns: Reruns, doublings: int, held: str | None) -> tuple[Shape, Shape]:
-    run, finite = reruns.run, reruns.run.problem._finite_noise_modes()
+    run, finite = reruns.run, reruns.run.problem.finite_noise_modes()
     modes = scaled(run.modes, 2.0**doublings)
     noise_modes = run.noise_modes if held == "noise_modes" else within(modes, finite)
     return run.modes if held == "modes" else modes, noise_modes
@@ -71,13 +71,13 @@ def _sizes(reruns: Reruns, doublings: int, held: str | None) -> tuple[Shape, Sha
 
 def _lowest(reruns: Reruns, top: int) -> int:
     run = reruns.run
-    fewest = extent(run.modes if run.problem._finite_noise_modes() else run.noise_modes)
+    fewest = extent(run.modes if run.problem.finite_noise_modes() else run.noise_modes)
     below = math.floor(math.log2(min(fewest / extent(run.modes), 1))) - 2
     return max(min(below, top - 3), -math.ceil(math.log2(max(run.modes))))
 
 
 def _cost(reruns: Reruns, plan: _Staircase) -> float:
-    total, twice = 0.0, reruns.run.problem._finite_noise_modes() is None
+    total, twice = 0.0, reruns.run.problem.finite_noise_modes() is None
     for doublings in range(_lowest(reruns, plan.doublings), plan.doublings + 1):
         modes, noise_modes = _sizes(reruns, doublings, plan.held)
         level = reruns.at(scheme=Undamped(), modes=modes, noise_modes=noise_modes, steps=plan.steps)
@@ -231,7 +231,7 @@ def _measure(reruns: Reruns, climb: _Climb, model: LinearModel | None) -> ModeEr
     run, stairs, held, top = reruns.run, climb.stairs, climb.plan.held, climb.stairs[-1]
     rounding, finite = (
         reruns.rounding(top.final, climb.plan.steps),
-        run.problem._finite_noise_modes(),
+        run.problem.finite_noise_modes(),
     )
     in_modes = [stair.by_modes for stair in stairs if stair.by_modes is not None]
     in_noise = [stair.by_noise for stair in stairs if stair.by_noise is not None]
@@ -275,7 +275,7 @@ def _measure(reruns: Reruns, climb: _Climb, model: LinearModel | None) -> ModeEr
     if beyond and any(_in_new_modes(change, stairs[-2].modes) for change in stalled):
         in_n, in_k, both = math.inf, in_k if noise_falls else math.inf, math.inf
     unseen = noise_rest[0] if math.isfinite(noise_rest[0]) else 0.0
-    size = math.hypot(solution_size(run.problem._box, top.final), unseen)
+    size = math.hypot(solution_size(run.problem.basis_box, top.final), unseen)
     return ModeErrors(
         modes=math.nan if held == "modes" else in_n,
         noise_modes=math.nan if held == "noise_modes" and not whole else in_k,

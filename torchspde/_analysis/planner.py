@@ -39,7 +39,7 @@ class Plan:
 def _first_survey(
     problem: SPDE, scheme: Stepper, paths: int, seed: int, options: dict[str, Any]
 ) -> Survey:
-    modes = _FIRST_MODES[problem._box.dimensions]
+    modes = _FIRST_MODES[problem.basis_box.dimensions]
     run = Settings.check(problem, scheme, modes, None, _FIRST_STEPS, paths, seed, **options)
     return survey_for_planning(run)
 
@@ -58,7 +58,7 @@ def _observed_rates(survey: Survey) -> theory.Rates:
     )
     slopes = in_space.rate(n / 4, n), space.by_noise.rate(k / 4, k), time.curve.rate(m / 4, m)
     rates = theory.Rates(*(Fraction(max(slope, 0.1)).limit_denominator(100) for slope in slopes))
-    return rates._replace(noise=None) if run.problem._finite_noise_modes() else rates
+    return rates._replace(noise=None) if run.problem.finite_noise_modes() else rates
 
 
 def estimate_rates(

@@ -120,7 +120,7 @@ def exact_solution(runs: Sequence[Settings]) -> Final:
     modes = tuple(max(4 * n, 256) if len(modes) == 1 else 2 * n for n in modes)
     increments = BrownianPath(run.seed).increments(
         paths=run.paths,
-        noise_modes=problem._finite_noise_modes() or noise_modes,
+        noise_modes=problem.finite_noise_modes() or noise_modes,
         steps=odd_part(run.steps),
         t_final=problem.t_final,
         fields=problem.fields,

@@ -27,7 +27,9 @@ _MOST_REACH = 10
 
 
 def step_cost(problem: SPDE, scheme: Stepper, modes: int, noise_modes: Size) -> int:
-    shapes = (_validate.shape("size", n, problem._box.dimensions) for n in (modes, noise_modes))
+    shapes = (
+        _validate.shape("size", n, problem.basis_box.dimensions) for n in (modes, noise_modes)
+    )
     return step_evaluations(problem, scheme, *(problem.fields * math.prod(s) for s in shapes)).total
 
 
@@ -63,7 +65,7 @@ def _allowed(survey: Survey, target: float) -> float:
 
 
 def _resized(run: Settings, modes: int, noise_modes: int, steps: int) -> Settings:
-    axes, finite = len(run.modes), run.problem._finite_noise_modes()
+    axes, finite = len(run.modes), run.problem.finite_noise_modes()
     sizes = (modes,) * axes, finite or (noise_modes,) * axes
     return dataclasses.replace(
         run, modes=sizes[0], noise_modes=sizes[1], steps=steps, save_every=steps
@@ -74,7 +76,7 @@ def _proposal(survey: Survey, aim: float) -> Settings | None:
     """The cheapest sizes at which the survey's curves give `aim`."""
     run, time, space = survey.run, survey.time, survey.space
     assert time is not None and space is not None
-    problem, finite = run.problem, run.problem._finite_noise_modes()
+    problem, finite = run.problem, run.problem.finite_noise_modes()
 
     def in_space(n: np.ndarray, k: np.ndarray) -> np.ndarray:
         heard = np.minimum(n, k) if problem.diffusion.pointwise else k

@@ -124,7 +124,7 @@ class Simulation:
         if not job.ranks.is_writer:
             return None
         axes = {"t": np.array(run.saved_steps()) * run.h}
-        axes |= dict(zip("xyz", collocation_points(run.problem._box, run.modes), strict=False))
+        axes |= dict(zip("xyz", collocation_points(run.problem.basis_box, run.modes), strict=False))
         kept = {name: sums.pop(name) for name in ("values", "coefficients")}
         return Statistics(
             count,

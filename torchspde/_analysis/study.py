@@ -87,7 +87,7 @@ class Design:
                 return []
             wanted = Reference()
         varying = levels.refined(self.series[0]) or list(levels.SIZES)
-        if self.problem._finite_noise_modes() and len(self.series[0]) == 1:
+        if self.problem.finite_noise_modes() and len(self.series[0]) == 1:
             varying.remove("noise_modes")
         return [references.fine_run(wanted, runs[0], self.levels, varying) for runs in self.series]
 
@@ -126,7 +126,9 @@ class Design:
             squares, distances = [], []
             for run in runs:
                 final, progress = solve(run, job.solve)
-                squares.append(squared_errors(self.problem._box, final, truth, self.norm).numpy())
+                squares.append(
+                    squared_errors(self.problem.basis_box, final, truth, self.norm).numpy()
+                )
                 distances.append(rms(difference(truth.double(), final.double())))
                 results.append(_measurement(run, squares[-1], progress))
             orders.append(self._order(runs, np.stack(squares), rms(truth.double())))

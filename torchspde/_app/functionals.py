@@ -37,7 +37,7 @@ def make_functionals(
 ) -> dict[str, Functional]:
     """Each is a formula to integrate, or a `_target_` function of a `Solution`."""
     if "_target_" in problem:
-        problem = {"fields": fields, "length": [axis.length for axis in run.problem._box.axes]}
+        problem = {"fields": fields, "length": [axis.length for axis in run.problem.basis_box.axes]}
     return {
         name: _imported(f"task.functionals.{name}", spec)
         if isinstance(spec, Mapping)

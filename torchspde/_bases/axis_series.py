@@ -36,7 +36,7 @@ class AxisSeries:
     def weights(self) -> ModeArray:
         """What the analysis multiplies each mode's plain sum by."""
         # The grid sees the highest periodic cosine only at its peaks, which doubles its norm.
-        highest = 2 * self.basis._harmonics(self.modes) == self.period
+        highest = 2 * self.basis.harmonics(self.modes) == self.period
         return self.grid.spacing * np.where(highest, 0.5, 1.0) * (-1) ** self.derivative
 
     @property
@@ -49,7 +49,7 @@ class AxisSeries:
         if not self.grid.closed or self.derivative:
             return None
         k, half_cell = self.basis.wavenumbers(self.modes), self.grid.spacing / 2
-        left = self.basis._amplitudes(self.modes) * (1 / k - half_cell / np.tan(k * half_cell))
+        left = self.basis.amplitudes(self.modes) * (1 / k - half_cell / np.tan(k * half_cell))
         return np.stack([left, left * (-1.0) ** np.arange(self.modes)], axis=1)
 
     @property

@@ -22,7 +22,7 @@ def fits(basis: Interval, modes: int, grid: Grid) -> bool:
 
 def _angles(basis: Interval, modes: int, grid: Grid, derivative: int = 0) -> ModeArray:
     """Each mode's phase at the first grid point."""
-    return basis.wavenumbers(modes) * grid.points[0] - (basis._phases(modes) - derivative) * (
+    return basis.wavenumbers(modes) * grid.points[0] - (basis.phases(modes) - derivative) * (
         math.pi / 2
     )
 
@@ -32,7 +32,7 @@ class _Series:
         basis, self.modes, order = series.basis, series.modes, series.derivative
         self.lead, self.per_harmonic = basis._lead, basis._per_harmonic
         self.length, self.points = series.period, series.grid.size
-        sizes = weights * basis._amplitudes(self.modes) * basis.wavenumbers(self.modes) ** order
+        sizes = weights * basis.amplitudes(self.modes) * basis.wavenumbers(self.modes) ** order
         angles = _angles(basis, self.modes, series.grid, order)
         self.real, self.imaginary = place(sizes * np.cos(angles)), place(sizes * np.sin(angles))
 
@@ -40,7 +40,7 @@ class _Series:
 class FourierSynthesis(_Series):
     def __init__(self, series: AxisSeries, place: Placement) -> None:
         # `irfft` counts every harmonic twice, except the first and the last.
-        once = 2 * series.basis._harmonics(series.modes) % series.period == 0
+        once = 2 * series.basis.harmonics(series.modes) % series.period == 0
         super().__init__(series, np.where(once, 1.0, 0.5), place)
 
     def _by_harmonic(self, x: Vector) -> Vector:
@@ -78,9 +78,9 @@ def sum_of_squares(basis: Interval, grid: Grid, weights: Tensor, axis: int) -> T
     """Σⱼ weightsⱼ eⱼ(x)² along `axis` in O(n log n), by cos²θ = (1 + cos 2θ)/2."""
     weights = weights.movedim(axis, -1)
     modes, length, device = weights.shape[-1], basis.period(grid), weights.device
-    halves = weights * torch.as_tensor(basis._amplitudes(modes) ** 2 / 2, device=device)
+    halves = weights * torch.as_tensor(basis.amplitudes(modes) ** 2 / 2, device=device)
     terms = halves * torch.as_tensor(np.exp(2j * _angles(basis, modes, grid)), device=device)
-    slots = torch.as_tensor(2 * basis._harmonics(modes) % length, device=device)
+    slots = torch.as_tensor(2 * basis.harmonics(modes) % length, device=device)
     spectrum = terms.new_zeros(*terms.shape[:-1], length).index_add(-1, slots, terms)
     waves = torch.fft.ifft(spectrum, norm="forward").real
     points = torch.arange(grid.size, device=device) % length

@@ -69,17 +69,17 @@ class Interval(ABC):
         object.__setattr__(self, "length", _validate.positive("length", self.length))
 
     @abstractmethod
-    def _phases(self, modes: int) -> ModeArray: ...
+    def phases(self, modes: int) -> ModeArray: ...
 
     @abstractmethod
-    def _grid(self, modes: int, quadrature: Quadrature) -> Grid:
+    def grid_for(self, modes: int, quadrature: Quadrature) -> Grid:
         """Under "galerkin", a grid that projects cubic terms without aliasing."""
 
-    def _harmonics(self, modes: int) -> ModeArray:
+    def harmonics(self, modes: int) -> ModeArray:
         return (np.arange(modes) + self._lead) // self._per_harmonic
 
-    def _amplitudes(self, modes: int) -> ModeArray:
-        return np.sqrt(np.where(self._harmonics(modes) == 0, 1.0, 2.0) / self.length)
+    def amplitudes(self, modes: int) -> ModeArray:
+        return np.sqrt(np.where(self.harmonics(modes) == 0, 1.0, 2.0) / self.length)
 
     def period(self, grid: Grid) -> int:
         """The modes' common period, in cells of `grid`."""
@@ -87,18 +87,18 @@ class Interval(ABC):
 
     def wavenumbers(self, modes: int) -> ModeArray:
         """k for the first `modes` modes. The Laplacian's eigenvalues are −k²."""
-        return 2 * math.pi * self._harmonics(modes) / (self._lengths_per_period * self.length)
+        return 2 * math.pi * self.harmonics(modes) / (self._lengths_per_period * self.length)
 
     def functions(
         self, x: PointArray, modes: int, derivative: int = 0
     ) -> Annotated[np.ndarray, "points modes"]:
         """The first `modes` orthonormal eigenfunctions, or a derivative of them, at `x`."""
         k = self.wavenumbers(modes)
-        angle = np.outer(x, k) - (self._phases(modes) - derivative) * (math.pi / 2)
+        angle = np.outer(x, k) - (self.phases(modes) - derivative) * (math.pi / 2)
         waves = np.cos(angle)
         # A zero at a wall must not round to a negative number, whose root is NaN.
         waves[np.abs(waves) < 1e-15 * np.abs(angle)] = 0.0
-        return self._amplitudes(modes) * k**derivative * waves
+        return self.amplitudes(modes) * k**derivative * waves
 
 
 @dataclass(frozen=True)
@@ -119,10 +119,10 @@ class Dirichlet(Interval):
         for end in ("left", "right"):
             object.__setattr__(self, end, _validate.finite(end, getattr(self, end)))
 
-    def _phases(self, modes: int) -> ModeArray:
+    def phases(self, modes: int) -> ModeArray:
         return np.ones(modes)
 
-    def _grid(self, modes: int, quadrature: Quadrature) -> Grid:
+    def grid_for(self, modes: int, quadrature: Quadrature) -> Grid:
         if quadrature == "collocation":
             return Grid(self.length, modes + 1, 1.0, modes)
         cells = _cells(2 * modes + 1)
@@ -133,10 +133,10 @@ class Dirichlet(Interval):
 class Neumann(Interval):
     """Zero slope at both ends. The modes are cos(iπx/L) for i = 0, 1, …."""
 
-    def _phases(self, modes: int) -> ModeArray:
+    def phases(self, modes: int) -> ModeArray:
         return np.zeros(modes)
 
-    def _grid(self, modes: int, quadrature: Quadrature) -> Grid:
+    def grid_for(self, modes: int, quadrature: Quadrature) -> Grid:
         # A doubled grid leaves a fifth of the truncation error when f slopes at an end.
         cells = modes if quadrature == "collocation" else _cells(3 * modes)
         return Grid(self.length, cells, 0.5, cells)
@@ -150,11 +150,11 @@ class Periodic(Interval):
     _lead = 1
     _per_harmonic = 2
 
-    def _phases(self, modes: int) -> ModeArray:
+    def phases(self, modes: int) -> ModeArray:
         index = np.arange(modes)
         return ((index % 2 == 0) & (index > 0)).astype(float)
 
-    def _grid(self, modes: int, quadrature: Quadrature) -> Grid:
+    def grid_for(self, modes: int, quadrature: Quadrature) -> Grid:
         cells = modes if quadrature == "collocation" else _cells(2 * modes + 1)
         return Grid(self.length, cells, 0.0, cells)
 
@@ -163,5 +163,5 @@ class Periodic(Interval):
 class Constant(Neumann):
     """The single function 1, for noise that does not vary in space."""
 
-    def _amplitudes(self, modes: int) -> ModeArray:
+    def amplitudes(self, modes: int) -> ModeArray:
         return (np.arange(modes) == 0).astype(float)

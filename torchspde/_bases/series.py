@@ -43,11 +43,11 @@ def evaluate(
 
 
 def collocation_points(box: Box, modes: Shape) -> list[PointArray]:
-    return [axis._grid(n, "collocation").points for axis, n in zip(box.axes, modes, strict=True)]
+    return [axis.grid_for(n, "collocation").points for axis, n in zip(box.axes, modes, strict=True)]
 
 
 def cell_volume(box: Box, modes: Shape) -> float:
     volume = 1.0
     for axis, n in zip(box.axes, modes, strict=True):
-        volume *= axis._grid(n, "collocation").spacing
+        volume *= axis.grid_for(n, "collocation").spacing
     return volume

@@ -50,7 +50,7 @@ class Space:
         self.box, self.fields, self.modes, self.place = box, fields, modes, place
         self.quadrature, self.collocation = quadrature, quadrature == "collocation"
         resolved = modes if self.collocation else tuple(map(max, modes, grid_modes or modes))
-        grids = [axis._grid(n, quadrature) for axis, n in zip(box.axes, resolved, strict=True)]
+        grids = [axis.grid_for(n, quadrature) for axis, n in zip(box.axes, resolved, strict=True)]
         self.size = fields * math.prod(modes)
         is_line = box.dimensions == fields == 1
         dense = is_line and transforms.prefers_dense(box.axes[0], modes[0], grids[0])

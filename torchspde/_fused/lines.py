@@ -126,5 +126,5 @@ class NativeLines(Delegate):
         if (job := self._jobs[key]) is None:
             return None
         out = x.new_empty((*given.shape[:axis], series.sizes[1], *given.shape[axis:][1:]))
-        job.run(amid_pytorch=True, x=given, out=out.numpy())
+        job.run(x=given, out=out.numpy())
         return out

@@ -23,8 +23,8 @@ from .tracing import Tape
 Tiled = Annotated[np.ndarray, "tiles *shape lanes"]
 _MOST_PROGRAMS = 64
 _NOISE_CYCLES = 50
-# Less work than this is over before a second thread has started.
-_CYCLES_PER_THREAD = 500_000
+# Less work than this is over before a second thread has woken.
+_CYCLES_PER_THREAD = 200_000
 
 
 class Drawn(NamedTuple):

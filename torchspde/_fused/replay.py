@@ -14,7 +14,10 @@ from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, VIEWS
 from .tracing import Constant, Entry, Layout, Positions, Tape, Variable
 
 ARGUMENTS = ("time", "state", "noise")
-_MAPS: dict[str, Callable[..., Cells]] = {"series": transforms.series, "mirrored": transforms.mirrored}
+_MAPS: dict[str, Callable[..., Cells]] = {
+    "series": transforms.series,
+    "mirrored": transforms.mirrored,
+}
 _BITWISE = {"bitwise_and", "bitwise_or", "bitwise_not"}
 
 

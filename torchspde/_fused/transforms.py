@@ -56,14 +56,14 @@ def _stages(series: AxisSeries) -> _Stages | None:
     if (p := min(options, key=functools.partial(_cost, series))) == 1:
         return None
     points, q = np.arange(grid.size), period // p
-    quarters = basis._phases(modes) - series.derivative
+    quarters = basis.phases(modes) - series.derivative
     images = -points - round(2 * grid.offset)
     flipped = (images % q < points % q) & (not isinstance(basis, Periodic))
     places, residues = np.divmod(np.where(flipped, images, points) % period, q)
     firsts, sets = np.unique(residues, return_inverse=True)
     signs = np.where(flipped & (quarters[0] % 2 == 1), -1.0, 1.0)
 
-    harmonics, x = basis._harmonics(modes) % p, (firsts + grid.offset) * grid.spacing
+    harmonics, x = basis.harmonics(modes) % p, (firsts + grid.offset) * grid.spacing
     cosines = basis.functions(x, modes, series.derivative)
     k = basis.wavenumbers(modes)
     sines = -basis.functions(x, modes, series.derivative + 1) / np.where(k > 0, k, 1.0)

@@ -29,7 +29,7 @@ def _digits(key: Key) -> set[str]:
 def _is_corrected(key: Key) -> bool:
     """Whether format 1's run differed in a way that the digits of a few steps may not show."""
     problem = key.run.problem
-    if key.run.scheme.tamed and problem.drift is not None and problem._box.volume > 1:
+    if key.run.scheme.tamed and problem.drift is not None and problem.basis_box.volume > 1:
         return True
     # A function always got t first and x second, whatever it called them.
     forms = [part.form for part in problem.modules() if isinstance(part, _TAKE_T_FIRST)]
@@ -48,7 +48,7 @@ def unchecked(key: Key) -> dict[str, str]:
     found, run = {}, key.run
     if key.code_1 is None or not key.code_1.whole or key.code.unseen:
         found["equation"] = "the equation's functions beyond their first steps"
-    has_flux = any(getattr(drift, "outer", None) for drift in run.problem._listed("drift"))
+    has_flux = any(getattr(drift, "outer", None) for drift in run.problem.listed_parts("drift"))
     # In float32 the key has two digits.
     if has_flux and run.place.dtype == torch.float32:
         found["numerics"] = "whether its fluxes were computed as they are today"

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import os
 import threading
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -14,6 +15,8 @@ from .code import ADDRESS, INDEX, Array, Function
 from .machine import Library
 
 _MOST_ARGUMENTS = 32
+# OpenMP's threads do not survive a fork.
+_FIRST_PROCESS = os.getpid()
 _DTYPES = {"double": np.float64, "float": np.float32, "i64": np.int64, "i32": np.int32}
 
 
@@ -28,7 +31,10 @@ def _launcher() -> Library:
 
 @functools.cache
 def _pytorchs_pool() -> Any:
-    """OpenMP's `GOMP_parallel` as PyTorch has loaded it, or None."""
+    """OpenMP's `GOMP_parallel` as PyTorch has loaded it, or None.
+
+    Its threads spin for a while after each of PyTorch's operators, and would slow any others.
+    """
     path = Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"
     start = getattr(ctypes.CDLL(str(path)), "GOMP_parallel", None) if path.exists() else None
     if start is not None:
@@ -76,15 +82,11 @@ class Job:
     def _work(self) -> None:
         self._call(self._address)
 
-    def run(self, amid_pytorch: bool = False, **changed: Any) -> None:
-        """`amid_pytorch` uses PyTorch's own threads, which would otherwise spin against ours.
-
-        Fresh threads are the default, since unlike that pool they work after a fork.
-        """
+    def run(self, **changed: Any) -> None:
         for name, value in changed.items():
             self._rows[:, self._places[name]] = _word(name, self._kinds[name], value)
         self._words[0] = self._counter[0] = 0
-        if amid_pytorch and self.threads > 1 and (start := _pytorchs_pool()):
+        if self.threads > 1 and os.getpid() == _FIRST_PROCESS and (start := _pytorchs_pool()):
             start(self._launch, self._address, self.threads, 0)
             return
         others = [threading.Thread(target=self._work, daemon=True) for _ in range(self.threads - 1)]

@@ -195,11 +195,9 @@ class NativeSource:
             library(), "fill", threads, lambda: kept or new_trees(address, count), common
         )
 
-    def take(
-        self, start: int, stop: int, amid_pytorch: bool = True
-    ) -> Annotated[np.ndarray, "steps streams"]:
+    def take(self, start: int, stop: int) -> Annotated[np.ndarray, "steps streams"]:
         if not 0 <= start <= stop <= self.address.steps:
             raise IndexError(f"There are no steps {start} to {stop} of {self.address.steps}.")
         out = np.empty((stop - start, self.streams))
-        self._job.run(amid_pytorch, out=out, start=start, stop=stop)
+        self._job.run(out=out, start=start, stop=stop)
         return out

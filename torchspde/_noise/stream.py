@@ -65,7 +65,7 @@ def all_increments(
     shape = (address.steps, len(paths), address.size)
     if dtype == torch.float64 and _is_native(device, compile, math.prod(shape)):
         source = NativeSource(address, address.words(paths).reshape(3, -1), False)
-        return torch.from_numpy(source.take(0, address.steps, amid_pytorch=False)).view(shape)
+        return torch.from_numpy(source.take(0, address.steps)).view(shape)
     result = torch.empty(shape, dtype=dtype, device=device)
     batch = max(1, _STREAMS_PER_BATCH // address.size)
     for first in range(0, len(paths), batch):

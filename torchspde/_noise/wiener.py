@@ -75,7 +75,7 @@ class QWiener(Part):
                 raise InputError("QWiener: eigenvalues is empty. List at least one.")
             check_variances("QWiener: eigenvalues", torch.atleast_1d(self.eigenvalues))
 
-    def _box(self, domain: Box) -> Box:
+    def own_box(self, domain: Box) -> Box:
         box = self.basis or domain
         lengths, wanted = ([axis.length for axis in b.axes] for b in (box, domain))
         if lengths != wanted:
@@ -84,13 +84,13 @@ class QWiener(Part):
             )
         return box
 
-    def _finite_modes(self, dimensions: int) -> Shape | None:
+    def finite_modes(self, dimensions: int) -> Shape | None:
         listed = isinstance(self.eigenvalues, Tensor) and self.eigenvalues.dim() == dimensions
         return tuple(self.eigenvalues.shape) if listed else None
 
-    def _tabulate(self, domain: Box, modes: Shape, place: Placement) -> Annotated[Tensor, "*modes"]:
+    def tabulated(self, domain: Box, modes: Shape, place: Placement) -> Annotated[Tensor, "*modes"]:
         label = "QWiener: eigenvalues"
-        values = tabulate(label, self.eigenvalues, self._box(domain), modes, place)
+        values = tabulate(label, self.eigenvalues, self.own_box(domain), modes, place)
         return check_variances(label, values)
 
 
@@ -102,14 +102,14 @@ class ScalarWiener(QWiener):
         if self.eigenvalues.numel() != 1:
             raise InputError(f"ScalarWiener: variance={variance!r} must be one number.")
 
-    def _box(self, domain: Box) -> Box:
+    def own_box(self, domain: Box) -> Box:
         return Box(*(Constant(axis.length) for axis in domain.axes))
 
-    def _finite_modes(self, dimensions: int) -> Shape:
+    def finite_modes(self, dimensions: int) -> Shape:
         return (1,) * dimensions
 
-    def _tabulate(self, domain: Box, modes: Shape, place: Placement) -> Annotated[Tensor, "*modes"]:
-        listed = self.eigenvalues.reshape(self._finite_modes(domain.dimensions))
+    def tabulated(self, domain: Box, modes: Shape, place: Placement) -> Annotated[Tensor, "*modes"]:
+        listed = self.eigenvalues.reshape(self.finite_modes(domain.dimensions))
         label = "ScalarWiener: variance"
         return check_variances(label, tabulate(label, listed, domain, modes, place))
 
@@ -119,10 +119,10 @@ class BoundNoise:
 
     def __init__(self, processes: Sequence[QWiener], modes: Shape, space: Space) -> None:
         self.modes, self.size = modes, space.fields * math.prod(modes)
-        self.boxes = [process._box(space.box) for process in processes]
+        self.boxes = [process.own_box(space.box) for process in processes]
         self.scalar = all(isinstance(process, ScalarWiener) for process in processes)
         self._space = space
-        self._eigenvalues = [p._tabulate(space.box, modes, space.place.setup) for p in processes]
+        self._eigenvalues = [p.tabulated(space.box, modes, space.place.setup) for p in processes]
         roots = [space.place(safe_sqrt(values).flatten()) for values in self._eigenvalues]
         self.amplitudes = torch.cat(roots)
         self._maps = [

@@ -136,7 +136,10 @@ def _marked(text: str, default: str) -> str:
 
 
 def _rows(problem: "SPDE", fields: Sequence[str]) -> dict[str, Callable[[], str]]:
-    axes, count = dict(zip("xyz", problem._box.axes, strict=False)), problem._box.dimensions
+    axes, count = (
+        dict(zip("xyz", problem.basis_box.axes, strict=False)),
+        problem.basis_box.dimensions,
+    )
 
     def walls() -> str:
         texts = [_marked(_wall(axis), _wall(Dirichlet())) for axis in axes.values()]
@@ -147,16 +150,18 @@ def _rows(problem: "SPDE", fields: Sequence[str]) -> dict[str, Callable[[], str]
         return _marked(text, "x in [0, 1]")
 
     def terms() -> str:
-        return "\n+ ".join(map(_drift, problem._listed("drift"))) or "0" + DEFAULT
+        return "\n+ ".join(map(_drift, problem.listed_parts("drift"))) or "0" + DEFAULT
 
     calculus = {"ito": "Ito" + DEFAULT, "stratonovich": "Stratonovich"}
     return {
         "domain": domain,
         "walls": walls,
-        "linear": lambda: by_field(fields, [_linear(p) for p in problem._listed("linear")]),
+        "linear": lambda: by_field(fields, [_linear(p) for p in problem.listed_parts("linear")]),
         "drift": terms,
         "diffusion": lambda: _diffusion(problem.diffusion),
-        "noise": lambda: by_field(fields, [_noise(p, count) for p in problem._listed("noise")]),
+        "noise": lambda: by_field(
+            fields, [_noise(p, count) for p in problem.listed_parts("noise")]
+        ),
         "calculus": lambda: calculus[problem.calculus],
         "initial": lambda: _marked(_initial(problem.initial, count), "0"),
         "t_final": lambda: _marked(value_text(problem.t_final), "1"),
@@ -195,7 +200,7 @@ def describe(problem: "SPDE") -> str:
         texts["noise"] = "none" + DEFAULT
         del texts["diffusion"], texts["calculus"]
     texts["parameters"] = _attempt(lambda: assignments(written.parameters))
-    count, fields = problem._box.dimensions, written.fields
+    count, fields = problem.basis_box.dimensions, written.fields
     u = fields[0] if len(fields) == 1 else "U"
     equation = f"d{u} = (linear + drift) dt" + " + diffusion dW" * (not silent)
     head = f"{type(problem).__name__} in {count} dimension{'s' * (count > 1)}: {equation}"

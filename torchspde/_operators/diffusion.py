@@ -1,4 +1,4 @@
-"""The diffusion B. Each operator is free of a resolution until `_bind` gives it a space."""
+"""The diffusion B. Each operator is free of a resolution until `bound_to` gives it a space."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -21,14 +21,14 @@ class Diffusion(Part):
     # Whether (B(u)w)(x) = b(x, u(x))·w(x), which DFMM and RKS need.
     pointwise: ClassVar[bool] = False
 
-    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+    def bound_to(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         raise NotImplementedError
 
-    def _needs_grid(self, scalar_noise: bool) -> bool:
+    def needs_grid(self, scalar_noise: bool) -> bool:
         """Whether every step evaluates B on the grid."""
         return False
 
-    def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
+    def widths(self, size: int, noise_size: int) -> tuple[int, int]:
         """Numbers held per path for one evaluation, and for one evaluation per column."""
         return size, size * noise_size
 
@@ -51,13 +51,13 @@ class AdditiveDiffusion(Diffusion):
             self.form = form_of("AdditiveDiffusion", sigma, [("x",), ("t", "x")], fix)
         self._keep("sigma", sigma, functions=True)
 
-    def _needs_grid(self, scalar_noise: bool) -> bool:
+    def needs_grid(self, scalar_noise: bool) -> bool:
         return "t" in self.form
 
-    def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
+    def widths(self, size: int, noise_size: int) -> tuple[int, int]:
         return size, size
 
-    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+    def bound_to(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         label = "AdditiveDiffusion: sigma"
         if "t" in self.form:
             return products.Additive(GridFunction(label, self.sigma, self.form, space), noise)
@@ -94,10 +94,10 @@ class PointwiseDiffusion(Diffusion):
             self.derivative_form = form_of("PointwiseDiffusion: derivative", derivative, forms)
         self.function, self.derivative, self.takes_t_x = function, derivative, len(self.form) > 1
 
-    def _needs_grid(self, scalar_noise: bool) -> bool:
+    def needs_grid(self, scalar_noise: bool) -> bool:
         return True
 
-    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+    def bound_to(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         if self.derivative is not None and space.fields > 1:
             raise InputError("PointwiseDiffusion: derivative is for one field. Leave it out.")
         function = GridFunction("PointwiseDiffusion's function", self.function, self.form, space)
@@ -128,10 +128,10 @@ class ProportionalDiffusion(Diffusion):
         if self.sigma.numel() != 1:
             raise InputError(f"ProportionalDiffusion: sigma={sigma!r} must be one number.")
 
-    def _needs_grid(self, scalar_noise: bool) -> bool:
+    def needs_grid(self, scalar_noise: bool) -> bool:
         return not scalar_noise
 
-    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+    def bound_to(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         sigma = space.place(self.sigma).reshape(())
         if noise.scalar and space.fields == 1 and space.boundary is None:
             root = noise.amplitudes[0]
@@ -161,10 +161,10 @@ class GeneralDiffusion(Diffusion):
             self.derivative_form = form_of("GeneralDiffusion: derivative", derivative, forms)
         self.mu, self.derivative = mu, derivative
 
-    def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
+    def widths(self, size: int, noise_size: int) -> tuple[int, int]:
         return size * noise_size, size * noise_size ** (1 if self.indexed else 2)
 
-    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+    def bound_to(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         label, numbers = "GeneralDiffusion's function", ("i", "j") * self.indexed
         mu, derivative = Call(label, placed(self.mu, space.place), ("y", *numbers), self.form), None
         if self.derivative is not None:
@@ -191,13 +191,13 @@ class SeparableDiffusion(Diffusion):
             form_of("SeparableDiffusion: g", g, [("y",)], named=False)
         self.weights, self.g = weights, g
 
-    def _widths(self, size: int, noise_size: int) -> tuple[int, int]:
+    def widths(self, size: int, noise_size: int) -> tuple[int, int]:
         return size, size * (1 if self.g is None else noise_size)
 
     def setup_numbers(self, size: int, noise_size: int) -> int:
         return 4 * size * max(noise_size, size * (self.g is not None))
 
-    def _bind(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
+    def bound_to(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         i, j = mode_numbers(space, noise.size)
         call = Call("SeparableDiffusion: weights", placed(self.weights, space.place), ("i", "j"))
         weights = shaped(call.label, call(i, j), (len(i), len(j)), i)

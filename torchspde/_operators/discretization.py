@@ -27,19 +27,19 @@ class Discretization:
         place: Placement,
         allow_grid: bool = False,
     ) -> None:
-        drifts, pointwise = problem._listed("drift"), problem.diffusion.pointwise
-        on_grid = allow_grid and problem._needs_grid() and all(d._is_local() for d in drifts)
+        drifts, pointwise = problem.listed_parts("drift"), problem.diffusion.pointwise
+        on_grid = allow_grid and problem.needs_grid() and all(d.is_local() for d in drifts)
         resolved = noise_modes if pointwise else None
         self.space = space = Space(
-            problem._box, problem.fields, modes, quadrature, place, resolved, on_grid
+            problem.basis_box, problem.fields, modes, quadrature, place, resolved, on_grid
         )
-        self.eigenvalues = linear.eigenvalues(problem._listed("linear"), space)
-        processes = problem._listed("noise")
+        self.eigenvalues = linear.eigenvalues(problem.listed_parts("linear"), space)
+        processes = problem.listed_parts("noise")
         self.noise = BoundNoise(processes * (problem.fields // len(processes)), noise_modes, space)
-        self.B = problem.diffusion._bind(space, self.noise)
+        self.B = problem.diffusion.bound_to(space, self.noise)
         self.pointwise = pointwise
 
-        terms = [drift._bind(space) for drift in drifts]
+        terms = [drift.bound_to(space) for drift in drifts]
         if space.boundary is not None:
             terms.append(_boundary_forcing(problem, space))
         if problem.calculus == "stratonovich":
@@ -51,6 +51,6 @@ def _boundary_forcing(problem: SPDE, space: Space) -> nn.Module:
     """A applied to the line between the boundary values. Its Laplacian is 0, so A acts as f(0)."""
     exact = Space(space.box, space.fields, space.modes, space.quadrature, space.place.setup)
     assert exact.boundary is not None
-    at_zero = linear.eigenvalues(problem._listed("linear"), space, at_zero=True)
+    at_zero = linear.eigenvalues(problem.listed_parts("linear"), space, at_zero=True)
     forcing = space.place(at_zero * exact.project(exact.boundary))
     return Affine(space.encode(forcing), space.place(0.0))

@@ -1,4 +1,4 @@
-"""The drift F. Each operator is free of a resolution until `_bind` gives it a space."""
+"""The drift F. Each operator is free of a resolution until `bound_to` gives it a space."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
@@ -21,11 +21,11 @@ class Drift(Part):
     # Whether every step evaluates F on the grid.
     uses_grid: ClassVar[bool] = False
 
-    def _is_local(self) -> bool:
+    def is_local(self) -> bool:
         """Whether F needs nothing but the values at each point."""
         return False
 
-    def _bind(self, space: Space) -> nn.Module:
+    def bound_to(self, space: Space) -> nn.Module:
         """A module from a `State` to P_N F."""
         raise NotImplementedError
 
@@ -44,10 +44,10 @@ class AffineDrift(Drift):
         self._keep("constant", constant, functions=True)
         self._keep("slope", slope)
 
-    def _is_local(self) -> bool:
+    def is_local(self) -> bool:
         return True
 
-    def _bind(self, space: Space) -> nn.Module:
+    def bound_to(self, space: Space) -> nn.Module:
         slope = space.per_field("AffineDrift: slope", self.slope)
         offset = space.coefficients_of("AffineDrift: constant", self.constant, self.slope)
         return Affine(space.encode(space.place(offset)), slope)
@@ -89,10 +89,10 @@ class PointwiseDrift(Drift):
         self.function = function
         self.outer = outer and _validate.choice("outer", outer, (*spatial.AXES, "lap"))
 
-    def _is_local(self) -> bool:
+    def is_local(self) -> bool:
         return not self.derivatives and not self.outer
 
-    def _bind(self, space: Space) -> nn.Module:
+    def bound_to(self, space: Space) -> nn.Module:
         return _Pointwise(self, space)
 
 
@@ -119,7 +119,7 @@ class GeneralDrift(Drift):
         self.takes_t = "t" in self.form
         self.function = function
 
-    def _bind(self, space: Space) -> nn.Module:
+    def bound_to(self, space: Space) -> nn.Module:
         function = placed(self.function, space.place)
         return _General(Call("GeneralDrift's function", function, ("t", "y"), self.form))
 

@@ -25,7 +25,7 @@ Start = Callable[[Rows], Coeffs]
 
 
 class Initial(Part):
-    def _bind(self, space: Space, seed: int, paths: range) -> Start:
+    def bound_to(self, space: Space, seed: int, paths: range) -> Start:
         raise NotImplementedError
 
 
@@ -61,7 +61,7 @@ class Profile(Initial):
             form_of("initial", profile, [("x",)], fix, named=False)
         self._keep("profile", profile, functions=True)
 
-    def _bind(self, space: Space, seed: int, paths: range) -> Start:
+    def bound_to(self, space: Space, seed: int, paths: range) -> Start:
         return _rows_of(space.coefficients_of("initial", self.profile, -1.0))
 
 
@@ -77,7 +77,7 @@ class Coefficients(Initial):
         super().__init__()
         self._keep("coefficients", coefficients, functions=True)
 
-    def _bind(self, space: Space, seed: int, paths: range) -> Start:
+    def bound_to(self, space: Space, seed: int, paths: range) -> Start:
         given, label = self.coefficients, "Coefficients"
         if callable(given):
             table = tabulate(label, given, space.box, space.modes, space.place.setup)
@@ -102,7 +102,7 @@ class GridValues(Initial):
             raise InputError(f"GridValues: ends={ends!r} is not valid: give True or False.")
         self.ends = ends
 
-    def _bind(self, space: Space, seed: int, paths: range) -> Start:
+    def bound_to(self, space: Space, seed: int, paths: range) -> Start:
         _, inner = _layout("GridValues", self.values, space, paths)
         place, axes = space.place.setup, list(enumerate(space.box.axes, -space.box.dimensions))
         values = place(self.values)
@@ -131,7 +131,7 @@ def _without_ends(values: Tensor, axis: int, basis: Interval) -> Tensor:
         first = int(isinstance(basis, Dirichlet))
         return values.narrow(axis, first, count - 1 - first)
     given = basis.functions(np.linspace(0, basis.length, count), count)
-    wanted = basis.functions(basis._grid(count, "collocation").points, count)
+    wanted = basis.functions(basis.grid_for(count, "collocation").points, count)
     # These cosines are orthogonal under the trapezoid rule.
     weighted = given.T * np.where(np.arange(count) % (count - 1), 1.0, 0.5)
     matrix = wanted @ (weighted / (weighted * given.T).sum(1, keepdims=True))
@@ -168,11 +168,11 @@ class GaussianField(Initial):
         self._keep("eigenvalues", eigenvalues, functions=True)
         self.mean = as_initial(mean)
 
-    def _bind(self, space: Space, seed: int, paths: range) -> Start:
+    def bound_to(self, space: Space, seed: int, paths: range) -> Start:
         label, place = "GaussianField: eigenvalues", space.place.setup
         variances = tabulate(label, self.eigenvalues, space.box, space.modes, place)
         scale = safe_sqrt(check_variances(label, variances)).flatten().repeat(space.fields)
-        mean = self.mean._bind(space, seed, paths)
+        mean = self.mean.bound_to(space, seed, paths)
 
         def start(rows: Rows) -> Coeffs:
             indices = paths.start + rows * paths.step

@@ -10,6 +10,7 @@ from .. import _validate
 from .._bases.box import Box, as_box
 from .._bases.intervals import Interval
 from .._errors import InputError
+from .._module import Placement
 from .._noise.wiener import QWiener, ScalarWiener
 from .._types import Number, Shape
 from .description import describe
@@ -93,15 +94,25 @@ class SPDE(nn.Module):
     def __repr__(self) -> str:
         return describe(self)
 
-    def _listed(self, name: str) -> list[Any]:
+    @property
+    def basis_box(self) -> Box:
+        """The basis, as a `Box` in one dimension too."""
+        return self._box
+
+    @property
+    def default_placement(self) -> Placement:
+        return Placement(self._anchor.dtype, self._anchor.device)
+
+    def listed_parts(self, name: str) -> list[Any]:
+        """The terms of "drift", or the entries of "linear" or "noise"."""
         part = getattr(self, name)
         return [] if part is None else list(part) if isinstance(part, nn.ModuleList) else [part]
 
-    def _finite_noise_modes(self) -> Shape | None:
+    def finite_noise_modes(self) -> Shape | None:
         """The modes that hold all of the noise, if it has finitely many."""
-        shapes = [noise._finite_modes(self._box.dimensions) for noise in self._listed("noise")]
+        shapes = [noise.finite_modes(self._box.dimensions) for noise in self.listed_parts("noise")]
         return None if None in shapes else tuple(max(sizes) for sizes in zip(*shapes, strict=True))
 
-    def _needs_grid(self) -> bool:
-        scalar = all(isinstance(noise, ScalarWiener) for noise in self._listed("noise"))
-        return self.diffusion._needs_grid(scalar)
+    def needs_grid(self) -> bool:
+        scalar = all(isinstance(noise, ScalarWiener) for noise in self.listed_parts("noise"))
+        return self.diffusion.needs_grid(scalar)

@@ -85,11 +85,11 @@ class Stepper:
                 f"{type(problem.diffusion).__name__}. Use CDFM, which has the same order."
             )
 
-    def _width(self, problem: SPDE, size: int, noise_size: int) -> int:
+    def step_width(self, problem: SPDE, size: int, noise_size: int) -> int:
         """Numbers per path in the largest tensor of a step."""
-        return problem.diffusion._widths(size, noise_size)[0]
+        return problem.diffusion.widths(size, noise_size)[0]
 
-    def _bind(self, equation: Discretization, h: float) -> "Stepper":
+    def bound_to(self, equation: Discretization, h: float) -> "Stepper":
         bound, space = copy.copy(self), equation.space
         # As tensors, these let one compiled step serve every step size.
         bound.h, bound.sqrt_h = space.place(h), space.place(h**0.5)

@@ -29,5 +29,5 @@ class CDFM(Stepper):
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
         return Evaluations(n, 2 * n + n * k if pointwise else 3 * n * k, 0, k)
 
-    def _width(self, problem: SPDE, size: int, noise_size: int) -> int:
-        return problem.diffusion._widths(size, noise_size)[1]
+    def step_width(self, problem: SPDE, size: int, noise_size: int) -> int:
+        return problem.diffusion.widths(size, noise_size)[1]

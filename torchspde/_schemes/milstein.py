@@ -55,9 +55,9 @@ class Milstein(Stepper):
             return Evaluations(n, n, n, k)
         return Evaluations(n, n * k, n * n * k if self.derivative == "tensor" else 2 * n * k, k)
 
-    def _width(self, problem: SPDE, size: int, noise_size: int) -> int:
+    def step_width(self, problem: SPDE, size: int, noise_size: int) -> int:
         if problem.diffusion.pointwise:
             return size
         if self.derivative == "tensor":
             return size * size * noise_size
-        return problem.diffusion._widths(size, noise_size)[1]
+        return problem.diffusion.widths(size, noise_size)[1]

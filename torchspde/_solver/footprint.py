@@ -24,12 +24,12 @@ def _resolved_modes(run: Settings) -> Shape:
 
 
 def points(run: Settings) -> int:
-    axes = zip(run.problem._box.axes, _resolved_modes(run), strict=True)
-    return run.problem.fields * math.prod(a._grid(n, run.quadrature).size for a, n in axes)
+    axes = zip(run.problem.basis_box.axes, _resolved_modes(run), strict=True)
+    return run.problem.fields * math.prod(a.grid_for(n, run.quadrature).size for a, n in axes)
 
 
 def uses_grid(run: Settings) -> bool:
-    return run.problem._needs_grid() or any(d.uses_grid for d in run.problem._listed("drift"))
+    return run.problem.needs_grid() or any(d.uses_grid for d in run.problem.listed_parts("drift"))
 
 
 def narrow(run: Settings) -> int:
@@ -39,8 +39,8 @@ def narrow(run: Settings) -> int:
 
 def width(run: Settings) -> int:
     """Numbers per path in the largest tensor of an eager step."""
-    size = points(run) if run.problem._needs_grid() else run.size
-    return max(narrow(run), run.scheme._width(run.problem, size, run.noise_size))
+    size = points(run) if run.problem.needs_grid() else run.size
+    return max(narrow(run), run.scheme.step_width(run.problem, size, run.noise_size))
 
 
 def batch(run: Settings) -> int:
@@ -66,8 +66,10 @@ def working_bytes(run: Settings) -> int:
     noise = 16 * paths * run.noise_size * (run.steps.bit_length() + 4) + 2**23
     setup = 6 * points(run) * {1: 8, 2: 4, 3: 1}[len(run.modes)]
     setup += problem.diffusion.setup_numbers(run.size, run.noise_size)
-    for axis, n, k in zip(problem._box.axes, _resolved_modes(run), run.noise_modes, strict=True):
-        grid = axis._grid(n, run.quadrature)
+    for axis, n, k in zip(
+        problem.basis_box.axes, _resolved_modes(run), run.noise_modes, strict=True
+    ):
+        grid = axis.grid_for(n, run.quadrature)
         setup += 0 if fourier.fits(axis, k, grid) else 3 * k * grid.size
     return 8 * (step + noise + setup)
 

@@ -69,8 +69,8 @@ class Integrator:
         """
         self.run, equation = run, run.discretization()
         self.eigenvalues = equation.eigenvalues
-        self.space, scheme = equation.space, run.scheme._bind(equation, run.h)
-        self._start = (initial or run.problem.initial)._bind(self.space, run.seed, run.paths)
+        self.space, scheme = equation.space, run.scheme.bound_to(equation, run.h)
+        self._start = (initial or run.problem.initial).bound_to(self.space, run.seed, run.paths)
         start = self.space.encode(self.initial(np.arange(1)))
         probe = Probe(run, equation, scheme, start)
         work = Work(run, scheme, start, workload or len(run.paths), increments, recompute)

@@ -120,7 +120,7 @@ class Probe:
         with _inconclusive_if_it_fails():
             equation = small.discretization()
             start = run.place(torch.zeros(small.size))
-            probe = Probe(small, equation, run.scheme._bind(equation, run.h), start)
+            probe = Probe(small, equation, run.scheme.bound_to(equation, run.h), start)
             probe.first_step(4)
             probe._require_independent(4, 2)
             return True

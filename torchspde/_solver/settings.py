@@ -57,10 +57,10 @@ class Settings:
         compile: Auto = "auto",
     ) -> "Settings":
         check_scheme(scheme, problem)
-        dimensions, anchor = problem._box.dimensions, problem._anchor
+        dimensions, anchor = problem.basis_box.dimensions, problem.default_placement
         shape = _validate.shape("modes", modes, dimensions)
         if noise_modes is None:
-            noise_modes = problem._finite_noise_modes() or shape
+            noise_modes = problem.finite_noise_modes() or shape
         steps = _validate.count("steps", steps, most=MOST_STEPS)
         device = _validate.device(anchor.device if device is None else device)
         if device.type != "meta" and any(
@@ -130,7 +130,7 @@ def step_evaluations(problem: SPDE, scheme: Stepper, n: Any, k: Any) -> Evaluati
     """The cost of one step. `n` and `k` may be symbols."""
     pointwise = problem.diffusion.pointwise
     counts = scheme.evaluations(n, k, pointwise)
-    if not problem._listed("drift"):
+    if not problem.listed_parts("drift"):
         counts = counts._replace(drift=0)
     if problem.calculus == "stratonovich":
         extra = n if pointwise else n * k

@@ -59,7 +59,7 @@ def solve(
         increments = as_real("increments", increments)
         paths = len(increments) if paths is None and increments.dim() else paths
         if noise_modes is None and increments.dim() > 2 and isinstance(problem, SPDE):
-            noise_modes = tuple(increments.shape[-problem._box.dimensions :])
+            noise_modes = tuple(increments.shape[-problem.basis_box.dimensions :])
     run = Settings.check(
         problem,
         scheme,
@@ -91,7 +91,7 @@ def solve(
 def as_solution(run: Settings, history: History, seconds: float, compiled: bool) -> Solution:
     times = run.place([step / run.steps * run.problem.t_final for step in run.saved_steps()])
     coefficients = history.unflatten(-1, run.coefficient_shape)
-    return Solution(times, coefficients, run.evaluations, seconds, compiled, run.problem._box)
+    return Solution(times, coefficients, run.evaluations, seconds, compiled, run.problem.basis_box)
 
 
 def _flat_increments(increments: Tensor, run: Settings) -> Tensor:

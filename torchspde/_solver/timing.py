@@ -18,7 +18,7 @@ def _transform_terms(run: Settings) -> float:
     if not footprint.uses_grid(run):
         return 0.0
     projected = run.quadrature == "galerkin" and run.scheme.order >= 1
-    count = 2 + run.problem._needs_grid() * (1.5 * projected + (run.quadrature == "galerkin"))
+    count = 2 + run.problem.needs_grid() * (1.5 * projected + (run.quadrature == "galerkin"))
     return count * sum(min(n / 2, 32 + 3 * math.sqrt(n)) for n in run.modes)
 
 

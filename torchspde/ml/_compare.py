@@ -74,7 +74,7 @@ def compare(
     inputs, run = dataset._simulate(rows), dataset._run
     truth, cpu = inputs.pop("solution"), Placement(torch.float64, torch.device("cpu"))
     points = tuple(map(len, dataset._points))
-    space = Space(run.problem._box, run.problem.fields, points, "collocation", cpu)
+    space = Space(run.problem.basis_box, run.problem.fields, points, "collocation", cpu)
     batches = [
         {name: part[first : first + batch_size] for name, part in inputs.items()}
         for first in range(0, len(rows), batch_size)

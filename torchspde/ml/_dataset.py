@@ -94,7 +94,7 @@ class SPDEDataset(Dataset[Batch]):
         self._run = dataclasses.replace(run, save_every=run.steps // self.saves)
         footprint.require_memory(self._run, 1)
         shape = run.modes if points is None else _validate.shape("points", points, len(run.modes))
-        self._points = series.collocation_points(run.problem._box, shape)
+        self._points = series.collocation_points(run.problem.basis_box, shape)
 
     @property
     def times(self) -> Annotated[Tensor, "times"]:
@@ -210,7 +210,7 @@ class SPDEDataset(Dataset[Batch]):
         def solve(run: Settings, rows: Rows) -> Field:
             history = collect(Integrator(run, workload=len(rows)), rows)
             return series.evaluate(
-                run.problem._box, history.unflatten(-1, run.coefficient_shape), self._points
+                run.problem.basis_box, history.unflatten(-1, run.coefficient_shape), self._points
             )
 
         return self._each(rows, solve)
@@ -227,13 +227,15 @@ class SPDEDataset(Dataset[Batch]):
         )
         for save in range(self.saves):
             beta[:, save + 1] = beta[:, save] + stream.take(save * parts, (save + 1) * parts).sum(0)
-        processes = problem._listed("noise") * problem.fields
+        processes = problem.listed_parts("noise") * problem.fields
         fields = []
         for process, own in zip(processes, beta.chunk(problem.fields, -1), strict=False):
-            root = safe_sqrt(process._tabulate(problem._box, run.noise_modes, run.place.setup))
+            root = safe_sqrt(process.tabulated(problem.basis_box, run.noise_modes, run.place.setup))
             coefficients = own.unflatten(-1, run.noise_modes).mul_(root)
             fields.append(
-                series.evaluate(process._box(problem._box), coefficients, self._points, False)
+                series.evaluate(
+                    process.own_box(problem.basis_box), coefficients, self._points, False
+                )
             )
         return torch.stack(fields, dim=2) if problem.fields > 1 else fields[0]
 

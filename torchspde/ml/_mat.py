@@ -23,7 +23,7 @@ _MOST_BYTES, _WINDOW_BYTES = 2**32 - 2**10, 2**25
 
 
 def _repeats_endpoint(dataset: SPDEDataset) -> bool:
-    axes = dataset._run.problem._box.axes
+    axes = dataset._run.problem.basis_box.axes
     return len(axes) == 1 and isinstance(axes[0], Periodic)
 
 
@@ -86,7 +86,7 @@ def write_mat(
     times, line = dataset.times.numpy(), len(dataset.grid) == 1
     small = dict(notes) | {"t": times}
     if line:
-        x, length = dataset.grid[0].numpy(), dataset._run.problem._box.axes[0].length
+        x, length = dataset.grid[0].numpy(), dataset._run.problem.basis_box.axes[0].length
         small = dict(notes) | {
             "T": times,
             "X": np.append(x, length) if _repeats_endpoint(dataset) else x,

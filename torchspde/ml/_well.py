@@ -29,7 +29,9 @@ def _write_domain(file: Any, dataset: SPDEDataset) -> None:
         _describe(
             dimensions.create_dataset(name, data=points.to(dataset.precision).numpy()), False, False
         )
-    for name, axis, points in zip(names, dataset._run.problem._box.axes, dataset.grid, strict=True):
+    for name, axis, points in zip(
+        names, dataset._run.problem.basis_box.axes, dataset.grid, strict=True
+    ):
         # The Well knows PERIODIC, WALL and OPEN. The group's name says which wall it is.
         group = boundaries.create_group(f"{name}_{type(axis).__name__.lower()}")
         kind = "PERIODIC" if isinstance(axis, Periodic) else "WALL"
