@@ -23,7 +23,9 @@ from .._types import Shape
 class Solution:
     """`seconds` leaves out compilation. `evaluations` and `cost` are per path.
 
-    `code` is the LLVM text of one step, if the fused engine ran.
+    `code` is the LLVM text of one step, if the fused engine ran. `seed` and `paths` name the
+    noise. `stop_times` is inf for a path that never stopped, and `failed` marks the paths that
+    turned non-finite.
     """
 
     times: Annotated[Tensor, "times"]
@@ -33,6 +35,10 @@ class Solution:
     compiled: bool
     _box: Box = field(repr=False)
     code: str | None = field(default=None, repr=False)
+    seed: int = 0
+    paths: range | None = None
+    stop_times: Annotated[Tensor, "paths"] | None = None
+    failed: Annotated[Tensor, "paths"] | None = None
 
     @property
     def cost(self) -> int:
