@@ -16,6 +16,7 @@ from helpers import command, refusal, rows
 import torchspde as ts
 from torchspde._analysis.charts import Curve, error_chart
 from torchspde._analysis.results import write_csv
+from torchspde import _progress
 from torchspde._app import console
 from torchspde._app.config import objects
 from torchspde._app.tasks import convergence, dataset, simulate
@@ -229,7 +230,7 @@ def test_printing_on_a_windows_code_page(monkeypatch):
 )
 def test_a_very_long_run_soon_says_how_long(monkeypatch, capsys, per_second, left):
     now = 0.0
-    monkeypatch.setattr(console, "time", types.SimpleNamespace(monotonic=lambda: now))
+    monkeypatch.setattr(_progress, "time", types.SimpleNamespace(monotonic=lambda: now))
     with console.progress() as update:
         for now in np.arange(0, 6, 0.25):
             update(now * per_second, "run")
