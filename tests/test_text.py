@@ -14,9 +14,9 @@ import yaml
 from helpers import command, refusal, rows
 
 import torchspde as ts
+from torchspde import _progress
 from torchspde._analysis.charts import Curve, error_chart
 from torchspde._analysis.results import write_csv
-from torchspde import _progress
 from torchspde._app import console
 from torchspde._app.config import objects
 from torchspde._app.tasks import convergence, dataset, simulate
