@@ -133,6 +133,7 @@ class Survey:
         """
         if run.place.device.type == "meta":
             raise InputError("device=meta holds no values to estimate errors from. Use cpu.")
+        run = run.plain()
         most = seconds + max(overrun * seconds, 6.0)
         reruns = Reruns(run, counts or path_counts(run), initial, most)
         time = step_error(reruns, 0.45 * seconds)
@@ -267,7 +268,8 @@ def estimate_errors(
     *,
     modes: Size,
     noise_modes: Size | None = None,
-    steps: int,
+    steps: int | None = None,
+    dt: float | None = None,
     paths: int | range | None = None,
     seed: int = 0,
     initial: Any = None,
@@ -286,7 +288,7 @@ def estimate_errors(
     """
     count = 1 if paths is None else paths
     where = (count, seed, quadrature, None, dtype, device, compile)
-    run = Settings.check(problem, scheme, modes, noise_modes, steps, *where)
+    run = Settings.check(problem, scheme, modes, noise_modes, steps, *where, dt=dt)
     footprint.require_memory(run, len(run.paths))
     counts = path_counts(run) if paths is None else (len(run.paths),)
     start = None if initial is None else as_initial(initial)

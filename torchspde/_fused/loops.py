@@ -56,7 +56,8 @@ def _product(rows: int, vector: Type) -> Function:
 def _over_tiles(name: str, vector: Type, **more: Type | Array) -> Function:
     """`states` is (tiles, intervals + 1, size), at the steps `bounds`.
 
-    `given` is (tiles, steps, noise_size), or null for the seed's noise.
+    `given` is (tiles, steps, noise_size), or null for the seed's noise, whose numbering of steps
+    starts at `offset`. `clock` has the time at step 0, and the step size.
     """
     return Function(
         name,
@@ -67,7 +68,8 @@ def _over_tiles(name: str, vector: Type, **more: Type | Array) -> Function:
         pool=Array(Type(vector.element)),
         indices=Array(WORD),
         given=Array(vector.of("double")),
-        h=Array(DOUBLE),
+        clock=Array(DOUBLE),
+        offset=INDEX,
         **TREE,
         **more,
     )
@@ -81,7 +83,7 @@ def _row(f: Function, tile: Value, step: Value) -> Value:
 def _noise(f: Function, tile: Value, step: Value) -> Pointer:
     found = f.variable(Value(f, (f.given + _row(f, tile, step) * f.noise_size).name, ADDRESS))
     with f.when(f.emit(f"icmp eq {f.given}, null", Type("i1"))):
-        drawn = increments_at(f, f.draw, step, words=f.words + tile * f.count * 3)
+        drawn = increments_at(f, f.draw, step + f.offset, words=f.words + tile * f.count * 3)
         found[0] = Value(f, drawn.name, ADDRESS)
     return Pointer(f, found[0].name, f.given.item)
 
@@ -92,7 +94,7 @@ def take_step(f: Function, time: Value, result: Pointer, state: Pointer, noise: 
 
 
 def _time(f: Function, step: Value) -> Value:
-    return step.cast("sitofp", "double") * f.h[0]
+    return step.cast("sitofp", "double") * f.clock[1] + f.clock[0]
 
 
 def _forward(vector: Type) -> Function:

@@ -21,6 +21,8 @@ from .replay import replay
 from .tracing import Tape
 
 Tiled = Annotated[np.ndarray, "tiles *shape lanes"]
+# The time at step 0, and the step size.
+Clock = tuple[float, float]
 _MOST_PROGRAMS = 64
 _NOISE_CYCLES = 50
 # Less work than this is over before a second thread has woken.
@@ -109,7 +111,7 @@ class Program:
         values: np.ndarray,
         states: Tiled,
         bounds: Sequence[int],
-        h: float,
+        clock: Clock,
         noise: Noise,
         own: Any,
         **more: Any,
@@ -126,11 +128,17 @@ class Program:
         if not fits or (np.diff(steps) <= 0).any():
             raise ValueError(f"States {states.shape} at steps {bounds} do not fit this program.")
         count = self.noise_size * self.lanes // native.LANES
-        source: dict[str, Any] = dict.fromkeys(("given", "words", "keys", "variances", "draw"))
+        source: dict[str, Any] = dict.fromkeys(
+            ("given", "words", "keys", "variances", "draw", "roots", "offset")
+        )
         if isinstance(noise, Drawn):
             words = self.tiled(noise.address.words(noise.paths).swapaxes(0, 1), np.int32)
             source |= native.shared_arguments(noise.address)
-            source |= {"words": words, "draw": native.library().addresses["draw"]}
+            source |= {
+                "offset": noise.address.offset,
+                "words": words,
+                "draw": native.library().addresses["draw"],
+            }
         else:
             source |= {"given": self.tiled(noise, np.float64), "finest": -1}
 
@@ -152,13 +160,13 @@ class Program:
             "states": states,
             "pool": self.pool.filled(values.astype(self.dtype, copy=False)),
             "indices": self.forward.indices,
-            "h": np.array([h]),
+            "clock": np.array(clock, np.float64),
             "count": count,
         }
         Job(library, name, threads, private, common | source | more).run()
 
     def run(
-        self, values: np.ndarray, y: np.ndarray, bounds: Sequence[int], h: float, noise: Noise
+        self, values: np.ndarray, y: np.ndarray, bounds: Sequence[int], clock: Clock, noise: Noise
     ) -> Tiled:
         """The states (tiles, bounds, size, lanes) at the steps `bounds`, from `y` at the first."""
         start = self.tiled(y)
@@ -169,7 +177,7 @@ class Program:
         def own() -> dict[str, Any]:
             return {"scratch": self._vectors(2 * self.size)}
 
-        self._share(loops.forward_library(self.vector), values, states, bounds, h, noise, own)
+        self._share(loops.forward_library(self.vector), values, states, bounds, clock, noise, own)
         return states
 
     def pull_back(
@@ -177,7 +185,7 @@ class Program:
         values: np.ndarray,
         states: Tiled,
         bounds: Sequence[int],
-        h: float,
+        clock: Clock,
         noise: Noise,
         cotangents: Annotated[np.ndarray, "paths bounds size"],
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -195,7 +203,7 @@ class Program:
             return {"scratch": self._vectors((longest + 2) * self.size), "noises": noises}
 
         self._share(
-            *(loops.backward_library(self.vector), values, states, bounds, h, noise, own),
+            *(loops.backward_library(self.vector), values, states, bounds, clock, noise, own),
             reverse=self._reverse_library.addresses["reverse"],
             reverse_indices=self.reverse.indices,
             sum_size=len(self._learned),

@@ -14,7 +14,7 @@ import numpy as np
 from .._types import Shape
 
 NOISE_FORMAT = 1
-WIENER, INITIAL_FIELD, PARAMETERS = 0, 1, 2
+WIENER, INITIAL_FIELD, PARAMETERS, CONTINUED = 0, 1, 2, 3
 MOST_MODES = (2**24, 2**16, 2**16)
 MOST_STEPS = 2**32
 
@@ -39,6 +39,16 @@ class Address:
         return self.fields * math.prod(self.modes)
 
     @property
+    def offset(self) -> int:
+        """The number, within the finest level, of the first step."""
+        return 0
+
+    @property
+    def tag(self) -> int:
+        """The key's third word."""
+        return self.roots
+
+    @property
     def roots(self) -> int:
         return odd_part(self.steps)
 
@@ -48,7 +58,7 @@ class Address:
 
     @functools.cached_property
     def keys(self) -> Annotated[np.ndarray, "levels 4"]:
-        same = (self.seed % 2**32, self.seed >> 32, self.roots)
+        same = (self.seed % 2**32, self.seed >> 32, self.tag)
         keys = [(*same, level + 256 * self.purpose) for level in range(self.finest + 1)]
         return np.array(keys, np.uint32).view(np.int32)
 
@@ -65,3 +75,39 @@ class Address:
         field, i, j, k = np.indices((self.fields, *self.modes, 1, 1)[:4], np.uint32).reshape(4, -1)
         parts = [paths.astype(np.uint32)[:, None], i | (field << 24), j | (k << 16)]
         return np.stack(np.broadcast_arrays(*parts)).view(np.int32)
+
+
+@dataclass(frozen=True)
+class Continuation(Address):
+    """The noise after `t_start`. It has one level, whose steps are counted from time 0.
+
+    An increment then depends on the step's size and time alone, and not on where a run ends.
+    """
+
+    purpose: int = CONTINUED
+    t_start: float = 0.0
+
+    @property
+    def h(self) -> float:
+        return (self.t_final - self.t_start) / self.steps
+
+    @property
+    def offset(self) -> int:
+        # A start half way between two steps is common, and must round the same way in every leg.
+        return math.floor(self.t_start / self.h + 0.618)
+
+    @property
+    def tag(self) -> int:
+        return int(np.float32(self.h).view(np.uint32))
+
+    @property
+    def roots(self) -> int:
+        return self.offset + self.steps
+
+    @property
+    def finest(self) -> int:
+        return 0
+
+    @functools.cached_property
+    def variances(self) -> Annotated[np.ndarray, "levels"]:
+        return np.array([self.h])

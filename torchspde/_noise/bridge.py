@@ -75,6 +75,7 @@ class Bridge:
 
     def take(self, start: int, stop: int) -> Block:
         size, finest = self._block_steps, self._address.finest
+        start, stop = start + self._address.offset, stop + self._address.offset
         parts = [
             self._block(finest, index)[max(start - index * size, 0) : stop - index * size]
             for index in range(start // size, (stop - 1) // size + 1)

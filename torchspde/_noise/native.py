@@ -22,6 +22,7 @@ REALS, WORDS = Type("double", LANES), Type("i32", LANES)
 TREE: dict[str, Type | Array] = {
     "keys": Array(WORD),
     "variances": Array(Type("double")),
+    "roots": INDEX,
     "finest": INDEX,
     "count": INDEX,
     "words": Array(WORDS),
@@ -120,7 +121,7 @@ def _draw() -> Function:
                 f.call("split", own, own + count, parents, count * 2, level, wanted, *tree)
             with f.when(level.compare("eq", 0)), f.loop(2) as half:
                 quad, unused = wanted * 2 + half, f.tree + count * 4
-                with f.when((quad * 4).compare("slt", f.keys[2].cast("zext", "i64"))):
+                with f.when((quad * 4).compare("slt", f.roots)):
                     f.call("split", own + half * count * 4, unused, f.tree, count, 0, quad, *tree)
     return f
 
@@ -165,7 +166,7 @@ def library() -> Library:
 
 
 def shared_arguments(address: Address) -> dict[str, Any]:
-    return {"keys": address.keys, "variances": address.variances, "finest": address.finest}
+    return {name: getattr(address, name) for name in ("keys", "variances", "roots", "finest")}
 
 
 def new_trees(address: Address, count: int, tiles: int = 1) -> dict[str, np.ndarray]:
@@ -199,5 +200,5 @@ class NativeSource:
         if not 0 <= start <= stop <= self.address.steps:
             raise IndexError(f"There are no steps {start} to {stop} of {self.address.steps}.")
         out = np.empty((stop - start, self.streams))
-        self._job.run(out=out, start=start, stop=stop)
+        self._job.run(out=out, start=start + self.address.offset, stop=stop + self.address.offset)
         return out

@@ -33,9 +33,9 @@ def _warn_of_lost_steps(run: Settings, equation: Discretization, start: Vector) 
     space, y = equation.space, start.repeat(2, 1)
     digit = torch.finfo(y.dtype).eps * start[0].abs()
     draws = torch.randn(1, 2, run.noise_size, generator=torch.Generator().manual_seed(0))
-    decay = space.place(torch.expm1(equation.eigenvalues.clamp(max=0) * run.problem.t_final))
-    for t in map(run.place, (0.0, run.steps // 2 * run.h)):
-        drift = run.problem.t_final * equation.F(State(t, y))[0]
+    decay = space.place(torch.expm1(equation.eigenvalues.clamp(max=0) * run.span))
+    for t in map(run.place, (run.t_start, run.time_at(run.steps // 2))):
+        drift = run.span * equation.F(State(t, y))[0]
         change = (drift + space.encode(decay * space.decode(start[0]))).abs()
         noise = _noise(equation, t, y, run.place(draws * run.h**0.5)).abs().amax(0)
         lost = (torch.minimum(change, run.steps * digit / 2) * (noise < digit)).norm()
@@ -72,8 +72,8 @@ def warn_of_rounding(run: Settings, equation: Discretization, start: Vector | No
 def _variance_ratio(run: Settings) -> float:
     """The scheme's variance over the true one, for A and B alone, where that is largest."""
     equation = run.discretization(run.place.setup)
-    space, h, t_final = equation.space, run.h, run.problem.t_final
-    rates, t = equation.eigenvalues.detach().clamp(max=0), space.place((run.steps - 1) * h)
+    space, h, t_final = equation.space, run.h, run.span
+    rates, t = equation.eigenvalues.detach().clamp(max=0), space.place(run.time_at(run.steps - 1))
     generator = torch.Generator().manual_seed(0)
     draws = space.place(torch.randn(1, 4, run.noise_size, generator=generator)).requires_grad_()
     kicks = space.decode(_noise(equation, t, space.place(torch.zeros(4, run.size)), draws))

@@ -50,7 +50,7 @@ def batch(run: Settings) -> int:
 
 
 def result_bytes(run: Settings, paths: int) -> int:
-    return paths * run.saves * run.size * run.place.dtype.itemsize
+    return paths * run.saves * run.state_size * run.place.dtype.itemsize
 
 
 def fused_bytes(run: Settings) -> int:

@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import NonFiniteError
+from .._bases import series
+from .._bases.space import Space
+from .._errors import InputError, NonFiniteError
 from .._ledger import ledger
-from .._operators.initial import Initial, Rows
-from .._types import Auto, Coeffs, History, Vector
-from . import advice
+from .._operators.initial import Initial, Rows, Start
+from .._types import Auto, Coeffs, History, LinearMap, Vector
+from . import advice, watch
 from .engines.base import Work
 from .engines.choice import choose
 from .probe import Probe
@@ -36,15 +38,28 @@ class Failures:
             return
         fix = (
             "Use more steps, or tamed=True for a superlinear drift, and check that the equation's "
-            "functions are defined wherever the solution goes."
+            "functions are defined wherever the solution goes. To keep the other paths, set "
+            "on_failure='mask'."
         )
         raise NonFiniteError(
             f"{self.paths} of {len(run.paths)} paths turned non-finite at step {self.step} of "
-            f"{run.steps} (t = {self.step * run.h:.4g}) with {run.scheme!r}. "
+            f"{run.steps} (t = {run.time_at(self.step):.4g}) with {run.scheme!r}. "
             + (fix if self.step else "The initial value must be finite."),
             self.step,
             self.paths,
         )
+
+
+def _starting(run: Settings, space: Space, initial: Initial | None) -> Start:
+    if run.start is None:
+        return (initial or run.problem.initial).bound_to(space, run.seed, run.paths)
+    if initial is not None:
+        raise InputError("Give either start or initial, not both.")
+    own = run.start.rows_for(run.paths)
+    y = series.resize(run.start.coefficients, run.modes).flatten(1)
+    if run.on_failure == "raise" and (failed := int(run.start.failed[own].sum())):
+        raise InputError(f"{failed} paths of start have failed. Set on_failure='mask' to go on.")
+    return lambda rows: y[own[rows]]
 
 
 class Integrator:
@@ -70,9 +85,15 @@ class Integrator:
         self.run, equation = run, run.discretization()
         self.eigenvalues = equation.eigenvalues
         self.space, scheme = equation.space, run.scheme.bound_to(equation, run.h)
-        self._start = (initial or run.problem.initial).bound_to(self.space, run.seed, run.paths)
-        start = self.space.encode(self.initial(np.arange(1)))
-        probe = Probe(run, equation, scheme, start)
+        self._start = _starting(run, self.space, initial)
+        start = self.space.encode(run.place(self._start(np.arange(1))))
+        probe, self._watched = Probe(run, equation, scheme, start), None
+        if run.watched:
+            scheme = self._watched = watch.Watched(
+                scheme, self.space, run.stop, run.on_failure == "mask"
+            )
+            probe.check_stop(self._watched, whole)
+            start = torch.cat([start, start.new_tensor([[-1.0, 0.0]])], -1)
         work = Work(run, scheme, start, workload or len(run.paths), increments, recompute)
         self.engine = choose(work, probe, whole, advise)
         probe.check_coordinates()
@@ -91,7 +112,22 @@ class Integrator:
         return (rows[first : first + size] for first in range(0, len(rows), size))
 
     def initial(self, rows: Rows) -> Coeffs:
-        return self.run.place(self._start(rows))
+        """Like all states that the loop takes and gives, with `run.state_size` columns."""
+        run, y = self.run, self.run.place(self._start(rows))
+        if self._watched is None:
+            return y
+        ends, failed = torch.full((len(rows),), torch.inf), torch.zeros(len(rows), dtype=torch.bool)
+        if run.start is not None:
+            own = run.start.rows_for(run.paths)[rows]
+            ends, failed = run.start.stop_times[own], run.start.failed[own]
+        begun = self._watched.begin(run.place(run.t_start), self.space.encode(y), ends, failed)
+        return self._converted(self.space.decode, begun)
+
+    def _converted(self, convert: LinearMap, y: Vector) -> Vector:
+        if self._watched is None:
+            return convert(y)
+        plain, *marks = watch.split(y)
+        return torch.cat([convert(plain), *marks], -1)
 
     def stretches(
         self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None
@@ -100,17 +136,22 @@ class Integrator:
         run, length = self.run, self.engine.stretch
         last = run.steps if until is None else until
         # Forward-mode differentiation refuses paths that share their memory.
-        y = self.space.encode(coefficients).contiguous()
+        y = self._converted(self.space.encode, coefficients).contiguous()
         if step == 0 and not _finite(y):
             raise NonFiniteError("", 0, _broken(y))
         while step < last:
-            end, every = min(step - step % length + length, last), run.save_every
-            stops = [*range(step - step % every + every, end, every), end]
-            states = self._advance(rows, y, step, stops)
+            over = self._watched is not None and watch.all_ended(y)
+            end = last if over else min(step - step % length + length, last)
+            stops = [*run.saved_steps(step, end - 1), end]
+            states = (
+                y[:, None].expand(-1, len(stops), -1)
+                if over
+                else self._advance(rows, y, step, stops)
+            )
             if not _finite(states[:, -1]):
                 raise self._first_failure(rows, step, y, end, states[:, -1])
             step, y = end, states[:, -1]
-            yield stops, self.space.decode(states)
+            yield stops, self._converted(self.space.decode, states)
 
     def march(
         self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None

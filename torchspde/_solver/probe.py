@@ -17,6 +17,7 @@ from .._types import Scalar, Vector
 from .engines.recompute import GradientSources
 from .footprint import narrow, width
 from .settings import Settings
+from .watch import Watched
 
 # Past this many numbers a path, several paths at once could exhaust the memory.
 _WIDE, _FEW_MODES = 2**18, 6
@@ -54,7 +55,7 @@ class Probe:
         self.start = start.detach().reshape(1, -1).nan_to_num(0.0, 0.0, 0.0)
         self.together, self.sources = False, GradientSources()
         # A term such as t·mean(u) hides at t = 0.
-        self.t = run.place(run.steps * 3 // 5 * run.h)
+        self.t = run.place(run.time_at(run.steps * 3 // 5))
 
     def step(self, t: Scalar, y: Vector) -> Vector:
         increments = y.new_full((1, len(y), self.run.noise_size), self.run.h**0.5 / 8)
@@ -70,7 +71,7 @@ class Probe:
     def first_step(self, paths: int, differentiated: bool = False) -> Vector:
         y = self.start.repeat(paths, 1).requires_grad_(differentiated)
         with self.sources if torch.is_grad_enabled() and not differentiated else nullcontext():
-            return self.step(self.run.place(0.0), y)
+            return self.step(self.run.place(self.run.t_start), y)
 
     @torch.no_grad()
     def check_coordinates(self) -> None:
@@ -81,9 +82,32 @@ class Probe:
             with _inconclusive_if_it_fails():
                 function.check_coordinate(self.t, space.values(self.start) + 0.3)
 
+    @torch.no_grad()
+    def check_stop(self, watched: Watched, whole: bool) -> None:
+        if watched.stop is None:
+            return
+        try:
+            watched.holds(self.t, self.start.repeat(3 + (width(self.run) < _LARGE) * 2, 1))
+        except InputError as error:
+            # It may hold a threshold for each path.
+            if (
+                not whole
+                or len(self.run.paths) < 2
+                or len(self.run.paths) * width(self.run) > 2**26
+            ):
+                raise
+            try:
+                watched.holds(self.t, self.start.repeat(len(self.run.paths), 1))
+            except InputError:
+                raise error from error.__cause__
+            self.together = True
+
     def needs_all_paths(self, whole: bool) -> bool:
         """Whether the functions work only on all paths at once. `whole` says if the run can."""
         run = self.run
+        if self.together:
+            self.first_step(len(run.paths))
+            return True
         if width(run) > _LARGE:
             conclusive = self._check_small_version()
             with suppress(InputError) if len(run.paths) * width(run) <= 2**26 else nullcontext():

@@ -2,13 +2,15 @@
 
 import functools
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from bisect import bisect_right
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 from .. import _validate
 from .._errors import InputError
 from .._module import Placement
-from .._noise.address import MOST_STEPS, Address
+from .._noise.address import MOST_STEPS, Address, Continuation
 from .._noise.brownian import check_seed
 from .._operators.discretization import Discretization
 from .._operators.initial import Rows
@@ -16,6 +18,8 @@ from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
 from .._schemes.cost import Evaluations
 from .._types import Auto, Quadrature, Shape, Size
+from . import watch
+from .clock import Origin, step_count, steps_at
 
 
 class Resolution(NamedTuple):
@@ -39,6 +43,11 @@ class Settings:
     save_every: int
     place: Placement
     compile: Auto
+    # The steps to keep, in place of those that `save_every` gives.
+    save_steps: tuple[int, ...] | None = None
+    start: Origin | None = None
+    stop: Callable[..., Any] | None = None
+    on_failure: Literal["raise", "mask"] = "raise"
 
     @classmethod
     def check(
@@ -47,7 +56,7 @@ class Settings:
         scheme: Stepper,
         modes: Size,
         noise_modes: Size | None,
-        steps: int,
+        steps: int | None,
         paths: int | range = 1,
         seed: int = 0,
         quadrature: Any = "galerkin",
@@ -55,19 +64,34 @@ class Settings:
         dtype: Any = None,
         device: Any = None,
         compile: Auto = "auto",
+        *,
+        dt: float | None = None,
+        save_at: Any = None,
+        start: Any = None,
+        stop: Any = None,
+        on_failure: Any = "raise",
     ) -> "Settings":
         check_scheme(scheme, problem)
         dimensions, anchor = problem.basis_box.dimensions, problem.default_placement
         shape = _validate.shape("modes", modes, dimensions)
         if noise_modes is None:
             noise_modes = problem.finite_noise_modes() or shape
-        steps = _validate.count("steps", steps, most=MOST_STEPS)
+        origin = start if start is None or isinstance(start, Origin) else Origin.of(start, problem)
+        t_start = 0.0 if origin is None else origin.time
+        steps = step_count(steps, dt, problem.t_final - t_start)
+        if save_at is not None and save_every is not None:
+            raise InputError("Give either save_at or save_every, not both.")
+        kept = (
+            None
+            if save_at is None
+            else steps_at("save_at", save_at, t_start, problem.t_final, steps)
+        )
         device = _validate.device(anchor.device if device is None else device)
         if device.type != "meta" and any(
             t.is_meta for t in (*problem.parameters(), *problem.buffers())
         ):
             raise InputError(f"The problem's tensors are on meta, and hold no values for {device}.")
-        return cls(
+        run = cls(
             problem,
             scheme,
             shape,
@@ -82,15 +106,59 @@ class Settings:
                 device,
             ),
             _validate.auto("compile", compile),
+            kept,
+            origin,
+            watch.check_stop(stop),
+            _validate.choice("on_failure", on_failure, ("raise", "mask")),
         )
+        if origin is not None and run.address.roots > MOST_STEPS:
+            raise InputError(
+                f"dt={run.h:g} is too small to go on with: t_final/dt is at most 2**32."
+            )
+        return run
 
     def discretization(self, place: Placement | None = None) -> Discretization:
         sizes = (self.modes, self.noise_modes, self.quadrature)
         return Discretization(self.problem, *sizes, place or self.place, not self.scheme.tamed)
 
+    def plain(self) -> "Settings":
+        """The same run to its end, keeping only its start and end and watching nothing."""
+        return replace(self, save_every=self.steps, save_steps=None, stop=None, on_failure="raise")
+
+    def with_end(self) -> "Settings":
+        """With the last step among the saved ones, since it tells which paths have ended."""
+        listed = self.save_steps and tuple(sorted({*self.save_steps, self.steps}))
+        return replace(self, save_steps=listed)
+
+    @property
+    def t_start(self) -> float:
+        return 0.0 if self.start is None else self.start.time
+
+    @property
+    def span(self) -> float:
+        return self.problem.t_final - self.t_start
+
     @property
     def h(self) -> float:
-        return self.problem.t_final / self.steps
+        return self.span / self.steps
+
+    @property
+    def clock(self) -> tuple[float, float]:
+        return self.t_start, self.h
+
+    def time_at(self, step: int) -> float:
+        """As the step is given it."""
+        return step * self.h + self.t_start
+
+    @functools.cached_property
+    def watched(self) -> bool:
+        ended = self.start is not None and bool(self.start.stop_times.isfinite().any())
+        return self.stop is not None or self.on_failure == "mask" or ended
+
+    @property
+    def state_size(self) -> int:
+        """Numbers per path in what the time loop takes and gives."""
+        return self.size + watch.COLUMNS * self.watched
 
     @property
     def size(self) -> int:
@@ -106,10 +174,30 @@ class Settings:
 
     @property
     def saves(self) -> int:
-        return -(-self.steps // self.save_every) + 1
+        return len(self.save_steps) if self.save_steps else -(-self.steps // self.save_every) + 1
 
-    def saved_steps(self) -> list[int]:
-        return [*range(0, self.steps, self.save_every), self.steps]
+    def saved_steps(self, after: int = -1, until: int | None = None) -> list[int]:
+        """Those past `after`, up to and with `until`."""
+        until, every = self.steps if until is None else until, self.save_every
+        if (listed := self.save_steps) is not None:
+            return list(listed[bisect_right(listed, after) : bisect_right(listed, until)])
+        regular = range(after - after % every + every, min(until + 1, self.steps), every)
+        return [*regular, *[self.steps] * (after < self.steps <= until)]
+
+    def frame_of(self, step: int) -> int | None:
+        """The position of a step among the saved ones, if it is saved."""
+        if not self.saved_steps(step - 1, step):
+            return None
+        return (
+            bisect_right(self.save_steps, step) - 1
+            if self.save_steps
+            else -(-step // self.save_every)
+        )
+
+    def saved_times(self) -> list[float]:
+        first, last = self.t_start, self.problem.t_final
+        shares = [step / self.steps for step in self.saved_steps()]
+        return [(1 - share) * first + share * last for share in shares]
 
     @property
     def evaluations(self) -> Evaluations:
@@ -120,7 +208,8 @@ class Settings:
     @functools.cached_property
     def address(self) -> Address:
         problem = self.problem
-        return Address(self.seed, problem.fields, self.noise_modes, self.steps, problem.t_final)
+        where = (self.seed, problem.fields, self.noise_modes, self.steps, problem.t_final)
+        return Address(*where) if self.start is None else Continuation(*where, t_start=self.t_start)
 
     def path_numbers(self, rows: Rows) -> Rows:
         return self.paths.start + rows * self.paths.step

@@ -1,8 +1,8 @@
 """The solver's entry point."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Annotated, Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
@@ -15,6 +15,7 @@ from .._operators.initial import Rows, as_initial
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
 from .._types import Auto, History, Quadrature, Size
+from . import watch
 from .footprint import require_memory
 from .integrator import Failures, Integrator, Stopwatch
 from .settings import Settings
@@ -27,28 +28,47 @@ def solve(
     *,
     modes: Size,
     noise_modes: Size | None = None,
-    steps: int,
+    steps: int | None = None,
+    dt: float | None = None,
     paths: int | range | None = None,
     seed: int | None = None,
     increments: Annotated[Tensor, "paths steps [fields] *noise_modes"] | None = None,
     initial: Any = None,
     quadrature: Quadrature = "galerkin",
     save_every: int | None = None,
+    save_at: Sequence[float] | np.ndarray | Tensor | None = None,
+    start: Solution | None = None,
+    stop: Callable[..., Tensor] | None = None,
+    on_failure: Literal["raise", "mask"] = "raise",
     dtype: torch.dtype | str | None = None,
     device: torch.device | str | None = None,
     compile: Auto = "auto",
     recompute: Auto = "auto",
 ) -> Solution:
-    """Solve `problem` with N = `modes`, K = `noise_modes` and M = `steps`.
+    """Solve an equation on some paths of its noise.
 
     Args:
-        noise_modes: defaults to all of a finite noise, and else to `modes`.
-        paths: a count (1 by default), or a range of path numbers.
-        seed: names the Brownian motions and a random initial value. The default is 0.
+        problem: the equation.
+        scheme: how to take a step, such as `ts.DFMM()`.
+        modes: N, the number of modes of the solution. On a box it counts per axis.
+        noise_modes: K. The default is all of a finite noise, and else `modes`.
+        steps: M, the number of equal steps to `problem.t_final`.
+        dt: the size of a step, in place of `steps`. It must divide the time to go.
+        paths: a count, or a range of path numbers. The default is 1, or those of `start`.
+        seed: names the Brownian motions and a random initial value. The default is 0, or that of
+            `start`.
         increments: standard Brownian increments to use in place of the seed's.
         initial: replaces the problem's initial value.
+        quadrature: "galerkin" projects on a finer grid, and "collocation" is faster but aliases.
         save_every: keep every so-manyth step, besides the start and the end.
-        dtype, device: default to the problem's, which are float64 and the CPU until `.to()`.
+        save_at: keep these times and no others. Each must fall on a step.
+        start: a solution to go on from, at its last time and with fresh noise.
+        stop: a function of (t, x, u) that is True for each path that should end. Such a path
+            keeps its value from then on, and `stop_times` has the time.
+        on_failure: "mask" keeps the other paths when some turn non-finite. Those hold NaN from
+            then on, and are marked in `failed`.
+        dtype: float64 or float32. The default is the problem's, which is float64 until `.to()`.
+        device: where to run. The default is the problem's.
         compile: "auto" compiles all but very short runs on a CPU, and on a GPU once the time
             saved is likely to repay it. False keeps to plain PyTorch operations.
         recompute: for gradients, store √M states and run the steps between them again.
@@ -60,6 +80,9 @@ def solve(
         paths = len(increments) if paths is None and increments.dim() else paths
         if noise_modes is None and increments.dim() > 2 and isinstance(problem, SPDE):
             noise_modes = tuple(increments.shape[-problem.basis_box.dimensions :])
+    if isinstance(start, Solution):
+        seed = start.seed if seed is None else seed
+        paths = continued_paths(start, paths)
     run = Settings.check(
         problem,
         scheme,
@@ -73,25 +96,57 @@ def solve(
         dtype,
         device,
         compile,
+        dt=dt,
+        save_at=save_at,
+        start=start,
+        stop=stop,
+        on_failure=on_failure,
     )
     require_memory(run, len(run.paths))
     integrator = Integrator(
-        run,
+        run.with_end() if run.watched else run,
         None if increments is None else _flat_increments(increments, run),
         None if initial is None else as_initial(initial),
         _validate.auto("recompute", recompute),
         whole=True,
     )
-    watch = Stopwatch(run.place.device)
+    clock = Stopwatch(run.place.device)
     history = collect(integrator, np.arange(len(run.paths)))
-    solution = as_solution(run, history, watch.seconds, integrator.compiled)
-    return dataclasses.replace(solution, code=integrator.engine.code)
+    solution = as_solution(integrator.run, history, clock.seconds, integrator.compiled)
+    times, coefficients = solution.times[: run.saves], solution.coefficients[:, : run.saves]
+    return dataclasses.replace(
+        solution, times=times, coefficients=coefficients, code=integrator.engine.code
+    )
+
+
+def continued_paths(start: Solution, paths: Any) -> Any:
+    """A count means the first so many of `start`'s, unless all branch off its only one."""
+    own = start.paths or range(len(start.coefficients))
+    if paths is None:
+        return own
+    is_count = not isinstance(paths, range)
+    return own[: int(paths)] if is_count and _validate.count("paths", paths) <= len(own) else paths
 
 
 def as_solution(run: Settings, history: History, seconds: float, compiled: bool) -> Solution:
-    times = run.place([step / run.steps * run.problem.t_final for step in run.saved_steps()])
-    coefficients = history.unflatten(-1, run.coefficient_shape)
-    return Solution(times, coefficients, run.evaluations, seconds, compiled, run.problem.basis_box)
+    stop_times = history.new_full(history.shape[:1], torch.inf)
+    failed = torch.zeros_like(stop_times, dtype=torch.bool)
+    if run.watched:
+        history, stopped, broken = watch.split(history)
+        history, failed = torch.where(broken > 0, torch.nan, history), broken[:, -1, 0] > 0
+        stop_times = torch.where(stopped[:, -1, 0] < 0, stop_times, stopped[:, -1, 0].detach())
+    return Solution(
+        run.place(run.saved_times()),
+        history.unflatten(-1, run.coefficient_shape),
+        run.evaluations,
+        seconds,
+        compiled,
+        run.problem.basis_box,
+        seed=run.seed,
+        paths=run.paths if len(run.paths) == len(history) else None,
+        stop_times=stop_times,
+        failed=failed,
+    )
 
 
 def _flat_increments(increments: Tensor, run: Settings) -> Tensor:
@@ -109,11 +164,11 @@ def _histories(integrator: Integrator, rows: Rows) -> Iterator[History]:
     run, failures = integrator.run, Failures(integrator.run)
     for batch in integrator.batches(rows):
         start = integrator.initial(batch)
-        saved = [start[:, None]]
+        saved = [start[:, None]] * (run.frame_of(0) is not None)
         try:
             # After a failure, the other batches run only far enough to count those that share it.
             for stops, states in integrator.stretches(batch, 0, start, failures.step):
-                is_saved = stops[-1] % run.save_every == 0 or stops[-1] == run.steps
+                is_saved = run.frame_of(stops[-1]) is not None
                 if is_saved or len(stops) > 1:
                     saved.append(states if is_saved else states[:, :-1])
         except NonFiniteError as error:

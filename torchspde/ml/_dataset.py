@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import itertools
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -23,6 +24,7 @@ from .._operators.initial import Rows
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
 from .._solver import footprint
+from .._solver.clock import steps_at
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
 from .._solver.solve import collect
@@ -46,10 +48,17 @@ class SPDEDataset(Dataset[Batch]):
 
     Args:
         problem: an SPDE, or with `vary` a function that makes one from keyword parameters.
-        vary: for each parameter, the (low, high) of a uniform draw for every sample.
-        saves: the number of stored steps. It must divide `steps`.
+        scheme: how to take a step.
+        samples: the number of paths.
+        modes, noise_modes, steps, dt: the sizes of the solve, as in `ts.solve`.
+        saves: the number of stored steps. It must divide the steps after the burn-in.
+        burn_in: the time of the first frame. What comes before is solved and dropped.
         points: the size of the stored grid, by default `modes`. It does not change the solve.
+        split: "train", "valid" or "test", which have no path in common.
+        kind: what one item holds, as above.
+        vary: for each parameter, the (low, high) of a uniform draw for every sample.
         precision: the dtype of the samples. `dtype` is that of the solve.
+        seed, quadrature, dtype, device, compile: as in `ts.solve`.
     """
 
     def __init__(
@@ -59,8 +68,10 @@ class SPDEDataset(Dataset[Batch]):
         *,
         samples: int,
         modes: Size,
-        steps: int,
+        steps: int | None = None,
+        dt: float | None = None,
         saves: int,
+        burn_in: float = 0.0,
         noise_modes: Size | None = None,
         points: Size | None = None,
         split: Literal["train", "valid", "test"] = "train",
@@ -84,21 +95,29 @@ class SPDEDataset(Dataset[Batch]):
         middle = torch.tensor([sum(pair) / 2 for pair in self.vary.values()], dtype=torch.float64)
         paths = range(first, first + self.samples)
         where = (modes, noise_modes, steps, paths, seed, quadrature, None, dtype, device, compile)
-        run = Settings.check(self._problem(middle), scheme, *where)
+        run = Settings.check(self._problem(middle), scheme, *where, dt=dt)
         self.saves = _validate.count("saves", saves)
-        if run.steps % self.saves:
+        (dropped,) = steps_at("burn_in", [burn_in], 0.0, run.problem.t_final, run.steps)
+        every, rest = divmod(run.steps - dropped, self.saves)
+        if dropped and (rest or not every):
+            raise InputError(
+                f"burn_in={burn_in} leaves {run.steps - dropped} steps, which saves={saves} must "
+                "divide. Change saves, or the steps."
+            )
+        if rest:
             nearest = max(1, round(run.steps / self.saves)) * self.saves
             raise InputError(
-                f"steps={steps} is not a multiple of saves={saves}. Try steps={nearest}."
+                f"steps={run.steps} is not a multiple of saves={saves}. Try steps={nearest}."
             )
-        self._run = dataclasses.replace(run, save_every=run.steps // self.saves)
+        frames = tuple(range(dropped, run.steps + 1, every)) if dropped else None
+        self._run = dataclasses.replace(run, save_every=every, save_steps=frames)
         footprint.require_memory(self._run, 1)
         shape = run.modes if points is None else _validate.shape("points", points, len(run.modes))
         self._points = series.collocation_points(run.problem.basis_box, shape)
 
     @property
     def times(self) -> Annotated[Tensor, "times"]:
-        return torch.linspace(0, self._run.problem.t_final, self.saves + 1, dtype=torch.float64)
+        return torch.tensor(self._run.saved_times(), dtype=torch.float64)
 
     @property
     def grid(self) -> tuple[Annotated[Tensor, "points"], ...]:
@@ -162,16 +181,26 @@ class SPDEDataset(Dataset[Batch]):
             warn(" ".join(found.doubts))
         return found.relative
 
+    @property
+    def fewest_steps(self) -> int:
+        """The coarsest solve that shares this one's noise and has a step at every frame."""
+        common = math.gcd(*self._run.saved_steps())
+        return self._run.steps // (common // odd_part(common))
+
     def _at(self, scheme: Stepper, modes: Size, steps: int) -> "SPDEDataset":
         """The same samples by another solve."""
         other, run = copy.copy(self), self._run
         checked = Settings.check(run.problem, scheme, modes, run.noise_modes, steps)
-        if steps % self.saves or odd_part(steps) != odd_part(run.steps):
+        if steps % self.fewest_steps or odd_part(steps) != odd_part(run.steps):
             raise InputError(
-                f"steps={steps} cannot share the dataset's noise: give {run.steps} times a power "
-                f"of two that is a multiple of saves={self.saves}."
+                f"steps={steps} cannot share the dataset's noise: give {self.fewest_steps} times "
+                "a power of two."
             )
-        changes: Any = {"modes": checked.modes, "steps": steps, "save_every": steps // self.saves}
+        changes: Any = {"modes": checked.modes, "steps": steps}
+        changes["save_every"] = run.save_every * steps // run.steps
+        changes["save_steps"] = run.save_steps and tuple(
+            n * steps // run.steps for n in run.save_steps
+        )
         if run.quadrature == "collocation" and checked.size < run.size:
             # A coarser grid would alias the noise modes that it cannot resolve.
             changes["noise_modes"] = tuple(map(min, run.noise_modes, checked.modes))
@@ -217,16 +246,14 @@ class SPDEDataset(Dataset[Batch]):
 
     def _wiener(self, run: Settings, rows: Rows) -> Field:
         problem, device = run.problem, run.place.device
-        # The coarsest level of the Brownian tree whose nodes include the saved times.
-        parts = odd_part(run.save_every)
-        steps = self.saves * parts
-        address = dataclasses.replace(run.address, steps=steps)
+        address = dataclasses.replace(run.address, steps=self.fewest_steps)
+        frames = [step * address.steps // run.steps for step in run.saved_steps()]
         stream = Stream(address, run.path_numbers(rows), device, run.compile)
         beta = torch.zeros(
             len(rows), self.saves + 1, run.noise_size, dtype=torch.float64, device=device
         )
-        for save in range(self.saves):
-            beta[:, save + 1] = beta[:, save] + stream.take(save * parts, (save + 1) * parts).sum(0)
+        for save, interval in enumerate(itertools.pairwise(frames)):
+            beta[:, save + 1] = beta[:, save] + stream.take(*interval).sum(0)
         processes = problem.listed_parts("noise") * problem.fields
         fields = []
         for process, own in zip(processes, beta.chunk(problem.fields, -1), strict=False):

@@ -77,7 +77,7 @@ class EagerEngine(Engine):
                     steps = torch.arange(
                         step, step + len(noise), dtype=torch.float64, device=y.device
                     )
-                    times = run.place(steps * run.h)
+                    times = run.place(steps * run.h + run.t_start)
                 count = min(self.chunk, stop - step, len(noise))
                 y = self._chunk(y, times[:count], noise[:count])
                 step, times, noise = step + count, times[count:], noise[count:]

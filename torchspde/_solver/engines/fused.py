@@ -43,7 +43,9 @@ class FusedEngine(Engine):
 
         abreast = program.lanes * torch.get_num_threads()
         steps = _STRETCH_CYCLES / program.cycles
-        rounds = min(steps / min(run.steps, _GOOD_STRETCH), _BATCH_NUMBERS / run.size / abreast)
+        rounds = min(
+            steps / min(run.steps, _GOOD_STRETCH), _BATCH_NUMBERS / run.state_size / abreast
+        )
         rounds = equal_batches(-(-work.paths // abreast), int(rounds))
         self.batch, steps = min(rounds * abreast, work.paths), steps / rounds
         if work.increments is not None:
@@ -56,25 +58,27 @@ class FusedEngine(Engine):
         y = work.start.detach().repeat(PATHS, 1).requires_grad_(live)
         increments = y.new_zeros(PATHS, run.noise_size)
         increments.requires_grad_(live and getattr(work.increments, "requires_grad", False))
-        return Tape(work.step, (run.place(0.0), y, increments))
+        return Tape(work.step, (run.place(run.t_start), y, increments))
 
     @torch.no_grad()
     def _compare_with_eager(self) -> None:
         """A trace cannot see randomness, state kept in Python, or a use of the batch's size."""
         run, start = self.work.run, self.work.start.detach()
         step, draws = run.steps // 2, np.random.default_rng(0)
-        y = start * run.place(1 + 0.01 * draws.standard_normal((PATHS + 1, run.size)))
-        y = y + run.place(0.01 * draws.random((PATHS + 1, 1)) / (1 + np.arange(run.size)) ** 3)
+        y = start * run.place(1 + 0.01 * draws.standard_normal((PATHS + 1, run.state_size)))
+        y = y + run.place(
+            0.01 * draws.random((PATHS + 1, 1)) / (1 + np.arange(run.state_size)) ** 3
+        )
         increments = run.place(draws.normal(0, run.h**0.5, (PATHS + 1, run.noise_size)))
         bounds, noise = [step, step + 1], increments.numpy()[:, None]
-        states = self.program.run(self.values.detach().numpy(), y.numpy(), bounds, run.h, noise)
+        states = self.program.run(self.values.detach().numpy(), y.numpy(), bounds, run.clock, noise)
         ours = self.program.untiled(states[:, 1], len(y))
-        theirs = self.work.step(run.place(step * run.h), y, increments).numpy()
+        theirs = self.work.step(run.place(run.time_at(step)), y, increments).numpy()
         finite = np.isfinite(theirs).all(1) & np.isfinite(ours).all(1)
         tolerance = (
             1e3
             * np.finfo(ours.dtype).eps
-            * math.sqrt(run.size)
+            * math.sqrt(run.state_size)
             * np.abs(theirs[finite]).max(initial=0)
         )
         if np.abs(ours[finite] - theirs[finite]).max(initial=0) > tolerance:
@@ -92,7 +96,7 @@ class FusedEngine(Engine):
         if self._differentiated and torch.is_grad_enabled():
             return _Advance.apply(self, rows, start, stops, y, self.values, given)
         arrays = self.values.detach().numpy(), y.detach().numpy()
-        states = self.program.run(*arrays, [start, *stops], work.run.h, self.noise(rows, given))
+        states = self.program.run(*arrays, [start, *stops], work.run.clock, self.noise(rows, given))
         return torch.from_numpy(self.program.untiled(states[:, 1:], len(rows)))
 
 
@@ -114,7 +118,7 @@ class _Advance(torch.autograd.Function):
         every = 8 * math.ceil(math.sqrt(run.steps) / 8)
         bounds = sorted({start, *stops, *range(start + -start % every, stops[-1], every)})
         arrays = values.detach().numpy(), y.detach().numpy()
-        states = program.run(*arrays, bounds, run.h, engine.noise(rows, given))
+        states = program.run(*arrays, bounds, run.clock, engine.noise(rows, given))
         ctx.engine, ctx.rows, ctx.bounds = engine, rows, bounds
         ctx.wanted = [bisect.bisect_left(bounds, stop) for stop in stops]
         ctx.save_for_backward(y, values, given, torch.from_numpy(states))
@@ -128,7 +132,7 @@ class _Advance(torch.autograd.Function):
             return None, None, None, None, *_by_autograd(ctx, gradient, y, values, given)
         cotangents = np.zeros((len(y), len(bounds), y.shape[1]), engine.program.dtype)
         cotangents[:, ctx.wanted] = gradient.numpy()
-        where = states.numpy(), bounds, engine.work.run.h, engine.noise(ctx.rows, given)
+        where = states.numpy(), bounds, engine.work.run.clock, engine.noise(ctx.rows, given)
         found = engine.program.pull_back(values.detach().numpy(), *where, cotangents)
         return None, None, None, None, *(g if g is None else torch.from_numpy(g) for g in found)
 
@@ -146,7 +150,7 @@ def _by_autograd(ctx: Any, gradient: History, *inputs: Any) -> list[Tensor | Non
             given = run.place(stream.take(bounds[0], bounds[-1])).transpose(0, 1)
         states, stops = [], {bounds[index] for index in ctx.wanted}
         for step, noise in enumerate(given.unbind(1), start=bounds[0]):
-            y = take_step(values, len(y), time=run.place(step * run.h), state=y, noise=noise)
+            y = take_step(values, len(y), time=run.place(run.time_at(step)), state=y, noise=noise)
             states += [y] * (step + 1 in stops)
         live = [x for x in inputs if x is not None and x.requires_grad]
         options = {"create_graph": again, "materialize_grads": True}

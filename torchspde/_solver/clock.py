@@ -1,0 +1,111 @@
+"""Where a run starts, how many steps it takes, and which of them it keeps."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _validate
+from .._errors import InputError
+from .._functions import as_real
+from .._noise.address import MOST_STEPS
+from .._operators.spde import SPDE
+from .solution import Solution
+
+# In steps. It admits times that were written with a few digits, or rounded to float32.
+_SLACK = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The last frame of a solution. One path alone starts all of a run's."""
+
+    time: float
+    coefficients: Annotated[Tensor, "paths [fields] *modes"]
+    paths: range
+    stop_times: Annotated[Tensor, "paths"]
+    failed: Annotated[Tensor, "paths"]
+
+    @classmethod
+    def of(cls, solution: Any, problem: SPDE) -> "Origin":
+        if not isinstance(solution, Solution):
+            raise InputError(
+                f"start={solution!r:.60} is not valid: give a Solution, from ts.solve or ts.load. "
+                "For values at time 0, use initial=."
+            )
+        last, box = solution.coefficients[:, -1], problem.basis_box
+        fields = last.shape[1] if last.dim() > solution._box.dimensions + 1 else 1
+        if solution._box != box or fields != problem.fields:
+            raise InputError(
+                f"start has {fields} field(s) on {solution._box}, and the problem has "
+                f"{problem.fields} on {box}. To move to other walls, pass its values as initial=."
+            )
+        # A time in float32 stands for the shortest decimal that rounds to it.
+        time = float(str(solution.times[-1:].numpy(force=True)[0]))
+        if problem.t_final - time <= 1e-12 * time:
+            raise InputError(
+                f"start ends at t = {time:g}, and the problem at t_final={problem.t_final:g}. "
+                "t_final is the time to go on to, so make it later."
+            )
+        ends = last.new_full(last.shape[:1], torch.inf)
+        if solution.stop_times is not None:
+            ends = torch.where(solution.stop_times <= solution.times[-1], solution.stop_times, ends)
+        failed = ~last.flatten(1).isfinite().all(1)
+        return cls(time, last, solution.paths or range(len(last)), ends, failed)
+
+    def rows_for(self, paths: range) -> Annotated[np.ndarray, "paths"]:
+        if len(self.paths) == 1:
+            return np.zeros(len(paths), np.int64)
+        if any(number not in self.paths for number in (*paths[:2], paths[-1])):
+            raise InputError(
+                f"start holds the paths {self.paths}, and not all of {paths}. Leave paths out, or "
+                "start from a solution of one path."
+            )
+        return (
+            np.arange(paths.start, paths.stop, paths.step) - self.paths.start
+        ) // self.paths.step
+
+
+def step_count(steps: Any, dt: Any, span: float) -> int:
+    """`span` is the time from the start to the end."""
+    if (steps is None) == (dt is None):
+        raise InputError("Give either steps or dt, such as steps=1000 or dt=0.001.")
+    if dt is not None:
+        exact = span / _validate.positive("dt", dt)
+        if exact > MOST_STEPS:
+            raise InputError(f"dt={dt} makes {exact:.3g} steps: give at most {MOST_STEPS}.")
+        steps = max(round(exact), 1)
+        if abs(exact - steps) > max(_SLACK, 1e-7 * steps):
+            raise InputError(
+                f"dt={dt} does not divide the time to go, {span:g}. The nearest that does is "
+                f"dt={span / steps:.10g}, which is steps={steps}."
+            )
+    return _validate.count("steps", steps, most=MOST_STEPS)
+
+
+def steps_at(name: str, times: Any, start: float, end: float, steps: int) -> tuple[int, ...]:
+    """The step at each of the rising `times`."""
+    try:
+        given = np.atleast_1d(as_real(name, times).double().numpy(force=True))
+    except (TypeError, ValueError):
+        given = np.zeros(0)
+    if given.ndim != 1 or not len(given) or not np.isfinite(given).all():
+        raise InputError(f"{name}={times!r:.60} is not valid: give a list of times.")
+    h = (end - start) / steps
+    exact = (given - start) / h
+    nearest, slack = exact.round(), np.maximum(_SLACK, np.minimum(2e-7 * given / h, 0.1))
+    if (outside := (exact < -slack) | (exact > steps + slack)).any():
+        raise InputError(
+            f"{name} has t = {given[outside][0]:g}, outside the run's time from {start:g} to "
+            f"{end:g}. Leave it out, or change t_final."
+        )
+    if (between := np.abs(exact - nearest) > slack).any():
+        raise InputError(
+            f"{name} has t = {given[between][0]:g}, which lies between two steps of dt = {h:.6g}. "
+            f"Use {start + nearest[between][0] * h:.10g}, or a dt that divides every time."
+        )
+    if (np.diff(nearest) <= 0).any():
+        raise InputError(f"{name}={times!r:.60} is not valid: list each time once, rising.")
+    return tuple(map(int, nearest))
