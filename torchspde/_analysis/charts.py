@@ -4,16 +4,17 @@ import itertools
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib import ticker
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, which colour-blind readers can tell apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+from .._display.style import COLOURS, VERBATIM, NotebookFigure
+
 _MARKERS = "os^vDPX"
-# Text properties for what a user may have written, in which $ is only a sign.
-VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MOST_TICKS = 9
 
 
 class Curve(NamedTuple):
@@ -21,11 +22,37 @@ class Curve(NamedTuple):
     x: Sequence[float]
     errors: Sequence[float]
     expected: float = math.nan
+    spreads: Sequence[float] | None = None
 
 
-def error_chart(curves: Sequence[Curve], title: str, x_label: str, y_label: str) -> Figure:
-    """Dashed lines have the expected slopes, and end at each curve's last point."""
-    figure = Figure(figsize=(7.2, 5), layout="constrained")
+def _plain(value: float, position: int | None = None) -> str:
+    if 1e-3 <= value < 1e6:
+        return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+    digits, exponent = f"{value:.2e}".split("e")
+    return f"{float(digits):g}e{int(exponent)}"
+
+
+def _plain_ticks(axis: Axis, sizes: Sequence[float] = ()) -> None:
+    """Ticks at `sizes` if their labels have room, and else at round numbers."""
+    low, high = np.log10(axis.get_view_interval())
+    if len(sizes) and (np.diff(np.log10(sizes)) > (high - low) / (1.5 * _MOST_TICKS)).all():
+        axis.set_major_locator(ticker.FixedLocator(sizes))
+        axis.set_minor_locator(ticker.NullLocator())
+    else:
+        multiples = (1, 2, 5) if 3 * (high - low) < _MOST_TICKS else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=multiples))
+    axis.set_major_formatter(_plain)
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def error_chart(
+    curves: Sequence[Curve], title: str, x_label: str, y_label: str, tick_sizes: bool = False
+) -> Figure:
+    """Dashed lines have the expected slopes, and end at each curve's last point.
+
+    `tick_sizes` puts the ticks at the curves' own x.
+    """
+    figure = NotebookFigure(figsize=(7.2, 5), layout="constrained")
     axes = figure.subplots()
     entries = []
     for curve, colour, marker in zip(curves, itertools.cycle(COLOURS), itertools.cycle(_MARKERS)):
@@ -34,6 +61,10 @@ def error_chart(curves: Sequence[Curve], title: str, x_label: str, y_label: str)
         entries += axes.plot(
             x, errors, marker=marker, color=colour, label=curve.label, fillstyle="none"
         )
+        if curve.spreads is not None:
+            # A bar that reached zero would have no end on this scale.
+            below = np.minimum(curve.spreads, 0.9 * errors)
+            axes.errorbar(x, errors, [below, curve.spreads], fmt="none", color=colour, capsize=3)
         if math.isfinite(curve.expected):
             guide = errors[-1] * (x / x[-1]) ** -curve.expected
             axes.plot(x, guide, "--", color=colour, linewidth=0.8, alpha=0.6)
@@ -41,6 +72,8 @@ def error_chart(curves: Sequence[Curve], title: str, x_label: str, y_label: str)
         entries += axes.plot([], [], "--", color="grey", linewidth=0.8, label="slopes from theory")
     if any(error > 0 for curve in curves for error in curve.errors):
         axes.set(xscale="log", yscale="log")
+        _plain_ticks(axes.xaxis, sorted({x for curve in curves for x in curve.x if tick_sizes}))
+        _plain_ticks(axes.yaxis)
     axes.set_xlabel(x_label, **VERBATIM)
     axes.set_ylabel(y_label, **VERBATIM)
     # Matplotlib's own wrapping measures the words as mathtext.

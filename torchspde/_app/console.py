@@ -2,20 +2,23 @@
 
 import contextlib
 import io
+import itertools
 import math
 import os
 import sys
+import textwrap
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from rich import box
+from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
 
 from .. import _progress
 from .._errors import SPDEWarning
 from .._text import SPELL_OUT
+
+_COLUMNS = 80
 
 
 def spell_out_missing_characters() -> None:
@@ -28,10 +31,7 @@ def spell_out_missing_characters() -> None:
 def _console(stderr: bool = False) -> Console:
     _progress.erase_bar()
     quiet = os.environ.get("RANK", "0") != "0"
-    width = None if sys.stdout.isatty() else 160
-    return Console(
-        stderr=stderr, quiet=quiet, markup=False, emoji=False, highlight=False, width=width
-    )
+    return Console(stderr=stderr, quiet=quiet, markup=False, emoji=False, highlight=False)
 
 
 def _printable(value: Any) -> str:
@@ -48,20 +48,25 @@ def number(value: float, form: str = ".2e") -> str:
     return "–" if math.isnan(value) else format(value, form)
 
 
+def _aligned(cells: Sequence[str], widths: Sequence[int]) -> str:
+    gaps = [" " * (width - cell_len(cell)) for cell, width in zip(cells, widths, strict=True)]
+    rest = (gap + cell for gap, cell in zip(gaps[1:], cells[1:], strict=True))
+    return "  ".join([cells[0] + gaps[0], *rest]).rstrip()
+
+
 def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    grid = Table(
-        title=_printable(title),
-        box=box.SIMPLE_HEAD,
-        title_justify="left",
-        pad_edge=False,
-        padding=(0, 1, 0, 0),
-        show_edge=False,
-    )
-    for index, name in enumerate(columns):
-        grid.add_column(_printable(name), justify="right" if index else "left", overflow="fold")
-    for row in rows:
-        grid.add_row(*map(_printable, row))
-    _console().print(grid, "")
+    """Where the first column leaves the others no room, its names go above their rows."""
+    room = min(_console().width, _COLUMNS) if sys.stdout.isatty() else _COLUMNS
+    head, *body = ([_printable(cell) for cell in row] for row in (columns, *rows))
+    widths = [max(map(cell_len, column)) for column in zip(head, *body, strict=True)]
+    if stacked := sum(widths) + 2 * (len(widths) - 1) > room:
+        widths[0], head[0] = 0, ""
+    lines = [*textwrap.wrap(_printable(title), room), _aligned(head, widths)]
+    lines.append("─" * (sum(widths) + 2 * (len(widths) - 1)))
+    for name, group in itertools.groupby(body, lambda row: row[0]):
+        lines += textwrap.wrap(name, room) if stacked else []
+        lines += [_aligned(["" if stacked else name, *row[1:]], widths) for row in group]
+    say("\n".join(lines) + "\n")
 
 
 @contextlib.contextmanager

@@ -49,7 +49,7 @@ class _Network:
 
 @torch.no_grad()
 def _picture(model: Surrogate, batch: Batch, dataset: SPDEDataset) -> Any:
-    from .. import pictures
+    from ..._display import pictures
 
     first = {name: part[:1] for name, part in batch.items()}
     truth, ours = first["solution"][0], model(first)[0]
