@@ -22,7 +22,9 @@ def blocks(language):
 
 
 @pytest.mark.parametrize("texts", blocks("python"))
-def test_python_examples(texts):
+def test_python_examples(texts, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     names = {}
     exec("\n".join(texts), names)
     assert names.keys() & {"solution", "study"}

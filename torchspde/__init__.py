@@ -10,6 +10,7 @@ from ._analysis.study import convergence_study
 from ._bases.box import Box
 from ._bases.intervals import Dirichlet, Neumann, Periodic
 from ._errors import InputError, Interrupted, NonFiniteError, SPDEError, SPDEWarning
+from ._loading.load import load
 from ._noise.brownian import BrownianPath
 from ._noise.wiener import QWiener, ScalarWiener
 from ._operators.diffusion import (
@@ -87,6 +88,7 @@ __all__ = [
     "convergence_study",
     "estimate_errors",
     "estimate_rates",
+    "load",
     "ml",
     "plan",
     "problems",

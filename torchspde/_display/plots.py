@@ -36,6 +36,10 @@ def _panels(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> Any:
     return np.array(given, object).reshape(rows, columns)
 
 
+def _description(frames: Frames) -> str:
+    return "mean ± std of " * (frames.spread is not None) + frames.caption
+
+
 def _curves(panel: Axes, frames: Frames, fields: Sequence[int], own_figure: bool) -> None:
     (x,), pairs = frames.grid, list(itertools.product(fields, range(len(frames.times))))
     # On the user's axes the colours go on from what is drawn there already.
@@ -43,13 +47,15 @@ def _curves(panel: Axes, frames: Frames, fields: Sequence[int], own_figure: bool
     for (field, frame), colour in zip(pairs, colours, strict=False):
         centre, label = frames.centre[frame, field], f"t = {frames.times[frame]:.4g}"
         label = f"{frames.names[field]}, {label}" if len(fields) > 1 else label
+        # Other plots may share the user's axes, so there each curve says what it is.
+        if not own_figure:
+            label += f", {_description(frames)}"
         (line,) = panel.plot(x, centre, color=colour, label=label)
         if frames.spread is not None:
             band = (centre + sign * frames.spread[frame, field] for sign in (-1, 1))
             panel.fill_between(x, *band, color=line.get_color(), alpha=0.25, linewidth=0)
     panel.set_xlabel("x")
     panel.set_ylabel(", ".join(frames.names[field] for field in fields), **VERBATIM)
-    panel.margins(x=0)
     panel.legend(fontsize="small")
 
 
@@ -59,7 +65,7 @@ def _profiles(frames: Frames, ax: Any, alone: bool) -> tuple[Any, str]:
     panels = _panels(ax, 1, len(groups), (5.0, 3.4))
     for panel, group in zip(panels.flat, groups, strict=True):
         _curves(panel, frames, group, ax is None)
-    return panels, "mean ± standard deviation of " * (frames.spread is not None) + frames.caption
+    return panels, _description(frames)
 
 
 def _images(frames: Frames, ax: Any, alone: bool) -> tuple[Any, str]:
@@ -72,11 +78,13 @@ def _images(frames: Frames, ax: Any, alone: bool) -> tuple[Any, str]:
         for field, name in enumerate(frames.names)
         for form, part in parts.items()
     }
+    extents = [np.ptp(x) for x in frames.grid[:2]]
+    aspect = np.clip(extents[1] / extents[0], 0.3, 1.5) if len(extents) > 1 and all(extents) else 1
     if len(frames.grid) > 1 and len(frames.times) > 1:
-        panels = rows = _panels(ax, len(movies), len(frames.times), (2.8, 2.9))
+        panels = rows = _panels(ax, len(movies), len(frames.times), (2.8, 0.7 + 2.2 * aspect))
     else:
         shape = (len(frames.names), 2) if len(parts) > 1 else (1, len(movies))
-        panels = _panels(ax, *shape, (4.0, 3.5))
+        panels = _panels(ax, *shape, (4.0, 0.7 + 2.8 * aspect))
         rows = panels.reshape(-1, 1)
     for row, (name, movie) in zip(rows, movies.items(), strict=True):
         if len(frames.grid) == 1:
@@ -96,6 +104,6 @@ def draw(frames: Frames, all_times: bool, ax: Any) -> Any:
     if ax is None:
         first.figure.suptitle(caption, fontsize="medium", **VERBATIM)
         return first.figure
-    title = caption if as_curves else f"{first.get_title()}\n{caption}"
-    first.set_title(title, fontsize="medium", **VERBATIM)
+    if not as_curves:
+        first.set_title(f"{first.get_title()}\n{caption}", fontsize="medium", **VERBATIM)
     return ax

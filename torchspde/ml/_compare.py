@@ -22,12 +22,19 @@ if TYPE_CHECKING:
 Model = Callable[[Batch], Field]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Score:
-    """Relative L² errors over all samples, times and points, and the time for all samples.
+    """Relative L² errors over all samples, times and points.
 
-    `spectrum_error` is the root mean square over modes of the relative error in the mode's
-    amplitude at the final time. `resolution` is empty for a model.
+    Attributes:
+        name: the model's name, or the scheme.
+        resolution: a scheme's N and M. It is empty for a model.
+        error: of the paths.
+        mean_error: of their mean.
+        variance_error: of their variance.
+        spectrum_error: the root mean square over modes of the relative error in the mode's
+            amplitude at the final time.
+        seconds: the time for all samples.
     """
 
     name: str
@@ -37,6 +44,10 @@ class Score:
     variance_error: float
     spectrum_error: float
     seconds: float
+
+    def __repr__(self) -> str:
+        name = f"{self.name} {self.resolution}".strip()
+        return f"<Score {name}: error {self.error:.2e} in {self.seconds:.2g} s>"
 
 
 def _relative(ours: torch.Tensor, truth: torch.Tensor) -> float:
@@ -68,6 +79,15 @@ def compare(
 
     A model maps a batch with `initial`, `noise` and `parameters` to the solution. A solver's
     time includes drawing its noise, and a model's does not. Both are timed warm.
+
+    Args:
+        models: by name.
+        dataset: the held-out samples.
+        solvers: the coarser solves to compare with, on the same noise.
+        batch_size: how many samples a model gets at once.
+
+    Returns:
+        The models' scores, and then the solvers'.
     """
     batch_size, rows = _validate.count("batch_size", batch_size), np.arange(dataset.samples)
     coarse = [dataset._at(*solver) for solver in solvers]
@@ -96,7 +116,12 @@ def compare(
 
 
 def figure(scores: Sequence[Score], title: str = "") -> "Figure":
-    """Error against seconds, with a line through each scheme's resolutions."""
+    """Error against seconds, with a line through each scheme's resolutions.
+
+    Args:
+        scores: as `compare` returns them.
+        title: is drawn above the chart.
+    """
     from .._analysis.charts import Curve, error_chart
 
     named = {score.name: [s for s in scores if s.name == score.name] for score in scores}

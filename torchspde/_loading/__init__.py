@@ -1,0 +1,1 @@
+"""Opening results that were saved, by this release or an earlier one."""

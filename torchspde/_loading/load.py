@@ -1,0 +1,196 @@
+"""Opening what was saved: a solution, a study, or an output folder of the command."""
+
+import dataclasses
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._analysis.moments import Summary
+from .._analysis.results import Measurement, Order, Study, as_text, read_csv
+from .._analysis.simulation import Statistics
+from .._errors import InputError, SPDEError
+from .._solver.solution_file import restored
+from .._storage.files import ARRAYS_FORMAT, Arrays, require_known_format
+from .._storage.folder import FOLDER_FORMAT
+from ..ml import Score
+from .old_paths import solution_of_old_paths
+
+_UNKNOWN = "unknown"
+_WHAT_OPENS = "ts.load opens what Solution.save, Study.save and the torchspde command write."
+_HOW_TO_OPEN = {
+    ".mat": "Open a dataset's .mat files with scipy.io.loadmat.",
+    ".hdf5": "Open a dataset's .hdf5 files with h5py.File, or the_well's WellDataset.",
+}
+_PARSERS: dict[Any, Callable[[str], Any]] = {
+    str: str,
+    int: int,
+    float: float,
+    bool: lambda text: {"true": True, "false": False}[text.lower()],
+}
+
+
+def _size(text: str) -> int | tuple[int, ...]:
+    return tuple(map(int, text.split("x"))) if "x" in text else int(text)
+
+
+def _records(kind: Any, rows: list[dict[str, str]]) -> list[Any]:
+    parsers = {field.name: _PARSERS.get(field.type, _size) for field in dataclasses.fields(kind)}
+    return [kind(**{name: parse(row[name]) for name, parse in parsers.items()}) for row in rows]
+
+
+def _archive(path: Path) -> tuple[dict[str, Any], Arrays]:
+    with path.open("rb") as file:
+        if file.read(2) != b"PK":
+            raise InputError(f"{path} is not a file of results. {_WHAT_OPENS}")
+        file.seek(0)
+        with np.load(file, allow_pickle=False) as archive:
+            if "header" not in archive.files:
+                raise InputError(f"{path} was not written by torchspde. {_WHAT_OPENS}")
+            arrays = {name: archive[name] for name in archive.files}
+    header = json.loads(str(arrays.pop("header")))
+    require_known_format(path, header["format"], ARRAYS_FORMAT)
+    if sorted(arrays) != header["arrays"]:
+        raise ValueError(f"an array of {path.name} is missing")
+    return header, arrays
+
+
+def _settings(folder: Path) -> dict[str, Any]:
+    """What run.json says of the experiment, if there is one."""
+    if not (manifest := folder / "run.json").exists():
+        return {}
+    content = json.loads(manifest.read_text(encoding="utf-8"))
+    require_known_format(manifest, content["format"], FOLDER_FORMAT)
+    return content["identity"].get("settings", content["identity"])
+
+
+def _reference_among(runs: list[str], results: list[Measurement]) -> str:
+    """run.json lists the references with the levels."""
+    levels = {
+        f"{r.label} N={as_text(r.modes)} K={as_text(r.noise_modes)} M={r.steps}": r.error
+        for r in results
+    }
+    if others := [run for run in runs if run not in levels]:
+        return ", ".join(others)
+    # A level without error may have been the reference itself.
+    return "the exact solution" if runs and all(levels.values()) else "an unknown reference"
+
+
+def _study(folder: Path) -> Study:
+    settings, rows = _settings(folder), read_csv(folder / "orders.csv")
+    results = _records(Measurement, read_csv(folder / "results.csv"))
+    runs = settings.get("schemes or resolutions", [])
+    # Older files have neither column.
+    reference = rows[0].get("reference") or _reference_among(runs, results)
+    norm = rows[0].get("norm") or settings.get("norm", _UNKNOWN)
+    return Study(results, _records(Order, rows), reference, norm)
+
+
+def _functionals(path: Path) -> dict[str, Summary]:
+    columns: dict[str, list[list[float]]] = {}
+    for row in read_csv(path) if path.exists() else ():
+        columns.setdefault(row["functional"], []).append([float(row[n]) for n in Summary._fields])
+    return {name: Summary(*np.array(table).T) for name, table in columns.items()}
+
+
+def _solution(path: Path, header: dict[str, Any], arrays: Arrays) -> Any:
+    if "solution" in header:
+        return restored(header, arrays, path)
+    return solution_of_old_paths(path, header, arrays, _settings(path.parent))
+
+
+def _statistics(folder: Path) -> Statistics:
+    header, arrays = _archive(folder / "statistics.npz")
+    kept = {}
+    if (path := folder / "paths.npz").exists():
+        content = _archive(path)
+        kept = {name: content[1][name] for name in ("values", "coefficients")}
+    return Statistics(
+        header["paths"],
+        {name: arrays[name] for name in "txyz" if name in arrays},
+        Summary(*(arrays[name] for name in Summary._fields)),
+        _functionals(folder / "functionals.csv"),
+        header.get("caveats", {}),
+        kept,
+    )
+
+
+def _scores(folder: Path) -> list[Score]:
+    return _records(Score, read_csv(folder / "comparison.csv"))
+
+
+_READERS: dict[str, Callable[[Path], Any]] = {
+    "results.csv": _study,
+    "orders.csv": _study,
+    "statistics.npz": _statistics,
+    "functionals.csv": _statistics,
+    "comparison.csv": _scores,
+}
+
+
+def _folder(folder: Path) -> Any:
+    task = _settings(folder).get("task")
+    for name, read in _READERS.items():
+        if (folder / name).exists():
+            return read(folder)
+    if files := sorted(f for f in folder.glob("data/*/[!.]*") if f.suffix in _HOW_TO_OPEN):
+        raise InputError(
+            f"{folder} holds a dataset, as in {files[0]}. {_HOW_TO_OPEN[files[0].suffix]}"
+        )
+    if task is not None:
+        raise InputError(
+            f"{folder} holds a run of task={task} that has not finished. Start it again as before, "
+            "and it goes on from its checkpoints."
+        )
+    inside = sorted([*folder.glob("[!.]*.npz"), *(f.parent for f in folder.glob("*/run.json"))])
+    hint = f"Did you mean {inside[0]}?" if inside else _WHAT_OPENS
+    raise InputError(f"{folder} holds no results of its own. {hint}")
+
+
+def _file(path: Path) -> Any:
+    if path.suffix == ".csv" and path.name in _READERS:
+        return _READERS[path.name](path.parent)
+    if path.suffix in _HOW_TO_OPEN:
+        raise InputError(f"{path} is not for ts.load. {_HOW_TO_OPEN[path.suffix]}")
+    header, arrays = _archive(path)
+    if "solution" in header or arrays.keys() >= {"t", "x", "values", "coefficients"}:
+        return _solution(path, header, arrays)
+    if path.name == "statistics.npz" and "mean" in arrays:
+        return _statistics(path.parent)
+    raise InputError(
+        f"{path} is a checkpoint, a cached reference or a model. numpy.load gives its arrays, and "
+        "ts.load of the run's folder gives the results."
+    )
+
+
+def load(path: str | Path) -> Any:
+    """Open saved results, from this release or an earlier one. Nothing in them is run.
+
+    Args:
+        path: a file of `Solution.save`, a folder of `Study.save`, or an output folder.
+
+    Returns:
+        A `Solution`, on the CPU, for a solution's file or a simulation's paths.npz. A `Study` for
+        a study's folder. `Statistics` for a simulation's, with the kept paths as its `solution`.
+        A list of `ts.ml.Score` for a training's.
+
+    Raises:
+        InputError: if `path` is missing, damaged, unfinished or something else. For a dataset,
+            the message says what opens its files.
+    """
+    try:
+        source = Path(path).expanduser()
+    except TypeError:
+        raise InputError(f"path={path!r:.60} is not valid: give a file or a folder.") from None
+    try:
+        return _folder(source) if source.is_dir() else _file(source)
+    except OSError as error:
+        missing = error.filename or source
+        raise InputError(f"Could not read {missing}: {error.strerror or error}.") from None
+    except SPDEError:
+        raise
+    except Exception as error:  # Damage surfaces from zip, zlib, NumPy, CSV and JSON alike.
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:80]
+        raise InputError(f"{source} is damaged, or not torchspde's ({cause}).") from error
