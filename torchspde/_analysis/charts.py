@@ -25,7 +25,7 @@ class Curve(NamedTuple):
     spreads: Sequence[float] | None = None
 
 
-def _plain(value: float, position: int | None = None) -> str:
+def _plain(value: float, position: float) -> str:
     if 1e-3 <= value < 1e6:
         return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
     digits, exponent = f"{value:.2e}".split("e")
@@ -63,8 +63,8 @@ def error_chart(
         )
         if curve.spreads is not None:
             # A bar that reached zero would have no end on this scale.
-            below = np.minimum(curve.spreads, 0.9 * errors)
-            axes.errorbar(x, errors, [below, curve.spreads], fmt="none", color=colour, capsize=3)
+            bars = np.array([np.minimum(curve.spreads, 0.9 * errors), curve.spreads])
+            axes.errorbar(x, errors, bars, fmt="none", color=colour, capsize=3)
         if math.isfinite(curve.expected):
             guide = errors[-1] * (x / x[-1]) ** -curve.expected
             axes.plot(x, guide, "--", color=colour, linewidth=0.8, alpha=0.6)

@@ -61,7 +61,7 @@ def restored(header: dict[str, Any], arrays: Arrays, source: Path = Path("A solu
     ):
         raise ValueError("its arrays do not fit its header")
     return Solution(
-        times,
+        times.to(coefficients),
         coefficients,
         Evaluations(**content["evaluations"]),
         content["seconds"],

@@ -155,7 +155,9 @@ def run(config: Config, options: Options, job: Job) -> None:
     first, single = design.levels[0], len(design.series[0]) == 1
     console.say(f"{problem}\n{config.paths} paths, {first.quadrature}")
     for runs in design.series:
-        console.say(" to ".join(dict.fromkeys(map(describe, (runs[0], runs[-1])))))
+        name = repr(runs[0].scheme)
+        ends = dict.fromkeys(describe(run).removeprefix(name) for run in (runs[0], runs[-1]))
+        console.say(name + " to".join(ends))
     console.say(f"{_how_to_refine(first)}\n" if single else "")
     if config.dry_run:
         names = [f"reference: {run.scheme!r}" for run in design.distinct.values()]

@@ -72,10 +72,11 @@ def _report(folder: Path, writer: Any, scores: list[Score], samples: int) -> Non
     for name in columns:
         writer.add_scalar(f"test/{name}", getattr(scores[0], name))
     rows = [
-        (f"{s.name} {s.resolution}", *(console.number(getattr(s, c)) for c in columns))
-        for s in scores
+        (s.name, s.resolution, *(console.number(getattr(s, c)) for c in columns)) for s in scores
     ]
-    console.table(f"On {samples} held-out paths", ["", *(c.split("_")[0] for c in columns)], rows)
+    console.table(
+        f"On {samples} held-out paths", ["", "", *(c.split("_")[0] for c in columns)], rows
+    )
     console.say(
         f"The model's error is {scores[0].error / scores[1].error:.3f} of the {BASELINE}'s."
     )
