@@ -3,8 +3,9 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import _validate, spectra
 from .._bases.box import Box
@@ -14,7 +15,7 @@ from .._noise.wiener import QWiener, ScalarWiener
 from .._operators import derivatives
 from .._operators.description import DEFAULT, Written, by_field, remember
 from .._operators.diffusion import AdditiveDiffusion, Diffusion, PointwiseDiffusion
-from .._operators.initial import Coefficients, GaussianField, GridValues, Profile
+from .._operators.initial import Coefficients, GaussianField, GridValues, Initial, Profile
 from .._operators.linear import LaplacianFunction
 from .._operators.regularity import Regularity
 from .._operators.spde import SPDE
@@ -22,7 +23,8 @@ from .._text import find
 from . import functions, linearity, parser
 from .keys import KEYS, Spec, checked
 from .scope import Scope
-from .tree import ZERO, Node, evaluate, names
+from .tables import is_table, table_from
+from .tree import ZERO, Node, evaluate, integrals_in, names, substituted
 
 _BASES = {"dirichlet": Dirichlet, "neumann": Neumann, "periodic": Periodic}
 _SPECTRA: dict[str, tuple[Callable[..., Any], tuple[str, ...], tuple[str, ...]]] = {
@@ -65,6 +67,8 @@ class Builder:
         self.scope = Scope(self.fields, parameters, varied or {})
         self.box = self._box("problem.boundary", spec.boundary, spec.boundary_values)
         self.axes = functions.COORDINATES[: self.box.dimensions]
+        self.scope.place_tables(self.box)
+        self._parameters = {n: (self.scope.values | self.scope.tables)[n] for n in parameters}
 
     def _box(self, label: str, boundary: Any, ends: Any = None) -> Box:
         kinds = [_BASES[find(label, kind, _BASES)] for kind in _as_list(boundary)]
@@ -95,10 +99,19 @@ class Builder:
         return self.scope.parse(label, text, ["t", *self.axes], self.fields, words)
 
     def formulas(self, trees: list[Node]) -> functions.Formulas:
-        return functions.Formulas(trees, self.fields, len(self.axes), self.scope.tensors(*trees))
+        return functions.Formulas(trees, self.fields, self.box, self.scope.tensors(*trees))
 
     def _profile(self, key: str, value: Any) -> Callable[..., Any]:
-        trees = [self.scope.parse(*item, ["t", *self.axes]) for item in self._each(key, value)]
+        if is_table(value, self.fields):
+            return table_from(f"problem.{key}", value, self.box, self.fields)
+        if callable(value):
+            return value
+        trees = [
+            self.scope.add_table(label, f"{field}(0)", text, self.box, field)
+            if is_table(text)
+            else self.scope.parse(label, text, ["t", *self.axes])
+            for field, (label, text) in zip(self.fields, self._each(key, value), strict=True)
+        ]
         return self.formulas(trees).of_x
 
     def _eigenvalues(self, label: str, spec: Any) -> Any:
@@ -117,9 +130,12 @@ class Builder:
             _validate.choice(f"{label}: key", key, (*required, *optional))
         if missing := [key for key in required if key not in spec]:
             raise InputError(f"{label}.{missing[0]} is missing: a {name} spectrum needs it.")
-        return kind(
-            **{key: self.scope.value(f"{label}.{key}", value) for key, value in spec.items()}
-        )
+        trees = {key: self.scope.parse(f"{label}.{key}", text) for key, text in spec.items()}
+        tensors = self.scope.tensors(*trees.values())
+        spectrum = kind(**{key: evaluate(tree, tensors) for key, tree in trees.items()})
+        if any(tree[0] != "name" and self.scope.learns(tree) for tree in trees.values()):
+            return functions.LearnedSpectrum(kind, trees, tensors)
+        return spectrum
 
     def _wiener(self, label: str, spec: Any) -> QWiener:
         if str(spec).lower() == "scalar":
@@ -162,18 +178,32 @@ class Builder:
             noise = self._wiener("problem.noise", spec.noise)
         if spec.diffusion is None:
             return AdditiveDiffusion(), noise
+        return self._diffusion(trees), noise
+
+    def _diffusion(self, trees: list[Node]) -> Diffusion:
         tensors, formulas = self.scope.tensors(*trees), self.formulas(trees)
-        used = {name for tree in trees for name in names(tree)} - set(tensors)
-        if not used:
-            sigmas = [torch.as_tensor(evaluate(t, tensors), dtype=torch.float64) for t in trees]
-            return AdditiveDiffusion(torch.stack(sigmas)), noise
+        used = {name for tree in trees for name in names(tree)} - set(self.scope.values)
+        if any(names(node) & set(self.fields) for node in integrals_in(*trees)):
+            raise InputError(
+                "problem.diffusion has an integral of a field, but the schemes take this formula "
+                "to act point by point. Write such a noise as a ts.GeneralDiffusion."
+            )
         if used & set(self.fields):
-            return PointwiseDiffusion(formulas), noise
-        return AdditiveDiffusion(formulas.of_t_x if "t" in used else formulas.of_x), noise
+            return PointwiseDiffusion(formulas)
+        learns = self.scope.learns(*trees)
+        if not used and learns and len(trees) == 1 and trees[0][0] == "name":
+            return AdditiveDiffusion(tensors[trees[0][1]])
+        if used or learns or integrals_in(*trees):
+            return AdditiveDiffusion(formulas.of_t_x if "t" in used else formulas.of_x)
+        sigmas = [torch.as_tensor(evaluate(t, tensors), dtype=torch.float64) for t in trees]
+        columns = torch.broadcast_tensors(*map(torch.atleast_1d, sigmas))
+        return AdditiveDiffusion(torch.cat(columns, -1))
 
     def _initial(self) -> Any:
         spec, label = self.spec.initial, "problem.initial"
-        keys = set(spec) if isinstance(spec, dict) else set()
+        if isinstance(spec, Initial | Tensor | np.ndarray):
+            return spec
+        keys = set(spec) if isinstance(spec, dict) and not is_table(spec, self.fields) else set()
         if keys == {"coefficients"}:
             return Coefficients(self.scope.fixed(f"{label}.coefficients", spec["coefficients"]))
         if keys - {"ends"} == {"values"}:
@@ -183,7 +213,7 @@ class Builder:
             mean = self._profile("initial.mean", spec.get("mean"))
             return GaussianField(self._eigenvalues(f"{label}.random", spec["random"]), mean)
         if others := keys - set(self.fields):
-            forms = ["coefficients", "values", "ends", "random", "mean"]
+            forms = ["coefficients", "values", "ends", "random", "mean", "file", "x"]
             checked(label, spec, [*self.fields, *forms])
             raise InputError(
                 f"{label} has {', '.join(sorted(others))} in the wrong company. Give a formula for "
@@ -192,7 +222,11 @@ class Builder:
         return self._profile("initial", spec)
 
     def _linear(self, field: str, label: str, text: Any) -> LaplacianFunction:
-        tree = self.scope.parse(label, text, ["lap"], [field], ["lap"])
+        # On a line, u_xx is the Laplacian.
+        powers = {f"{field}_{'xx' * n}": ("name", "lap " * n + field) for n in (1, 2, 3)}
+        free = powers.keys() - {*self._parameters, *self.fields} if len(self.axes) == 1 else ()
+        short = {name: powers[name] for name in free if name in str(text)}
+        tree = substituted(self.scope.parse(label, text, ["lap", *short], [field], ["lap"]), short)
         return LaplacianFunction(linearity.symbol(label, tree, field, self.scope.tensors(tree)))
 
     def build(self) -> SPDE:
@@ -203,7 +237,7 @@ class Builder:
         problem = SPDE(
             self.box,
             [self._linear(field, *item) for field, item in linear],
-            functions.drift_terms("problem.drift", drift, self.fields, len(self.axes), tensors),
+            functions.drift_terms("problem.drift", drift, self.fields, self.box, tensors),
             *self._random_terms(),
             self._initial(),
             self.scope.fixed("problem.t_final", spec.t_final),
@@ -211,8 +245,17 @@ class Builder:
             calculus=find("problem.calculus", spec.calculus, ("ito", "stratonovich")),  # type: ignore[arg-type]
             regularity=_regularity(spec.regularity) if spec.regularity else None,
         )
-        remember(problem, Written(self.fields, self.scope.values, self._rows(problem)))
+        remember(problem, Written(self.fields, self._parameters, self._rows(problem)))
+        self._register(problem)
         return problem
+
+    def _register(self, problem: SPDE) -> None:
+        """Let `problem.parameters()` list what can be learned."""
+        given = self.scope.values | {n: table.values for n, table in self.scope.tables.items()}
+        if learned := {n: v for n, v in given.items() if isinstance(v, nn.Parameter)}:
+            problem.learned = holder = nn.Module()
+            # Not by `register_parameter`, which refuses a name such as "type" or "half".
+            holder._parameters.update(learned)
 
     def _texts(self, key: str, default: str) -> list[str]:
         """Each field's formula as it was typed."""
@@ -231,7 +274,10 @@ class Builder:
             linear = ["lap, the Laplacian with coefficient 1" + DEFAULT] * len(linear)
         texts = {"linear": linear, "drift": self._texts("drift", "0")}
         texts["diffusion"] = self._texts("diffusion", "1")
-        if isinstance(problem.initial, Profile):
+        start = self.spec.initial
+        parts = start.values() if isinstance(start, dict) else [start]
+        typed = all(isinstance(part, str | float | int) for part in parts)
+        if isinstance(problem.initial, Profile) and typed and not is_table(start, self.fields):
             texts["initial"] = self._texts("initial", "0")
         rows = {key: by_field(self.fields, each) for key, each in texts.items()}
         if isinstance(problem.diffusion, AdditiveDiffusion):

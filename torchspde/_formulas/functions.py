@@ -3,12 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .._bases.box import Box
+from .._bases.intervals import Grid
 from .._errors import InputError
 from .._operators.drift import PointwiseDrift
-from .._operators.wording import assignments
-from .tree import ZERO, Node, evaluate, names, spell, walk
+from .._operators.table import Table
+from .._operators.wording import assignments, function_text
+from ..spectra import Spectrum
+from .integrals import NonlocalDrift, grids_of, integrate
+from .tree import ZERO, Node, evaluate, integrals_in, names, spell, walk
 
 COORDINATES = ("x", "y", "z")
 
@@ -19,6 +25,16 @@ def _with_values(trees: Sequence[Node], values: Mapping[str, Any]) -> str:
     return f"{text} with {assignments(used)}" if used else text
 
 
+def _beside(value: Any, like: Tensor, dimensions: int) -> Any:
+    """A parameter, ready to meet tensors such as `like` that end in so many axes."""
+    if isinstance(value, Table):
+        return value._at(like)
+    if not isinstance(value, Tensor) or (value.dim() == 0 and value.dtype == torch.float64):
+        return value
+    value = value.to(like)
+    return value[(..., *[None] * (dimensions - 1))] if value.dim() == 2 else value
+
+
 class Formulas:
     """One formula per field, called as f(t, x, u, *derivatives)."""
 
@@ -26,22 +42,40 @@ class Formulas:
         self,
         trees: Sequence[Node],
         fields: Sequence[str],
-        dimensions: int,
-        parameters: Mapping[str, Tensor],
+        box: Box,
+        parameters: Mapping[str, Any],
     ) -> None:
-        self.trees, self.fields, self.dimensions = tuple(trees), tuple(fields), dimensions
+        self.trees, self.fields, self.dimensions = tuple(trees), tuple(fields), box.dimensions
+        self._box, self._integrals = box, integrals_in(*trees)
+        # While a step runs, the integrals that it has taken on a grid of its own.
+        self._held: dict[Node, Tensor] | None = None
         self.parameters = dict(parameters)
         used = {name for tree in trees for name in names(tree)}
         self.derivatives = tuple(sorted({name.rpartition(" ")[0] for name in used} - {""}))
         self.prefixes = ("", *(f"{words} " for words in self.derivatives))
 
-    def __call__(self, t: Any, x: Tensor, *inputs: Tensor) -> Any:
-        values = {**self.parameters, "t": t}
+    def _values(self, t: Any, x: Tensor, *inputs: Tensor) -> dict[Any, Any]:
+        values = {name: _beside(v, x, self.dimensions) for name, v in self.parameters.items()}
+        values["t"] = t
         for axis in range(self.dimensions):
             values[COORDINATES[axis]] = x[axis] if self.dimensions > 1 else x
         for prefix, u in zip(self.prefixes, inputs, strict=False):
             for index, field in enumerate(self.fields):
                 values[prefix + field] = u[index] if len(self.fields) > 1 else u
+        return values
+
+    def integrals(
+        self, grids: Sequence[Grid], t: Any, x: Tensor, *inputs: Tensor
+    ) -> dict[Node, Tensor]:
+        values = self._values(t, x, *inputs)
+        for node in self._integrals:
+            values[node] = integrate(evaluate(node[1], values), self._box, grids, x)
+        return {node: values[node] for node in self._integrals}
+
+    def __call__(self, t: Any, x: Tensor, *inputs: Tensor) -> Any:
+        values = self._values(t, x, *inputs)
+        if self._integrals:
+            values |= self._held or self.integrals(grids_of(self._box, x), t, x, *inputs)
         return [evaluate(tree, values) for tree in self.trees]
 
     def of_x(self, x: Tensor) -> Any:
@@ -52,7 +86,8 @@ class Formulas:
 
     @property
     def reads_x(self) -> bool:
-        return any(names(tree) & set(COORDINATES) for tree in self.trees)
+        tables = [name for name, value in self.parameters.items() if isinstance(value, Table)]
+        return any(names(tree) & {*COORDINATES, *tables} for tree in self.trees)
 
     def as_text(self) -> str:
         return _with_values(self.trees, self.parameters)
@@ -65,14 +100,41 @@ class OfNames:
         self.tree, self.variables, self.others = tree, tuple(variables), dict(others)
 
     def __call__(self, *arguments: Tensor) -> Any:
-        return evaluate(self.tree, self.others | dict(zip(self.variables, arguments, strict=True)))
+        others = {n: _beside(v, arguments[0], len(arguments)) for n, v in self.others.items()}
+        return evaluate(self.tree, others | dict(zip(self.variables, arguments, strict=True)))
 
     def as_text(self) -> str:
         return _with_values([self.tree], self.others)
 
 
+class LearnedSpectrum(Spectrum):
+    """A spectrum whose arguments are formulas in tensors that an optimiser changes."""
+
+    def __init__(self, kind: Any, trees: Mapping[str, Node], tensors: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.kind, self.trees, self.tensors = kind, dict(trees), dict(tensors)
+
+    def _now(self, like: Tensor) -> Spectrum:
+        values = {name: tensor.to(like) for name, tensor in self.tensors.items()}
+        return self.kind(**{key: evaluate(tree, values) for key, tree in self.trees.items()})
+
+    def forward(self, k2: Tensor, dimensions: int) -> Tensor:
+        return self._now(k2).to(k2.device)(k2, dimensions)
+
+    def as_text(self) -> str:
+        return function_text(self._now(self.amplitude))
+
+
 def _has_outer(node: Node) -> bool:
     return any(part[0] == "outer" for part in walk(node))
+
+
+def _is_uniform(node: Node, uniform: set[str]) -> bool:
+    """Whether it is the same at all points, given the names that are."""
+    if node[0] == "name":
+        return node[1] in uniform
+    parts = [part for part in node[1:] if isinstance(part, tuple) and node[0] != "integral"]
+    return not _has_outer(node) and all(_is_uniform(part, uniform) for part in parts)
 
 
 def _by_outer(label: str, node: Node, uniform: set[str]) -> list[tuple[str | None, Node]]:
@@ -89,9 +151,7 @@ def _by_outer(label: str, node: Node, uniform: set[str]) -> list[tuple[str | Non
     if kind == "*" and _has_outer(operands[1]):
         operands.reverse()
     factors = operands[1:]
-    if kind in ("negate", "*", "/") and all(
-        names(f) <= uniform and not _has_outer(f) for f in factors
-    ):
+    if kind in ("negate", "*", "/") and all(_is_uniform(f, uniform) for f in factors):
         terms = _by_outer(label, operands[0], uniform)
         return [(outer, (kind, term, *factors)) for outer, term in terms]
     raise InputError(
@@ -104,13 +164,17 @@ def drift_terms(
     label: str,
     trees: Sequence[Node],
     fields: Sequence[str],
-    dimensions: int,
-    parameters: Mapping[str, Tensor],
+    box: Box,
+    parameters: Mapping[str, Any],
 ) -> list[PointwiseDrift]:
+    uniform = {"t", *(name for name, value in parameters.items() if not isinstance(value, Table))}
     groups: dict[str | None, list[Node]] = {}
     for index, tree in enumerate(trees):
-        for outer, term in _by_outer(label, tree, {"t", *parameters}) if tree != ZERO else []:
+        for outer, term in _by_outer(label, tree, uniform) if tree != ZERO else []:
             group = groups.setdefault(outer, [ZERO] * len(trees))
             group[index] = term if group[index] == ZERO else ("+", group[index], term)
-    functions = {o: Formulas(group, fields, dimensions, parameters) for o, group in groups.items()}
-    return [PointwiseDrift(f, f.derivatives, outer) for outer, f in functions.items()]
+    functions = {o: Formulas(group, fields, box, parameters) for o, group in groups.items()}
+    return [
+        (NonlocalDrift if f._integrals else PointwiseDrift)(f, f.derivatives, outer)
+        for outer, f in functions.items()
+    ]

@@ -6,17 +6,20 @@ from collections.abc import Collection
 from .. import _validate
 from .._operators.derivatives import WORDS
 from .._operators.description import nested
-from .tree import FUNCTIONS
+from .tree import ARGUMENTS
 
 _OTHER_NAMES = {"laplacian": "lap", "laplace": "lap", "delta": "lap", "δ": "lap", "del2": "lap"}
 _OTHER_NAMES |= dict.fromkeys(("grad", "div", "diff", "d", "derivative", "nabla"), "dx")
 _OTHER_NAMES |= {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "sgn": "sign"}
 _OTHER_NAMES |= {"maximum": "max", "minimum": "min", "fabs": "abs"}
+_OTHER_NAMES |= {"heaviside": "heaviside", "step": "heaviside", "int": "integral"}
+_OTHER_NAMES |= {"integrate": "integral", "piecewise": "where", "ifelse": "where"}
 _SIGNS = {
     "∆∇∂": "Write derivatives as lap(u) and dx(u).",
+    "∫": "Write an integral over the domain as integral(u).",
     "|": "Write an absolute value as abs(u).",
     "√": "Write a root as sqrt(u).",
-    "=": "Give only the right-hand side.",
+    "=": "Give only the right-hand side. To compare, write ==, <= or >=.",
     "'′": "Write a derivative as dx(u).",
 }
 
@@ -51,7 +54,7 @@ def for_name(
         return "Leave the time step out: the equation is du = (linear + drift) dt + diffusion dW."
     if name in ("dW", "dB", "W", "xi", "ξ"):
         return "Leave the noise out: give its factor as diffusion, and its kind as noise."
-    if name in FUNCTIONS or name in WORDS:
+    if name in ARGUMENTS or name in WORDS:
         return f"It is a function: write {name}({next(iter(fields), 'x')})."
     if name == "Δ":
         return "Write lap."
@@ -79,7 +82,7 @@ def for_function(name: str, known: Collection[str], derivatives: Collection[str]
         return f"Write {meant}."
     if name in ("pow", "power"):
         return "Write a power as u^2."
-    return _validate.suggestion(name, [*FUNCTIONS, *derivatives])
+    return _validate.suggestion(name, [*ARGUMENTS, *derivatives])
 
 
 def for_syntax(text: str) -> str:

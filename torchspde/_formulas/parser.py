@@ -1,6 +1,8 @@
 """Text to tree. Python's grammar reads the text, and nothing in it is ever executed."""
 
 import ast
+import functools
+import itertools
 import keyword
 import math
 import re
@@ -11,15 +13,18 @@ from typing import Any, NoReturn
 
 from .._errors import InputError
 from . import hints
-from .tree import FUNCTIONS, Node, evaluate
+from .tree import ARGUMENTS, FUNCTIONS, Node, evaluate
 
 MOST_CHARACTERS, MOST_DEPTH = 1000, 50
 CONSTANTS = {"pi": math.pi, "e": math.e}
 # The spaces keep a sign from joining its neighbour, as two stars or two names would.
 _SPELLINGS = {"^": "**", "−": "-", "–": "-", "×": " * ", "·": " * ", "⋅": " * ", "π": "pi"}
+_SPELLINGS |= {"≤": "<=", "≥": ">=", "≠": "!=", "∆": "Δ", "∇²": "Δ", "∇^2": "Δ"}
 _RAISED = "[⁺⁻]?[⁰¹²³⁴-⁹]+"
 _WORDS_ONLY = re.compile(r"(?:[\w\s,.:']|(?<=\w\w)[-–](?=[^\W\d]{2}))*")
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
+_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
+_COMPARISONS |= {ast.Eq: "==", ast.NotEq: "!="}
 
 
 def _without_comments(label: str, text: str) -> str:
@@ -54,8 +59,12 @@ class _Parser:
         self.variables, self.constants = variables, {**CONSTANTS, **constants}
         self.fields, self.derivatives, self.barred = fields, derivatives, barred
         self.known = list(dict.fromkeys([*fields, *variables, *self.constants]))
-        tokens = re.finditer(f"{_RAISED}|.", self.text[: MOST_CHARACTERS + 1])
+        tokens = re.finditer(rf"∇²|∇\^2|{_RAISED}|.", self.text[: MOST_CHARACTERS + 1])
         pieces = {token.start(): _in_python(token[0]) for token in tokens}
+        self.unused = False
+        for place, after in itertools.pairwise(list(pieces)):
+            if self.text[place] in "∇∆" and pieces[after] == " ":
+                pieces[after] = ""
         self.source = "".join(pieces.values())
         # For each character of the source, its place in the text as typed.
         self.places = [place for place, piece in pieces.items() for _ in piece]
@@ -78,7 +87,7 @@ class _Parser:
                 self.fail(
                     place, f"brackets nest more than {MOST_DEPTH} deep. Simplify the formula."
                 )
-        if twice := re.search(rf"{_RAISED} ?(\^|\*\*)", self.text):
+        if twice := re.search(rf"(?<!∇){_RAISED} ?(\^|\*\*)", self.text):
             place = self.places.index(twice.start())
             self.fail(place, "this power is ambiguous. Add brackets, as in (u^2)^3.")
         # Words such as lambda are names to a mathematician, and keywords to Python.
@@ -108,9 +117,18 @@ class _Parser:
         if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
             operands = (self.convert(side, depth + 1) for side in (node.left, node.right))
             return self.fold(node, (_OPERATORS[type(node.op)], *operands))
+        if (test := self.test(node, depth)) is not None:
+            return test
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
+            name = self.identifier(node.func)
+            if name == "where" and len(node.args) == 3:
+                return self.where(node, depth)
             arguments = [self.convert(argument, depth + 1) for argument in node.args]
-            return self.call(node, self.identifier(node.func), arguments)
+            return self.call(node, "lap" if name == "Δ" not in self.known else name, arguments)
+        if isinstance(node, ast.IfExp):
+            self.fail(node, "write a choice as where(condition, a, b).")
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+            self.fail(node, "join conditions with the words and, or.")
         head = node.func if isinstance(node, ast.Call) else node
         if isinstance(head, ast.Attribute) and head.attr in (*FUNCTIONS, *CONSTANTS):
             example = head.attr + "(u)" * (head.attr in FUNCTIONS)
@@ -119,7 +137,31 @@ class _Parser:
             self.fail(node, "only numbers and names are allowed, with * between factors.")
         if isinstance(node, ast.Tuple):
             self.fail(self.source.find(",", node.col_offset), "for a decimal comma, write a point.")
-        self.fail(node, "only numbers, names, + - * / ^ and function calls are allowed.")
+        self.fail(node, "only numbers, names, + - * / ^, comparisons and calls are allowed.")
+
+    def test(self, node: ast.expr, depth: int) -> Node | None:
+        """A comparison or a logical operation, if `node` is one."""
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+            return self.fold(node, ("not", self.convert(node.operand, depth + 1)))
+        if isinstance(node, ast.BoolOp):
+            word = "and" if isinstance(node.op, ast.And) else "or"
+            parts = [self.convert(value, depth + len(node.values)) for value in node.values]
+        elif isinstance(node, ast.Compare) and all(type(op) in _COMPARISONS for op in node.ops):
+            sides = [self.convert(s, depth + len(node.ops)) for s in (node.left, *node.comparators)]
+            links = zip([_COMPARISONS[type(op)] for op in node.ops], sides, sides[1:], strict=False)
+            word, parts = "and", [self.fold(node, link) for link in links]
+        else:
+            return None
+        return functools.reduce(lambda a, b: self.fold(node, (word, a, b)), parts)
+
+    def where(self, node: ast.Call, depth: int) -> Node:
+        """A constant condition chooses now, and the other side need not be finite."""
+        test, sides, before = self.convert(node.args[0], depth + 1), [], self.unused
+        for side, taken_if in zip(node.args[1:], (True, False), strict=True):
+            self.unused = before or (test[0] == "number" and bool(test[1]) != taken_if)
+            sides.append(self.convert(side, depth + 1))
+        self.unused = before
+        return sides[not test[1]] if test[0] == "number" else ("where", test, *sides)
 
     def identifier(self, node: ast.Name) -> str:
         """The name as typed. Python's own is normalised, which makes one name of ϵ and ε."""
@@ -141,19 +183,34 @@ class _Parser:
             return ("name", name)
         if name in self.constants:
             return ("number", float(self.constants[name]))
+        if (short := self.short_derivative(name)) is not None:
+            return ("name", short)
         hint = hints.for_name(name, self.known, self.fields, self.derivatives)
         self.fail(node, f"{name!r} is not known here. {hint}")
 
+    def short_derivative(self, name: str) -> str | None:
+        """u_xy as "dx dy u", and Δu as "lap u"."""
+        field, _, axes = name.rpartition("_")
+        words = [f"d{axis}" for axis in axes]
+        if name.startswith("Δ") and name[1:] in self.fields:
+            field, words = name[1:], ["lap"]
+        known = field in self.fields and words and set(words) <= set(self.derivatives)
+        return " ".join([*words, field]) if known else None
+
     def call(self, node: ast.Call, name: str, arguments: list[Node]) -> Node:
-        if name not in FUNCTIONS and name not in self.derivatives:
+        if name not in ARGUMENTS and name not in self.derivatives:
             hint = hints.for_function(name, self.known, self.derivatives)
             self.fail(node, f"{name!r} is not a function here. {hint}")
-        wanted = FUNCTIONS[name][1] if name in FUNCTIONS else 1
+        wanted = ARGUMENTS.get(name, 1)
         if len(arguments) != wanted:
             self.fail(
                 node, f"{name} takes {wanted} argument(s). For a decimal comma, write a point."
             )
-        if name in FUNCTIONS:
+        if name == "integral":
+            if "x" not in self.variables:
+                self.fail(node, "an integral over the domain cannot be used here.")
+            return (name, *arguments)
+        if name in ARGUMENTS:
             return self.fold(node, (name, *arguments))
         (inner,) = arguments
         # A derivative of a field is one more input, named like "dx invlap u".
@@ -169,7 +226,7 @@ class _Parser:
             value = float(evaluate(node, {}))
         except (ArithmeticError, TypeError):
             value = math.nan
-        if not math.isfinite(value):
+        if not math.isfinite(value) and not self.unused:
             self.fail(where, "this is not a finite real number.")
         return ("number", value)
 

@@ -7,21 +7,43 @@ import torch
 from torch import Tensor
 
 from .. import _validate
+from .._bases.box import Box
 from .._errors import InputError
+from .._functions import as_real
 from .._operators.derivatives import WORDS
 from . import parser
 from .functions import COORDINATES
-from .tree import Node, evaluate, names
+from .tables import is_table, table_from
+from .tree import Node, evaluate, names, substituted
+
+
+def _tensor(label: str, value: Any) -> Tensor:
+    try:
+        tensor = as_real(label, value)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{label}={value!r} is not valid: give a number or a formula.") from None
+    if tensor.shape not in ((), (1,)) and tensor.shape[1:] != (1,):
+        raise InputError(
+            f"{label} has shape {tuple(tensor.shape)}: give one number, a tensor shaped (paths, 1) "
+            "for one value per path, or a table with x and values for one that depends on x."
+        )
+    return tensor
 
 
 class Scope:
-    """Parameters that are `varied` or made from those stay tensors, and others become numbers.
+    """Parameters that are tensors, `varied` or made from those stay tensors. Others are numbers.
 
-    Changing a tensor compiles nothing anew.
+    Changing a tensor compiles nothing anew. What is made from a tensor that learns stays a
+    formula, so that it follows each step of an optimiser. Tables wait for `place_tables`, unless
+    the `box` is known already.
     """
 
     def __init__(
-        self, fields: Sequence[str], parameters: Mapping[str, Any], varied: Mapping[str, Tensor]
+        self,
+        fields: Sequence[str],
+        parameters: Mapping[str, Any],
+        varied: Mapping[str, Tensor],
+        box: Box | None = None,
     ) -> None:
         taken = ["t", *COORDINATES, *WORDS]
         for label, listed in (("problem.fields", fields), ("problem.parameters", parameters)):
@@ -34,25 +56,53 @@ class Scope:
             _validate.choice("task.vary", name, parameters)
         self.fields, self.varied = fields, dict(varied)
         self.values: dict[str, Any] = {}
+        self.tables: dict[str, Any] = {}
         self._causes: dict[str, str] = {}
+        self._formulas: dict[str, Node] = {}
         self._pending = list(parameters)
         for name, text in parameters.items():
-            self._define(name, text)
+            if name not in varied and (is_table(text) or isinstance(text, Mapping)):
+                self.tables[name] = text
+            else:
+                self._define(name, text)
             self._pending.remove(name)
+        if box is not None:
+            self.place_tables(box)
 
     def _define(self, name: str, text: Any) -> None:
         label = f"problem.parameters.{name}"
-        tree = self.parse(label, text)
-        value = self.varied[name] if name in self.varied else evaluate(tree, self.values)
-        if name in self.varied or names(tree):
-            self._causes[name] = name if name in self.varied else self._causes[min(names(tree))]
-            if not torch.as_tensor(value).is_meta and not torch.as_tensor(value).isfinite().all():
-                cause = self._causes[name]
-                raise InputError(
-                    f"{label} is not finite for {cause}={float(self.varied[cause]):g}. "
-                    "Vary it over another range."
-                )
+        if name in self.varied or isinstance(text, Tensor | list):
+            cause, value = name, self.varied[name] if name in self.varied else _tensor(label, text)
+        else:
+            tree = self.parse(label, text)
+            self.values[name] = value = evaluate(tree, self.values)
+            if not names(tree):
+                return
+            cause = self._causes[min(names(tree))]
+            if self.learns(tree):
+                self._formulas[name], value = tree, text
+        self._causes[name] = cause
+        now = torch.as_tensor(self.values.get(name, value))
         self.values[name] = value
+        if not now.is_meta and not now.isfinite().all():
+            source, bad = torch.broadcast_tensors(self.values[cause].detach(), ~now.isfinite())
+            fix = "Vary it over another range." if cause in self.varied else "Give another value."
+            raise InputError(f"{label} is not finite for {cause}={source[bad][0]:g}. {fix}")
+
+    def place_tables(self, box: Box) -> None:
+        for name, spec in list(self.tables.items()):
+            self.add_table(f"problem.parameters.{name}", name, spec, box, name)
+
+    def add_table(self, label: str, name: str, spec: Any, box: Box, column: str) -> Node:
+        table = self.tables[name] = table_from(label, spec, box, [column])
+        if table._rows:
+            raise InputError(
+                f"{label} has shape {tuple(table.values.shape)}: give one value for each point."
+            )
+        return ("name", name)
+
+    def learns(self, *trees: Node) -> bool:
+        return any(getattr(v, "requires_grad", False) for v in self.tensors(*trees).values())
 
     def parse(
         self,
@@ -68,16 +118,17 @@ class Scope:
             barred[field] = "is a field, which cannot be used here. Terms with it go in the drift."
         for name in self.values.keys() & set(variables):
             barred[name] = "is both a parameter and a mode number. Rename the parameter."
-        known = [*variables, *self._causes]
-        return parser.parse(label, text, known, constants, fields, derivatives, barred)
+        for name in () if "x" in variables else self.tables:
+            barred[name] = "is a table, and only drift, diffusion and initial can depend on x."
+        known = [*variables, *self._causes, *self.tables]
+        tree = parser.parse(label, text, known, constants, fields, derivatives, barred)
+        return substituted(tree, self._formulas)
 
-    def tensors(self, *trees: Node) -> dict[str, Tensor]:
-        """What `trees` need in order to be evaluated."""
+    def tensors(self, *trees: Node) -> dict[str, Any]:
+        """The tensors and tables that `trees` need in order to be evaluated."""
         used = {name for tree in trees for name in names(tree)}
-        return self.varied | {name: self.values[name] for name in self._causes if name in used}
-
-    def value(self, label: str, text: Any) -> Any:
-        return evaluate(self.parse(label, text), self.values)
+        held = {name: self.values[name] for name in self._causes} | self.tables
+        return self.varied | {name: value for name, value in held.items() if name in used}
 
     def fixed(self, label: str, text: Any) -> Any:
         """A number, or nested lists of them, for a place that all samples share."""
@@ -86,6 +137,8 @@ class Scope:
         tree = self.parse(label, text)
         for name in sorted(names(tree)):
             cause = self._causes[name]
+            if cause not in self.varied:
+                raise InputError(f"{label} uses the tensor {cause}. Give a plain number here.")
             source = "is varied" if cause == name else f"is made from the varied {cause}"
             raise InputError(
                 f"{label} uses {name}, which {source}, but it must be the same for all samples. "

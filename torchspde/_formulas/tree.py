@@ -14,6 +14,20 @@ _UNARY += ("sqrt", "abs", "sign", "erf")  # type: ignore[assignment]
 # Name: (function, number of arguments).
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {n: (getattr(torch, n), 1) for n in _UNARY}
 FUNCTIONS |= {"ln": (torch.log, 1), "min": (torch.minimum, 2), "max": (torch.maximum, 2)}
+# A parameter or a field may have one of these names, since only a call means the function.
+SHARED_NAMES = {"heaviside": 1, "where": 3, "integral": 1}
+ARGUMENTS = {name: count for name, (_, count) in FUNCTIONS.items()} | SHARED_NAMES
+TESTS: dict[str, Callable[..., Any]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "and": lambda a, b: (a != 0) & (b != 0),
+    "or": lambda a, b: (a != 0) | (b != 0),
+    "not": lambda a: a == 0,
+}
 OPERATORS: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,
@@ -25,18 +39,56 @@ OPERATORS: dict[str, Callable[..., Any]] = {
 _BINDINGS = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
 
 
-def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
+def _where(node: Node, values: Mapping[Any, Any], needed: Any) -> Any:
+    test = evaluate(node[1], values, needed)
+    if not isinstance(test, torch.Tensor):
+        return evaluate(node[2 if test else 3], values, needed)
+    masks = [mask if needed is None else mask & needed for mask in (test != 0, test == 0)]
+    sides = [evaluate(side, values, mask) for side, mask in zip(node[2:], masks, strict=True)]
+    return torch.where(test != 0, *(_like(test, side) for side in sides))
+
+
+def _like(like: torch.Tensor, value: Any) -> torch.Tensor:
+    return value if isinstance(value, torch.Tensor) else like.new_full((), value)
+
+
+def evaluate(node: Node, values: Mapping[Any, Any], needed: Any = None) -> Any:
+    """`values` has each name, and each integral under its node.
+
+    Outside the mask `needed` the inputs are cut off, so that no gradient returns from there.
+    """
     if node[0] == "number":
         return node[1]
-    if node[0] == "name":
-        return values[node[1]]
-    operands = [evaluate(operand, values) for operand in node[1:]]
+    if node[0] in ("name", "integral"):
+        value = values[node[1] if node[0] == "name" else node]
+        is_cut = needed is not None and isinstance(value, torch.Tensor)
+        return torch.where(needed, value, 1.0) if is_cut else value
+    if node[0] == "where":
+        return _where(node, values, needed)
+    operands = [evaluate(operand, values, needed) for operand in node[1:]]
     if node[0] in OPERATORS:
         return OPERATORS[node[0]](*operands)
     tensors = [x for x in operands if isinstance(x, torch.Tensor)]
     like = tensors[0] if tensors else torch.zeros((), dtype=torch.float64)
-    arguments = [x if isinstance(x, torch.Tensor) else like.new_full((), x) for x in operands]
+    if node[0] in TESTS:
+        holds = TESTS[node[0]](*operands)
+        return holds.to(like.dtype) if tensors else float(holds)
+    arguments = [_like(like, x) for x in operands]
+    if node[0] == "heaviside":
+        return (1 + arguments[0].sign()) / 2
     return FUNCTIONS[node[0]][0](*arguments)
+
+
+def substituted(node: Node, formulas: Mapping[str, Node]) -> Node:
+    if node[0] == "name":
+        return formulas.get(node[1], node)
+    return tuple(substituted(part, formulas) if isinstance(part, tuple) else part for part in node)
+
+
+def integrals_in(*trees: Node) -> list[Node]:
+    """Each comes after those within it."""
+    found = [part for tree in trees for part in walk(tree) if part[0] == "integral"]
+    return list(dict.fromkeys(reversed(found)))
 
 
 def walk(node: Node) -> Iterator[Node]:
@@ -58,10 +110,13 @@ def spell(node: Node, least: int = 0) -> str:
         return "".join(f"{word}(" for word in words) + name + ")" * len(words)
     if kind == "outer":
         return f"{operands[0]}({spell(operands[1])})"
-    if kind in FUNCTIONS:
+    if kind in ARGUMENTS:
         return f"{kind}({', '.join(map(spell, operands))})"
     if kind == "number":
         text, binding = f"{operands[0]:.7g}", 1 if operands[0] < 0 else 4
+    elif kind in TESTS:
+        sides = [spell(operand, 1) for operand in operands]
+        text, binding = f"not {sides[0]}" if kind == "not" else f" {kind} ".join(sides), 0
     elif kind == "negate":
         text, binding = f"-{spell(operands[0], 2)}", 1
     else:

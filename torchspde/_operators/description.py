@@ -1,7 +1,6 @@
 """An equation in a few lines of ASCII, with its defaults spelled out."""
 
 import textwrap
-import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -27,13 +26,24 @@ class Written(NamedTuple):
     rows: Mapping[str, str]
 
 
-# Kept beside the problems and not on them, so that spelling never changes a stored key.
-_WRITTEN: "weakref.WeakKeyDictionary[SPDE, tuple[Written, dict[str, Any]]]"
-_WRITTEN = weakref.WeakKeyDictionary()
-
-
 def remember(problem: "SPDE", written: Written) -> None:
-    _WRITTEN[problem] = written, {name: getattr(problem, name) for name in written.rows}
+    # The attribute is private, so that spelling never changes a stored key.
+    vars(problem)["_written"] = written, {name: getattr(problem, name) for name in written.rows}
+
+
+def _written(problem: "SPDE", unnamed: Sequence[str]) -> tuple[Written, dict[str, Any]]:
+    return vars(problem).get("_written", (Written(unnamed, {}, {}), {}))
+
+
+def field_names(problem: "SPDE") -> list[str]:
+    """The names from its formulas. Without those, u, or u1, u2, … in a system."""
+    unnamed = ["u"] if problem.fields == 1 else [f"u{i + 1}" for i in range(problem.fields)]
+    return list(_written(problem, unnamed)[0].fields)
+
+
+def parameters_of(problem: "SPDE") -> Mapping[str, Any]:
+    """The parameters of its formulas, if it has any."""
+    return _written(problem, ())[0].parameters
 
 
 def _wall(axis: Interval) -> str:
@@ -191,7 +201,7 @@ def _lines(label: str, text: str) -> list[str]:
 
 def describe(problem: "SPDE") -> str:
     unnamed = ["u"] if problem.fields == 1 else [f"u[{i}]" for i in range(problem.fields)]
-    written, parts = _WRITTEN.get(problem, (Written(unnamed, {}, {}), {}))
+    written, parts = _written(problem, unnamed)
     texts = {name: _attempt(row) for name, row in _rows(problem, written.fields).items()}
     silent = texts["diffusion"] == "additive: 0" and "Brownian motion" in texts["noise"]
     # A part that was replaced since no longer means its text.

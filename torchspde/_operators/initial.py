@@ -18,6 +18,7 @@ from .._noise.address import INITIAL_FIELD
 from .._noise.stream import standard_normals
 from .._noise.wiener import Sequenced, check_variances, tabulate
 from .._types import Coeffs, Number, Shape
+from .table import Table
 
 Rows = Annotated[np.ndarray, "paths"]
 # From positions in a run's range of paths to their coefficients.
@@ -62,7 +63,19 @@ class Profile(Initial):
         self._keep("profile", profile, functions=True)
 
     def bound_to(self, space: Space, seed: int, paths: range) -> Start:
+        if isinstance(self.profile, Table):
+            return _rows_of(_from_table(self.profile._fitted("initial", space.box), space, paths))
         return _rows_of(space.coefficients_of("initial", self.profile, -1.0))
+
+
+def _from_table(table: Table, space: Space, paths: range) -> Tensor:
+    """A table without rows serves all fields, as a function of x does."""
+    inner = _layout("initial", table.values, space, paths)[1] if table._rows else 0
+    if not inner or table.values.dim() == inner:
+        return space.coefficients_of("initial", table._at, -1.0)
+    axes = [getattr(table, name) for name in table.names]
+    rows = (Table(axes, values, table.periods)._at for values in table.values)
+    return torch.stack([space.coefficients_of("initial", row, -1.0) for row in rows])
 
 
 class Coefficients(Initial):
@@ -190,6 +203,6 @@ def as_initial(initial: Any) -> Initial:
     if isinstance(initial, Tensor | np.ndarray) and initial.ndim > 0:
         raise InputError(
             f"initial is an array of shape {tuple(initial.shape)}: say what it holds with "
-            "ts.Coefficients(...) or ts.GridValues(...)."
+            "ts.Coefficients(...) or ts.GridValues(...), or give its points with ts.Table(x, ...)."
         )
     return Profile(initial)

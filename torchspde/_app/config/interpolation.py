@@ -7,6 +7,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from ..._formulas.tables import note_contents
 from . import limits
 
 Address = tuple[str, ...]
@@ -69,7 +70,7 @@ def _bracket_operands(composed: DictConfig, address: Address, formula: str) -> s
         before, after = formula[: match.start()].rstrip(), formula[match.end() :].lstrip()
         value = str(OmegaConf.select(composed, ".".join(_target(match[0][2:-1], address))))
         is_term = before[-1:] in "+(," and after[:1] in "+-),"
-        is_operand = before[-1:] in "+-*/^(," and after[:1] in "+-*/^),²³"
+        is_operand = before[-1:] in "+-*/^(,<>=" and after[:1] in "+-*/^),²³<>=!"
         atom = r"[\w.]+" if after.startswith(("^", "**", "²", "³")) else r"-?[\w.]+"
         with contextlib.suppress(ValueError):
             value = "-0" if float(value) < 0 else "0"
@@ -93,4 +94,6 @@ def resolve(composed: DictConfig) -> Any:
                 parent = parent[int(key) if OmegaConf.is_list(parent) else key]
             last = int(address[-1]) if OmegaConf.is_list(parent) else address[-1]
             parent[last] = _bracket_operands(composed, address, value)
-    return OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    resolved: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    note_contents(resolved.get("problem"))
+    return resolved

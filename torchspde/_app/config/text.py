@@ -1,6 +1,6 @@
 """Reading a YAML file as editors really save it."""
 
-import codecs
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -8,26 +8,26 @@ from typing import Any
 import yaml
 
 from ..._errors import InputError
+from ..._formulas.sheets import decoded
+from ..._formulas.tables import file_entries
 from . import limits
 
 # These keys hold a name or a path, whatever it looks like.
 TEXT_KEYS = ("output_dir", "cache_dir", "task.title")
 _TAG = "tag:yaml.org,2002:"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _HINTS = {"\\t": " Indent with spaces, not tabs.", "'`'": " Remove the ``` lines around it."}
 _UNDECODED = "\ufffd"
+
+
+def _is_flag(key: str) -> bool:
+    return key.endswith(".ends") and key != "problem.parameters.ends"
 
 
 def _is_text(key: str, node: yaml.Node, in_formulas: bool) -> bool:
     if key in TEXT_KEYS:
         return node.tag != f"{_TAG}null"
     # A field or a parameter may be called NO or on.
-    is_formula = key.startswith("problem.") and in_formulas and key != "problem.initial.ends"
+    is_formula = key.startswith("problem.") and in_formulas and not _is_flag(key)
     return is_formula and node.tag == f"{_TAG}bool"
 
 
@@ -94,8 +94,8 @@ class _Loader(yaml.SafeLoader):
         self.values += 1
         if self.values > limits.MOST_VALUES:
             raise InputError(
-                f"{self.path} has more than {limits.MOST_VALUES} values. Load a large table in a "
-                "function of your own, and name that as problem._target_."
+                f"{self.path} has more than {limits.MOST_VALUES} values. Put a large table in a "
+                ".csv or .npy file, and name that as {file: ...}."
             )
         self.depth += 1
         node: Any = super().compose_node(parent, index)
@@ -148,14 +148,6 @@ _Loader.add_implicit_resolver(
 )
 
 
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    text = raw.decode(encoding, errors="replace").rstrip("\x1a")
-    return re.sub("[\ufeff\u200b]", "", re.sub("[\u00a0\u202f]", " ", text))
-
-
 def read_yaml(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
@@ -163,9 +155,9 @@ def read_yaml(path: Path) -> dict[str, Any]:
         if len(raw) > limits.MOST_BYTES:
             raise InputError(
                 f"config={path} is larger than {limits.MOST_BYTES // 2**20} MiB. Give a YAML file "
-                "of settings, and load large tables in a function of your own."
+                "of settings, and name large tables in it as {file: ...}."
             )
-        text = re.sub(r"(?<![ \t])[ \t]+(?=[\r\n]|$)", "", _decode(raw))
+        text = re.sub(r"(?<![ \t])[ \t]+(?=[\r\n]|$)", "", decoded(raw))
         content = _Loader(text, path).get_single_data()
     except OSError as error:
         raise InputError(f"config={path} cannot be read: {error.strerror}.") from None
@@ -177,4 +169,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} holds characters that are not text. Save it as UTF-8.") from None
     if not isinstance(content, dict):
         raise InputError(f"{path} has no settings. Write lines of the form `key: value`.")
+    for entry in file_entries(content.get("problem")):
+        if os.path.isfile(beside := path.parent / entry["file"]):
+            entry["file"] = os.path.abspath(beside)
     return content

@@ -1,0 +1,45 @@
+"""A condition on the solution, written as a formula."""
+
+from typing import Annotated, Any
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._operators.description import field_names, parameters_of
+from .._operators.spde import SPDE
+from .functions import COORDINATES, Formulas
+from .scope import Scope
+from .tree import TESTS
+
+
+class _Anywhere:
+    def __init__(self, formulas: Formulas) -> None:
+        self.formulas = formulas
+
+    def __call__(self, t: Any, x: Tensor, u: Tensor) -> Annotated[Tensor, "paths"]:
+        (holds,) = self.formulas(t, x, u)
+        field = u[0] if len(self.formulas.fields) > 1 else u
+        return (holds + torch.zeros_like(field) != 0).flatten(-self.formulas.dimensions).any(-1)
+
+    def as_text(self) -> str:
+        return self.formulas.as_text()
+
+
+def condition(text: Any, problem: SPDE, label: str = "stop") -> _Anywhere:
+    """A function (t, x, u) that says for each path whether `text` holds at any point.
+
+    Args:
+        text: A comparison such as `abs(u) > 1`, in the problem's fields and parameters.
+        problem: The equation that it is about.
+        label: What errors call it.
+    """
+    box, fields = problem.basis_box, field_names(problem)
+    scope = Scope(fields, parameters_of(problem), {}, box)
+    tree = scope.parse(label, text, ["t", *COORDINATES[: box.dimensions]], fields)
+    if tree[0] not in TESTS:
+        raise InputError(
+            f"{label}={text!r} is not a condition on the solution. Give a comparison, such as "
+            f"abs({fields[0]}) > 1."
+        )
+    return _Anywhere(Formulas([tree], fields, box, scope.tensors(tree)))

@@ -1,0 +1,85 @@
+"""Equations in formulas, from Python."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._operators.spde import SPDE
+from .equation import Builder
+from .keys import KEYS
+
+Formula = str | float
+ByField = Formula | Mapping[str, Any]
+
+
+def _plain(value: Any) -> Any:
+    """Tuples, NumPy values and paths as YAML would give them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def equation(
+    *,
+    boundary: str | Sequence[str] = "dirichlet",
+    length: Formula | Sequence[Formula] = 1.0,
+    boundary_values: Sequence[Formula] | None = None,
+    fields: str | Sequence[str] = "u",
+    parameters: Mapping[str, Any] | None = None,
+    linear: ByField = "lap",
+    drift: ByField | None = None,
+    diffusion: ByField | None = None,
+    noise: str | Mapping[str, Any] | None = None,
+    initial: Any = 0,
+    t_final: Formula = 1.0,
+    calculus: str = "ito",
+    regularity: Mapping[str, Formula] | None = None,
+) -> SPDE:
+    """The equation du = (linear + drift) dt + diffusion dW, from the keys of a YAML problem.
+
+    In a system, `linear`, `drift`, `diffusion`, `noise` and `initial` may map each field to its
+    own value. A field that a mapping leaves out gets 0.
+
+    Args:
+        boundary: "dirichlet", "neumann" or "periodic", or a list with one for each axis.
+        length: The domain's length, or a list with one for each axis.
+        boundary_values: The values (left, right) at Dirichlet walls, in 1D.
+        fields: The name of the unknown, or a list of names for a system.
+        parameters: Names for numbers, for formulas in earlier parameters, for tensors and for
+            tables. An `nn.Parameter` joins `problem.parameters()`. A tensor shaped (paths, 1) is
+            one value for each path. A `Table`, `{"file": ...}` or `{"x": ..., "values": ...}` is
+            a coefficient that depends on x.
+        linear: The stiff part, a formula in `lap` such as "0.1*lap - 1".
+        drift: A formula in t, x, the fields and their derivatives, such as "u - u^3".
+        diffusion: The factor of the noise, a formula in t, x and the fields. It is 1 by default.
+        noise: "white", "scalar", `{"spectrum": name, ...}` or `{"eigenvalues": "j^-2"}`. None
+            gives a deterministic equation.
+        initial: A formula in x, `{"file": ...}`, `{"x": ..., "values": ...}`,
+            `{"coefficients": ...}`, `{"random": spectrum}`, or any initial value of an `SPDE`.
+        t_final: The time at which the solution ends.
+        calculus: "ito" or "stratonovich".
+        regularity: The arguments of a `Regularity`, for convergence studies.
+
+    Returns:
+        The problem, to be passed to `solve`.
+
+    Raises:
+        InputError: If an argument is not valid. For a formula, the message marks the place.
+    """
+    given = locals()
+    content = {key: _plain(given[key]) for key in KEYS}
+    if isinstance(initial, np.ndarray) and initial.ndim:
+        content["initial"] = initial
+    try:
+        return Builder(content).build()
+    except InputError as error:
+        # In a config these keys sit under `problem`, and here they are the arguments themselves.
+        raise InputError(re.sub(rf"\bproblem\.(?={'|'.join(KEYS)})", "", str(error))) from None

@@ -1,0 +1,128 @@
+"""Tables in an equation's keys: `{file: ...}` and `{x: [...], values: [...]}`."""
+
+import hashlib
+import io
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._bases.box import Box
+from .._bases.intervals import Periodic
+from .._errors import InputError, warn
+from .._operators.table import Table
+from .keys import checked
+from .sheets import read_columns
+
+
+def is_table(spec: Any, fields: Sequence[str] = ()) -> bool:
+    keys = spec.keys() - set(fields) if isinstance(spec, Mapping) else set()
+    return isinstance(spec, Table) or bool(keys & {"file", "x"})
+
+
+def file_entries(content: Any) -> Iterator[dict[str, Any]]:
+    """The mappings in a problem's config that name a file."""
+    if isinstance(content, dict) and "_target_" not in content:
+        if isinstance(content.get("file"), str):
+            yield content
+        for item in content.values():
+            yield from file_entries(item)
+
+
+def note_contents(problem: Any) -> None:
+    """Put each file's hash beside its name, so that a config's key covers what the file holds."""
+    for entry in file_entries(problem):
+        if os.path.isfile(os.path.expanduser(entry["file"])):
+            entry["sha256"] = hashlib.sha256(_read("problem", entry["file"])).hexdigest()
+
+
+def _read(label: str, name: Any) -> bytes:
+    path = os.path.expanduser(str(name))
+    if not os.path.isfile(path):
+        raise InputError(
+            f"{label}.file={name} is not a file. Give the path of a .csv or .npy file, whole or "
+            f"from {os.getcwd()} or from the config file's folder."
+        )
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"{label}.file={name} cannot be read: {error.strerror}.") from None
+
+
+def _array(label: str, raw: bytes) -> np.ndarray:
+    try:
+        return np.load(io.BytesIO(raw), allow_pickle=False)
+    except (ValueError, EOFError, OSError, MemoryError):
+        raise InputError(
+            f"{label} is cut short or holds Python objects. Save an array of numbers with np.save."
+        ) from None
+
+
+def _even_points(label: str, values: np.ndarray, box: Box, ends: Any) -> list[np.ndarray]:
+    """From wall to wall. A periodic axis leaves out its right end, unless `ends` says otherwise."""
+    if values.ndim < box.dimensions or not (ends is None or isinstance(ends, bool)):
+        raise InputError(
+            f"{label} has shape {values.shape} and ends={ends}: give an array with an axis for "
+            f"each of the {box.dimensions} dimension(s), and ends as true or false."
+        )
+    points = []
+    for axis, basis in enumerate(box.axes, -box.dimensions):
+        periodic = isinstance(basis, Periodic)
+        if ends is False and not periodic:
+            raise InputError(f"{label} does not reach the walls if ends is false. Give its x.")
+        if periodic and ends is None and values.shape[axis] > 4 and values.dtype.kind == "f":
+            u = np.moveaxis(values, axis, 0)
+            if np.abs(u[0] - u[-1]).max() < 1e-4 * np.abs(u[1] - u[0]).max():
+                warn(
+                    f"{label} ends with its first value, but is read without the right end of the "
+                    "periodic axis. Add ends: true if it includes that, and else ends: false."
+                )
+        count = values.shape[axis]
+        points.append(np.linspace(0, basis.length, count, endpoint=bool(ends) or not periodic))
+    return points
+
+
+def _on_product(label: str, columns: list[list[float]], axes: int) -> tuple[Any, np.ndarray]:
+    points, places = zip(*(np.unique(c, return_inverse=True) for c in columns[:axes]), strict=True)
+    sizes = [len(each) for each in points]
+    if math.prod(sizes) != len(columns[0]):
+        raise InputError(
+            f"{label} has {len(columns[0])} points, which do not fill a grid of "
+            f"{' x '.join(map(str, sizes))}. Give a line for each combination of the coordinates."
+        )
+    values = np.empty((len(columns) - axes, *sizes))
+    values[(slice(None), *places)] = columns[axes:]
+    return points, values[0] if len(values) == 1 else values
+
+
+def table_from(label: str, spec: Any, box: Box, columns: Sequence[str]) -> Table:
+    """A table that covers `box`. `columns` names the values that a CSV file must have."""
+    if isinstance(spec, Table):
+        return spec._fitted(label, box)
+    axes = "xyz"[: box.dimensions]
+    spec = checked(label, spec, [*axes, "values", "file", "ends", "period", "sha256"])
+    points, values, source = [spec[a] for a in axes if a in spec], spec.get("values"), ""
+    if ("file" in spec) == ("values" in spec) or (
+        len(points) < len(axes) and (points or "values" in spec)
+    ):
+        raise InputError(f"{label} is not a table: give file, or {', '.join(axes)} and values.")
+    if "file" in spec:
+        raw, name = _read(label, spec["file"]), os.path.basename(spec["file"])
+        label, source = f"{label}: {name}", f" from {name}"
+        if raw.startswith(np.lib.format.MAGIC_PREFIX):
+            values = _array(label, raw)
+            source += "" if points else ", taken as equally spaced"
+            points = points or _even_points(label, values, box, spec.get("ends"))
+        elif points or "ends" in spec:
+            raise InputError(f"{label} lists its own points. Leave out {axes[0]} and ends.")
+        else:
+            points, values = _on_product(label, read_columns(label, raw, axes, columns), len(axes))
+    try:
+        table = Table(points, values, spec.get("period"))  # type: ignore[arg-type]
+    except InputError as error:
+        raise InputError(f"{label}: {str(error).removeprefix('Table: ')[:300]}") from None
+    table._source = source
+    return table._fitted(label, box)

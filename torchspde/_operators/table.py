@@ -1,0 +1,180 @@
+"""Values on a user's own points, as a function of x."""
+
+import copy
+import itertools
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import torch
+from torch import Tensor
+
+from .. import _validate
+from .._bases.box import Box
+from .._bases.intervals import Periodic
+from .._errors import InputError
+from .._module import Part
+from .._types import Number
+
+Knots = Annotated[Tensor, "points"]
+# How far past its end a table still holds, in cells: an end such as 2π is typed rounded.
+_SLACK = 0.01
+
+
+class Table(Part):
+    """A function of x that interpolates linearly between values on your own points.
+
+    Use it as an initial value, in `AffineDrift` or `AdditiveDiffusion`, as a parameter of
+    `equation`, or call it as `table(x)` in a function of your own. It never extrapolates: a point
+    beyond its ends raises `InputError`.
+
+    Args:
+        x: The points, in any order and at any spacing. In 2D and 3D, one list for each axis.
+        values: The values, shaped (*rows, *points). As an initial value the rows are
+            ([paths,] [fields]). An `nn.Parameter` gets gradients.
+        period: The length after which the table repeats, or one for each axis with None where
+            it does not. An initial value or a parameter of `equation` repeats on a periodic axis
+            anyway, if it stops no more than its widest cell short of the whole length.
+    """
+
+    values: Tensor
+
+    def __init__(
+        self, x: Any, values: Number, period: float | Sequence[float | None] | None = None
+    ) -> None:
+        super().__init__()
+        nested = _validate.is_list(x) and len(x) > 0 and _validate.is_list(x[0])
+        axes = list(x) if nested else [x]
+        if len(axes) > 3:
+            raise InputError("Table: x must list the points, or hold a list for each of 1-3 axes.")
+        self.names = "xyz"[: len(axes)]
+        for name, points in zip(self.names, axes, strict=True):
+            self._keep(name, points)
+            _require_distinct(name, getattr(self, name))
+        self._keep("values", values)
+        sizes = tuple(len(getattr(self, name)) for name in self.names)
+        if self.values.shape[-len(sizes) :] != sizes:
+            raise InputError(
+                f"Table: values has shape {tuple(self.values.shape)}, but the points are "
+                f"{sizes}. Give one value for each point, with the points along the last axes."
+            )
+        periods: Any = period if _validate.is_list(period) else [period] * len(axes)
+        if len(periods) != len(axes):
+            raise InputError(f"Table: period={period!r} must be one length, or one for each axis.")
+        self.periods = [p if p is None else _validate.positive("Table: period", p) for p in periods]
+        for name, length in zip(self.names, self.periods, strict=True):
+            knots = getattr(self, name).sort().values
+            if length and knots[-1] - knots[0] > length + _slack(knots):
+                raise InputError(
+                    f"Table: {name} spans {knots[-1] - knots[0]:g}, which is more than "
+                    f"period={length:g}. Give the points of one period."
+                )
+        self._source = ""
+
+    @property
+    def _rows(self) -> tuple[int, ...]:
+        return tuple(self.values.shape[: -len(self.names)])
+
+    def forward(self, x: Annotated[Tensor, "[axes] *shape"]) -> Annotated[Tensor, "*rows *shape"]:
+        """Interpolate.
+
+        Args:
+            x: Positions. In 2D and 3D, `x[0]`, `x[1]` and `x[2]` are the coordinates.
+
+        Returns:
+            The values at `x`, after the table's rows if it has any.
+        """
+        if not (isinstance(x, Tensor) and x.is_floating_point()):
+            x = torch.as_tensor(x, dtype=torch.float64)
+        if len(self.names) > 1 and x.shape[:1] != (len(self.names),):
+            raise InputError(
+                f"The table has {len(self.names)} axes, but x has shape {tuple(x.shape)}. Give a "
+                "table with the axes of the domain, and call it as table(x)."
+            )
+        return self._at(x, checked=not x.is_meta)
+
+    def _at(self, x: Tensor, checked: bool = False) -> Tensor:
+        coordinates = x.unbind() if len(self.names) > 1 else [x]
+        sides = [self._neighbours(axis, c, checked) for axis, c in enumerate(coordinates)]
+        values, terms = self.values.to(x), []
+        for corner in itertools.product(*sides):
+            term = values[(..., *(index for index, _ in corner))]
+            for _, weight in corner:
+                term = term * weight
+            terms.append(term)
+        return sum(terms[1:], terms[0])
+
+    def _neighbours(self, axis: int, x: Tensor, checked: bool) -> list[tuple[Tensor, Tensor]]:
+        """The index and the weight of the point on either side."""
+        knots, order = getattr(self, self.names[axis]).to(x).sort()
+        if period := self.periods[axis]:
+            # A table that lists both ends of its period has no gap to bridge.
+            gap = knots[0] + period - knots[-1]
+            last = knots[-1] + torch.where(gap > _slack(knots), gap, period)
+            knots, order = torch.cat([knots, last[None]]), torch.cat([order, order[:1]])
+            outside = (x < knots[0]) | (x > knots[0] + period)
+            x = torch.where(outside, knots[0] + (x - knots[0]) % period, x)
+        elif checked and x.numel():
+            self._require_within(axis, float(x.detach().min()), float(x.detach().max()))
+        right = torch.searchsorted(knots, x.detach().contiguous()).clamp(1, len(knots) - 1)
+        share = (x - knots[right - 1]) / (knots[right] - knots[right - 1])
+        share = torch.where(share < 0, 0.0, torch.where(share > 1, 1.0, share))
+        return [(order[right - 1], 1 - share), (order[right], share)]
+
+    def _require_within(self, axis: int, low: float, high: float, label: str = "") -> None:
+        name = self.names[axis]
+        knots = getattr(self, name).detach().sort().values
+        if low < knots[0] - _slack(knots) or high > knots[-1] + _slack(knots):
+            raise InputError(
+                f"{label or 'The table'} covers {name} from {knots[0]:g} to {knots[-1]:g}, but is "
+                f"needed from {low:g} to {high:g}. Add points that reach the ends of the domain, "
+                "or give its period if it repeats."
+            )
+
+    def _fitted(self, label: str, box: Box) -> "Table":
+        """This table, repeating where the box plainly means it to, if it then covers the box."""
+        if len(self.names) != box.dimensions:
+            raise InputError(
+                f"{label} has points on {len(self.names)} axes, and the domain has "
+                f"{box.dimensions}. Give a list of points for each axis of the domain."
+            )
+        fitted = copy.copy(self)
+        fitted.periods = list(self.periods)
+        for axis, basis in enumerate(box.axes):
+            knots = getattr(self, self.names[axis]).detach().sort().values
+            gap, slack = basis.length - (knots[-1] - knots[0]), _slack(knots)
+            if isinstance(basis, Periodic) and -slack <= gap <= knots.diff().max() + slack:
+                fitted.periods[axis] = self.periods[axis] or basis.length
+            if not fitted.periods[axis]:
+                self._require_within(axis, 0.0, basis.length, label)
+        return fitted
+
+    def as_text(self) -> str:
+        """The table's size and points, in words."""
+        axes = [getattr(self, name) for name in self.names]
+        spans = ", ".join(
+            f"{name} from {points.min():.7g} to {points.max():.7g}"
+            + (f" with period {period:.7g}" if period else "")
+            for name, points, period in zip(self.names, axes, self.periods, strict=True)
+        )
+        return f"table of {' x '.join(map(str, self.values.shape))} values{self._source}, {spans}"
+
+    def extra_repr(self) -> str:
+        """What `repr` shows between the brackets."""
+        return self.as_text()
+
+
+def _slack(knots: Knots) -> Tensor:
+    return _SLACK * torch.minimum(knots[1] - knots[0], knots[-1] - knots[-2]) + 1e-6 * (
+        knots[-1] - knots[0]
+    )
+
+
+def _require_distinct(name: str, points: Knots) -> None:
+    if points.dim() != 1 or len(points) < 2:
+        raise InputError(
+            f"Table: {name} has shape {tuple(points.shape)}: give a flat list of at least 2 "
+            "points for each axis, and not a mesh."
+        )
+    knots = points.detach().sort().values
+    if len(repeated := knots[1:][knots.diff() == 0]):
+        raise InputError(f"Table: {name}={repeated[0]:g} is listed twice. Give each point once.")
