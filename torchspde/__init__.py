@@ -10,6 +10,7 @@ from ._analysis.study import convergence_study
 from ._bases.box import Box
 from ._bases.intervals import Dirichlet, Neumann, Periodic
 from ._errors import InputError, Interrupted, NonFiniteError, SPDEError, SPDEWarning
+from ._formulas.python import equation
 from ._loading.load import load
 from ._noise.brownian import BrownianPath
 from ._noise.wiener import QWiener, ScalarWiener
@@ -26,6 +27,7 @@ from ._operators.linear import Laplacian, LaplacianFunction
 from ._operators.regularity import Regularity
 from ._operators.spde import SPDE
 from ._operators.state import State
+from ._operators.table import Table
 from ._schemes.base import Stepper
 from ._schemes.cdfm import CDFM
 from ._schemes.cost import Evaluations
@@ -84,8 +86,10 @@ __all__ = [
     "State",
     "Stepper",
     "Study",
+    "Table",
     "check_assumptions",
     "convergence_study",
+    "equation",
     "estimate_errors",
     "estimate_rates",
     "load",
