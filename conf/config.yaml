@@ -10,6 +10,7 @@ defaults:
 modes: null
 noise_modes: null
 steps: null
+dt: null
 paths: 100
 seed: 0
 quadrature: galerkin
@@ -54,10 +55,11 @@ hydra:
 
         modes, noise_modes, steps  N, K and M. In a study, a list is refined, a number is held
                                    fixed, and null follows N as the theory says.
+        dt                         the size of a step, in place of steps
         paths, seed                how many Brownian paths, and which
         quadrature                 galerkin or collocation
         device, dtype, compile     cpu or cuda; float64 or float32; auto, true or false
-        output_dir                 the same command with the same folder resumes
+        output_dir                 the same folder resumes, and takes more paths or levels
         cache_dir                  where studies share references; null turns that off
         dry_run=true               print resolutions, cost and memory, and stop
 

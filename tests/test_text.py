@@ -174,7 +174,7 @@ def test_files_that_are_refused(text, message):
         (["modes=" + "1" * 10**5], "more than 100000 characters"),
         ([f"+a{n + 1}=" + f"${{a{n}}}" * 9 for n in range(12)], "interpolations repeat"),
         (["-m", "seed=range(0,1000000000000)"], "more than 10000 jobs"),
-        (["dt=0.01"], "Give steps"),
+        (["time_step=0.01"], "Write dt"),
         (["problem=burgers", "t_final=2"], "Write problem.t_final."),
         (["problem=burgers", "nu=2"], "Write problem.parameters.nu."),
         (["t_final=2"], "made in Python"),

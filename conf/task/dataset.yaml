@@ -7,6 +7,8 @@ task:
   formats: [well]
   splits: {train: "${paths}", valid: 0, test: 0}
   saves: 32
+  # The time of the first frame.
+  burn_in: 0
   points: null
   precision: float32
   # Parameters of the problem to draw for each sample, such as `nu: [0.01, 0.1]`.

@@ -5,6 +5,18 @@ paths: 16
 task:
   name: simulate
   saves: 64
+  # A list of times to keep, in place of the evenly spaced saves.
+  save_at: null
+  # The time of the first frame.
+  burn_in: 0
+  # A saved solution or a simulation's folder to go on from, up to problem.t_final.
+  start: null
+  # A condition that ends a path, such as `integral(u^2) > 1`.
+  stop: null
+  # `mask` leaves out the paths that turn non-finite, and counts them.
+  on_failure: raise
+  # The ends that the folder had before a later t_final. The command fills this in.
+  earlier_ends: []
   keep_paths: 4
   # Formulas to integrate over the domain, such as `energy: u^2/2`.
   functionals: {}

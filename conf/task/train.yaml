@@ -8,6 +8,8 @@ task:
   name: train
   splits: {train: "${paths}", valid: 64, test: 128}
   saves: 32
+  # The time of the first frame.
+  burn_in: 0
   points: null
   precision: float32
   vary: {}

@@ -34,7 +34,7 @@ class Reference:
     steps: int | None = None
 
 
-def _default_scheme(own: Settings, refines_time: bool) -> Stepper:
+def default_scheme(own: Settings, refines_time: bool) -> Stepper:
     diffusion = own.problem.diffusion
     # With the same steps, the same scheme leaves the time error out of the difference.
     if not refines_time or isinstance(diffusion, AdditiveDiffusion):
@@ -62,7 +62,7 @@ def fine_run(
             steps *= 2
     fine = Settings.check(
         own.problem,
-        wanted.scheme or _default_scheme(own, "steps" in varying),
+        wanted.scheme or default_scheme(own, "steps" in varying),
         finer("modes") if wanted.modes is None else wanted.modes,
         finer("noise_modes") if wanted.noise_modes is None else wanted.noise_modes,
         steps if wanted.steps is None else wanted.steps,

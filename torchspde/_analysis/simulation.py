@@ -1,150 +1,164 @@
-"""Statistics over more paths than memory holds, solved and summed a group at a time."""
+"""The streamed statistics of many paths, from Python."""
 
-import dataclasses
-import functools
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .. import _memory
-from .._bases.series import collocation_points
-from .._jobs import identities, keys_1
+from .. import _validate
+from .._errors import InputError
+from .._formulas.conditions import condition
+from .._formulas.functions import COORDINATES, Formulas
+from .._formulas.scope import Scope
+from .._formulas.tree import walk
 from .._jobs.job import Job
-from .._jobs.keys import key_of
+from .._operators import derivatives
+from .._operators.description import field_names, parameters_of
+from .._operators.initial import as_initial
+from .._operators.spde import SPDE
+from .._schemes.base import Stepper, check_scheme
 from .._solver import footprint
 from .._solver.settings import Settings
-from .._solver.solve import as_solution
-from .._storage.files import Arrays, load_arrays, save_arrays
-from .._storage.fingerprint import fingerprint
-from .._storage.identity import Identity, Verdict
-from . import moments
-from .functionals import Functional, evaluate, rehearse
-from .results import write_csv
-from .study import OnProgress, describe
+from .._solver.solution import Solution
+from .._solver.solve import continued_paths
+from .._types import Auto, Quadrature, Size
+from . import legs
+from .functionals import Functional, Integral
+from .statistics import Statistics
+from .streaming import Simulation
+from .study import OnProgress, reporting
 
-_GROUP_BYTES = 2**26
+__all__ = ["Statistics", "simulate"]
 
 
-@dataclasses.dataclass(frozen=True)
-class Statistics:
-    """`kept` has the `values` and `coefficients` of the first paths, and of one at least.
+def _starting_at(problem: SPDE, initial: Any) -> SPDE:
+    changed = copy.copy(problem)
+    changed._modules = dict(problem._modules)
+    changed.initial = as_initial(initial)
+    return changed
 
-    `caveats` says which intervals cannot be trusted, for "field" and each "functional NAME".
+
+def _integral(label: str, text: str, run: Settings) -> Integral:
+    box, fields = run.problem.basis_box, field_names(run.problem)
+    scope = Scope(fields, parameters_of(run.problem), {}, box)
+    words = (*derivatives.AXES[: box.dimensions], "lap", "invlap")
+    tree = scope.parse(label, text, ["t", *COORDINATES[: box.dimensions]], fields, words)
+    if any(part[0] == "outer" for part in walk(tree)):
+        raise InputError(f"{label}: differentiate only the fields here, as in dx(u)^2.")
+    return Integral(label, Formulas([tree], fields, box, scope.tensors(tree)), run)
+
+
+def _functionals(given: Any, run: Settings) -> dict[str, Functional]:
+    if not isinstance(given, Mapping) or not all(
+        isinstance(name, str) and (isinstance(f, str) or callable(f)) for name, f in given.items()
+    ):
+        raise InputError(
+            f"functionals={given!r:.60} is not valid: give formulas or functions of a Solution by "
+            "name, as in {'energy': 'u^2/2'}."
+        )
+    return {
+        name: _integral(f"functionals[{name!r}]", f, run) if isinstance(f, str) else f
+        for name, f in given.items()
+    }
+
+
+def simulate(
+    problem: SPDE,
+    scheme: Stepper,
+    *,
+    modes: Size,
+    noise_modes: Size | None = None,
+    steps: int | None = None,
+    dt: float | None = None,
+    paths: int | range | None = None,
+    functionals: Mapping[str, str | Functional] | None = None,
+    keep_paths: int = 4,
+    seed: int | None = None,
+    initial: Any = None,
+    quadrature: Quadrature = "galerkin",
+    save_every: int | None = None,
+    save_at: Sequence[float] | np.ndarray | Tensor | None = None,
+    burn_in: float = 0.0,
+    start: Solution | None = None,
+    stop: str | Callable[..., Tensor] | None = None,
+    on_failure: Literal["raise", "mask"] = "raise",
+    dtype: torch.dtype | str | None = None,
+    device: torch.device | str | None = None,
+    compile: Auto = "auto",
+    output_dir: str | Path | None = None,
+    distributed: bool = False,
+    progress: OnProgress | None = None,
+) -> Statistics:
+    """The mean and variance of more paths than memory holds, with 95% intervals.
+
+    The paths are those of `ts.solve`. They are solved a group at a time, without gradients.
+
+    Args:
+        problem: the equation. Its parameters and initial value must not be given per path.
+        scheme: how to take a step.
+        modes, noise_modes, steps, dt: the sizes, as in `ts.solve`.
+        paths: a count, or a range of path numbers. The default is 100, or those of `start`.
+        functionals: what else to average, by name. Each is a formula that is integrated over the
+            domain, such as "u^2/2", or a function from a `Solution` to a (paths, times) tensor.
+        keep_paths: how many of the first paths to keep whole, in the result's `solution`.
+        seed: names the noise. The default is 0, or that of `start`.
+        initial: replaces the problem's initial value.
+        save_every: keep every so-manyth step, besides the first time and the end.
+        save_at: keep these times and no others.
+        burn_in: the first time to keep. What comes before is solved and dropped.
+        start: a solution to go on from, at its last time and with fresh noise.
+        stop: a condition that ends a path, as a formula or a function of (t, x, u).
+        on_failure: "mask" leaves out the paths that turn non-finite, and counts them.
+        quadrature, dtype, device, compile: as in `ts.solve`.
+        output_dir: gets the results and checkpoints. The same call resumes from there, and one
+            with more paths computes only the new ones.
+        distributed: shard the paths over the ranks of `torch.distributed`. All must call.
+        progress: called with the share of work done and the name of the run. The default is a
+            bar, at a terminal or in a notebook.
     """
+    check_scheme(scheme, problem)
+    if initial is not None:
+        if start is not None:
+            raise InputError("Give either start or initial, not both.")
+        problem = _starting_at(problem, initial)
+    if isinstance(start, Solution):
+        seed, paths = start.seed if seed is None else seed, continued_paths(start, paths)
+    run = Settings.check(
+        problem,
+        scheme,
+        modes,
+        noise_modes,
+        steps,
+        100 if paths is None else paths,
+        0 if seed is None else seed,
+        quadrature,
+        save_every,
+        dtype,
+        device,
+        compile,
+        dt=dt,
+        save_at=save_at,
+        start=start,
+        stop=condition(stop, problem) if isinstance(stop, str) else stop,
+        on_failure=on_failure,
+    )
+    run = legs.framed(run, legs.burnt_steps(run, burn_in), run.save_every)
+    footprint.require_memory(run, 1)
+    made = _functionals({} if functionals is None else functionals, run)
+    keep = _validate.count("keep_paths", keep_paths, 0)
+    simulation = Simulation([run], made, keep, field_names(problem))
+    with Job(output_dir, None, distributed).holding(simulation.identity) as job:
+        with reporting("simulating", progress) as update:
+            found = simulation.execute(job, update)
 
-    paths: int
-    axes: Arrays
-    field: moments.Summary
-    functionals: dict[str, moments.Summary]
-    caveats: dict[str, list[str]]
-    kept: Arrays
+        def finish() -> Statistics:
+            assert found is not None
+            if job.folder is not None:
+                simulation.save(job, found)
+            return found
 
-
-class Simulation:
-    """A checked simulation. Groups have at most `group_paths`, whatever the number of ranks."""
-
-    def __init__(
-        self, run: Settings, functionals: Mapping[str, Functional], keep: int, group_paths: int
-    ) -> None:
-        self.run, self.functionals, self.keep = run, dict(functionals), keep
-        most = min(max(_GROUP_BYTES // footprint.result_bytes(run, 1), 1), group_paths)
-        self.group = -(-len(run.paths) // -(-len(run.paths) // most))
-        footprint.require_memory(run, self.group, copies=6)
-        kept_bytes = footprint.result_bytes(
-            run, 4 * min(keep, len(run.paths)) + 6 * self.group + 12
-        )
-        _memory.require(kept_bytes, torch.device("cpu"), "task.keep_paths, task.saves or modes")
-        self.key = key_of(run)
-        self._code = fingerprint(dict(sorted(functionals.items())))
-        rehearse(functionals, run)
-
-    def identity(self) -> Identity:
-        run, key = self.run, self.key
-        settings = {"task": "simulate", "paths": len(run.paths), "seed": run.seed}
-
-        def judge_format_1(stored: dict[str, Any]) -> Verdict:
-            verdict = keys_1.judge(stored, settings, "equation or resolution", [key])
-            if self.functionals:
-                verdict.unchecked["functionals"] = "the functionals"
-            return verdict
-
-        more = {"keep_paths": self.keep, "functionals": sorted(self.functionals)}
-        return Identity(
-            settings | identities.settings_of(run) | more,
-            {"equation": key.code, "functionals": self._code},
-            {"the run": key.first_steps},
-            judge_format_1,
-        )
-
-    def _add(self, sums: Arrays, done: int, history: np.ndarray) -> None:
-        solution = as_solution(self.run, self.run.place(history), 0.0, False)
-        values = solution.values().numpy(force=True)
-        # The first path is always kept for the pictures.
-        if (wanted := max(self.keep, 1) - done) > 0:
-            kept = {"values": values, "coefficients": solution.coefficients.numpy(force=True)}
-            for name, new in kept.items():
-                sums[name] = np.concatenate([sums.get(name, new[:0]), new[:wanted]])
-        sums["field"] = moments.accumulate(sums.get("field"), values)
-        for name, functional in self.functionals.items():
-            # A functional may work in place.
-            own = dataclasses.replace(solution, coefficients=solution.coefficients.clone())
-            samples, entry = evaluate(name, functional, own).numpy(force=True), f"functional {name}"
-            sums[entry] = moments.accumulate(sums.get(entry), samples)
-
-    def _sum(self, job: Job, on_progress: OnProgress) -> Arrays:
-        run, path, text = self.run, job.checkpoint("statistics"), job.stored_key(self.key.text)
-        stored = job.ranks.on_writer(lambda: path and load_arrays(path, text))
-        done, sums = (stored[0]["paths"], stored[1]) if stored else (0, {})
-
-        def report(first: int, count: int, share: float) -> None:
-            on_progress((first + share * count) / len(run.paths), describe(run))
-
-        def fold(first: int, history: np.ndarray) -> None:
-            self._add(sums, first, history)
-            if path is not None:
-                save_arrays(path, {"key": text, "paths": first + len(history)}, sums)
-                path.with_stem(f"paths-{first}").unlink(missing_ok=True)
-
-        for first in range(done, len(run.paths), self.group):
-            group = dataclasses.replace(run, paths=run.paths[first : first + self.group])
-            key = dataclasses.replace(self.key, text=f"{text}-{first}")
-            reporter = functools.partial(report, first, len(group.paths))
-            reporter(0.0)
-            history = job.solve(group, f"paths-{first}", key, reporter).history
-            job.ranks.on_writer(functools.partial(fold, first, history))
-        return sums
-
-    @torch.no_grad()
-    def execute(self, job: Job, on_progress: OnProgress) -> Statistics | None:
-        """All ranks must call, and only the writer gets the result."""
-        sums, run, count = self._sum(job, on_progress), self.run, len(self.run.paths)
-        if not job.ranks.is_writer:
-            return None
-        axes = {"t": np.array(run.saved_steps()) * run.h}
-        axes |= dict(zip("xyz", collocation_points(run.problem.basis_box, run.modes), strict=False))
-        kept = {name: sums.pop(name) for name in ("values", "coefficients")}
-        return Statistics(
-            count,
-            axes,
-            moments.summarise(sums["field"], count),
-            {n: moments.summarise(sums[f"functional {n}"], count) for n in self.functionals},
-            {name: moments.caveats(part, count) for name, part in sums.items()},
-            kept,
-        )
-
-    def save(self, folder: Path, result: Statistics, fields: list[str]) -> None:
-        header = {"key": self.key.text, "paths": result.paths, "fields": fields}
-        statistics = result.axes | result.field._asdict()
-        save_arrays(folder / "statistics.npz", header | {"caveats": result.caveats}, statistics)
-        if self.keep:
-            save_arrays(folder / "paths.npz", header, result.axes | result.kept)
-        rows = [
-            {"functional": name, "t": t} | {k: float(v[step]) for k, v in summary._asdict().items()}
-            for name, summary in result.functionals.items()
-            for step, t in enumerate(result.axes["t"].tolist())
-        ]
-        if rows:
-            write_csv(folder / "functionals.csv", rows)
+        return job.ranks.on_writer(finish)

@@ -1,5 +1,7 @@
 """Error against cost for several schemes and resolutions, on the same Brownian paths."""
 
+import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,25 +17,36 @@ from .._jobs.job import Job
 from .._jobs.keys import Key, key_of
 from .._jobs.progress import Progress
 from .._operators.spde import SPDE
+from .._progress import progress as progress_bar
 from .._schemes.base import Stepper, check_scheme
 from .._solver import footprint, timing
+from .._solver.clock import step_count
 from .._solver.settings import Resolution, Settings
+from .._storage.identity import Identity
 from .._types import Auto, Quadrature, Size
-from . import fitting, levels
+from . import fitting, levels, study_growth
 from . import reference as references
 from .audit import Audit
 from .norms import Final, Norm, difference, rms, squared_errors
 from .reference import Reference
-from .results import Measurement, Order, Study, as_text, compact
+from .results import Measurement, Order, Study, compact
+from .study_growth import describe as describe
 
 Levels = Size | Sequence[Size]
 # Called with the share of the work that is done, and the name of the current run.
 OnProgress = Callable[[float, str], None]
 
 
-def describe(run: Settings) -> str:
-    n, k = (as_text(compact(shape)) for shape in (run.modes, run.noise_modes))
-    return f"{run.scheme!r} N={n} K={k} M={run.steps}"
+def reporting(label: str, given: OnProgress | None) -> contextlib.AbstractContextManager[Any]:
+    """The caller's own callback, or else a bar."""
+    return progress_bar(label) if given is None else contextlib.nullcontext(given)
+
+
+def steps_for(steps: Any, dt: Any, span: float) -> Any:
+    """The step count for a `dt`, or a list of counts for a list."""
+    if _validate.is_list(dt):
+        return [step_count(steps, each, span) for each in dt]
+    return step_count(steps, dt, span)
 
 
 def _checked(problem: SPDE, scheme: Stepper, level: Resolution, shared: dict[str, Any]) -> Settings:
@@ -95,8 +108,13 @@ class Design:
     def keys(self) -> dict[str, Key]:
         return {describe(run): key_of(run) for run in self.runs}
 
-    def identity(self) -> Any:
-        return identities.of_study(self.levels[0], self.norm, self.keys)
+    def identity(self) -> Identity:
+        """What the study's folder is known by, and what it may have grown from."""
+        grown_from = functools.partial(
+            study_growth.grown_from, self.keys, self.levels, self.references, self.norm
+        )
+        plain = identities.of_study(self.levels[0], self.norm, self.keys)
+        return dataclasses.replace(plain, grown_from=grown_from)
 
     def execute(self, job: Job, on_progress: OnProgress | None = None) -> Study:
         weights = [timing.expected_seconds(run) for run in self.runs]
@@ -172,6 +190,7 @@ def convergence_study(
     modes: Levels,
     noise_modes: Levels | None = None,
     steps: int | Sequence[int] | None = None,
+    dt: float | Sequence[float] | None = None,
     reference: Reference | Literal["auto", "exact", "fine"] = "auto",
     norm: Norm = "H",
     paths: int | range = 100,
@@ -188,16 +207,26 @@ def convergence_study(
     """The root-mean-square error at the final time for each scheme and level, and the orders.
 
     Args:
+        problem: the equation.
+        schemes: one scheme, or a list of those to compare.
         modes, noise_modes, steps: a list is refined, and a number is held fixed. K and M that
             are left out follow N as `ts.theory.resolution` says for the scheme's nominal order,
             or as K = N and M = N² when the problem has no regularity.
+        dt: the size of a step, or a list of them, in place of `steps`.
         reference: "auto" is the exact solution if there is one, and else a fine solution.
         norm: "H" is the L² norm; "grid" sums over each level's collocation points.
-        output_dir: gets the results and checkpoints. The same call resumes from there.
+        paths: a count, or a range of path numbers.
+        seed, quadrature, dtype, device, compile: as in `ts.solve`.
+        output_dir: gets the results and checkpoints. The same call resumes from there, and one
+            with more paths, levels or schemes computes only what is new.
         cache_dir: where studies share their references.
         distributed: shard the paths over the ranks of `torch.distributed`. All must call.
-        progress: called with the share of work done and the name of the current run.
+        progress: called with the share of work done and the name of the current run. The
+            default is a bar, at a terminal or in a notebook.
     """
+    if dt is not None:
+        # What is no SPDE gets its message from the design.
+        steps = steps_for(steps, dt, problem.t_final) if isinstance(problem, SPDE) else None
     design = Design(
         problem,
         schemes,
@@ -212,7 +241,8 @@ def convergence_study(
         compile=compile,
     )
     with Job(output_dir, cache_dir, distributed).holding(design.identity) as job:
-        study = design.execute(job, progress)
+        with reporting("study", progress) as update:
+            study = design.execute(job, update)
         if job.folder is not None and job.ranks.is_writer:
             study.save(job.folder)
     return study

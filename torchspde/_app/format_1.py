@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,33 @@ from .config.recipes import names_own_code
 from .config.schema import Config
 
 _SOLVE = ("scheme", "modes", "noise_modes", "steps", "paths", "seed", "quadrature", "dtype")
+# Format 1 had no such keys, and ran as these values do.
+_IMPLIED = {"burn_in": 0, "on_failure": "raise", "earlier_ends": []}
+# The library has judged these in a folder that grows.
+_GROWING = {
+    "simulate": ("paths", "steps", "t_final", "earlier_ends"),
+    "dataset": ("paths", "splits"),
+    "convergence": ("paths", "scheme", "schemes", "modes", "noise_modes", "steps", "reference"),
+}
 
 
-def _experiment(content: dict[str, Any]) -> dict[str, Any]:
-    task = {key: value for key, value in content["task"].items() if key != "estimate_errors"}
-    return {"task": task} | {key: content[key] for key in ("problem", *_SOLVE)}
+def _telling(content: dict[str, Any], ignored: Collection[str]) -> dict[str, Any]:
+    return {
+        key: value
+        for key, value in content.items()
+        if key not in (*ignored, "estimate_errors") and (key, value) not in _IMPLIED.items()
+    }
 
 
-def _stored_config(folder: Path) -> dict[str, Any] | None:
+def _experiment(content: dict[str, Any], ignored: Collection[str]) -> dict[str, Any]:
+    solve = {key: content[key] for key in _SOLVE if key not in ignored}
+    return {key: _telling(content[key], ignored) for key in ("task", "problem")} | solve
+
+
+def _stored_config(folder: Path, ignored: Collection[str]) -> dict[str, Any] | None:
     try:
-        return _experiment(yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8")))
+        text = (folder / "config.yaml").read_text(encoding="utf-8")
+        return _experiment(yaml.safe_load(text), ignored)
     except (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError):
         return None
 
@@ -40,15 +58,18 @@ def review(
     """`verdict` is the library's on the `stored` identity, and `options` are the task's."""
     if stored.get("task") != str(config.task["name"]).lower():
         return verdict
-    if found := difference(stored.get("options", options), options, "task."):
+    ignored = _GROWING[stored["task"]] if verdict.growth else ()
+    both = (_telling(each, ignored) for each in (stored.get("options", options), options))
+    if found := difference(next(both), next(both), "task."):
         return Verdict(found)
-    if (then := _stored_config(folder)) is None:
+    if (then := _stored_config(folder, ignored)) is None:
         return verdict
-    now = _experiment(config.model_dump())
+    now = _experiment(config.model_dump(), ignored)
     if verdict.difference or _derives_from_varied(config):
         if found := difference(then, now):
             return Verdict(found)
-        return verdict if verdict.difference and names_own_code(now) else Verdict(outdated=True)
+        is_open = verdict.difference and (verdict.growth or names_own_code(now))
+        return verdict if is_open else Verdict(outdated=True)
     if verdict.unchecked and (found := difference(then["problem"], now["problem"], "problem.")):
         return Verdict(found)
     sections = {

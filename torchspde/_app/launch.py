@@ -15,6 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from .. import _validate
+from .._analysis.study import steps_for
 from .._errors import Interrupted, SPDEError
 from .._jobs.job import Job
 from .._jobs.ranks import Ranks
@@ -68,6 +69,10 @@ def _run(composed: DictConfig) -> None:
         problem, listed = objects.make_problem(config.problem), config.task.get("schemes")
         config.task["schemes"] = objects.study_schemes(listed, config.scheme, problem)
         config.scheme = None
+    # A run with a start has less time to go than the problem's, and counts its own steps.
+    if config.dt is not None and not config.task.get("start"):
+        span = objects.make_problem(config.problem).t_final
+        config.steps, config.dt = steps_for(config.steps, config.dt, span), None
     content = {key: value for key, value in config.task.items() if key != "name"}
     task = importlib.import_module(f"{__package__}.tasks.{name}")
     options = task.Options.read(content, "task")

@@ -32,7 +32,9 @@ def config_text(config: Config) -> str:
     for name in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
-    return yaml.safe_dump(config.model_dump() | {"versions": versions}, sort_keys=False)
+    # A dt has become steps by now.
+    content = config.model_dump(exclude={"dt"})
+    return yaml.safe_dump(content | {"versions": versions}, sort_keys=False)
 
 
 @contextlib.contextmanager
@@ -44,15 +46,15 @@ def running(
     folder = job.folder
 
     def reviewed() -> Identity:
-        plain, given = identity(), options.model_dump(exclude={"estimate_errors"})
+        def review(verdict: Verdict, stored: dict[str, Any]) -> Verdict:
+            return format_1.review(verdict, stored, folder, config, options.model_dump())
 
-        def judge(stored: dict[str, Any]) -> Verdict:
-            return format_1.review(plain.judge_format_1(stored), stored, folder, config, given)
-
-        return dataclasses.replace(plain, judge_format_1=judge)
+        return dataclasses.replace(identity(), review_format_1=review)
 
     with job.holding(reviewed):
         job.ranks.on_writer(lambda: write_text(folder / "config.yaml", config_text(config)))
+        if job.growth:
+            console.say(f"{folder} grows {job.growth}. Only what is new is computed.")
         yield folder
     console.say(f"Results are in {folder}")
     if (folder / "tensorboard").exists():

@@ -22,5 +22,10 @@ def find(folder: Path, key: Key) -> Progress | None:
     return None
 
 
+def begun(folder: Path, text: str) -> Progress | None:
+    """The reference under a key that a study's folder vouches for."""
+    return Progress.load(_path(folder, text), text)
+
+
 def keep(folder: Path, key: Key, progress: Progress) -> None:
     progress.save(_path(folder, key.text), key.text, shared=True, first_steps=key.first_steps.sums)

@@ -7,7 +7,7 @@ from .._solver.settings import Settings
 from .._storage.fingerprint import Fingerprint
 from .._storage.identity import Identity, Verdict
 from . import keys_1
-from .keys import Key, short_hash
+from .keys import Key, short_hash, time_options
 
 
 def merged(codes: Sequence[Fingerprint]) -> Fingerprint:
@@ -21,7 +21,12 @@ def merged(codes: Sequence[Fingerprint]) -> Fingerprint:
 def settings_of(run: Settings) -> dict[str, Any]:
     sizes = {"modes": run.modes, "noise_modes": run.noise_modes, "steps": run.steps}
     method = {"scheme": repr(run.scheme), "quadrature": run.quadrature, "seed": run.seed}
-    return sizes | method | {"dtype": str(run.place.dtype), "steps per frame": run.save_every}
+    kept = {"dtype": str(run.place.dtype), "steps per frame": run.save_every}
+    return sizes | method | kept | time_options(run)
+
+
+def more_paths(then: int, now: int, noun: str = "paths") -> str:
+    return f"from {then} to {now} {noun}"
 
 
 def of_study(run: Settings, norm: str, keys: Mapping[str, Key]) -> Identity:

@@ -71,8 +71,8 @@ class _Worker:
 
     def record(self, rows: Rows, step: int, y: Coeffs) -> None:
         run, progress, values = self.run, self.progress, y.numpy(force=True)
-        if step % run.save_every == 0 or step == run.steps:
-            progress.history[rows, -(-step // run.save_every)] = values
+        if (frame := run.frame_of(step)) is not None:
+            progress.history[rows, frame] = values
         # A resumed run must start from a finite state to find the step where it stops being so.
         if np.isfinite(values).all():
             progress.steps[rows], progress.latest[rows] = step, values
@@ -93,6 +93,8 @@ class Job:
         self.ranks = Ranks(distributed)
         self.checkpoint_seconds = _validate.positive("checkpoint_seconds", checkpoint_seconds)
         self._aliases: dict[str, str] = {}
+        # On the writer, what the experiment adds to the one that the folder held.
+        self.growth: str | None = None
 
     @contextlib.contextmanager
     def holding(self, identity: Callable[[], Identity]) -> Iterator["Job"]:
@@ -101,18 +103,24 @@ class Job:
 
             def take() -> None:
                 if self.folder is not None:
-                    lock, self._aliases = claim(self.folder, identity())
+                    lock, verdict = claim(self.folder, identity())
+                    self._aliases, self.growth = verdict.aliases, verdict.growth
                     stack.callback(lock.release)
 
             self.ranks.on_writer(take)
             yield self
 
     def stored_key(self, text: str) -> str:
-        """What stands for a key in the folder's files, which an earlier release may have begun."""
+        """What stands for a key in the folder's files, begun by a smaller or an older run."""
         return self._aliases.get(text, text)
 
     def checkpoint(self, name: str) -> Path | None:
         return None if self.folder is None else self.folder / "checkpoints" / f"{name}.npz"
+
+    def discard(self, name: str) -> None:
+        """Remove a checkpoint that has served."""
+        if (path := self.checkpoint(name)) is not None:
+            path.unlink(missing_ok=True)
 
     def solve_cached(self, run: Settings, name: str, key: Key, report: Report) -> Progress:
         """`solve`, sharing the finished result with other jobs through the cache."""
@@ -125,7 +133,9 @@ class Job:
             )
             return self.solve(run, name, key, report)
         if (found := self.ranks.on_writer(lambda: cache.find(folder, key))) is not None:
+            self.ranks.on_writer(lambda: self._adopt(name, key, found))
             return found
+        self.ranks.on_writer(lambda: self._adopt_earlier(name, key, folder))
         progress = self.solve(run, name, key, report)
         try:
             self.ranks.on_writer(lambda: cache.keep(folder, key, progress))
@@ -133,11 +143,25 @@ class Job:
             warn(f"The reference was not cached. {error}")
         return progress
 
+    def _adopt(self, name: str, key: Key, progress: Progress) -> None:
+        """A folder that has grown may grow again, and then has no key for this in the cache."""
+        path, text = self.checkpoint(self.stored_key(name)), self.stored_key(key.text)
+        if path is not None and text != key.text:
+            progress.save(path, text)
+
+    def _adopt_earlier(self, name: str, key: Key, folder: Path) -> None:
+        """Before it grew, the run may have come from the cache and left no checkpoint."""
+        path, text = self.checkpoint(self.stored_key(name)), self.stored_key(key.text)
+        wanted = path is not None and text != key.text and not path.exists()
+        if wanted and (earlier := cache.begun(folder, text)) is not None:
+            self._adopt(name, key, earlier)
+
     @torch.no_grad()
     def solve(self, run: Settings, name: str, key: Key, report: Report) -> Progress:
         ranks, signals = self.ranks, Signals()
         path, text = self.checkpoint(self.stored_key(name)), self.stored_key(key.text)
         progress = ranks.on_writer(lambda: Progress.load(path, text)) or Progress.empty(run)
+        progress = progress.fitted_to(run)
         unfinished = np.flatnonzero(progress.steps < run.steps)
         if not len(unfinished):
             return progress

@@ -31,12 +31,13 @@ def short_hash(content: Any) -> str:
 @torch.no_grad()
 def first_states(run: Settings, paths: int = 1) -> Coeffs | None:
     """The first few steps of the seed's first paths, or None if they are not finite."""
-    brief = dataclasses.replace(run, paths=range(paths), compile=False, save_every=run.steps)
+    numbers = range(paths) if run.start is None else run.paths[:paths]
+    brief = dataclasses.replace(run, paths=numbers, compile=False, save_every=run.steps)
     with contextlib.suppress(NonFiniteError):
-        integrator, rows = Integrator(brief, advise=False), np.arange(paths)
+        integrator, rows = Integrator(brief, advise=False), np.arange(len(numbers))
         until = min(_PROBE_STEPS, run.steps)
         *_, (_, y) = integrator.march(rows, 0, integrator.initial(rows), until)
-        return y
+        return y[np.arange(paths) % len(y)]
     return None
 
 
@@ -48,6 +49,11 @@ class Key:
     run: Settings
     code: Fingerprint
     code_1: Fingerprint1 | None
+
+    def with_paths(self, paths: range) -> "Key":
+        """The key of the same run on other paths."""
+        run = dataclasses.replace(self.run, paths=paths)
+        return dataclasses.replace(self, text=_text(run, self.code), run=run)
 
     @functools.cached_property
     def state(self) -> Coeffs | None:
@@ -70,8 +76,33 @@ def sizes_and_method(run: Settings) -> tuple[Any, Any]:
     return sizes, (repr(run.scheme), run.quadrature, str(run.place.dtype), NOISE_FORMAT)
 
 
+def _start_digest(run: Settings) -> str | None:
+    """Of the run's own paths alone, so that the run that it starts from may grow too."""
+    if (start := run.start) is None:
+        return None
+    digest, rows = hashlib.sha256(), np.unique(start.rows_for(run.paths))
+    for part in (start.coefficients, start.stop_times, start.failed):
+        digest.update(part[rows].numpy(force=True).tobytes())
+    return f"t = {start.time!r} #{digest.hexdigest()[:16]}"
+
+
+def time_options(run: Settings) -> dict[str, Any]:
+    """Those in use. A run with none keeps the key that it had before there were any."""
+    options = {
+        "saved steps (save_at, burn_in)": run.save_steps,
+        "start": _start_digest(run),
+        "stop": run.stop is not None and "a condition",
+        "on_failure": run.on_failure != "raise" and run.on_failure,
+    }
+    return {name: value for name, value in options.items() if value}
+
+
+def _text(run: Settings, code: Fingerprint) -> str:
+    return short_hash([code.digest, *sizes_and_method(run), *time_options(run).items()])
+
+
 def key_of(run: Settings) -> Key:
     """Everything that changes the result beyond rounding, so not the device or compilation."""
-    code = fingerprint({"problem": run.problem, type(run.scheme).__name__: run.scheme})
-    text = short_hash([code.digest, *sizes_and_method(run)])
-    return Key(text, run, code, fingerprint_1((run.problem, run.scheme)))
+    parts: dict[str, Any] = {"problem": run.problem, type(run.scheme).__name__: run.scheme}
+    code = fingerprint(parts if run.stop is None else parts | {"stop": run.stop})
+    return Key(_text(run, code), run, code, fingerprint_1((run.problem, run.scheme)))

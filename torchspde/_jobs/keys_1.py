@@ -8,7 +8,7 @@ import torch
 from .._operators.diffusion import PointwiseDiffusion
 from .._operators.drift import GeneralDrift, PointwiseDrift
 from .._storage.identity import Verdict, difference
-from .keys import ROUNDING, Key, short_hash, sizes_and_method
+from .keys import ROUNDING, Key, short_hash, sizes_and_method, time_options
 
 _TAKE_T_FIRST = (PointwiseDrift, GeneralDrift, PointwiseDiffusion)
 
@@ -38,6 +38,8 @@ def _is_corrected(key: Key) -> bool:
 
 def texts(key: Key) -> list[str]:
     """Each key that format 1 may have given to this run, if it computed what today's does."""
+    if time_options(key.run):
+        return []
     code = key.code_1 and key.code_1.digest
     digits = [] if _is_corrected(key) else sorted(_digits(key))
     return [short_hash([code, first, *sizes_and_method(key.run)]) for first in digits]

@@ -24,8 +24,18 @@ class Progress:
     @classmethod
     def empty(cls, run: Settings) -> "Progress":
         paths, dtype = len(run.paths), str(run.place.dtype).removeprefix("torch.")
-        latest = np.zeros((paths, run.size), dtype)
-        return cls(np.zeros(paths, np.int64), latest, np.zeros((paths, run.saves, run.size), dtype))
+        latest = np.zeros((paths, run.state_size), dtype)
+        history = np.zeros((paths, run.saves, run.state_size), dtype)
+        return cls(np.zeros(paths, np.int64), latest, history)
+
+    def fitted_to(self, run: Settings) -> "Progress":
+        """With a row for each of the run's paths, which may have become more."""
+        if len(self.steps) == len(run.paths):
+            return self
+        fitted, rows = Progress.empty(run), np.arange(min(len(self.steps), len(run.paths)))
+        fitted.merge(rows, self.part(rows))
+        fitted.seconds, fitted.compiled = self.seconds, self.compiled
+        return fitted
 
     @classmethod
     def load(cls, path: Path | None, key: str) -> "Progress | None":

@@ -1,6 +1,5 @@
 """A run's output folder, which belongs to one experiment and one live process."""
 
-import dataclasses
 import itertools
 import json
 import shutil
@@ -27,10 +26,9 @@ def _check_owner(folder: Path, identity: Identity) -> tuple[int, Verdict]:
     manifest = folder / _MANIFEST
     try:
         stored = json.loads(manifest.read_text(encoding="utf-8"))
-        version, earlier = stored["format"], dict(stored["identity"])
+        version = stored["format"]
         require_known_format(manifest, version, FOLDER_FORMAT)
-        if version > 1:
-            verdict = dataclasses.replace(identity.judge(earlier), aliases=dict(stored["aliases"]))
+        verdict = identity.judge(stored)
     except FileNotFoundError:
         if taken := [name for name in (*_OUTPUTS, _CONFIG) if (folder / name).exists()]:
             raise InputError(f"{folder} already holds {taken[0]} from elsewhere. {_FIX}") from None
@@ -39,8 +37,6 @@ def _check_owner(folder: Path, identity: Identity) -> tuple[int, Verdict]:
         raise InputError(
             f"{manifest} is damaged, so the folder's content is unknown. {_FIX}"
         ) from None
-    if version <= 1:
-        verdict = identity.judge_format_1(earlier)
     if verdict.difference is not None:
         raise InputError(f"{folder} holds a different experiment ({verdict.difference}). {_FIX}")
     return version, verdict
@@ -59,7 +55,7 @@ def _move_aside(folder: Path) -> Path:
     return aside
 
 
-def _take_over(folder: Path, identity: Identity) -> dict[str, str]:
+def _take_over(folder: Path, identity: Identity) -> Verdict:
     version, verdict = _check_owner(folder, identity)
     if verdict.outdated:
         warn(
@@ -72,17 +68,19 @@ def _take_over(folder: Path, identity: Identity) -> dict[str, str]:
             f"Resuming {folder} without being able to check {'; '.join(verdict.unchecked.values())}"
             ". If any of that has changed since the run began, choose another output_dir."
         )
-    if version < FOLDER_FORMAT:
+    if verdict.growth:
+        (folder / "errors.json").unlink(missing_ok=True)
+    if version < FOLDER_FORMAT or verdict.growth:
         content = {"format": FOLDER_FORMAT, "identity": identity.stored()}
         content["aliases"] = verdict.aliases
         write_text(folder / _MANIFEST, json.dumps(content, indent=1) + "\n")
-    return verdict.aliases
+    return verdict
 
 
-def claim(folder: Path, identity: Identity) -> tuple[FileLock, dict[str, str]]:
+def claim(folder: Path, identity: Identity) -> tuple[FileLock, Verdict]:
     """Take the folder for this experiment. The system frees the lock if the process dies.
 
-    Also returns the keys under which an earlier release stored the files, by today's keys.
+    A folder that holds the same experiment at a smaller size becomes the larger one's.
     """
     lock = FileLock(folder / ".lock", timeout=0)
     try:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from .fingerprint import Fingerprint
@@ -30,22 +30,38 @@ class Verdict:
 
     `outdated` is the same experiment, as computed before a correction. `aliases` gives the keys
     that the files hold for today's. `unchecked` says what is taken on trust, by part.
+    `growth` says what the experiment adds to the folder's.
     """
 
     difference: str | None = None
     outdated: bool = False
     aliases: dict[str, str] = field(default_factory=dict)
     unchecked: dict[str, str] = field(default_factory=dict)
+    growth: str | None = None
+
+
+class Growth(NamedTuple):
+    """An experiment at the smaller size that a folder holds, with its keys by the larger one's."""
+
+    earlier: "Identity"
+    keys: dict[str, str]
+    text: str
 
 
 @dataclass(frozen=True)
 class Identity:
-    """`settings` are plain values. `judge_format_1` takes the identity in such a run.json."""
+    """`settings` are plain values. `judge_format_1` takes the identity in such a run.json.
+
+    `grown_from` takes a folder's settings, and finds whether they are of a smaller size.
+    `review_format_1` has the last word on a folder of that format.
+    """
 
     settings: dict[str, Any]
     contents: dict[str, Fingerprint]
     first_steps: dict[str, FirstSteps]
     judge_format_1: Callable[[dict[str, Any]], Verdict]
+    grown_from: Callable[[Mapping[str, Any]], Growth | None] = lambda settings: None
+    review_format_1: Callable[[Verdict, dict[str, Any]], Verdict] = lambda verdict, stored: verdict
 
     def stored(self) -> dict[str, Any]:
         return {
@@ -54,7 +70,22 @@ class Identity:
             "first_steps": {name: steps.sums for name, steps in self.first_steps.items()},
         }
 
-    def judge(self, stored: Mapping[str, Any]) -> Verdict:
+    def judge(self, manifest: Mapping[str, Any]) -> Verdict:
+        """On the folder that has this run.json."""
+        stored, is_format_1 = dict(manifest["identity"]), manifest["format"] <= 1
+        growth = self.grown_from(stored if is_format_1 else stored["settings"])
+        held = self if growth is None else growth.earlier
+        if is_format_1:
+            verdict = held.judge_format_1(stored)
+        else:
+            verdict = replace(held._judge(stored), aliases=dict(manifest["aliases"]))
+        if growth is not None:
+            # Files keep the keys that they were begun with, however often the folder grows.
+            aliases = {now: verdict.aliases.get(then, then) for now, then in growth.keys.items()}
+            verdict = replace(verdict, aliases=aliases, growth=growth.text)
+        return self.review_format_1(verdict, stored) if is_format_1 else verdict
+
+    def _judge(self, stored: Mapping[str, Any]) -> Verdict:
         unchecked = {
             name: f"{listing(part.unseen)} in the {name}"
             for name, part in self.contents.items()

@@ -55,7 +55,7 @@ def _solvers(schemes: Sequence[Stepper], dataset: SPDEDataset) -> list[tuple[Ste
     for halvings in (3, 2, 1, 0):
         steps = run.steps
         for _ in range(2 * max(halvings, 1)):
-            steps //= 2 if steps % (2 * dataset.saves) == 0 else 1
+            steps //= 2 if steps % (2 * dataset.fewest_steps) == 0 else 1
         levels.append(([max(n >> halvings, 1) for n in run.modes], steps))
     solvers = [(scheme, *level) for scheme in schemes or [run.scheme] for level in levels]
     for solver in solvers:

@@ -1,5 +1,6 @@
 """The datasets of one experiment, taken together."""
 
+import copy
 import dataclasses
 import json
 from collections.abc import Mapping
@@ -15,7 +16,7 @@ from .._solver import timing
 from .._solver.integrator import Integrator, Stopwatch
 from .._storage.fingerprint import Fingerprint, fingerprint
 from .._storage.identity import Identity, Verdict
-from ._dataset import SPDEDataset
+from ._dataset import SPLITS, SPDEDataset
 
 Splits = Mapping[str, SPDEDataset]
 _LONG_SECONDS, _TIMING_SECONDS = 120.0, 2.0
@@ -48,6 +49,19 @@ def identify(
     return Identity(
         settings, dict(contents), {"the run": keys[0].first_steps}, judge_format_1
     ), text
+
+
+def shrunk(datasets: Splits, counts: Mapping[str, int]) -> Splits | None:
+    """The first `counts` samples of each split, if none has fewer and some have more."""
+    then = {split: counts[split] for split in SPLITS if counts.get(split)}
+    now = {split: dataset.samples for split, dataset in datasets.items()}
+    if not then or then == now or any(count > now.get(split, 0) for split, count in then.items()):
+        return None
+    smaller = {split: copy.copy(datasets[split]) for split in then}
+    for split, dataset in smaller.items():
+        dataset.samples = then[split]
+        dataset._run = dataclasses.replace(dataset._run, paths=dataset._run.paths[: then[split]])
+    return smaller
 
 
 @torch.no_grad()

@@ -19,13 +19,16 @@ from .text import TEXT_KEYS, read_yaml
 FILE_OVERRIDE = "+own=file"
 # Makes a key exist, so that the user's own override of it needs no plus sign.
 PLACEHOLDER = "++{}=placeholder"
+# A dt takes the place of the steps that a task, an experiment or a file gives.
+_NO_STEPS = "++steps=null"
 _OVERRIDE = re.compile(r"(\+{0,2}\w[\w./@]*)=(.*)", re.DOTALL)
 _OWN_SEARCH_PATH = ("--config-dir", "-cd", "--config-path", "-cp", "hydra.searchpath")
 
 
 def is_added(override: str) -> bool:
     """Whether an override comes from here, and not from the user."""
-    return override in (FILE_OVERRIDE, PLACEHOLDER.format(override[2:].partition("=")[0]))
+    placeholder = PLACEHOLDER.format(override[2:].partition("=")[0])
+    return override in (FILE_OVERRIDE, _NO_STEPS, placeholder)
 
 
 def _quoted(text: str) -> str:
@@ -120,6 +123,10 @@ def _choices_in(content: dict[str, Any]) -> dict[str, str]:
 
 def _file_overrides(content: dict[str, Any], given: dict[str, str]) -> list[str]:
     content.pop("versions", None)
+    if "steps" in given:
+        content.pop("dt", None)
+    elif content.get("dt") is not None:
+        content.setdefault("steps", None)
     if isinstance(content.get("output_dir"), str):
         content["output_dir"] = os.path.expanduser(content["output_dir"])
     chosen = {g: _group_value(g, value, True) for g, value in _choices_in(content).items()}
@@ -200,6 +207,8 @@ def for_hydra(arguments: list[str]) -> list[str]:
     _require_bounded(content, given)
     if sweep and "hydra/sweeper" not in given:
         _require_few_jobs(overrides)
+    if given.get("dt", "null") != "null" and "steps" not in given:
+        overrides.append(_NO_STEPS)
     if "config" in given:
         overrides = _file_overrides(content, given) + overrides
     elif not given.keys() & {"experiment", "task", "problem"}:

@@ -20,6 +20,7 @@ class Splits(Section):
 
 class DataOptions(Section):
     saves: Count
+    burn_in: Real = 0.0
     points: Sizes
     splits: dict[str, Any]
     vary: dict[str, tuple[Real, Real]]
@@ -41,7 +42,7 @@ def make_datasets(config: Config, options: DataOptions) -> dict[str, SPDEDataset
     make = _Maker(config.problem)
     example = make()
     shared = config.model_dump(include={"modes", "noise_modes", "steps"}) | config.solver_options
-    shared |= options.model_dump(include={"saves", "points", "vary", "precision"})
+    shared |= options.model_dump(include={"saves", "burn_in", "points", "vary", "precision"})
     scheme, splits = (
         objects.chosen_scheme(config.scheme, example),
         Splits.read(options.splits, "task.splits"),
@@ -59,4 +60,5 @@ def summary(datasets: Mapping[str, SPDEDataset]) -> str:
     counts = ", ".join(f"{dataset.samples} {split}" for split, dataset in datasets.items())
     ranges = ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in first.vary.items())
     varied = f"\nEach sample draws {ranges}. The equation is shown at the middle." * bool(ranges)
-    return f"{counts} samples, {first.saves + 1} frames{varied}"
+    late = f" from t = {first.times[0]:g}" * bool(first.times[0])
+    return f"{counts} samples, {first.saves + 1} frames{late}{varied}"

@@ -10,7 +10,7 @@ from .text import read_yaml
 _OTHER_NAMES = {"N": "modes", "K": "noise_modes", "M": "steps", "nx": "modes", "nt": "steps"}
 _OTHER_NAMES |= {"samples": "paths", "method": "scheme", "solver": "scheme", "out": "output_dir"}
 _SPACINGS = {
-    ("dt", "h", "time_step", "timestep", "step_size"): "Give steps, which is t_final/dt.",
+    ("dt", "h", "time_step", "timestep", "step_size"): "Write dt.",
     ("dx", "grid", "resolution"): "Give modes, the number of them on each axis.",
 }
 _SCHEME_OPTIONS = ("tamed", "propagator", "exact_variance")

@@ -54,6 +54,14 @@ def _sizes(value: Any) -> Any:
     return None if value is None else _whole(1).func(value)  # type: ignore[call-arg]
 
 
+def _spacings(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_spacings(item or 0) for item in value]
+    if isinstance(value, bool | dict):
+        raise ValueError("give a number above 0")
+    return None if value is None else _above_zero(_number(value))
+
+
 def _auto(value: Any) -> Any:
     meanings = {"auto": "auto", "true": True, "false": False, "1": True, "0": False}
     if str(value).lower() not in meanings:
@@ -115,6 +123,7 @@ class Config(Section):
     modes: Sizes
     noise_modes: Sizes
     steps: Sizes
+    dt: Annotated[Any, BeforeValidator(_spacings)] = None
     paths: Count
     seed: Natural
     quadrature: Annotated[str, one_of("galerkin", "collocation")]

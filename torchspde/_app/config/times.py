@@ -1,0 +1,51 @@
+"""Where a simulation starts, and the ends that its folder has had before."""
+
+import contextlib
+import math
+from pathlib import Path
+
+import yaml
+
+from ..._analysis.final_states import start_from
+from ..._errors import InputError, SPDEError
+from ..._loading.load import load
+from ..._operators.spde import SPDE
+from ..._solver.clock import Origin
+from ..._solver.settings import Settings
+from ..._solver.solution import Solution
+from . import objects
+from .schema import Config
+
+
+def origin(text: str, problem: SPDE, paths: int) -> tuple[Origin, range]:
+    """What `task.start` holds, and the numbers of the paths to go on with."""
+    path = Path(text).expanduser()
+    if path.is_dir():
+        found = start_from(path, problem, max(paths, 2))
+    elif isinstance(solution := load(path), Solution):
+        found = Origin.of(solution, problem)
+    else:
+        raise InputError(f"task.start={text} is no solution. Give one, or a simulation's folder.")
+    if 1 < len(found.paths) < paths:
+        raise InputError(
+            f"paths={paths} is more than the {len(found.paths)} in task.start={text}. Set "
+            f"paths={len(found.paths)}, or start from one path, which all then branch off."
+        )
+    return found, found.paths[:paths] if paths <= len(found.paths) else range(paths)
+
+
+def earlier_ends(config: Config, run: Settings, folder: Path) -> list[float]:
+    """Those of the simulation in `folder`, if this run has its step and ends no earlier.
+
+    Whether it is otherwise the same experiment is for the folder to judge.
+    """
+    damage = (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError, SPDEError)
+    with contextlib.suppress(*damage):
+        then = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
+        problem = {key: value for key, value in config.problem.items() if key != "t_final"}
+        problem |= {key: value for key, value in then["problem"].items() if key == "t_final"}
+        now = run.problem.t_final
+        end = now if problem == config.problem else objects.make_problem(problem).t_final
+        if end <= now and math.isclose((end - run.t_start) / then["steps"], run.h, rel_tol=1e-12):
+            return [*(then["task"].get("earlier_ends") or []), *[end] * (end < now)]
+    return []
