@@ -11,10 +11,10 @@ import torch
 from torch import nn
 
 import torchspde as ts
+from torchspde import equation
 from torchspde._formulas.conditions import condition
 from torchspde._formulas.keys import Spec
 from torchspde._formulas.parser import number
-from torchspde._formulas.python import equation
 from torchspde._operators.description import field_names
 
 STILL = {"boundary": "neumann", "linear": 0}

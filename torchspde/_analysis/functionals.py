@@ -1,5 +1,6 @@
 """Numbers per path and time that a simulation averages."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
@@ -20,13 +21,17 @@ Functional = Callable[[Solution], PerTime]
 
 
 class Integral:
-    """The integral over the domain of `formula(t, x, u, *formula.derivatives)`."""
+    """The integral over the domain of `formula(t, x, u, *formula.derivatives)`.
+
+    A formula that has done its own integrating, such as sqrt(integral(u^2)), is taken as it is.
+    """
 
     def __init__(self, label: str, formula: Any, run: Settings) -> None:
         self.formula, self._label = formula, label
         self._space = Space(
             run.problem.basis_box, run.problem.fields, run.modes, "galerkin", run.place.setup
         )
+        self._inner = formula.integrals_on(self._space)
         names = ("", *formula.derivatives)
         self._inputs = [
             derivatives.BoundDerivative(derivatives.parse(n), self._space) for n in names
@@ -34,8 +39,11 @@ class Integral:
 
     def _of_path(self, t: Tensor, y: Tensor) -> Tensor:
         space = self._space
-        (values,) = self.formula(t, space.x, *(space.unpack(to(y)) for to in self._inputs))
+        with self._inner.held(t, y) if self._inner else contextlib.nullcontext():
+            (values,) = self.formula(t, space.x, *(space.unpack(to(y)) for to in self._inputs))
         values = shaped(self._label, values, (len(y), *space.points), y)
+        if self.formula.is_total:
+            return values.flatten(1)[:, 0]
         for grid in reversed(space.grids):
             values = (torch.trapezoid(values) if grid.closed else values.sum(-1)) * grid.spacing
         return values

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from .._bases.box import Box
 from .._bases.intervals import Grid
+from .._bases.space import Space
 from .._errors import InputError
 from .._operators.drift import PointwiseDrift
 from .._operators.table import Table
 from .._operators.wording import assignments, function_text
 from ..spectra import Spectrum
-from .integrals import NonlocalDrift, grids_of, integrate
+from .integrals import Integrals, NonlocalDrift, grids_of, integrate
 from .tree import ZERO, Node, evaluate, integrals_in, names, spell, walk
 
 COORDINATES = ("x", "y", "z")
@@ -78,6 +79,15 @@ class Formulas:
             values |= self._held or self.integrals(grids_of(self._box, x), t, x, *inputs)
         return [evaluate(tree, values) for tree in self.trees]
 
+    def integrals_on(self, space: Space) -> Integrals | None:
+        return Integrals(self, space) if self._integrals else None
+
+    @property
+    def is_total(self) -> bool:
+        """Whether integrals leave nothing that depends on x, as in sqrt(integral(u^2))."""
+        uniform = _uniform_names(self.parameters)
+        return bool(self._integrals) and all(_is_uniform(tree, uniform) for tree in self.trees)
+
     def of_x(self, x: Tensor) -> Any:
         return self(x.new_zeros(()), x)
 
@@ -129,6 +139,10 @@ def _has_outer(node: Node) -> bool:
     return any(part[0] == "outer" for part in walk(node))
 
 
+def _uniform_names(parameters: Mapping[str, Any]) -> set[str]:
+    return {"t", *(name for name, value in parameters.items() if not isinstance(value, Table))}
+
+
 def _is_uniform(node: Node, uniform: set[str]) -> bool:
     """Whether it is the same at all points, given the names that are."""
     if node[0] == "name":
@@ -167,7 +181,7 @@ def drift_terms(
     box: Box,
     parameters: Mapping[str, Any],
 ) -> list[PointwiseDrift]:
-    uniform = {"t", *(name for name, value in parameters.items() if not isinstance(value, Table))}
+    uniform = _uniform_names(parameters)
     groups: dict[str | None, list[Node]] = {}
     for index, tree in enumerate(trees):
         for outer, term in _by_outer(label, tree, uniform) if tree != ZERO else []:

@@ -1,7 +1,8 @@
 """Integrals over the domain, and the drift that has some."""
 
+import contextlib
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from torch import Tensor, nn
 from .._bases.box import Box
 from .._bases.intervals import Dirichlet, Grid, Interval, Neumann
 from .._bases.space import Space
-from .._operators.derivatives import BoundDerivative
+from .._operators.derivatives import BoundDerivative, parse
 from .._operators.drift import PointwiseDrift
 from .._operators.state import State
-from .._types import Vector
+from .._types import Coeffs, Scalar, Vector
 
 # What the points next to a wall weigh beyond one cell, by the grid's offset from the wall. Sines
 # slope there, which would leave a plain sum at second order. The second entry is for tiny grids.
@@ -57,6 +58,30 @@ def integrate(values: Any, box: Box, grids: Sequence[Grid], like: Tensor) -> Ten
     return values
 
 
+class Integrals:
+    """Those in some `Formulas`, taken from the coefficients at the midpoints of a Galerkin grid.
+
+    So they depend neither on the run's quadrature nor on the points that a formula is called on.
+    """
+
+    def __init__(self, formulas: Any, space: Space) -> None:
+        fine = Space(space.box, space.fields, space.modes, "galerkin", space.place)
+        self.formulas, self.space = formulas, copy.copy(fine)
+        self.space._use([Grid(grid.length, grid.cells, 0.5, grid.cells) for grid in fine.grids])
+        words = [(), *map(parse, formulas.derivatives)]
+        self.inputs = [BoundDerivative(each, fine, self.space) for each in words]
+
+    @contextlib.contextmanager
+    def held(self, t: Scalar, y: Coeffs) -> Iterator[None]:
+        """Within this, the formulas use the integrals of the state `y`."""
+        inputs = [self.space.unpack(to(y)) for to in self.inputs]
+        self.formulas._held = self.formulas.integrals(self.space.grids, t, self.space.x, *inputs)
+        try:
+            yield
+        finally:
+            self.formulas._held = None
+
+
 class NonlocalDrift(PointwiseDrift):
     """A drift whose `function` is a `Formulas` with integrals."""
 
@@ -70,25 +95,10 @@ class NonlocalDrift(PointwiseDrift):
 
 
 class _Nonlocal(nn.Module):
-    """Takes the integrals from the coefficients, at the midpoints of a Galerkin grid.
-
-    So they depend neither on the run's quadrature nor on the points that the formula is called on.
-    """
-
     def __init__(self, drift: PointwiseDrift, space: Space) -> None:
         super().__init__()
-        self.formulas: Any = drift.function
-        self.term = drift.bound_to(space)
-        fine = Space(space.box, space.fields, space.modes, "galerkin", space.place)
-        self.midpoints = copy.copy(fine)
-        self.midpoints._use([Grid(grid.length, grid.cells, 0.5, grid.cells) for grid in fine.grids])
-        self.inputs = [BoundDerivative(w, fine, self.midpoints) for w in [(), *drift.words]]
+        self.integrals, self.term = Integrals(drift.function, space), drift.bound_to(space)
 
     def forward(self, state: State) -> Vector:
-        space = self.midpoints
-        inputs = [space.unpack(to(state.y)) for to in self.inputs]
-        self.formulas._held = self.formulas.integrals(space.grids, state.t, space.x, *inputs)
-        try:
+        with self.integrals.held(state.t, state.y):
             return self.term(state)
-        finally:
-            self.formulas._held = None

@@ -18,6 +18,9 @@ _MARKS = (
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's errors, such as #N/A and ####, start as comments do.
+_COMMENT = re.compile(r"#(?![A-Z]{2}|N/|#)|```")
+_MEANT_AS_NUMBER = re.compile(r"[-+.,]?(\d|#|(nan|inf|n/?a)$)", re.IGNORECASE)
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*| in .*)$")
 
 
@@ -77,7 +80,7 @@ def _header(label: str, lines: list[str], axes: Sequence[str]) -> tuple[int, str
 
 def _wanted(label: str, names: list[str], axes: Sequence[str], values: Sequence[str]) -> list[int]:
     places = [_position(label, name, names) for name in (*axes, *values)]
-    others = [i for i, name in enumerate(names) if name and name.lower() not in ("x", "y", "z")]
+    others = [i for i, name in enumerate(names) if name and name.lower() not in list(axes)]
     if len(values) == len(others) == 1:
         places[-1] = others[0]
     if None in places:
@@ -120,7 +123,7 @@ def read_columns(
     except csv.Error:
         raise InputError(f"{label} is not a table in text. Save it as CSV, or as .npy.") from None
     places, rows = _wanted(f"{label}, line {start},", names, axes, values), []
-    body = [row for row in body if any(row.cells) and not row.cells[0].startswith("#")]
+    body = [row for row in body if any(row.cells) and not _COMMENT.match(row.cells[0])]
     for line, cells in body:
         if any(cells[len(names) :]):
             raise InputError(
@@ -128,7 +131,7 @@ def read_columns(
                 "decimal commas, put semicolons between the columns."
             )
         picked = [cells[place] if place < len(cells) else "" for place in places]
-        is_units = line == body[0].line and not any(re.match(r"[-+.,]?\d", c) for c in picked)
+        is_units = line == body[0].line and not any(map(_MEANT_AS_NUMBER.match, picked))
         if is_units or _names(lines[line - 1], separator) == names:
             continue
         for place, cell in zip(places, picked, strict=True):

@@ -121,7 +121,7 @@ def table_from(label: str, spec: Any, box: Box, columns: Sequence[str]) -> Table
         else:
             points, values = _on_product(label, read_columns(label, raw, axes, columns), len(axes))
     try:
-        table = Table(points, values, spec.get("period"))  # type: ignore[arg-type]
+        table = Table(points, values, spec.get("period"))
     except InputError as error:
         raise InputError(f"{label}: {str(error).removeprefix('Table: ')[:300]}") from None
     table._source = source

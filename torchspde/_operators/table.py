@@ -97,7 +97,8 @@ class Table(Part):
         sides = [self._neighbours(axis, c, checked) for axis, c in enumerate(coordinates)]
         values, terms = self.values.to(x), []
         for corner in itertools.product(*sides):
-            term = values[(..., *(index for index, _ in corner))]
+            where: Any = (..., *(index for index, _ in corner))
+            term = values[where]
             for _, weight in corner:
                 term = term * weight
             terms.append(term)
