@@ -182,6 +182,12 @@ def test_the_walls_do_not_disturb_an_integral(boundary, start, quadrature):
     torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
 
 
+def test_an_integral_takes_each_path_with_its_own_parameter():
+    a = torch.tensor([[1.0], [2.0], [3.0]])
+    problem = equation(**STILL, parameters={"a": a}, drift="integral(a*u)", initial=1)
+    assert end(problem, paths=3)[:, 0].tolist() == pytest.approx([2, 3, 4])
+
+
 def test_an_integral_normalises_an_initial_value():
     problem = equation(**STILL, initial="exp(x)/integral(exp(x))")
     assert end(problem)[0, 0].item() == pytest.approx(1)

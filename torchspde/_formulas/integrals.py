@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Any
 
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from .._bases.box import Box
 from .._bases.intervals import Dirichlet, Grid, Interval, Neumann
 from .._bases.space import Space
+from .._functions import Call
 from .._operators.derivatives import BoundDerivative, parse
 from .._operators.drift import PointwiseDrift
 from .._operators.state import State
@@ -70,12 +72,14 @@ class Integrals:
         self.space._use([Grid(grid.length, grid.cells, 0.5, grid.cells) for grid in fine.grids])
         words = [(), *map(parse, formulas.derivatives)]
         self.inputs = [BoundDerivative(each, fine, self.space) for each in words]
+        take = functools.partial(formulas.integrals, self.space.grids)
+        self.take = Call("An integral", take, ("t", "x", *("_".join([*w, "u"]) for w in words)))
 
     @contextlib.contextmanager
     def held(self, t: Scalar, y: Coeffs) -> Iterator[None]:
         """Within this, the formulas use the integrals of the state `y`."""
         inputs = [self.space.unpack(to(y)) for to in self.inputs]
-        self.formulas._held = self.formulas.integrals(self.space.grids, t, self.space.x, *inputs)
+        self.formulas._held = self.take(t, self.space.x, *inputs)
         try:
             yield
         finally:
