@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import equation, rows
+from matplotlib.figure import Figure
 
 import torchspde as ts
 from torchspde._analysis.results import Measurement, Order
@@ -90,13 +91,38 @@ def test_a_stored_study(root):
 @FORMATS
 def test_a_stored_simulation(root):
     folder = root / "simulation-finished"
-    result, kept = ts.load(folder), ts.load(folder / "paths.npz")
+    result = ts.load(folder)
+    kept = result.solution
+    assert result.field_names == ("u", "v")
+    assert torch.equal(kept.coefficients, ts.load(folder / "paths.npz").coefficients)
     assert result.paths == 3 and list(result.axes) == ["t", "x"]
     assert np.array_equal(result.field.variance, np.load(folder / "statistics.npz")["variance"])
     margins = [float(row["mean_margin"]) for row in rows(folder / "functionals.csv")]
     assert result.functionals["energy"].mean_margin.tolist() == margins
     assert (kept.field_names, kept.paths, kept.seed) == (("u", "v"), range(2), 0)
     assert kept.values([0.1, 1.1])[0, 0, 0].tolist() == pytest.approx([math.sin(0.2 * math.pi)] * 2)
+
+
+def test_a_simulation_comes_back_whole(tmp_path):
+    problem = equation(basis=WALLS, t_final=0.5)
+    options = {"paths": 6, "seed": 3, "keep_paths": 2, "stop": lambda t, x, u: u.amax(-1) > 0.3}
+    options |= {"on_failure": "mask", "functionals": {"=mass": "u"}, "dtype": "float32"}
+    result = ts.simulate(problem, ts.DFMM(), **RUN, **options, output_dir=tmp_path)
+    loaded = ts.load(tmp_path)
+    assert np.isfinite(result.stop_times).any()
+    for name in vars(result).keys() - {"solution"}:
+        np.testing.assert_equal(getattr(loaded, name), getattr(result, name), name)
+    assert loaded.solution.seed == 3 and loaded.solution.times.dtype == torch.float32
+    assert torch.equal(loaded.solution.values(), result.solution.values())
+    array = loaded.to_xarray()
+    assert np.array_equal(array["variance"].transpose("t", "x"), result.variance)
+    assert np.array_equal(
+        array.functional_mean.sel(functional="=mass"), result.functionals["=mass"].mean
+    )
+    panel = loaded.plot(ax=Figure().subplots())
+    assert np.array_equal(panel.lines[0].get_ydata(), result.mean[-1])
+    top = panel.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((result.mean + result.variance**0.5)[-1].max())
 
 
 def write_archive(path, header, **arrays):

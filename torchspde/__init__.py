@@ -6,6 +6,8 @@ from ._analysis.estimates import ErrorEstimate, estimate_errors
 from ._analysis.planner import estimate_rates, plan
 from ._analysis.reference import Reference
 from ._analysis.results import Study
+from ._analysis.simulation import simulate
+from ._analysis.statistics import Statistics
 from ._analysis.study import convergence_study
 from ._bases.box import Box
 from ._bases.intervals import Dirichlet, Neumann, Periodic
@@ -84,6 +86,7 @@ __all__ = [
     "Solution",
     "Solver",
     "State",
+    "Statistics",
     "Stepper",
     "Study",
     "Table",
@@ -96,6 +99,7 @@ __all__ = [
     "ml",
     "plan",
     "problems",
+    "simulate",
     "solve",
     "spectra",
     "theory",

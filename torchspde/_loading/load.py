@@ -10,8 +10,8 @@ import numpy as np
 
 from .._analysis.moments import Summary
 from .._analysis.results import Measurement, Order, Study, as_text, read_csv
-from .._analysis.simulation import Statistics
-from .._errors import InputError, SPDEError
+from .._analysis.statistics import Statistics
+from .._errors import InputError, SPDEError, warn
 from .._solver.solution_file import restored
 from .._storage.files import ARRAYS_FORMAT, Arrays, require_known_format
 from .._storage.folder import FOLDER_FORMAT
@@ -103,10 +103,14 @@ def _solution(path: Path, header: dict[str, Any], arrays: Arrays) -> Any:
 
 def _statistics(folder: Path) -> Statistics:
     header, arrays = _archive(folder / "statistics.npz")
-    kept = {}
+    kept, solution = {}, None
     if (path := folder / "paths.npz").exists():
         content = _archive(path)
         kept = {name: content[1][name] for name in ("values", "coefficients")}
+        try:
+            solution = _solution(path, *content)
+        except InputError as error:
+            warn(f"The statistics come without their `solution`. {error}")
     return Statistics(
         header["paths"],
         {name: arrays[name] for name in "txyz" if name in arrays},
@@ -114,6 +118,10 @@ def _statistics(folder: Path) -> Statistics:
         _functionals(folder / "functionals.csv"),
         header.get("caveats", {}),
         kept,
+        tuple(header["fields"]),
+        arrays.get("stop_times"),
+        arrays.get("failed"),
+        solution,
     )
 
 
