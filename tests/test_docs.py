@@ -27,7 +27,7 @@ def test_python_examples(texts, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     names = {}
     exec("\n".join(texts), names)
-    assert names.keys() & {"solution", "study"}
+    assert names.keys() & {"solution", "study", "result"}
 
 
 # These examples are run far coarser than they are written, and may say so.
