@@ -34,7 +34,9 @@ def fused(f, *columns):
     tape = Tape(step, (y.new_zeros(()), y[:2], y.new_zeros(2, 1)))
     code = program.program_for(tape)
     values = code.constants.values(tape.values(y.dtype)).numpy()
-    states = code.run(values, y.numpy(), [0, 1], (0.0, 1.0), np.zeros((len(y), 1, 1)))
+    states = code.run(
+        program.Given(values, None, np.zeros((len(y), 1, 1))), y.numpy(), [0, 1], (0.0, 1.0)
+    )
     return torch.tensor(code.untiled(states[:, 1], len(y))[:, 0])
 
 

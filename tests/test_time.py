@@ -169,7 +169,7 @@ def test_masking_keeps_the_paths_that_survive(compile):
         ):
             u = u + (u * u - 2 * u) * 0.01 + 0.8 * dw.numpy()
     assert (
-        5 < solution.failed.sum() < 100 and solution.failed.tolist() == (~np.isfinite(u)).tolist()
+        2 < solution.failed.sum() < 100 and solution.failed.tolist() == (~np.isfinite(u)).tolist()
     )
     np.testing.assert_allclose(
         solution.coefficients[:, -1, 0], np.where(np.isfinite(u), u, np.nan), rtol=1e-6

@@ -189,6 +189,8 @@ def as_real(label: str, value: Any) -> Tensor:
         # `as_tensor` would cut a list's tensors off from their gradients.
         parts = [as_real(label, item).double() for item in value]
         device = max((part.device for part in parts), key=lambda where: where.type != "cpu")
+        if any(part.dim() > 1 and part.shape[-1] == 1 for part in parts):
+            parts = list(torch.broadcast_tensors(*parts))
         return torch.stack([part.to(device) for part in parts])
     require_real(label, value)
     return value if value.is_floating_point() else value.double()

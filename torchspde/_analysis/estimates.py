@@ -10,6 +10,7 @@ import torch
 from .._errors import InputError, warn
 from .._operators.initial import Initial, as_initial
 from .._operators.spde import SPDE
+from .._progress import progress
 from .._schemes.base import Stepper
 from .._solver import footprint, timing
 from .._solver.settings import Settings
@@ -136,8 +137,11 @@ class Survey:
         run = run.plain()
         most = seconds + max(overrun * seconds, 6.0)
         reruns = Reruns(run, counts or path_counts(run), initial, most)
-        time = step_error(reruns, 0.45 * seconds)
-        return cls(run, time, mode_errors(reruns, 0.55 * seconds, time))
+        with progress("estimating errors") as update:
+            reruns.report = lambda: update((most - reruns.seconds_left) / seconds)
+            update(0.0)
+            time = step_error(reruns, 0.45 * seconds)
+            return cls(run, time, mode_errors(reruns, 0.55 * seconds, time))
 
     @property
     def blows_up(self) -> bool:

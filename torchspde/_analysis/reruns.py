@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import numpy as np
@@ -101,6 +102,7 @@ class Reruns:
         self.own, self.counts, self.seconds_left = run, counts, seconds
         self.run = dataclasses.replace(run, compile=run.compile and "auto")
         self._initial = initial
+        self.report: Callable[[], None] = lambda: None
         first = min(run.paths.start, 2**31 - counts[0])
         # An initial value or a parameter may be given path by path, and then there are no others.
         if len(run.paths) >= counts[0] or not self._adopt(paths=range(first, first + counts[0])):
@@ -149,6 +151,7 @@ class Reruns:
             self.seconds_left -= min(cost, 1.0) + cost * error.step / run.steps
             return None
         self.seconds_left -= cost
+        self.report()
         final = history[:, -1].unflatten(-1, run.coefficient_shape).double().cpu()
         return final if final.abs().max() < 1e100 else None
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._errors import InputError
 from .._functions import Call, require_coordinate, shaped
 from .._module import Placement, placed
+from .._per_path import PerPath
 from .._types import Coeffs, LinearMap, PerMode, PerPoint, Quadrature, Shape, Values, Vector
 from . import transforms
 from .axis_series import AxisSeries
@@ -45,9 +46,11 @@ class Space:
         place: Placement,
         grid_modes: Shape | None = None,
         prefer_grid: bool = False,
+        paths: PerPath | None = None,
     ) -> None:
         """Under "galerkin" the grid resolves `grid_modes` too, such as those of the noise."""
         self.box, self.fields, self.modes, self.place = box, fields, modes, place
+        self.paths = paths or PerPath(1)
         self.quadrature, self.collocation = quadrature, quadrature == "collocation"
         resolved = modes if self.collocation else tuple(map(max, modes, grid_modes or modes))
         grids = [axis.grid_for(n, quadrature) for axis, n in zip(box.axes, resolved, strict=True)]
@@ -145,23 +148,28 @@ class Space:
         return torch.cat([shaped(label, part, shape, like).flatten(flat) for part in result], -1)
 
     def per_field(self, label: str, value: Tensor, each: int | None = None) -> Tensor:
-        """A scalar as it is; a number per field repeated for each of the field's modes."""
-        if value.numel() == 1:
-            return self.place(value).reshape(())
-        if value.shape != (self.fields,):
-            raise InputError(
-                f"{label} has shape {tuple(value.shape)}: give one number, or one for each of "
-                f"the {self.fields} field(s)."
-            )
-        return self.place(value).repeat_interleave(each or math.prod(self.modes))
+        """A scalar as it is; a number per field repeated for each of the field's modes.
+
+        A number per path, or per path and field, keeps the paths as a first axis.
+        """
+        table = self.place(self.paths.by_field(label, value, self.fields))
+        if table.shape[-1:] in ((), (1,)):
+            return table
+        return table.repeat_interleave(each or math.prod(self.modes), dim=-1)
 
     def sample(self, label: str, source: Tensor | Callable[..., Any]) -> PerPoint:
-        """A constant, or a function of x, on the grid."""
+        """A constant, or a function of x, on the grid. Either may differ from path to path."""
         ones = self.place(1.0).expand(self.fields * math.prod(self.points))
         if isinstance(source, Tensor):
             return ones * self.per_field(label, source, math.prod(self.points))
         call = Call(label, placed(source, self.place), ("x",))
-        values = self.pack(label, call(self.x), ones)
+        result, axes = call(self.x), len(self.points)
+        parts = result if isinstance(result, tuple | list) else [result]
+        stacked = self.fields > 1 and not isinstance(result, tuple | list)
+        # x itself has a first axis on a box, which must not pass for one of paths.
+        if self.paths.count != axes and any(self.paths.lead(p, axes, stacked) for p in parts):
+            ones = ones.expand(self.paths.count, -1)
+        values = self.pack(label, result, ones)
         require_coordinate(label, lambda x: self.by_field(self.pack(label, call(x), ones)), self.x)
         return values
 
@@ -181,9 +189,17 @@ class Space:
                 return exact.new_zeros(self.size)
         # A finer grid serves rough functions too.
         finer = tuple({1: 8, 2: 2, 3: 1}[len(self.modes)] * n for n in self.modes)
-        fine = Space(self.box, self.fields, self.modes, self.quadrature, self.place.setup, finer)
+        fine = Space(
+            self.box,
+            self.fields,
+            self.modes,
+            self.quadrature,
+            self.place.setup,
+            finer,
+            paths=self.paths,
+        )
         values = fine.sample(label, source)
         if fine.boundary is not None:
-            each = len(values) // self.fields
+            each = math.prod(fine.points)
             values = values + fine.per_field(label, torch.as_tensor(line), each) * fine.boundary
         return fine.project(values)

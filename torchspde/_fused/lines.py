@@ -71,7 +71,7 @@ def _driver(vector: Type, across: bool) -> Function:
         group = f.emit(f"udiv {tile}, {f.per_group.name}", INDEX)
         first = ((tile - group * f.per_group) * lanes).intrinsic("smin", f.lines - lanes)
         move(f.x, f.inputs, f.state, True)
-        loops.take_step(f, f.value(0.0, Type("double")), f.result, f.state, f.work)
+        loops.take_step(f, f.value(0.0, Type("double")), f.result, f.state, f.work, f.work)
         move(f.out, f.outputs, f.result, False)
     return f
 

@@ -21,7 +21,7 @@ def vector_of(dtype: np.dtype) -> Type:
 
 def step_parameters(vector: Type) -> dict[str, Type | Array]:
     """Those of a step and of its reverse. The noise is in double precision in any run."""
-    names = ("result", "state", "cotangent", "sums", "noise_cotangent", "work")
+    names = ("result", "state", "cotangent", "sums", "noise_cotangent", "own", "work")
     fixed = {"pool": Array(Type(vector.element)), "indices": Array(WORD)}
     given: dict[str, Type | Array] = {"noise": Array(vector.of("double")), "time": DOUBLE}
     return {**dict.fromkeys(names, Array(vector)), **fixed, **given}
@@ -57,14 +57,14 @@ def _over_tiles(name: str, vector: Type, **more: Type | Array) -> Function:
     """`states` is (tiles, intervals + 1, size), at the steps `bounds`.
 
     `given` is (tiles, steps, noise_size), or null for the seed's noise, whose numbering of steps
-    starts at `offset`. `clock` has the time at step 0, and the step size.
+    starts at `offset`. `own` is (tiles, own_size). `clock` has the time at step 0, and the step.
     """
     return Function(
         name,
         **dict.fromkeys(("step", "draw"), ADDRESS),
         **dict.fromkeys(("counter", "bounds"), Array(INDEX)),
-        **dict.fromkeys(("tiles", "intervals", "size", "noise_size"), INDEX),
-        **dict.fromkeys(("states", "scratch", "work"), Array(vector)),
+        **dict.fromkeys(("tiles", "intervals", "size", "noise_size", "own_size"), INDEX),
+        **dict.fromkeys(("states", "own", "scratch", "work"), Array(vector)),
         pool=Array(Type(vector.element)),
         indices=Array(WORD),
         given=Array(vector.of("double")),
@@ -88,9 +88,11 @@ def _noise(f: Function, tile: Value, step: Value) -> Pointer:
     return Pointer(f, found[0].name, f.given.item)
 
 
-def take_step(f: Function, time: Value, result: Pointer, state: Pointer, noise: Pointer) -> None:
+def take_step(
+    f: Function, time: Value, result: Pointer, state: Pointer, noise: Pointer, own: Pointer
+) -> None:
     unused = [f.work] * 3
-    f.call(f.step, result, state, *unused, f.work, f.pool, f.indices, noise, time)
+    f.call(f.step, result, state, *unused, own, f.work, f.pool, f.indices, noise, time)
 
 
 def _time(f: Function, step: Value) -> Value:
@@ -102,6 +104,7 @@ def _forward(vector: Type) -> Function:
     f = _over_tiles("forward", vector)
     with f.shared_loop(f.counter, f.tiles) as tile:
         forget(f, f.held)
+        own = f.own + tile * f.own_size
         states = f.states + tile * (f.intervals + 1) * f.size
 
         def before(step: Value) -> Pointer:
@@ -111,7 +114,9 @@ def _forward(vector: Type) -> Function:
         with f.loop(f.intervals) as interval:
             stop = f.bounds[interval + 1]
             with f.loop(stop, f.bounds[interval]) as step:
-                take_step(f, _time(f, step), before(step + 1), before(step), _noise(f, tile, step))
+                take_step(
+                    f, _time(f, step), before(step + 1), before(step), _noise(f, tile, step), own
+                )
             f.copy(states + (interval + 1) * f.size, before(stop), f.size)
     return f
 
@@ -133,6 +138,7 @@ def _backward(vector: Type) -> Function:
     )
     with f.shared_loop(f.counter, f.tiles) as tile:
         forget(f, f.held)
+        own = f.own + tile * f.own_size
         history = f.scratch + f.size * 2
 
         def cotangent(turn: Value) -> Pointer:
@@ -147,7 +153,7 @@ def _backward(vector: Type) -> Function:
                 noise, state = f.noises + n * f.noise_size, history + n * f.size
                 f.copy(noise, _noise(f, tile, start + n), f.noise_size)
                 with f.when(n.compare("ne", length - 1)):
-                    take_step(f, _time(f, start + n), state + f.size, state, noise)
+                    take_step(f, _time(f, start + n), state + f.size, state, noise, own)
             f.copy(f.scratch, f.cotangents + place + f.size, f.size)
             with f.loop(length) as turn:
                 n = length - 1 - turn
@@ -156,7 +162,7 @@ def _backward(vector: Type) -> Function:
                     *(cotangent(turn + 1), history + n * f.size, cotangent(turn)),
                     f.sums + tile * f.sum_size,
                     f.noise_cotangents + _row(f, tile, start + n) * f.noise_size,
-                    *(f.work, f.pool, f.reverse_indices, f.noises + n * f.noise_size),
+                    *(own, f.work, f.pool, f.reverse_indices, f.noises + n * f.noise_size),
                     _time(f, start + n),
                 )
             with f.loop(f.size) as i:

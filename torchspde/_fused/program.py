@@ -36,8 +36,13 @@ class Drawn(NamedTuple):
     paths: Annotated[np.ndarray, "paths"]
 
 
-# Given increments are (paths, steps, noise_size), for just the steps that are run.
-Noise = Drawn | np.ndarray
+class Given(NamedTuple):
+    """What a stretch takes besides its states: the constants, each path's own, and the noise."""
+
+    values: np.ndarray
+    own: Annotated[np.ndarray, "paths own_size"] | None
+    # Given increments are (paths, steps, noise_size), for just the steps that are run.
+    noise: Drawn | np.ndarray
 
 
 class Program:
@@ -45,7 +50,7 @@ class Program:
         started, compiling = time.perf_counter(), ledger.seconds
         self.step = step = replay(tape)
         _, state, noise = tape.arguments
-        self.size, self.noise_size = state.shape[1], noise.shape[1]
+        self.size, self.noise_size, self.own_size = state.shape[1], noise.shape[1], tape.own_size
         self.dtype = np.dtype(str(state.dtype).removeprefix("torch."))
         self.vector = loops.vector_of(self.dtype)
         self.lanes = self.vector.lanes
@@ -55,7 +60,7 @@ class Program:
         self.cycles = self.forward.cycles + _NOISE_CYCLES * self.noise_size * self.lanes / 8
         self.work = self.forward.work
         if tape.state_is_live:
-            self._add_reverse(tape.noise_is_live)
+            self._add_reverse(tape.noise_is_live, tape.own_is_live)
         ledger.seconds = compiling + time.perf_counter() - started
 
     def _compiled(self, name: str, outputs: list[Output]) -> tuple[Lowered, Library]:
@@ -65,18 +70,20 @@ class Program:
             raise Untraceable(str(error)) from None
         return lowered, lowered.compiled()
 
-    def _add_reverse(self, of_noise: bool) -> None:
+    def _add_reverse(self, of_noise: bool, of_own: bool) -> None:
         graph = self.step.graph
         inputs = {node.source: node for node in graph.nodes if node.operation == "input"}
         learned, offsets = self.constants.learned, self.constants.offsets
-        sources = {inputs["state"], *learned, *[inputs["noise"]] * of_noise}
+        summed = learned + [inputs["own"]] * of_own
+        self._sum_size = sum(node.size for node in summed)
+        sources = {inputs["state"], *summed, *[inputs["noise"]] * of_noise}
         found = adjoint.cotangents(graph, self.step.result, sources)
         nothing = [np.zeros(0, np.int64)]
         places = [offsets[node.source] + np.arange(node.size) for node in learned]
         self._learned, self._of_noise = np.concatenate(nothing + places), of_noise
         outputs = [
             Output("result", found[inputs["state"]]),
-            Output("sums", np.concatenate(nothing + [found[node] for node in learned]), True),
+            Output("sums", np.concatenate(nothing + [found[node] for node in summed]), True),
             *([Output("noise_cotangent", found[inputs["noise"]])] if of_noise else []),
         ]
         self.reverse, self._reverse_library = self._compiled("reverse", outputs)
@@ -100,7 +107,8 @@ class Program:
 
     @staticmethod
     def untiled(tiles: Tiled, paths: int) -> np.ndarray:
-        return np.moveaxis(tiles, -1, 1).reshape(-1, *tiles.shape[1:-1])[:paths]
+        rows = len(tiles) * tiles.shape[-1]
+        return np.moveaxis(tiles, -1, 1).reshape(rows, *tiles.shape[1:-1])[:paths]
 
     def _vectors(self, count: int, zeros: bool = False) -> np.ndarray:
         return aligned(count * self.lanes, self.dtype, zeros)
@@ -108,15 +116,15 @@ class Program:
     def _share(
         self,
         library: Library,
-        values: np.ndarray,
+        given: Given,
         states: Tiled,
         bounds: Sequence[int],
         clock: Clock,
-        noise: Noise,
-        own: Any,
+        scratch: Any,
         **more: Any,
     ) -> None:
         """Check every size that the native code trusts, then run it."""
+        values, own, noise = given
         steps, tiles = np.array(bounds, np.int64), len(states)
         if isinstance(noise, Drawn):
             fits = noise.address.size == self.noise_size and steps[-1] <= noise.address.steps
@@ -125,6 +133,7 @@ class Program:
             fits, paths = noise.shape[1:] == (steps[-1] - steps[0], self.noise_size), len(noise)
         fits &= states.shape[1:] == (len(steps), self.size, self.lanes) and steps[0] >= 0
         fits &= values.shape == (self.constants.size,) and -(-paths // self.lanes) == tiles
+        fits &= not self.own_size if own is None else own.shape == (paths, self.own_size)
         if not fits or (np.diff(steps) <= 0).any():
             raise ValueError(f"States {states.shape} at steps {bounds} do not fit this program.")
         count = self.noise_size * self.lanes // native.LANES
@@ -146,7 +155,7 @@ class Program:
             trees: dict[str, Any] = {"tree": None, "held": None}
             if isinstance(noise, Drawn):
                 trees = native.new_trees(noise.address, count)
-            return {"work": self._vectors(self.work), **trees, **own()}
+            return {"work": self._vectors(self.work), **trees, **scratch()}
 
         (name,) = (name for name in library.addresses if name in ("forward", "backward"))
         threads = min(tiles, int(tiles * (steps[-1] - steps[0]) * self.cycles / _CYCLES_PER_THREAD))
@@ -158,6 +167,8 @@ class Program:
             "size": self.size,
             "noise_size": self.noise_size,
             "states": states,
+            "own": None if own is None else self.tiled(own),
+            "own_size": self.own_size,
             "pool": self.pool.filled(values.astype(self.dtype, copy=False)),
             "indices": self.forward.indices,
             "clock": np.array(clock, np.float64),
@@ -165,58 +176,56 @@ class Program:
         }
         Job(library, name, threads, private, common | source | more).run()
 
-    def run(
-        self, values: np.ndarray, y: np.ndarray, bounds: Sequence[int], clock: Clock, noise: Noise
-    ) -> Tiled:
+    def run(self, given: Given, y: np.ndarray, bounds: Sequence[int], clock: Clock) -> Tiled:
         """The states (tiles, bounds, size, lanes) at the steps `bounds`, from `y` at the first."""
         start = self.tiled(y)
         states = self._vectors(len(start) * len(bounds) * self.size)
         states = states.reshape(len(start), len(bounds), self.size, self.lanes)
         states[:, 0] = start
 
-        def own() -> dict[str, Any]:
+        def scratch() -> dict[str, Any]:
             return {"scratch": self._vectors(2 * self.size)}
 
-        self._share(loops.forward_library(self.vector), values, states, bounds, clock, noise, own)
+        self._share(loops.forward_library(self.vector), given, states, bounds, clock, scratch)
         return states
 
     def pull_back(
         self,
-        values: np.ndarray,
+        given: Given,
         states: Tiled,
         bounds: Sequence[int],
         clock: Clock,
-        noise: Noise,
         cotangents: Annotated[np.ndarray, "paths bounds size"],
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The gradients to the first state, to the values and, if it is live, to the noise."""
+    ) -> tuple[np.ndarray | None, ...]:
+        """The gradients to the first state and to what is `given`, or None where not live."""
         paths, tiles, longest = len(cotangents), len(states), int(np.diff(bounds).max())
         flowing = self.tiled(cotangents, repeat_last=False)
         if flowing.shape != states.shape:
             raise ValueError(f"Cotangents {flowing.shape} do not fit the states {states.shape}.")
-        sums = self._vectors(tiles * len(self._learned), zeros=True)
+        sums = self._vectors(tiles * self._sum_size, zeros=True)
         steps = (bounds[-1] - bounds[0]) * self._of_noise
         to_noise = self._vectors(tiles * steps * self.noise_size)
 
-        def own() -> dict[str, Any]:
+        def scratch() -> dict[str, Any]:
             noises = aligned(longest * self.noise_size * self.lanes, np.float64)
             return {"scratch": self._vectors((longest + 2) * self.size), "noises": noises}
 
         self._share(
-            *(loops.backward_library(self.vector), values, states, bounds, clock, noise, own),
+            *(loops.backward_library(self.vector), given, states, bounds, clock, scratch),
             reverse=self._reverse_library.addresses["reverse"],
             reverse_indices=self.reverse.indices,
-            sum_size=len(self._learned),
+            sum_size=self._sum_size,
             cotangents=flowing,
             sums=sums,
             noise_cotangents=to_noise,
         )
-        to_values = np.zeros_like(values)
-        by_path = self.untiled(sums.reshape(tiles, len(self._learned), self.lanes), paths)
-        to_values[self._learned] = by_path.sum(0, np.float64)
-        to_noise = to_noise.reshape(tiles, steps, self.noise_size, self.lanes)
-        to_state = self.untiled(flowing[:, 0], paths)
-        return to_state, to_values, self.untiled(to_noise, paths) if steps else None
+        by_path = self.untiled(sums.reshape(tiles, self._sum_size, self.lanes), paths)
+        shared, to_own = np.split(by_path, [len(self._learned)], axis=1)
+        to_values = np.zeros_like(given.values)
+        to_values[self._learned] = shared.sum(0, np.float64)
+        to_noise = self.untiled(to_noise.reshape(tiles, steps, self.noise_size, self.lanes), paths)
+        found = self.untiled(flowing[:, 0], paths), to_values, to_own, to_noise
+        return tuple(gradient if gradient.size else None for gradient in found)
 
 
 _programs: OrderedDict[Any, Program] = OrderedDict()

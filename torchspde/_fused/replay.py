@@ -11,7 +11,7 @@ from torch import Tensor
 from . import transforms
 from .graph import OWNERS, PATHS, Cells, Graph, Slots, Untraceable
 from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, VIEWS
-from .tracing import Constant, Entry, Layout, Positions, Tape, Variable
+from .tracing import Constant, Entry, Layout, Own, Positions, Tape, Variable
 
 ARGUMENTS = ("time", "state", "noise")
 _MAPS: dict[str, Callable[..., Cells]] = {
@@ -40,6 +40,7 @@ class _Replay:
             slots = self.graph.add("input", math.prod(layout.shape[1:]), source=name).slots
             owners = np.arange(1, PATHS + 1)[:, None] if layout.shape else 0
             self.variables.append(_laid_out(slots * OWNERS + owners, layout))
+        self.own = self.graph.add("input", max(tape.own_size, 1), source="own").slots
 
     def ids(self, value: Any, held: bool = True) -> Any:
         """An argument with tensors of cells for its tensors. Numbers stay numbers."""
@@ -55,6 +56,11 @@ class _Replay:
             if value.learned:
                 self.learned.add(value.number)
             return self.constants[value.number].view(value.stored).expand(value.shape)
+        if isinstance(value, Own):
+            slots = self.own[value.offset :][: math.prod(value.shape) // PATHS]
+            rest = np.delete(value.shape, value.axis)
+            ids = (slots * OWNERS + np.arange(1, PATHS + 1)[:, None]).reshape(PATHS, *rest)
+            return torch.as_tensor(ids).movedim(0, value.axis)
         if isinstance(value, Positions):
             return torch.frombuffer(bytearray(value.content), dtype=value.dtype).view(value.shape)
         return tuple(self.ids(item, held) for item in value) if type(value) is tuple else value

@@ -6,7 +6,7 @@ tapes with equal `entries` share their compiled code, whatever their constants' 
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,6 +39,14 @@ class Constant(NamedTuple):
     stored: Shape
     shape: Shape
     learned: bool
+
+
+class Own(NamedTuple):
+    """A tensor with values for each path along `axis`. They start at `offset` among a path's."""
+
+    offset: int
+    shape: Shape
+    axis: int
 
 
 class Positions(NamedTuple):
@@ -97,10 +105,17 @@ class Traced(Tensor):
 
 
 class Tape(TorchDispatchMode, Delegate):
-    """`step` takes the time, the state and the increments, the last two for `PATHS` paths."""
+    """`step` takes the time, the state and the increments, the last two for `PATHS` paths.
 
-    def __init__(self, step: Callable[..., Tensor], arguments: Sequence[Tensor]) -> None:
+    With `paths`, a tensor that meets them with that many rows holds values for each path.
+    """
+
+    def __init__(
+        self, step: Callable[..., Tensor], arguments: Sequence[Tensor], paths: int = 0
+    ) -> None:
         super().__init__()
+        self._paths, self.own_size = paths, 0
+        self._own: list[tuple[Tensor, Own]] = []
         self.entries: list[Entry] = []
         self.constants: list[Tensor | float] = []
         # The tensors are held, so that no other can take their id.
@@ -131,9 +146,38 @@ class Tape(TorchDispatchMode, Delegate):
             self.arguments,
             self.state_is_live,
             self.noise_is_live,
+            self.own_is_live,
             tuple(self.entries),
             self.result,
         )
+
+    @property
+    def own_is_live(self) -> bool:
+        return self.state_is_live and any(tensor.requires_grad for tensor, _ in self._own)
+
+    def _own_rows(self, value: Any, others: Sequence[Any]) -> tuple[Any, Own | None]:
+        """Of a tensor with a row for every path, just as many rows as the traced paths have."""
+        if isinstance(value, Traced) or not isinstance(value, Tensor):
+            return value, None
+        rows = {
+            a
+            for x in others
+            if isinstance(x, Traced)
+            for a in range(-x.dim(), 0)
+            if x.shape[a] == PATHS
+        }
+        axes = [a for a in rows if -a <= value.dim() and value.shape[a] == self._paths]
+        if len(axes) != 1:
+            return value, None
+        few = value.narrow(axes[0], 0, PATHS)
+        own = next(
+            (own for tensor, own in self._own if tensor is value and own.axis == axes[0]), None
+        )
+        if own is None:
+            own = Own(self.own_size, tuple(few.shape), axes[0])
+            self._own.append((value, own))
+            self.own_size += few.numel() // PATHS
+        return few, own
 
     def _wrap(self, plain: Tensor, requires_grad: bool = False, cut: str | None = None) -> Traced:
         traced = Tensor._make_wrapper_subclass(
@@ -214,7 +258,10 @@ class Tape(TorchDispatchMode, Delegate):
             raise Untraceable("it writes into a tensor that was not made like its argument")
         if in_place and self.state_is_live and not torch.is_grad_enabled():
             raise Untraceable("it changes a tensor under no_grad")
-        described = tuple(self._describe(a, name, i) for i, a in enumerate(arguments))
+        owns: Sequence[Own | None] = [None] * len(arguments)
+        if self._paths > PATHS and name in ELEMENTWISE:
+            arguments, owns = zip(*(self._own_rows(a, arguments) for a in arguments), strict=True)
+        described = tuple(owns[i] or self._describe(a, name, i) for i, a in enumerate(arguments))
         named = tuple((key, self._describe(value, "")) for key, value in options.items())
         result = operator(*_plain(arguments), **options)
         results = [] if in_place else [result] if isinstance(result, Tensor) else result
@@ -256,3 +303,7 @@ class Tape(TorchDispatchMode, Delegate):
                 part = tensor[tuple(map(slice, stored[number]))] if number in stored else tensor
                 parts[number] = part.reshape(-1).to(dtype)
         return torch.cat(parts)
+
+    def own_values(self, dtype: torch.dtype) -> Annotated[Tensor, "paths own_size"] | None:
+        parts = [t.movedim(own.axis, 0).reshape(self._paths, -1).to(dtype) for t, own in self._own]
+        return torch.cat(parts, 1) if parts else None

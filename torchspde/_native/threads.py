@@ -14,7 +14,7 @@ import torch
 from .code import ADDRESS, INDEX, Array, Function
 from .machine import Library
 
-_MOST_ARGUMENTS = 32
+_MOST_ARGUMENTS = 40
 # OpenMP's threads do not survive a fork.
 _FIRST_PROCESS = os.getpid()
 _DTYPES = {"double": np.float64, "float": np.float32, "i64": np.int64, "i32": np.int32}

@@ -6,6 +6,7 @@ halves every interval by a Brownian bridge. docs/formats.md gives the address of
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -21,6 +22,11 @@ MOST_STEPS = 2**32
 
 def odd_part(steps: int) -> int:
     return steps // (steps & -steps)
+
+
+def numbers_at(paths: Sequence[int], rows: np.ndarray) -> np.ndarray:
+    """The numbers of the paths at these positions."""
+    return paths.start + rows * paths.step if isinstance(paths, range) else np.array(paths)[rows]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from .._bases.space import Space
 from .._errors import InputError
 from .._functions import Call, form_of, keeps_default, shaped
 from .._module import Part, Placement, placed, safe_sqrt
+from .._per_path import PerPath
 from .._types import Increments, Number, PerPoint, Shape, Values
 from ..spectra import Spectrum
 
@@ -21,13 +22,21 @@ Sequenced = Number | Callable[..., Any]
 
 
 def tabulate(
-    label: str, source: Any, box: Box, modes: Shape, place: Placement
-) -> Annotated[Tensor, "*modes"]:
+    label: str, source: Any, box: Box, modes: Shape, place: Placement, paths: PerPath | None = None
+) -> Annotated[Tensor, "[paths] *modes"]:
     """A spectrum, a function of the mode numbers 1, 2, … or a list, for each of `modes`."""
-    like = place(0.0)
+    paths, axes = paths or PerPath(1), len(modes)
+
+    def checked(result: Any) -> Tensor:
+        return shaped(label, result, (paths.count,) * paths.lead(result, axes) + modes, place(0.0))
+
     if isinstance(source, Spectrum):
-        k2 = place(squared_wavenumbers(box, modes))
-        return shaped(label, placed(source, place)(k2, box.dimensions), modes, like)
+        k2, spectrum = place(squared_wavenumbers(box, modes)), placed(source, place)
+        if not any(
+            t.dim() > 1 and paths.lead(t, t.dim() - 1) for t in source.state_dict().values()
+        ):
+            return checked(spectrum(k2, axes))
+        return checked(spectrum(k2.flatten(), axes).reshape(paths.count, *modes))
     if callable(source):
         form = ("j",) if box.dimensions == 1 else ("j1", "j2", "j3")[: box.dimensions]
         fix = f"It must take {box.dimensions} argument(s), the mode number on each axis."
@@ -36,8 +45,8 @@ def tabulate(
             raise InputError(f"{label} would get a mode number as its parameter {name}. {fix}")
         numbers = [place(torch.arange(1, n + 1)) for n in modes]
         result = Call(label, placed(source, place), form)(*torch.meshgrid(numbers, indexing="ij"))
-        return shaped(label, result, modes, like)
-    if source.dim() != box.dimensions:
+        return checked(result)
+    if source.dim() != axes and not paths.lead(source, axes):
         raise InputError(
             f"{label} has shape {tuple(source.shape)}: give a list with one level for each of "
             f"the {box.dimensions} dimension(s), a function or a spectrum."
@@ -85,12 +94,17 @@ class QWiener(Part):
         return box
 
     def finite_modes(self, dimensions: int) -> Shape | None:
-        listed = isinstance(self.eigenvalues, Tensor) and self.eigenvalues.dim() == dimensions
-        return tuple(self.eigenvalues.shape) if listed else None
+        listed = isinstance(self.eigenvalues, Tensor) and self.eigenvalues.dim() - dimensions in (
+            0,
+            1,
+        )
+        return tuple(self.eigenvalues.shape[-dimensions:]) if listed else None
 
-    def tabulated(self, domain: Box, modes: Shape, place: Placement) -> Annotated[Tensor, "*modes"]:
+    def tabulated(
+        self, domain: Box, modes: Shape, place: Placement, paths: PerPath | None = None
+    ) -> Annotated[Tensor, "[paths] *modes"]:
         label = "QWiener: eigenvalues"
-        values = tabulate(label, self.eigenvalues, self.own_box(domain), modes, place)
+        values = tabulate(label, self.eigenvalues, self.own_box(domain), modes, place, paths)
         return check_variances(label, values)
 
 
@@ -99,7 +113,7 @@ class ScalarWiener(QWiener):
 
     def __init__(self, variance: float | Tensor = 1.0) -> None:
         super().__init__(variance)
-        if self.eigenvalues.numel() != 1:
+        if self.eigenvalues.numel() != 1 and self.eigenvalues.dim() < 2:
             raise InputError(f"ScalarWiener: variance={variance!r} must be one number.")
 
     def own_box(self, domain: Box) -> Box:
@@ -108,10 +122,13 @@ class ScalarWiener(QWiener):
     def finite_modes(self, dimensions: int) -> Shape:
         return (1,) * dimensions
 
-    def tabulated(self, domain: Box, modes: Shape, place: Placement) -> Annotated[Tensor, "*modes"]:
-        listed = self.eigenvalues.reshape(self.finite_modes(domain.dimensions))
-        label = "ScalarWiener: variance"
-        return check_variances(label, tabulate(label, listed, domain, modes, place))
+    def tabulated(
+        self, domain: Box, modes: Shape, place: Placement, paths: PerPath | None = None
+    ) -> Annotated[Tensor, "[paths] *modes"]:
+        label, paths = "ScalarWiener: variance", paths or PerPath(1)
+        variance = paths.by_field(label, self.eigenvalues, 1)
+        listed = variance.reshape(*variance.shape[:-1], *self.finite_modes(domain.dimensions))
+        return check_variances(label, tabulate(label, listed, domain, modes, place, paths))
 
 
 class BoundNoise:
@@ -122,9 +139,12 @@ class BoundNoise:
         self.boxes = [process.own_box(space.box) for process in processes]
         self.scalar = all(isinstance(process, ScalarWiener) for process in processes)
         self._space = space
-        self._eigenvalues = [p.tabulated(space.box, modes, space.place.setup) for p in processes]
-        roots = [space.place(safe_sqrt(values).flatten()) for values in self._eigenvalues]
-        self.amplitudes = torch.cat(roots)
+        tables = [p.tabulated(space.box, modes, space.place.setup, space.paths) for p in processes]
+        self._eigenvalues = torch.broadcast_tensors(*tables)
+        roots = [
+            space.place(safe_sqrt(values).flatten(-len(modes))) for values in self._eigenvalues
+        ]
+        self.amplitudes = torch.cat(roots, -1)
         self._maps = [
             transforms.synthesis(box.axes, modes, space.grids, space.place, scale=root)
             for box, root in zip(self.boxes, roots, strict=True)
@@ -140,7 +160,9 @@ class BoundNoise:
         """Σⱼ ηⱼ ẽⱼ(x)² on the grid."""
         parts = []
         for box, values in zip(self.boxes, self._eigenvalues, strict=True):
-            for axis, (basis, grid) in enumerate(zip(box.axes, self._space.grids, strict=True)):
+            for axis, (basis, grid) in enumerate(
+                zip(box.axes, self._space.grids, strict=True), -len(self.modes)
+            ):
                 values = fourier.sum_of_squares(basis, grid, values, axis)
-            parts.append(values.flatten())
-        return self._space.place(torch.cat(parts))
+            parts.append(values.flatten(-len(self.modes)))
+        return self._space.place(torch.cat(parts, -1))

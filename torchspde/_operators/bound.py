@@ -1,8 +1,11 @@
 """What a scheme may ask of the diffusion B."""
 
-import torch
-from torch import nn
+from collections.abc import Callable
 
+import torch
+from torch import Tensor, nn
+
+from .._per_path import PerPath
 from .._types import Columns, Increments, Scalar, Vector
 from .state import State
 
@@ -16,7 +19,7 @@ class BoundDiffusion(nn.Module):
 
     def __init__(self, noise_size: int) -> None:
         super().__init__()
-        self.noise_size = noise_size
+        self.noise_size, self.paths = noise_size, PerPath(1)
 
     def noise(self, increments: Increments) -> Vector:
         """ΔW in the form that `times` takes, for one step or for a chunk of them."""
@@ -45,6 +48,14 @@ class BoundDiffusion(nn.Module):
         """B fⱼ for each j."""
         raise NotImplementedError
 
+    def by_column(self, function: Callable[..., Tensor], *stacks: Columns) -> Tensor:
+        """A function of paths on each column. Columns pass as more paths, where that is safe."""
+        if self.paths.found:
+            return torch.stack([function(*column) for column in zip(*stacks, strict=True)])
+        return function(*[stack.flatten(0, 1) for stack in stacks]).unflatten(
+            0, stacks[0].shape[:2]
+        )
+
     def own_columns(self, t: Scalar, us: Columns) -> Columns:
         """B(uⱼ) fⱼ for each j, which costs as much as one evaluation of B."""
         raise NotImplementedError
@@ -71,8 +82,3 @@ class StratonovichCorrection(nn.Module):
     def forward(self, state: State) -> Vector:
         u = self.B.argument(state)
         return 0.5 * self.B.project(self.B.column_derivatives(state.t, u, self.B(state.t, u)))
-
-
-def on_rows(x: Columns) -> Vector:
-    """Columns as one batch, as user functions expect."""
-    return x.flatten(0, -2)

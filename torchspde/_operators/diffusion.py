@@ -125,17 +125,18 @@ class ProportionalDiffusion(Diffusion):
     def __init__(self, sigma: float | Tensor = 1.0) -> None:
         super().__init__()
         self._keep("sigma", sigma)
-        if self.sigma.numel() != 1:
+        if self.sigma.numel() != 1 and self.sigma.dim() < 2:
             raise InputError(f"ProportionalDiffusion: sigma={sigma!r} must be one number.")
 
     def needs_grid(self, scalar_noise: bool) -> bool:
         return not scalar_noise
 
     def bound_to(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
-        sigma = space.place(self.sigma).reshape(())
+        sigma = space.place(space.paths.by_field("ProportionalDiffusion: sigma", self.sigma, 1))
         if noise.scalar and space.fields == 1 and space.boundary is None:
-            root = noise.amplitudes[0]
+            root = noise.amplitudes[..., :1]
             return products.Linear(sigma, root**2, products.Scaled(root), noise.size)
+        sigma = sigma.reshape(-1, *[1] * len(space.points))
         function = GridFunction("ProportionalDiffusion", _Proportional(sigma), ("u",), space)
         return products.Pointwise(function, noise)
 

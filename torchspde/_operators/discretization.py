@@ -5,6 +5,7 @@ from torch import nn
 from .._bases.space import Space
 from .._module import Placement
 from .._noise.wiener import BoundNoise
+from .._per_path import PerPath
 from .._types import Quadrature, Shape
 from . import linear
 from .bound import StratonovichCorrection
@@ -26,18 +27,28 @@ class Discretization:
         quadrature: Quadrature,
         place: Placement,
         allow_grid: bool = False,
+        paths: int = 1,
     ) -> None:
         drifts, pointwise = problem.listed_parts("drift"), problem.diffusion.pointwise
         on_grid = allow_grid and problem.needs_grid() and all(d.is_local() for d in drifts)
         resolved = noise_modes if pointwise else None
         self.space = space = Space(
-            problem.basis_box, problem.fields, modes, quadrature, place, resolved, on_grid
+            problem.basis_box,
+            problem.fields,
+            modes,
+            quadrature,
+            place,
+            resolved,
+            on_grid,
+            PerPath(paths),
         )
         self.eigenvalues = linear.eigenvalues(problem.listed_parts("linear"), space)
+        # On the grid, each path would need a matrix of its own.
+        space.on_grid &= self.eigenvalues.dim() == 1
         processes = problem.listed_parts("noise")
         self.noise = BoundNoise(processes * (problem.fields // len(processes)), noise_modes, space)
         self.B = problem.diffusion.bound_to(space, self.noise)
-        self.pointwise = pointwise
+        self.pointwise, self.B.paths = pointwise, space.paths
 
         terms = [drift.bound_to(space) for drift in drifts]
         if space.boundary is not None:

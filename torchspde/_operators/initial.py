@@ -1,6 +1,6 @@
 """Initial values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from .._bases.space import Space
 from .._errors import InputError, warn
 from .._functions import form_of
 from .._module import Part, safe_sqrt
-from .._noise.address import INITIAL_FIELD
+from .._noise.address import INITIAL_FIELD, numbers_at
 from .._noise.stream import standard_normals
 from .._noise.wiener import Sequenced, check_variances, tabulate
 from .._types import Coeffs, Number, Shape
@@ -26,7 +26,7 @@ Start = Callable[[Rows], Coeffs]
 
 
 class Initial(Part):
-    def bound_to(self, space: Space, seed: int, paths: range) -> Start:
+    def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         raise NotImplementedError
 
 
@@ -36,7 +36,7 @@ def _rows_of(coefficients: Tensor) -> Start:
     return lambda rows: coefficients[torch.as_tensor(rows, device=coefficients.device)]
 
 
-def _layout(label: str, tensor: Tensor, space: Space, paths: range) -> tuple[Shape, int]:
+def _layout(label: str, tensor: Tensor, space: Space, paths: Sequence[int]) -> tuple[Shape, int]:
     """The sizes of the axes, and how many last dimensions belong to one path."""
     dimensions = space.box.dimensions
     inner = dimensions + (space.fields > 1)
@@ -62,13 +62,13 @@ class Profile(Initial):
             form_of("initial", profile, [("x",)], fix, named=False)
         self._keep("profile", profile, functions=True)
 
-    def bound_to(self, space: Space, seed: int, paths: range) -> Start:
+    def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         if isinstance(self.profile, Table):
             return _rows_of(_from_table(self.profile._fitted("initial", space.box), space, paths))
         return _rows_of(space.coefficients_of("initial", self.profile, -1.0))
 
 
-def _from_table(table: Table, space: Space, paths: range) -> Tensor:
+def _from_table(table: Table, space: Space, paths: Sequence[int]) -> Tensor:
     """A table without rows serves all fields, as a function of x does."""
     inner = _layout("initial", table.values, space, paths)[1] if table._rows else 0
     if not inner or table.values.dim() == inner:
@@ -90,7 +90,7 @@ class Coefficients(Initial):
         super().__init__()
         self._keep("coefficients", coefficients, functions=True)
 
-    def bound_to(self, space: Space, seed: int, paths: range) -> Start:
+    def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         given, label = self.coefficients, "Coefficients"
         if callable(given):
             table = tabulate(label, given, space.box, space.modes, space.place.setup)
@@ -115,7 +115,7 @@ class GridValues(Initial):
             raise InputError(f"GridValues: ends={ends!r} is not valid: give True or False.")
         self.ends = ends
 
-    def bound_to(self, space: Space, seed: int, paths: range) -> Start:
+    def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         _, inner = _layout("GridValues", self.values, space, paths)
         place, axes = space.place.setup, list(enumerate(space.box.axes, -space.box.dimensions))
         values = place(self.values)
@@ -181,14 +181,14 @@ class GaussianField(Initial):
         self._keep("eigenvalues", eigenvalues, functions=True)
         self.mean = as_initial(mean)
 
-    def bound_to(self, space: Space, seed: int, paths: range) -> Start:
+    def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         label, place = "GaussianField: eigenvalues", space.place.setup
         variances = tabulate(label, self.eigenvalues, space.box, space.modes, place)
         scale = safe_sqrt(check_variances(label, variances)).flatten().repeat(space.fields)
         mean = self.mean.bound_to(space, seed, paths)
 
         def start(rows: Rows) -> Coeffs:
-            indices = paths.start + rows * paths.step
+            indices = numbers_at(paths, rows)
             normals = standard_normals(
                 seed, indices, space.fields, space.modes, INITIAL_FIELD, place.device
             )

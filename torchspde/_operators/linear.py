@@ -9,6 +9,7 @@ from .._bases.space import Space
 from .._errors import InputError
 from .._functions import Call, form_of, shaped
 from .._module import Part, placed
+from .._per_path import PerPath
 from .._types import Number, PerMode
 
 
@@ -16,17 +17,16 @@ class LinearPart(Part):
     """`forward` maps the Laplacian's eigenvalues, shaped (fields, modes), to those of A."""
 
 
-def _column(label: str, value: Tensor, like: Tensor) -> Tensor:
-    if value.numel() not in (1, len(like)):
-        raise InputError(
-            f"Laplacian: {label} has {value.numel()} values: give one, or one for each of the "
-            f"{len(like)} field(s)."
-        )
-    return value.reshape(-1, 1)
-
-
 class Laplacian(LinearPart):
-    """A = shift − diffusivity·(−Δ)^power. Each number may be a list with one entry per field."""
+    """A = shift − diffusivity·(−Δ)^power.
+
+    Each number may be a list with one entry per field, or a tensor shaped (paths, 1).
+
+    Args:
+        diffusivity: the factor on the Laplacian, at least 0.
+        power: 1 for diffusion, 2 for the biharmonic operator, or a fraction.
+        shift: a growth rate that is integrated exactly with the rest.
+    """
 
     diffusivity: Tensor
     power: Tensor
@@ -42,9 +42,10 @@ class Laplacian(LinearPart):
         if (self.power <= 0).any():
             raise InputError(f"Laplacian: power={power} must be above 0.")
 
-    def forward(self, laplacian: Tensor) -> Tensor:
+    def forward(self, laplacian: Tensor, paths: PerPath | None = None) -> Tensor:
+        paths = paths or PerPath(1)
         diffusivity, power, shift = (
-            _column(name, getattr(self, name), laplacian)
+            paths.by_field(f"Laplacian: {name}", getattr(self, name), len(laplacian))[..., None]
             for name in ("diffusivity", "power", "shift")
         )
         moving = laplacian < 0
@@ -63,6 +64,18 @@ class LaplacianFunction(LinearPart):
         return Call("LaplacianFunction's function", self.function, ("lap",))(laplacian)
 
 
+def _of_part(part: LinearPart, laplacian: Tensor, space: Space) -> PerMode:
+    paths, function = space.paths, placed(part, space.place.setup)
+    own = type(part).forward is Laplacian.forward
+    result = function(laplacian, paths) if own else function(laplacian)
+    shape = tuple(laplacian.shape)
+    if (len(laplacian) == 1 and paths.lead(result, 1)) or any(
+        paths.lead(result, n) for n in (2, 3)
+    ):
+        result, shape = result.reshape(paths.count, -1, result.shape[-1]), (paths.count, *shape)
+    return shaped("The linear part", result, shape, laplacian).flatten(-2)
+
+
 def eigenvalues(parts: Sequence[LinearPart], space: Space, at_zero: bool = False) -> PerMode:
     """A's eigenvalues in full precision, from one part for all fields or one for each.
 
@@ -71,13 +84,10 @@ def eigenvalues(parts: Sequence[LinearPart], space: Space, at_zero: bool = False
     place = space.place.setup
     laplacian = place(torch.zeros(space.size)) if at_zero else space.laplacian(place)
     rows = laplacian.reshape(len(parts), space.fields // len(parts), -1)
-    results = [
-        shaped("The linear part", placed(part, place)(row), row.shape, row).flatten()
-        for part, row in zip(parts, rows, strict=True)
-    ]
-    values = torch.cat(results)
+    results = [_of_part(part, row, space) for part, row in zip(parts, rows, strict=True)]
+    values = torch.cat(torch.broadcast_tensors(*results), -1)
     if not values.isfinite().all():
-        where = laplacian[~values.isfinite()][0].item()
+        where = laplacian.expand_as(values)[~values.isfinite()][0].item()
         raise InputError(
             f"The linear part is not finite where the Laplacian is {where:g}. Write a fractional "
             "power as -(-lap)**s, and do not divide by lap on a basis with a constant mode."

@@ -10,7 +10,7 @@ from .._bases.space import Space
 from .._errors import InputError
 from .._functions import for_each_path, shaped
 from .._types import Coeffs, Columns, Increments, Matrix, PerMode, Scalar, Vector
-from .bound import BoundDiffusion, on_rows
+from .bound import BoundDiffusion
 
 Function = Callable[..., Tensor]
 
@@ -32,7 +32,8 @@ class BoundMatrix(BoundDiffusion):
         space: Space,
         derivative: Function | None = None,
     ) -> None:
-        super().__init__(len(amplitudes))
+        super().__init__(amplitudes.shape[-1])
+        self.paths = space.paths
         self.mu, self.indexed, self.given_derivative = mu, indexed, derivative
         self.amplitudes = amplitudes
         self.i, self.j = mode_numbers(space, self.noise_size)
@@ -66,20 +67,20 @@ class BoundMatrix(BoundDiffusion):
         return self._entries(self.given_derivative, u, v)
 
     def columns(self, b: Matrix) -> Columns:
-        return (b * self.amplitudes).movedim(-1, 0)
+        return (b * self.amplitudes[..., None, :]).movedim(-1, 0)
 
     def _own(self, function: Function, *stacks: Columns) -> Columns:
-        count, paths, _ = stacks[0].shape
-        rows = [on_rows(stack) for stack in stacks]
+        def column(j: Tensor, *ys: Coeffs) -> Coeffs:
+            mu = function(*ys, self.i, j[..., None])
+            return shaped("GeneralDiffusion's function", mu, (*ys[0].shape, 1), ys[0])[..., 0]
+
         if self.indexed:
-            j = for_each_path(self.j[:, None], (count, paths), rows[0]).reshape(-1, 1, 1)
-            shape = (*rows[0].shape, 1)
-            mu = shaped("GeneralDiffusion's function", function(*rows, self.i, j), shape, rows[0])
-            own = mu[..., 0].unflatten(0, (count, paths))
+            j = for_each_path(self.j[:, None, None], (*stacks[0].shape[:2], 1), stacks[0])
+            own = self.by_column(column, j, *stacks)
         else:
-            mu = self._entries(function, *rows).unflatten(0, (count, paths))
+            mu = self.by_column(lambda *ys: self._entries(function, *ys), *stacks)
             own = mu.diagonal(dim1=0, dim2=3).movedim(-1, 0)
-        return own * self.amplitudes[:, None, None]
+        return own * self.amplitudes.reshape(-1, self.noise_size).T[..., None]
 
     def own_columns(self, t: Scalar, us: Columns) -> Columns:
         return self._own(self.mu, us)
@@ -100,8 +101,9 @@ class BoundMatrix(BoundDiffusion):
         if self.given_derivative is None:
             # Unlike one large batch, this evaluates μ itself only once.
             return torch.func.vmap(lambda v: self.derivative(t, u, v))(directions)
-        rows = self.derivative(t, on_rows(u.expand_as(directions)), on_rows(directions))
-        return rows.unflatten(0, (size, paths))
+        return self.by_column(
+            lambda *ys: self.derivative(t, *ys), u.expand_as(directions), directions
+        )
 
     def contract(
         self, phi: Annotated[Tensor, "directions paths modes noise_modes"], weights: Matrix

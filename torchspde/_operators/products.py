@@ -11,7 +11,7 @@ from .._bases.space import Space
 from .._functions import shaped
 from .._noise.wiener import BoundNoise
 from .._types import Coeffs, Columns, Increments, LinearMap, Matrix, PerMode, Scalar, Values, Vector
-from .bound import BoundDiffusion, on_rows
+from .bound import BoundDiffusion
 from .matrix import BoundMatrix
 from .pointwise import GridFunction
 from .state import State
@@ -27,13 +27,13 @@ class Product(BoundDiffusion):
 
     def _noise_modes(self, like: Tensor) -> Columns:
         identity = torch.eye(self.noise_size, dtype=like.dtype, device=like.device)
-        return self.noise(identity)[:, None, :]
+        return self.noise(identity[:, None, :])
 
     def columns(self, b: Vector) -> Columns:
         return b * self._noise_modes(b)
 
     def own_columns(self, t: Scalar, us: Columns) -> Columns:
-        return self(t, on_rows(us)).unflatten(0, us.shape[:2]) * self._noise_modes(us)
+        return self.by_column(lambda u: self(t, u), us) * self._noise_modes(us)
 
     def shifted(self, t: Scalar, u: Vector, shift: Vector) -> Vector:
         """b(u + shift), where each field's b sees the shift of that field alone."""
@@ -83,16 +83,13 @@ class Separable(Product):
         amplitudes: PerMode,
         space: Space,
     ) -> None:
-        super().__init__(len(amplitudes))
+        super().__init__(amplitudes.shape[-1])
         self.g, self.weights, self.amplitudes, self.space = g, weights, amplitudes, space
-        self.to_noise = Dense(weights * amplitudes)
-        self.variance = self.to_noise.matrix.square().sum(1)
+        self.to_noise = Dense(weights)
+        self.variance = Dense(weights.square())(amplitudes.square())
 
     def noise(self, increments: Increments) -> Vector:
-        return self.to_noise(increments)
-
-    def _noise_modes(self, like: Tensor) -> Columns:
-        return self.to_noise.matrix.T[:, None, :]
+        return self.to_noise(increments * self.amplitudes)
 
     def _factor(self, y: Coeffs) -> Coeffs:
         return y if self.g is None else shaped("SeparableDiffusion's g", self.g(y), y.shape, y)
@@ -127,7 +124,7 @@ class Pointwise(Product):
         super().__init__(noise.size)
         self.f, self.given_derivative, space = f, derivative, f.space
         self.to_noise, self.space, self.variance = noise, space, noise.variance()
-        each = len(self.variance) // space.fields
+        each = self.variance.shape[-1] // space.fields
         self.field_masks = space.place(torch.eye(space.fields).repeat_interleave(each, dim=1))
 
     def forward(self, t: Scalar, u: Values) -> Values:

@@ -42,7 +42,7 @@ class Milstein(Stepper):
         b = B(t, u)
         noise = B.times(b, dW)
         if self._whole_tensor:
-            weights = noise[:, :, None] * dW[:, None, :] - h * b * B.amplitudes**2
+            weights = noise[:, :, None] * dW[:, None, :] - h * b * B.amplitudes[..., None, :] ** 2
             second = B.contract(B.derivative_tensor(t, u), weights)
         elif self._pointwise and self._fields == 1:
             second = B.derivative(t, u, b) * (dW**2 - h * B.variance)

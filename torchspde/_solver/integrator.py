@@ -52,7 +52,7 @@ class Failures:
 
 def _starting(run: Settings, space: Space, initial: Initial | None) -> Start:
     if run.start is None:
-        return (initial or run.problem.initial).bound_to(space, run.seed, run.paths)
+        return (initial or run.problem.initial).bound_to(space, run.seed, run.numbers or run.paths)
     if initial is not None:
         raise InputError("Give either start or initial, not both.")
     own = run.start.rows_for(run.paths)
@@ -99,8 +99,8 @@ class Integrator:
         probe.check_coordinates()
         if advise:
             advice.warn_of_rounding(run, equation, None if probe.together else probe.start)
-            advice.warn_of_mixed_modes(run, equation)
             if not probe.together:
+                advice.warn_of_mixed_modes(run, equation)
                 advice.warn_of_noncommuting_noise(run)
 
     @property

@@ -12,6 +12,7 @@ from .._operators.discretization import Discretization
 from .._operators.drift import Sum
 from .._operators.pointwise import GridFunction
 from .._operators.state import State
+from .._per_path import HINT
 from .._schemes.base import Stepper
 from .._types import Scalar, Vector
 from .engines.recompute import GradientSources
@@ -23,10 +24,7 @@ from .watch import Watched
 _WIDE, _FEW_MODES = 2**18, 6
 # From here on, a small version of the run is tried first.
 _LARGE = 2**13
-_PER_PATH = (
-    "It seems to hold one value for each path, which works in ts.solve alone. Here, give each "
-    "value a run of its own, or use a dataset's vary."
-)
+_PER_PATH = f"The equation seems to hold one value for each path. {HINT}"
 _MIXES = (
     "{} mixes paths: its result for one path changes with the others. The paths lie along the "
     "axis before the points, so reduce along x alone, as in u.mean(-1, keepdim=True), and write "
@@ -53,9 +51,14 @@ class Probe:
     ) -> None:
         self.run, self.equation, self.scheme = run, equation, scheme
         self.start = start.detach().reshape(1, -1).nan_to_num(0.0, 0.0, 0.0)
-        self.together, self.sources = False, GradientSources()
+        self.paths, self.sources = equation.space.paths, GradientSources()
         # A term such as t·mean(u) hides at t = 0.
         self.t = run.place(run.time_at(run.steps * 3 // 5))
+
+    @property
+    def together(self) -> bool:
+        """Whether the equation holds values for each path, so that a step needs all of them."""
+        return self.paths.found
 
     def step(self, t: Scalar, y: Vector) -> Vector:
         increments = y.new_full((1, len(y), self.run.noise_size), self.run.h**0.5 / 8)
@@ -78,9 +81,12 @@ class Probe:
         space = self.equation.space
         modules = [*self.equation.F.modules(), self.equation.B]
         functions = [f for m in modules if isinstance(f := getattr(m, "f", None), GridFunction)]
-        for function in functions if space.box.dimensions == 1 else ():
+        if space.box.dimensions > 1 or not any(function.reads_x for function in functions):
+            return
+        u = space.values(self.start.expand(len(self.run.paths) if self.together else 1, -1)) + 0.3
+        for function in functions:
             with _inconclusive_if_it_fails():
-                function.check_coordinate(self.t, space.values(self.start) + 0.3)
+                function.check_coordinate(self.t, u)
 
     @torch.no_grad()
     def check_stop(self, watched: Watched, whole: bool) -> None:
@@ -100,13 +106,16 @@ class Probe:
                 watched.holds(self.t, self.start.repeat(len(self.run.paths), 1))
             except InputError:
                 raise error from error.__cause__
-            self.together = True
+            self.paths.found = True
 
     def needs_all_paths(self, whole: bool) -> bool:
         """Whether the functions work only on all paths at once. `whole` says if the run can."""
         run = self.run
         if self.together:
+            if not whole:
+                raise InputError(_PER_PATH)
             self.first_step(len(run.paths))
+            self._require_independent(len(run.paths), len(run.paths))
             return True
         if width(run) > _LARGE:
             conclusive = self._check_small_version()
@@ -123,13 +132,13 @@ class Probe:
             if (paths > 1 and paths in shapes) or paths * width(run) > 2**26:
                 raise
             try:
+                self.paths.found = True
                 self.first_step(paths)
             except InputError:
                 raise error from error.__cause__
             if not whole and paths > 1:
                 raise InputError(f"{error} {_PER_PATH}") from None
             self._require_independent(paths, paths)
-            self.together = True
             return True
         self._require_independent(4, 2)
         return False

@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 from .. import _validate
 from .._errors import InputError
 from .._module import Placement
-from .._noise.address import MOST_STEPS, Address, Continuation
+from .._noise.address import MOST_STEPS, Address, Continuation, numbers_at
 from .._noise.brownian import check_seed
 from .._operators.discretization import Discretization
 from .._operators.initial import Rows
@@ -48,6 +48,8 @@ class Settings:
     start: Origin | None = None
     stop: Callable[..., Any] | None = None
     on_failure: Literal["raise", "mask"] = "raise"
+    # The paths' numbers, where they are no range. `paths` then only counts them.
+    numbers: tuple[int, ...] | None = None
 
     @classmethod
     def check(
@@ -119,7 +121,9 @@ class Settings:
 
     def discretization(self, place: Placement | None = None) -> Discretization:
         sizes = (self.modes, self.noise_modes, self.quadrature)
-        return Discretization(self.problem, *sizes, place or self.place, not self.scheme.tamed)
+        return Discretization(
+            self.problem, *sizes, place or self.place, not self.scheme.tamed, len(self.paths)
+        )
 
     def plain(self) -> "Settings":
         """The same run to its end, keeping only its start and end and watching nothing."""
@@ -212,7 +216,7 @@ class Settings:
         return Address(*where) if self.start is None else Continuation(*where, t_start=self.t_start)
 
     def path_numbers(self, rows: Rows) -> Rows:
-        return self.paths.start + rows * self.paths.step
+        return numbers_at(self.numbers or self.paths, rows)
 
 
 def step_evaluations(problem: SPDE, scheme: Stepper, n: Any, k: Any) -> Evaluations:

@@ -13,6 +13,7 @@ from .._errors import InputError, NonFiniteError
 from .._functions import as_real
 from .._operators.initial import Rows, as_initial
 from .._operators.spde import SPDE
+from .._progress import Update, progress
 from .._schemes.base import Stepper
 from .._types import Auto, History, Quadrature, Size
 from . import watch
@@ -160,24 +161,29 @@ def _flat_increments(increments: Tensor, run: Settings) -> Tensor:
     return increments.flatten(2)
 
 
-def _histories(integrator: Integrator, rows: Rows) -> Iterator[History]:
+def _histories(integrator: Integrator, rows: Rows, update: Update) -> Iterator[History]:
     run, failures = integrator.run, Failures(integrator.run)
+    done = 0
     for batch in integrator.batches(rows):
         start = integrator.initial(batch)
         saved = [start[:, None]] * (run.frame_of(0) is not None)
         try:
             # After a failure, the other batches run only far enough to count those that share it.
             for stops, states in integrator.stretches(batch, 0, start, failures.step):
+                update((done + len(batch) * stops[-1] / run.steps) / len(rows))
                 is_saved = run.frame_of(stops[-1]) is not None
                 if is_saved or len(stops) > 1:
                     saved.append(states if is_saved else states[:, :-1])
         except NonFiniteError as error:
             failures.add(error)
+        done += len(batch)
         if not failures.paths:
             yield torch.cat(saved, dim=1)
     failures.raise_any()
 
 
 def collect(integrator: Integrator, rows: Rows) -> History:
-    histories = list(_histories(integrator, rows))
+    with progress("solving") as update:
+        update(0.0)
+        histories = list(_histories(integrator, rows, update))
     return histories[0] if len(histories) == 1 else torch.cat(histories)

@@ -1,7 +1,9 @@
 """Samples that are simulated when they are asked for."""
 
+import contextlib
 import copy
 import dataclasses
+import functools
 import itertools
 import math
 import operator
@@ -15,13 +17,16 @@ from torch.utils.data import Dataset
 
 from .. import _validate
 from .._analysis.estimates import ErrorEstimate, Survey, affordable_seconds, pooled
+from .._analysis.reruns import UNFIT
 from .._bases import series
-from .._errors import InputError, warn
+from .._errors import InputError, SPDEError, warn
 from .._module import safe_sqrt
 from .._noise.address import PARAMETERS, odd_part
 from .._noise.stream import Stream, standard_normals
 from .._operators.initial import Rows
 from .._operators.spde import SPDE
+from .._per_path import PerPath
+from .._progress import progress
 from .._schemes.base import Stepper
 from .._solver import footprint
 from .._solver.clock import steps_at
@@ -34,6 +39,7 @@ SPLITS = ("train", "valid", "test")
 # Sample i of split s is path s·2²⁹ + i, so no two splits share noise.
 _PATHS_PER_SPLIT = 2**29
 _SETTINGS = 4
+_NUMBERS_TOGETHER = 2**20
 Batch = dict[str, Tensor]
 Field = Annotated[Tensor, "samples times [fields] *points"]
 
@@ -162,7 +168,7 @@ class SPDEDataset(Dataset[Batch]):
         counts = None if samples is None else (_validate.count("samples", samples, most=2**20),)
         if not self.vary:
             return Survey.of(run, affordable_seconds(run), counts).estimate()
-        seconds = affordable_seconds(run, batch=1, least=6.0) / _SETTINGS
+        seconds = affordable_seconds(run, min(self.together, self.samples), least=6.0) / _SETTINGS
         order = np.random.default_rng(0).permuted(
             np.indices((len(self.vary), _SETTINGS))[1], axis=1
         )
@@ -222,27 +228,67 @@ class SPDEDataset(Dataset[Batch]):
         low, high = torch.tensor(list(self.vary.values()), dtype=torch.float64).T
         return low + (high - low) * torch.special.ndtr(normals)
 
-    def _each(self, rows: Rows, compute: Callable[[Settings, Rows], Field]) -> Field:
-        """All samples in one solve, or one each when their equations differ."""
+    def _varied(self, rows: Rows) -> tuple[Settings, Rows]:
+        """A run with these samples' parameters, as columns if there are several, and its rows."""
+        run = self._run
+        if len(rows) == 1:
+            return dataclasses.replace(run, problem=self._problem(self._parameters(rows)[0])), rows
+        # As many paths as axes or fields could be taken for those, and two cannot be traced.
+        while len(rows) in (2, len(run.modes), run.problem.fields):
+            rows = np.append(rows, rows[-1])
+        columns = self._parameters(rows).T.reshape(-1, len(rows), *[1] * len(run.modes))
+        own: Any = {"paths": range(len(rows)), "numbers": tuple(run.path_numbers(rows).tolist())}
+        return dataclasses.replace(run, problem=self._problem(columns), **own), np.arange(len(rows))
+
+    @functools.cached_property
+    def together(self) -> int:
+        """How many samples with `vary` one solve takes.
+
+        It is 1 unless the problem gives with columns of parameters what it gives with numbers.
+        """
+
+        def first_steps(samples: Rows) -> Tensor:
+            run, rows = self._varied(samples)
+            run = dataclasses.replace(run, compile=False)
+            integrator = Integrator(run, whole=len(rows) > 1)
+            *_, (_, y) = integrator.march(rows, 0, integrator.initial(rows), min(2, run.steps))
+            return y[: len(samples)]
+
+        samples = np.arange(min(self.samples, 5))
+        try:
+            at_once = first_steps(samples)[[0, -1]]
+        except (SPDEError, AttributeError, *UNFIT):
+            return 1
+        apart = torch.cat([first_steps(samples[:1]), first_steps(samples[-1:])])
+        tolerance = 1e3 * torch.finfo(apart.dtype).eps * apart.abs().max().item()
+        if not torch.allclose(at_once, apart, 0.0, tolerance):
+            return 1
+        return max(_NUMBERS_TOGETHER // footprint.width(self._run), 1)
+
+    @torch.no_grad()
+    def _each(self, rows: Rows, *computations: Callable[[Settings, Rows], Field]) -> list[Field]:
         footprint.require_memory(self._run, len(rows), copies=4)
-        with torch.no_grad():
-            if not self.vary:
-                return compute(self._run, rows).to(self.precision)
-            runs = (
-                dataclasses.replace(self._run, problem=self._problem(p))
-                for p in self._parameters(rows)
-            )
-            parts = [compute(run, rows[i : i + 1]) for i, run in enumerate(runs)]
-            return torch.cat(parts).to(self.precision)
+        if not self.vary:
+            return [compute(self._run, rows).to(self.precision) for compute in computations]
+        parts, groups = [], np.array_split(rows, -(-len(rows) // self.together))
+        with (
+            progress("sampling")
+            if len(groups) > 1
+            else contextlib.nullcontext(lambda _: 0) as update
+        ):
+            for index, some in enumerate(groups):
+                update(index / len(groups))
+                run = self._varied(some)
+                parts.append([f(*run)[: len(some)].to(self.precision) for f in computations])
+        return [torch.cat(results) for results in zip(*parts, strict=True)]
+
+    def _solve(self, run: Settings, rows: Rows) -> Field:
+        history = collect(Integrator(run, workload=len(rows), whole=bool(run.numbers)), rows)
+        coefficients = history.unflatten(-1, run.coefficient_shape)
+        return series.evaluate(run.problem.basis_box, coefficients, self._points)
 
     def _solutions(self, rows: Rows) -> Field:
-        def solve(run: Settings, rows: Rows) -> Field:
-            history = collect(Integrator(run, workload=len(rows)), rows)
-            return series.evaluate(
-                run.problem.basis_box, history.unflatten(-1, run.coefficient_shape), self._points
-            )
-
-        return self._each(rows, solve)
+        return self._each(rows, self._solve)[0]
 
     def _wiener(self, run: Settings, rows: Rows) -> Field:
         problem, device = run.problem, run.place.device
@@ -257,7 +303,8 @@ class SPDEDataset(Dataset[Batch]):
         processes = problem.listed_parts("noise") * problem.fields
         fields = []
         for process, own in zip(processes, beta.chunk(problem.fields, -1), strict=False):
-            root = safe_sqrt(process.tabulated(problem.basis_box, run.noise_modes, run.place.setup))
+            where = problem.basis_box, run.noise_modes, run.place.setup, PerPath(len(run.paths))
+            root = safe_sqrt(process.tabulated(*where)).reshape(-1, 1, *run.noise_modes)
             coefficients = own.unflatten(-1, run.noise_modes).mul_(root)
             fields.append(
                 series.evaluate(
@@ -267,10 +314,10 @@ class SPDEDataset(Dataset[Batch]):
         return torch.stack(fields, dim=2) if problem.fields > 1 else fields[0]
 
     def _simulate(self, rows: Rows) -> Batch:
-        solution = self._solutions(rows)
+        solution, noise = self._each(rows, self._solve, self._wiener)
         return {
             "initial": solution[:, 0],
-            "noise": self._each(rows, self._wiener),
+            "noise": noise,
             "solution": solution,
             "parameters": self._parameters(rows).to(solution),
         }

@@ -46,12 +46,12 @@ def _native_lines(run: Settings, eager_seconds: float) -> NativeLines | None:
     return NativeLines() if possible and pays and not machine.unavailable() else None
 
 
-def _fused(work: Work) -> Engine | str:
+def _fused(work: Work, per_path: bool = False) -> Engine | str:
     """The engine, or why there is none."""
     if reason := machine.unavailable():
         return reason
     try:
-        return FusedEngine(work)
+        return FusedEngine(work, per_path)
     except Untraceable as error:
         return str(error)
     except (RuntimeError, ValueError, TypeError, IndexError, AttributeError) as error:
@@ -87,7 +87,7 @@ def choose(work: Work, probe: Probe, whole: bool, advise: bool) -> Engine:
     """`whole` promises that all paths are asked for at once."""
     run, device = work.run, work.run.place.device
     seconds, fused = timing.eager_seconds(run, work.paths), None
-    if _wants_fusing(work, seconds):
+    if (wanted := _wants_fusing(work, seconds)) and not probe.together:
         fused = _fused(work)
     if isinstance(fused, Engine):
         # A step that can be traced keeps its paths apart, so it needs no more probing.
@@ -96,6 +96,8 @@ def choose(work: Work, probe: Probe, whole: bool, advise: bool) -> Engine:
     with delegating(lines):
         together = probe.needs_all_paths(whole)
         sources = _gradient_sources(work, probe)
+    if wanted and together and isinstance(fused := _fused(work, per_path=True), Engine):
+        return fused
     if fused and advise and not together and (run.compile is True or seconds > _MATTERS_SECONDS):
         _tell_once(work, fused)
     if device.type not in ("cpu", "meta") and not together:

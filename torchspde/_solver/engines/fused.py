@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._fused.graph import PATHS, Untraceable
 from ..._fused.interpreter import Interpreter
-from ..._fused.program import Drawn, Noise, program_for
+from ..._fused.program import Drawn, Given, program_for
 from ..._fused.tracing import Tape
 from ..._noise.stream import Stream
 from ..._operators.initial import Rows
@@ -29,8 +29,8 @@ class FusedEngine(Engine):
 
     compiled = True
 
-    def __init__(self, work: Work) -> None:
-        run, self.work = work.run, work
+    def __init__(self, work: Work, per_path: bool = False) -> None:
+        run, self.work, self._rows = work.run, work, len(work.run.paths) * per_path
         tape = self._trace(
             work.start.requires_grad or getattr(work.increments, "requires_grad", False)
         )
@@ -38,6 +38,7 @@ class FusedEngine(Engine):
             tape = self._trace(True)
         self.program = program = program_for(tape)
         self.values = program.constants.values(tape.values(run.place.dtype))
+        self.own = tape.own_values(run.place.dtype)
         self._differentiated, self.code = tape.state_is_live, program.text
         self._compare_with_eager()
 
@@ -58,20 +59,18 @@ class FusedEngine(Engine):
         y = work.start.detach().repeat(PATHS, 1).requires_grad_(live)
         increments = y.new_zeros(PATHS, run.noise_size)
         increments.requires_grad_(live and getattr(work.increments, "requires_grad", False))
-        return Tape(work.step, (run.place(run.t_start), y, increments))
+        return Tape(work.step, (run.place(run.t_start), y, increments), self._rows)
 
     @torch.no_grad()
     def _compare_with_eager(self) -> None:
         """A trace cannot see randomness, state kept in Python, or a use of the batch's size."""
         run, start = self.work.run, self.work.start.detach()
-        step, draws = run.steps // 2, np.random.default_rng(0)
-        y = start * run.place(1 + 0.01 * draws.standard_normal((PATHS + 1, run.state_size)))
-        y = y + run.place(
-            0.01 * draws.random((PATHS + 1, 1)) / (1 + np.arange(run.state_size)) ** 3
-        )
-        increments = run.place(draws.normal(0, run.h**0.5, (PATHS + 1, run.noise_size)))
-        bounds, noise = [step, step + 1], increments.numpy()[:, None]
-        states = self.program.run(self.values.detach().numpy(), y.numpy(), bounds, run.clock, noise)
+        step, paths, draws = run.steps // 2, self._rows or PATHS + 1, np.random.default_rng(0)
+        y = start * run.place(1 + 0.01 * draws.standard_normal((paths, run.state_size)))
+        y = y + run.place(0.01 * draws.random((paths, 1)) / (1 + np.arange(run.state_size)) ** 3)
+        increments = run.place(draws.normal(0, run.h**0.5, (paths, run.noise_size)))
+        given = self.given(np.arange(paths), self.values, self.own, increments[:, None])
+        states = self.program.run(given, y.numpy(), [step, step + 1], run.clock)
         ours = self.program.untiled(states[:, 1], len(y))
         theirs = self.work.step(run.place(run.time_at(step)), y, increments).numpy()
         finite = np.isfinite(theirs).all(1) & np.isfinite(ours).all(1)
@@ -84,19 +83,25 @@ class FusedEngine(Engine):
         if np.abs(ours[finite] - theirs[finite]).max(initial=0) > tolerance:
             raise Untraceable("it gives another result when it is called again")
 
-    def noise(self, rows: Rows, given: Tensor | None) -> Noise:
+    def given(self, rows: Rows, *tensors: Any) -> Given:
+        """From the values, the paths' own ones and the increments. The last two may be None."""
         run = self.work.run
-        if given is None:
-            return Drawn(run.address, run.path_numbers(rows))
-        return given.detach().numpy()
+        values, own, noise = (x if x is None else x.detach().numpy() for x in tensors)
+        return Given(
+            values, own, Drawn(run.address, run.path_numbers(rows)) if noise is None else noise
+        )
 
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
-        work = self.work
-        given = None if work.increments is None else work.given(rows, start, stops[-1])
+        work, own = self.work, None if self.own is None else self.own[rows]
+        tensors = (
+            self.values,
+            own,
+            None if work.increments is None else work.given(rows, start, stops[-1]),
+        )
         if self._differentiated and torch.is_grad_enabled():
-            return _Advance.apply(self, rows, start, stops, y, self.values, given)
-        arrays = self.values.detach().numpy(), y.detach().numpy()
-        states = self.program.run(*arrays, [start, *stops], work.run.clock, self.noise(rows, given))
+            return _Advance.apply(self, rows, start, stops, y, *tensors)
+        given = self.given(rows, *tensors)
+        states = self.program.run(given, y.detach().numpy(), [start, *stops], work.run.clock)
         return torch.from_numpy(self.program.untiled(states[:, 1:], len(rows)))
 
 
@@ -111,29 +116,27 @@ class _Advance(torch.autograd.Function):
         start: int,
         stops: Sequence[int],
         y: Vector,
-        values: Tensor,
-        given: Tensor | None,
+        *tensors: Tensor | None,
     ) -> History:
         run, program = engine.work.run, engine.program
         every = 8 * math.ceil(math.sqrt(run.steps) / 8)
         bounds = sorted({start, *stops, *range(start + -start % every, stops[-1], every)})
-        arrays = values.detach().numpy(), y.detach().numpy()
-        states = program.run(*arrays, bounds, run.clock, engine.noise(rows, given))
+        states = program.run(engine.given(rows, *tensors), y.detach().numpy(), bounds, run.clock)
         ctx.engine, ctx.rows, ctx.bounds = engine, rows, bounds
         ctx.wanted = [bisect.bisect_left(bounds, stop) for stop in stops]
-        ctx.save_for_backward(y, values, given, torch.from_numpy(states))
+        ctx.save_for_backward(torch.from_numpy(states), y, *tensors)
         return torch.from_numpy(program.untiled(states[:, ctx.wanted], len(rows)))
 
     @staticmethod
     def backward(ctx: Any, gradient: History) -> tuple[Tensor | None, ...]:
-        y, values, given, states = ctx.saved_tensors
+        states, y, *tensors = ctx.saved_tensors
         engine, bounds = ctx.engine, ctx.bounds
         if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(gradient):
-            return None, None, None, None, *_by_autograd(ctx, gradient, y, values, given)
+            return None, None, None, None, *_by_autograd(ctx, gradient, y, *tensors)
         cotangents = np.zeros((len(y), len(bounds), y.shape[1]), engine.program.dtype)
         cotangents[:, ctx.wanted] = gradient.numpy()
-        where = states.numpy(), bounds, engine.work.run.clock, engine.noise(ctx.rows, given)
-        found = engine.program.pull_back(values.detach().numpy(), *where, cotangents)
+        given, clock = engine.given(ctx.rows, *tensors), engine.work.run.clock
+        found = engine.program.pull_back(given, states.numpy(), bounds, clock, cotangents)
         return None, None, None, None, *(g if g is None else torch.from_numpy(g) for g in found)
 
 
@@ -144,13 +147,15 @@ def _by_autograd(ctx: Any, gradient: History, *inputs: Any) -> list[Tensor | Non
     take_step = Interpreter(program.step.graph, program.step.result, program.constants.offsets)
     with torch.enable_grad():
         # A view cuts the ways from one input to another, which would be counted twice.
-        y, values, given = inputs = tuple(x if x is None else x.view_as(x) for x in inputs)
+        y, values, own, given = inputs = tuple(x if x is None else x.view_as(x) for x in inputs)
         if given is None:
             stream = Stream(run.address, run.path_numbers(ctx.rows), run.place.device, run.compile)
             given = run.place(stream.take(bounds[0], bounds[-1])).transpose(0, 1)
         states, stops = [], {bounds[index] for index in ctx.wanted}
         for step, noise in enumerate(given.unbind(1), start=bounds[0]):
-            y = take_step(values, len(y), time=run.place(run.time_at(step)), state=y, noise=noise)
+            y = take_step(
+                values, len(y), time=run.place(run.time_at(step)), state=y, noise=noise, own=own
+            )
             states += [y] * (step + 1 in stops)
         live = [x for x in inputs if x is not None and x.requires_grad]
         options = {"create_graph": again, "materialize_grads": True}
