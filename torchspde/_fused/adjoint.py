@@ -34,8 +34,8 @@ _RULES: dict[str, tuple[Callable[..., Any] | None, ...]] = {
     "pow": (lambda g, y, a, b: b.eq(0).where(0, g * b * a.map("pow", b - 1)), _by_exponent),
     "fmod": (lambda g, y, a, b: g, lambda g, y, a, b: -g * (a / b).map("trunc")),
     "atan2": (
-        lambda g, y, a, b: g * b / (a * a + b * b),
-        lambda g, y, a, b: -g * a / (a * a + b * b),
+        lambda g, y, a, b: (a * a + b * b).eq(0).where(0, g * b / (a * a + b * b)),
+        lambda g, y, a, b: (a * a + b * b).eq(0).where(0, -g * a / (a * a + b * b)),
     ),
     "single": (lambda g, y, x: g,),
     "neg": (lambda g, y, x: -g,),

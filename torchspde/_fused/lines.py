@@ -10,7 +10,7 @@ from torch import Tensor
 from .._bases.axis_series import AxisSeries
 from .._bases.delegation import Delegate
 from .._native.code import ADDRESS, INDEX, WORD, Array, Function, Pointer, Type, Value
-from .._native.machine import Library, aligned
+from .._native.machine import Library, aligned, once
 from .._native.threads import Job
 from .._types import Shape
 from . import loops, transforms
@@ -76,7 +76,7 @@ def _driver(vector: Type, across: bool) -> Function:
     return f
 
 
-@functools.cache
+@once
 def _driver_library(vector: Type, across: bool) -> Library:
     return Library(_driver(vector, across))
 

@@ -4,12 +4,10 @@ A tile is as many paths as fill a vector. A thread takes one tile through all of
 state stays in the cache and threads never wait for each other.
 """
 
-import functools
-
 import numpy as np
 
 from .._native.code import ADDRESS, DOUBLE, INDEX, WORD, Array, Function, Pointer, Type, Value
-from .._native.machine import Library
+from .._native.machine import Library, once
 from .._noise.native import TREE, forget, increments_at
 
 VECTOR_BYTES = 64
@@ -170,11 +168,11 @@ def _backward(vector: Type) -> Function:
     return f
 
 
-@functools.cache
+@once
 def forward_library(vector: Type) -> Library:
     return Library(_forward(vector), _product(4, vector), _product(6, vector))
 
 
-@functools.cache
+@once
 def backward_library(vector: Type) -> Library:
     return Library(_backward(vector))

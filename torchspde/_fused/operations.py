@@ -28,17 +28,19 @@ FILLS: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("full_like", "new_full", "fill"), lambda *arguments: arguments[-1]),
     "_new_zeros_with_same_feature_meta": lambda *_: 0,
 }
+# Exponents that get code of their own. Any other is a constant, whose value may change freely.
+SIMPLE_POWERS = (-2, -1, -0.5, 0.5, *range(9))
 
 
 def _power(x: Any, p: Any) -> Cells:
     if isinstance(p, Cells):
         return p.graph.apply("pow", x, p)
-    if p < 0 and p in (-0.5, -1, -2):
+    if p not in SIMPLE_POWERS:
+        return x.map("pow", p)
+    if p < 0:
         return 1 / _power(x, -p)
     if p == 0.5:
         return x.map("sqrt")
-    if p not in range(9):
-        return x.map("pow", p)
     if p < 2:
         return x if p else x.graph.cells(1)
     half = _power(x, p // 2)
@@ -168,14 +170,17 @@ def _amax(x: Cells, dim: Any = None, keepdim: bool = False) -> Cells:
     return _along(x, dim).reduce("amax")
 
 
+def _root(total: Cells, order: float = 2) -> Cells:
+    """As in PyTorch's norms, the gradient at 0 is 0."""
+    return total.eq(0).where(0, _power(total.eq(0).where(1, total), 1 / order))
+
+
 def _norm(x: Cells, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Cells:
     if ord == math.inf:
         return _amax(x.map("abs"), dim)
     if ord <= 0:
         raise Untraceable(f"it takes a norm of order {ord}")
-    total = _sum(x * x if ord == 2 else _power(x.map("abs"), ord), dim)
-    # As in PyTorch, the gradient at 0 is 0.
-    return total.eq(0).where(0, _power(total.eq(0).where(1, total), 1 / ord))
+    return _root(_sum(x * x if ord == 2 else _power(x.map("abs"), ord), dim), ord)
 
 
 def _variance(x: Cells, dim: Any = None, correction: Any = None, keepdim: bool = False) -> Cells:
@@ -201,7 +206,7 @@ CONTRACTIONS: dict[str, Callable[..., Cells]] = {
     "sum": _sum,
     "mean": _mean,
     "var": _variance,
-    "std": lambda *arguments, **options: _variance(*arguments, **options).map("sqrt"),
+    "std": lambda *arguments, **options: _root(_variance(*arguments, **options)),
     "amax": _amax,
     "amin": lambda x, *arguments, **options: -_amax(-x, *arguments, **options),
     "any": lambda x, *arguments, **options: _amax(x.ne(0), *arguments, **options),

@@ -59,8 +59,8 @@ class _Replay:
         if isinstance(value, Own):
             slots = self.own[value.offset :][: math.prod(value.shape) // PATHS]
             rest = np.delete(value.shape, value.axis)
-            ids = (slots * OWNERS + np.arange(1, PATHS + 1)[:, None]).reshape(PATHS, *rest)
-            return torch.as_tensor(ids).movedim(0, value.axis)
+            owned = (slots * OWNERS + np.arange(1, PATHS + 1)[:, None]).reshape(PATHS, *rest)
+            return torch.as_tensor(owned).movedim(0, value.axis)
         if isinstance(value, Positions):
             return torch.frombuffer(bytearray(value.content), dtype=value.dtype).view(value.shape)
         return tuple(self.ids(item, held) for item in value) if type(value) is tuple else value
@@ -94,7 +94,7 @@ class _Replay:
         """Every number is held in the run's precision, with the value that `dtype` would give."""
         if dtype == torch.bool:
             return x.ne(0) if name in ("_to_copy", "copy", "add", "fill") else x
-        if not dtype.is_floating_point:
+        if dtype in (torch.int32, torch.int64):
             return x.map("trunc")
         if dtype not in (torch.float32, torch.float64):
             raise Untraceable(f"it computes in {dtype}")

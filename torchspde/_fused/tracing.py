@@ -4,7 +4,9 @@ Whatever does not depend on those is simply computed, and enters the tape as a c
 tapes with equal `entries` share their compiled code, whatever their constants' values.
 """
 
+import gc
 import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, NamedTuple
 
@@ -17,7 +19,7 @@ from .._bases.axis_series import AxisSeries
 from .._bases.delegation import Delegate, delegating
 from .._types import Shape
 from .graph import PATHS, Untraceable
-from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, VIEWS
+from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, SIMPLE_POWERS, VIEWS
 
 _KNOWN = {*VIEWS, *COPIES, *FILLS, *ELEMENTWISE, *CONTRACTIONS}
 _ABOUT_LAYOUT = {"is_same_size", "_has_same_storage_numel"}
@@ -120,7 +122,7 @@ class Tape(TorchDispatchMode, Delegate):
         self.constants: list[Tensor | float] = []
         # The tensors are held, so that no other can take their id.
         self._known: dict[int, tuple[Tensor, int, Constant]] = {}
-        self._count = 0
+        self._made: list[weakref.ref[Traced]] = []
         self.arguments = tuple(map(_layout, arguments))
         self.state_is_live, self.noise_is_live = (a.requires_grad for a in arguments[1:])
         traced = [self._wrap(a.detach().clone(), a.requires_grad) for a in arguments]
@@ -134,6 +136,17 @@ class Tape(TorchDispatchMode, Delegate):
         if not isinstance(result, Traced) or _layout(result)[::2] != self.arguments[1][::2]:
             raise Untraceable("its result is not a state")
         self.result, self.needs_gradients = self._describe(result, ""), result.requires_grad
+        del result, traced
+        self._require_nothing_kept()
+
+    def _require_nothing_kept(self) -> None:
+        """A multistep scheme or a delay would be traced as it is in its first step."""
+        for generation in (None, 1, 2):
+            if generation:
+                gc.collect(generation)
+            if all(made() is None for made in self._made):
+                return
+        raise Untraceable("it keeps a tensor from one step to the next")
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -189,9 +202,9 @@ class Tape(TorchDispatchMode, Delegate):
             device=plain.device,
             requires_grad=requires_grad,
         )
-        traced.plain, traced.tape, traced.number = plain, self, self._count
+        traced.plain, traced.tape, traced.number = plain, self, len(self._made)
         traced.cut = cut if torch.is_grad_enabled() else "no_grad"
-        self._count += 1
+        self._made.append(weakref.ref(traced))
         return traced
 
     def _constant(self, tensor: Tensor) -> Constant:
@@ -235,7 +248,8 @@ class Tape(TorchDispatchMode, Delegate):
             return tuple(self._describe(item, name, position) for item in value)
         if isinstance(value, complex):
             raise Untraceable("it uses complex numbers")
-        if isinstance(value, float) and name in ELEMENTWISE and (name, position) != ("pow", 1):
+        special = (name, position) == ("pow", 1) and value in SIMPLE_POWERS
+        if isinstance(value, float) and name in ELEMENTWISE and not special:
             # So a new value of a parameter needs no new code.
             self.constants.append(value)
             return Constant(len(self.constants) - 1, (), (), False)
@@ -253,11 +267,11 @@ class Tape(TorchDispatchMode, Delegate):
         if name == "_local_scalar_dense":
             raise Untraceable("it takes a Python number from a tensor, as `if` and math.sin do")
         if name not in _KNOWN or "out" in options or (in_place and name in VIEWS):
-            raise Untraceable(f"it calls {whole}")
+            raise Untraceable(f"it calls {whole}" + " with out=" * ("out" in options))
         if in_place and not isinstance(arguments[0], Traced):
             raise Untraceable("it writes into a tensor that was not made like its argument")
-        if in_place and self.state_is_live and not torch.is_grad_enabled():
-            raise Untraceable("it changes a tensor under no_grad")
+        if in_place and self.state_is_live and (arguments[0].cut or not torch.is_grad_enabled()):
+            raise Untraceable("it changes a tensor under no_grad or through detach")
         owns: Sequence[Own | None] = [None] * len(arguments)
         if self._paths > PATHS and name in ELEMENTWISE:
             arguments, owns = zip(*(self._own_rows(a, arguments) for a in arguments), strict=True)

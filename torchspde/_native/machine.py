@@ -4,7 +4,7 @@ import functools
 import os
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,18 @@ def _unlock_after_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_unlock_after_fork)
+
+
+def once(make: Callable[..., "Library"]) -> Callable[..., "Library"]:
+    """A cache for code whose address is handed out. Two threads must not each make their own."""
+    cached = functools.cache(make)
+
+    @functools.wraps(make)
+    def locked(*arguments: Hashable) -> "Library":
+        with _lock:
+            return cached(*arguments)
+
+    return locked
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from .code import ADDRESS, INDEX, Array, Function
-from .machine import Library
+from .machine import Library, once
 
 _MOST_ARGUMENTS = 40
 # OpenMP's threads do not survive a fork.
@@ -20,7 +20,7 @@ _FIRST_PROCESS = os.getpid()
 _DTYPES = {"double": np.float64, "float": np.float32, "i64": np.int64, "i32": np.int32}
 
 
-@functools.cache
+@once
 def _launcher() -> Library:
     """A job is a count of the threads so far, a function, and each thread's arguments."""
     f = Function("launch", job=Array(INDEX))

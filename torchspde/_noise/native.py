@@ -4,14 +4,13 @@ A tile's tree holds eight neighbouring increments of each level. Moving on to th
 the finest level redraws only the levels that change.
 """
 
-import functools
 import math
 from typing import Annotated, Any
 
 import numpy as np
 
 from .._native.code import INDEX, WORD, Array, Function, Pointer, Type, Value
-from .._native.machine import Library, aligned
+from .._native.machine import Library, aligned, once
 from .._native.threads import Job
 from .address import Address
 from .threefry import threefry
@@ -160,7 +159,7 @@ def _fill() -> Function:
     return f
 
 
-@functools.cache
+@once
 def library() -> Library:
     return Library(_split(), _draw(), _fill())
 

@@ -73,10 +73,10 @@ def _gradient_sources(work: Work, probe: Probe) -> list[Tensor]:
 
 
 def _tell_once(work: Work, reason: str) -> None:
+    fix = "Mend that" if machine.unavailable() else "Write its functions in plain torch operations"
     message = (
         f"{work.run.scheme!r} on this problem did not compile, because {reason}. It runs eagerly, "
-        "several times slower. Write its functions in plain torch operations, or set "
-        "compile=False."
+        f"several times slower. {fix}, or set compile=False."
     )
     if message not in _told:
         _told.add(message)

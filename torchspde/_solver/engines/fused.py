@@ -55,6 +55,10 @@ class FusedEngine(Engine):
 
     def _trace(self, differentiated: bool) -> Tape:
         work, run = self.work, self.work.run
+        if torch.is_inference_mode_enabled():
+            # There, composite operators such as flatten are not broken into their parts.
+            with torch.inference_mode(False), torch.no_grad():
+                return self._trace(False)
         live = differentiated and torch.is_grad_enabled()
         y = work.start.detach().repeat(PATHS, 1).requires_grad_(live)
         increments = y.new_zeros(PATHS, run.noise_size)
@@ -83,13 +87,12 @@ class FusedEngine(Engine):
         if np.abs(ours[finite] - theirs[finite]).max(initial=0) > tolerance:
             raise Untraceable("it gives another result when it is called again")
 
-    def given(self, rows: Rows, *tensors: Any) -> Given:
-        """From the values, the paths' own ones and the increments. The last two may be None."""
+    def given(self, rows: Rows, values: Any, *optional: Any) -> Given:
+        """After the values come the paths' own ones and the increments, or None for either."""
         run = self.work.run
-        values, own, noise = (x if x is None else x.detach().numpy() for x in tensors)
-        return Given(
-            values, own, Drawn(run.address, run.path_numbers(rows)) if noise is None else noise
-        )
+        own, noise = (x if x is None else x.detach().numpy() for x in optional)
+        drawn = Drawn(run.address, run.path_numbers(rows))
+        return Given(values.detach().numpy(), own, drawn if noise is None else noise)
 
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
         work, own = self.work, None if self.own is None else self.own[rows]
