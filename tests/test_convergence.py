@@ -140,5 +140,5 @@ def test_a_coarse_reference_warns():
 
 
 def test_steps_that_cannot_share_paths_are_refused():
-    with pytest.raises(ts.InputError, match="cannot share Brownian paths"):
+    with pytest.raises(ts.InputError, match="steps=8 and steps=12 cannot share Brownian paths"):
         ts.convergence_study(equation(), ts.DFMM(), modes=4, steps=[8, 12])

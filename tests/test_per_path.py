@@ -44,7 +44,7 @@ PARTS = {
 }
 
 
-@pytest.mark.parametrize(("index", "name"), enumerate(PARTS))
+@pytest.mark.parametrize(("index", "name"), list(enumerate(PARTS)))
 def test_values_and_gradients(index, name):
     def make(a):
         return equation(**{"initial": 0.5} | PARTS[name](a))
@@ -115,3 +115,33 @@ def test_a_dataset_notices_a_problem_that_misreads_columns():
     )
     assert dataset.together == 1
     np.testing.assert_allclose(dataset.batch(range(6))["solution"][2], dataset[2]["solution"])
+
+
+@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize("boundary", ["periodic", ["periodic", "dirichlet"]])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"linear": "0.1*a*lap - a"},
+        {"drift": "a*u - u^3 + a*integral(u)*x"},
+        {"diffusion": "a"},
+        {"diffusion": "a*x"},
+        {"diffusion": "a*u"},
+        {"diffusion": "cos(a*u)"},
+        {"initial": "a"},
+        {"initial": "cos(a*x)"},
+        {"noise": {"spectrum": "matern", "length_scale": "a"}},
+    ],
+    ids=str,
+)
+def test_formulas_take_a_column(terms, boundary, compile):
+    def solved(a, paths, compile):
+        parts = {"initial": "x", "noise": "white", "linear": "0.1*lap"} | terms
+        problem = ts.equation(boundary=boundary, parameters={"a": a}, **parts)
+        return ts.solve(problem, ts.DFMM(), modes=3, steps=4, paths=paths, compile=compile)
+
+    column = torch.linspace(0.5, 1, 5, dtype=torch.float64)[:, None]
+    together = solved(column, 5, compile)
+    assert together.compiled == compile
+    apart = solved(0.875, range(3, 4), False)
+    torch.testing.assert_close(together.coefficients[3], apart.coefficients[0])

@@ -207,3 +207,9 @@ def test_a_burn_in_drops_the_first_frames():
     torch.testing.assert_close(batch["noise"], whole["noise"][:, 12::2] - whole["noise"][:, 12:13])
     with pytest.raises(ts.InputError, match="leaves 32 steps, which saves=5 must divide"):
         ts.ml.SPDEDataset(equation(), ts.DFMM(), steps=80, saves=5, burn_in=0.6, **sizes)
+
+
+def test_a_condition_may_be_a_formula():
+    ramp = ts.equation(boundary="neumann", drift=1)
+    solution = ts.solve(ramp, EULER, modes=2, steps=10, paths=3, stop="u > 0.45")
+    assert solution.stop_times.tolist() == pytest.approx([0.5] * 3)

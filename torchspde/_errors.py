@@ -1,5 +1,6 @@
 """The errors and warnings that torchspde raises."""
 
+import sys
 import warnings
 
 
@@ -32,4 +33,8 @@ class SPDEWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, SPDEWarning, stacklevel=3)
+    """Points at the user's line: the first one outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SPDEWarning, stacklevel=level)

@@ -17,6 +17,10 @@ _MEANINGS = {"t": "t", "time": "t", "x": "x", "u": "u"}
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _MISUSES = (TypeError, RuntimeError, NotImplementedError, ValueError, IndexError, AttributeError)
 _TORCH_ONLY = "Write it in torch operations, such as torch.cos for np.cos"
+_PARTS = (
+    "Axes and fields count from 0. In one dimension x is the coordinate itself, and with one "
+    "field u is."
+)
 _FIXES = {
     "xor": "Write a power as u**3: in Python, ^ is not a power.",
     "Boolean value": "Choose point by point with torch.where(condition, a, b) or torch.clamp.",
@@ -27,9 +31,9 @@ _FIXES = {
     "numpy": f"{_TORCH_ONLY}, or wrap each NumPy array in torch.as_tensor(...).",
     "Concatenation": f"{_TORCH_ONLY}, or wrap each NumPy array in torch.as_tensor(...).",
     "must match the size": "The grid depends on modes and quadrature, so a table fits it only by "
-    "chance: interpolate, as in torch.as_tensor(np.interp(x, table_x, table)).",
-    "out of bounds": "In one dimension x is the coordinate itself, and with one field u is.",
-    "unpack": "In one dimension x is the coordinate itself, and with one field u is.",
+    "chance: interpolate, as in ts.Table(points, values)(x).",
+    "out of bounds": _PARTS,
+    "unpack": _PARTS,
     "same dtype": "Make its constants in the run's dtype, as in matrix.to(u).",
 }
 
@@ -101,7 +105,18 @@ def form_of(
     open_ended = any(p.kind is p.VAR_POSITIONAL for p in everything)
     filled = sum(p.default is p.empty for p in positional)
     roles = {role for form in forms for role in form}
+    shortest = min(forms, key=len)
     while filled < len(names) and names[filled] in roles:
+        complete = filled == len(shortest) and names[0] not in roles - set(shortest)
+        partial = len(names) < max(map(len, forms))
+        default = positional[filled].default
+        # t=0 or t=None stands in for the time, and t=2 is a constant.
+        if complete and partial and isinstance(default, int | float) and default:
+            warn(
+                f"{owner} leaves {positional[filled]} at its default. If it is the time or the "
+                "position, drop the default. If it is a constant, give it another name."
+            )
+            break
         filled += 1
     if not any(p.kind is p.KEYWORD_ONLY and p.default is p.empty for p in everything):
         for form in forms if open_ended else sorted(forms, key=len):
@@ -112,9 +127,9 @@ def form_of(
                 return form
         if (by_name := _by_name(names[:filled], forms)) is not None:
             return by_name
-        if filled == 1 and (form := min(forms, key=len)) in (("u",), ("y",)):
-            _warn_if_misnamed(owner, function, names, form)
-            return form
+        if filled == 1 and shortest in (("u",), ("y",)):
+            _warn_if_misnamed(owner, function, names, shortest)
+            return shortest
     raise InputError(f"{wanted}, and this one is f{signature}. {fix}".strip())
 
 
@@ -138,10 +153,18 @@ def _raised_on_purpose(error: Exception) -> bool:
     return last.tb_frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
 
 
+def _versions(arguments: Sequence[Tensor]) -> list[int] | None:
+    """Counts of writes, where PyTorch keeps them."""
+    if torch.compiler.is_compiling() or any(a.is_inference() for a in arguments):
+        return None
+    return [a._version for a in arguments]
+
+
 class Call:
     """A user's function, called with every argument of `offered` and given those of its `form`.
 
     What PyTorch or NumPy raise inside it becomes a message that names the function and the fix.
+    One that writes into its arguments, as in `x -= 0.5`, gets copies of them.
     """
 
     def __init__(
@@ -149,9 +172,25 @@ class Call:
     ) -> None:
         self.label, self.function, self.form = label, function, offered if form is None else form
         self.positions = tuple(offered.index(name) for name in self.form)
+        self._writes: bool | None = None
 
-    def __call__(self, *offered: Any) -> Any:
+    def __call__(self, *offered: Tensor) -> Any:
         arguments = [offered[position] for position in self.positions]
+        before = _versions(arguments)
+        if copied := before is None or self._writes is not False:
+            arguments = [argument.clone() for argument in arguments]
+            before = _versions(arguments)
+        result = self._result(arguments)
+        if before is not None and not self._writes:
+            self._writes = before != _versions(arguments)
+            if self._writes and not copied:
+                raise Misread(
+                    f"{self.label} changed one of its arguments in place. Write u = u * 2 for "
+                    "u *= 2, and so on."
+                )
+        return result
+
+    def _result(self, arguments: list[Tensor]) -> Any:
         try:
             return self.function(*arguments)
         except _MISUSES as error:
@@ -229,7 +268,9 @@ def shaped(label: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tens
 
 
 @torch.no_grad()
-def require_coordinate(label: str, of_x: Callable[[Tensor], Tensor], x: Tensor) -> None:
+def require_coordinate(
+    label: str, of_x: Callable[[Tensor], Tensor], x: Tensor, name: str = "x"
+) -> None:
     """Refuse x[0] where x has one axis: it is then the first point, not the first coordinate.
 
     Such a function changes everywhere with the first points, and nowhere with the others. The
@@ -247,6 +288,7 @@ def require_coordinate(label: str, of_x: Callable[[Tensor], Tensor], x: Tensor) 
     plain = of_x(x)
     if moved(first)[..., -1].any() and not moved(~first).any():
         raise Misread(
-            f"{label} uses x[0] or the like, but this domain has one dimension, where x[0] is "
-            "the first grid point. Write x itself, or give a ts.Box of several axes."
+            f"{label} uses {name}[0] or the like, but this domain has one dimension, where "
+            f"{name}[0] is the first {'grid point' if name == 'x' else 'mode'}. Write {name} "
+            "itself, or give a ts.Box of several axes."
         )

@@ -97,6 +97,9 @@ class ErrorEstimate:
         parts += [] if self.resolved else ["unresolved" if self.converges else "no limit"]
         return f"ErrorEstimate({', '.join(parts)})"
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self.report())
+
 
 def pooled(estimates: Sequence[ErrorEstimate]) -> ErrorEstimate:
     """The estimate for a mixture of runs in equal parts."""

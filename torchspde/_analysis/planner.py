@@ -1,7 +1,7 @@
 """N, K and M for a cost budget or a target error."""
 
 import bisect
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
 
@@ -28,7 +28,7 @@ class Plan:
     steps: int
     cost: int
     error: float | None
-    rates: theory.Rates
+    rates: theory.Rates = field(repr=False)
 
     @property
     def sizes(self) -> dict[str, Any]:

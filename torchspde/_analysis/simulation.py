@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .. import _validate
 from .._errors import InputError
-from .._formulas.conditions import condition
 from .._formulas.functions import COORDINATES, Formulas
 from .._formulas.scope import Scope
 from .._formulas.tree import walk
@@ -143,7 +142,7 @@ def simulate(
         dt=dt,
         save_at=save_at,
         start=start,
-        stop=condition(stop, problem) if isinstance(stop, str) else stop,
+        stop=stop,
         on_failure=on_failure,
     )
     run = legs.framed(run, legs.burnt_steps(run, burn_in), run.save_every)

@@ -87,7 +87,7 @@ class Design:
         self.runs = [*self.distinct.values(), *self.levels]
         for run in self.runs:
             footprint.require_memory(run, len(run.paths), copies=3)
-        references.require_shared_paths(self.runs)
+        references.require_shared_paths([*self.levels, *self.distinct.values()])
         pairs = list(zip(self.references, self.series, strict=False))
         self._warned = references.warn_if_coarse(pairs)
 

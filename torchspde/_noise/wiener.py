@@ -12,7 +12,7 @@ from .._bases.box import Box, as_box, squared_wavenumbers
 from .._bases.intervals import Constant, Interval
 from .._bases.space import Space
 from .._errors import InputError
-from .._functions import Call, form_of, keeps_default, shaped
+from .._functions import Call, form_of, keeps_default, require_coordinate, shaped
 from .._module import Part, Placement, placed, safe_sqrt
 from .._per_path import PerPath
 from .._types import Increments, Number, PerPoint, Shape, Values
@@ -44,8 +44,11 @@ def tabulate(
         if name := keeps_default(source, box.dimensions):
             raise InputError(f"{label} would get a mode number as its parameter {name}. {fix}")
         numbers = [place(torch.arange(1, n + 1)) for n in modes]
-        result = Call(label, placed(source, place), form)(*torch.meshgrid(numbers, indexing="ij"))
-        return checked(result)
+        call = Call(label, placed(source, place), form)
+        table = checked(call(*torch.meshgrid(numbers, indexing="ij")))
+        if axes == 1:
+            require_coordinate(label, lambda j: checked(call(j)), numbers[0], "j")
+        return table
     if source.dim() != axes and not paths.lead(source, axes):
         raise InputError(
             f"{label} has shape {tuple(source.shape)}: give a list with one level for each of "

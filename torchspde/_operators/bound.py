@@ -21,6 +21,11 @@ class BoundDiffusion(nn.Module):
         super().__init__()
         self.noise_size, self.paths = noise_size, PerPath(1)
 
+    @property
+    def local(self) -> bool:
+        """Whether B′(u)(b·w) = B′(u)(b)·w for noise w, as for b(x, u(x))."""
+        return True
+
     def noise(self, increments: Increments) -> Vector:
         """ΔW in the form that `times` takes, for one step or for a chunk of them."""
         raise NotImplementedError

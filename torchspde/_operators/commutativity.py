@@ -31,10 +31,12 @@ def sample_states(equation: Discretization, count: int = _STATES) -> Coeffs:
     return space.place(sizes * series.resize(decayed, space.modes).flatten(1))
 
 
-def directional_difference(equation: Discretization, u: Vector, v: Vector) -> Vector:
+def directional_difference(
+    equation: Discretization, u: Vector, v: Vector, length: Vector | float = _STEP
+) -> Vector:
     """B′(u)v by central differences, which asks nothing of the user's function."""
     t, B = u.new_zeros(()), equation.B
-    step = _STEP / v.abs().amax().clamp(min=1e-300)
+    step = length / v.abs().amax().clamp(min=1e-300)
     return (B(t, u + step * v) - B(t, u - step * v)) / (2 * step)
 
 

@@ -80,7 +80,7 @@ class _Walls:
 
     def _can_differentiate(self) -> bool:
         """For ∂f/∂x the slopes only refine the quadrature, so a NumPy function does without."""
-        if self.from_slopes is None:
+        if self.from_slopes is None or self.f.avoids_zero:
             return False
         state = State(self.x.new_zeros(()), self.x.new_zeros(1, self.space.size))
         try:

@@ -1,15 +1,22 @@
 """A user's function of t, x and the solution, on a space's grid."""
 
 import copy
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .._bases.intervals import Dirichlet
 from .._bases.space import Space
+from .._errors import warn
 from .._functions import Call, Form, require_coordinate
 from .._module import placed
-from .._types import Scalar, Values
+from .._types import PerPoint, Scalar, Values
+
+_NEAR_ZERO = 1e-17
 
 
 class GridFunction:
@@ -26,11 +33,16 @@ class GridFunction:
         self.label, self.space, self.inputs = label, space, len(inputs)
         self.call = Call(label, placed(function, space.place), ("t", "x", *inputs), form)
         self.reads_x = getattr(function, "reads_x", "x" in form)
+        walled = any(isinstance(axis, Dirichlet) for axis in space.box.axes)
+        self.avoids_zero = False
+        self.avoids_zero = walled and "u" in form and self._has_only_a_limit_at_zero()
 
     def __call__(self, t: Scalar, *inputs: Values) -> Values:
         return self.at(t, self.space.x, *inputs)
 
     def at(self, t: Scalar, x: Tensor, *inputs: Values) -> Values:
+        if self.avoids_zero:
+            inputs = tuple(torch.where(u == 0, u + _NEAR_ZERO, u) for u in inputs)
         result = self.call(t, x, *[self.space.unpack(values) for values in inputs])
         return self.space.pack(self.label, result, inputs[0])
 
@@ -45,3 +57,40 @@ class GridFunction:
             require_coordinate(
                 self.label, lambda x: space.by_field(self.at(t, x, *inputs)), space.x
             )
+
+    def check_fields(self, t: Scalar, u: Values) -> None:
+        """One row of values for each path is shared by all fields, which is rarely meant."""
+        space = self.space
+        result = self.call(t, space.x, *[space.unpack(u)] * self.inputs)
+        if space.fields > 1 and getattr(result, "shape", ()) == (len(u), *space.points):
+            warn(
+                f"{self.label} returns one value for {space.fields} fields, and each of them gets "
+                "it. Return a tuple with a value for each field."
+            )
+
+    @torch.no_grad()
+    def _tried(self, *rows: PerPoint) -> list[Values] | None:
+        """The results for these values on every path, or None if the function refuses them."""
+        t = self.space.place(0.37)
+        for paths in () if t.is_meta else dict.fromkeys((1, self.space.paths.count)):
+            with suppress(ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError):
+                return [self(t, *[row.repeat(paths, 1)] * self.inputs) for row in rows]
+        return None
+
+    def _has_only_a_limit_at_zero(self) -> bool:
+        """As u·log|u| has. On a Dirichlet wall, u is 0."""
+        zeros = self.space.place(torch.zeros(self.space.fields * math.prod(self.space.points)))
+        at_zero = self._tried(zeros)
+        near = at_zero and at_zero[0].isnan().any() and self._tried(zeros + _NEAR_ZERO)
+        return isinstance(near, list) and bool(near[0].isfinite().all())
+
+    def is_local(self) -> bool:
+        """False if the result at one point is seen to change with the values at others."""
+        numbers = self.space.place(torch.arange(math.prod(self.space.points)))
+        numbers = numbers.repeat(self.space.fields)
+        u, moved = 0.5 + 0.1 * numbers.sin(), (numbers**2).cos() > 0
+        if (results := self._tried(u, u, u + 0.3 * moved)) is None:
+            return True
+        plain, again, other = (result[:, ~moved].nan_to_num(0.0) for result in results)
+        # A random function differs from itself too.
+        return torch.allclose(plain, other, 1e-5, 0) or not torch.equal(plain, again)

@@ -126,6 +126,13 @@ class Pointwise(Product):
         self.to_noise, self.space, self.variance = noise, space, noise.variance()
         each = self.variance.shape[-1] // space.fields
         self.field_masks = space.place(torch.eye(space.fields).repeat_interleave(each, dim=1))
+        self._local = True if noise.scalar else None
+
+    @property
+    def local(self) -> bool:
+        if self._local is None:
+            self._local = self.f.is_local()
+        return self._local
 
     def forward(self, t: Scalar, u: Values) -> Values:
         return self.f(t, u)
@@ -143,7 +150,7 @@ class Pointwise(Product):
         return self.space.truncate(v)
 
     def derivative(self, t: Scalar, u: Values, v: Values) -> Values:
-        if self.given_derivative is None:
+        if self.given_derivative is None or not self.local:
             return super().derivative(t, u, v)
         return self.given_derivative(t, u) * v
 
@@ -158,6 +165,8 @@ class Pointwise(Product):
         return self._by_field(lambda own: self(t, u + own), shift)
 
     def column_derivatives(self, t: Scalar, u: Values, b: Values) -> Values:
+        if not self.local:
+            return super().column_derivatives(t, u, b)
         return self._by_field(lambda own: self.derivative(t, u, own), b) * self.variance
 
 

@@ -44,7 +44,7 @@ class Milstein(Stepper):
         if self._whole_tensor:
             weights = noise[:, :, None] * dW[:, None, :] - h * b * B.amplitudes[..., None, :] ** 2
             second = B.contract(B.derivative_tensor(t, u), weights)
-        elif self._pointwise and self._fields == 1:
+        elif self._pointwise and self._fields == 1 and B.local:
             second = B.derivative(t, u, b) * (dW**2 - h * B.variance)
         else:
             second = B.times(B.derivative(t, u, noise), dW) - h * B.column_derivatives(t, u, b)

@@ -1,25 +1,28 @@
 """Warnings about runs that will be less accurate than their scheme promises."""
 
+import math
 import weakref
 
 import numpy as np
 import torch
 
+from .._bases import series
 from .._errors import InputError, warn
-from .._operators.commutativity import TOLERANCE, commutator
-from .._operators.diffusion import AdditiveDiffusion, SeparableDiffusion
+from .._operators.commutativity import TOLERANCE, commutator, directional_difference
+from .._operators.diffusion import AdditiveDiffusion, ProportionalDiffusion, SeparableDiffusion
 from .._operators.discretization import Discretization
-from .._operators.products import ModeByMode
+from .._operators.products import ModeByMode, Pointwise, ThroughGrid
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .._schemes.base import phi
 from .._types import Coeffs, Increments, Scalar, Vector
+from .locality import reduces_along_x
 from .settings import Settings
 
 _COMMUTING: "weakref.WeakSet[SPDE]" = weakref.WeakSet()
 # Later steps hold only modes so slow that the scheme treats them exactly.
 _RECENT_STEPS = 8
-_MOST_VARIANCE_ERROR = 0.05
+_MOST_VARIANCE_ERROR, _MOST_ALIASING = 0.05, 1.25
 
 
 def _noise(equation: Discretization, t: Scalar, y: Vector, increments: Increments) -> Vector:
@@ -127,11 +130,49 @@ def warn_of_mixed_modes(run: Settings, equation: Discretization) -> None:
         )
 
 
+def warn_of_aliased_noise(run: Settings, equation: Discretization) -> None:
+    """On the collocation grid, a noise mode past N looks like a lower one, and adds to it."""
+    B, amplitudes = equation.B, equation.noise.amplitudes.detach()
+    on_grid = isinstance(B, Pointwise) or isinstance(getattr(B, "to_noise", None), ThroughGrid)
+    if run.quadrature != "collocation" or not on_grid or amplitudes.is_meta:
+        return
+    variances = amplitudes.square().reshape(-1, *run.noise_modes)
+    ratio = (variances.sum() / series.resize(variances, run.modes).sum()).item()
+    if ratio > _MOST_ALIASING:
+        warn(
+            f"Under collocation, the noise modes past the first {math.prod(run.modes)} fold onto "
+            f"those, which get {ratio:.2g} times their variance. Set noise_modes to at most "
+            "modes, or use quadrature='galerkin'."
+        )
+
+
+@torch.no_grad()
+def warn_of_false_derivative(run: Settings, equation: Discretization, start: Vector) -> None:
+    """`detach`, `torch.tensor(u)` and the like hide a function from differentiation."""
+    known = isinstance(run.problem.diffusion, AdditiveDiffusion | ProportionalDiffusion)
+    if known or not run.evaluations.derivative or start.is_meta:
+        return
+    B, t = equation.B, start.new_zeros(())
+    u = B.argument(State(t, start))
+    v = 1 + 0.5 * run.place(torch.arange(u.shape[-1])).sin().expand_as(u)
+    u = u + 0.1 * v
+    step = torch.finfo(u.dtype).eps ** (1 / 3) * (1 + u.abs().amax())
+    true = directional_difference(equation, u, v, step)
+    rounding = 30 * torch.finfo(u.dtype).eps * B(t, u).abs() / step
+    wrong = (B.derivative(t, u, v) - true).abs() > 0.2 * true.abs() + rounding + 1e-300
+    if wrong.sum() > 0.6 * (true != 0).sum().clamp(min=0.1 * true.numel()):
+        warn(
+            "This run uses the diffusion's derivative, which does not match its difference "
+            "quotients. Check any derivative that you gave, and write the function without "
+            "detach, no_grad or torch.tensor(u)."
+        )
+
+
 def _always_commutes(problem: SPDE) -> bool:
     diffusion = problem.diffusion
     return (
         isinstance(diffusion, AdditiveDiffusion)
-        or (diffusion.pointwise and problem.fields == 1)
+        or (diffusion.pointwise and problem.fields == 1 and not reduces_along_x(problem))
         or (isinstance(diffusion, SeparableDiffusion) and diffusion.g is None)
     )
 

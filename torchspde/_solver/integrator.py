@@ -96,10 +96,12 @@ class Integrator:
             start = torch.cat([start, start.new_tensor([[-1.0, 0.0]])], -1)
         work = Work(run, scheme, start, workload or len(run.paths), increments, recompute)
         self.engine = choose(work, probe, whole, advise)
-        probe.check_coordinates()
+        probe.check_functions()
         if advise:
             advice.warn_of_rounding(run, equation, None if probe.together else probe.start)
+            advice.warn_of_aliased_noise(run, equation)
             if not probe.together:
+                advice.warn_of_false_derivative(run, equation, probe.start)
                 advice.warn_of_mixed_modes(run, equation)
                 advice.warn_of_noncommuting_noise(run)
 

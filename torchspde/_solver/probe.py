@@ -3,8 +3,10 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from typing import Any
 
 import torch
+from torch.overrides import TorchFunctionMode
 
 from .._errors import InputError
 from .._functions import Misread
@@ -24,6 +26,7 @@ from .watch import Watched
 _WIDE, _FEW_MODES = 2**18, 6
 # From here on, a small version of the run is tried first.
 _LARGE = 2**13
+_READS = {"__bool__", "__float__", "__int__", "__array__", "item", "numpy", "tolist", "allclose"}
 _PER_PATH = f"The equation seems to hold one value for each path. {HINT}"
 _MIXES = (
     "{} mixes paths: its result for one path changes with the others. The paths lie along the "
@@ -41,6 +44,17 @@ def _inconclusive_if_it_fails() -> Iterator[None]:
         raise
     except (ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError):
         pass
+
+
+class _NoBranches(TorchFunctionMode):
+    """A loop that waits for convergence might never end on NaN, so none may look at numbers."""
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if getattr(function, "__name__", "") in _READS:
+            raise ArithmeticError
+        return function(*args, **(kwargs or {}))
 
 
 class Probe:
@@ -72,21 +86,27 @@ class Probe:
         return result
 
     def first_step(self, paths: int, differentiated: bool = False) -> Vector:
-        y = self.start.repeat(paths, 1).requires_grad_(differentiated)
+        y = self.start.repeat(paths, 1)
+        if differentiated and not torch._C._are_functorch_transforms_active():
+            y.requires_grad_()
         with self.sources if torch.is_grad_enabled() and not differentiated else nullcontext():
             return self.step(self.run.place(self.run.t_start), y)
 
     @torch.no_grad()
-    def check_coordinates(self) -> None:
+    def check_functions(self) -> None:
         space = self.equation.space
         modules = [*self.equation.F.modules(), self.equation.B]
         functions = [f for m in modules if isinstance(f := getattr(m, "f", None), GridFunction)]
-        if space.box.dimensions > 1 or not any(function.reads_x for function in functions):
+        on_line = space.box.dimensions == 1 and any(function.reads_x for function in functions)
+        if not on_line and (space.fields == 1 or not functions or width(self.run) > _WIDE):
             return
         u = space.values(self.start.expand(len(self.run.paths) if self.together else 1, -1)) + 0.3
         for function in functions:
             with _inconclusive_if_it_fails():
-                function.check_coordinate(self.t, u)
+                if on_line:
+                    function.check_coordinate(self.t, u)
+                if space.fields > 1 and not self.together:
+                    function.check_fields(self.t, u)
 
     @torch.no_grad()
     def check_stop(self, watched: Watched, whole: bool) -> None:
@@ -159,15 +179,15 @@ class Probe:
             return True
         return False
 
-    def _parts(self) -> Iterator[tuple[str, Callable[[Vector], Vector]]]:
-        run, F, B, t = self.run, self.equation.F, self.scheme.B, self.t
+    def _parts(self, t: Scalar) -> Iterator[tuple[str, Callable[[Vector], Vector]]]:
+        run, F, B = self.run, self.equation.F, self.scheme.B
         several = len(run.paths) > 1
         for term in (F.terms if isinstance(F, Sum) else [F]) if several else ():
             yield "The drift", lambda y, term=term: term(State(t, y))  # type: ignore[misc]
         # CDFM and Milstein stack B's columns like paths, even in a run of one.
         if several or width(run) > narrow(run):
             yield "The diffusion", lambda y: B(t, B.argument(State(t, y)))
-        if several:
+        if several and t is self.t:
             yield f"{run.scheme!r}.step", lambda y: self.step(t, y)
 
     def _states(self, rows: int) -> Vector:
@@ -186,19 +206,27 @@ class Probe:
         if self.start.is_meta or rows == 1:
             return
         states = self._states(rows)
-        if other_rows < rows:
-            others, pairs = states[[1, 0]], ([0, 1], [1, 0])
-        else:
-            others, pairs = torch.cat([states[:-1], 2 * states[-1:]]), ([0], [0])
+        pair = [1, 0] if other_rows < rows else [0]
+
+        def beside(factor: float) -> Vector:
+            return torch.cat([states[pair], factor * (states[len(pair) :] + states[0])])
+
         tolerance = max(1e-5, 1e4 * torch.finfo(states.dtype).eps)
 
         def differ(a: Vector, b: Vector) -> bool:
             size = a.nan_to_num(0.0, 0.0, 0.0).abs().max().item()
             return not torch.allclose(a, b, 0.0, tolerance * size + 1e-300, equal_nan=True)
 
-        for name, part in self._parts():
-            with _inconclusive_if_it_fails():
-                ours, theirs = part(states), part(others)
-                # A random function differs from itself too.
-                if differ(ours[pairs[0]], theirs[pairs[1]]) and not differ(ours, part(states)):
-                    raise Misread(_MIXES.format(name))
+        # Mixing may start late, or past a threshold. NaN shows even one that is multiplied by 0.
+        usual = states[pair] if other_rows < rows else beside(2)
+        end = self.run.place(self.run.time_at(self.run.steps - 1))
+        for t, trials in ((self.t, [usual]), (end, [beside(30), beside(torch.nan)])):
+            for name, part in self._parts(t):
+                with _inconclusive_if_it_fails():
+                    ours = part(states)
+                    for others in trials:
+                        with _NoBranches() if others.isnan().any() else nullcontext():
+                            theirs = part(others)[: len(pair)]
+                        # A random function differs from itself too.
+                        if differ(ours[pair], theirs) and not differ(ours, part(states)):
+                            raise Misread(_MIXES.format(name))

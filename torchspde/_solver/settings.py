@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 
 from .. import _validate
 from .._errors import InputError
+from .._formulas.conditions import condition
 from .._module import Placement
 from .._noise.address import MOST_STEPS, Address, Continuation, numbers_at
 from .._noise.brownian import check_seed
@@ -20,6 +21,7 @@ from .._schemes.cost import Evaluations
 from .._types import Auto, Quadrature, Shape, Size
 from . import watch
 from .clock import Origin, step_count, steps_at
+from .locality import with_valid_scheme
 
 
 class Resolution(NamedTuple):
@@ -110,14 +112,14 @@ class Settings:
             _validate.auto("compile", compile),
             kept,
             origin,
-            watch.check_stop(stop),
+            watch.check_stop(condition(stop, problem) if isinstance(stop, str) else stop),
             _validate.choice("on_failure", on_failure, ("raise", "mask")),
         )
         if origin is not None and run.address.roots > MOST_STEPS:
             raise InputError(
                 f"dt={run.h:g} is too small to go on with: t_final/dt is at most 2**32."
             )
-        return run
+        return with_valid_scheme(run)
 
     def discretization(self, place: Placement | None = None) -> Discretization:
         sizes = (self.modes, self.noise_modes, self.quadrature)

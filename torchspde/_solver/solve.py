@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import _validate
 from .._errors import InputError, NonFiniteError
 from .._functions import as_real
+from .._operators.description import field_names
 from .._operators.initial import Rows, as_initial
 from .._operators.spde import SPDE
 from .._progress import Update, progress
@@ -39,7 +40,7 @@ def solve(
     save_every: int | None = None,
     save_at: Sequence[float] | np.ndarray | Tensor | None = None,
     start: Solution | None = None,
-    stop: Callable[..., Tensor] | None = None,
+    stop: Callable[..., Tensor] | str | None = None,
     on_failure: Literal["raise", "mask"] = "raise",
     dtype: torch.dtype | str | None = None,
     device: torch.device | str | None = None,
@@ -64,8 +65,9 @@ def solve(
         save_every: keep every so-manyth step, besides the start and the end.
         save_at: keep these times and no others. Each must fall on a step.
         start: a solution to go on from, at its last time and with fresh noise.
-        stop: a function of (t, x, u) that is True for each path that should end. Such a path
-            keeps its value from then on, and `stop_times` has the time.
+        stop: a function of (t, x, u) that is True for each path that should end, or a formula
+            such as "abs(u) > 1". Such a path keeps its value from then on, and
+            `stop_times` has the time.
         on_failure: "mask" keeps the other paths when some turn non-finite. Those hold NaN from
             then on, and are marked in `failed`.
         dtype: float64 or float32. The default is the problem's, which is float64 until `.to()`.
@@ -147,6 +149,7 @@ def as_solution(run: Settings, history: History, seconds: float, compiled: bool)
         paths=run.paths if len(run.paths) == len(history) else None,
         stop_times=stop_times,
         failed=failed,
+        field_names=tuple(field_names(run.problem)),
     )
 
 

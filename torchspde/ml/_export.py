@@ -29,9 +29,8 @@ def block_size(dataset: SPDEDataset) -> int:
     """Small enough to hold, and to lose. It does not depend on the number of ranks."""
     run = dataset._run
     numbers = max(dataset._sample_numbers(), run.saves * max(run.size, run.noise_size))
-    seconds = timing.expected_seconds(run) / dataset.samples + (
-        run.steps * 1e-4 if dataset.vary else 0
-    )
+    together = min(dataset.together, dataset.samples) if dataset.vary else dataset.samples
+    seconds = timing.expected_seconds(run, together) / together
     most = max(1, min(_BLOCK_NUMBERS // numbers, int(_BLOCK_SECONDS / seconds)))
     return -(-dataset.samples // -(-dataset.samples // most))
 

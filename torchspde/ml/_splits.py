@@ -68,7 +68,10 @@ def shrunk(datasets: Splits, counts: Mapping[str, int]) -> Splits | None:
 def seconds_if_slow(datasets: Splits, together: int) -> float | None:
     """A solve of samples reports no progress. If one is long, the time for all, by a trial."""
     first = next(iter(datasets.values()))
-    run, rows = first._run, np.arange(1 if first.vary else min(together, first.samples))
+    run, rows = (
+        first._run,
+        np.arange(min(together, first.samples, first.together if first.vary else together)),
+    )
     run = dataclasses.replace(run, paths=run.paths[: len(rows)])
     if timing.expected_seconds(run) < _LONG_SECONDS:
         return None

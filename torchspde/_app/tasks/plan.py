@@ -14,6 +14,7 @@ class Options(Section):
 
 def run(config: Config, options: Options, job: Job) -> None:
     problem = objects.make_problem(config.problem)
+    console.say(f"{problem}\n")
     scheme = objects.chosen_scheme(config.scheme, problem)
     found = plan(
         problem, scheme, **options.model_dump(), paths=config.paths, **config.solver_options
