@@ -175,6 +175,9 @@ def test_a_later_end_continues_and_its_config_repeats_it(work, capsys):
     command(*RUN, "paths=5", "problem.t_final=2", "output_dir=out")
     assert work() == 5 * 40
     assert "later ends" in refusal(*RUN, "paths=5", "output_dir=out")
+    assert "different" in refusal(*RUN, "problem.t_final=3", "dt=0.1", "output_dir=out")
+    assert "give dt=0.05" in " ".join(capsys.readouterr().out.split())
+    assert "different" in refusal("config=out/config.yaml", "task.earlier_ends=[1,1.25]")
     command("config=out/config.yaml", "output_dir=fresh")
     same_statistics("out", "fresh")
     grown = ts.load("out/paths.npz")

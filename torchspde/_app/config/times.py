@@ -13,6 +13,7 @@ from ..._operators.spde import SPDE
 from ..._solver.clock import Origin
 from ..._solver.settings import Settings
 from ..._solver.solution import Solution
+from .. import console
 from . import objects
 from .schema import Config
 
@@ -46,6 +47,9 @@ def earlier_ends(config: Config, run: Settings, folder: Path) -> list[float]:
         problem |= {key: value for key, value in then["problem"].items() if key == "t_final"}
         now = run.problem.t_final
         end = now if problem == config.problem else objects.make_problem(problem).t_final
-        if end <= now and math.isclose((end - run.t_start) / then["steps"], run.h, rel_tol=1e-12):
+        h = (end - run.t_start) / then["steps"]
+        if end <= now and math.isclose(h, run.h, rel_tol=1e-12):
             return [*(then["task"].get("earlier_ends") or []), *[end] * (end < now)]
+        if end < now and then["task"]["name"] == "simulate":
+            console.say(f"To take {folder} to a later end, keep its step: give dt={h:.12g}.")
     return []

@@ -187,7 +187,8 @@ def run(config: Config, options: Options, job: Job) -> None:
     settings, folder = _settings(config, options, job), Path(config.output_dir)
     config.steps, end = settings.steps, settings.problem.t_final
     found = job.ranks.on_writer(lambda: times.earlier_ends(config, settings, folder))
-    ends = config.task["earlier_ends"] = found or options.earlier_ends
+    given = options.earlier_ends
+    ends = config.task["earlier_ends"] = found if found[: len(given)] == given else given
     first, *later = legs.split(settings, ends)
     dropped = legs.burnt_steps(first, options.burn_in, "task.burn_in")
     every = max(-(-(first.steps - dropped) // options.saves), 1)
