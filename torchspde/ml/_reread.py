@@ -40,7 +40,7 @@ def _from_mat(path: Path, dataset: SPDEDataset, blocks: list[np.ndarray]) -> Ite
     solution = np.moveaxis(loadmat(path, variable_names=["sol"])["sol"], -1, 1)
     for rows in blocks:
         # In 2D the file has W's rounded increments. W itself takes no solve.
-        noise = dataset._each(rows, dataset._wiener).numpy(force=True)
+        noise = dataset._each(rows, dataset._wiener)[0].numpy(force=True)
         yield {"solution": solution[rows, ..., : len(dataset.grid[-1])], "noise": noise}
 
 
