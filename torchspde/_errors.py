@@ -13,7 +13,13 @@ class InputError(SPDEError, ValueError):
 
 
 class NonFiniteError(SPDEError, ArithmeticError):
-    """Some paths became infinite or NaN. `step` is the first such step, `paths` their count."""
+    """Some paths became infinite or NaN.
+
+    Args:
+        message: names the step and what to try.
+        step: the first step at which any did.
+        paths: how many did so then.
+    """
 
     def __init__(self, message: str, step: int = 0, paths: int = 0) -> None:
         super().__init__(message)
@@ -21,7 +27,12 @@ class NonFiniteError(SPDEError, ArithmeticError):
 
 
 class Interrupted(SPDEError):
-    """A signal stopped the run after its progress was saved."""
+    """A signal stopped the run after its progress was saved.
+
+    Args:
+        message: says how to go on.
+        signal: the signal's number.
+    """
 
     def __init__(self, message: str, signal: int = 2) -> None:
         super().__init__(message)

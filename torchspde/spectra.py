@@ -17,7 +17,11 @@ __all__ = ["Gaussian", "Matern", "PowerLaw", "Spectrum", "White"]
 
 
 class Spectrum(Part):
-    """Subclasses give `forward(k2, dimensions)`: the eigenvalues at the squared wavenumbers."""
+    """Subclasses give `forward(k2, dimensions)`: the eigenvalues at the squared wavenumbers.
+
+    Args:
+        amplitude: scales the noise, and so its variance by the square.
+    """
 
     amplitude: Tensor
 
@@ -32,14 +36,23 @@ class Spectrum(Part):
 
 
 class White(Spectrum):
-    """η = amplitude²: space-time white noise, cut off at the run's noise modes."""
+    """η = amplitude²: space-time white noise, cut off at the run's noise modes.
+
+    Args:
+        amplitude: scales the noise, and so its variance by the square.
+    """
 
     def forward(self, k2: PerMode, dimensions: int) -> PerMode:
         return self.amplitude**2 * torch.ones_like(k2)
 
 
 class PowerLaw(Spectrum):
-    """η = amplitude²·|k|^(−exponent), and 0 for the constant mode."""
+    """η = amplitude²·(k²)^(−exponent/2), and 0 for the constant mode.
+
+    Args:
+        exponent: how fast the variance falls with the wavenumber.
+        amplitude: scales the noise, and so its variance by the square.
+    """
 
     exponent: Tensor
 
@@ -56,6 +69,11 @@ class Matern(Spectrum):
     """Matérn covariance with range √(2·smoothness)·r/length_scale and variance amplitude².
 
     The variance holds away from the boundary, when `length_scale` is small beside the box.
+
+    Args:
+        length_scale: the distance over which the noise is correlated.
+        smoothness: ν. The noise has ⌈ν⌉ − 1 derivatives in space.
+        amplitude: the standard deviation at a point.
     """
 
     length_scale: Tensor
@@ -79,7 +97,12 @@ class Matern(Spectrum):
 
 
 class Gaussian(Spectrum):
-    """Covariance amplitude²·exp(−r²/(2·length_scale²)), away from the boundary."""
+    """Covariance amplitude²·exp(−r²/(2·length_scale²)), away from the boundary.
+
+    Args:
+        length_scale: the distance over which the noise is correlated.
+        amplitude: the standard deviation at a point.
+    """
 
     length_scale: Tensor
 

@@ -20,7 +20,13 @@ __all__ = ["Exponents", "Rates", "effective_order", "optimal_exponents", "rates"
 
 
 class Rates(NamedTuple):
-    """The bound's exponents. `noise` is None for finite-dimensional noise."""
+    """The bound's exponents.
+
+    Attributes:
+        space: that of N.
+        noise: that of K, or None for finite-dimensional noise.
+        time: that of M.
+    """
 
     space: Fraction
     noise: Fraction | None
@@ -28,7 +34,13 @@ class Rates(NamedTuple):
 
 
 class Exponents(NamedTuple):
-    """N, K and M as powers of the cost."""
+    """The sizes as powers of the cost.
+
+    Attributes:
+        modes: the power for N.
+        noise_modes: the power for K.
+        steps: the power for M.
+    """
 
     modes: Fraction
     noise_modes: Fraction
@@ -50,6 +62,10 @@ def rates(problem: SPDE, scheme: Stepper) -> Rates:
     """γρ_A, αρ_Q and q = min(2(γ − β), γ, the scheme's order on this noise).
 
     That order is at least 1 for additive noise, and ½ for noise that does not commute.
+
+    Args:
+        problem: an equation with a `regularity`.
+        scheme: gives the order and the cost of a step.
     """
     check_scheme(scheme, problem)
     if isinstance(problem.diffusion, AdditiveDiffusion):
@@ -92,11 +108,24 @@ def _growth(problem: SPDE, scheme: Stepper, given: Rates | None) -> tuple[Expone
 
 
 def effective_order(problem: SPDE, scheme: Stepper, rates: Rates | None = None) -> Fraction:
-    """The p in error = O(cost^−p), at the best N, K and M."""
+    """The p in error = O(cost^−p), at the best N, K and M.
+
+    Args:
+        problem: an equation with a `regularity`.
+        scheme: gives the order and the cost of a step.
+        rates: replace the bound's, as those of `ts.estimate_rates` may.
+    """
     return 1 / _growth(problem, scheme, rates)[1]
 
 
 def optimal_exponents(problem: SPDE, scheme: Stepper, rates: Rates | None = None) -> Exponents:
+    """The best N, K and M, as powers of the cost.
+
+    Args:
+        problem: an equation with a `regularity`.
+        scheme: gives the order and the cost of a step.
+        rates: replace the bound's, as those of `ts.estimate_rates` may.
+    """
     sizes, cost = _growth(problem, scheme, rates)
     return Exponents(*(size / cost for size in sizes))
 
@@ -112,6 +141,12 @@ def resolution(
     """The K and M that balance N = `modes`.
 
     K is rounded up. M is rounded up to a power of two, so that all resolutions share their paths.
+
+    Args:
+        problem: an equation with a `regularity`.
+        scheme: gives the order and the cost of a step.
+        modes: N, for each axis.
+        rates: replace the bound's, as those of `ts.estimate_rates` may.
     """
     modes = _validate.count("modes", modes)
     space, noise, time = rates or _rates_of(problem, scheme)

@@ -77,10 +77,14 @@ def _derivative(run: Settings) -> Check:
 def check_assumptions(
     problem: SPDE, modes: Size = 8, noise_modes: Size | None = None
 ) -> list[Check]:
-    """Check commutativity, a finite trace of Q, and the diffusion's `derivative` if it has one.
+    """Check commutativity, a finite trace of Q, and any `derivative` of the diffusion.
 
-    These sample a few states: a failure is proof, and a pass is evidence. Give `modes` and
-    `noise_modes` if a function of yours works at one size only.
+    These sample a few states: a failure is proof, and a pass is evidence.
+
+    Args:
+        problem: the equation.
+        modes: the N to sample at, for a function that works at one size only.
+        noise_modes: the K to sample at. It is N by default.
     """
     run = Settings.check(problem, LinearImplicitEuler(), modes, noise_modes, 1)
     footprint.require_memory(run, 1)

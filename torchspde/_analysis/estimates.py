@@ -67,10 +67,12 @@ class ErrorEstimate:
 
     @property
     def resolved(self) -> bool:
+        """Whether there are no `doubts`."""
         return not self.doubts
 
     @property
     def relative(self) -> float:
+        """`total` as a share of `norm`."""
         return self.total / self.norm if self.norm else math.inf if self.total else 0.0
 
     @property
@@ -290,7 +292,18 @@ def estimate_errors(
     It warns when the solution is unresolved or does not converge.
 
     Args:
+        problem: the equation.
+        scheme: the scheme of the run in question.
+        modes: its N.
+        noise_modes: its K, by default as in `solve`.
+        steps: its M.
+        dt: the size of its steps, in place of `steps`.
         paths: how many to rerun. The default is up to 64, and fewer where they are costly.
+        seed: names the noise of the reruns.
+        initial: replaces the problem's initial value.
+        quadrature: that of the run, "galerkin" or "collocation".
+        dtype: that of the run. In float32, its rounding counts in the error from steps.
+        device: where to rerun.
         compile: unless False, reruns are compiled where that is faster.
     """
     count = 1 if paths is None else paths

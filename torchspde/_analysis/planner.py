@@ -64,7 +64,15 @@ def _observed_rates(survey: Survey) -> theory.Rates:
 def estimate_rates(
     problem: SPDE, scheme: Stepper, *, paths: int = 64, seed: int = 0, **options: Any
 ) -> theory.Rates:
-    """The error's rates in N, K and M, as short runs show them. `options` go to the solver."""
+    """The error's rates in N, K and M, as short runs show them.
+
+    Args:
+        problem: the equation.
+        scheme: how to step it.
+        paths: how many the runs take.
+        seed: names the noise of those runs.
+        **options: `quadrature`, `dtype`, `device` and `compile` for those runs.
+    """
     check_scheme(scheme, problem)
     return _observed_rates(_first_survey(problem, scheme, paths, seed, options))
 
@@ -105,11 +113,20 @@ def plan(
     seed: int = 0,
     **options: Any,
 ) -> Plan:
-    """The resolution for a `budget` in evaluations per path, or for a target H-norm `error`.
+    """The sizes for a budget, or for a target error.
 
-    A target error is checked as by `estimate_errors` at the sizes returned, or else refused.
-    That, or a problem with no regularity, takes runs of about `paths` paths, and more if their
-    errors have heavy tails. `options` (quadrature, dtype, device, compile) go to those runs.
+    A target is checked as by `estimate_errors` at the sizes returned, or else refused. The result
+    has `sizes`, to pass to `solve`, with their `cost` and estimated `error`.
+
+    Args:
+        problem: the equation.
+        scheme: how to step it.
+        budget: the evaluations to spend on each path.
+        error: the root-mean-square H-norm error to reach, in place of a budget.
+        paths: how many to take in the short runs that a target needs, or a problem with no
+            regularity. More are taken if their errors have heavy tails.
+        seed: names the noise of those runs.
+        **options: `quadrature`, `dtype`, `device` and `compile` for those runs.
     """
     check_scheme(scheme, problem)
     if (budget is None) == (error is None):

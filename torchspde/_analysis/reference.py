@@ -26,7 +26,14 @@ _MOST_SHARE = 0.36
 
 @dataclass(frozen=True)
 class Reference:
-    """A fine solution that stands in for the exact one. What is left out is chosen to suit."""
+    """A fine solution that stands in for the exact one. What is left out is chosen to suit.
+
+    Args:
+        scheme: the scheme that solves it.
+        modes: its number of modes, N.
+        noise_modes: its number of noise modes, K.
+        steps: its number of steps, M.
+    """
 
     scheme: Stepper | None = None
     modes: Size | None = None

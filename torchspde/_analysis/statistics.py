@@ -29,7 +29,7 @@ class Statistics:
     Attributes:
         paths: how many paths were solved, with those that failed.
         axes: the saved times `t` and the grid `x`, `y`, `z`, by name.
-        field: the summary of the solution, shaped (times, [fields,] *points).
+        field: the summary of the solution, shaped `(times, [fields,] *points)`.
         functionals: the summary of each functional, shaped (times,).
         caveats: which intervals cannot be trusted, for "field" and each "functional NAME".
         kept: the `values` and `coefficients` of the first paths, and of one at least.

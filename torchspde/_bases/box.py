@@ -14,7 +14,11 @@ from .intervals import Dirichlet, Interval, ModeArray, PointArray
 
 @dataclass(frozen=True, init=False)
 class Box:
-    """A box in one to three dimensions: `Box(Periodic(2.0), Dirichlet(1.0))`."""
+    """A box in one to three dimensions: `Box(Periodic(2.0), Dirichlet(1.0))`.
+
+    Args:
+        axes: a `Dirichlet`, `Neumann` or `Periodic` for each of x, y and z.
+    """
 
     axes: tuple[Interval, ...]
 
@@ -30,10 +34,12 @@ class Box:
 
     @property
     def dimensions(self) -> int:
+        """The number of axes."""
         return len(self.axes)
 
     @property
     def volume(self) -> float:
+        """The product of the axes' lengths."""
         return math.prod(axis.length for axis in self.axes)
 
 

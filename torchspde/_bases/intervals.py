@@ -86,13 +86,23 @@ class Interval(ABC):
         return self._lengths_per_period * grid.cells
 
     def wavenumbers(self, modes: int) -> ModeArray:
-        """k for the first `modes` modes. The Laplacian's eigenvalues are −k²."""
+        """The k of each mode. The Laplacian's eigenvalues are −k².
+
+        Args:
+            modes: how many, from the first.
+        """
         return 2 * math.pi * self.harmonics(modes) / (self._lengths_per_period * self.length)
 
     def functions(
         self, x: PointArray, modes: int, derivative: int = 0
     ) -> Annotated[np.ndarray, "points modes"]:
-        """The first `modes` orthonormal eigenfunctions, or a derivative of them, at `x`."""
+        """The orthonormal eigenfunctions.
+
+        Args:
+            x: the points.
+            modes: how many, from the first.
+            derivative: how often to differentiate them.
+        """
         k = self.wavenumbers(modes)
         angle = np.outer(x, k) - (self.phases(modes) - derivative) * (math.pi / 2)
         waves = np.cos(angle)
@@ -107,6 +117,11 @@ class Dirichlet(Interval):
 
     With nonzero `left` or `right` (one dimension only) the coefficients are those of the
     solution minus the straight line between the two values.
+
+    Args:
+        length: the axis runs from 0 to this.
+        left: the value at x = 0.
+        right: the value at x = length.
     """
 
     left: float = 0.0
@@ -131,7 +146,11 @@ class Dirichlet(Interval):
 
 @dataclass(frozen=True)
 class Neumann(Interval):
-    """Zero slope at both ends. The modes are cos(iπx/L) for i = 0, 1, …."""
+    """Zero slope at both ends. The modes are cos(iπx/L) for i = 0, 1, ….
+
+    Args:
+        length: the axis runs from 0 to this.
+    """
 
     def phases(self, modes: int) -> ModeArray:
         return np.zeros(modes)
@@ -144,7 +163,11 @@ class Neumann(Interval):
 
 @dataclass(frozen=True)
 class Periodic(Interval):
-    """The modes are 1, cos(2πx/L), sin(2πx/L), cos(4πx/L), sin(4πx/L), …."""
+    """The modes are 1, cos(2πx/L), sin(2πx/L), cos(4πx/L), sin(4πx/L), ….
+
+    Args:
+        length: the axis runs from 0 to this.
+    """
 
     _lengths_per_period = 1
     _lead = 1

@@ -27,7 +27,11 @@ def check_addressable(name: str, modes: Shape) -> None:
 
 @dataclass(frozen=True)
 class BrownianPath:
-    """Independent standard Brownian motions, one for each path and noise mode of a seed."""
+    """Independent standard Brownian motions, one for each path and noise mode of a seed.
+
+    Args:
+        seed: names the noise, as in `solve`.
+    """
 
     seed: int = 0
 
@@ -46,9 +50,17 @@ class BrownianPath:
         device: torch.device | str = "cpu",
         compile: Auto = "auto",
     ) -> Annotated[Tensor, "paths steps [fields] *noise_modes"]:
-        """The increments that `solve` uses for this seed.
+        """The increments that `solve` uses, shaped (paths, steps, [fields,] noise modes).
 
-        In several dimensions, `noise_modes` has one count for each axis.
+        Args:
+            paths: a count, or a range of path numbers.
+            noise_modes: K. In several dimensions, one count for each axis.
+            steps: M.
+            t_final: the length of time that the steps cover.
+            fields: the number of unknowns, each of which has its own noise.
+            dtype: of the result. The numbers are drawn in float64.
+            device: where the result lies.
+            compile: False draws in plain PyTorch, which gives the same numbers to rounding.
         """
         indices, fields = _validate.path_range(paths), _validate.count("fields", fields, most=256)
         dimensions = min(len(noise_modes), 3) if isinstance(noise_modes, list | tuple) else 1

@@ -70,10 +70,12 @@ def check_variances(label: str, values: Tensor) -> Tensor:
 
 
 class QWiener(Part):
-    """W = Σⱼ √ηⱼ βⱼ ẽⱼ.
+    """W = Σⱼ √ηⱼ βⱼ ẽⱼ, with independent Brownian motions βⱼ.
 
-    `eigenvalues` is a function of j = 1, 2, … (one argument per axis), a spectrum from
-    `ts.spectra`, or a list for finitely many modes. `basis` defaults to the problem's.
+    Args:
+        eigenvalues: the variances ηⱼ: a function of j = 1, 2, … (one argument per axis), a spectrum
+            from `ts.spectra`, or a list for finitely many modes.
+        basis: gives the modes ẽⱼ. It is the problem's by default.
     """
 
     eigenvalues: Any
@@ -112,7 +114,11 @@ class QWiener(Part):
 
 
 class ScalarWiener(QWiener):
-    """One Brownian motion, the same at every point."""
+    """One Brownian motion, the same at every point.
+
+    Args:
+        variance: what it gains in a unit of time. A number, or one for each path.
+    """
 
     def __init__(self, variance: float | Tensor = 1.0) -> None:
         super().__init__(variance)

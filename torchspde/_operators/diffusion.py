@@ -38,7 +38,11 @@ class Diffusion(Part):
 
 
 class AdditiveDiffusion(Diffusion):
-    """B w = σ·w. `sigma` is a number, a number per field, or a function of x, t or both."""
+    """B w = σ·w, whatever the solution is.
+
+    Args:
+        sigma: a number, one for each field or path, or a function of x, t or both.
+    """
 
     pointwise = True
     sigma: Any
@@ -76,8 +80,10 @@ class AdditiveDiffusion(Diffusion):
 class PointwiseDiffusion(Diffusion):
     """(B(u)w)(x) = b(t, x, u(x))·w(x), or b(u(x))·w(x).
 
-    `derivative` is ∂b/∂u, with the same arguments. Milstein uses it in place of automatic
-    differentiation; no scheme needs it.
+    Args:
+        function: b, as `f(t, x, u)` or `f(u)`. In a system it returns a value for each field.
+        derivative: ∂b/∂u, with the same arguments. Milstein uses it in place of automatic
+            differentiation; no scheme needs it.
     """
 
     pointwise = True
@@ -117,7 +123,11 @@ class _Proportional:
 
 
 class ProportionalDiffusion(Diffusion):
-    """B(u)w = σ·u·w. With a `ScalarWiener` the step needs no transform."""
+    """B(u)w = σ·u·w. With a `ScalarWiener` the step needs no transform.
+
+    Args:
+        sigma: a number, or one for each path.
+    """
 
     pointwise = True
     sigma: Tensor
@@ -144,11 +154,11 @@ class ProportionalDiffusion(Diffusion):
 class GeneralDiffusion(Diffusion):
     """B(y)u = Σᵢⱼ μᵢⱼ(y) ⟨u, ẽⱼ⟩ eᵢ, for coefficients y shaped (paths, modes).
 
-    `mu(y)` returns (paths, modes, noise_modes). `mu(y, i, j)` returns the entries for mode
-    numbers i and j, which count from 1 and broadcast against that shape; this form works at
-    every resolution and lets a scheme ask for single columns.
-
-    `derivative(y, v)` or `derivative(y, v, i, j)` is Dμ(y)v. No scheme needs it.
+    Args:
+        mu: `mu(y)` returns (paths, modes, noise_modes). `mu(y, i, j)` returns the entries for mode
+            numbers i and j, which count from 1 and broadcast against that shape; this form works at
+            every resolution and lets a scheme ask for single columns.
+        derivative: Dμ(y)v, as `derivative(y, v)` or `derivative(y, v, i, j)`. No scheme needs it.
     """
 
     def __init__(
@@ -175,10 +185,13 @@ class GeneralDiffusion(Diffusion):
 
 
 class SeparableDiffusion(Diffusion):
-    """μᵢⱼ(y) = weights(i, j)·gᵢ(y), which spares the matrix. `g` defaults to g(y) = y.
+    """μᵢⱼ(y) = weights(i, j)·gᵢ(y), which spares the matrix.
 
-    `g` maps (paths, modes) to (paths, modes). To precompute for a resolution, give it a method
-    `at_modes(i)` that returns the function to use for the mode numbers i.
+    Args:
+        weights: a function of the mode numbers i and j, which count from 1.
+        g: maps (paths, modes) to (paths, modes), and is g(y) = y by default. To precompute for a
+            resolution, give it a method `at_modes(i)` that returns the function to use for the mode
+            numbers i.
     """
 
     def __init__(

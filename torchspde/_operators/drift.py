@@ -31,7 +31,12 @@ class Drift(Part):
 
 
 class AffineDrift(Drift):
-    """F(u) = constant + slope·u, with no transform in the step. `constant` may depend on x."""
+    """F(u) = constant + slope·u, with no transform in the step.
+
+    Args:
+        constant: a number, one for each field or path, or a function of x.
+        slope: a number, or one for each field or path.
+    """
 
     constant: Any
     slope: Tensor
@@ -65,8 +70,11 @@ class Affine(nn.Module):
 class PointwiseDrift(Drift):
     """F(u)(x) = f(t, x, u(x)), or f(u(x)).
 
-    `derivatives=("dx", "dy invlap")` passes those derivatives of u as further arguments.
-    `outer` ("dx", "dy", "dz" or "lap") differentiates the result, as in ∂ₓ(u²) and Δ(u³).
+    Args:
+        function: f, as `f(t, x, u)` or `f(u)`. In a system it returns a value for each field.
+        derivatives: such as `("dx", "dy invlap")`. These derivatives of u become further arguments
+            of f. The last word acts first.
+        outer: "dx", "dy", "dz" or "lap" differentiates the result, as in ∂ₓ(u²) and Δ(u³).
     """
 
     uses_grid = True
@@ -111,7 +119,11 @@ class _Pointwise(nn.Module):
 
 
 class GeneralDrift(Drift):
-    """F as a function f(y) or f(t, y) of coefficients, from (paths, modes) to (paths, modes)."""
+    """F as a function of the coefficients.
+
+    Args:
+        function: `f(y)` or `f(t, y)`, from (paths, modes) to (paths, modes).
+    """
 
     def __init__(self, function: Callable[..., Tensor]) -> None:
         super().__init__()

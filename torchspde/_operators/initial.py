@@ -79,9 +79,11 @@ def _from_table(table: Table, space: Space, paths: Sequence[int]) -> Tensor:
 
 
 class Coefficients(Initial):
-    """Coefficients shaped ([paths,] [fields,] *modes), or a function of the mode numbers 1, 2, ….
+    """An initial value in the eigenbasis. Modes that are not given start at zero.
 
-    Modes that are not given start at zero.
+    Args:
+        coefficients: shaped `([paths,] [fields,] *modes)`, or a function of the mode numbers 1, 2,
+            ….
     """
 
     coefficients: Any
@@ -100,10 +102,12 @@ class Coefficients(Initial):
 
 
 class GridValues(Initial):
-    """Values shaped ([paths,] [fields,] *points) on the collocation grid with that many points.
+    """An initial value on the collocation grid, which has no point on a wall.
 
-    That grid has no point on a wall. With `ends=True`, the points are instead equally spaced from
-    0 to the length, both included. Values that look so get a warning, unless `ends=False`.
+    Args:
+        values: shaped `([paths,] [fields,] *points)`, with any number of points.
+        ends: if True, the points are instead equally spaced from 0 to the length, both included.
+            Values that look so get a warning, unless this is False.
     """
 
     values: Tensor
@@ -171,7 +175,9 @@ def _seems_to_have_ends(values: Tensor, axis: int, basis: Interval) -> bool:
 class GaussianField(Initial):
     """mean + Σⱼ √ηⱼ ξⱼ eⱼ, where ξⱼ depends only on the seed, the path and the mode.
 
-    `eigenvalues` takes the forms that `QWiener` does. `mean` is a constant or a function of x.
+    Args:
+        eigenvalues: the variances ηⱼ, in any form that `QWiener` takes.
+        mean: a constant, or a function of x.
     """
 
     eigenvalues: Any

@@ -53,7 +53,11 @@ class Laplacian(LinearPart):
 
 
 class LaplacianFunction(LinearPart):
-    """A = f(Δ). Swift–Hohenberg, for one, is `LaplacianFunction(lambda lap: r - (1 + lap)**2)`."""
+    """A = f(Δ). Swift–Hohenberg, for one, is `LaplacianFunction(lambda lap: r - (1 + lap)**2)`.
+
+    Args:
+        function: from a tensor of the Laplacian's eigenvalues to those of A.
+    """
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
         super().__init__()

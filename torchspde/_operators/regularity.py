@@ -9,10 +9,16 @@ from .._errors import InputError
 
 @dataclass(frozen=True)
 class Regularity:
-    """β, γ and α of assumptions (A2) and (A3), and the growth rates of the eigenvalues.
+    """The parameters of the paper's error bound, from its assumptions (A2) and (A3).
 
-    λ grows as N^rho_a and η falls as K^(−rho_q), with N and K counted per axis. Give the
-    suprema: orders then hold up to any ε. Leave out `alpha` and `rho_q` for finite noise.
+    Give the suprema: orders then hold up to any ε. N and K count per axis.
+
+    Args:
+        gamma: the solution lies in the domain of (−A)^γ.
+        beta: F and B are smooth on the domain of (−A)^β.
+        alpha: the error from K falls as η_K^α. Leave it out for finitely many noise modes.
+        rho_a: the eigenvalues of −A grow as N^rho_a.
+        rho_q: those of Q fall as K^(−rho_q). Leave it out together with `alpha`.
     """
 
     gamma: Fraction | float

@@ -32,11 +32,21 @@ def _parts(name: str, given: Any, kind: type, examples: str) -> nn.ModuleList:
 class SPDE(nn.Module):
     """dX = (AX + F(X)) dt + B(X) dW on a box, from time 0 to `t_final`.
 
-    `drift` may be a list, which is summed. With several `fields`, `linear` and `noise` may list
-    one entry per field; each field has its own independent noise.
-
-    `exact(t, beta, *i)` gives the exact solution's coefficients for the mode numbers i, from the
-    standard Brownian motions `beta` at time t, shaped (paths, noise_modes).
+    Args:
+        basis: the domain and its walls: `Dirichlet`, `Neumann`, `Periodic`, or a `Box` of them.
+        linear: A, a `Laplacian` or a `LaplacianFunction`. A system may list one for each field.
+        drift: F. A list of drifts is summed.
+        diffusion: B. Leave out both it and `noise` for a deterministic equation.
+        noise: W, a `QWiener` or a `ScalarWiener`. Each field has its own independent noise, and a
+            system may list one for each.
+        initial: a number, a function of x, a `Table`, `Coefficients`, `GridValues` or a
+            `GaussianField`.
+        t_final: the time at which the solution ends.
+        fields: the number of unknowns in a system.
+        calculus: "ito", or "stratonovich", which adds the Itô correction to the drift.
+        regularity: lets studies balance the sizes and state the order to expect.
+        exact: `exact(t, beta, *i)` gives the exact solution's coefficients for the mode numbers i,
+            from the standard Brownian motions `beta` at time t, shaped (paths, noise_modes).
     """
 
     _anchor: Tensor

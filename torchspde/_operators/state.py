@@ -5,7 +5,13 @@ from .._types import Scalar, Values, Vector
 
 
 class State:
-    """The solution `y` at time `t`. F and B share one transform of it to the grid."""
+    """The solution at one time. F and B share one transform of it to the grid.
+
+    Args:
+        t: the time, a tensor of one number.
+        y: the solution, shaped (paths, size). A scheme adds and scales it, and need not know
+            whether it holds coefficients or values.
+    """
 
     def __init__(self, t: Scalar, y: Vector) -> None:
         self.t, self.y = t, y

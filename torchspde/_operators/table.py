@@ -29,7 +29,7 @@ class Table(Part):
 
     Args:
         x: The points, in any order and at any spacing. In 2D and 3D, one list for each axis.
-        values: The values, shaped (*rows, *points). As an initial value the rows are
+        values: The values, shaped `(*rows, *points)`. As an initial value the rows are
             ([paths,] [fields]). An `nn.Parameter` gets gradients.
         period: The length after which the table repeats, or one for each axis with None where
             it does not. An initial value or a parameter of `equation` repeats on a periodic axis

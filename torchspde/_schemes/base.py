@@ -28,8 +28,10 @@ class Stepper:
     - `F(state)`: the projected drift; `B`: the diffusion (see docs/extending.md)
     - `propagate(y)`: e^{Ah} y, or (I − hA)⁻¹ y with `propagator="implicit"`
 
-    `tamed=True` divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
-    On a domain of more than unit volume, ‖F‖ is the root mean square.
+    Args:
+        propagator: "exponential" applies e^{Ah} after each step, and "implicit" applies (I − hA)⁻¹.
+        tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding. On a
+            domain of more than unit volume, ‖F‖ is the root mean square.
     """
 
     # The strong order in time at fixed N and K.
@@ -53,17 +55,38 @@ class Stepper:
         self.tamed = tamed
 
     def step(self, state: State, dW: Vector) -> Vector:
-        """The next `y`."""
+        """The next `y`.
+
+        Args:
+            state: the time and the solution at the start of the step.
+            dW: the step's noise, in the form that `B.times` takes.
+        """
         raise NotImplementedError
 
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
-        """The cost of one step with n modes and k noise modes. The default is Euler's."""
+        """The cost of one step. The default is Euler's.
+
+        Args:
+            n: the number of modes.
+            k: the number of noise modes.
+            pointwise: whether the diffusion acts point by point.
+        """
         return Evaluations(n, n if pointwise else n * k, 0, k)
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
-        """Compute factors once. `self.multiplier(factor)` makes a map from one factor per mode."""
+        """Compute factors once. `self.multiplier(factor)` makes a map from one factor per mode.
+
+        Args:
+            eigenvalues: those of A, one for each mode.
+            h: the size of a step.
+        """
 
     def F(self, state: State) -> Vector:
+        """The projected drift, tamed if the scheme is.
+
+        Args:
+            state: where to evaluate it.
+        """
         drift = self._drift(state)
         if not self.tamed:
             return drift

@@ -12,6 +12,10 @@ class CDFM(Stepper):
 
     Y ← e^{Ah} P_N( Y + hF + B ΔW + [B(Y + ½√h P_N B ΔW) − B] ΔW/√h
                     + Σⱼ [B(Y − ½h √ηⱼ P_N B ẽⱼ) − B] √ηⱼ ẽⱼ )
+
+    Args:
+        propagator: "exponential" applies e^{Ah} after each step, and "implicit" applies (I − hA)⁻¹.
+        tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
     """
 
     order = 1.0

@@ -4,7 +4,14 @@ from typing import NamedTuple
 
 
 class Evaluations(NamedTuple):
-    """Real-valued evaluations of F, B and B′, and normal random numbers."""
+    """Real-valued evaluations of F, B and B′, and normal random numbers.
+
+    Attributes:
+        drift: of F.
+        diffusion: of B.
+        derivative: of B′.
+        normals: the random numbers.
+    """
 
     drift: int = 0
     diffusion: int = 0
@@ -13,4 +20,5 @@ class Evaluations(NamedTuple):
 
     @property
     def total(self) -> int:
+        """The sum of all four."""
         return sum(self)

@@ -13,6 +13,10 @@ class DFMM(Stepper):
                     + [b(Y − ½h P_N b) − b] Σⱼ ηⱼ ẽⱼ² )
 
     With P_N(b ΔW) in place of (P_N b) ΔW, the two corrections' means would not cancel.
+
+    Args:
+        propagator: "exponential" applies e^{Ah} after each step, and "implicit" applies (I − hA)⁻¹.
+        tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
     """
 
     order = 1.0

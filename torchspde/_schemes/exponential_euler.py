@@ -13,9 +13,11 @@ class ExponentialEuler(Stepper):
 
     Y ← e^{Ah} Y + A⁻¹(e^{Ah} − I) P_N F + e^{Ah} P_N B ΔW
 
-    The last factor damps rough noise away in modes with |λ|h > 1. For additive noise,
-    `exact_variance=True` replaces it by √((e^{2λh} − 1)/(2λh)), which gives each mode the
-    variance of the stochastic convolution.
+    Args:
+        tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
+        exact_variance: for additive noise. The last e^{Ah} damps rough noise away in modes with
+            abs(λ)h > 1. This replaces it by √((e^{2λh} − 1)/(2λh)), which gives each mode the
+            variance of the stochastic convolution.
     """
 
     def __init__(self, tamed: bool = False, exact_variance: bool = False) -> None:

@@ -9,6 +9,9 @@ class LinearImplicitEuler(Stepper):
     """Order ½ for any B, at NK evaluations of B a step.
 
     Y ← (I − hA)⁻¹ P_N( Y + hF + B ΔW )
+
+    Args:
+        tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
     """
 
     def __init__(self, tamed: bool = False) -> None:

@@ -15,9 +15,12 @@ class Milstein(Stepper):
 
     Y ← e^{Ah} P_N( Y + hF + B ΔW + ½ B′(B ΔW, ΔW) − ½h Σⱼ ηⱼ B′(B ẽⱼ, ẽⱼ) )
 
-    `derivative="forward"` takes only the directional derivatives, at 2NK evaluations a step.
-    `derivative="tensor"` evaluates all of B′, at the paper's N²K. Both give the same step, and
-    for a pointwise B both cost N.
+    Args:
+        propagator: "exponential" applies e^{Ah} after each step, and "implicit" applies (I − hA)⁻¹.
+        tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
+        derivative: "forward" takes only the directional derivatives, at 2NK evaluations a step.
+            "tensor" evaluates all of B′, at the paper's N²K. Both give the same step, and for a
+            pointwise B both cost N.
     """
 
     order = 1.0

@@ -10,6 +10,10 @@ class RKS(Stepper):
     """Order 1 for a pointwise B, at 2N evaluations of b a step.
 
     Y ← e^{Ah} P_N( Y + hF + b ΔW + [b(Y + √h b) − b] (ΔW² − h Σⱼ ηⱼ ẽⱼ²)/(2√h) )
+
+    Args:
+        propagator: "exponential" applies e^{Ah} after each step, and "implicit" applies (I − hA)⁻¹.
+        tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
     """
 
     order = 1.0

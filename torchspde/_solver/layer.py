@@ -13,7 +13,10 @@ from .solve import solve
 class Solver(nn.Module):
     """`solve` with fixed options. The problem's parameters are this module's.
 
-    `solver(initial, **options)` takes any further or changed options of `solve`.
+    Args:
+        problem: the equation.
+        scheme: how to step it.
+        **options: any options of `solve`.
     """
 
     def __init__(self, problem: SPDE, scheme: Stepper, **options: Any) -> None:
@@ -22,4 +25,10 @@ class Solver(nn.Module):
         self.problem, self.options = problem, options
 
     def forward(self, initial: Any = None, **options: Any) -> Solution:
+        """Solves the problem.
+
+        Args:
+            initial: replaces the problem's initial value.
+            **options: further or changed options of `solve`.
+        """
         return solve(self.problem, self.scheme, **{"initial": initial, **self.options, **options})

@@ -25,7 +25,13 @@ from .locality import with_valid_scheme
 
 
 class Resolution(NamedTuple):
-    """N, K and M. In several dimensions N and K count per axis."""
+    """The sizes of a run. In several dimensions, N and K count per axis.
+
+    Attributes:
+        modes: the number of modes, N.
+        noise_modes: the number of noise modes, K.
+        steps: the number of steps, M.
+    """
 
     modes: Size
     noise_modes: Size

@@ -31,7 +31,7 @@ class Solution:
 
     Attributes:
         times: the saved times.
-        coefficients: in the eigenbasis, shaped (paths, times, [fields,] *modes).
+        coefficients: in the eigenbasis, shaped `(paths, times, [fields,] *modes)`.
         evaluations: the counts of F, B, B′ and normal numbers for one path.
         seconds: the time that solving took, without compilation.
         compiled: whether compiled code ran.

@@ -47,8 +47,8 @@ Field = Annotated[Tensor, "samples times [fields] *points"]
 class SPDEDataset(Dataset[Batch]):
     """Sample i depends only on the seed, the split and i.
 
-    With `kind="operator"` a sample has `initial` ([fields,] *points), and `noise` and `solution`
-    (times, [fields,] *points). `noise` is W itself: cumulative, and without the diffusion.
+    With `kind="operator"` a sample has `initial` `([fields,] *points)`, and `noise` and `solution`
+    `(times, [fields,] *points)`. `noise` is W itself: cumulative, and without the diffusion.
     With `kind="next_step"` it has `state`, the increment `noise`, `next` and `time`. Both have
     `parameters`, in the order of `vary`.
 
@@ -123,10 +123,12 @@ class SPDEDataset(Dataset[Batch]):
 
     @property
     def times(self) -> Annotated[Tensor, "times"]:
+        """The stored times."""
         return torch.tensor(self._run.saved_times(), dtype=torch.float64)
 
     @property
     def grid(self) -> tuple[Annotated[Tensor, "points"], ...]:
+        """The stored points along each axis."""
         return tuple(torch.tensor(x) for x in self._points)
 
     def __len__(self) -> int:
@@ -141,7 +143,11 @@ class SPDEDataset(Dataset[Batch]):
         return [{name: part[row] for name, part in batch.items()} for row in range(len(indices))]
 
     def batch(self, indices: Sequence[int]) -> Batch:
-        """These samples, stacked."""
+        """Several samples, stacked.
+
+        Args:
+            indices: their numbers.
+        """
         wanted = np.array([operator.index(index) for index in indices], dtype=np.int64)
         if not len(wanted) or wanted.min() < -len(self) or wanted.max() >= len(self):
             raise IndexError(f"Give indices below {len(self)}, not {list(indices)[:8]}.")
@@ -162,7 +168,9 @@ class SPDEDataset(Dataset[Batch]):
         """As `ts.estimate_errors`, with no warning, in seconds or a quarter of the samples' time.
 
         With `vary` it is the root mean square over four settings that span each parameter's range.
-        `samples` is the number of paths to rerun, by default as many as are affordable.
+
+        Args:
+            samples: how many paths to rerun, by default as many as are affordable.
         """
         run = self._run
         counts = None if samples is None else (_validate.count("samples", samples, most=2**20),)
@@ -181,6 +189,9 @@ class SPDEDataset(Dataset[Batch]):
         """The relative L² error at the final time, from steps, modes and noise modes together.
 
         It is `estimate_errors(samples).relative`, and infinite if the equation has no limit.
+
+        Args:
+            samples: how many paths to rerun, by default as many as are affordable.
         """
         found = self.estimate_errors(samples)
         if math.isnan(found.steps + found.modes + found.noise_modes):

@@ -11,10 +11,15 @@ Channels = Annotated[Tensor, "samples channels times *points"]
 
 
 class Surrogate(nn.Module):
-    """Wraps a `network` from (samples, in_channels, times, *points) to one channel per field.
+    """A network as a map from initial value and noise to the solution.
 
     Its inputs are the initial value, W, W's increments and the parameters, each scaled to unit
-    size. It predicts the departure from the `mean` solution. Both come from `training`, a batch.
+    size. It predicts the departure from the `mean` solution.
+
+    Args:
+        network: from `(samples, in_channels, times, *points)` to one channel per field.
+        training: a batch, which gives the scales and the mean.
+        fields: the number of unknowns.
     """
 
     mean: Tensor
@@ -35,6 +40,12 @@ class Surrogate(nn.Module):
 
     @staticmethod
     def in_channels(fields: int, parameters: int) -> int:
+        """The number of channels that the network must take.
+
+        Args:
+            fields: the number of unknowns.
+            parameters: the number of varied parameters.
+        """
         return 3 * fields + parameters
 
     def _channels(self, field: Field) -> Channels:
@@ -50,6 +61,11 @@ class Surrogate(nn.Module):
         )
 
     def forward(self, batch: Batch) -> Field:
+        """The predicted `solution`.
+
+        Args:
+            batch: samples of an `SPDEDataset` of kind "operator".
+        """
         output = self.network((self._inputs(batch) - self.input_mean) / self.input_spread)
         return self.mean + self.spread * (
             output.transpose(1, 2) if self.fields > 1 else output[:, 0]

@@ -13,7 +13,7 @@ from ..._formulas.tables import file_entries
 from . import limits
 
 # These keys hold a name or a path, whatever it looks like.
-TEXT_KEYS = ("output_dir", "cache_dir", "task.title")
+TEXT_KEYS = ("output_dir", "cache_dir", "task.title", "task.start")
 _TAG = "tag:yaml.org,2002:"
 _HINTS = {"\\t": " Indent with spaces, not tabs.", "'`'": " Remove the ``` lines around it."}
 _UNDECODED = "\ufffd"
