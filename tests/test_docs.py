@@ -2,6 +2,7 @@
 
 import math
 import re
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,55 @@ def test_yaml_examples(texts, tmp_path):
             assert 0 < np.abs(np.load(out / "paths.npz")["values"][:, -1]).max() < math.inf
         else:
             assert list(out.glob("data/*/*")) or rows(out / "comparison.csv")
+
+
+def shrunk(arguments):
+    """A line that names no size is an experiment at its full one."""
+    text = " ".join(arguments)
+    if "modes=" in text:
+        return ["task.estimate_errors=false"]
+    if "config=" in text:
+        return ["modes=4", "steps=64", "paths=2", "task.estimate_errors=false", "task.saves=1"]
+    if "=dataset" in text or "=train" in text:
+        data = ["modes=4", "noise_modes=4", "steps=32", "paths=4", "task.saves=4", "task.points=8"]
+        training = ["task.epochs=1", "task.splits.valid=2", "task.splits.test=2"]
+        return data + (training if "=train" in text else ["task.estimate_errors=false"])
+    sizes = ["modes", "noise_modes", "steps"]
+    return ["modes=[1,2]", "paths=2", *(f"task.reference.{size}=16" for size in sizes)]
+
+
+def on_this_machine(words):
+    """Launchers have their own tests. Here their arguments run in this process."""
+    words = words[words.index("torchspde") + 1 :]
+    if any("submitit" in word for word in words):
+        pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+        command(
+            *[word for word in words if word != "--multirun" and "," not in word], "--cfg=hydra"
+        )
+    return [word for word in words if "launcher" not in word]
+
+
+@pytest.mark.filterwarnings("ignore::torchspde.SPDEWarning")
+@pytest.mark.parametrize("texts", blocks("sh"))
+def test_shell_examples(texts, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for page in PAGES:
+        for text, name in re.findall(r"```yaml\n(# (\S+)\n.*?)```", page.read_text("utf-8"), re.S):
+            Path(name).write_text(text, "utf-8")
+    for line in "".join(texts).replace("\\\n", " ").splitlines():
+        words = shlex.split(line, comments=True)
+        if words[0] == "pip" or words[0].startswith("scripts/"):
+            # This suite's own script runs these, and the wheel has a test of its own.
+            assert words == ["pip", "install", "."] or (ROOT / words[0]).exists()
+            continue
+        arguments = on_this_machine(words)
+        own = [word.partition("=")[2] for word in arguments if word.startswith("output_dir=")]
+        folder = own[0] if own and words[0] == "torchspde" else f"out-{len(list(Path().iterdir()))}"
+        arguments = [word for word in arguments if not word.startswith("output_dir=")]
+        options = [word for word in arguments if word.startswith("--")]
+        keys = [word for word in arguments if word not in options]
+        command(*options, *keys, *shrunk(keys), f"output_dir={folder}")
+        assert list(Path(folder).rglob("config.yaml"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -25,8 +25,10 @@ _CLOCKED = (
 def startup() -> list[Row]:
     """New processes with empty caches, and no C++ compiler to be found."""
     example = (_ROOT / "README.md").read_text("utf-8").split("```python")[1].split("```")[0]
+    solve = example.partition("solution.plot")[0]
     commands = {
-        "the README's example, after the import": ["-c", _CLOCKED.format(example)],
+        "the README's equation and solve, after the import": ["-c", _CLOCKED.format(solve)],
+        "the same with its picture, which imports Matplotlib": ["-c", _CLOCKED.format(example)],
         "the quickstart, as `scripts/run` runs it": ["-m", "torchspde"],
     }
     rows = []
