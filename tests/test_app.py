@@ -261,6 +261,7 @@ def test_the_gallery_runs(tmp_path, name):
         "paths=1",
         "problem.t_final=0.1",
         "noise_modes=4",
+        "task.estimate_errors=false",
         "output_dir=out",
     )
     assert np.load(tmp_path / "out" / "paths.npz")["values"][0, -1].std() > 0

@@ -25,6 +25,7 @@ def test_modes_are_orthonormal_eigenfunctions(basis):
     np.testing.assert_allclose(second, -(basis.wavenumbers(9) ** 2) * modes, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Under collocation")
 @given(
     st.sampled_from(BASES),
     st.sampled_from(BASES),

@@ -206,9 +206,10 @@ def test_a_plan_for_an_excitable_medium_whose_coarse_runs_blow_up(brief):
     )
     with pytest.raises(ts.NonFiniteError):
         final(problem, EULER, modes=64, steps=16)
-    plan = ts.plan(problem, EULER, error=1.0, paths=4, compile=False)
-    gap = final(problem, EULER, modes=3 * plan.modes, steps=8 * plan.steps, seed=3)
-    gap[..., : plan.modes] -= final(problem, EULER, **plan.sizes, seed=3)
+    plan = ts.plan(problem, EULER, error=1.0, paths=4)
+    paths = {"seed": 3, "paths": 8, "compile": True}
+    gap = final(problem, EULER, modes=2 * plan.modes, steps=4 * plan.steps, **paths)
+    gap[..., : plan.modes] -= final(problem, EULER, **plan.sizes, **paths)
     assert 0.3 < gap.square().sum((1, 2)).mean().sqrt() < 1.0
 
 

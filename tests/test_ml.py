@@ -144,6 +144,7 @@ def test_the_well_reads_navier_stokes(tmp_path):
         "experiment=dataset_navier_stokes",
         *sizes,
         "+task.vary.nu=[0.01,0.02]",
+        "task.estimate_errors=false",
         f"output_dir={tmp_path}",
     )
     loader = well.WellDataset(path=str(tmp_path / "data/train"), use_normalization=False)

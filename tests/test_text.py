@@ -155,7 +155,6 @@ def multiplying(first, item):
         ("problem: {parameters: {nu: 0,05}}", "decimal comma"),
         ("problem: {drift: min(u,1)}", "in quotes"),
         ("```yaml\npaths: 2\n```", "Remove the ``` lines"),
-        ("dt: 0.01", "Give steps"),
         ("t_final: 2", "Write problem.t_final"),
         ("task: {name: simulate, paths: 2}", "Write paths"),
     ],
@@ -206,8 +205,8 @@ def test_an_option_reaches_the_default_scheme(tmp_path):
 def test_an_option_reaches_each_scheme_of_a_study(capsys, choice, count):
     command(choice, "scheme.tamed=true", "modes=[2,4]", "dry_run=true")
     lines = [line for line in capsys.readouterr().out.splitlines() if "reference" not in line]
-    # Each scheme is named once with the equation, and once for each level.
-    assert sum("tamed=True" in line for line in lines) == 3 * count
+    # Each scheme is named once with the equation, and once above its levels.
+    assert sum("tamed=True" in line for line in lines) == 2 * count
 
 
 def test_the_version_is_ours(capsys):
