@@ -40,9 +40,14 @@ def _public():
                 yield f"{module.__name__}.{name}", item
 
 
+def _rank(pair):
+    name, item = pair
+    return not name.endswith((".solve", ".equation", ".Solution")), isinstance(item, type)
+
+
 def _write_reference(app):
     pages = {title: [] for title in _PAGES}
-    for name, item in sorted(_public(), key=lambda pair: isinstance(pair[1], type)):
+    for name, item in sorted(_public(), key=_rank):
         home = item.__module__.removeprefix("torchspde.")
         page = pages[next(title for title, starts in _PAGES.items() if home.startswith(starts))]
         if isinstance(item, type):

@@ -29,6 +29,7 @@ CASES = {
         allen_cahn.allen_cahn,
         learning.gradient,
         learning.phi41,
+        learning.varied,
     )
 }
 

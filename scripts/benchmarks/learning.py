@@ -88,3 +88,26 @@ def phi41() -> list[Row]:
         )
         for index, (name, t) in enumerate(timings.items())
     ]
+
+
+def varied() -> list[Row]:
+    def problem(nu: float = 0.01, rate: float = 1.0, sigma: float = 0.2) -> ts.SPDE:
+        return ts.equation(
+            boundary="periodic",
+            parameters={"nu": nu, "rate": rate, "sigma": sigma},
+            linear="nu*lap",
+            drift="rate*u - u^3",
+            diffusion="sigma*cos(u)",
+            noise={"spectrum": "matern", "length_scale": 0.1},
+        )
+
+    def samples(make: object, **options: object) -> torch.Tensor:
+        sizes = {"samples": 512, "modes": 64, "steps": 512, "saves": 16}
+        return ts.ml.SPDEDataset(make, ts.DFMM(), **sizes, **options).batch(range(512))["solution"]
+
+    vary = {"nu": (0.005, 0.02), "rate": (0.5, 2), "sigma": (0.1, 0.3)}
+    works = {
+        "fixed parameters": lambda: samples(problem()),
+        "`vary` in A, F and B": lambda: samples(problem, vary=vary),
+    }
+    return speedups("a dataset of 512 samples, N=64, M=512", race(works, 3))
