@@ -13,7 +13,7 @@ from torchspde.ml._mat import write_mat
 
 from .equations import ReactionDiffusion
 from .peers import GivenNoise, torchsde_solve
-from .timing import Row, in_new_process, peak_megabytes, race, reset_peak
+from .timing import Row, in_new_process, peak_megabytes, race, reset_peak, speedups
 
 _MODES, _PATHS, _STEPS = 64, 64, 4096
 _SCHEMES = {"torchspde implicit Euler": ts.LinearImplicitEuler(), "torchspde DFMM": ts.DFMM()}

@@ -9,9 +9,13 @@ from torch import Tensor
 
 from .._bases.space import Space
 from .._errors import InputError, SPDEError
+from .._formulas.functions import COORDINATES, Formulas
+from .._formulas.scope import Scope
+from .._formulas.tree import walk
 from .._functions import shaped
 from .._jobs.keys import ROUNDING, first_states
 from .._operators import derivatives
+from .._operators.description import field_names, parameters_of
 from .._solver.settings import Settings
 from .._solver.solution import Solution
 from .._solver.solve import as_solution
@@ -52,6 +56,16 @@ class Integral:
         place = self._space.place
         frames = zip(place(solution.times), solution.coefficients.flatten(2).unbind(1), strict=True)
         return torch.stack([self._of_path(t, place(y)) for t, y in frames], dim=1)
+
+
+def integral_of(label: str, text: Any, run: Settings) -> Integral:
+    box, fields = run.problem.basis_box, field_names(run.problem)
+    scope = Scope(fields, parameters_of(run.problem), {}, box)
+    words = (*derivatives.AXES[: box.dimensions], "lap", "invlap")
+    tree = scope.parse(label, text, ["t", *COORDINATES[: box.dimensions]], fields, words)
+    if any(part[0] == "outer" for part in walk(tree)):
+        raise InputError(f"{label}: differentiate only the fields here, as in dx(u)^2.")
+    return Integral(label, Formulas([tree], fields, box, scope.tensors(tree)), run)
 
 
 def evaluate(name: str, functional: Functional, solution: Solution) -> PerTime:

@@ -11,12 +11,8 @@ from torch import Tensor
 
 from .. import _validate
 from .._errors import InputError
-from .._formulas.functions import COORDINATES, Formulas
-from .._formulas.scope import Scope
-from .._formulas.tree import walk
 from .._jobs.job import Job
-from .._operators import derivatives
-from .._operators.description import field_names, parameters_of
+from .._operators.description import field_names
 from .._operators.initial import as_initial
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
@@ -26,7 +22,7 @@ from .._solver.solution import Solution
 from .._solver.solve import continued_paths
 from .._types import Auto, Quadrature, Size
 from . import legs
-from .functionals import Functional, Integral
+from .functionals import Functional, integral_of
 from .statistics import Statistics
 from .streaming import Simulation
 from .study import OnProgress, reporting
@@ -41,16 +37,6 @@ def _starting_at(problem: SPDE, initial: Any) -> SPDE:
     return changed
 
 
-def _integral(label: str, text: str, run: Settings) -> Integral:
-    box, fields = run.problem.basis_box, field_names(run.problem)
-    scope = Scope(fields, parameters_of(run.problem), {}, box)
-    words = (*derivatives.AXES[: box.dimensions], "lap", "invlap")
-    tree = scope.parse(label, text, ["t", *COORDINATES[: box.dimensions]], fields, words)
-    if any(part[0] == "outer" for part in walk(tree)):
-        raise InputError(f"{label}: differentiate only the fields here, as in dx(u)^2.")
-    return Integral(label, Formulas([tree], fields, box, scope.tensors(tree)), run)
-
-
 def _functionals(given: Any, run: Settings) -> dict[str, Functional]:
     if not isinstance(given, Mapping) or not all(
         isinstance(name, str) and (isinstance(f, str) or callable(f)) for name, f in given.items()
@@ -60,7 +46,7 @@ def _functionals(given: Any, run: Settings) -> dict[str, Functional]:
             "name, as in {'energy': 'u^2/2'}."
         )
     return {
-        name: _integral(f"functionals[{name!r}]", f, run) if isinstance(f, str) else f
+        name: integral_of(f"functionals[{name!r}]", f, run) if isinstance(f, str) else f
         for name, f in given.items()
     }
 

@@ -1,8 +1,6 @@
 """Diffusions that are given as pointwise, but reduce along x."""
 
-import dataclasses
 import weakref
-from typing import TYPE_CHECKING
 
 from .._bases.space import Space
 from .._errors import warn
@@ -11,12 +9,10 @@ from .._operators.diffusion import PointwiseDiffusion
 from .._operators.pointwise import GridFunction
 from .._operators.spde import SPDE
 from .._per_path import PerPath
+from .._schemes.base import Stepper
 from .._schemes.cdfm import CDFM
 from .._schemes.dfmm import DFMM
 from .._schemes.rks import RKS
-
-if TYPE_CHECKING:
-    from .settings import Settings
 
 _FEW_MODES = 6
 _known: "weakref.WeakKeyDictionary[SPDE, bool]" = weakref.WeakKeyDictionary()
@@ -36,15 +32,13 @@ def reduces_along_x(problem: SPDE, paths: int = 1) -> bool:
     return _known[problem]
 
 
-def with_valid_scheme(run: "Settings") -> "Settings":
+def valid_scheme(problem: SPDE, scheme: Stepper, paths: int) -> Stepper:
     """DFMM and RKS would converge to another equation. CDFM is DFMM without its shortcut."""
-    scheme = run.scheme
-    if not scheme.needs_pointwise or not reduces_along_x(run.problem, len(run.paths)):
-        return run
+    if not scheme.needs_pointwise or not reduces_along_x(problem, paths):
+        return scheme
     replaced = type(scheme) in (DFMM, RKS)
     warn(
         f"The diffusion at one point depends on the solution at others, and {scheme!r} assumes "
         f"that it does not. {'CDFM runs in its place. ' * replaced}Use CDFM or ExponentialEuler."
     )
-    general = CDFM(scheme.propagator, scheme.tamed)
-    return dataclasses.replace(run, scheme=general) if replaced else run
+    return CDFM(scheme.propagator, scheme.tamed) if replaced else scheme

@@ -21,7 +21,7 @@ from .._schemes.cost import Evaluations
 from .._types import Auto, Quadrature, Shape, Size
 from . import watch
 from .clock import Origin, step_count, steps_at
-from .locality import with_valid_scheme
+from .locality import valid_scheme
 
 
 class Resolution(NamedTuple):
@@ -125,7 +125,7 @@ class Settings:
             raise InputError(
                 f"dt={run.h:g} is too small to go on with: t_final/dt is at most 2**32."
             )
-        return with_valid_scheme(run)
+        return replace(run, scheme=valid_scheme(problem, scheme, len(run.paths)))
 
     def discretization(self, place: Placement | None = None) -> Discretization:
         sizes = (self.modes, self.noise_modes, self.quadrature)

@@ -195,7 +195,7 @@ def run(config: Config, options: Options, job: Job) -> None:
     first = legs.framed(first, dropped, every if options.save_at is None else first.steps)
     footprint.require_memory(first, 1)
     fields = objects.field_names(config.problem, settings.problem)
-    functionals = make_functionals(options.functionals, config.problem, fields, first)
+    functionals = make_functionals(options.functionals, first)
     runs = [first, *(legs.framed(leg, 0, every) for leg in later)]
     simulation = Simulation(runs, functionals, options.keep_paths, fields, _GROUP_PATHS)
     frames = simulation.saved_steps
