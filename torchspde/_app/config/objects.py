@@ -49,12 +49,6 @@ def make_problem(content: Mapping[str, Any], **varied: Tensor) -> SPDE:
     return Builder(content, varied).build()
 
 
-def field_names(content: Mapping[str, Any], problem: SPDE) -> list[str]:
-    if "_target_" not in content:
-        return Builder(content).fields
-    return ["u"] if problem.fields == 1 else [f"u{i + 1}" for i in range(problem.fields)]
-
-
 def make_scheme(content: Any, label: str = "scheme") -> Stepper:
     """From a name, or from a mapping with `name` or `_target_` and the scheme's options."""
     options = dict(content) if isinstance(content, Mapping) else {"name": content}

@@ -7,10 +7,11 @@ from typing import Annotated
 from ..._analysis.kept_estimate import keep_estimate
 from ..._errors import InputError
 from ..._jobs.job import Job
+from ..._operators.description import field_names
 from ...ml._export import WRITERS, Export, block_size
 from ...ml._splits import seconds_if_slow
 from .. import console, outputs
-from ..config import data, objects
+from ..config import data
 from ..config.schema import Config, one_of
 
 
@@ -42,6 +43,6 @@ def run(config: Config, options: Options, job: Job) -> None:
             error, report = keep_estimate(folder, first.estimate_errors)
             console.say(report)
         notes = {"config": outputs.config_text(config), "discretization_error": error}
-        fields = objects.field_names(config.problem, first._run.problem)
+        fields = field_names(first._run.problem)
         for path, samples in export.assemble(fields, notes).items():
             console.say(f"{samples} samples in {path}")

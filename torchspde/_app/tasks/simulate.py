@@ -14,6 +14,7 @@ from ..._analysis.streaming import GROUP_PATHS, Simulation
 from ..._errors import warn
 from ..._formulas.conditions import condition
 from ..._jobs.job import Job
+from ..._operators.description import field_names
 from ..._solver import footprint
 from ..._solver.settings import Settings
 from ..._storage.files import Arrays, replacing
@@ -194,7 +195,7 @@ def run(config: Config, options: Options, job: Job) -> None:
     every = max(-(-(first.steps - dropped) // options.saves), 1)
     first = legs.framed(first, dropped, every if options.save_at is None else first.steps)
     footprint.require_memory(first, 1)
-    fields = objects.field_names(config.problem, settings.problem)
+    fields = field_names(settings.problem)
     functionals = make_functionals(options.functionals, first)
     runs = [first, *(legs.framed(leg, 0, every) for leg in later)]
     simulation = Simulation(runs, functionals, options.keep_paths, fields, _GROUP_PATHS)
