@@ -142,3 +142,8 @@ def test_a_coarse_reference_warns():
 def test_steps_that_cannot_share_paths_are_refused():
     with pytest.raises(ts.InputError, match="steps=8 and steps=12 cannot share Brownian paths"):
         ts.convergence_study(equation(), ts.DFMM(), modes=4, steps=[8, 12])
+
+
+def test_a_reference_with_too_many_steps_blames_the_levels():
+    with pytest.raises(ts.InputError, match="steps=1073741824 needs a reference"):
+        ts.convergence_study(equation(), ts.DFMM(), modes=4, steps=[2**29, 2**30])

@@ -9,7 +9,7 @@ import torch
 from .. import theory
 from .._errors import InputError, warn
 from .._module import shaped
-from .._noise.address import odd_part
+from .._noise.address import MOST_STEPS, odd_part
 from .._noise.brownian import BrownianPath
 from .._operators.diffusion import AdditiveDiffusion
 from .._schemes.base import Stepper
@@ -67,6 +67,11 @@ def fine_run(
         needed = 16 * max(run.steps ** levels.time_order(run.problem, run.scheme) for run in runs)
         while steps < needed:
             steps *= 2
+    if wanted.steps is None and steps > MOST_STEPS:
+        raise InputError(
+            f"steps={max(run.steps for run in runs)} needs a reference of {steps} steps, and at "
+            f"most {MOST_STEPS} are possible. Use fewer steps, or set the reference's own."
+        )
     fine = Settings.check(
         own.problem,
         wanted.scheme or default_scheme(own, "steps" in varying),
