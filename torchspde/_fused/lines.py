@@ -96,6 +96,7 @@ def _job(series: AxisSeries, shape: Shape, axis: int, dtype: np.dtype) -> Job | 
     lanes, across = loops.vector_of(dtype).lanes, inner > 1
     groups, lines = (size // inputs // inner, inner) if across else (1, size // inputs)
     suits = lanes <= min(lines, inputs, outputs) and max(series.sizes) <= _LONGEST
+    suits &= not transforms.loses_to_fft(series.modes, series.period)
     if not suits or size < _FEWEST_NUMBERS or shape[axis] != inputs:
         return None
     lowered, library, pool = _compiled(series, dtype)

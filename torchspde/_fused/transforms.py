@@ -18,6 +18,7 @@ from .graph import Cells, padded_rows
 
 # What a row of a product costs beside its multiplications, and what a further pass does.
 _ROW_COST, _PASS_COST = 3, 4
+_LONGEST_SET, _MOST_MULTIPLICATIONS = 512, 700
 
 
 class _Stages(NamedTuple):
@@ -36,6 +37,13 @@ class _Stages(NamedTuple):
     signs: np.ndarray
 
 
+@functools.lru_cache(maxsize=256)
+def loses_to_fft(modes: int, period: int) -> bool:
+    """A period with no good factor leaves little but the whole matrix."""
+    splits = (2 * modes / p + p for p in range(3, _LONGEST_SET + 1) if period % p == 0)
+    return min([modes / 2, *splits]) > _MOST_MULTIPLICATIONS
+
+
 def _cost(series: AxisSeries, p: int) -> float:
     period, modes = series.period, series.modes
     mirrored = not isinstance(series.basis, Periodic)
@@ -52,7 +60,7 @@ def _cost(series: AxisSeries, p: int) -> float:
 def _stages(series: AxisSeries) -> _Stages | None:
     basis, grid, modes = series.basis, series.grid, series.modes
     period = series.period
-    options = [p for p in range(1, min(period, 512) + 1) if period % p == 0]
+    options = [p for p in range(1, min(period, _LONGEST_SET) + 1) if period % p == 0]
     if (p := min(options, key=functools.partial(_cost, series))) == 1:
         return None
     points, q = np.arange(grid.size), period // p

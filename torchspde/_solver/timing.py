@@ -5,6 +5,7 @@ They read no clock and no thread count, so the same call always takes the same r
 
 import math
 
+from .._fused.transforms import loses_to_fft
 from . import footprint
 from .settings import Settings
 
@@ -40,6 +41,13 @@ def fused_seconds(run: Settings, paths: int) -> float:
     """Infinite where fusing is ruled out. Compiling the first time takes `fusing_seconds` more."""
     width, narrow = footprint.width(run), footprint.narrow(run)
     if run.place.device.type != "cpu" or run.compile is False or width > _MOST_FUSED_WIDTH:
+        return math.inf
+    axes = zip(run.problem.basis_box.axes, run.modes, strict=True)
+    if (
+        run.compile == "auto"
+        and footprint.uses_grid(run)
+        and any(loses_to_fft(n, axis.period(axis.grid_for(n, run.quadrature))) for axis, n in axes)
+    ):
         return math.inf
     # Large tiles fall out of the cache.
     per_number = (3e-9 if run.scheme.order < 1 else 6e-9) * (1 if narrow <= _FEW_NUMBERS else 5)
