@@ -1,4 +1,4 @@
-"""Intervals against known laws. scripts/coverage.py does the same through real solves."""
+"""Intervals against known laws. scripts/interval_coverage.py does the same through real solves."""
 
 import numpy as np
 import pytest

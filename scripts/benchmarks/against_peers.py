@@ -138,7 +138,7 @@ def noise() -> list[Row]:
         "torchspde `increments`": lambda: ts.BrownianPath(0).increments(**sizes).shape,
         "`torch.randn`": lambda: torch.randn(700, 1024, 11, dtype=torch.float64).shape,
     }
-    return speedups("7.9 million float64 increments", race(works, 9))
+    return speedups("7.9 million float64 increments", race(works, 19))
 
 
 def one_path() -> list[Row]:
