@@ -145,3 +145,9 @@ def test_formulas_take_a_column(terms, boundary, compile):
     assert together.compiled == compile
     apart = solved(0.875, range(3, 4), False)
     torch.testing.assert_close(together.coefficients[3], apart.coefficients[0])
+
+
+def test_a_column_for_other_paths_is_refused_by_name():
+    problem = ts.equation(parameters={"r": torch.ones(3, 1)}, drift="r*u")
+    with pytest.raises(ts.InputError, match="r has values for 3 paths, and this run has 1"):
+        ts.solve(problem, ts.DFMM(), modes=3, steps=3)

@@ -213,3 +213,29 @@ def test_a_condition_may_be_a_formula():
     ramp = ts.equation(boundary="neumann", drift=1)
     solution = ts.solve(ramp, EULER, modes=2, steps=10, paths=3, stop="u > 0.45")
     assert solution.stop_times.tolist() == pytest.approx([0.5] * 3)
+
+
+def test_a_start_with_its_fields_in_another_order_is_refused():
+    first = ts.solve(ts.equation(fields=["u", "v"]), EULER, modes=1, steps=1)
+    with pytest.raises(ts.InputError, match="same order"):
+        ts.solve(ts.equation(fields=["v", "u"], t_final=2), EULER, modes=1, steps=1, start=first)
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_failed_path_leaves_the_gradient_of_the_others(compile):
+    rate = torch.nn.Parameter(torch.tensor(1.0, dtype=torch.float64))
+    parameters = {"rate": rate, "c": torch.tensor([[0.1], [50.0], [0.1]], dtype=torch.float64)}
+    problem = ts.equation(boundary="periodic", parameters=parameters, drift="rate*u^2", initial="c")
+    solution = ts.solve(
+        problem, EULER, modes=1, dt=0.001, paths=3, on_failure="mask", compile=compile
+    )
+    assert solution.failed.tolist() == [False, True, False] and solution.stop_times.isinf().all()
+    solution.coefficients[0, -1, 0].backward()
+    # u = c/(1 − rate·c·t)
+    assert rate.grad.item() == pytest.approx(0.1**2 / 0.9**2, rel=1e-3)
+
+
+def test_saved_times_are_the_decimals_that_were_asked_for():
+    asked = [0.1, 0.3, 0.7, 2.9]
+    solution = ts.solve(ts.equation(t_final=3), EULER, modes=1, dt=0.1, save_at=asked)
+    assert solution.times.tolist() == asked

@@ -31,7 +31,8 @@ _FIXES = {
     "numpy": f"{_TORCH_ONLY}, or wrap each NumPy array in torch.as_tensor(...).",
     "Concatenation": f"{_TORCH_ONLY}, or wrap each NumPy array in torch.as_tensor(...).",
     "must match the size": "The grid depends on modes and quadrature, so a table fits it only by "
-    "chance: interpolate, as in ts.Table(points, values)(x).",
+    "chance: interpolate, as in ts.Table(points, values)(x). A value for each path needs that "
+    "many paths.",
     "out of bounds": _PARTS,
     "unpack": _PARTS,
     "same dtype": "Make its constants in the run's dtype, as in matrix.to(u).",

@@ -1,5 +1,6 @@
 """Parameters with one value for each path, which are shaped (paths, 1) like a column."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
@@ -7,6 +8,15 @@ from torch import Tensor
 from ._errors import InputError
 
 HINT = "One value for each path is a tensor shaped (paths, 1), and works in ts.solve and in vary."
+
+
+def require_rows(parameters: Mapping[str, Any], paths: int) -> None:
+    for name, value in parameters.items():
+        if isinstance(value, Tensor) and value.dim() == 2 and len(value) not in (1, paths):
+            raise InputError(
+                f"{name} has values for {len(value)} paths, and this run has {paths}. Pass "
+                f"paths={len(value)} to ts.solve. Studies, estimates and simulations take one."
+            )
 
 
 class PerPath:

@@ -11,7 +11,7 @@ import torch
 
 from .._errors import InputError
 from .._operators.spde import SPDE
-from .._solver.clock import Origin
+from .._solver.clock import Origin, require_sequel
 from .._solver.solution import Solution
 from .._storage.files import Arrays, load_arrays, save_arrays
 
@@ -78,11 +78,7 @@ def start_from(folder: Path, problem: SPDE, most: int) -> Origin:
             f"start has {len(header['fields'])} field(s) on {ends['basis']}, and the problem has "
             f"{problem.fields} on {problem.basis_box!r}. Give the same boundary, length and fields."
         )
-    if problem.t_final - ends["time"] <= 1e-12 * ends["time"]:
-        raise InputError(
-            f"start ends at t = {ends['time']:g}, and the problem at t_final={problem.t_final:g}. "
-            "t_final is the time to go on to, so make it later."
-        )
+    require_sequel(problem, ends["time"], header["fields"])
     kept, paths = FinalStates(folder, ends["leg"], ends["key"]), range(*ends["paths"])[:most]
     parts, first = [], 0
     while first < len(paths):

@@ -1,5 +1,7 @@
 """Where a run starts, how many steps it takes, and which of them it keeps."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -11,11 +13,27 @@ from .. import _validate
 from .._errors import InputError
 from .._functions import as_real
 from .._noise.address import MOST_STEPS
+from .._operators.description import field_names
 from .._operators.spde import SPDE
 from .solution import Solution
 
 # In steps. It admits times that were written with a few digits, or rounded to float32.
 _SLACK = 1e-3
+
+
+def require_sequel(problem: SPDE, time: float, fields: Sequence[str]) -> None:
+    """`problem` must end after `time`, and keep the order of the `fields` that it shares."""
+    names = field_names(problem)
+    if any(old != new and old in names for old, new in zip(fields, names, strict=False)):
+        raise InputError(
+            f"start has the fields {', '.join(fields)}, and the problem has {', '.join(names)}. "
+            "List them in the same order."
+        )
+    if problem.t_final - time <= 1e-12 * time:
+        raise InputError(
+            f"start ends at t = {time:g}, and the problem at t_final={problem.t_final:g}. "
+            "t_final is the time to go on to, so make it later."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +50,8 @@ class Origin:
     def of(cls, solution: Any, problem: SPDE) -> "Origin":
         if not isinstance(solution, Solution):
             raise InputError(
-                f"start={solution!r:.60} is not valid: give a Solution, from ts.solve or ts.load. "
-                "For values at time 0, use initial=."
+                f"start={solution!r:.60} is not valid: give a Solution. A simulation's `solution` "
+                "has just the paths that it kept. For values at time 0, use initial=."
             )
         last, box = solution.coefficients[:, -1], problem.basis_box
         fields = last.shape[1] if last.dim() > solution._box.dimensions + 1 else 1
@@ -44,11 +62,7 @@ class Origin:
             )
         # A time in float32 stands for the shortest decimal that rounds to it.
         time = float(str(solution.times[-1:].numpy(force=True)[0]))
-        if problem.t_final - time <= 1e-12 * time:
-            raise InputError(
-                f"start ends at t = {time:g}, and the problem at t_final={problem.t_final:g}. "
-                "t_final is the time to go on to, so make it later."
-            )
+        require_sequel(problem, time, solution.field_names)
         ends = last.new_full(last.shape[:1], torch.inf)
         if solution.stop_times is not None:
             ends = torch.where(solution.stop_times <= solution.times[-1], solution.stop_times, ends)
@@ -109,3 +123,11 @@ def steps_at(name: str, times: Any, start: float, end: float, steps: int) -> tup
     if (np.diff(nearest) <= 0).any():
         raise InputError(f"{name}={times!r:.60} is not valid: list each time once, rising.")
     return tuple(map(int, nearest))
+
+
+def times_between(first: float, last: float, shares: np.ndarray) -> np.ndarray:
+    """A time within rounding of a short decimal is that decimal, so that t == 0.3 finds it."""
+    times = (1 - shares) * first + shares * last
+    short = times.round(min(11 - math.floor(math.log10(last)), 22))
+    inner = (shares > 0) & (shares < 1)
+    return np.where(inner & (np.abs(short - times) < 1e-15 * times), short, times)

@@ -113,8 +113,11 @@ class Integrator:
         size = self.engine.batch
         return (rows[first : first + size] for first in range(0, len(rows), size))
 
-    def initial(self, rows: Rows) -> Coeffs:
-        """Like all states that the loop takes and gives, with `run.state_size` columns."""
+    def initial(self, rows: Rows, held: Annotated[Tensor, "paths"] | None = None) -> Coeffs:
+        """Like all states that the loop takes and gives, with `run.state_size` columns.
+
+        In a watched run, the paths that are `held` stop at once.
+        """
         run, y = self.run, self.run.place(self._start(rows))
         if self._watched is None:
             return y
@@ -122,6 +125,8 @@ class Integrator:
         if run.start is not None:
             own = run.start.rows_for(run.paths)[rows]
             ends, failed = run.start.stop_times[own], run.start.failed[own]
+        if held is not None:
+            ends = torch.where(held[rows].to(ends.device), run.t_start, ends)
         begun = self._watched.begin(run.place(run.t_start), self.space.encode(y), ends, failed)
         return self._converted(self.space.decode, begun)
 

@@ -7,20 +7,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from .. import _validate
 from .._errors import InputError
 from .._formulas.conditions import condition
 from .._module import Placement
 from .._noise.address import MOST_STEPS, Address, Continuation, numbers_at
 from .._noise.brownian import check_seed
+from .._operators.description import parameters_of
 from .._operators.discretization import Discretization
 from .._operators.initial import Rows
 from .._operators.spde import SPDE
+from .._per_path import require_rows
 from .._schemes.base import Stepper, check_scheme
 from .._schemes.cost import Evaluations
 from .._types import Auto, Quadrature, Shape, Size
 from . import watch
-from .clock import Origin, step_count, steps_at
+from .clock import Origin, step_count, steps_at, times_between
 from .locality import valid_scheme
 
 
@@ -125,6 +129,7 @@ class Settings:
             raise InputError(
                 f"dt={run.h:g} is too small to go on with: t_final/dt is at most 2**32."
             )
+        require_rows(parameters_of(problem), len(run.paths))
         return replace(run, scheme=valid_scheme(problem, scheme, len(run.paths)))
 
     def discretization(self, place: Placement | None = None) -> Discretization:
@@ -207,9 +212,8 @@ class Settings:
         )
 
     def saved_times(self) -> list[float]:
-        first, last = self.t_start, self.problem.t_final
-        shares = [step / self.steps for step in self.saved_steps()]
-        return [(1 - share) * first + share * last for share in shares]
+        shares = np.array(self.saved_steps()) / self.steps
+        return times_between(self.t_start, self.problem.t_final, shares).tolist()
 
     @property
     def evaluations(self) -> Evaluations:

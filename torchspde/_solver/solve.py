@@ -114,7 +114,7 @@ def solve(
         whole=True,
     )
     clock = Stopwatch(run.place.device)
-    history = collect(integrator, np.arange(len(run.paths)))
+    history = _with_sound_gradients(integrator, collect(integrator, np.arange(len(run.paths))))
     solution = as_solution(integrator.run, history, clock.seconds, integrator.compiled)
     times, coefficients = solution.times[: run.saves], solution.coefficients[:, : run.saves]
     return dataclasses.replace(
@@ -164,11 +164,13 @@ def _flat_increments(increments: Tensor, run: Settings) -> Tensor:
     return increments.flatten(2)
 
 
-def _histories(integrator: Integrator, rows: Rows, update: Update) -> Iterator[History]:
+def _histories(
+    integrator: Integrator, rows: Rows, update: Update, held: Tensor | None
+) -> Iterator[History]:
     run, failures = integrator.run, Failures(integrator.run)
     done = 0
     for batch in integrator.batches(rows):
-        start = integrator.initial(batch)
+        start = integrator.initial(batch, held)
         saved = [start[:, None]] * (run.frame_of(0) is not None)
         try:
             # After a failure, the other batches run only far enough to count those that share it.
@@ -185,8 +187,18 @@ def _histories(integrator: Integrator, rows: Rows, update: Update) -> Iterator[H
     failures.raise_any()
 
 
-def collect(integrator: Integrator, rows: Rows) -> History:
+def collect(integrator: Integrator, rows: Rows, held: Tensor | None = None) -> History:
     with progress("solving") as update:
         update(0.0)
-        histories = list(_histories(integrator, rows, update))
+        histories = list(_histories(integrator, rows, update, held))
     return histories[0] if len(histories) == 1 else torch.cat(histories)
+
+
+def _with_sound_gradients(integrator: Integrator, history: History) -> History:
+    """A step that fails gives 0·∞ to every shared parameter, so solve again without such steps."""
+    if not history.requires_grad or integrator.run.on_failure != "mask" or history.is_meta:
+        return history
+    if not (failed := watch.split(history)[2][:, -1, 0] > 0).any():
+        return history
+    survivors = collect(integrator, np.arange(len(history)), held=failed)
+    return torch.where(failed[:, None, None], history.detach(), survivors)
