@@ -1,7 +1,7 @@
 """How often the stated 95% intervals hold the truth, over many seeds of real solves.
 
-Run `python scripts/interval_coverage.py [seeds]`. It takes some minutes, and fails if an interval misses in
-silence for more than a tenth of the seeds, beyond chance.
+Run `python scripts/interval_coverage.py [seeds]`. It takes some minutes, and fails if an interval
+misses in silence for more than a tenth of the seeds, beyond chance.
 """
 
 import sys

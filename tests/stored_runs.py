@@ -65,6 +65,11 @@ def run(name, folder, *arguments):
         command(f"config={file.name}", *extra, *where, *arguments)
 
 
+def grow(folder, steps, *arguments):
+    """The simulation with the same step, to a later end."""
+    run("simulation", folder, f"problem.t_final={steps / 64}", f"steps={steps}", *arguments)
+
+
 def problems():
     """One of each kind of part, by name."""
     general = {"drift": ts.GeneralDrift(lambda y: -y), "initial": ts.GridValues([1.0, 2.0])}
@@ -115,6 +120,8 @@ if __name__ == "__main__":
     for name in ("study", *CONFIGS):
         run(name, root / f"{name}-finished")
         _stop_early(name, root / f"{name}-unfinished")
+    grow(root / "grown", 16)
+    grow(root / "grown", 24, "task.estimate_errors=true")
     for path in [*root.glob("*/figures"), *root.glob("*/tensorboard")]:
         shutil.rmtree(path)
     for path in [*root.glob("*.yaml"), *root.glob("*/.lock")]:

@@ -1,6 +1,7 @@
 """A folder takes more paths, levels or time, and computes only what is new."""
 
 import os
+import json
 import shutil
 import signal
 from pathlib import Path
@@ -195,3 +196,19 @@ def test_a_later_end_solves_again_what_format_1_did_not_keep(tmp_path, work):
     assert work() == 4 * 24
     command("config=out/config.yaml", "output_dir=fresh")
     same_statistics("out", "fresh")
+
+
+@needs_the_same_bytecode
+@pytest.mark.parametrize("stored", sorted(STORED.glob("format-*/grown")), ids=lambda p: p.parent.name)
+def test_a_stored_folder_with_a_later_end_keeps_its_estimate_and_goes_on(tmp_path, capsys, stored):
+    folder = shutil.copytree(stored, tmp_path / "out")
+    estimate = json.loads((folder / "errors.json").read_text("utf-8"))
+    stored_runs.grow(folder, 24, "task.estimate_errors=true")
+    assert json.loads((folder / "errors.json").read_text("utf-8")) == estimate
+    assert f"{estimate['total']:.2e}" in capsys.readouterr().out
+    stored_runs.grow(folder, 32)
+    for steps in (16, 24, 32):
+        stored_runs.grow(tmp_path / "fresh", steps)
+    ours, fresh = ts.load(folder), ts.load(tmp_path / "fresh")
+    np.testing.assert_allclose(ours.mean, fresh.mean, rtol=0, atol=1e-12)
+    np.testing.assert_allclose(ts.load(stored).mean, fresh.mean[:7], rtol=0, atol=1e-12)
