@@ -199,7 +199,9 @@ def test_a_later_end_solves_again_what_format_1_did_not_keep(tmp_path, work):
 
 
 @needs_the_same_bytecode
-@pytest.mark.parametrize("stored", sorted(STORED.glob("format-*/grown")), ids=lambda p: p.parent.name)
+@pytest.mark.parametrize(
+    "stored", sorted(STORED.glob("format-*/grown")), ids=lambda p: p.parent.name
+)
 def test_a_stored_folder_with_a_later_end_keeps_its_estimate_and_goes_on(tmp_path, capsys, stored):
     folder = shutil.copytree(stored, tmp_path / "out")
     estimate = json.loads((folder / "errors.json").read_text("utf-8"))

@@ -8,6 +8,7 @@ task:
     valid: 2
     test: 0
   saves: 2
+  burn_in: 0
   points: null
   precision: float32
   vary: {}

@@ -1,6 +1,12 @@
 task:
   name: simulate
   saves: 4
+  save_at: null
+  burn_in: 0
+  start: null
+  stop: null
+  on_failure: raise
+  earlier_ends: []
   keep_paths: 2
   functionals:
     energy: c*u^2 + dx(v)^2

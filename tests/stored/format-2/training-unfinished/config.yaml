@@ -5,6 +5,7 @@ task:
     valid: 2
     test: 2
   saves: 2
+  burn_in: 0
   points: null
   precision: float32
   vary: {}
