@@ -1,7 +1,7 @@
 """A folder takes more paths, levels or time, and computes only what is new."""
 
-import os
 import json
+import os
 import shutil
 import signal
 from pathlib import Path
