@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -205,8 +206,8 @@ def test_an_option_reaches_the_default_scheme(tmp_path):
 def test_an_option_reaches_each_scheme_of_a_study(capsys, choice, count):
     command(choice, "scheme.tamed=true", "modes=[2,4]", "dry_run=true")
     lines = [line for line in capsys.readouterr().out.splitlines() if "reference" not in line]
-    # Each scheme is named once with the equation, and once above its levels.
-    assert sum("tamed=True" in line for line in lines) == 2 * count
+    named = set(re.findall(r"(\w*(?:DFM\w*|Milstein|Euler|RKS))\((.*?)\)", "\n".join(lines)))
+    assert len(named) == count and all("tamed=True" in options for _, options in named)
 
 
 def test_the_version_is_ours(capsys):
