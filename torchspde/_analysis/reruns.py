@@ -12,7 +12,7 @@ from torch import Tensor
 from .._errors import NonFiniteError
 from .._operators.initial import Coefficients, Initial
 from .._operators.state import State
-from .._schemes.base import Stepper, phi
+from .._schemes.base import Stepper
 from .._solver import footprint, timing
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
@@ -32,8 +32,8 @@ class Undamped(Stepper):
     """Euler's scheme with the exact variance in each mode, so that long steps hide no mode."""
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
-        self._integrate = self.multiplier(h * phi(eigenvalues * h))
-        self._convolve = self.multiplier(phi(2 * eigenvalues * h).sqrt())
+        self._integrate = self.A.combination(h, {1: h})
+        self._convolve = self.A.spread(h, exact=False)
 
     def step(self, state: State, dW: Vector) -> Vector:
         B = self.B

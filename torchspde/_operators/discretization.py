@@ -9,12 +9,13 @@ from .._per_path import PerPath
 from .._types import Quadrature, Shape
 from . import linear
 from .bound import StratonovichCorrection
+from .bound_linear import Diagonal
 from .drift import Affine, Sum
 from .spde import SPDE
 
 
 class Discretization:
-    """The eigenvalues of A, and F and B as modules on batched states.
+    """A, F and B as they act on batched states.
 
     Nothing here outlives a solve, so an optimiser step never meets a stale factor.
     """
@@ -42,9 +43,9 @@ class Discretization:
             on_grid,
             PerPath(paths),
         )
-        self.eigenvalues = linear.eigenvalues(problem.listed_parts("linear"), space)
+        self.A = Diagonal(linear.eigenvalues(problem.listed_parts("linear"), space), space)
         # On the grid, each path would need a matrix of its own.
-        space.on_grid &= self.eigenvalues.dim() == 1
+        space.on_grid &= self.A.is_diagonal and self.A.eigenvalues.dim() == 1
         processes = problem.listed_parts("noise")
         self.noise = BoundNoise(processes * (problem.fields // len(processes)), noise_modes, space)
         self.B = problem.diffusion.bound_to(space, self.noise)

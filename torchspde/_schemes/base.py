@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
 import torch
-from torch import Tensor
 
 from .. import _validate
 from .._errors import InputError
+from .._operators.bound_linear import BoundLinear
 from .._operators.discretization import Discretization
 from .._operators.spde import SPDE
 from .._operators.state import State
@@ -26,6 +26,7 @@ class Stepper:
 
     - `h`, `sqrt_h`: the step size and its root
     - `F(state)`: the projected drift; `B`: the diffusion (see docs/extending.md)
+    - `A`: the linear part, whose `phi(k, h)` gives the map φₖ(hA), for use in `prepare`
     - `propagate(y)`: e^{Ah} y, or (I − hA)⁻¹ y with `propagator="implicit"`
 
     Args:
@@ -40,6 +41,7 @@ class Stepper:
 
     h: Scalar
     sqrt_h: Scalar
+    A: BoundLinear
     B: Any
     propagate: LinearMap
     multiplier: Callable[[PerMode], LinearMap]
@@ -77,7 +79,7 @@ class Stepper:
         """Compute factors once. `self.multiplier(factor)` makes a map from one factor per mode.
 
         Args:
-            eigenvalues: those of A, one for each mode.
+            eigenvalues: those of A, one for each mode. They are complex if A couples modes.
             h: the size of a step.
         """
 
@@ -114,31 +116,15 @@ class Stepper:
 
     def bound_to(self, equation: Discretization, h: float) -> "Stepper":
         bound, space = copy.copy(self), equation.space
+        bound.A = A = equation.A
         # As tensors, these let one compiled step serve every step size.
         bound.h, bound.sqrt_h = space.place(h), space.place(h**0.5)
         bound._taming = space.place(h / max(space.box.volume, 1.0) ** 0.5)
-        bound._drift, bound.B, bound.multiplier = equation.F, equation.B, space.multiplier
+        bound._drift, bound.B, bound.multiplier = equation.F, equation.B, A.multiplier
         bound._pointwise, bound._fields = equation.pointwise, space.fields
-        bound.propagate = space.multiplier(self._decay(equation.eigenvalues * h))
-        bound.prepare(equation.eigenvalues, h)
+        bound.propagate = A.phi(0, h) if self.propagator == "exponential" else A.resolvent(h)
+        bound.prepare(A.eigenvalues, h)
         return bound
-
-    def _decay(self, z: PerMode) -> PerMode:
-        if self.propagator == "exponential":
-            return z.exp()
-        if z.max() >= 1:
-            raise InputError(
-                f"A mode grows with h·λ = {z.max().item():.3g}, and (I − hA)⁻¹ needs h·λ < 1. "
-                "Use more steps, or an exponential scheme."
-            )
-        return 1 / (1 - z)
-
-
-def phi(z: Tensor) -> Tensor:
-    """(eᶻ − 1)/z, with the right value and gradient at 0."""
-    small = z.abs() < 1e-4
-    safe = torch.where(small, 1.0, z)
-    return torch.where(small, 1 + z * (1 / 2 + z * (1 / 6 + z / 24)), safe.expm1() / safe)
 
 
 def check_scheme(scheme: Any, problem: SPDE) -> Stepper:

@@ -5,7 +5,7 @@ from .._operators.diffusion import AdditiveDiffusion
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .._types import PerMode, Vector
-from .base import Stepper, phi
+from .base import Stepper
 
 
 class ExponentialEuler(Stepper):
@@ -27,9 +27,9 @@ class ExponentialEuler(Stepper):
         self.exact_variance = exact_variance
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
-        self._integrate = self.multiplier(h * phi(eigenvalues * h))
+        self._integrate = self.A.combination(h, {1: h})
         if self.exact_variance:
-            self._convolve = self.multiplier(phi(2 * eigenvalues * h).sqrt())
+            self._convolve = self.A.spread(h)
 
     def step(self, state: State, dW: Vector) -> Vector:
         B = self.B

@@ -8,13 +8,13 @@ import torch
 
 from .._bases import series
 from .._errors import InputError, warn
+from .._operators.bound_linear import phi
 from .._operators.commutativity import TOLERANCE, commutator, directional_difference
 from .._operators.diffusion import AdditiveDiffusion, ProportionalDiffusion, SeparableDiffusion
 from .._operators.discretization import Discretization
 from .._operators.products import ModeByMode, Pointwise, ThroughGrid
 from .._operators.spde import SPDE
 from .._operators.state import State
-from .._schemes.base import phi
 from .._types import Coeffs, Increments, Scalar, Vector
 from .locality import reduces_along_x
 from .settings import Settings
@@ -36,7 +36,7 @@ def _warn_of_lost_steps(run: Settings, equation: Discretization, start: Vector) 
     space, y = equation.space, start.repeat(2, 1)
     digit = torch.finfo(y.dtype).eps * start[0].abs()
     draws = torch.randn(1, 2, run.noise_size, generator=torch.Generator().manual_seed(0))
-    decay = space.place(torch.expm1(equation.eigenvalues.clamp(max=0) * run.span))
+    decay = space.place(torch.expm1(equation.A.rates.clamp(max=0) * run.span))
     for t in map(run.place, (run.t_start, run.time_at(run.steps // 2))):
         drift = run.span * equation.F(State(t, y))[0]
         change = (drift + space.encode(decay * space.decode(start[0]))).abs()
@@ -57,7 +57,7 @@ def warn_of_rounding(run: Settings, equation: Discretization, start: Vector | No
         return
     if start is not None and not start.is_meta:
         _warn_of_lost_steps(run, equation, start)
-    rates = equation.eigenvalues.detach().abs()
+    rates = equation.A.rates.detach().abs()
     slowest = rates[rates > 0].min().item() if (rates > 0).any() else float("inf")
     if slowest * run.h < 100 * eps:
         warn(
@@ -76,7 +76,7 @@ def _variance_ratio(run: Settings) -> float:
     """The scheme's variance over the true one, for A and B alone, where that is largest."""
     equation = run.discretization(run.place.setup)
     space, h, t_final = equation.space, run.h, run.span
-    rates, t = equation.eigenvalues.detach().clamp(max=0), space.place(run.time_at(run.steps - 1))
+    rates, t = equation.A.rates.detach().clamp(max=0), space.place(run.time_at(run.steps - 1))
     generator = torch.Generator().manual_seed(0)
     draws = space.place(torch.randn(1, 4, run.noise_size, generator=generator)).requires_grad_()
     kicks = space.decode(_noise(equation, t, space.place(torch.zeros(4, run.size)), draws))
@@ -114,7 +114,7 @@ def warn_of_mixed_modes(run: Settings, equation: Discretization) -> None:
     if not getattr(run.scheme, "exact_variance", False) or run.place.device.type == "meta":
         return
     unmixed = isinstance(getattr(equation.B, "to_noise", None), ModeByMode)
-    if unmixed or equation.eigenvalues.min() * run.h > -1:
+    if unmixed or equation.A.rates.min() * run.h > -1:
         return
     try:
         with torch.inference_mode(False), torch.enable_grad():

@@ -83,7 +83,7 @@ class Integrator:
         `whole` promises that all paths are asked for at once.
         """
         self.run, equation = run, run.discretization()
-        self.eigenvalues = equation.eigenvalues
+        self.A, self.eigenvalues = equation.A, equation.A.rates
         self.space, scheme = equation.space, run.scheme.bound_to(equation, run.h)
         self._start = _starting(run, self.space, initial)
         start = self.space.encode(run.place(self._start(np.arange(1))))

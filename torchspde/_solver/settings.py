@@ -62,6 +62,8 @@ class Settings:
     on_failure: Literal["raise", "mask"] = "raise"
     # The paths' numbers, where they are no range. `paths` then only counts them.
     numbers: tuple[int, ...] | None = None
+    # The finest step count of the runs that share this one's noise, if it is not its own.
+    noise_steps: int | None = None
 
     @classmethod
     def check(
