@@ -6,14 +6,18 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
 import torch
+from torch import Tensor
 
 from .. import _validate
 from .._errors import InputError
+from .._noise.integrals import CONVOLUTION, ITERATED, Integrals, Packed, check_needs
 from .._operators.bound_linear import BoundLinear
+from .._operators.diffusion import AdditiveDiffusion
 from .._operators.discretization import Discretization
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .._types import LinearMap, PerMode, Scalar, Vector
+from . import convolution
 from .cost import Evaluations
 
 Propagator = Literal["exponential", "implicit"]
@@ -29,6 +33,9 @@ class Stepper:
     - `A`: the linear part, whose `phi(k, h)` gives the map φₖ(hA), for use in `prepare`
     - `propagate(y)`: e^{Ah} y, or (I − hA)⁻¹ y with `propagator="implicit"`
 
+    A subclass that lists "time_integrals", "iterated_integrals" or "convolution" in the tuple
+    `needs_integrals` gets each as a further argument of `step`.
+
     Args:
         propagator: "exponential" applies e^{Ah} after each step, and "implicit" applies (I − hA)⁻¹.
         tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding. On a
@@ -37,12 +44,20 @@ class Stepper:
 
     # The strong order in time at fixed N and K.
     order: ClassVar[float] = 0.5
+    # The order without noise, where that is higher than both 1 and `order`.
+    order_without_noise: ClassVar[float] = 1.0
     needs_pointwise: ClassVar[bool] = False
+    needs_integrals: tuple[str, ...] = ()
+    # The share of a step for which A acts on that step's noise. Error estimates model it.
+    noise_age: ClassVar[float] = 1.0
+    # How many more times a step evaluates the Itô correction in a Stratonovich equation.
+    stratonovich_terms: ClassVar[int] = 1
 
     h: Scalar
     sqrt_h: Scalar
     A: BoundLinear
     B: Any
+    bound_integrals: Integrals
     propagate: LinearMap
     multiplier: Callable[[PerMode], LinearMap]
     _drift: Callable[[State], Vector]
@@ -66,7 +81,7 @@ class Stepper:
         raise NotImplementedError
 
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
-        """The cost of one step. The default is Euler's.
+        """The cost of one step, without the normals of further integrals. Euler's by default.
 
         Args:
             n: the number of modes.
@@ -94,6 +109,18 @@ class Stepper:
             return drift
         return drift / (1 + self._taming * torch.linalg.vector_norm(drift, dim=-1, keepdim=True))
 
+    def order_on(self, problem: SPDE) -> float:
+        """The strong order in time at fixed N and K, if the noise commutes or need not.
+
+        Args:
+            problem: the equation, whose noise may be additive or absent.
+        """
+        order = self.order
+        if isinstance(problem.diffusion, AdditiveDiffusion):
+            order = max(order, 1.0 if has_noise(problem) else self.order_without_noise)
+        # Taming changes the drift by O(h).
+        return min(order, 1.0) if self.tamed else order
+
     def __repr__(self) -> str:
         defaults = inspect.signature(type(self)).parameters
         options = [
@@ -105,10 +132,16 @@ class Stepper:
 
     def _check(self, problem: SPDE) -> None:
         if self.needs_pointwise and not problem.diffusion.pointwise:
+            cdfm = (
+                "or DFM if it does not commute." if self.order > 1 else "which has the same order."
+            )
             raise InputError(
                 f"{type(self).__name__} needs a pointwise diffusion, and this problem has a "
-                f"{type(problem.diffusion).__name__}. Use CDFM, which has the same order."
+                f"{type(problem.diffusion).__name__}. Use CDFM, {cdfm}"
             )
+        check_needs(type(self).__name__, self.needs_integrals)
+        if CONVOLUTION in self.needs_integrals:
+            convolution.require_additive(problem)
 
     def step_width(self, problem: SPDE, size: int, noise_size: int) -> int:
         """Numbers per path in the largest tensor of a step."""
@@ -123,8 +156,37 @@ class Stepper:
         bound._drift, bound.B, bound.multiplier = equation.F, equation.B, A.multiplier
         bound._pointwise, bound._fields = equation.pointwise, space.fields
         bound.propagate = A.phi(0, h) if self.propagator == "exponential" else A.resolvent(h)
+        needs = self.needs_integrals
+        response = convolution.response(equation) if CONVOLUTION in needs else None
+        bound.bound_integrals = Integrals(needs, equation.noise.size, h, response)
         bound.prepare(A.eigenvalues, h)
         return bound
+
+
+def has_noise(problem: SPDE) -> bool:
+    sigma = problem.diffusion.sigma if isinstance(problem.diffusion, AdditiveDiffusion) else None
+    return not isinstance(sigma, Tensor) or sigma.is_meta or bool(sigma.any())
+
+
+def needs_commuting(scheme: Stepper) -> bool:
+    """Whether noise that does not commute lowers the scheme's order."""
+    return scheme.order > 0.5 and ITERATED not in scheme.needs_integrals
+
+
+def noise_arguments(scheme: Stepper, packed: Packed) -> list[Tensor]:
+    """What a bound scheme's `step` takes after the state, for one step or a chunk of them."""
+    integrals = getattr(scheme, "bound_integrals", None)
+    if integrals is None:
+        return [scheme.B.noise(packed)]
+    parts = zip(("increments", *integrals.needs), integrals.unpacked(packed), strict=True)
+    return [part if name == ITERATED else scheme.B.noise(part) for name, part in parts]
+
+
+def trial_arguments(scheme: Stepper, increments: Vector) -> list[Tensor]:
+    """The same from one step's increments alone, with 0 for all further normals."""
+    integrals = scheme.bound_integrals
+    drawn = torch.nn.functional.pad(increments, (0, integrals.drawn_size - integrals.size))
+    return noise_arguments(scheme, integrals.of(drawn))
 
 
 def check_scheme(scheme: Any, problem: SPDE) -> Stepper:

@@ -1,11 +1,13 @@
 """The exponential Euler scheme (paper, section 5.3)."""
 
 from .._errors import InputError
+from .._noise.integrals import CONVOLUTION
 from .._operators.diffusion import AdditiveDiffusion
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .._types import PerMode, Vector
 from .base import Stepper
+from .convolution import check_flag
 
 
 class ExponentialEuler(Stepper):
@@ -18,28 +20,45 @@ class ExponentialEuler(Stepper):
         exact_variance: for additive noise. The last e^{Ah} damps rough noise away in modes with
             abs(λ)h > 1. This replaces it by √((e^{2λh} − 1)/(2λh)), which gives each mode the
             variance of the stochastic convolution.
+        exact_convolution: for additive noise. The last term becomes ∫e^{A(h − s)} P_N B dW itself,
+            so that each path is right too, and rough noise leaves only the drift's error.
     """
 
-    def __init__(self, tamed: bool = False, exact_variance: bool = False) -> None:
+    # Set on an instance only if it is used, which leaves stored keys as they were.
+    exact_convolution = False
+
+    def __init__(
+        self, tamed: bool = False, exact_variance: bool = False, exact_convolution: bool = False
+    ) -> None:
         super().__init__("exponential", tamed)
-        if not isinstance(exact_variance, bool):
-            raise InputError(f"exact_variance={exact_variance!r} is not valid: give True or False.")
-        self.exact_variance = exact_variance
+        self.exact_variance = check_flag("exact_variance", exact_variance)
+        if check_flag("exact_convolution", exact_convolution):
+            self.exact_convolution, self.needs_integrals = True, (CONVOLUTION,)
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
         self._integrate = self.A.combination(h, {1: h})
         if self.exact_variance:
             self._convolve = self.A.spread(h)
 
-    def step(self, state: State, dW: Vector) -> Vector:
-        B = self.B
+    def step(self, state: State, dW: Vector, convolution: Vector | None = None) -> Vector:
+        """The next `y`.
+
+        Args:
+            state: the time and the solution at the start of the step.
+            dW: the step's noise.
+            convolution: the same noise as A has carried it, if that is to be exact.
+        """
+        B, dW = self.B, dW if convolution is None else convolution
         noise = B.project(B.times(B(state.t, B.argument(state)), dW))
         drift = self._integrate(self.F(state))
+        if convolution is not None:
+            return self.propagate(state.y) + drift + noise
         if self.exact_variance:
             return self.propagate(state.y) + drift + self._convolve(noise)
         return self.propagate(state.y + noise) + drift
 
     def _check(self, problem: SPDE) -> None:
+        super()._check(problem)
         if self.exact_variance and not isinstance(problem.diffusion, AdditiveDiffusion):
             raise InputError(
                 "exact_variance=True needs an AdditiveDiffusion, and this problem has a "

@@ -8,9 +8,10 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from ..._noise.integrals import Integrals, Packed
 from ..._operators.initial import Rows
 from ..._operators.state import State
-from ..._schemes.base import Stepper
+from ..._schemes.base import Stepper, noise_arguments
 from ..._types import Auto, History, Scalar, Vector
 from ..settings import Settings
 
@@ -31,8 +32,13 @@ class Work:
     increments: Annotated[Tensor, "paths steps noise_modes"] | None = None
     recompute: Auto = "auto"
 
-    def step(self, t: Scalar, y: Vector, increments: Vector) -> Vector:
-        return self.scheme.step(State(t, y), self.scheme.B.noise(increments))
+    def step(self, t: Scalar, y: Vector, noise: Packed) -> Vector:
+        return self.scheme.step(State(t, y), *noise_arguments(self.scheme, noise))
+
+    @property
+    def integrals(self) -> Integrals:
+        plain = Integrals((), self.run.noise_size, self.run.h)
+        return getattr(self.scheme, "bound_integrals", plain)
 
     @property
     def recomputes(self) -> bool:
@@ -40,13 +46,6 @@ class Work:
             self.run.steps >= _RECOMPUTE_FROM_STEPS if self.recompute == "auto" else self.recompute
         )
         return torch.is_grad_enabled() and bool(wanted)
-
-    def given(
-        self, rows: Rows, start: int, stop: int
-    ) -> Annotated[Tensor, "rows steps noise_modes"]:
-        assert self.increments is not None
-        index = torch.as_tensor(rows, device=self.increments.device)
-        return self.run.place(self.increments[:, start:stop][index])
 
 
 class Engine(ABC):

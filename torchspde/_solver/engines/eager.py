@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from ..._bases.delegation import Delegate, delegating
-from ..._noise.stream import Stream
 from ..._operators.initial import Rows
 from ..._operators.state import State
-from ..._schemes.base import Stepper
+from ..._schemes.base import Stepper, noise_arguments
 from ..._types import History, Increments, Vector
 from .. import footprint, timing
 from .base import Engine, Work, equal_batches
 from .recompute import recomputed
+from .supply import Supply
 
 _CHUNK_NUMBERS, _MOST_CHUNK = 2**18, 16
 _STRETCH_SECONDS = 1.0
@@ -25,8 +25,9 @@ _STRETCH_SECONDS = 1.0
 def run_chunk(
     scheme: Stepper, y: Vector, times: Annotated[Tensor, "steps"], increments: Increments
 ) -> Vector:
-    for t, dW in zip(times.unbind(), scheme.B.noise(increments).unbind(), strict=True):
-        y = scheme.step(State(t, y), dW)
+    noises = (part.unbind() for part in noise_arguments(scheme, increments))
+    for t, *noise in zip(times.unbind(), *noises, strict=True):
+        y = scheme.step(State(t, y), *noise)
     return y
 
 
@@ -40,29 +41,23 @@ class EagerEngine(Engine):
     ) -> None:
         """With `together`, all paths are one batch. A `delegate` takes over the transforms."""
         run, self.work, self._delegate = work.run, work, delegate
-        self.batch = work.paths if together else equal_batches(work.paths, footprint.batch(run))
+        self._supply = Supply(work)
+        most = min(footprint.batch(run), self._supply.most_paths)
+        self.batch = work.paths if together else equal_batches(work.paths, most)
         # The noise of a chunk of steps goes to the grid in one call.
-        room = _CHUNK_NUMBERS // (self.batch * footprint.narrow(run))
+        room = _CHUNK_NUMBERS // (self.batch * max(footprint.narrow(run), work.integrals.width))
         self.chunk = min(_MOST_CHUNK, 2 ** int(math.log2(max(1, room))))
         self.recomputes = differentiated and work.recomputes
         steps = run.steps * _STRETCH_SECONDS / timing.eager_seconds(run, self.batch)
         steps *= 1 if run.place.device.type == "cpu" else 64
         steps = min(steps, math.sqrt(run.steps)) if self.recomputes else steps
         self.stretch = self.chunk * max(1, round(steps / self.chunk))
-        self._stream: tuple[Rows, Stream] | None = None
 
     def _noise(self, rows: Rows, start: int, stop: int) -> Increments:
         """Increments from `start` on: whole chunks, about one block of them, at most to `stop`."""
-        run = self.work.run
-        if self.work.increments is not None:
-            return self.work.given(rows, start, min(stop, start + 8 * self.chunk)).transpose(0, 1)
-        # Only the latest batch's blocks are kept, in the backward pass too.
-        if self._stream is None or self._stream[0] is not rows:
-            numbers = run.path_numbers(rows)
-            self._stream = rows, Stream(run.address, numbers, run.place.device, run.compile)
-        stream = self._stream[1]
-        left = stream.block_steps - start % stream.block_steps
-        return run.place(stream.take(start, min(stop, start + left + -left % self.chunk)))
+        given = self.work.increments is not None
+        left = 8 * self.chunk if given else self._supply.left_in_block(rows, start)
+        return self._supply.take(rows, start, min(stop, start + left + -left % self.chunk))
 
     def _chunk(self, y: Vector, times: Tensor, increments: Increments) -> Vector:
         with delegating(self._delegate):

@@ -13,10 +13,10 @@ from ..._fused.graph import PATHS, Untraceable
 from ..._fused.interpreter import Interpreter
 from ..._fused.program import Drawn, Given, program_for
 from ..._fused.tracing import Tape
-from ..._noise.stream import Stream
 from ..._operators.initial import Rows
-from ..._types import History, Vector
+from ..._types import History, Scalar, Vector
 from .base import Engine, Work, equal_batches
+from .supply import Supply
 
 _STRETCH_CYCLES = 10**9
 _BATCH_NUMBERS, _GIVEN_NUMBERS = 2**20, 2**22
@@ -31,9 +31,10 @@ class FusedEngine(Engine):
 
     def __init__(self, work: Work, per_path: bool = False) -> None:
         run, self.work, self._rows = work.run, work, len(work.run.paths) * per_path
-        tape = self._trace(
-            work.start.requires_grad or getattr(work.increments, "requires_grad", False)
-        )
+        self.supply = supply = Supply(work)
+        self.address = work.integrals.address(run.address)
+        self._noise_size = work.integrals.drawn_size if supply.is_own else work.integrals.width
+        tape = self._trace(work.start.requires_grad or supply.needs_gradients)
         if tape.needs_gradients and not tape.state_is_live:
             tape = self._trace(True)
         self.program = program = program_for(tape)
@@ -44,14 +45,19 @@ class FusedEngine(Engine):
 
         abreast = program.lanes * torch.get_num_threads()
         steps = _STRETCH_CYCLES / program.cycles
-        rounds = min(
-            steps / min(run.steps, _GOOD_STRETCH), _BATCH_NUMBERS / run.state_size / abreast
-        )
+        held = max(run.state_size, self._noise_size * bool(work.integrals.needs))
+        rounds = min(steps / min(run.steps, _GOOD_STRETCH), _BATCH_NUMBERS / held / abreast)
+        if not supply.is_own:
+            rounds = min(rounds, supply.most_paths / abreast)
         rounds = equal_batches(-(-work.paths // abreast), int(rounds))
         self.batch, steps = min(rounds * abreast, work.paths), steps / rounds
-        if work.increments is not None:
-            steps = min(steps, _GIVEN_NUMBERS / (self.batch * run.noise_size))
+        if not supply.is_own:
+            steps = min(steps, _GIVEN_NUMBERS / (self.batch * supply.numbers_per_step))
         self.stretch = 8 * max(1, int(steps / 8))
+
+    def _step(self, t: Scalar, y: Vector, noise: Vector) -> Vector:
+        """The loop draws its own normals where it can, and the step then makes the integrals."""
+        return self.work.step(t, y, self.work.integrals.of(noise) if self.supply.is_own else noise)
 
     def _trace(self, differentiated: bool) -> Tape:
         work, run = self.work, self.work.run
@@ -61,9 +67,9 @@ class FusedEngine(Engine):
                 return self._trace(False)
         live = differentiated and torch.is_grad_enabled()
         y = work.start.detach().repeat(PATHS, 1).requires_grad_(live)
-        increments = y.new_zeros(PATHS, run.noise_size)
-        increments.requires_grad_(live and getattr(work.increments, "requires_grad", False))
-        return Tape(work.step, (run.place(run.t_start), y, increments), self._rows)
+        noise = y.new_zeros(PATHS, self._noise_size)
+        noise.requires_grad_(live and self.supply.needs_gradients)
+        return Tape(self._step, (run.place(run.t_start), y, noise), self._rows)
 
     @torch.no_grad()
     def _compare_with_eager(self) -> None:
@@ -72,11 +78,11 @@ class FusedEngine(Engine):
         step, paths, draws = run.steps // 2, self._rows or PATHS + 1, np.random.default_rng(0)
         y = start * run.place(1 + 0.01 * draws.standard_normal((paths, run.state_size)))
         y = y + run.place(0.01 * draws.random((paths, 1)) / (1 + np.arange(run.state_size)) ** 3)
-        increments = run.place(draws.normal(0, run.h**0.5, (paths, run.noise_size)))
+        increments = run.place(draws.normal(0, run.h**0.5, (paths, self._noise_size)))
         given = self.given(np.arange(paths), self.values, self.own, increments[:, None])
         states = self.program.run(given, y.numpy(), [step, step + 1], run.clock)
         ours = self.program.untiled(states[:, 1], len(y))
-        theirs = self.work.step(run.place(run.time_at(step)), y, increments).numpy()
+        theirs = self._step(run.place(run.time_at(step)), y, increments).numpy()
         finite = np.isfinite(theirs).all(1) & np.isfinite(ours).all(1)
         tolerance = (
             1e3
@@ -91,16 +97,13 @@ class FusedEngine(Engine):
         """After the values come the paths' own ones and the increments, or None for either."""
         run = self.work.run
         own, noise = (x if x is None else x.detach().numpy() for x in optional)
-        drawn = Drawn(run.address, run.path_numbers(rows))
+        drawn = Drawn(self.address, run.path_numbers(rows))
         return Given(values.detach().numpy(), own, drawn if noise is None else noise)
 
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
         work, own = self.work, None if self.own is None else self.own[rows]
-        tensors = (
-            self.values,
-            own,
-            None if work.increments is None else work.given(rows, start, stops[-1]),
-        )
+        noise = None if self.supply.is_own else self.supply.take(rows, start, stops[-1])
+        tensors = self.values, own, None if noise is None else noise.transpose(0, 1)
         if self._differentiated and torch.is_grad_enabled():
             return _Advance.apply(self, rows, start, stops, y, *tensors)
         given = self.given(rows, *tensors)
@@ -152,8 +155,8 @@ def _by_autograd(ctx: Any, gradient: History, *inputs: Any) -> list[Tensor | Non
         # A view cuts the ways from one input to another, which would be counted twice.
         y, values, own, given = inputs = tuple(x if x is None else x.view_as(x) for x in inputs)
         if given is None:
-            stream = Stream(run.address, run.path_numbers(ctx.rows), run.place.device, run.compile)
-            given = run.place(stream.take(bounds[0], bounds[-1])).transpose(0, 1)
+            given = run.place(ctx.engine.supply.drawn(ctx.rows, bounds[0], bounds[-1]))
+            given = given.transpose(0, 1)
         states, stops = [], {bounds[index] for index in ctx.wanted}
         for step, noise in enumerate(given.unbind(1), start=bounds[0]):
             y = take_step(

@@ -1,0 +1,67 @@
+"""Cox and Matthews' exponential Runge–Kutta scheme, with Euler's noise."""
+
+from .._noise.integrals import CONVOLUTION
+from .._operators.state import State
+from .._types import PerMode, Vector
+from .base import Stepper
+from .convolution import check_flag
+from .cost import Evaluations
+
+
+class ETDRK4(Stepper):
+    """Order 4 in the drift, for small or additive noise, at 4N evaluations of F a step.
+
+    Y ← e^{Ah} Y + h(φ₁ − 3φ₂ + 4φ₃) F + h(2φ₂ − 4φ₃)(F(a) + F(b)) + h(4φ₃ − φ₂) F(c)
+        + e^{Ah/2} P_N B ΔW
+
+    The φₖ are functions of hA. The stages a, b and c are Cox and Matthews', and feel the noise as
+    the force B ΔW/h. The noise's own error has order 1 if it is additive, and else ½.
+
+    Args:
+        tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding, and
+            lowers the order to 1.
+        exact_convolution: for additive noise. The last term becomes ∫e^{A(h − s)} P_N B dW itself,
+            so that modes with abs(λ)h > 1 keep their noise.
+    """
+
+    order_without_noise = 4.0
+    noise_age = 0.5
+    stratonovich_terms = 4
+
+    def __init__(self, tamed: bool = False, exact_convolution: bool = False) -> None:
+        super().__init__("exponential", tamed)
+        self.exact_convolution = check_flag("exact_convolution", exact_convolution)
+        self.needs_integrals = (CONVOLUTION,) * exact_convolution
+
+    def prepare(self, eigenvalues: PerMode, h: float) -> None:
+        A = self.A
+        self._halfway, self._integrate = A.phi(0, h / 2), A.combination(h / 2, {1: h / 2})
+        self._first = A.combination(h, {1: h, 2: -3 * h, 3: 4 * h})
+        self._middle = A.combination(h, {2: 2 * h, 3: -4 * h})
+        self._last = A.combination(h, {2: -h, 3: 4 * h})
+
+    def step(self, state: State, dW: Vector, convolution: Vector | None = None) -> Vector:
+        """The next `y`.
+
+        Args:
+            state: the time and the solution at the start of the step.
+            dW: the step's noise.
+            convolution: the same noise as A has carried it, if that is to be exact.
+        """
+        B, h, midway = self.B, self.h, state.t + self.h / 2
+        diffusion = B(midway, B.argument(state))
+        noise = B.project(B.times(diffusion, dW))
+        force, free = noise * (1 / h), self._halfway(state.y)
+
+        f = self.F(state)
+        a = free + self._integrate(f + force)
+        fa = self.F(State(midway, a))
+        fb = self.F(State(midway, free + self._integrate(fa + force)))
+        fc = self.F(State(state.t + h, self._halfway(a) + self._integrate(2 * fb - f + force)))
+        drift = self._first(f) + self._middle(fa + fb) + self._last(fc)
+        if convolution is None:
+            return self._halfway(free + noise) + drift
+        return self._halfway(free) + drift + B.project(B.times(diffusion, convolution))
+
+    def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
+        return Evaluations(4 * n, n if pointwise else n * k, 0, k)

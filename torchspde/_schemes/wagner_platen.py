@@ -1,0 +1,74 @@
+"""A derivative-free exponential Wagner–Platen scheme, after Becker, Jentzen and Kloeden."""
+
+import torch
+
+from .._module import safe_sqrt
+from .._noise.integrals import TIME
+from .._operators.state import State
+from .._types import PerMode, Vector
+from .base import Stepper
+from .cost import Evaluations
+
+
+class WagnerPlaten(Stepper):
+    """Order 3/2 for a pointwise B and any F, at 2N evaluations of F and 5N of b a step.
+
+    Y ← e^{Ah} Y + φ₁(hA) P_N( h(F + 2F̃)/3 + G ) + (6φ₁ − 12φ₂)(hA) P_N b (Z/h − ½ΔW)
+
+    G = b ΔW + ½b′b (ΔW² − hv) + (b″b² + b′²b)(ΔW³ − 3hvΔW)/6 + (bₜ + b′a + ½b″b²v)(hΔW − Z)
+
+    Here Z = ∫(Wₛ − Wₜ) ds, v = Σⱼ ηⱼ ẽⱼ² and a = AY + F. F̃ is F at t + ¾h and
+    Y + ¾ha + (3/2) P_N bZ/h, and every derivative is a difference. Multiplicative noise shows
+    this order at fixed N under collocation only, since it does not commute once projected.
+
+    Args:
+        tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding, and
+            lowers the order to 1.
+    """
+
+    order = 1.5
+    order_without_noise = 2.0
+    needs_pointwise = True
+    needs_integrals = (TIME,)
+    stratonovich_terms = 2
+
+    def __init__(self, tamed: bool = False) -> None:
+        super().__init__("exponential", tamed)
+
+    def prepare(self, eigenvalues: PerMode, h: float) -> None:
+        # Of e^{A(h − s)} over the step: its mean, and its slope.
+        self._mean, self._slope = self.A.phi(1, h), self.A.combination(h, {1: 6.0, 2: -12.0})
+        # Differences reach as far as the noise does, however B and Q share its strength.
+        self._reach = reach = safe_sqrt(h * self.B.variance)
+        self._per_reach = torch.where(reach > 0, 1 / torch.where(reach > 0, reach, 1.0), 0.0)
+
+    def step(self, state: State, dW: Vector, Z: Vector) -> Vector:  # type: ignore[override]
+        """The next `y`.
+
+        Args:
+            state: the time and the solution at the start of the step.
+            dW: the step's noise.
+            Z: its time integral.
+        """
+        B, h, t, y, reach = self.B, self.h, state.t, state.y, self._reach
+        u, drift, free = B.argument(state), self.F(state), self.propagate(y)
+        b, mean, squared = B(t, u), Z * (1 / h), (dW * self._per_reach) ** 2
+        # This is ha to second order, and stays bounded in stiff modes.
+        ahead = free - y + h * drift
+
+        up, down = B(t, u + reach * b), B(t, u - reach * b)
+        nested = B(t, u + (reach / 2) * (up - down))
+        later = B(t + h, B.argument(State(t + h, y + ahead)))
+        noise = (
+            b * dW
+            + (up - down) * (squared - 1) * (reach / 4)
+            + (up + down - 2 * b) * (squared * dW * (1 / 6) - 0.5 * mean)
+            + (nested - b) * (squared - 3) * dW * (1 / 6)
+            + (later - b) * (dW - mean)
+        )
+        stage = self.F(State(t + 0.75 * h, y + 0.75 * ahead + 1.5 * B.project(b * mean)))
+        change = (h / 3) * (drift + 2 * stage) + B.project(noise)
+        return free + self._mean(change) + self._slope(B.project(b * (mean - 0.5 * dW)))
+
+    def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
+        return Evaluations(2 * n, 5 * n, 0, k)
