@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 from . import _validate
 from ._errors import InputError
+from ._noise.integrals import normals_for
 from ._operators.commutativity import TOLERANCE, commutator
 from ._operators.diffusion import AdditiveDiffusion
 from ._operators.spde import SPDE
-from ._schemes.base import Stepper, check_scheme
+from ._schemes.base import Stepper, check_scheme, needs_commuting
 from ._solver.settings import Resolution, Settings, step_evaluations
 
 __all__ = ["Exponents", "Rates", "effective_order", "optimal_exponents", "rates", "resolution"]
@@ -61,17 +62,17 @@ def _commutes(problem: SPDE, scheme: Stepper) -> bool:
 def rates(problem: SPDE, scheme: Stepper) -> Rates:
     """γρ_A, αρ_Q and q = min(2(γ − β), γ, the scheme's order on this noise).
 
-    That order is at least 1 for additive noise, and ½ for noise that does not commute.
+    That order is at least 1 for additive noise. For noise that does not commute it is ½, unless
+    the scheme takes iterated integrals, as DFM does.
 
     Args:
         problem: an equation with a `regularity`.
         scheme: gives the order and the cost of a step.
     """
     check_scheme(scheme, problem)
-    if isinstance(problem.diffusion, AdditiveDiffusion):
-        return rates_at(problem, max(scheme.order, 1))
-    dropped = scheme.order > 0.5 and not _commutes(problem, scheme)
-    return rates_at(problem, 0.5 if dropped else scheme.order)
+    additive = isinstance(problem.diffusion, AdditiveDiffusion)
+    dropped = not additive and needs_commuting(scheme) and not _commutes(problem, scheme)
+    return rates_at(problem, 0.5 if dropped else scheme.order_on(problem))
 
 
 def rates_at(problem: SPDE, order: float) -> Rates:
@@ -101,14 +102,17 @@ def _growth(problem: SPDE, scheme: Stepper, given: Rates | None) -> tuple[Expone
 
     space, noise, time = given or _rates_of(problem, scheme)
     n, k, m = (1 / Fraction(rate) if rate else Fraction(0) for rate in (space, noise, time))
-    symbols = sympy.symbols("n k")
-    terms = sympy.Poly(sum(step_evaluations(problem, scheme, *symbols)), *symbols).monoms()
-    per_step = problem.basis_box.dimensions * max(a * n + b * k for a, b in terms)
+    # The series of the Lévy areas has about √M terms.
+    _, size, series = symbols = sympy.symbols("n k p")
+    cost = sum(step_evaluations(problem, scheme, *symbols[:2]))
+    terms = sympy.Poly(cost + normals_for(scheme.needs_integrals, size, series), *symbols).monoms()
+    axes = problem.basis_box.dimensions
+    per_step = max(axes * (a * n + b * k) + c * m / 2 for a, b, c in terms)
     return Exponents(n, k, m), per_step + m
 
 
 def effective_order(problem: SPDE, scheme: Stepper, rates: Rates | None = None) -> Fraction:
-    """The p in error = O(cost^−p), at the best N, K and M.
+    """The p in error = O(cost^−p), at the best N, K and M. The cost counts the Lévy areas.
 
     Args:
         problem: an equation with a `regularity`.

@@ -78,21 +78,25 @@ def estimate_rates(
 
 
 def _for_budget(problem: SPDE, scheme: Stepper, budget: float, rates: theory.Rates) -> Plan:
-    def per_step(modes: int) -> tuple[Size, int]:
-        noise_modes = theory.resolution(problem, scheme, modes, rates).noise_modes
-        return noise_modes, step_cost(problem, scheme, modes, noise_modes)
+    def noise_for(modes: int) -> Size:
+        return theory.resolution(problem, scheme, modes, rates).noise_modes
+
+    def spent(modes: int, steps: Any) -> Any:
+        return steps * step_cost(problem, scheme, modes, noise_for(modes), steps)
 
     def cost(modes: int) -> float:
-        return per_step(modes)[1] * modes ** float(rates.space / rates.time)
+        return spent(modes, modes ** float(rates.space / rates.time))
 
     most = 1
     while cost(most) <= budget:
         most *= 2
     if not (modes := bisect.bisect_right(range(1, most + 1), budget, key=cost)):
         raise InputError(f"budget={budget:g} is below one step's cost: give at least {cost(1):g}.")
-    noise_modes, each = per_step(modes)
-    steps = int(budget // each)
-    return Plan(modes, noise_modes, steps, each * steps, None, rates)
+    # With Lévy areas, a shorter step costs more.
+    steps, too_many = 1, int(budget // spent(modes, 1)) + 1
+    while (middle := (steps + too_many) // 2) > steps:
+        steps, too_many = (middle, too_many) if spent(modes, middle) <= budget else (steps, middle)
+    return Plan(modes, noise_for(modes), steps, spent(modes, steps), None, rates)
 
 
 def _for_error(first: Survey, target: float, known: theory.Rates | None) -> Plan:

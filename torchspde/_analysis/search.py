@@ -8,6 +8,7 @@ import numpy as np
 from .. import _validate
 from .._errors import InputError
 from .._noise.address import MOST_MODES, MOST_STEPS
+from .._noise.integrals import further_normals
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
 from .._solver import footprint
@@ -26,11 +27,13 @@ _MOST_SECONDS = 16.0
 _MOST_REACH = 10
 
 
-def step_cost(problem: SPDE, scheme: Stepper, modes: int, noise_modes: Size) -> int:
+def step_cost(problem: SPDE, scheme: Stepper, modes: int, noise_modes: Size, steps: float) -> int:
     shapes = (
         _validate.shape("size", n, problem.basis_box.dimensions) for n in (modes, noise_modes)
     )
-    return step_evaluations(problem, scheme, *(problem.fields * math.prod(s) for s in shapes)).total
+    n, k = (problem.fields * math.prod(shape) for shape in shapes)
+    further = further_normals(scheme.needs_integrals, k, problem.t_final / steps)
+    return step_evaluations(problem, scheme, n, k).total + further
 
 
 def survey_for_planning(run: Settings, crowd: int = 1) -> Survey:
@@ -99,7 +102,9 @@ def _proposal(survey: Survey, aim: float) -> Settings | None:
     ]
     if not options:
         return None
-    best = min(options, key=lambda o: o[2] * step_cost(problem, run.scheme, o[0], finite or o[1]))
+    best = min(
+        options, key=lambda o: o[2] * step_cost(problem, run.scheme, o[0], finite or o[1], o[2])
+    )
     if survey.estimate().relative > 0.5:
         # Rates seen so far from the solution say little about sizes far past the reruns.
         most = 2 * max(space.finest)

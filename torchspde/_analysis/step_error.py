@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from .._noise.address import MOST_STEPS, odd_part
+from .._noise.integrals import ITERATED
 from .._operators.diffusion import AdditiveDiffusion
 from .._solver.settings import Settings
 from .linear_model import LinearModel
@@ -61,7 +62,8 @@ def _finest(reruns: Reruns, ladder: _Ladder) -> Settings:
         run.noise_modes, tuple(map(max, modes, scaled(run.noise_modes, ladder.share)))
     )
     steps = math.ceil(run.steps * 2.0**ladder.doublings)
-    return reruns.at(modes=modes, noise_modes=noise_modes, steps=min(steps, MOST_STEPS))
+    steps = min(steps, MOST_STEPS)
+    return reruns.at(modes=modes, noise_modes=noise_modes, steps=steps, noise_steps=None)
 
 
 def _ladders(reruns: Reruns, seconds: float) -> Iterator[_Ladder]:
@@ -69,7 +71,9 @@ def _ladders(reruns: Reruns, seconds: float) -> Iterator[_Ladder]:
     run, few = reruns.run, reruns.counts[-1]
 
     def cost(ladder: _Ladder) -> float:
-        return 2 * rerun_seconds(_finest(reruns, ladder), ladder.paths)
+        # With further integrals, every level draws the finest one's noise.
+        runs = 4 if run.scheme.needs_integrals else 2
+        return runs * rerun_seconds(_finest(reruns, ladder), ladder.paths)
 
     def filled(share: float, doublings: int) -> _Ladder:
         while run.steps * 2.0**doublings > 8 and cost(_Ladder(few, share, doublings)) > seconds:
@@ -108,16 +112,32 @@ def _step_counts(run: Settings, ladder: _Ladder) -> list[int]:
     return [first << level for level in range(max(ladder.doublings - lowest + 1, 3))]
 
 
-def _climb(reruns: Reruns, ladder: _Ladder, reserve: float) -> dict[int, Final]:
-    """The levels above the last that blew up. It climbs on for three, but leaves `reserve`."""
-    finest, counts = _finest(reruns, ladder), _step_counts(reruns.run, ladder)
-    finals: dict[int, Final] = {}
+def _level(reruns: Reruns, ladder: _Ladder, steps: int, noise_steps: int) -> Settings:
+    finest = _finest(reruns, ladder)
+    sizes = {"modes": finest.modes, "noise_modes": finest.noise_modes, "steps": steps}
+    return reruns.at(**sizes, noise_steps=noise_steps)
+
+
+def _climb(reruns: Reruns, ladder: _Ladder, reserve: float) -> tuple[dict[int, Final], int]:
+    """The levels above the last that blew up, and the steps at which they share their noise.
+
+    It climbs on for three such levels, but leaves `reserve`.
+    """
+    counts, finals = _step_counts(reruns.run, ladder), dict[int, Final]()
+    shared = counts[-1]
     for steps in (counts[0] << level for level in itertools.count()):
-        level = reruns.at(modes=finest.modes, noise_modes=finest.noise_modes, steps=steps)
+        level = _level(reruns, ladder, steps, max(steps, shared))
         if steps > counts[-1] and len(finals) >= 3:
             break
         if steps > 8 and rerun_seconds(level, ladder.paths) > reruns.seconds_left - reserve:
             break
+        if steps > shared and level.scheme.needs_integrals:
+            # The levels so far knew nothing of this one's integrals.
+            again = {
+                m: reruns.solve(_level(reruns, ladder, m, steps), ladder.paths) for m in finals
+            }
+            finals = {} if any(final is None for final in again.values()) else cast(Any, again)
+        shared = max(steps, shared)
         final = reruns.solve(level, ladder.paths)
         if final is None:
             finals = {}
@@ -125,12 +145,14 @@ def _climb(reruns: Reruns, ladder: _Ladder, reserve: float) -> dict[int, Final]:
         # A level may be unstable and still finite.
         finals = {m: coarse for m, coarse in finals.items() if rms(coarse) <= 1e3 * rms(final)}
         finals[steps] = final
-    return finals
+    return finals, shared
 
 
-def _hidden_half_order(changes: list[Final], rounding: float) -> Trend:
-    """A slow term that a first-order one hides at these levels, and will not at finer ones."""
-    left = [(fine - coarse / 2) / math.sqrt(1.5) for coarse, fine in itertools.pairwise(changes)]
+def _hidden_half_order(changes: list[Final], rounding: float, order: float) -> Trend:
+    """A slow term that one of this `order` hides at these levels, and will not at finer ones."""
+    fall = 0.5**order
+    pairs = itertools.pairwise(changes)
+    left = [(fine - coarse * fall) / math.sqrt(1 + 2 * fall**2) for coarse, fine in pairs]
     trend = Trend.of(left if len(left) > 1 else [], rounding)
     return Trend(trend.last, min(trend.ratio, math.sqrt(0.5)), 0.0)
 
@@ -142,13 +164,15 @@ def _errors(
     changes = [fine - coarse for coarse, fine in itertools.pairwise(levels)]
     rounding = reruns.rounding(levels[-1], counts[-1])
     trend, further = Trend.of(changes, rounding), counts[-1] * 2.0**_FURTHER
-    slow = _hidden_half_order(changes, rounding).rest(_FURTHER)
+    order = max(run.scheme.order_on(run.problem), 1.0)
+    slow = _hidden_half_order(changes, rounding, order).rest(_FURTHER)
     # Unrelated solutions are at most this far apart, and rates seen near there mean nothing.
     apart = math.sqrt(2) * max(map(rms, levels[-2:]))
     rest = np.minimum(np.maximum(trend.rest(_FURTHER), slow), apart)
     sizes, falls = np.array([*counts[:-1], *further]), trend.falls and trend.last <= 0.5 * apart
     left_out = np.zeros(len(sizes))
-    if model is not None:
+    # The model knows the increments alone, and other integrals resolve the noise better.
+    if model is not None and set(run.scheme.needs_integrals) <= {ITERATED}:
         driven = within(finest.modes, finest.noise_modes)
         expected, linear = model.step_change(driven, counts[-2]), model.step_errors(driven, sizes)
         ratio = trend.last**2 / expected if expected > rounding**2 else math.inf
@@ -168,14 +192,12 @@ def _errors(
     return Curve(sizes, np.sqrt(np.array([*squares, *rest**2]) + left_out)), falls
 
 
-def _rounding(reruns: Reruns, ladder: _Ladder, finals: dict[int, Final]) -> float:
-    own, finest = reruns.own, _finest(reruns, ladder)
+def _rounding(reruns: Reruns, ladder: _Ladder, finals: dict[int, Final], shared: int) -> float:
+    own = reruns.own
     if own.place.dtype == reruns.run.place.dtype:
         return 0.0
     steps = max((m for m in finals if m <= own.steps), default=min(finals))
-    level = reruns.at(
-        modes=finest.modes, noise_modes=finest.noise_modes, steps=steps, place=own.place
-    )
+    level = replace(_level(reruns, ladder, steps, shared), place=own.place)
     final = reruns.solve(level, ladder.paths)
     return math.inf if final is None else rms(final - finals[steps]) * max(own.steps / steps, 1)
 
@@ -184,7 +206,7 @@ def step_error(reruns: Reruns, seconds: float) -> StepError | None:
     """None if no two levels that can be paid for stay finite."""
     for ladder in _ladders(reruns, seconds):
         try:
-            finals = _climb(reruns, ladder, reserve=0.7 * seconds)
+            finals, shared = _climb(reruns, ladder, reserve=0.7 * seconds)
         except UNFIT:
             if ladder.share == 1:
                 raise
@@ -207,7 +229,7 @@ def step_error(reruns: Reruns, seconds: float) -> StepError | None:
         stable=stable,
         steady=steady,
         falls=falls,
-        rounding=_rounding(reruns, ladder, finals),
+        rounding=_rounding(reruns, ladder, finals, shared),
         scatter=sampling_error(changes[-1]),
         parting=parting(changes, best),
         model=model,

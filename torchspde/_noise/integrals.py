@@ -68,7 +68,7 @@ def normals_for(needs: Sequence[str], k: Any, terms: Any) -> Any:
 
 
 def further_normals(needs: Sequence[str], k: int, h: float) -> int:
-    return normals_for(needs, k, series_terms(h)) if needs else 0
+    return normals_for(needs, k, series_terms(h) if ITERATED in needs else 0)
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,18 @@ from .convolution import check_flag
 from .cost import Evaluations
 
 
+def _halved(y: Vector) -> Vector:
+    return 0.5 * y
+
+
 class ETDRK4(Stepper):
     """Order 4 in the drift, for small or additive noise, at 4N evaluations of F a step.
 
     Y ← e^{Ah} Y + h(φ₁ − 3φ₂ + 4φ₃) F + h(2φ₂ − 4φ₃)(F(a) + F(b)) + h(4φ₃ − φ₂) F(c)
         + e^{Ah/2} P_N B ΔW
 
-    The φₖ are functions of hA. The stages a, b and c are Cox and Matthews', and feel the noise as
-    the force B ΔW/h. The noise's own error has order 1 if it is additive, and else ½.
+    The φₖ are functions of hA. The stages are Cox and Matthews', with the last term added to c
+    and half of it to a and b. The noise's own error has order 1 if it is additive, and else ½.
 
     Args:
         tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding, and
@@ -39,6 +43,9 @@ class ETDRK4(Stepper):
         self._first = A.combination(h, {1: h, 2: -3 * h, 3: 4 * h})
         self._middle = A.combination(h, {2: 2 * h, 3: -4 * h})
         self._last = A.combination(h, {2: -h, 3: 4 * h})
+        # Midway, stiff modes already have their whole variance, and a nonlinear drift feels it.
+        exact = self.exact_convolution
+        self._share = self.multiplier((1 + (eigenvalues * h).exp()) ** -0.5) if exact else _halved
 
     def step(self, state: State, dW: Vector, convolution: Vector | None = None) -> Vector:
         """The next `y`.
@@ -48,20 +55,17 @@ class ETDRK4(Stepper):
             dW: the step's noise.
             convolution: the same noise as A has carried it, if that is to be exact.
         """
-        B, h, midway = self.B, self.h, state.t + self.h / 2
-        diffusion = B(midway, B.argument(state))
-        noise = B.project(B.times(diffusion, dW))
-        force, free = noise * (1 / h), self._halfway(state.y)
+        B, h, midway, exact = self.B, self.h, state.t + self.h / 2, convolution is not None
+        noise = B.project(B.times(B(midway, B.argument(state)), convolution if exact else dW))
+        noise = noise if exact else self._halfway(noise)
+        free, early = self._halfway(state.y), self._share(noise)
 
         f = self.F(state)
-        a = free + self._integrate(f + force)
-        fa = self.F(State(midway, a))
-        fb = self.F(State(midway, free + self._integrate(fa + force)))
-        fc = self.F(State(state.t + h, self._halfway(a) + self._integrate(2 * fb - f + force)))
-        drift = self._first(f) + self._middle(fa + fb) + self._last(fc)
-        if convolution is None:
-            return self._halfway(free + noise) + drift
-        return self._halfway(free) + drift + B.project(B.times(diffusion, convolution))
+        a = free + self._integrate(f)
+        fa = self.F(State(midway, a + early))
+        fb = self.F(State(midway, free + self._integrate(fa) + early))
+        fc = self.F(State(state.t + h, self._halfway(a) + self._integrate(2 * fb - f) + noise))
+        return self._halfway(free) + self._first(f) + self._middle(fa + fb) + self._last(fc) + noise
 
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
         return Evaluations(4 * n, n if pointwise else n * k, 0, k)

@@ -1,0 +1,2 @@
+_target_: torchspde.problems.noncommuting_operator
+p: 4.0
