@@ -6,6 +6,7 @@ import scipy.io
 import torch
 import yaml
 from helpers import command, equation, refusal, rows
+from matplotlib.figure import Figure
 from torch.utils.data import DataLoader
 
 import torchspde as ts
@@ -74,6 +75,16 @@ def test_splits_resolutions_and_steps():
         data(modes=56, steps=768, points=7).discretization_error()
         < data().discretization_error() / 4
     )
+
+
+def test_a_sample_on_a_varied_domain_is_on_its_own_grid():
+    def stretched(length):
+        basis = ts.Periodic(float(length))
+        return equation(basis=basis, initial=lambda x: torch.sin(2 * torch.pi * x / length))
+
+    wave = torch.sin(2 * torch.pi * torch.arange(7.0, dtype=torch.float64) / 7)
+    batch = data(stretched, vary={"length": (1, 3)}).batch(range(2))
+    torch.testing.assert_close(batch["initial"], wave.expand(2, 7))
 
 
 def test_compare_scores_known_errors():
@@ -186,8 +197,10 @@ def test_a_dataset_resumes_and_the_well_returns_our_values(tmp_path, monkeypatch
         )
 
 
-def test_a_real_fno_beats_the_mean_solution_and_training_resumes(tmp_path):
+def test_a_real_fno_beats_the_mean_solution_and_training_resumes(tmp_path, monkeypatch):
     pytest.importorskip("neuralop")
+    # Each epoch's picture takes longer than the epoch. The test of your own model draws them.
+    monkeypatch.setattr("torchspde._display.pictures.space_time", lambda *_: Figure((0.2, 0.2)))
     sizes = [
         "modes=8",
         "steps=16",

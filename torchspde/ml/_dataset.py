@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -34,6 +34,7 @@ from .._solver.integrator import Integrator
 from .._solver.settings import Settings
 from .._solver.solve import collect
 from .._types import Auto, Quadrature, Size
+from ._grids import stored_points
 
 SPLITS = ("train", "valid", "test")
 # Sample i of split s is path s·2²⁹ + i, so no two splits share noise.
@@ -119,7 +120,8 @@ class SPDEDataset(Dataset[Batch]):
         self._run = dataclasses.replace(run, save_every=every, save_steps=frames)
         footprint.require_memory(self._run, 1)
         shape = run.modes if points is None else _validate.shape("points", points, len(run.modes))
-        self._points = series.collocation_points(run.problem.basis_box, shape)
+        self._shape, self._closed = shape, False
+        self._points = self._points_of(run)
 
     @property
     def times(self) -> Annotated[Tensor, "times"]:
@@ -128,7 +130,7 @@ class SPDEDataset(Dataset[Batch]):
 
     @property
     def grid(self) -> tuple[Annotated[Tensor, "points"], ...]:
-        """The stored points along each axis."""
+        """The stored points along each axis. With `vary`, at the middle of the ranges."""
         return tuple(torch.tensor(x) for x in self._points)
 
     def __len__(self) -> int:
@@ -224,6 +226,21 @@ class SPDEDataset(Dataset[Batch]):
         other._run = dataclasses.replace(run, scheme=scheme, **changes)
         return other
 
+    def _to_the_walls(self) -> "SPDEDataset":
+        """The same samples, with the wall points that continue the grid."""
+        other = copy.copy(self)
+        other._closed = True
+        other._points = other._points_of(self._run)
+        return other
+
+    def _points_of(self, run: Settings) -> list[np.ndarray]:
+        return stored_points(run.problem.basis_box, self._shape, self._closed)
+
+    def _groups(self, size: int, stop: int | None = None) -> Iterator[Rows]:
+        """The samples before `stop`, at most `size` at a time."""
+        stop = self.samples if stop is None else stop
+        return (np.arange(first, min(first + size, stop)) for first in range(0, stop, size))
+
     def _problem(self, parameters: Tensor) -> SPDE:
         if isinstance(self._make, SPDE):
             return self._make
@@ -296,7 +313,7 @@ class SPDEDataset(Dataset[Batch]):
     def _solve(self, run: Settings, rows: Rows) -> Field:
         history = collect(Integrator(run, workload=len(rows), whole=bool(run.numbers)), rows)
         coefficients = history.unflatten(-1, run.coefficient_shape)
-        return series.evaluate(run.problem.basis_box, coefficients, self._points)
+        return series.evaluate(run.problem.basis_box, coefficients, self._points_of(run))
 
     def _solutions(self, rows: Rows) -> Field:
         return self._each(rows, self._solve)[0]
@@ -319,7 +336,7 @@ class SPDEDataset(Dataset[Batch]):
             coefficients = own.unflatten(-1, run.noise_modes).mul_(root)
             fields.append(
                 series.evaluate(
-                    process.own_box(problem.basis_box), coefficients, self._points, False
+                    process.own_box(problem.basis_box), coefficients, self._points_of(run), False
                 )
             )
         return torch.stack(fields, dim=2) if problem.fields > 1 else fields[0]

@@ -2,27 +2,46 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
 
 from .._analysis.study import OnProgress
-from .._errors import SPDEError
+from .._errors import InputError, SPDEError
 from .._extras import require
 from .._jobs.identities import more_paths
 from .._jobs.job import Job
+from .._operators.description import field_names
 from .._solver import timing
-from .._storage.files import Arrays, load_arrays, replacing, save_arrays
+from .._storage.files import Arrays, load_arrays, replacing, require_known_format, save_arrays
 from .._storage.identity import Growth, Identity
 from ._dataset import SPDEDataset
-from ._mat import check_fits_mat, write_mat
-from ._reread import reread, samples_in
+from ._mat import MAT_FORMAT, check_fits_mat, stored_mat, write_mat
 from ._splits import Splits, identify, shrunk
-from ._well import write_well
+from ._walls import on_grid
+from ._well import WELL_FORMAT, check_fits_well, stored_well, write_well
+from ._well_statistics import STATISTICS_FILE, write_statistics
 
-DATASET_FORMAT = 1
-WRITERS = {"well": (".hdf5", write_well), "mat": (".mat", write_mat)}
 _BLOCK_NUMBERS, _BLOCK_SECONDS = 2**22, 20.0
+
+
+class Format(NamedTuple):
+    """`stored` gives a file's samples and version. `closed` grids have their wall points."""
+
+    suffix: str
+    version: int
+    closed: bool
+    stored: Callable[[Path, SPDEDataset], tuple[int, int]]
+    write: Callable[..., None]
+
+
+FORMATS = {
+    "well": Format(".hdf5", WELL_FORMAT, True, stored_well, write_well),
+    "mat": Format(".mat", MAT_FORMAT, False, stored_mat, write_mat),
+}
 
 
 def block_size(dataset: SPDEDataset) -> int:
@@ -35,25 +54,61 @@ def block_size(dataset: SPDEDataset) -> int:
     return -(-dataset.samples // -(-dataset.samples // most))
 
 
+class _File:
+    """One split in one format. It grows from its own samples, so it needs no other file."""
+
+    def __init__(self, stem: Path, kind: Format, dataset: SPDEDataset) -> None:
+        self.path, self.kind = stem.with_name(stem.name + kind.suffix), kind
+        self.dataset = dataset._to_the_walls() if kind.closed else dataset
+
+    @functools.cached_property
+    def _stored(self) -> tuple[int, int]:
+        try:
+            samples, version = self.kind.stored(self.path, self.dataset)
+        except Exception:  # Damage surfaces as many kinds of error, and so does absence.
+            return 0, self.kind.version
+        require_known_format(self.path, version, self.kind.version)
+        return samples if samples <= self.dataset.samples else 0, version
+
+    @property
+    def samples(self) -> int:
+        """How many it had when the run began."""
+        return self._stored[0]
+
+    @property
+    def is_short(self) -> bool:
+        return self.samples < self.dataset.samples
+
+    @property
+    def is_old(self) -> bool:
+        return self._stored[1] < self.kind.version
+
+    def write(self, blocks: Iterator[Arrays], notes: dict[str, Any]) -> None:
+        fields, earlier = field_names(self.dataset._run.problem), self.samples and self.path
+        with replacing(self.path) as partial:
+            self.kind.write(partial, self.dataset, blocks, fields, notes, earlier or None)
+
+
 class _Split:
-    """Its first samples may be in a finished file. The rest are in blocks, named by their first."""
+    """Its first samples may be in finished files. The rest are in blocks, named by their first."""
 
     def __init__(self, dataset: SPDEDataset, export: "Export", job: Job) -> None:
         assert job.folder is not None
-        self.dataset, self.key, self.ranks = dataset, job.stored_key(export.key), job.ranks
+        self.key, self.ranks = job.stored_key(export.key), job.ranks
         self.folder, base = job.folder / "checkpoints", job.folder / "data" / dataset.split
-        self.files = {name: base / f"{export.title}{WRITERS[name][0]}" for name in export.formats}
+        self.files = {n: _File(base / export.title, FORMATS[n], dataset) for n in export.formats}
+        self.dataset = max(self.files.values(), key=lambda file: file.kind.closed).dataset
 
     def _stored(self) -> dict[int, Path]:
         paths = self.folder.glob(f"{self.dataset.split}-[0-9]*-[0-9]*.npz")
         return {int(path.stem.split("-")[1]): path for path in sorted(paths)}
 
-    def _fullest(self) -> Path:
-        return max(self.files.values(), key=samples_in)
+    def _first_needed(self) -> int:
+        return min(file.samples for file in self.files.values())
 
     def missing(self) -> list[range]:
         """The blocks to compute. Those that are stored may have any size."""
-        first, total = samples_in(self._fullest()), self.dataset.samples
+        first, total = self._first_needed(), self.dataset.samples
         stored, blocks, size = self._stored(), [], block_size(self.dataset)
         while first < total:
             if first in stored and (content := load_arrays(stored[first], self.key)):
@@ -85,39 +140,54 @@ class _Split:
             name = f"{self.dataset.split}-{done[0].start}-{len(done[0])}.npz"
             save_arrays(self.folder / name, {"key": self.key}, done[1])
 
-    def _read(self, fields: list[str]) -> Iterator[Arrays]:
-        source, stored = self._fullest(), self._stored()
-        if first := samples_in(source):
-            yield from reread(source, self.dataset, fields, block_size(self.dataset))
-        while first < self.dataset.samples:
+    def lacking(self, file: _File) -> Iterator[Arrays]:
+        """The samples that `file` lacks, on its grid."""
+        first, stored = self._first_needed(), self._stored()
+        while file.is_short and first < self.dataset.samples:
             if first not in stored or (content := load_arrays(stored[first], self.key)) is None:
                 raise SPDEError(
                     f"A block in {self.folder} was lost during the run. Run the same command again."
                 )
-            first += len(content[1]["solution"])
-            yield content[1]
+            start, end = max(first, file.samples), first + len(content[1]["solution"])
+            if start < end:
+                block = {name: part[start - first :] for name, part in content[1].items()}
+                yield on_grid(block, file.dataset, np.arange(start, end))
+            first = end
 
-    def assemble(self, fields: list[str], notes: dict[str, Any]) -> None:
-        for name, path in self.files.items():
-            if samples_in(path) != self.dataset.samples:
-                with replacing(path) as partial:
-                    WRITERS[name][1](partial, self.dataset, self._read(fields), fields, notes)
+    def discard_blocks(self) -> None:
         for path in self._stored().values():
             path.unlink()
+
+
+def _check_one_grid(dataset: SPDEDataset) -> None:
+    ranges = torch.tensor(list(dataset.vary.values()), dtype=torch.float64).reshape(-1, 2)
+    for index, name in enumerate(dataset.vary):
+        parameters = ranges.mean(1)
+        parameters[index] += (ranges[index, 1] - ranges[index, 0]) / 4
+        run = dataclasses.replace(dataset._run, problem=dataset._problem(parameters))
+        same = all(map(np.array_equal, dataset._points_of(run), dataset._points))
+        if not same or run.problem.t_final != dataset._run.problem.t_final:
+            raise InputError(
+                f"The varied {name} changes the domain or t_final, but a file has one grid. "
+                f"Rescale x or t, so that {name} is a coefficient of the equation."
+            )
 
 
 class Export:
     """The checked files of a dataset, before any sample is computed."""
 
     def __init__(self, datasets: Splits, title: str, formats: Sequence[str]) -> None:
+        first = next(iter(datasets.values()))
+        _check_one_grid(first)
         if "well" in formats:
             require("h5py", "data")
-        for dataset in datasets.values() if "mat" in formats else ():
-            check_fits_mat(dataset)
+            check_fits_well(first, field_names(first._run.problem))
+        if "mat" in formats:
+            check_fits_mat(max(datasets.values(), key=lambda dataset: dataset.samples))
         self.datasets, self.title, self.formats = datasets, title, list(formats)
         self._settings = {"task": "dataset", "title": title, "formats": self.formats}
         self._identity, self.key = identify(datasets, self._settings, {})
-        self._splits: list[_Split] = []
+        self._splits: dict[str, _Split] = {}
 
     def identity(self) -> Identity:
         """What the dataset's folder is known by, and what it may have grown from."""
@@ -139,16 +209,32 @@ class Export:
         """The blocks that are missing. All ranks must call."""
         total, before = sum(dataset.samples for dataset in self.datasets.values()), 0
         for name, dataset in self.datasets.items():
-            self._splits.append(split := _Split(dataset, self, job))
+            split = self._splits[name] = _Split(dataset, self, job)
             missing, count = job.ranks.on_writer(split.missing), job.ranks.count
             for blocks in (missing[n : n + count] for n in range(0, len(missing), count)):
                 on_progress((before + blocks[0].start) / total, name)
                 split.compute(blocks)
             before += dataset.samples
 
-    def assemble(self, fields: list[str], notes: dict[str, Any]) -> dict[Path, int]:
-        """On the writer, join the blocks into files. Returns the samples in each file."""
-        notes = {"dataset_name": self.title, "torchspde_format": DATASET_FORMAT} | notes
-        for split in self._splits:
-            split.assemble(fields, notes)
-        return {path: s.dataset.samples for s in self._splits for path in s.files.values()}
+    def assemble(self, folder: Path, notes: dict[str, Any]) -> dict[Path, int]:
+        """On the writer, join the blocks into files. Returns the samples in each file.
+
+        Files of an earlier version stay as they are, unless a file of today's would join them.
+        """
+        splits, notes = self._splits.values(), {"dataset_name": self.title} | notes
+        files = [file for split in splits for file in split.files.values()]
+        renewed = {file.kind for file in files if file.is_short or not file.is_old}
+        # The Well's loader looks beside `data`, or in the split's folder if it is given that.
+        places = [folder, *{file.path.parent for file in files}]
+        statistics = [place / STATISTICS_FILE for place in places]
+        training = self._splits["train"].files.get("well") if "train" in self._splits else None
+        for split in splits:
+            for file in split.files.values():
+                if file.is_short or (file.is_old and file.kind in renewed):
+                    for path in statistics if file is training else ():
+                        path.unlink(missing_ok=True)
+                    file.write(split.lacking(file), notes)
+            split.discard_blocks()
+        if training and not all(path.exists() for path in statistics):
+            write_statistics(training.path, statistics)
+        return {file.path: file.dataset.samples for file in files}

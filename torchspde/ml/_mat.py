@@ -1,6 +1,7 @@
 """MATLAB files in the layout that SPDEBench and Neural SPDE read.
 
-`scipy.io.savemat` needs whole arrays in memory, so the large ones are appended here.
+`scipy.io.savemat` needs whole arrays in memory, so those that grow with the samples are appended
+here, in MATLAB's level 5 format.
 """
 
 import math
@@ -12,14 +13,19 @@ from typing import IO, Any
 import numpy as np
 
 from .._bases.intervals import Periodic
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._storage.files import Arrays
+from .._types import Shape
 from ._dataset import SPDEDataset
+from ._transposed import TransposedArray
 
-# Codes of the level 5 format: for each dtype, the array's class and its data's type.
+MAT_FORMAT = 1
+# Codes of the format: for each dtype, the array's class and its data's type.
 _CODES = {"float32": (7, 7), "float64": (6, 9)}
 _INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
-_MOST_BYTES, _WINDOW_BYTES = 2**32 - 2**10, 2**25
+_FILE_HEAD_BYTES, _ARRAY_HEAD_BYTES = 128, 2**10
+# MATLAB's limit for a variable, and the most that the format's sizes can say.
+_MATLAB_BYTES, _FORMAT_BYTES = 2**31, 2**32
 
 
 def _repeats_endpoint(dataset: SPDEDataset) -> bool:
@@ -27,7 +33,7 @@ def _repeats_endpoint(dataset: SPDEDataset) -> bool:
     return len(axes) == 1 and isinstance(axes[0], Periodic)
 
 
-def _shape(dataset: SPDEDataset) -> tuple[int, ...]:
+def _shape(dataset: SPDEDataset) -> Shape:
     points = (len(x) + _repeats_endpoint(dataset) for x in dataset.grid)
     return (dataset.samples, *points, dataset.saves + 1)
 
@@ -35,19 +41,23 @@ def _shape(dataset: SPDEDataset) -> tuple[int, ...]:
 def check_fits_mat(dataset: SPDEDataset) -> None:
     if dataset._run.problem.fields > 1 or len(dataset.grid) > 2:
         raise InputError("The .mat layout holds one field in 1D or 2D. Use task.formats=[well].")
-    if math.prod(_shape(dataset)) * dataset.precision.itemsize > _MOST_BYTES:
-        raise InputError(
-            f"An array of shape {_shape(dataset)} passes the .mat format's 4 GB. Use fewer "
-            "samples, or task.formats=[well]."
-        )
+    each = math.prod(_shape(dataset)[1:]) * dataset.precision.itemsize
+    if dataset.samples <= (most := (_MATLAB_BYTES - _ARRAY_HEAD_BYTES) // each):
+        return
+    size = f"An array of shape {_shape(dataset)} takes {dataset.samples * each:,} bytes"
+    fewer = f"at most {most} samples in a split" if most else "fewer task.points or task.saves"
+    fix = f"Use {fewer}, or task.formats=[well]."
+    if dataset.samples * each > _FORMAT_BYTES - _ARRAY_HEAD_BYTES:
+        raise InputError(f"{size}, and MATLAB's limit in a .mat file is 2 GiB. {fix}")
+    warn(f"{size}. SciPy reads that from a .mat file, but MATLAB's limit is 2 GiB. {fix}")
 
 
 def _element(kind: int, data: bytes) -> bytes:
     return struct.pack("=II", kind, len(data)) + data + bytes(-len(data) % 8)
 
 
-def _reserve(file: IO[bytes], name: str, shape: tuple[int, ...], dtype: np.dtype) -> int:
-    """Append an array of zeros, and return where its data starts."""
+def _reserve(file: IO[bytes], name: str, shape: Shape, dtype: np.dtype) -> TransposedArray:
+    """Append an array of zeros."""
     (array_class, kind), size = _CODES[dtype.name], math.prod(shape) * dtype.itemsize
     head = _element(_UINT32, struct.pack("=II", array_class, 0))
     head += _element(_INT32, np.array(shape, np.int32).tobytes()) + _element(_INT8, name.encode())
@@ -57,21 +67,49 @@ def _reserve(file: IO[bytes], name: str, shape: tuple[int, ...], dtype: np.dtype
     start = file.tell()
     file.truncate(start + padded)
     file.seek(start + padded)
-    return start
+    return TransposedArray(file, start, shape, dtype)
 
 
-def _fill(file: IO[bytes], start: int, samples: int, first: int, block: np.ndarray) -> None:
-    """Samples vary fastest in the file, so each block touches all of it, a window at a time."""
-    rows, stride = block.T.reshape(-1, len(block)), samples * block.itemsize
-    height = max(1, _WINDOW_BYTES // stride)
-    for top in range(0, len(rows), height):
-        part = rows[top : top + height]
-        window = np.empty((len(part), samples), block.dtype)
-        file.seek(start + top * stride)
-        file.readinto(window.data)  # type: ignore[attr-defined]
-        window[:, first : first + len(block)] = part
-        file.seek(start + top * stride)
-        file.write(window.data)
+def _contents(path: Path) -> dict[str, tuple[Shape, int | None]]:
+    """Each variable's shape, and the byte at which it ends, or None if it is compressed."""
+    from scipy.io import whosmat
+
+    found, end = {}, _FILE_HEAD_BYTES
+    with path.open("rb") as file:
+        for name, shape, _ in whosmat(path):
+            file.seek(end)
+            kind, size = struct.unpack("=II", file.read(8))
+            end += 8 + size
+            found[name] = shape, end if kind == _MATRIX else None
+    if end != path.stat().st_size:
+        raise ValueError("the file is cut off")
+    return found
+
+
+def _noise_name(dataset: SPDEDataset) -> str:
+    return "W" if len(dataset.grid) == 1 else "forcing"
+
+
+def stored_mat(path: Path, dataset: SPDEDataset) -> tuple[int, int]:
+    """How many samples the file has, and its version."""
+    from scipy.io import loadmat
+
+    contents = _contents(path)
+    version = loadmat(path, variable_names=["torchspde_format"])["torchspde_format"].item()
+    (shape, end), _ = contents["sol"], contents[_noise_name(dataset)]
+    # A file that another program has saved again, compressed, cannot be copied from.
+    return shape[0] if end or shape[0] == dataset.samples else 0, version
+
+
+def _copy(path: Path, arrays: Mapping[str, TransposedArray], dtype: np.dtype) -> None:
+    contents = _contents(path)
+    with path.open("rb") as source:
+        for name, array in arrays.items():
+            shape, end = contents[name]
+            assert end is not None
+            size = math.prod(shape) * dtype.itemsize
+            source.seek(end - size - -size % 8)
+            array.append_stored(source, shape[0])
 
 
 def write_mat(
@@ -80,32 +118,38 @@ def write_mat(
     blocks: Iterable[Arrays],
     fields: list[str],
     notes: Mapping[str, Any],
+    earlier: Path | None = None,
 ) -> None:
+    """The samples of the file `earlier`, and then those of `blocks`."""
     from scipy.io import savemat
 
     times, line = dataset.times.numpy(), len(dataset.grid) == 1
-    small = dict(notes) | {"t": times}
+    small = {**notes, "torchspde_format": MAT_FORMAT, "T" if line else "t": times}
     if line:
         x, length = dataset.grid[0].numpy(), dataset._run.problem.basis_box.axes[0].length
-        small = dict(notes) | {
-            "T": times,
-            "X": np.append(x, length) if _repeats_endpoint(dataset) else x,
-        }
+        small["X"] = np.append(x, length) if _repeats_endpoint(dataset) else x
     if dataset.vary:
-        small |= {"parameter_names": list(dataset.vary)}
-        small |= {"parameters": dataset._parameters(np.arange(dataset.samples)).numpy()}
-    dtype, first = np.dtype(str(dataset.precision).removeprefix("torch.")), 0
+        small["parameter_names"] = list(dataset.vary)
+    dtype = np.dtype(str(dataset.precision).removeprefix("torch."))
     with path.open("w+b") as file:
         savemat(file, small)
-        starts = [
-            _reserve(file, n, _shape(dataset), dtype) for n in ("sol", "W" if line else "forcing")
-        ]
+        if dataset.vary:
+            shape = (dataset.samples, len(dataset.vary))
+            parameters = _reserve(file, "parameters", shape, np.dtype(np.float64))
+        names = ("sol", _noise_name(dataset))
+        arrays = {name: _reserve(file, name, _shape(dataset), dtype) for name in names}
+        if earlier:
+            _copy(earlier, arrays, dtype)
         for block in blocks:
-            noise = (
-                block["noise"] if line else np.diff(block["noise"], axis=1, prepend=dtype.type(0))
-            )
-            for start, values in zip(starts, (block["solution"], noise), strict=True):
+            noise = block["noise"]
+            noise = noise if line else np.diff(noise, axis=1, prepend=dtype.type(0))
+            for array, values in zip(arrays.values(), (block["solution"], noise), strict=True):
                 if _repeats_endpoint(dataset):
                     values = np.concatenate([values, values[..., :1]], axis=-1)
-                _fill(file, start, dataset.samples, first, np.moveaxis(values, 1, -1))
-            first += len(noise)
+                array.append(np.moveaxis(values, 1, -1))
+        for array in arrays.values():
+            array.finish()
+        if dataset.vary:
+            for rows in dataset._groups(2**14):
+                parameters.append(dataset._parameters(rows).numpy())
+            parameters.finish()

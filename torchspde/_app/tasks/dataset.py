@@ -7,8 +7,7 @@ from typing import Annotated
 from ..._analysis.kept_estimate import keep_estimate
 from ..._errors import InputError
 from ..._jobs.job import Job
-from ..._operators.description import field_names
-from ...ml._export import WRITERS, Export, block_size
+from ...ml._export import FORMATS, Export, block_size
 from ...ml._splits import seconds_if_slow
 from .. import console, outputs
 from ..config import data
@@ -17,7 +16,7 @@ from ..config.schema import Config, one_of
 
 class Options(data.DataOptions):
     title: str
-    formats: list[Annotated[str, one_of(*WRITERS)]]
+    formats: list[Annotated[str, one_of(*FORMATS)]]
     estimate_errors: bool = True
 
 
@@ -43,6 +42,7 @@ def run(config: Config, options: Options, job: Job) -> None:
             error, report = keep_estimate(folder, first.estimate_errors)
             console.say(report)
         notes = {"config": outputs.config_text(config), "discretization_error": error}
-        fields = field_names(first._run.problem)
-        for path, samples in export.assemble(fields, notes).items():
+        for path, samples in export.assemble(folder, notes).items():
             console.say(f"{samples} samples in {path}")
+        if "well" in options.formats and "train" not in datasets:
+            console.say("There is no stats.yaml to normalise with: it needs samples in train.")

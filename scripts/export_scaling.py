@@ -1,0 +1,66 @@
+"""Time and memory of `task=dataset` for some samples and for ten times as many.
+
+Each run has a process of its own, and follows a small one there, which pays for the imports and
+for compiling. It writes both formats into a temporary folder, and needs 3 GB of disk.
+"""
+
+import argparse
+import contextlib
+import io
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+RECIPE = ["experiment=dataset_phi41", "steps=50", "task.estimate_errors=false"]
+# Two full blocks of this recipe, since fewer samples than a block take less memory.
+SAMPLES = 1280
+
+
+def export(samples: int, folder: Path) -> tuple[float, float]:
+    """The seconds in all, and those of joining the blocks into files."""
+    from hydra.core.global_hydra import GlobalHydra
+
+    from torchspde._app.main import main
+    from torchspde.ml._export import Export
+
+    assemble, joining = Export.assemble, []
+
+    def timed(*arguments):
+        begun = time.perf_counter()
+        files = assemble(*arguments)
+        joining.append(time.perf_counter() - begun)
+        return files
+
+    sys.argv = ["torchspde", *RECIPE, f"paths={samples}", f"output_dir={folder}"]
+    Export.assemble, begun = timed, time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        main()
+    Export.assemble = assemble
+    GlobalHydra.instance().clear()
+    return time.perf_counter() - begun, joining[0]
+
+
+def measure(samples: int) -> tuple[float, ...]:
+    with tempfile.TemporaryDirectory() as folder:
+        export(16, Path(folder, "warm"))
+        seconds = export(samples, Path(folder, "out"))
+        size = sum(path.stat().st_size for path in Path(folder, "out", "data").rglob("*.*"))
+    unit = 1 if sys.platform == "darwin" else 1024
+    return *seconds, size / 1e6, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("samples", nargs="?", type=int, default=SAMPLES, help="the smaller count")
+    samples, rows = parser.parse_args().samples, []
+    print(f"{'samples':>8}{'seconds':>10}{'joining':>10}{'files, MB':>11}{'memory, MB':>12}")
+    for count in (samples, 10 * samples):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            rows.append(row := pool.apply(measure, [count]))
+        print("{:8}{:10.2f}{:10.2f}{:11.0f}{:12.0f}".format(count, *row))
+    ratios = [large / small for small, large in zip(*rows, strict=True)]
+    print("{:>8}{:10.2f}{:10.2f}{:11.2f}{:12.2f}".format("ratio", *ratios))
+    sys.exit(ratios[0] > 11 or ratios[3] > 1.1)
