@@ -36,7 +36,7 @@ def export(samples: int, folder: Path) -> tuple[float, float]:
 
     sys.argv = ["torchspde", *RECIPE, f"paths={samples}", f"output_dir={folder}"]
     Export.assemble, begun = timed, time.perf_counter()
-    with contextlib.redirect_stdout(io.StringIO()):
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         main()
     Export.assemble = assemble
     GlobalHydra.instance().clear()
