@@ -1,10 +1,19 @@
+import gc
 import os
+from importlib.machinery import SourceFileLoader
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+# The libraries hold a million lasting objects, which frequent collections would walk in vain.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
@@ -12,3 +21,15 @@ def private_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     if os.path.exists("/sys/class/net/lo"):
         monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+
+
+@pytest.fixture(autouse=True)
+def no_bytecode_for_written_modules(tmp_path, monkeypatch):
+    """Python would take stored bytecode for that of a module edited within the same second."""
+    store = SourceFileLoader.set_data
+
+    def store_unless_written(loader, *arguments, **options):
+        if not Path(loader.path).resolve().is_relative_to(tmp_path):
+            store(loader, *arguments, **options)
+
+    monkeypatch.setattr(SourceFileLoader, "set_data", store_unless_written)
