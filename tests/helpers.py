@@ -2,7 +2,9 @@ import csv
 import signal
 import sys
 
+import numpy as np
 import pytest
+from hydra._internal.hydra import Hydra
 from hydra.core.global_hydra import GlobalHydra
 
 import torchspde as ts
@@ -29,12 +31,27 @@ def final(problem, scheme=None, **options):
     return ts.solve(problem, scheme or ts.CDFM(), **options).coefficients[:, -1]
 
 
-def command(*arguments):
-    """Run `torchspde` in this process. A traceback fails the test; an exit raises SystemExit."""
+def _draw_figures_once(patch):
+    """Laying a figure out and copying it for TensorBoard take several more renderings."""
+    blank = np.zeros((3, 1, 1), np.uint8)
+    patch.setattr("matplotlib.figure.Figure.get_layout_engine", lambda figure: None)
+    patch.setattr("torch.utils.tensorboard.writer.figure_to_image", lambda *arguments: blank)
+
+
+def command(*arguments, polished=False):
+    """Run `torchspde` in this process. A traceback fails the test; an exit raises SystemExit.
+
+    Every figure is rendered and saved, but only `polished` ones look as a user's do.
+    """
     handler = signal.getsignal(signal.SIGTERM)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sys, "argv", ["torchspde", *map(str, arguments)])
         patch.setenv("HYDRA_FULL_ERROR", "0")
+        if not any("hydra" in argument for argument in sys.argv):
+            # Hydra would compose the whole config a second time, only to find hydra.mode unset.
+            patch.setattr(Hydra, "get_mode", lambda *arguments, **options: None)
+        if not polished:
+            _draw_figures_once(patch)
         try:
             main()
         finally:

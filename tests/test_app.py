@@ -24,7 +24,7 @@ def events(folder):
 
 
 def test_a_study_leaves_its_results(tmp_path, capsys):
-    command(*SMALL, "output_dir=out")
+    command(*SMALL, "output_dir=out", polished=True)
     out = tmp_path / "out"
     table = rows(out / "results.csv")
     assert list(table[0])[:9] == [
@@ -104,6 +104,7 @@ def test_multirun_sweeps_a_parameter(tmp_path):
         "modes=4",
         "steps=2",
         "paths=1",
+        "task.estimate_errors=false",
     ]
     command("-m", *arguments, "+problem.parameters.nu=0.1,0.2", "output_dir=sweep")
     found = sorted(
@@ -263,6 +264,7 @@ def test_the_gallery_runs(tmp_path, name):
         "noise_modes=4",
         "task.estimate_errors=false",
         "output_dir=out",
+        polished=True,
     )
     assert np.load(tmp_path / "out" / "paths.npz")["values"][0, -1].std() > 0
     images = events(tmp_path / "out" / "tensorboard").Tags()["images"]

@@ -17,7 +17,7 @@ def test_orders_in_time():
         modes=8,
         steps=[16, 32, 64, 128, 256],
         paths=300,
-        **FIXED,
+        quadrature="collocation",
     )
     for order, expected in zip(study.orders, [1, 1, 1, 1, 0.5, 0.5, 1], strict=True):
         assert (order.against, order.expected) == ("steps", expected)
@@ -67,13 +67,18 @@ TWO_FIELDS = equation(
 @pytest.mark.parametrize("problem", [TWO_DIMENSIONS, TWO_FIELDS], ids=["2D", "system"])
 def test_dfmm_has_order_one(problem):
     study = ts.convergence_study(
-        problem, ts.DFMM(), modes=4, steps=[16, 32, 64, 128], paths=200, **FIXED
+        problem, ts.DFMM(), modes=4, steps=[16, 32, 64, 128], paths=200, quadrature="collocation"
     )
     assert study.orders[0].fitted == pytest.approx(1, abs=0.15)
 
 
+@pytest.fixture(scope="module")
+def references(tmp_path_factory):
+    return tmp_path_factory.mktemp("references")
+
+
 @pytest.mark.parametrize("scheme", MILSTEIN_TYPES, ids=str)
-def test_noncommuting_noise_warns_and_has_order_one_half(scheme):
+def test_noncommuting_noise_warns_and_has_order_one_half(scheme, references):
     problem = equation(
         fields=2,
         drift=None,
@@ -82,7 +87,9 @@ def test_noncommuting_noise_warns_and_has_order_one_half(scheme):
     )
     options = {"steps": [16, 32, 64, 128], "reference": ts.Reference(ts.DFMM()), "paths": 200}
     with pytest.warns(ts.SPDEWarning, match="drops to ½"):
-        study = ts.convergence_study(problem, scheme, modes=3, **options, **FIXED)
+        study = ts.convergence_study(
+            problem, scheme, modes=3, **options, **FIXED, cache_dir=references
+        )
     assert study.orders[0].fitted == pytest.approx(0.5, abs=0.15)
     assert study.orders[0].expected == 0.5
 

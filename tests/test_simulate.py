@@ -133,7 +133,7 @@ def test_the_mean_exit_time_of_a_brownian_motion(no_pictures, capsys):
 def test_the_command_counts_and_draws_around_failures(capsys):
     explosive = ["problem.drift=u^2", "problem.t_final=2", "dt=0.04", "paths=30"]
     arguments = [FILE, *explosive, "+task.functionals.mass=u", "task.save_at=[2]"]
-    command(*arguments, "task.on_failure=mask")
+    command(*arguments, "task.on_failure=mask", polished=True)
     file = np.load("out/statistics.npz")
     count = file["failed"].sum()
     assert 0 < count == json.loads(str(file["header"]))["left_out"]

@@ -193,8 +193,8 @@ def test_a_wrong_functional_fails_before_the_run(result, message):
 def test_any_name_serves_a_functional():
     names = ["=1+1", "a/b", "field", r"$\norm{u}^2$"]
     Path("a.yaml").write_text(json.dumps({"task": {"functionals": dict.fromkeys(names, "2")}}))
-    for _ in range(2):
-        command("config=a.yaml", *SIMULATE)
+    for polished in (True, False):
+        command("config=a.yaml", *SIMULATE, polished=polished)
     board = EventAccumulator("out/tensorboard").Reload()
     for tag in ["=1+1", "a/b", "field (functional)", names[-1]]:
         assert [event.value for event in board.Scalars(f"{tag}/mean")] == pytest.approx([2] * 5)
