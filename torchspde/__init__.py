@@ -33,11 +33,15 @@ from ._operators.table import Table
 from ._schemes.base import Stepper
 from ._schemes.cdfm import CDFM
 from ._schemes.cost import Evaluations
+from ._schemes.dfm import DFM
 from ._schemes.dfmm import DFMM
+from ._schemes.etdrk4 import ETDRK4
 from ._schemes.exponential_euler import ExponentialEuler
 from ._schemes.linear_implicit_euler import LinearImplicitEuler
 from ._schemes.milstein import Milstein
 from ._schemes.rks import RKS
+from ._schemes.strang import Strang
+from ._schemes.wagner_platen import WagnerPlaten
 from ._solver.layer import Solver
 from ._solver.settings import Resolution
 from ._solver.solution import Solution
@@ -47,7 +51,9 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CDFM",
+    "DFM",
     "DFMM",
+    "ETDRK4",
     "RKS",
     "SPDE",
     "AdditiveDiffusion",
@@ -88,8 +94,10 @@ __all__ = [
     "State",
     "Statistics",
     "Stepper",
+    "Strang",
     "Study",
     "Table",
+    "WagnerPlaten",
     "check_assumptions",
     "convergence_study",
     "equation",

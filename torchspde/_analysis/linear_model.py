@@ -140,7 +140,7 @@ class LinearModel:
         z = rates * self._t_final / steps
         decay = z if self._scheme.propagator == "exponential" else -np.log1p(-z)
         exact = getattr(self._scheme, "exact_variance", False)
-        return decay, np.sqrt(_phi(2 * z)) if exact else np.exp(decay)
+        return decay, np.sqrt(_phi(2 * z)) if exact else np.exp(decay * self._scheme.noise_age)
 
     def _driven(self, modes: Shape) -> tuple[np.ndarray, np.ndarray]:
         noise = self._noise * self._inside(modes)

@@ -12,6 +12,7 @@ import torch
 
 from .._errors import NonFiniteError
 from .._noise.address import NOISE_FORMAT
+from .._noise.integrals import INTEGRALS_FORMAT
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
 from .._storage.fingerprint import Fingerprint, fingerprint
@@ -92,6 +93,8 @@ def time_options(run: Settings) -> dict[str, Any]:
         "saved steps (save_at, burn_in)": run.save_steps,
         "start": _start_digest(run),
         "stop": run.stop is not None and "a condition",
+        "further integrals": bool(run.scheme.needs_integrals)
+        and f"format {INTEGRALS_FORMAT}, drawn at {max(run.noise_steps or 0, run.steps)} steps",
         "on_failure": run.on_failure != "raise" and run.on_failure,
     }
     return {name: value for name, value in options.items() if value}

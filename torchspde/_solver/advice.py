@@ -15,6 +15,7 @@ from .._operators.discretization import Discretization
 from .._operators.products import ModeByMode, Pointwise, ThroughGrid
 from .._operators.spde import SPDE
 from .._operators.state import State
+from .._schemes.base import needs_commuting
 from .._types import Coeffs, Increments, Scalar, Vector
 from .locality import reduces_along_x
 from .settings import Settings
@@ -179,7 +180,7 @@ def _always_commutes(problem: SPDE) -> bool:
 
 def warn_of_noncommuting_noise(run: Settings) -> None:
     problem = run.problem
-    if run.scheme.order < 1 or run.place.device.type == "meta":
+    if not needs_commuting(run.scheme) or run.place.device.type == "meta":
         return
     if _always_commutes(problem) or problem in _COMMUTING:
         return
@@ -193,8 +194,8 @@ def warn_of_noncommuting_noise(run: Settings) -> None:
     if defect > TOLERANCE:
         warn(
             f"The noise does not commute (relative defect {defect:.2g}), so the order of "
-            f"{type(run.scheme).__name__} in time drops to ½. ExponentialEuler reaches that "
-            "order for less."
+            f"{type(run.scheme).__name__} in time drops to ½. DFM keeps order 1, and "
+            "ExponentialEuler reaches ½ for less."
         )
     elif run.noise_size > 1 and run.size > 1:
         _COMMUTING.add(problem)

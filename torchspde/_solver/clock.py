@@ -99,6 +99,16 @@ def step_count(steps: Any, dt: Any, span: float) -> int:
     return _validate.count("steps", steps, most=MOST_STEPS)
 
 
+def refinement(noise_steps: Any, steps: int) -> int:
+    finest = _validate.count("noise_steps", noise_steps, most=MOST_STEPS)
+    if finest % steps or (finest // steps).bit_count() != 1:
+        raise InputError(
+            f"noise_steps={finest} is not steps={steps} times a power of two. Give {steps}, "
+            f"{2 * steps}, {4 * steps} and so on."
+        )
+    return finest
+
+
 def steps_at(name: str, times: Any, start: float, end: float, steps: int) -> tuple[int, ...]:
     """The step at each of the rising `times`."""
     try:

@@ -15,7 +15,7 @@ from .._operators.drift import Sum
 from .._operators.pointwise import GridFunction
 from .._operators.state import State
 from .._per_path import HINT
-from .._schemes.base import Stepper
+from .._schemes.base import Stepper, trial_arguments
 from .._types import Scalar, Vector
 from .engines.recompute import GradientSources
 from .footprint import narrow, width
@@ -76,7 +76,7 @@ class Probe:
 
     def step(self, t: Scalar, y: Vector) -> Vector:
         increments = y.new_full((1, len(y), self.run.noise_size), self.run.h**0.5 / 8)
-        result = self.scheme.step(State(t, y), self.scheme.B.noise(increments)[0])
+        result = self.scheme.step(State(t, y), *trial_arguments(self.scheme, increments[0]))
         if not isinstance(result, torch.Tensor) or result.shape != y.shape:
             got = f"shape {tuple(result.shape)}" if hasattr(result, "shape") else repr(result)
             raise InputError(

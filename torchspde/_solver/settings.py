@@ -15,6 +15,7 @@ from .._formulas.conditions import condition
 from .._module import Placement
 from .._noise.address import MOST_STEPS, Address, Continuation, numbers_at
 from .._noise.brownian import check_seed
+from .._noise.integrals import further_normals
 from .._operators.description import parameters_of
 from .._operators.discretization import Discretization
 from .._operators.initial import Rows
@@ -24,7 +25,7 @@ from .._schemes.base import Stepper, check_scheme
 from .._schemes.cost import Evaluations
 from .._types import Auto, Quadrature, Shape, Size
 from . import watch
-from .clock import Origin, step_count, steps_at, times_between
+from .clock import Origin, refinement, step_count, steps_at, times_between
 from .locality import valid_scheme
 
 
@@ -86,6 +87,7 @@ class Settings:
         start: Any = None,
         stop: Any = None,
         on_failure: Any = "raise",
+        noise_steps: int | None = None,
     ) -> "Settings":
         check_scheme(scheme, problem)
         dimensions, anchor = problem.basis_box.dimensions, problem.default_placement
@@ -126,6 +128,7 @@ class Settings:
             origin,
             watch.check_stop(condition(stop, problem) if isinstance(stop, str) else stop),
             _validate.choice("on_failure", on_failure, ("raise", "mask")),
+            noise_steps=None if noise_steps is None else refinement(noise_steps, steps),
         )
         if origin is not None and run.address.roots > MOST_STEPS:
             raise InputError(
@@ -221,6 +224,8 @@ class Settings:
     def evaluations(self) -> Evaluations:
         """Per path, over all steps."""
         per_step = step_evaluations(self.problem, self.scheme, self.size, self.noise_size)
+        further = further_normals(self.scheme.needs_integrals, self.noise_size, self.h)
+        per_step = per_step._replace(normals=per_step.normals + further)
         return Evaluations(*(self.steps * count for count in per_step))
 
     @functools.cached_property
@@ -240,7 +245,7 @@ def step_evaluations(problem: SPDE, scheme: Stepper, n: Any, k: Any) -> Evaluati
     if not problem.listed_parts("drift"):
         counts = counts._replace(drift=0)
     if problem.calculus == "stratonovich":
-        extra = n if pointwise else n * k
+        extra = scheme.stratonovich_terms * (n if pointwise else n * k)
         counts = counts._replace(
             diffusion=counts.diffusion + extra, derivative=counts.derivative + extra
         )

@@ -46,6 +46,7 @@ def solve(
     device: torch.device | str | None = None,
     compile: Auto = "auto",
     recompute: Auto = "auto",
+    noise_steps: int | None = None,
 ) -> Solution:
     """Solve an equation on some paths of its noise.
 
@@ -77,7 +78,11 @@ def solve(
         recompute: for gradients, store √M states and run the steps between them again.
             "auto" does so from 256 steps, and the fused engine always. Second derivatives of an
             eager run need False.
+        noise_steps: for a scheme that draws further integrals of the noise. Runs share those if
+            they all give the most steps among them here, which is `steps` times a power of two.
     """
+    if noise_steps is not None and (increments is not None or start is not None):
+        raise InputError("noise_steps is for the seed's noise from time 0: leave it out here.")
     if increments is not None:
         increments = as_real("increments", increments)
         paths = len(increments) if paths is None and increments.dim() else paths
@@ -104,6 +109,7 @@ def solve(
         start=start,
         stop=stop,
         on_failure=on_failure,
+        noise_steps=noise_steps,
     )
     require_memory(run, len(run.paths))
     integrator = Integrator(

@@ -45,7 +45,7 @@ class Watched(Stepper):
         self, scheme: Stepper, space: Space, stop: Callable[..., Any] | None, masks: bool
     ) -> None:
         self.scheme, self.B, self.space, self.masks = scheme, scheme.B, space, masks
-        self.stop = None
+        self.bound_integrals, self.stop = scheme.bound_integrals, None
         if stop is not None:
             form = form_of("stop", stop, [_OFFERED, ("u",)])
             self.stop = Call("stop", placed(stop, space.place), _OFFERED, form)
@@ -73,9 +73,9 @@ class Watched(Stepper):
         broken = (failed.to(y.device)[:, None] | ~y.isfinite().all(-1, keepdim=True)) & self.masks
         return self._joined(t, torch.where(broken, 0.0, y), stopped, broken.to(y.dtype))
 
-    def step(self, state: State, dW: Vector) -> Vector:
+    def step(self, state: State, dW: Vector, *integrals: Tensor) -> Vector:
         y, stopped, failed = split(state.y)
-        new = self.scheme.step(State(state.t, y), dW)
+        new = self.scheme.step(State(state.t, y), dW, *integrals)
         y = torch.where((stopped < 0) & (failed == 0), new, y)
         if self.masks:
             finite = y.abs().amax(-1, keepdim=True) < torch.inf
