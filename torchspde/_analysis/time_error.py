@@ -26,6 +26,7 @@ from .._noise.integrals import CONVOLUTION, ITERATED, TIME
 from .._operators.bound_linear import phi, phi_of_order
 from .._schemes.base import has_noise
 from .._schemes.exponential_euler import ExponentialEuler
+from .._solver import footprint
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
 from .._types import Coeffs, PerMode
@@ -120,9 +121,9 @@ class _Marcher:
 
     def __init__(self, run: Settings, steps: int, noise_steps: int | None = None) -> None:
         self.run = dataclasses.replace(run, steps=steps, save_every=steps, noise_steps=noise_steps)
-        self.integrator = Integrator(self.run, advise=False)
         wanted = min(max(_NUMBERS // run.size, _FEWEST_PATHS), _MOST_PATHS)
-        self.rows = np.arange(min(wanted, self.integrator.engine.batch))
+        self.rows = np.arange(min(wanted, len(run.paths), footprint.batch(run)))
+        self.integrator = Integrator(self.run, workload=len(self.rows), advise=False)
 
     def start(self) -> Coeffs:
         return self.integrator.initial(self.rows)
@@ -204,7 +205,9 @@ def _measure(run: Settings, steps: int, finest: int) -> Terms | None:
 @torch.no_grad()
 def terms(run: Settings, levels: list[int]) -> Terms | None:
     """The terms near the ascending step counts `levels`, or None if the scheme is exact."""
-    run = dataclasses.replace(run, place=run.place.setup, compile=False)
+    # An instant lies deep in the noise's tree, which only native code walks quickly.
+    native = run.place.device.type == "cpu" and run.compile and "auto"
+    run = dataclasses.replace(run, place=run.place.setup, compile=native)
     try:
         standard = dataclasses.replace(run, paths=range(_MOST_PATHS), seed=0)
         return _measure(standard, _pilot_steps(standard, levels), levels[-1])

@@ -31,7 +31,7 @@ def require_additive(problem: SPDE) -> None:
     diffusion = problem.diffusion
     if not isinstance(diffusion, AdditiveDiffusion):
         raise InputError(
-            "The exact convolution needs an AdditiveDiffusion, and this problem has a "
+            "The exact convolution needs an additive diffusion, and this problem has a "
             f"{type(diffusion).__name__}. Leave exact_convolution out."
         )
     if "t" in diffusion.form:
