@@ -121,7 +121,11 @@ def test_dirichlet_walls_are_points_with_their_values():
 
 
 def test_each_axis_has_its_own_boundary():
-    file = export({"boundary": ["neumann", "periodic", "dirichlet"]}, modes=[4, 3, 2])
+    task = {"formats": ["well", "mat"], "mat": {"time_first": True}}
+    file = export({"boundary": ["neumann", "periodic", "dirichlet"]}, task, modes=[4, 3, 2])
+    mat = scipy.io.loadmat("out/data/train/spde.mat")
+    np.testing.assert_array_equal(mat["W"], file["t0_fields/W_u"][..., 1:-1])
+    close(mat["Z"], [[1 / 3, 2 / 3]])
     walls = file["boundary_conditions"]
     assert list(walls) == ["x_wall_neumann", "y_periodic", "z_wall_dirichlet"]
     assert list(walls["x_wall_neumann/values"]) == list(walls["z_wall_dirichlet/values"]) == [0, 0]
@@ -162,6 +166,21 @@ def test_names_that_the_file_has_taken_are_refused():
     assert "Rename the field W_u" in refusal(*arguments({"fields": ["u", "W_u"]}))
     clash = {"parameters": {"a": 1, "config": 1}}, {"vary": {"config": [0, 1]}}
     assert "Rename the varied config" in refusal(*arguments(*clash))
+
+
+def test_a_mat_file_holds_the_field_and_noise_that_are_chosen():
+    system = {"fields": ["u", "v"], "boundary": "periodic", "length": 2}
+    assert "+task.mat.field=u" in refusal(*arguments(system, {"formats": ["mat"]}))
+    task = {"formats": ["well", "mat"], "mat": {"field": "u", "noise": "v", "endpoint": False}}
+    for paths in (2, 3):
+        with export(system, task, paths=paths) as file:
+            u, w = (file["t0_fields"][name][:].swapaxes(1, 2) for name in ("u", "W_v"))
+    mat = scipy.io.loadmat("out/data/train/spde.mat")
+    close(mat["X"], [np.linspace(0, 2, 6)])
+    np.testing.assert_array_equal(mat["sol"], u)
+    np.testing.assert_array_equal(mat["W"], w[:, [0, 1, 2, 3, 4, 0]])
+    assert "different experiment" in refusal(*arguments(system, task), "task.mat.noise=u")
+    assert "task.mat.noise='w'" in refusal(*arguments(system, task), "task.mat.noise=w")
 
 
 def same_files(ours, theirs, splits=("train", "valid")):

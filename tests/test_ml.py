@@ -102,7 +102,7 @@ def test_compare_scores_known_errors():
     assert same.error < 1e-13 and 0.01 < coarse.error < 0.5
 
 
-PHI41 = ["experiment=dataset_phi41", "steps=50", "compile=false"]
+PHI41 = ["experiment=dataset_phi41", "steps=50", "compile=false", "task.estimate_errors=false"]
 
 
 def phi41(samples, split="train"):

@@ -5,6 +5,8 @@ task:
   name: dataset
   title: spde
   formats: [well]
+  # Another layout for the .mat files: `field`, `noise`, `endpoint` and `time_first`.
+  mat: {}
   splits: {train: "${paths}", valid: 0, test: 0}
   saves: 32
   # The time of the first frame.

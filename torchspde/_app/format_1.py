@@ -14,7 +14,7 @@ from .config.schema import Config
 
 _SOLVE = ("scheme", "modes", "noise_modes", "steps", "paths", "seed", "quadrature", "dtype")
 # Format 1 had no such keys, and ran as these values do.
-_IMPLIED = {"burn_in": 0, "on_failure": "raise", "earlier_ends": []}
+_IMPLIED = {"burn_in": 0, "on_failure": "raise", "earlier_ends": [], "mat": {}}
 # The library has judged these in a folder that grows.
 _GROWING = {
     "simulate": ("paths", "steps", "t_final", "earlier_ends"),

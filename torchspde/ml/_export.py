@@ -19,7 +19,8 @@ from .._solver import timing
 from .._storage.files import Arrays, load_arrays, replacing, require_known_format, save_arrays
 from .._storage.identity import Growth, Identity
 from ._dataset import SPDEDataset
-from ._mat import MAT_FORMAT, check_fits_mat, stored_mat, write_mat
+from ._mat import MAT_VERSIONS, check_fits_mat, stored_mat, write_mat
+from ._mat_layout import USUAL, MatOptions
 from ._splits import Splits, identify, shrunk
 from ._walls import on_grid
 from ._well import WELL_FORMAT, check_fits_well, stored_well, write_well
@@ -29,18 +30,21 @@ _BLOCK_NUMBERS, _BLOCK_SECONDS = 2**22, 20.0
 
 
 class Format(NamedTuple):
-    """`stored` gives a file's samples and version. `closed` grids have their wall points."""
+    """It is written in these `versions`, on a grid that is `closed` if it has its wall points.
+
+    `stored` gives a file's samples and version.
+    """
 
     suffix: str
-    version: int
+    versions: range
     closed: bool
     stored: Callable[[Path, SPDEDataset], tuple[int, int]]
     write: Callable[..., None]
 
 
 FORMATS = {
-    "well": Format(".hdf5", WELL_FORMAT, True, stored_well, write_well),
-    "mat": Format(".mat", MAT_FORMAT, False, stored_mat, write_mat),
+    "well": Format(".hdf5", range(WELL_FORMAT, WELL_FORMAT + 1), True, stored_well, write_well),
+    "mat": Format(".mat", MAT_VERSIONS, False, stored_mat, write_mat),
 }
 
 
@@ -66,8 +70,8 @@ class _File:
         try:
             samples, version = self.kind.stored(self.path, self.dataset)
         except Exception:  # Damage surfaces as many kinds of error, and so does absence.
-            return 0, self.kind.version
-        require_known_format(self.path, version, self.kind.version)
+            return 0, self.kind.versions[-1]
+        require_known_format(self.path, version, self.kind.versions[-1])
         return samples if samples <= self.dataset.samples else 0, version
 
     @property
@@ -81,7 +85,7 @@ class _File:
 
     @property
     def is_old(self) -> bool:
-        return self._stored[1] < self.kind.version
+        return self._stored[1] not in self.kind.versions
 
     def write(self, blocks: Iterator[Arrays], notes: dict[str, Any]) -> None:
         fields, earlier = field_names(self.dataset._run.problem), self.samples and self.path
@@ -96,7 +100,7 @@ class _Split:
         assert job.folder is not None
         self.key, self.ranks = job.stored_key(export.key), job.ranks
         self.folder, base = job.folder / "checkpoints", job.folder / "data" / dataset.split
-        self.files = {n: _File(base / export.title, FORMATS[n], dataset) for n in export.formats}
+        self.files = {n: _File(base / export.title, f, dataset) for n, f in export.formats.items()}
         self.dataset = max(self.files.values(), key=lambda file: file.kind.closed).dataset
 
     def _stored(self) -> dict[int, Path]:
@@ -176,16 +180,26 @@ def _check_one_grid(dataset: SPDEDataset) -> None:
 class Export:
     """The checked files of a dataset, before any sample is computed."""
 
-    def __init__(self, datasets: Splits, title: str, formats: Sequence[str]) -> None:
-        first = next(iter(datasets.values()))
-        _check_one_grid(first)
+    def __init__(
+        self, datasets: Splits, title: str, formats: Sequence[str], mat: MatOptions = USUAL
+    ) -> None:
+        largest = max(datasets.values(), key=lambda dataset: dataset.samples)
+        fields = field_names(largest._run.problem)
+        _check_one_grid(largest)
+        self.datasets, self.title = datasets, title
+        self.formats = {name: FORMATS[name] for name in formats}
+        self._settings: dict[str, Any] = {"task": "dataset", "title": title, "formats": [*formats]}
         if "well" in formats:
             require("h5py", "data")
-            check_fits_well(first, field_names(first._run.problem))
+            check_fits_well(largest, fields)
         if "mat" in formats:
-            check_fits_mat(max(datasets.values(), key=lambda dataset: dataset.samples))
-        self.datasets, self.title, self.formats = datasets, title, list(formats)
-        self._settings = {"task": "dataset", "title": title, "formats": self.formats}
+            check_fits_mat(largest, fields, mat)
+        if "mat" in formats and mat != USUAL:
+            write = functools.partial(write_mat, options=mat)
+            self.formats["mat"], self._settings["mat"] = (
+                FORMATS["mat"]._replace(write=write),
+                mat._asdict(),
+            )
         self._identity, self.key = identify(datasets, self._settings, {})
         self._splits: dict[str, _Split] = {}
 

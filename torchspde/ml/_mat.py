@@ -1,7 +1,7 @@
-"""MATLAB files in the layout that SPDEBench and Neural SPDE read.
+"""MATLAB's level 5 files.
 
 `scipy.io.savemat` needs whole arrays in memory, so those that grow with the samples are appended
-here, in MATLAB's level 5 format.
+here.
 """
 
 import math
@@ -12,14 +12,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._bases.intervals import Periodic
 from .._errors import InputError, warn
 from .._storage.files import Arrays
 from .._types import Shape
 from ._dataset import SPDEDataset
+from ._mat_layout import USUAL, MatLayout, MatOptions
 from ._transposed import TransposedArray
 
-MAT_FORMAT = 1
+MAT_VERSIONS = range(1, 3)
 # Codes of the format: for each dtype, the array's class and its data's type.
 _CODES = {"float32": (7, 7), "float64": (6, 9)}
 _INT8, _INT32, _UINT32, _MATRIX = 1, 5, 6, 14
@@ -28,23 +28,12 @@ _FILE_HEAD_BYTES, _ARRAY_HEAD_BYTES = 128, 2**10
 _MATLAB_BYTES, _FORMAT_BYTES = 2**31, 2**32
 
 
-def _repeats_endpoint(dataset: SPDEDataset) -> bool:
-    axes = dataset._run.problem.basis_box.axes
-    return len(axes) == 1 and isinstance(axes[0], Periodic)
-
-
-def _shape(dataset: SPDEDataset) -> Shape:
-    points = (len(x) + _repeats_endpoint(dataset) for x in dataset.grid)
-    return (dataset.samples, *points, dataset.saves + 1)
-
-
-def check_fits_mat(dataset: SPDEDataset) -> None:
-    if dataset._run.problem.fields > 1 or len(dataset.grid) > 2:
-        raise InputError("The .mat layout holds one field in 1D or 2D. Use task.formats=[well].")
-    each = math.prod(_shape(dataset)[1:]) * dataset.precision.itemsize
+def check_fits_mat(dataset: SPDEDataset, fields: list[str], options: MatOptions) -> None:
+    shape = max(MatLayout(dataset, fields, options).shapes.values(), key=math.prod)
+    each = math.prod(shape[1:]) * dataset.precision.itemsize
     if dataset.samples <= (most := (_MATLAB_BYTES - _ARRAY_HEAD_BYTES) // each):
         return
-    size = f"An array of shape {_shape(dataset)} takes {dataset.samples * each:,} bytes"
+    size = f"An array of shape {shape} takes {dataset.samples * each:,} bytes"
     fewer = f"at most {most} samples in a split" if most else "fewer task.points or task.saves"
     fix = f"Use {fewer}, or task.formats=[well]."
     if dataset.samples * each > _FORMAT_BYTES - _ARRAY_HEAD_BYTES:
@@ -86,17 +75,13 @@ def _contents(path: Path) -> dict[str, tuple[Shape, int | None]]:
     return found
 
 
-def _noise_name(dataset: SPDEDataset) -> str:
-    return "W" if len(dataset.grid) == 1 else "forcing"
-
-
 def stored_mat(path: Path, dataset: SPDEDataset) -> tuple[int, int]:
     """How many samples the file has, and its version."""
     from scipy.io import loadmat
 
     contents = _contents(path)
     version = loadmat(path, variable_names=["torchspde_format"])["torchspde_format"].item()
-    (shape, end), _ = contents["sol"], contents[_noise_name(dataset)]
+    (shape, end), _ = contents["sol"], contents.get("W") or contents["forcing"]
     # A file that another program has saved again, compressed, cannot be copied from.
     return shape[0] if end or shape[0] == dataset.samples else 0, version
 
@@ -119,15 +104,13 @@ def write_mat(
     fields: list[str],
     notes: Mapping[str, Any],
     earlier: Path | None = None,
+    options: MatOptions = USUAL,
 ) -> None:
     """The samples of the file `earlier`, and then those of `blocks`."""
     from scipy.io import savemat
 
-    times, line = dataset.times.numpy(), len(dataset.grid) == 1
-    small = {**notes, "torchspde_format": MAT_FORMAT, "T" if line else "t": times}
-    if line:
-        x, length = dataset.grid[0].numpy(), dataset._run.problem.basis_box.axes[0].length
-        small["X"] = np.append(x, length) if _repeats_endpoint(dataset) else x
+    layout = MatLayout(dataset, fields, options)
+    small = {**notes, "torchspde_format": layout.version, **layout.coordinates}
     if dataset.vary:
         small["parameter_names"] = list(dataset.vary)
     dtype = np.dtype(str(dataset.precision).removeprefix("torch."))
@@ -136,17 +119,12 @@ def write_mat(
         if dataset.vary:
             shape = (dataset.samples, len(dataset.vary))
             parameters = _reserve(file, "parameters", shape, np.dtype(np.float64))
-        names = ("sol", _noise_name(dataset))
-        arrays = {name: _reserve(file, name, _shape(dataset), dtype) for name in names}
+        arrays = {name: _reserve(file, name, shape, dtype) for name, shape in layout.shapes.items()}
         if earlier:
             _copy(earlier, arrays, dtype)
         for block in blocks:
-            noise = block["noise"]
-            noise = noise if line else np.diff(noise, axis=1, prepend=dtype.type(0))
-            for array, values in zip(arrays.values(), (block["solution"], noise), strict=True):
-                if _repeats_endpoint(dataset):
-                    values = np.concatenate([values, values[..., :1]], axis=-1)
-                array.append(np.moveaxis(values, 1, -1))
+            for name, values in layout.arrays(block).items():
+                arrays[name].append(values)
         for array in arrays.values():
             array.finish()
         if dataset.vary:

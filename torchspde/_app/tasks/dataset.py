@@ -2,21 +2,30 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from ..._analysis.kept_estimate import keep_estimate
 from ..._errors import InputError
 from ..._jobs.job import Job
 from ...ml._export import FORMATS, Export, block_size
+from ...ml._mat_layout import MatOptions
 from ...ml._splits import seconds_if_slow
 from .. import console, outputs
 from ..config import data
-from ..config.schema import Config, one_of
+from ..config.schema import Config, Section, one_of
+
+
+class Mat(Section):
+    field: str | None = None
+    noise: str | None = None
+    endpoint: bool = True
+    time_first: bool = False
 
 
 class Options(data.DataOptions):
     title: str
     formats: list[Annotated[str, one_of(*FORMATS)]]
+    mat: dict[str, Any] = {}  # noqa: RUF012
     estimate_errors: bool = True
 
 
@@ -26,7 +35,9 @@ def run(config: Config, options: Options, job: Job) -> None:
         raise InputError(
             "Give samples in task.splits, a format in task.formats and a plain task.title."
         )
-    export, first = Export(datasets, options.title, options.formats), next(iter(datasets.values()))
+    mat = MatOptions(**Mat.read(options.mat, "task.mat").model_dump())
+    export = Export(datasets, options.title, options.formats, mat)
+    first = next(iter(datasets.values()))
     outputs.show_run(first._run, data.summary(datasets))
     if config.dry_run:
         outputs.show_dry_run((split, d._run, block_size(d)) for split, d in datasets.items())
