@@ -71,10 +71,8 @@ def test_splits_resolutions_and_steps():
     step = data(kind="next_step")[1 * 4 + 2]
     torch.testing.assert_close((step["state"], step["next"]), tuple(whole["solution"][2:4]))
     torch.testing.assert_close(step["noise"], whole["noise"][3] - whole["noise"][2])
-    assert (
-        data(modes=56, steps=768, points=7).discretization_error()
-        < data().discretization_error() / 4
-    )
+    fine = data(modes=56, steps=192, points=7, compile="auto").discretization_error()
+    assert fine < data(compile="auto").discretization_error() / 4
 
 
 def test_a_sample_on_a_varied_domain_is_on_its_own_grid():
@@ -129,7 +127,7 @@ def phi41(samples, split="train"):
 
 
 def test_the_phi41_file(tmp_path):
-    command(*PHI41, "task.formats=[mat]", f"output_dir={tmp_path}")
+    command(*PHI41, "task.formats=[mat]", "compile=auto", f"output_dir={tmp_path}")
     file = scipy.io.loadmat(tmp_path / "data/train/phi41.mat")
     assert file["sol"].shape == file["W"].shape == (1200, 129, 51)
     assert (file["X"][0, -1], file["T"][0, -1]) == (1, 0.05)
