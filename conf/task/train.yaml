@@ -14,6 +14,7 @@ task:
   precision: float32
   vary: {}
   epochs: 10
+  # Of all ranks together.
   batch_size: 16
   learning_rate: 1e-2
   # The schemes to compare with. An empty list means the one that made the data.

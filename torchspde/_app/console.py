@@ -1,4 +1,4 @@
-"""What the command prints. Under torchrun, only rank 0 speaks."""
+"""What the command prints. Of several ranks, only rank 0 speaks."""
 
 import contextlib
 import io

@@ -29,16 +29,29 @@ _NOT_IN_NAMES = ("output_dir", "device", "compile", "cache_dir", "checkpoint_sec
 _RANK_TIMEOUT = datetime.timedelta(minutes=10)
 
 
+def _rank_submitit_tasks() -> None:
+    """Give the tasks of one submitit job the variables that torchrun would."""
+    hydra = HydraConfig.get()
+    if hydra.mode != RunMode.MULTIRUN or "submitit" not in hydra.launcher._target_:
+        return
+    from submitit.helpers import TorchDistributedEnvironment
+
+    if (tasks := TorchDistributedEnvironment()).world_size > 1:
+        if tasks.local_world_size == tasks.world_size:
+            tasks.master_addr = "127.0.0.1"
+        tasks.export(set_cuda_visible_devices=False, overwrite=True)
+
+
 def _join_ranks(config: Config) -> bool:
-    """Under torchrun, join the group, with one GPU for each rank."""
+    """Under torchrun or submitit, join the group, with one GPU for each rank."""
+    _rank_submitit_tasks()
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
         return False
-    on_gpu = config.device.startswith("cuda")
-    if on_gpu:
+    if config.device.startswith("cuda"):
         config.device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
         torch.cuda.set_device(_validate.device(config.device))
     if not dist.is_initialized():
-        dist.init_process_group("nccl" if on_gpu else "gloo", timeout=_RANK_TIMEOUT)
+        dist.init_process_group("gloo", timeout=_RANK_TIMEOUT)
     return True
 
 
@@ -87,6 +100,8 @@ def _run(composed: DictConfig) -> None:
 
 
 def launch(composed: DictConfig, verbose: bool = False) -> None:
+    # A launcher may run this in a process of its own, which did not come through `main`.
+    console.spell_out_missing_characters()
     try:
         _run(composed)
     except Interrupted as stop:

@@ -21,7 +21,7 @@ from . import cache
 from .keys import Key
 from .progress import Progress
 from .ranks import Ranks
-from .signals import Signals, Stop
+from .signals import Signals, Stop, requeue_handlers
 
 Report = Callable[[float], None]
 Update = tuple[Rows, int, Coeffs]
@@ -97,9 +97,20 @@ class Job:
         self.growth: str | None = None
 
     @contextlib.contextmanager
+    def _requeuing(self) -> Iterator[None]:
+        try:
+            yield
+        except Interrupted as stop:
+            if requeue := requeue_handlers().get(stop.signal):
+                # This exits on the first task only, which Slurm may kill if another exits before.
+                requeue(stop.signal, None)
+                self.ranks.outlive_writer()
+            raise
+
+    @contextlib.contextmanager
     def holding(self, identity: Callable[[], Identity]) -> Iterator["Job"]:
-        """Keep other runs out of the folder."""
-        with contextlib.ExitStack() as stack:
+        """Keep other runs out of the folder. It is free again before a job is requeued."""
+        with self._requeuing(), contextlib.ExitStack() as stack:
 
             def take() -> None:
                 if self.folder is not None:
@@ -202,7 +213,8 @@ class Job:
                 if update is not None:
                     worker.record(*update)
                     report(progress.steps[worker.rows].mean() / run.steps)
-                if time.monotonic() > deadline:
+                if signals.save_soon or time.monotonic() > deadline:
+                    signals.save_soon = False
                     break
         seconds = watch.seconds
         # Rows at step 0 have nothing to share yet: their start is recorded again on resuming.

@@ -1,14 +1,27 @@
 """The processes that share a job. Rank 0 alone reads and writes files."""
 
-from collections.abc import Callable
+import contextlib
+import weakref
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 import torch.distributed as dist
 
 from .._errors import InputError, SPDEError
 
 T = TypeVar("T")
+# Making a group is costly, so each is kept for as long as the default group lives.
+_groups: "weakref.WeakKeyDictionary[Any, dict[str, Any]]" = weakref.WeakKeyDictionary()
+
+
+def _group(backend: str) -> Any:
+    """All ranks, joined by `backend`. All ranks must call."""
+    made = _groups.setdefault(dist.group.WORLD, {})
+    if backend not in made:
+        made[backend] = dist.new_group(backend=backend)
+    return made[backend]
 
 
 class Ranks:
@@ -19,34 +32,63 @@ class Ranks:
         self.count = dist.get_world_size() if distributed else 1
         self.is_writer = self.rank == 0
 
+    def group_for(self, device: torch.device) -> Any:
+        """The process group that carries tensors on `device`. None is the default one."""
+        served = dist.get_backend_config()
+        if device.type == "cuda" and dist.is_nccl_available():
+            return None if "cuda:nccl" in served else _group("nccl")
+        return None if f"{device.type}:" in served else _group("gloo")
+
     def share(self, rows: np.ndarray) -> np.ndarray:
         return np.array_split(rows, self.count)[self.rank]
 
-    def exchange(self, value: T) -> list[T]:
-        """Every rank's `value`, on every rank."""
-        if self.count == 1:
-            return [value]
-        values: list[Any] = [None] * self.count
+    @contextlib.contextmanager
+    def communicating(self) -> Iterator[None]:
+        """Inside, a failure of the transport becomes a message."""
         try:
-            dist.all_gather_object(values, value)
+            yield
         except RuntimeError as error:
+            # gloo raises plain RuntimeErrors, which begin with the name of its source file.
+            if self.count == 1 or not (isinstance(error, dist.DistError) or "gloo" in str(error)):
+                raise
             raise SPDEError(
                 f"Rank {self.rank} lost contact with another rank, which has died or hung. The "
                 "last checkpoint is intact: run the same command again to go on from it."
             ) from error
+
+    def exchange(self, value: T) -> list[T]:
+        """Every rank's `value`, on every rank.
+
+        NCCL would stage the pickles of all ranks on each GPU, and abort on a time-out.
+        """
+        if self.count == 1:
+            return [value]
+        values: list[Any] = [None] * self.count
+        with self.communicating():
+            dist.all_gather_object(values, value, self.group_for(torch.device("cpu")))
         return values
+
+    def on_each(self, action: Callable[[], T]) -> list[T]:
+        """Run `action` on every rank. All ranks get all results, or the first error."""
+        if self.count == 1:
+            return [action()]
+        try:
+            outcome: Any = action()
+        except SPDEError as error:
+            outcome = error
+        outcomes = self.exchange(outcome)
+        for outcome in outcomes:
+            if isinstance(outcome, SPDEError):
+                raise outcome
+        return outcomes
 
     def on_writer(self, action: Callable[[], T]) -> T:
         """Run `action` on rank 0. All ranks get its result, or its error."""
-        if self.count == 1:
-            return action()
-        outcome: Any = None
-        if self.is_writer:
-            try:
-                outcome = action()
-            except SPDEError as error:
-                outcome = error
-        outcome = self.exchange(outcome)[0]
-        if isinstance(outcome, SPDEError):
-            raise outcome
-        return outcome
+        own: Any = action if self.is_writer else lambda: None
+        return self.on_each(own)[0]
+
+    def outlive_writer(self) -> None:
+        """Wait while rank 0 ends its process."""
+        if not self.is_writer:
+            with contextlib.suppress(SPDEError):
+                self.exchange(None)

@@ -5,18 +5,19 @@ import json
 import shutil
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock
 
 from .._errors import InputError, warn
 from .files import require_known_format, write_text
 from .identity import Identity, Verdict
+from .lock import acquire
 
 FOLDER_FORMAT = 2
 _MANIFEST, _CONFIG = "run.json", "config.yaml"
 _OUTPUTS = (
     *("results.csv", "orders.csv", "published.csv", "checkpoints", "tensorboard", "figures"),
     *("paths.npz", "statistics.npz", "functionals.csv", "data", "model.npz", "comparison.csv"),
-    "errors.json",
+    *("errors.json", "expectation.json", "levels.csv", "weak_errors.csv", "weak_orders.csv"),
 )
 _FIX = "Choose another output_dir, or remove that folder."
 
@@ -77,26 +78,21 @@ def _take_over(folder: Path, identity: Identity) -> Verdict:
     return verdict
 
 
-def claim(folder: Path, identity: Identity) -> tuple[FileLock, Verdict]:
-    """Take the folder for this experiment. The system frees the lock if the process dies.
+def claim(folder: Path, identity: Identity) -> tuple[BaseFileLock, Verdict]:
+    """Take the folder for this experiment.
 
     A folder that holds the same experiment at a smaller size becomes the larger one's.
     """
-    lock = FileLock(folder / ".lock", timeout=0)
     try:
         _check_owner(folder, identity)
         folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
+        lock = acquire(folder)
         try:
             # Another process may have taken the folder and finished since the first look.
             return lock, _take_over(folder, identity)
         except BaseException:
             lock.release()
             raise
-    except Timeout:
-        raise InputError(
-            f"{folder} is in use by a live run. Wait for it, or choose another output_dir."
-        ) from None
     except OSError as error:
         raise InputError(
             f"output_dir={folder} cannot be used: {error.strerror}. Choose another."

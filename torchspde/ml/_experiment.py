@@ -1,29 +1,33 @@
 """Fit a surrogate to datasets, and set it beside the schemes."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from .. import _memory
 from .._analysis.results import write_csv
 from .._analysis.study import OnProgress
 from .._jobs.job import Job
+from .._jobs.ranks import Ranks
 from .._schemes.base import Stepper
-from .._storage.files import load_arrays, save_arrays
+from .._storage.files import Arrays, load_arrays, save_arrays
 from .._storage.fingerprint import fingerprint
 from .._storage.identity import Identity, Verdict
 from .._types import Size
 from ._compare import Score, compare
 from ._dataset import Batch, SPDEDataset
+from ._network import prepare, warn_of_batch_statistics
 from ._splits import Splits, identify
 from ._surrogate import Surrogate
 from ._training import Trainer, misfit, weights_of
 
 BASELINE = "mean solution"
 SAMPLES_PER_SOLVE = 256
-# Called after each epoch with the trainer and the held-out samples.
+# Called on rank 0 after each epoch, with the trainer and the held-out samples.
 OnEpoch = Callable[[Trainer, Batch], None]
 
 
@@ -41,12 +45,20 @@ class Outcome(NamedTuple):
     scores: list[Score]
 
 
-def _everything(dataset: SPDEDataset, on_progress: OnProgress) -> Batch:
-    rows, parts = range(dataset.samples), []
-    for first in rows[::SAMPLES_PER_SOLVE]:
+def _everything(dataset: SPDEDataset, ranks: Ranks, on_progress: OnProgress) -> Batch:
+    """Each rank solves its share of the samples, and gets them all."""
+
+    def solve(rows: np.ndarray) -> Arrays:
+        batch = dataset.batch(rows.tolist()) if len(rows) else {}
+        return {name: part.numpy(force=True) for name, part in batch.items()}
+
+    rows, together, parts = np.arange(dataset.samples), SAMPLES_PER_SOLVE * ranks.count, []
+    for first in rows[::together]:
         on_progress(0.0, f"solving {dataset.split} sample {first + 1} of {dataset.samples}")
-        parts.append(dataset.batch(rows[first : first + SAMPLES_PER_SOLVE]))
-    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        own = ranks.share(rows[first : first + together])
+        parts += [part for part in ranks.on_each(functools.partial(solve, own)) if part]
+    whole = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return {name: torch.from_numpy(a).to(dataset._run.place.device) for name, a in whole.items()}
 
 
 def _solvers(schemes: Sequence[Stepper], dataset: SPDEDataset) -> list[tuple[Stepper, Size, int]]:
@@ -89,6 +101,8 @@ class Experiment:
         inputs = Surrogate.in_channels(run.problem.fields, len(train.vary))
         torch.manual_seed(run.seed)
         self.network = make_network(in_channels=inputs, out_channels=run.problem.fields)
+        shape = (1, inputs, train.saves + 1, *map(len, train.grid))
+        prepare(self.network, torch.zeros(shape, dtype=train.precision, device=run.place.device))
 
     def identity(self, job: Job) -> Identity:
         def judge_format_1(stored: dict[str, Any]) -> Verdict:
@@ -104,18 +118,23 @@ class Experiment:
 
         return dataclasses.replace(self._identity, judge_format_1=judge_format_1)
 
-    def execute(self, job: Job, on_progress: OnProgress, on_epoch: OnEpoch) -> Outcome:
-        """Leaves model.npz and comparison.csv in the job's folder."""
-        run, checkpoint = self.datasets["train"]._run, job.checkpoint("training")
+    def execute(self, job: Job, on_progress: OnProgress, on_epoch: OnEpoch) -> Outcome | None:
+        """All ranks must call. The writer gets the outcome, and leaves it in the job's folder."""
+        run, checkpoint, ranks = self.datasets["train"]._run, job.checkpoint("training"), job.ranks
         assert job.folder is not None and checkpoint is not None
+        if ranks.count > 1:
+            warn_of_batch_statistics(self.network)
         training, held_out = (
-            _everything(self.datasets[n], on_progress) for n in ("train", "valid")
+            _everything(self.datasets[n], ranks, on_progress) for n in ("train", "valid")
         )
-        model = Surrogate(self.network.to(run.place.device), training, run.problem.fields)
-        trainer, key = Trainer(model, *self.schedule, run.seed), job.stored_key(self._key)
+        model = Surrogate(self.network, training, run.problem.fields)
+        trainer, key = Trainer(model, *self.schedule, run.seed, ranks), job.stored_key(self._key)
         for epoch in trainer.fit(training, held_out, checkpoint, key):
-            on_epoch(trainer, held_out)
+            if ranks.is_writer:
+                on_epoch(trainer, held_out)
             on_progress(epoch / trainer.epochs, f"epoch {epoch}, loss {trainer.losses[-1][1]:.3g}")
+        if not ranks.is_writer:
+            return None
         save_arrays(job.folder / "model.npz", {"key": key}, weights_of(model))
         models: dict[str, Any] = {
             type(self.network).__name__: model,

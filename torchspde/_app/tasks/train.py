@@ -1,5 +1,6 @@
 """task=train: fit a surrogate, and set it beside the schemes."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import Any
@@ -84,8 +85,8 @@ def _report(folder: Path, writer: Any, scores: list[Score], samples: int) -> Non
 
 def run(config: Config, options: Options, job: Job) -> None:
     datasets = data.make_datasets(config, options)
-    if job.ranks.count > 1 or len(datasets) < 3:
-        raise InputError("task=train runs in one process, with samples in all three task.splits.")
+    if len(datasets) < 3:
+        raise InputError("task=train needs samples in all three task.splits.")
     train, logged = datasets["train"], 0
     experiment = Experiment(
         datasets,
@@ -111,10 +112,14 @@ def run(config: Config, options: Options, job: Job) -> None:
         writer.add_figure("prediction_by_epoch", picture, logged, False)
 
     held = outputs.running(config, options, job, lambda: experiment.identity(job))
-    with held as folder, outputs.board(folder) as writer:
+    with held as folder, contextlib.ExitStack() as stack:
+        writer: Any = stack.enter_context(outputs.board(folder)) if job.ranks.is_writer else None
         outputs.show_time_ahead(seconds_if_slow(datasets, SAMPLES_PER_SOLVE))
         with console.progress() as update:
-            trainer, held_out, scores = experiment.execute(job, update, on_epoch)
+            outcome = experiment.execute(job, update, on_epoch)
+        if outcome is None:
+            return
+        trainer, held_out, scores = outcome
         log(trainer)
         outputs.publish(folder, writer, {"prediction": _picture(trainer.model, held_out, train)})
         _report(folder, writer, scores, datasets["test"].samples)
