@@ -7,7 +7,7 @@ import platform
 
 import torch
 
-from . import against_peers, allen_cahn, learning, plain_fft, scaling
+from . import against_peers, allen_cahn, learning, plain_fft, scaling, schemes
 from .timing import in_new_process
 
 CASES = {
@@ -19,6 +19,7 @@ CASES = {
         against_peers.noise,
         against_peers.time_to_error,
         against_peers.one_path,
+        schemes.schemes,
         scaling.startup,
         scaling.growth,
         scaling.transforms,

@@ -175,9 +175,7 @@ def needs_commuting(scheme: Stepper) -> bool:
 
 def noise_arguments(scheme: Stepper, packed: Packed) -> list[Tensor]:
     """What a bound scheme's `step` takes after the state, for one step or a chunk of them."""
-    integrals = getattr(scheme, "bound_integrals", None)
-    if integrals is None:
-        return [scheme.B.noise(packed)]
+    integrals = scheme.bound_integrals
     parts = zip(("increments", *integrals.needs), integrals.unpacked(packed), strict=True)
     return [part if name == ITERATED else scheme.B.noise(part) for name, part in parts]
 

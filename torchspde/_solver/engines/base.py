@@ -37,8 +37,7 @@ class Work:
 
     @property
     def integrals(self) -> Integrals:
-        plain = Integrals((), self.run.noise_size, self.run.h)
-        return getattr(self.scheme, "bound_integrals", plain)
+        return self.scheme.bound_integrals
 
     @property
     def recomputes(self) -> bool:

@@ -1,0 +1,3 @@
+_target_: torchspde.DFM
+propagator: exponential
+tamed: false

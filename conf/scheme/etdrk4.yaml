@@ -1,0 +1,3 @@
+_target_: torchspde.ETDRK4
+tamed: false
+exact_convolution: false

@@ -1,0 +1,3 @@
+_target_: torchspde.ExponentialEuler
+tamed: false
+exact_convolution: true

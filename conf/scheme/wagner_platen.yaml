@@ -1,0 +1,2 @@
+_target_: torchspde.WagnerPlaten
+tamed: false
