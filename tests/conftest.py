@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from torchspde._noise import stream
+
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 # The libraries hold a million lasting objects, which frequent collections would walk in vain.
@@ -33,3 +35,12 @@ def no_bytecode_for_written_modules(tmp_path, monkeypatch):
             store(loader, *arguments, **options)
 
     monkeypatch.setattr(SourceFileLoader, "set_data", store_unless_written)
+
+
+@pytest.fixture
+def fast_noise(monkeypatch):
+    """Eager runs draw much noise in machine code, which test_noise holds to the same numbers."""
+    is_native = stream._is_native
+    monkeypatch.setattr(
+        stream, "_is_native", lambda device, mode, count: is_native(device, mode or "auto", count)
+    )

@@ -12,6 +12,7 @@ import torchspde as ts
 from torchspde._analysis import levels, time_error
 from torchspde._solver.settings import Settings
 
+pytestmark = pytest.mark.usefixtures("fast_noise")
 EULER, DFMM = ts.ExponentialEuler(), ts.DFMM()
 ADDITIVE = {"diffusion": ts.AdditiveDiffusion()}
 NONCOMMUTING = {
