@@ -9,6 +9,9 @@ import torch
 from helpers import equation, final
 
 import torchspde as ts
+from torchspde._analysis.time_error import expected_order
+from torchspde._app.config.objects import make_scheme
+from torchspde._solver.settings import Settings
 
 CONVOLVED = ts.ExponentialEuler(exact_convolution=True)
 NEW = [ts.DFM(), ts.WagnerPlaten(), ts.Strang(), ts.ETDRK4()]
@@ -147,10 +150,28 @@ def test_gradients_match_differences_in_every_engine(scheme):
             torch.testing.assert_close(torch.autograd.grad(value, point)[0], (ups - downs) / 2e-6)
 
 
+def test_each_scheme_has_a_config():
+    names = ["dfm", "wagner_platen", "strang", "etdrk4", "exact_convolution"]
+    assert [repr(make_scheme(name)) for name in names] == list(map(repr, [*NEW, CONVOLVED]))
+
+
+def test_etdrk4_can_keep_the_variance_of_stiff_modes():
+    white = ts.equation(boundary="dirichlet", linear="lap", noise="white")
+    found = final(white, ts.ETDRK4(exact_variance=True), steps=2, paths=4000).square().mean(0)
+    np.testing.assert_allclose(found, 0.5 / (math.pi * np.arange(1, 7)) ** 2, rtol=0.09)
+
+
 def test_a_watched_run_passes_the_integrals_on():
     for scheme in ts.WagnerPlaten(), CONVOLVED:
         plain = final(PROBLEMS["additive"], scheme)
         torch.testing.assert_close(final(PROBLEMS["additive"], scheme, on_failure="mask"), plain)
+
+
+def test_a_study_says_when_projection_holds_the_order_back():
+    problem = ts.problems.reaction_diffusion()
+    run = Settings.check(problem, ts.WagnerPlaten(), 4, None, 256, 64)
+    with pytest.warns(ts.SPDEWarning, match="quadrature='collocation'"):
+        assert expected_order(run, [256, 1024, 4096]) == 0.5
 
 
 def test_the_estimate_of_the_step_error_follows_order_three_halves():

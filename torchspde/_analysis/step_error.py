@@ -11,6 +11,7 @@ import numpy as np
 from .._noise.address import MOST_STEPS, odd_part
 from .._noise.integrals import ITERATED
 from .._operators.diffusion import AdditiveDiffusion
+from .._solver.further import further_seconds
 from .._solver.settings import Settings
 from .linear_model import LinearModel
 from .norms import Final, inner, rms, sampling_error
@@ -71,9 +72,13 @@ def _ladders(reruns: Reruns, seconds: float) -> Iterator[_Ladder]:
     run, few = reruns.run, reruns.counts[-1]
 
     def cost(ladder: _Ladder) -> float:
-        # With further integrals, every level draws the finest one's noise.
-        runs = 4 if run.scheme.needs_integrals else 2
-        return runs * rerun_seconds(_finest(reruns, ladder), ladder.paths)
+        # Every level draws the further integrals of the finest.
+        finest = _finest(reruns, ladder)
+        coarser = replace(
+            finest, steps=max(finest.steps // 2, 1), noise_steps=finest.steps // 2 * 2
+        )
+        shared = (_LEVELS - 1) * further_seconds(coarser, ladder.paths)
+        return 2 * rerun_seconds(finest, ladder.paths) + shared
 
     def filled(share: float, doublings: int) -> _Ladder:
         while run.steps * 2.0**doublings > 8 and cost(_Ladder(few, share, doublings)) > seconds:

@@ -167,7 +167,7 @@ class Integrals:
             if name == ITERATED:
                 return self._iterated(drawn).flatten(-2)
             assert self.response is not None
-            _, mean, spread = (weight.to(drawn.dtype) for weight in self.response)
+            _, mean, spread = (weight.to(drawn) for weight in self.response)
             return mean * increments + spread * zeta
 
         return torch.cat([increments, *map(integral, self.needs)], -1)
@@ -213,6 +213,6 @@ class Integrals:
             if name == ITERATED:
                 return (one + other + _outer(early, late)).flatten(-2)
             assert self.response is not None
-            return self.response.decay * one + other
+            return self.response.decay.to(one) * one + other
 
         return torch.cat([early + late, *map(integral, self.needs, ones, others)], -1)

@@ -27,6 +27,14 @@ def check_flag(name: str, value: Any) -> bool:
     return value
 
 
+def check_variance(problem: SPDE, scheme: Any) -> None:
+    if scheme.exact_variance and not isinstance(problem.diffusion, AdditiveDiffusion):
+        raise InputError(
+            "exact_variance=True needs an AdditiveDiffusion, and this problem has a "
+            f"{type(problem.diffusion).__name__}. Use {type(scheme).__name__}() or CDFM."
+        )
+
+
 def require_additive(problem: SPDE) -> None:
     diffusion = problem.diffusion
     if not isinstance(diffusion, AdditiveDiffusion):
@@ -76,7 +84,7 @@ def response(equation: Discretization) -> Callable[[float], Response]:
     by_field = A.eigenvalues.unflatten(-1, (space.fields, *space.modes))
     rates = series.resize(by_field, noise.modes).flatten(-1 - len(noise.modes))
     rates = rates.tile(math.ceil(noise.size / rates.shape[-1]))[..., : noise.size]
-    if not rates.is_meta and not _drives_own_modes(equation, rates):
+    if space.place.device.type != "meta" and not _drives_own_modes(equation, rates):
         raise InputError(
             "The exact convolution needs each noise mode to drive its own mode of the solution. "
             "This noise drives several, as it does with a σ(x), another basis, correlated fields, "

@@ -1,10 +1,11 @@
 """Cox and Matthews' exponential Runge–Kutta scheme, with Euler's noise."""
 
 from .._noise.integrals import CONVOLUTION
+from .._operators.spde import SPDE
 from .._operators.state import State
 from .._types import PerMode, Vector
 from .base import Stepper
-from .convolution import check_flag
+from .convolution import check_flag, check_variance
 from .cost import Evaluations
 
 
@@ -24,16 +25,21 @@ class ETDRK4(Stepper):
     Args:
         tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding, and
             lowers the order to 1.
-        exact_convolution: for additive noise. The last term becomes ∫e^{A(h − s)} P_N B dW itself,
-            so that modes with abs(λ)h > 1 keep their noise.
+        exact_variance: for additive noise. In place of the last e^{Ah/2}, each mode gets the
+            variance of the stochastic convolution, so that those with abs(λ)h > 1 keep their
+            noise. That is approximate if A does more than damp and turn each mode.
+        exact_convolution: for additive noise. The last term becomes ∫e^{A(h − s)} P_N B dW itself.
     """
 
     order_without_noise = 4.0
     noise_age = 0.5
     stratonovich_terms = 4
 
-    def __init__(self, tamed: bool = False, exact_convolution: bool = False) -> None:
+    def __init__(
+        self, tamed: bool = False, exact_variance: bool = False, exact_convolution: bool = False
+    ) -> None:
         super().__init__("exponential", tamed)
+        self.exact_variance = check_flag("exact_variance", exact_variance)
         self.exact_convolution = check_flag("exact_convolution", exact_convolution)
         self.needs_integrals = (CONVOLUTION,) * exact_convolution
 
@@ -43,8 +49,9 @@ class ETDRK4(Stepper):
         self._first = A.combination(h, {1: h, 2: -3 * h, 3: 4 * h})
         self._middle = A.combination(h, {2: 2 * h, 3: -4 * h})
         self._last = A.combination(h, {2: -h, 3: 4 * h})
+        self._carry = A.spread(h, exact=False) if self.exact_variance else self._halfway
         # Midway, stiff modes already have their whole variance, and a nonlinear drift feels it.
-        exact = self.exact_convolution
+        exact = A.is_diagonal and (self.exact_variance or self.exact_convolution)
         self._share = self.multiplier((1 + (eigenvalues * h).exp()) ** -0.5) if exact else _halved
 
     def step(self, state: State, dW: Vector, convolution: Vector | None = None) -> Vector:
@@ -57,7 +64,7 @@ class ETDRK4(Stepper):
         """
         B, h, midway, exact = self.B, self.h, state.t + self.h / 2, convolution is not None
         noise = B.project(B.times(B(midway, B.argument(state)), convolution if exact else dW))
-        noise = noise if exact else self._halfway(noise)
+        noise = noise if exact else self._carry(noise)
         free, early = self._halfway(state.y), self._share(noise)
 
         f = self.F(state)
@@ -69,3 +76,7 @@ class ETDRK4(Stepper):
 
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
         return Evaluations(4 * n, n if pointwise else n * k, 0, k)
+
+    def _check(self, problem: SPDE) -> None:
+        super()._check(problem)
+        check_variance(problem, self)

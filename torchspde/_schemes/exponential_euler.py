@@ -1,13 +1,11 @@
 """The exponential Euler scheme (paper, section 5.3)."""
 
-from .._errors import InputError
 from .._noise.integrals import CONVOLUTION
-from .._operators.diffusion import AdditiveDiffusion
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .._types import PerMode, Vector
 from .base import Stepper
-from .convolution import check_flag
+from .convolution import check_flag, check_variance
 
 
 class ExponentialEuler(Stepper):
@@ -59,8 +57,4 @@ class ExponentialEuler(Stepper):
 
     def _check(self, problem: SPDE) -> None:
         super()._check(problem)
-        if self.exact_variance and not isinstance(problem.diffusion, AdditiveDiffusion):
-            raise InputError(
-                "exact_variance=True needs an AdditiveDiffusion, and this problem has a "
-                f"{type(problem.diffusion).__name__}. Use ExponentialEuler() or CDFM."
-            )
+        check_variance(problem, self)

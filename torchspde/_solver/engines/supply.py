@@ -5,24 +5,14 @@ import sys
 
 import torch
 
-from ..._noise.address import odd_part
 from ..._noise.integrals import Drawn, Packed
 from ..._noise.stream import Stream
 from ..._operators.initial import Rows
-from ..settings import Settings
+from ..further import halvings
 from .base import Work
 
 # Each Brownian motion that is being drawn holds about a kilobyte.
 _MOST_MOTIONS = 2**17
-
-
-def halvings(run: Settings) -> int:
-    """How many levels below its own steps a run's noise is drawn."""
-    finest = run.noise_steps or run.steps
-    shared = run.scheme.needs_integrals and run.start is None and finest > run.steps
-    if not shared or odd_part(finest) != odd_part(run.steps):
-        return 0
-    return (finest // run.steps).bit_length() - 1
 
 
 class Supply:
