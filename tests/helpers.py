@@ -13,6 +13,13 @@ from torchspde._app.main import main
 MILSTEIN_TYPES = [ts.CDFM(), ts.DFMM(), ts.Milstein(), ts.RKS()]
 EULERS = [ts.ExponentialEuler(), ts.LinearImplicitEuler()]
 SCHEMES = MILSTEIN_TYPES + EULERS
+PAPER_PROBLEMS = [
+    "heat_exact",
+    "linear_operator",
+    "mixed_bases",
+    "nonlinear_operator",
+    "reaction_diffusion",
+]
 
 
 def equation(**changes):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import command, equation
+from helpers import PAPER_PROBLEMS, command, equation
 
 import torchspde as ts
 
@@ -77,7 +77,7 @@ def problems():
     box = {"basis": ts.Box(ts.Periodic(2.0), ts.Neumann()), "linear": ts.LaplacianFunction(abs)}
     box |= {"noise": ts.QWiener(ts.spectra.Gaussian(0.2)), "diffusion": ts.AdditiveDiffusion(0.5)}
     flux = ts.PointwiseDrift(lambda u, slope: torch.sin(u) * slope, ["dx"], "dx")
-    return {name: getattr(ts.problems, name)() for name in ts.problems.__all__} | {
+    return {name: getattr(ts.problems, name)() for name in PAPER_PROBLEMS} | {
         "general": equation(**general),
         "box": equation(**box, initial=ts.GaussianField(ts.spectra.White(), 1.0)),
         "flux": equation(basis=ts.Dirichlet(2.0, 1.0), drift=[flux], calculus="stratonovich"),

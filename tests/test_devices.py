@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import SCHEMES, equation
+from helpers import PAPER_PROBLEMS, SCHEMES, equation
 
 import torchspde as ts
 
@@ -13,7 +13,7 @@ RICH = {
     "initial": ts.GaussianField(ts.spectra.Gaussian(0.2)),
     "calculus": "stratonovich",
 }
-PROBLEMS = {name: getattr(ts.problems, name) for name in ts.problems.__all__}
+PROBLEMS = {name: getattr(ts.problems, name) for name in PAPER_PROBLEMS}
 PROBLEMS["system"] = lambda: equation(**RICH)
 PROBLEMS["general"] = lambda: equation(
     diffusion=ts.GeneralDiffusion(lambda y, i, j: y[..., None] / (i + j))

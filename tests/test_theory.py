@@ -3,7 +3,7 @@ from fractions import Fraction as F
 
 import pytest
 import torch
-from helpers import EULERS, equation
+from helpers import EULERS, PAPER_PROBLEMS, equation
 
 import torchspde as ts
 
@@ -50,7 +50,7 @@ def test_section_4_formulas_for_other_parameters():
     assert order(finite, ts.CDFM()) == s * q / (s + q)
 
 
-@pytest.mark.parametrize("name", ts.problems.__all__)
+@pytest.mark.parametrize("name", PAPER_PROBLEMS)
 def test_the_papers_problems_meet_its_assumptions(name):
     assert all(check.passed for check in ts.check_assumptions(getattr(ts.problems, name)()))
 
@@ -124,6 +124,7 @@ def test_rates_are_estimated_when_the_regularity_is_unknown():
         (equation(), ts.DFMM(), 5e-2),
     ],
 )
+@pytest.mark.usefixtures("fast_noise")
 def test_the_planner_lands_within_a_factor_of_two_below_the_target(problem, scheme, target):
     plan = ts.plan(problem, scheme, error=target, paths=32, compile=False)
     reference = ts.Reference(scheme, 6 * plan.modes, 6 * plan.noise_modes, 16 * plan.steps)
