@@ -44,6 +44,7 @@ hydra:
         torchspde problem=reaction_diffusion modes=[4,8,16] a study of your choosing
         torchspde experiment=paper_mixed_bases variant=short
         torchspde experiment=allen_cahn_2d                  a simulation with pictures
+        torchspde task=expectation task.tolerance=1e-3      the mean of a functional
         torchspde config=my_equation.yaml                   your own file
         torchspde --multirun scheme=cdfm,milstein           a sweep
 

@@ -14,6 +14,8 @@ from ._bases.intervals import Dirichlet, Neumann, Periodic
 from ._errors import InputError, Interrupted, NonFiniteError, SPDEError, SPDEWarning
 from ._formulas.python import equation
 from ._loading.load import load
+from ._multilevel.expectation import expectation
+from ._multilevel.result import Expectation
 from ._noise.brownian import BrownianPath
 from ._noise.wiener import QWiener, ScalarWiener
 from ._operators.diffusion import (
@@ -64,6 +66,7 @@ __all__ = [
     "Dirichlet",
     "ErrorEstimate",
     "Evaluations",
+    "Expectation",
     "ExponentialEuler",
     "GaussianField",
     "GeneralDiffusion",
@@ -103,6 +106,7 @@ __all__ = [
     "equation",
     "estimate_errors",
     "estimate_rates",
+    "expectation",
     "load",
     "ml",
     "plan",

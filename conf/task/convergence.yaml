@@ -7,3 +7,5 @@ task:
   norm: H
   reference: {kind: auto, scheme: null, modes: null, noise_modes: null, steps: null}
   published: false
+  # Adds weak errors: a formula to integrate, such as u^2, or {_target_: my_module.f}.
+  functional: null

@@ -7,6 +7,8 @@ import numpy as np
 
 Squares = Annotated[np.ndarray, "*levels paths"]
 _BATCH, _ENOUGH_BATCHES, _DEALS = 50, 10, 200
+# A mean counts as known from this many times the half-width of its interval.
+_RESOLVED = 1.5
 
 
 def error_and_std(squares: Squares) -> tuple[float, float]:
@@ -33,7 +35,7 @@ def fit_order(sizes: Annotated[np.ndarray, "levels"], squares: Squares) -> tuple
     this reference. It says nothing of finer levels, and has no width if nothing is random.
     It is NaN if a single path has all of a level's error.
     """
-    from scipy import stats
+    from scipy.special import stdtrit
 
     usable = squares.mean(-1) > 0
     x, squares = np.log(sizes[usable].astype(float)), squares[usable]
@@ -48,7 +50,40 @@ def fit_order(sizes: Annotated[np.ndarray, "levels"], squares: Squares) -> tuple
     left_out = weights @ np.log1p(-shares)
     # Where a few paths carry most of the error, the spread is known only as well as from those.
     carriers = 1 / np.square(shares).sum(-1).max()
-    t = stats.t.ppf(0.975, min(2 * carriers - 1, paths - 1))
+    t = stdtrit(min(2 * carriers - 1, paths - 1), 0.975)
     # Paths rarer than those at hand add to it, by about this much in simulations.
     unseen = 1 + 0.8 / math.sqrt(paths)
     return order, float(t * unseen * math.sqrt((paths - 1) * left_out.var()))
+
+
+def mean_margins(samples: Annotated[np.ndarray, "*levels paths"]) -> np.ndarray:
+    """Half-widths of 95% intervals for the means, widened as far as skewness shifts one end."""
+    from scipy.special import stdtrit
+
+    if (paths := samples.shape[-1]) < 2:
+        return np.full(samples.shape[:-1], math.nan)
+    spread, t = samples.std(-1, ddof=1), stdtrit(paths - 1, 0.975)
+    centred = samples - samples.mean(-1, keepdims=True)
+    skewness = ((centred / np.where(spread > 0, spread, 1.0)[..., None]) ** 3).mean(-1)
+    # The first term of the Edgeworth expansion of Student's statistic.
+    shift = np.abs(skewness) * (2 * t**2 + 1) / (6 * math.sqrt(paths))
+    return (t + shift) * spread / math.sqrt(paths)
+
+
+def fit_weak_order(
+    sizes: Annotated[np.ndarray, "levels"], changes: Annotated[np.ndarray, "levels paths"]
+) -> tuple[float, float, Annotated[np.ndarray, "levels"]]:
+    """The p in |mean change| ∝ size^−p, its 95% half-width, and which levels were fitted.
+
+    The logarithm of a mean that noise hides says nothing, so such levels are left out. Means of
+    both signs follow no power.
+    """
+    means = changes.mean(-1)
+    used = np.abs(means) > _RESOLVED * mean_margins(changes)
+    x = np.log(sizes[used].astype(float))
+    if len(set(x)) < 2 or len(set(np.sign(means[used]))) > 1:
+        return math.nan, math.nan, np.zeros_like(used)
+    weights = -(x - x.mean()) / np.square(x - x.mean()).sum()
+    # Levels share their paths, so each path's pull on the slope is taken over all of them.
+    pulls = weights @ (changes[used] / means[used, None])
+    return float(weights @ np.log(np.abs(means[used]))), float(mean_margins(pulls)), used

@@ -6,8 +6,7 @@ from fractions import Fraction
 from typing import Any
 
 from .. import _validate, theory
-from .._errors import InputError, NonFiniteError
-from .._operators.diffusion import AdditiveDiffusion
+from .._errors import InputError
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
 from .._solver.settings import Resolution, Settings
@@ -64,31 +63,6 @@ def abscissa(runs: Sequence[Settings]) -> str:
     return varying[0] if len(varying) == 1 or (varying and "steps" not in varying) else "cost"
 
 
-def time_order(problem: SPDE, scheme: Stepper) -> float:
-    """The best case at fixed N and K. With additive noise, Euler schemes are Milstein schemes."""
-    return (
-        max(scheme.order, 1.0) if isinstance(problem.diffusion, AdditiveDiffusion) else scheme.order
-    )
-
-
-def _order_in_time(runs: Sequence[Settings]) -> float:
-    """½ or 1 if terms of that order rule these levels. NaN in between, or if there is no error."""
-    run, steps = runs[0], sorted({level.steps for level in runs})
-    best = time_order(run.problem, run.scheme)
-    if best > 1:
-        return best
-    try:
-        terms = time_error.terms(run, steps)
-    except NonFiniteError:
-        return math.nan
-    except (InputError, RuntimeError):
-        # The pilot needs float64, which a function with float32 constants may not accept.
-        if run.place == run.place.setup:
-            raise
-        return best
-    return math.nan if terms is None else terms.order(steps)
-
-
 def expected_order(runs: Sequence[Settings], balanced: bool) -> float:
     """The order that theory gives these levels, or NaN where it has no single one.
 
@@ -96,7 +70,7 @@ def expected_order(runs: Sequence[Settings], balanced: bool) -> float:
     """
     problem, scheme, varying = runs[0].problem, runs[0].scheme, refined(runs)
     if varying == ["steps"]:
-        return _order_in_time(runs)
+        return time_error.expected_order(runs[0], sorted({run.steps for run in runs}))
     if problem.regularity is None or not varying:
         return math.nan
     if balanced:

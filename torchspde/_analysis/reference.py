@@ -46,11 +46,19 @@ def default_scheme(own: Settings, refines_time: bool) -> Stepper:
     # With the same steps, the same scheme leaves the time error out of the difference.
     if not refines_time or isinstance(diffusion, AdditiveDiffusion):
         return own.scheme
+    # One that takes further integrals is more accurate than those that do without.
+    if own.scheme.needs_integrals:
+        return own.scheme
     return (DFMM if diffusion.pointwise else CDFM)(tamed=own.scheme.tamed)
 
 
+def _time_rate(run: Settings, weak: bool) -> float:
+    """The mean of a functional has order 1 even where the paths have ½."""
+    return max(run.scheme.order_on(run.problem), float(weak))
+
+
 def fine_run(
-    wanted: Reference, own: Settings, runs: Sequence[Settings], varying: list[str]
+    wanted: Reference, own: Settings, runs: Sequence[Settings], varying: list[str], weak: bool
 ) -> Settings:
     """The reference for `own`'s scheme, finer than all `runs` in each size that is `varying`."""
     factor = 4 if len(own.modes) == 1 else 2
@@ -64,7 +72,7 @@ def fine_run(
         steps *= 16
     elif "steps" in varying:
         # Reach a sixteenth of every level's time error, but never take fewer steps than a level.
-        needed = 16 * max(run.steps ** levels.time_order(run.problem, run.scheme) for run in runs)
+        needed = 16 * max(run.steps ** min(_time_rate(run, weak), 1) for run in runs)
         while steps < needed:
             steps *= 2
     if wanted.steps is None and steps > MOST_STEPS:
@@ -92,12 +100,12 @@ def require_shared_paths(runs: Sequence[Settings]) -> None:
             )
 
 
-def too_coarse(reference: Settings, runs: Sequence[Settings]) -> str | None:
+def too_coarse(reference: Settings, runs: Sequence[Settings], weak: bool = False) -> str | None:
     """Why the reference's own error, by the bound's rates, would show in the finest level's."""
     problem = reference.problem
 
     def term(run: Settings, name: str) -> float:
-        rate = levels.time_order(problem, run.scheme) if name == "steps" else 1.5
+        rate = _time_rate(run, weak) if name == "steps" else 1.5
         if name != "steps" and problem.regularity is not None:
             rate = float(theory.rates(problem, run.scheme)[levels.SIZES.index(name)] or rate)
         return levels.extent(run, name) ** -rate
@@ -115,9 +123,9 @@ def too_coarse(reference: Settings, runs: Sequence[Settings]) -> str | None:
     return None
 
 
-def warn_if_coarse(pairs: Sequence[tuple[Settings, Sequence[Settings]]]) -> bool:
+def warn_if_coarse(pairs: Sequence[tuple[Settings, Sequence[Settings]]], weak: bool) -> bool:
     """Before any work, where the sizes alone show it. Returns whether it warned."""
-    if reason := next(filter(None, (too_coarse(*pair) for pair in pairs)), None):
+    if reason := next(filter(None, (too_coarse(*pair, weak) for pair in pairs)), None):
         warn(reason)
     return reason is not None
 

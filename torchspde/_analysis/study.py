@@ -28,9 +28,11 @@ from . import fitting, levels, study_growth
 from . import reference as references
 from .audit import Audit
 from .norms import Final, Norm, difference, rms, squared_errors
+from .path_functional import Given, PerPath
 from .reference import Reference
 from .results import Measurement, Order, Study, compact
 from .study_growth import describe as describe
+from .weak_errors import WeakErrors
 
 Levels = Size | Sequence[Size]
 # Called with the share of the work that is done, and the name of the current run.
@@ -65,6 +67,8 @@ class Design:
         sizes: tuple[Any, Any, Any],
         reference: Any,
         norm: Norm,
+        functional: Any = None,
+        functional_label: str = "functional",
         **shared: Any,
     ) -> None:
         listed: list[Any] = list(schemes) if isinstance(schemes, list | tuple) else [schemes]
@@ -81,7 +85,14 @@ class Design:
             for scheme in listed
         ]
         self.levels = [run for runs in self.series for run in runs]
-        self.references = self._references(reference)
+        self.references = self._references(reference, weak=functional is not None)
+        finest = max(run.steps for run in (*self.levels, *self.references))
+
+        def coupled(runs: Sequence[Settings]) -> list[Settings]:
+            return [dataclasses.replace(run, noise_steps=finest) for run in runs]
+
+        self.series = [coupled(runs) for runs in self.series]
+        self.levels, self.references = coupled(self.levels), coupled(self.references)
         # Schemes usually share one reference.
         self.distinct = {describe(run): run for run in self.references}
         self.runs = [*self.distinct.values(), *self.levels]
@@ -89,9 +100,12 @@ class Design:
             footprint.require_memory(run, len(run.paths), copies=3)
         references.require_shared_paths([*self.levels, *self.distinct.values()])
         pairs = list(zip(self.references, self.series, strict=False))
-        self._warned = references.warn_if_coarse(pairs)
+        self._warned = references.warn_if_coarse(pairs, weak=functional is not None)
+        self._weak = (
+            None if functional is None else WeakErrors(functional_label, functional, self.runs)
+        )
 
-    def _references(self, wanted: Any) -> list[Settings]:
+    def _references(self, wanted: Any, weak: bool) -> list[Settings]:
         if not isinstance(wanted, Reference):
             _validate.choice("reference", wanted, ("auto", "exact", "fine"))
             if wanted == "exact" and self.problem.exact is None:
@@ -102,7 +116,9 @@ class Design:
         varying = levels.refined(self.series[0]) or list(levels.SIZES)
         if self.problem.finite_noise_modes() and len(self.series[0]) == 1:
             varying.remove("noise_modes")
-        return [references.fine_run(wanted, runs[0], self.levels, varying) for runs in self.series]
+        return [
+            references.fine_run(wanted, runs[0], self.levels, varying, weak) for runs in self.series
+        ]
 
     @functools.cached_property
     def keys(self) -> dict[str, Key]:
@@ -118,7 +134,8 @@ class Design:
 
     def execute(self, job: Job, on_progress: OnProgress | None = None) -> Study:
         weights = [timing.expected_seconds(run) for run in self.runs]
-        done = 0.0
+        done, weak = 0.0, self._weak
+        values: dict[str, PerPath] = {}
 
         def solve(run: Settings, solver: Callable[..., Progress]) -> tuple[Final, Progress]:
             nonlocal done
@@ -133,6 +150,8 @@ class Design:
             progress = solver(run, key.text, key, report)
             report(1.0)
             done += share
+            if weak is not None:
+                values[label] = weak.values(run, torch.from_numpy(progress.history))
             final = torch.from_numpy(progress.history[:, -1].copy())
             return final.unflatten(-1, run.coefficient_shape), progress
 
@@ -152,8 +171,16 @@ class Design:
             orders.append(self._order(runs, np.stack(squares), rms(truth.double())))
             if exact is None:
                 audit.check(self.references[index], truth.double(), runs, distances)
+            if weak is not None:
+                true_values = (
+                    values[describe(self.references[index])]
+                    if exact is None
+                    else weak.exact_values(runs[-1], torch.from_numpy(progress.history), exact)
+                )
+                weak.add(runs, [values[describe(run)] for run in runs], true_values)
         audit.warn()
-        return Study(results, orders, ", ".join(truths) or "the exact solution", self.norm)
+        study = Study(results, orders, ", ".join(truths) or "the exact solution", self.norm)
+        return study if weak is None else weak.added_to(study)
 
     def _order(self, runs: Sequence[Settings], squares: fitting.Squares, size: float) -> Order:
         against = levels.abscissa(runs)
@@ -193,6 +220,7 @@ def convergence_study(
     dt: float | Sequence[float] | None = None,
     reference: Reference | Literal["auto", "exact", "fine"] = "auto",
     norm: Norm = "H",
+    functional: Given | None = None,
     paths: int | range = 100,
     seed: int = 0,
     quadrature: Quadrature = "galerkin",
@@ -215,6 +243,8 @@ def convergence_study(
         dt: the size of a step, or a list of them, in place of `steps`.
         reference: "auto" is the exact solution if there is one, and else a fine solution.
         norm: "H" is the L² norm; "grid" sums over each level's collocation points.
+        functional: adds the weak errors of its mean. It is a function from a `Solution` to a
+            (paths,) tensor, or a formula that is integrated over the domain, such as "u^2".
         paths: a count, or a range of path numbers.
         seed, quadrature, dtype, device, compile: as in `ts.solve`.
         output_dir: gets the results and checkpoints. The same call resumes from there, and one
@@ -233,6 +263,7 @@ def convergence_study(
         (modes, noise_modes, steps),
         reference,
         norm,
+        functional,
         paths=paths,
         seed=seed,
         quadrature=quadrature,

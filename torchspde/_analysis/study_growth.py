@@ -68,7 +68,20 @@ def grown_from(
         return None
     if not added and (then == now or labels != list(keys)):
         return None
-    earlier = {n: (keys.get(n) or key_of(run)).with_paths(then) for n, run in held.items()}
+    # A scheme's further integrals are drawn at the study's most steps, and change with them.
+    finest = max(run.steps for run in held.values())
+    kept = {
+        label
+        for label, run in held.items()
+        if label in keys and (run.noise_steps == finest or not run.scheme.needs_integrals)
+    }
+    earlier = {
+        label: keys[label]
+        if label in kept
+        else key_of(dataclasses.replace(run, noise_steps=finest))
+        for label, run in held.items()
+    }
+    earlier = {label: key.with_paths(then) for label, key in earlier.items()}
     parts = [identities.more_paths(len(then), len(now))] * (then != now)
     text = " and ".join(parts + [f"by {listing(added)}"] * bool(added))
     if needed := [name for name in dict.fromkeys(map(describe, references)) if name not in held]:
@@ -76,6 +89,6 @@ def grown_from(
         text += "is measured against it"
     return Growth(
         identities.of_study(dataclasses.replace(levels[0], paths=then), norm, earlier),
-        {keys[label].text: key.text for label, key in earlier.items() if label in keys},
+        {keys[label].text: key.text for label, key in earlier.items() if label in kept},
         text,
     )

@@ -1,4 +1,4 @@
-"""A simulation's functionals from their config."""
+"""Functionals from their config."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -31,3 +31,14 @@ def make_functionals(content: Mapping[str, Any], run: Settings) -> dict[str, Fun
         else integral_of(f"task.functionals.{name}", spec, run)
         for name, spec in content.items()
     }
+
+
+def make_functional(spec: Any) -> Any:
+    """The one of `task.functional`. A formula stays text, since it is bound to each size anew."""
+    if isinstance(spec, Mapping):
+        return _imported("task.functional", spec)
+    return str(spec) if type(spec) in (int, float) else spec
+
+
+def functional_name(spec: Any) -> str:
+    return str(spec["_target_"]) if isinstance(spec, Mapping) else f"the integral of {spec}"

@@ -23,7 +23,7 @@ from .config.arguments import for_hydra
 from .launch import launch
 
 # Users add keys of their own below these.
-_OPEN = ("problem.", "scheme.", "hydra.", "task.functionals.", "task.vary.", "task.model.")
+_OPEN = ("problem.", "scheme.", "hydra.", "task.functional", "task.vary.", "task.model.")
 
 
 def _keys(content: Any, prefix: str = "") -> list[str]:

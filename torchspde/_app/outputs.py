@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import importlib.metadata
 import platform
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import yaml
 from .. import _memory
 from .._analysis.results import as_text, compact
 from .._analysis.study import describe
+from .._display.board import board as board
 from .._jobs.job import Job
 from .._noise.address import NOISE_FORMAT
 from .._solver import footprint
@@ -90,17 +90,14 @@ def show_dry_run(runs: Iterable[tuple[str, Settings, int]]) -> None:
     console.table("Dry run: nothing is computed or written", columns, rows)
 
 
-def board(folder: Path, name: str = "") -> Any:
-    """A TensorBoard writer. The events are derived from the results, so a rerun replaces them."""
-    from torch.utils.tensorboard import SummaryWriter
-
-    path = folder / "tensorboard" / name
-    shutil.rmtree(path, ignore_errors=True)
-    return SummaryWriter(str(path))
-
-
 def publish(folder: Path, writer: Any, figures: Mapping[str, Any]) -> None:
+    from tensorboard.compat.proto.summary_pb2 import Summary
+
     for name, figure in figures.items():
         with replacing(folder / "figures" / f"{name}.png") as partial:
             figure.savefig(partial, dpi=120)
-        writer.add_figure(name, figure, close=False)
+            png = partial.read_bytes()
+        # `add_figure` would draw it again.
+        width, height = (round(120 * inches) for inches in figure.get_size_inches())
+        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
+        writer.file_writer.add_summary(Summary(value=[Summary.Value(tag=name, image=image)]))

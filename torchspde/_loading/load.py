@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._analysis.moments import Summary
-from .._analysis.results import Measurement, Order, Study, as_text, read_csv
+from .._analysis.results import WEAK_FILES, Measurement, Order, Study, WeakError, as_text, read_csv
 from .._analysis.statistics import Statistics
 from .._errors import InputError, SPDEError, warn
+from .._multilevel import result as expectations
 from .._solver.solution_file import restored
 from .._storage.files import ARRAYS_FORMAT, Arrays, require_known_format
 from .._storage.folder import FOLDER_FORMAT
@@ -85,7 +86,16 @@ def _study(folder: Path) -> Study:
     # Older files have neither column.
     reference = rows[0].get("reference") or _reference_among(runs, results)
     norm = rows[0].get("norm") or settings.get("norm", _UNKNOWN)
-    return Study(results, _records(Order, rows), reference, norm)
+    study = Study(results, _records(Order, rows), reference, norm)
+    if not (folder / WEAK_FILES[0]).exists():
+        return study
+    errors, orders = (read_csv(folder / name) for name in WEAK_FILES)
+    return dataclasses.replace(
+        study,
+        functional=orders[0]["functional"],
+        weak_errors=_records(WeakError, errors),
+        weak_orders=_records(Order, orders),
+    )
 
 
 def _functionals(path: Path) -> dict[str, Summary]:
@@ -135,6 +145,8 @@ _READERS: dict[str, Callable[[Path], Any]] = {
     "statistics.npz": _statistics,
     "functionals.csv": _statistics,
     "comparison.csv": _scores,
+    expectations.FILE: expectations.read,
+    **dict.fromkeys(WEAK_FILES, _study),
 }
 
 
@@ -158,7 +170,7 @@ def _folder(folder: Path) -> Any:
 
 
 def _file(path: Path) -> Any:
-    if path.suffix == ".csv" and path.name in _READERS:
+    if path.suffix != ".npz" and path.name in _READERS:
         return _READERS[path.name](path.parent)
     if path.suffix in _HOW_TO_OPEN:
         raise InputError(f"{path} is not for ts.load. {_HOW_TO_OPEN[path.suffix]}")
@@ -182,7 +194,7 @@ def load(path: str | Path) -> Any:
     Returns:
         A `Solution`, on the CPU, for a solution's file or a simulation's paths.npz. A `Study` for
         a study's folder. `Statistics` for a simulation's, with the kept paths as its `solution`.
-        A list of `ts.ml.Score` for a training's.
+        A list of `ts.ml.Score` for a training's, and an `Expectation` for an expectation's.
 
     Raises:
         InputError: if `path` is missing, damaged, unfinished or something else. For a dataset,

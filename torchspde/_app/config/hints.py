@@ -13,10 +13,10 @@ _SPACINGS = {
     ("dt", "h", "time_step", "timestep", "step_size"): "Write dt.",
     ("dx", "grid", "resolution"): "Give modes, the number of them on each axis.",
 }
-_SCHEME_OPTIONS = ("tamed", "propagator", "exact_variance")
+_SCHEME_OPTIONS = ("tamed", "propagator", "exact_variance", "exact_convolution")
 
 
-def _tasks_with(name: str) -> list[str]:
+def tasks_with(name: str) -> list[str]:
     files = {task: groups.CONF / "task" / f"{task}.yaml" for task in groups.options("task")}
     return [f"task={task}" for task, file in files.items() if name in read_yaml(file)["task"]]
 
@@ -34,7 +34,7 @@ def for_key(key: str, known: Collection[str]) -> str:
             return f"Write scheme.{name}."
         if elsewhere := [k for k in known if k.rpartition(".")[2] == name]:
             return f"Write {min(elsewhere, key=len)}."
-        if tasks := _tasks_with(name):
+        if tasks := tasks_with(name):
             return f"Write task.{name}, with {' or '.join(tasks)}."
         if meant := key_meant(name):
             if "problem._target_" in known:

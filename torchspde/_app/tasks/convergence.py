@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from ..._analysis.reference import Reference
-from ..._analysis.results import Study, as_text, write_csv
+from ..._analysis.results import Order, Study, as_text, weak_table, write_csv
 from ..._analysis.study import Design, describe
 from ..._jobs.job import Job
 from ..._operators.spde import SPDE
@@ -16,7 +16,8 @@ from ..._solver.settings import Settings
 from .. import console, outputs
 from ..config import objects
 from ..config.schema import Config, Section, Sizes, one_of
-from . import dataset, simulate, train
+from ..functionals import make_functional
+from .borrowed import Borrowing
 
 
 class _Reference(Section):
@@ -27,19 +28,14 @@ class _Reference(Section):
     steps: Sizes = None
 
 
-class Options(Section):
+class Options(Borrowing):
+    task = "convergence"
+
     schemes: Any
     norm: Annotated[str, one_of("H", "grid")]
     reference: Any
     published: bool
-
-    @classmethod
-    def read(cls, content: Any, label: str = "") -> "Options":
-        """A file that was written for another task still gives its equation and sizes."""
-        others = {key for task in (simulate, dataset, train) for key in task.Options.model_fields}
-        if unused := [key for key in content if key in others - set(cls.model_fields)]:
-            console.say(f"task=convergence does not use {', '.join(f'task.{k}' for k in unused)}.")
-        return super().read({k: v for k, v in content.items() if k not in unused}, label)
+    functional: Any = None
 
 
 def _reference(content: Any) -> Any:
@@ -108,23 +104,43 @@ def _show(study: Study, published: list[float] | None) -> None:
     console.table(f"{study.norm}-norm errors against {study.reference} (* compiled)", columns, rows)
 
 
-def _show_orders(study: Study) -> None:
+def _show_orders(title: str, found: list[Order]) -> None:
     orders = [
         (
             o.label,
             o.against,
             *(console.number(x, ".3f") for x in (o.fitted, o.low, o.high, o.expected)),
         )
-        for o in study.orders
+        for o in found
     ]
-    console.table("Orders", ["scheme", "against", "fitted", "95% from", "to", "expected"], orders)
+    console.table(title, ["scheme", "against", "fitted", "95% from", "to", "expected"], orders)
+
+
+def _show_weak(study: Study, single: bool) -> None:
+    title, rows, columns = weak_table(study)
+    console.table(title, columns, rows)
+    if single:
+        return
+    _show_orders("Weak orders", study.weak_orders)
+    if not all(row.in_fit for row in study.weak_errors):
+        console.say(
+            "A weak order needs two errors of one sign that stand well clear of their intervals. "
+            "More paths bring more levels into the fit."
+        )
 
 
 def _record(folder: Path, config: Config, study: Study) -> None:
     axes = {"cost", "seconds", study.orders[0].against}
     series = [[row for row in study.results if row.label == o.label] for o in study.orders]
     with outputs.board(folder) as writer:
-        outputs.publish(folder, writer, {f"error_vs_{axis}": study.figure(axis) for axis in axes})
+        figures = {f"error_vs_{axis}": study.figure(axis) for axis in axes}
+        for stale in (folder / "figures").glob("weak_error_vs_*.png"):
+            stale.unlink()
+        if study.weak_errors:
+            figures |= {
+                f"weak_error_vs_{x}": study.figure(x, weak=True) for x in axes - {"seconds"}
+            }
+        outputs.publish(folder, writer, figures)
         writer.add_text("config", f"```\n{outputs.config_text(config)}```")
     # A run per scheme puts all schemes on each card.
     for order, rows in zip(study.orders, series, strict=True):
@@ -135,9 +151,14 @@ def _record(folder: Path, config: Config, study: Study) -> None:
                 if row.error > 0:
                     step = round(100 * math.log10(row.cost))
                     writer.add_scalar("log10_error/by_100_log10_cost", math.log10(row.error), step)
+            for level, weak in enumerate(r for r in study.weak_errors if r.label == order.label):
+                for name in ("mean", "error", "margin"):
+                    writer.add_scalar(f"weak_by_level/{name}", getattr(weak, name), level)
             settings = {"scheme": order.label, "norm": study.norm, "paths": config.paths}
             settings |= {name: str(value) for name, value in config.solver_options.items()}
             metrics = {"order/fitted": order.fitted, "order/expected": order.expected}
+            if study.weak_orders:
+                metrics["order/weak"] = study.weak_orders[series.index(rows)].fitted
             writer.add_hparams(settings, metrics | {"finest/error": rows[-1].error}, run_name=".")
 
 
@@ -149,6 +170,8 @@ def run(config: Config, options: Options, job: Job) -> None:
         (config.modes, config.noise_modes, config.steps),
         _reference(options.reference),
         options.norm,  # type: ignore[arg-type]
+        make_functional(options.functional),
+        "task.functional",
         paths=config.paths,
         **config.solver_options,
     )
@@ -182,4 +205,6 @@ def run(config: Config, options: Options, job: Job) -> None:
         _record(folder, config, study)
         _show(study, published)
         if not single:
-            _show_orders(study)
+            _show_orders("Orders", study.orders)
+        if study.weak_errors:
+            _show_weak(study, single)

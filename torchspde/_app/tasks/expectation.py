@@ -1,0 +1,53 @@
+"""task=expectation: a mean to a tolerance, by multilevel Monte Carlo."""
+
+from typing import Any
+
+from ..._jobs.job import Job
+from ..._multilevel import result
+from ..._multilevel.estimator import Estimator
+from ..._multilevel.family import Family
+from .. import console, outputs
+from ..config import objects
+from ..config.schema import Config, Count, Positive
+from ..functionals import functional_name, make_functional
+from .borrowed import Borrowing
+
+
+class Options(Borrowing):
+    task = "expectation"
+
+    functional: Any
+    tolerance: Positive
+    max_seconds: Positive
+    saves: Count
+
+
+def run(config: Config, options: Options, job: Job) -> None:
+    problem = objects.make_problem(config.problem)
+    scheme = objects.chosen_scheme(config.scheme, problem)
+    sizes = config.model_dump(include={"modes", "noise_modes", "steps"})
+    family = Family(
+        problem,
+        scheme,
+        make_functional(options.functional),
+        **sizes,
+        saves=options.saves,
+        label="task.functional",
+        **config.solver_options,
+    )
+    estimator = Estimator(family, options.tolerance, options.max_seconds)
+    name = functional_name(options.functional)
+    console.say(f"{problem}\n{scheme!r}, {config.quadrature}: the mean of {name}")
+    if held := [f"{name}={size}" for name, size in sizes.items() if size is not None]:
+        console.say(
+            f"Held fixed, and so no part of the bias: {', '.join(held)}. null frees a size."
+        )
+    console.say("")
+    if config.dry_run:
+        console.say("Dry run: nothing is computed or written. The levels are chosen as it runs.")
+        return
+    with outputs.running(config, options, job, estimator.identity):
+        with console.progress() as update:
+            found = estimator.execute(job, update)
+        console.table("Each level less the one before", result.COLUMNS, result.rows(found))
+        console.say(result.summary(found))

@@ -1,0 +1,14 @@
+"""A folder's TensorBoard events."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+
+def board(folder: Path, name: str = "") -> Any:
+    """A TensorBoard writer. The events are derived from the results, so a rerun replaces them."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    path = folder / "tensorboard" / name
+    shutil.rmtree(path, ignore_errors=True)
+    return SummaryWriter(str(path))

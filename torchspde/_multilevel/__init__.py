@@ -1,0 +1,1 @@
+"""Multilevel Monte Carlo: an expectation to a tolerance."""

@@ -1,0 +1,86 @@
+"""An expectation to a tolerance, from Python."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import torch
+from torch import Tensor
+
+from .._analysis.study import OnProgress, reporting
+from .._jobs.job import Job
+from .._operators.spde import SPDE
+from .._schemes.base import Stepper
+from .._solver.solution import Solution
+from .._types import Auto, Quadrature, Size
+from .estimator import Estimator
+from .family import Family
+from .result import Expectation
+
+
+def expectation(
+    problem: SPDE,
+    scheme: Stepper,
+    functional: str | Callable[[Solution], Annotated[Tensor, "paths"]],
+    tolerance: float = 1e-3,
+    seed: int = 0,
+    *,
+    max_seconds: float = 600.0,
+    saves: int = 1,
+    modes: Size | None = None,
+    noise_modes: Size | None = None,
+    steps: int | None = None,
+    quadrature: Quadrature = "galerkin",
+    dtype: torch.dtype | str | None = None,
+    device: torch.device | str | None = None,
+    compile: Auto = "auto",
+    output_dir: str | Path | None = None,
+    distributed: bool = False,
+    progress: OnProgress | None = None,
+) -> Expectation:
+    """The mean of a functional of the solution, by multilevel Monte Carlo in N, K and M.
+
+    It chooses the sizes and the numbers of paths. If it cannot reach the tolerance, it warns with
+    the reason and returns a rough value whose `reached` is False.
+
+    Args:
+        problem: the equation. Its parameters and initial value must not be given per path.
+        scheme: how to take a step.
+        functional: a function from a `Solution` to a (paths,) tensor, which works at any number
+            of modes, or a formula that is integrated over the domain at the end, such as "u^2".
+        tolerance: the root-mean-square error to reach, in the functional's own units.
+        seed: names the noise.
+        max_seconds: the most work to take on, in seconds on two cores by a rough model. No clock
+            is read, so results repeat.
+        saves: the functional sees this many evenly spaced times after the start.
+        modes, noise_modes, steps: hold a size fixed. Its error is then no part of the bias.
+        quadrature, dtype, device, compile: as in `ts.solve`.
+        output_dir: gets the result, checkpoints and TensorBoard events. The same call resumes
+            from there, and one with another tolerance reuses the samples.
+        distributed: shard the paths over the ranks of `torch.distributed`. All must call.
+        progress: called with the share of work done and the current stage. The default is a bar,
+            at a terminal or in a notebook.
+
+    Raises:
+        NonFiniteError: if paths blow up however small the step.
+    """
+    family = Family(
+        problem,
+        scheme,
+        functional,
+        modes,
+        noise_modes,
+        steps,
+        saves,
+        seed=seed,
+        quadrature=quadrature,
+        dtype=dtype,
+        device=device,
+        compile=compile,
+    )
+    estimator = Estimator(family, tolerance, max_seconds)
+    with (
+        Job(output_dir, None, distributed).holding(estimator.identity) as job,
+        reporting("expectation", progress) as update,
+    ):
+        return estimator.execute(job, update)
