@@ -167,6 +167,14 @@ def test_a_watched_run_passes_the_integrals_on():
         torch.testing.assert_close(final(PROBLEMS["additive"], scheme, on_failure="mask"), plain)
 
 
+def test_a_study_couples_its_levels_and_expects_the_new_orders():
+    sizes = {"modes": 3, "steps": [16, 32, 64], "paths": 64, "quadrature": "collocation"}
+    for name, scheme in ("timed", ts.WagnerPlaten()), ("three modes", ts.DFM()):
+        (order,) = ts.convergence_study(PROBLEMS[name], scheme, **sizes).orders
+        assert order.expected == scheme.order
+        assert order.fitted == pytest.approx(scheme.order, abs=0.2)
+
+
 def test_a_study_says_when_projection_holds_the_order_back():
     problem = ts.problems.reaction_diffusion()
     run = Settings.check(problem, ts.WagnerPlaten(), 4, None, 256, 64)

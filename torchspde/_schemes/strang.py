@@ -11,7 +11,7 @@ from .cost import Evaluations
 
 
 class Strang(Stepper):
-    """Order 1 for any commutative B, with about a third of Milstein's error.
+    """Order 1 for any commutative B, with as little as a third of Milstein's error.
 
     A step is e^{Ah/2}, half a step of the drift, the flow of dy/ds = B(y) ΔW for 0 ≤ s ≤ 1, and
     then the first two in reverse, all at the time t + h/2. The drift is Stratonovich's, which for
