@@ -1,6 +1,7 @@
 """Real processes for tests, forked from one server so that they share its slow imports."""
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import socket
@@ -16,11 +17,14 @@ _CONTEXT.set_forkserver_preload(
     [
         *("pytest", "torchspde._app.main", "torch._dynamo", "torch.distributed.run"),
         *("torch.utils.tensorboard", "matplotlib.figure", "torchspde._app.tasks.convergence"),
+        *("torchspde._app.tasks.train", "torchspde._app.tasks.simulate", "scipy.stats"),
     ]
 )
 
 
 def _enter(function, arguments, environment, log):
+    # A collection would walk, and so copy, all that the server imported.
+    gc.freeze()
     os.environ.clear()
     os.environ.update(environment)
     torch.set_num_threads(1)

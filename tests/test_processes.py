@@ -93,7 +93,7 @@ def test_two_ranks_write_the_same_dataset(tmp_path):
         "compile=false",
     ]
     with started(2, torchspde, *arguments, f"output_dir={tmp_path / 'two'}") as processes:
-        command(*arguments, f"output_dir={tmp_path / 'one'}")
+        command(*arguments, "task.estimate_errors=false", f"output_dir={tmp_path / 'one'}")
         succeed(processes)
     one, two = (
         h5py.File(tmp_path / name / "data/train/phi41.hdf5")["t0_fields/u"][:]
@@ -171,10 +171,25 @@ def test_batch_normalisation_on_two_ranks_is_warned_of(tmp_path):
         assert "depends on the number of ranks" in processes[0].stderr
 
 
+SWEEP = ["--multirun", "hydra/launcher=submitit_local"]
+JOB = ["modes=[2]", "steps=[4]", "task.reference.modes=4", "task.reference.steps=512", "paths=4"]
+JOB += ["scheme=cdfm", "cache_dir=null", "compile=false"]
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("undisturbed")
+    with pytest.MonkeyPatch.context() as patch:
+        draw_nothing(patch)
+        command("problem=reaction_diffusion", *JOB, f"output_dir={folder}")
+    return pytest.approx(errors(folder), rel=1e-12)
+
+
 # Each start of a job imports this, which notes the steps taken and sends pre-emption's signals.
 PREEMPTED = """
 import os, signal
 import torchspde as ts
+from torchspde._app import outputs
 from torchspde._jobs import job
 
 record, save, calls = job._Worker.record, job.Progress.save, []
@@ -195,7 +210,7 @@ def recording(worker, rows, step, y):
 if "SUBMITIT_EXECUTOR" in os.environ:
     note("start")
     ts._solver.engines.eager._STRETCH_SECONDS = 1e-4
-    job._Worker.record = recording
+    job._Worker.record, outputs.publish = recording, lambda *arguments: None
     job.Progress.save = lambda *arguments: [note("save"), save(*arguments)]
 
 def make():
@@ -204,19 +219,16 @@ def make():
 
 
 @needs_posix
-def test_a_preempted_sweep_saves_is_requeued_and_finishes(tmp_path, monkeypatch):
+def test_a_preempted_sweep_saves_is_requeued_and_finishes(tmp_path, monkeypatch, undisturbed):
     pytest.importorskip("submitit")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     Path("preempted.py").write_text(PREEMPTED)
     Path("own.yaml").write_text("problem: {_target_: preempted.make}")
-    arguments = ["config=own.yaml", "modes=[2]", "steps=[4]", "task.reference.steps=512", "paths=4"]
-    arguments += ["scheme=cdfm", "cache_dir=null", "compile=false"]
     # The default folder is named by the clock, which must not give a requeued job a new one.
-    command("--multirun", "hydra/launcher=submitit_local", *arguments)
-    command(*arguments, "output_dir=single")
+    command(*SWEEP, "config=own.yaml", *JOB)
     (manifest,) = tmp_path.glob("outputs/*/*/run.json")
-    assert errors(manifest.parent) == pytest.approx(errors(tmp_path / "single"), rel=1e-12)
+    assert errors(manifest.parent) == undisturbed
     events = Path("events").read_text().split()
     assert sum(int(event) for event in events if event.isdigit()) == 512 + 4
     told = [event for event in events if not event.isdigit()]
@@ -247,7 +259,7 @@ def submitit_task(folder, port):
 
 
 @needs_posix
-def test_the_tasks_of_a_submitit_job_are_its_ranks(tmp_path, monkeypatch):
+def test_the_tasks_of_a_submitit_job_are_its_ranks(tmp_path, monkeypatch, undisturbed):
     local = pytest.importorskip("submitit.local.local")
     monkeypatch.chdir(tmp_path)
     exits = []
@@ -264,10 +276,7 @@ def test_the_tasks_of_a_submitit_job_are_its_ranks(tmp_path, monkeypatch):
 
     monkeypatch.setattr(local.LocalExecutor, "_internal_process_submissions", run_tasks)
     monkeypatch.setattr(local.LocalJob, "done", lambda job, force_check=False: True)
-    arguments = ["modes=[2]", "paths=4", "scheme=cdfm", "cache_dir=null", "compile=false"]
-    arguments += ["steps=[4]", "task.reference.steps=16"]
-    command("--multirun", "hydra/launcher=submitit_local", *arguments, "output_dir=sweep")
+    command(*SWEEP, "problem=reaction_diffusion", *JOB, "output_dir=sweep")
     assert exits == [[local.LOCAL_REQUEUE_RETURN_CODE, 128 + signal.SIGUSR2], [0, 0]]
-    command(*arguments, "output_dir=single")
     (results,) = tmp_path.glob("sweep/*/results.csv")
-    assert errors(results.parent) == pytest.approx(errors(tmp_path / "single"), rel=1e-12)
+    assert errors(results.parent) == undisturbed

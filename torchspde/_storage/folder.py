@@ -17,7 +17,7 @@ _MANIFEST, _CONFIG = "run.json", "config.yaml"
 _OUTPUTS = (
     *("results.csv", "orders.csv", "published.csv", "checkpoints", "tensorboard", "figures"),
     *("paths.npz", "statistics.npz", "functionals.csv", "data", "model.npz", "comparison.csv"),
-    *("errors.json", "expectation.json", "levels.csv", "weak_errors.csv", "weak_orders.csv"),
+    *("errors.json", "expectation.json", "stats.yaml", "weak_errors.csv", "weak_orders.csv"),
 )
 _FIX = "Choose another output_dir, or remove that folder."
 
