@@ -3,9 +3,7 @@
 import json
 import os
 import random
-import runpy
 import signal
-import sys
 import time
 from pathlib import Path
 
@@ -31,8 +29,7 @@ needs_posix = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 def torchspde(*arguments):
     # Short segments give these small runs many checkpoints.
     ts._solver.engines.eager._STRETCH_SECONDS = 0.02
-    sys.argv = ["torchspde", *arguments]
-    runpy.run_module("torchspde", run_name="__main__")
+    command(*arguments)
 
 
 def torchrun(*arguments):
@@ -40,7 +37,7 @@ def torchrun(*arguments):
 
     launcher = ["--nproc-per-node=2", "--standalone", "--local-addr=127.0.0.1"]
     script = Path(arguments[-1].partition("=")[2]).with_name("script.py")
-    script.write_text("from torchspde._app.main import main\nmain()\n")
+    script.write_text("import runpy\nrunpy.run_module('torchspde', run_name='__main__')\n")
     forked = [f"--start-method={START_METHOD}", "--run-path", str(script)]
     torch.distributed.run.main([*launcher, *forked, *arguments])
 

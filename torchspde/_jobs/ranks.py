@@ -42,19 +42,22 @@ class Ranks:
     def share(self, rows: np.ndarray) -> np.ndarray:
         return np.array_split(rows, self.count)[self.rank]
 
+    def _lost_contact(self) -> SPDEError:
+        return SPDEError(
+            f"Rank {self.rank} lost contact with another rank, which has died or hung. The "
+            "last checkpoint is intact: run the same command again to go on from it."
+        )
+
     @contextlib.contextmanager
     def communicating(self) -> Iterator[None]:
-        """Inside, a failure of the transport becomes a message."""
+        """For code that also computes: a failure of the transport becomes a message."""
         try:
             yield
         except RuntimeError as error:
             # gloo raises plain RuntimeErrors, which begin with the name of its source file.
             if self.count == 1 or not (isinstance(error, dist.DistError) or "gloo" in str(error)):
                 raise
-            raise SPDEError(
-                f"Rank {self.rank} lost contact with another rank, which has died or hung. The "
-                "last checkpoint is intact: run the same command again to go on from it."
-            ) from error
+            raise self._lost_contact() from error
 
     def exchange(self, value: T) -> list[T]:
         """Every rank's `value`, on every rank.
@@ -64,8 +67,11 @@ class Ranks:
         if self.count == 1:
             return [value]
         values: list[Any] = [None] * self.count
-        with self.communicating():
-            dist.all_gather_object(values, value, self.group_for(torch.device("cpu")))
+        group = self.group_for(torch.device("cpu"))
+        try:
+            dist.all_gather_object(values, value, group)
+        except RuntimeError as error:
+            raise self._lost_contact() from error
         return values
 
     def on_each(self, action: Callable[[], T]) -> list[T]:
