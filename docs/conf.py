@@ -20,6 +20,12 @@ HOOKS = {
     *("bound_to", "step_width", "default_placement", "listed_parts", "needs_grid", "is_local"),
     *("setup_numbers", "widths", "amplitudes", "grid_for", "harmonics", "period", "phases"),
     *("finite_modes", "own_box", "tabulated", "functions", "wavenumbers"),
+    *("start", "ratios", "plain", "rates", "table", "pace", "grid_size", "shown", "settle"),
+    *("setup_seconds", "learns", "require_modes", "holds_a_value", "most_modes", "length"),
+    *("coordinates", "is_scattered", "extents", "by_field", "of_field", "is_fast", "walls"),
+    *("is_fast_along", "grids", "grid_sizes", "has_conditions", "with_conditions", "settled"),
+    *("divergence", "interpolated", "is_zero", "ratio_and_factor", "entries", "noise_copies"),
+    *("differentiates", "correlate", "is_complex", "noise_channels", "mixing"),
 }
 # The first page that takes a name gets it. A page takes the names from these modules.
 _PAGES = {

@@ -46,7 +46,7 @@ def test_what_was_released_is_still_there():
     [
         (lambda now: now.pop("ts.Solution.values"), "ts.Solution.values is gone"),
         (lambda now: now.pop("task=simulate: task.saves"), "task=simulate: task.saves is gone"),
-        (lambda now: now["ts.Dirichlet"].pop(), "ts.Dirichlet lost right"),
+        (lambda now: now["ts.Dirichlet"].pop(2), "ts.Dirichlet lost right"),
         (lambda now: now["ts.Dirichlet"].reverse(), "ts.Dirichlet moved length"),
         (lambda now: now["ts.solve"].append(["z", "KEYWORD_ONLY", "required"]), "requires z"),
     ],

@@ -10,7 +10,11 @@ from ._analysis.simulation import simulate
 from ._analysis.statistics import Statistics
 from ._analysis.study import convergence_study
 from ._bases.box import Box
+from ._bases.conditions import Flux, Robin, Slope, Value
+from ._bases.eigenbasis import Eigenbasis
 from ._bases.intervals import Dirichlet, Neumann, Periodic
+from ._bases.mesh import Mesh
+from ._bases.segment import Segment
 from ._errors import InputError, Interrupted, NonFiniteError, SPDEError, SPDEWarning
 from ._formulas.python import equation
 from ._loading.load import load
@@ -31,7 +35,9 @@ from ._operators.linear import Laplacian, LaplacianFunction
 from ._operators.regularity import Regularity
 from ._operators.spde import SPDE
 from ._operators.state import State
+from ._operators.symbol import Symbol
 from ._operators.table import Table
+from ._operators.terms import DifferentialDiffusion
 from ._schemes.base import Stepper
 from ._schemes.cdfm import CDFM
 from ._schemes.cost import Evaluations
@@ -63,11 +69,14 @@ __all__ = [
     "Box",
     "BrownianPath",
     "Coefficients",
+    "DifferentialDiffusion",
     "Dirichlet",
+    "Eigenbasis",
     "ErrorEstimate",
     "Evaluations",
     "Expectation",
     "ExponentialEuler",
+    "Flux",
     "GaussianField",
     "GeneralDiffusion",
     "GeneralDrift",
@@ -77,6 +86,7 @@ __all__ = [
     "Laplacian",
     "LaplacianFunction",
     "LinearImplicitEuler",
+    "Mesh",
     "Milstein",
     "Neumann",
     "NonFiniteError",
@@ -88,10 +98,13 @@ __all__ = [
     "Reference",
     "Regularity",
     "Resolution",
+    "Robin",
     "SPDEError",
     "SPDEWarning",
     "ScalarWiener",
+    "Segment",
     "SeparableDiffusion",
+    "Slope",
     "Solution",
     "Solver",
     "State",
@@ -99,7 +112,9 @@ __all__ = [
     "Stepper",
     "Strang",
     "Study",
+    "Symbol",
     "Table",
+    "Value",
     "WagnerPlaten",
     "check_assumptions",
     "convergence_study",

@@ -5,15 +5,17 @@ Any number can be an `nn.Parameter`.
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ._errors import InputError
-from ._module import Part
+from ._functions import Call, form_of
+from ._module import Part, safe_sqrt
 from ._types import PerMode
 
-__all__ = ["Gaussian", "Matern", "PowerLaw", "Spectrum", "White"]
+__all__ = ["Gaussian", "Matern", "PowerLaw", "Radial", "Spectrum", "White"]
 
 
 class Spectrum(Part):
@@ -113,3 +115,21 @@ class Gaussian(Spectrum):
     def forward(self, k2: PerMode, dimensions: int) -> PerMode:
         scale = (2 * math.pi * self.length_scale**2) ** (dimensions / 2)
         return self.amplitude**2 * scale * torch.exp(-k2 * self.length_scale**2 / 2)
+
+
+class Radial(Spectrum):
+    """η = function(k), such as `Radial(lambda k: torch.exp(-((k - 6) ** 2) / 2))` for a ring.
+
+    Args:
+        function: of the wavenumber's length, in radians per length.
+    """
+
+    def __init__(self, function: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        form_of("Radial", function, [("k",)], named=False)
+        self.function = function
+
+    def forward(self, k2: PerMode, dimensions: int) -> PerMode:
+        k = safe_sqrt(k2).flatten()
+        values = Call("Radial's function", self.function, ("k",))(k) + torch.zeros_like(k)
+        return values.unflatten(-1, k2.shape)

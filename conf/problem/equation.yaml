@@ -12,3 +12,6 @@ initial: 0
 t_final: 1
 calculus: ito
 regularity: null
+domain: null
+complex: null
+correlation: null

@@ -39,10 +39,12 @@ def _commutes(run: Settings) -> Check:
 
 def _trace(noise: QWiener, run: Settings) -> float:
     """Sum far out, and continue the last doublings as a geometric series."""
-    box, place = run.problem.basis_box, run.place.setup
+    box, place = run.problem.basis_box.of_field(0), run.place.setup
     if finite := noise.finite_modes(box.dimensions):
         return noise.tabulated(box, finite, place).sum().item()
     most = _TRACE_MODES[box.dimensions]
+    if not (own := noise.own_box(box)).is_fast:
+        most = int(min(most, 256, *(axis.most_modes for axis in own.axes)))
     table = noise.tabulated(box, (most,) * box.dimensions, place)
     quarter, half, whole = (
         series.resize(table, (most // part,) * box.dimensions).sum().item() for part in (4, 2, 1)

@@ -189,7 +189,7 @@ class Survey:
             steps = math.inf if self.blows_up else float(time.curve(run.steps))
             steps, norm = (
                 math.hypot(steps, time.rounding),
-                solution_size(run.problem.basis_box, time.final),
+                solution_size(run.problem, time.final),
             )
         if space is not None:
             modes, noise_modes, both = space.modes, space.noise_modes, space.both

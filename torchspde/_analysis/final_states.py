@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._bases.axis import EXACT
+from .._bases.wall_data import Record
 from .._errors import InputError
 from .._operators.spde import SPDE
 from .._solver.clock import Origin, require_sequel
@@ -57,6 +59,17 @@ class FinalStates:
         return min([stop, *(row for row in firsts if row > first)]), None
 
 
+def wall_data(problem: SPDE, time: float) -> list[float]:
+    """A few numbers that tell the walls' data at `time` from others."""
+    if not (box := problem.basis_box).has_conditions:
+        return []
+    record = Record.of(box, problem.fields, (1,) * box.dimensions, EXACT([time]), 1)
+    data = EXACT([]) if record is None else record.amplitudes.flatten()
+    return (
+        torch.outer(EXACT([1, 2, 3]), EXACT(range(1, len(data) + 1)) ** 2).cos() @ data
+    ).tolist()
+
+
 def start_from(folder: Path, problem: SPDE, most: int) -> Origin:
     """The ends of the first `most` paths of the finished simulation in `folder`."""
     try:
@@ -79,6 +92,14 @@ def start_from(folder: Path, problem: SPDE, most: int) -> Origin:
             f"{problem.fields} on {problem.basis_box!r}. Give the same boundary, length and fields."
         )
     require_sequel(problem, ends["time"], header["fields"])
+    then, now = (
+        data or [0.0] * 3 for data in (ends.get("walls"), wall_data(problem, ends["time"]))
+    )
+    if not np.allclose(then, now, rtol=1e-9, atol=1e-12):
+        raise InputError(
+            f"start={folder} ended with other data at the walls than this problem has at "
+            f"t = {ends['time']:g}. Let them change after that time, or start from its paths.npz."
+        )
     kept, paths = FinalStates(folder, ends["leg"], ends["key"]), range(*ends["paths"])[:most]
     parts, first = [], 0
     while first < len(paths):

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
+from .._complex import Pair
 from .._errors import InputError, SPDEError
 from .._formulas.functions import COORDINATES, Formulas
-from .._formulas.scope import Scope
+from .._formulas.scope import scope_of
 from .._formulas.tree import walk
 from .._functions import shaped
 from .._jobs.keys import ROUNDING, first_states
 from .._operators import derivatives
-from .._operators.description import field_names, parameters_of
 from .._solver.settings import Settings
 from .._solver.solution import Solution
 from .._solver.solve import as_solution
@@ -35,43 +35,56 @@ class Integral:
         self._space = Space(
             run.problem.basis_box, run.problem.fields, run.modes, "galerkin", run.place.setup
         )
+        if any(derivatives.COUNTERTERM in words for words in formula.derivatives):
+            self._space.free_field = run.discretization(run.place.setup).space.free_field
         self._inner = formula.integrals_on(self._space)
         names = ("", *formula.derivatives)
-        self._inputs = [
-            derivatives.BoundDerivative(derivatives.parse(n), self._space) for n in names
-        ]
+        self._inputs = [derivatives.input_of(derivatives.parse(n), self._space) for n in names]
 
-    def _of_path(self, t: Tensor, y: Tensor) -> Tensor:
+    def _of_paths(self, t: Tensor, y: Tensor, since: Tensor) -> Tensor:
         space = self._space
-        with self._inner.held(t, y) if self._inner else contextlib.nullcontext():
-            (values,) = self.formula(t, space.x, *(space.unpack(to(y)) for to in self._inputs))
+        with self._inner.held(t, y, since) if self._inner else contextlib.nullcontext():
+            inputs = [space.unpack(to(y, since)) for to in self._inputs]
+            (values,) = self.formula.evaluated(t, space.x, *inputs)
+        if isinstance(values, Pair):
+            raise InputError(f"{self._label} is complex. Take its re, im or abs, as in abs(u)^2.")
         values = shaped(self._label, values, (len(y), *space.points), y)
         if self.formula.is_total:
             return values.flatten(1)[:, 0]
         for grid in reversed(space.grids):
-            values = (torch.trapezoid(values) if grid.closed else values.sum(-1)) * grid.spacing
+            values = values @ space.place(grid.weights)
         return values
 
+    def _of_frame(self, t: Tensor, y: Tensor, stop_times: Tensor | None) -> Tensor:
+        """A path that has stopped keeps the walls' data of that moment."""
+        walls = self._space.walls
+        if stop_times is None or walls is None or not walls.moves:
+            return self._of_paths(t, y, t)
+        ends, result = stop_times.to(t).clamp(max=t), y.new_zeros(len(y))
+        for end in ends.unique():
+            result[ends == end] = self._of_paths(t, y[ends == end], end)
+        return result
+
     def __call__(self, solution: Solution) -> PerTime:
-        place = self._space.place
-        frames = zip(place(solution.times), solution.coefficients.flatten(2).unbind(1), strict=True)
-        return torch.stack([self._of_path(t, place(y)) for t, y in frames], dim=1)
+        place, states = self._space.place, solution._split().coefficients.flatten(2)
+        frames = zip(place(solution.times), states.unbind(1), strict=True)
+        return torch.stack([self._of_frame(t, place(y), solution.stop_times) for t, y in frames], 1)
 
 
 def integral_of(label: str, text: Any, run: Settings) -> Integral:
-    box, fields = run.problem.basis_box, field_names(run.problem)
-    scope = Scope(fields, parameters_of(run.problem), {}, box)
-    words = (*derivatives.AXES[: box.dimensions], "lap", "invlap")
-    tree = scope.parse(label, text, ["t", *COORDINATES[: box.dimensions]], fields, words)
+    box, scope = run.problem.basis_box, scope_of(run.problem)
+    words = (*derivatives.AXES[: box.coordinates], "lap", "invlap", derivatives.COUNTERTERM)
+    tree = scope.parse(label, text, ["t", *COORDINATES[: box.coordinates]], scope.fields, words)
     if any(part[0] == "outer" for part in walk(tree)):
         raise InputError(f"{label}: differentiate only the fields here, as in dx(u)^2.")
-    return Integral(label, Formulas([tree], fields, box, scope.tensors(tree)), run)
+    formula = Formulas([tree], scope.fields, box, scope.tensors(tree), scope.is_complex)
+    return Integral(label, formula, run)
 
 
 def evaluate(name: str, functional: Functional, solution: Solution) -> PerTime:
     label, shape = f"The functional {name}", solution.coefficients.shape[:2]
     try:
-        result = functional(solution)
+        result = functional(solution._joined())
     except SPDEError:
         raise
     except Exception as error:

@@ -72,6 +72,8 @@ class LinearModel:
 
     def __init__(self, run: Settings) -> None:
         problem, box = run.problem, run.problem.basis_box
+        if not box.is_fast or len(box.by_field) > 1 or hasattr(problem.linear, "entries"):
+            raise ValueError("A has no closed form at every mode.")
         self._scheme, self._t_final = run.scheme, problem.t_final
         doublings, each = _CELLS[box.dimensions]
         spread = np.geomspace(1, 2**doublings, doublings * each + 1).round().astype(np.int64)

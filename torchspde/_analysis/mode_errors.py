@@ -275,7 +275,7 @@ def _measure(reruns: Reruns, climb: _Climb, model: LinearModel | None) -> ModeEr
     if beyond and any(_in_new_modes(change, stairs[-2].modes) for change in stalled):
         in_n, in_k, both = math.inf, in_k if noise_falls else math.inf, math.inf
     unseen = noise_rest[0] if math.isfinite(noise_rest[0]) else 0.0
-    size = math.hypot(solution_size(run.problem.basis_box, top.final), unseen)
+    size = math.hypot(solution_size(run.problem, top.final), unseen)
     return ModeErrors(
         modes=math.nan if held == "modes" else in_n,
         noise_modes=math.nan if held == "noise_modes" and not whole else in_k,

@@ -1,13 +1,18 @@
 """The distance between two solutions, path by path."""
 
+import functools
 import math
 from typing import Annotated, Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._bases import series
-from .._bases.box import Box, boundary_line
+from .._bases.axis import EXACT
+from .._bases.box import Box
+from .._bases.space import Space
+from .._operators.spde import SPDE
 
 Norm = Literal["H", "grid"]
 Final = Annotated[Tensor, "paths [fields] *modes"]
@@ -22,8 +27,12 @@ def squared_errors(
     difference = series.resize(truth.double(), both) - series.resize(approximation.double(), both)
     if norm == "H":
         return difference.flatten(1).square().sum(1)
-    values = series.evaluate(box, difference, series.collocation_points(box, own), boundary=False)
-    return values.flatten(1).square().sum(1) * series.cell_volume(box, own)
+    values = series.summed(box, difference, series.collocation_points(box, own))
+    return (
+        (values.square() * torch.as_tensor(series.cell_volumes(box, own)).to(values))
+        .flatten(1)
+        .sum(1)
+    )
 
 
 def difference(first: Final, second: Final) -> Final:
@@ -50,12 +59,14 @@ def sampling_error(final: Final) -> float:
     return (squares / squares.mean()).std().item() / (2 * math.sqrt(len(final)))
 
 
-def solution_size(box: Box, final: Final) -> float:
-    """The root-mean-square L² norm, with the line between nonzero Dirichlet values."""
-    length, count = box.axes[0].length, 2 * min(final.shape[-1], 256) + 64
-    x = (np.arange(count) + 0.5) * length / count
-    if boundary_line(box, x) is None:
+def solution_size(problem: SPDE, final: Final) -> float:
+    """The root-mean-square L² norm at the final time, with what the walls' data add."""
+    box = problem.basis_box
+    if not any(box.walls(field) for field in range(problem.fields)):
         return rms(final)
-    smooth = final[..., :256]
-    values = series.evaluate(box, smooth, [x])
-    return math.sqrt(inner(values, values) * length / count + rms(difference(final, smooth)) ** 2)
+    few = tuple(min(n, 256 // box.dimensions**2) for n in final.shape[-box.dimensions :])
+    space, smooth = Space(box, problem.fields, few, "galerkin", EXACT), series.resize(final, few)
+    values = space.by_field(space.values(EXACT(smooth).flatten(1), EXACT(problem.t_final)))
+    weights = functools.reduce(np.multiply.outer, [grid.weights for grid in space.grids])
+    square = (values.square() * EXACT(weights)).sum().item() / len(final)
+    return math.sqrt(square + rms(difference(final, smooth)) ** 2)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import NonFiniteError
-from .._operators.initial import Coefficients, Initial
+from .._operators.initial import Initial, States
 from .._operators.state import State
 from .._schemes.base import Stepper
 from .._solver import footprint, timing
@@ -51,13 +51,18 @@ class _NoiseAlone(Stepper):
 
 def _as_rerun(run: Settings, paths: int) -> tuple[Settings, float]:
     """`run`, compiled only if that is faster for one solve, and the time that it then takes."""
-    plain = dataclasses.replace(run, compile=False)
+    plain, basis = dataclasses.replace(run, compile=False), timing.basis_seconds(run)
     seconds = (
-        5e-3 + 1e-6 * footprint.width(run) + _EAGER_MARGIN * timing.eager_seconds(plain, paths)
+        basis
+        + 5e-3
+        + 1e-6 * footprint.width(run)
+        + _EAGER_MARGIN * timing.eager_seconds(plain, paths)
     )
     if run.place.device.type != "cpu":
         return (run if seconds > _COMPILE_FROM_SECONDS else plain), seconds
-    native = _FUSING_SECONDS + 1e-5 * footprint.width(run) + timing.expected_seconds(run, paths)
+    native = (
+        basis + _FUSING_SECONDS + 1e-5 * footprint.width(run) + timing.expected_seconds(run, paths)
+    )
     return (run, native) if run.compile and native < seconds else (plain, seconds)
 
 
@@ -172,6 +177,6 @@ class Reruns:
             paths=range(count),
         )
         draws = np.random.default_rng(0).choice([-1.0, 1.0], (count, 1, run.noise_size))
-        integrator = Integrator(run, run.place(draws), Coefficients(states), advise=False)
+        integrator = Integrator(run, run.place(draws), States(states), advise=False)
         kicks = collect(integrator, np.arange(count))[:, -1].double().cpu()
         return kicks.unflatten(-1, (run.problem.fields, -1)).square().sum(-1).mean(0)

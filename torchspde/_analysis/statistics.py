@@ -24,7 +24,7 @@ class Statistics:
 
     A summary has `mean`, `mean_margin`, `variance` and `variance_margin`, where a margin is half
     the width of a 95% interval. Failed paths are left out at all times, and a stopped path counts
-    with the value at which it stopped.
+    with the value at which it stopped. A complex field u counts as u_re and u_im.
 
     Attributes:
         paths: how many paths were solved, with those that failed.
@@ -37,6 +37,7 @@ class Statistics:
         stop_times: when each path stopped, or inf. It is None if none could stop.
         failed: which paths turned non-finite. It is None without `on_failure="mask"`.
         solution: the kept paths as a `Solution`.
+        cells: on a mesh, its triangles. `x` and `y` then pair up along one axis of points.
     """
 
     paths: int
@@ -49,6 +50,7 @@ class Statistics:
     stop_times: Annotated[np.ndarray, "paths"] | None = None
     failed: Annotated[np.ndarray, "paths"] | None = None
     solution: Solution | None = None
+    cells: Annotated[np.ndarray, "cells corners"] | None = None
 
     @property
     def times(self) -> Annotated[np.ndarray, "times"]:
@@ -105,13 +107,15 @@ class Statistics:
         from .._display.frames import plot_statistics
 
         shown = (self.axes, self.field_names, self.mean, self.variance)
-        return plot_statistics(*shown, self.paths - self.left_out, self.left_out, t, field, ax)
+        return plot_statistics(
+            *shown, self.paths - self.left_out, self.left_out, t, field, ax, self.cells
+        )
 
     def to_xarray(self) -> Any:
         """The summaries as an `xarray.Dataset`. It needs the extra `xarray`."""
         counts = {"paths": self.paths, "left_out": self.left_out}
         parts = (self.axes, self.field_names, self.field, self.functionals)
-        return labelled.statistics_dataset(*parts, counts)
+        return labelled.statistics_dataset(*parts, counts, self.cells is not None)
 
     def _facts(self) -> dict[str, str]:
         ended = {"stopped": len(self._times_of_stops), "failed and left out": self.left_out}
@@ -136,7 +140,7 @@ class Statistics:
 def save(folder: Path, result: Statistics, header: dict[str, Any], with_paths: bool) -> None:
     """Write statistics.npz, functionals.csv and paths.npz, the first with all of `header`."""
     common = {"key": header["key"], "paths": result.paths, "fields": list(result.field_names)}
-    ended = {"stop_times": result.stop_times, "failed": result.failed}
+    ended = {"stop_times": result.stop_times, "failed": result.failed, "cells": result.cells}
     arrays = result.axes | result.field._asdict()
     arrays |= {name: part for name, part in ended.items() if part is not None}
     told = {"caveats": result.caveats, "left_out": result.left_out}

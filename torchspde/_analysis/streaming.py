@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .. import _memory
-from .._bases.series import collocation_points
+from .._bases.series import coordinates
 from .._errors import NonFiniteError
 from .._jobs import identities, keys_1
 from .._jobs.job import Job, Report
@@ -18,12 +18,12 @@ from .._jobs.keys import Key, key_of, short_hash
 from .._solver import footprint
 from .._solver.settings import Settings
 from .._solver.solution import Solution
-from .._solver.solve import as_solution
+from .._solver.solve import as_solution, record_of
 from .._storage.files import Arrays, load_arrays, save_arrays
 from .._storage.fingerprint import fingerprint
 from .._storage.identity import Growth, Identity, Verdict
 from . import moments, statistics
-from .final_states import FinalStates, last_frame, origin_of
+from .final_states import FinalStates, last_frame, origin_of, wall_data
 from .functionals import Functional, evaluate, rehearse
 from .statistics import Statistics
 from .study import OnProgress, describe
@@ -154,9 +154,8 @@ class Simulation:
         return parts
 
     def _add(self, sums: Arrays, done: int, solution: Solution, saves: int) -> None:
-        ended, y = last_frame(solution), solution.coefficients[:, :saves]
-        solution = dataclasses.replace(solution, times=solution.times[:saves], coefficients=y)
-        values = solution.values().numpy(force=True)
+        ended, solution = last_frame(solution), solution._picked(times=slice(saves))
+        y, values = solution.coefficients, solution.values().numpy(force=True)
         # The first path is always kept for the pictures.
         if (wanted := max(self.keep, 1) - done) > 0:
             _append(sums, "values", values[:wanted])
@@ -167,8 +166,7 @@ class Simulation:
             return
         if ended["failed"].any():
             alive = np.flatnonzero(~ended["failed"])
-            parts: Any = {n: getattr(solution, n)[alive] for n in ("coefficients", *_PER_PATH)}
-            solution, values = dataclasses.replace(solution, paths=None, **parts), values[alive]
+            solution, values = solution._picked(alive), values[alive]
         sums["field"] = moments.accumulate(sums.get("field"), values)
         for name, functional in self.functionals.items():
             # A functional may work in place.
@@ -225,7 +223,8 @@ class Simulation:
             if name not in _PER_PATH
         }
         axes = {"t": run.t_start + np.array(self.saved_steps) * run.h}
-        axes |= dict(zip("xyz", collocation_points(run.problem.basis_box, run.modes), strict=False))
+        box = run.problem.basis_box
+        axes |= dict(zip("xyz", coordinates(box, run.modes), strict=False))
         kept = {name: sums.pop(name) for name in ("values", "coefficients")}
         alive = count - int(np.sum(ended.get("failed", 0)))
         can_stop = run.stop is not None or np.isfinite(ended.get("stop_times", [])).any()
@@ -240,6 +239,7 @@ class Simulation:
             ended["stop_times"] if can_stop else None,
             ended["failed"] if run.on_failure == "mask" else None,
             self._kept(axes["t"], kept["coefficients"], ended),
+            box.axes[0].cells if box.is_scattered else None,
         )
 
     def _kept(self, times: np.ndarray, coefficients: np.ndarray, ended: Arrays) -> Solution:
@@ -247,9 +247,10 @@ class Simulation:
         own: Any = {name: torch.from_numpy(part[: len(y)]) for name, part in ended.items()}
         own |= {"seed": run.seed, "paths": run.paths[: len(y)], "field_names": self.fields}
         cost = dataclasses.replace(run, steps=sum(leg.steps for leg in self.legs)).evaluations
-        return Solution(
-            torch.tensor(times).to(y), y, cost, 0.0, False, run.problem.basis_box, **own
-        )
+        saved = torch.tensor(times).to(y)
+        own["_lift"] = record_of(run, saved, len(y), own.get("stop_times"))
+        own["_is_split"], box = run.problem.is_complex or None, run.problem.basis_box.settled()
+        return Solution(saved, y, cost, 0.0, False, box, **own)._joined()
 
     def save(self, job: Job, result: Statistics) -> Path:
         """On the writer, put the result into the job's folder, which is returned."""
@@ -257,5 +258,6 @@ class Simulation:
         leg, problem, paths = len(self.legs) - 1, self.legs[-1].problem, self.run.paths
         ends = {"leg": leg, "key": self._text(job, leg), "time": problem.t_final}
         ends |= {"basis": repr(problem.basis_box), "paths": [paths.start, paths.stop, paths.step]}
+        ends["walls"] = wall_data(problem, problem.t_final)
         statistics.save(job.folder, result, {"key": self.key.text, "ends": ends}, self.keep > 0)
         return job.folder

@@ -6,7 +6,8 @@ from typing import Annotated
 
 import numpy as np
 
-from .intervals import Grid, Interval, ModeArray
+from .axis import Grid, ModeArray
+from .intervals import Interval
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,7 @@ class AxisSeries:
     """Coefficients to the values of a `derivative` on `grid`.
 
     With `analysis`, values f to ⟨f, eᵢ⟩, or to −⟨f, eᵢ′⟩ for the first derivative.
+    The basis starts at 0.
     """
 
     basis: Interval

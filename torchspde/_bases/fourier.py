@@ -9,8 +9,9 @@ from torch.nn.functional import pad
 
 from .._module import Placement
 from .._types import Vector
+from .axis import Grid, ModeArray
 from .axis_series import AxisSeries
-from .intervals import Grid, Interval, ModeArray
+from .intervals import Interval
 
 
 def fits(basis: Interval, modes: int, grid: Grid) -> bool:

@@ -3,43 +3,21 @@
 Every mode is a·cos(kx − pπ/2), with p = 0 for a cosine and p = 1 for a sine.
 """
 
+import dataclasses
 import math
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from abc import abstractmethod
+from dataclasses import dataclass, field
 from typing import Annotated, ClassVar
 
 import numpy as np
+from torch import Tensor
 
 from .. import _validate
 from .._types import Quadrature
+from .axis import EXACT, Axis, Grid, ModeArray, PointArray, Ratios, Table
 
-ModeArray = Annotated[np.ndarray, "modes"]
-PointArray = Annotated[np.ndarray, "points"]
 # Up to this many cells the transforms are dense and do not care about the length's factors.
 _ANY_LENGTH = 600
-
-
-@dataclass(frozen=True)
-class Grid:
-    """`size` points at (g + offset)·length/cells."""
-
-    length: float
-    cells: int
-    offset: float
-    size: int
-
-    @property
-    def points(self) -> PointArray:
-        return (np.arange(self.size) + self.offset) * self.spacing
-
-    @property
-    def spacing(self) -> float:
-        return self.length / self.cells
-
-    @property
-    def closed(self) -> bool:
-        """Whether both ends are points."""
-        return self.size > self.cells
 
 
 def has_small_factors(length: int) -> bool:
@@ -56,9 +34,11 @@ def _cells(least: int) -> int:
     return least
 
 
-@dataclass(frozen=True)
-class Interval(ABC):
+@dataclass(frozen=True, repr=False)
+class Interval(Axis):
     length: float = 1.0
+    # None is 0, which keeps the keys of stored runs as they were.
+    origin: float | None = field(default=None, kw_only=True)
 
     _lengths_per_period: ClassVar[int] = 2
     # Mode i has the harmonic (i + _lead) // _per_harmonic.
@@ -67,13 +47,34 @@ class Interval(ABC):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "length", _validate.positive("length", self.length))
+        origin = self.origin is not None and _validate.finite("origin", self.origin)
+        object.__setattr__(self, "origin", origin or None)
+
+    def __repr__(self) -> str:
+        given = (f"{k}={v!r}" for k, v in dataclasses.asdict(self).items() if v is not None)
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    @property
+    def start(self) -> float:
+        return self.origin or 0.0
+
+    def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
+        return EXACT(-(self.wavenumbers(modes) ** 2))
+
+    def table(self, x: PointArray, modes: int, derivative: int = 0) -> Table:
+        return EXACT(self.functions(x, modes, derivative))
+
+    def grid_size(self, modes: int, quadrature: Quadrature) -> int:
+        return self.grid_for(modes, quadrature).size
+
+    def shown(self, modes: int) -> Grid:
+        return self.grid_for(modes, "collocation")
 
     @abstractmethod
     def phases(self, modes: int) -> ModeArray: ...
 
     @abstractmethod
-    def grid_for(self, modes: int, quadrature: Quadrature) -> Grid:
-        """Under "galerkin", a grid that projects cubic terms without aliasing."""
+    def grid_for(self, modes: int, quadrature: Quadrature) -> Grid: ...
 
     def harmonics(self, modes: int) -> ModeArray:
         return (np.arange(modes) + self._lead) // self._per_harmonic
@@ -104,24 +105,27 @@ class Interval(ABC):
             derivative: how often to differentiate them.
         """
         k = self.wavenumbers(modes)
-        angle = np.outer(x, k) - (self.phases(modes) - derivative) * (math.pi / 2)
+        angle = np.outer(np.subtract(x, self.start), k) - (self.phases(modes) - derivative) * (
+            math.pi / 2
+        )
         waves = np.cos(angle)
         # A zero at a wall must not round to a negative number, whose root is NaN.
         waves[np.abs(waves) < 1e-15 * np.abs(angle)] = 0.0
         return self.amplitudes(modes) * k**derivative * waves
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Dirichlet(Interval):
     """Fixed values at both ends. The modes are sin(iπx/L) for i = 1, 2, ….
 
-    With nonzero `left` or `right` (one dimension only) the coefficients are those of the
-    solution minus the straight line between the two values.
+    With nonzero `left` or `right` the coefficients are those of the solution less a function
+    that has these values: in one dimension, the straight line between them.
 
     Args:
-        length: the axis runs from 0 to this.
-        left: the value at x = 0.
-        right: the value at x = length.
+        length: that of the axis.
+        left: the value where the axis starts.
+        right: the value where it ends.
+        origin: where it starts, by default at 0.
     """
 
     left: float = 0.0
@@ -134,6 +138,10 @@ class Dirichlet(Interval):
         for end in ("left", "right"):
             object.__setattr__(self, end, _validate.finite(end, getattr(self, end)))
 
+    @property
+    def ratios(self) -> Ratios:
+        return None, None
+
     def phases(self, modes: int) -> ModeArray:
         return np.ones(modes)
 
@@ -144,13 +152,18 @@ class Dirichlet(Interval):
         return Grid(self.length, cells, 0.0, cells + 1)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Neumann(Interval):
     """Zero slope at both ends. The modes are cos(iπx/L) for i = 0, 1, ….
 
     Args:
-        length: the axis runs from 0 to this.
+        length: that of the axis.
+        origin: where it starts, by default at 0.
     """
+
+    @property
+    def ratios(self) -> Ratios:
+        return 0.0, 0.0
 
     def phases(self, modes: int) -> ModeArray:
         return np.zeros(modes)
@@ -161,12 +174,13 @@ class Neumann(Interval):
         return Grid(self.length, cells, 0.5, cells)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Periodic(Interval):
     """The modes are 1, cos(2πx/L), sin(2πx/L), cos(4πx/L), sin(4πx/L), ….
 
     Args:
-        length: the axis runs from 0 to this.
+        length: that of the axis.
+        origin: where it starts, by default at 0.
     """
 
     _lengths_per_period = 1
@@ -182,9 +196,12 @@ class Periodic(Interval):
         return Grid(self.length, cells, 0.0, cells)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Constant(Neumann):
     """The single function 1, for noise that does not vary in space."""
 
     def amplitudes(self, modes: int) -> ModeArray:
         return (np.arange(modes) == 0).astype(float)
+
+    def table(self, x: PointArray, modes: int, derivative: int = 0) -> Table:
+        return EXACT(np.outer(np.ones(x.shape[-1]), self.amplitudes(modes)))

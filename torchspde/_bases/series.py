@@ -1,5 +1,6 @@
 """Operations on coefficients whose last dimensions are the modes of each axis."""
 
+import functools
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -8,10 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._errors import InputError
 from .._types import Shape
-from .box import Box, boundary_line
+from .axis import PointArray
+from .box import Box
 from .dense import Dense
-from .intervals import PointArray
+from .wall_data import Record
 
 Series = Annotated[Tensor, "*batch *modes"]
 _MATRIX_NUMBERS = 2**22
@@ -25,29 +28,48 @@ def resize(coefficients: Series, modes: Shape) -> Series:
     return pad(coefficients, [amount for change in reversed(changes) for amount in (0, change)])
 
 
+def summed(
+    box: Box, coefficients: Series, points: Sequence[PointArray]
+) -> Annotated[Tensor, "*batch *points"]:
+    """The series on the product of each axis's `points`, without what the walls' data add."""
+    if len(box.by_field) > 1:
+        fields = zip(box.by_field, coefficients.unbind(-1 - box.dimensions), strict=True)
+        return torch.stack([summed(*part, points) for part in fields], -1 - box.dimensions)
+    values = coefficients
+    for axis, (basis, x) in enumerate(zip(box.axes, points, strict=True), start=-box.dimensions):
+        modes = values.shape[axis]
+        pieces = np.array_split(x, -(-x.shape[-1] * modes // _MATRIX_NUMBERS) or 1, axis=-1)
+        parts = [Dense(basis.table(piece, modes).to(values))(values, axis) for piece in pieces]
+        values = parts[0] if len(parts) == 1 else torch.cat(parts, axis)
+    return values
+
+
 def evaluate(
     box: Box, coefficients: Series, points: Sequence[PointArray], boundary: bool = True
 ) -> Annotated[Tensor, "*batch *points"]:
-    """The series on the product of each axis's `points`; `boundary` adds Dirichlet values."""
-    values, dtype, device = coefficients, coefficients.dtype, coefficients.device
-    for axis, (basis, x) in enumerate(zip(box.axes, points, strict=True), start=-box.dimensions):
-        modes = values.shape[axis]
-        pieces = np.array_split(x, -(-len(x) * modes // _MATRIX_NUMBERS) or 1)
-        matrices = (
-            torch.as_tensor(basis.functions(p, modes), dtype=dtype, device=device) for p in pieces
-        )
-        parts = [Dense(matrix)(values, axis) for matrix in matrices]
-        values = parts[0] if len(parts) == 1 else torch.cat(parts, axis)
-    line = boundary_line(box, points[0]) if boundary else None
-    return values if line is None else values + torch.as_tensor(line, dtype=dtype, device=device)
+    """`summed`, with the values of a `Dirichlet` axis if `boundary`."""
+    values = summed(box, coefficients, points)
+    if boundary and box.has_conditions:
+        raise InputError("Walls with conditions of their own are not supported here.")
+    modes = coefficients.shape[-box.dimensions :]
+    record = boundary and Record.of(box, 1, modes, values.new_zeros(1), 1)
+    return (
+        values + record.values(box, points).reshape(values.shape[-box.dimensions :])
+        if record
+        else values
+    )
 
 
 def collocation_points(box: Box, modes: Shape) -> list[PointArray]:
-    return [axis.grid_for(n, "collocation").points for axis, n in zip(box.axes, modes, strict=True)]
+    """Where results are given. Those of a mesh are shaped (coordinates, points)."""
+    return [axis.start + grid.points for axis, grid in zip(box.axes, box.shown(modes), strict=True)]
 
 
-def cell_volume(box: Box, modes: Shape) -> float:
-    volume = 1.0
-    for axis, n in zip(box.axes, modes, strict=True):
-        volume *= axis.grid_for(n, "collocation").spacing
-    return volume
+def coordinates(box: Box, modes: Shape) -> list[PointArray]:
+    """`collocation_points` for each of x, y and z. On a mesh they pair up point by point."""
+    points = collocation_points(box, modes)
+    return list(points[0]) if box.is_scattered else points
+
+
+def cell_volumes(box: Box, modes: Shape) -> Annotated[np.ndarray, "*points"]:
+    return functools.reduce(np.multiply.outer, [grid.weights for grid in box.shown(modes)])

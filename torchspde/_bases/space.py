@@ -2,10 +2,9 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,12 +12,25 @@ from .._errors import InputError
 from .._functions import Call, require_coordinate, shaped
 from .._module import Placement, placed
 from .._per_path import PerPath
-from .._types import Coeffs, LinearMap, PerMode, PerPoint, Quadrature, Shape, Values, Vector
+from .._types import (
+    Coeffs,
+    LinearMap,
+    PerMode,
+    PerPoint,
+    Quadrature,
+    Scalar,
+    Shape,
+    Values,
+    Vector,
+)
 from . import transforms
-from .axis_series import AxisSeries
-from .box import Box, boundary_line, squared_wavenumbers
+from .axis import Grid, Nodes, PointArray
+from .box import Box, rates
 from .dense import Dense, Mirrored
-from .intervals import Grid, Periodic
+from .intervals import Periodic
+from .wall_data import WallData, mesh_of
+
+Boundary = Callable[[Scalar | None], PerPoint]
 
 
 class _Diagonal:
@@ -51,52 +63,68 @@ class Space:
         """Under "galerkin" the grid resolves `grid_modes` too, such as those of the noise."""
         self.box, self.fields, self.modes, self.place = box, fields, modes, place
         self.paths = paths or PerPath(1)
-        self.quadrature, self.collocation = quadrature, quadrature == "collocation"
+        self.quadrature: Quadrature = quadrature if box.is_fast else "galerkin"
+        self.collocation = self.quadrature == "collocation"
         resolved = modes if self.collocation else tuple(map(max, modes, grid_modes or modes))
-        grids = [axis.grid_for(n, quadrature) for axis, n in zip(box.axes, resolved, strict=True)]
+        box.require_modes(modes)
+        grids: Any = box.grids(resolved, self.quadrature)
         self.size = fields * math.prod(modes)
-        is_line = box.dimensions == fields == 1
-        dense = is_line and transforms.prefers_dense(box.axes[0], modes[0], grids[0])
-        self.on_grid = prefer_grid and self.collocation and dense
+        is_line = self.collocation and box.dimensions == fields == 1
+        self.on_grid = (
+            prefer_grid and is_line and transforms.prefers_dense(box.axes[0], modes[0], grids[0])
+        )
+        self.walls = WallData.of(box, fields, modes, place, self.paths)
+        # Whether the fields are the real and imaginary parts of half as many.
+        self.is_complex = False
+        # The linear solution, where an equation is bound to this space.
+        self.free_field: Any = None
         self._use(grids)
         self.to_coefficients = self.analysis()
 
-    def _use(self, grids: list[Grid]) -> None:
+    def _use(self, grids: list[Grid | Nodes]) -> None:
         self.grids, self.points = grids, tuple(grid.size for grid in grids)
         self.to_values = self.synthesis()
         self._x: Tensor | None = None
-        self.boundary = self.boundary_line()
+        self.boundary = self.lifted()
 
     @property
-    def x(self) -> Annotated[Tensor, "[axes] *points"]:
+    def axis_points(self) -> list[PointArray]:
+        return [a.start + grid.points for a, grid in zip(self.box.axes, self.grids, strict=True)]
+
+    @property
+    def x(self) -> Annotated[Tensor, "[coordinates] *points"]:
         if self._x is None:
-            mesh = np.meshgrid(*(grid.points for grid in self.grids), indexing="ij", copy=False)
-            self._x = self.place(np.stack(mesh)[0 if len(mesh) == 1 else slice(None)])
+            self._x = self.place(mesh_of(self.axis_points))
         return self._x
 
-    def seen_on(self, axis: int, grid: Grid) -> "Space":
-        """This space with its values on another grid along `axis`. It cannot project them."""
+    def seen_on(self, grids: Mapping[int, Grid | Nodes]) -> "Space":
+        """This space with its values on other grids along some axes. It cannot project them."""
         other = copy.copy(self)
-        other._use([grid if i == axis else own for i, own in enumerate(self.grids)])
+        other._use([grids.get(axis, own) for axis, own in enumerate(self.grids)])
         del other.to_coefficients
         return other
 
-    def analysis(self, derivatives: Shape = (0, 0, 0)) -> transforms.Transform:
-        return transforms.analysis(self.box.axes, self.modes, self.grids, self.place, derivatives)
+    def analysis(self, derivatives: Shape = (0, 0, 0)) -> LinearMap:
+        where = self.modes, self.grids, self.place, derivatives
+        return transforms.by_field([transforms.analysis(b.axes, *where) for b in self.box.by_field])
 
     def synthesis(self, derivatives: Shape = (0, 0, 0), scale: PerMode | None = None) -> LinearMap:
-        return transforms.synthesis(
-            self.box.axes, self.modes, self.grids, self.place, derivatives, scale
-        )
+        where, boxes = (self.modes, self.grids, self.place, derivatives), self.box.by_field
+        scales = [None] * len(boxes) if scale is None else scale.chunk(len(boxes), -1)
+        each = zip(boxes, scales, strict=True)
+        return transforms.by_field([transforms.synthesis(b.axes, *where, s) for b, s in each])
 
-    def boundary_line(self, derivative: int = 0) -> PerPoint | None:
-        line = boundary_line(self.box, self.grids[0].points, derivative)
-        return None if line is None else self.place(np.tile(line, self.fields))
+    def lifted(self, orders: Shape = (), laplacians: int = 0) -> Boundary | None:
+        """A derivative of the function that meets the walls' data, by time. None has no data."""
+        if self.walls is None:
+            return None
+        lift = self.walls.lift
+        return self.walls.through(lift.on(self.axis_points, self.place, orders, laplacians))
 
     def laplacian(self, place: Placement | None = None) -> PerMode:
-        """The Laplacian's eigenvalues."""
-        one_field = -squared_wavenumbers(self.box, self.modes).ravel()
-        return (place or self.place)(np.tile(one_field, self.fields))
+        """The eigenvalues of the basis's own operator."""
+        each = [rates(box, self.modes).flatten() for box in self.box.by_field]
+        return (place or self.place)(torch.cat(each * (self.fields // len(each))))
 
     def encode(self, coefficients: Coeffs) -> Vector:
         return self.to_values(coefficients) if self.on_grid else coefficients
@@ -104,10 +132,10 @@ class Space:
     def decode(self, state: Vector) -> Coeffs:
         return self.to_coefficients(state) if self.on_grid else state
 
-    def values(self, state: Vector) -> Values:
-        """The solution on the grid, boundary values included."""
+    def values(self, state: Vector, t: Scalar | None = None) -> Values:
+        """The solution on the grid, with the walls' data at the time `t`, or else at 0."""
         values = state if self.on_grid else self.to_values(state)
-        return values if self.boundary is None else values + self.boundary
+        return values if self.boundary is None else values + self.boundary(t)
 
     def project(self, values: Values) -> Vector:
         return values if self.on_grid else self.to_coefficients(values)
@@ -120,8 +148,8 @@ class Space:
         """The map on states that multiplies each mode by its factor."""
         if not self.on_grid:
             return _Diagonal(self.place(factor))
-        where, exact = (self.box.axes[0], self.modes[0], self.grids[0]), self.place.setup
-        to_values, back = (exact(AxisSeries(*where, analysis=a).matrix) for a in (False, True))
+        where, exact = (self.box.axes[0], self.modes[0], self.grids[0], 0), self.place.setup
+        to_values, back = (exact(transforms.series_of(*where, a).matrix) for a in (False, True))
         kind = Dense if isinstance(where[0], Periodic) else Mirrored
         return kind(self.place(to_values * factor @ back))
 
@@ -167,7 +195,9 @@ class Space:
         parts = result if isinstance(result, tuple | list) else [result]
         stacked = self.fields > 1 and not isinstance(result, tuple | list)
         # x itself has a first axis on a box, which must not pass for one of paths.
-        if self.paths.count != axes and any(self.paths.lead(p, axes, stacked) for p in parts):
+        if self.paths.count != self.box.coordinates and any(
+            self.paths.lead(p, axes, stacked) for p in parts
+        ):
             ones = ones.expand(self.paths.count, -1)
         values = self.pack(label, result, ones)
         require_coordinate(label, lambda x: self.by_field(self.pack(label, call(x), ones)), self.x)
@@ -179,7 +209,7 @@ class Space:
     def coefficients_of(
         self, label: str, source: Tensor | Callable[..., Any], line: Tensor | float = 0.0
     ) -> PerMode:
-        """Of a constant or a function of x, plus `line` times the one between the boundary values.
+        """Of a constant or a function of x, plus `line` times the lift at time 0.
 
         They are in full precision. `line` is a number, or one for each field.
         """
@@ -189,17 +219,12 @@ class Space:
                 return exact.new_zeros(self.size)
         # A finer grid serves rough functions too.
         finer = tuple({1: 8, 2: 2, 3: 1}[len(self.modes)] * n for n in self.modes)
-        fine = Space(
-            self.box,
-            self.fields,
-            self.modes,
-            self.quadrature,
-            self.place.setup,
-            finer,
-            paths=self.paths,
-        )
+        where = (self.box, self.fields, self.modes, self.quadrature, self.place.setup)
+        fine = Space(*where, finer, paths=self.paths)
         values = fine.sample(label, source)
         if fine.boundary is not None:
             each = math.prod(fine.points)
-            values = values + fine.per_field(label, torch.as_tensor(line), each) * fine.boundary
+            values = values + fine.per_field(label, torch.as_tensor(line), each) * fine.boundary(
+                None
+            )
         return fine.project(values)

@@ -1,19 +1,25 @@
 """Coefficients to grid values and back, by whichever of a matrix and an FFT is faster."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from .._module import Placement
-from .._types import PerMode, Shape, Vector
+from .._types import LinearMap, PerMode, Shape, Vector
 from . import fourier
+from .axis import EXACT, Axis, Grid, Nodes
 from .axis_series import AxisSeries
 from .delegation import delegate
 from .dense import Dense
-from .intervals import Grid, Interval, has_small_factors
+from .intervals import Interval, has_small_factors
 
 AxisMap = Callable[[Tensor, int], Tensor]
+Grids = Sequence[Grid | Nodes]
 # Up to these mode counts a matrix is as fast as the FFT, by the FFT's kind of length.
 _DENSE_UP_TO = {"smooth": 384, "awkward": 768}
 
@@ -55,27 +61,78 @@ class Transform:
         return x.flatten(-len(self.shape) - 1)
 
 
-def synthesis(
-    axes: Sequence[Interval],
+class ByField:
+    """A map of its own for each field."""
+
+    def __init__(self, maps: Sequence[LinearMap]) -> None:
+        self.maps = tuple(maps)
+
+    def __call__(self, x: Vector) -> Vector:
+        parts = x.chunk(len(self.maps), dim=-1)
+        return torch.cat([to(part) for to, part in zip(self.maps, parts, strict=True)], dim=-1)
+
+
+def by_field(maps: Sequence[LinearMap]) -> LinearMap:
+    """A single map serves all fields."""
+    return maps[0] if len(maps) == 1 else ByField(maps)
+
+
+def is_fast(basis: Axis, grid: Grid | Nodes) -> bool:
+    return isinstance(basis, Interval) and isinstance(grid, Grid)
+
+
+def series_of(
+    basis: Interval, modes: int, grid: Any, derivative: int, analysis: bool
+) -> AxisSeries:
+    at_zero = dataclasses.replace(basis, origin=None) if basis.origin else basis
+    return AxisSeries(at_zero, modes, grid, derivative, analysis)
+
+
+def along(
+    basis: Any, modes: int, grid: Any, derivative: Any, place: Placement, analysis: bool = False
+) -> AxisMap:
+    """One axis's share of a synthesis, or of an analysis."""
+    if is_fast(basis, grid):
+        return SeriesMap(series_of(basis, modes, grid, derivative, analysis), place)
+    table = basis.table(basis.start + grid.points, modes, derivative)
+    if analysis:
+        table = (table * EXACT(grid.weights * (-1) ** np.sum(derivative))[:, None]).T
+    return Dense(place(table).contiguous())
+
+
+def _maps(
+    axes: Sequence[Axis],
     modes: Shape,
-    grids: Sequence[Grid],
+    grids: Grids,
+    place: Placement,
+    derivatives: Shape,
+    analysis: bool,
+) -> list[AxisMap]:
+    # A mesh's one axis of modes takes the derivatives along all its coordinates.
+    orders = [derivatives] if axes and axes[0].coordinates > 1 else derivatives
+    each = zip(axes, modes, grids, orders, strict=False)
+    return [along(*axis, place, analysis) for axis in each]
+
+
+def synthesis(
+    axes: Sequence[Axis],
+    modes: Shape,
+    grids: Grids,
     place: Placement,
     derivatives: Shape = (0, 0, 0),
     scale: PerMode | None = None,
 ) -> Transform:
     """Coefficients, times `scale`, to the values of a derivative of their series."""
-    each = zip(axes, modes, grids, derivatives, strict=False)
-    return Transform([SeriesMap(AxisSeries(*axis), place) for axis in each], modes, scale)
+    return Transform(_maps(axes, modes, grids, place, derivatives, False), modes, scale)
 
 
 def analysis(
-    axes: Sequence[Interval],
+    axes: Sequence[Axis],
     modes: Shape,
-    grids: Sequence[Grid],
+    grids: Grids,
     place: Placement,
     derivatives: Shape = (0, 0, 0),
 ) -> Transform:
     """Grid values f to the coefficients ⟨f, eᵢ⟩, or to −⟨f, eᵢ′⟩ along an axis of `derivatives`."""
-    each = zip(axes, modes, grids, derivatives, strict=False)
-    maps = [SeriesMap(AxisSeries(*axis, analysis=True), place) for axis in each]
-    return Transform(maps, tuple(grid.size for grid in grids))
+    sizes = tuple(grid.size for grid in grids)
+    return Transform(_maps(axes, modes, grids, place, derivatives, True), sizes)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _validate
 from .._errors import InputError
+from .clouds import rasterized
 from .summaries import counted, span
 
 Axis = Annotated[np.ndarray, "points"]
@@ -63,9 +64,13 @@ def shown_times(times: Axis, t: Any, dimensions: int) -> list[int]:
     return list(range(len(times))) if dimensions == 1 else snapshot_indices(len(times))
 
 
-def shown_fields(names: Sequence[str], field: Any) -> list[int]:
+def shown_fields(names: Sequence[str], field: Any, in_pairs: bool = False) -> list[int]:
+    """`in_pairs` says that they are the parts of complex fields, which `field` may mean whole."""
     if field is None:
         return list(range(len(names)))
+    if in_pairs and field not in names:
+        (whole,) = shown_fields([name.removesuffix("_re") for name in names[::2]], field)
+        return [2 * whole, 2 * whole + 1]
     if isinstance(field, numbers.Integral):
         return [_validate.count("field", field, 0, len(names) - 1)]
     return [list(names).index(_validate.choice("field", field, names))]
@@ -85,14 +90,18 @@ def plot_statistics(
     t: Any = None,
     field: Any = None,
     ax: Any = None,
+    cells: np.ndarray | None = None,
 ) -> Any:
     """As `Solution.plot`, from a mean and a variance shaped (times, [fields,] *points)."""
     from .plots import draw
 
     times, *grid = axes.values()
     when, which = shown_times(times, t, len(grid)), shown_fields(names, field)
-    shape = (len(times), len(names), *map(len, grid))
+    shape = (len(times), len(names), *mean.shape[1 + (len(names) > 1) :])
     centre, square = (part.reshape(shape)[when][:, which] for part in (mean, variance))
+    if cells is not None:
+        grid, (centre, square) = rasterized(grid, cells, centre, square)
+        square = square.clip(0)
     spread, caption = np.sqrt(square) if paths > 1 else None, ensemble_caption(paths, left_out)
     frames = Frames(times[when], grid, [names[i] for i in which], centre, spread, caption)
     return draw(frames, is_all(t), ax)

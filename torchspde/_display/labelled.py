@@ -9,15 +9,19 @@ from .._extras import require
 
 
 def field_array(
-    values: np.ndarray, axes: Mapping[str, np.ndarray], names: Sequence[str], **leading: Any
+    values: np.ndarray,
+    axes: Mapping[str, np.ndarray],
+    names: Sequence[str],
+    scattered: bool = False,
+    **leading: Any,
 ) -> Any:
     """`values` is shaped (*leading, t, [field], *space). Only a system has a field axis."""
     time, *space = axes.items()
-    coordinates = dict(
-        [*leading.items(), time, *[("field", list(names))] * (len(names) > 1), *space]
-    )
-    name = names[0] if len(names) == 1 and names[0] not in coordinates else "values"
-    return require("xarray", "xarray").DataArray(values, coordinates, list(coordinates), name)
+    outer = dict([*leading.items(), time, *[("field", list(names))] * (len(names) > 1)])
+    inner = {axis: ("point", x) if scattered else x for axis, x in space}
+    dimensions = [*outer, *(["point"] if scattered else inner)]
+    name = names[0] if len(names) == 1 and names[0] not in (*dimensions, *inner) else "values"
+    return require("xarray", "xarray").DataArray(values, outer | inner, dimensions, name)
 
 
 def statistics_dataset(
@@ -26,10 +30,14 @@ def statistics_dataset(
     field: Any,
     functionals: Mapping[str, Any],
     attrs: Mapping[str, Any],
+    scattered: bool = False,
 ) -> Any:
     """A variable for each part of the summary `field`, and `functional_PART` for the others."""
     xarray = require("xarray", "xarray")
-    variables = {part: field_array(values, axes, names) for part, values in field._asdict().items()}
+    variables = {
+        part: field_array(values, axes, names, scattered)
+        for part, values in field._asdict().items()
+    }
     coordinates = {"functional": list(functionals), "t": axes["t"]}
     for part in field._fields if functionals else ():
         values = np.stack([getattr(summary, part) for summary in functionals.values()])

@@ -104,7 +104,7 @@ def animation(movie: Movie) -> tuple[bytes, tuple[int, int]]:
     scaled = colors.Normalize(style["vmin"], style["vmax"])(frames.swapaxes(1, 2)[:, ::-1])
     zoom = max(1, 384 // max(frames.shape[1:]))
     size = frames.shape[1] * zoom, frames.shape[2] * zoom
-    pixels = colormaps[style["cmap"]](scaled, bytes=True)[..., :3]
+    pixels = colormaps[style["cmap"]].with_extremes(bad="white")(scaled, bytes=True)[..., :3]
     first, *rest = (
         Image.fromarray(frame).resize(size, Image.Resampling.BICUBIC) for frame in pixels
     )

@@ -6,20 +6,21 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._operators.description import field_names, parameters_of
 from .._operators.spde import SPDE
 from .functions import COORDINATES, Formulas
-from .scope import Scope
+from .scope import scope_of
 from .tree import TESTS
 
 
 class _Anywhere:
+    takes_parts = True
+
     def __init__(self, formulas: Formulas) -> None:
         self.formulas = formulas
 
     def __call__(self, t: Any, x: Tensor, u: Tensor) -> Annotated[Tensor, "paths"]:
-        (holds,) = self.formulas(t, x, u)
-        field = u[0] if len(self.formulas.fields) > 1 else u
+        (holds,) = self.formulas.evaluated(t, x, u)
+        field = u[0] if len(self.formulas.fields) > 1 or self.formulas.splits else u
         return (holds + torch.zeros_like(field) != 0).flatten(-self.formulas.dimensions).any(-1)
 
     def as_text(self) -> str:
@@ -34,12 +35,12 @@ def condition(text: Any, problem: SPDE, label: str = "stop") -> _Anywhere:
         problem: The equation that it is about.
         label: What errors call it.
     """
-    box, fields = problem.basis_box, field_names(problem)
-    scope = Scope(fields, parameters_of(problem), {}, box)
-    tree = scope.parse(label, text, ["t", *COORDINATES[: box.dimensions]], fields)
+    box, scope = problem.basis_box, scope_of(problem)
+    fields = scope.fields
+    tree = scope.parse(label, text, ["t", *COORDINATES[: box.coordinates]], fields)
     if tree[0] not in TESTS:
         raise InputError(
             f"{label}={text!r} is not a condition on the solution. Give a comparison, such as "
             f"abs({fields[0]}) > 1."
         )
-    return _Anywhere(Formulas([tree], fields, box, scope.tensors(tree)))
+    return _Anywhere(Formulas([tree], fields, box, scope.tensors(tree), scope.is_complex))

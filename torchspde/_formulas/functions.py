@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._bases.axis import Grid, Nodes
 from .._bases.box import Box
-from .._bases.intervals import Grid
 from .._bases.space import Space
+from .._complex import Pair, Split, by_part
 from .._errors import InputError
+from .._operators.derivatives import AXES
 from .._operators.drift import PointwiseDrift
 from .._operators.table import Table
 from .._operators.wording import assignments, function_text
@@ -20,18 +22,18 @@ from .tree import ZERO, Node, evaluate, integrals_in, names, spell, walk
 COORDINATES = ("x", "y", "z")
 
 
-def _with_values(trees: Sequence[Node], values: Mapping[str, Any]) -> str:
+def with_values(trees: Sequence[Node], values: Mapping[str, Any]) -> str:
     text = spell(trees[0]) if len(trees) == 1 else f"[{', '.join(map(spell, trees))}]"
     used = {name: values[name] for name in values if any(name in names(tree) for tree in trees)}
     return f"{text} with {assignments(used)}" if used else text
 
 
-def _beside(value: Any, like: Tensor, dimensions: int) -> Any:
+def beside(value: Any, like: Tensor, dimensions: int) -> Any:
     """A parameter, ready to meet tensors such as `like` that end in so many axes."""
     if isinstance(value, Table):
         return value._at(like)
     if not isinstance(value, Tensor) or (value.dim() == 0 and value.dtype == torch.float64):
-        return value
+        return value.to(like.device) if isinstance(value, Tensor) else value
     value = value.to(like)
     return value[(..., *[None] * (dimensions - 1))] if value.dim() == 2 else value
 
@@ -45,8 +47,11 @@ class Formulas:
         fields: Sequence[str],
         box: Box,
         parameters: Mapping[str, Any],
+        is_complex: bool = False,
     ) -> None:
         self.trees, self.fields, self.dimensions = tuple(trees), tuple(fields), box.dimensions
+        # Whether it takes and gives each field as its real and imaginary parts.
+        self.splits = is_complex or None
         self._box, self._integrals = box, integrals_in(*trees)
         # While a step runs, the integrals that it has taken on a grid of its own.
         self._held: dict[Node, Tensor] | None = None
@@ -56,28 +61,38 @@ class Formulas:
         self.prefixes = ("", *(f"{words} " for words in self.derivatives))
 
     def _values(self, t: Any, x: Tensor, *inputs: Tensor) -> dict[Any, Any]:
-        values = {name: _beside(v, x, self.dimensions) for name, v in self.parameters.items()}
+        values = {name: beside(v, x, self.dimensions) for name, v in self.parameters.items()}
         values["t"] = t
-        for axis in range(self.dimensions):
-            values[COORDINATES[axis]] = x[axis] if self.dimensions > 1 else x
+        for axis in range(count := self._box.coordinates):
+            values[COORDINATES[axis]] = x[axis] if count > 1 else x
         for prefix, u in zip(self.prefixes, inputs, strict=False):
             for index, field in enumerate(self.fields):
-                values[prefix + field] = u[index] if len(self.fields) > 1 else u
+                values[prefix + field] = self.field_of(u, index)
         return values
 
+    def field_of(self, u: Tensor, index: int) -> Any:
+        if self.splits:
+            return Pair(u[2 * index], u[2 * index + 1])
+        return u[index] if len(self.fields) > 1 else u
+
     def integrals(
-        self, grids: Sequence[Grid], t: Any, x: Tensor, *inputs: Tensor
+        self, grids: Sequence[Grid | Nodes], t: Any, x: Tensor, *inputs: Tensor
     ) -> dict[Node, Tensor]:
         values = self._values(t, x, *inputs)
         for node in self._integrals:
-            values[node] = integrate(evaluate(node[1], values), self._box, grids, x)
+            inner = evaluate(node[1], values)
+            values[node] = by_part(lambda part: integrate(part, self._box, grids, x), inner)
         return {node: values[node] for node in self._integrals}
 
-    def __call__(self, t: Any, x: Tensor, *inputs: Tensor) -> Any:
+    def evaluated(self, t: Any, x: Tensor, *inputs: Tensor) -> list[Any]:
         values = self._values(t, x, *inputs)
         if self._integrals:
             values |= self._held or self.integrals(grids_of(self._box, x), t, x, *inputs)
         return [evaluate(tree, values) for tree in self.trees]
+
+    def __call__(self, t: Any, x: Tensor, *inputs: Tensor) -> Any:
+        results = self.evaluated(t, x, *inputs)
+        return Split(results) if self.splits else results
 
     def integrals_on(self, space: Space) -> Integrals | None:
         return Integrals(self, space) if self._integrals else None
@@ -85,7 +100,7 @@ class Formulas:
     @property
     def is_total(self) -> bool:
         """Whether integrals leave nothing that depends on x, as in sqrt(integral(u^2))."""
-        uniform = _uniform_names(self.parameters)
+        uniform = uniform_names(self.parameters)
         return bool(self._integrals) and all(_is_uniform(tree, uniform) for tree in self.trees)
 
     def of_x(self, x: Tensor) -> Any:
@@ -100,7 +115,7 @@ class Formulas:
         return any(names(tree) & {*COORDINATES, *tables} for tree in self.trees)
 
     def as_text(self) -> str:
-        return _with_values(self.trees, self.parameters)
+        return with_values(self.trees, self.parameters)
 
 
 class OfNames:
@@ -110,11 +125,12 @@ class OfNames:
         self.tree, self.variables, self.others = tree, tuple(variables), dict(others)
 
     def __call__(self, *arguments: Tensor) -> Any:
-        others = {n: _beside(v, arguments[0], len(arguments)) for n, v in self.others.items()}
+        like = arguments[0] if arguments else torch.zeros((), dtype=torch.float64)
+        others = {n: beside(v, like, len(arguments)) for n, v in self.others.items()}
         return evaluate(self.tree, others | dict(zip(self.variables, arguments, strict=True)))
 
     def as_text(self) -> str:
-        return _with_values([self.tree], self.others)
+        return with_values([self.tree], self.others)
 
 
 class LearnedSpectrum(Spectrum):
@@ -139,7 +155,7 @@ def _has_outer(node: Node) -> bool:
     return any(part[0] == "outer" for part in walk(node))
 
 
-def _uniform_names(parameters: Mapping[str, Any]) -> set[str]:
+def uniform_names(parameters: Mapping[str, Any]) -> set[str]:
     return {"t", *(name for name, value in parameters.items() if not isinstance(value, Table))}
 
 
@@ -151,7 +167,7 @@ def _is_uniform(node: Node, uniform: set[str]) -> bool:
     return not _has_outer(node) and all(_is_uniform(part, uniform) for part in parts)
 
 
-def _by_outer(label: str, node: Node, uniform: set[str]) -> list[tuple[str | None, Node]]:
+def by_outer(label: str, node: Node, uniform: set[str]) -> list[tuple[str | None, Node]]:
     """The formula as a sum of terms, each with at most one derivative around it."""
     kind, *operands = node
     if not _has_outer(node):
@@ -159,19 +175,35 @@ def _by_outer(label: str, node: Node, uniform: set[str]) -> list[tuple[str | Non
     if kind == "outer" and operands[0] != "invlap" and not _has_outer(operands[1]):
         return [(operands[0], operands[1])]
     if kind == "+":
-        return [term for side in operands for term in _by_outer(label, side, uniform)]
+        return [term for side in operands for term in by_outer(label, side, uniform)]
     if kind == "-":
-        return _by_outer(label, ("+", operands[0], ("negate", operands[1])), uniform)
+        return by_outer(label, ("+", operands[0], ("negate", operands[1])), uniform)
     if kind == "*" and _has_outer(operands[1]):
         operands.reverse()
     factors = operands[1:]
     if kind in ("negate", "*", "/") and all(_is_uniform(f, uniform) for f in factors):
-        terms = _by_outer(label, operands[0], uniform)
+        terms = by_outer(label, operands[0], uniform)
         return [(outer, (kind, term, *factors)) for outer, term in terms]
     raise InputError(
         f"{label}: a derivative of an expression must be a whole term, such as -0.5*dx(u^2) or "
         "lap(u^3). Elsewhere, differentiate the fields themselves, as in u*dx(u) or dy(invlap(u))."
     )
+
+
+def with_outer_derivatives(node: Node, uniform: set[str]) -> Node:
+    """Whole terms such as -v*dx(u) as derivatives of expressions, which a wall's flux counts."""
+    kind, *operands = node
+    if kind == "name":
+        word, _, rest = operands[0].partition(" ")
+        return ("outer", word, ("name", rest)) if rest and word in (*AXES, "lap") else node
+    scaled = kind in ("*", "/") and _is_uniform(operands[1], uniform)
+    if (
+        kind in ("+", "-", "negate")
+        or scaled
+        or (kind == "*" and _is_uniform(operands[0], uniform))
+    ):
+        return (kind, *(with_outer_derivatives(operand, uniform) for operand in operands))
+    return node
 
 
 def drift_terms(
@@ -180,14 +212,17 @@ def drift_terms(
     fields: Sequence[str],
     box: Box,
     parameters: Mapping[str, Any],
+    is_complex: bool = False,
 ) -> list[PointwiseDrift]:
-    uniform = _uniform_names(parameters)
+    uniform = uniform_names(parameters)
     groups: dict[str | None, list[Node]] = {}
     for index, tree in enumerate(trees):
-        for outer, term in _by_outer(label, tree, uniform) if tree != ZERO else []:
+        for outer, term in by_outer(label, tree, uniform) if tree != ZERO else []:
             group = groups.setdefault(outer, [ZERO] * len(trees))
             group[index] = term if group[index] == ZERO else ("+", group[index], term)
-    functions = {o: Formulas(group, fields, box, parameters) for o, group in groups.items()}
+    functions = {
+        o: Formulas(group, fields, box, parameters, is_complex) for o, group in groups.items()
+    }
     return [
         (NonlocalDrift if f._integrals else PointwiseDrift)(f, f.derivatives, outer)
         for outer, f in functions.items()

@@ -39,9 +39,9 @@ def _derivative_meant(name: str, fields: Collection[str]) -> list[str] | None:
 def _where_derivatives_go(words: Collection[str], allowed: Collection[str]) -> str:
     if set(words) <= set(allowed):
         return ""
-    if "dx" in allowed:
+    if "dx" in allowed and "invlap" not in words:
         return " But the domain lacks that axis: list one boundary or length for each."
-    return " That goes in the drift" + (", since linear takes only lap." if allowed else ".")
+    return " That goes in the drift."
 
 
 def for_name(
@@ -53,7 +53,11 @@ def for_name(
     if name in ("dt", *(f"{field}_t" for field in fields)):
         return "Leave the time step out: the equation is du = (linear + drift) dt + diffusion dW."
     if name in ("dW", "dB", "W", "xi", "ξ"):
+        if "dW" in known:
+            return "Write the noise as dW."
         return "Leave the noise out: give its factor as diffusion, and its kind as noise."
+    if name == "i":
+        return "For the imaginary unit, set complex to true. Else give it a value under parameters."
     if name in ARGUMENTS or name in WORDS:
         return f"It is a function: write {name}({next(iter(fields), 'x')})."
     if name == "Δ":
@@ -62,7 +66,7 @@ def for_name(
     if name in ("y", "z") and "x" in known:
         return f"The domain lacks that axis: list one boundary or length for each. {choices}"
     if name in ("t", "x", "y", "z"):
-        return f"Only drift, diffusion and initial can depend on it. {choices}"
+        return f"Move this to the drift or the diffusion, which can depend on it. {choices}"
     # Any two short names look alike, so a guess between them would mislead.
     if len(name) == 1:
         return f"Give it a value under parameters. {choices}"

@@ -10,11 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._bases.axis import Axis, Grid, Nodes
 from .._bases.box import Box
-from .._bases.intervals import Dirichlet, Grid, Interval, Neumann
+from .._bases.eigenbasis import Scattered
+from .._bases.intervals import Dirichlet, Neumann
 from .._bases.space import Space
 from .._functions import Call
-from .._operators.derivatives import BoundDerivative, parse
+from .._operators.derivatives import input_of, parse
 from .._operators.drift import PointwiseDrift
 from .._operators.state import State
 from .._types import Coeffs, Scalar, Vector
@@ -28,7 +30,9 @@ _END_WEIGHTS = {
 }
 
 
-def _weights(basis: Interval, grid: Grid) -> Annotated[np.ndarray, "points"]:
+def _weights(basis: Axis, grid: Grid | Nodes) -> Annotated[np.ndarray, "points"]:
+    if isinstance(grid, Nodes):
+        return grid.weights
     ends = np.zeros(grid.size)
     if isinstance(basis, Dirichlet):
         extra = next(each for each in _END_WEIGHTS[grid.offset] if len(each) <= grid.size)
@@ -36,23 +40,41 @@ def _weights(basis: Interval, grid: Grid) -> Annotated[np.ndarray, "points"]:
     return grid.spacing * (1 + ends + ends[::-1])
 
 
-def grids_of(box: Box, x: Annotated[Tensor, "[axes] *points"]) -> list[Grid]:
+@functools.lru_cache(maxsize=8)
+def _spline_nodes(points: bytes, length: float) -> Nodes:
+    """Weights for any points, which integrate the cubic spline through them."""
+    from scipy.interpolate import BSpline, make_interp_spline
+    from scipy.sparse.linalg import spsolve
+
+    x = np.frombuffer(points)
+    knots = make_interp_spline(x, x).t
+    knots[:4], knots[-4:] = min(0.0, x[0]), max(length, x[-1])
+    return Nodes(
+        x, spsolve(BSpline.design_matrix(x, knots, 3).T.tocsc(), (knots[4:] - knots[:-4]) / 4)
+    )
+
+
+def grids_of(box: Box, x: Annotated[Tensor, "[coordinates] *points"]) -> list[Grid | Nodes]:
     """The grids of a run whose points are `x`."""
-    grids = []
+    if isinstance(box.axes[0], Scattered):
+        return box.shown((0,))
+    grids: list[Grid | Nodes] = []
     for axis, basis in enumerate(box.axes):
-        along = x[axis] if box.dimensions > 1 else x
-        size, length = along.shape[axis], basis.length
-        grid = Grid(length, size, 0.5 * isinstance(basis, Neumann), size)
-        if isinstance(basis, Dirichlet):
+        along = (x[axis] if box.dimensions > 1 else x).movedim(axis, 0)
+        size, length = len(along), basis.length
+        own = along.reshape(size, -1)[:, 0] - basis.start
+        grid: Grid | Nodes = Grid(length, size, 0.5 * isinstance(basis, Neumann), size)
+        if not box.is_fast_along(axis) and size > 3 and not x.is_meta:
+            grid = _spline_nodes(own.double().numpy(force=True).tobytes(), length)
+        elif isinstance(basis, Dirichlet):
             grid = Grid(length, size + 1, 1.0, size)
-            gaps = [] if x.is_meta else [along.min(), length - along.max()]
-            if any(gap < grid.spacing / 2 for gap in gaps):
+            if not x.is_meta and min(own[0], length - own[-1]) < grid.spacing / 2:
                 grid = Grid(length, size - 1, 0.0, size)
         grids.append(grid)
     return grids
 
 
-def integrate(values: Any, box: Box, grids: Sequence[Grid], like: Tensor) -> Tensor:
+def integrate(values: Any, box: Box, grids: Sequence[Grid | Nodes], like: Tensor) -> Tensor:
     """From (*batch, *points), or what broadcasts to it, to (*batch, 1, …, 1)."""
     for axis, (basis, grid) in enumerate(zip(box.axes, grids, strict=True), -box.dimensions):
         weights = torch.as_tensor(_weights(basis, grid), dtype=like.dtype, device=like.device)
@@ -67,18 +89,27 @@ class Integrals:
     """
 
     def __init__(self, formulas: Any, space: Space) -> None:
-        fine = Space(space.box, space.fields, space.modes, "galerkin", space.place)
-        self.formulas, self.space = formulas, copy.copy(fine)
-        self.space._use([Grid(grid.length, grid.cells, 0.5, grid.cells) for grid in fine.grids])
+        fine = Space(
+            space.box, space.fields, space.modes, "galerkin", space.place, paths=space.paths
+        )
+        even = {axis: grid for axis, grid in enumerate(fine.grids) if isinstance(grid, Grid)}
+        middles = {
+            axis: Grid(grid.length, grid.cells, 0.5, grid.cells) for axis, grid in even.items()
+        }
+        self.formulas, self.space, fine.free_field = (
+            formulas,
+            fine.seen_on(middles),
+            space.free_field,
+        )
         words = [(), *map(parse, formulas.derivatives)]
-        self.inputs = [BoundDerivative(each, fine, self.space) for each in words]
+        self.inputs = [input_of(each, fine, self.space) for each in words]
         take = functools.partial(formulas.integrals, self.space.grids)
         self.take = Call("An integral", take, ("t", "x", *("_".join([*w, "u"]) for w in words)))
 
     @contextlib.contextmanager
-    def held(self, t: Scalar, y: Coeffs) -> Iterator[None]:
-        """Within this, the formulas use the integrals of the state `y`."""
-        inputs = [self.space.unpack(to(y)) for to in self.inputs]
+    def held(self, t: Scalar, y: Coeffs, since: Scalar | None = None) -> Iterator[None]:
+        """Within this, the formulas use the integrals of the state `y`, which is as `since`."""
+        inputs = [self.space.unpack(to(y, t if since is None else since)) for to in self.inputs]
         self.formulas._held = self.take(t, self.space.x, *inputs)
         try:
             yield

@@ -1,7 +1,7 @@
 """The keys of an equation in formulas, with their defaults."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from .. import _validate
@@ -26,9 +26,28 @@ class Spec:
     t_final: Any = 1.0
     calculus: Any = "ito"
     regularity: Any = None
+    domain: Any = None
+    complex: Any = None
+    correlation: Any = None
 
 
 KEYS = tuple(field.name for field in dataclasses.fields(Spec))
+
+
+def as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def each_field(
+    key: str, value: Any, fields: Sequence[str], missing: Any = 0
+) -> list[tuple[str, Any]]:
+    """A label and a setting for each field, from one for all or a mapping by field."""
+    label = f"problem.{key}"
+    if not isinstance(value, dict):
+        return [(label, missing if value is None else value)] * len(fields)
+    for name in value:
+        _validate.choice(f"{label}: field", name, fields)
+    return [(f"{label}.{name}", value.get(name, missing)) for name in fields]
 
 
 def key_meant(key: Any) -> str | None:

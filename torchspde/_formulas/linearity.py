@@ -1,25 +1,12 @@
-"""The formula of a linear part, as a function of the Laplacian."""
+"""Formulas that are linear in some names: the fields of a linear part, or the noises."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 
-from torch import Tensor
-
-from .._errors import InputError
-from .functions import OfNames
-from .tree import ZERO, Node, names, spell
+from .tree import ONE, ZERO, Node, names
 
 
-def _as_product(node: Node) -> Node:
-    """lap(v) as lap*v."""
-    if node[0] == "outer":
-        return ("*", ("name", "lap"), _as_product(node[2]))
-    if node[0] == "name" and " " in node[1]:
-        return ("*", ("name", "lap"), _as_product(("name", node[1].partition(" ")[2])))
-    return tuple(_as_product(part) if isinstance(part, tuple) else part for part in node)
-
-
-def _reads(node: Node, field: str) -> bool:
-    return any(name.split()[-1] == field for name in names(node))
+def reads(node: Node, unknowns: Collection[str]) -> bool:
+    return any(name.split()[-1] in unknowns for name in names(node))
 
 
 def _vanishes(node: Node) -> bool:
@@ -28,32 +15,62 @@ def _vanishes(node: Node) -> bool:
     return node == ZERO or any(map(_vanishes, factors))
 
 
-def _offender(node: Node, field: str) -> Node | None:
-    """A term that is not the field times something free of it, if there is one."""
+def offender(node: Node, unknowns: Collection[str]) -> Node | None:
+    """A term that is not one of the `unknowns` times something free of them, if there is one."""
     kind, *operands = node
     if _vanishes(node):
         return None
-    if not _reads(node, field):
+    if not reads(node, unknowns):
         return node
     if kind == "name":
         return None
     if kind == "outer":
-        return _offender(operands[1], field)
+        return offender(operands[1], unknowns)
     if kind in ("+", "-", "negate"):
-        return next(filter(None, (_offender(term, field) for term in operands)), None)
-    if kind == "*" and _reads(operands[1], field):
+        return next(filter(None, (offender(term, unknowns) for term in operands)), None)
+    if kind == "*" and reads(operands[1], unknowns):
         operands.reverse()
-    scaled = kind in ("*", "/") and not _reads(operands[1], field) and operands[1] != ZERO
-    if scaled or (kind == "^" and operands[1] == ("number", 1.0)):
-        return _offender(operands[0], field)
+    scaled = kind in ("*", "/") and not reads(operands[1], unknowns) and operands[1] != ZERO
+    if scaled or (kind == "^" and operands[1] == ONE):
+        return offender(operands[0], unknowns)
     return node
 
 
-def symbol(label: str, tree: Node, field: str, parameters: Mapping[str, Tensor]) -> OfNames:
-    """Either every term has the field, as in `nu*lap(u) - u`, or none has, as in `nu*lap - 1`."""
-    if _reads(tree, field) and (term := _offender(tree, field)):
-        fix = "Move it to the drift."
-        if not _reads(term, field):
-            fix = f"Write {field} in every term or in none, and move a source to the drift."
-        raise InputError(f"{label} is not linear in {field}, because of {spell(term)}. {fix}")
-    return OfNames(_as_product(tree), ["lap"], {**parameters, field: 1.0})
+def terms_in(node: Node, unknown: str) -> Node:
+    """Of a linear formula, just the terms that have `unknown`."""
+    kind, *operands = node
+    if _vanishes(node) or not reads(node, [unknown]):
+        return ZERO
+    if kind == "name":
+        return node
+    if kind in ("+", "-"):
+        left, right = (terms_in(operand, unknown) for operand in operands)
+        if ZERO in (left, right):
+            return left if right == ZERO else right if kind == "+" else ("negate", right)
+        return (kind, left, right)
+    inner = [isinstance(part, tuple) and reads(part, [unknown]) for part in operands]
+    parts = [terms_in(p, unknown) if own else p for p, own in zip(operands, inner, strict=True)]
+    return ZERO if ZERO in parts else (kind, *parts)
+
+
+def times(a: Node, b: Node) -> Node:
+    return b if a == ONE else a if b == ONE else ("*", a, b)
+
+
+def factor_of(node: Node, unknown: str) -> Node:
+    """What multiplies `unknown` in a linear formula with no derivative of it."""
+
+    def without(part: Node) -> Node:
+        if part[0] == "name":
+            return ONE if part[1] == unknown else part
+        kind, *operands = (without(p) if isinstance(p, tuple) else p for p in part)
+        return times(*operands) if kind == "*" else (kind, *operands)
+
+    return without(terms_in(node, unknown))
+
+
+def total(terms: Collection[Node]) -> Node:
+    result = ZERO
+    for term in terms:
+        result = term if result == ZERO else result if term == ZERO else ("+", result, term)
+    return result

@@ -12,8 +12,9 @@ from collections.abc import Collection, Mapping
 from typing import Any, NoReturn
 
 from .._errors import InputError
-from . import hints
-from .tree import ARGUMENTS, FUNCTIONS, Node, evaluate
+from .._operators.derivatives import COUNTERTERM
+from . import hints, wick
+from .tree import ARGUMENTS, FUNCTIONS, IMAGINARY, Node, evaluate
 
 MOST_CHARACTERS, MOST_DEPTH = 1000, 50
 CONSTANTS = {"pi": math.pi, "e": math.e}
@@ -50,7 +51,7 @@ class _Parser:
         label: str,
         text: str,
         variables: Collection[str],
-        constants: Mapping[str, float],
+        constants: Mapping[str, Any],
         fields: Collection[str],
         derivatives: Collection[str],
         barred: Mapping[str, str],
@@ -133,6 +134,8 @@ class _Parser:
         if isinstance(head, ast.Attribute) and head.attr in (*FUNCTIONS, *CONSTANTS):
             example = head.attr + "(u)" * (head.attr in FUNCTIONS)
             self.fail(node, f"names have no prefix here. Write {example}.")
+        if isinstance(node, ast.Constant) and isinstance(node.value, complex):
+            self.fail(node, "write an imaginary number as 2*i, and set complex to true.")
         if isinstance(node, ast.Call | ast.Constant) and not isinstance(head, ast.Attribute):
             self.fail(node, "only numbers and names are allowed, with * between factors.")
         if isinstance(node, ast.Tuple):
@@ -181,6 +184,8 @@ class _Parser:
             self.fail(node, f"{name!r} {self.barred[name]}")
         if name in self.variables or name in self.fields:
             return ("name", name)
+        if self.constants.get(name) == 1j:
+            return IMAGINARY
         if name in self.constants:
             return ("number", float(self.constants[name]))
         if (short := self.short_derivative(name)) is not None:
@@ -210,13 +215,24 @@ class _Parser:
             if "x" not in self.variables:
                 self.fail(node, "an integral over the domain cannot be used here.")
             return (name, *arguments)
+        if name == "wick":
+            return self.wick(node, arguments[0])
         if name in ARGUMENTS:
             return self.fold(node, (name, *arguments))
         (inner,) = arguments
+        if name == "div":
+            return ("outer", name, inner)
         # A derivative of a field is one more input, named like "dx invlap u".
         if inner[0] == "name" and inner[1].split()[-1] in self.fields:
             return ("name", f"{name} {inner[1]}")
         return ("outer", name, inner)
+
+    def wick(self, node: ast.Call, argument: Node) -> Node:
+        if COUNTERTERM not in self.derivatives or 1j in self.constants.values():
+            self.fail(node, "wick is for real fields, in the drift or in a functional.")
+        if (ordered := wick.ordered(argument, self.fields)) is None:
+            self.fail(node, "wick takes a sum of whole powers up to 8, such as u^3 or dx(u)^2.")
+        return ordered
 
     def fold(self, where: ast.expr, node: Node) -> Node:
         """Work constants out now, in floats, so that 9^9^9 is an error and not a long wait."""
@@ -235,7 +251,7 @@ def parse(
     label: str,
     text: Any,
     variables: Collection[str] = (),
-    constants: Mapping[str, float] | None = None,
+    constants: Mapping[str, Any] | None = None,
     fields: Collection[str] = (),
     derivatives: Collection[str] = (),
     barred: Mapping[str, str] | None = None,

@@ -1,5 +1,6 @@
 """Equations in formulas, from Python."""
 
+import builtins
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -21,7 +22,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
+        return _plain(value.tolist()) if np.iscomplexobj(value) else value.tolist()
+    if isinstance(value, builtins.complex):
+        return f"{value.real!r} + {value.imag!r}*i"
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return os.fspath(value) if isinstance(value, os.PathLike) else value
@@ -29,7 +32,7 @@ def _plain(value: Any) -> Any:
 
 def equation(
     *,
-    boundary: str | Sequence[str] = "dirichlet",
+    boundary: str | Sequence[Any] | Mapping[str, Any] = "dirichlet",
     length: Formula | Sequence[Formula] = 1.0,
     boundary_values: Sequence[Formula] | None = None,
     fields: str | Sequence[str] = "u",
@@ -42,6 +45,9 @@ def equation(
     t_final: Formula = 1.0,
     calculus: str = "ito",
     regularity: Mapping[str, Formula] | None = None,
+    domain: Any = None,
+    complex: bool | None = None,
+    correlation: Any = None,
 ) -> SPDE:
     """The equation du = (linear + drift) dt + diffusion dW, from the keys of a YAML problem.
 
@@ -49,24 +55,32 @@ def equation(
     own value. A field that a mapping leaves out gets 0.
 
     Args:
-        boundary: "dirichlet", "neumann" or "periodic", or a list with one for each axis.
-        length: The domain's length, or a list with one for each axis.
+        boundary: "dirichlet", "neumann", "periodic", `{"value": g}`, `{"slope": g}`, `{"flux": g}`
+            or `{"robin": [a, b, g]}`, where g is a formula in t and x. Mappings nest these by
+            field, by axis, and by "left" and "right". A list has one for each axis.
+        length: The domain's length from 0, or a list with one for each axis.
         boundary_values: The values (left, right) at Dirichlet walls, in 1D.
         fields: The name of the unknown, or a list of names for a system.
         parameters: Names for numbers, for formulas in earlier parameters, for tensors and for
             tables. An `nn.Parameter` joins `problem.parameters()`. A tensor shaped (paths, 1) is
             one value for each path. A `Table`, `{"file": ...}` or `{"x": ..., "values": ...}` is
             a coefficient that depends on x.
-        linear: The stiff part, a formula in `lap` such as "0.1*lap - 1".
+        linear: The stiff part, which is integrated exactly: "0.1*lap - 1", "-dx(dx(dx(u)))",
+            `{"u": "v", "v": "lap(u)"}`, or in 1D "dx((1 + x)*dx(u)) - x^2*u".
         drift: A formula in t, x, the fields and their derivatives, such as "u - u^3".
         diffusion: The factor of the noise, a formula in t, x and the fields. It is 1 by default.
-        noise: "white", "scalar", `{"spectrum": name, ...}` or `{"eigenvalues": "j^-2"}`. None
-            gives a deterministic equation.
+            With a derivative it has the noise written out: "dx(u*dW)" or "dx(u)*dW".
+        noise: "white", "scalar", `{"spectrum": name, ...}` or `{"eigenvalues": "j^-2"}`, whose
+            formula may use the wavenumber k in place of j. None gives a deterministic equation.
         initial: A formula in x, `{"file": ...}`, `{"x": ..., "values": ...}`,
             `{"coefficients": ...}`, `{"random": spectrum}`, or any initial value of an `SPDE`.
         t_final: The time at which the solution ends.
         calculus: "ito" or "stratonovich".
         regularity: The arguments of a `Regularity`, for convergence studies.
+        domain: In place of `length`: (start, end), such a pair for each axis, `{"mesh": "disc"}`,
+            `{"mesh": "l_shape"}`, `{"file": ...}`, a `Mesh` or an `Eigenbasis`.
+        complex: True makes the fields complex, and `i` the imaginary unit.
+        correlation: A matrix of that between the fields' noises.
 
     Returns:
         The problem, to be passed to `solve`.

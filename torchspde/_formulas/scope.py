@@ -8,9 +8,12 @@ from torch import Tensor
 
 from .. import _validate
 from .._bases.box import Box
+from .._complex import Pair
 from .._errors import InputError
 from .._functions import as_real
 from .._operators.derivatives import WORDS
+from .._operators.description import field_names, parameters_of
+from .._operators.spde import SPDE
 from . import parser
 from .functions import COORDINATES
 from .tables import is_table, table_from
@@ -44,6 +47,7 @@ class Scope:
         parameters: Mapping[str, Any],
         varied: Mapping[str, Tensor],
         box: Box | None = None,
+        is_complex: bool = False,
     ) -> None:
         taken = ["t", *COORDINATES, *WORDS]
         for label, listed in (("problem.fields", fields), ("problem.parameters", parameters)):
@@ -54,7 +58,8 @@ class Scope:
             raise InputError(f"{next(iter(varied))} is varied: list it in problem.parameters too.")
         for name in varied:
             _validate.choice("task.vary", name, parameters)
-        self.fields, self.varied = fields, dict(varied)
+        self.fields, self.varied, self.is_complex = fields, dict(varied), is_complex
+        self._taken = taken
         self.values: dict[str, Any] = {}
         self.tables: dict[str, Any] = {}
         self._causes: dict[str, str] = {}
@@ -76,7 +81,11 @@ class Scope:
         else:
             tree = self.parse(label, text)
             self.values[name] = value = evaluate(tree, self.values)
+            if isinstance(value, Pair):
+                self._formulas[name], self._causes[name], self.values[name] = tree, name, text
+                return
             if not names(tree):
+                self.values[name] = float(value)
                 return
             cause = self._causes[min(names(tree))]
             if self.learns(tree):
@@ -101,6 +110,10 @@ class Scope:
             )
         return ("name", name)
 
+    def is_taken(self, name: str) -> bool:
+        """Whether a field or a parameter has this name, which then means nothing else."""
+        return name in self._taken
+
     def learns(self, *trees: Node) -> bool:
         return any(getattr(v, "requires_grad", False) for v in self.tensors(*trees).values())
 
@@ -113,13 +126,15 @@ class Scope:
         derivatives: Collection[str] = (),
     ) -> Node:
         constants = {name: v for name, v in self.values.items() if name not in self._causes}
+        if self.is_complex and not self.is_taken("i"):
+            constants["i"] = 1j
         barred = dict.fromkeys(self._pending, "is not defined yet. List it earlier.")
         for field in set(self.fields) - {*fields, *variables, *parser.CONSTANTS}:
             barred[field] = "is a field, which cannot be used here. Terms with it go in the drift."
         for name in self.values.keys() & set(variables):
             barred[name] = "is both a parameter and a mode number. Rename the parameter."
         for name in () if "x" in variables else self.tables:
-            barred[name] = "is a table, and only drift, diffusion and initial can depend on x."
+            barred[name] = "is a table, and this setting cannot depend on x."
         known = [*variables, *self._causes, *self.tables]
         tree = parser.parse(label, text, known, constants, fields, derivatives, barred)
         return substituted(tree, self._formulas)
@@ -130,10 +145,10 @@ class Scope:
         held = {name: self.values[name] for name in self._causes} | self.tables
         return self.varied | {name: value for name, value in held.items() if name in used}
 
-    def fixed(self, label: str, text: Any) -> Any:
+    def fixed(self, label: str, text: Any, real: bool = True) -> Any:
         """A number, or nested lists of them, for a place that all samples share."""
         if isinstance(text, list | tuple):
-            return [self.fixed(label, item) for item in text]
+            return [self.fixed(label, item, real) for item in text]
         tree = self.parse(label, text)
         for name in sorted(names(tree)):
             cause = self._causes[name]
@@ -144,4 +159,14 @@ class Scope:
                 f"{label} uses {name}, which {source}, but it must be the same for all samples. "
                 f"Give a number here, or take {cause} out of task.vary."
             )
-        return tree[1]
+        if not isinstance(value := evaluate(tree, {}), Pair):
+            return float(value)
+        if real:
+            raise InputError(f"{label}={text!r} is complex: give a real number.")
+        return complex(value.re, value.im)
+
+
+def scope_of(problem: SPDE) -> Scope:
+    """For a formula about its solution."""
+    names = field_names(problem, whole=True)
+    return Scope(names, parameters_of(problem), {}, problem.basis_box, problem.is_complex)

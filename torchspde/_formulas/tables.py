@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from .._bases.box import Box
-from .._bases.intervals import Periodic
 from .._errors import InputError, warn
 from .._operators.table import Table
 from .keys import checked
@@ -36,14 +35,14 @@ def note_contents(problem: Any) -> None:
     """Put each file's hash beside its name, so that a config's key covers what the file holds."""
     for entry in file_entries(problem):
         if os.path.isfile(os.path.expanduser(entry["file"])):
-            entry["sha256"] = hashlib.sha256(_read("problem", entry["file"])).hexdigest()
+            entry["sha256"] = hashlib.sha256(read_file("problem", entry["file"])).hexdigest()
 
 
-def _read(label: str, name: Any) -> bytes:
+def read_file(label: str, name: Any, kind: str = "a .csv or .npy") -> bytes:
     path = os.path.expanduser(str(name))
     if not os.path.isfile(path):
         raise InputError(
-            f"{label}.file={name} is not a file. Give the path of a .csv or .npy file, whole or "
+            f"{label}.file={name} is not a file. Give the path of {kind} file, whole or "
             f"from {os.getcwd()} or from the config file's folder."
         )
     try:
@@ -63,14 +62,13 @@ def _array(label: str, raw: bytes) -> np.ndarray:
 
 def _even_points(label: str, values: np.ndarray, box: Box, ends: Any) -> list[np.ndarray]:
     """From wall to wall. A periodic axis leaves out its right end, unless `ends` says otherwise."""
-    if values.ndim < box.dimensions or not (ends is None or isinstance(ends, bool)):
+    if values.ndim < box.coordinates or not (ends is None or isinstance(ends, bool)):
         raise InputError(
             f"{label} has shape {values.shape} and ends={ends}: give an array with an axis for "
-            f"each of the {box.dimensions} dimension(s), and ends as true or false."
+            f"each of the {box.coordinates} dimension(s), and ends as true or false."
         )
     points = []
-    for axis, basis in enumerate(box.axes, -box.dimensions):
-        periodic = isinstance(basis, Periodic)
+    for axis, (low, high, periodic) in enumerate(box.extents, -box.coordinates):
         if ends is False and not periodic:
             raise InputError(f"{label} does not reach the walls if ends is false. Give its x.")
         if periodic and ends is None and values.shape[axis] > 4 and values.dtype.kind == "f":
@@ -81,7 +79,7 @@ def _even_points(label: str, values: np.ndarray, box: Box, ends: Any) -> list[np
                     "periodic axis. Add ends: true if it includes that, and else ends: false."
                 )
         count = values.shape[axis]
-        points.append(np.linspace(0, basis.length, count, endpoint=bool(ends) or not periodic))
+        points.append(np.linspace(low, high, count, endpoint=bool(ends) or not periodic))
     return points
 
 
@@ -102,7 +100,7 @@ def table_from(label: str, spec: Any, box: Box, columns: Sequence[str]) -> Table
     """A table that covers `box`. `columns` names the values that a CSV file must have."""
     if isinstance(spec, Table):
         return spec._fitted(label, box)
-    axes = "xyz"[: box.dimensions]
+    axes = "xyz"[: box.coordinates]
     spec = checked(label, spec, [*axes, "values", "file", "ends", "period", "sha256"])
     points, values, source = [spec[a] for a in axes if a in spec], spec.get("values"), ""
     if ("file" in spec) == ("values" in spec) or (
@@ -110,7 +108,7 @@ def table_from(label: str, spec: Any, box: Box, columns: Sequence[str]) -> Table
     ):
         raise InputError(f"{label} is not a table: give file, or {', '.join(axes)} and values.")
     if "file" in spec:
-        raw, name = _read(label, spec["file"]), os.path.basename(spec["file"])
+        raw, name = read_file(label, spec["file"]), os.path.basename(spec["file"])
         label, source = f"{label}: {name}", f" from {name}"
         if raw.startswith(np.lib.format.MAGIC_PREFIX):
             values = _array(label, raw)

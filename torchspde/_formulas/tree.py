@@ -1,13 +1,20 @@
 """A parsed formula is a tree of tuples: (operation, *operands)."""
 
+import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
 
+from .. import _complex
+from .._complex import Pair, by_part
+from .._errors import InputError
+
 Node = tuple[Any, ...]
 ZERO: Node = ("number", 0.0)
+ONE: Node = ("number", 1.0)
+IMAGINARY: Node = ("i",)
 
 _UNARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log")
 _UNARY += ("sqrt", "abs", "sign", "erf")  # type: ignore[assignment]
@@ -15,7 +22,14 @@ _UNARY += ("sqrt", "abs", "sign", "erf")  # type: ignore[assignment]
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {n: (getattr(torch, n), 1) for n in _UNARY}
 FUNCTIONS |= {"ln": (torch.log, 1), "min": (torch.minimum, 2), "max": (torch.maximum, 2)}
 # A parameter or a field may have one of these names, since only a call means the function.
-SHARED_NAMES = {"heaviside": 1, "where": 3, "integral": 1}
+SHARED_NAMES = {"heaviside": 1, "where": 3, "integral": 1, "wick": 1}
+_OF_REAL: dict[str, Callable[[Any], Any]] = {
+    "re": lambda a: a,
+    "conj": lambda a: a,
+    "im": torch.zeros_like,
+    "arg": lambda a: math.pi * (a < 0).to(a.dtype),
+}
+SHARED_NAMES |= dict.fromkeys(_OF_REAL, 1)
 ARGUMENTS = {name: count for name, (_, count) in FUNCTIONS.items()} | SHARED_NAMES
 TESTS: dict[str, Callable[..., Any]] = {
     "<": operator.lt,
@@ -36,16 +50,37 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "^": operator.pow,
     "negate": operator.neg,
 }
+_EVEN = [("number", float(power)) for power in (2, 4, 6, 8)]
 _BINDINGS = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
 
 
 def _where(node: Node, values: Mapping[Any, Any], needed: Any) -> Any:
-    test = evaluate(node[1], values, needed)
+    test = _real(node, evaluate(node[1], values, needed))
     if not isinstance(test, torch.Tensor):
         return evaluate(node[2 if test else 3], values, needed)
     masks = [mask if needed is None else mask & needed for mask in (test != 0, test == 0)]
     sides = [evaluate(side, values, mask) for side, mask in zip(node[2:], masks, strict=True)]
-    return torch.where(test != 0, *(_like(test, side) for side in sides))
+    return by_part(lambda a, b: torch.where(test != 0, _like(test, a), _like(test, b)), *sides)
+
+
+def _real(node: Node, value: Any) -> Any:
+    if isinstance(value, Pair):
+        raise InputError(
+            f"{spell(node)} needs real values, but gets a complex one. Take its abs, re or im."
+        )
+    return value
+
+
+def _cut(value: Any, needed: Any) -> Any:
+    return torch.where(needed, value, 1.0) if isinstance(value, torch.Tensor) else value
+
+
+def _power_of_size(node: Node, values: Mapping[Any, Any], needed: Any) -> Any:
+    """An even power of abs needs no root, whose derivatives are unbounded at 0."""
+    z = evaluate(node[1][1], values, needed)
+    if not isinstance(z, Pair):
+        return abs(z) ** node[2][1]
+    return z.squared_size() if node[2][1] == 2 else z.squared_size() ** (node[2][1] / 2)
 
 
 def _like(like: torch.Tensor, value: Any) -> torch.Tensor:
@@ -61,13 +96,19 @@ def evaluate(node: Node, values: Mapping[Any, Any], needed: Any = None) -> Any:
         return node[1]
     if node[0] in ("name", "integral"):
         value = values[node[1] if node[0] == "name" else node]
-        is_cut = needed is not None and isinstance(value, torch.Tensor)
-        return torch.where(needed, value, 1.0) if is_cut else value
+        return value if needed is None else by_part(lambda part: _cut(part, needed), value)
+    if node == IMAGINARY:
+        return Pair(0.0, 1.0)
+    if node[0] == "^" and node[1][0] == "abs" and node[2] in _EVEN:
+        return _power_of_size(node, values, needed)
     if node[0] == "where":
         return _where(node, values, needed)
     operands = [evaluate(operand, values, needed) for operand in node[1:]]
     if node[0] in OPERATORS:
         return OPERATORS[node[0]](*operands)
+    if node[0] in _complex.FUNCTIONS and isinstance(operands[0], Pair):
+        return _complex.apply(node[0], operands[0])
+    operands = [_real(node, operand) for operand in operands]
     tensors = [x for x in operands if isinstance(x, torch.Tensor)]
     like = tensors[0] if tensors else torch.zeros((), dtype=torch.float64)
     if node[0] in TESTS:
@@ -76,7 +117,7 @@ def evaluate(node: Node, values: Mapping[Any, Any], needed: Any = None) -> Any:
     arguments = [_like(like, x) for x in operands]
     if node[0] == "heaviside":
         return (1 + arguments[0].sign()) / 2
-    return FUNCTIONS[node[0]][0](*arguments)
+    return (_OF_REAL.get(node[0]) or FUNCTIONS[node[0]][0])(*arguments)
 
 
 def substituted(node: Node, formulas: Mapping[str, Node]) -> Node:
@@ -108,6 +149,8 @@ def spell(node: Node, least: int = 0) -> str:
     if kind == "name":
         *words, name = operands[0].split()
         return "".join(f"{word}(" for word in words) + name + ")" * len(words)
+    if node == IMAGINARY:
+        return "i"
     if kind == "outer":
         return f"{operands[0]}({spell(operands[1])})"
     if kind in ARGUMENTS:

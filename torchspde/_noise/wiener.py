@@ -1,22 +1,22 @@
 """The covariance Q of the driving noise."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._bases import fourier, series, transforms
-from .._bases.box import Box, as_box, squared_wavenumbers
+from .._bases import series
+from .._bases.box import Box, as_box, rates, resolved
 from .._bases.intervals import Constant, Interval
-from .._bases.space import Space
 from .._errors import InputError
 from .._functions import Call, form_of, keeps_default, require_coordinate, shaped
-from .._module import Part, Placement, placed, safe_sqrt
+from .._module import Part, Placement, placed
 from .._per_path import PerPath
-from .._types import Increments, Number, PerPoint, Shape, Values
-from ..spectra import Spectrum
+from .._types import Number, Shape
+from ..spectra import Spectrum, White
 
 Sequenced = Number | Callable[..., Any]
 
@@ -31,7 +31,7 @@ def tabulate(
         return shaped(label, result, (paths.count,) * paths.lead(result, axes) + modes, place(0.0))
 
     if isinstance(source, Spectrum):
-        k2, spectrum = place(squared_wavenumbers(box, modes)), placed(source, place)
+        k2, spectrum = place(-rates(box, modes)).clamp(min=0), placed(source, place)
         if not any(
             t.dim() > 1 and paths.lead(t, t.dim() - 1) for t in source.state_dict().values()
         ):
@@ -55,6 +55,15 @@ def tabulate(
             f"the {box.dimensions} dimension(s), a function or a spectrum."
         )
     return series.resize(place(source), modes)
+
+
+def is_radial(source: Any) -> bool:
+    """Whether its variances go by the wavenumber, which only the Laplacian's modes have."""
+    return isinstance(source, Spectrum) and type(source) is not White
+
+
+def plain(box: Box) -> Box:
+    return box if box.axes[0].is_laplacian else Box(box.axes[0].plain)
 
 
 def check_variances(label: str, values: Tensor) -> Tensor:
@@ -90,13 +99,23 @@ class QWiener(Part):
             check_variances("QWiener: eigenvalues", torch.atleast_1d(self.eigenvalues))
 
     def own_box(self, domain: Box) -> Box:
-        box = self.basis or domain
+        """The noise's modes, for a field whose own are those of `domain`."""
+        if self.basis is None:
+            return plain(domain) if is_radial(self.eigenvalues) else domain
+        box = resolved([self.basis])
         lengths, wanted = ([axis.length for axis in b.axes] for b in (box, domain))
-        if lengths != wanted:
+        if len(lengths) != len(wanted) or not np.allclose(lengths, wanted, 1e-14, 0):
             raise InputError(
                 f"The noise's basis has lengths {lengths}: use the problem's, {wanted}."
             )
-        return box
+        axes = [
+            replace(axis, origin=own.start) if isinstance(axis, Interval) else axis
+            for axis, own in zip(box.axes, domain.axes, strict=True)
+        ]
+        places = [[(axis.start, axis.coordinates) for axis in each] for each in (axes, domain.axes)]
+        if places[0] != places[1]:
+            raise InputError(f"The noise's basis {box!r} must lie on the problem's domain.")
+        return Box(*axes)
 
     def finite_modes(self, dimensions: int) -> Shape | None:
         listed = isinstance(self.eigenvalues, Tensor) and self.eigenvalues.dim() - dimensions in (
@@ -109,7 +128,8 @@ class QWiener(Part):
         self, domain: Box, modes: Shape, place: Placement, paths: PerPath | None = None
     ) -> Annotated[Tensor, "[paths] *modes"]:
         label = "QWiener: eigenvalues"
-        values = tabulate(label, self.eigenvalues, self.own_box(domain), modes, place, paths)
+        (box := self.own_box(domain)).require_modes(modes)
+        values = tabulate(label, self.eigenvalues, box, modes, place, paths)
         return check_variances(label, values)
 
 
@@ -126,7 +146,7 @@ class ScalarWiener(QWiener):
             raise InputError(f"ScalarWiener: variance={variance!r} must be one number.")
 
     def own_box(self, domain: Box) -> Box:
-        return Box(*(Constant(axis.length) for axis in domain.axes))
+        return Box(*(Constant(axis.length, origin=axis.start) for axis in domain.axes))
 
     def finite_modes(self, dimensions: int) -> Shape:
         return (1,) * dimensions
@@ -138,40 +158,3 @@ class ScalarWiener(QWiener):
         variance = paths.by_field(label, self.eigenvalues, 1)
         listed = variance.reshape(*variance.shape[:-1], *self.finite_modes(domain.dimensions))
         return check_variances(label, tabulate(label, listed, domain, modes, place, paths))
-
-
-class BoundNoise:
-    """Each field's Q, cut off at `modes`, as a map from increments to grid values."""
-
-    def __init__(self, processes: Sequence[QWiener], modes: Shape, space: Space) -> None:
-        self.modes, self.size = modes, space.fields * math.prod(modes)
-        self.boxes = [process.own_box(space.box) for process in processes]
-        self.scalar = all(isinstance(process, ScalarWiener) for process in processes)
-        self._space = space
-        tables = [p.tabulated(space.box, modes, space.place.setup, space.paths) for p in processes]
-        self._eigenvalues = torch.broadcast_tensors(*tables)
-        roots = [
-            space.place(safe_sqrt(values).flatten(-len(modes))) for values in self._eigenvalues
-        ]
-        self.amplitudes = torch.cat(roots, -1)
-        self._maps = [
-            transforms.synthesis(box.axes, modes, space.grids, space.place, scale=root)
-            for box, root in zip(self.boxes, roots, strict=True)
-        ]
-
-    def __call__(self, increments: Increments) -> Values:
-        if len(self._maps) == 1:
-            return self._maps[0](increments)
-        parts = increments.chunk(len(self._maps), dim=-1)
-        return torch.cat([to(part) for to, part in zip(self._maps, parts, strict=True)], dim=-1)
-
-    def variance(self) -> PerPoint:
-        """Σⱼ ηⱼ ẽⱼ(x)² on the grid."""
-        parts = []
-        for box, values in zip(self.boxes, self._eigenvalues, strict=True):
-            for axis, (basis, grid) in enumerate(
-                zip(box.axes, self._space.grids, strict=True), -len(self.modes)
-            ):
-                values = fourier.sum_of_squares(basis, grid, values, axis)
-            parts.append(values.flatten(-len(self.modes)))
-        return self._space.place(torch.cat(parts, -1))

@@ -49,6 +49,11 @@ class BoundDiffusion(nn.Module):
         """B′(u) v, of the same kind as an evaluation."""
         return torch.func.jvp(lambda z: self(t, z), (u,), (v,))[1]
 
+    def noise_modes(self, like: Tensor) -> Columns:
+        """Each fⱼ, in the form that `times` takes."""
+        identity = torch.eye(self.noise_size, dtype=like.dtype, device=like.device)
+        return self.noise(identity[:, None, :])
+
     def columns(self, b: Vector) -> Columns:
         """B fⱼ for each j."""
         raise NotImplementedError

@@ -69,7 +69,7 @@ def _defect(
 @torch.no_grad()
 def commutator(problem: SPDE, modes: Shape, noise_modes: Shape, place: Placement) -> float:
     """The relative asymmetry, or 0 if it is only an effect of cutting B off at `modes`."""
-    if not problem.diffusion.pointwise and problem.fields * math.prod(noise_modes) == 1:
+    if not problem.diffusion.pointwise and problem.noise_fields * math.prod(noise_modes) == 1:
         return 0.0
     if problem.diffusion.pointwise:
         modes, noise_modes = (tuple(min(n, _FEW_MODES) for n in s) for s in (modes, noise_modes))

@@ -1,19 +1,29 @@
 """Spatial derivatives of the solution, named by words such as "dx" or "dy invlap"."""
 
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from .. import _validate
+from .._bases import transforms
+from .._bases.dense import Dense
 from .._bases.intervals import Periodic
 from .._bases.space import Space
 from .._errors import InputError
-from .._types import Coeffs, LinearMap, PerMode, Shape, Values
+from .._functions import for_each_path
+from .._types import Coeffs, LinearMap, PerMode, Scalar, Shape, Values
 
 AXES = ("dx", "dy", "dz")
 WORDS = (*AXES, "lap", "invlap")
+# Before other words, it gives the variance of that derivative of the linear solution.
+COUNTERTERM = "counterterm"
 # The last word acts first, as in dy(invlap(u)).
 Words = tuple[str, ...]
+Input = Callable[[Coeffs, Scalar], Values]
 
 
 class Derivative(NamedTuple):
@@ -29,17 +39,34 @@ def counted(words: Words) -> Derivative:
 
 
 def parse(text: Any) -> Words:
-    return tuple(_validate.choice("derivative", word, WORDS) for word in str(text).split())
+    words = str(text).split()
+    first = words[:1] if words[:1] == [COUNTERTERM] else []
+    return (*first, *(_validate.choice("derivative", word, WORDS) for word in words[len(first) :]))
+
+
+def names_of(derivatives: Sequence[Words]) -> tuple[str, ...]:
+    """Of the solution and these derivatives, as a function's arguments."""
+    return ("u", *("_".join([*words, "u"]) for words in derivatives))
+
+
+def parse_all(texts: Sequence[str]) -> tuple[tuple[Words, ...], tuple[str, ...]]:
+    words = tuple(map(parse, [texts] if isinstance(texts, str) else texts))
+    return words, names_of(words)
 
 
 def axis_of(word: str, space: Space) -> int:
-    axis, dimensions = AXES.index(word), space.box.dimensions
+    axis, dimensions = AXES.index(word), space.box.coordinates
     if axis >= dimensions:
         raise InputError(
-            f"The drift differentiates along an axis that a domain with {dimensions} "
+            f"The equation differentiates along an axis that a domain with {dimensions} "
             f"dimension(s) lacks. Use only {', '.join(AXES[:dimensions])}."
         )
     return axis
+
+
+def has_laplacian(space: Space) -> bool:
+    """Whether the modes are the Laplacian's own."""
+    return all(box.axes[0].is_laplacian for box in space.box.by_field)
 
 
 class BoundDerivative:
@@ -49,9 +76,15 @@ class BoundDerivative:
     """
 
     def __init__(self, words: Words, space: Space, target: Space | None = None) -> None:
-        if "invlap" in words and space.boundary is not None:
-            raise InputError("invlap needs zero Dirichlet values: set left=0, right=0.")
+        if "invlap" in words and (space.walls is not None or not has_laplacian(space)):
+            raise InputError(
+                "invlap needs zero data at the walls, and a linear part whose coefficients do "
+                "not vary in x. For Dirichlet values, set left=0, right=0."
+            )
+        if not has_laplacian(space):
+            words = tuple(" ".join(words).replace("lap", "dx dx").split())
         walled = [not isinstance(axis, Periodic) for axis in space.box.axes]
+        walled *= space.box.axes[0].coordinates
         self.maps: list[LinearMap] = []
         orders = [0] * len(walled)
         scale: PerMode | None = None
@@ -65,13 +98,73 @@ class BoundDerivative:
                 orders, scale = [0] * len(walled), None
             factor = space.laplacian()
             if word == "invlap":
-                factor = torch.where(factor < 0, 1 / factor, 0.0)
+                factor = torch.where(factor != 0, 1 / torch.where(factor != 0, factor, 1.0), 0.0)
             scale = factor if scale is None else scale * factor
         target = target or space
-        self.maps.append(target.synthesis(tuple(orders), scale))
-        self.boundary = target.boundary_line(orders[0]) if scale is None else None
+        self.orders, self.scale = tuple(orders), scale
+        self.maps.append(target.synthesis(self.orders, scale))
+        self.boundary = target.lifted(self.orders, words.count("lap"))
 
-    def __call__(self, y: Coeffs) -> Values:
+    def __call__(self, y: Coeffs, t: Scalar | None = None) -> Values:
         for apply in self.maps:
             y = apply(y)
-        return y if self.boundary is None else y + self.boundary
+        return y if self.boundary is None else y + self.boundary(t)
+
+
+class _PairedSquares:
+    """Σⱼ vⱼ eⱼ(x)² on a periodic axis where each sine has its cosine's v: cos² + sin² = 1."""
+
+    def __init__(
+        self, basis: Periodic, modes: int, x: np.ndarray, order: int, space: Space
+    ) -> None:
+        k, lone = basis.wavenumbers(modes), modes % 2 == 0
+        weights, last = k ** (2 * order) / basis.length, np.cos(k[-1] * x + order * math.pi / 2)
+        self.last = space.place(lone * 2 * weights[-1] * last**2)
+        self.weights = space.place(weights * (np.arange(modes) < modes - lone))
+
+    def __call__(self, v: Tensor, axis: int) -> Tensor:
+        v = v.movedim(axis, -1)
+        return ((v * self.weights).sum(-1, keepdim=True) + v[..., -1:] * self.last).movedim(
+            -1, axis
+        )
+
+
+class _Counterterm:
+    """The variance at each point of a derivative of the linear solution."""
+
+    def __init__(self, words: Words, space: Space, target: Space) -> None:
+        derivative = BoundDerivative(words, space, target)
+        if space.free_field is None or len(derivative.maps) > 1:
+            raise InputError("wick cannot be used here. Use it in the drift or in a functional.")
+        self.variances, scale = space.free_field.variances(), derivative.scale
+        orders: Any = [derivative.orders] if space.box.is_scattered else derivative.orders
+        sample = self.variances(space.place(1e-3)).detach().unflatten(-1, (-1, *space.modes))
+        self.scale, maps = 1.0 if scale is None else scale**2, []
+        for box in space.box.by_field:
+            each = zip(box.axes, space.modes, target.grids, orders, strict=True)
+            squares: list[transforms.AxisMap] = []
+            for dim, (basis, n, grid, order) in enumerate(each, -box.dimensions):
+                v = sample.movedim(dim, 0)
+                paired = not v.is_meta and torch.equal(v[1:-1:2], v[2::2])
+                if isinstance(basis, Periodic) and paired:
+                    squares.append(_PairedSquares(basis, n, grid.points, order, space))
+                else:
+                    table = basis.table(basis.start + grid.points, n, order)
+                    squares.append(Dense(space.place(table**2)))
+            maps.append(transforms.Transform(squares, space.modes))
+        self.to_values = transforms.by_field(maps)
+
+    def __call__(self, y: Coeffs, t: Scalar) -> Values:
+        values = self.to_values(self.variances(t) * self.scale)
+        return for_each_path(values, (*y.shape[:-1], values.shape[-1]), y)
+
+
+def input_of(words: Words, space: Space, target: Space | None = None) -> Input:
+    """What a function is passed for `words`."""
+    if COUNTERTERM not in words:
+        return BoundDerivative(words, space, target)
+    if words[0] == COUNTERTERM:
+        return _Counterterm(words[1:], space, target or space)
+    # Its slope is asked for at a wall, where the squares of sines and cosines are flat.
+    size = space.fields * math.prod((target or space).points)
+    return lambda y, t: y.new_zeros(*y.shape[:-1], size)

@@ -4,17 +4,16 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._bases.intervals import Dirichlet, Interval, Neumann
+from .._complex import part_names
 from .._noise.wiener import ScalarWiener
 from .._text import in_ascii
-from ..spectra import Spectrum
-from . import diffusion, drift, initial, linear
-from .wording import assignments, call_text, function_text, value_text
+from ..spectra import Radial, Spectrum
+from . import diffusion, drift, initial, linear, places, symbol, terms
+from .wording import DEFAULT, assignments, call_text, function_text, value_text
 
 if TYPE_CHECKING:
     from .spde import SPDE
 
-DEFAULT = " (default)"
 _WIDTH, _MARGIN = 80, 14
 
 
@@ -35,25 +34,19 @@ def _written(problem: "SPDE", unnamed: Sequence[str]) -> tuple[Written, dict[str
     return vars(problem).get("_written", (Written(unnamed, {}, {}), {}))
 
 
-def field_names(problem: "SPDE") -> list[str]:
-    """The names from its formulas. Without those, u, or u1, u2, … in a system."""
+def field_names(problem: "SPDE", whole: bool = False) -> list[str]:
+    """The names from its formulas. Without those, u, or u1, u2, … in a system.
+
+    A complex field u counts as u_re and u_im, unless it is asked for `whole`.
+    """
     unnamed = ["u"] if problem.fields == 1 else [f"u{i + 1}" for i in range(problem.fields)]
-    return list(_written(problem, unnamed)[0].fields)
+    names = _written(problem, unnamed)[0].fields
+    return list(part_names(names) if problem.is_complex and not whole else names)
 
 
 def parameters_of(problem: "SPDE") -> Mapping[str, Any]:
     """The parameters of its formulas, if it has any."""
     return _written(problem, ())[0].parameters
-
-
-def _wall(axis: Interval) -> str:
-    if isinstance(axis, Dirichlet):
-        if axis.left == axis.right:
-            return f"Dirichlet, value {axis.left:.7g} at both ends"
-        return f"Dirichlet, value {axis.left:.7g} on the left and {axis.right:.7g} on the right"
-    if isinstance(axis, Neumann):
-        return "Neumann, slope 0 at both ends"
-    return type(axis).__name__.lower()
 
 
 def _linear(part: Any) -> str:
@@ -63,6 +56,8 @@ def _linear(part: Any) -> str:
         return text if shift == "0" else f"{text} + {shift}".replace("+ -", "- ")
     if isinstance(part, linear.LaplacianFunction):
         return call_text(part.function, "lap")
+    if isinstance(part, symbol.Symbol):
+        return call_text(part.function, *part.form)
     return function_text(part)
 
 
@@ -91,6 +86,10 @@ def _diffusion(part: Any) -> str:
         return f"{value_text(part.sigma)}*u"
     if isinstance(part, diffusion.PointwiseDiffusion):
         return call_text(part.function, *part.form)
+    if isinstance(part, terms.DifferentialDiffusion):
+        (term,) = part.terms
+        call, where, rest = call_text(term.function, *term.form).partition(", where ")
+        return nested([term.outer] if term.outer else [], f"{call}*dW") + where + rest
     if isinstance(part, diffusion.GeneralDiffusion):
         return "on coefficients y, the matrix " + call_text(part.mu, *part.form)
     if isinstance(part, diffusion.SeparableDiffusion):
@@ -101,6 +100,8 @@ def _diffusion(part: Any) -> str:
 
 
 def _by_mode(source: Any, dimensions: int) -> str:
+    if isinstance(source, Radial):
+        return call_text(source.function, "k")
     if isinstance(source, Spectrum):
         return function_text(source)
     return call_text(source, *(["j"] if dimensions == 1 else ["j1", "j2", "j3"][:dimensions]))
@@ -146,32 +147,30 @@ def _marked(text: str, default: str) -> str:
 
 
 def _rows(problem: "SPDE", fields: Sequence[str]) -> dict[str, Callable[[], str]]:
-    axes, count = (
-        dict(zip("xyz", problem.basis_box.axes, strict=False)),
-        problem.basis_box.dimensions,
-    )
+    count, each = problem.basis_box.dimensions, 1 + problem.is_complex
 
     def walls() -> str:
-        texts = [_marked(_wall(axis), _wall(Dirichlet())) for axis in axes.values()]
-        return "\n".join(f"{x}: " * (count > 1) + t for x, t in zip(axes, texts, strict=True))
+        texts = [places.walls(problem._boxes, each * i, each) for i in range(len(fields))]
+        return texts[0] if len(set(texts)) == 1 else by_field(fields, texts)
 
-    def domain() -> str:
-        text = ", ".join(f"{x} in [0, {axis.length:.7g}]" for x, axis in axes.items())
-        return _marked(text, "x in [0, 1]")
+    def noise() -> str:
+        texts = [_noise(part, count) for part in problem.listed_parts("noise")[::each]]
+        kind = {None: "", True: "\ncomplex, (W1 + i*W2)/sqrt(2)", False: "\nreal" + DEFAULT}
+        shared = getattr(problem, "correlation", None)
+        between = "" if shared is None else f"\ncorrelation {value_text(shared.tolist())}"
+        return by_field(fields, texts) + kind[problem.complex_noise] + between
 
-    def terms() -> str:
+    def summed() -> str:
         return "\n+ ".join(map(_drift, problem.listed_parts("drift"))) or "0" + DEFAULT
 
     calculus = {"ito": "Ito" + DEFAULT, "stratonovich": "Stratonovich"}
     return {
-        "domain": domain,
+        "domain": lambda: _marked(places.domain(problem.basis_box), "x in [0, 1]"),
         "walls": walls,
         "linear": lambda: by_field(fields, [_linear(p) for p in problem.listed_parts("linear")]),
-        "drift": terms,
+        "drift": summed,
         "diffusion": lambda: _diffusion(problem.diffusion),
-        "noise": lambda: by_field(
-            fields, [_noise(p, count) for p in problem.listed_parts("noise")]
-        ),
+        "noise": noise,
         "calculus": lambda: calculus[problem.calculus],
         "initial": lambda: _marked(_initial(problem.initial, count), "0"),
         "t_final": lambda: _marked(value_text(problem.t_final), "1"),
@@ -210,11 +209,13 @@ def describe(problem: "SPDE") -> str:
         texts["noise"] = "none" + DEFAULT
         del texts["diffusion"], texts["calculus"]
     texts["parameters"] = _attempt(lambda: assignments(written.parameters))
-    count, fields = problem.basis_box.dimensions, written.fields
+    count, fields = problem.basis_box.coordinates, written.fields
     u = fields[0] if len(fields) == 1 else "U"
-    equation = f"d{u} = (linear + drift) dt" + " + diffusion dW" * (not silent)
+    noise = " + diffusion" if "dW" in texts.get("diffusion", "") else " + diffusion dW"
+    equation = f"d{u} = (linear + drift) dt" + noise * (not silent)
     head = f"{type(problem).__name__} in {count} dimension{'s' * (count > 1)}: {equation}"
-    if len(fields) > 1:
-        texts = {"fields": f"U = ({', '.join(fields)})"} | texts
+    if len(fields) > 1 or problem.is_complex:
+        listed = f"U = ({', '.join(fields)})" if len(fields) > 1 else u
+        texts = {"fields": listed + ", complex" * problem.is_complex} | texts
     lines = [line for label, text in texts.items() for line in _lines(label, text)]
     return "\n".join([*textwrap.wrap(in_ascii(head), _WIDTH), *lines])

@@ -1,5 +1,6 @@
 """The diffusion B. Each operator is free of a resolution until `bound_to` gives it a space."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,7 +10,7 @@ from .._bases.space import Space
 from .._errors import InputError
 from .._functions import Call, Form, form_of, shaped
 from .._module import Part, placed
-from .._noise.wiener import BoundNoise
+from .._noise.covariance import BoundNoise
 from .._types import Coeffs, LinearMap, Number, Values
 from . import products
 from .bound import BoundDiffusion
@@ -21,8 +22,17 @@ class Diffusion(Part):
     # Whether (B(u)w)(x) = b(x, u(x))·w(x), which DFMM and RKS need.
     pointwise: ClassVar[bool] = False
 
+    @property
+    def additive(self) -> bool:
+        """Whether B is known not to depend on the solution."""
+        return False
+
     def bound_to(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         raise NotImplementedError
+
+    def noise_copies(self, coordinates: int) -> int:
+        """How many independent noises it takes for each field."""
+        return 1
 
     def needs_grid(self, scalar_noise: bool) -> bool:
         """Whether every step evaluates B on the grid."""
@@ -55,6 +65,10 @@ class AdditiveDiffusion(Diffusion):
             self.form = form_of("AdditiveDiffusion", sigma, [("x",), ("t", "x")], fix)
         self._keep("sigma", sigma, functions=True)
 
+    @property
+    def additive(self) -> bool:
+        return True
+
     def needs_grid(self, scalar_noise: bool) -> bool:
         return "t" in self.form
 
@@ -66,11 +80,11 @@ class AdditiveDiffusion(Diffusion):
         if "t" in self.form:
             return products.Additive(GridFunction(label, self.sigma, self.form, space), noise)
         to_noise: LinearMap
-        same_basis = all(box == space.box for box in noise.boxes)
+        same_basis = all(box == space.box.of_field(i) for i, box in enumerate(noise.boxes))
         pairs = zip(noise.modes, space.modes, strict=True)
         aliased = space.collocation and any(k > n for k, n in pairs)
         if isinstance(self.sigma, Tensor) and same_basis and not aliased:
-            sigma = space.per_field(label, self.sigma, noise.size // space.fields)
+            sigma = space.per_field(label, self.sigma, math.prod(noise.modes))
             to_noise = products.ModeByMode(sigma, noise, space)
         else:
             to_noise = products.ThroughGrid(space.sample(label, self.sigma), noise, space)

@@ -15,6 +15,7 @@ from . import derivatives as spatial
 from .divergence import Divergence
 from .pointwise import GridFunction
 from .state import State
+from .wall_terms import Forcing, projected_lift
 
 
 class Drift(Part):
@@ -54,8 +55,15 @@ class AffineDrift(Drift):
 
     def bound_to(self, space: Space) -> nn.Module:
         slope = space.per_field("AffineDrift: slope", self.slope)
-        offset = space.coefficients_of("AffineDrift: constant", self.constant, self.slope)
-        return Affine(space.encode(space.place(offset)), slope)
+        moves = space.walls is not None and space.walls.moves
+        offset = space.coefficients_of(
+            "AffineDrift: constant", self.constant, self.slope * (not moves)
+        )
+        affine = Affine(space.encode(space.place(offset)), slope)
+        if not moves:
+            return affine
+        lift = projected_lift(space)
+        return Sum([affine, Forcing(lambda t: slope * lift(t))])
 
 
 class Affine(nn.Module):
@@ -73,7 +81,8 @@ class PointwiseDrift(Drift):
     Args:
         function: f, as `f(t, x, u)` or `f(u)`. In a system it returns a value for each field.
         derivatives: such as `("dx", "dy invlap")`. These derivatives of u become further arguments
-            of f. The last word acts first.
+            of f. The last word acts first. "counterterm" and "counterterm dx" pass the variances
+            that Wick powers of u and of ∂u/∂x subtract.
         outer: "dx", "dy", "dz" or "lap" differentiates the result, as in ∂ₓ(u²) and Δ(u³).
     """
 
@@ -86,10 +95,8 @@ class PointwiseDrift(Drift):
         outer: str | None = None,
     ) -> None:
         super().__init__()
-        names = [derivatives] if isinstance(derivatives, str) else list(derivatives)
-        self.words = tuple(spatial.parse(name) for name in names)
+        self.words, self.inputs = spatial.parse_all(derivatives)
         self.derivatives = tuple(map(spatial.counted, self.words))
-        self.inputs = ("u", *("_".join([*words, "u"]) for words in self.words))
         fix = "Give its other parameters defaults. In a system, the fields are u[0], u[1], …."
         forms = [("t", "x", *self.inputs), self.inputs]
         self.form = form_of("PointwiseDrift", function, forms, fix)
@@ -109,11 +116,11 @@ class _Pointwise(nn.Module):
         super().__init__()
         self.space, label = space, "PointwiseDrift's function"
         self.f = GridFunction(label, drift.function, drift.form, space, drift.inputs)
-        self.inner = [spatial.BoundDerivative(words, space) for words in drift.words]
+        self.inner = [spatial.input_of(words, space) for words in drift.words]
         self.outer = drift.outer and Divergence(drift.outer, self.f, drift.words, space)
 
     def forward(self, state: State) -> Vector:
-        inputs = [state._on_grid(self.space), *[derivative(state.y) for derivative in self.inner]]
+        inputs = [state._on_grid(self.space), *[to(state.y, state.t) for to in self.inner]]
         values = self.f(state.t, *inputs)
         return self.outer(state, inputs, values) if self.outer else self.space.project(values)
 

@@ -9,14 +9,16 @@ from torch import Tensor
 
 from .._bases import series
 from .._bases.dense import Dense
+from .._bases.eigenbasis import Scattered
 from .._bases.intervals import Dirichlet, Interval, Neumann, Periodic
 from .._bases.space import Space
+from .._complex import Split, split
 from .._errors import InputError, warn
-from .._functions import form_of
-from .._module import Part, safe_sqrt
+from .._functions import form_of, require_real
+from .._module import Part, placed, safe_sqrt
 from .._noise.address import INITIAL_FIELD, numbers_at
 from .._noise.stream import standard_normals
-from .._noise.wiener import Sequenced, check_variances, tabulate
+from .._noise.wiener import Sequenced, check_variances, is_radial, tabulate
 from .._types import Coeffs, Number, Shape
 from .table import Table
 
@@ -29,6 +31,19 @@ class Initial(Part):
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         raise NotImplementedError
 
+    def _keep_parts(self, name: str, value: Any, functions: bool = False) -> None:
+        if not callable(value) and _is_complex(value):
+            whole = value if isinstance(value, Tensor) else torch.from_numpy(np.asarray(value))
+            self._keep("imaginary", whole.imag)
+            value = whole.real
+        self._keep(name, value, functions)
+
+
+def _is_complex(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_is_complex, value))
+    return value.is_complex() if isinstance(value, Tensor) else np.iscomplexobj(value)
+
 
 def _rows_of(coefficients: Tensor) -> Start:
     if coefficients.dim() == 1:
@@ -36,11 +51,11 @@ def _rows_of(coefficients: Tensor) -> Start:
     return lambda rows: coefficients[torch.as_tensor(rows, device=coefficients.device)]
 
 
-def _layout(label: str, tensor: Tensor, space: Space, paths: Sequence[int]) -> tuple[Shape, int]:
+def _layout(
+    label: str, tensor: Tensor, count: int, dimensions: int, paths: Sequence[int]
+) -> tuple[Shape, int]:
     """The sizes of the axes, and how many last dimensions belong to one path."""
-    dimensions = space.box.dimensions
-    inner = dimensions + (space.fields > 1)
-    fields = (space.fields,) * (space.fields > 1)
+    inner, fields = dimensions + (count > 1), (count,) * (count > 1)
     if tensor.dim() < inner or tensor.shape[:-dimensions] not in (fields, (len(paths), *fields)):
         wanted = ", ".join([*map(str, fields), *["n"] * dimensions])
         raise InputError(
@@ -48,6 +63,28 @@ def _layout(label: str, tensor: Tensor, space: Space, paths: Sequence[int]) -> t
             f"({len(paths)}, {wanted}) for each."
         )
     return tuple(tensor.shape[-dimensions:]), inner
+
+
+def _whole(initial: Initial, real: Tensor) -> Tensor:
+    imaginary = getattr(initial, "imaginary", None)
+    return real if imaginary is None else torch.complex(real, imaginary)
+
+
+def _require_real(initial: Initial, space: Space) -> None:
+    if hasattr(initial, "imaginary") and not space.is_complex:
+        require_real("initial", 1j)
+
+
+def _real_fields(
+    initial: Initial, given: Tensor, space: Space, paths: Sequence[int]
+) -> tuple[Tensor, int]:
+    """`given` with an axis for the real fields, and how many dimensions belong to one path."""
+    _require_real(initial, space)
+    count, axes = space.fields // (1 + space.is_complex), space.box.dimensions
+    inner = _layout(type(initial).__name__, given, count, axes, paths)[1]
+    if not space.is_complex:
+        return given, inner
+    return split(_whole(initial, given), -1 - axes, count), axes + 1
 
 
 class Profile(Initial):
@@ -60,21 +97,44 @@ class Profile(Initial):
         if callable(profile):
             fix = "It must take one argument, x. In 2D, unpack it: x, y = points."
             form_of("initial", profile, [("x",)], fix, named=False)
-        self._keep("profile", profile, functions=True)
+        self._keep_parts("profile", profile, functions=True)
 
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
-        if isinstance(self.profile, Table):
-            return _rows_of(_from_table(self.profile._fitted("initial", space.box), space, paths))
-        return _rows_of(space.coefficients_of("initial", self.profile, -1.0))
+        source = self.profile
+        if isinstance(source, Table):
+            return _rows_of(_from_table(source._fitted("initial", space.box), space, paths))
+        if space.is_complex and isinstance(source, Tensor):
+            each = space.paths.by_field("initial", _whole(self, source), space.fields // 2) + 0j
+            source = torch.view_as_real(each * each.new_ones(space.fields // 2)).flatten(-2)
+        else:
+            _require_real(self, space)
+        return _rows_of(space.coefficients_of("initial", _by_parts(source, space), -1.0))
+
+
+def _by_parts(source: Any, space: Space) -> Any:
+    """A function of x that may be complex, as one that gives the real and imaginary parts."""
+    if not space.is_complex or not callable(source):
+        return source
+    count, function = space.fields // 2, placed(source, space.place.setup)
+
+    def parts(x: Tensor) -> Split:
+        result = function(x)
+        if isinstance(result, Split):
+            return result
+        is_stack = count > 1 and getattr(result, "ndim", 0) > space.box.dimensions
+        return Split(result if is_stack or isinstance(result, list | tuple) else [result] * count)
+
+    return parts
 
 
 def _from_table(table: Table, space: Space, paths: Sequence[int]) -> Tensor:
     """A table without rows serves all fields, as a function of x does."""
-    inner = _layout("initial", table.values, space, paths)[1] if table._rows else 0
+    count, axes = space.fields // (1 + space.is_complex), len(table.names)
+    inner = _layout("initial", table.values, count, axes, paths)[1] if table._rows else 0
     if not inner or table.values.dim() == inner:
-        return space.coefficients_of("initial", table._at, -1.0)
-    axes = [getattr(table, name) for name in table.names]
-    rows = (Table(axes, values, table.periods)._at for values in table.values)
+        return space.coefficients_of("initial", _by_parts(table._at, space), -1.0)
+    knots = [getattr(table, name) for name in table.names]
+    rows = (_by_parts(Table(knots, values, table.periods)._at, space) for values in table.values)
     return torch.stack([space.coefficients_of("initial", row, -1.0) for row in rows])
 
 
@@ -90,15 +150,27 @@ class Coefficients(Initial):
 
     def __init__(self, coefficients: Sequenced) -> None:
         super().__init__()
-        self._keep("coefficients", coefficients, functions=True)
+        self._keep_parts("coefficients", coefficients, functions=True)
 
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         given, label = self.coefficients, "Coefficients"
         if callable(given):
             table = tabulate(label, given, space.box, space.modes, space.place.setup)
-            return _rows_of(table.flatten().repeat(space.fields))
-        _, inner = _layout(label, given, space, paths)
+            parts = [table, torch.zeros_like(table)][: 1 + space.is_complex]
+            return _rows_of(torch.stack(parts).flatten().repeat(space.fields // len(parts)))
+        given, inner = _real_fields(self, given, space, paths)
         return _rows_of(series.resize(given, space.modes).flatten(-inner))
+
+
+class States(Initial):
+    """The coefficients of some paths as a run holds them, at any number of modes."""
+
+    def __init__(self, states: Annotated[Tensor, "paths [fields] *modes"]) -> None:
+        super().__init__()
+        self.states = states
+
+    def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
+        return _rows_of(series.resize(self.states, space.modes).flatten(1))
 
 
 class GridValues(Initial):
@@ -106,7 +178,7 @@ class GridValues(Initial):
 
     Args:
         values: shaped `([paths,] [fields,] *points)`, with any number of points.
-        ends: if True, the points are instead equally spaced from 0 to the length, both included.
+        ends: if True, the points are instead equally spaced from end to end, both included.
             Values that look so get a warning, unless this is False.
     """
 
@@ -114,15 +186,23 @@ class GridValues(Initial):
 
     def __init__(self, values: Number, ends: bool | None = None) -> None:
         super().__init__()
-        self._keep("values", values)
+        self._keep_parts("values", values)
         if not (ends is None or isinstance(ends, bool)):
             raise InputError(f"GridValues: ends={ends!r} is not valid: give True or False.")
         self.ends = ends
 
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
-        _, inner = _layout("GridValues", self.values, space, paths)
+        given, inner = _real_fields(self, self.values, space, paths)
+        if isinstance(space.box.axes[0], Scattered) and given.shape[-1:] == space.points:
+            values = space.place(given).flatten(-inner)
+            return _rows_of(space.project(values - space.values(values.new_zeros(space.size))))
+        if not space.box.is_fast:
+            raise InputError(
+                "GridValues needs walls of one kind on each axis, or one value for each point of "
+                "a mesh. Here, give the points too, with ts.Table(x, values)."
+            )
         place, axes = space.place.setup, list(enumerate(space.box.axes, -space.box.dimensions))
-        values = place(self.values)
+        values = place(given)
         for axis, basis in axes if self.ends else ():
             values = _without_ends(values, axis, basis)
         if self.ends is None and all(_seems_to_have_ends(values, *each) for each in axes):
@@ -134,7 +214,7 @@ class GridValues(Initial):
         points = tuple(values.shape[-len(axes) :])
         grid = Space(space.box, space.fields, points, "collocation", place)
         values = values.flatten(-inner)
-        own = grid.project(values if grid.boundary is None else values - grid.boundary)
+        own = grid.project(values if grid.boundary is None else values - grid.boundary(None))
         resized = series.resize(own.unflatten(-1, (space.fields, *points)), space.modes)
         return _rows_of(resized.flatten(-len(points) - 1))
 
@@ -147,8 +227,8 @@ def _without_ends(values: Tensor, axis: int, basis: Interval) -> Tensor:
     if not isinstance(basis, Neumann):
         first = int(isinstance(basis, Dirichlet))
         return values.narrow(axis, first, count - 1 - first)
-    given = basis.functions(np.linspace(0, basis.length, count), count)
-    wanted = basis.functions(basis.grid_for(count, "collocation").points, count)
+    given = basis.functions(basis.start + np.linspace(0, basis.length, count), count)
+    wanted = basis.functions(basis.start + basis.shown(count).points, count)
     # These cosines are orthogonal under the trapezoid rule.
     weighted = given.T * np.where(np.arange(count) % (count - 1), 1.0, 0.5)
     matrix = wanted @ (weighted / (weighted * given.T).sum(1, keepdims=True))
@@ -189,8 +269,17 @@ class GaussianField(Initial):
 
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         label, place = "GaussianField: eigenvalues", space.place.setup
-        variances = tabulate(label, self.eigenvalues, space.box, space.modes, place)
-        scale = safe_sqrt(check_variances(label, variances)).flatten().repeat(space.fields)
+        boxes = space.box.by_field
+        if is_radial(self.eigenvalues) and not all(box.axes[0].is_laplacian for box in boxes):
+            raise InputError(
+                f"{label} go by the wavenumber, which the modes of a linear part that varies in x "
+                "do not have. Give them as a function of the mode number j."
+            )
+        each = [tabulate(label, self.eigenvalues, box, space.modes, place) for box in boxes]
+        variances = torch.stack([check_variances(label, part) for part in each])
+        # The two parts of a complex field share each variance.
+        scale = safe_sqrt(variances / (1 + space.is_complex)).flatten()
+        scale = scale.repeat(space.fields // len(boxes))
         mean = self.mean.bound_to(space, seed, paths)
 
         def start(rows: Rows) -> Coeffs:

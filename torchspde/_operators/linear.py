@@ -1,20 +1,32 @@
-"""The linear part A, which is diagonal in the basis."""
+"""The linear part A as a function of the Laplacian, and any linear part at a resolution."""
 
 from collections.abc import Callable, Sequence
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
+from .._bases.box import axis_rates
+from .._bases.eigenbasis import Scattered
 from .._bases.space import Space
 from .._errors import InputError
 from .._functions import Call, form_of, shaped
 from .._module import Part, placed
 from .._per_path import PerPath
 from .._types import Number, PerMode
+from .blocks import Blocks, Coupling, Entries
+from .bound_linear import BoundLinear, Diagonal
+from .derivatives import AXES, has_laplacian
+
+# What a linear part is a function of, by name.
+Variables = dict[str, Annotated[Tensor, "fields *modes"]]
 
 
 class LinearPart(Part):
-    """`forward` maps the Laplacian's eigenvalues, shaped (fields, modes), to those of A."""
+    """`forward` maps the Laplacian's eigenvalues, shaped (fields, modes), to those of A.
+
+    One that is no function of the Laplacian gives `entries(space, variables)` in its place.
+    """
 
 
 class Laplacian(LinearPart):
@@ -48,7 +60,7 @@ class Laplacian(LinearPart):
             paths.by_field(f"Laplacian: {name}", getattr(self, name), len(laplacian))[..., None]
             for name in ("diffusivity", "power", "shift")
         )
-        moving = laplacian < 0
+        moving = laplacian != 0
         return shift - diffusivity * moving * torch.where(moving, -laplacian, 1.0) ** power
 
 
@@ -80,13 +92,19 @@ def _of_part(part: LinearPart, laplacian: Tensor, space: Space) -> PerMode:
     return shaped("The linear part", result, shape, laplacian).flatten(-2)
 
 
-def eigenvalues(parts: Sequence[LinearPart], space: Space, at_zero: bool = False) -> PerMode:
-    """A's eigenvalues in full precision, from one part for all fields or one for each.
+def variables_of(space: Space) -> Variables:
+    """Where the basis is a product of the Laplacian's, "dx" has the eigenvalues of ∂²/∂x²."""
+    boxes, place = space.box.by_field, space.place.setup
+    found = {"lap": space.laplacian(place).reshape(space.fields, *space.modes)}
+    if has_laplacian(space) and not isinstance(boxes[0].axes[0], Scattered):
+        each = [axis_rates(box, space.modes) for box in boxes]
+        for word, *rates in zip(AXES, *each, strict=False):
+            found[word] = place(torch.stack(rates)).expand(found["lap"].shape)
+    return found
 
-    With `at_zero`, what they would be if the Laplacian's were 0.
-    """
-    place = space.place.setup
-    laplacian = place(torch.zeros(space.size)) if at_zero else space.laplacian(place)
+
+def _eigenvalues(parts: Sequence[LinearPart], space: Space, laplacian: PerMode) -> PerMode:
+    """In full precision, from one part for all fields or one for each."""
     rows = laplacian.reshape(len(parts), space.fields // len(parts), -1)
     results = [_of_part(part, row, space) for part, row in zip(parts, rows, strict=True)]
     values = torch.cat(torch.broadcast_tensors(*results), -1)
@@ -97,3 +115,26 @@ def eigenvalues(parts: Sequence[LinearPart], space: Space, at_zero: bool = False
             "power as -(-lap)**s, and do not divide by lap on a basis with a constant mode."
         )
     return values
+
+
+def entries_of(parts: Sequence[Any], space: Space, variables: Variables) -> Entries:
+    if hasattr(parts[0], "entries"):
+        return parts[0].entries(space, variables)
+    values = _eigenvalues(parts, space, variables["lap"].flatten())
+    by_field = values.unflatten(-1, (space.fields, *space.modes)).unbind(-1 - len(space.modes))
+    return {Coupling(field, field): entry for field, entry in enumerate(by_field)}
+
+
+def from_entries(entries: Entries, space: Space) -> BoundLinear:
+    if any(target != source or axes for target, source, axes in entries):
+        return Blocks(entries, space)
+    zero = space.place.setup(torch.zeros(space.modes))
+    rows = [entries.get(Coupling(field, field), zero) for field in range(space.fields)]
+    flat = [row.flatten(-len(space.modes)) for row in torch.broadcast_tensors(*rows)]
+    return Diagonal(torch.cat(flat, -1), space)
+
+
+def bound(parts: Sequence[LinearPart], space: Space) -> BoundLinear:
+    if hasattr(parts[0], "entries"):
+        return from_entries(entries_of(parts, space, variables_of(space)), space)
+    return Diagonal(_eigenvalues(parts, space, space.laplacian(space.place.setup)), space)

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._bases.intervals import Dirichlet
 from .._bases.space import Space
 from .._errors import warn
 from .._functions import Call, Form, require_coordinate
@@ -17,6 +16,8 @@ from .._module import placed
 from .._types import PerPoint, Scalar, Values
 
 _NEAR_ZERO = 1e-17
+# A function may do before or after some time what it does not do at others.
+_TRIAL_TIMES = (0.37, 0.0, 0.013, 2.9, 1e3, 1e9)
 
 
 class GridFunction:
@@ -33,7 +34,7 @@ class GridFunction:
         self.label, self.space, self.inputs = label, space, len(inputs)
         self.call = Call(label, placed(function, space.place), ("t", "x", *inputs), form)
         self.reads_x = getattr(function, "reads_x", "x" in form)
-        walled = any(isinstance(axis, Dirichlet) for axis in space.box.axes)
+        walled = any(axis.holds_a_value for box in space.box.by_field for axis in box.axes)
         self.avoids_zero = False
         self.avoids_zero = walled and "u" in form and self._has_only_a_limit_at_zero()
 
@@ -69,9 +70,9 @@ class GridFunction:
             )
 
     @torch.no_grad()
-    def _tried(self, *rows: PerPoint) -> list[Values] | None:
+    def _tried(self, *rows: PerPoint, time: float = _TRIAL_TIMES[0]) -> list[Values] | None:
         """The results for these values on every path, or None if the function refuses them."""
-        t = self.space.place(0.37)
+        t = self.space.place(time)
         for paths in () if t.is_meta else dict.fromkeys((1, self.space.paths.count)):
             with suppress(ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError):
                 return [self(t, *[row.repeat(paths, 1)] * self.inputs) for row in rows]
@@ -89,8 +90,11 @@ class GridFunction:
         numbers = self.space.place(torch.arange(math.prod(self.space.points)))
         numbers = numbers.repeat(self.space.fields)
         u, moved = 0.5 + 0.1 * numbers.sin(), (numbers**2).cos() > 0
-        if (results := self._tried(u, u, u + 0.3 * moved)) is None:
-            return True
-        plain, again, other = (result[:, ~moved].nan_to_num(0.0) for result in results)
-        # A random function differs from itself too.
-        return torch.allclose(plain, other, 1e-5, 0) or not torch.equal(plain, again)
+        for time in _TRIAL_TIMES if "t" in self.call.form else _TRIAL_TIMES[:1]:
+            if (results := self._tried(u, u, u + 0.3 * moved, time=time)) is None:
+                continue
+            plain, again, other = (result[:, ~moved].nan_to_num(0.0) for result in results)
+            # A random function differs from itself too.
+            if not torch.allclose(plain, other, 1e-5, 0) and torch.equal(plain, again):
+                return False
+        return True

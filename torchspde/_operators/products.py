@@ -9,7 +9,7 @@ from .._bases import series
 from .._bases.dense import Dense
 from .._bases.space import Space
 from .._functions import shaped
-from .._noise.wiener import BoundNoise
+from .._noise.covariance import BoundNoise
 from .._types import Coeffs, Columns, Increments, LinearMap, Matrix, PerMode, Scalar, Values, Vector
 from .bound import BoundDiffusion
 from .matrix import BoundMatrix
@@ -25,18 +25,14 @@ class Product(BoundDiffusion):
     def times(self, b: Vector, dW: Vector) -> Vector:
         return b * dW
 
-    def _noise_modes(self, like: Tensor) -> Columns:
-        identity = torch.eye(self.noise_size, dtype=like.dtype, device=like.device)
-        return self.noise(identity[:, None, :])
-
     def columns(self, b: Vector) -> Columns:
-        return b * self._noise_modes(b)
+        return b * self.noise_modes(b)
 
     def own_columns(self, t: Scalar, us: Columns) -> Columns:
-        return self.by_column(lambda u: self(t, u), us) * self._noise_modes(us)
+        return self.by_column(lambda u: self(t, u), us) * self.noise_modes(us)
 
     def shifted(self, t: Scalar, u: Vector, shift: Vector) -> Vector:
-        """b(u + shift), where each field's b sees the shift of that field alone."""
+        """b(u + shift), where each field's b sees the shift of the fields that share its noise."""
         return self(t, u + shift)
 
 
@@ -126,6 +122,7 @@ class Pointwise(Product):
         self.to_noise, self.space, self.variance = noise, space, noise.variance()
         each = self.variance.shape[-1] // space.fields
         self.field_masks = space.place(torch.eye(space.fields).repeat_interleave(each, dim=1))
+        self.shares = noise.shares()
         self._local = True if noise.scalar else None
 
     @property
@@ -155,10 +152,12 @@ class Pointwise(Product):
         return self.given_derivative(t, u) * v
 
     def _by_field(self, function: Callable[[Values], Values], v: Values) -> Values:
-        # Fields have independent noise, so only a field's own direction enters its Itô term.
+        # Another field's direction enters an Itô term only as far as their noises are shared.
         if self.space.fields == 1:
             return function(v)
-        parts = [mask * function(mask * v) for mask in self.field_masks.unbind()]
+        masks = self.field_masks.unbind()
+        pairs = zip(masks, self.shares or masks, strict=True)
+        parts = [mask * function(share * v) for mask, share in pairs]
         return sum(parts[1:], parts[0])
 
     def shifted(self, t: Scalar, u: Values, shift: Values) -> Values:
@@ -185,10 +184,10 @@ class ModeByMode:
 
     def __init__(self, sigma: Tensor, noise: BoundNoise, space: Space) -> None:
         self.scale, self.source = sigma * noise.amplitudes, (space.fields, *noise.modes)
-        self.modes = space.modes
+        self.modes, self.mixed = space.modes, noise.mixed
 
     def __call__(self, increments: Increments) -> Coeffs:
-        scaled = (increments * self.scale).unflatten(-1, self.source)
+        scaled = (self.mixed(increments) * self.scale).unflatten(-1, self.source)
         return series.resize(scaled, self.modes).flatten(-len(self.source))
 
 

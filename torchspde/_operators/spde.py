@@ -1,24 +1,34 @@
 """The equation, free of any resolution."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from .. import _validate
-from .._bases.box import Box, as_box
-from .._bases.intervals import Interval
+from .._bases.axis import EXACT, Axis
+from .._bases.box import Box, as_box, resolved
+from .._bases.segment import Segment
+from .._bases.space import Space
 from .._errors import InputError
+from .._functions import as_real
 from .._module import Placement
+from .._noise.correlation import root_of
 from .._noise.wiener import QWiener, ScalarWiener
+from .._per_path import PerPath
 from .._types import Number, Shape
-from .description import describe
+from .derivatives import COUNTERTERM
+from .description import describe, parameters_of
 from .diffusion import AdditiveDiffusion, Diffusion
 from .drift import Drift
 from .initial import Initial, as_initial
-from .linear import LinearPart
+from .linear import LinearPart, bound
 from .regularity import Regularity
+from .symbol import Symbol
+from .terms import Terms
+
+Basis = Axis | Segment | Box
 
 
 def _parts(name: str, given: Any, kind: type, examples: str) -> nn.ModuleList:
@@ -30,19 +40,22 @@ def _parts(name: str, given: Any, kind: type, examples: str) -> nn.ModuleList:
 
 
 class SPDE(nn.Module):
-    """dX = (AX + F(X)) dt + B(X) dW on a box, from time 0 to `t_final`.
+    """dX = (AX + F(X)) dt + B(X) dW on a domain, from time 0 to `t_final`.
 
     Args:
-        basis: the domain and its walls: `Dirichlet`, `Neumann`, `Periodic`, or a `Box` of them.
-        linear: A, a `Laplacian` or a `LaplacianFunction`. A system may list one for each field.
+        basis: the domain and its walls: `Dirichlet`, `Neumann`, `Periodic`, `Segment`, a `Box` of
+            them, a `Mesh` or an `Eigenbasis`. A system may list one for each field.
+        linear: A, a `Laplacian` or a `LaplacianFunction`, of which a system may list one for each
+            field, or one `Symbol`.
         drift: F. A list of drifts is summed.
         diffusion: B. Leave out both it and `noise` for a deterministic equation.
-        noise: W, a `QWiener` or a `ScalarWiener`. Each field has its own independent noise, and a
-            system may list one for each.
+        noise: W, a `QWiener` or a `ScalarWiener`. Each field has its own noise, and a system may
+            list one for each.
         initial: a number, a function of x, a `Table`, `Coefficients`, `GridValues` or a
             `GaussianField`.
         t_final: the time at which the solution ends.
         fields: the number of unknowns in a system.
+        correlation: a matrix of that between the fields' noises. They are independent by default.
         calculus: "ito", or "stratonovich", which adds the Itô correction to the drift.
         regularity: lets studies balance the sizes and state the order to expect.
         exact: `exact(t, beta, *i)` gives the exact solution's coefficients for the mode numbers i,
@@ -50,10 +63,12 @@ class SPDE(nn.Module):
     """
 
     _anchor: Tensor
+    # For fields that are the real and imaginary parts of complex ones: which kind their noise is.
+    complex_noise: bool | None = None
 
     def __init__(
         self,
-        basis: Interval | Box,
+        basis: Basis | Sequence[Basis],
         linear: LinearPart | Sequence[LinearPart],
         drift: Drift | Sequence[Drift] | None = None,
         diffusion: Diffusion | None = None,
@@ -62,6 +77,7 @@ class SPDE(nn.Module):
         t_final: float = 1.0,
         *,
         fields: int = 1,
+        correlation: Sequence[Sequence[float]] | Tensor | None = None,
         calculus: Literal["ito", "stratonovich"] = "ito",
         regularity: Regularity | None = None,
         exact: Callable[..., Tensor] | None = None,
@@ -74,7 +90,10 @@ class SPDE(nn.Module):
                 "Give both diffusion and noise, or neither for a deterministic equation. "
                 "Plain additive noise is diffusion=ts.AdditiveDiffusion()."
             )
-        self.basis, self._box = basis, as_box(basis)
+        self.basis = basis
+        self._boxes = [
+            as_box(each) for each in (basis if isinstance(basis, list | tuple) else [basis])
+        ]
         self.fields = _validate.count("fields", fields, most=256)
         self.t_final = _validate.positive("t_final", t_final)
         self.calculus = _validate.choice("calculus", calculus, ("ito", "stratonovich"))
@@ -83,31 +102,122 @@ class SPDE(nn.Module):
         terms = _parts("drift", drifts, Drift, "ts.PointwiseDrift or ts.GeneralDrift")
         _parts("diffusion", [diffusion], Diffusion, "ts.PointwiseDiffusion or ts.GeneralDiffusion")
         noises = _parts("noise", noise, QWiener, "ts.QWiener")
-        for name, parts in (("linear", linears), ("noise", noises)):
+        for name, parts in (("basis", self._boxes), ("linear", linears), ("noise", noises)):
             if len(parts) not in (1, self.fields):
                 raise InputError(
                     f"{name} lists {len(parts)} entries, but fields={self.fields}. Give one "
                     "entry, or one for each field."
                 )
+        if len(linears) > 1 and any(isinstance(part, Symbol) for part in linears):
+            raise InputError(
+                "A Symbol is the whole linear part: let it return a list, or a matrix."
+            )
         # Each attribute is what was given, so `problem.linear.diffusivity` reads as written.
         self.linear: Any = linear if isinstance(linear, LinearPart) else linears
         self.drift: Any = drift if drift is None or isinstance(drift, Drift) else terms
         self.diffusion: Diffusion = diffusion
         self.noise: Any = noise if isinstance(noise, QWiener) else noises
         self.initial = as_initial(initial)
+        self.correlate(correlation)
+        self._keep_walls()
         if not (regularity is None or isinstance(regularity, Regularity)):
             raise InputError(f"regularity={regularity!r} is not valid: give a ts.Regularity.")
         self.regularity, self.exact = regularity, exact
         # `.to()` moves this too, and `solve` reads its default dtype and device from it.
         self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64), persistent=False)
 
+    def correlate(self, correlation: Any) -> None:
+        try:
+            matrix = None if correlation is None else as_real("correlation", correlation)
+        except (TypeError, ValueError, RuntimeError):
+            raise InputError(f"correlation={correlation!r} is not a matrix of numbers.") from None
+        if matrix is None:
+            return
+        root_of(matrix, self.fields // (1 + self.is_complex))
+        if isinstance(matrix, nn.Parameter):
+            self.correlation = matrix
+        else:
+            self.register_buffer("correlation", matrix)
+        if not (self.diffusion.pointwise or isinstance(self.diffusion, Terms)):
+            raise InputError(
+                f"A {type(self.diffusion).__name__} takes independent noises. Leave correlation "
+                "out, and put it in the diffusion's matrix."
+            )
+
+    def _keep_walls(self) -> None:
+        """So that `parameters()` lists those of the walls and of a segment's coefficients."""
+        axes = [axis for box in self._boxes for axis in box.axes]
+        parts = [getattr(axis, "wall", axis) for axis in axes]
+        if modules := [part for part in parts if isinstance(part, nn.Module)]:
+            self._walls = nn.ModuleList(modules)
+        self._box = resolved(self._boxes, fixed=True)
+
     def __repr__(self) -> str:
         return describe(self)
 
     @property
     def basis_box(self) -> Box:
-        """The basis, as a `Box` in one dimension too."""
-        return self._box
+        """The basis, as a `Box` in one dimension too, for the values that its tensors have now."""
+        return resolved(self._boxes)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.complex_noise is not None
+
+    def noise_channels(self) -> list[QWiener]:
+        """Each field's noise, as often as the diffusion takes one for each."""
+        noises, copies = self.listed_parts("noise"), self._noise_copies
+        return noises * (copies * self.fields // len(noises))
+
+    @property
+    def _noise_copies(self) -> int:
+        return self.diffusion.noise_copies(self._box.coordinates)
+
+    @property
+    def noise_fields(self) -> int:
+        """The number of independent noises."""
+        return self._noise_copies * self.fields // (1 + (self.complex_noise is False))
+
+    def mixing(self) -> Annotated[Tensor, "channels noise_fields"] | None:
+        """Each channel's share of the independent noises. A complex noise is (W₁ + iW₂)/√2."""
+        given = getattr(self, "correlation", None)
+        if given is None and not self.is_complex:
+            return None
+        count = self.fields // (1 + self.is_complex)
+        root = EXACT(torch.eye(count)) if given is None else root_of(EXACT(given), count)
+        if self.is_complex:
+            parts = EXACT(torch.eye(2)) / 2**0.5 if self.complex_noise else EXACT([[1.0], [1.0]])
+            root = torch.kron(root.contiguous(), parts)
+        return torch.block_diag(*[root] * self._noise_copies)
+
+    def couples_modes(self) -> bool:
+        """Whether A is more than one number for each mode."""
+        parts, box = self.listed_parts("linear"), self.basis_box
+        if not isinstance(parts[0], Symbol):
+            return False
+        held = [*parameters_of(self).values(), *parts[0].state_dict().values()]
+        paths = max([len(value) for value in held if getattr(value, "ndim", 0) > 1], default=1)
+        modes = tuple(int(min(axis.most_modes, 3)) for axis in box.axes)
+        space = Space(
+            box.with_conditions(()), self.fields, modes, "galerkin", EXACT, paths=PerPath(paths)
+        )
+        space.is_complex = self.is_complex
+        return not bound(parts, space).is_diagonal
+
+    def outside_theory(self) -> str | None:
+        """What the paper's convergence theory does not cover here, if anything."""
+        words = [w for part in self.listed_parts("drift") for w in getattr(part, "words", ())]
+        walls = [wall for field in range(self.fields) for wall in self.basis_box.walls(field)]
+        reasons = {
+            "its linear part turns or couples the modes": self.couples_modes,
+            "its noise is under a derivative, or multiplies one": lambda: (
+                isinstance(self.diffusion, Terms) and self.diffusion.differentiates
+            ),
+            "it is renormalised": lambda: any(COUNTERTERM in each for each in words),
+            "its walls' data change in time": lambda: any("t" in w.condition.form for w in walls),
+        }
+        found = next((reason for reason, holds in reasons.items() if holds()), None)
+        return found and f"The paper's theory does not cover this equation: {found}."
 
     @property
     def default_placement(self) -> Placement:

@@ -19,5 +19,5 @@ class State:
 
     def _on_grid(self, space: Space) -> Values:
         if self._values is None:
-            self._values = space.values(self.y)
+            self._values = space.values(self.y, self.t)
         return self._values

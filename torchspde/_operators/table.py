@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .. import _validate
 from .._bases.box import Box
-from .._bases.intervals import Periodic
 from .._errors import InputError
 from .._module import Part
 from .._types import Number
@@ -133,20 +132,20 @@ class Table(Part):
 
     def _fitted(self, label: str, box: Box) -> "Table":
         """This table, repeating where the box plainly means it to, if it then covers the box."""
-        if len(self.names) != box.dimensions:
+        if len(self.names) != box.coordinates:
             raise InputError(
                 f"{label} has points on {len(self.names)} axes, and the domain has "
-                f"{box.dimensions}. Give a list of points for each axis of the domain."
+                f"{box.coordinates}. Give a list of points for each axis of the domain."
             )
         fitted = copy.copy(self)
         fitted.periods = list(self.periods)
-        for axis, basis in enumerate(box.axes):
+        for axis, (low, high, periodic) in enumerate(box.extents):
             knots = getattr(self, self.names[axis]).detach().sort().values
-            gap, slack = basis.length - (knots[-1] - knots[0]), _slack(knots)
-            if isinstance(basis, Periodic) and -slack <= gap <= knots.diff().max() + slack:
-                fitted.periods[axis] = self.periods[axis] or basis.length
+            gap, slack = high - low - (knots[-1] - knots[0]), _slack(knots)
+            if periodic and -slack <= gap <= knots.diff().max() + slack:
+                fitted.periods[axis] = self.periods[axis] or high - low
             if not fitted.periods[axis]:
-                self._require_within(axis, 0.0, basis.length, label)
+                self._require_within(axis, low, high, label)
         return fitted
 
     def as_text(self) -> str:

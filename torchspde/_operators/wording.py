@@ -17,6 +17,7 @@ from torch import Tensor, nn
 
 from .._module import Part
 
+DEFAULT = " (default)"
 _MOST_LISTED, _MOST_SOURCE = 6, 200
 
 

@@ -7,12 +7,15 @@ import numpy as np
 import torch
 
 from .._bases import series
+from .._bases.mesh import Mesh
 from .._errors import InputError, warn
+from .._noise.covariance import BoundNoise
+from .._noise.integrals import CONVOLUTION
 from .._operators.bound_linear import phi
 from .._operators.commutativity import TOLERANCE, commutator, directional_difference
-from .._operators.diffusion import AdditiveDiffusion, ProportionalDiffusion, SeparableDiffusion
+from .._operators.diffusion import ProportionalDiffusion, SeparableDiffusion
 from .._operators.discretization import Discretization
-from .._operators.products import ModeByMode, Pointwise, ThroughGrid
+from .._operators.products import ModeByMode, ThroughGrid
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .._schemes.base import needs_commuting
@@ -24,6 +27,7 @@ _COMMUTING: "weakref.WeakSet[SPDE]" = weakref.WeakSet()
 # Later steps hold only modes so slow that the scheme treats them exactly.
 _RECENT_STEPS = 8
 _MOST_VARIANCE_ERROR, _MOST_ALIASING = 0.05, 1.25
+_LEAST_WICK_SHARE, _LEAST_CELLS = 0.9, 5
 
 
 def _noise(equation: Discretization, t: Scalar, y: Vector, increments: Increments) -> Vector:
@@ -115,7 +119,7 @@ def warn_of_mixed_modes(run: Settings, equation: Discretization) -> None:
     if not getattr(run.scheme, "exact_variance", False) or run.place.device.type == "meta":
         return
     unmixed = isinstance(getattr(equation.B, "to_noise", None), ModeByMode)
-    if unmixed or equation.A.rates.min() * run.h > -1:
+    if unmixed or not equation.A.is_diagonal or equation.A.rates.min() * run.h > -1:
         return
     try:
         with torch.inference_mode(False), torch.enable_grad():
@@ -131,11 +135,34 @@ def warn_of_mixed_modes(run: Settings, equation: Discretization) -> None:
         )
 
 
+def warn_of_damped_wick(run: Settings, equation: Discretization) -> None:
+    """A Wick power subtracts the true variance, of which a long step leaves only a part."""
+    free, scheme = equation.space.free_field, run.scheme
+    exact = getattr(scheme, "exact_variance", False) or CONVOLUTION in scheme.needs_integrals
+    if not free.is_used or exact or run.place.device.type == "meta":
+        return
+    if (kept := free.share_kept(run.h, run.problem.t_final)) < _LEAST_WICK_SHARE:
+        warn(
+            f"At steps={run.steps}, {scheme!r} damps the fast modes, so the solution may have as "
+            f"little as {kept:.0%} of the variance that wick subtracts. Use "
+            "ExponentialEuler(exact_variance=True), or more steps."
+        )
+
+
+def warn_of_coarse_mesh(run: Settings) -> None:
+    mesh = run.problem.basis_box.axes[0]
+    if isinstance(mesh, Mesh) and (cells := mesh._cells_per_wave(run.modes[0])) < _LEAST_CELLS:
+        warn(
+            f"The mesh is too coarse for modes={run.modes[0]}: the last have {cells:.2g} triangles "
+            "to a wave, an error that no estimate sees. Refine the mesh, or use fewer modes."
+        )
+
+
 def warn_of_aliased_noise(run: Settings, equation: Discretization) -> None:
     """On the collocation grid, a noise mode past N looks like a lower one, and adds to it."""
     B, amplitudes = equation.B, equation.noise.amplitudes.detach()
-    on_grid = isinstance(B, Pointwise) or isinstance(getattr(B, "to_noise", None), ThroughGrid)
-    if run.quadrature != "collocation" or not on_grid or amplitudes.is_meta:
+    on_grid = isinstance(getattr(B, "to_noise", None), BoundNoise | ThroughGrid)
+    if not equation.space.collocation or not on_grid or amplitudes.is_meta:
         return
     variances = amplitudes.square().reshape(-1, *run.noise_modes)
     ratio = (variances.sum() / series.resize(variances, run.modes).sum()).item()
@@ -150,7 +177,9 @@ def warn_of_aliased_noise(run: Settings, equation: Discretization) -> None:
 @torch.no_grad()
 def warn_of_false_derivative(run: Settings, equation: Discretization, start: Vector) -> None:
     """`detach`, `torch.tensor(u)` and the like hide a function from differentiation."""
-    known = isinstance(run.problem.diffusion, AdditiveDiffusion | ProportionalDiffusion)
+    known = run.problem.diffusion.additive or isinstance(
+        run.problem.diffusion, ProportionalDiffusion
+    )
     if known or not run.evaluations.derivative or start.is_meta:
         return
     B, t = equation.B, start.new_zeros(())
@@ -172,7 +201,7 @@ def warn_of_false_derivative(run: Settings, equation: Discretization, start: Vec
 def _always_commutes(problem: SPDE) -> bool:
     diffusion = problem.diffusion
     return (
-        isinstance(diffusion, AdditiveDiffusion)
+        diffusion.additive
         or (diffusion.pointwise and problem.fields == 1 and not reduces_along_x(problem))
         or (isinstance(diffusion, SeparableDiffusion) and diffusion.g is None)
     )

@@ -10,8 +10,12 @@ import torch
 from torch import Tensor
 
 from .. import _validate
+from .._bases.box import Box
+from .._bases.space import Space
+from .._bases.wall_data import Record
 from .._errors import InputError
 from .._functions import as_real
+from .._module import Placement
 from .._noise.address import MOST_STEPS
 from .._operators.description import field_names
 from .._operators.spde import SPDE
@@ -53,6 +57,7 @@ class Origin:
                 f"start={solution!r:.60} is not valid: give a Solution. A simulation's `solution` "
                 "has just the paths that it kept. For values at time 0, use initial=."
             )
+        solution = solution._split()._picked(times=slice(-1, None))
         last, box = solution.coefficients[:, -1], problem.basis_box
         fields = last.shape[1] if last.dim() > solution._box.dimensions + 1 else 1
         if solution._box != box or fields != problem.fields:
@@ -66,6 +71,8 @@ class Origin:
         ends = last.new_full(last.shape[:1], torch.inf)
         if solution.stop_times is not None:
             ends = torch.where(solution.stop_times <= solution.times[-1], solution.stop_times, ends)
+        if solution._lift is not None or box.has_conditions:
+            last = last + _change_of_lift(solution, box, ends)
         failed = ~last.flatten(1).isfinite().all(1)
         return cls(time, last, solution.paths or range(len(last)), ends, failed)
 
@@ -97,6 +104,19 @@ def step_count(steps: Any, dt: Any, span: float) -> int:
                 f"dt={span / steps:.10g}, which is steps={steps}."
             )
     return _validate.count("steps", steps, most=MOST_STEPS)
+
+
+def _change_of_lift(last: Solution, box: Box, stop_times: Tensor) -> Tensor:
+    """The walls' data may change where a run goes on, and the coefficients are relative to them."""
+    y, fields, modes = last.coefficients[:, -1], len(last.field_names), last._modes
+    space = Space(last._box, fields, modes, "galerkin", Placement(y.dtype, y.device))
+    old, new = (
+        y.new_zeros(1, space.size)
+        if record is None
+        else space.project(record.values(last._box, space.axis_points)[:, 0])
+        for record in (last._record, Record.of(box, fields, modes, last.times, len(y), stop_times))
+    )
+    return (old - new).unflatten(-1, y.shape[1:])
 
 
 def refinement(noise_steps: Any, steps: int) -> int:

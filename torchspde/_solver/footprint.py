@@ -18,14 +18,15 @@ _TEMPORARIES = 12
 
 
 def _resolved_modes(run: Settings) -> Shape:
-    if run.quadrature == "collocation" or not run.problem.diffusion.pointwise:
+    problem = run.problem
+    if run.quadrature == "collocation" or not (problem.diffusion.pointwise or problem.needs_grid()):
         return run.modes
     return tuple(map(max, run.modes, run.noise_modes))
 
 
 def points(run: Settings) -> int:
-    axes = zip(run.problem.basis_box.axes, _resolved_modes(run), strict=True)
-    return run.problem.fields * math.prod(a.grid_for(n, run.quadrature).size for a, n in axes)
+    sizes = run.problem.basis_box.grid_sizes(_resolved_modes(run), run.quadrature)
+    return run.problem.fields * math.prod(sizes)
 
 
 def uses_grid(run: Settings) -> bool:
@@ -66,11 +67,13 @@ def working_bytes(run: Settings) -> int:
     noise = 16 * paths * run.noise_size * (run.steps.bit_length() + 4) + 2**23
     setup = 6 * points(run) * {1: 8, 2: 4, 3: 1}[len(run.modes)]
     setup += problem.diffusion.setup_numbers(run.size, run.noise_size)
-    for axis, n, k in zip(
-        problem.basis_box.axes, _resolved_modes(run), run.noise_modes, strict=True
-    ):
-        grid = axis.grid_for(n, run.quadrature)
-        setup += 0 if fourier.fits(axis, k, grid) else 3 * k * grid.size
+    box = problem.basis_box
+    for number, (n, k) in enumerate(zip(_resolved_modes(run), run.noise_modes, strict=True)):
+        axis = box.axes[number]
+        if not box.is_fast_along(number):
+            setup += 6 * len(box.by_field) * n * axis.grid_size(n, "galerkin")
+        elif not fourier.fits(axis, k, grid := axis.grid_for(n, run.quadrature)):
+            setup += 3 * k * grid.size
     return 8 * (step + noise + setup)
 
 

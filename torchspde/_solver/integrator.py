@@ -17,6 +17,7 @@ from .._types import Auto, Coeffs, History, LinearMap, Vector
 from . import advice, watch
 from .engines.base import Work
 from .engines.choice import choose
+from .moving import Moving
 from .probe import Probe
 from .settings import Settings
 
@@ -85,6 +86,8 @@ class Integrator:
         self.run, equation = run, run.discretization()
         self.A, self.eigenvalues = equation.A, equation.A.rates
         self.space, scheme = equation.space, run.scheme.bound_to(equation, run.h)
+        if self.space.walls is not None and self.space.walls.moves:
+            scheme = Moving(scheme, self.space)
         self._start = _starting(run, self.space, initial)
         start = self.space.encode(run.place(self._start(np.arange(1))))
         probe, self._watched = Probe(run, equation, scheme, start), None
@@ -100,8 +103,10 @@ class Integrator:
         if advise:
             advice.warn_of_rounding(run, equation, None if probe.together else probe.start)
             advice.warn_of_aliased_noise(run, equation)
+            advice.warn_of_coarse_mesh(run)
             if not probe.together:
                 advice.warn_of_false_derivative(run, equation, probe.start)
+                advice.warn_of_damped_wick(run, equation)
                 advice.warn_of_mixed_modes(run, equation)
                 advice.warn_of_noncommuting_noise(run)
 

@@ -25,7 +25,8 @@ def reduces_along_x(problem: SPDE, paths: int = 1) -> bool:
     if scalar or not isinstance(diffusion, PointwiseDiffusion):
         return False
     if problem not in _known:
-        modes = (_FEW_MODES,) * box.dimensions
+        modes = tuple(int(min(axis.most_modes, _FEW_MODES)) for axis in box.axes)
+        box = box.with_conditions(())
         space = Space(box, problem.fields, modes, "collocation", place, paths=PerPath(paths))
         b = GridFunction("PointwiseDiffusion's function", diffusion.function, diffusion.form, space)
         _known[problem] = not b.is_local()

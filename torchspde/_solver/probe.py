@@ -97,7 +97,7 @@ class Probe:
         space = self.equation.space
         modules = [*self.equation.F.modules(), self.equation.B]
         functions = [f for m in modules if isinstance(f := getattr(m, "f", None), GridFunction)]
-        on_line = space.box.dimensions == 1 and any(function.reads_x for function in functions)
+        on_line = space.box.coordinates == 1 and any(function.reads_x for function in functions)
         if not on_line and (space.fields == 1 or not functions or width(self.run) > _WIDE):
             return
         u = space.values(self.start.expand(len(self.run.paths) if self.together else 1, -1)) + 0.3
@@ -143,7 +143,7 @@ class Probe:
                 self.first_step(1)
                 if conclusive or width(run) > _WIDE:
                     return False
-        paths, shapes = len(run.paths), (len(run.modes), run.problem.fields)
+        paths, shapes = len(run.paths), (self.equation.space.box.coordinates, run.problem.fields)
         try:
             for rows in (2, 4):
                 self.first_step(rows)

@@ -92,6 +92,7 @@ class Settings:
         check_scheme(scheme, problem)
         dimensions, anchor = problem.basis_box.dimensions, problem.default_placement
         shape = _validate.shape("modes", modes, dimensions)
+        problem.basis_box.require_modes(shape)
         if noise_modes is None:
             noise_modes = problem.finite_noise_modes() or shape
         origin = start if start is None or isinstance(start, Origin) else Origin.of(start, problem)
@@ -188,7 +189,7 @@ class Settings:
 
     @property
     def noise_size(self) -> int:
-        return self.problem.fields * math.prod(self.noise_modes)
+        return self.problem.noise_fields * math.prod(self.noise_modes)
 
     @property
     def coefficient_shape(self) -> Shape:
@@ -231,7 +232,7 @@ class Settings:
     @functools.cached_property
     def address(self) -> Address:
         problem = self.problem
-        where = (self.seed, problem.fields, self.noise_modes, self.steps, problem.t_final)
+        where = (self.seed, problem.noise_fields, self.noise_modes, self.steps, problem.t_final)
         return Address(*where) if self.start is None else Continuation(*where, t_start=self.t_start)
 
     def path_numbers(self, rows: Rows) -> Rows:

@@ -1,5 +1,6 @@
 """What `solve` returns."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,13 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._bases import series
+from .._bases import series, transforms
 from .._bases.box import Box
-from .._bases.intervals import Periodic
-from .._bases.space import Space
+from .._bases.wall_data import Record
+from .._complex import joined, part_names, split
 from .._display import labelled, summaries
-from .._errors import InputError
-from .._functions import as_real
 from .._module import Placement
 from .._schemes.cost import Evaluations
 from .._types import Shape
@@ -31,7 +30,8 @@ class Solution:
 
     Attributes:
         times: the saved times.
-        coefficients: in the eigenbasis, shaped `(paths, times, [fields,] *modes)`.
+        coefficients: in the eigenbasis, shaped `(paths, times, [fields,] *modes)`. Where the walls
+            have data, they are those of the solution less a function that meets these.
         evaluations: the counts of F, B, B′ and normal numbers for one path.
         seconds: the time that solving took, without compilation.
         compiled: whether compiled code ran.
@@ -55,6 +55,9 @@ class Solution:
     stop_times: Annotated[Tensor, "paths"] | None = None
     failed: Annotated[Tensor, "paths"] | None = None
     field_names: tuple[str, ...] = ()
+    _lift: Record | None = field(default=None, repr=False)
+    # True if the fields are the real and imaginary parts of complex ones.
+    _is_split: bool | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         names = tuple(self.field_names)
@@ -78,39 +81,72 @@ class Solution:
         return tuple(self.coefficients.shape[-self._box.dimensions :])
 
     @property
+    def _record(self) -> Record | None:
+        fields = len(self.field_names)
+        return self._lift or Record.of(self._box, fields, self._modes, self.times, 1)
+
+    def _picked(self, paths: Any = None, times: Any = slice(None)) -> "Solution":
+        """Some of the paths and times, by a slice or a list of positions."""
+        rows = slice(None) if paths is None else paths
+        ends = {name: getattr(self, name) for name in ("stop_times", "failed")}
+        return dataclasses.replace(
+            self,
+            times=self.times[times],
+            coefficients=self.coefficients[rows][:, times],
+            paths=self.paths if paths is None else None,
+            _lift=self._lift and self._lift.picked(rows, times),
+            **{name: part[rows] for name, part in ends.items() if part is not None},
+        )
+
+    def _joined(self) -> "Solution":
+        """With its complex fields whole, as users get them."""
+        if not self._is_split:
+            return self
+        names = tuple(name.removesuffix("_re") for name in self.field_names[::2])
+        whole = joined(self.coefficients, 2)
+        return dataclasses.replace(self, coefficients=whole, field_names=names, _is_split=None)
+
+    def _split(self) -> "Solution":
+        if not self.coefficients.is_complex():
+            return self
+        parts = split(self.coefficients, -1 - self._box.dimensions, len(self.field_names))
+        names = part_names(self.field_names)
+        return dataclasses.replace(self, coefficients=parts, field_names=names, _is_split=True)
+
+    @property
     def grid(self) -> tuple[Annotated[Tensor, "points"], ...]:
-        """The collocation points of each axis."""
-        points = series.collocation_points(self._box, self._modes)
-        return tuple(torch.as_tensor(x).to(self.coefficients) for x in points)
+        """The points of `values()` on each axis. On a mesh, the coordinates of its points."""
+        points = series.coordinates(self._box, self._modes)
+        return tuple(torch.as_tensor(x).to(self.coefficients.real) for x in points)
+
+    def _with_lift(self, values: Tensor, points: Sequence[np.ndarray]) -> Tensor:
+        if (record := self._record) is None:
+            return values
+        return values + record.values(self._box, points).unflatten(-1, values.shape[2:]).to(values)
+
+    def _at(self, points: Sequence[np.ndarray]) -> Tensor:
+        """The values of real fields on the product of these points."""
+        return self._with_lift(series.summed(self._box, self.coefficients, points), points)
+
+    def _on_grid(self, modes: Shape) -> Tensor:
+        """The same on the grid that belongs to at least as many `modes`."""
+        box, points = self._box, series.collocation_points(self._box, modes)
+        if not box.is_fast or len(box.by_field) > 1:
+            return self._at(points)
+        y, grids = series.resize(self.coefficients, modes), box.shown(modes)
+        to_values = transforms.synthesis(box.axes, modes, grids, Placement(y.dtype, y.device))
+        return self._with_lift(to_values(y.reshape(-1, math.prod(modes))).reshape(y.shape), points)
 
     def values(self, *x: Any) -> Annotated[Tensor, "paths times [fields] *points"]:
         """The solution on the product of the points given for each axis, by default on `grid`.
 
         Args:
-            *x: a flat list of points for each axis.
+            *x: a flat list of points for each axis. On a mesh the lists pair up point by point,
+                and the result has one axis of points.
         """
-        if not x:
-            y = self.coefficients
-            space = Space(self._box, 1, self._modes, "collocation", Placement(y.dtype, y.device))
-            return space.values(y.reshape(-1, space.size)).reshape(y.shape)
-        try:
-            points = [np.atleast_1d(as_real("x", a).double().numpy(force=True)) for a in x]
-        except (TypeError, ValueError):
-            raise InputError(f"values got {x!r:.60}: give lists of real numbers.") from None
-        if len(points) != self._box.dimensions or any(axis.ndim != 1 for axis in points):
-            raise InputError(
-                f"values got shapes {[axis.shape for axis in points]}: give one flat list of "
-                f"points for each of the {self._box.dimensions} axes."
-            )
-        for name, axis, given in zip("xyz", self._box.axes, points, strict=False):
-            # The slack admits ends that were rounded to float32.
-            reach = math.inf if isinstance(axis, Periodic) else (0.5 + 1e-6) * axis.length
-            if (outside := ~(np.abs(given - axis.length / 2) < reach)).any():
-                raise InputError(
-                    f"values got {name}={given[outside][0]:g}, outside the domain "
-                    f"[0, {axis.length:g}]. Give points within it."
-                )
-        return series.evaluate(self._box, self.coefficients, points)
+        real = self._split()
+        values = real._at(views.checked_points(self._box, x)) if x else real._on_grid(self._modes)
+        return values if real is self else joined(values, 2)
 
     def plot(
         self,
@@ -122,7 +158,8 @@ class Solution:
     ) -> Any:
         """Draw one path, or the mean and standard deviation of the paths that did not fail.
 
-        One dimension gives curves, two give images, and three the middle slice in z.
+        One dimension gives curves, two give images, and three the middle slice in z. A complex
+        field is shown as its real and imaginary parts.
 
         Args:
             t: a saved time, a list of them, or "all". The default is the last. "all" gives time
@@ -137,14 +174,13 @@ class Solution:
         """
         from .._display import frames, plots
 
-        return plots.draw(views.frames_of(self, t, path, field), frames.is_all(t), ax)
+        return plots.draw(views.frames_of(self._split(), t, path, field), frames.is_all(t), ax)
 
     def spectrum(self, t: Times = None) -> views.Spectrum:
         """The power against the wavenumber's length, averaged over the paths that did not fail.
 
         Modes are summed in shells as wide as the smallest wavenumber above 0, so the power adds up
-        to the mean squared L² norm. With nonzero Dirichlet values, it is that of the solution less
-        the straight line between them.
+        to the mean squared L² norm. Where the walls have data, it is that of the `coefficients`.
 
         Args:
             t: a saved time, by default the last. A list, or "all", adds a first axis to the power.
@@ -159,12 +195,15 @@ class Solution:
         """The values on `grid` as an `xarray.DataArray`. It needs the extra `xarray`.
 
         Its dimensions are `path`, `t`, `field` for a system, and `x`, `y`, `z` as far as they
-        exist. `stop_time` and `failed`, if there are such, are coordinates along `path`.
+        exist. On a mesh those are coordinates along `point`. `stop_time` and `failed`, if there
+        are such, are coordinates along `path`.
         """
         named = zip("txyz", (self.times, *self.grid), strict=False)
         axes = {name: points.numpy(force=True).copy() for name, points in named}
         values, numbers = self.values().numpy(force=True), np.array(self._path_numbers)
-        array = labelled.field_array(values, axes, self.field_names, path=numbers)
+        array = labelled.field_array(
+            values, axes, self.field_names, self._box.is_scattered, path=numbers
+        )
         for name, part in {"stop_time": self.stop_times, "failed": self.failed}.items():
             if part is not None:
                 array.coords[name] = "path", part.numpy(force=True).copy()
@@ -199,7 +238,7 @@ class Solution:
     def _repr_html_(self) -> str:
         y = self.coefficients
         more = {
-            "basis": " × ".join(map(repr, self._box.axes)),
+            "basis": ", ".join(" × ".join(map(repr, box.axes)) for box in self._box.by_field),
             "coefficients": f"{tuple(y.shape)}, {y.dtype}, {y.device}",
             "seed": self.seed,
         }

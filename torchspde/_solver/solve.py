@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _validate
+from .._bases.wall_data import Record
 from .._errors import InputError, NonFiniteError
 from .._functions import as_real
 from .._operators.description import field_names
@@ -122,10 +123,8 @@ def solve(
     clock = Stopwatch(run.place.device)
     history = _with_sound_gradients(integrator, collect(integrator, np.arange(len(run.paths))))
     solution = as_solution(integrator.run, history, clock.seconds, integrator.compiled)
-    times, coefficients = solution.times[: run.saves], solution.coefficients[:, : run.saves]
-    return dataclasses.replace(
-        solution, times=times, coefficients=coefficients, code=integrator.engine.code
-    )
+    solution = solution._picked(times=slice(run.saves))._joined()
+    return dataclasses.replace(solution, code=integrator.engine.code)
 
 
 def continued_paths(start: Solution, paths: Any) -> Any:
@@ -137,30 +136,41 @@ def continued_paths(start: Solution, paths: Any) -> Any:
     return own[: int(paths)] if is_count and _validate.count("paths", paths) <= len(own) else paths
 
 
+def record_of(run: Settings, times: Tensor, paths: int, stop_times: Tensor | None) -> Record | None:
+    """The walls' data at these times, unless the basis holds them itself."""
+    if not (box := run.problem.basis_box).has_conditions:
+        return None
+    return Record.of(box, run.problem.fields, run.modes, times, paths, stop_times)
+
+
 def as_solution(run: Settings, history: History, seconds: float, compiled: bool) -> Solution:
+    """Complex fields are left as their real and imaginary parts."""
     stop_times = history.new_full(history.shape[:1], torch.inf)
     failed = torch.zeros_like(stop_times, dtype=torch.bool)
     if run.watched:
         history, stopped, broken = watch.split(history)
         history, failed = torch.where(broken > 0, torch.nan, history), broken[:, -1, 0] > 0
         stop_times = torch.where(stopped[:, -1, 0] < 0, stop_times, stopped[:, -1, 0].detach())
+    times, box = run.place(run.saved_times()), run.problem.basis_box
     return Solution(
-        run.place(run.saved_times()),
+        times,
         history.unflatten(-1, run.coefficient_shape),
         run.evaluations,
         seconds,
         compiled,
-        run.problem.basis_box,
+        box.settled(),
         seed=run.seed,
         paths=run.paths if len(run.paths) == len(history) else None,
         stop_times=stop_times,
         failed=failed,
         field_names=tuple(field_names(run.problem)),
+        _lift=record_of(run, times, len(history), stop_times),
+        _is_split=run.problem.is_complex or None,
     )
 
 
 def _flat_increments(increments: Tensor, run: Settings) -> Tensor:
-    fields = run.coefficient_shape[: -len(run.modes)]
+    fields = (run.problem.noise_fields,) * (run.problem.noise_fields > 1)
     wanted = (len(run.paths), run.steps, *fields, *run.noise_modes)
     if increments.shape != wanted:
         raise InputError(

@@ -7,11 +7,14 @@ import math
 
 from .._fused.transforms import loses_to_fft
 from . import footprint
+from .further import further_seconds
 from .settings import Settings
 
 # Up to this many numbers a path, PyTorch's overhead outweighs the lanes that few paths leave idle.
 _FEW_NUMBERS = 2048
 _MOST_FUSED_WIDTH = 2**21
+# A computed basis's matrix past this size falls out of the cache, and BLAS does better.
+_MOST_FUSED_MATRIX = 2**19
 
 
 def _transform_terms(run: Settings) -> float:
@@ -20,7 +23,15 @@ def _transform_terms(run: Settings) -> float:
         return 0.0
     projected = run.quadrature == "galerkin" and run.scheme.order >= 1
     count = 2 + run.problem.needs_grid() * (1.5 * projected + (run.quadrature == "galerkin"))
-    return count * sum(min(n / 2, 32 + 3 * math.sqrt(n)) for n in run.modes)
+    fast = run.problem.basis_box.is_fast_along
+    each = (min(n / 2, 32 + 3 * math.sqrt(n)) if fast(a) else n for a, n in enumerate(run.modes))
+    return count * sum(each)
+
+
+def basis_seconds(run: Settings) -> float:
+    """To compute its eigenfunctions, the first time."""
+    boxes, modes = run.problem.basis_box.by_field, tuple(map(max, run.modes, run.noise_modes))
+    return sum(a.setup_seconds(n) for box in boxes for a, n in zip(box.axes, modes, strict=True))
 
 
 def has_long_lines(run: Settings) -> bool:
@@ -34,7 +45,8 @@ def eager_seconds(run: Settings, paths: int) -> float:
     per_term = 4e-11 if native and has_long_lines(run) else 8e-11
     per_path = per_number * footprint.width(run) + (2e-9 if native else 3e-8) * run.noise_size
     per_path += per_term * _transform_terms(run) * footprint.narrow(run)
-    return run.steps * (per_call * -(-paths // footprint.batch(run)) + paths * per_path)
+    calls = -(-paths // footprint.batch(run))
+    return run.steps * (per_call * calls + paths * per_path) + further_seconds(run, paths)
 
 
 def fused_seconds(run: Settings, paths: int) -> float:
@@ -42,18 +54,21 @@ def fused_seconds(run: Settings, paths: int) -> float:
     width, narrow = footprint.width(run), footprint.narrow(run)
     if run.place.device.type != "cpu" or run.compile is False or width > _MOST_FUSED_WIDTH:
         return math.inf
-    axes = zip(run.problem.basis_box.axes, run.modes, strict=True)
+    box = run.problem.basis_box
+    axes = [(box.axes[a], n) for a, n in enumerate(run.modes) if box.is_fast_along(a)]
     if (
         run.compile == "auto"
         and footprint.uses_grid(run)
         and any(loses_to_fft(n, axis.period(axis.grid_for(n, run.quadrature))) for axis, n in axes)
     ):
         return math.inf
+    if run.compile == "auto" and not box.is_fast and narrow * max(run.modes) > _MOST_FUSED_MATRIX:
+        return math.inf
     # Large tiles fall out of the cache.
     per_number = (3e-9 if run.scheme.order < 1 else 6e-9) * (1 if narrow <= _FEW_NUMBERS else 5)
     per_tile = 2e-8 + per_number * width + 2e-8 * run.noise_size
     per_tile += 4.5e-10 * _transform_terms(run) * narrow
-    return 3e-3 + run.steps * per_tile * -(-paths // 16)
+    return 3e-3 + run.steps * per_tile * -(-paths // 16) + further_seconds(run, paths)
 
 
 def fusing_seconds(run: Settings) -> float:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
+from .._complex import joined
 from .._errors import InputError
 from .._functions import Call, form_of
 from .._module import placed
@@ -46,13 +47,15 @@ class Watched(Stepper):
     ) -> None:
         self.scheme, self.B, self.space, self.masks = scheme, scheme.B, space, masks
         self.bound_integrals, self.stop = scheme.bound_integrals, None
+        self.joins = space.is_complex and not getattr(stop, "takes_parts", False)
         if stop is not None:
             form = form_of("stop", stop, [_OFFERED, ("u",)])
             self.stop = Call("stop", placed(stop, space.place), _OFFERED, form)
 
     def holds(self, t: Scalar, y: Vector) -> Column:
         assert self.stop is not None
-        result = self.stop(t, self.space.x, self.space.unpack(self.space.values(y)))
+        u = self.space.unpack(self.space.values(y, t))
+        result = self.stop(t, self.space.x, joined(u, 0) if self.joins else u)
         result = result if isinstance(result, Tensor) else torch.as_tensor(result)
         one_each = result.shape[:1] == (len(y),) and result.numel() == len(y)
         if result.dtype != torch.bool or not one_each:

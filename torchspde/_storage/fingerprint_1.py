@@ -27,7 +27,7 @@ _HIDDEN_STATE = re.compile(
 )
 _MODULE_INTERNALS = set(vars(nn.Module())) - {"training"}
 _CLASS_INTERNALS = re.compile(
-    r"__(dict|weakref|doc|module|annotat\w+|firstlineno|static_\w+)__|_abc_impl"
+    r"__(dict|weakref|doc|module|annotat\w+|slotnames|firstlineno|static_\w+)__|_abc_impl"
 )
 # The attributes that each of our classes had then, beside those of its bases.
 _ATTRIBUTES = {

@@ -15,7 +15,7 @@ _SLOTS = (types.MemberDescriptorType, types.GetSetDescriptorType)
 # Of our own objects the public attributes count, but for these, which only describe.
 _DESCRIPTIVE = {"training", "regularity", "exact", "seconds", "compiled", "code"}
 # These are not parts of an equation, and keep their meaning in private attributes.
-_PRIVATE_THAT_COUNT = {"Solution": {"_box"}, "SPDEDataset": {"_run", "_make", "_points"}}
+_PRIVATE_THAT_COUNT = {"Solution": {"_box", "_lift"}, "SPDEDataset": {"_run", "_make", "_points"}}
 
 
 def _is_dunder(name: str) -> bool:

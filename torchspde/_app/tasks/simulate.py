@@ -11,6 +11,7 @@ from ..._analysis.estimates import estimate_for_run
 from ..._analysis.kept_estimate import keep_estimate
 from ..._analysis.statistics import Statistics
 from ..._analysis.streaming import GROUP_PATHS, Simulation
+from ..._display.clouds import rasterized
 from ..._errors import warn
 from ..._formulas.conditions import condition
 from ..._jobs.job import Job
@@ -72,13 +73,19 @@ def _draw(folder: Path, result: Statistics) -> None:
     # The first path that did not fail, if one was kept.
     whole = np.isfinite(kept).reshape(len(kept), -1).all(1)
     path = by_field(kept[whole.argmax()]) if whole.any() else by_field(field.mean, "mean of {}")
-    summaries = result.functionals
+    summaries, statistics = result.functionals, by_field(field.mean, "mean of {}")
+    statistics |= by_field(field.variance, "variance of {}")
+    if result.cells is not None:
+        if len(points := grid) > 2:
+            return
+        for movies in (path, statistics):
+            grid, images = rasterized(points, result.cells, *movies.values())
+            movies.update(zip(movies, images, strict=True))
     figures = {
         "space_time": pictures.space_time(times, grid, path),
         "snapshots": pictures.snapshots(times, grid, path),
     }
     if result.paths - result.left_out > 1:
-        statistics = by_field(field.mean, "mean of {}") | by_field(field.variance, "variance of {}")
         draw = pictures.space_time if len(grid) == 1 else pictures.snapshots
         figures["statistics"] = draw(times, grid, statistics)
     if summaries:

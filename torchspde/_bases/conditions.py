@@ -1,0 +1,104 @@
+"""What a wall prescribes."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from .._errors import InputError
+from .._functions import Form, form_of
+from .._module import Part
+from .axis import EXACT
+
+Data = float | Tensor | Callable[..., Any]
+
+
+class Condition(Part):
+    """r·u + ∂u/∂n = factor·g, or u = factor·g where r is None."""
+
+    g: Any
+    # Whether g is the total flux, which the drift's flux is part of.
+    is_flux: ClassVar[bool] = False
+
+    def __init__(self, g: Data = 0.0) -> None:
+        super().__init__()
+        self.form: Form = ()
+        if callable(g):
+            self.form = form_of(type(self).__name__, g, [("x",), ("t", "x")])
+        self._keep("g", g, functions=True)
+
+    @property
+    def is_zero(self) -> bool:
+        g = self.g
+        return isinstance(g, Tensor) and not g.requires_grad and not g.is_meta and not g.any()
+
+    def ratio_and_factor(self, outward: float) -> tuple[Tensor | float | None, Tensor | float]:
+        """`outward` is −1 where the normal points against the axis."""
+        raise NotImplementedError
+
+
+class Value(Condition):
+    """A wall at which u = g.
+
+    Args:
+        g: a number, a tensor, or a function of t, x or both. x is as in a drift, on the wall.
+    """
+
+    def ratio_and_factor(self, outward: float) -> tuple[None, float]:
+        return None, 1.0
+
+
+class Slope(Condition):
+    """A wall at which the derivative along the axis is g. On a `Mesh` it is the outward one.
+
+    Args:
+        g: a number, a tensor, or a function of t, x or both.
+    """
+
+    def ratio_and_factor(self, outward: float) -> tuple[float, float]:
+        return 0.0, outward
+
+
+class Flux(Condition):
+    """A wall through which g leaves in a unit of time, by the linear part and the drift together.
+
+    Args:
+        g: a number, a tensor, or a function of t, x or both. At 0 the mass is kept.
+    """
+
+    is_flux = True
+
+    def ratio_and_factor(self, outward: float) -> tuple[float, float]:
+        return 0.0, -1.0
+
+
+class Robin(Condition):
+    """A wall at which a·u + b·∂u/∂n = g, where n points outward.
+
+    Args:
+        a: one number, which may be an `nn.Parameter`.
+        b: likewise.
+        g: a number, a tensor, or a function of t, x or both.
+    """
+
+    a: Any
+    b: Any
+
+    def __init__(self, a: float | Tensor, b: float | Tensor, g: Data = 0.0) -> None:
+        super().__init__(g)
+        for name, value in {"a": a, "b": b}.items():
+            # A formula in tensors that learn is worked out anew for each solve.
+            self._keep(name, value, functions=hasattr(value, "as_text"))
+        self.ratio_and_factor(1.0)
+
+    def ratio_and_factor(self, outward: float) -> tuple[Tensor | None, Tensor]:
+        a, b = (EXACT(value() if callable(value) else value) for value in (self.a, self.b))
+        if a.numel() != 1 or b.numel() != 1:
+            raise InputError(
+                "Robin: a and b shape the basis, so each must be one number for all paths. "
+                "Only g may differ from path to path."
+            )
+        a, b = a.reshape(()), b.reshape(())
+        if b == 0 and (a == 0 or b.requires_grad):
+            raise InputError(f"Robin: a={a:g} with b=0 is not valid here. Give a b other than 0.")
+        return (None, 1 / a) if b == 0 else (a / b, 1 / b)

@@ -1,0 +1,91 @@
+"""The Laplacian's eigenfunctions between any two walls that take energy out or keep it."""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .axis import EXACT, Axis, PointArray, Ratios, Table
+
+
+class Computed(Axis):
+    """An interval whose modes are not those of a fast transform."""
+
+    def __init__(self, start: float, length: float, ratios: Ratios | None) -> None:
+        self.origin, self.length, self.wall_ratios = start, length, ratios
+
+    @property
+    def start(self) -> float:
+        return self.origin
+
+    @property
+    def ratios(self) -> Ratios | None:
+        return self.wall_ratios
+
+    @property
+    def learns(self) -> bool:
+        return any(getattr(ratio, "requires_grad", False) for ratio in self.ratios or ())
+
+    def _identity(self) -> tuple[Any, ...]:
+        ratios = self.ratios and tuple(r if r is None else EXACT(r).item() for r in self.ratios)
+        return self.start, self.length, ratios
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __repr__(self) -> str:
+        start, length, ratios, *more = self._identity()
+        walls = ["value" if r is None else f"robin {r!r}" if r else "slope" for r in ratios or ()]
+        parts = [repr(start), repr(start + length), *(walls or ["periodic"]), *more]
+        return f"Segment({', '.join(parts)})"
+
+
+class Mixed(Computed):
+    """The modes are cos(kx − θ₀), where tan θ = r/k at each wall and kL = θ₀ + θ₁ + iπ."""
+
+    most_modes = 4096
+    ratios: Ratios
+
+    def _angles(self, k: Tensor) -> list[Tensor]:
+        right_angle = torch.full_like(k, math.pi / 2)
+        return [right_angle if r is None else torch.atan2(EXACT(r), k) for r in self.ratios]
+
+    def _wavenumbers(self, modes: int) -> Annotated[Tensor, "modes"]:
+        turns, ratios = EXACT(np.arange(modes) * math.pi), [r for r in self.ratios if r is not None]
+
+        def excess(k: Tensor) -> Tensor:
+            return k * self.length - sum(self._angles(k)) - turns
+
+        k, width = turns / self.length, math.pi / self.length
+        with torch.no_grad():
+            for _ in range(40):
+                width /= 2
+                k = k + width * (excess(k + width) < 0)
+            k = k + width
+        # Newton's steps polish the roots, and give them their derivatives.
+        for _ in range(3):
+            k = k - excess(k) / (self.length + sum(r / (r**2 + k**2) for r in ratios))
+        return k
+
+    def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
+        return -(self._wavenumbers(modes) ** 2)
+
+    def table(self, x: PointArray, modes: int, derivative: int = 0) -> Table:
+        k, along = self._wavenumbers(modes), x - self.start
+        left, right = self._angles(k)
+        squares = self.length / 2 + ((2 * left).sin() + (2 * right).sin()) / (4 * k)
+        waves = torch.cos(EXACT(along)[:, None] * k - left + derivative * math.pi / 2)
+        return pinned(self, along, derivative, waves * k**derivative / squares.sqrt())
+
+
+def pinned(axis: Axis, along: PointArray, derivative: int, table: Table) -> Table:
+    """A zero at a wall must not round to a negative number, whose root is NaN."""
+    for ratio, wall in zip(axis.ratios or (), (0.0, axis.length), strict=False):
+        if ratio is None and not derivative:
+            table = table * EXACT(np.abs(along - wall) > 1e-14 * axis.length)[:, None]
+    return table

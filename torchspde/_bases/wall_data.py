@@ -1,0 +1,171 @@
+"""The walls' data as functions of time, and as they were at a result's saved times."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from .._functions import Call, shaped
+from .._module import Placement, placed
+from .._per_path import PerPath
+from .._types import LinearMap, Scalar, Shape
+from .box import Box, Wall
+from .lift import Amplitudes, Lift, Points, Reading, side_by_side
+
+OfTime = Callable[[Scalar], Tensor]
+# By dimension, the least number of modes along a wall in which a result keeps its data.
+_RECORDED_MODES = {1: 1, 2: 256, 3: 48}
+_FEW_AMPLITUDES = 8
+
+
+def mesh_of(points: Points) -> Annotated[np.ndarray, "[coordinates] *points"]:
+    return points[0] if len(points) == 1 else np.stack(np.meshgrid(*points, indexing="ij"))
+
+
+class WallData:
+    """The amplitudes of the lift that meets each field's `walls`."""
+
+    def __init__(
+        self, lift: Lift, walls: Sequence[Sequence[Wall]], place: Placement, paths: PerPath
+    ) -> None:
+        self.lift, self._place, self._paths = lift, place, paths
+        self.moves = any("t" in wall.condition.form for own in walls for wall in own)
+        self._samplers = [p.sampler(walls[f], self._reading, place) for f, p in lift.parts.items()]
+        self._known: dict[int, tuple[Scalar, Amplitudes]] | None = None
+        self._at_zero = self._sample(place(0.0))
+        if not self._at_zero.is_meta and not self._at_zero.isfinite().all():
+            raise InputError(
+                "The walls' data are not finite at t = 0. Check them at the corners too."
+            )
+
+    @classmethod
+    def of(
+        cls,
+        box: Box,
+        fields: int,
+        along: Shape,
+        place: Placement,
+        paths: PerPath,
+        flux: bool = False,
+    ) -> "WallData | None":
+        """Of the walls that have data to lift, or else of those that give a `flux`."""
+        walls = [
+            [w for w in box.walls(field) if w.condition.is_flux == flux and not w.condition.is_zero]
+            for field in range(fields)
+        ]
+        if not any(walls):
+            return None
+        return cls(Lift(box, [bool(own) for own in walls], along, not flux), walls, place, paths)
+
+    def _reading(self, wall: Wall, points: Points) -> Reading:
+        condition, place, paths = wall.condition, self._place, self._paths
+        label, x = f"The wall's {type(condition).__name__}", place(mesh_of(points))
+        shape = tuple(along.shape[-1] for along in points)
+        factor = place(condition.ratio_and_factor(2.0 * wall.side - 1)[1])
+        if isinstance(condition.g, Tensor):
+            g = place(paths.by_field(label, condition.g, 1))
+            g = g.reshape(*g.shape[:-1], *[1] * len(shape)) * factor * x.new_ones(shape)
+            return lambda t: g
+        call = Call(label, placed(condition.g, place), ("t", "x"), condition.form)
+
+        def read(t: Scalar) -> Tensor:
+            result = call(t, x)
+            result = result[0] if isinstance(result, list | tuple) and len(result) == 1 else result
+            lead = (paths.count,) * paths.lead(result, len(shape))
+            return factor * shaped(label, result, (*lead, *shape), x)
+
+        return read
+
+    def _sample(self, t: Scalar) -> Amplitudes:
+        # A step's end and the next one's start may round apart, and must see a jump alike.
+        early = t * (1 - 16 * torch.finfo(t.dtype).eps)
+        return side_by_side([sample(early) for sample in self._samplers])
+
+    def __call__(self, t: Scalar | None) -> Amplitudes:
+        if t is None or not self.moves:
+            return self._at_zero
+        if self._known is None:
+            return self._sample(t)
+        if id(t) not in self._known:
+            self._known[id(t)] = t, self._sample(t)
+        return self._known[id(t)][1]
+
+    @contextlib.contextmanager
+    def remembering(self) -> Iterator[None]:
+        """Within one step, each time's data are read once."""
+        self._known = {}
+        try:
+            yield
+        finally:
+            self._known = None
+
+    def through(self, apply: LinearMap) -> Callable[[Scalar | None], Tensor]:
+        """t ↦ apply(amplitudes), with all that can be worked out now."""
+        if not self.moves:
+            constant = apply(self._at_zero)
+            return lambda t: constant
+        if self.lift.size > _FEW_AMPLITUDES:
+            return lambda t: apply(self(t))
+        rows = [apply(unit) for unit in self._place(torch.eye(self.lift.size)).unbind()]
+
+        def combined(t: Scalar | None) -> Tensor:
+            terms = [share * row for share, row in zip(self(t).split(1, -1), rows, strict=True)]
+            return sum(terms[1:], terms[0])
+
+        return combined
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A result's lift. An axis of `amplitudes` has size 1 if they are the same all along it."""
+
+    lifted: tuple[bool, ...]
+    along: Shape
+    amplitudes: Annotated[Tensor, "paths times amplitudes"]
+
+    @classmethod
+    def of(
+        cls,
+        box: Box,
+        fields: int,
+        modes: Shape,
+        times: Annotated[Tensor, "times"],
+        paths: int,
+        stop_times: Annotated[Tensor, "paths"] | None = None,
+    ) -> "Record | None":
+        """A path that has stopped keeps the data of that moment."""
+        along = tuple(max(n, _RECORDED_MODES[box.dimensions]) for n in modes)
+        data = WallData.of(box, fields, along, Placement(times.dtype, times.device), PerPath(paths))
+        if data is None:
+            return None
+
+        def at(moments: Tensor) -> Tensor:
+            return torch.stack([torch.atleast_2d(data(t)) for t in moments.unbind()], 1)
+
+        amplitudes = at(times if data.moves else times[:1])
+        if data.moves and stop_times is not None and not times.is_meta:
+            ends, which = stop_times.to(times).clamp(max=times[-1]).unique(return_inverse=True)
+            if ends[0] < times[-1]:
+                last = at(ends).expand(paths, -1, -1)[torch.arange(paths), which, None]
+                amplitudes = torch.where((times > ends[which, None])[..., None], last, amplitudes)
+        return cls(data.lift.lifted, along, amplitudes)
+
+    def picked(self, paths: Any = slice(None), times: Any = slice(None)) -> "Record":
+        amplitudes = self.amplitudes
+        amplitudes = amplitudes[paths] if len(amplitudes) > 1 else amplitudes
+        return replace(
+            self, amplitudes=amplitudes[:, times] if amplitudes.shape[1] > 1 else amplitudes
+        )
+
+    def values(
+        self, box: Box, points: Points, orders: Shape = (), laplacians: int = 0
+    ) -> Annotated[Tensor, "paths times fields*points"]:
+        place = Placement(self.amplitudes.dtype, self.amplitudes.device)
+        return Lift(box, self.lifted, self.along).on(points, place, orders, laplacians)(
+            self.amplitudes
+        )

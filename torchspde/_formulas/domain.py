@@ -1,0 +1,89 @@
+"""The keys `domain` and `length`: where an equation lives, whatever its walls are."""
+
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _validate
+from .._bases.conditions import Condition
+from .._bases.eigenbasis import Scattered
+from .._bases.mesh import Mesh
+from .._errors import InputError
+from .._text import find
+from .keys import as_list, checked
+from .scope import Scope
+from .tables import read_file
+
+Span = tuple[float, float]
+_SHAPES = {"disc": "radius", "l_shape": "side"}
+
+
+def _mesh_file(spec: Mapping[str, Any]) -> Mesh:
+    checked("problem.domain", spec, ["file", "sha256"])
+    raw = read_file("problem.domain", spec["file"], "an .npz")
+    try:
+        with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
+            points, triangles = archive["points"], archive["triangles"]
+    except Exception:  # Damage surfaces from zip, zlib and NumPy alike.
+        raise InputError(
+            f"problem.domain.file={spec['file']} is no mesh. Save one with "
+            "np.savez(file, points=..., triangles=...)."
+        ) from None
+    return Mesh(points, triangles)
+
+
+def scattered(domain: Any, scope: Scope) -> Scattered | None:
+    """The mesh or the eigenbasis that `domain` names, if it names one."""
+    if isinstance(domain, Scattered):
+        return domain
+    spec = {"mesh": domain} if isinstance(domain, str) else domain
+    if not isinstance(spec, Mapping):
+        return None
+    if "file" in spec:
+        return _mesh_file(spec)
+    if "mesh" not in spec:
+        raise InputError(
+            f"problem.domain={domain!r} is not valid: give [start, end], one such pair for each "
+            "axis, {mesh: disc}, {mesh: l_shape} or {file: mesh.npz}."
+        )
+    shape = find("problem.domain.mesh", spec["mesh"], _SHAPES)
+    given = checked("problem.domain", spec, ["mesh", _SHAPES[shape], "refine"])
+    sizes = {k: scope.fixed(f"problem.domain.{k}", v) for k, v in given.items() if k != "mesh"}
+    return getattr(Mesh, shape)(**sizes)
+
+
+def with_wall(mesh: Mesh, wall: Condition) -> Mesh:
+    return Mesh(mesh.points, mesh.cells, wall)
+
+
+def spans(domain: Any, length: Any, axes: int, scope: Scope) -> list[Span]:
+    """The start and the length of each axis. `axes` is how many the boundary speaks of."""
+    if domain is None:
+        lengths = [
+            _validate.positive("length", n) for n in scope.fixed("problem.length", as_list(length))
+        ]
+        if len(lengths) > 1 and axes > len(lengths):
+            raise InputError(
+                "problem.boundary and problem.length must list the same number of axes."
+            )
+        return [(0.0, each) for each in lengths] * (axes if len(lengths) == 1 else 1)
+    nested = isinstance(domain, list) and all(isinstance(pair, list) for pair in domain)
+    pairs = scope.fixed("problem.domain", domain if nested else [domain])
+    for pair in pairs or [None]:
+        is_pair = (
+            isinstance(pair, list) and len(pair) == 2 and not any(map(_validate.is_list, pair))
+        )
+        if not is_pair or pair[0] >= pair[1]:
+            raise InputError(
+                f"problem.domain={domain!r} is not valid: give [start, end] with the end above "
+                "the start, or one such pair for each axis."
+            )
+    if axes > len(pairs):
+        raise InputError(
+            f"problem.boundary speaks of {axes} axes, and problem.domain has {len(pairs)}. For the "
+            "two ends of one axis, write {left: ..., right: ...}. For a box, give a pair for each "
+            "axis."
+        )
+    return [(start, end - start) for start, end in pairs]
