@@ -12,7 +12,6 @@ from . import _validate
 from ._errors import InputError
 from ._noise.integrals import normals_for
 from ._operators.commutativity import TOLERANCE, commutator
-from ._operators.diffusion import AdditiveDiffusion
 from ._operators.spde import SPDE
 from ._schemes.base import Stepper, check_scheme, needs_commuting
 from ._solver.settings import Resolution, Settings, step_evaluations
@@ -70,8 +69,12 @@ def rates(problem: SPDE, scheme: Stepper) -> Rates:
         scheme: gives the order and the cost of a step.
     """
     check_scheme(scheme, problem)
-    additive = isinstance(problem.diffusion, AdditiveDiffusion)
-    dropped = not additive and needs_commuting(scheme) and not _commutes(problem, scheme)
+    if reason := problem.outside_theory():
+        raise InputError(
+            f"{reason} Give it no regularity, and pass rates=ts.estimate_rates(problem, scheme)."
+        )
+    may_drop = needs_commuting(scheme) and not problem.diffusion.additive
+    dropped = may_drop and not _commutes(problem, scheme)
     return rates_at(problem, 0.5 if dropped else scheme.order_on(problem))
 
 

@@ -135,7 +135,8 @@ def plan(
     check_scheme(scheme, problem)
     if (budget is None) == (error is None):
         raise InputError("Give either budget or error, such as budget=1e7 or error=1e-3.")
-    known = None if problem.regularity is None else theory.rates(problem, scheme)
+    covered = problem.regularity is not None and not problem.outside_theory()
+    known = theory.rates(problem, scheme) if covered else None
     if budget is not None:
         budget = _validate.positive("budget", budget)
         rates = known or estimate_rates(problem, scheme, paths=paths, seed=seed, **options)

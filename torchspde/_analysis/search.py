@@ -28,10 +28,11 @@ _MOST_REACH = 10
 
 
 def step_cost(problem: SPDE, scheme: Stepper, modes: int, noise_modes: Size, steps: float) -> int:
-    shapes = (
-        _validate.shape("size", n, problem.basis_box.dimensions) for n in (modes, noise_modes)
+    n, k = (
+        math.prod(_validate.shape("size", size, problem.basis_box.dimensions))
+        for size in (modes, noise_modes)
     )
-    n, k = (problem.fields * math.prod(shape) for shape in shapes)
+    n, k = problem.fields * n, problem.noise_fields * k
     further = further_normals(scheme.needs_integrals, k, problem.t_final / steps)
     return step_evaluations(problem, scheme, n, k).total + further
 
@@ -67,8 +68,14 @@ def _allowed(survey: Survey, target: float) -> float:
     return target / min((1.1 + 2.5 * _scatter(survey)) * 1.03**survey.reach, 1.8)
 
 
+def _most_modes(problem: SPDE) -> float:
+    axes = problem.basis_box.axes
+    return min(*MOST_MODES[: len(axes)], *(axis.most_modes for axis in axes))
+
+
 def _resized(run: Settings, modes: int, noise_modes: int, steps: int) -> Settings:
     axes, finite = len(run.modes), run.problem.finite_noise_modes()
+    modes, noise_modes = (int(min(n, _most_modes(run.problem))) for n in (modes, noise_modes))
     sizes = (modes,) * axes, finite or (noise_modes,) * axes
     return dataclasses.replace(
         run, modes=sizes[0], noise_modes=sizes[1], steps=steps, save_every=steps
@@ -85,7 +92,7 @@ def _proposal(survey: Survey, aim: float) -> Settings | None:
         heard = np.minimum(n, k) if problem.diffusion.pointwise else k
         return np.hypot(space.by_modes(n), space.by_noise(heard))
 
-    sizes = _SIZES[: np.searchsorted(_SIZES, min(MOST_MODES[: len(run.modes)]), side="right")]
+    sizes = _SIZES[: np.searchsorted(_SIZES, _most_modes(problem), side="right")]
     n, k = np.meshgrid(sizes, [max(finite)] if finite else sizes, indexing="ij")
     # The curves add up changes as if independent. Let them agree with what was measured.
     here = float(in_space(np.array(extent(run.modes)), np.array(max(run.noise_modes))))

@@ -10,7 +10,6 @@ import numpy as np
 
 from .._noise.address import MOST_STEPS, odd_part
 from .._noise.integrals import ITERATED
-from .._operators.diffusion import AdditiveDiffusion
 from .._solver.further import further_seconds
 from .._solver.settings import Settings
 from .linear_model import LinearModel
@@ -183,7 +182,7 @@ def _errors(
         ratio = trend.last**2 / expected if expected > rounding**2 else math.inf
         if 0.4 < ratio < 2.5:
             rest, falls = np.sqrt(ratio * linear[-len(further) :]), True
-            if not isinstance(run.problem.diffusion, AdditiveDiffusion):
+            if not run.problem.diffusion.additive:
                 rest = np.maximum(rest, slow)
         else:
             rest = np.maximum(rest, np.sqrt(min(ratio, 1) * linear[-len(further) :]))

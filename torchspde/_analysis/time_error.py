@@ -60,7 +60,7 @@ class Convolution(NamedTuple):
         scheme, z = self.run.scheme, self.eigenvalues * (self.run.problem.t_final / steps)
         decay = z if scheme.propagator == "exponential" else -(-z).log1p()
         if getattr(scheme, "exact_variance", False):
-            return phi(2 * z.real).sqrt() * ((z - z.real) / 2).exp(), decay
+            return phi(2 * z).sqrt(), decay
         return (scheme.noise_age * decay).exp(), decay
 
     def _unresolved(self, steps: int) -> PerMode:
@@ -68,9 +68,9 @@ class Convolution(NamedTuple):
         h = self.run.problem.t_final / steps
         z = self.eigenvalues * h
         slope = 6 * phi(z) - 12 * phi_of_order(2, z)
-        left = phi(2 * z.real) - phi(z).abs() ** 2 - slope.abs() ** 2 / 12
-        left = torch.where(z.abs() < 0.01, z.abs() ** 4 / 720, left)
-        return h * left * _geometric_sum(2 * z.real, steps)
+        left = phi(2 * z) - phi(z) ** 2 - slope**2 / 12
+        left = torch.where(z.abs() < 0.01, z**4 / 720, left)
+        return h * left * _geometric_sum(2 * z, steps)
 
     def gap(self, steps: int, finer: int) -> float:
         """The mean-square distance between the solutions with these step counts."""
@@ -82,10 +82,10 @@ class Convolution(NamedTuple):
             return (self.intensity * gained.clamp(min=0)).sum().item()
         (gain, decay), (fine_gain, fine_decay) = self._response(steps), self._response(finer)
         parts = finer // steps
-        own = parts * gain.abs() ** 2 * _geometric_sum(2 * decay.real, steps)
-        fine = fine_gain.abs() ** 2 * _geometric_sum(2 * fine_decay.real, finer)
-        shared = gain.conj() * fine_gain * _geometric_sum(fine_decay, parts)
-        shared = (shared * _geometric_sum(decay.conj() + parts * fine_decay, steps)).real
+        own = parts * gain**2 * _geometric_sum(2 * decay, steps)
+        fine = fine_gain**2 * _geometric_sum(2 * fine_decay, finer)
+        shared = gain * fine_gain * _geometric_sum(fine_decay, parts)
+        shared = shared * _geometric_sum(decay + parts * fine_decay, steps)
         total = (self.intensity * (own + fine - 2 * shared).clamp(min=0)).sum().item()
         return total * self.run.problem.t_final / finer
 
@@ -178,8 +178,7 @@ def _measure(run: Settings, steps: int, finest: int) -> Terms | None:
     drops = ITERATED not in run.scheme.needs_integrals
     brief = run if drops else dataclasses.replace(run, scheme=ExponentialEuler())
     instant, halves = (_Marcher(brief, n * split * steps, 2 * split * steps) for n in (1, 2))
-    eigenvalues, h = run.discretization().A.eigenvalues, instant.run.h
-    rates = eigenvalues.real
+    eigenvalues, h = pilot.integrator.eigenvalues, instant.run.h
 
     y = kicked = pilot.start()
     reached, intensities, weights = 0, [], []
@@ -190,8 +189,8 @@ def _measure(run: Settings, steps: int, finest: int) -> Terms | None:
         # The dropped integrals grow as the step, and add up over steps as a random walk does. The
         # equation itself then carries them to the final time.
         kicked = kicked + (halves(y, 2 * now, 2 * now + 2) - whole) * (drops * split * length**0.5)
-        intensities.append((whole - (rates * h).exp() * y).square().mean(0) / h)
-        weights.append(math.log(length) + 2 * rates * (steps - step) * pilot.run.h)
+        intensities.append((whole - (eigenvalues * h).exp() * y).square().mean(0) / h)
+        weights.append(math.log(length) + 2 * eigenvalues * (steps - step) * pilot.run.h)
     y, kicked = pilot(y, reached, steps), pilot(kicked, reached, steps)
 
     gaps = (finer(finer.start(), 0, 2 * steps) - y).square().sum(1)
@@ -218,6 +217,8 @@ def terms(run: Settings, levels: list[int]) -> Terms | None:
 
 def expected_order(run: Settings, levels: list[int]) -> float:
     """The order whose terms rule these ascending step counts. NaN in between, or with no error."""
+    if run.problem.outside_theory():
+        return math.nan
     scheme, best = run.scheme, run.scheme.order_on(run.problem)
     if best > 1 and not (TIME in scheme.needs_integrals and has_noise(run.problem)):
         return best
@@ -237,6 +238,6 @@ def expected_order(run: Settings, levels: list[int]) -> float:
     if held_back and run.quadrature == "galerkin":
         warn(
             f"Once projected, this noise does not commute, which keeps {scheme!r} from order "
-            f"{best:g} at these steps. Use quadrature='collocation'."
+            f"{best:g} at these steps. Use more modes, or quadrature='collocation' on a box."
         )
     return order

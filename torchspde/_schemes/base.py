@@ -116,8 +116,12 @@ class Stepper:
             problem: the equation, whose noise may be additive or absent.
         """
         order = self.order
-        if isinstance(problem.diffusion, AdditiveDiffusion):
+        if problem.diffusion.additive:
             order = max(order, 1.0 if has_noise(problem) else self.order_without_noise)
+        box = problem.basis_box
+        if any("t" in w.condition.form for i in range(problem.fields) for w in box.walls(i)):
+            # Their rate of change is held still over a step.
+            order = min(order, 2.0)
         # Taming changes the drift by O(h).
         return min(order, 1.0) if self.tamed else order
 
@@ -136,8 +140,8 @@ class Stepper:
                 "or DFM if it does not commute." if self.order > 1 else "which has the same order."
             )
             raise InputError(
-                f"{type(self).__name__} needs a pointwise diffusion, and this problem has a "
-                f"{type(problem.diffusion).__name__}. Use CDFM, {cdfm}"
+                f"{type(self).__name__} needs a pointwise diffusion, and this problem has "
+                f"{convolution.kind_of(problem)}. Use CDFM, {cdfm}"
             )
         check_needs(type(self).__name__, self.needs_integrals)
         if CONVOLUTION in self.needs_integrals:

@@ -16,6 +16,7 @@ from .._operators.diffusion import AdditiveDiffusion
 from .._operators.discretization import Discretization
 from .._operators.spde import SPDE
 from .._operators.state import State
+from .._operators.terms import Terms
 from .._types import PerMode
 
 _INSTEAD = "Use WagnerPlaten, or ExponentialEuler(exact_variance=True)."
@@ -27,20 +28,28 @@ def check_flag(name: str, value: Any) -> bool:
     return value
 
 
+def kind_of(problem: SPDE) -> str:
+    """The diffusion, for a message."""
+    if isinstance(diffusion := problem.diffusion, Terms):
+        return "a diffusion with derivatives" if diffusion.differentiates else "mixed noises"
+    return f"a {type(diffusion).__name__}"
+
+
 def check_variance(problem: SPDE, scheme: Any) -> None:
-    if scheme.exact_variance and not isinstance(problem.diffusion, AdditiveDiffusion):
+    if scheme.exact_variance and not problem.diffusion.additive:
         raise InputError(
-            "exact_variance=True needs an AdditiveDiffusion, and this problem has a "
-            f"{type(problem.diffusion).__name__}. Use {type(scheme).__name__}() or CDFM."
+            "exact_variance=True needs an AdditiveDiffusion, and this problem has "
+            f"{kind_of(problem)} that may depend on u. Use {type(scheme).__name__}() or CDFM."
         )
 
 
 def require_additive(problem: SPDE) -> None:
     diffusion = problem.diffusion
     if not isinstance(diffusion, AdditiveDiffusion):
+        fix = "Use exact_variance=True." if diffusion.additive else "Leave exact_convolution out."
         raise InputError(
-            "The exact convolution needs an additive diffusion, and this problem has a "
-            f"{type(diffusion).__name__}. Leave exact_convolution out."
+            "The exact convolution needs an additive noise σ dW, and this problem has "
+            f"{kind_of(problem)}. {fix}"
         )
     if "t" in diffusion.form:
         raise InputError(f"The exact convolution needs a diffusion without t. {_INSTEAD}")

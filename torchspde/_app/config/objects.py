@@ -11,11 +11,11 @@ from torch import Tensor
 from ... import _validate
 from ..._errors import InputError, SPDEError
 from ..._formulas.equation import Builder
-from ..._operators.diffusion import AdditiveDiffusion
 from ..._operators.spde import SPDE
 from ..._schemes.base import Stepper
 from ..._text import find
 from . import groups
+from .default_scheme import default_scheme, milstein_type
 from .text import read_yaml
 
 
@@ -66,23 +66,16 @@ def only_options(content: Any) -> bool:
     return isinstance(content, Mapping) and not content.keys() & {"name", "_target_"}
 
 
-def _milstein_type(problem: SPDE) -> str:
-    return "dfmm" if problem.diffusion.pointwise else "cdfm"
-
-
 def chosen_scheme(content: Any, problem: SPDE) -> Stepper:
     """The configured scheme, or else the best that applies."""
     if content is not None and not only_options(content):
         return make_scheme(content)
-    best: dict[str, Any] = {"name": _milstein_type(problem)}
-    if isinstance(problem.diffusion, AdditiveDiffusion):
-        best = {"name": "exponential_euler", "exact_variance": True}
-    return make_scheme(best | dict(content or {}))
+    return make_scheme(default_scheme(problem) | dict(content or {}))
 
 
 def study_schemes(listed: Any, options: Mapping[str, Any], problem: SPDE) -> list[dict[str, Any]]:
     """The config of each scheme of a study, with `options` set on all."""
-    listed = listed or [_milstein_type(problem), "exponential_euler"]
+    listed = listed or [milstein_type(problem), "exponential_euler"]
     return [
         (dict(scheme) if isinstance(scheme, Mapping) else {"name": scheme}) | dict(options)
         for scheme in (listed if isinstance(listed, list) else [listed])
