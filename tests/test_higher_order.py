@@ -10,7 +10,7 @@ from helpers import equation, final
 
 import torchspde as ts
 from torchspde._analysis.time_error import expected_order
-from torchspde._app.config.objects import make_scheme
+from torchspde._app.config.objects import chosen_scheme, make_scheme
 from torchspde._solver.settings import Settings
 
 CONVOLVED = ts.ExponentialEuler(exact_convolution=True)
@@ -33,6 +33,15 @@ PROBLEMS = {
     ),
     "additive": equation(**TIMED | ADDITIVE),
     "silent": equation(**TIMED | {"diffusion": None, "noise": None}),
+    "wave": ts.equation(
+        fields=["u", "v"],
+        linear={"u": "v", "v": "0.1*lap(u)"},
+        drift={"u": 0, "v": "-sin(u)"},
+        diffusion={"u": 0, "v": "cos(2*u)"},
+        noise={"eigenvalues": "j^-4"},
+        initial={"u": "sin(pi*x)", "v": 0},
+    ),
+    "moving wall": ts.equation(boundary={"value": "x*sin(3*t)"}, linear="0.02*lap", drift="-u^3"),
     "three modes": equation(
         drift=ts.AffineDrift(1.0, -1.0),
         diffusion=ts.GeneralDiffusion(lambda y: 0.5 * (1 - torch.eye(3)) * y[:, None].sin()),
@@ -52,6 +61,8 @@ CASES = [
     *(("timed", scheme, None) for scheme in [ts.ExponentialEuler(), ts.LinearImplicitEuler()]),
     *(("advected", scheme, None) for scheme in NEW[1:3]),
     *(("additive", scheme, None) for scheme in [NEW[1], NEW[3], CONVOLVED]),
+    ("wave", ts.WagnerPlaten(), None),
+    ("moving wall", ts.ETDRK4(), None),
     *(("silent", scheme, None) for scheme in NEW[1:]),
     *((name, ts.DFM(), None) for name in ("three modes", "two fields")),
     *((name, ts.CDFM(), 0.5) for name in ("three modes", "two fields")),
@@ -153,6 +164,22 @@ def test_gradients_match_differences_in_every_engine(scheme):
 def test_each_scheme_has_a_config():
     names = ["dfm", "wagner_platen", "strang", "etdrk4", "exact_convolution"]
     assert [repr(make_scheme(name)) for name in names] == list(map(repr, [*NEW, CONVOLVED]))
+
+
+def test_only_new_kinds_of_equation_default_to_new_schemes():
+    plain = ts.ExponentialEuler(exact_variance=True)
+    expected = {"timed": ts.DFMM(), "two fields": ts.DFMM(), "three modes": ts.CDFM()}
+    expected |= {"additive": plain, "silent": plain, "wave": ts.Strang()}
+    expected |= {"moving wall": ts.ETDRK4(exact_variance=True)}
+    for name, scheme in expected.items():
+        assert repr(chosen_scheme(None, PROBLEMS[name])) == repr(scheme)
+
+
+def test_theory_expects_no_order_where_it_does_not_apply():
+    run = Settings.check(PROBLEMS["wave"], ts.Strang(), 4, None, 16)
+    assert math.isnan(expected_order(run, [16, 32]))
+    with pytest.raises(ts.InputError, match="does not cover.*estimate_rates"):
+        ts.theory.rates(run.problem, run.scheme)
 
 
 def test_etdrk4_can_keep_the_variance_of_stiff_modes():
