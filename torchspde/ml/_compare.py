@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from .. import _validate
-from .._bases.space import Space
+from .._bases import series, transforms
+from .._bases.axis import EXACT
 from .._errors import InputError
-from .._module import Placement
 from .._schemes.base import Stepper
 from .._solver.integrator import Stopwatch
-from .._types import Size
+from .._types import LinearMap, Size
 from ._dataset import Batch, Field, SPDEDataset
 
 if TYPE_CHECKING:
@@ -50,22 +50,35 @@ class Score:
         return f"<Score {name}: error {self.error:.2e} in {self.seconds:.2g} s>"
 
 
-def _relative(ours: torch.Tensor, truth: torch.Tensor) -> float:
-    return ((ours - truth).norm() / truth.norm()).item()
+class _Scorer:
+    def __init__(self, dataset: SPDEDataset, truth: Field) -> None:
+        box, shape = dataset._run.problem.basis_box, dataset._shape
+        # Only sines and cosines stay orthogonal up to as many modes as there are points.
+        modes = shape if box.is_fast else tuple(map(min, shape, dataset._run.modes))
+        self._analysis: LinearMap = transforms.by_field(
+            [transforms.analysis(b.axes, modes, box.shown(shape), EXACT) for b in box.by_field]
+        )
+        self._scale, self._truth = EXACT(series.cell_volumes(box, shape)).sqrt(), EXACT(truth)
 
+    def _relative(self, ours: torch.Tensor, truth: torch.Tensor) -> float:
+        return (((ours - truth) * self._scale).norm() / (truth * self._scale).norm()).item()
 
-def _score(
-    name: str, resolution: str, ours: Field, truth: Field, seconds: float, space: Space
-) -> Score:
-    if ours.shape != truth.shape:
-        raise InputError(f"{name} returned shape {tuple(ours.shape)}: return {tuple(truth.shape)}.")
-    ours, truth = ours.double().cpu(), truth.double().cpu()
-    own, true = (space.project(u[:, -1].flatten(1)).square().mean(0).sqrt() for u in (ours, truth))
-    # Fainter modes hold only the rounding of stored samples.
-    seen = true > 1e-5 * true.max()
-    spectrum = (own[seen] / true[seen] - 1).square().mean().sqrt().item()
-    mean, variance = _relative(ours.mean(0), truth.mean(0)), _relative(ours.var(0), truth.var(0))
-    return Score(name, resolution, _relative(ours, truth), mean, variance, spectrum, seconds)
+    def __call__(self, name: str, resolution: str, ours: Field, seconds: float) -> Score:
+        if ours.shape != (truth := self._truth).shape:
+            raise InputError(
+                f"{name} returned shape {tuple(ours.shape)}: return {tuple(truth.shape)}."
+            )
+        ours = EXACT(ours)
+        own, true = (
+            self._analysis(u[:, -1].flatten(1)).square().mean(0).sqrt() for u in (ours, truth)
+        )
+        # Fainter modes hold only the rounding of stored samples.
+        seen = true > 1e-5 * true.max()
+        spectrum = (own[seen] / true[seen] - 1).square().mean().sqrt().item()
+        mean = self._relative(ours.mean(0), truth.mean(0))
+        variance = self._relative(ours.var(0), truth.var(0))
+        error = self._relative(ours, truth)
+        return Score(name, resolution, error, mean, variance, spectrum, seconds)
 
 
 @torch.no_grad()
@@ -91,10 +104,9 @@ def compare(
     """
     batch_size, rows = _validate.count("batch_size", batch_size), np.arange(dataset.samples)
     coarse = [dataset._at(*solver) for solver in solvers]
-    inputs, run = dataset._simulate(rows), dataset._run
-    truth, cpu = inputs.pop("solution"), Placement(torch.float64, torch.device("cpu"))
-    points = tuple(map(len, dataset._points))
-    space = Space(run.problem.basis_box, run.problem.fields, points, "collocation", cpu)
+    inputs = dataset._simulate(rows)
+    truth = inputs.pop("solution")
+    score = _Scorer(dataset, truth)
     batches = [
         {name: part[first : first + batch_size] for name, part in inputs.items()}
         for first in range(0, len(rows), batch_size)
@@ -104,14 +116,12 @@ def compare(
         model(batches[0])
         watch = Stopwatch(truth.device)
         ours = torch.cat([model(batch) for batch in batches])
-        scores.append(_score(name, "", ours, truth, watch.seconds, space))
+        scores.append(score(name, "", ours, watch.seconds))
     for other in coarse:
         other._solutions(rows[:1])
         watch = Stopwatch(truth.device)
         ours, resolution = other._solutions(rows), f"N={other._run.modes[0]} M={other._run.steps}"
-        scores.append(
-            _score(repr(other._run.scheme), resolution, ours, truth, watch.seconds, space)
-        )
+        scores.append(score(repr(other._run.scheme), resolution, ours, watch.seconds))
     return scores
 
 

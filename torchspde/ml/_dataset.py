@@ -32,9 +32,9 @@ from .._solver import footprint
 from .._solver.clock import steps_at
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
-from .._solver.solve import collect
-from .._types import Auto, Quadrature, Size
-from ._grids import stored_points
+from .._solver.solve import as_solution, collect
+from .._types import Auto, Quadrature, Shape, Size
+from ._grids import has_own_points, stored_points
 
 SPLITS = ("train", "valid", "test")
 # Sample i of split s is path s·2²⁹ + i, so no two splits share noise.
@@ -53,6 +53,9 @@ class SPDEDataset(Dataset[Batch]):
     With `kind="next_step"` it has `state`, the increment `noise`, `next` and `time`. Both have
     `parameters`, in the order of `vary`.
 
+    A complex field counts as its real and imaginary parts. The noise of `div(dW)` has the fields
+    once for each axis. A mesh has one axis of points.
+
     Args:
         problem: an SPDE, or with `vary` a function that makes one from keyword parameters.
         scheme: how to take a step.
@@ -61,6 +64,7 @@ class SPDEDataset(Dataset[Batch]):
         saves: the number of stored steps. It must divide the steps after the burn-in.
         burn_in: the time of the first frame. What comes before is solved and dropped.
         points: the size of the stored grid, by default `modes`. It does not change the solve.
+            A `Mesh` or an `Eigenbasis` has its own points.
         split: "train", "valid" or "test", which have no path in common.
         kind: what one item holds, as above.
         vary: for each parameter, the (low, high) of a uniform draw for every sample.
@@ -119,6 +123,11 @@ class SPDEDataset(Dataset[Batch]):
         frames = tuple(range(dropped, run.steps + 1, every)) if dropped else None
         self._run = dataclasses.replace(run, save_every=every, save_steps=frames)
         footprint.require_memory(self._run, 1)
+        if points is not None and has_own_points(run.problem.basis_box):
+            raise InputError(
+                f"points={points} cannot be used: a mesh or an Eigenbasis stores its samples at "
+                "its own points. Leave points out."
+            )
         shape = run.modes if points is None else _validate.shape("points", points, len(run.modes))
         self._shape, self._closed = shape, False
         self._points = self._points_of(run)
@@ -130,8 +139,20 @@ class SPDEDataset(Dataset[Batch]):
 
     @property
     def grid(self) -> tuple[Annotated[Tensor, "points"], ...]:
-        """The stored points along each axis. With `vary`, at the middle of the ranges."""
-        return tuple(torch.tensor(x) for x in self._points)
+        """The stored points along each axis. On a mesh, the coordinates of its points.
+
+        With `vary`, they are those at the middle of the ranges.
+        """
+        return tuple(torch.tensor(x) for along in self._points for x in np.atleast_2d(along))
+
+    @property
+    def _sizes(self) -> Shape:
+        return tuple(along.shape[-1] for along in self._points)
+
+    @property
+    def _noise_copies(self) -> int:
+        """How many components each field's noise has."""
+        return len(self._run.problem.noise_channels()) // self._run.problem.fields
 
     def __len__(self) -> int:
         return self.samples * (self.saves if self.kind == "next_step" else 1)
@@ -310,10 +331,12 @@ class SPDEDataset(Dataset[Batch]):
                 parts.append([f(*run)[: len(some)].to(self.precision) for f in computations])
         return [torch.cat(results) for results in zip(*parts, strict=True)]
 
+    def _values(self, run: Settings, history: Annotated[Tensor, "samples times size"]) -> Field:
+        return as_solution(run, history, 0.0, False)._at(self._points_of(run))
+
     def _solve(self, run: Settings, rows: Rows) -> Field:
-        history = collect(Integrator(run, workload=len(rows), whole=bool(run.numbers)), rows)
-        coefficients = history.unflatten(-1, run.coefficient_shape)
-        return series.evaluate(run.problem.basis_box, coefficients, self._points_of(run))
+        integrator = Integrator(run, workload=len(rows), whole=bool(run.numbers))
+        return self._values(run, collect(integrator, rows))
 
     def _solutions(self, rows: Rows) -> Field:
         return self._each(rows, self._solve)[0]
@@ -328,18 +351,20 @@ class SPDEDataset(Dataset[Batch]):
         )
         for save, interval in enumerate(itertools.pairwise(frames)):
             beta[:, save + 1] = beta[:, save] + stream.take(*interval).sum(0)
-        processes = problem.listed_parts("noise") * problem.fields
-        fields = []
-        for process, own in zip(processes, beta.chunk(problem.fields, -1), strict=False):
-            where = problem.basis_box, run.noise_modes, run.place.setup, PerPath(len(run.paths))
+        by_channel = beta.unflatten(-1, (problem.noise_fields, -1))
+        if (mixing := problem.mixing()) is not None:
+            by_channel = mixing.to(beta) @ by_channel
+        if problem.complex_noise is False:
+            # The solver gives a real noise to both parts of a field, but it has no imaginary part.
+            by_channel[:, :, 1::2] = 0
+        box, points, channels = problem.basis_box, self._points_of(run), []
+        for channel, process in enumerate(problem.noise_channels()):
+            domain = box.of_field(channel)
+            where = domain, run.noise_modes, run.place.setup, PerPath(len(run.paths))
             root = safe_sqrt(process.tabulated(*where)).reshape(-1, 1, *run.noise_modes)
-            coefficients = own.unflatten(-1, run.noise_modes).mul_(root)
-            fields.append(
-                series.evaluate(
-                    process.own_box(problem.basis_box), coefficients, self._points_of(run), False
-                )
-            )
-        return torch.stack(fields, dim=2) if problem.fields > 1 else fields[0]
+            coefficients = by_channel[:, :, channel].unflatten(-1, run.noise_modes).mul_(root)
+            channels.append(series.summed(process.own_box(domain), coefficients, points))
+        return torch.stack(channels, dim=2) if len(channels) > 1 else channels[0]
 
     def _simulate(self, rows: Rows) -> Batch:
         solution, noise = self._each(rows, self._solve, self._wiener)
@@ -351,7 +376,8 @@ class SPDEDataset(Dataset[Batch]):
         }
 
     def _sample_numbers(self) -> int:
-        return (self.saves + 1) * self._run.problem.fields * math.prod(map(len, self._points))
+        fields = self._run.problem.fields * self._noise_copies
+        return (self.saves + 1) * fields * math.prod(self._sizes)
 
 
 def _bounds(name: str, given: Any) -> tuple[float, float]:

@@ -3,17 +3,25 @@
 import numpy as np
 
 from .._bases import series
+from .._bases.axis import PointArray
 from .._bases.box import Box
-from .._bases.intervals import Dirichlet, PointArray
+from .._bases.eigenbasis import Scattered
+from .._bases.intervals import Dirichlet
 from .._types import Shape
 
 
-def stored_points(box: Box, shape: Shape, closed: bool) -> list[PointArray]:
-    """The collocation points, which `closed` continues to the walls where they keep their spacing.
+def has_own_points(box: Box) -> bool:
+    """Whether the basis comes with its points, as a mesh does, in place of a uniform grid."""
+    return isinstance(box.axes[0], Scattered)
 
-    A Dirichlet grid stops one cell short of each wall, and a Neumann grid half a cell.
+
+def stored_points(box: Box, shape: Shape, closed: bool) -> list[PointArray]:
+    """Where results are given, which `closed` continues to the walls if that keeps the spacing.
+
+    The grid of sines stops one cell short of each wall, and any other half a cell.
     """
-    return [
-        np.concatenate([[0.0], x, [axis.length]]) if closed and isinstance(axis, Dirichlet) else x
-        for axis, x in zip(box.axes, series.collocation_points(box, shape), strict=True)
-    ]
+    points = series.collocation_points(box, shape)
+    for number, axis in enumerate(box.axes):
+        if closed and box.is_fast_along(number) and isinstance(axis, Dirichlet):
+            points[number] = np.r_[axis.start, points[number], axis.start + axis.length]
+    return points

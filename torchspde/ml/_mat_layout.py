@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _validate
-from .._bases.intervals import Periodic
 from .._errors import InputError
 from .._storage.files import Arrays
 from ._dataset import SPDEDataset
+from ._grids import has_own_points
 
 
 class MatOptions(NamedTuple):
@@ -23,46 +23,58 @@ class MatOptions(NamedTuple):
 USUAL = MatOptions()
 
 
+def _noise_channel(dataset: SPDEDataset, fields: list[str], name: str) -> int:
+    if dataset._noise_copies == 1:
+        return fields.index(_validate.choice("task.mat.noise", name, fields))
+    parts = [f"{field}_{axis}" for axis in "xyz"[: dataset._noise_copies] for field in fields]
+    if name not in parts:
+        raise InputError(
+            f"This noise is a vector, and a .mat file holds one part of {', '.join(parts)}. Use "
+            f"task.formats=[well] for all, or choose one, as in +task.mat.noise={parts[0]}."
+        )
+    return parts.index(name)
+
+
 class MatLayout:
     def __init__(self, dataset: SPDEDataset, fields: list[str], options: MatOptions) -> None:
-        box, grid = dataset._run.problem.basis_box, [x.numpy() for x in dataset.grid]
+        box, sizes = dataset._run.problem.basis_box, dataset._sizes
         if len(fields) > 1 and options.field is None:
             raise InputError(
                 f"A .mat file holds one field of {', '.join(fields)}. Choose it, as in "
                 f"+task.mat.field={fields[0]}, or use task.formats=[well]."
             )
-        if len(grid) > 2 and not options.time_first:
+        if len(sizes) > 2 and not options.time_first:
             raise InputError(
                 "In 3D a .mat file needs +task.mat.time_first=true. Or use task.formats=[well]."
             )
         field = _validate.choice("task.mat.field", options.field or fields[0], fields)
-        noise = _validate.choice("task.mat.noise", options.noise or field, fields)
-        self._is_system, self._time_first = len(fields) > 1, options.time_first
-        self._increments = len(grid) == 2 and not options.time_first
-        wraps = len(grid) == 1 and isinstance(box.axes[0], Periodic)
+        channel = _noise_channel(dataset, fields, options.noise or field)
+        self._sizes, self._time_first = sizes, options.time_first
+        increments = len(sizes) == 2 and not options.time_first
+        start, end, wraps = box.extents[0] if len(sizes) == 1 else (0.0, 0.0, False)
         # For each array: its source in a block, its field, and whether it repeats the endpoint.
         self._parts = {
             "sol": ("solution", fields.index(field), wraps and options.endpoint),
-            "forcing" if self._increments else "W": ("noise", fields.index(noise), wraps),
+            "forcing" if increments else "W": ("noise", channel, wraps),
         }
-        self.version = 1 if options == USUAL else 2
+        self.version = 1 if options == USUAL and not has_own_points(box) else 2
         self.shapes = {}
         for name, (*_, repeats) in self._parts.items():
-            space, time = [len(x) + repeats for x in grid], [dataset.saves + 1]
-            self.shapes[name] = (
-                dataset.samples,
-                *(time + space if self._time_first else space + time),
-            )
+            space, time = [size + repeats for size in sizes], [dataset.saves + 1]
+            axes = time + space if options.time_first else space + time
+            self.shapes[name] = (dataset.samples, *axes)
+        grid, times = [x.numpy() for x in dataset.grid], dataset.times.numpy()
         if wraps:
-            grid = [np.append(grid[0], grid[0][0] + box.axes[0].length)]
-        times = dataset.times.numpy()
+            grid = [np.append(grid[0], grid[0][0] + (end - start))]
         named = {"T": times} | dict(zip("XYZ", grid, strict=False))
-        self.coordinates = {"t": times} if self._increments else named
+        self.coordinates = {"t": times} if increments else named
+        if has_own_points(box):
+            self.coordinates |= {"weights": box.axes[0].weights, "cells": box.axes[0].cells}
 
     def arrays(self, block: Arrays) -> Arrays:
         arrays = {}
         for name, (source, field, repeats) in self._parts.items():
-            values = block[source][:, :, field] if self._is_system else block[source]
+            values = block[source].reshape(*block[source].shape[:2], -1, *self._sizes)[:, :, field]
             if name == "forcing":
                 values = np.diff(values, axis=1, prepend=values.dtype.type(0))
             if repeats:

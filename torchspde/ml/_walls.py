@@ -5,70 +5,109 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from .._bases import series
-from .._bases.intervals import Dirichlet, Periodic
+from .._bases.axis import EXACT
+from .._bases.box import Box
+from .._bases.conditions import Condition, Flux, Robin, Slope, Value
+from .._bases.wall_data import mesh_of
+from .._functions import Call, shaped
+from .._module import placed
 from .._operators.initial import Rows
+from .._per_path import PerPath
 from .._solver.settings import Settings
 from .._storage.files import Arrays
 from ._dataset import Field, SPDEDataset
 
-# An axis of length 1 stands for data that are the same all along it.
-WallData = Annotated[np.ndarray, "samples times *points"]
+_KINDS = {"dirichlet": Value, "neumann": Slope, "robin": Robin, "flux": Flux}
+_NUMBERS_TOGETHER = 2**20
 
 
-class Wall(NamedTuple):
-    """One kind of condition, at these `ends` of an axis (0 and −1), for these fields."""
+class Boundary(NamedTuple):
+    """One kind of condition, on these `sides` of an axis, for one `field` or else for all."""
 
     axis: int
     kind: str
-    ends: tuple[int, ...]
-    fields: tuple[int, ...]
+    sides: tuple[int, ...] = (0, 1)
+    field: int | None = None
 
 
-def walls_of(dataset: SPDEDataset) -> list[Wall]:
+def _condition(box: Box, field: int, axis: int, side: int) -> Condition:
+    listed = (wall.condition for wall in box.walls(field) if wall[:2] == (axis, side))
+    return next(listed, Value() if box.of_field(field).axes[axis].ratios[side] is None else Slope())
+
+
+def boundaries(dataset: SPDEDataset) -> Iterator[Boundary]:
     problem = dataset._run.problem
-    kinds = {Periodic: "periodic", Dirichlet: "dirichlet"}
-    return [
-        Wall(axis, kinds.get(type(basis), "neumann"), (0, -1), tuple(range(problem.fields)))
-        for axis, basis in enumerate(problem.basis_box.axes)
-    ]
+    box = problem.basis_box
+    apart = problem.fields > 1 and (box.has_conditions or len(box.by_field) > 1)
+    for axis, (*_, periodic) in enumerate(box.extents):
+        if periodic:
+            yield Boundary(axis, "periodic")
+            continue
+        for field in range(problem.fields if apart else 1):
+            both = [_condition(box, field, axis, side) for side in (0, 1)]
+            for name, kind in _KINDS.items():
+                if sides := tuple(side for side in (0, 1) if isinstance(both[side], kind)):
+                    yield Boundary(axis, name, sides, field if apart else None)
 
 
-def wall_data(dataset: SPDEDataset, wall: Wall) -> Iterator[WallData]:
-    """The values or slopes at the wall's ends, for a few samples at a time."""
+def positions(box: Box, boundary: Boundary) -> list[float]:
+    return [box.extents[boundary.axis][side] for side in boundary.sides]
+
+
+def _read(
+    condition: Condition, name: str, times: Tensor, points: list[np.ndarray], paths: PerPath
+) -> Annotated[Tensor, "paths times *points"]:
+    label, given = f"The wall's {type(condition).__name__}", getattr(condition, name)
+    shape, x = tuple(map(len, points)), EXACT(mesh_of(points))
+    if name != "g" or isinstance(given, Tensor):
+        number = paths.by_field(label, EXACT(given() if callable(given) else given), 1)
+        return number.reshape(-1, 1, *[1] * len(shape)).expand(paths.count, len(times), *shape)
+    call, frames = Call(label, placed(given, EXACT), ("t", "x"), condition.form), []
+    # The solver reads the data just before each time, which decides the side of a jump.
+    for t in times[: None if "t" in condition.form else 1] * (1 - 16 * np.finfo(float).eps):
+        result = call(t, x)
+        result = result[0] if isinstance(result, list | tuple) and len(result) == 1 else result
+        lead = (paths.count,) * paths.lead(result, len(shape))
+        frames.append(shaped(label, result, (*lead, *shape), x).expand(paths.count, *shape))
+    return torch.stack(frames, 1).expand(-1, len(times), *shape)
+
+
+def wall_data(
+    dataset: SPDEDataset, boundary: Boundary, name: str
+) -> Iterator[Annotated[np.ndarray, "samples times *points"]]:
+    """The condition's g, a or b, for a few samples at a time. Without `vary`, for one."""
 
     def data(run: Settings, rows: Rows) -> Field:
-        axes = run.problem.basis_box.axes
-        basis, shape = axes[wall.axis], [2 if n == wall.axis else 1 for n in range(len(axes))]
-        ends = [basis.left, basis.right] if isinstance(basis, Dirichlet) else [0.0, 0.0]
-        return torch.tensor(ends, dtype=torch.float64).reshape(shape).expand(len(rows), 1, *shape)
+        box, points, sides = run.problem.basis_box, list(dataset._points), []
+        for side, position in zip(boundary.sides, positions(box, boundary), strict=True):
+            points[boundary.axis] = np.array([position])
+            condition = _condition(box, boundary.field or 0, boundary.axis, side)
+            sides.append(_read(condition, name, dataset.times, points, PerPath(len(rows))))
+        return torch.cat(sides, 2 + boundary.axis)
 
-    for rows in dataset._groups(dataset.together) if dataset.vary else [np.arange(1)]:
+    size = max(1, _NUMBERS_TOGETHER // dataset._sample_numbers())
+    for rows in dataset._groups(size) if dataset.vary else [np.arange(1)]:
         yield dataset._each(rows, data)[0].numpy(force=True)
 
 
 def on_grid(block: Arrays, dataset: SPDEDataset, rows: Rows) -> Arrays:
-    """These samples with their wall points dropped or added, as `dataset` has its grid.
-
-    Only samples from before walls were stored need them added, and their walls are constant.
-    """
-    wanted = tuple(map(len, dataset._points))
+    """These samples with their wall points dropped or added, as `dataset` has its grid."""
+    wanted = dataset._sizes
     present = block["solution"].shape[-len(wanted) :]
     if present == wanted:
         return block
-    inner = (
-        ...,
-        *(slice(None) if a == b else slice(1, -1) for a, b in zip(present, wanted, strict=True)),
-    )
+    sizes = zip(present, wanted, strict=True)
+    inner = (..., *(slice(None) if a == b else slice(1, -1) for a, b in sizes))
     if present > wanted:
         return block | {name: block[name][inner] for name in ("solution", "noise")}
 
     def walls_alone(run: Settings, rows: Rows) -> Field:
-        nothing = torch.zeros(len(rows), 1, *run.coefficient_shape, dtype=torch.float64)
-        return series.evaluate(run.problem.basis_box, nothing, dataset._points)
+        return dataset._values(run, run.place(torch.zeros(len(rows), run.saves, run.size)))
 
-    walls, noise = (t.numpy(force=True) for t in dataset._each(rows, walls_alone, dataset._wiener))
-    solution = np.broadcast_to(walls, noise.shape).copy()
+    solution, noise = (
+        part.numpy(force=True) for part in dataset._each(rows, walls_alone, dataset._wiener)
+    )
     solution[inner], noise[inner] = block["solution"], block["noise"]
     return block | {"solution": solution, "noise": noise}

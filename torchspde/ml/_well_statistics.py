@@ -18,21 +18,23 @@ _READ_NUMBERS = 2**18
 class _Moments:
     """Merged about each part's own mean, so that a large offset costs no digits."""
 
-    def __init__(self) -> None:
-        self.count, self.mean, self.squares = 0, 0.0, 0.0
+    def __init__(self, order: int) -> None:
+        self.order, self.count, self.mean, self.squares = order, 0, np.zeros(()), np.zeros(())
 
-    def add(self, values: np.ndarray) -> None:
-        shift, total = float(values.mean()) - self.mean, self.count + values.size
-        self.squares += values.size * (float(values.var()) + shift**2 * self.count / total)
-        self.count, self.mean = total, self.mean + shift * values.size / total
+    def add(self, part: np.ndarray) -> None:
+        values = part.reshape(-1, *part.shape[part.ndim - self.order :])
+        shift, total = values.mean(0) - self.mean, self.count + len(values)
+        self.squares = self.squares + len(values) * (values.var(0) + shift**2 * self.count / total)
+        self.count, self.mean = total, self.mean + shift * len(values) / total
 
-    def figures(self) -> dict[str, float]:
-        std = math.sqrt(self.squares / self.count)
-        return {"mean": self.mean, "std": std, "rms": math.hypot(self.mean, std)}
+    def figures(self) -> dict[str, np.ndarray]:
+        std = np.sqrt(self.squares / self.count)
+        return {"mean": self.mean, "std": std, "rms": np.hypot(self.mean, std)}
 
 
-def _figures(field: Any) -> dict[str, float]:
-    values, steps = _Moments(), _Moments()
+def _figures(field: Any, order: int) -> dict[str, np.ndarray]:
+    """A vector field has them for each component."""
+    values, steps = _Moments(order), _Moments(order)
     size = max(1, _READ_NUMBERS // math.prod(field.shape[1:]))
     for first in range(0, len(field), size):
         part = field[first : first + size].astype(np.float64)
@@ -45,8 +47,9 @@ def write_statistics(training: Path, targets: Iterable[Path]) -> None:
     """Over all samples, times and points of the file `training`."""
     content: dict[str, Any] = {}
     with require("h5py", "data").File(training, "r") as file:
-        for name, field in file["t0_fields"].items():
-            for figure, value in _figures(field).items():
-                content.setdefault(figure, {})[name] = value
+        for order in (0, 1):
+            for name, field in file[f"t{order}_fields"].items():
+                for figure, value in _figures(field, order).items():
+                    content.setdefault(figure, {})[name] = value.tolist()
     for path in targets:
         write_text(path, yaml.safe_dump(content, sort_keys=False))

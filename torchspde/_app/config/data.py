@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from torch import Tensor
 
+from ..._errors import InputError
 from ..._operators.spde import SPDE
 from ...ml import SPDEDataset
 from . import objects
@@ -37,10 +38,20 @@ class _Maker:
         return objects.make_problem(self._content, **varied)
 
 
+def _check_trainable(problem: SPDE) -> None:
+    if problem.basis_box.is_scattered or len(problem.noise_channels()) > problem.fields:
+        raise InputError(
+            "task=train takes neither a mesh nor the vector noise of div(dW). Make the samples "
+            "with task=dataset or ts.ml.SPDEDataset, and train on them in your own loop."
+        )
+
+
 def make_datasets(config: Config, options: DataOptions) -> dict[str, SPDEDataset]:
     """One for each split that has samples."""
     make = _Maker(config.problem)
     example = make()
+    if str(config.task["name"]).lower() == "train":
+        _check_trainable(example)
     shared = config.model_dump(include={"modes", "noise_modes", "steps"}) | config.solver_options
     shared |= options.model_dump(include={"saves", "burn_in", "points", "vary", "precision"})
     scheme, splits = (
