@@ -20,7 +20,7 @@ _UNDECODED = "\ufffd"
 
 
 def _is_flag(key: str) -> bool:
-    return key.endswith(".ends") and key != "problem.parameters.ends"
+    return re.fullmatch(r"(?!problem\.parameters\.\w+$).*\.(ends|complex)", key) is not None
 
 
 def _is_text(key: str, node: yaml.Node, in_formulas: bool) -> bool:
