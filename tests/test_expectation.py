@@ -198,6 +198,12 @@ def test_a_tolerance_out_of_reach_gives_a_rough_value(options, reason):
     assert not result.reached and result.value == pytest.approx(truth, rel=0.3)
 
 
+def test_levels_whose_variance_does_not_decay_are_named():
+    erratic = lambda s: (1e6 * first_mode(s)).sin()
+    with pytest.warns(ts.SPDEWarning, match="do not settle as the steps double"):
+        assert not ts.expectation(heat()[0], EULER, erratic, 1e-3, modes=4, max_seconds=0.2).reached
+
+
 def test_a_size_that_cannot_be_solved_ends_the_search():
     def few_modes(solution):
         assert solution.coefficients.shape[-1] <= 8, "too many modes"

@@ -122,6 +122,11 @@ class Family:
             self._seconds[rung] = model(run, 2**24) / 2**24 + around
         return self._seconds[rung]
 
+    def work(self, rung: Rung, paths: int) -> float:
+        """For a pilot, whose few paths do not hide what each eager step costs to start."""
+        eager = 0.0 if self._fuses else timing.eager_seconds(self.run(rung), paths)
+        return max(paths * self.seconds(rung), eager)
+
     def rounding(self, rung: Rung, size: float) -> float:
         """How far rounding may move a functional of this size. Each step's may add up."""
         return torch.finfo(self.base.place.dtype).eps * (16 + rung.steps / 2) * size

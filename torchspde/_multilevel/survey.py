@@ -23,6 +23,7 @@ _FEW_STEPS = 128
 # Up to this many paths are taken where they cost no more than starting a run.
 _CHEAP_PATHS, START_SECONDS = 512, 0.005
 _FAR_MODES, _FAR_STEPS, _FAR_SECONDS = {1: 512, 2: 64, 3: 32}, 2**16, 0.1
+_MOST_BIAS_SHARE = 0.8
 _MOST_UNSTABLE_STEPS, _MOST_STEPS = 2**14, 2**28
 # Larger values would overflow in the sums of their fourth powers.
 _HUGE = 1e60
@@ -58,7 +59,7 @@ class Survey:
 
     @property
     def seconds(self) -> float:
-        return sum(n * self.family.seconds(rung) for (rung, _), n in self.counts.items())
+        return sum(self.family.work(rung, n) for (rung, _), n in self.counts.items())
 
     @property
     def bias(self) -> float:
@@ -125,6 +126,13 @@ class Survey:
 
     def search(self, least_steps: int = 0) -> None:
         """Refine until the bias is within what is allowed, or something stands in the way."""
+        self._refine(least_steps)
+        # A bias that cannot be lowered may still leave some of the tolerance to sampling.
+        if self.obstacle and self.bias <= _MOST_BIAS_SHARE * self.tolerance:
+            self._look_ahead(_MOST_BIAS_SHARE * self.tolerance)
+            self.obstacle = self.obstacle if self.bias > _MOST_BIAS_SHARE * self.tolerance else None
+
+    def _refine(self, least_steps: int) -> None:
         top, count, measured = self.top, LEAST_PATHS, bool(self.counts)
         while top.steps < least_steps:
             top = top.scaled("steps", 2)
@@ -144,7 +152,7 @@ class Survey:
             count = self.counts[top, self.family.shared_steps(top)]
             self.obstacle = self._hopeless()
             if self.obstacle is None and self.bias <= self.allowed:
-                self._look_ahead()
+                self._look_ahead(self.allowed)
             if self.obstacle or self.bias <= self.allowed:
                 return
             top, count = self._next(count)
@@ -160,7 +168,7 @@ class Survey:
 
     def may_stabilise(self, rung: Rung) -> bool:
         """Whether more steps are worth a try, after a path blew up at this rung."""
-        seconds = self.seconds + 2 * LEAST_PATHS * self.family.seconds(rung)
+        seconds = self.seconds + 2 * self.family.work(rung, LEAST_PATHS)
         return rung.steps < _MOST_UNSTABLE_STEPS and seconds < self.budget / 2
 
     def blow_up(self, rung: Rung) -> NonFiniteError:
@@ -201,7 +209,7 @@ class Survey:
         powers = {"modes": len(family.base.modes), "steps": 1}
         share = self.allowed / len(biases)
         growth = sum(powers[name] * bias.doublings_to(share) for name, bias in biases.items())
-        forecast = 3 * LEAST_PATHS * family.seconds(self.top) * 2.0 ** min(growth, 200)
+        forecast = 3 * family.work(self.top, LEAST_PATHS) * 2.0 ** min(growth, 200)
         stalled = [name for name, bias in biases.items() if not bias.falls and bias.size > share]
         patience = 1 / 2 if forecast < self.budget else 1 / 20
         if not stalled:
@@ -209,7 +217,7 @@ class Survey:
             sampling = values.var() * family.seconds(family.coarsest) / self.tolerance**2
             forecast = max(forecast, sampling)
             patience = 1 / 500 if sampling > 10 * self.budget else patience
-        ahead = self.seconds + 3 * count * family.seconds(top)
+        ahead = self.seconds + 3 * family.work(top, count)
         if ahead <= patience * self.budget and top.steps <= _MOST_STEPS:
             return None
         if stalled:
@@ -271,12 +279,12 @@ class Survey:
             modes //= 2
         return max(modes, 2 * self.top.modes)
 
-    def _look_ahead(self) -> None:
+    def _look_ahead(self, allowed: float) -> None:
         """Changes also vanish while the sizes do not yet see the initial value or the forcing."""
         for name, unseen in (("modes", self._unseen_in_space), ("steps", self._unseen_in_time)):
             if name in self.biases and (size := unseen()) > self.biases[name].bound:
                 self.biases[name] = dataclasses.replace(self.biases[name], size=size, noise=0.0)
-            if self.bias > self.allowed:
+            if self.bias > allowed:
                 return
 
     def _unseen_in_space(self) -> float:
@@ -292,7 +300,7 @@ class Survey:
     def _unseen_up_to(self, modes: int) -> float | None:
         """None if that many modes are unstable. More steps must confirm what would be a cause."""
         far, earlier = self._undamped(modes), math.nan
-        while LEAST_PATHS * self.family.seconds(far) < self.budget / 20:
+        while self.family.work(far, LEAST_PATHS) < self.budget / 20:
             own = far._replace(modes=self.top.modes)
             last = self._change(own, own.scaled("modes", 1 / 2), LEAST_PATHS, far)
             ahead = self._change(far, own, LEAST_PATHS, far)
@@ -308,11 +316,11 @@ class Survey:
 
     def _unseen_in_time(self) -> float:
         family, top = self.family, self.top
-        far, affordable = top, max(_FAR_SECONDS / 10, self.seconds / 10) / LEAST_PATHS
+        far, affordable = top, max(_FAR_SECONDS, self.seconds) / 20
         # Across a jump in time, two changes in a row may vanish by chance.
         least = max(1024, 0 if self.biases["steps"].size else 16 * top.steps)
-        while (far.steps < _FAR_STEPS and family.seconds(far) < affordable / 2) or (
-            far.steps < least and LEAST_PATHS * family.seconds(far) < self.budget / 100
+        while (far.steps < _FAR_STEPS and family.work(far, LEAST_PATHS) < affordable) or (
+            far.steps < least and family.work(far, LEAST_PATHS) < self.budget / 100
         ):
             far = far.scaled("steps", 2)
         own, undamped = (self._take(r, top, LEAST_PATHS) for r in (top, self._undamped(top.modes)))
