@@ -36,7 +36,7 @@ hydra:
   help:
     app_name: torchspde
     template: |
-      torchspde solves parabolic stochastic PDEs and measures error against cost.
+      torchspde solves stochastic PDEs and measures error against cost.
 
       Usage: torchspde [experiment=NAME | config=FILE.yaml] [key=value ...] [--multirun]
 

@@ -109,6 +109,15 @@ def test_levels_share_their_further_integrals():
     assert result.bias < 1e-12 and result.value == pytest.approx(truth, abs=0.05)
 
 
+def test_a_complex_field_gains_mass_at_the_trace_of_its_noise():
+    noise = {"eigenvalues": [0.5, 0.25]}
+    problem = ts.equation(boundary="dirichlet", complex=True, linear="0.01*i*lap(u)", noise=noise)
+    result = ts.expectation(
+        problem, EULER, lambda s: s.coefficients[:, -1].abs().square().sum(-1), 0.02, compile=False
+    )
+    assert result.value == pytest.approx(0.75, abs=0.05)
+
+
 HIDDEN = {
     "a fine initial value": (
         ts.SPDE(

@@ -117,3 +117,14 @@ def test_further_integrals_are_shared_and_drawn_anew_when_a_study_grows(tmp_path
         for steps in (128, 4)
     )
     assert grown.results[0].error == pytest.approx((fine - coarse).norm().item() / 2)
+
+
+def test_no_order_is_expected_outside_the_theory(tmp_path):
+    problem = ts.equation(
+        boundary="periodic", linear="0.1*lap(u) - dx(u)", noise={"eigenvalues": [1, 1, 1]}
+    )
+    found = ts.convergence_study(
+        problem, EULER, modes=3, steps=[4, 8], paths=4, compile=False, output_dir=tmp_path
+    )
+    assert math.isnan(found.orders[0].expected) and "does not cover" in repr(found)
+    assert ts.load(tmp_path).outside_theory == found.outside_theory

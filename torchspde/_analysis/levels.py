@@ -69,6 +69,8 @@ def expected_order(runs: Sequence[Settings], balanced: bool) -> float:
     When N or K is refined, it is the slope of the bound's slowest term, and needs the regularity.
     """
     problem, scheme, varying = runs[0].problem, runs[0].scheme, refined(runs)
+    if problem.outside_theory():
+        return math.nan
     if varying == ["steps"]:
         return time_error.expected_order(runs[0], sorted({run.steps for run in runs}))
     if problem.regularity is None or not varying:

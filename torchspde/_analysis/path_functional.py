@@ -1,6 +1,5 @@
 """A user's functional that gives one number for each path."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -34,16 +33,16 @@ def name_of(given: Given) -> str:
 
 def _result_of(function: Callable[[Solution], Any], solution: Solution, frames: list[int]) -> Any:
     # Indexing copies, so a functional may work in place.
-    y = solution.coefficients[:, frames]
+    own = solution._picked(times=frames)
     try:
-        return function(dataclasses.replace(solution, times=solution.times[frames], coefficients=y))
+        return function(own)
     except SPDEError:
         raise
     except Exception as error:
         raise InputError(
             f"The functional failed with {type(error).__name__}: {str(error)[:200]}. It gets a "
-            f"Solution with coefficients shaped {tuple(y.shape)}, and must return one number for "
-            "each path, at any number of modes."
+            f"Solution with coefficients shaped {tuple(own.coefficients.shape)}, and must return "
+            "one number for each path, at any number of modes."
         ) from error
 
 
@@ -57,7 +56,7 @@ def _at_the_end(function: Callable[[Solution], Any]) -> functionals.Functional:
         per_time = shape == (paths, times)
         if per_time and times in others:
             # As many modes or fields would pass for times.
-            per_time = _result_of(function, solution, [*frames, -1]).shape != shape
+            per_time = _result_of(function, solution, [*frames, times - 1]).shape != shape
         if not per_time and shape not in ((paths,), (paths, 1)):
             got = repr(result) if shape is None else f"shape {shape}"
             raise InputError(
@@ -88,10 +87,6 @@ class PathFunctional:
     @torch.no_grad()
     def __call__(self, solution: Solution) -> PerPath:
         if self._is_formula:
-            last: Any = {
-                "times": solution.times[-1:],
-                "coefficients": solution.coefficients[:, -1:],
-            }
-            solution = dataclasses.replace(solution, **last)
+            solution = solution._picked(times=slice(-1, None))
         values = functionals.evaluate(self._name, self._per_time, solution)[:, -1]
         return values.double().numpy(force=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from .. import theory
+from .._complex import split
 from .._errors import InputError, warn
 from .._module import shaped
 from .._noise.address import MOST_STEPS, odd_part
@@ -16,7 +17,7 @@ from .._schemes.base import Stepper
 from .._schemes.cdfm import CDFM
 from .._schemes.dfmm import DFMM
 from .._solver.settings import Settings
-from .._types import Size
+from .._types import Shape, Size
 from . import levels
 from .norms import Final
 
@@ -52,6 +53,15 @@ def default_scheme(own: Settings, refines_time: bool) -> Stepper:
     return (DFMM if diffusion.pointwise else CDFM)(tamed=own.scheme.tamed)
 
 
+def _possible(run: Settings, modes: Sequence[int]) -> Shape:
+    """A computed basis has only so many modes."""
+    axes = zip(*(box.axes for box in run.problem.basis_box.by_field), strict=True)
+    return tuple(
+        int(min(n, *(axis.most_modes for axis in each)))
+        for n, each in zip(modes, axes, strict=True)
+    )
+
+
 def _time_rate(run: Settings, weak: bool) -> float:
     """The mean of a functional has order 1 even where the paths have ½."""
     return max(run.scheme.order_on(run.problem), float(weak))
@@ -65,7 +75,9 @@ def fine_run(
 
     def finer(name: str) -> Size:
         largest = map(max, zip(*(getattr(run, name) for run in runs), strict=True))
-        return [size * (factor if name in varying else 1) for size in largest]
+        own_sizes = tuple(largest)
+        more = _possible(own, [size * (factor if name in varying else 1) for size in own_sizes])
+        return tuple(map(max, more, own_sizes))
 
     steps = max(run.steps for run in runs)
     if varying == ["steps"]:
@@ -137,17 +149,20 @@ def exact_solution(runs: Sequence[Settings]) -> Final:
         tuple(map(max, zip(*(getattr(r, name) for r in runs), strict=True)))
         for name in levels.SIZES[:2]
     )
-    modes = tuple(max(4 * n, 256) if len(modes) == 1 else 2 * n for n in modes)
+    modes = _possible(run, [max(4 * n, 256) if len(modes) == 1 else 2 * n for n in modes])
     increments = BrownianPath(run.seed).increments(
         paths=run.paths,
         noise_modes=problem.finite_noise_modes() or noise_modes,
         steps=odd_part(run.steps),
         t_final=problem.t_final,
-        fields=problem.fields,
+        fields=problem.noise_fields,
         device=run.place.device,
     )
     numbers = torch.meshgrid([run.place.setup(range(1, n + 1)) for n in modes], indexing="ij")
     assert problem.exact is not None
     result = problem.exact(problem.t_final, increments.sum(1), *numbers)
+    if problem.is_complex:
+        whole = torch.as_tensor(result).to(torch.complex128)
+        result = split(whole, -1 - len(modes), problem.fields // 2)
     shape = (len(run.paths), *run.coefficient_shape[: -len(modes)], *modes)
     return shaped("exact", result, shape, increments).detach().cpu()

@@ -94,6 +94,7 @@ class Study:
         weak_errors: for each row of `results`, the functional's `mean`, its `error` against the
             reference's, the 95% `margin` of that, and whether it is `in_fit`.
         weak_orders: the order that each scheme's weak errors show.
+        outside_theory: why no order is expected, if the paper's theory does not cover the equation.
     """
 
     results: list[Measurement]
@@ -103,6 +104,7 @@ class Study:
     functional: str | None = None
     weak_errors: list[WeakError] = field(default_factory=list)
     weak_orders: list[Order] = field(default_factory=list)
+    outside_theory: str | None = None
 
     def figure(self, against: str = "cost", weak: bool = False) -> "Figure":
         """A log-log chart of the errors, with bars of one `error_std` each way.
@@ -145,6 +147,8 @@ class Study:
             folder: is made if it does not exist.
         """
         folder, shared = Path(folder).expanduser(), {"reference": self.reference, "norm": self.norm}
+        if self.outside_theory:
+            shared["outside_theory"] = self.outside_theory
         write_csv(folder / "results.csv", [asdict(row) for row in self.results])
         write_csv(folder / "orders.csv", [asdict(row) | shared for row in self.orders])
         for name, rows in zip(WEAK_FILES, (self.weak_errors, self.weak_orders), strict=True):
@@ -177,6 +181,7 @@ class Study:
             last = [row for row in self.weak_errors if row.label == order.label][-1]
             error = f"weak error {last.error:.2e} ± {last.margin:.1e} at the last level"
             lines.append(f"  {order.label}: {error}, {self._verdict(order)}")
+        lines += [f"  {self.outside_theory}"] * bool(self.outside_theory)
         return "\n".join(lines) + ">"
 
     def _repr_html_(self) -> str:
@@ -191,7 +196,8 @@ class Study:
         columns = ("scheme", "modes", "noise modes", "steps", f"error ({self.norm})", "std", "cost")
         orders = [(order.label, self._verdict(order)) for order in self.orders]
         errors = html_table(f"Study: {self._setting()}", rows, columns)
-        text = errors + html_table("Orders, with 95% intervals", orders)
+        reason = f". {self.outside_theory}" * bool(self.outside_theory)
+        text = errors + html_table(f"Orders, with 95% intervals{reason}", orders)
         if self.weak_errors:
             text += html_table(*weak_table(self))
             orders = [(order.label, self._verdict(order)) for order in self.weak_orders]

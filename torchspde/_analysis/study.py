@@ -179,7 +179,8 @@ class Design:
                 )
                 weak.add(runs, [values[describe(run)] for run in runs], true_values)
         audit.warn()
-        study = Study(results, orders, ", ".join(truths) or "the exact solution", self.norm)
+        against, reason = ", ".join(truths) or "the exact solution", self.problem.outside_theory()
+        study = Study(results, orders, against, self.norm, outside_theory=reason)
         return study if weak is None else weak.added_to(study)
 
     def _order(self, runs: Sequence[Settings], squares: fitting.Squares, size: float) -> Order:

@@ -87,6 +87,7 @@ def _study(folder: Path) -> Study:
     reference = rows[0].get("reference") or _reference_among(runs, results)
     norm = rows[0].get("norm") or settings.get("norm", _UNKNOWN)
     study = Study(results, _records(Order, rows), reference, norm)
+    study = dataclasses.replace(study, outside_theory=rows[0].get("outside_theory"))
     if not (folder / WEAK_FILES[0]).exists():
         return study
     errors, orders = (read_csv(folder / name) for name in WEAK_FILES)
@@ -132,6 +133,7 @@ def _statistics(folder: Path) -> Statistics:
         arrays.get("stop_times"),
         arrays.get("failed"),
         solution,
+        arrays.get("cells"),
     )
 
 

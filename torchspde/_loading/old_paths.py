@@ -39,7 +39,7 @@ def _boxes_from_values(arrays: Arrays, slack: float) -> Iterator[Box]:
         yield (box := Box(*axes))
         if len(axes) == 1 and isinstance(axes[0], Dirichlet) and len(grid[0]) > 1:
             first = torch.from_numpy(arrays["coefficients"][0, 0]).double()
-            rest = arrays["values"][0, 0] - series.evaluate(box, first, grid).numpy()
+            rest = arrays["values"][0, 0] - series.summed(box, first, grid).numpy()
             line = np.polynomial.Polynomial.fit(grid[0], rest.reshape(-1, len(grid[0]))[0], 1)
             walls = (_shortest(float(line(x)), slack / 100) for x in (0, axes[0].length))
             yield Box(Dirichlet(axes[0].length, *walls))

@@ -11,6 +11,7 @@ from .._errors import warn
 from .._jobs.job import Job
 from .._jobs.keys import Key, key_of
 from .._jobs.signals import Signals
+from .._solver import advice
 from .._storage.fingerprint import fingerprint
 from .._storage.identity import Identity, Verdict
 from . import allocation, result
@@ -71,6 +72,7 @@ class Estimator:
         on_progress(1.0, "")
         if (folder := job.folder) is not None:
             job.ranks.on_writer(lambda: result.save(found, folder))
+        advice.warn_of_coarse_mesh(self.family.run(rounds.survey.top))
         for doubt in found.doubts:
             warn(doubt)
         return found

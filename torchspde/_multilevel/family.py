@@ -13,7 +13,7 @@ from .._analysis.path_functional import PathFunctional
 from .._analysis.reruns import Undamped, within
 from .._errors import InputError, NonFiniteError
 from .._operators.spde import SPDE
-from .._schemes.base import Stepper
+from .._schemes.base import Stepper, check_scheme
 from .._solver import footprint, timing
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
@@ -24,10 +24,10 @@ Samples = Annotated[np.ndarray, "paths columns"]
 # The functional; a number that tells two states apart; and 1 where the functional is flat.
 VALUE, STATE, FLAT = range(3)
 LEAST_PATHS, _MANY_PATHS = 32, 2**16
-# A noise with no more modes than this is never cut.
-_FEW_NOISE_MODES = 64
+# A basis or a noise with no more modes than this is never cut.
+_FEW_MODES = 64
 _LEAST_MODES, _MOST_LEAST_MODES, _LEAST_STEPS = 2, 64, 4
-_TRIAL_STEPS = 256
+_TRIAL_STEPS = {torch.float64: 2**20, torch.float32: 256}
 
 
 class Rung(NamedTuple):
@@ -64,6 +64,11 @@ class Family:
         self.functional, self._label = path_functional.check(label, functional), label
         self.saves = _validate.count("saves", saves, most=2**20)
         least = self.saves << max(0, math.ceil(math.log2(_LEAST_STEPS / self.saves)))
+        check_scheme(scheme, problem)
+        self._axes = [axis for box in problem.basis_box.by_field for axis in box.axes]
+        self.most_modes = min(axis.most_modes for axis in self._axes)
+        if modes is None and self.most_modes <= _FEW_MODES:
+            modes = int(self.most_modes)
         sizes = _LEAST_MODES if modes is None else modes, noise_modes
         self.base = base = Settings.check(
             problem, scheme, *sizes, least if steps is None else steps, _MANY_PATHS, **options
@@ -81,7 +86,8 @@ class Family:
         first_error = None
         while True:
             # Enough steps for the trial to stay finite, and for its advice not to be about them.
-            run = self.run(rung.scaled("steps", max(_TRIAL_STEPS // rung.steps, 1)))
+            factor = max(_TRIAL_STEPS[self.base.place.dtype] // rung.steps, 1)
+            run = self.run(rung.scaled("steps", factor))
             try:
                 footprint.require_memory(run, 1)
                 PathFunctional(self._label, self.functional, run).rehearse()
@@ -97,7 +103,7 @@ class Family:
     def run(self, rung: Rung) -> Settings:
         base, finite = self.base, self.base.problem.finite_noise_modes()
         modes = self.held.get("modes", (rung.modes,) * len(base.modes))
-        whole = finite and ("modes" in self.held or math.prod(finite) <= _FEW_NOISE_MODES)
+        whole = finite and ("modes" in self.held or math.prod(finite) <= _FEW_MODES)
         noise_modes = finite if finite and whole else within(modes, finite)
         steps = self.held.get("steps", rung.steps)
         return dataclasses.replace(
@@ -121,6 +127,10 @@ class Family:
             around = 5e-8 + 5e-9 * run.saves * footprint.narrow(run)
             self._seconds[rung] = model(run, 2**24) / 2**24 + around
         return self._seconds[rung]
+
+    def setup_seconds(self, modes: int) -> float:
+        """For computing a basis with this many modes."""
+        return sum(axis.setup_seconds(modes) for axis in self._axes)
 
     def work(self, rung: Rung, paths: int) -> float:
         """For a pilot, whose few paths do not hide what each eager step costs to start."""

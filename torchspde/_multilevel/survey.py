@@ -97,7 +97,10 @@ class Survey:
         own = self._take(top, top, max(count, self._cheap_count(top)))
         if not sound(own):
             # Where many steps do not help, too few modes may take a function out of its domain.
-            return ["steps", *["modes"] * (top.steps >= 2**10)]
+            return [
+                "steps",
+                *["modes"] * (top.steps >= 2**10 and 2 * top.modes <= family.most_modes),
+            ]
         found = {
             name: [self._take(rung, top, max(count, self._cheap_count(rung))) for rung in rungs[1:]]
             for name, rungs in ladders.items()
@@ -206,6 +209,11 @@ class Survey:
     def _too_costly(self, top: Rung, count: int) -> str | None:
         """Early rates mislead, so a forecast ends the search only after a share of the budget."""
         family, biases = self.family, self.biases
+        if top.modes > family.most_modes and "modes" in family.refined:
+            return (
+                f"the basis has only {family.most_modes} modes, too few to double them again. To "
+                f"solve the equation in just those, hold modes={family.most_modes}."
+            )
         powers = {"modes": len(family.base.modes), "steps": 1}
         share = self.allowed / len(biases)
         growth = sum(powers[name] * bias.doublings_to(share) for name, bias in biases.items())
@@ -273,11 +281,17 @@ class Survey:
         return Rung(modes, min(4 * min(finite), self.top.steps), True)
 
     def _far_modes(self) -> int:
-        modes = _FAR_MODES[len(self.family.base.modes)]
-        affordable = max(_FAR_SECONDS, self.seconds / 4) / LEAST_PATHS
-        while modes > 16 and self.family.seconds(self._undamped(modes)) > affordable:
+        family, affordable = self.family, max(_FAR_SECONDS, self.seconds / 4)
+        modes = max(_FAR_MODES[len(family.base.modes)], 2 * self.top.modes)
+        while modes > family.most_modes or (
+            modes > 2 * self.top.modes
+            and (
+                family.setup_seconds(modes) > 10 * affordable
+                or LEAST_PATHS * family.seconds(self._undamped(modes)) > affordable
+            )
+        ):
             modes //= 2
-        return max(modes, 2 * self.top.modes)
+        return modes
 
     def _look_ahead(self, allowed: float) -> None:
         """Changes also vanish while the sizes do not yet see the initial value or the forcing."""

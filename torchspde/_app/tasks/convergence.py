@@ -206,5 +206,7 @@ def run(config: Config, options: Options, job: Job) -> None:
         _show(study, published)
         if not single:
             _show_orders("Orders", study.orders)
+            if study.outside_theory:
+                console.say(f"No order is expected. {study.outside_theory}")
         if study.weak_errors:
             _show_weak(study, single)
