@@ -151,7 +151,8 @@ class Study:
             shared["outside_theory"] = self.outside_theory
         write_csv(folder / "results.csv", [asdict(row) for row in self.results])
         write_csv(folder / "orders.csv", [asdict(row) | shared for row in self.orders])
-        for name, rows in zip(WEAK_FILES, (self.weak_errors, self.weak_orders), strict=True):
+        tables: list[Sequence[Any]] = [self.weak_errors, self.weak_orders]
+        for name, rows in zip(WEAK_FILES, tables, strict=True):
             if rows:
                 write_csv(
                     folder / name, [asdict(r) | {"functional": self.functional} for r in rows]
