@@ -31,6 +31,10 @@ NO_LIMIT = (
     "results depend on the cut-off. Smoother noise has a limit; white noise under a Laplacian has "
     "one in 1D only."
 )
+RENORMALISED = (
+    "The solution has no limit in the H-norm as the modes grow, and being renormalised may have "
+    "one as a distribution: trust its low modes and its averages, not its values at points."
+)
 PARTING = (
     "A few paths part from their finer twins while the rest stay close, as near a threshold. Such "
     "rare paths decide the mean square, so it is uncertain: trust statistics, not single paths."
@@ -207,7 +211,7 @@ class Survey:
     def _doubts(self, found: ErrorEstimate) -> tuple[str, ...]:
         run, time, doubts = self.run, self.time, []
         if not found.converges:
-            doubts.append(NO_LIMIT)
+            doubts.append(RENORMALISED if run.problem.is_renormalised else NO_LIMIT)
         if time is None:
             doubts.append(
                 "The error from steps could not be estimated: the reruns that were affordable "

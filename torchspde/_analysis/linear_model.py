@@ -11,10 +11,15 @@ from typing import Annotated
 import numpy as np
 import torch
 
+from .._bases.axis import Axis
 from .._bases.box import Box
+from .._bases.intervals import Interval
+from .._bases.space import Space
 from .._functions import Call
 from .._module import Placement, placed
 from .._noise.wiener import QWiener, ScalarWiener
+from .._operators import linear
+from .._operators.derivatives import AXES
 from .._solver.settings import Settings
 from .._types import Shape
 from ..spectra import Spectrum
@@ -29,16 +34,45 @@ _MOST_RATIO = 0.98
 _CPU = Placement(torch.float64, torch.device("cpu"))
 
 
-def _squared_wavenumbers(box: Box, numbers: Sequence[np.ndarray]) -> torch.Tensor:
-    squares = []
-    for axis, j in zip(box.axes, numbers, strict=True):
+def _far_rates(axis: Axis, j: np.ndarray, known: int) -> np.ndarray:
+    """The eigenvalues of any mode numbers. Past the `known` ones they follow Weyl's law."""
+    if isinstance(axis, Interval):
         # Wavenumbers repeat their pattern every two modes.
         first = axis.wavenumbers(3)
-        squares.append((first[(j - 1) % 2] + (j - 1) // 2 * (first[2] - first[0])) ** 2)
-    return _CPU(sum(np.meshgrid(*squares, indexing="ij", sparse=True)))
+        return -((first[(j - 1) % 2] + (j - 1) // 2 * (first[2] - first[0])) ** 2)
+    rates = axis.rates(known := int(min(max(known, 24), axis.most_modes))).detach().numpy()
+    counted, middle = (rates[0] - rates).clip(0) ** (axis.coordinates / 2), known // 2 - 1
+    far = counted[-1] + (j - known) * (counted[-1] - counted[middle]) / (known - 1 - middle)
+    beyond = rates[0] - far.clip(0) ** (2 / axis.coordinates)
+    return np.where(j <= known, rates[np.minimum(j, known) - 1], beyond)
 
 
-def _variances(noise: QWiener, box: Box, numbers: Sequence[np.ndarray]) -> np.ndarray:
+def _axis_rates(box: Box, numbers: Sequence[np.ndarray], known: Shape) -> list[torch.Tensor]:
+    each = [_CPU(_far_rates(*axis)) for axis in zip(box.axes, numbers, known, strict=True)]
+    return list(torch.meshgrid(each, indexing="ij"))
+
+
+def _decay_rates(run: Settings, numbers: Sequence[np.ndarray]) -> tuple[Table, bool]:
+    """The real parts of A's eigenvalues, and whether it also turns the modes."""
+    problem, box = run.problem, run.problem.basis_box
+    each = [_axis_rates(own, numbers, run.modes) for own in box.by_field]
+    each *= problem.fields // len(each)
+    squares = [torch.stack(along) for along in zip(*each, strict=True)]
+    variables = dict(zip(AXES, squares, strict=False)) | {"lap": sum(squares[1:], squares[0])}
+    space = Space(box.with_conditions(()), problem.fields, (1,) * box.dimensions, "galerkin", _CPU)
+    space.is_complex, parts = problem.is_complex, problem.listed_parts("linear")
+    entries = linear.entries_of(parts, space, variables)
+    rates = torch.zeros_like(squares[0])
+    for (target, source, axes), entry in entries.items():
+        partners = problem.is_complex and target ^ 1 == source
+        if (target, axes) == (source, ()):
+            rates[target] = entry
+        elif not (target == source or partners) or (len(axes) + partners) % 2 == 0:
+            raise ValueError("A does more than damp and turn each mode.")
+    return rates.numpy(), any(target != source or axes for target, source, axes in entries)
+
+
+def _variances(noise: QWiener, box: Box, numbers: Sequence[np.ndarray], known: Shape) -> np.ndarray:
     shape, source = tuple(map(len, numbers)), noise.eigenvalues
     if isinstance(noise, ScalarWiener):
         return np.zeros(shape)
@@ -46,8 +80,8 @@ def _variances(noise: QWiener, box: Box, numbers: Sequence[np.ndarray]) -> np.nd
         table = np.pad(noise.tabulated(box, finite, _CPU).numpy(), (0, 1))
         return table[np.ix_(*(np.minimum(j - 1, n) for j, n in zip(numbers, finite, strict=True)))]
     if isinstance(source, Spectrum):
-        k2 = _squared_wavenumbers(noise.own_box(box), numbers)
-        values = placed(source, _CPU)(k2, box.dimensions)
+        k2 = -torch.stack(_axis_rates(noise.own_box(box), numbers, known)).sum(0)
+        values = placed(source, _CPU)(k2.clamp(min=0), box.coordinates)
     else:
         form = ("j",) if box.dimensions == 1 else ("j1", "j2", "j3")[: box.dimensions]
         mesh = torch.meshgrid([_CPU(j) for j in numbers], indexing="ij")
@@ -72,8 +106,6 @@ class LinearModel:
 
     def __init__(self, run: Settings) -> None:
         problem, box = run.problem, run.problem.basis_box
-        if not box.is_fast or len(box.by_field) > 1 or hasattr(problem.linear, "entries"):
-            raise ValueError("A has no closed form at every mode.")
         self._scheme, self._t_final = run.scheme, problem.t_final
         doublings, each = _CELLS[box.dimensions]
         spread = np.geomspace(1, 2**doublings, doublings * each + 1).round().astype(np.int64)
@@ -81,16 +113,13 @@ class LinearModel:
         self._edges = np.unique([0, *spread, *ends])
         counts = np.diff(self._edges)
         numbers = [self._edges[:-1] + (counts + 1) // 2] * box.dimensions
-        noises = [_variances(noise, box, numbers) for noise in problem.listed_parts("noise")]
-        self._noise: Table = np.stack(noises * (problem.fields // len(noises)))
-        self._noise *= functools.reduce(np.multiply.outer, [counts.astype(float)] * box.dimensions)
-        parts, laplacian = (
-            problem.listed_parts("linear"),
-            -_squared_wavenumbers(box, numbers).flatten(),
+        noises = enumerate(problem.noise_channels())
+        known = tuple(map(max, run.modes, run.noise_modes))
+        self._noise: Table = np.stack(
+            [_variances(noise, box.of_field(field), numbers, known) for field, noise in noises]
         )
-        row = laplacian.repeat(problem.fields // len(parts), 1)
-        rates = [_CPU(placed(part, _CPU)(row)).expand(row.shape) for part in parts]
-        self._rates: Table = torch.cat(rates).numpy().reshape(self._noise.shape)
+        self._noise *= functools.reduce(np.multiply.outer, [counts.astype(float)] * box.dimensions)
+        self._rates, self._turns = _decay_rates(run, numbers)
         if not (np.isfinite(self._rates) & np.isfinite(self._noise) & (self._noise >= 0)).all():
             raise ValueError("A or Q is not defined at every mode.")
 
@@ -145,7 +174,8 @@ class LinearModel:
         return decay, np.sqrt(_phi(2 * z)) if exact else np.exp(decay * self._scheme.noise_age)
 
     def _driven(self, modes: Shape) -> tuple[np.ndarray, np.ndarray]:
-        noise = self._noise * self._inside(modes)
+        # The closed forms for a step's error hold only for modes that do not turn.
+        noise = self._noise * self._inside(modes) * (not self._turns)
         # Growing modes are few, and the drift decides what becomes of them.
         return noise[noise > 0], np.minimum(self._rates[noise > 0], 0.0)
 

@@ -12,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._bases import series
+from .._solver import timing
 from .._types import Shape
 from .linear_model import LinearModel
 from .norms import Final, difference, rms, sampling_error, solution_size
-from .reruns import UNFIT, Reruns, Undamped, extent, rerun_seconds, scaled, within
+from .reruns import UNFIT, Reruns, extent, rerun_seconds, scaled, within
 from .step_error import StepError
 from .trends import Curve, Trend, parting
 
@@ -80,11 +81,16 @@ def _cost(reruns: Reruns, plan: _Staircase) -> float:
     total, twice = 0.0, reruns.run.problem.finite_noise_modes() is None
     for doublings in range(_lowest(reruns, plan.doublings), plan.doublings + 1):
         modes, noise_modes = _sizes(reruns, doublings, plan.held)
-        level = reruns.at(scheme=Undamped(), modes=modes, noise_modes=noise_modes, steps=plan.steps)
+        level = reruns.at(
+            scheme=reruns.undamped, modes=modes, noise_modes=noise_modes, steps=plan.steps
+        )
         # The top is solved once more, with the run's own noise modes.
         count = 1 + twice * (1 + (doublings == plan.doublings))
         total += count * rerun_seconds(level, plan.paths)
-    return total
+    if max(level.modes) > min(axis.most_modes for axis in level.problem.basis_box.axes):
+        return math.inf
+    # The run has computed its own basis already.
+    return total + 1.2 * max(timing.basis_seconds(level) - timing.basis_seconds(reruns.run), 0)
 
 
 def _staircases(reruns: Reruns, seconds: float, steady: int, stable: int) -> Iterator[_Staircase]:
@@ -151,7 +157,7 @@ class _Climb:
     def solve(self, modes: Shape, noise_modes: Shape, refined: int = 1) -> Final | None:
         reruns, key = self._reruns, (modes, noise_modes, refined * self.plan.steps)
         if key not in self._solved:
-            scheme = Undamped(tamed=reruns.run.scheme.tamed)
+            scheme = reruns.undamped
             level = reruns.at(scheme=scheme, modes=modes, noise_modes=noise_modes, steps=key[2])
             try:
                 self._solved[key] = reruns.solve(level, self.plan.paths)

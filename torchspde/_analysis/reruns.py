@@ -13,6 +13,7 @@ from .._errors import NonFiniteError
 from .._operators.initial import Initial, States
 from .._operators.state import State
 from .._schemes.base import Stepper
+from .._schemes.etdrk4 import ETDRK4
 from .._solver import footprint, timing
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
@@ -41,6 +42,14 @@ class Undamped(Stepper):
         return self.propagate(state.y) + self._integrate(self.F(state)) + self._convolve(noise)
 
 
+def undamped(run: Settings) -> Stepper:
+    """For reruns that compare numbers of modes, at steps that suit the run's own scheme."""
+    order, tamed = run.scheme.order_without_noise, run.scheme.tamed
+    if order > 2 or (order > 1 and run.problem.couples_modes()):
+        return ETDRK4(tamed, exact_variance=True)
+    return Undamped(tamed=tamed)
+
+
 class _NoiseAlone(Stepper):
     """B ΔW at the end of the step."""
 
@@ -51,18 +60,13 @@ class _NoiseAlone(Stepper):
 
 def _as_rerun(run: Settings, paths: int) -> tuple[Settings, float]:
     """`run`, compiled only if that is faster for one solve, and the time that it then takes."""
-    plain, basis = dataclasses.replace(run, compile=False), timing.basis_seconds(run)
+    plain = dataclasses.replace(run, compile=False)
     seconds = (
-        basis
-        + 5e-3
-        + 1e-6 * footprint.width(run)
-        + _EAGER_MARGIN * timing.eager_seconds(plain, paths)
+        5e-3 + 1e-6 * footprint.width(run) + _EAGER_MARGIN * timing.eager_seconds(plain, paths)
     )
     if run.place.device.type != "cpu":
         return (run if seconds > _COMPILE_FROM_SECONDS else plain), seconds
-    native = (
-        basis + _FUSING_SECONDS + 1e-5 * footprint.width(run) + timing.expected_seconds(run, paths)
-    )
+    native = _FUSING_SECONDS + 1e-5 * footprint.width(run) + timing.expected_seconds(run, paths)
     return (run, native) if run.compile and native < seconds else (plain, seconds)
 
 
@@ -107,6 +111,7 @@ class Reruns:
         self.own, self.counts, self.seconds_left = run, counts, seconds
         self.run = dataclasses.replace(run, compile=run.compile and "auto")
         self._initial = initial
+        self.undamped = undamped(run)
         self.report: Callable[[], None] = lambda: None
         first = min(run.paths.start, 2**31 - counts[0])
         # An initial value or a parameter may be given path by path, and then there are no others.

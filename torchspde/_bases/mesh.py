@@ -91,7 +91,7 @@ class Mesh(Scattered):
         return len(_operator(self)[1])
 
     def setup_seconds(self, modes: int) -> float:
-        return 0.05 + 1e-8 * len(self.points) * eigenvectors.tier(modes) ** 2
+        return 0.05 + 8e-9 * len(self.points) * eigenvectors.tier(modes) ** 2
 
     def _eigenpairs(self, modes: int) -> tuple[np.ndarray, np.ndarray]:
         self.require_modes(modes)

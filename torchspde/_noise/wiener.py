@@ -35,8 +35,8 @@ def tabulate(
         if not any(
             t.dim() > 1 and paths.lead(t, t.dim() - 1) for t in source.state_dict().values()
         ):
-            return checked(spectrum(k2, axes))
-        return checked(spectrum(k2.flatten(), axes).reshape(paths.count, *modes))
+            return checked(spectrum(k2, box.coordinates))
+        return checked(spectrum(k2.flatten(), box.coordinates).reshape(paths.count, *modes))
     if callable(source):
         form = ("j",) if box.dimensions == 1 else ("j1", "j2", "j3")[: box.dimensions]
         fix = f"It must take {box.dimensions} argument(s), the mode number on each axis."

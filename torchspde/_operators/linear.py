@@ -121,7 +121,7 @@ def entries_of(parts: Sequence[Any], space: Space, variables: Variables) -> Entr
     if hasattr(parts[0], "entries"):
         return parts[0].entries(space, variables)
     values = _eigenvalues(parts, space, variables["lap"].flatten())
-    by_field = values.unflatten(-1, (space.fields, *space.modes)).unbind(-1 - len(space.modes))
+    by_field = values.unflatten(-1, variables["lap"].shape).unbind(-1 - len(space.modes))
     return {Coupling(field, field): entry for field, entry in enumerate(by_field)}
 
 

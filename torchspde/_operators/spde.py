@@ -204,16 +204,21 @@ class SPDE(nn.Module):
         space.is_complex = self.is_complex
         return not bound(parts, space).is_diagonal
 
+    @property
+    def is_renormalised(self) -> bool:
+        """Whether its drift has a Wick power."""
+        each = (getattr(part, "words", ()) for part in self.listed_parts("drift"))
+        return any(COUNTERTERM in words for derivatives in each for words in derivatives)
+
     def outside_theory(self) -> str | None:
         """What the paper's convergence theory does not cover here, if anything."""
-        words = [w for part in self.listed_parts("drift") for w in getattr(part, "words", ())]
         walls = [wall for field in range(self.fields) for wall in self.basis_box.walls(field)]
         reasons = {
             "its linear part turns or couples the modes": self.couples_modes,
             "its noise is under a derivative, or multiplies one": lambda: (
                 isinstance(self.diffusion, Terms) and self.diffusion.differentiates
             ),
-            "it is renormalised": lambda: any(COUNTERTERM in each for each in words),
+            "it is renormalised": lambda: self.is_renormalised,
             "its walls' data change in time": lambda: any("t" in w.condition.form for w in walls),
         }
         found = next((reason for reason, holds in reasons.items() if holds()), None)
