@@ -1,5 +1,6 @@
 """What a basis must give for one axis of modes, and the points at which it is summed."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ Ratios = tuple[Tensor | float | None, Tensor | float | None]
 EXACT = Placement(torch.float64, torch.device("cpu"))
 # Radians of the fastest mode over half a panel.
 PANEL_PHASE = 13.0
+_gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
 
 
 @dataclass(frozen=True)
@@ -166,7 +168,7 @@ def panels(paces: Sequence[Pace]) -> tuple[np.ndarray, np.ndarray]:
 
 def gauss_nodes(paces: Sequence[Pace]) -> Nodes:
     edges, phases = panels(paces)
-    rules = [np.polynomial.legendre.leggauss(math.ceil(2 * phase + 10)) for phase in phases]
+    rules = [_gauss_rule(math.ceil(2 * phase + 10)) for phase in phases]
     halves = np.diff(edges) / 2
     points = [a + half * (x + 1) for a, half, (x, _) in zip(edges, halves, rules, strict=False)]
     weights = [half * w for half, (_, w) in zip(halves, rules, strict=True)]

@@ -1,5 +1,6 @@
 """The Laplacian's eigenfunctions between any two walls that take energy out or keep it."""
 
+import functools
 import math
 from typing import Annotated, Any
 
@@ -45,6 +46,18 @@ class Computed(Axis):
         return f"Segment({', '.join(parts)})"
 
 
+@functools.lru_cache(maxsize=64)
+def _roots(length: float, ratios: tuple[float | None, ...], modes: int) -> np.ndarray:
+    """The wavenumbers, by bisection."""
+    turns, width = np.arange(modes) * math.pi, math.pi / length
+    k = turns / length
+    for _ in range(40):
+        width /= 2
+        angles = (math.pi / 2 if r is None else np.arctan2(r, k + width) for r in ratios)
+        k = k + width * ((k + width) * length - sum(angles) < turns)
+    return k + width
+
+
 class Mixed(Computed):
     """The modes are cos(kx − θ₀), where tan θ = r/k at each wall and kL = θ₀ + θ₁ + iπ."""
 
@@ -61,12 +74,7 @@ class Mixed(Computed):
         def excess(k: Tensor) -> Tensor:
             return k * self.length - sum(self._angles(k)) - turns
 
-        k, width = turns / self.length, math.pi / self.length
-        with torch.no_grad():
-            for _ in range(40):
-                width /= 2
-                k = k + width * (excess(k + width) < 0)
-            k = k + width
+        k = EXACT(_roots(*self._identity()[1:], modes))
         # Newton's steps polish the roots, and give them their derivatives.
         for _ in range(3):
             k = k - excess(k) / (self.length + sum(r / (r**2 + k**2) for r in ratios))
