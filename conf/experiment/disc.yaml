@@ -3,7 +3,7 @@ defaults:
   - override /task: simulate
   - override /problem: disc
 modes: 100
-steps: 64
+steps: 512
 paths: 256
 task:
   saves: 16

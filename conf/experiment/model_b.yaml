@@ -2,12 +2,11 @@
 defaults:
   - override /task: simulate
   - override /problem: model_b
-modes: 33
-steps: 64
-paths: 32
-scheme: {name: exponential_euler, exact_variance: true}
+modes: 65
+steps: 4096
+paths: 256
 task:
-  saves: 32
+  saves: 128
   functionals:
     mass: u
     square: u^2

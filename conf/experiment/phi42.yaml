@@ -4,7 +4,7 @@ defaults:
   - override /problem: phi42
 modes: 33
 steps: 64
-paths: 32
+paths: 128
 task:
   saves: 16
   functionals:

@@ -2,11 +2,11 @@
 defaults:
   - equation
   - _self_
-boundary: [periodic, periodic]
+boundary: periodic
 length: 32
 parameters: {a: 0.5, kappa: 1, g: 0, D: 0.1}
 linear: lap*(a - kappa*lap)
 drift: g*lap(u^3)
-diffusion: sqrt(2*D)*div(dW)
+diffusion: sqrt(2*D)*dx(dW)
 noise: white
-t_final: 160
+t_final: 128

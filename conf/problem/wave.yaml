@@ -1,4 +1,4 @@
-# A plucked string in the rain. Its mean energy is E0 + t tr Q/2, and here tr Q = 1.
+# A plucked string under random forcing. Its mean energy is E0 + t tr Q/2, and here tr Q = 1.
 defaults:
   - equation
   - _self_
