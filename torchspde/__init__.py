@@ -30,7 +30,8 @@ from ._operators.diffusion import (
     SeparableDiffusion,
 )
 from ._operators.drift import AffineDrift, GeneralDrift, PointwiseDrift
-from ._operators.initial import Coefficients, GaussianField, GridValues
+from ._operators.grid_values import GridValues
+from ._operators.initial import Coefficients, GaussianField
 from ._operators.linear import Laplacian, LaplacianFunction
 from ._operators.regularity import Regularity
 from ._operators.spde import SPDE

@@ -16,6 +16,7 @@ from .._formulas.tree import walk
 from .._functions import shaped
 from .._jobs.keys import ROUNDING, first_states
 from .._operators import derivatives
+from .._operators.inputs import input_of
 from .._solver.settings import Settings
 from .._solver.solution import Solution
 from .._solver.solve import as_solution
@@ -39,7 +40,7 @@ class Integral:
             self._space.free_field = run.discretization(run.place.setup).space.free_field
         self._inner = formula.integrals_on(self._space)
         names = ("", *formula.derivatives)
-        self._inputs = [derivatives.input_of(derivatives.parse(n), self._space) for n in names]
+        self._inputs = [input_of(derivatives.parse(n), self._space) for n in names]
 
     def _of_paths(self, t: Tensor, y: Tensor, since: Tensor) -> Tensor:
         space = self._space

@@ -9,12 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._errors import InputError
 from .._types import Shape
 from .axis import PointArray
 from .box import Box
 from .dense import Dense
-from .wall_data import Record
 
 Series = Annotated[Tensor, "*batch *modes"]
 _MATRIX_NUMBERS = 2**22
@@ -42,22 +40,6 @@ def summed(
         parts = [Dense(basis.table(piece, modes).to(values))(values, axis) for piece in pieces]
         values = parts[0] if len(parts) == 1 else torch.cat(parts, axis)
     return values
-
-
-def evaluate(
-    box: Box, coefficients: Series, points: Sequence[PointArray], boundary: bool = True
-) -> Annotated[Tensor, "*batch *points"]:
-    """`summed`, with the values of a `Dirichlet` axis if `boundary`."""
-    values = summed(box, coefficients, points)
-    if boundary and box.has_conditions:
-        raise InputError("Walls with conditions of their own are not supported here.")
-    modes = coefficients.shape[-box.dimensions :]
-    record = boundary and Record.of(box, 1, modes, values.new_zeros(1), 1)
-    return (
-        values + record.values(box, points).reshape(values.shape[-box.dimensions :])
-        if record
-        else values
-    )
 
 
 def collocation_points(box: Box, modes: Shape) -> list[PointArray]:

@@ -12,7 +12,8 @@ from .._operators import derivatives
 from .._operators.description import DEFAULT, Written, by_field, remember
 from .._operators.diffusion import AdditiveDiffusion
 from .._operators.drift import PointwiseDrift
-from .._operators.initial import Coefficients, GaussianField, GridValues, Initial, Profile
+from .._operators.grid_values import GridValues
+from .._operators.initial import Coefficients, GaussianField, Initial, Profile
 from .._operators.regularity import Regularity
 from .._operators.spde import SPDE
 from .._text import find

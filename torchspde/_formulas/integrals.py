@@ -16,8 +16,9 @@ from .._bases.eigenbasis import Scattered
 from .._bases.intervals import Dirichlet, Neumann
 from .._bases.space import Space
 from .._functions import Call
-from .._operators.derivatives import input_of, parse
+from .._operators.derivatives import parse
 from .._operators.drift import PointwiseDrift
+from .._operators.inputs import input_of
 from .._operators.state import State
 from .._types import Coeffs, Scalar, Vector
 

@@ -1,20 +1,14 @@
 """Spatial derivatives of the solution, named by words such as "dx" or "dy invlap"."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from .. import _validate
-from .._bases import transforms
-from .._bases.dense import Dense
 from .._bases.intervals import Periodic
 from .._bases.space import Space
 from .._errors import InputError
-from .._functions import for_each_path
 from .._types import Coeffs, LinearMap, PerMode, Scalar, Shape, Values
 
 AXES = ("dx", "dy", "dz")
@@ -23,7 +17,6 @@ WORDS = (*AXES, "lap", "invlap")
 COUNTERTERM = "counterterm"
 # The last word acts first, as in dy(invlap(u)).
 Words = tuple[str, ...]
-Input = Callable[[Coeffs, Scalar], Values]
 
 
 class Derivative(NamedTuple):
@@ -109,62 +102,3 @@ class BoundDerivative:
         for apply in self.maps:
             y = apply(y)
         return y if self.boundary is None else y + self.boundary(t)
-
-
-class _PairedSquares:
-    """Σⱼ vⱼ eⱼ(x)² on a periodic axis where each sine has its cosine's v: cos² + sin² = 1."""
-
-    def __init__(
-        self, basis: Periodic, modes: int, x: np.ndarray, order: int, space: Space
-    ) -> None:
-        k, lone = basis.wavenumbers(modes), modes % 2 == 0
-        weights, last = k ** (2 * order) / basis.length, np.cos(k[-1] * x + order * math.pi / 2)
-        self.last = space.place(lone * 2 * weights[-1] * last**2)
-        self.weights = space.place(weights * (np.arange(modes) < modes - lone))
-
-    def __call__(self, v: Tensor, axis: int) -> Tensor:
-        v = v.movedim(axis, -1)
-        return ((v * self.weights).sum(-1, keepdim=True) + v[..., -1:] * self.last).movedim(
-            -1, axis
-        )
-
-
-class _Counterterm:
-    """The variance at each point of a derivative of the linear solution."""
-
-    def __init__(self, words: Words, space: Space, target: Space) -> None:
-        derivative = BoundDerivative(words, space, target)
-        if space.free_field is None or len(derivative.maps) > 1:
-            raise InputError("wick cannot be used here. Use it in the drift or in a functional.")
-        self.variances, scale = space.free_field.variances(), derivative.scale
-        orders: Any = [derivative.orders] if space.box.is_scattered else derivative.orders
-        sample = self.variances(space.place(1e-3)).detach().unflatten(-1, (-1, *space.modes))
-        self.scale, maps = 1.0 if scale is None else scale**2, []
-        for box in space.box.by_field:
-            each = zip(box.axes, space.modes, target.grids, orders, strict=True)
-            squares: list[transforms.AxisMap] = []
-            for dim, (basis, n, grid, order) in enumerate(each, -box.dimensions):
-                v = sample.movedim(dim, 0)
-                paired = not v.is_meta and torch.equal(v[1:-1:2], v[2::2])
-                if isinstance(basis, Periodic) and paired:
-                    squares.append(_PairedSquares(basis, n, grid.points, order, space))
-                else:
-                    table = basis.table(basis.start + grid.points, n, order)
-                    squares.append(Dense(space.place(table**2)))
-            maps.append(transforms.Transform(squares, space.modes))
-        self.to_values = transforms.by_field(maps)
-
-    def __call__(self, y: Coeffs, t: Scalar) -> Values:
-        values = self.to_values(self.variances(t) * self.scale)
-        return for_each_path(values, (*y.shape[:-1], values.shape[-1]), y)
-
-
-def input_of(words: Words, space: Space, target: Space | None = None) -> Input:
-    """What a function is passed for `words`."""
-    if COUNTERTERM not in words:
-        return BoundDerivative(words, space, target)
-    if words[0] == COUNTERTERM:
-        return _Counterterm(words[1:], space, target or space)
-    # Its slope is asked for at a wall, where the squares of sines and cosines are flat.
-    size = space.fields * math.prod((target or space).points)
-    return lambda y, t: y.new_zeros(*y.shape[:-1], size)

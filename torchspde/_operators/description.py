@@ -9,6 +9,7 @@ from .._noise.wiener import ScalarWiener
 from .._text import in_ascii
 from ..spectra import Radial, Spectrum
 from . import diffusion, drift, initial, linear, places, symbol, terms
+from .grid_values import GridValues
 from .wording import DEFAULT, assignments, call_text, function_text, value_text
 
 if TYPE_CHECKING:
@@ -126,7 +127,7 @@ def _initial(part: Any, dimensions: int) -> str:
         return call_text(part.profile, "x")
     if isinstance(part, initial.Coefficients):
         return f"coefficients {_by_mode(part.coefficients, dimensions)}"
-    if isinstance(part, initial.GridValues):
+    if isinstance(part, GridValues):
         grid = "from wall to wall" if part.ends else "on the collocation grid"
         return f"{value_text(part.values)} {grid}"
     if isinstance(part, initial.GaussianField):

@@ -13,7 +13,8 @@ from .._bases.eigenbasis import Scattered
 from .._bases.space import Space
 from .._errors import InputError
 from .._types import Coeffs, LinearMap, PerMode, Shape, Values
-from .derivatives import AXES, Words, axis_of, has_laplacian, input_of
+from .derivatives import AXES, Words, axis_of, has_laplacian
+from .inputs import input_of
 from .pointwise import GridFunction
 from .state import State
 

@@ -13,6 +13,7 @@ from .._module import Part, placed
 from .._types import Number, Vector
 from . import derivatives as spatial
 from .divergence import Divergence
+from .inputs import input_of
 from .pointwise import GridFunction
 from .state import State
 from .wall_terms import Forcing, projected_lift
@@ -116,7 +117,7 @@ class _Pointwise(nn.Module):
         super().__init__()
         self.space, label = space, "PointwiseDrift's function"
         self.f = GridFunction(label, drift.function, drift.form, space, drift.inputs)
-        self.inner = [spatial.input_of(words, space) for words in drift.words]
+        self.inner = [input_of(words, space) for words in drift.words]
         self.outer = drift.outer and Divergence(drift.outer, self.f, drift.words, space)
 
     def forward(self, state: State) -> Vector:

@@ -8,12 +8,9 @@ import torch
 from torch import Tensor
 
 from .._bases import series
-from .._bases.dense import Dense
-from .._bases.eigenbasis import Scattered
-from .._bases.intervals import Dirichlet, Interval, Neumann, Periodic
 from .._bases.space import Space
 from .._complex import Split, split
-from .._errors import InputError, warn
+from .._errors import InputError
 from .._functions import form_of, require_real
 from .._module import Part, placed, safe_sqrt
 from .._noise.address import INITIAL_FIELD, numbers_at
@@ -45,7 +42,7 @@ def _is_complex(value: Any) -> bool:
     return value.is_complex() if isinstance(value, Tensor) else np.iscomplexobj(value)
 
 
-def _rows_of(coefficients: Tensor) -> Start:
+def rows_of(coefficients: Tensor) -> Start:
     if coefficients.dim() == 1:
         return lambda rows: coefficients.expand(len(rows), -1)
     return lambda rows: coefficients[torch.as_tensor(rows, device=coefficients.device)]
@@ -75,7 +72,7 @@ def _require_real(initial: Initial, space: Space) -> None:
         require_real("initial", 1j)
 
 
-def _real_fields(
+def real_fields(
     initial: Initial, given: Tensor, space: Space, paths: Sequence[int]
 ) -> tuple[Tensor, int]:
     """`given` with an axis for the real fields, and how many dimensions belong to one path."""
@@ -102,13 +99,13 @@ class Profile(Initial):
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         source = self.profile
         if isinstance(source, Table):
-            return _rows_of(_from_table(source._fitted("initial", space.box), space, paths))
+            return rows_of(_from_table(source._fitted("initial", space.box), space, paths))
         if space.is_complex and isinstance(source, Tensor):
             each = space.paths.by_field("initial", _whole(self, source), space.fields // 2) + 0j
             source = torch.view_as_real(each * each.new_ones(space.fields // 2)).flatten(-2)
         else:
             _require_real(self, space)
-        return _rows_of(space.coefficients_of("initial", _by_parts(source, space), -1.0))
+        return rows_of(space.coefficients_of("initial", _by_parts(source, space), -1.0))
 
 
 def _by_parts(source: Any, space: Space) -> Any:
@@ -157,9 +154,9 @@ class Coefficients(Initial):
         if callable(given):
             table = tabulate(label, given, space.box, space.modes, space.place.setup)
             parts = [table, torch.zeros_like(table)][: 1 + space.is_complex]
-            return _rows_of(torch.stack(parts).flatten().repeat(space.fields // len(parts)))
-        given, inner = _real_fields(self, given, space, paths)
-        return _rows_of(series.resize(given, space.modes).flatten(-inner))
+            return rows_of(torch.stack(parts).flatten().repeat(space.fields // len(parts)))
+        given, inner = real_fields(self, given, space, paths)
+        return rows_of(series.resize(given, space.modes).flatten(-inner))
 
 
 class States(Initial):
@@ -170,86 +167,7 @@ class States(Initial):
         self.states = states
 
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
-        return _rows_of(series.resize(self.states, space.modes).flatten(1))
-
-
-class GridValues(Initial):
-    """An initial value on the collocation grid, which has no point on a wall.
-
-    Args:
-        values: shaped `([paths,] [fields,] *points)`, with any number of points.
-        ends: if True, the points are instead equally spaced from end to end, both included.
-            Values that look so get a warning, unless this is False.
-    """
-
-    values: Tensor
-
-    def __init__(self, values: Number, ends: bool | None = None) -> None:
-        super().__init__()
-        self._keep_parts("values", values)
-        if not (ends is None or isinstance(ends, bool)):
-            raise InputError(f"GridValues: ends={ends!r} is not valid: give True or False.")
-        self.ends = ends
-
-    def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
-        given, inner = _real_fields(self, self.values, space, paths)
-        if isinstance(space.box.axes[0], Scattered) and given.shape[-1:] == space.points:
-            values = space.place(given).flatten(-inner)
-            return _rows_of(space.project(values - space.values(values.new_zeros(space.size))))
-        if not space.box.is_fast:
-            raise InputError(
-                "GridValues needs walls of one kind on each axis, or one value for each point of "
-                "a mesh. Here, give the points too, with ts.Table(x, values)."
-            )
-        place, axes = space.place.setup, list(enumerate(space.box.axes, -space.box.dimensions))
-        values = place(given)
-        for axis, basis in axes if self.ends else ():
-            values = _without_ends(values, axis, basis)
-        if self.ends is None and all(_seems_to_have_ends(values, *each) for each in axes):
-            warn(
-                "GridValues: the first and last values look like those at the domain's two ends, "
-                "but are read on the collocation grid, which shifts them. Pass ends=True if they "
-                "include both ends, as np.linspace(0, length, n) does, and else ends=False."
-            )
-        points = tuple(values.shape[-len(axes) :])
-        grid = Space(space.box, space.fields, points, "collocation", place)
-        values = values.flatten(-inner)
-        own = grid.project(values if grid.boundary is None else values - grid.boundary(None))
-        resized = series.resize(own.unflatten(-1, (space.fields, *points)), space.modes)
-        return _rows_of(resized.flatten(-len(points) - 1))
-
-
-def _without_ends(values: Tensor, axis: int, basis: Interval) -> Tensor:
-    """Values from wall to wall, as values on a collocation grid."""
-    count = values.shape[axis]
-    if count < 3:
-        raise InputError(f"GridValues: ends=True needs at least 3 points an axis, not {count}.")
-    if not isinstance(basis, Neumann):
-        first = int(isinstance(basis, Dirichlet))
-        return values.narrow(axis, first, count - 1 - first)
-    given = basis.functions(basis.start + np.linspace(0, basis.length, count), count)
-    wanted = basis.functions(basis.start + basis.shown(count).points, count)
-    # These cosines are orthogonal under the trapezoid rule.
-    weighted = given.T * np.where(np.arange(count) % (count - 1), 1.0, 0.5)
-    matrix = wanted @ (weighted / (weighted * given.T).sum(1, keepdims=True))
-    return Dense(torch.as_tensor(matrix).to(values))(values, axis)
-
-
-def _seems_to_have_ends(values: Tensor, axis: int, basis: Interval) -> bool:
-    """Whether both ends meet the walls' condition far more closely than their neighbours do."""
-    if values.shape[axis] < 5 or values.is_meta:
-        return False
-    u = values.detach().movedim(axis, 0)
-    if isinstance(basis, Dirichlet):
-        ends = torch.stack([u[0] - basis.left, u[-1] - basis.right])
-    elif isinstance(basis, Periodic):
-        ends = u[0] - u[-1]
-    else:
-        # A zero slope makes the first two differences 1:3 from a wall, and 1:2 from a midpoint.
-        sides = torch.stack([u[:3], u[-3:].flip(0)], dim=1).diff(dim=0)
-        return bool((3 * sides[0] - sides[1]).norm() < 0.1 * (2 * sides[0] - sides[1]).norm())
-    steps = torch.stack([u[1] - u[0], u[-2] - u[-1]]).abs().max()
-    return bool(ends.abs().max() < 1e-4 * steps and steps > 1e-4 * u.abs().max())
+        return rows_of(series.resize(self.states, space.modes).flatten(1))
 
 
 class GaussianField(Initial):

@@ -15,6 +15,7 @@ from .._types import Coeffs, Columns, Increments, LinearMap, Scalar, Values, Vec
 from . import derivatives as spatial
 from .bound import BoundDiffusion
 from .diffusion import Diffusion
+from .inputs import input_of
 from .pointwise import GridFunction
 
 
@@ -106,7 +107,7 @@ class _BoundTerms(BoundDiffusion):
         super().__init__(noise.size)
         self.space, self.to_noise = space, noise
         needed = dict.fromkeys(words for term in terms for words in ((), *term.words))
-        self.inputs = {words: spatial.input_of(words, space) for words in needed}
+        self.inputs = {words: input_of(words, space) for words in needed}
         self.factors: list[tuple[GridFunction, Sequence[spatial.Words], int]] = []
         self.projections: list[LinearMap] = []
         self.channels: list[int] = []
