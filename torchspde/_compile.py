@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from ._errors import SPDEError, warn
+from ._isolation import pass_on_interruption
 from ._ledger import ledger
 from ._types import Auto
 
@@ -75,9 +76,10 @@ class Kernel:
         started, before = time.perf_counter(), ledger.compilations
         try:
             result = self._compiled()(*arguments)
-        except (SPDEError, torch.OutOfMemoryError):
+        except (SPDEError, TimeoutError, torch.OutOfMemoryError):
             raise
         except Exception as error:
+            pass_on_interruption(error)
             # An error of the user's own surfaces from this call, as it would in eager mode.
             result = self._function(*arguments)
             reason = (str(error).strip().splitlines() or [""])[0][:200]

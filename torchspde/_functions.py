@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ._errors import InputError, warn
+from ._isolation import refuse_batched
 
 # The names of a function's arguments, such as ("t", "x", "u").
 Form = tuple[str, ...]
@@ -233,6 +234,7 @@ def as_real(label: str, value: Any) -> Tensor:
             parts = list(torch.broadcast_tensors(*parts))
         return torch.stack([part.to(device) for part in parts])
     require_real(label, value)
+    refuse_batched(value)
     return value if value.is_floating_point() else value.double()
 
 
@@ -251,9 +253,11 @@ def shaped(label: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tens
     if isinstance(value, int | float):
         return like.new_full((), value).expand(shape)
     if not isinstance(value, Tensor) and isinstance(value, np.ndarray | np.generic | complex):
-        value = as_real(f"The result of {label}", value).to(like.device)
+        value = as_real(f"The result of {label}", value)
     if not isinstance(value, Tensor):
         raise InputError(f"{label} returned {type(value).__name__}: return a tensor or a number.")
+    if value.device != like.device:
+        value = value.to(like.device)
     if value.shape != shape:
         pairs = zip(reversed(value.shape), reversed(shape), strict=False)
         if value.dim() > len(shape) or any(got not in (1, wanted) for got, wanted in pairs):

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ._errors import InputError
 from ._functions import as_real, shaped
+from ._isolation import alone
 
 __all__ = ["Part", "Placement", "placed", "safe_sqrt", "shaped"]
 
@@ -63,14 +64,15 @@ class _Converted:
         self.module, self.tensors = module, tensors
 
     def __call__(self, *arguments: Any) -> Any:
-        return torch.func.functional_call(self.module, self.tensors, arguments)
+        # The copies stand in the module itself while it runs.
+        return alone(torch.func.functional_call, self.module, self.tensors, arguments)
 
 
 def placed(function: Callable[..., Any], place: Placement) -> Callable[..., Any]:
     """`function`, computing at `place`, without changing the user's module."""
     if not isinstance(function, nn.Module):
         return function
-    held = dict(function.named_parameters()) | dict(function.named_buffers())
+    held = alone(lambda: dict(function.named_parameters()) | dict(function.named_buffers()))
     moved = {
         name: place(tensor) if tensor.is_floating_point() else tensor.to(place.device)
         for name, tensor in held.items()

@@ -43,6 +43,8 @@ class FourierSynthesis(_Series):
         # `irfft` counts every harmonic twice, except the first and the last.
         once = 2 * series.basis.harmonics(series.modes) % series.period == 0
         super().__init__(series, np.where(once, 1.0, 0.5), place)
+        # Those two must be real: a CPU ignores their imaginary parts, but cuFFT need not.
+        self.imaginary = self.imaginary * place(~once)
 
     def _by_harmonic(self, x: Vector) -> Vector:
         slots = (self.length // 2 + 1) * self.per_harmonic

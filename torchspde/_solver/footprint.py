@@ -15,6 +15,8 @@ _BATCH_NUMBERS = {"cpu": 2**16, "other": 2**24}
 # Tensors wider than the state are short-lived, so memory alone limits them.
 _WIDE_NUMBERS = {"cpu": 2**22, "other": 2**26}
 _TEMPORARIES = 12
+# The rest of a card's free memory is for the results, and for the program around the solve.
+_SHARE_OF_CARD = 0.5
 
 
 def _resolved_modes(run: Settings) -> Shape:
@@ -44,10 +46,22 @@ def width(run: Settings) -> int:
     return max(narrow(run), run.scheme.step_width(run.problem, size, run.noise_size))
 
 
+def _path_bytes(run: Settings) -> int:
+    """What each path of an eager batch adds: a step's tensors, and the blocks of its noise."""
+    noise = 16 * run.noise_size * (run.steps.bit_length() + 4)
+    return 8 * (_TEMPORARIES * width(run) + 2 * narrow(run) + noise)
+
+
 def batch(run: Settings) -> int:
     """The most paths in an eager batch."""
-    kind = "cpu" if run.place.device.type == "cpu" else "other"
-    return max(1, min(_BATCH_NUMBERS[kind] // narrow(run), _WIDE_NUMBERS[kind] // width(run)))
+    device = run.place.device
+    kind = "cpu" if device.type == "cpu" else "other"
+    most = min(_BATCH_NUMBERS[kind] // narrow(run), _WIDE_NUMBERS[kind] // width(run))
+    if device.type == "cuda":
+        fitting = int(_SHARE_OF_CARD * _memory.available(device)) // _path_bytes(run)
+        # A power of two, so that a little more or less room needs no new compiled code.
+        most = min(most, 1 << fitting.bit_length() >> 1)
+    return max(1, most)
 
 
 def result_bytes(run: Settings, paths: int) -> int:
@@ -60,11 +74,9 @@ def fused_bytes(run: Settings) -> int:
     return 64 * torch.get_num_threads() * (tree + _TEMPORARIES * narrow(run)) + 2000 * width(run)
 
 
-def working_bytes(run: Settings) -> int:
+def working_bytes(run: Settings, paths: int | None = None) -> int:
     """An upper estimate for the eager engine, which does not grow with the number of paths."""
-    paths, problem = min(batch(run), len(run.paths)), run.problem
-    step = paths * (_TEMPORARIES * width(run) + 2 * narrow(run)) + 2**19
-    noise = 16 * paths * run.noise_size * (run.steps.bit_length() + 4) + 2**23
+    paths, problem = paths or min(batch(run), len(run.paths)), run.problem
     setup = 6 * points(run) * {1: 8, 2: 4, 3: 1}[len(run.modes)]
     setup += problem.diffusion.setup_numbers(run.size, run.noise_size)
     box = problem.basis_box
@@ -74,11 +86,13 @@ def working_bytes(run: Settings) -> int:
             setup += 6 * len(box.by_field) * n * axis.grid_size(n, "galerkin")
         elif not fourier.fits(axis, k, grid := axis.grid_for(n, run.quadrature)):
             setup += 3 * k * grid.size
-    return 8 * (step + noise + setup)
+    return paths * _path_bytes(run) + 8 * (2**19 + 2**23 + setup)
 
 
 def require_memory(run: Settings, paths: int, copies: int = 2) -> None:
-    results, working = copies * result_bytes(run, paths), working_bytes(run)
+    # On a card, batches shrink to the room that there is.
+    working = working_bytes(run, 1 if run.place.device.type == "cuda" else None)
+    results = copies * result_bytes(run, paths)
     if working >= results:
         advice = f"modes (now {_plain(run.modes)}) or noise_modes ({_plain(run.noise_modes)})"
     else:

@@ -1,6 +1,5 @@
 """The one time loop."""
 
-import time
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -11,13 +10,15 @@ from torch import Tensor
 from .._bases import series
 from .._bases.space import Space
 from .._errors import InputError, NonFiniteError
-from .._ledger import ledger
+from .._isolation import isolated
 from .._operators.initial import Initial, Rows, Start
 from .._types import Auto, Coeffs, History, LinearMap, Vector
 from . import advice, watch
 from .engines.base import Work
 from .engines.choice import choose
+from .engines.eager import EagerEngine
 from .moving import Moving
+from .pace import Pace, Stopwatch
 from .probe import Probe
 from .settings import Settings
 
@@ -69,6 +70,7 @@ class Integrator:
     Paths are named by rows: their positions in `run.paths`.
     """
 
+    @isolated
     def __init__(
         self,
         run: Settings,
@@ -99,6 +101,9 @@ class Integrator:
             start = torch.cat([start, start.new_tensor([[-1.0, 0.0]])], -1)
         work = Work(run, scheme, start, workload or len(run.paths), increments, recompute)
         self.engine = choose(work, probe, whole, advise)
+        self._pace = None
+        if isinstance(self.engine, EagerEngine) and self.engine.is_timed:
+            self._pace = Pace(self.engine.chunk, self.engine.stretch)
         probe.check_functions()
         if advise:
             advice.warn_of_rounding(run, equation, None if probe.together else probe.start)
@@ -118,6 +123,7 @@ class Integrator:
         size = self.engine.batch
         return (rows[first : first + size] for first in range(0, len(rows), size))
 
+    @isolated
     def initial(self, rows: Rows, held: Annotated[Tensor, "paths"] | None = None) -> Coeffs:
         """Like all states that the loop takes and gives, with `run.state_size` columns.
 
@@ -145,7 +151,7 @@ class Integrator:
         self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None
     ) -> Iterator[tuple[list[int], History]]:
         """From `step` on, the saved steps of each short stretch and its end, with their states."""
-        run, length = self.run, self.engine.stretch
+        run = self.run
         last = run.steps if until is None else until
         # Forward-mode differentiation refuses paths that share their memory.
         y = self._converted(self.space.encode, coefficients).contiguous()
@@ -153,12 +159,11 @@ class Integrator:
             raise NonFiniteError("", 0, _broken(y))
         while step < last:
             over = self._watched is not None and watch.all_ended(y)
+            length = self._pace.steps if self._pace else self.engine.stretch
             end = last if over else min(step - step % length + length, last)
             stops = [*run.saved_steps(step, end - 1), end]
             states = (
-                y[:, None].expand(-1, len(stops), -1)
-                if over
-                else self._advance(rows, y, step, stops)
+                y[:, None].expand(-1, len(stops), -1) if over else self._timed(rows, y, step, stops)
             )
             if not _finite(states[:, -1]):
                 raise self._first_failure(rows, step, y, end, states[:, -1])
@@ -172,6 +177,14 @@ class Integrator:
         for stops, states in self.stretches(rows, step, coefficients, until):
             yield from zip(stops, states.unbind(1), strict=True)
 
+    def _timed(self, rows: Rows, y: Vector, step: int, stops: list[int]) -> History:
+        clock = Stopwatch(y.device)
+        states = self._advance(rows, y, step, stops)
+        if self._pace:
+            self._pace.record(stops[-1] - step, clock.seconds)
+        return states
+
+    @isolated
     def _advance(self, rows: Rows, y: Vector, step: int, stops: list[int]) -> History:
         return self.engine.advance(rows, y, step, stops)
 
@@ -195,20 +208,3 @@ def _finite(y: Vector) -> bool:
 
 def _broken(y: Vector) -> int:
     return int((~y.isfinite().all(-1)).sum())
-
-
-class Stopwatch:
-    """Wall time without compilation, with the device's queue drained at both ends."""
-
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
-        self._start = self._now()
-
-    def _now(self) -> float:
-        if self._device.type == "cuda":
-            torch.cuda.synchronize(self._device)
-        return time.perf_counter() - ledger.seconds
-
-    @property
-    def seconds(self) -> float:
-        return self._now() - self._start

@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import nn
 
+from .._isolation import isolated
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
 from .solution import Solution
@@ -12,6 +13,8 @@ from .solve import solve
 
 class Solver(nn.Module):
     """`solve` with fixed options. The problem's parameters are this module's.
+
+    Every call draws the same noise, unless it is given `seed="fresh"` or a seed of its own.
 
     Args:
         problem: the equation.
@@ -24,6 +27,7 @@ class Solver(nn.Module):
         self.scheme = check_scheme(scheme, problem)
         self.problem, self.options = problem, options
 
+    @isolated
     def forward(self, initial: Any = None, **options: Any) -> Solution:
         """Solves the problem.
 

@@ -6,12 +6,14 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from .. import _validate
 from .._bases.wall_data import Record
 from .._errors import InputError, NonFiniteError
 from .._functions import as_real
+from .._isolation import isolated, warn_of_autocast_in_backward
 from .._operators.description import field_names
 from .._operators.initial import Rows, as_initial
 from .._operators.spde import SPDE
@@ -20,11 +22,13 @@ from .._schemes.base import Stepper
 from .._types import Auto, History, Quadrature, Size
 from . import watch
 from .footprint import require_memory
-from .integrator import Failures, Integrator, Stopwatch
+from .integrator import Failures, Integrator
+from .pace import Stopwatch
 from .settings import Settings
 from .solution import Solution
 
 
+@isolated
 def solve(
     problem: SPDE,
     scheme: Stepper,
@@ -34,7 +38,7 @@ def solve(
     steps: int | None = None,
     dt: float | None = None,
     paths: int | range | None = None,
-    seed: int | None = None,
+    seed: int | Literal["fresh"] | None = None,
     increments: Annotated[Tensor, "paths steps [fields] *noise_modes"] | None = None,
     initial: Any = None,
     quadrature: Quadrature = "galerkin",
@@ -60,7 +64,7 @@ def solve(
         dt: the size of a step, in place of `steps`. It must divide the time to go.
         paths: a count, or a range of path numbers. The default is 1, or those of `start`.
         seed: names the Brownian motions and a random initial value. The default is 0, or that of
-            `start`.
+            `start`. "fresh" draws one from PyTorch's generator, and another on each rank.
         increments: standard Brownian increments to use in place of the seed's.
         initial: replaces the problem's initial value.
         quadrature: "galerkin" projects on a finer grid, and "collocation" is faster but aliases.
@@ -75,7 +79,8 @@ def solve(
         dtype: float64 or float32. The default is the problem's, which is float64 until `.to()`.
         device: where to run. The default is the problem's.
         compile: "auto" compiles all but very short runs on a CPU, and on a GPU once the time
-            saved is likely to repay it. False keeps to plain PyTorch operations.
+            saved is likely to repay it. Small steps on a GPU are replayed as CUDA graphs.
+            False keeps to plain PyTorch operations.
         recompute: for gradients, store √M states and run the steps between them again.
             "auto" does so from 256 steps, and the fused engine always. Second derivatives of an
             eager run need False.
@@ -99,7 +104,7 @@ def solve(
         noise_modes,
         steps,
         1 if paths is None else paths,
-        0 if seed is None else seed,
+        0 if seed is None else _named_seed(seed) if isinstance(seed, str) else seed,
         quadrature,
         save_every,
         dtype,
@@ -122,9 +127,19 @@ def solve(
     )
     clock = Stopwatch(run.place.device)
     history = _with_sound_gradients(integrator, collect(integrator, np.arange(len(run.paths))))
+    warn_of_autocast_in_backward(history)
     solution = as_solution(integrator.run, history, clock.seconds, integrator.compiled)
     solution = solution._picked(times=slice(run.saves))._joined()
     return dataclasses.replace(solution, code=integrator.engine.code)
+
+
+def _named_seed(name: str) -> int:
+    """Drawn as dropout's masks are, so `manual_seed` and activation checkpointing repeat it."""
+    if name != "fresh":
+        raise InputError(f"seed={name!r} is not valid: give a whole number, or 'fresh'.")
+    # Ranks often seed their generators alike.
+    rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+    return (int(torch.randint(2**63 - 1, (), device="cpu")) + rank) % 2**63
 
 
 def continued_paths(start: Solution, paths: Any) -> Any:

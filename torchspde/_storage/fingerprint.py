@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._isolation import pass_on_interruption, unwrapped
 from . import bytecode, libraries, members
 from .libraries import library_of
 
@@ -63,7 +64,9 @@ class _Hasher:
             self._known[id(thing)] = "in a cycle", thing
             try:
                 digest = self._object(thing, name)
-            except Exception:  # Objects refuse in their own ways, and none may spoil the rest.
+            except Exception as error:
+                # Objects refuse in their own ways, and none may spoil the rest.
+                pass_on_interruption(error)
                 self.unseen[f"{name} (a {type(thing).__name__})"] = None
                 digest = _hash(type(thing).__name__)
             self._known[id(thing)] = digest, thing
@@ -87,7 +90,7 @@ class _Hasher:
         if isinstance(thing, types.ModuleType):
             return self._module(thing, name)
         if isinstance(thing, types.FunctionType):
-            return self._function(thing, name)
+            return self._function(unwrapped(thing), name)
         if isinstance(thing, type):
             return self._class(thing, name)
         if isinstance(thing, types.BuiltinFunctionType):

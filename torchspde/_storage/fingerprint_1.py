@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._isolation import pass_on_interruption, unwrapped
 from .bytecode import nested_codes, set_by_library
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, Fraction, torch.dtype)
@@ -127,7 +128,7 @@ class _Hasher:
                 raise _Opaque
             self._write(thing.__name__)
         elif isinstance(thing, types.FunctionType):
-            self._add_function(thing)
+            self._add_function(unwrapped(thing))
         elif isinstance(thing, types.CodeType):
             for name in thing.co_names:
                 self._name(name)
@@ -218,6 +219,7 @@ def fingerprint_1(thing: Any) -> Fingerprint1 | None:
     hasher = _Hasher()
     try:
         hasher.add(thing)
-    except (_Opaque, RuntimeError, ValueError, TypeError, KeyError, AttributeError):
+    except (_Opaque, RuntimeError, ValueError, TypeError, KeyError, AttributeError) as error:
+        pass_on_interruption(error)
         return None
     return Fingerprint1(hasher.hash.hexdigest(), hasher.whole)

@@ -16,21 +16,52 @@ from .._operators.regularity import Regularity
 from .._operators.spde import SPDE
 from .._types import Coeffs, PerMode
 
+# The coefficient functions have names so that the problems pickle. Stored keys hash their code,
+# with its arguments' names and any docstring.
+
+
+def _inverse_square_of_i(i: PerMode) -> PerMode:
+    return i**-2.0
+
+
+def _inverse_square(j: PerMode) -> PerMode:
+    return j**-2.0
+
+
+def _inverse_cube(j: PerMode) -> PerMode:
+    return j**-3.0
+
+
+def _exact_heat(t: float, beta: Tensor, i: PerMode) -> Coeffs:
+    return i**-2.0 * torch.exp(-(i**2 * math.pi**2 + 0.5) * t + beta[:, :1])
+
+
+def _saturating(t: Tensor, x: Tensor, u: Tensor) -> Tensor:
+    return (1 - u) / (1 + u**2)
+
+
+def _quartic_weights(i: Tensor, j: Tensor) -> Tensor:
+    return 1 / (i**4 + j**4)
+
+
+def _column_weights(i: Tensor, j: Tensor) -> Tensor:
+    return j**-2.0
+
+
+def _block_weights(i: Tensor, j: Tensor) -> Tensor:
+    return ((_block(i) == j) + (_block(i) < j) / _block(i)) / j**2
+
 
 def heat_exact() -> SPDE:
     """Section 5.1: dX = ΔX dt + X dβ, whose solution is known."""
-
-    def exact(t: float, beta: Tensor, i: PerMode) -> Coeffs:
-        return i**-2.0 * torch.exp(-(i**2 * math.pi**2 + 0.5) * t + beta[:, :1])
-
     return SPDE(
         basis=Dirichlet(),
         linear=Laplacian(1.0),
         diffusion=ProportionalDiffusion(),
         noise=ScalarWiener(),
-        initial=Coefficients(lambda i: i**-2.0),
+        initial=Coefficients(_inverse_square_of_i),
         regularity=Regularity(gamma=1),
-        exact=exact,
+        exact=_exact_heat,
     )
 
 
@@ -40,8 +71,8 @@ def reaction_diffusion() -> SPDE:
         basis=Dirichlet(),
         linear=Laplacian(0.01),
         drift=AffineDrift(1.0, -1.0),
-        diffusion=PointwiseDiffusion(lambda t, x, u: (1 - u) / (1 + u**2)),
-        noise=QWiener(lambda j: j**-2.0),
+        diffusion=PointwiseDiffusion(_saturating),
+        noise=QWiener(_inverse_square),
         regularity=Regularity(gamma=3 / 4, beta=1 / 5, alpha=3 / 4, rho_q=2),
     )
 
@@ -55,14 +86,14 @@ def _general_case(
         linear=Laplacian(0.01),
         drift=AffineDrift(1.0, -1.0),
         diffusion=diffusion,
-        noise=QWiener(lambda j: j**-3.0, basis),
+        noise=QWiener(_inverse_cube, basis),
         regularity=Regularity(gamma=gamma, alpha=1, rho_q=3),
     )
 
 
 def linear_operator() -> SPDE:
     """Section 5.3.1: μᵢⱼ(y) = yᵢ/(i⁴ + j⁴)."""
-    return _general_case(SeparableDiffusion(lambda i, j: 1 / (i**4 + j**4)), gamma=1)
+    return _general_case(SeparableDiffusion(_quartic_weights), gamma=1)
 
 
 class _Mixing:
@@ -76,7 +107,7 @@ def mixed_bases() -> SPDE:
 
     μ refers to noise modes by number alone, so which cosines they are changes nothing.
     """
-    diffusion = SeparableDiffusion(lambda i, j: j**-2.0, _Mixing())
+    diffusion = SeparableDiffusion(_column_weights, _Mixing())
     return _general_case(diffusion, gamma=3 / 4, basis=Neumann())
 
 
@@ -98,8 +129,4 @@ class _BlockSums:
 
 def nonlinear_operator() -> SPDE:
     """Section 5.3.3: μᵢⱼ(y) sums exp(−yₚ²) over the p in the same block as i."""
-
-    def weights(i: Tensor, j: Tensor) -> Tensor:
-        return ((_block(i) == j) + (_block(i) < j) / _block(i)) / j**2
-
-    return _general_case(SeparableDiffusion(weights, _BlockSums()), gamma=3 / 4)
+    return _general_case(SeparableDiffusion(_block_weights, _BlockSums()), gamma=3 / 4)

@@ -12,6 +12,7 @@ from ..._compile import worth_compiling
 from ..._errors import warn
 from ..._fused.graph import Untraceable
 from ..._fused.lines import NativeLines
+from ..._isolation import alone, pass_on_interruption
 from ..._native import machine
 from .. import footprint, timing
 from ..probe import Probe
@@ -27,10 +28,14 @@ _COMPILE_SECONDS, _MATTERS_SECONDS = 4.0, 3.0
 _told: set[str] = set()
 
 
+def _has_no_dual_level() -> bool:
+    return forward_ad._current_level < 0
+
+
 def _may_compile(run: Settings) -> bool:
     """Native code is hidden from `torch.func` and from forward-mode differentiation."""
     transformed = torch._C._are_functorch_transforms_active()
-    return run.compile is not False and not transformed and forward_ad._current_level < 0
+    return run.compile is not False and not transformed and alone(_has_no_dual_level)
 
 
 def _wants_fusing(work: Work, eager_seconds: float) -> bool:
@@ -55,6 +60,7 @@ def _fused(work: Work, per_path: bool = False) -> Engine | str:
     except Untraceable as error:
         return str(error)
     except (RuntimeError, ValueError, TypeError, IndexError, AttributeError) as error:
+        pass_on_interruption(error)
         # If the fault is the user's, the eager probe meets it again and explains it.
         cause = error.__cause__ or error
         numpy = "numpy" in str(cause).lower()
@@ -100,11 +106,12 @@ def choose(work: Work, probe: Probe, whole: bool, advise: bool) -> Engine:
         return fused
     if fused and advise and not together and (run.compile is True or seconds > _MATTERS_SECONDS):
         _tell_once(work, fused)
-    if device.type not in ("cpu", "meta") and not together:
+    if device.type not in ("cpu", "meta") and not together and _may_compile(run):
         parts = tuple(type(module) for module in run.problem.modules())
         sizes = run.modes, run.noise_modes, equal_batches(work.paths, footprint.batch(run))
         key = (repr(run.scheme), parts, sizes, run.quadrature, run.place)
         slowdown, price = (4, 3 * _COMPILE_SECONDS) if sources else (1, _COMPILE_SECONDS)
         if worth_compiling(key, run.compile, slowdown * seconds, price):
             return CompiledEngine(work, sources, key)
-    return EagerEngine(work, bool(sources) or work.start.requires_grad, together, lines)
+    differentiated = bool(sources) or work.start.requires_grad
+    return EagerEngine(work, differentiated, together, lines, _may_compile(run))

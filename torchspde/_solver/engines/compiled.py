@@ -10,6 +10,7 @@ from ..._operators.initial import Rows
 from ..._types import History, Increments, Vector
 from .base import Work
 from .eager import EagerEngine, run_chunk
+from .recompute import has_stand_ins
 
 # Enough steps to hide the overhead of a call. More would only take longer to compile.
 _MOST_CHUNK = 8
@@ -18,7 +19,7 @@ _MOST_CHUNK = 8
 class CompiledEngine(EagerEngine):
     def __init__(self, work: Work, sources: list[Tensor], key: Hashable) -> None:
         """Compiled code has no branches, so one step has met all its `sources` of gradients."""
-        super().__init__(work, bool(sources) or work.start.requires_grad)
+        super().__init__(work, bool(sources) or work.start.requires_grad, may_replay=True)
         most, every = min(self.chunk, _MOST_CHUNK), work.run.save_every
         divisor = max(size for size in range(1, most + 1) if every % size == 0)
         self.chunk = divisor if 2 * divisor > most or every < 8 * most else most
@@ -29,15 +30,16 @@ class CompiledEngine(EagerEngine):
 
     @property
     def compiled(self) -> bool:  # type: ignore[override]
-        return self._kernel.compiled
+        return self._kernel.compiled or super().compiled
 
-    def _chunk(self, y: Vector, times: Tensor, increments: Increments) -> Vector:
+    def _fast_chunk(self, y: Vector, times: Tensor, increments: Increments) -> Vector:
         # A shorter chunk would need compiling anew.
-        kernel = self._kernel if len(times) == self.chunk else run_chunk
+        fits = len(times) == self.chunk and not has_stand_ins()
+        kernel = self._kernel if fits else run_chunk
         return kernel(self.work.scheme, y.contiguous(), times, increments.contiguous())
 
     def _sources(self) -> list[Tensor] | None:
-        return self._known if self.compiled else None
+        return self._known if self._kernel.compiled else None
 
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
         if len(rows) == self.batch:

@@ -14,12 +14,18 @@ from ..._operators.state import State
 from ..._schemes.base import Stepper, noise_arguments
 from ..._types import History, Increments, Vector
 from .. import footprint, timing
+from ..pace import STRETCH_SECONDS
 from .base import Engine, Work, equal_batches
+from .graphs import Replay
 from .recompute import recomputed
 from .supply import Supply
 
 _CHUNK_NUMBERS, _MOST_CHUNK = 2**18, 16
-_STRETCH_SECONDS = 1.0
+# Past this many numbers in a tensor, a kernel takes longer to run than to launch.
+_MOST_REPLAYED_NUMBERS = 2**19
+# Watching and capturing a chunk costs about as much as running it eight times.
+_LEAST_REPLAYED_CHUNKS = 16
+_MOST_TIMED_STRETCH = 2**20
 
 
 def run_chunk(
@@ -38,6 +44,7 @@ class EagerEngine(Engine):
         differentiated: bool,
         together: bool = False,
         delegate: Delegate | None = None,
+        may_replay: bool = False,
     ) -> None:
         """With `together`, all paths are one batch. A `delegate` takes over the transforms."""
         run, self.work, self._delegate = work.run, work, delegate
@@ -48,10 +55,20 @@ class EagerEngine(Engine):
         room = _CHUNK_NUMBERS // (self.batch * max(footprint.narrow(run), work.integrals.width))
         self.chunk = min(_MOST_CHUNK, 2 ** int(math.log2(max(1, room))))
         self.recomputes = differentiated and work.recomputes
-        steps = run.steps * _STRETCH_SECONDS / timing.eager_seconds(run, self.batch)
-        steps *= 1 if run.place.device.type == "cpu" else 64
+        # No model knows a GPU's speed, so there `stretch` is only a limit to what is measured.
+        self.is_timed = run.place.device.type not in ("cpu", "meta")
+        steps = run.steps * STRETCH_SECONDS / timing.eager_seconds(run, self.batch)
+        steps = _MOST_TIMED_STRETCH if self.is_timed else steps
         steps = min(steps, math.sqrt(run.steps)) if self.recomputes else steps
         self.stretch = self.chunk * max(1, round(steps / self.chunk))
+        small = self.batch * footprint.width(run) <= _MOST_REPLAYED_NUMBERS
+        pays = small and run.steps * work.paths >= _LEAST_REPLAYED_CHUNKS * self.chunk * self.batch
+        possible = may_replay and run.place.device.type == "cuda" and not differentiated
+        self._replay = Replay() if possible and pays else None
+
+    @property
+    def compiled(self) -> bool:  # type: ignore[override]
+        return self._replay is not None and self._replay.used
 
     def _noise(self, rows: Rows, start: int, stop: int) -> Increments:
         """Increments from `start` on: whole chunks, about one block of them, at most to `stop`."""
@@ -59,9 +76,17 @@ class EagerEngine(Engine):
         left = 8 * self.chunk if given else self._supply.left_in_block(rows, start)
         return self._supply.take(rows, start, min(stop, start + left + -left % self.chunk))
 
-    def _chunk(self, y: Vector, times: Tensor, increments: Increments) -> Vector:
+    def _plain_chunk(self, y: Vector, times: Tensor, increments: Increments) -> Vector:
         with delegating(self._delegate):
             return run_chunk(self.work.scheme, y, times, increments)
+
+    def _fast_chunk(self, y: Vector, times: Tensor, increments: Increments) -> Vector:
+        return self._plain_chunk(y, times, increments)
+
+    def _chunk(self, y: Vector, times: Tensor, increments: Increments) -> Vector:
+        if self._replay is None or y.requires_grad:
+            return self._fast_chunk(y, times, increments)
+        return self._replay(self._plain_chunk, self._fast_chunk, y, times, increments)
 
     def _states(self, rows: Rows, step: int, stops: Sequence[int], y: Vector) -> History:
         run, states, noise = self.work.run, [], y[:0]

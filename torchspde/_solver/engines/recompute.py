@@ -4,14 +4,16 @@
 """
 
 import contextlib
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
 
+from ..._isolation import isolated
 from ..._types import Vector
 
 
@@ -42,6 +44,28 @@ class GradientSources(TorchFunctionMode):
         return result
 
 
+class _StandIns(TorchFunctionMode):
+    """Puts detached twins in place of the sources, whose hooks then see only the whole gradient."""
+
+    def __init__(self, sources: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.twins = {id(source): source.detach().requires_grad_() for source in sources}
+
+    def _swapped(self, value: Any) -> Any:
+        if type(value) in (tuple, list):
+            return type(value)([self._swapped(item) for item in value])
+        return self.twins.get(id(value), value)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        named = {name: self._swapped(value) for name, value in kwargs.items()} if kwargs else {}
+        return func(*self._swapped(args), **named)
+
+
+def has_stand_ins() -> bool:
+    """Compiled code would go past them."""
+    return _StandIns in map(type, _get_current_function_mode_stack())
+
+
 def _stop_at(source: Tensor) -> Any:
     """Keep a gradient from flowing on from `source` to another source that it was made from."""
     assert source.grad_fn is not None
@@ -64,32 +88,49 @@ def recomputed(
     watch, start = GradientSources(), y.detach()
     with torch.no_grad(), watch if sources is None else contextlib.nullcontext():
         result = run(start)
-    return _Recomputed.apply(run, [result], y, *(sources or watch.found.values()))
+    known = sources is not None
+    return _Recomputed.apply(run, [result], known, y, *(sources or watch.found.values()))
 
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, run: Callable[[Vector], Vector], result: list[Vector], y: Vector, *sources: Tensor
+        ctx: Any,
+        run: Callable[[Vector], Vector],
+        result: list[Vector],
+        known: bool,
+        y: Vector,
+        *sources: Tensor,
     ) -> Vector:
-        ctx.run, ctx.sources = run, sources
+        ctx.run, ctx.sources, ctx.is_compiled = run, sources, known
         # Saving the sources makes autograd refuse if one is changed before the backward pass.
         ctx.save_for_backward(y, *sources)
         return result[0]
 
     @staticmethod
     @once_differentiable
+    @isolated
     def backward(ctx: Any, gradient: Vector) -> tuple[Tensor | None, ...]:
-        y = ctx.saved_tensors[0].detach().requires_grad_()
-        with torch.enable_grad():
+        y, sources = ctx.saved_tensors[0].detach().requires_grad_(), ctx.sources
+        hooked = any(source._backward_hooks or source.retains_grad for source in sources)
+        stand_ins = _StandIns(sources if hooked or not ctx.is_compiled else ())
+        with torch.enable_grad(), stand_ins if stand_ins.twins else contextlib.nullcontext():
             result = ctx.run(y)
-        hooks = [_stop_at(source) for source in ctx.sources if source.grad_fn is not None]
+        # Compiled code and a user's autograd.Function still reach the sources themselves.
+        hooks = [_stop_at(source) for source in sources if source.grad_fn is not None]
         try:
-            inputs = (y, *ctx.sources)
-            gradients = torch.autograd.grad(
+            inputs = (y, *sources, *stand_ins.twins.values())
+            to_y, *found = torch.autograd.grad(
                 result, inputs, gradient, retain_graph=True, allow_unused=True
             )
         finally:
             for hook in hooks:
                 hook.remove()
-        return None, None, *gradients
+        pairs = itertools.zip_longest(found[: len(sources)], found[len(sources) :])
+        return (
+            None,
+            None,
+            None,
+            to_y,
+            *(b if a is None else a if b is None else a + b for a, b in pairs),
+        )
