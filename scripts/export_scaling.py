@@ -19,8 +19,8 @@ RECIPE = ["experiment=dataset_phi41", "steps=50", "task.estimate_errors=false"]
 SAMPLES = 1280
 
 
-def export(samples: int, folder: Path) -> tuple[float, float]:
-    """The seconds in all, and those of joining the blocks into files."""
+def export(samples: int, folder: Path) -> tuple[float, float, float]:
+    """The seconds, the processor's, and its share in joining the blocks into files."""
     from hydra.core.global_hydra import GlobalHydra
 
     from torchspde._app.main import main
@@ -29,18 +29,18 @@ def export(samples: int, folder: Path) -> tuple[float, float]:
     assemble, joining = Export.assemble, []
 
     def timed(*arguments):
-        begun = time.perf_counter()
+        begun = time.process_time()
         files = assemble(*arguments)
-        joining.append(time.perf_counter() - begun)
+        joining.append(time.process_time() - begun)
         return files
 
     sys.argv = ["torchspde", *RECIPE, f"paths={samples}", f"output_dir={folder}"]
-    Export.assemble, begun = timed, time.perf_counter()
+    Export.assemble, begun, used = timed, time.perf_counter(), time.process_time()
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         main()
     Export.assemble = assemble
     GlobalHydra.instance().clear()
-    return time.perf_counter() - begun, joining[0]
+    return time.perf_counter() - begun, time.process_time() - used, joining[0]
 
 
 def measure(samples: int) -> tuple[float, ...]:
@@ -56,11 +56,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("samples", nargs="?", type=int, default=SAMPLES, help="the smaller count")
     samples, rows = parser.parse_args().samples, []
-    print(f"{'samples':>8}{'seconds':>10}{'joining':>10}{'files, MB':>11}{'memory, MB':>12}")
+    columns = ("samples", "seconds", "CPU seconds", "in joining", "files, MB", "memory, MB")
+    print(("{:>12}" * 6).format(*columns))
     for count in (samples, 10 * samples):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             rows.append(row := pool.apply(measure, [count]))
-        print("{:8}{:10.2f}{:10.2f}{:11.0f}{:12.0f}".format(count, *row))
+        print(("{:12}" + "{:12.2f}" * 3 + "{:12.0f}" * 2).format(count, *row))
     ratios = [large / small for small, large in zip(*rows, strict=True)]
-    print("{:>8}{:10.2f}{:10.2f}{:11.2f}{:12.2f}".format("ratio", *ratios))
-    sys.exit(ratios[0] > 11 or ratios[3] > 1.1)
+    print(("{:>12}" + "{:12.2f}" * 5).format("ratio", *ratios))
+    sys.exit(ratios[0] > 11 or ratios[-1] > 1.1)

@@ -66,7 +66,7 @@ def close(ours, theirs, tolerance=1e-5):
 def test_the_well_reads_every_recipe_normalised(recipe, vary):
     sizes = ["modes=5", "noise_modes=3", "steps=4", "task.saves=4", "task.points=6", "paths=3"]
     splits = ["task.splits.train=3", "task.splits.valid=0", "task.splits.test=0"]
-    command(f"experiment={recipe}", *sizes, *splits, "problem.t_final=0.01", *vary, *QUICK)
+    command(f"experiment={recipe}", *sizes, *splits, "problem.t_final=0.001", *vary, *QUICK)
     (path,) = Path("out/data/train").glob("*.hdf5")
     check_format(path)
     read = loader(full_trajectory_mode=True)
@@ -75,7 +75,7 @@ def test_the_well_reads_every_recipe_normalised(recipe, vary):
     with h5py.File(path) as file:
         for index, name in enumerate(file["t0_fields"].attrs["field_names"]):
             stored = file["t0_fields"][name][:].astype(float)
-            close(frames[..., index], (stored - stored.mean()) / stored.std(), 1e-4)
+            close(frames[..., index], (stored - stored.mean()) / max(stored.std(), 1e-4), 1e-4)
         if vary:
             assert list(file.attrs["sigma"]) == [0.1, 0.2]
             sigmas = [item["constant_scalars"].item() for item in items]
@@ -216,6 +216,17 @@ def test_stored_datasets_resume_and_grow(computed, version):
     same_files("out", STORED / "well-2/finished")
     ours, pinned = (Path(f, "stats.yaml").read_text() for f in ("out", STORED / "well-2/finished"))
     assert yaml.safe_load(ours)["std"] == pytest.approx(yaml.safe_load(pinned)["std"])
+
+
+def test_a_stored_mat_file_of_version_2_grows(computed):
+    resume("mat-2", "paths=3", "task.splits.train=3")
+    assert computed == [("train", 2)]
+    command("config=out/config.yaml", *QUICK[:-1], "output_dir=fresh")
+    folders = (STORED / "mat-2", "out", "fresh")
+    pinned, grown, fresh = (scipy.io.loadmat(Path(f, "data/train/wave.mat")) for f in folders)
+    for name in ("sol", "W"):
+        close(grown[name], fresh[name])
+        close(fresh[name][:2], pinned[name])
 
 
 @pytest.mark.parametrize("suffix", [".mat", ".hdf5"])
