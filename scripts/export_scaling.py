@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 RECIPE = ["experiment=dataset_phi41", "steps=50", "task.estimate_errors=false"]
-# Two full blocks of this recipe, since fewer samples than a block take less memory.
+# Five full blocks of this recipe, since fewer samples than a block take less memory.
 SAMPLES = 1280
 
 

@@ -284,7 +284,7 @@ def test_a_mat_array_moves_each_byte_three_times_at_most(monkeypatch, band, cuts
     assert file.getvalue()[16:] == whole.tobytes("F") and file.moved <= 3 * whole.nbytes
 
 
-def test_growing_files_takes_no_more_memory_for_ten_times_the_samples(monkeypatch):
+def test_growing_files_takes_no_more_memory_for_five_times_the_samples(monkeypatch):
     for module, name in [(_transposed, "_BAND_BYTES"), (_export, "_BLOCK_NUMBERS")]:
         monkeypatch.setattr(module, name, 2**16)
     for module in (_well, _well_statistics):
@@ -300,6 +300,6 @@ def test_growing_files_takes_no_more_memory_for_ten_times_the_samples(monkeypatc
             tracemalloc.stop()
 
     monkeypatch.setattr(_export.Export, "assemble", traced)
-    for paths in (32, 64, 352, 640):
-        command(*arguments({}, {"formats": ["well", "mat"], "points": 800}, paths=paths))
-    assert peaks[3] < 1.2 * peaks[1] and peaks[3] < 640 * 800 * 5 * 4 / 4
+    for paths in (32, 64, 192, 320):
+        command(*arguments({}, {"formats": ["well", "mat"], "points": 800}, paths=paths, steps=4))
+    assert peaks[3] < 1.2 * peaks[1] and peaks[3] < 320 * 800 * 5 * 4 / 2

@@ -1,7 +1,9 @@
 """Samples to files, a block at a time."""
 
+import ctypes
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,6 +29,8 @@ from ._well import WELL_FORMAT, check_fits_well, stored_well, write_well
 from ._well_statistics import STATISTICS_FILE, write_statistics
 
 _BLOCK_NUMBERS, _BLOCK_SECONDS = 2**22, 20.0
+# A CPU gains nothing from a block that has more numbers and more samples than these.
+_AMPLE_NUMBERS, _AMPLE_SAMPLES = 2**20, 256
 
 
 class Format(NamedTuple):
@@ -55,7 +59,15 @@ def block_size(dataset: SPDEDataset) -> int:
     together = min(dataset.together, dataset.samples) if dataset.vary else dataset.samples
     seconds = timing.expected_seconds(run, together) / together
     most = max(1, min(_BLOCK_NUMBERS // numbers, int(_BLOCK_SECONDS / seconds)))
+    if run.place.device.type == "cpu":
+        most = min(most, max(_AMPLE_NUMBERS // numbers, _AMPLE_SAMPLES))
     return -(-dataset.samples // -(-dataset.samples // most))
+
+
+def _release_free_memory() -> None:
+    """glibc keeps what a block has freed, in pieces that the next one cannot always use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class _File:
@@ -113,7 +125,7 @@ class _Split:
     def missing(self) -> list[range]:
         """The blocks to compute. Those that are stored may have any size."""
         first, total = self._first_needed(), self.dataset.samples
-        stored, blocks, size = self._stored(), [], block_size(self.dataset)
+        stored, blocks = self._stored(), []
         while first < total:
             if first in stored and (content := load_arrays(stored[first], self.key)):
                 first += len(content[1]["solution"])
@@ -121,6 +133,7 @@ class _Split:
             if first in stored:
                 stored.pop(first).unlink()
             end = min([total, *(later for later in stored if later > first)])
+            size = block_size(self.dataset)
             blocks += [range(n, min(n + size, end)) for n in range(first, end, size)]
             first = end
         return blocks
@@ -228,6 +241,7 @@ class Export:
             for blocks in (missing[n : n + count] for n in range(0, len(missing), count)):
                 on_progress((before + blocks[0].start) / total, name)
                 split.compute(blocks)
+                _release_free_memory()
             before += dataset.samples
 
     def assemble(self, folder: Path, notes: dict[str, Any]) -> dict[Path, int]:
