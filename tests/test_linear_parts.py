@@ -201,6 +201,30 @@ def test_the_gradient_of_a_wave_speed():
         assert torch.autograd.gradcheck(values, [c], fast_mode=True)
 
 
+@pytest.mark.filterwarnings("ignore:These fields are coupled")
+@pytest.mark.parametrize("damping", [0.5, 2.0, 5.0])
+def test_exact_variance_has_the_gradient_of_a_coupled_linear_part(damping):
+    """At 2, the first mode is critically damped."""
+
+    def values(a):
+        keys = {"parameters": {"a": a}, "linear": {"u": "v", "v": "lap(u) - a*v"}}
+        keys |= {"fields": ["u", "v"], "noise": {"v": "white"}}
+        return solved(ts.ETDRK4(exact_variance=True), 3, 2, **keys, **CIRCLE).coefficients
+
+    a = torch.tensor(damping, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(values, [a], fast_mode=True)
+
+
+def test_exact_variance_says_how_far_off_coupled_fields_are():
+    """Var v = 1/(2γ) in each mode, for the damping γ = k²/2."""
+    keys = {"fields": ["u", "v"], "linear": {"u": "v", "v": "lap(u + v/2)"}, "t_final": 8}
+    keys |= {"noise": {"v": "white"}, "scheme": ts.ExponentialEuler(exact_variance=True)}
+    with pytest.warns(ts.SPDEWarning, match="off by up to"):
+        solved(modes=8, steps=32, **keys)
+    v = solved(modes=4, steps=1024, paths=1000, compile=True, **keys).coefficients[:, -1, 1]
+    assert within_errors(v**2, 1 / (np.pi * np.arange(1, 5)) ** 2)
+
+
 def test_a_wave_speed_for_each_path():
     speeds = torch.tensor([[0.5], [1.0], [2.5]], dtype=torch.float64)
     keys = {"parameters": {"c": speeds}, "linear": "-c*u_x", "initial": "sin(x)", "paths": 3}

@@ -28,6 +28,35 @@ def test_noise_on_a_ring_of_wavenumbers():
     assert within_errors(ring.coefficients[:, -1].square().sum((1, 2)), total)
 
 
+@pytest.mark.parametrize(
+    ("formula", "count"), [("k^2 <= 5", 21), ("k^2 < 13", 37), ("k*k == 2", 4), ("2 <= k <= 3", 20)]
+)
+def test_a_bound_on_the_wavenumber_takes_whole_shells(formula, count):
+    keys = {"boundary": ["periodic"] * 2, "length": "2*pi", "noise": {"eigenvalues": formula}}
+    assert solved(modes=13, steps=1, linear=0, **keys).coefficients.count_nonzero() == count
+
+
+@pytest.mark.parametrize(
+    "shared", [{"correlation": [[1, 0.9], [0.9, 1]]}, {"diffusion": {"u": "dW", "v": "dW_u"}}]
+)
+def test_exact_variance_warns_if_fields_that_share_noise_decay_unlike(shared):
+    solved(EXACT, 17, 2, noise="white", **shared, **PAIR)
+    with pytest.warns(ts.SPDEWarning, match="share their noise"):
+        solved(EXACT, 17, 2, noise="white", linear={"u": "lap", "v": "lap/100"}, **shared, **PAIR)
+
+
+@pytest.mark.parametrize(
+    ("calculus", "scheme", "steps", "message"),
+    [("stratonovich", ts.CDFM(), 100, "or Strang.$"), ("ito", ts.Strang(), 4000, "ill-posed")],
+)
+def test_transport_noise_that_would_explode_is_told_of(calculus, scheme, steps, message):
+    keys = {"linear": 0, "diffusion": "0.5*u_x*dW", "noise": "scalar", "initial": "exp(cos(x))"}
+    with pytest.raises(ts.SPDEWarning, match=message):
+        solved(scheme, 65, steps, calculus=calculus, **keys, **CIRCLE)
+    stable = solved(ts.Strang(), 33, 100, calculus="stratonovich", **keys, **CIRCLE).coefficients
+    assert stable[0, -1].norm() == pytest.approx(stable[0, 0].norm().item(), rel=1e-4)
+
+
 def test_a_parameter_may_be_called_k():
     keys = {"parameters": {"k": 2}, "linear": 0, "modes": 3, "steps": 1}
     named, plain = (solved(noise={"eigenvalues": f"j^-{p}"}, **keys) for p in ("k", 2))

@@ -213,8 +213,8 @@ class Call:
 def require_real(label: str, value: Any) -> None:
     if value.is_complex() if isinstance(value, Tensor) else np.iscomplexobj(value):
         raise InputError(
-            f"{label} is complex, and fields are real. For complex fields, write the equation "
-            "with ts.equation(complex=True), or as real and imaginary parts with fields=2."
+            f"{label} is complex, and fields are real by default. With ts.equation(complex=True), "
+            "formulas and initial values may be complex, and all else comes in parts: a + i*b."
         )
 
 

@@ -34,7 +34,7 @@ class Undamped(Stepper):
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
         self._integrate = self.A.combination(h, {1: h})
-        self._convolve = self.A.spread(h, exact=False)
+        self._convolve = self.A.spread(h)
 
     def step(self, state: State, dW: Vector) -> Vector:
         B = self.B

@@ -60,10 +60,12 @@ def draw_snapshots(row: Any, times: Axis, grid: Sequence[Axis], name: str, movie
 
 
 def space_time(times: Axis, grid: Sequence[Axis], movies: Mapping[str, Movie]) -> Figure:
-    columns = min(len(movies), 3)
+    columns = 2 if len(movies) == 4 else min(len(movies), 3)
     figure, panels = _panels(-(-len(movies) // columns), columns, (3.8, 3.1))
     for panel, (name, movie) in zip(panels.flat, movies.items(), strict=False):
         draw_space_time(panel, times, grid, name, movie)
+    for spare in panels.flat[len(movies) :]:
+        spare.remove()
     return figure
 
 

@@ -56,6 +56,8 @@ def for_name(
         if "dW" in known:
             return "Write the noise as dW."
         return "Leave the noise out: give its factor as diffusion, and its kind as noise."
+    if "dW" in known and name in ("dW_x", "dW_y", "dW_z"):
+        return f"Write d{name[-1]}(dW)."
     if name == "i":
         return "For the imaginary unit, set complex to true. Else give it a value under parameters."
     if name in ARGUMENTS or name in WORDS:

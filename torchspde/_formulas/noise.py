@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .. import _validate, spectra
 from .._bases.box import Box
@@ -30,6 +31,22 @@ _SPECTRA: dict[str, tuple[Callable[..., Any], tuple[str, ...], tuple[str, ...]]]
 }
 
 
+def _with_slack(node: Node) -> Node:
+    """In each comparison, sides that differ only by rounding count as equal."""
+    kind, *parts = (_with_slack(part) if isinstance(part, tuple) else part for part in node)
+    if kind not in ("<", "<=", ">", ">=", "==", "!="):
+        return (kind, *parts)
+    near = ("<=", ("abs", ("-", *parts)), ("*", ("number", 1e-12), ("abs", parts[1])))
+    return (kind, ("where", near, parts[1], parts[0]), parts[1])
+
+
+class _OfWavenumber(functions.OfNames):
+    """Whole shells of modes lie on a bound such as k^2 <= 5."""
+
+    def __call__(self, *k: Tensor) -> Any:
+        return functions.OfNames(_with_slack(self.tree), self.variables, self.others)(*k)
+
+
 def _formula_of_modes(label: str, text: Any, scope: Scope, axes: int) -> Any:
     numbers = ["j"] if axes == 1 else ["j1", "j2", "j3"][:axes]
     radial = ["k"] * (not scope.is_taken("k"))
@@ -38,7 +55,7 @@ def _formula_of_modes(label: str, text: Any, scope: Scope, axes: int) -> Any:
         return functions.OfNames(tree, numbers, scope.tensors(tree))
     if names(tree) & set(numbers):
         raise InputError(f"{label} has both the wavenumber k and a mode number. Use one of them.")
-    return spectra.Radial(functions.OfNames(tree, radial, scope.tensors(tree)))
+    return spectra.Radial(_OfWavenumber(tree, radial, scope.tensors(tree)))
 
 
 def eigenvalues(label: str, spec: Any, scope: Scope, axes: int) -> Any:

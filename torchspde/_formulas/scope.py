@@ -23,6 +23,8 @@ from .tree import Node, evaluate, names, substituted
 def _tensor(label: str, value: Any) -> Tensor:
     try:
         tensor = as_real(label, value)
+    except InputError:
+        raise
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{label}={value!r} is not valid: give a number or a formula.") from None
     if tensor.shape not in ((), (1,)) and tensor.shape[1:] != (1,):

@@ -77,6 +77,14 @@ def _phis(z: Matrices, last: int) -> Sequence[Matrices]:
     return [part / scale for part in torch.linalg.matrix_exp(whole)[..., :size, :].split(size, -1)]
 
 
+def spread_of(z: Matrices) -> Matrices:
+    """Half a step of the coupling, as far as it outlasts the decay, and each member's variance."""
+    decay = z.diagonal(dim1=-2, dim2=-1)
+    lasting = torch.rsqrt(1 + (decay[..., :, None] + decay[..., None, :]) ** 2)
+    coupling = (z - torch.diag_embed(decay)) * lasting
+    return phi(2 * decay).sqrt()[..., None] * _phis(coupling / 2, 0)[0]
+
+
 class Blocks(BoundLinear):
     is_diagonal = False
 
@@ -97,7 +105,7 @@ class Blocks(BoundLinear):
                 entry.flatten(-len(space.modes))[..., cosines, None, None] * setup(pattern)
             )
         both = self._present[:, :, None] & self._present[:, None, :]
-        self._matrices: Matrices = sum(terms[1:], terms[0]) * both
+        self.matrices: Matrices = sum(terms[1:], terms[0]) * both
 
     @functools.cached_property
     def _slots(self) -> tuple[np.ndarray, np.ndarray]:
@@ -123,23 +131,23 @@ class Blocks(BoundLinear):
         return _Bands(bands)
 
     def combination(self, h: float, weights: Mapping[int, float]) -> LinearMap:
-        phis = _phis(self._matrices * h, max(weights))
+        phis = _phis(self.matrices * h, max(weights))
         terms = [weight * phis[order] for order, weight in weights.items()]
         return self._as_map(sum(terms[1:], terms[0]))
 
     @functools.cached_property
     def apply(self) -> LinearMap:
-        return self._as_map(self._matrices)
+        return self._as_map(self.matrices)
 
     def _resolvent(self, h: float) -> LinearMap:
-        identity = torch.eye(self._members.shape[1]).to(self._matrices)
-        return self._as_map(torch.linalg.inv(identity - h * self._matrices))
+        identity = torch.eye(self._members.shape[1]).to(self.matrices)
+        return self._as_map(torch.linalg.inv(identity - h * self.matrices))
 
     @functools.cached_property
     def _decomposition(self) -> tuple[Tensor, Matrices, Matrices]:
         """Eigenvalues, eigenvectors of the balanced blocks, and the balance."""
-        scale = _balance(self._matrices)
-        values, vectors = torch.linalg.eig(self._matrices.detach() * scale)
+        scale = _balance(self.matrices)
+        values, vectors = torch.linalg.eig(self.matrices.detach() * scale)
         # The eigenvalue 0 of a missing member goes to that member's place.
         missing = (vectors.abs() * ~self._present[:, :, None]).sum(-2)
         places = (~self._present).long().argsort(stable=True).argsort().expand(missing.shape)
@@ -151,39 +159,21 @@ class Blocks(BoundLinear):
     def eigenvalues(self) -> PerMode:  # type: ignore[override]
         return self._decomposition[0][(..., *self._slots)]
 
-    def _through_eigenvectors(self, factor: PerMode) -> tuple[Matrices, Tensor]:
-        """The function of each block, and whether the block's eigenvectors are good enough."""
-        values, vectors, scale = self._decomposition
-        spread = values.new_zeros(*factor.shape[:-1], *values.shape[-2:])
-        spread[(..., *self._slots)] = factor.to(values)
-        inverse = torch.linalg.inv_ex(vectors).inverse
-        sound = inverse.abs().amax((-2, -1), keepdim=True) < _MOST_CONDITION
-        return (vectors * spread[..., None, :] @ inverse).real / scale, sound
-
     def multiplier(self, factor: PerMode) -> LinearMap:
-        matrices, sound = self._through_eigenvectors(factor)
-        if self._matrices.requires_grad or not sound.all():
-            reason = "needs gradients" if sound.all() else "lacks a full set of eigenvectors"
+        values, vectors, scale = self._decomposition
+        inverse = torch.linalg.inv_ex(vectors).inverse
+        sound = inverse.abs().max() < _MOST_CONDITION
+        if self.matrices.requires_grad or not sound:
+            reason = "needs gradients" if sound else "lacks a full set of eigenvectors"
             raise InputError(
                 f"This linear part couples modes and {reason}, so the scheme cannot work on its "
                 "eigenvalues. In prepare, use self.A.phi(k, h) in place of self.multiplier."
             )
-        return self._as_map(matrices)
+        columns = vectors * self.by_block(factor.to(values))[..., None, :]
+        return self._as_map((columns @ inverse).real / scale)
 
-    def spread(self, h: float, exact: bool = True) -> LinearMap:
-        z = self._matrices * h
-        decay = z.diagonal(dim1=-2, dim2=-1)
-        turn = z - torch.diag_embed(decay)
-        uneven = (turn != 0) * (decay[..., :, None] - decay[..., None, :])
-        if ((turn + turn.mT).abs() + uneven.abs() <= 1e-12 * z.abs().amax((-2, -1), True)).all():
-            return self._as_map(phi(2 * decay).sqrt()[..., None] * _phis(turn / 2, 0)[0])
-        if exact:
-            raise InputError(
-                "exact_variance=True needs a linear part that only damps and turns each mode, and "
-                "this one mixes its fields in another way. Use ExponentialEuler()."
-            )
-        own = self.eigenvalues * h
-        matrices, sound = self._through_eigenvectors(
-            phi(2 * own.real).sqrt() * torch.exp(0.5j * own.imag)
-        )
-        return self._as_map(torch.where(sound, matrices, _phis(z / 2, 0)[0]))
+    def spread(self, h: float) -> LinearMap:
+        return self._as_map(spread_of(self.matrices * h))
+
+    def by_block(self, y: Coeffs) -> Annotated[Tensor, "*batch blocks members"]:
+        return y[..., self._members] * self._present

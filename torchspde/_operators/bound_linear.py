@@ -65,10 +65,10 @@ class BoundLinear(ABC):
         """The function of A that has the value `factor` at each of the `eigenvalues`."""
 
     @abstractmethod
-    def spread(self, h: float, exact: bool = True) -> LinearMap:
+    def spread(self, h: float) -> LinearMap:
         """What gives an increment the variance of its stochastic convolution over a step.
 
-        Where nothing does, it is refused if `exact`, and else leaves no mode damped away.
+        It is exact where A only damps and turns each mode, and else leaves no mode damped away.
         """
 
     def resolvent(self, h: float) -> LinearMap:
@@ -102,7 +102,7 @@ class Diagonal(BoundLinear):
     def multiplier(self, factor: PerMode) -> LinearMap:
         return self._space.multiplier(factor)
 
-    def spread(self, h: float, exact: bool = True) -> LinearMap:
+    def spread(self, h: float) -> LinearMap:
         return self.multiplier(phi(2 * self.eigenvalues * h).sqrt())
 
     def _resolvent(self, h: float) -> LinearMap:

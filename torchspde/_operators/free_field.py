@@ -23,10 +23,14 @@ class FreeField:
         """The variance that each mode is given in a unit of time."""
         noise = getattr(self.B, "to_noise", None)
         if not isinstance(noise, ModeByMode) or not self.A.is_diagonal:
+            lacking = (
+                "additive noise in the solution's own modes, with a constant factor, no derivative "
+                "and, under collocation, no more noise modes than modes"
+                if self.A.is_diagonal
+                else "a linear part that neither turns nor couples the modes"
+            )
             raise InputError(
-                "wick needs a real field, additive noise in the solution's own modes with a "
-                "constant factor, and a linear part that acts on each mode alone. For any other "
-                "equation, subtract the constant yourself."
+                f"wick needs {lacking}. For this equation, subtract the constant yourself."
             )
         squares = noise.scale.square().unflatten(-1, noise.source)
         return series.resize(squares, noise.modes).flatten(-len(noise.source))

@@ -49,7 +49,7 @@ class ETDRK4(Stepper):
         self._first = A.combination(h, {1: h, 2: -3 * h, 3: 4 * h})
         self._middle = A.combination(h, {2: 2 * h, 3: -4 * h})
         self._last = A.combination(h, {2: -h, 3: 4 * h})
-        self._carry = A.spread(h, exact=False) if self.exact_variance else self._halfway
+        self._carry = A.spread(h) if self.exact_variance else self._halfway
         # Midway, stiff modes already have their whole variance, and a nonlinear drift feels it.
         exact = A.is_diagonal and (self.exact_variance or self.exact_convolution)
         self._share = self.multiplier((1 + (eigenvalues * h).exp()) ** -0.5) if exact else _halved

@@ -20,6 +20,7 @@ from .._operators.spde import SPDE
 from .._operators.state import State
 from .._schemes.base import needs_commuting
 from .._types import Coeffs, Increments, Scalar, Vector
+from .covariances import warn_of_inexact_covariances
 from .locality import reduces_along_x
 from .settings import Settings
 
@@ -118,6 +119,7 @@ def warn_of_mixed_modes(run: Settings, equation: Discretization) -> None:
     """`exact_variance` gives each mode its variance, but not two modes their covariance."""
     if not getattr(run.scheme, "exact_variance", False) or run.place.device.type == "meta":
         return
+    warn_of_inexact_covariances(run, equation)
     unmixed = isinstance(getattr(equation.B, "to_noise", None), ModeByMode)
     if unmixed or not equation.A.is_diagonal or equation.A.rates.min() * run.h > -1:
         return

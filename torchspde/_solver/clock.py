@@ -58,6 +58,12 @@ class Origin:
                 "has just the paths that it kept. For values at time 0, use initial=."
             )
         solution = solution._split()._picked(times=slice(-1, None))
+        if bool(solution._is_split) != problem.is_complex:
+            kinds = ["real", "complex"][:: 1 if problem.is_complex else -1]
+            raise InputError(
+                f"start has {kinds[0]} fields, and the problem has {kinds[1]} ones. To go from "
+                "one to the other, pass its values as initial=."
+            )
         last, box = solution.coefficients[:, -1], problem.basis_box
         fields = last.shape[1] if last.dim() > solution._box.dimensions + 1 else 1
         if solution._box != box or fields != problem.fields:

@@ -21,6 +21,7 @@ from .moving import Moving
 from .pace import Pace, Stopwatch
 from .probe import Probe
 from .settings import Settings
+from .stability import warn_of_unstable_noise
 
 
 class Failures:
@@ -111,6 +112,7 @@ class Integrator:
             advice.warn_of_coarse_mesh(run)
             if not probe.together:
                 advice.warn_of_false_derivative(run, equation, probe.start)
+                warn_of_unstable_noise(run, equation, probe.start)
                 advice.warn_of_damped_wick(run, equation)
                 advice.warn_of_mixed_modes(run, equation)
                 advice.warn_of_noncommuting_noise(run)

@@ -189,8 +189,8 @@ def _flat_increments(increments: Tensor, run: Settings) -> Tensor:
     wanted = (len(run.paths), run.steps, *fields, *run.noise_modes)
     if increments.shape != wanted:
         raise InputError(
-            f"increments has shape {tuple(increments.shape)}: give (paths, steps, noise_modes) "
-            f"= {wanted}."
+            f"increments has shape {tuple(increments.shape)}: give (paths, steps, "
+            f"{'noises, ' * len(fields)}noise_modes) = {wanted}."
         )
     return increments.flatten(2)
 
