@@ -86,6 +86,35 @@ def test_a_made_up_solution_with_varying_coefficients(right):
     assert last(rod, x) == pytest.approx(np.exp(x - 0.2), abs=5e-3)
 
 
+def test_a_deep_potential_keeps_the_wall_value_to_a_thin_layer():
+    """The modes do not reach the left half, where u = e^{−100x}."""
+    keys = {"linear": "lap(u) - 1e4*(x < 0.5)*u", "boundary": {"left": {"value": 1}}}
+    x = np.array([0, 0.005, 0.02, 0.2, 0.7])
+    assert last(solved(modes=8, steps=1, **keys), x) == pytest.approx(np.exp(-100 * x), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "wall", [{"slope": "exp(x - t)"}, {"robin": [-3, 1, "exp(x - t)*(2*x - 4)"]}]
+)
+def test_a_made_up_solution_with_a_potential_that_feeds_it(wall):
+    """U = e^{x − t}."""
+    keys = {"linear": "lap(u) + 20*x*u", "drift": "-(2 + 20*x)*exp(x - t)", "initial": "exp(x)"}
+    rod = solved(ts.ETDRK4(), 24, 50, t_final=0.1, boundary=wall, **keys)
+    assert last(rod, [0, 0.5, 1]) == pytest.approx(np.exp(np.array([0, 0.5, 1]) - 0.1), abs=1e-3)
+
+
+def test_a_slow_layer_that_takes_all_modes_is_told_of():
+    with pytest.warns(ts.SPDEWarning, match="at least 20[23] modes"):
+        solved(modes=16, steps=1, linear="dx(where(x < 0.5, 1, 1e-4)*u_x)")
+
+
+def test_learning_the_position_of_a_jump_is_told_of():
+    c = torch.tensor(0.4, requires_grad=True)
+    ts.equation(parameters={"c": c, "d": 0.4}, linear="dx(where(x < d, 1, c)*u_x)")
+    with pytest.warns(ts.SPDEWarning, match="motion of a jump"):
+        ts.equation(parameters={"c": c, "d": "2*c"}, linear="dx(where(x < d, 1, 2)*u_x)")
+
+
 def test_a_spectrum_keeps_its_covariance_whatever_the_diffusivity():
     keys = {"noise": {"spectrum": "gaussian", "length_scale": 0.15}, "t_final": 1e-9, "modes": 64}
     layered, plain = (solved(steps=1, linear=a, **keys) for a in (LAYERS["linear"], "lap"))

@@ -192,6 +192,44 @@ def test_sediment_settles_in_a_closed_tube(drift, initial):
     assert (abs(last(tube, [0.5, 1]) - steady) < [1e-3, 0.025]).all()
 
 
+@pytest.mark.parametrize("linear", ["lap", "dx((1 + 0*x)*u_x)"])
+def test_robin_walls_that_a_line_meets_without_data(linear):
+    """With these walls, x − ½ is a mode. The solution is (x − ½)³ + 6t(x − ½)."""
+    walls = {"left": {"robin": [-2, 1, -0.5]}, "right": {"robin": [-2, 1, 0.5]}}
+    rod = solved(
+        modes=8, steps=4, boundary=walls, linear=linear, initial="(x - 0.5)^3", t_final=0.1
+    )
+    assert last(rod, [0.0, 0.8]) == pytest.approx([-0.425, 0.207])
+
+
+def test_a_narrow_inlet_lets_in_what_it_says_or_warns():
+    def mass(width):
+        inlet = {"left": {"flux": f"-(abs(y - 0.4) < {width}/2)/{width}"}, "right": "neumann"}
+        plate = solved(modes=4, steps=1, boundary={"x": inlet, "y": "neumann"})
+        return plate.coefficients[0, -1, 0, 0].item()
+
+    assert mass(0.03) == pytest.approx(1, abs=0.015)
+    with pytest.warns(ts.SPDEWarning, match="so narrow"):
+        mass(0.0007)
+
+
+def test_a_walls_function_gets_what_its_names_say():
+    rod = ts.SPDE(
+        ts.Segment(right=ts.Value(lambda t, omega=3.0: (omega * t).sin())), ts.Laplacian()
+    )
+    assert last(ts.solve(rod, EULER, modes=2, steps=1), [1.0]) == pytest.approx(np.sin(3))
+    for unclear in (torch.sin, lambda s: s, ts.Table([0, 1], [2, 3])):
+        with pytest.raises(ts.InputError, match="the time or the position"):
+            ts.Value(unclear)
+
+
+def test_a_measured_series_at_a_wall():
+    table = ts.Table([0, 0.5, 1], [0, 2, 1])
+    rod = ts.SPDE(ts.Segment(left=ts.Value(lambda t: table(t))), ts.Laplacian())
+    values = ts.solve(rod, EULER, modes=2, steps=4, save_every=1).values([0.0])
+    assert values.flatten().tolist() == pytest.approx([0, 1, 2, 1.5, 1])
+
+
 def test_a_flux_changes_the_mass_by_what_it_says():
     walls = {"left": {"flux": "-2*t"}, "right": {"flux": 0.25}}
     assert integral(solved(ts.ETDRK4(), boundary=walls, drift="-dx(u^2)")) == pytest.approx(0.75)
@@ -273,12 +311,14 @@ def test_a_stopped_path_keeps_its_wall_value():
         ({"domain": [0, 2], "boundary": ["dirichlet", "neumann"]}, "left: ..., right"),
         ({"boundary": {"lft": "neumann"}}, "Did you mean 'left'"),
         ({"boundary": {"left": 1}}, "value: 1"),
+        ({"boundary": {"left": {"neumann": 1}}}, "slope: "),
+        ({"boundary": {"value": {"t": [0, 1], "values": [0, 1]}}}, "lambda t"),
         ({"boundary": {"left": "periodic"}}, "one side"),
         ({"boundary": {"value": 1, "slope": 0}}, "one of value"),
         ({"boundary": {"robin": [1, 2]}}, r"\[a, b, g\]"),
         ({"boundary": {"robin": [0, 0, 1]}}, "b other than 0"),
         ({"boundary": {"robin": ["t", 1, 1]}}, "'t' is not known"),
-        ({"boundary": {"value": "u"}}, "is a field"),
+        ({"boundary": {"value": "u"}}, "reads a field"),
         ({"boundary": {"left": "neumann"}, "length": [1, 1]}, "Nest it by axis"),
         ({"boundary": {"value": "1/x"}}, "not finite"),
     ],

@@ -55,6 +55,10 @@ def _signature(function: Callable[..., Any]) -> inspect.Signature:
         return inspect.signature(lambda value: value)
 
 
+def parameter_names(function: Callable[..., Any]) -> list[str]:
+    return list(_signature(function).parameters)
+
+
 def keeps_default(function: Callable[..., Any], axes: int) -> str | None:
     """A constant, like p in f(j, p=2), among the parameters that would get mode numbers."""
     for parameter in list(_signature(function).parameters.values())[1:axes]:

@@ -55,7 +55,7 @@ def shape(name: str, value: Any, dimensions: int) -> Shape:
     if len(sizes) != dimensions:
         raise InputError(
             f"{name}={value!r} does not fit a domain with {dimensions} dimension(s): "
-            "give one count, or one for each axis."
+            "give one count, or one for each axis of a box. A mesh takes one."
         )
     return tuple(count(name, size) for size in sizes)
 

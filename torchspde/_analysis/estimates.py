@@ -28,8 +28,8 @@ _UNRESOLVED = 0.5
 _SIZES = ("steps", "modes", "noise_modes")
 NO_LIMIT = (
     "The solution does not converge as the modes grow: each doubling adds as much as the last, so "
-    "results depend on the cut-off. Smoother noise has a limit; white noise under a Laplacian has "
-    "one in 1D only."
+    "results depend on the cut-off. Smoother noise or data may have a limit; white noise under a "
+    "Laplacian has one in 1D only."
 )
 RENORMALISED = (
     "The solution has no limit in the H-norm as the modes grow, and being renormalised may have "

@@ -6,11 +6,24 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from .._errors import InputError
-from .._functions import Form, form_of
+from .._functions import Form, form_of, parameter_names
 from .._module import Part
 from .axis import EXACT
 
 Data = float | Tensor | Callable[..., Any]
+
+
+def _form_of_data(owner: str, g: Callable[..., Any]) -> Form:
+    """One argument could be the time or the position, so its name must say which."""
+    form = form_of(owner, g, [("t",), ("x",), ("t", "x")])
+    # A table's own argument is called x, but one along a single axis is as likely a time series.
+    is_series = len(getattr(g, "periods", ())) == 1
+    if len(form) == 1 and (is_series or parameter_names(g)[:1] not in (["t"], ["time"], ["x"])):
+        raise InputError(
+            f"{owner} cannot tell whether {g!r:.60} is a function of the time or the position. "
+            "Write lambda t: g(t), lambda x: g(x) or lambda t, x: ..."
+        )
+    return form
 
 
 class Condition(Part):
@@ -24,7 +37,7 @@ class Condition(Part):
         super().__init__()
         self.form: Form = ()
         if callable(g):
-            self.form = form_of(type(self).__name__, g, [("x",), ("t", "x")])
+            self.form = _form_of_data(type(self).__name__, g)
         self._keep("g", g, functions=True)
 
     @property
@@ -41,7 +54,8 @@ class Value(Condition):
     """A wall at which u = g.
 
     Args:
-        g: a number, a tensor, or a function of t, x or both. x is as in a drift, on the wall.
+        g: a number, a tensor, or a function whose arguments are named t, x or both. x is as in a
+            drift, on the wall.
     """
 
     def ratio_and_factor(self, outward: float) -> tuple[None, float]:
@@ -100,5 +114,6 @@ class Robin(Condition):
             )
         a, b = a.reshape(()), b.reshape(())
         if b == 0 and (a == 0 or b.requires_grad):
-            raise InputError(f"Robin: a={a:g} with b=0 is not valid here. Give a b other than 0.")
+            reason = "fixes nothing" if a == 0 else "has no gradient in b"
+            raise InputError(f"Robin: a={a:g} with b=0 {reason}. Give a b other than 0.")
         return (None, 1 / a) if b == 0 else (a / b, 1 / b)

@@ -21,7 +21,7 @@ from .axis import EXACT, PointArray
 from .box import Box, Wall
 from .dense import Dense
 from .mesh import Mesh, extension
-from .profiles import Profiles
+from .profiles import Profiles, SteadyProfiles, profiles_of
 
 Amplitudes = Annotated[Tensor, "[paths] amplitudes"]
 Points = Sequence[PointArray]
@@ -29,6 +29,8 @@ Points = Sequence[PointArray]
 Reading = Callable[[Tensor], Annotated[Tensor, "[paths] *points"]]
 Reader = Callable[[Wall, Points], Reading]
 Sampler = Callable[[Tensor], Amplitudes]
+# By a wall's own dimension, the least number of modes whose grid its data are read on.
+_SAMPLED_MODES = {1: 1024, 2: 48}
 
 
 def added(maps: Sequence[LinearMap]) -> LinearMap:
@@ -57,12 +59,12 @@ class BoxLift:
     def _others(each: Sequence[Any], axis: int) -> list[Any]:
         return [item for number, item in enumerate(each) if number != axis]
 
-    def _profiles(self, axis: int) -> Profiles:
+    def _profiles(self, axis: int) -> Profiles | SteadyProfiles:
         others = zip(self._others(self.axes, axis), self._others(self.along, axis), strict=True)
         squares = EXACT(0.0)
         for basis, modes in others:
             squares = squares[..., None] - basis.rates(modes)
-        return Profiles(self.axes[axis], squares)
+        return profiles_of(self.axes[axis], squares)
 
     def _from_walls(self, axis: int, across: Tensor, maps: Sequence[Dense]) -> LinearMap:
         """`across` takes the two walls' amplitudes along `axis`, and `maps` along the others."""
@@ -138,10 +140,10 @@ class BoxLift:
         return lambda t: functools.reduce(torch.add, (g(t) * m for g, m in terms)).flatten(-count)
 
     def _wall_sampler(
-        self, axis: int, side: int, wall: Wall | None, read: Reader, place: Placement
+        self, axis: int, side: int, wall: Wall | None, read: Reader, place: Placement, fineness: int
     ) -> Callable[[Tensor, Amplitudes | None], Amplitudes]:
         bases, modes = self._others(self.axes, axis), tuple(self._others(self.along, axis))
-        finer = [max(2 * n, 128) if len(bases) == 1 else n for n in modes]
+        finer = [fineness * max(n, _SAMPLED_MODES[len(bases)]) for n in modes]
         grids = [basis.grid_for(n, "galerkin") for basis, n in zip(bases, finer, strict=True)]
         at = [basis.start + grid.points for basis, grid in zip(bases, grids, strict=True)]
         points, ratio = self._on_wall(axis, side, at), self.axes[axis].ratios[side]
@@ -163,11 +165,13 @@ class BoxLift:
 
         return sample
 
-    def sampler(self, walls: Sequence[Wall], read: Reader, place: Placement) -> Sampler:
+    def sampler(
+        self, walls: Sequence[Wall], read: Reader, place: Placement, fineness: int
+    ) -> Sampler:
         given = {wall[:2]: wall for wall in walls}
         at_corners = self._corner_sampler(walls, read, place) if self.has_corners else None
         each = [
-            self._wall_sampler(*where, given.get(where), read, place)
+            self._wall_sampler(*where, given.get(where), read, place, fineness)
             for where in itertools.product(self.walled, range(2))
         ]
 
@@ -201,7 +205,9 @@ class MeshLift:
         sources = EXACT(mesh._wall_sources() * mesh.weights[:, None])
         return Dense(place(mesh.table(mesh.shown(0).points, self.modes).T @ sources))
 
-    def sampler(self, walls: Sequence[Wall], read: Reader, place: Placement) -> Sampler:
+    def sampler(
+        self, walls: Sequence[Wall], read: Reader, place: Placement, fineness: int
+    ) -> Sampler:
         return read(walls[0], [self.mesh._wall_points])
 
 

@@ -68,8 +68,8 @@ def _jump(relative: Function, x: PointArray) -> float | None:
 
 
 @torch.no_grad()
-def find_breaks(relative: Function, length: float) -> tuple[np.ndarray, float]:
-    """Breaks for functions of size 1, and the mean error that is left between them."""
+def find_breaks(relative: Function, length: float) -> tuple[np.ndarray, float, float]:
+    """Breaks for functions of size 1, the mean error that is left, and where most of it is."""
     everywhere = (np.arange(_CHECKS) + 0.382) * length / _CHECKS
 
     def judged(low: float, high: float) -> tuple[float, float, float, PointArray]:
@@ -85,4 +85,5 @@ def find_breaks(relative: Function, length: float) -> tuple[np.ndarray, float]:
         for ends in itertools.pairwise((low, cut, high)):
             heapq.heappush(worst_first, judged(*ends))
     lows: Sequence[float] = sorted(piece[1] for piece in worst_first)
-    return np.array([*lows, length]), -sum(piece[0] for piece in worst_first)
+    misfit = -sum(piece[0] for piece in worst_first)
+    return np.array([*lows, length]), misfit, sum(worst_first[0][1:3]) / 2

@@ -8,6 +8,7 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
 
+from . import elements
 from .axis import EXACT, Axis, PointArray
 from .pieces import Pieces
 from .variable import Variable
@@ -16,20 +17,22 @@ Pair = Annotated[Tensor, "*along 2 points"]
 # Two functions, from points measured from the start and the order of a derivative.
 Family = Callable[[PointArray, int], Pair]
 # Below this, two functions meet the walls' data only with large weights that cancel.
-_LEAST_DETERMINANT = 0.05
+_LEAST_DETERMINANT = 0.005
+# Which ramps may serve, the straightest first.
+_PAIRS = [0, 1], [1, 2], [0, 3], [2, 3]
 
 
-def _ramps(axis: Axis) -> Callable[[PointArray, int], Annotated[Tensor, "3 points"]]:
-    """1, and the functions whose flux D·p′ is 1 and x − L/2: for D = 1, a line and a parabola."""
+def _ramps(axis: Axis) -> Callable[[PointArray, int], Annotated[Tensor, "4 points"]]:
+    """1, and the functions whose flux D·p′ is 1, s and s², where s = x − L/2."""
     half = axis.length / 2
     if axis.is_laplacian:
-        plain = [Polynomial(c) for c in ([1], [-half, 1], [half**2 / 3, -half, 0.5])]
+        s = Polynomial([-half, 1])
+        plain = [s**0, s, s**2 / 2 - half**2 / 6, s**3 / 3]
         return lambda x, order: EXACT(np.stack([p.deriv(order)(x) for p in plain]))
     assert isinstance(axis, Variable)
-    fit = axis.coefficients
-    slopes = Pieces.through(lambda x: EXACT(np.stack([x**0, x - half])) / fit(x)[0], fit.breaks)
-    rises = slopes.integral()
-    middle = rises(np.array([half])) * EXACT([[1.0], [2 / 3]])
+    fit, powers = axis.coefficients, np.arange(3)[:, None]
+    rises = Pieces.through(lambda x: EXACT((x - half) ** powers) / fit(x)[0], fit.breaks).integral()
+    middle = rises(np.array([half])) * EXACT([[1.0], [2 / 3], [1.0]])
     return lambda x, order: torch.cat(
         [EXACT(x[None] ** 0 * (not order)), rises(x, order) - middle * (not order)]
     )
@@ -38,17 +41,21 @@ def _ramps(axis: Axis) -> Callable[[PointArray, int], Annotated[Tensor, "3 point
 class Profiles:
     """They solve p″ = κ²p for each of the `squares` κ² of the other axes, and so are harmonic.
 
-    For κ = 0 they are straight, or parabolas where no line meets the walls.
+    For κ = 0 they are straight, or of a higher degree where no line meets the walls.
     """
 
     def __init__(self, axis: Axis, squares: Annotated[Tensor, "*along"]) -> None:
         self._axis, self._ramps = axis, _ramps(axis)
         self._flat = (squares * axis.length**2 < 1e-8)[..., None, None]
         self._kappa = torch.where(self._flat, 1.0, squares[..., None, None]).sqrt()
-        straight = self._at_walls(lambda x, order: self._ramps(x, order)[:2]).detach()
-        straight = straight / EXACT([[1.0], [self._ramps(np.array([0.0]), 0)[1].abs().item()]])
-        self._curved = bool(straight.det().abs() < _LEAST_DETERMINANT * straight[1].prod().abs())
+        self._pair = self._straightest_pair()
         self._weights = torch.linalg.inv(self._at_walls(self._family))
+
+    def _straightest_pair(self) -> list[int]:
+        sizes = self._ramps(np.array([0.0, self._axis.length]), 0).abs().amax(1, keepdim=True)
+        walls = (self._at_walls(self._ramps) / sizes).detach()
+        walls = walls / walls[1:3].norm(dim=0)
+        return max(_PAIRS, key=lambda pair: min(abs(walls[pair].det().item()), _LEAST_DETERMINANT))
 
     def _at_walls(self, family: Family) -> Annotated[Tensor, "*along functions walls"]:
         walls, ratios = np.array([0.0, self._axis.length]), self._axis.ratios or ()
@@ -62,7 +69,7 @@ class Profiles:
     def _family(self, x: PointArray, order: int) -> Pair:
         distances, signs = EXACT(np.stack([x, self._axis.length - x])), EXACT([[-1.0], [1.0]])
         layers = (signs * self._kappa) ** order * torch.exp(-self._kappa * distances)
-        return torch.where(self._flat, self._ramps(x, order)[self._curved :][:2], layers)
+        return torch.where(self._flat, self._ramps(x, order)[self._pair], layers)
 
     def __call__(self, x: PointArray, order: int = 0) -> Pair:
         """For the left wall and for the right."""
@@ -71,5 +78,27 @@ class Profiles:
     def under_own_operator(self, x: PointArray) -> Pair:
         """∂ₓ(D ∂ₓp) + Vp, for a basis whose coefficients vary."""
         assert isinstance(self._axis, Variable)
-        potential = self._axis.coefficients(x - self._axis.start)[1]
-        return potential * self(x) + self._curved * self._weights[..., 1:]
+        along = x - self._axis.start
+        sources = EXACT(np.stack([0 * x, 0 * x, x**0, 2 * along - self._axis.length]))
+        return self._axis.coefficients(along)[1] * self(x) + self._weights @ sources[self._pair]
+
+
+class SteadyProfiles:
+    """Those of an operator with a potential, which the modes may not reach where it is deep."""
+
+    def __init__(self, axis: Variable) -> None:
+        assert axis.ratios is not None
+        self._start = axis.start
+        self._shift, self._states = elements.steady_states(axis.coefficients, axis.ratios)
+
+    def __call__(self, x: PointArray, order: int = 0) -> Pair:
+        return self._states(x - self._start, order)
+
+    def under_own_operator(self, x: PointArray) -> Pair:
+        return self._shift * self(x)
+
+
+def profiles_of(axis: Axis, squares: Annotated[Tensor, "*along"]) -> Profiles | SteadyProfiles:
+    if isinstance(axis, Variable) and not axis.is_laplacian and axis.coefficients.series[1].any():
+        return SteadyProfiles(axis)
+    return Profiles(axis, squares)

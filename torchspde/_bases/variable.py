@@ -77,13 +77,14 @@ class Variable(Computed):
             own = self._sampled(along)
             return torch.stack([own[0] / D.max(), D.min() / own[0], own[1] / height])
 
-        breaks, misfit = find_breaks(relative, self.length)
+        breaks, misfit, worst = find_breaks(relative, self.length)
         fit = Pieces.through(self._sampled, breaks)
         if misfit > _MOST_MISFIT or fit(np.linspace(0, self.length, 4096))[0].min() <= 0:
+            x = self.start + round(worst / self.length, 4) * self.length
             raise InputError(
-                f"The linear part's coefficients in x are too rough: {len(breaks) - 1} smooth "
-                f"pieces miss them by {misfit:.2%}. Smooth them, or keep a smooth part in linear "
-                "and move the rest to the drift."
+                f"The linear part's coefficients are too rough near x={x:.3g} for "
+                f"{len(breaks) - 1} smooth pieces. Keep the potential finite and the diffusivity "
+                "away from 0, smooth noisy data, or move the rough part to the drift."
             )
         return fit
 

@@ -28,14 +28,24 @@ def mesh_of(points: Points) -> Annotated[np.ndarray, "[coordinates] *points"]:
 
 
 class WallData:
-    """The amplitudes of the lift that meets each field's `walls`."""
+    """The amplitudes of the lift that meets each field's `walls`.
+
+    `fineness` multiplies the number of points at which a wall is read, along each of its axes.
+    """
 
     def __init__(
-        self, lift: Lift, walls: Sequence[Sequence[Wall]], place: Placement, paths: PerPath
+        self,
+        lift: Lift,
+        walls: Sequence[Sequence[Wall]],
+        place: Placement,
+        paths: PerPath,
+        fineness: int = 1,
     ) -> None:
         self.lift, self._place, self._paths = lift, place, paths
         self.moves = any("t" in wall.condition.form for own in walls for wall in own)
-        self._samplers = [p.sampler(walls[f], self._reading, place) for f, p in lift.parts.items()]
+        self._samplers = [
+            p.sampler(walls[f], self._reading, place, fineness) for f, p in lift.parts.items()
+        ]
         self._known: dict[int, tuple[Scalar, Amplitudes]] | None = None
         self._at_zero = self._sample(place(0.0))
         if not self._at_zero.is_meta and not self._at_zero.isfinite().all():
@@ -52,6 +62,7 @@ class WallData:
         place: Placement,
         paths: PerPath,
         flux: bool = False,
+        fineness: int = 1,
     ) -> "WallData | None":
         """Of the walls that have data to lift, or else of those that give a `flux`."""
         walls = [
@@ -60,7 +71,8 @@ class WallData:
         ]
         if not any(walls):
             return None
-        return cls(Lift(box, [bool(own) for own in walls], along, not flux), walls, place, paths)
+        lift = Lift(box, [bool(own) for own in walls], along, not flux)
+        return cls(lift, walls, place, paths, fineness)
 
     def _reading(self, wall: Wall, points: Points) -> Reading:
         condition, place, paths = wall.condition, self._place, self._paths

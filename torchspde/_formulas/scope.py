@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _validate
 from .._bases.box import Box
 from .._complex import Pair
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._functions import as_real
 from .._operators.derivatives import WORDS
 from .._operators.description import field_names, parameters_of
@@ -17,7 +17,9 @@ from .._operators.spde import SPDE
 from . import parser
 from .functions import COORDINATES
 from .tables import is_table, table_from
-from .tree import Node, evaluate, names, substituted
+from .tree import Node, evaluate, names, spell, substituted, walk
+
+_JUMPS = ("<", "<=", ">", ">=", "heaviside", "sign")
 
 
 def _tensor(label: str, value: Any) -> Tensor:
@@ -139,7 +141,18 @@ class Scope:
             barred[name] = "is a table, and this setting cannot depend on x."
         known = [*variables, *self._causes, *self.tables]
         tree = parser.parse(label, text, known, constants, fields, derivatives, barred)
-        return substituted(tree, self._formulas)
+        tree = substituted(tree, self._formulas)
+        self._warn_of_learned_jump(label, tree)
+        return tree
+
+    def _warn_of_learned_jump(self, label: str, tree: Node) -> None:
+        for node in walk(tree):
+            if node[0] in _JUMPS and self.learns(node):
+                warn(
+                    f"{label} has {spell(node)}, which a learned parameter moves, and gradients "
+                    "miss the motion of a jump. Smooth it with tanh, or write a kink with max."
+                )
+                return
 
     def tensors(self, *trees: Node) -> dict[str, Any]:
         """The tensors and tables that `trees` need in order to be evaluated."""

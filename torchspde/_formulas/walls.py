@@ -19,12 +19,17 @@ from . import domain
 from .coefficients import Operator
 from .functions import COORDINATES, Formulas, OfNames
 from .keys import Spec, as_list
+from .linearity import reads
 from .scope import Scope
 from .tree import ZERO, Node, evaluate, integrals_in, names
 
 BASES = {"dirichlet": Dirichlet, "neumann": Neumann, "periodic": Periodic}
 _CONDITIONS: dict[str, Any] = {"value": Value, "slope": Slope, "robin": Robin, "flux": Flux}
 _SIDES = ("left", "right")
+_OTHER_KEYS = {"dirichlet": "Write {value: ...}.", "neumann": "Write {slope: ...} or {flux: ...}."}
+_OTHER_KEYS |= dict.fromkeys(
+    ("top", "bottom"), "Every axis has a left and a right, so the top is {y: {right: ...}}."
+)
 
 
 class _Choice(NamedTuple):
@@ -138,13 +143,16 @@ class Walls:
         self, label: str, spec: Mapping[str, Any], levels: Mapping[str, Any]
     ) -> _Choice:
         for key in spec:
+            if hint := _OTHER_KEYS.get(str(key).lower()):
+                raise InputError(f"{label} has the key {key}. {hint}")
             _validate.choice(
                 f"{label}: key", key, [*_CONDITIONS, *itertools.chain(*levels.values())]
             )
         if len(spec) != 1:
             raise InputError(
                 f"{label} has the keys {', '.join(spec) or 'none'}. Give one of value, slope, "
-                "robin and flux, or nest by one of field, axis and side at a time."
+                "robin and flux, or nest by one of field, axis and side at a time. On the "
+                f"command line, change a wall's kind as in '{label}={{slope: 0}}'."
             )
         ((kind, data),) = spec.items()
         return _Choice(f"{label}.{kind}", kind, data)
@@ -164,7 +172,18 @@ class Walls:
         return _Part(Formulas([tree], (), self.frame, tensors, self.scope.is_complex), index)
 
     def _data(self, label: str, text: Any, index: int) -> Any:
-        tree = self.scope.parse(label, text, ["t", *COORDINATES[: self.frame.coordinates]])
+        if isinstance(text, Mapping):
+            raise InputError(
+                f"{label} takes a formula. Name a table along the wall under parameters. For one "
+                "in time, build the wall in Python, as in ts.Value(lambda t: table(t))."
+            )
+        variables = ["t", *COORDINATES[: self.frame.coordinates]]
+        tree = self.scope.parse(label, text, variables, self.fields)
+        if reads(tree, self.fields):
+            raise InputError(
+                f"{label} reads a field, but a wall's data cannot. For a condition that is linear "
+                "in the field, write {robin: [a, b, g]}."
+            )
         if integrals_in(tree):
             raise InputError(f"{label} cannot hold an integral. Give a formula in t and x.")
         if not names(tree):

@@ -72,7 +72,7 @@ class BoundDerivative:
         if "invlap" in words and (space.walls is not None or not has_laplacian(space)):
             raise InputError(
                 "invlap needs zero data at the walls, and a linear part whose coefficients do "
-                "not vary in x. For Dirichlet values, set left=0, right=0."
+                "not vary in x. Set the data to 0, or subtract a function that meets them."
             )
         if not has_laplacian(space):
             words = tuple(" ".join(words).replace("lap", "dx dx").split())

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from .._bases import series
-from .._bases.mesh import Mesh
 from .._errors import InputError, warn
 from .._noise.covariance import BoundNoise
 from .._noise.integrals import CONVOLUTION
@@ -28,7 +27,7 @@ _COMMUTING: "weakref.WeakSet[SPDE]" = weakref.WeakSet()
 # Later steps hold only modes so slow that the scheme treats them exactly.
 _RECENT_STEPS = 8
 _MOST_VARIANCE_ERROR, _MOST_ALIASING = 0.05, 1.25
-_LEAST_WICK_SHARE, _LEAST_CELLS = 0.9, 5
+_LEAST_WICK_SHARE = 0.9
 
 
 def _noise(equation: Discretization, t: Scalar, y: Vector, increments: Increments) -> Vector:
@@ -148,15 +147,6 @@ def warn_of_damped_wick(run: Settings, equation: Discretization) -> None:
             f"At steps={run.steps}, {scheme!r} damps the fast modes, so the solution may have as "
             f"little as {kept:.0%} of the variance that wick subtracts. Use "
             "ExponentialEuler(exact_variance=True), or more steps."
-        )
-
-
-def warn_of_coarse_mesh(run: Settings) -> None:
-    mesh = run.problem.basis_box.axes[0]
-    if isinstance(mesh, Mesh) and (cells := mesh._cells_per_wave(run.modes[0])) < _LEAST_CELLS:
-        warn(
-            f"The mesh is too coarse for modes={run.modes[0]}: the last have {cells:.2g} triangles "
-            "to a wave, an error that no estimate sees. Refine the mesh, or use fewer modes."
         )
 
 

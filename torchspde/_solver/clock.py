@@ -69,7 +69,8 @@ class Origin:
         if solution._box != box or fields != problem.fields:
             raise InputError(
                 f"start has {fields} field(s) on {solution._box}, and the problem has "
-                f"{problem.fields} on {box}. To move to other walls, pass its values as initial=."
+                f"{problem.fields} on {box}. To move to other walls or coefficients in x, "
+                "pass its values as initial=."
             )
         # A time in float32 stands for the shortest decimal that rounds to it.
         time = float(str(solution.times[-1:].numpy(force=True)[0]))

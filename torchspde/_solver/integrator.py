@@ -20,6 +20,7 @@ from .engines.eager import EagerEngine
 from .moving import Moving
 from .pace import Pace, Stopwatch
 from .probe import Probe
+from .resolution import warn_of_unresolved_domain
 from .settings import Settings
 from .stability import warn_of_unstable_noise
 
@@ -109,7 +110,7 @@ class Integrator:
         if advise:
             advice.warn_of_rounding(run, equation, None if probe.together else probe.start)
             advice.warn_of_aliased_noise(run, equation)
-            advice.warn_of_coarse_mesh(run)
+            warn_of_unresolved_domain(run, self.space)
             if not probe.together:
                 advice.warn_of_false_derivative(run, equation, probe.start)
                 warn_of_unstable_noise(run, equation, probe.start)
