@@ -45,6 +45,7 @@ hydra:
         torchspde experiment=paper_mixed_bases variant=short
         torchspde experiment=allen_cahn_2d                  a simulation with pictures
         torchspde task=expectation task.tolerance=1e-3      the mean of a functional
+        torchspde task=gpu                                  check and time a GPU against the CPU
         torchspde config=my_equation.yaml                   your own file
         torchspde --multirun scheme=cdfm,milstein           a sweep
 

@@ -1,0 +1,95 @@
+"""A small equation of each kind, which between them use every scheme and kind of basis."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases.eigenbasis import Eigenbasis
+from .._formulas.python import equation
+from .._operators.spde import SPDE
+from .._schemes.base import Stepper
+from .._schemes.cdfm import CDFM
+from .._schemes.dfm import DFM
+from .._schemes.dfmm import DFMM
+from .._schemes.etdrk4 import ETDRK4
+from .._schemes.exponential_euler import ExponentialEuler
+from .._schemes.linear_implicit_euler import LinearImplicitEuler
+from .._schemes.milstein import Milstein
+from .._schemes.rks import RKS
+from .._schemes.strang import Strang
+from .._schemes.wagner_platen import WagnerPlaten
+from .._solver.solution import Solution
+from .._solver.solve import solve
+
+_COMMON: dict[str, Any] = {
+    "linear": "0.1*lap",
+    "drift": "a*u - u^3",
+    "diffusion": "0.2*cos(u)",
+    "noise": {"eigenvalues": "1/(1 + k)^3"},
+    "initial": "0.5 + sin(3*x)",
+    "t_final": 0.1,
+}
+
+
+class Kind(NamedTuple):
+    """`keys` change a common equation, in which the parameter a has a gradient."""
+
+    scheme: Stepper
+    keys: dict[str, Any]
+    options: dict[str, Any] = {}  # noqa: RUF012
+
+    @property
+    def sizes(self) -> dict[str, Any]:
+        return {"modes": 6, "paths": 3} | self.options
+
+    def problem(self, a: Tensor | float = 0.5) -> SPDE:
+        return equation(**_COMMON | self.keys, parameters={"a": a})
+
+    def solve(self, a: Tensor | float = 0.5, **options: Any) -> Solution:
+        return solve(self.problem(a), self.scheme, **self.sizes | options)
+
+    def gradient(self, **options: Any) -> Tensor:
+        a = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
+        return torch.autograd.grad(self.solve(a, **options).values().abs().square().sum(), a)[0]
+
+
+def _legendre() -> Eigenbasis:
+    x, weights = np.polynomial.legendre.leggauss(24)
+    n = np.arange(6)
+    functions = np.polynomial.legendre.legvander(x, 5) * np.sqrt(n + 0.5)
+    return Eigenbasis(points=x, weights=weights, functions=functions, eigenvalues=-n * (n + 1))
+
+
+def kinds() -> dict[str, Kind]:
+    euler, ring, square = ExponentialEuler(), {"boundary": "periodic"}, ["periodic", "neumann"]
+    pair = {"fields": ["u", "v"], "diffusion": 0.2}
+    wave = {"linear": {"u": "v", "v": "a*lap(u)"}, "drift": {"v": "-sin(u)"}}
+    burgers, by_fft = {"drift": "a*u*dx(u)"}, {"modes": 512, "quadrature": "collocation"}
+    walls = {"left": {"value": "a*sin(t)"}, "right": {"flux": "t"}}
+    return {
+        "reaction": Kind(DFMM(), {}),
+        "FFT": Kind(RKS(), ring | burgers, by_fft),
+        "Stratonovich": Kind(Milstein(), {"calculus": "stratonovich"}),
+        "box": Kind(
+            CDFM(),
+            {"boundary": square, "initial": {"random": {"eigenvalues": "exp(-k)"}}},
+            {"modes": 4},
+        ),
+        "stopping": Kind(WagnerPlaten(), {}, {"stop": "u > 3 - 25*t", "on_failure": "mask"}),
+        "moving walls": Kind(Strang(), {"boundary": walls, "diffusion": 0.2}),
+        "Robin wall": Kind(
+            DFMM(), {"boundary": {"left": "neumann", "right": {"robin": [2, 1, 1]}}}
+        ),
+        "layers": Kind(LinearImplicitEuler(), {"linear": "dx(where(x < 0.5, 1, 0.1)*dx(u))"}),
+        "waves": Kind(ETDRK4(), pair | wave | {"correlation": [[1, 0.5], [0.5, 1]]}),
+        "complex": Kind(euler, ring | {"complex": True, "linear": "i*a*lap"}),
+        "transport noise": Kind(DFM(), ring | {"diffusion": "0.1*dx(u)*dW + 0.1*u*dW"}),
+        "conserved noise": Kind(euler, ring | {"diffusion": "0.1*div(dW)", "noise": "white"}),
+        "Wick": Kind(
+            ExponentialEuler(exact_convolution=True), {"drift": "-a*wick(u^3)", "diffusion": 0.2}
+        ),
+        "eigenbasis": Kind(euler, {"domain": _legendre()}),
+        "mesh": Kind(euler, {"domain": {"mesh": "disc", "refine": 3}}, {"modes": 3}),
+    }
