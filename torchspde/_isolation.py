@@ -152,11 +152,12 @@ def warn_of_autocast_in_backward(result: Tensor) -> None:
 def pass_on_interruption(error: BaseException) -> None:
     """Before a fall-back: raise what a signal's handler raised, however it has been wrapped."""
     handlers = [signal.getsignal(number) for number in signal.valid_signals()]
-    functions = [getattr(handler, "func", handler) for handler in handlers if callable(handler)]
+    functions: list[Any] = [getattr(each, "func", each) for each in handlers if callable(each)]
     codes = [getattr(f, "__code__", None) or getattr(f.__call__, "__code__", 0) for f in functions]
     callers = {frame for frame, _ in walk_stack(sys._getframe(1).f_back)}
     link: BaseException | None = error
-    chain, raised = [], None
+    chain: list[BaseException] = []
+    raised = None
     while link is not None and link not in chain:
         frames = [frame for frame, _ in walk_tb(link.__traceback__)]
         # One that a caller has caught already is only the context of ours.

@@ -50,7 +50,7 @@ def _timings(config: Config) -> dict[str, float]:
         differences[name] = _difference(found.coefficients, on_cpu.coefficients)
         speed = on_cpu.seconds / found.seconds
         rows.append([name, f"{found.seconds:.3g}", f"{speed:.3g}", f"{differences[name]:.1e}"])
-    title = f"{scheme!r}: the second of two runs, without compiling"
+    title = f"{scheme!r}: the second of two runs, less any time to compile"
     console.table(title, ["device", "seconds", "speed-up", "difference"], rows)
     return differences
 
