@@ -11,7 +11,7 @@ from .._errors import warn
 from .._jobs.job import Job
 from .._jobs.keys import Key, key_of
 from .._jobs.signals import Signals
-from .._solver import advice
+from .._solver.resolution import warn_of_unresolved_domain
 from .._storage.fingerprint import fingerprint
 from .._storage.identity import Identity, Verdict
 from . import allocation, result
@@ -72,7 +72,8 @@ class Estimator:
         on_progress(1.0, "")
         if (folder := job.folder) is not None:
             job.ranks.on_writer(lambda: result.save(found, folder))
-        advice.warn_of_coarse_mesh(self.family.run(rounds.survey.top))
+        finest = self.family.run(rounds.survey.top)
+        warn_of_unresolved_domain(finest, finest.discretization().space)
         for doubt in found.doubts:
             warn(doubt)
         return found
