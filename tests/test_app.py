@@ -210,7 +210,7 @@ def test_files_as_people_save_them(tmp_path, monkeypatch, content):
     [
         ("t_final: 0.5", "t_final: 0,5", "decimal comma"),
         ("1000", "1,000", "for thousands 1000"),
-        ("dfmm", "dfm", "Did you mean 'dfmm'"),
+        ("dfmm", "dfmmm", "Did you mean 'dfmm'"),
         ("white", "whte", "Did you mean 'white'"),
         ("steps", "stepps", "Did you mean 'steps'"),
         ("paths", "steps", "line 4: steps is given twice"),

@@ -19,9 +19,9 @@ import torchspde as ts
         lambda: final(equation(noise=ts.QWiener(lambda j: 1j / j))),
         lambda: final(equation(), increments=torch.ones(3, 8, 6) * 1j),
         lambda: final(equation(diffusion=ts.GeneralDiffusion(lambda y: 1j * torch.diag_embed(y)))),
-        lambda: equation(initial=1j),
-        lambda: ts.GridValues(np.ones(4) * 1j),
-        lambda: ts.Coefficients(torch.ones(4) * 1j),
+        lambda: final(equation(initial=1j)),
+        lambda: final(equation(initial=ts.GridValues(np.ones(4) * 1j))),
+        lambda: final(equation(initial=ts.Coefficients(torch.ones(4) * 1j))),
         lambda: ts.Laplacian(1j),
     ],
 )

@@ -179,7 +179,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
     with np.load(STORED / "solution-1.npz") as archive:
         arrays = dict(archive)
     header = json.loads(str(arrays.pop("header")))
-    newer = {"solution": header["solution"] | {"format": 2}}
+    newer = {"solution": header["solution"] | {"format": 3}}
     for write, words in [
         (lambda: path.write_bytes((STORED / "solution-1.npz").read_bytes()[:900]), "damaged"),
         (lambda: np.savez(path, u=[1.0]), "not written by torchspde"),

@@ -28,7 +28,7 @@ needs_posix = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 
 def torchspde(*arguments):
     # Short segments give these small runs many checkpoints.
-    ts._solver.engines.eager._STRETCH_SECONDS = 0.02
+    ts._solver.engines.eager.STRETCH_SECONDS = 0.02
     command(*arguments)
 
 
@@ -206,7 +206,7 @@ def recording(worker, rows, step, y):
 
 if "SUBMITIT_EXECUTOR" in os.environ:
     note("start")
-    ts._solver.engines.eager._STRETCH_SECONDS = 1e-4
+    ts._solver.engines.eager.STRETCH_SECONDS = 1e-4
     job._Worker.record, outputs.publish = recording, lambda *arguments: None
     job.Progress.save = lambda *arguments: [note("save"), save(*arguments)]
 

@@ -33,7 +33,7 @@ def steps_taken(monkeypatch):
         return advance(self, rows, y, step, stops)
 
     monkeypatch.setattr(integrator.Integrator, "_advance", counting)
-    monkeypatch.setattr("torchspde._solver.engines.eager._STRETCH_SECONDS", 1e-3)
+    monkeypatch.setattr("torchspde._solver.engines.eager.STRETCH_SECONDS", 1e-3)
     monkeypatch.setattr("torchspde._solver.engines.fused._STRETCH_CYCLES", 10**4)
     return taken
 

@@ -228,7 +228,7 @@ def test_a_huge_run_reports_progress_from_the_start(monkeypatch, arguments):
         if done > 0:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("torchspde._solver.engines.eager._STRETCH_SECONDS", 0.01)
+    monkeypatch.setattr("torchspde._solver.engines.eager.STRETCH_SECONDS", 0.01)
     monkeypatch.setattr(_export, "_BLOCK_NUMBERS", 2**10)
     monkeypatch.setattr(console, "progress", lambda: contextlib.nullcontext(stop_at_progress))
     with pytest.raises(SystemExit, match="130"):
