@@ -85,15 +85,14 @@ class _FullProducts(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-@contextlib.contextmanager
-def _full_precision() -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        for kind in filter(torch.is_autocast_enabled, _BACKENDS):
-            stack.enter_context(torch.autocast(kind, enabled=False))
-        lowered = [k for k, b in _BACKENDS.items() if b.matmul.fp32_precision in ("tf32", "bf16")]
-        if lowered and _FullProducts not in map(type, _get_current_function_mode_stack()):
-            stack.enter_context(_FullProducts(lowered))
-        yield
+def _guards_of_precision() -> list[Any]:
+    """Contexts that undo whatever lowers the precision now. Mostly there are none."""
+    cast_kinds = filter(torch.is_autocast_enabled, _BACKENDS)
+    guards: list[Any] = [torch.autocast(kind, enabled=False) for kind in cast_kinds]
+    lowered = [k for k, b in _BACKENDS.items() if b.matmul.fp32_precision in ("tf32", "bf16")]
+    if lowered and _FullProducts not in map(type, _get_current_function_mode_stack()):
+        guards.append(_FullProducts(lowered))
+    return guards
 
 
 def isolated(function: Function) -> Function:
@@ -101,7 +100,11 @@ def isolated(function: Function) -> Function:
 
     def plain(*arguments: Any, **options: Any) -> Any:
         try:
-            with _full_precision():
+            if not (guards := _guards_of_precision()):
+                return function(*arguments, **options)
+            with contextlib.ExitStack() as stack:
+                for guard in guards:
+                    stack.enter_context(guard)
                 return function(*arguments, **options)
         except (RuntimeError, InputError) as error:
             is_batched = "vmap" in str(error) or "BatchedTensor" in str(error)

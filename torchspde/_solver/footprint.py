@@ -1,6 +1,9 @@
 """The memory that a run will take, estimated before anything is allocated."""
 
+import functools
 import math
+import weakref
+from collections.abc import Callable
 
 import torch
 
@@ -19,6 +22,21 @@ _TEMPORARIES = 12
 _SHARE_OF_CARD = 0.5
 
 
+def _kept_for_the_last_run(count: Callable[[Settings], int]) -> Callable[[Settings], int]:
+    """One solve asks for these dozens of times, which a small one would feel."""
+    last: tuple[weakref.ref[Settings], int] | None = None
+
+    @functools.wraps(count)
+    def kept(run: Settings) -> int:
+        nonlocal last
+        # Read once, since another thread may replace it.
+        if (known := last) is None or known[0]() is not run:
+            last = known = weakref.ref(run), count(run)
+        return known[1]
+
+    return kept
+
+
 def _resolved_modes(run: Settings) -> Shape:
     problem = run.problem
     if run.quadrature == "collocation" or not (problem.diffusion.pointwise or problem.needs_grid()):
@@ -26,6 +44,7 @@ def _resolved_modes(run: Settings) -> Shape:
     return tuple(map(max, run.modes, run.noise_modes))
 
 
+@_kept_for_the_last_run
 def points(run: Settings) -> int:
     sizes = run.problem.basis_box.grid_sizes(_resolved_modes(run), run.quadrature)
     return run.problem.fields * math.prod(sizes)
@@ -35,11 +54,13 @@ def uses_grid(run: Settings) -> bool:
     return run.problem.needs_grid() or any(d.uses_grid for d in run.problem.listed_parts("drift"))
 
 
+@_kept_for_the_last_run
 def narrow(run: Settings) -> int:
     """Numbers per path in the tensors that every step stores."""
     return max(points(run) if uses_grid(run) else run.size, run.noise_size)
 
 
+@_kept_for_the_last_run
 def width(run: Settings) -> int:
     """Numbers per path in the largest tensor of an eager step."""
     size = points(run) if run.problem.needs_grid() else run.size
