@@ -59,10 +59,15 @@ def test_every_kind_is_replayed_and_differentiated(name, short_chunks):
     torch.testing.assert_close(found, gradient)
 
 
-def test_a_number_on_the_host_is_moved(card):
-    def make(a):
-        return ts.equation(parameters={"a": a}, initial="a", diffusion="a", noise="white")
-
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda a: ts.equation(parameters={"a": a}, initial="a", diffusion="a", noise="white"),
+        lambda a: equation(initial=lambda x: a),
+    ],
+    ids=["formula", "closure"],
+)
+def test_a_number_on_the_host_is_moved(make, card):
     options = {"samples": 1, "modes": 3, "steps": 1, "saves": 1, "vary": {"a": (1, 2)}}
     ours, theirs = (ts.ml.SPDEDataset(make, EULER, device=d, **options)[0] for d in ("cuda", "cpu"))
     for name in theirs:
