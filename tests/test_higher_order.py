@@ -188,6 +188,48 @@ def test_etdrk4_can_keep_the_variance_of_stiff_modes():
     np.testing.assert_allclose(found, 0.5 / (math.pi * np.arange(1, 7)) ** 2, rtol=0.09)
 
 
+@pytest.mark.parametrize(
+    ("terms", "modes", "energy"),
+    [
+        ({"boundary": "periodic", "linear": "-u_xxx"}, 9, 9.0),
+        ({"complex": True, "linear": "i*lap"}, 6, 6.0),
+        (
+            {"fields": ["u", "v"], "linear": {"u": "9*v", "v": "-9*u"}, "diffusion": {"v": 1}},
+            3,
+            3.0,
+        ),
+    ],
+)
+def test_wagner_platen_keeps_the_variance_of_modes_that_turn_fast(terms, modes, energy):
+    """A keeps the norm, so its mean square grows by 1 for each noise mode."""
+    problem = ts.equation(noise="white", **terms)
+    solution = ts.solve(problem, ts.WagnerPlaten(), modes=modes, steps=2, paths=2000, compile=False)
+    found = solution.coefficients[:, -1].abs().square().sum().item() / 2000
+    assert found == pytest.approx(energy, rel=0.05)
+
+
+def test_conserved_and_transport_noise_default_to_euler_where_strang_gains_nothing():
+    def chosen(diffusion, noise="white", **more):
+        problem = ts.equation(boundary="periodic", diffusion=diffusion, noise=noise, **more)
+        return repr(chosen_scheme(None, problem))
+
+    assert chosen("dx(sqrt(u)*dW)") == chosen("dx(u)*dW") == "ExponentialEuler()"
+    assert chosen("dx(u)*dW", "scalar") == chosen("dx(u)*dW", calculus="stratonovich") == "Strang()"
+    assert chosen("dx(dW)") == "ExponentialEuler(exact_variance=True)"
+
+
+def test_a_step_must_take_the_integrals_that_it_asks_for():
+    class Forgetful(ts.DFMM):
+        needs_integrals = ("time_integrals",)
+
+    class Unasked(ts.WagnerPlaten):
+        needs_integrals = ()
+
+    for scheme in Forgetful(), Unasked():
+        with pytest.raises(ts.InputError, match="one argument after dW for each name"):
+            final(PROBLEMS["timed"], scheme)
+
+
 def test_a_watched_run_passes_the_integrals_on():
     for scheme in ts.WagnerPlaten(), CONVOLVED:
         plain = final(PROBLEMS["additive"], scheme)

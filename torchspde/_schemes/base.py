@@ -144,8 +144,20 @@ class Stepper:
                 f"{convolution.kind_of(problem)}. Use CDFM, {cdfm}"
             )
         check_needs(type(self).__name__, self.needs_integrals)
+        self._check_arguments()
         if CONVOLUTION in self.needs_integrals:
             convolution.require_additive(problem)
+
+    def _check_arguments(self) -> None:
+        given, signature = ("state", "dW", *self.needs_integrals), inspect.signature(self.step)
+        try:
+            signature.bind(*given)
+        except TypeError:
+            raise InputError(
+                f"{type(self).__name__}.step takes ({', '.join(signature.parameters)}), and with "
+                f"needs_integrals={self.needs_integrals!r} it gets ({', '.join(given)}). Give it "
+                "one argument after dW for each name in needs_integrals."
+            ) from None
 
     def step_width(self, problem: SPDE, size: int, noise_size: int) -> int:
         """Numbers per path in the largest tensor of a step."""

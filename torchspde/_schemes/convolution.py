@@ -19,7 +19,7 @@ from .._operators.state import State
 from .._operators.terms import Terms
 from .._types import PerMode
 
-_INSTEAD = "Use WagnerPlaten, or ExponentialEuler(exact_variance=True)."
+_INSTEAD = "Use exact_variance=True in its place, or WagnerPlaten if the noise is smooth."
 
 
 def check_flag(name: str, value: Any) -> bool:
@@ -87,8 +87,8 @@ def response(equation: Discretization) -> Callable[[float], Response]:
     A, space, noise = equation.A, equation.space, equation.noise
     if not A.is_diagonal:
         raise InputError(
-            "The exact convolution needs a linear part that keeps the modes and fields apart. "
-            "Leave exact_convolution out, or use WagnerPlaten."
+            "The exact convolution needs a linear part that keeps the modes and fields apart, "
+            f"and turns none. {_INSTEAD}"
         )
     by_field = A.eigenvalues.unflatten(-1, (space.fields, *space.modes))
     rates = series.resize(by_field, noise.modes).flatten(-1 - len(noise.modes))

@@ -9,6 +9,9 @@ from .._types import PerMode, Vector
 from .base import Stepper
 from .cost import Evaluations
 
+# The distance of the Gauss points from the middle of a step of length 1.
+_GAUSS = 12**-0.5
+
 
 class WagnerPlaten(Stepper):
     """Order 3/2 for a pointwise B and any F, at 2N evaluations of F and 5N of b a step.
@@ -20,6 +23,9 @@ class WagnerPlaten(Stepper):
     Here Z = ∫(Wₛ − Wₜ) ds, v = Σⱼ ηⱼ ẽⱼ² and a = AY + F. F̃ is F at t + ¾h and
     Y + ¾ha + (3/2) P_N bZ/h, and every derivative is a difference. Multiplicative noise shows
     this order at fixed N under collocation only, since it does not commute once projected.
+
+    Where A turns or couples the modes, the φₖ would average the noise of fast modes away. There
+    bΔW enters as two independent halves, at the step's two Gauss points, to the same order.
 
     Args:
         tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding, and
@@ -36,8 +42,12 @@ class WagnerPlaten(Stepper):
         super().__init__("exponential", tamed)
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
-        # Of e^{A(h − s)} over the step: its mean, and its slope.
-        self._mean, self._slope = self.A.phi(1, h), self.A.combination(h, {1: 6.0, 2: -12.0})
+        # Of e^{A(h − s)} over the step: its mean, and its slope or its values at the Gauss points.
+        self._mean = self.A.phi(1, h)
+        if self.A.is_diagonal:
+            self._slope = self.A.combination(h, {1: 6.0, 2: -12.0})
+        else:
+            self._early, self._late = (self.A.phi(0, h * (0.5 + s)) for s in (_GAUSS, -_GAUSS))
         # Differences reach as far as the noise does, however B and Q share its strength.
         self._reach = reach = safe_sqrt(h * self.B.variance)
         self._per_reach = torch.where(reach > 0, 1 / torch.where(reach > 0, reach, 1.0), 0.0)
@@ -59,16 +69,20 @@ class WagnerPlaten(Stepper):
         up, down = B(t, u + reach * b), B(t, u - reach * b)
         nested = B(t, u + (reach / 2) * (up - down))
         later = B(t + h, B.argument(State(t + h, y + ahead)))
-        noise = (
-            b * dW
-            + (up - down) * (squared - 1) * (reach / 4)
+        corrections = (
+            (up - down) * (squared - 1) * (reach / 4)
             + (up + down - 2 * b) * (squared * dW * (1 / 6) - 0.5 * mean)
             + (nested - b) * (squared - 3) * dW * (1 / 6)
             + (later - b) * (dW - mean)
         )
         stage = self.F(State(t + 0.75 * h, y + 0.75 * ahead + 1.5 * B.project(b * mean)))
-        change = (h / 3) * (drift + 2 * stage) + B.project(noise)
-        return free + self._mean(change) + self._slope(B.project(b * (mean - 0.5 * dW)))
+        push, tilt = (h / 3) * (drift + 2 * stage), mean - 0.5 * dW
+        if self.A.is_diagonal:
+            change = push + B.project(b * dW + corrections)
+            return free + self._mean(change) + self._slope(B.project(b * tilt))
+        early, late = (B.project(b * (0.5 * dW + tilt * (0.5 / s))) for s in (_GAUSS, -_GAUSS))
+        change = push + B.project(corrections)
+        return free + self._mean(change) + self._early(early) + self._late(late)
 
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
         return Evaluations(2 * n, 5 * n, 0, k)

@@ -3,6 +3,7 @@
 Each takes the increments alone, so that a dataset's noise determines its solutions.
 """
 
+import math
 from typing import Any
 
 from ..._operators.spde import SPDE
@@ -22,7 +23,17 @@ def milstein_type(problem: SPDE) -> str:
     return "dfmm" if problem.diffusion.pointwise else "cdfm"
 
 
+def _has_many_derivative_noises(problem: SPDE) -> bool:
+    """Conserved or transport noise, which as a rule commutes only if it has a single mode."""
+    diffusion, modes = problem.diffusion, problem.finite_noise_modes()
+    differentiates = isinstance(diffusion, Terms) and diffusion.differentiates
+    return differentiates and not diffusion.additive and (modes is None or math.prod(modes) > 1)
+
+
 def default_scheme(problem: SPDE) -> dict[str, Any]:
+    # Strang would gain no order, and pay an evaluation of B′ per noise mode to leave Itô's form.
+    if problem.calculus == "ito" and _has_many_derivative_noises(problem):
+        return {"name": "exponential_euler"}
     if not problem.diffusion.additive:
         return {"name": milstein_type(problem)}
     # Where A turns the modes, nothing damps the drift's error.
