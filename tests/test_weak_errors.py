@@ -80,6 +80,19 @@ def test_functionals_that_mislead_are_named():
         assert math.isnan(study("log(u - 0.3)").weak_orders[0].fitted)
 
 
+@pytest.mark.filterwarnings("ignore:The reference is too coarse")
+@pytest.mark.parametrize(("rate", "steps"), [(-1, [32, 64]), (1, [4, 16])])
+def test_errors_that_are_the_references_own_are_doubted(rate, steps):
+    """Heun's (1 + ah + a²h²/2)^M is soon nearer to eᵃ than the reference's (1 + ah)^M."""
+    problem = ts.equation(
+        boundary="neumann", drift=f"{rate}*u", diffusion="0.01*u", noise="scalar", initial=1
+    )
+    options = {"modes": 1, "steps": steps, "paths": 16, "compile": False, "functional": "u"}
+    reference = ts.Reference(ts.DFMM(), steps=128)
+    with pytest.warns(ts.SPDEWarning, match="the reference's own error"):
+        ts.convergence_study(problem, ts.Strang(), reference=reference, **options)
+
+
 def test_a_folder_gains_and_loses_a_functional(tmp_path, capsys):
     arguments = ["problem=reaction_diffusion", "scheme=dfmm", "modes=2", "steps=[4,8]"]
     arguments += ["compile=false", f"output_dir={tmp_path}"]

@@ -17,6 +17,20 @@ from .path_functional import PathFunctional, PerPath
 from .results import Order, Study, WeakError, compact
 
 _GROUP_NUMBERS = 2**20
+# Errors that fall more slowly than at this order have levelled off.
+_LEAST_ORDER = 0.25
+
+
+def _stalls(sizes: Sequence[float], rows: Sequence[WeakError]) -> bool:
+    """Whether the two finest errors head for another value than 0, by more than sampling."""
+    if len(set(sizes)) < 2:
+        return False
+    before, last = np.argsort(sizes)[-2:]
+    coarse, fine = rows[before], rows[last]
+    least = abs(fine.error) - 1.5 * fine.margin
+    share = min(sizes[last] / sizes[before], 2) ** -_LEAST_ORDER
+    crosses = coarse.error * fine.error < 0 and abs(coarse.error) > 1.5 * coarse.margin
+    return least > 0 and (crosses or least > share * (abs(coarse.error) + coarse.margin))
 
 
 class WeakErrors:
@@ -69,6 +83,12 @@ class WeakErrors:
             )
             shape = compact(run.modes), compact(run.noise_modes), run.steps
             self.rows.append(WeakError(label, *shape, mean, error, margin, bool(used[index])))
+        if _stalls(sizes.tolist(), self.rows[-len(runs) :]):
+            self._doubts[
+                f"Those of {label} stop falling or change sign at the finest level. They may be "
+                "the reference's own error, which the intervals leave out. Check them against a "
+                "finer reference, or one by the same scheme, or add finer levels."
+            ] = None
         has_plateaus = len(np.unique(truth)) < len(truth) / 2 and np.ptp(changes, axis=1).any()
         if has_plateaus and (changes != 0).sum(1).min() < 10:
             self._doubts[
