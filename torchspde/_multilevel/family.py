@@ -14,7 +14,7 @@ from .._analysis.reruns import Undamped, within
 from .._errors import InputError, NonFiniteError
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
-from .._solver import footprint, timing
+from .._solver import footprint, timing, turning
 from .._solver.integrator import Integrator
 from .._solver.settings import Settings
 from .._solver.solution import Solution
@@ -140,6 +140,14 @@ class Family:
     def rounding(self, rung: Rung, size: float) -> float:
         """How far rounding may move a functional of this size. Each step's may add up."""
         return torch.finfo(self.base.place.dtype).eps * (16 + rung.steps / 2) * size
+
+    @torch.no_grad()
+    def averaged_share(self, rung: Rung) -> float:
+        """How far the scheme moves the mean square, by missing the drift on fast-turning modes."""
+        run = self.run(rung)
+        equation = run.discretization()
+        first = run.problem.initial.bound_to(equation.space, run.seed, run.paths)(np.arange(1))
+        return turning.lost_share(run, equation, equation.space.encode(run.place(first)))
 
     @torch.no_grad()
     def solve(self, rung: Rung, seed: int, paths: range, shared: int, detailed: bool) -> Samples:

@@ -24,6 +24,8 @@ _FEW_STEPS = 128
 _CHEAP_PATHS, START_SECONDS = 512, 0.005
 _FAR_MODES, _FAR_STEPS, _FAR_SECONDS = {1: 512, 2: 64, 3: 32}, 2**16, 0.1
 _MOST_BIAS_SHARE = 0.8
+# A smaller share may be the ordinary error of slow modes, which the changes do show.
+_LEAST_AVERAGED = 1e-3
 _MOST_UNSTABLE_STEPS, _MOST_STEPS = 2**14, 2**28
 # Larger values would overflow in the sums of their fourth powers.
 _HUGE = 1e60
@@ -338,6 +340,10 @@ class Survey:
         ):
             far = far.scaled("steps", 2)
         own, undamped = (self._take(r, top, LEAST_PATHS) for r in (top, self._undamped(top.modes)))
+        if (share := family.averaged_share(top)) > _LEAST_AVERAGED:
+            lost = share * math.sqrt(np.square(own[:, VALUE]).mean() + self.jump**2)
+            if lost > self.allowed / 2:
+                return lost
         if sound(undamped) and _is_random(undamped):
             # Steps may be so long that they damp all of the noise.
             damped = own[:, STATE].std() < undamped[:, STATE].std() / 100

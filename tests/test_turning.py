@@ -1,0 +1,43 @@
+"""A drift that long steps average away on fast-turning modes."""
+
+import math
+
+import pytest
+
+import torchspde as ts
+from torchspde._multilevel.family import Family, Rung
+
+
+def airy(**terms):
+    return ts.equation(boundary="periodic", initial="cos(4*pi*x)", **{"linear": "-u_xxx"} | terms)
+
+
+def share(problem, scheme, steps=16):
+    return Family(problem, scheme, "u^2", modes=5, compile=False).averaged_share(Rung(5, steps))
+
+
+@pytest.mark.parametrize(
+    "scheme", [ts.ExponentialEuler(), ts.ETDRK4(), ts.WagnerPlaten()], ids=repr
+)
+def test_a_lost_damping_is_measured(scheme):
+    """The mean square should fall by e^(−0.2), and stays as it is."""
+    assert share(airy(drift="-0.1*u"), scheme) == pytest.approx(0.2, rel=0.02)
+
+
+def test_nothing_is_lost_of_a_forcing_or_a_linear_part_or_in_short_steps():
+    assert share(airy(drift="cos(4*pi*x)"), ts.ETDRK4()) < 1e-9
+    assert share(airy(linear="-u_xxx - u"), ts.ETDRK4()) == 0
+    assert share(airy(drift="-u"), ts.ETDRK4(), steps=2048) == 0
+    assert share(airy(drift="-u"), ts.Strang()) == 0
+
+
+def test_an_expectation_does_not_rest_on_steps_that_all_lose_the_drift():
+    """No affordable step resolves this turning, so all runs agree on 1."""
+    problem = ts.equation(
+        complex=True, boundary="neumann", linear="1000003*i*u", drift="-u", initial=1
+    )
+    options = {"tolerance": 0.01, "modes": 1, "max_seconds": 0.1}
+    with pytest.warns(ts.SPDEWarning, match="was not reached"):
+        assert not ts.expectation(problem, ts.ExponentialEuler(), "abs(u)^2", **options).reached
+    found = ts.expectation(problem, ts.Strang(), "abs(u)^2", **options)
+    assert found.reached and found.value == pytest.approx(math.exp(-2), abs=0.01)
