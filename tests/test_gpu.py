@@ -183,12 +183,16 @@ def tf32():
 
 
 def test_tf32_does_not_reach_a_solve(tf32):
-    exact = KINDS["reaction"].solve(steps=2, compile=False).coefficients
+    options = {"dtype": "float32", "steps": 2, "device": "cuda"}
+    values = KINDS["reaction"].solve(steps=2, compile=False).values()
+    gradient = KINDS["reaction"].gradient(steps=2, compile=False)
     with pretend_gpu():
         third = torch.full((1, 1), 1 / 3, device="cuda")
         assert abs((third @ third).item() - 1 / 9) > 1e-5
-        found = KINDS["reaction"].solve(dtype="float32", steps=2, device="cuda")
-        same(found.coefficients, exact.float(), 2e-6)
+        same(KINDS["reaction"].solve(**options).values(), values.float(), 2e-6)
+        for recompute in (False, True):
+            found = KINDS["reaction"].gradient(recompute=recompute, **options)
+            torch.testing.assert_close(found, gradient, rtol=2e-6, atol=0)
 
 
 def test_the_command_compares_and_times(capsys, monkeypatch):

@@ -1,15 +1,20 @@
 """A solve inside a user's program: its precision settings, threads, signals, hooks and workers."""
 
+import importlib
 import io
+import itertools
 import pickle
 import signal
 import subprocess
 import sys
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 import torch.distributed as dist
-from helpers import PAPER_PROBLEMS, equation, final
+from helpers import equation, final
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
@@ -27,9 +32,25 @@ def leaf(value=0.5):
     return torch.tensor(value, dtype=torch.float64, requires_grad=True)
 
 
+def sample(problem):
+    return ts.ml.SPDEDataset(problem, EULER, samples=1, steps=2, saves=1, **SINGLE)[0]
+
+
 ENTRIES = {
-    "solve": lambda p: ts.solve(p, EULER, steps=2, **SINGLE).coefficients,
-    "fused": lambda p: ts.solve(p, EULER, steps=2, **SINGLE | {"compile": True}).coefficients,
+    "solve": lambda p: ts.solve(p, EULER, steps=2, **SINGLE).values(),
+    "fused": lambda p: ts.solve(p, EULER, steps=2, **SINGLE | {"compile": True}).values([0.3]),
+    "simulate": lambda p: ts.simulate(p, EULER, steps=2, paths=2, **SINGLE).mean,
+    "study": lambda p: [
+        found.error
+        for found in ts.convergence_study(
+            p, [EULER], steps=[1], paths=2, reference=ts.Reference(steps=2), **SINGLE
+        ).results
+    ],
+    "estimate": lambda p: ts.estimate_errors(p, EULER, steps=2, paths=2, **SINGLE).relative,
+    "expectation": lambda p: (
+        ts.expectation(p, EULER, "u^2", tolerance=0.5, steps=2, **SINGLE).value
+    ),
+    "dataset": sample,
 }
 
 
@@ -51,7 +72,7 @@ def test_gradients_under_autocast_and_lowered_products(options, request):
         problem = equation(drift=ts.PointwiseDrift(lambda u: a * u.cos()))
         solution = ts.solve(problem, EULER, steps=2, **SINGLE | options)
         assert solution.compiled == ("compile" in options)
-        return solution.coefficients.sum()
+        return solution.values().sum()
 
     plain = torch.autograd.grad(loss(), a)
     products = torch.backends.mkldnn.matmul
@@ -74,6 +95,42 @@ def test_the_default_dtype_changes_no_number():
         torch.testing.assert_close(results(), plain, rtol=0, atol=1e-14)
     finally:
         torch.set_default_dtype(torch.float32)
+
+
+class Slow(nn.Module):
+    """In float32, so that a solve calls it with copies. It lets other threads in."""
+
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.tensor(0.5))
+
+    def forward(self, u):
+        time.sleep(1e-3)
+        return self.weight * u.cos()
+
+
+def test_threads_share_forward_mode_and_a_module():
+    network = Slow()
+    weight, problem = network.weight, equation(diffusion=ts.PointwiseDiffusion(network))
+
+    def run(compile):
+        solution = ts.solve(problem, ts.Milstein(), modes=4, steps=4, compile=compile)
+        end = solution.coefficients
+        return solution.compiled, end.detach(), torch.autograd.grad(end.sum(), weight)
+
+    modes = [False, True] * 2
+    alone = list(map(run, modes))
+    with ThreadPoolExecutor(4) as pool:
+        torch.testing.assert_close(list(pool.map(run, modes)), alone)
+    assert network.weight is weight
+
+
+def test_threads_leave_the_warning_filters(monkeypatch):
+    parse, before = ts._formulas.parser.ast.parse, list(warnings.filters)
+    monkeypatch.setattr("ast.parse", lambda *a, **k: time.sleep(1e-3) or parse(*a, **k))
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(lambda _: ts.equation(drift="u"), range(6)))
+    assert warnings.filters == before
 
 
 def test_no_global_state_changes():
@@ -133,6 +190,26 @@ def test_a_handlers_error_passes_the_fall_backs(alarm, monkeypatch):
         _compile.Kernel(lambda x: x + 1, "it", object())(torch.ones(1))
 
 
+def test_a_handlers_error_passes_the_trial_calls(alarm):
+    def ringing_in(call):
+        calls = itertools.count(1)
+        diffusion = ts.PointwiseDiffusion(lambda u: (next(calls) == call and ring()) or u.cos())
+        final(equation(diffusion=diffusion), steps=1)
+        return next(calls)
+
+    for call in range(1, ringing_in(None)):
+        with pytest.raises(alarm, match="^time is up$"):
+            ringing_in(call)
+
+
+def test_a_warning_points_at_the_callers_line():
+    importlib.import_module("torch._dynamo")
+    problem = equation(diffusion=ts.PointwiseDiffusion(lambda u: u.detach().cos()))
+    with pytest.warns(ts.SPDEWarning, match="derivative") as caught:
+        ts.Solver(problem, ts.Milstein(), modes=4, steps=1, compile=False)()
+    assert [w.filename for w in caught if w.category is ts.SPDEWarning] == [__file__]
+
+
 @pytest.mark.parametrize("options", [{"recompute": True}, {"compile": True}], ids=str)
 def test_hooks_fire_once_with_the_whole_gradient(options):
     def hooked(**options):
@@ -173,6 +250,7 @@ def test_a_function_with_its_own_backward_is_recomputed():
         lambda a: final(equation(), initial=ts.Coefficients(a.expand(6))),
         lambda a: final(equation(linear=ts.Laplacian(a))),
         lambda a: final(equation(drift=ts.PointwiseDrift(lambda u: a * u))),
+        lambda a: final(ts.equation(parameters={"a": a}, drift="a*u")),
     ],
 )
 def test_vmap_is_refused_with_the_way_to_batch(function):
@@ -202,7 +280,7 @@ class Model(nn.Module):
         self.solver = ts.Solver(problem, EULER, modes=4, steps=2, compile=False, **options)
 
     def forward(self, x):
-        return (self.solver(ts.GridValues(self.scale * x)).coefficients * self.scale).sin().sum()
+        return (self.solver(ts.GridValues(self.scale * x)).values() * self.scale).sin().sum()
 
 
 def outcome(model, call=None):
@@ -217,7 +295,7 @@ def test_a_model_compiles_around_its_solver():
     compiled = torch.compile(model, backend=lambda graph, inputs: graphs.append(graph) or graph)
     for _ in range(2):
         torch.testing.assert_close(outcome(model, compiled), outcome(model))
-    assert any("sin" in graph.code for graph in graphs)
+    assert any("sin" in graph.code for graph in graphs) and len(graphs) < 6
 
 
 def test_a_model_in_ddp(tmp_path):
@@ -261,7 +339,7 @@ def test_activation_checkpointing_repeats_fresh_noise():
 
 
 @pytest.mark.filterwarnings("ignore::torchspde.SPDEWarning")
-@pytest.mark.parametrize("name", PAPER_PROBLEMS)
+@pytest.mark.parametrize("name", ts.problems.__all__)
 def test_the_built_in_problems_pickle(name):
     problem = getattr(ts.problems, name)()
     assert final(pickle.loads(pickle.dumps(problem)), steps=1).equal(final(problem, steps=1))

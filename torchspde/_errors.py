@@ -3,6 +3,12 @@
 import sys
 import warnings
 
+# PyTorch's wrappers stand between our frames, and between a module and its caller.
+_NOT_THE_USERS = (
+    f"{__package__}.",
+    *("torch._compile", "torch._dynamo.", "torch.utils._contextlib", "torch.nn.modules.module"),
+)
+
 
 class SPDEError(Exception):
     """Base of every error whose message is meant for the user."""
@@ -46,6 +52,6 @@ class SPDEWarning(UserWarning):
 def warn(message: str) -> None:
     """Points at the user's line: the first one outside this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SPDEWarning, stacklevel=level)

@@ -171,3 +171,12 @@ def pass_on_interruption(error: BaseException) -> None:
         link = link.__cause__ or link.__context__
     if raised is not None:
         raise raised from None
+
+
+@contextlib.contextmanager
+def as_refusal(*kinds: type[Exception]) -> Iterator[None]:
+    """Suppress these errors of a trial call, unless a signal's handler raised them."""
+    try:
+        yield
+    except kinds as error:
+        pass_on_interruption(error)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from . import _validate
 from ._errors import InputError
+from ._isolation import pass_on_interruption
 from ._noise.integrals import normals_for
 from ._operators.commutativity import TOLERANCE, commutator
 from ._operators.spde import SPDE
@@ -53,7 +54,8 @@ def _commutes(problem: SPDE, scheme: Stepper) -> bool:
     run = Settings.check(problem, scheme, 8 if problem.basis_box.dimensions == 1 else 4, None, 1)
     try:
         return commutator(problem, run.modes, run.noise_modes, run.place.setup) <= TOLERANCE
-    except (RuntimeError, ValueError, IndexError):
+    except (RuntimeError, ValueError, IndexError) as error:
+        pass_on_interruption(error)
         # A function of one size or precision cannot be probed here. A solve warns if it must.
         return True
 

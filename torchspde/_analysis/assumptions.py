@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from .._bases import series
+from .._isolation import isolated
 from .._noise.wiener import QWiener
 from .._operators import commutativity
 from .._operators.bound import BoundDiffusion
@@ -76,6 +77,7 @@ def _derivative(run: Settings) -> Check:
 
 
 @torch.no_grad()
+@isolated
 def check_assumptions(
     problem: SPDE, modes: Size = 8, noise_modes: Size | None = None
 ) -> list[Check]:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from .._errors import InputError, warn
+from .._isolation import isolated
 from .._operators.initial import Initial, as_initial
 from .._operators.spde import SPDE
 from .._progress import progress
@@ -275,6 +276,7 @@ def estimate_for_run(run: Settings) -> ErrorEstimate:
     return Survey.of(run, affordable_seconds(run)).estimate()
 
 
+@isolated
 def estimate_errors(
     problem: SPDE,
     scheme: Stepper,

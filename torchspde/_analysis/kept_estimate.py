@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._errors import Interrupted
+from .._isolation import pass_on_interruption
 from .._storage.files import require_known_format, write_text
 from .estimates import ErrorEstimate
 
@@ -37,6 +38,7 @@ def keep_estimate(folder: Path, estimate: Callable[[], ErrorEstimate]) -> KeptEs
     except Interrupted:
         raise
     except Exception as error:  # Reruns call a user's functions at sizes that they never met.
+        pass_on_interruption(error)
         reason = f"{type(error).__name__}: {str(error)[:200]}"
         return KeptEstimate(
             math.nan, f"The discretisation error could not be estimated ({reason})."

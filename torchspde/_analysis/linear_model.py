@@ -16,6 +16,7 @@ from .._bases.box import Box
 from .._bases.intervals import Interval
 from .._bases.space import Space
 from .._functions import Call
+from .._isolation import pass_on_interruption
 from .._module import Placement, placed
 from .._noise.wiener import QWiener, ScalarWiener
 from .._operators import linear
@@ -133,7 +134,8 @@ class LinearModel:
             part, modes = cls(run), tuple(states.shape[-len(run.modes) :])
             modes = within(modes, run.problem.finite_noise_modes())
             power = reruns.noise_power(states, modes).numpy()
-        except UNFIT:
+        except UNFIT as error:
+            pass_on_interruption(error)
             return None
         trace = (part._noise * part._inside(modes)).reshape(len(power), -1).sum(1)
         strength = np.where(trace > 0, power / np.where(trace > 0, trace, 1.0), 1.0)

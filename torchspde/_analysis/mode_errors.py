@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._bases import series
+from .._isolation import pass_on_interruption
 from .._solver import timing
 from .._types import Shape
 from .linear_model import LinearModel
@@ -161,7 +162,8 @@ class _Climb:
             level = reruns.at(scheme=scheme, modes=modes, noise_modes=noise_modes, steps=key[2])
             try:
                 self._solved[key] = reruns.solve(level, self.plan.paths)
-            except UNFIT:
+            except UNFIT as error:
+                pass_on_interruption(error)
                 self._solved[key] = None
         return self._solved[key]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import _validate, theory
 from .._errors import InputError
+from .._isolation import isolated
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
 from .._solver.settings import Settings
@@ -61,6 +62,7 @@ def _observed_rates(survey: Survey) -> theory.Rates:
     return rates._replace(noise=None) if run.problem.finite_noise_modes() else rates
 
 
+@isolated
 def estimate_rates(
     problem: SPDE, scheme: Stepper, *, paths: int = 64, seed: int = 0, **options: Any
 ) -> theory.Rates:
@@ -107,6 +109,7 @@ def _for_error(first: Survey, target: float, known: theory.Rates | None) -> Plan
     return Plan(run.modes[0], noise_modes, run.steps, run.evaluations.total, error, rates)
 
 
+@isolated
 def plan(
     problem: SPDE,
     scheme: Stepper,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import NonFiniteError
+from .._isolation import pass_on_interruption
 from .._operators.initial import Initial, States
 from .._operators.state import State
 from .._schemes.base import Stepper
@@ -131,7 +132,8 @@ class Reruns:
         try:
             forced = dataclasses.replace(run, compile=True)
             return Integrator(forced, initial=self._initial, advise=False, whole=True).compiled
-        except UNFIT:
+        except UNFIT as error:
+            pass_on_interruption(error)
             return False
 
     def _adopt(self, **changes: Any) -> bool:
@@ -140,7 +142,8 @@ class Reruns:
         try:
             trial = dataclasses.replace(changed, compile=False)
             Integrator(trial, initial=self._initial, workload=1, advise=False)
-        except UNFIT:
+        except UNFIT as error:
+            pass_on_interruption(error)
             return False
         self.run = changed
         return True

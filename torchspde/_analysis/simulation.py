@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import _validate
 from .._errors import InputError
+from .._isolation import isolated
 from .._jobs.job import Job
 from .._operators.description import field_names
 from .._operators.initial import as_initial
@@ -51,6 +52,7 @@ def _functionals(given: Any, run: Settings) -> dict[str, Functional]:
     }
 
 
+@isolated
 def simulate(
     problem: SPDE,
     scheme: Stepper,

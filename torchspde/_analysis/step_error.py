@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from .._isolation import pass_on_interruption
 from .._noise.address import MOST_STEPS, odd_part
 from .._noise.integrals import ITERATED
 from .._solver.further import further_seconds
@@ -211,7 +212,8 @@ def step_error(reruns: Reruns, seconds: float) -> StepError | None:
     for ladder in _ladders(reruns, seconds):
         try:
             finals, shared = _climb(reruns, ladder, reserve=0.7 * seconds)
-        except UNFIT:
+        except UNFIT as error:
+            pass_on_interruption(error)
             if ladder.share == 1:
                 raise
             continue

@@ -12,6 +12,7 @@ import torch
 
 from .. import _validate
 from .._errors import InputError
+from .._isolation import isolated
 from .._jobs import identities
 from .._jobs.job import Job
 from .._jobs.keys import Key, key_of
@@ -211,6 +212,7 @@ def _measurement(run: Settings, squares: fitting.Squares, progress: Progress) ->
     )
 
 
+@isolated
 def convergence_study(
     problem: SPDE,
     schemes: Stepper | Sequence[Stepper],

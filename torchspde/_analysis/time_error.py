@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, NonFiniteError, warn
+from .._isolation import pass_on_interruption
 from .._noise.address import MOST_STEPS
 from .._noise.integrals import CONVOLUTION, ITERATED, TIME
 from .._operators.bound_linear import phi, phi_of_order
@@ -226,7 +227,8 @@ def expected_order(run: Settings, levels: list[int]) -> float:
         found = terms(run, levels)
     except NonFiniteError:
         return math.nan
-    except (InputError, RuntimeError):
+    except (InputError, RuntimeError) as error:
+        pass_on_interruption(error)
         # The pilot needs float64, which a function with float32 constants may not accept.
         if run.place == run.place.setup:
             raise

@@ -134,7 +134,8 @@ def _graded(coefficients: Pieces, ratios: Ratios) -> tuple[np.ndarray, np.ndarra
     """Panels that double in width from each break, where a steady state can have a thin layer."""
     inward = max([0.0, *(-EXACT(ratio).item() for ratio in ratios if ratio is not None)])
     top = coefficients(np.linspace(0, coefficients.breaks[-1], 512))[1].max().clamp(min=0).item()
-    edges, phases = [0.0], []
+    edges: list[float] = [0.0]
+    phases: list[float] = []
     for low, high in itertools.pairwise(coefficients.breaks):
         D, V = coefficients(low + (high - low) * (np.arange(64) + 0.5) / 64).detach()
         decay, half = ((top - V).abs() / D).sqrt().max().item() + 2 * inward, (high - low) / 2

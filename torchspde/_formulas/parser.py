@@ -7,11 +7,11 @@ import keyword
 import math
 import re
 import unicodedata
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NoReturn
 
 from .._errors import InputError
+from .._isolation import without_warnings
 from .._operators.derivatives import COUNTERTERM
 from . import hints, wick
 from .tree import ARGUMENTS, FUNCTIONS, IMAGINARY, Node, evaluate
@@ -95,8 +95,7 @@ class _Parser:
         words = "|".join(["lambda", *filter(keyword.iskeyword, self.known)])
         source = re.sub(rf"\b({words})\b", lambda word: "_" * len(word[0]), self.source)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with without_warnings():
                 body = ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             place = (getattr(error, "offset", 0) or len(source) + 1) - 1

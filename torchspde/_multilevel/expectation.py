@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._analysis.study import OnProgress, reporting
+from .._isolation import isolated
 from .._jobs.job import Job
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
@@ -18,6 +19,7 @@ from .family import Family
 from .result import Expectation
 
 
+@isolated
 def expectation(
     problem: SPDE,
     scheme: Stepper,

@@ -13,6 +13,7 @@ import numpy as np
 from .._analysis.linear_model import LinearModel
 from .._analysis.reruns import UNFIT
 from .._errors import InputError, NonFiniteError
+from .._isolation import as_refusal
 from .bias import Bias, Change, surprise
 from .family import FLAT, LEAST_PATHS, STATE, VALUE, Rung, Samples
 from .sampler import Sampler
@@ -266,7 +267,7 @@ class Survey:
         family, run = self.family, self.family.run(self.top)
         if family.held.keys() & {"modes", "noise_modes"} or not run.problem.diffusion.pointwise:
             return False
-        with contextlib.suppress(*UNFIT):
+        with as_refusal(*UNFIT):
             model = LinearModel(run)
             if math.isinf(model.past_the_table(model.energies())):
                 far = self._undamped(self._far_modes())

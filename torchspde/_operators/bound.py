@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from .._isolation import jvp
 from .._per_path import PerPath
 from .._types import Columns, Increments, Scalar, Vector
 from .state import State
@@ -47,7 +48,7 @@ class BoundDiffusion(nn.Module):
 
     def derivative(self, t: Scalar, u: Vector, v: Vector) -> Vector:
         """B′(u) v, of the same kind as an evaluation."""
-        return torch.func.jvp(lambda z: self(t, z), (u,), (v,))[1]
+        return jvp(lambda z: self(t, z), (u,), (v,))[1]
 
     def noise_modes(self, like: Tensor) -> Columns:
         """Each fⱼ, in the form that `times` takes."""
@@ -79,7 +80,7 @@ class BoundDiffusion(nn.Module):
         """Σⱼ B′(u)(B fⱼ, fⱼ)."""
         columns = self.columns(b)
         us = u + torch.zeros_like(columns)
-        return torch.func.jvp(lambda z: self.own_columns(t, z), (us,), (columns,))[1].sum(0)
+        return jvp(lambda z: self.own_columns(t, z), (us,), (columns,))[1].sum(0)
 
 
 class StratonovichCorrection(nn.Module):

@@ -6,6 +6,7 @@ import torch
 
 from .._bases import series
 from .._bases.box import squared_wavenumbers
+from .._isolation import pass_on_interruption
 from .._module import Placement
 from .._types import Coeffs, Shape, Vector
 from .discretization import Discretization
@@ -79,7 +80,8 @@ def commutator(problem: SPDE, modes: Shape, noise_modes: Shape, place: Placement
     rows, noise_modes = (min(modes[0], 8),), (min(noise_modes[0], _FEW_MODES),)
     try:
         coarse, fine = (_defect(problem, (n,), noise_modes, rows, place) for n in (32, 128))
-    except (RuntimeError, ValueError, IndexError):
+    except (RuntimeError, ValueError, IndexError) as error:
+        pass_on_interruption(error)
         # A function of fixed size is the whole operator, not a truncation of one.
         return defect
     return 0.0 if fine <= max(TOLERANCE, _TRUNCATION_DECAY * coarse) else fine

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._complex import part_names
+from .._isolation import pass_on_interruption
 from .._noise.wiener import ScalarWiener
 from .._text import in_ascii
 from ..spectra import Radial, Spectrum
@@ -182,6 +183,7 @@ def _attempt(row: Callable[[], str]) -> str:
     try:
         return row()
     except Exception as error:  # A user's object may do anything, and printing must still work.
+        pass_on_interruption(error)
         return f"<cannot be shown: {type(error).__name__}>"
 
 

@@ -12,6 +12,7 @@ from .._bases.dense import Dense
 from .._bases.eigenbasis import Scattered
 from .._bases.space import Space
 from .._errors import InputError
+from .._isolation import jvp
 from .._types import Coeffs, LinearMap, PerMode, Shape, Values
 from .derivatives import AXES, Words, axis_of, has_laplacian
 from .inputs import input_of
@@ -135,7 +136,7 @@ class _Walls:
     def _with_slopes(self, state: State, inputs: Sequence[Values]) -> tuple[Values, Values]:
         zeros = torch.zeros_like(inputs[0])
         slopes = [self._with_ends(zeros, to(state.y, state.t)) for to in self.slopes]
-        values, slope = torch.func.jvp(
+        values, slope = jvp(
             lambda x, *us: self.f.at(state.t, x, *us),
             (self.x, *self._at_walls(state, inputs)),
             (self.direction, *slopes),

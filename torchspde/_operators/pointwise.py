@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from .._bases.space import Space
 from .._errors import warn
 from .._functions import Call, Form, require_coordinate
+from .._isolation import as_refusal
 from .._module import placed
 from .._types import PerPoint, Scalar, Values
 
@@ -74,7 +74,7 @@ class GridFunction:
         """The results for these values on every path, or None if the function refuses them."""
         t = self.space.place(time)
         for paths in () if t.is_meta else dict.fromkeys((1, self.space.paths.count)):
-            with suppress(ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError):
+            with as_refusal(ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError):
                 return [self(t, *[row.repeat(paths, 1)] * self.inputs) for row in rows]
         return None
 

@@ -8,13 +8,13 @@ import linecache
 import math
 import numbers
 import types
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
+from .._isolation import without_warnings
 from .._module import Part
 
 DEFAULT = " (default)"
@@ -48,8 +48,7 @@ def _is_numeric(value: Any) -> bool:
 def _lambda_source(code: types.CodeType) -> str | None:
     """None where the file is gone, has changed, or leaves in doubt which lambda is meant."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with without_warnings():
             module = ast.parse("".join(linecache.getlines(code.co_filename)))
     except (SyntaxError, ValueError):
         return None

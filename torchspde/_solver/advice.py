@@ -8,6 +8,7 @@ import torch
 
 from .._bases import series
 from .._errors import InputError, warn
+from .._isolation import pass_on_interruption
 from .._noise.covariance import BoundNoise
 from .._noise.integrals import CONVOLUTION
 from .._operators.bound_linear import phi
@@ -125,7 +126,8 @@ def warn_of_mixed_modes(run: Settings, equation: Discretization) -> None:
     try:
         with torch.inference_mode(False), torch.enable_grad():
             ratio = _variance_ratio(run)
-    except (RuntimeError, InputError):
+    except (RuntimeError, InputError) as error:
+        pass_on_interruption(error)
         # As for commutativity, the probe needs float64.
         return
     if abs(ratio - 1) > _MOST_VARIANCE_ERROR:
@@ -207,7 +209,8 @@ def warn_of_noncommuting_noise(run: Settings) -> None:
         return
     try:
         defect = commutator(problem, run.modes, run.noise_modes, run.place.setup)
-    except (RuntimeError, InputError):
+    except (RuntimeError, InputError) as error:
+        pass_on_interruption(error)
         # The probe needs float64, which a function with float32 constants may not accept.
         if run.place.dtype == torch.float64:
             raise

@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from .._errors import InputError
 from .._functions import Misread
+from .._isolation import pass_on_interruption
 from .._operators.discretization import Discretization
 from .._operators.drift import Sum
 from .._operators.pointwise import GridFunction
@@ -42,8 +43,8 @@ def _inconclusive_if_it_fails() -> Iterator[None]:
         yield
     except Misread:
         raise
-    except (ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError):
-        pass
+    except (ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError) as error:
+        pass_on_interruption(error)
 
 
 class _NoBranches(TorchFunctionMode):

@@ -16,6 +16,7 @@ from .._bases.box import Box
 from .._bases.wall_data import Record
 from .._complex import joined, part_names, split
 from .._display import labelled, summaries
+from .._isolation import isolated
 from .._module import Placement
 from .._schemes.cost import Evaluations
 from .._types import Shape
@@ -137,6 +138,7 @@ class Solution:
         to_values = transforms.synthesis(box.axes, modes, grids, Placement(y.dtype, y.device))
         return self._with_lift(to_values(y.reshape(-1, math.prod(modes))).reshape(y.shape), points)
 
+    @isolated
     def values(self, *x: Any) -> Annotated[Tensor, "paths times [fields] *points"]:
         """The solution on the product of the points given for each axis, by default on `grid`.
 

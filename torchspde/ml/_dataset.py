@@ -20,6 +20,7 @@ from .._analysis.estimates import ErrorEstimate, Survey, affordable_seconds, poo
 from .._analysis.reruns import UNFIT
 from .._bases import series
 from .._errors import InputError, SPDEError, warn
+from .._isolation import isolated, pass_on_interruption
 from .._module import safe_sqrt
 from .._noise.address import PARAMETERS, odd_part
 from .._noise.stream import Stream, standard_normals
@@ -187,6 +188,7 @@ class SPDEDataset(Dataset[Batch]):
             "parameters": whole["parameters"][sample],
         }
 
+    @isolated
     def estimate_errors(self, samples: int | None = None) -> ErrorEstimate:
         """As `ts.estimate_errors`, with no warning, in seconds or a quarter of the samples' time.
 
@@ -306,7 +308,8 @@ class SPDEDataset(Dataset[Batch]):
         samples = np.arange(min(self.samples, 5))
         try:
             at_once = first_steps(samples)[[0, -1]]
-        except (SPDEError, AttributeError, *UNFIT):
+        except (SPDEError, AttributeError, *UNFIT) as error:
+            pass_on_interruption(error)
             return 1
         apart = torch.cat([first_steps(samples[:1]), first_steps(samples[-1:])])
         tolerance = 1e3 * torch.finfo(apart.dtype).eps * apart.abs().max().item()
@@ -315,6 +318,7 @@ class SPDEDataset(Dataset[Batch]):
         return max(_NUMBERS_TOGETHER // footprint.width(self._run), 1)
 
     @torch.no_grad()
+    @isolated
     def _each(self, rows: Rows, *computations: Callable[[Settings, Rows], Field]) -> list[Field]:
         footprint.require_memory(self._run, len(rows), copies=4)
         if not self.vary:

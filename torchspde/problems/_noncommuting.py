@@ -12,6 +12,16 @@ from .._operators.linear import Laplacian
 from .._operators.regularity import Regularity
 from .._operators.spde import SPDE
 from .._types import Coeffs
+from ._paper import _inverse_cube
+
+
+class _Columns:
+    def __init__(self, p: float) -> None:
+        self.p = p
+
+    def __call__(self, y: Coeffs, i: Tensor, j: Tensor) -> Tensor:
+        # Past N there is no yⱼ, and this sum is 0.
+        return (y[..., None] * (i == j)).sum(-2, keepdim=True) / (i**self.p + j**4)
 
 
 def noncommuting_operator(p: float = 4.0) -> SPDE:
@@ -22,11 +32,6 @@ def noncommuting_operator(p: float = 4.0) -> SPDE:
     """
     if _validate.finite("p", p) <= 0.5:
         raise InputError(f"p={p!r} is not valid: the columns of μ need p above 0.5.")
-
-    def mu(y: Coeffs, i: Tensor, j: Tensor) -> Tensor:
-        # Past N there is no yⱼ, and this sum is 0.
-        return (y[..., None] * (i == j)).sum(-2, keepdim=True) / (i**p + j**4)
-
     # Columns lie in the domain of (−A)^δ for δ < p/2 − ¼, and the noise gains another ½.
     gamma = min(p / 2 + 1 / 4, 1)
     # Mode j adds the variance ηⱼ yⱼ² j⁻⁸, and yⱼ falls faster than j^(−2γ).
@@ -35,7 +40,7 @@ def noncommuting_operator(p: float = 4.0) -> SPDE:
         basis=Dirichlet(),
         linear=Laplacian(0.01),
         drift=AffineDrift(1.0, -1.0),
-        diffusion=GeneralDiffusion(mu),
-        noise=QWiener(lambda j: j**-3.0),
+        diffusion=GeneralDiffusion(_Columns(p)),
+        noise=QWiener(_inverse_cube),
         regularity=Regularity(gamma=gamma, alpha=alpha, rho_q=3),
     )
