@@ -5,6 +5,7 @@ from typing import Any
 from torch import nn
 
 from .._isolation import isolated
+from .._operators.replaced import with_current_parameters
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
 from .solution import Solution
@@ -35,4 +36,5 @@ class Solver(nn.Module):
             initial: replaces the problem's initial value.
             **options: further or changed options of `solve`.
         """
-        return solve(self.problem, self.scheme, **{"initial": initial, **self.options, **options})
+        problem = with_current_parameters(self.problem)
+        return solve(problem, self.scheme, **{"initial": initial, **self.options, **options})

@@ -111,5 +111,5 @@ class EagerEngine(Engine):
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
         states = functools.partial(self._states, rows, start, stops)
         if self.recomputes and torch.is_grad_enabled():
-            return recomputed(states, y, self._sources())
+            return recomputed(states, y, self.work.run.problem, self._sources())
         return states(y)

@@ -9,12 +9,20 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
 
-from ..._isolation import isolated
+from ..._errors import InputError, warn
+from ..._isolation import alone, isolated
 from ..._types import Vector
+
+_CHANGED = (
+    "The backward pass runs the steps again, but the equation's functions {}. That happens with "
+    "dropout, a loop variable in a lambda, or a module that is reached through a closure under "
+    "functional_call. Keep the functions as they were until backward(), or give recompute=False "
+    "and compile=False."
+)
 
 
 def _tensors(value: Any) -> Iterable[Tensor]:
@@ -50,6 +58,7 @@ class _StandIns(TorchFunctionMode):
     def __init__(self, sources: Sequence[Tensor]) -> None:
         super().__init__()
         self.twins = {id(source): source.detach().requires_grad_() for source in sources}
+        self.unread = set(self.twins)
 
     def _swapped(self, value: Any) -> Any:
         if type(value) in (tuple, list):
@@ -57,6 +66,8 @@ class _StandIns(TorchFunctionMode):
         return self.twins.get(id(value), value)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if self.unread:
+            self.unread -= set(map(id, _tensors((args, kwargs))))
         named = {name: self._swapped(value) for name, value in kwargs.items()} if kwargs else {}
         return func(*self._swapped(args), **named)
 
@@ -81,15 +92,54 @@ def _stop_at(source: Tensor) -> Any:
     return source.grad_fn.register_prehook(zero_own)
 
 
+def _with_present_tensors(
+    run: Callable[[Vector], Vector], problem: nn.Module
+) -> Callable[[Vector], Vector]:
+    """`run` for later, when `functional_call` may have put the modules' own tensors back."""
+    tables: list[Any] = [t for part in problem.modules() for t in (part._parameters, part._buffers)]
+    held = alone(lambda: [(table, *entry) for table in tables for entry in table.items()])
+
+    def swapped(y: Vector) -> Vector:
+        later = [(table, name, table[name]) for table, name, _ in held]
+        try:
+            for table, name, tensor in held:
+                table[name] = tensor
+            return run(y)
+        finally:
+            for table, name, tensor in later:
+                table[name] = tensor
+
+    def again(y: Vector) -> Vector:
+        is_same = all(table[name] is tensor for table, name, tensor in held)
+        return run(y) if is_same else alone(swapped, y)
+
+    return again
+
+
+def _outline(result: Vector) -> Tensor:
+    """Two numbers that tell whether a stretch has come out the same."""
+    finite = result.detach().nan_to_num(0.0, 0.0, 0.0).double()
+    return torch.stack([finite.abs().sum(), finite.sum()])
+
+
+def _warn_if_other(result: Vector, first: Tensor) -> None:
+    tolerance = torch.finfo(result.dtype).eps ** 0.4
+    if not result.is_meta and (_outline(result) - first).abs().max() > tolerance * first[0]:
+        warn(_CHANGED.format("now give other values, so the gradient is wrong"))
+
+
 def recomputed(
-    run: Callable[[Vector], Vector], y: Vector, sources: Sequence[Tensor] | None = None
+    run: Callable[[Vector], Vector],
+    y: Vector,
+    problem: nn.Module,
+    sources: Sequence[Tensor] | None = None,
 ) -> Vector:
     """`run(y)` without its graph. If its `sources` are not given, it is watched for them."""
     watch, start = GradientSources(), y.detach()
     with torch.no_grad(), watch if sources is None else contextlib.nullcontext():
         result = run(start)
-    known = sources is not None
-    return _Recomputed.apply(run, [result], known, y, *(sources or watch.found.values()))
+    known, again = sources is not None, _with_present_tensors(run, problem)
+    return _Recomputed.apply(again, [result], known, y, *(sources or watch.found.values()))
 
 
 class _Recomputed(torch.autograd.Function):
@@ -103,6 +153,7 @@ class _Recomputed(torch.autograd.Function):
         *sources: Tensor,
     ) -> Vector:
         ctx.run, ctx.sources, ctx.is_compiled = run, sources, known
+        ctx.outline = _outline(result[0])
         # Saving the sources makes autograd refuse if one is changed before the backward pass.
         ctx.save_for_backward(y, *sources)
         return result[0]
@@ -116,6 +167,9 @@ class _Recomputed(torch.autograd.Function):
         stand_ins = _StandIns(sources if hooked or not ctx.is_compiled else ())
         with torch.enable_grad(), stand_ins if stand_ins.twins else contextlib.nullcontext():
             result = ctx.run(y)
+        if stand_ins.unread and not ctx.is_compiled:
+            raise InputError(_CHANGED.format("no longer read a tensor that needs a gradient"))
+        _warn_if_other(result, ctx.outline)
         # Compiled code and a user's autograd.Function still reach the sources themselves.
         hooks = [_stop_at(source) for source in sources if source.grad_fn is not None]
         try:
