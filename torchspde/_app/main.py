@@ -41,6 +41,11 @@ def _explain(error: Exception, arguments: list[str]) -> str:
     if not (unknown := re.match(r"Could not override '([^']+)'", text)):
         return "\n".join(line[:200] for line in text.splitlines()[:4])
     key = unknown[1]
+    if key.startswith("problem.boundary."):
+        return (
+            f"{key} is not listed in problem.boundary. Give all walls, as in "
+            "'problem.boundary={left: {slope: 0}, right: {value: 1}}': one left out has value 0."
+        )
     choices = [a for a in arguments if a.split("=")[0] in (*groups.GROUPS, "+own") and "," not in a]
     try:
         with hydra.initialize_config_dir(str(groups.CONF), version_base="1.3"):

@@ -15,6 +15,7 @@ from ... import _validate
 from ..._errors import InputError
 from . import groups, interpolation, limits
 from .text import TEXT_KEYS, read_yaml
+from .wall_overrides import is_blanking, replacing_walls
 
 FILE_OVERRIDE = "+own=file"
 # Makes a key exist, so that the user's own override of it needs no plus sign.
@@ -28,7 +29,7 @@ _OWN_SEARCH_PATH = ("--config-dir", "-cd", "--config-path", "-cp", "hydra.search
 def is_added(override: str) -> bool:
     """Whether an override comes from here, and not from the user."""
     placeholder = PLACEHOLDER.format(override[2:].partition("=")[0])
-    return override in (FILE_OVERRIDE, _NO_STEPS, placeholder)
+    return override in (FILE_OVERRIDE, _NO_STEPS, placeholder) or is_blanking(override)
 
 
 def _quoted(text: str) -> str:
@@ -194,7 +195,7 @@ def for_hydra(arguments: list[str]) -> list[str]:
             elif key != "config":
                 if re.fullmatch(r"scheme\.\w+", key):
                     overrides.append(PLACEHOLDER.format(key))
-                overrides.append(f"{key}={_plain_value(key, value, sweep)}")
+                overrides += replacing_walls(f"{key}={_plain_value(key, value, sweep)}")
         elif argument.startswith("~") and not argument.startswith("~/"):
             limits.require_shallow_brackets(argument[:30], argument)
             overrides.append(argument)
