@@ -200,8 +200,12 @@ def test_the_command_compares_and_times(capsys, monkeypatch):
     monkeypatch.setattr(gpu, "_STEPS", 1)
     monkeypatch.setattr(gpu, "_GRADIENT_STEPS", 1)
     arguments = "task=gpu", "modes=2", "steps=1", "paths=1", "compile=false"
-    assert "is no GPU" in refusal(*arguments, "device=cpu")
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.cuda, "device_count", lambda: 0)
+        message = refusal(*arguments)
+        assert "sees no GPU" in message and "device=cpu" not in message
     with pretend_gpu():
+        assert "is no GPU to compare: give cuda:0" in refusal(*arguments, "device=cpu")
         command(*arguments)
         text = capsys.readouterr().out
         assert "cuda, compile=auto" in text and "mesh" in text and "agrees with the CPU" in text

@@ -89,7 +89,7 @@ def _run(composed: DictConfig) -> None:
     content = {key: value for key, value in config.task.items() if key != "name"}
     task = importlib.import_module(f"{__package__}.tasks.{name}")
     options = task.Options.read(content, "task")
-    _validate.device(config.device)
+    getattr(task, "check_device", _validate.device)(config.device)
     distributed = _join_ranks(config)
     # Each rank reads the clock for itself, so rank 0's folder name is the one that counts.
     config.output_dir = Ranks(distributed).exchange(_at_home(str(_folder(config))))[0]

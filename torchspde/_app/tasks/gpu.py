@@ -81,10 +81,21 @@ def _all_kinds(config: Config) -> dict[str, float]:
     return differences
 
 
+def check_device(name: str) -> torch.device:
+    """Other tasks suggest the CPU where a GPU is missing, which is no way out here."""
+    if not (count := torch.cuda.device_count()):
+        raise InputError(
+            f"task=gpu compares a GPU with the CPU, but PyTorch {torch.__version__} sees no GPU. "
+            "Run it on a machine that has one, with a CUDA build of PyTorch."
+        )
+    numbered = [f"cuda:{index}" for index in range(count)]
+    if name not in ("cuda", *numbered):
+        raise InputError(f"device={name} is no GPU to compare: give {' or '.join(numbered)}.")
+    return _validate.device(name)
+
+
 def run(config: Config, options: Options, job: Job) -> None:
-    device = _validate.device(config.device)
-    if device.type != "cuda":
-        raise InputError(f"device={config.device} is no GPU to compare: give cuda, or cuda:1.")
+    device = check_device(config.device)
     console.say(
         f"{torch.cuda.get_device_name(device)} against {torch.get_num_threads()} CPU thread(s), "
         f"in {config.dtype}, with PyTorch {torch.__version__}\n"
