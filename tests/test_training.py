@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import command, refusal
+from helpers import command, refusal, rows
 from networks import draw_nothing, exit_in_batch
 
 TRAIN = ["task=train", "problem=equation", "problem.noise=white", "modes=4", "steps=4", "paths=4"]
@@ -47,3 +47,11 @@ def test_a_network_that_does_not_fit_is_refused_before_any_work(tmp_path, networ
     message = refusal(*TRAIN, "~task.model", f"+task.model={{_target_:{network}}}")
     assert "task.model must map float32" in message and "(1, 3, 3, 4)" in message
     assert not list(tmp_path.glob("outputs/*"))
+
+
+def test_a_tiny_run_compares_each_resolution_once(recwarn):
+    network = ["~task.model", "+task.model={_target_:networks.Awkward}"]
+    command(*TRAIN, *network, "task.splits.test=1", "output_dir=tiny")
+    resolutions = [row["resolution"] for row in rows("tiny/comparison.csv")[2:]]
+    assert resolutions == ["N=1 M=2", "N=2 M=2", "N=4 M=2"]
+    assert not [w for w in recwarn if "degrees of freedom" in str(w.message)]

@@ -1,5 +1,6 @@
 """A surrogate and the schemes on the same held-out paths."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -31,7 +32,7 @@ class Score:
         resolution: a scheme's N and M. It is empty for a model.
         error: of the paths.
         mean_error: of their mean.
-        variance_error: of their variance.
+        variance_error: of their variance, or NaN for one sample.
         spectrum_error: the root mean square over modes of the relative error in the mode's
             amplitude at the final time.
         seconds: the time for all samples.
@@ -76,7 +77,7 @@ class _Scorer:
         seen = true > 1e-5 * true.max()
         spectrum = (own[seen] / true[seen] - 1).square().mean().sqrt().item()
         mean = self._relative(ours.mean(0), truth.mean(0))
-        variance = self._relative(ours.var(0), truth.var(0))
+        variance = self._relative(ours.var(0), truth.var(0)) if len(truth) > 1 else math.nan
         error = self._relative(ours, truth)
         return Score(name, resolution, error, mean, variance, spectrum, seconds)
 

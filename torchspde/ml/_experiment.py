@@ -68,7 +68,8 @@ def _solvers(schemes: Sequence[Stepper], dataset: SPDEDataset) -> list[tuple[Ste
         steps = run.steps
         for _ in range(2 * max(halvings, 1)):
             steps //= 2 if steps % (2 * dataset.fewest_steps) == 0 else 1
-        levels.append(([max(n >> halvings, 1) for n in run.modes], steps))
+        if (level := ([max(n >> halvings, 1) for n in run.modes], steps)) not in levels:
+            levels.append(level)
     solvers = [(scheme, *level) for scheme in schemes or [run.scheme] for level in levels]
     for solver in solvers:
         dataset._at(*solver)

@@ -40,7 +40,8 @@ class _Network:
             require("neuralop", "ml")
             if len(content.get("n_modes", ())) != dimensions + 1:
                 raise InputError(
-                    f"task.model.n_modes needs {dimensions + 1} counts: time, then space."
+                    f"task.model.n_modes needs {dimensions + 1} counts: time, then space, as in "
+                    f"task.model.n_modes=[{','.join(['8'] * (dimensions + 1))}]."
                 )
         self.recipe, self._content = recipe(content), content
 
