@@ -42,6 +42,8 @@ def test_yaml_examples(texts, tmp_path):
         task = yaml.safe_load(text).get("task", {})
         task = task if isinstance(task, str) else task.get("name", "convergence")
         sizes = ["modes=[2,4]"] if task == "convergence" else ["modes=8", "steps=64"]
+        # The estimate has its own tests, and a short run spends longer on it than on itself.
+        sizes += ["task.estimate_errors=false"] * (task == "simulate")
         command(f"config={file}", *sizes, "paths=8", "compile=false", f"output_dir={out}")
         if task == "convergence":
             assert all(0 < error < math.inf for error in errors(out))

@@ -57,6 +57,18 @@ def test_transport_noise_that_would_explode_is_told_of(calculus, scheme, steps, 
     assert stable[0, -1].norm() == pytest.approx(stable[0, 0].norm().item(), rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"diffusion": "dx(sqrt(u)*dW)", "boundary": "periodic"},
+        {"diffusion": {"u": "sqrt(v)", "v": "sqrt(u)"}, **PAIR},
+    ],
+)
+def test_noise_with_a_root_is_seen_not_to_commute(keys):
+    with pytest.raises(ts.SPDEWarning, match="does not commute"):
+        solved(ts.CDFM(), 5, 1000, noise={"eigenvalues": [1e-3] * 3}, initial=1, **keys)
+
+
 def test_a_parameter_may_be_called_k():
     keys = {"parameters": {"k": 2}, "linear": 0, "modes": 3, "steps": 1}
     named, plain = (solved(noise={"eigenvalues": f"j^-{p}"}, **keys) for p in ("k", 2))

@@ -9,7 +9,9 @@ from torchspde._multilevel.family import Family, Rung
 
 
 def airy(**terms):
-    return ts.equation(boundary="periodic", initial="cos(4*pi*x)", **{"linear": "-u_xxx"} | terms)
+    return ts.equation(
+        boundary="periodic", **{"linear": "-u_xxx", "initial": "cos(4*pi*x)"} | terms
+    )
 
 
 def share(problem, scheme, steps=16):
@@ -41,3 +43,15 @@ def test_an_expectation_does_not_rest_on_steps_that_all_lose_the_drift():
         assert not ts.expectation(problem, ts.ExponentialEuler(), "abs(u)^2", **options).reached
     found = ts.expectation(problem, ts.Strang(), "abs(u)^2", **options)
     assert found.reached and found.value == pytest.approx(math.exp(-2), abs=0.01)
+
+
+def test_a_solve_warns_of_it():
+    with pytest.warns(ts.SPDEWarning, match="averages away"):
+        ts.solve(airy(drift="-u"), ts.ETDRK4(), modes=5, steps=16, compile=False)
+
+
+def test_an_estimate_says_that_it_cannot_see_it():
+    problem = airy(drift="-u", initial="cos(8*pi*x)")
+    with pytest.warns(ts.SPDEWarning, match="too low"):
+        found = ts.estimate_errors(problem, ts.ETDRK4(), modes=9, steps=32)
+    assert not found.resolved

@@ -285,6 +285,13 @@ def test_moving_walls_run_fused(scheme):
     assert fused.compiled and torch.allclose(fused.values(), eager.values(), atol=1e-12)
 
 
+@pytest.mark.parametrize("wall", [{"value": "x*sin(t)"}, {"robin": [1, 2, "y*t"]}])
+def test_moving_walls_of_a_rectangle_run_fused(wall):
+    keys = {"length": [1, 2], "boundary": wall, "drift": "-u^2", "modes": 3, "steps": 4}
+    fused, eager = (solved(compile=choice, **keys) for choice in (True, False))
+    assert fused.compiled and torch.allclose(fused.coefficients, eager.coefficients, atol=1e-13)
+
+
 def test_a_run_goes_on_with_other_data_at_the_walls(tmp_path):
     first = solved(modes=32, boundary={"left": {"value": 1}}, t_final=5)
     first.save(tmp_path / "first.npz")

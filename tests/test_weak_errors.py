@@ -141,3 +141,13 @@ def test_no_order_is_expected_outside_the_theory(tmp_path):
     )
     assert math.isnan(found.orders[0].expected) and "does not cover" in repr(found)
     assert ts.load(tmp_path).outside_theory == found.outside_theory
+
+
+def test_a_scheme_of_higher_order_in_the_drift_gets_a_reference_that_is_too():
+    problem = ts.equation(
+        boundary="neumann", drift="u", diffusion="0.01*u", noise="scalar", initial=1
+    )
+    options = {"modes": 1, "steps": [4, 8], "paths": 16, "compile": False, "functional": "u"}
+    for row in ts.convergence_study(problem, ts.Strang(), **options).weak_errors:
+        h = 1 / row.steps
+        assert row.error == pytest.approx((1 + h + h**2 / 2) ** row.steps - math.e, rel=0.03)

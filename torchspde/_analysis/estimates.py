@@ -8,17 +8,17 @@ from typing import Any
 import torch
 
 from .._errors import InputError, warn
-from .._isolation import isolated
+from .._isolation import as_refusal, isolated
 from .._operators.initial import Initial, as_initial
 from .._operators.spde import SPDE
 from .._progress import progress
 from .._schemes.base import Stepper
-from .._solver import footprint, timing
+from .._solver import footprint, timing, turning
 from .._solver.settings import Settings
 from .._types import Auto, Quadrature, Size
 from .mode_errors import ModeErrors, mode_errors
 from .norms import solution_size
-from .reruns import Reruns, extent, path_counts, rerun_seconds
+from .reruns import UNFIT, Reruns, extent, path_counts, rerun_seconds
 from .step_error import StepError, step_error
 
 # The share of a run's modelled time for its estimate. The model may be off by half.
@@ -35,6 +35,10 @@ NO_LIMIT = (
 RENORMALISED = (
     "The solution has no limit in the H-norm as the modes grow, and being renormalised may have "
     "one as a distribution: trust its low modes and its averages, not its values at points."
+)
+AVERAGED = (
+    "These figures are too low: the steps average away how the drift damps or feeds fast-turning "
+    "modes, and finer reruns do so too. Move linear terms from drift to linear, or use Strang."
 )
 PARTING = (
     "A few paths part from their finer twins while the rest stay close, as near a threshold. Such "
@@ -127,6 +131,8 @@ class Survey:
     run: Settings
     time: StepError | None
     space: ModeErrors | None
+    # The share of the mean square that all reruns may miss alike.
+    averaged: float = 0.0
 
     @classmethod
     @torch.no_grad()
@@ -151,7 +157,10 @@ class Survey:
             reruns.report = lambda: update((most - reruns.seconds_left) / seconds)
             update(0.0)
             time = step_error(reruns, 0.45 * seconds)
-            return cls(run, time, mode_errors(reruns, 0.55 * seconds, time))
+            space = mode_errors(reruns, 0.55 * seconds, time)
+        with as_refusal(*UNFIT):
+            return cls(run, time, space, turning.lost_share(run, initial))
+        return cls(run, time, space)
 
     @property
     def blows_up(self) -> bool:
@@ -220,6 +229,8 @@ class Survey:
             )
         elif self.blows_up:
             doubts.append(f"The solution is unresolved: some paths blow up at steps={run.steps}.")
+        if self.averaged > max(turning.MOST_SHARE, 3 * found.relative):
+            doubts.append(AVERAGED)
         unknown = [name for name in _SIZES[1:] if math.isnan(getattr(found, name))]
         if unknown and time is not None:
             doubts.append(

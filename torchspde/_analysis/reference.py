@@ -16,6 +16,7 @@ from .._operators.diffusion import AdditiveDiffusion
 from .._schemes.base import Stepper
 from .._schemes.cdfm import CDFM
 from .._schemes.dfmm import DFMM
+from .._schemes.strang import Strang
 from .._solver.settings import Settings
 from .._types import Shape, Size
 from . import levels
@@ -50,6 +51,9 @@ def default_scheme(own: Settings, refines_time: bool) -> Stepper:
     # One that takes further integrals is more accurate than those that do without.
     if own.scheme.needs_integrals:
         return own.scheme
+    # A first-order drift would be further off than these levels, where the noise is small.
+    if own.scheme.order_without_noise > 1:
+        return Strang(tamed=own.scheme.tamed)
     return (DFMM if diffusion.pointwise else CDFM)(tamed=own.scheme.tamed)
 
 

@@ -18,6 +18,9 @@ class Dense:
         self.matrix = matrix
 
     def __call__(self, x: Vector, axis: int = -1) -> Vector:
+        if x.dim() == 1:
+            # `matmul` would squeeze in place, which cannot be traced.
+            return (x[None] @ self.matrix.T)[0]
         if axis == -1:
             return x @ self.matrix.T
         # `matmul` would copy x into another layout first.

@@ -141,44 +141,50 @@ class BoxLift:
 
     def _wall_sampler(
         self, axis: int, side: int, wall: Wall | None, read: Reader, place: Placement, fineness: int
-    ) -> Callable[[Tensor, Amplitudes | None], Amplitudes]:
+    ) -> tuple[Sampler, Annotated[Tensor, "amplitudes corners"] | None]:
+        """A wall's data in the modes along it, and what the corners' function meets of them."""
         bases, modes = self._others(self.axes, axis), tuple(self._others(self.along, axis))
         finer = [fineness * max(n, _SAMPLED_MODES[len(bases)]) for n in modes]
         grids = [basis.grid_for(n, "galerkin") for basis, n in zip(bases, finer, strict=True)]
         at = [basis.start + grid.points for basis, grid in zip(bases, grids, strict=True)]
         points, ratio = self._on_wall(axis, side, at), self.axes[axis].ratios[side]
         analysis = transforms.analysis(bases, modes, grids, place) if bases else lambda g: g
-        reading, zero = wall and read(wall, points), place(np.zeros(math.prod(map(len, at))))
-        factors: dict[int, Any] = (
-            {0: 1.0} if ratio is None else {0: place(ratio), 1: 2.0 * side - 1}
-        )
-        met = [
-            (factor, self._from_corners(points, (0,) * axis + (order, 0, 0), place))
-            for order, factor in (factors.items() if self.has_corners else ())
-        ]
+        reading, zero = wall and read(wall, points), place(np.zeros(math.prod(modes)))
 
-        def sample(t: Tensor, corners: Any) -> Amplitudes:
-            data = reading(t).flatten(-len(points)) if reading else zero
-            for factor, of_corners in met:
-                data = data - factor * of_corners(corners)
-            return analysis(data)
+        def sample(t: Tensor) -> Amplitudes:
+            return analysis(reading(t).flatten(-len(points))) if reading else zero
 
-        return sample
+        if not self.has_corners:
+            return sample, None
+
+        def of_corners(order: int) -> Tensor:
+            apply = self._from_corners(points, (0,) * axis + (order, 0, 0), place)
+            return apply(place(np.eye(self.sizes[-1])))
+
+        met = of_corners(0)
+        met = met if ratio is None else place(ratio) * met + (2 * side - 1) * of_corners(1)
+        return sample, analysis(met).T
 
     def sampler(
         self, walls: Sequence[Wall], read: Reader, place: Placement, fineness: int
     ) -> Sampler:
         given = {wall[:2]: wall for wall in walls}
-        at_corners = self._corner_sampler(walls, read, place) if self.has_corners else None
         each = [
             self._wall_sampler(*where, given.get(where), read, place, fineness)
             for where in itertools.product(self.walled, range(2))
         ]
 
+        def on_walls(t: Tensor) -> Amplitudes:
+            return side_by_side([of_wall(t) for of_wall, _ in each])
+
+        if not self.has_corners:
+            return on_walls
+        at_corners = self._corner_sampler(walls, read, place)
+        met = Dense(torch.cat([part for _, part in each if part is not None]))
+
         def sample(t: Tensor) -> Amplitudes:
-            corners = at_corners(t) if at_corners else None
-            parts = [of_wall(t, corners) for of_wall in each]
-            return side_by_side(parts if corners is None else [*parts, corners])
+            corners = at_corners(t)
+            return side_by_side([on_walls(t) - met(corners), corners])
 
         return sample
 

@@ -15,12 +15,13 @@ from .._module import Placement, placed
 from .._per_path import PerPath
 from .._types import LinearMap, Scalar, Shape
 from .box import Box, Wall
+from .dense import Dense
 from .lift import Amplitudes, Lift, Points, Reading, side_by_side
 
 OfTime = Callable[[Scalar], Tensor]
 # By dimension, the least number of modes along a wall in which a result keeps its data.
 _RECORDED_MODES = {1: 1, 2: 256, 3: 48}
-_FEW_AMPLITUDES = 8
+_FEW_AMPLITUDES, _MOST_ENTRIES = 8, 2**15
 
 
 def mesh_of(points: Points) -> Annotated[np.ndarray, "[coordinates] *points"]:
@@ -121,12 +122,22 @@ class WallData:
         if not self.moves:
             constant = apply(self._at_zero)
             return lambda t: constant
-        if self.lift.size > _FEW_AMPLITUDES:
-            return lambda t: apply(self(t))
-        rows = [apply(unit) for unit in self._place(torch.eye(self.lift.size)).unbind()]
+        apply = self._tabulated(apply)
+        return lambda t: apply(self(t))
 
-        def combined(t: Scalar | None) -> Tensor:
-            terms = [share * row for share, row in zip(self(t).split(1, -1), rows, strict=True)]
+    def _tabulated(self, apply: LinearMap) -> LinearMap:
+        """The same map in a few operators, unless its matrix is large or differs by path."""
+        size = self.lift.size
+        first = apply(self._place(torch.zeros(size)))
+        if size > _FEW_AMPLITUDES and (first.dim() > 1 or size * len(first) > _MOST_ENTRIES):
+            return apply
+        units = self._place(torch.eye(size))
+        if size > _FEW_AMPLITUDES:
+            return Dense(apply(units).T)
+        rows = [apply(unit) for unit in units.unbind()]
+
+        def combined(amplitudes: Amplitudes) -> Tensor:
+            terms = [share * row for share, row in zip(amplitudes.split(1, -1), rows, strict=True)]
             return sum(terms[1:], terms[0])
 
         return combined

@@ -92,7 +92,7 @@ class Family:
                 footprint.require_memory(run, 1)
                 PathFunctional(self._label, self.functional, run).rehearse()
                 with torch.no_grad():
-                    self._fuses = Integrator(run).compiled
+                    self._fuses = Integrator(run, advise=False).compiled
                 return rung
             except InputError as error:
                 first_error = first_error or error
@@ -144,10 +144,7 @@ class Family:
     @torch.no_grad()
     def averaged_share(self, rung: Rung) -> float:
         """How far the scheme moves the mean square, by missing the drift on fast-turning modes."""
-        run = self.run(rung)
-        equation = run.discretization()
-        first = run.problem.initial.bound_to(equation.space, run.seed, run.paths)(np.arange(1))
-        return turning.lost_share(run, equation, equation.space.encode(run.place(first)))
+        return turning.lost_share(self.run(rung))
 
     @torch.no_grad()
     def solve(self, rung: Rung, seed: int, paths: range, shared: int, detailed: bool) -> Samples:

@@ -37,7 +37,7 @@ def directional_difference(
 ) -> Vector:
     """B′(u)v by central differences, which asks nothing of the user's function."""
     t, B = u.new_zeros(()), equation.B
-    step = length / v.abs().amax().clamp(min=1e-300)
+    step = length / v.abs().nan_to_num(0.0).amax().clamp(min=1e-300)
     return (B(t, u + step * v) - B(t, u - step * v)) / (2 * step)
 
 
@@ -49,7 +49,12 @@ def _defect(
     generator = torch.Generator().manual_seed(1)
     draws = torch.randn(2, _STATES, equation.noise.size, generator=generator, dtype=torch.float64)
     first, second = B.noise(place(draws))
-    u = B.argument(State(t, sample_states(equation)))
+    states = sample_states(equation)
+    # A root or a logarithm needs positive fields, which a large first mode makes.
+    positive = states / 10
+    positive[:, :: math.prod(modes)] += 1
+    outside = B.times(B(t, B.argument(State(t, states))), first).isnan().any(-1, keepdim=True)
+    u = B.argument(State(t, torch.where(outside, positive, states)))
     b = B(t, u)
     # A pointwise B works on the grid, so no projection stands between its two applications.
     one, other = B.times(b, first), B.times(b, second)

@@ -23,6 +23,7 @@ from .probe import Probe
 from .resolution import warn_of_unresolved_domain
 from .settings import Settings
 from .stability import warn_of_unstable_noise
+from .turning import warn_of_averaged_drift
 
 
 class Failures:
@@ -114,6 +115,7 @@ class Integrator:
             if not probe.together:
                 advice.warn_of_false_derivative(run, equation, probe.start)
                 warn_of_unstable_noise(run, equation, probe.start)
+                warn_of_averaged_drift(run, equation, probe.start)
                 advice.warn_of_damped_wick(run, equation)
                 advice.warn_of_mixed_modes(run, equation)
                 advice.warn_of_noncommuting_noise(run)

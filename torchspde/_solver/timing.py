@@ -15,6 +15,21 @@ _FEW_NUMBERS = 2048
 _MOST_FUSED_WIDTH = 2**21
 # A computed basis's matrix past this size falls out of the cache, and BLAS does better.
 _MOST_FUSED_MATRIX = 2**19
+# By dimension, to read moving walls and lift them once: in eager operators, and for a fused tile.
+_WALL_SECONDS = {1: (1e-4, 0.0), 2: (5e-4, 1e-4), 3: (3e-3, 1e-3)}
+
+
+def _stages(run: Settings) -> int:
+    """How often a step evaluates the drift."""
+    return max(run.evaluations.drift // (run.steps * run.size), 1)
+
+
+def _wall_seconds(run: Settings) -> tuple[float, float]:
+    box, fields = run.problem.basis_box, range(run.problem.fields)
+    moves = box.has_conditions and any(
+        "t" in w.condition.form for f in fields for w in box.walls(f)
+    )
+    return _WALL_SECONDS[len(run.modes)] if moves else (0.0, 0.0)
 
 
 def _transform_terms(run: Settings) -> float:
@@ -22,7 +37,9 @@ def _transform_terms(run: Settings) -> float:
     if not footprint.uses_grid(run):
         return 0.0
     projected = run.quadrature == "galerkin" and run.scheme.order >= 1
-    count = 2 + run.problem.needs_grid() * (1.5 * projected + (run.quadrature == "galerkin"))
+    count = 2 * _stages(run) + run.problem.needs_grid() * (
+        1.5 * projected + (run.quadrature == "galerkin")
+    )
     fast = run.problem.basis_box.is_fast_along
     each = (min(n / 2, 32 + 3 * math.sqrt(n)) if fast(a) else n for a, n in enumerate(run.modes))
     return count * sum(each)
@@ -46,6 +63,7 @@ def eager_seconds(run: Settings, paths: int) -> float:
     per_path = per_number * footprint.width(run) + (2e-9 if native else 3e-8) * run.noise_size
     per_path += per_term * _transform_terms(run) * footprint.narrow(run)
     calls = -(-paths // footprint.batch(run))
+    per_call = max(per_call, 6e-5 * _stages(run)) + (_stages(run) + 1) * _wall_seconds(run)[0]
     return run.steps * (per_call * calls + paths * per_path) + further_seconds(run, paths)
 
 
@@ -67,7 +85,9 @@ def fused_seconds(run: Settings, paths: int) -> float:
     # Large tiles fall out of the cache.
     per_number = (3e-9 if run.scheme.order < 1 else 6e-9) * (1 if narrow <= _FEW_NUMBERS else 5)
     per_tile = 2e-8 + per_number * width + 2e-8 * run.noise_size
-    per_tile += 4.5e-10 * _transform_terms(run) * narrow
+    per_tile += (
+        4.5e-10 * _transform_terms(run) * narrow + (_stages(run) + 1) * _wall_seconds(run)[1]
+    )
     return 3e-3 + run.steps * per_tile * -(-paths // 16) + further_seconds(run, paths)
 
 

@@ -6,10 +6,12 @@ the same as the steps are halved, until they resolve the turning, so comparing r
 
 import copy
 
+import numpy as np
 import torch
 
 from .._errors import warn
 from .._operators.discretization import Discretization
+from .._operators.initial import Initial
 from .._operators.state import State
 from .._schemes.base import Stepper, trial_arguments
 from .._schemes.etdrk4 import ETDRK4
@@ -21,7 +23,7 @@ from .settings import Settings
 
 # These pass the drift through the φₖ. The others split it from A.
 _AVERAGING = (ExponentialEuler, ETDRK4, WagnerPlaten)
-_AGES, _MOST_NUMBERS, _MOST_SHARE = 16, 2**21, 0.1
+_AGES, _MOST_NUMBERS, MOST_SHARE = 16, 2**21, 0.1
 # A round fraction of the run could be a whole number of periods.
 _STRIDE = 0.9683 / _AGES
 # The drift is weakened by this, so that the scheme's errors of higher order in F drop out.
@@ -46,7 +48,7 @@ def _with_drift(scheme: Stepper, factor: float) -> Stepper:
 
 
 @torch.no_grad()
-def lost_share(run: Settings, equation: Discretization, start: Vector) -> float:
+def _lost_share(run: Settings, equation: Discretization, start: Vector) -> float:
     """How far that moves the mean square over the run, as a share of it and to first order in F."""
     A = equation.A
     if A.is_diagonal or start.is_meta or not isinstance(run.scheme, _AVERAGING):
@@ -72,11 +74,20 @@ def lost_share(run: Settings, equation: Discretization, start: Vector) -> float:
     return share if share > 3 * shares.std() / _AGES**0.5 else 0.0
 
 
+def lost_share(run: Settings, initial: Initial | None = None) -> float:
+    """The same, from the run's first path."""
+    if not run.problem.couples_modes or not isinstance(run.scheme, _AVERAGING):
+        return 0.0
+    equation = run.discretization()
+    start = (initial or run.problem.initial).bound_to(equation.space, run.seed, run.paths)
+    return _lost_share(run, equation, equation.space.encode(run.place(start(np.arange(1)))))
+
+
 def warn_of_averaged_drift(run: Settings, equation: Discretization, start: Vector) -> None:
-    if lost_share(run, equation, start) > _MOST_SHARE:
+    if _lost_share(run, equation, start) > MOST_SHARE:
         warn(
             f"At steps={run.steps}, the linear part turns some modes by over a radian a step, and "
             f"{run.scheme!r} averages away how the drift damps or feeds them. Their size may be "
-            "far off, an error that no estimate sees. Move linear terms from drift to linear, or "
+            "far off, and halving the step hides it. Move linear terms from drift to linear, or "
             "use Strang or far more steps."
         )
