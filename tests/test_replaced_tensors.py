@@ -50,7 +50,19 @@ def test_formulas_follow_replaced_parameters(name):
     assert [value.item(), *torch.autograd.grad(value, a)] == pytest.approx(wanted, abs=1e-7)
     assert middle(layer()) == before
     layer.load_state_dict(layer.state_dict() | {"problem.learned.a": a}, assign=True)
-    assert middle(layer()) == value
+    assert middle(layer()) == middle(ts.solve(problem, EULER, **layer.options)) == value
+
+
+def test_what_is_made_from_a_frozen_parameter_follows_it_or_is_refused():
+    keys = {"drift": "b", "boundary": "neumann"}
+    a = number(1.0)
+    early = ts.equation(parameters={"a": a, "b": "2*a"}, **keys).requires_grad_(False)
+    late = ts.equation(parameters={"a": a, "b": "2*a"}, **keys)
+    assert middle(ts.solve(late, EULER, **AGAIN)).item() == pytest.approx(2)
+    early.load_state_dict(early.state_dict() | {"learned.a": number(3.0)})
+    assert middle(ts.solve(early, EULER, **AGAIN)).item() == pytest.approx(6)
+    with pytest.raises(ts.InputError, match="b was worked out from a"):
+        ts.solve(late, EULER, **AGAIN)
 
 
 def test_a_table_follows_its_replaced_values():

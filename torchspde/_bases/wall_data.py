@@ -47,7 +47,7 @@ class WallData:
         self._samplers = [
             p.sampler(walls[f], self._reading, place, fineness) for f, p in lift.parts.items()
         ]
-        self._known: dict[int, tuple[Scalar, Amplitudes]] | None = None
+        self._known: dict[tuple[OfTime, int], tuple[Scalar, Tensor]] | None = None
         self._at_zero = self._sample(place(0.0))
         if not self._at_zero.is_meta and not self._at_zero.isfinite().all():
             raise InputError(
@@ -100,17 +100,18 @@ class WallData:
         return side_by_side([sample(early) for sample in self._samplers])
 
     def __call__(self, t: Scalar | None) -> Amplitudes:
-        if t is None or not self.moves:
-            return self._at_zero
+        return self._at_zero if t is None or not self.moves else self._once(self._sample, t)
+
+    def _once(self, function: OfTime, t: Scalar) -> Tensor:
         if self._known is None:
-            return self._sample(t)
-        if id(t) not in self._known:
-            self._known[id(t)] = t, self._sample(t)
-        return self._known[id(t)][1]
+            return function(t)
+        if (key := (function, id(t))) not in self._known:
+            self._known[key] = t, function(t)
+        return self._known[key][1]
 
     @contextlib.contextmanager
     def remembering(self) -> Iterator[None]:
-        """Within one step, each time's data are read once."""
+        """Within one step, each time's data are read and lifted once."""
         self._known = {}
         try:
             yield
@@ -122,8 +123,12 @@ class WallData:
         if not self.moves:
             constant = apply(self._at_zero)
             return lambda t: constant
-        apply = self._tabulated(apply)
-        return lambda t: apply(self(t))
+        tabulated = self._tabulated(apply)
+
+        def at(t: Scalar | None) -> Tensor:
+            return tabulated(self(t))
+
+        return lambda t: at(t) if t is None else self._once(at, t)
 
     def _tabulated(self, apply: LinearMap) -> LinearMap:
         """The same map in a few operators, unless its matrix is large or differs by path."""

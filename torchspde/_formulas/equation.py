@@ -15,6 +15,7 @@ from .._operators.drift import PointwiseDrift
 from .._operators.grid_values import GridValues
 from .._operators.initial import Coefficients, GaussianField, Initial, Profile
 from .._operators.regularity import Regularity
+from .._operators.replaced import note_folded
 from .._operators.spde import SPDE
 from .._text import find
 from . import functions, noise, parser
@@ -166,6 +167,7 @@ class Builder:
             problem.learned = holder = nn.Module()
             # Not by `register_parameter`, which refuses a name such as "type" or "half".
             holder._parameters.update(learned)
+            note_folded(problem, self.scope.folded)
 
     def _texts(self, key: str, default: str) -> list[str]:
         """Each field's formula as it was typed."""

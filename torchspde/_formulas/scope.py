@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import _validate
 from .._bases.box import Box
@@ -68,6 +68,8 @@ class Scope:
         self.tables: dict[str, Any] = {}
         self._causes: dict[str, str] = {}
         self._formulas: dict[str, Node] = {}
+        # For each frozen `nn.Parameter`, a parameter that was worked out from its present value.
+        self.folded: dict[str, str] = {}
         self._pending = list(parameters)
         for name, text in parameters.items():
             if name not in varied and (is_table(text) or isinstance(text, Mapping)):
@@ -94,6 +96,9 @@ class Scope:
             cause = self._causes[min(names(tree))]
             if self.learns(tree):
                 self._formulas[name], value = tree, text
+            else:
+                frozen = [n for n in names(tree) if isinstance(self.values[n], nn.Parameter)]
+                self.folded |= dict.fromkeys(frozen, name)
         self._causes[name] = cause
         now = torch.as_tensor(self.values.get(name, value))
         self.values[name] = value

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from torch import Tensor, nn
 
+from .._errors import InputError
 from .description import parameters_of
 from .spde import SPDE
 
@@ -37,10 +38,29 @@ def _copy(problem: SPDE, replacements: dict[int, Tensor]) -> SPDE:
     return cast(SPDE, Reader(io.BytesIO(stream.getvalue())).load())
 
 
+def _digits(tensor: Tensor) -> Any:
+    """What a change of dtype leaves of it."""
+    return None if tensor.is_meta else tensor.detach().float().tolist()
+
+
+def note_folded(problem: SPDE, folded: dict[str, str]) -> None:
+    """`folded` names, for frozen parameters, another that holds a value made from theirs."""
+    held = cast(nn.Module, problem.learned)._parameters
+    notes = [(name, made, _digits(cast(Tensor, held[name]))) for name, made in folded.items()]
+    vars(problem)["_folded"] = notes
+
+
 def with_current_parameters(problem: SPDE) -> SPDE:
     """`problem`, or a copy whose formulas hold the tensors that it lists as parameters now."""
+    held = getattr(getattr(problem, "learned", None), "_parameters", {})
+    for name, made, digits in getattr(problem, "_folded", ()):
+        if held[name].requires_grad or _digits(held[name]) not in (digits, None):
+            raise InputError(
+                f"{made} was worked out from {name} while that was frozen, and {name} has since "
+                f"changed or thawed. Build the equation before you freeze {name}, or build it anew."
+            )
     written, replacements = parameters_of(problem), {}
-    for name, now in getattr(getattr(problem, "learned", None), "_parameters", {}).items():
+    for name, now in held.items():
         first = written[name] if isinstance(written[name], Tensor) else written[name].values
         if now is not first:
             replacements[id(first)] = now

@@ -62,7 +62,10 @@ def _of_lift(parts: Sequence[LinearPart], space: Space, walls: WallData) -> Line
             second = walls.lift.on(points, place, tuple(2 * (word == each) for each in AXES))
         maps.append(term(_quotient(parts, space, at, word), second))
         at = at | {word: torch.zeros_like(at[word])}
-    return added([*maps, term(linear.entries_of(parts, space, at), walls.lift.on(points, place))])
+    rest = linear.entries_of(parts, space, at)
+    if not maps or any(e.requires_grad or e.is_meta or e.any() for e in rest.values()):
+        maps.append(term(rest, walls.lift.on(points, place)))
+    return added(maps)
 
 
 def wall_terms(parts: Sequence[LinearPart], space: Space) -> list[nn.Module]:

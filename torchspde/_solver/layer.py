@@ -5,7 +5,6 @@ from typing import Any
 from torch import nn
 
 from .._isolation import isolated
-from .._operators.replaced import with_current_parameters
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
 from .solution import Solution
@@ -36,5 +35,4 @@ class Solver(nn.Module):
             initial: replaces the problem's initial value.
             **options: further or changed options of `solve`.
         """
-        problem = with_current_parameters(self.problem)
-        return solve(problem, self.scheme, **{"initial": initial, **self.options, **options})
+        return solve(self.problem, self.scheme, **{"initial": initial, **self.options, **options})

@@ -19,6 +19,7 @@ from .._noise.integrals import further_normals
 from .._operators.description import parameters_of
 from .._operators.discretization import Discretization
 from .._operators.initial import Rows
+from .._operators.replaced import with_current_parameters
 from .._operators.spde import SPDE
 from .._per_path import require_rows
 from .._schemes.base import Stepper, check_scheme
@@ -90,6 +91,7 @@ class Settings:
         noise_steps: int | None = None,
     ) -> "Settings":
         check_scheme(scheme, problem)
+        problem = with_current_parameters(problem)
         dimensions, anchor = problem.basis_box.dimensions, problem.default_placement
         shape = _validate.shape("modes", modes, dimensions)
         problem.basis_box.require_modes(shape)
