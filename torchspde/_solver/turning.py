@@ -76,7 +76,7 @@ def _lost_share(run: Settings, equation: Discretization, start: Vector) -> float
 
 def lost_share(run: Settings, initial: Initial | None = None) -> float:
     """The same, from the run's first path."""
-    if not run.problem.couples_modes or not isinstance(run.scheme, _AVERAGING):
+    if not run.problem.couples_modes() or not isinstance(run.scheme, _AVERAGING):
         return 0.0
     equation = run.discretization()
     start = (initial or run.problem.initial).bound_to(equation.space, run.seed, run.paths)
