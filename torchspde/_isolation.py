@@ -28,6 +28,7 @@ _NO_VMAP = (
     "torch.vmap cannot batch a solve, which looks at its numbers. Its paths are a batch already: "
     "give paths=n, with an initial value for each, or parameters shaped (n, 1)."
 )
+_FORWARD_RULES = "torch._decomp.decompositions_for_jvp"
 _lock = threading.RLock()
 
 
@@ -50,7 +51,12 @@ def alone(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     """PyTorch has one level of forward differentiation for the whole process."""
-    return alone(torch.func.jvp, function, primals, tangents)
+    if torch.compiler.is_dynamo_compiling() or _FORWARD_RULES in sys.modules:
+        return alone(torch.func.jvp, function, primals, tangents)
+    with _lock, warnings.catch_warnings():
+        # PyTorch loads its rules at the first call, and warns of its own use of TorchScript.
+        warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
+        return torch.func.jvp(function, primals, tangents)
 
 
 @contextlib.contextmanager
