@@ -209,6 +209,38 @@ def test_a_mesh_from_a_file_and_a_saved_solution(tmp_path):
         later.values([0.8], [0.8])
 
 
+def test_each_piece_of_a_mesh_keeps_what_flows_into_it():
+    """U = 2t + r²/2 on the second disc, and 0 on the first."""
+    disc = ts.Mesh.disc(refine=3)
+    cells = np.vstack([disc.cells, disc.cells + len(disc.points)])
+    both = ts.Mesh(np.vstack([disc.points - [3, 0], disc.points]), cells)
+    keys = {"boundary": {"slope": "x > -1.5"}, "initial": "(x > -1.5)*(x^2 + y^2)/2"}
+    pieces = solved(modes=12, steps=2, domain=both, **keys)
+    assert last(pieces, [-3, 0, 0.5], [0, 0, 0]) == pytest.approx([0, 2, 2.125], abs=0.02)
+
+
+SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
+
+
+@pytest.mark.parametrize(
+    ("points", "triangles", "message"),
+    [
+        (SQUARE, [[0, 1, 2], [0, 2, 3], [2, 1, 0]], "overlap"),
+        ([*SQUARE, [1.2, 0.5]], [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]], "overlap"),
+        ([*SQUARE, [1, 1 + 1e-7]], [[0, 1, 2], [0, 4, 3]], r"meet near \(0.5, 0.5\)"),
+        ([*SQUARE, [0.5, 0.5]], [[0, 1, 2], [0, 4, 3], [4, 2, 3]], "middle of a side"),
+    ],
+)
+def test_triangles_that_do_not_tile_are_refused(points, triangles, message):
+    with pytest.raises(ts.InputError, match=message):
+        ts.Mesh(points, triangles)
+
+
+def test_a_slit_with_a_width_is_a_wall():
+    slit = ts.Mesh([*SQUARE, [0.99, 1]], [[0, 1, 2], [0, 3, 4]])
+    assert slit.volume == pytest.approx(0.995)
+
+
 def test_a_coarse_mesh_is_told_of():
     with pytest.warns(ts.SPDEWarning, match="too coarse"):
         solved(modes=20, steps=1, domain={"mesh": "disc", "refine": 2})
@@ -243,6 +275,10 @@ def test_any_eigenpairs_make_a_basis():
         (lambda: solved(linear="dx((2 + sin(1e5*x))*u_x)"), "too rough"),
         (lambda: solved(drift="lap(u^3)", **LAYERS), "dx of a flux"),
         (lambda: solved(domain="disc", linear="u_xx + 2*u_yy"), "to the drift"),
+        (
+            lambda: solved(domain="disc", noise={"spectrum": "white", "basis": "neumann"}),
+            "own modes",
+        ),
         (lambda: solved(domain={"mesh": "disk"}), "disc"),
     ],
 )

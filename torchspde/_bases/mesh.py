@@ -17,6 +17,7 @@ from .axis import EXACT
 from .conditions import Condition
 from .eigenbasis import Scattered, array, checked_cells
 from .segment import checked_wall
+from .triangles import require_tiling
 
 _MOST_REFINE, _DENSE_UP_TO = 8, 1200
 
@@ -56,6 +57,7 @@ class Mesh(Scattered):
         self.weights = np.bincount(self.cells.ravel(), np.repeat(areas / 3, 3), len(self.points))
         if not self.weights.all() or areas.min() <= 1e-14 * areas.max():
             raise InputError("Mesh: every point must be a corner, and every triangle have an area.")
+        require_tiling(self.points, self.cells)
 
     @classmethod
     def disc(cls, radius: float = 1.0, refine: int = 5, wall: Condition | None = None) -> "Mesh":
@@ -199,8 +201,9 @@ def _solved(mesh: Mesh, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 @functools.lru_cache(maxsize=2)
 def extension(mesh: Mesh) -> tuple[Annotated[np.ndarray, "points wall_points"], np.ndarray]:
-    """The functions that meet unit data at each wall point, and their constant Laplacians."""
+    """The functions that meet unit data at each wall point, and their Laplacians."""
     from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
     from scipy.sparse.linalg import splu
 
     (stiffness, free), matrices = _operator(mesh), _matrices(mesh)
@@ -212,8 +215,10 @@ def extension(mesh: Mesh) -> tuple[Annotated[np.ndarray, "points wall_points"], 
         return functions, np.zeros(len(wall))
     if mesh._ratio * mesh.length > 0.1:
         return splu(stiffness.tocsc()).solve(loads), np.zeros(len(wall))
-    # What flows in must go somewhere, so these have a mean of 0 in place of no Laplacian.
-    column = sparse.csc_matrix(mesh.weights[:, None])
-    bordered = splu(sparse.bmat([[stiffness, column], [column.T, None]], "csc"))
-    both = bordered.solve(np.vstack([loads, np.zeros(len(wall))]))
-    return both[:-1], both[-1]
+    # What flows in must go somewhere, so on each connected piece these have a mean of 0 and a
+    # constant Laplacian.
+    count, pieces = connected_components(matrices.mass)
+    columns = sparse.csc_matrix((mesh.weights, (free, pieces)))
+    bordered = splu(sparse.bmat([[stiffness, columns], [columns.T, None]], "csc"))
+    both = bordered.solve(np.vstack([loads, np.zeros((count, len(wall)))]))
+    return both[:-count], both[-count:][pieces]

@@ -284,7 +284,12 @@ class Walls:
 
     def noise_basis(self, label: str, kinds: Any) -> Box:
         listed = [BASES[find(label, kind, BASES)] for kind in as_list(kinds)]
-        if self.cloud or len(listed) not in (1, len(self.spans)):
+        if self.cloud:
+            raise InputError(
+                f"{label} needs an interval or a box. On a mesh or an Eigenbasis the noise has the "
+                "domain's own modes, so leave it out."
+            )
+        if len(listed) not in (1, len(self.spans)):
             raise InputError(f"{label} and problem.length must list the same number of axes.")
         each = zip(itertools.cycle(listed), self.spans)
         return Box(*(kind(length, origin=start) for kind, (start, length) in each))
