@@ -69,6 +69,25 @@ def test_noise_with_a_root_is_seen_not_to_commute(keys):
         solved(ts.CDFM(), 5, 1000, noise={"eigenvalues": [1e-3] * 3}, initial=1, **keys)
 
 
+COMPLEX = {"complex": True, "noise": {"eigenvalues": "exp(-k/9)", "complex": True}}
+SHARED = {"fields": ["u", "v"], "noise": {"eigenvalues": "exp(-k/9)"}}
+
+
+@pytest.mark.parametrize("length", [1, [1, 1]])
+@pytest.mark.parametrize(
+    ("keys", "commutes"),
+    [
+        ({"diffusion": "i*u^2", **COMPLEX}, True),
+        ({"diffusion": "conj(u)", **COMPLEX}, False),
+        ({"diffusion": {"u": "v*dW", "v": "cos(u)*dW_u"}, **SHARED}, True),
+        ({"diffusion": {"u": "u*dW + dW_v", "v": "dW"}, **SHARED}, False),
+    ],
+)
+def test_complex_and_shared_noise_commute_as_they_do_at_one_point(keys, commutes, length):
+    """There, b·dW with a complex W commutes if b is holomorphic, and one real W always does."""
+    assert ts.check_assumptions(ts.equation(length=length, **keys), 4)[0].passed == commutes
+
+
 def test_a_parameter_may_be_called_k():
     keys = {"parameters": {"k": 2}, "linear": 0, "modes": 3, "steps": 1}
     named, plain = (solved(noise={"eigenvalues": f"j^-{p}"}, **keys) for p in ("k", 2))

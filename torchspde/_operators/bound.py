@@ -46,6 +46,10 @@ class BoundDiffusion(nn.Module):
         """P_N v, of the same kind as the argument."""
         return v
 
+    def unprojected(self) -> "BoundDiffusion | None":
+        """B on grid values, if it acts point by point and yet takes coefficients."""
+        return None
+
     def derivative(self, t: Scalar, u: Vector, v: Vector) -> Vector:
         """B′(u) v, of the same kind as an evaluation."""
         return jvp(lambda z: self(t, z), (u,), (v,))[1]

@@ -45,6 +45,8 @@ def _defect(
     problem: SPDE, modes: Shape, noise_modes: Shape, rows: Shape, place: Placement
 ) -> float:
     equation = Discretization(problem, modes, noise_modes, "galerkin", place)
+    on_grid = equation.B.unprojected()
+    equation.B = on_grid or equation.B
     B, space, t = equation.B, equation.space, place(0.0)
     generator = torch.Generator().manual_seed(1)
     draws = torch.randn(2, _STATES, equation.noise.size, generator=generator, dtype=torch.float64)
@@ -62,7 +64,7 @@ def _defect(
     back = B.times(directional_difference(equation, u, other), first)
     # Where B barely depends on the state, the differences are mostly rounding.
     floor = 1e-2 * one.norm(dim=-1) * other.abs().amax(-1)
-    if not equation.pointwise:
+    if not equation.pointwise and on_grid is None:
         forth, back = (
             series.resize(x.unflatten(-1, (space.fields, *modes)), rows).flatten(1)
             for x in (forth, back)

@@ -17,6 +17,7 @@ from .bound import BoundDiffusion
 from .diffusion import Diffusion
 from .inputs import input_of
 from .pointwise import GridFunction
+from .state import State
 
 
 class Term(NamedTuple):
@@ -105,7 +106,7 @@ class _BoundTerms(BoundDiffusion):
 
     def __init__(self, terms: Sequence[Term], space: Space, noise: BoundNoise) -> None:
         super().__init__(noise.size)
-        self.space, self.to_noise = space, noise
+        self.terms, self.space, self.to_noise = terms, space, noise
         needed = dict.fromkeys(words for term in terms for words in ((), *term.words))
         self.inputs = {words: input_of(words, space) for words in needed}
         self.factors: list[tuple[GridFunction, Sequence[spatial.Words], int]] = []
@@ -138,11 +139,28 @@ class _BoundTerms(BoundDiffusion):
         terms = [project(f) for project, f in zip(self.projections, products, strict=True)]
         return sum(terms[1:], terms[0])
 
+    def unprojected(self) -> BoundDiffusion | None:
+        if any(term.outer or term.words for term in self.terms):
+            return None
+        return _UnprojectedTerms(self.terms, self.space, self.to_noise)
+
     def columns(self, b: Values) -> Columns:
         return self.times(b, self.noise_modes(b))
 
     def own_columns(self, t: Scalar, us: Columns) -> Columns:
         return self.columns(self.by_column(lambda u: self(t, u), us))
+
+
+class _UnprojectedTerms(_BoundTerms):
+    """Terms without derivatives, from grid values to grid values."""
+
+    def __init__(self, terms: Sequence[Term], space: Space, noise: BoundNoise) -> None:
+        super().__init__(terms, space, noise)
+        self.to_values = self.inputs[()]
+        self.inputs, self.projections = {(): lambda u, t: u}, [lambda f: f] * len(terms)
+
+    def argument(self, state: State) -> Values:
+        return self.to_values(state.y, state.t)
 
 
 class _AdditiveTerms(_BoundTerms):
