@@ -88,6 +88,14 @@ def test_complex_and_shared_noise_commute_as_they_do_at_one_point(keys, commutes
     assert ts.check_assumptions(ts.equation(length=length, **keys), 4)[0].passed == commutes
 
 
+@pytest.mark.parametrize("robin", [{"robin": [3, 1, 0]}, ["periodic", {"robin": [3, 1, 0]}]])
+def test_the_laplacian_of_a_wick_square_has_no_mean_at_a_robin_wall(robin):
+    """Unlike at other walls, the variance has a slope there."""
+    keys = {"fields": ["u", "v"], "noise": {"u": "white"}, "linear": {"u": "0.1*lap(u)"}}
+    run = solved(EXACT, 3, 3, boundary=robin, drift={"v": "lap(wick(u^2))"}, paths=1000, **keys)
+    assert within_errors(run.coefficients[:, -1, 1], 0)
+
+
 def test_a_parameter_may_be_called_k():
     keys = {"parameters": {"k": 2}, "linear": 0, "modes": 3, "steps": 1}
     named, plain = (solved(noise={"eigenvalues": f"j^-{p}"}, **keys) for p in ("k", 2))

@@ -15,7 +15,7 @@ from .._bases.space import Space
 from .._errors import InputError
 from .._functions import for_each_path
 from .._types import Coeffs, Scalar, Values
-from .derivatives import COUNTERTERM, BoundDerivative, Words
+from .derivatives import AXES, COUNTERTERM, BoundDerivative, Words
 
 Input = Callable[[Coeffs, Scalar], Values]
 
@@ -39,9 +39,9 @@ class _PairedSquares:
 
 
 class _Counterterm:
-    """The variance at each point of a derivative of the linear solution."""
+    """The variance at each point of a derivative of the linear solution, or its `slope`."""
 
-    def __init__(self, words: Words, space: Space, target: Space) -> None:
+    def __init__(self, words: Words, space: Space, target: Space, slope: str | None) -> None:
         derivative = BoundDerivative(words, space, target)
         if space.free_field is None or len(derivative.maps) > 1:
             raise InputError("wick cannot be used here. Use it in the drift or in a functional.")
@@ -55,11 +55,14 @@ class _Counterterm:
             for dim, (basis, n, grid, order) in enumerate(each, -box.dimensions):
                 v = sample.movedim(dim, 0)
                 paired = not v.is_meta and torch.equal(v[1:-1:2], v[2::2])
-                if isinstance(basis, Periodic) and paired:
+                x = basis.start + grid.points
+                if slope == AXES[dim + box.dimensions]:
+                    table = 2 * basis.table(x, n, order) * basis.table(x, n, order + 1)
+                    squares.append(Dense(space.place(table)))
+                elif isinstance(basis, Periodic) and paired:
                     squares.append(_PairedSquares(basis, n, grid.points, order, space))
                 else:
-                    table = basis.table(basis.start + grid.points, n, order)
-                    squares.append(Dense(space.place(table**2)))
+                    squares.append(Dense(space.place(basis.table(x, n, order) ** 2)))
             maps.append(transforms.Transform(squares, space.modes))
         self.to_values = transforms.by_field(maps)
 
@@ -72,8 +75,6 @@ def input_of(words: Words, space: Space, target: Space | None = None) -> Input:
     """What a function is passed for `words`."""
     if COUNTERTERM not in words:
         return BoundDerivative(words, space, target)
-    if words[0] == COUNTERTERM:
-        return _Counterterm(words[1:], space, target or space)
-    # Its slope is asked for at a wall, where the squares of sines and cosines are flat.
-    size = space.fields * math.prod((target or space).points)
-    return lambda y, t: y.new_zeros(*y.shape[:-1], size)
+    # Only a wall's term puts a derivative in front of a variance.
+    at = words.index(COUNTERTERM)
+    return _Counterterm(words[at + 1 :], space, target or space, words[0] if at else None)
