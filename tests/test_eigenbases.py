@@ -264,11 +264,22 @@ def test_any_eigenpairs_make_a_basis():
     assert last(solution) == pytest.approx(exact.numpy())
 
 
+def test_plans_and_checks_stay_within_a_small_basis():
+    problem = ts.equation(domain=legendre_basis(), noise={"eigenvalues": "j^-2"})
+    plan = ts.plan(problem, EULER, budget=1e9, paths=4, compile=False)
+    assert (plan.modes, plan.noise_modes) == (8, 8)
+    assert 0.99e9 < plan.cost <= 1e9
+    assert all(check.passed for check in ts.check_assumptions(problem, modes=16))
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
         (lambda: legendre_basis(weights=np.ones(40)), "orthonormal"),
         (lambda: legendre_basis(eigenvalues=np.arange(8)), "need a minus"),
+        (lambda: legendre_basis(points=np.arange(80).reshape(40, 2)), "on one line"),
+        (lambda: legendre_basis(points=[[0, 1], [2]]), "not an array"),
+        (lambda: legendre_basis(functions=np.ones((40, 0))), "empty"),
         (lambda: solved(modes=9, domain=legendre_basis()), "at most 8"),
         (lambda: solved(modes=4, domain=legendre_basis(), drift="u_x"), "gradients"),
         (lambda: solved(linear="dx((x - 0.5)*u_x)"), "diffusivity above 0"),

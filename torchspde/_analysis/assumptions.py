@@ -45,7 +45,7 @@ def _trace(noise: QWiener, run: Settings) -> float:
         return noise.tabulated(box, finite, place).sum().item()
     most = _TRACE_MODES[box.dimensions]
     if not (own := noise.own_box(box)).is_fast:
-        most = int(min(most, 256, *(axis.most_modes for axis in own.axes)))
+        most = int(min(most, 256, own.most_modes))
     table = noise.tabulated(box, (most,) * box.dimensions, place)
     quarter, half, whole = (
         series.resize(table, (most // part,) * box.dimensions).sum().item() for part in (4, 2, 1)
@@ -87,9 +87,12 @@ def check_assumptions(
 
     Args:
         problem: the equation.
-        modes: the N to sample at, for a function that works at one size only.
+        modes: the N to sample at, for a function that works at one size only. A basis with fewer
+            is used whole.
         noise_modes: the K to sample at. It is N by default.
     """
+    if isinstance(problem, SPDE) and type(modes) is int:
+        modes = int(min(modes, problem.basis_box.most_modes))
     run = Settings.check(problem, LinearImplicitEuler(), modes, noise_modes, 1)
     footprint.require_memory(run, 1)
     checks = [_commutes(run), _trace_class(run)]

@@ -88,7 +88,7 @@ def _cost(reruns: Reruns, plan: _Staircase) -> float:
         # The top is solved once more, with the run's own noise modes.
         count = 1 + twice * (1 + (doublings == plan.doublings))
         total += count * rerun_seconds(level, plan.paths)
-    if max(level.modes) > min(axis.most_modes for axis in level.problem.basis_box.axes):
+    if max(level.modes) > level.problem.basis_box.most_modes:
         return math.inf
     # The run has computed its own basis already.
     return total + 1.2 * max(timing.basis_seconds(level) - timing.basis_seconds(reruns.run), 0)

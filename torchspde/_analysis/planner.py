@@ -40,7 +40,8 @@ class Plan:
 def _first_survey(
     problem: SPDE, scheme: Stepper, paths: int, seed: int, options: dict[str, Any]
 ) -> Survey:
-    modes = _FIRST_MODES[problem.basis_box.dimensions]
+    box = problem.basis_box
+    modes = int(min(_FIRST_MODES[box.dimensions], box.most_modes))
     run = Settings.check(problem, scheme, modes, None, _FIRST_STEPS, paths, seed, **options)
     return survey_for_planning(run)
 
@@ -80,8 +81,11 @@ def estimate_rates(
 
 
 def _for_budget(problem: SPDE, scheme: Stepper, budget: float, rates: theory.Rates) -> Plan:
+    limit = problem.basis_box.most_modes
+
     def noise_for(modes: int) -> Size:
-        return theory.resolution(problem, scheme, modes, rates).noise_modes
+        balanced = theory.resolution(problem, scheme, modes, rates).noise_modes
+        return balanced if not isinstance(balanced, int) else int(min(balanced, limit))
 
     def spent(modes: int, steps: Any) -> Any:
         return steps * step_cost(problem, scheme, modes, noise_for(modes), steps)
@@ -90,8 +94,8 @@ def _for_budget(problem: SPDE, scheme: Stepper, budget: float, rates: theory.Rat
         return spent(modes, modes ** float(rates.space / rates.time))
 
     most = 1
-    while cost(most) <= budget:
-        most *= 2
+    while most < limit and cost(most) <= budget:
+        most = int(min(2 * most, limit))
     if not (modes := bisect.bisect_right(range(1, most + 1), budget, key=cost)):
         raise InputError(f"budget={budget:g} is below one step's cost: give at least {cost(1):g}.")
     # With Lévy areas, a shorter step costs more.

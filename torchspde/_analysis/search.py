@@ -69,8 +69,8 @@ def _allowed(survey: Survey, target: float) -> float:
 
 
 def _most_modes(problem: SPDE) -> float:
-    axes = problem.basis_box.axes
-    return min(*MOST_MODES[: len(axes)], *(axis.most_modes for axis in axes))
+    box = problem.basis_box
+    return min(*MOST_MODES[: box.dimensions], box.most_modes)
 
 
 def _resized(run: Settings, modes: int, noise_modes: int, steps: int) -> Settings:

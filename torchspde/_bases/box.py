@@ -70,6 +70,11 @@ class Box:
         return sum(axis.coordinates for axis in self.axes)
 
     @property
+    def most_modes(self) -> float:
+        """What every axis of every field can have. Only sines and cosines have no limit."""
+        return min(axis.most_modes for box in self.by_field for axis in box.axes)
+
+    @property
     def is_scattered(self) -> bool:
         """Whether its points have several coordinates and one axis, as those of a mesh do."""
         return self.coordinates > self.dimensions

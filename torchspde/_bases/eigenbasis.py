@@ -19,12 +19,18 @@ _MOST_SKEW = 1e-6
 _SLACK = 0.1
 
 
-def array(label: str, value: Any, shape: tuple[int | str, ...]) -> np.ndarray:
-    """`shape` has a name where any size will do."""
+def _real(label: str, value: Any) -> Tensor:
     try:
-        tensor = as_real(label, value)
+        return as_real(label, value)
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{label} is not an array of real numbers.") from error
+
+
+def array(label: str, value: Any, shape: tuple[int | str, ...]) -> np.ndarray:
+    """`shape` has a name where any size above 0 will do."""
+    tensor = _real(label, value)
+    if not tensor.numel():
+        raise InputError(f"{label} is empty: give ({', '.join(map(str, shape))}).")
     sizes = zip(tensor.shape, shape, strict=False)
     if tensor.dim() != len(shape) or any(isinstance(b, int) and a != b for a, b in sizes):
         wanted = ", ".join(map(str, shape))
@@ -36,7 +42,7 @@ def array(label: str, value: Any, shape: tuple[int | str, ...]) -> np.ndarray:
 
 def checked_cells(label: str, cells: Any, points: np.ndarray) -> Cells:
     corners = array(label, cells, ("cells", points.shape[1] + 1))
-    if not len(corners) or (corners % 1).any() or corners.min() < 0 or corners.max() >= len(points):
+    if (corners % 1).any() or corners.min() < 0 or corners.max() >= len(points):
         raise InputError(f"{label} must list the points' numbers, from 0 to {len(points) - 1}.")
     return corners.astype(np.int64)
 
@@ -163,8 +169,8 @@ class Eigenbasis(Scattered):
         gradients: Any = None,
         cells: Any = None,
     ) -> None:
-        shape = ("points",) if np.ndim(points) == 1 else ("points", "coordinates")
-        given = array("Eigenbasis: points", points, shape)
+        on_line = _real("Eigenbasis: points", points).dim() == 1
+        given = array("Eigenbasis: points", points, ("points", "coordinates")[: 2 - on_line])
         self.points, count = given.reshape(len(given), -1), len(given)
         if self.coordinates > 3 or count <= self.coordinates:
             raise InputError(f"Eigenbasis: points has shape {given.shape}: give (points, 1 to 3).")
@@ -179,10 +185,16 @@ class Eigenbasis(Scattered):
         self._require_eigenpairs()
 
     def _hull(self) -> Cells:
-        from scipy.spatial import Delaunay
+        from scipy.spatial import Delaunay, QhullError
 
         if self.coordinates > 1:
-            return Delaunay(self.points).simplices.astype(np.int64)
+            try:
+                return Delaunay(self.points).simplices.astype(np.int64)
+            except QhullError as error:
+                raise InputError(
+                    f"Eigenbasis: points have {self.coordinates} coordinates, but lie on one line "
+                    "or plane. Give their coordinates within it."
+                ) from error
         order = self.points[:, 0].argsort()
         return np.stack([order[:-1], order[1:]], 1)
 
