@@ -264,6 +264,16 @@ def test_any_eigenpairs_make_a_basis():
     assert last(solution) == pytest.approx(exact.numpy())
 
 
+def test_many_computed_modes_project_a_jump_on_a_bounded_grid():
+    """The modes are √2 sin kx, with k = (j − ½)π."""
+    sizes, k = [], (np.arange(400) + 0.5) * np.pi
+    jump = lambda x: sizes.append(x.numel()) or (x < 0.3).double()
+    rod = ts.SPDE(ts.Segment(0, 1, ts.Value(0), ts.Slope()), ts.Laplacian(), initial=jump)
+    start = ts.solve(rod, EULER, modes=400, steps=1, compile=False).coefficients[0, 0]
+    assert start.abs().numpy() == pytest.approx(2**0.5 * (1 - np.cos(0.3 * k)) / k, abs=2e-4)
+    assert max(sizes) < 10_000
+
+
 def test_plans_and_checks_stay_within_a_small_basis():
     problem = ts.equation(domain=legendre_basis(), noise={"eigenvalues": "j^-2"})
     plan = ts.plan(problem, EULER, budget=1e9, paths=4, compile=False)

@@ -41,6 +41,9 @@ class _Diagonal:
         return self.factor * y
 
 
+_MOST_DENSE_MODES = 2048
+
+
 class Space:
     """The space that a run's state lives in.
 
@@ -219,6 +222,9 @@ class Space:
                 return exact.new_zeros(self.size)
         # A finer grid serves rough functions too.
         finer = tuple({1: 8, 2: 2, 3: 1}[len(self.modes)] * n for n in self.modes)
+        if not self.box.is_fast:
+            # Matrices cost modes × points, and these grids have four points to a mode already.
+            finer = tuple(map(max, self.modes, (min(n, _MOST_DENSE_MODES) for n in finer)))
         where = (self.box, self.fields, self.modes, self.quadrature, self.place.setup)
         fine = Space(*where, finer, paths=self.paths)
         values = fine.sample(label, source)
