@@ -65,6 +65,17 @@ def test_many_variants_of_one_kernel_all_compile(graphs):
     assert len(set(graphs)) == 10
 
 
+def test_code_is_reused_unless_the_compiler_has_missed_a_change(graphs):
+    rate = [1.0]
+    unguarded = torch.compiler.assume_constant_result(lambda: rate[0])
+    problem = equation(drift=ts.PointwiseDrift(lambda u: unguarded() - u))
+    for value, count in ((1.0, 1), (1.0, 1), (2.0, 2)):
+        rate[0] = value
+        ours, eager = (final(problem, SCHEMES[-1], steps=1, compile=c) for c in (True, False))
+        torch.testing.assert_close(ours, eager)
+        assert len(set(graphs)) == count
+
+
 def test_the_noise_compiles_once_for_all_sizes(graphs):
     cpu = torch.device("cpu")
     kernel = _compile.Kernel(bridge.split, "noise", "noise", lambda: bridge.split_example(cpu))

@@ -111,7 +111,7 @@ def test_each_field_and_side_has_its_boundary_data():
             name[-1],
             2 * side - 1,
         ]
-        np.testing.assert_allclose(group["values"][:], np.float32(values), 1e-6, strict=True)
+        assert group["values"][:] == pytest.approx(np.float32(values), rel=1e-6)
     close(groups["x_wall_robin_u/a"], a[:, None])
     assert len(groups) == 4 and list(groups["x_wall_robin_u/b"]) == [2]
     close(file["dimensions/x"], [-0.8, -0.4, 0, 0.4, 0.8])

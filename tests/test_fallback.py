@@ -60,7 +60,9 @@ def test_a_write_that_autograd_does_not_see_keeps_the_gradient(unseen):
     "drift", [lambda a, u: a * u.std(-1, keepdim=True), lambda a, u: a * torch.atan2(u, u)]
 )
 def test_gradients_at_a_kink_are_pytorchs(drift):
-    torch.testing.assert_close(gradient(drift, True, 0.0), gradient(drift, False, 0.0))
+    if not (eager := gradient(drift, False, 0.0))[0].isfinite():
+        pytest.skip("this PyTorch has no gradient there")
+    torch.testing.assert_close(gradient(drift, True, 0.0), eager)
 
 
 @pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacfwd, torch.func.jacrev])

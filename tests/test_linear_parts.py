@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import trapezoid
 from scipy.linalg import expm
 from solving import EULER, last, solved, within_errors
 
@@ -36,7 +37,7 @@ def test_a_noisy_kdv_soliton_rides_on_its_brownian_motion():
         ts.BrownianPath().increments(paths=1, noise_modes=1, steps=steps).cumsum(1).ravel().numpy()
     )
     x = np.linspace(-5, 5, 11)
-    moved = x + 6 * sigma * np.trapezoid([0, *beta], dx=1 / steps) - c
+    moved = x + 6 * sigma * trapezoid([0, *beta], dx=1 / steps) - c
     exact = sigma * beta[-1] - c / 2 / np.cosh(moved / 2) ** 2
     assert last(solved(modes=129, steps=steps, **keys), x) == pytest.approx(exact, abs=3e-3)
 

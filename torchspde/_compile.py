@@ -65,6 +65,7 @@ class Kernel:
         """`example` gives arguments with dynamic dimensions, to compile once for all sizes."""
         self._function, self._label, self._example = function, label, example
         self._record, self._variants = _records.setdefault(key, _Record()), 0
+        self._checked: set[Hashable] = set()
 
     @property
     def compiled(self) -> bool:
@@ -76,6 +77,9 @@ class Kernel:
         started, before = time.perf_counter(), ledger.compilations
         try:
             result = self._compiled()(*arguments)
+            if ledger.compilations == before and self._is_stale(result, arguments):
+                self._record.compiled = None
+                result = self._compiled()(*arguments)
         except (SPDEError, TimeoutError, torch.OutOfMemoryError):
             raise
         except Exception as error:
@@ -93,6 +97,18 @@ class Kernel:
             if self._variants > _VARIANTS_PER_RUN:
                 self._give_up("it depends on a Python value that changes from step to step")
         return result
+
+    def _is_stale(self, result: Any, arguments: tuple[Any, ...]) -> bool:
+        """Whether reused code has another run's constants, as PyTorch 2.9 keeps `lambda u, a=a`."""
+        variant = torch.is_grad_enabled(), *(getattr(a, "requires_grad", 0) for a in arguments)
+        if self._example or variant in self._checked:
+            return False
+        self._checked.add(variant)
+        with torch.no_grad():
+            expected = self._function(*arguments)
+            size = expected.nan_to_num(0.0, 0.0, 0.0).abs().max().item()
+            tolerance = 100 * torch.finfo(expected.dtype).eps * size
+            return not torch.allclose(result, expected, 0.0, tolerance, equal_nan=True)
 
     def _compiled(self) -> Callable[..., Any]:
         record = self._record

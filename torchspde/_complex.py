@@ -67,7 +67,7 @@ class Pair:
         return Pair(self.re, -self.im) * (other / self.squared_size())
 
     def __pow__(self, power: Any) -> Any:
-        if not isinstance(power, float | int) or power % 1 or abs(power) > _MOST_PRODUCTS:
+        if not isinstance(power, (float, int)) or power % 1 or abs(power) > _MOST_PRODUCTS:
             return apply("exp", apply("log", self) * power)
         product = functools.reduce(Pair.__mul__, [self] * int(abs(power)), Pair(1.0, 0.0))
         return product if power >= 0 else 1 / product

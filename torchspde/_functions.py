@@ -14,6 +14,8 @@ from ._isolation import refuse_batched
 
 # The names of a function's arguments, such as ("t", "x", "u").
 Form = tuple[str, ...]
+# Within a step, `isinstance` takes tuples: the compiler of PyTorch 2.9 cannot trace `list | tuple`.
+LISTS = (list, tuple)
 _MEANINGS = {"t": "t", "time": "t", "x": "x", "u": "u"}
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _MISUSES = (TypeError, RuntimeError, NotImplementedError, ValueError, IndexError, AttributeError)
@@ -243,7 +245,7 @@ def as_real(label: str, value: Any) -> Tensor:
 
 
 def _holds_tensors(value: Any) -> bool:
-    listed = isinstance(value, list | tuple)
+    listed = isinstance(value, LISTS)
     return isinstance(value, Tensor) or (listed and any(map(_holds_tensors, value)))
 
 
@@ -254,9 +256,9 @@ def for_each_path(value: Tensor, shape: tuple[int, ...], like: Tensor) -> Tensor
 
 def shaped(label: str, value: Any, shape: tuple[int, ...], like: Tensor) -> Tensor:
     """A user function's result, broadcast to `shape`."""
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return like.new_full((), value).expand(shape)
-    if not isinstance(value, Tensor) and isinstance(value, np.ndarray | np.generic | complex):
+    if not isinstance(value, Tensor) and isinstance(value, (np.ndarray, np.generic, complex)):
         value = as_real(f"The result of {label}", value)
     if not isinstance(value, Tensor):
         raise InputError(f"{label} returned {type(value).__name__}: return a tensor or a number.")

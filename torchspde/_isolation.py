@@ -51,7 +51,14 @@ def alone(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def jvp(function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
     """PyTorch has one level of forward differentiation for the whole process."""
-    if torch.compiler.is_dynamo_compiling() or _FORWARD_RULES in sys.modules:
+    if torch.compiler.is_dynamo_compiling():
+        return torch.func.jvp(function, primals, tangents)
+    if torch.is_inference_mode_enabled():
+        # There, PyTorch 2.9 gives derivatives of 0.
+        with torch.inference_mode(False), torch.no_grad():
+            primals, tangents = (tuple(x.clone() for x in xs) for xs in (primals, tangents))
+            return jvp(function, primals, tangents)
+    if _FORWARD_RULES in sys.modules:
         return alone(torch.func.jvp, function, primals, tangents)
     with _lock, warnings.catch_warnings():
         # PyTorch loads its rules at the first call, and warns of its own use of TorchScript.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._functions import Call, require_coordinate, shaped
+from .._functions import LISTS, Call, require_coordinate, shaped
 from .._module import Placement, placed
 from .._per_path import PerPath
 from .._types import (
@@ -166,10 +166,10 @@ class Space:
         """The inverse of `unpack` for a user function's result."""
         shape, flat = (*like.shape[:-1], *self.points), -len(self.points)
         if self.fields == 1:
-            if isinstance(result, tuple | list) and len(result) == 1:
+            if isinstance(result, LISTS) and len(result) == 1:
                 result = result[0]
             return shaped(label, result, shape, like).flatten(flat)
-        if not isinstance(result, tuple | list):
+        if not isinstance(result, LISTS):
             result = shaped(label, result, (self.fields, *shape), like).unbind()
         if len(result) != self.fields:
             raise InputError(
@@ -195,8 +195,8 @@ class Space:
             return ones * self.per_field(label, source, math.prod(self.points))
         call = Call(label, placed(source, self.place), ("x",))
         result, axes = call(self.x), len(self.points)
-        parts = result if isinstance(result, tuple | list) else [result]
-        stacked = self.fields > 1 and not isinstance(result, tuple | list)
+        parts = result if isinstance(result, LISTS) else [result]
+        stacked = self.fields > 1 and not isinstance(result, LISTS)
         # x itself has a first axis on a box, which must not pass for one of paths.
         if self.paths.count != self.box.coordinates and any(
             self.paths.lead(p, axes, stacked) for p in parts

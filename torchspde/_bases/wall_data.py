@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from .._functions import Call, shaped
+from .._functions import LISTS, Call, shaped
 from .._module import Placement, placed
 from .._per_path import PerPath
 from .._types import LinearMap, Scalar, Shape
@@ -88,7 +88,7 @@ class WallData:
 
         def read(t: Scalar) -> Tensor:
             result = call(t, x)
-            result = result[0] if isinstance(result, list | tuple) and len(result) == 1 else result
+            result = result[0] if isinstance(result, LISTS) and len(result) == 1 else result
             lead = (paths.count,) * paths.lead(result, len(shape))
             return factor * shaped(label, result, (*lead, *shape), x)
 

@@ -262,7 +262,7 @@ class Tape(TorchDispatchMode, Delegate):
         if torch.Tag.nondeterministic_seeded in operator.tags:
             raise Untraceable(f"it draws random numbers with {whole}")
         name, in_place = whole.removesuffix("_"), whole.endswith("_")
-        if not types or name in _ABOUT_LAYOUT or options.get("device") == _META:
+        if Traced not in types or name in _ABOUT_LAYOUT or options.get("device") == _META:
             return operator(*_plain(arguments), **options)
         if name == "_local_scalar_dense":
             raise Untraceable("it takes a Python number from a tensor, as `if` and math.sin do")
