@@ -125,8 +125,15 @@ REACHED = [
 ]
 
 
+def require_known_libraries():
+    if sys.version_info < (3, 11):
+        pytest.skip("Python 3.10 does not know which distribution SciPy's modules belong to")
+
+
 @pytest.mark.parametrize("source", REACHED)
 def test_what_is_reached_counts(load, source):
+    if "scipy.interpolate" in source:
+        require_known_libraries()
     first, same, edited = load(source), load("# A comment.\n\n" + source), load(source, "2")
     assert first.digest == same.digest != edited.digest
     assert not first.unseen
@@ -178,6 +185,7 @@ def test_the_order_of_named_arguments_counts():
 def test_other_libraries_count_by_version(load):
     import scipy
 
+    require_known_libraries()
     parts = load("def f(u): return scipy.interpolate.CubicSpline").parts
     assert parts["scipy.interpolate.CubicSpline"] == f"CubicSpline of scipy {scipy.__version__}"
 

@@ -31,6 +31,7 @@ from .intervals import Periodic
 from .wall_data import WallData, mesh_of
 
 Boundary = Callable[[Scalar | None], PerPoint]
+_MOST_DENSE_MODES = 2048
 
 
 class _Diagonal:
@@ -39,9 +40,6 @@ class _Diagonal:
 
     def __call__(self, y: Coeffs) -> Coeffs:
         return self.factor * y
-
-
-_MOST_DENSE_MODES = 2048
 
 
 class Space:
