@@ -2,10 +2,8 @@
 
 import contextlib
 import functools
-import os
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from traceback import walk_stack, walk_tb
@@ -16,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
 
 from ._errors import InputError, warn
+from ._threads import ProcessLock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # PyTorch's name for the library that multiplies matrices on each kind of device.
@@ -29,16 +28,7 @@ _NO_VMAP = (
     "give paths=n, with an initial value for each, or parameters shaped (n, 1)."
 )
 _FORWARD_RULES = "torch._decomp.decompositions_for_jvp"
-_lock = threading.RLock()
-
-
-def _unlock_after_fork() -> None:
-    global _lock
-    _lock = threading.RLock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unlock_after_fork)
+_lock = ProcessLock()
 
 
 def alone(function: Callable[..., Any], *arguments: Any) -> Any:

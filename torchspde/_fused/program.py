@@ -1,6 +1,5 @@
 """A traced step with its compiled code, run on tiles of paths."""
 
-import threading
 import time
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -13,6 +12,7 @@ from .._native.machine import Library, aligned
 from .._native.threads import Job
 from .._noise import native
 from .._noise.address import Address
+from .._threads import ProcessLock
 from . import adjoint, loops
 from .constants import Constants, Pool
 from .graph import Untraceable
@@ -229,7 +229,7 @@ class Program:
 
 
 _programs: OrderedDict[Any, Program] = OrderedDict()
-_lock = threading.Lock()
+_lock = ProcessLock()
 
 
 def program_for(tape: Tape) -> Program:

@@ -1,8 +1,6 @@
 """Compiling LLVM's text for this processor."""
 
 import functools
-import os
-import threading
 import time
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
@@ -10,19 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._ledger import ledger
+from .._threads import ProcessLock
 from .code import Function, module_text
 
 _CACHE_LINE = 64
-_lock = threading.RLock()
-
-
-def _unlock_after_fork() -> None:
-    global _lock
-    _lock = threading.RLock()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_unlock_after_fork)
+_lock = ProcessLock()
 
 
 def once(make: Callable[..., "Library"]) -> Callable[..., "Library"]:
