@@ -311,3 +311,18 @@ def test_two_ranks_give_the_same_answer(tmp_path):
     one, two = ts.load(tmp_path / "one"), ts.load(tmp_path / "two")
     assert [level.paths for level in two.levels] == [level.paths for level in one.levels]
     assert two.value == pytest.approx(one.value, rel=1e-12)
+
+
+def test_the_equation_is_advised_on_but_not_the_trials_few_modes():
+    hidden = ts.SPDE(
+        ts.Neumann(),
+        ts.Laplacian(),
+        diffusion=ts.PointwiseDiffusion(lambda u: 0.5 * u.detach()),
+        noise=ts.ScalarWiener(),
+        initial=1.0,
+        calculus="stratonovich",
+    )
+    with pytest.raises(ts.SPDEWarning, match="does not match its difference"):
+        ts.expectation(hidden, ts.ExponentialEuler(), "u", tolerance=0.02, modes=1)
+    layers = ts.equation(linear="dx(where(x < 0.5, 1, 0.01)*u_x)", initial=1)
+    assert Family(layers, ts.ExponentialEuler(), "u", compile=False).coarsest.modes == 2

@@ -92,7 +92,7 @@ class Family:
                 footprint.require_memory(run, 1)
                 PathFunctional(self._label, self.functional, run).rehearse()
                 with torch.no_grad():
-                    self._fuses = Integrator(run, advise=False).compiled
+                    self._fuses = Integrator(run, is_trial=True).compiled
                 return rung
             except InputError as error:
                 first_error = first_error or error

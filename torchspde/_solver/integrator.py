@@ -83,10 +83,12 @@ class Integrator:
         workload: int | None = None,
         advise: bool = True,
         whole: bool = False,
+        is_trial: bool = False,
     ) -> None:
         """`workload` is the number of paths that this process will solve, if not all.
 
-        `whole` promises that all paths are asked for at once.
+        `whole` promises that all paths are asked for at once. A trial has fewer modes than the
+        runs that follow it, so whether they resolve the domain is left to those.
         """
         self.run, equation = run, run.discretization()
         self.A, self.eigenvalues = equation.A, equation.A.rates
@@ -111,7 +113,8 @@ class Integrator:
         if advise:
             advice.warn_of_rounding(run, equation, None if probe.together else probe.start)
             advice.warn_of_aliased_noise(run, equation)
-            warn_of_unresolved_domain(run, self.space)
+            if not is_trial:
+                warn_of_unresolved_domain(run, self.space)
             if not probe.together:
                 advice.warn_of_false_derivative(run, equation, probe.start)
                 warn_of_unstable_noise(run, equation, probe.start)
