@@ -150,6 +150,11 @@ class Box:
     def has_conditions(self) -> bool:
         return any(self._conditions)
 
+    @property
+    def has_moving_walls(self) -> bool:
+        """Whether any wall's data change in time."""
+        return any("t" in wall.condition.form for walls in self._conditions for wall in walls)
+
     def with_conditions(self, conditions: Sequence[Sequence[Wall]]) -> "Box":
         other = copy.copy(self)
         object.__setattr__(other, "_conditions", tuple(map(tuple, conditions)))

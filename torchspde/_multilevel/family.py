@@ -66,7 +66,7 @@ class Family:
         least = self.saves << max(0, math.ceil(math.log2(_LEAST_STEPS / self.saves)))
         check_scheme(scheme, problem)
         self._axes = [axis for box in problem.basis_box.by_field for axis in box.axes]
-        self.most_modes = min(axis.most_modes for axis in self._axes)
+        self.most_modes = problem.basis_box.most_modes
         if modes is None and self.most_modes <= _FEW_MODES:
             modes = int(self.most_modes)
         sizes = _LEAST_MODES if modes is None else modes, noise_modes

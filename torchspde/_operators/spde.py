@@ -212,14 +212,13 @@ class SPDE(nn.Module):
 
     def outside_theory(self) -> str | None:
         """What the paper's convergence theory does not cover here, if anything."""
-        walls = [wall for field in range(self.fields) for wall in self.basis_box.walls(field)]
         reasons = {
             "its linear part turns or couples the modes": self.couples_modes,
             "its noise is under a derivative, or multiplies one": lambda: (
                 isinstance(self.diffusion, Terms) and self.diffusion.differentiates
             ),
             "it is renormalised": lambda: self.is_renormalised,
-            "its walls' data change in time": lambda: any("t" in w.condition.form for w in walls),
+            "its walls' data change in time": lambda: self.basis_box.has_moving_walls,
         }
         found = next((reason for reason, holds in reasons.items() if holds()), None)
         return found and f"The paper's theory does not cover this equation: {found}."

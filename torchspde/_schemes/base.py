@@ -118,8 +118,7 @@ class Stepper:
         order = self.order
         if problem.diffusion.additive:
             order = max(order, 1.0 if has_noise(problem) else self.order_without_noise)
-        box = problem.basis_box
-        if any("t" in w.condition.form for i in range(problem.fields) for w in box.walls(i)):
+        if problem.basis_box.has_moving_walls:
             # Their rate of change is held still over a step.
             order = min(order, 2.0)
         # Taming changes the drift by O(h).

@@ -40,7 +40,7 @@ def _warn_of_uneven_modes(axis: Variable, modes: int) -> None:
 @torch.no_grad()
 def _warn_of_narrow_data(run: Settings, space: Space, flux: bool) -> None:
     where = space.box, space.fields, space.modes, space.place, space.paths, flux
-    own, finer = WallData.of(*where), WallData.of(*where, fineness=3)
+    own, finer = WallData.of(*where) if flux else space.walls, WallData.of(*where, fineness=3)
     if own is None or finer is None:
         return
     shares = (0.0, 0.13, 0.37, 0.71, 1.0) if own.moves else (0.0,)

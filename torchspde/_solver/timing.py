@@ -25,11 +25,11 @@ def _stages(run: Settings) -> int:
 
 
 def _wall_seconds(run: Settings) -> tuple[float, float]:
-    box, fields = run.problem.basis_box, range(run.problem.fields)
-    moves = box.has_conditions and any(
-        "t" in w.condition.form for f in fields for w in box.walls(f)
-    )
-    return _WALL_SECONDS[len(run.modes)] if moves else (0.0, 0.0)
+    """In an eager step and in a fused one. Each stage reads them, and so does their rate."""
+    if not run.problem.basis_box.has_moving_walls:
+        return 0.0, 0.0
+    (eager, fused), readings = _WALL_SECONDS[len(run.modes)], _stages(run) + 1
+    return readings * eager, readings * fused
 
 
 def _transform_terms(run: Settings) -> float:
@@ -63,7 +63,7 @@ def eager_seconds(run: Settings, paths: int) -> float:
     per_path = per_number * footprint.width(run) + (2e-9 if native else 3e-8) * run.noise_size
     per_path += per_term * _transform_terms(run) * footprint.narrow(run)
     calls = -(-paths // footprint.batch(run))
-    per_call = max(per_call, 6e-5 * _stages(run)) + (_stages(run) + 1) * _wall_seconds(run)[0]
+    per_call = max(per_call, 6e-5 * _stages(run)) + _wall_seconds(run)[0]
     return run.steps * (per_call * calls + paths * per_path) + further_seconds(run, paths)
 
 
@@ -85,9 +85,7 @@ def fused_seconds(run: Settings, paths: int) -> float:
     # Large tiles fall out of the cache.
     per_number = (3e-9 if run.scheme.order < 1 else 6e-9) * (1 if narrow <= _FEW_NUMBERS else 5)
     per_tile = 2e-8 + per_number * width + 2e-8 * run.noise_size
-    per_tile += (
-        4.5e-10 * _transform_terms(run) * narrow + (_stages(run) + 1) * _wall_seconds(run)[1]
-    )
+    per_tile += 4.5e-10 * _transform_terms(run) * narrow + _wall_seconds(run)[1]
     return 3e-3 + run.steps * per_tile * -(-paths // 16) + further_seconds(run, paths)
 
 
