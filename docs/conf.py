@@ -29,10 +29,10 @@ HOOKS = {
 }
 # The first page that takes a name gets it. A page takes the names from these modules.
 _PAGES = {
-    "Solving and results": ("_solver", "_loading", "_analysis.simulation", "_analysis.statistics"),
+    "Solving and results": ("_solver", "_results", "_runs", "_loading", "_ensembles"),
     "Schemes": ("_schemes", "_operators.state"),
     "Equations": ("_formulas", "_operators", "_bases", "_noise", "spectra", "problems"),
-    "Errors and studies": ("_analysis", "theory"),
+    "Errors and studies": ("_accuracy", "_studies", "_multilevel", "_checks", "theory"),
     "Machine learning": ("ml",),
     "Exceptions": ("",),
 }

@@ -11,7 +11,8 @@ import torch
 from scipy import stats
 
 import torchspde as ts
-from torchspde._analysis import fitting, moments
+from torchspde._ensembles import moments
+from torchspde._studies import fitting
 
 PATH_COUNTS, TRUTH_PATHS = (4, 16, 100, 1000), 400_000
 LEVELS, STUDY_PATHS = np.array([8, 16, 32, 64]), 100

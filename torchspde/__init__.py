@@ -1,21 +1,21 @@
 """Solvers for parabolic stochastic PDEs. The names listed here are the public interface."""
 
-from . import _startup, ml, problems, spectra, theory  # noqa: F401
-from ._analysis.assumptions import check_assumptions
-from ._analysis.estimates import ErrorEstimate, estimate_errors
-from ._analysis.planner import estimate_rates, plan
-from ._analysis.reference import Reference
-from ._analysis.results import Study
-from ._analysis.simulation import simulate
-from ._analysis.statistics import Statistics
-from ._analysis.study import convergence_study
+from ._core import startup  # noqa: F401
+
+# isort: split
+from . import ml, problems, spectra, theory
+from ._accuracy.estimates import ErrorEstimate, estimate_errors
+from ._accuracy.planner import estimate_rates, plan
 from ._bases.box import Box
 from ._bases.conditions import Flux, Robin, Slope, Value
 from ._bases.eigenbasis import Eigenbasis
 from ._bases.intervals import Dirichlet, Neumann, Periodic
 from ._bases.mesh import Mesh
 from ._bases.segment import Segment
-from ._errors import InputError, Interrupted, NonFiniteError, SPDEError, SPDEWarning
+from ._checks.assumptions import check_assumptions
+from ._core.errors import InputError, Interrupted, NonFiniteError, SPDEError, SPDEWarning
+from ._ensembles.simulation import simulate
+from ._ensembles.statistics import Statistics
 from ._formulas.python import equation
 from ._loading.load import load
 from ._multilevel.expectation import expectation
@@ -39,6 +39,8 @@ from ._operators.state import State
 from ._operators.symbol import Symbol
 from ._operators.table import Table
 from ._operators.terms import DifferentialDiffusion
+from ._results.solution import Solution
+from ._runs.settings import Resolution
 from ._schemes.base import Stepper
 from ._schemes.cdfm import CDFM
 from ._schemes.cost import Evaluations
@@ -52,9 +54,10 @@ from ._schemes.rks import RKS
 from ._schemes.strang import Strang
 from ._schemes.wagner_platen import WagnerPlaten
 from ._solver.layer import Solver
-from ._solver.settings import Resolution
-from ._solver.solution import Solution
 from ._solver.solve import solve
+from ._studies.reference import Reference
+from ._studies.results import Study
+from ._studies.study import convergence_study
 
 __version__ = "0.1.0"
 

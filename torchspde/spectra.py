@@ -10,10 +10,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._errors import InputError
-from ._functions import Call, form_of
-from ._module import Part, safe_sqrt
-from ._types import PerMode
+from ._core.errors import InputError
+from ._core.functions import Call, form_of
+from ._core.module import Part, safe_sqrt
+from ._core.types import PerMode
 
 __all__ = ["Gaussian", "Matern", "PowerLaw", "Radial", "Spectrum", "White"]
 

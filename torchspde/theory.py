@@ -8,14 +8,14 @@ import math
 from fractions import Fraction
 from typing import NamedTuple
 
-from . import _validate
-from ._errors import InputError
-from ._isolation import pass_on_interruption
+from ._core import validate
+from ._core.errors import InputError
+from ._core.isolation import pass_on_interruption
 from ._noise.integrals import normals_for
 from ._operators.commutativity import TOLERANCE, commutator
 from ._operators.spde import SPDE
+from ._runs.settings import Resolution, Settings, step_evaluations
 from ._schemes.base import Stepper, check_scheme, needs_commuting
-from ._solver.settings import Resolution, Settings, step_evaluations
 
 __all__ = ["Exponents", "Rates", "effective_order", "optimal_exponents", "rates", "resolution"]
 
@@ -157,7 +157,7 @@ def resolution(
         modes: N, for each axis.
         rates: replace the bound's, as those of `ts.estimate_rates` may.
     """
-    modes = _validate.count("modes", modes)
+    modes = validate.count("modes", modes)
     space, noise, time = rates or _rates_of(problem, scheme)
     finite = problem.finite_noise_modes()
     if finite is not None:

@@ -14,9 +14,9 @@ from typing import Any
 from rich.cells import cell_len
 from rich.console import Console
 
-from .. import _progress
-from .._errors import SPDEWarning
-from .._text import SPELL_OUT
+from .._core import progress as bars
+from .._core.errors import SPDEWarning
+from .._core.text import SPELL_OUT
 
 _COLUMNS = 80
 
@@ -29,7 +29,7 @@ def spell_out_missing_characters() -> None:
 
 
 def _console(stderr: bool = False) -> Console:
-    _progress.erase_bar()
+    bars.erase_bar()
     quiet = os.environ.get("RANK", "0") != "0"
     return Console(stderr=stderr, quiet=quiet, markup=False, emoji=False, highlight=False)
 
@@ -85,6 +85,6 @@ def short_warnings() -> Iterator[None]:
         yield
 
 
-def progress() -> contextlib.AbstractContextManager[_progress.Update]:
+def progress() -> contextlib.AbstractContextManager[bars.Update]:
     """A bar with the time left, or an occasional line when the output is not a terminal."""
-    return _progress.progress("", log=True)
+    return bars.progress("", log=True)

@@ -6,9 +6,9 @@ from typing import Any
 import hydra.errors
 import hydra.utils
 
-from .._analysis.functionals import Functional, integral_of
-from .._errors import InputError
-from .._solver.settings import Settings
+from .._core.errors import InputError
+from .._ensembles.functionals import Functional, integral_of
+from .._runs.settings import Settings
 
 
 def _imported(label: str, spec: Mapping[str, Any]) -> Functional:

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._bases.eigenbasis import Eigenbasis
 from .._formulas.python import equation
 from .._operators.spde import SPDE
+from .._results.solution import Solution
 from .._schemes.base import Stepper
 from .._schemes.cdfm import CDFM
 from .._schemes.dfm import DFM
@@ -20,7 +21,6 @@ from .._schemes.milstein import Milstein
 from .._schemes.rks import RKS
 from .._schemes.strang import Strang
 from .._schemes.wagner_platen import WagnerPlaten
-from .._solver.solution import Solution
 from .._solver.solve import solve
 
 _COMMON: dict[str, Any] = {

@@ -14,11 +14,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from .. import _validate
-from .._analysis.study import steps_for
-from .._errors import Interrupted, SPDEError
+from .._core import validate
+from .._core.errors import Interrupted, SPDEError
 from .._jobs.job import Job
 from .._jobs.ranks import Ranks
+from .._studies.study import steps_for
 from . import console
 from .config import groups, interpolation, objects
 from .config.arguments import is_added
@@ -49,7 +49,7 @@ def _join_ranks(config: Config) -> bool:
         return False
     if config.device.startswith("cuda"):
         config.device = f"cuda:{os.environ.get('LOCAL_RANK', 0)}"
-        torch.cuda.set_device(_validate.device(config.device))
+        torch.cuda.set_device(validate.device(config.device))
     if not dist.is_initialized():
         dist.init_process_group("gloo", timeout=_RANK_TIMEOUT)
     return True
@@ -89,7 +89,7 @@ def _run(composed: DictConfig) -> None:
     content = {key: value for key, value in config.task.items() if key != "name"}
     task = importlib.import_module(f"{__package__}.tasks.{name}")
     options = task.Options.read(content, "task")
-    getattr(task, "check_device", _validate.device)(config.device)
+    getattr(task, "check_device", validate.device)(config.device)
     distributed = _join_ranks(config)
     # Each rank reads the clock for itself, so rank 0's folder name is the one that counts.
     config.output_dir = Ranks(distributed).exchange(_at_home(str(_folder(config))))[0]

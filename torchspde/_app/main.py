@@ -15,8 +15,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from .. import __version__
-from .._errors import SPDEError
-from .._startup import stop_now
+from .._core.errors import SPDEError
+from .._core.startup import stop_now
 from . import console
 from .config import groups, hints
 from .config.arguments import for_hydra

@@ -10,16 +10,16 @@ from typing import Any
 
 import yaml
 
-from .. import _memory
-from .._analysis.results import as_text, compact
-from .._analysis.study import describe
+from .._core import memory
 from .._display.board import board as board
 from .._jobs.job import Job
 from .._noise.address import NOISE_FORMAT
-from .._solver import footprint
-from .._solver.settings import Settings
+from .._runs import footprint
+from .._runs.settings import Settings
 from .._storage.files import replacing, write_text
 from .._storage.identity import Identity, Verdict
+from .._studies.results import as_text, compact
+from .._studies.study import describe
 from . import console, format_1
 from .config.schema import Config, Section
 
@@ -82,7 +82,7 @@ def show_dry_run(runs: Iterable[tuple[str, Settings, int]]) -> None:
             run.steps,
             len(run.paths),
             f"{run.evaluations.total:.3g}",
-            _memory.readable(footprint.working_bytes(run) + 3 * footprint.result_bytes(run, held)),
+            memory.readable(footprint.working_bytes(run) + 3 * footprint.result_bytes(run, held)),
         )
         for name, run, held in runs
     ]

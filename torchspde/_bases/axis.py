@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._module import Placement
-from .._types import Quadrature
+from .._core.errors import InputError
+from .._core.module import Placement
+from .._core.types import Quadrature
 
 ModeArray = Annotated[np.ndarray, "modes"]
 PointArray = Annotated[np.ndarray, "[coordinates] points"]

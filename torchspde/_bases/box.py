@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._types import Quadrature, Shape
+from .._core.errors import InputError
+from .._core.types import Quadrature, Shape
 from .axis import Axis, Grid, ModeArray, Nodes, gauss_nodes
 from .conditions import Condition, Value
 from .eigenbasis import Scattered

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from .._errors import InputError
-from .._functions import Form, form_of, parameter_names
-from .._module import Part
+from .._core.errors import InputError
+from .._core.functions import Form, form_of, parameter_names
+from .._core.module import Part
 from .axis import EXACT
 
 Data = float | Tensor | Callable[..., Any]

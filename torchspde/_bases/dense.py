@@ -5,7 +5,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from .._types import Vector
+from .._core.types import Vector
 from .delegation import delegate
 
 MatrixOf = Annotated[Tensor, "outputs inputs"]

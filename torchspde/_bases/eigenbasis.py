@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._functions import as_real
-from .._types import Quadrature, Shape
+from .._core.errors import InputError
+from .._core.functions import as_real
+from .._core.types import Quadrature, Shape
 from .axis import EXACT, Axis, Nodes, PointArray, Table
 
 Cells = Annotated[np.ndarray, "cells corners"]

@@ -9,7 +9,7 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from .._errors import InputError
+from .._core.errors import InputError
 from . import eigenvectors
 from .axis import EXACT, PANEL_PHASE, Pace, Ratios, panels
 from .pieces import Pieces

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._module import Placement
-from .._types import Vector
+from .._core.module import Placement
+from .._core.types import Vector
 from .axis import Grid, ModeArray
 from .axis_series import AxisSeries
 from .intervals import Interval

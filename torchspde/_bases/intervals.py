@@ -12,8 +12,8 @@ from typing import Annotated, ClassVar
 import numpy as np
 from torch import Tensor
 
-from .. import _validate
-from .._types import Quadrature
+from .._core import validate
+from .._core.types import Quadrature
 from .axis import EXACT, Axis, Grid, ModeArray, PointArray, Ratios, Table
 
 # Up to this many cells the transforms are dense and do not care about the length's factors.
@@ -46,8 +46,8 @@ class Interval(Axis):
     _per_harmonic: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "length", _validate.positive("length", self.length))
-        origin = self.origin is not None and _validate.finite("origin", self.origin)
+        object.__setattr__(self, "length", validate.positive("length", self.length))
+        origin = self.origin is not None and validate.finite("origin", self.origin)
         object.__setattr__(self, "origin", origin or None)
 
     def __repr__(self) -> str:
@@ -136,7 +136,7 @@ class Dirichlet(Interval):
     def __post_init__(self) -> None:
         super().__post_init__()
         for end in ("left", "right"):
-            object.__setattr__(self, end, _validate.finite(end, getattr(self, end)))
+            object.__setattr__(self, end, validate.finite(end, getattr(self, end)))
 
     @property
     def ratios(self) -> Ratios:

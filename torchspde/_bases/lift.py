@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._module import Placement
-from .._types import LinearMap, Shape
+from .._core.module import Placement
+from .._core.types import LinearMap, Shape
 from . import transforms
 from .axis import EXACT, PointArray
 from .box import Box, Wall

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _validate
-from .._errors import InputError
-from .._extras import require
-from .._types import Shape
+from .._core import validate
+from .._core.errors import InputError
+from .._core.extras import require
+from .._core.types import Shape
 from . import eigenvectors
 from .axis import EXACT
 from .conditions import Condition
@@ -69,7 +69,7 @@ class Mesh(Scattered):
             wall: the condition on the boundary.
         """
         made = require("skfem", "mesh").MeshTri.init_circle(_refinements(refine))
-        return cls(made.p.T * _validate.positive("radius", radius), made.t.T, wall)
+        return cls(made.p.T * validate.positive("radius", radius), made.t.T, wall)
 
     @classmethod
     def l_shape(cls, side: float = 2.0, refine: int = 5, wall: Condition | None = None) -> "Mesh":
@@ -81,7 +81,7 @@ class Mesh(Scattered):
             wall: the condition on the boundary.
         """
         made = require("skfem", "mesh").MeshTri.init_lshaped().refined(_refinements(refine))
-        return cls(made.p.T * _validate.positive("side", side) / 2, made.t.T, wall)
+        return cls(made.p.T * validate.positive("side", side) / 2, made.t.T, wall)
 
     def __repr__(self) -> str:
         ratio = self._ratio
@@ -146,7 +146,7 @@ class Mesh(Scattered):
 
 
 def _refinements(refine: Any) -> int:
-    return _validate.count("refine", refine, 1, _MOST_REFINE)
+    return validate.count("refine", refine, 1, _MOST_REFINE)
 
 
 @functools.lru_cache(maxsize=4)

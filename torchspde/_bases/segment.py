@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _validate
-from .._errors import InputError
-from .._functions import Call, form_of, shaped
-from .._module import Part, placed
+from .._core import validate
+from .._core.errors import InputError
+from .._core.functions import Call, form_of, shaped
+from .._core.module import Part, placed
 from .axis import EXACT, Axis
 from .conditions import Condition, Value
 from .variable import Variable, laplacian_axis
@@ -45,7 +45,7 @@ class Segment(Part):
         periodic: bool = False,
     ) -> None:
         super().__init__()
-        self.start, self.end = _validate.finite("start", start), _validate.finite("end", end)
+        self.start, self.end = validate.finite("start", start), validate.finite("end", end)
         if self.end <= self.start:
             raise InputError(f"Segment: end={end!r} must lie above start={start!r}.")
         if periodic and (left is not None or right is not None):

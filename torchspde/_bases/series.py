@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._types import Shape
+from .._core.types import Shape
 from .axis import PointArray
 from .box import Box
 from .dense import Dense

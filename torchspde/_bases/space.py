@@ -8,11 +8,11 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._functions import LISTS, Call, require_coordinate, shaped
-from .._module import Placement, placed
-from .._per_path import PerPath
-from .._types import (
+from .._core.errors import InputError
+from .._core.functions import LISTS, Call, require_coordinate, shaped
+from .._core.module import Placement, placed
+from .._core.per_path import PerPath
+from .._core.types import (
     Coeffs,
     LinearMap,
     PerMode,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .axis import EXACT
 from .box import Box, joined
 from .conditions import Robin

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._module import Placement
-from .._types import LinearMap, PerMode, Shape, Vector
+from .._core.module import Placement
+from .._core.types import LinearMap, PerMode, Shape, Vector
 from . import fourier
 from .axis import EXACT, Axis, Grid, Nodes
 from .axis_series import AxisSeries

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import numpy as np
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .eigenbasis import Cells
 
 Points = Annotated[np.ndarray, "points 2"]

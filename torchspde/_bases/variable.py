@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError
+from .._core.errors import InputError
 from . import eigenvectors, elements
 from .axis import EXACT, Axis, Pace, PointArray, Ratios, Table
 from .intervals import Dirichlet, Neumann, Periodic

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._functions import LISTS, Call, shaped
-from .._module import Placement, placed
-from .._per_path import PerPath
-from .._types import LinearMap, Scalar, Shape
+from .._core.errors import InputError
+from .._core.functions import LISTS, Call, shaped
+from .._core.module import Placement, placed
+from .._core.per_path import PerPath
+from .._core.types import LinearMap, Scalar, Shape
 from .box import Box, Wall
 from .dense import Dense
 from .lift import Amplitudes, Lift, Points, Reading, side_by_side

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from .._errors import InputError
+from .._core.errors import InputError
 
 _PIXELS = 320
 

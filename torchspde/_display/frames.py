@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from .. import _validate
-from .._errors import InputError
+from .._core import validate
+from .._core.errors import InputError
 from .clouds import rasterized
 from .summaries import counted, span
 
@@ -38,9 +38,9 @@ def time_indices(times: Axis, t: Any) -> list[int]:
     if t is None:
         return [len(times) - 1]
     indices = []
-    for given in t if _validate.is_list(t) else [t]:
+    for given in t if validate.is_list(t) else [t]:
         value = given.item() if getattr(given, "ndim", None) == 0 else given
-        distances = np.abs(times.astype(float) - _validate.finite("t", value))
+        distances = np.abs(times.astype(float) - validate.finite("t", value))
         nearest = int(distances.argmin())
         # The slack admits float32, and a time as a message prints it.
         if distances[nearest] > 1e-5 * abs(value) + 1e-12 * abs(times[-1]):
@@ -55,7 +55,7 @@ def time_indices(times: Axis, t: Any) -> list[int]:
 
 
 def is_all(t: Any) -> bool:
-    return isinstance(t, str) and bool(_validate.choice("t", t, ["all"]))
+    return isinstance(t, str) and bool(validate.choice("t", t, ["all"]))
 
 
 def shown_times(times: Axis, t: Any, dimensions: int) -> list[int]:
@@ -72,8 +72,8 @@ def shown_fields(names: Sequence[str], field: Any, in_pairs: bool = False) -> li
         (whole,) = shown_fields([name.removesuffix("_re") for name in names[::2]], field)
         return [2 * whole, 2 * whole + 1]
     if isinstance(field, numbers.Integral):
-        return [_validate.count("field", field, 0, len(names) - 1)]
-    return [list(names).index(_validate.choice("field", field, names))]
+        return [validate.count("field", field, 0, len(names) - 1)]
+    return [list(names).index(validate.choice("field", field, names))]
 
 
 def ensemble_caption(paths: int, left_out: int) -> str:

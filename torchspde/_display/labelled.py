@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import require
+from .._core.extras import require
 
 
 def field_array(

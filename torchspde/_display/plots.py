@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._errors import InputError
+from .._core.errors import InputError
 from . import pictures
 from .frames import Frames
 from .style import COLOURS, VERBATIM, NotebookFigure

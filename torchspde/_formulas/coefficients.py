@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple, NoReturn
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .linearity import reads, times, total
 from .tree import ONE, ZERO, Node, names, spell
 

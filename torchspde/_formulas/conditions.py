@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .._operators.spde import SPDE
 from .functions import COORDINATES, Formulas
 from .scope import scope_of

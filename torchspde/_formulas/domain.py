@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _validate
 from .._bases.conditions import Condition
 from .._bases.eigenbasis import Scattered
 from .._bases.mesh import Mesh
-from .._errors import InputError
-from .._text import find
+from .._core import validate
+from .._core.errors import InputError
+from .._core.text import find
 from .keys import as_list, checked
 from .scope import Scope
 from .tables import read_file
@@ -62,7 +62,7 @@ def spans(domain: Any, length: Any, axes: int, scope: Scope) -> list[Span]:
     """The start and the length of each axis. `axes` is how many the boundary speaks of."""
     if domain is None:
         lengths = [
-            _validate.positive("length", n) for n in scope.fixed("problem.length", as_list(length))
+            validate.positive("length", n) for n in scope.fixed("problem.length", as_list(length))
         ]
         if len(lengths) > 1 and axes > len(lengths):
             raise InputError(
@@ -72,9 +72,7 @@ def spans(domain: Any, length: Any, axes: int, scope: Scope) -> list[Span]:
     nested = isinstance(domain, list) and all(isinstance(pair, list) for pair in domain)
     pairs = scope.fixed("problem.domain", domain if nested else [domain])
     for pair in pairs or [None]:
-        is_pair = (
-            isinstance(pair, list) and len(pair) == 2 and not any(map(_validate.is_list, pair))
-        )
+        is_pair = isinstance(pair, list) and len(pair) == 2 and not any(map(validate.is_list, pair))
         if not is_pair or pair[0] >= pair[1]:
             raise InputError(
                 f"problem.domain={domain!r} is not valid: give [start, end] with the end above "

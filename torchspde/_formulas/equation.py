@@ -7,7 +7,8 @@ import numpy as np
 from torch import Tensor, nn
 
 from .._bases.box import Box, resolved
-from .._errors import InputError, warn
+from .._core.errors import InputError, warn
+from .._core.text import find
 from .._operators import derivatives
 from .._operators.description import DEFAULT, Written, by_field, remember
 from .._operators.diffusion import AdditiveDiffusion
@@ -17,7 +18,6 @@ from .._operators.initial import Coefficients, GaussianField, Initial, Profile
 from .._operators.regularity import Regularity
 from .._operators.replaced import note_folded
 from .._operators.spde import SPDE
-from .._text import find
 from . import functions, noise, parser
 from .keys import KEYS, Spec, as_list, checked, each_field
 from .linear import LinearTerms

@@ -9,8 +9,8 @@ from torch import Tensor
 from .._bases.axis import Grid, Nodes
 from .._bases.box import Box
 from .._bases.space import Space
-from .._complex import Pair, Split, by_part
-from .._errors import InputError
+from .._core.complex_pairs import Pair, Split, by_part
+from .._core.errors import InputError
 from .._operators.derivatives import AXES
 from .._operators.drift import PointwiseDrift
 from .._operators.table import Table

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from .. import _validate
+from .._core import validate
 from .._operators.derivatives import WORDS
 from .._operators.description import nested
 from .tree import ARGUMENTS
@@ -72,7 +72,7 @@ def for_name(
     # Any two short names look alike, so a guess between them would mislead.
     if len(name) == 1:
         return f"Give it a value under parameters. {choices}"
-    return _validate.suggestion(name, known)
+    return validate.suggestion(name, known)
 
 
 def for_function(name: str, known: Collection[str], derivatives: Collection[str]) -> str:
@@ -88,7 +88,7 @@ def for_function(name: str, known: Collection[str], derivatives: Collection[str]
         return f"Write {meant}."
     if name in ("pow", "power"):
         return "Write a power as u^2."
-    return _validate.suggestion(name, [*ARGUMENTS, *derivatives])
+    return validate.suggestion(name, [*ARGUMENTS, *derivatives])
 
 
 def for_syntax(text: str) -> str:

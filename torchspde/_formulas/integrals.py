@@ -15,12 +15,12 @@ from .._bases.box import Box
 from .._bases.eigenbasis import Scattered
 from .._bases.intervals import Dirichlet, Neumann
 from .._bases.space import Space
-from .._functions import Call
+from .._core.functions import Call
+from .._core.types import Coeffs, Scalar, Vector
 from .._operators.derivatives import parse
 from .._operators.drift import PointwiseDrift
 from .._operators.inputs import input_of
 from .._operators.state import State
-from .._types import Coeffs, Scalar, Vector
 
 # What the points next to a wall weigh beyond one cell, by the grid's offset from the wall. Sines
 # slope there, which would leave a plain sum at second order. The second entry is for tiny grids.

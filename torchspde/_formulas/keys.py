@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from .. import _validate
-from .._errors import InputError
+from .._core import validate
+from .._core.errors import InputError
 
 _OTHER_NAMES = {"T": "t_final", "t_end": "t_final", "time": "t_final", "L": "length"}
 _OTHER_NAMES |= {"u0": "initial", "ic": "initial", "bc": "boundary", "basis": "boundary"}
@@ -46,7 +46,7 @@ def each_field(
     if not isinstance(value, dict):
         return [(label, missing if value is None else value)] * len(fields)
     for name in value:
-        _validate.choice(f"{label}: field", name, fields)
+        validate.choice(f"{label}: field", name, fields)
     return [(f"{label}.{name}", value.get(name, missing)) for name in fields]
 
 
@@ -63,6 +63,6 @@ def checked(label: str, content: Any, keys: Collection[str] | None = None) -> di
     for key in content:
         if keys is not None and key not in keys:
             meant = key_meant(key)
-            hint = f"Write {meant}." if meant in keys else _validate.suggestion(key, keys)
+            hint = f"Write {meant}." if meant in keys else validate.suggestion(key, keys)
             raise InputError(f"{label}.{key} is not a setting. {hint}")
     return dict(content)

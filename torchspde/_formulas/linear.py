@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from .._bases.box import Box
-from .._errors import InputError
+from .._core.errors import InputError
 from .._operators.derivatives import AXES
 from .._operators.linear import LaplacianFunction, LinearPart
 from .._operators.symbol import Symbol, odd_between_walls

@@ -6,15 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _validate, spectra
+from .. import spectra
 from .._bases.box import Box
-from .._complex import Split
-from .._errors import InputError
+from .._core import validate
+from .._core.complex_pairs import Split
+from .._core.errors import InputError
+from .._core.text import find
 from .._noise.wiener import QWiener, ScalarWiener
 from .._operators import derivatives
 from .._operators.diffusion import AdditiveDiffusion, Diffusion, PointwiseDiffusion
 from .._operators.terms import Term, Terms
-from .._text import find
 from . import functions
 from .keys import Spec, each_field
 from .linearity import factor_of, offender, reads, times, total
@@ -70,7 +71,7 @@ def eigenvalues(label: str, spec: Any, scope: Scope, axes: int) -> Any:
     name = find(f"{label}.spectrum", spec.pop("spectrum"), _SPECTRA)
     kind, required, optional = _SPECTRA[name]
     for key in spec:
-        _validate.choice(f"{label}: key", key, (*required, *optional))
+        validate.choice(f"{label}: key", key, (*required, *optional))
     if missing := [key for key in required if key not in spec]:
         raise InputError(f"{label}.{missing[0]} is missing: a {name} spectrum needs it.")
     trees = {key: scope.parse(f"{label}.{key}", text) for key, text in spec.items()}

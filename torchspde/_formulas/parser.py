@@ -10,8 +10,8 @@ import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any, NoReturn
 
-from .._errors import InputError
-from .._isolation import without_warnings
+from .._core.errors import InputError
+from .._core.isolation import without_warnings
 from .._operators.derivatives import COUNTERTERM
 from . import hints, wick
 from .tree import ARGUMENTS, FUNCTIONS, IMAGINARY, Node, evaluate

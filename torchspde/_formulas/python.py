@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .._operators.spde import SPDE
 from .equation import Builder
 from .keys import KEYS

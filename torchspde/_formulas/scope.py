@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _validate
 from .._bases.box import Box
-from .._complex import Pair
-from .._errors import InputError, warn
-from .._functions import as_real
+from .._core import validate
+from .._core.complex_pairs import Pair
+from .._core.errors import InputError, warn
+from .._core.functions import as_real
 from .._operators.derivatives import WORDS
 from .._operators.description import field_names, parameters_of
 from .._operators.spde import SPDE
@@ -61,7 +61,7 @@ class Scope:
         if varied and not parameters:
             raise InputError(f"{next(iter(varied))} is varied: list it in problem.parameters too.")
         for name in varied:
-            _validate.choice("task.vary", name, parameters)
+            validate.choice("task.vary", name, parameters)
         self.fields, self.varied, self.is_complex = fields, dict(varied), is_complex
         self._taken = taken
         self.values: dict[str, Any] = {}

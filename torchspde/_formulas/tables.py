@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._bases.box import Box
-from .._errors import InputError, warn
+from .._core.errors import InputError, warn
 from .._operators.table import Table
 from .keys import checked
 from .sheets import read_columns

@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from .. import _complex
-from .._complex import Pair, by_part
-from .._errors import InputError
+from .._core import complex_pairs
+from .._core.complex_pairs import Pair, by_part
+from .._core.errors import InputError
 
 Node = tuple[Any, ...]
 ZERO: Node = ("number", 0.0)
@@ -106,8 +106,8 @@ def evaluate(node: Node, values: Mapping[Any, Any], needed: Any = None) -> Any:
     operands = [evaluate(operand, values, needed) for operand in node[1:]]
     if node[0] in OPERATORS:
         return OPERATORS[node[0]](*operands)
-    if node[0] in _complex.FUNCTIONS and isinstance(operands[0], Pair):
-        return _complex.apply(node[0], operands[0])
+    if node[0] in complex_pairs.FUNCTIONS and isinstance(operands[0], Pair):
+        return complex_pairs.apply(node[0], operands[0])
     operands = [_real(node, operand) for operand in operands]
     tensors = [x for x in operands if isinstance(x, torch.Tensor)]
     like = tensors[0] if tensors else torch.zeros((), dtype=torch.float64)

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .. import _validate
 from .._bases.box import Box
 from .._bases.conditions import Condition, Flux, Robin, Slope, Value
 from .._bases.intervals import Dirichlet, Neumann, Periodic
 from .._bases.mesh import Mesh
 from .._bases.segment import Segment
-from .._complex import Pair
-from .._errors import InputError
-from .._text import find
+from .._core import validate
+from .._core.complex_pairs import Pair
+from .._core.errors import InputError
+from .._core.text import find
 from . import domain
 from .coefficients import Operator
 from .functions import COORDINATES, Formulas, OfNames
@@ -145,7 +145,7 @@ class Walls:
         for key in spec:
             if hint := _OTHER_KEYS.get(str(key).lower()):
                 raise InputError(f"{label} has the key {key}. {hint}")
-            _validate.choice(
+            validate.choice(
                 f"{label}: key", key, [*_CONDITIONS, *itertools.chain(*levels.values())]
             )
         if len(spec) != 1:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._types import Vector
+from .._core.types import Vector
 from .graph import REDUCTIONS, Graph, Node, Slots, padded_rows
 
 _OWN: dict[str, Callable[..., Tensor]] = {

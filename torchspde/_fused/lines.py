@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._bases.axis_series import AxisSeries
 from .._bases.delegation import Delegate
+from .._core.types import Shape
 from .._native.code import ADDRESS, INDEX, WORD, Array, Function, Pointer, Type, Value
 from .._native.machine import Library, aligned, once
 from .._native.threads import Job
-from .._types import Shape
 from . import loops, transforms
 from .constants import Constants, Pool
 from .graph import Graph

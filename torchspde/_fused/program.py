@@ -7,12 +7,12 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from .._ledger import ledger
+from .._core.compile_time import ledger
+from .._core.threads import ProcessLock
 from .._native.machine import Library, aligned
 from .._native.threads import Job
 from .._noise import native
 from .._noise.address import Address
-from .._threads import ProcessLock
 from . import adjoint, loops
 from .constants import Constants, Pool
 from .graph import Untraceable

@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mod
 
 from .._bases.axis_series import AxisSeries
 from .._bases.delegation import Delegate, delegating
-from .._types import Shape
+from .._core.types import Shape
 from .graph import PATHS, Untraceable
 from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, SIMPLE_POWERS, VIEWS
 

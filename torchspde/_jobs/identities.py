@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .._solver.settings import Settings
+from .._runs.settings import Settings
 from .._storage.fingerprint import Fingerprint
 from .._storage.identity import Identity, Verdict
 from . import keys_1

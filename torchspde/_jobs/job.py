@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .. import _validate
-from .._errors import Interrupted, NonFiniteError, SPDEError, warn
+from .._core import validate
+from .._core.errors import Interrupted, NonFiniteError, SPDEError, warn
+from .._core.types import Coeffs
 from .._operators.initial import Rows
+from .._runs.settings import Settings
 from .._solver.integrator import Failures, Integrator, Stopwatch
-from .._solver.settings import Settings
 from .._storage.folder import claim
 from .._storage.identity import Identity, listing
-from .._types import Coeffs
 from . import cache
 from .keys import Key
 from .progress import Progress
@@ -91,7 +91,7 @@ class Job:
         self.folder = None if output_dir is None else Path(output_dir).expanduser()
         self.cache = None if cache_dir is None else Path(cache_dir).expanduser()
         self.ranks = Ranks(distributed)
-        self.checkpoint_seconds = _validate.positive("checkpoint_seconds", checkpoint_seconds)
+        self.checkpoint_seconds = validate.positive("checkpoint_seconds", checkpoint_seconds)
         self._aliases: dict[str, str] = {}
         # On the writer, what the experiment adds to the one that the folder held.
         self.growth: str | None = None

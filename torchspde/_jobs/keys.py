@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._errors import NonFiniteError
+from .._core.errors import NonFiniteError
+from .._core.types import Coeffs
 from .._noise.address import NOISE_FORMAT
 from .._noise.integrals import INTEGRALS_FORMAT
+from .._runs.settings import Settings
 from .._solver.integrator import Integrator
-from .._solver.settings import Settings
 from .._storage.fingerprint import Fingerprint, fingerprint
 from .._storage.fingerprint_1 import Fingerprint1, fingerprint_1
 from .._storage.identity import FirstSteps
-from .._types import Coeffs
 
 _PROBE_STEPS = 4
 # The share of the state's size by which engines and devices may differ, and a floor for that.

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from .._operators.initial import Rows
-from .._solver.settings import Settings
+from .._runs.settings import Settings
 from .._storage.files import Arrays, load_arrays, save_arrays
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from .._errors import InputError, SPDEError
+from .._core.errors import InputError, SPDEError
 
 T = TypeVar("T")
 # Making a group is costly, so each is kept for as long as the default group lives.

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.moments import Summary
-from .._analysis.results import WEAK_FILES, Measurement, Order, Study, WeakError, as_text, read_csv
-from .._analysis.statistics import Statistics
-from .._errors import InputError, SPDEError, warn
+from .._core.errors import InputError, SPDEError, warn
+from .._ensembles.moments import Summary
+from .._ensembles.statistics import Statistics
 from .._multilevel import result as expectations
-from .._solver.solution_file import restored
+from .._results.solution_file import restored
 from .._storage.files import ARRAYS_FORMAT, Arrays, require_known_format
 from .._storage.folder import FOLDER_FORMAT
+from .._studies.results import WEAK_FILES, Measurement, Order, Study, WeakError, as_text, read_csv
 from ..ml import Score
 from .old_paths import solution_of_old_paths
 

@@ -12,9 +12,9 @@ import torch
 from .._bases import series
 from .._bases.box import Box
 from .._bases.intervals import Dirichlet, Interval, Neumann, Periodic
-from .._errors import InputError, SPDEError
+from .._core.errors import InputError, SPDEError
+from .._results.solution import Solution
 from .._schemes.cost import Evaluations
-from .._solver.solution import Solution
 from .._storage.files import Arrays
 
 

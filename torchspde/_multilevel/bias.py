@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._analysis.path_functional import PerPath
+from .._ensembles.path_functional import PerPath
 
 # By size: the fastest fall in a doubling that is believed of the changes to come, and of the last.
 _FASTEST = {"modes": (1 / 4, 1 / 8), "steps": (1 / 2, 1 / 2)}

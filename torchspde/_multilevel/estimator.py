@@ -4,16 +4,16 @@ import functools
 import math
 from typing import Any
 
-from .. import _validate
-from .._analysis.results import compact
-from .._analysis.study import OnProgress
-from .._errors import warn
+from .._checks.resolution import warn_of_unresolved_domain
+from .._core import validate
+from .._core.errors import warn
 from .._jobs.job import Job
 from .._jobs.keys import Key, key_of
 from .._jobs.signals import Signals
-from .._solver.resolution import warn_of_unresolved_domain
 from .._storage.fingerprint import fingerprint
 from .._storage.identity import Identity, Verdict
+from .._studies.results import compact
+from .._studies.study import OnProgress
 from . import allocation, result
 from .allocation import Candidate
 from .family import Family
@@ -38,8 +38,8 @@ class Estimator:
 
     def __init__(self, family: Family, tolerance: Any, max_seconds: Any) -> None:
         self.family = family
-        self.tolerance = _validate.positive("tolerance", tolerance)
-        self.budget = _validate.positive("max_seconds", max_seconds)
+        self.tolerance = validate.positive("tolerance", tolerance)
+        self.budget = validate.positive("max_seconds", max_seconds)
 
     @functools.cached_property
     def _key(self) -> Key:

@@ -7,13 +7,13 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from .._analysis.study import OnProgress, reporting
-from .._isolation import isolated
+from .._core.isolation import isolated
+from .._core.types import Auto, Quadrature, Size
 from .._jobs.job import Job
 from .._operators.spde import SPDE
+from .._results.solution import Solution
 from .._schemes.base import Stepper
-from .._solver.solution import Solution
-from .._types import Auto, Quadrature, Size
+from .._studies.study import OnProgress, reporting
 from .estimator import Estimator
 from .family import Family
 from .result import Expectation

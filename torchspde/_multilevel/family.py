@@ -7,17 +7,18 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import torch
 
-from .. import _validate
-from .._analysis import path_functional
-from .._analysis.path_functional import PathFunctional
-from .._analysis.reruns import Undamped, within
-from .._errors import InputError, NonFiniteError
+from .._accuracy.reruns import Undamped, within
+from .._checks import oscillatory_modes
+from .._core import validate
+from .._core.errors import InputError, NonFiniteError
+from .._ensembles import path_functional
+from .._ensembles.path_functional import PathFunctional
 from .._operators.spde import SPDE
+from .._results.solution import Solution
+from .._runs import footprint, timing
+from .._runs.settings import Settings
 from .._schemes.base import Stepper, check_scheme
-from .._solver import footprint, timing, turning
 from .._solver.integrator import Integrator
-from .._solver.settings import Settings
-from .._solver.solution import Solution
 from .._solver.solve import as_solution, collect
 
 Samples = Annotated[np.ndarray, "paths columns"]
@@ -62,7 +63,7 @@ class Family:
         **options: Any,
     ) -> None:
         self.functional, self._label = path_functional.check(label, functional), label
-        self.saves = _validate.count("saves", saves, most=2**20)
+        self.saves = validate.count("saves", saves, most=2**20)
         least = self.saves << max(0, math.ceil(math.log2(_LEAST_STEPS / self.saves)))
         check_scheme(scheme, problem)
         self._axes = [axis for box in problem.basis_box.by_field for axis in box.axes]
@@ -144,7 +145,7 @@ class Family:
     @torch.no_grad()
     def averaged_share(self, rung: Rung) -> float:
         """How far the scheme moves the mean square, by missing the drift on fast-turning modes."""
-        return turning.lost_share(self.run(rung))
+        return oscillatory_modes.lost_share(self.run(rung))
 
     @torch.no_grad()
     def solve(self, rung: Rung, seed: int, paths: range, shared: int, detailed: bool) -> Samples:

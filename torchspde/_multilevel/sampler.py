@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis import moments
-from .._errors import InputError, Interrupted
+from .._core.errors import InputError, Interrupted
+from .._ensembles import moments
 from .._jobs.job import Job
 from .._jobs.keys import short_hash
 from .._jobs.signals import Signals, Stop

@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from .._analysis.linear_model import LinearModel
-from .._analysis.reruns import UNFIT
-from .._errors import InputError, NonFiniteError
-from .._isolation import as_refusal
+from .._accuracy.linear_model import LinearModel
+from .._accuracy.reruns import UNFIT
+from .._core.errors import InputError, NonFiniteError
+from .._core.isolation import as_refusal
 from .bias import Bias, Change, surprise
 from .family import FLAT, LEAST_PATHS, STATE, VALUE, Rung, Samples
 from .sampler import Sampler

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._ledger import ledger
-from .._threads import ProcessLock
+from .._core.compile_time import ledger
+from .._core.threads import ProcessLock
 from .code import Function, module_text
 
 _CACHE_LINE = 64

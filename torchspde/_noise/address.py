@@ -12,7 +12,7 @@ from typing import Annotated
 
 import numpy as np
 
-from .._types import Shape
+from .._core.types import Shape
 
 NOISE_FORMAT = 1
 WIENER, INITIAL_FIELD, PARAMETERS, CONTINUED = 0, 1, 2, 3

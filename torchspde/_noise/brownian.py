@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _memory, _validate
-from .._errors import InputError
-from .._types import Auto, Shape, Size
+from .._core import memory, validate
+from .._core.errors import InputError
+from .._core.types import Auto, Shape, Size
 from .address import MOST_MODES, MOST_STEPS, Address
 from .stream import all_increments
 
 
 def check_seed(seed: Any) -> int:
-    return _validate.count("seed", seed, least=0, most=2**64 - 1)
+    return validate.count("seed", seed, least=0, most=2**64 - 1)
 
 
 def check_addressable(name: str, modes: Shape) -> None:
@@ -62,20 +62,20 @@ class BrownianPath:
             device: where the result lies.
             compile: False draws in plain PyTorch, which gives the same numbers to rounding.
         """
-        indices, fields = _validate.path_range(paths), _validate.count("fields", fields, most=256)
+        indices, fields = validate.path_range(paths), validate.count("fields", fields, most=256)
         dimensions = min(len(noise_modes), 3) if isinstance(noise_modes, list | tuple) else 1
-        modes = _validate.shape("noise_modes", noise_modes, max(dimensions, 1))
-        steps = _validate.count("steps", steps, most=MOST_STEPS)
-        t_final = _validate.positive("t_final", t_final)
-        dtype, device = _validate.dtype(dtype), _validate.device(device)
+        modes = validate.shape("noise_modes", noise_modes, max(dimensions, 1))
+        steps = validate.count("steps", steps, most=MOST_STEPS)
+        t_final = validate.positive("t_final", t_final)
+        dtype, device = validate.dtype(dtype), validate.device(device)
         size = fields * math.prod(modes)
         normals = len(indices) * steps * size
-        _memory.require(normals * dtype.itemsize, device, "paths, steps or noise_modes")
+        memory.require(normals * dtype.itemsize, device, "paths, steps or noise_modes")
         check_addressable("noise_modes", modes)
 
         address, mode = (
             Address(self.seed, fields, modes, steps, t_final),
-            _validate.auto("compile", compile),
+            validate.auto("compile", compile),
         )
         numbers = np.arange(indices.start, indices.stop, indices.step)
         result = all_increments(address, numbers, dtype, device, mode)

@@ -5,8 +5,8 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._module import safe_sqrt
+from .._core.errors import InputError
+from .._core.module import safe_sqrt
 
 Square = Annotated[Tensor, "fields fields"]
 _SLACK = 1e-6

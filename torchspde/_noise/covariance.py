@@ -11,9 +11,9 @@ from .._bases import fourier, transforms
 from .._bases.box import Box
 from .._bases.dense import Dense
 from .._bases.space import Space
-from .._errors import InputError
-from .._module import safe_sqrt
-from .._types import Increments, PerPoint, Shape, Values
+from .._core.errors import InputError
+from .._core.module import safe_sqrt
+from .._core.types import Increments, PerPoint, Shape, Values
 from .wiener import QWiener, ScalarWiener
 
 

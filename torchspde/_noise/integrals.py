@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from .._types import PerMode
+from .._core.errors import InputError
+from .._core.types import PerMode
 from .address import Address
 
 INTEGRALS_FORMAT = 1

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._compile import Kernel, worth_compiling
-from .._memory import keep_freed_blocks
+from .._core.memory import keep_freed_blocks
+from .._core.torch_compile import Kernel, worth_compiling
+from .._core.types import Auto, Increments, Shape
 from .._native import machine
-from .._types import Auto, Increments, Shape
 from . import bridge
 from .address import Address
 from .native import NativeSource

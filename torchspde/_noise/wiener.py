@@ -11,11 +11,11 @@ from torch import Tensor
 from .._bases import series
 from .._bases.box import Box, as_box, rates, resolved
 from .._bases.intervals import Constant, Interval
-from .._errors import InputError
-from .._functions import Call, form_of, keeps_default, require_coordinate, shaped
-from .._module import Part, Placement, placed
-from .._per_path import PerPath
-from .._types import Number, Shape
+from .._core.errors import InputError
+from .._core.functions import Call, form_of, keeps_default, require_coordinate, shaped
+from .._core.module import Part, Placement, placed
+from .._core.per_path import PerPath
+from .._core.types import Number, Shape
 from ..spectra import Spectrum, White
 
 Sequenced = Number | Callable[..., Any]

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
-from .._errors import InputError
-from .._types import Coeffs, LinearMap, PerMode, Shape
+from .._core.errors import InputError
+from .._core.types import Coeffs, LinearMap, PerMode, Shape
 from .bound_linear import BoundLinear, phi
 
 Matrices = Annotated[Tensor, "[paths] blocks members members"]

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .._isolation import jvp
-from .._per_path import PerPath
-from .._types import Columns, Increments, Scalar, Vector
+from .._core.isolation import jvp
+from .._core.per_path import PerPath
+from .._core.types import Columns, Increments, Scalar, Vector
 from .state import State
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
-from .._errors import InputError
-from .._types import LinearMap, PerMode
+from .._core.errors import InputError
+from .._core.types import LinearMap, PerMode
 
 
 def phi(z: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ import torch
 
 from .._bases import series
 from .._bases.box import squared_wavenumbers
-from .._isolation import pass_on_interruption
-from .._module import Placement
-from .._types import Coeffs, Shape, Vector
+from .._core.isolation import pass_on_interruption
+from .._core.module import Placement
+from .._core.types import Coeffs, Shape, Vector
 from .discretization import Discretization
 from .spde import SPDE
 from .state import State

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .. import _validate
 from .._bases.intervals import Periodic
 from .._bases.space import Space
-from .._errors import InputError
-from .._types import Coeffs, LinearMap, PerMode, Scalar, Shape, Values
+from .._core import validate
+from .._core.errors import InputError
+from .._core.types import Coeffs, LinearMap, PerMode, Scalar, Shape, Values
 
 AXES = ("dx", "dy", "dz")
 WORDS = (*AXES, "lap", "invlap")
@@ -34,7 +34,7 @@ def counted(words: Words) -> Derivative:
 def parse(text: Any) -> Words:
     words = str(text).split()
     first = words[:1] if words[:1] == [COUNTERTERM] else []
-    return (*first, *(_validate.choice("derivative", word, WORDS) for word in words[len(first) :]))
+    return (*first, *(validate.choice("derivative", word, WORDS) for word in words[len(first) :]))
 
 
 def names_of(derivatives: Sequence[Words]) -> tuple[str, ...]:

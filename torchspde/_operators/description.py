@@ -4,10 +4,10 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._complex import part_names
-from .._isolation import pass_on_interruption
+from .._core.complex_pairs import part_names
+from .._core.isolation import pass_on_interruption
+from .._core.text import in_ascii
 from .._noise.wiener import ScalarWiener
-from .._text import in_ascii
 from ..spectra import Radial, Spectrum
 from . import diffusion, drift, initial, linear, places, symbol, terms
 from .grid_values import GridValues

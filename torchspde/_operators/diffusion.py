@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from .._bases.space import Space
-from .._errors import InputError
-from .._functions import Call, Form, form_of, shaped
-from .._module import Part, placed
+from .._core.errors import InputError
+from .._core.functions import Call, Form, form_of, shaped
+from .._core.module import Part, placed
+from .._core.types import Coeffs, LinearMap, Number, Values
 from .._noise.covariance import BoundNoise
-from .._types import Coeffs, LinearMap, Number, Values
 from . import products
 from .bound import BoundDiffusion
 from .matrix import BoundMatrix, mode_numbers

@@ -3,10 +3,10 @@
 from torch import nn
 
 from .._bases.space import Space
-from .._module import Placement
+from .._core.module import Placement
+from .._core.per_path import PerPath
+from .._core.types import Quadrature, Shape
 from .._noise.covariance import BoundNoise
-from .._per_path import PerPath
-from .._types import Quadrature, Shape
 from . import linear
 from .bound import StratonovichCorrection
 from .drift import Sum

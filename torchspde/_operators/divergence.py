@@ -11,9 +11,9 @@ from .._bases.axis import Grid
 from .._bases.dense import Dense
 from .._bases.eigenbasis import Scattered
 from .._bases.space import Space
-from .._errors import InputError
-from .._isolation import jvp
-from .._types import Coeffs, LinearMap, PerMode, Shape, Values
+from .._core.errors import InputError
+from .._core.isolation import jvp
+from .._core.types import Coeffs, LinearMap, PerMode, Shape, Values
 from .derivatives import AXES, Words, axis_of, has_laplacian
 from .inputs import input_of
 from .pointwise import GridFunction

@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from .. import _validate
 from .._bases.space import Space
-from .._functions import Call, form_of, shaped
-from .._module import Part, placed
-from .._types import Number, Vector
+from .._core import validate
+from .._core.functions import Call, form_of, shaped
+from .._core.module import Part, placed
+from .._core.types import Number, Vector
 from . import derivatives as spatial
 from .divergence import Divergence
 from .inputs import input_of
@@ -103,7 +103,7 @@ class PointwiseDrift(Drift):
         self.form = form_of("PointwiseDrift", function, forms, fix)
         self.takes_t_x = len(self.form) > len(self.inputs)
         self.function = function
-        self.outer = outer and _validate.choice("outer", outer, (*spatial.AXES, "lap"))
+        self.outer = outer and validate.choice("outer", outer, (*spatial.AXES, "lap"))
 
     def is_local(self) -> bool:
         return not self.derivatives and not self.outer

@@ -6,8 +6,8 @@ import torch
 
 from .._bases import series
 from .._bases.space import Space
-from .._errors import InputError
-from .._types import PerMode, Scalar
+from .._core.errors import InputError
+from .._core.types import PerMode, Scalar
 from .bound import BoundDiffusion
 from .bound_linear import BoundLinear, phi
 from .products import ModeByMode

@@ -11,8 +11,8 @@ from .._bases.dense import Dense
 from .._bases.eigenbasis import Scattered
 from .._bases.intervals import Dirichlet, Interval, Neumann, Periodic
 from .._bases.space import Space
-from .._errors import InputError, warn
-from .._types import Number
+from .._core.errors import InputError, warn
+from .._core.types import Number
 from .initial import Initial, Start, real_fields, rows_of
 
 

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from .._bases import series
 from .._bases.space import Space
-from .._complex import Split, split
-from .._errors import InputError
-from .._functions import form_of, require_real
-from .._module import Part, placed, safe_sqrt
+from .._core.complex_pairs import Split, split
+from .._core.errors import InputError
+from .._core.functions import form_of, require_real
+from .._core.module import Part, placed, safe_sqrt
+from .._core.types import Coeffs, Number, Shape
 from .._noise.address import INITIAL_FIELD, numbers_at
 from .._noise.stream import standard_normals
 from .._noise.wiener import Sequenced, check_variances, is_radial, tabulate
-from .._types import Coeffs, Number, Shape
 from .table import Table
 
 Rows = Annotated[np.ndarray, "paths"]

@@ -12,9 +12,9 @@ from .._bases import transforms
 from .._bases.dense import Dense
 from .._bases.intervals import Periodic
 from .._bases.space import Space
-from .._errors import InputError
-from .._functions import for_each_path
-from .._types import Coeffs, Scalar, Values
+from .._core.errors import InputError
+from .._core.functions import for_each_path
+from .._core.types import Coeffs, Scalar, Values
 from .derivatives import AXES, COUNTERTERM, BoundDerivative, Words
 
 Input = Callable[[Coeffs, Scalar], Values]

@@ -9,11 +9,11 @@ from torch import Tensor
 from .._bases.box import axis_rates
 from .._bases.eigenbasis import Scattered
 from .._bases.space import Space
-from .._errors import InputError
-from .._functions import Call, form_of, shaped
-from .._module import Part, placed
-from .._per_path import PerPath
-from .._types import Number, PerMode
+from .._core.errors import InputError
+from .._core.functions import Call, form_of, shaped
+from .._core.module import Part, placed
+from .._core.per_path import PerPath
+from .._core.types import Number, PerMode
 from .blocks import Blocks, Coupling, Entries
 from .bound_linear import BoundLinear, Diagonal
 from .derivatives import AXES, has_laplacian

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
-from .._errors import InputError
-from .._functions import for_each_path, shaped
-from .._types import Coeffs, Columns, Increments, Matrix, PerMode, Scalar, Vector
+from .._core.errors import InputError
+from .._core.functions import for_each_path, shaped
+from .._core.types import Coeffs, Columns, Increments, Matrix, PerMode, Scalar, Vector
 from .bound import BoundDiffusion
 
 Function = Callable[..., Tensor]

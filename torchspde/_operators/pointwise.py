@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
-from .._errors import warn
-from .._functions import Call, Form, require_coordinate
-from .._isolation import as_refusal
-from .._module import placed
-from .._types import PerPoint, Scalar, Values
+from .._core.errors import warn
+from .._core.functions import Call, Form, require_coordinate
+from .._core.isolation import as_refusal
+from .._core.module import placed
+from .._core.types import PerPoint, Scalar, Values
 
 _NEAR_ZERO = 1e-17
 # A function may do before or after some time what it does not do at others.

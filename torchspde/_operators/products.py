@@ -8,9 +8,19 @@ from torch import Tensor
 from .._bases import series
 from .._bases.dense import Dense
 from .._bases.space import Space
-from .._functions import shaped
+from .._core.functions import shaped
+from .._core.types import (
+    Coeffs,
+    Columns,
+    Increments,
+    LinearMap,
+    Matrix,
+    PerMode,
+    Scalar,
+    Values,
+    Vector,
+)
 from .._noise.covariance import BoundNoise
-from .._types import Coeffs, Columns, Increments, LinearMap, Matrix, PerMode, Scalar, Values, Vector
 from .bound import BoundDiffusion
 from .matrix import BoundMatrix
 from .pointwise import GridFunction

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, fields
 from fractions import Fraction
 
-from .. import _validate
-from .._errors import InputError
+from .._core import validate
+from .._core.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Regularity:
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
             if (value := getattr(self, name)) is not None:
-                (_validate.finite if name == "beta" else _validate.positive)(name, value)
+                (validate.finite if name == "beta" else validate.positive)(name, value)
                 object.__setattr__(self, name, Fraction(value).limit_denominator(10**4))
         if not 0 <= self.beta < self.gamma:
             raise InputError(f"beta={self.beta} must be at least 0 and below gamma={self.gamma}.")

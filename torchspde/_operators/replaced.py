@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from torch import Tensor, nn
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .description import parameters_of
 from .spde import SPDE
 

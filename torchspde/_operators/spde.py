@@ -6,18 +6,18 @@ from typing import Annotated, Any, Literal
 import torch
 from torch import Tensor, nn
 
-from .. import _validate
 from .._bases.axis import EXACT, Axis
 from .._bases.box import Box, as_box, resolved
 from .._bases.segment import Segment
 from .._bases.space import Space
-from .._errors import InputError
-from .._functions import as_real
-from .._module import Placement
+from .._core import validate
+from .._core.errors import InputError
+from .._core.functions import as_real
+from .._core.module import Placement
+from .._core.per_path import PerPath
+from .._core.types import Number, Shape
 from .._noise.correlation import root_of
 from .._noise.wiener import QWiener, ScalarWiener
-from .._per_path import PerPath
-from .._types import Number, Shape
 from .derivatives import COUNTERTERM
 from .description import describe, parameters_of
 from .diffusion import AdditiveDiffusion, Diffusion
@@ -94,9 +94,9 @@ class SPDE(nn.Module):
         self._boxes = [
             as_box(each) for each in (basis if isinstance(basis, list | tuple) else [basis])
         ]
-        self.fields = _validate.count("fields", fields, most=256)
-        self.t_final = _validate.positive("t_final", t_final)
-        self.calculus = _validate.choice("calculus", calculus, ("ito", "stratonovich"))
+        self.fields = validate.count("fields", fields, most=256)
+        self.t_final = validate.positive("t_final", t_final)
+        self.calculus = validate.choice("calculus", calculus, ("ito", "stratonovich"))
         linears = _parts("linear", linear, LinearPart, "ts.Laplacian or ts.LaplacianFunction")
         drifts = [] if drift is None else drift
         terms = _parts("drift", drifts, Drift, "ts.PointwiseDrift or ts.GeneralDrift")

@@ -1,7 +1,7 @@
 """The argument of F and B."""
 
 from .._bases.space import Space
-from .._types import Scalar, Values, Vector
+from .._core.types import Scalar, Values, Vector
 
 
 class State:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
-from .._complex import Pair
-from .._errors import InputError
-from .._functions import Call
-from .._module import placed
+from .._core.complex_pairs import Pair
+from .._core.errors import InputError
+from .._core.functions import Call
+from .._core.module import placed
 from .blocks import Coupling, Entries
 from .derivatives import AXES
 from .linear import LinearPart, Variables

@@ -8,11 +8,11 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from .. import _validate
 from .._bases.box import Box
-from .._errors import InputError
-from .._module import Part
-from .._types import Number
+from .._core import validate
+from .._core.errors import InputError
+from .._core.module import Part
+from .._core.types import Number
 
 Knots = Annotated[Tensor, "points"]
 # How far past its end a table still holds, in cells: an end such as 2π is typed rounded.
@@ -41,7 +41,7 @@ class Table(Part):
         self, x: Any, values: Number, period: float | Sequence[float | None] | None = None
     ) -> None:
         super().__init__()
-        nested = _validate.is_list(x) and len(x) > 0 and _validate.is_list(x[0])
+        nested = validate.is_list(x) and len(x) > 0 and validate.is_list(x[0])
         axes = list(x) if nested else [x]
         if len(axes) > 3:
             raise InputError("Table: x must list the points, or hold a list for each of 1-3 axes.")
@@ -56,10 +56,10 @@ class Table(Part):
                 f"Table: values has shape {tuple(self.values.shape)}, but the points are "
                 f"{sizes}. Give one value for each point, with the points along the last axes."
             )
-        periods: Any = period if _validate.is_list(period) else [period] * len(axes)
+        periods: Any = period if validate.is_list(period) else [period] * len(axes)
         if len(periods) != len(axes):
             raise InputError(f"Table: period={period!r} must be one length, or one for each axis.")
-        self.periods = [p if p is None else _validate.positive("Table: period", p) for p in periods]
+        self.periods = [p if p is None else validate.positive("Table: period", p) for p in periods]
         for name, length in zip(self.names, self.periods, strict=True):
             knots = getattr(self, name).sort().values
             if length and knots[-1] - knots[0] > length + _slack(knots):

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .. import _validate
 from .._bases.space import Space
 from .._bases.wall_data import mesh_of
-from .._functions import Form, form_of
+from .._core import validate
+from .._core.functions import Form, form_of
+from .._core.types import Coeffs, Columns, Increments, LinearMap, Scalar, Values, Vector
 from .._noise.covariance import BoundNoise
-from .._types import Coeffs, Columns, Increments, LinearMap, Scalar, Values, Vector
 from . import derivatives as spatial
 from .bound import BoundDiffusion
 from .diffusion import Diffusion
@@ -80,7 +80,7 @@ class DifferentialDiffusion(Terms):
     ) -> None:
         words, inputs = spatial.parse_all(derivatives)
         form = form_of("DifferentialDiffusion", function, [("t", "x", *inputs), inputs])
-        outer = outer and _validate.choice("outer", outer, (*spatial.AXES, "div"))
+        outer = outer and validate.choice("outer", outer, (*spatial.AXES, "div"))
         super().__init__([Term(function, form, words, outer)])
         # As an attribute, a module's parameters join the problem's.
         self.function = function

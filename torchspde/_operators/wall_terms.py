@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .._bases.lift import added
 from .._bases.space import Space
 from .._bases.wall_data import WallData
-from .._types import LinearMap, Scalar, Vector
+from .._core.types import LinearMap, Scalar, Vector
 from . import linear
 from .blocks import Entries
 from .derivatives import AXES

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from .._isolation import without_warnings
-from .._module import Part
+from .._core.isolation import without_warnings
+from .._core.module import Part
 
 DEFAULT = " (default)"
 _MOST_LISTED, _MOST_SOURCE = 6, 200

@@ -8,15 +8,15 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor
 
-from .. import _validate
-from .._errors import InputError
+from .._core import validate
+from .._core.errors import InputError
+from .._core.types import LinearMap, PerMode, Scalar, Vector
 from .._noise.integrals import CONVOLUTION, ITERATED, Integrals, Packed, check_needs
 from .._operators.bound_linear import BoundLinear
 from .._operators.diffusion import AdditiveDiffusion
 from .._operators.discretization import Discretization
 from .._operators.spde import SPDE
 from .._operators.state import State
-from .._types import LinearMap, PerMode, Scalar, Vector
 from . import convolution
 from .cost import Evaluations
 
@@ -66,7 +66,7 @@ class Stepper:
     _fields: int
 
     def __init__(self, propagator: Propagator = "exponential", tamed: bool = False) -> None:
-        self.propagator = _validate.choice("propagator", propagator, ("exponential", "implicit"))
+        self.propagator = validate.choice("propagator", propagator, ("exponential", "implicit"))
         if not isinstance(tamed, bool):
             raise InputError(f"tamed={tamed!r} is not valid: give True or False.")
         self.tamed = tamed

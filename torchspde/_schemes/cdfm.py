@@ -1,8 +1,8 @@
 """The enhanced derivative-free Milstein scheme for commutative noise (paper, section 3)."""
 
+from .._core.types import Vector
 from .._operators.spde import SPDE
 from .._operators.state import State
-from .._types import Vector
 from .base import Stepper
 from .cost import Evaluations
 

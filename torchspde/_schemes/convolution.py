@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._bases import series
-from .._errors import InputError
+from .._core.errors import InputError
+from .._core.types import PerMode
 from .._noise.integrals import Response
 from .._operators.bound_linear import phi, phi_of_order
 from .._operators.diffusion import AdditiveDiffusion
@@ -17,7 +18,6 @@ from .._operators.discretization import Discretization
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .._operators.terms import Terms
-from .._types import PerMode
 
 _INSTEAD = "Use exact_variance=True in its place, or WagnerPlaten if the noise is smooth."
 

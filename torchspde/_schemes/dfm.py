@@ -4,10 +4,10 @@ from typing import Annotated
 
 from torch import Tensor
 
+from .._core.types import Vector
 from .._noise.integrals import ITERATED
 from .._operators.spde import SPDE
 from .._operators.state import State
-from .._types import Vector
 from .base import Stepper
 from .cost import Evaluations
 

@@ -1,7 +1,7 @@
 """The derivative-free multiplicative Milstein scheme (paper, section 4.3)."""
 
+from .._core.types import Vector
 from .._operators.state import State
-from .._types import Vector
 from .base import Stepper
 from .cost import Evaluations
 

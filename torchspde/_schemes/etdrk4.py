@@ -1,9 +1,9 @@
 """Cox and Matthews' exponential Runge–Kutta scheme, with Euler's noise."""
 
+from .._core.types import PerMode, Vector
 from .._noise.integrals import CONVOLUTION
 from .._operators.spde import SPDE
 from .._operators.state import State
-from .._types import PerMode, Vector
 from .base import Stepper
 from .convolution import check_flag, check_variance
 from .cost import Evaluations

@@ -1,9 +1,9 @@
 """The exponential Euler scheme (paper, section 5.3)."""
 
+from .._core.types import PerMode, Vector
 from .._noise.integrals import CONVOLUTION
 from .._operators.spde import SPDE
 from .._operators.state import State
-from .._types import PerMode, Vector
 from .base import Stepper
 from .convolution import check_flag, check_variance
 

@@ -1,7 +1,7 @@
 """The linear implicit Euler scheme (paper, section 5.3)."""
 
+from .._core.types import Vector
 from .._operators.state import State
-from .._types import Vector
 from .base import Stepper
 
 

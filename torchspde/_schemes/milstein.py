@@ -2,10 +2,10 @@
 
 from typing import Literal
 
-from .. import _validate
+from .._core import validate
+from .._core.types import PerMode, Vector
 from .._operators.spde import SPDE
 from .._operators.state import State
-from .._types import PerMode, Vector
 from .base import Propagator, Stepper
 from .cost import Evaluations
 
@@ -32,7 +32,7 @@ class Milstein(Stepper):
         derivative: Literal["forward", "tensor"] = "forward",
     ) -> None:
         super().__init__(propagator, tamed)
-        self.derivative = _validate.choice("derivative", derivative, ("forward", "tensor"))
+        self.derivative = validate.choice("derivative", derivative, ("forward", "tensor"))
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
         self._whole_tensor = self.derivative == "tensor" and not self._pointwise

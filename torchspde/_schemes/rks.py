@@ -1,7 +1,7 @@
 """The Runge–Kutta type scheme that the paper cites from Wang and Gan."""
 
+from .._core.types import Vector
 from .._operators.state import State
-from .._types import Vector
 from .base import Stepper
 from .cost import Evaluations
 

@@ -1,11 +1,11 @@
 """Strang's splitting of A, the drift and the noise."""
 
+from .._core.types import PerMode, Vector
 from .._operators.bound import StratonovichCorrection
 from .._operators.discretization import Discretization
 from .._operators.drift import Sum
 from .._operators.spde import SPDE
 from .._operators.state import State
-from .._types import PerMode, Vector
 from .base import Stepper
 from .cost import Evaluations
 

@@ -2,10 +2,10 @@
 
 import torch
 
-from .._module import safe_sqrt
+from .._core.module import safe_sqrt
+from .._core.types import PerMode, Vector
 from .._noise.integrals import TIME
 from .._operators.state import State
-from .._types import PerMode, Vector
 from .base import Stepper
 from .cost import Evaluations
 

@@ -1,1 +1,1 @@
-"""The time loop: batching, chunking, saving and gradients."""
+"""The time loop, and its entry points `solve` and `Solver`."""

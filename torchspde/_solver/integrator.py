@@ -9,21 +9,22 @@ from torch import Tensor
 
 from .._bases import series
 from .._bases.space import Space
-from .._errors import InputError, NonFiniteError
-from .._isolation import isolated
+from .._checks import advice
+from .._checks.oscillatory_modes import warn_of_averaged_drift
+from .._checks.probe import Probe
+from .._checks.resolution import warn_of_unresolved_domain
+from .._checks.stability import warn_of_unstable_noise
+from .._core.errors import InputError, NonFiniteError
+from .._core.isolation import isolated
+from .._core.types import Auto, Coeffs, History, LinearMap, Vector
+from .._engines.base import Work
+from .._engines.choice import choose
+from .._engines.eager import EagerEngine
 from .._operators.initial import Initial, Rows, Start
-from .._types import Auto, Coeffs, History, LinearMap, Vector
-from . import advice, watch
-from .engines.base import Work
-from .engines.choice import choose
-from .engines.eager import EagerEngine
-from .moving import Moving
-from .pace import Pace, Stopwatch
-from .probe import Probe
-from .resolution import warn_of_unresolved_domain
-from .settings import Settings
-from .stability import warn_of_unstable_noise
-from .turning import warn_of_averaged_drift
+from .._runs import stopping
+from .._runs.moving_walls import Moving
+from .._runs.settings import Settings
+from .._runs.stopwatch import Pace, Stopwatch
 
 
 class Failures:
@@ -99,7 +100,7 @@ class Integrator:
         start = self.space.encode(run.place(self._start(np.arange(1))))
         probe, self._watched = Probe(run, equation, scheme, start), None
         if run.watched:
-            scheme = self._watched = watch.Watched(
+            scheme = self._watched = stopping.Watched(
                 scheme, self.space, run.stop, run.on_failure == "mask"
             )
             probe.check_stop(self._watched, whole)
@@ -152,7 +153,7 @@ class Integrator:
     def _converted(self, convert: LinearMap, y: Vector) -> Vector:
         if self._watched is None:
             return convert(y)
-        plain, *marks = watch.split(y)
+        plain, *marks = stopping.split(y)
         return torch.cat([convert(plain), *marks], -1)
 
     def stretches(
@@ -166,7 +167,7 @@ class Integrator:
         if step == 0 and not _finite(y):
             raise NonFiniteError("", 0, _broken(y))
         while step < last:
-            over = self._watched is not None and watch.all_ended(y)
+            over = self._watched is not None and stopping.all_ended(y)
             length = self._pace.steps if self._pace else self.engine.stretch
             end = last if over else min(step - step % length + length, last)
             stops = [*run.saved_steps(step, end - 1), end]

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import nn
 
-from .._isolation import isolated
+from .._core.isolation import isolated
 from .._operators.spde import SPDE
+from .._results.solution import Solution
 from .._schemes.base import Stepper, check_scheme
-from .solution import Solution
 from .solve import solve
 
 

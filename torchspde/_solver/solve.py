@@ -9,23 +9,23 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .. import _validate
 from .._bases.wall_data import Record
-from .._errors import InputError, NonFiniteError
-from .._functions import as_real
-from .._isolation import isolated, warn_of_autocast_in_backward
+from .._core import validate
+from .._core.errors import InputError, NonFiniteError
+from .._core.functions import as_real
+from .._core.isolation import isolated, warn_of_autocast_in_backward
+from .._core.progress import Update, progress
+from .._core.types import Auto, History, Quadrature, Size
 from .._operators.description import field_names
 from .._operators.initial import Rows, as_initial
 from .._operators.spde import SPDE
-from .._progress import Update, progress
+from .._results.solution import Solution
+from .._runs import stopping
+from .._runs.footprint import require_memory
+from .._runs.settings import Settings
+from .._runs.stopwatch import Stopwatch
 from .._schemes.base import Stepper
-from .._types import Auto, History, Quadrature, Size
-from . import watch
-from .footprint import require_memory
 from .integrator import Failures, Integrator
-from .pace import Stopwatch
-from .settings import Settings
-from .solution import Solution
 
 
 @isolated
@@ -122,7 +122,7 @@ def solve(
         run.with_end() if run.watched else run,
         None if increments is None else _flat_increments(increments, run),
         None if initial is None else as_initial(initial),
-        _validate.auto("recompute", recompute),
+        validate.auto("recompute", recompute),
         whole=True,
     )
     clock = Stopwatch(run.place.device)
@@ -148,7 +148,7 @@ def continued_paths(start: Solution, paths: Any) -> Any:
     if paths is None:
         return own
     is_count = not isinstance(paths, range)
-    return own[: int(paths)] if is_count and _validate.count("paths", paths) <= len(own) else paths
+    return own[: int(paths)] if is_count and validate.count("paths", paths) <= len(own) else paths
 
 
 def record_of(run: Settings, times: Tensor, paths: int, stop_times: Tensor | None) -> Record | None:
@@ -163,7 +163,7 @@ def as_solution(run: Settings, history: History, seconds: float, compiled: bool)
     stop_times = history.new_full(history.shape[:1], torch.inf)
     failed = torch.zeros_like(stop_times, dtype=torch.bool)
     if run.watched:
-        history, stopped, broken = watch.split(history)
+        history, stopped, broken = stopping.split(history)
         history, failed = torch.where(broken > 0, torch.nan, history), broken[:, -1, 0] > 0
         stop_times = torch.where(stopped[:, -1, 0] < 0, stop_times, stopped[:, -1, 0].detach())
     times, box = run.place(run.saved_times()), run.problem.basis_box
@@ -229,7 +229,7 @@ def _with_sound_gradients(integrator: Integrator, history: History) -> History:
     """A step that fails gives 0·∞ to every shared parameter, so solve again without such steps."""
     if not history.requires_grad or integrator.run.on_failure != "mask" or history.is_meta:
         return history
-    if not (failed := watch.split(history)[2][:, -1, 0] > 0).any():
+    if not (failed := stopping.split(history)[2][:, -1, 0] > 0).any():
         return history
     survivors = collect(integrator, np.arange(len(history)), held=failed)
     return torch.where(failed[:, None, None], history.detach(), survivors)

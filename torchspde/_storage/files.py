@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import SPDEError, warn
+from .._core.errors import SPDEError, warn
 
 ARRAYS_FORMAT = 1
 Arrays = dict[str, np.ndarray]

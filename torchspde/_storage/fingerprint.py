@@ -18,8 +18,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._isolation import pass_on_interruption, unwrapped
-from . import bytecode, libraries, members
+from .._core.isolation import pass_on_interruption, unwrapped
+from . import attributes, bytecode, libraries
 from .libraries import library_of
 
 _PLAIN = {type(None), bool, int, float, complex, str, bytes, range, slice, type(...), torch.dtype}
@@ -106,7 +106,7 @@ class _Hasher:
             return self.add(os.fspath(thing), name)
         if isinstance(thing, torch.device | logging.Logger):
             return _hash(kind.__name__)
-        if (inner := members.of_wrapper(thing)) is not None:
+        if (inner := attributes.of_wrapper(thing)) is not None:
             return _hash([self.add(part, name) for part in inner])
         return self._instance(thing, name)
 
@@ -152,7 +152,7 @@ class _Hasher:
         if (library := library_of(module.__name__)) is not None:
             self._watch(module.__name__, name)
             return self.leaf(name, (library, module.__name__))
-        return self._members(members.of_module(module), name)
+        return self._members(attributes.of_module(module), name)
 
     def _reference(self, found: bytecode.Reference) -> str:
         module = found.address.rpartition(".")[0]
@@ -187,7 +187,7 @@ class _Hasher:
         if library_of(cls.__module__) is not None:
             return self._named(cls.__module__, cls.__name__, name)
         bases = [self.add(base, f"{cls.__name__}'s base") for base in cls.__bases__]
-        return _hash(bases, self._members(members.of_class(cls), cls.__name__))
+        return _hash(bases, self._members(attributes.of_class(cls), cls.__name__))
 
     def _instance(self, thing: Any, name: str) -> str:
         cls = type(thing)
@@ -209,7 +209,7 @@ class _Hasher:
         ):
             return _hash(kind, self._pickled(thing, name))
         named = dict(self.parts)
-        digest = _hash(kind, self._members(members.of_instance(thing), name))
+        digest = _hash(kind, self._members(attributes.of_instance(thing), name))
         if library == "torchspde" and hasattr(thing, "as_text"):
             # A formula says more than the nodes of its tree.
             self.parts = named | {name.removesuffix(".function"): thing.as_text()}

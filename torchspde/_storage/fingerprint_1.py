@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._isolation import pass_on_interruption, unwrapped
+from .._core.isolation import pass_on_interruption, unwrapped
 from .bytecode import nested_codes, set_by_library
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, Fraction, torch.dtype)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from filelock import BaseFileLock
 
-from .._errors import InputError, warn
+from .._core.errors import InputError, warn
 from .files import require_known_format, write_text
 from .identity import Identity, Verdict
 from .lock import acquire

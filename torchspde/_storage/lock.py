@@ -8,7 +8,7 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
-from .._errors import InputError
+from .._core.errors import InputError
 
 
 def _system_can_lock(folder: Path) -> bool:

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from .. import _validate
 from .._bases import series, transforms
 from .._bases.axis import EXACT
-from .._errors import InputError
+from .._core import validate
+from .._core.errors import InputError
+from .._core.types import LinearMap, Size
 from .._schemes.base import Stepper
 from .._solver.integrator import Stopwatch
-from .._types import LinearMap, Size
 from ._dataset import Batch, Field, SPDEDataset
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ def compare(
     Returns:
         The models' scores, and then the solvers'.
     """
-    batch_size, rows = _validate.count("batch_size", batch_size), np.arange(dataset.samples)
+    batch_size, rows = validate.count("batch_size", batch_size), np.arange(dataset.samples)
     coarse = [dataset._at(*solver) for solver in solvers]
     inputs = dataset._simulate(rows)
     truth = inputs.pop("solution")
@@ -133,7 +133,7 @@ def figure(scores: Sequence[Score], title: str = "") -> "Figure":
         scores: as `compare` returns them.
         title: is drawn above the chart.
     """
-    from .._analysis.charts import Curve, error_chart
+    from .._studies.charts import Curve, error_chart
 
     named = {score.name: [s for s in scores if s.name == score.name] for score in scores}
     curves = [

@@ -15,26 +15,26 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .. import _validate
-from .._analysis.estimates import ErrorEstimate, Survey, affordable_seconds, pooled
-from .._analysis.reruns import UNFIT
+from .._accuracy.estimates import ErrorEstimate, Survey, affordable_seconds, pooled
+from .._accuracy.reruns import UNFIT
 from .._bases import series
-from .._errors import InputError, SPDEError, warn
-from .._isolation import isolated, pass_on_interruption
-from .._module import safe_sqrt
+from .._core import validate
+from .._core.errors import InputError, SPDEError, warn
+from .._core.isolation import isolated, pass_on_interruption
+from .._core.module import safe_sqrt
+from .._core.per_path import PerPath
+from .._core.progress import progress
+from .._core.types import Auto, Quadrature, Shape, Size
 from .._noise.address import PARAMETERS, odd_part
 from .._noise.stream import Stream, standard_normals
 from .._operators.initial import Rows
 from .._operators.spde import SPDE
-from .._per_path import PerPath
-from .._progress import progress
+from .._runs import footprint
+from .._runs.clock import steps_at
+from .._runs.settings import Settings
 from .._schemes.base import Stepper
-from .._solver import footprint
-from .._solver.clock import steps_at
 from .._solver.integrator import Integrator
-from .._solver.settings import Settings
 from .._solver.solve import as_solution, collect
-from .._types import Auto, Quadrature, Shape, Size
 from ._grids import has_own_points, stored_points
 
 SPLITS = ("train", "valid", "test")
@@ -96,11 +96,11 @@ class SPDEDataset(Dataset[Batch]):
         device: torch.device | str | None = None,
         compile: Auto = "auto",
     ) -> None:
-        self.samples = _validate.count("samples", samples, most=_PATHS_PER_SPLIT)
-        self.split = _validate.choice("split", split, SPLITS)
-        self.kind = _validate.choice("kind", kind, ("operator", "next_step"))
+        self.samples = validate.count("samples", samples, most=_PATHS_PER_SPLIT)
+        self.split = validate.choice("split", split, SPLITS)
+        self.kind = validate.choice("kind", kind, ("operator", "next_step"))
         self.vary = {name: _bounds(name, given) for name, given in (vary or {}).items()}
-        self.precision, self._make = _validate.dtype(precision), problem
+        self.precision, self._make = validate.dtype(precision), problem
         if isinstance(problem, SPDE) == bool(self.vary):
             raise InputError("Give an SPDE, or a function that makes one together with vary=.")
         first = SPLITS.index(split) * _PATHS_PER_SPLIT
@@ -108,7 +108,7 @@ class SPDEDataset(Dataset[Batch]):
         paths = range(first, first + self.samples)
         where = (modes, noise_modes, steps, paths, seed, quadrature, None, dtype, device, compile)
         run = Settings.check(self._problem(middle), scheme, *where, dt=dt)
-        self.saves = _validate.count("saves", saves)
+        self.saves = validate.count("saves", saves)
         (dropped,) = steps_at("burn_in", [burn_in], 0.0, run.problem.t_final, run.steps)
         every, rest = divmod(run.steps - dropped, self.saves)
         if dropped and (rest or not every):
@@ -129,7 +129,7 @@ class SPDEDataset(Dataset[Batch]):
                 f"points={points} cannot be used: a mesh or an Eigenbasis stores its samples at "
                 "its own points. Leave points out."
             )
-        shape = run.modes if points is None else _validate.shape("points", points, len(run.modes))
+        shape = run.modes if points is None else validate.shape("points", points, len(run.modes))
         self._shape, self._closed = shape, False
         self._points = self._points_of(run)
 
@@ -198,7 +198,7 @@ class SPDEDataset(Dataset[Batch]):
             samples: how many paths to rerun, by default as many as are affordable.
         """
         run = self._run
-        counts = None if samples is None else (_validate.count("samples", samples, most=2**20),)
+        counts = None if samples is None else (validate.count("samples", samples, most=2**20),)
         if not self.vary:
             return Survey.of(run, affordable_seconds(run), counts).estimate()
         seconds = affordable_seconds(run, min(self.together, self.samples), least=6.0) / _SETTINGS
@@ -385,6 +385,6 @@ class SPDEDataset(Dataset[Batch]):
 
 
 def _bounds(name: str, given: Any) -> tuple[float, float]:
-    if not _validate.is_list(given) or len(given) != 2 or not given[0] <= given[1]:
+    if not validate.is_list(given) or len(given) != 2 or not given[0] <= given[1]:
         raise InputError(f"vary: {name}={given!r} is not valid: give (low, high).")
-    return _validate.finite(name, given[0]), _validate.finite(name, given[1])
+    return validate.finite(name, given[0]), validate.finite(name, given[1])

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .. import _memory
-from .._analysis.results import write_csv
-from .._analysis.study import OnProgress
+from .._core import memory
+from .._core.types import Size
 from .._jobs.job import Job
 from .._jobs.ranks import Ranks
 from .._schemes.base import Stepper
 from .._storage.files import Arrays, load_arrays, save_arrays
 from .._storage.fingerprint import fingerprint
 from .._storage.identity import Identity, Verdict
-from .._types import Size
+from .._studies.results import write_csv
+from .._studies.study import OnProgress
 from ._compare import Score, compare
 from ._dataset import Batch, SPDEDataset
 from ._network import prepare, warn_of_batch_statistics
@@ -92,7 +92,7 @@ class Experiment:
         self.datasets, self.schedule, train = datasets, schedule, datasets["train"]
         run, self.solvers = train._run, _solvers(schemes, datasets["test"])
         numbers = sum(d.samples for d in datasets.values()) * train._sample_numbers()
-        _memory.require(
+        memory.require(
             8 * numbers * train.precision.itemsize, run.place.device, "paths or task.points"
         )
         # Initial weights differ between machines, so what makes them stands for them.

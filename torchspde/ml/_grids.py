@@ -7,7 +7,7 @@ from .._bases.axis import PointArray
 from .._bases.box import Box
 from .._bases.eigenbasis import Scattered
 from .._bases.intervals import Dirichlet
-from .._types import Shape
+from .._core.types import Shape
 
 
 def has_own_points(box: Box) -> bool:

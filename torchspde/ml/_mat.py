@@ -12,9 +12,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._errors import InputError, warn
+from .._core.errors import InputError, warn
+from .._core.types import Shape
 from .._storage.files import Arrays
-from .._types import Shape
 from ._dataset import SPDEDataset
 from ._mat_layout import USUAL, MatLayout, MatOptions
 from ._transposed import TransposedArray

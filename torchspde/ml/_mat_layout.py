@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _validate
-from .._errors import InputError
+from .._core import validate
+from .._core.errors import InputError
 from .._storage.files import Arrays
 from ._dataset import SPDEDataset
 from ._grids import has_own_points
@@ -25,7 +25,7 @@ USUAL = MatOptions()
 
 def _noise_channel(dataset: SPDEDataset, fields: list[str], name: str) -> int:
     if dataset._noise_copies == 1:
-        return fields.index(_validate.choice("task.mat.noise", name, fields))
+        return fields.index(validate.choice("task.mat.noise", name, fields))
     parts = [f"{field}_{axis}" for axis in "xyz"[: dataset._noise_copies] for field in fields]
     if name not in parts:
         raise InputError(
@@ -47,7 +47,7 @@ class MatLayout:
             raise InputError(
                 "In 3D a .mat file needs +task.mat.time_first=true. Or use task.formats=[well]."
             )
-        field = _validate.choice("task.mat.field", options.field or fields[0], fields)
+        field = validate.choice("task.mat.field", options.field or fields[0], fields)
         channel = _noise_channel(dataset, fields, options.noise or field)
         self._sizes, self._time_first = sizes, options.time_first
         increments = len(sizes) == 2 and not options.time_first

@@ -5,7 +5,7 @@ from typing import Annotated
 import torch
 from torch import Tensor, nn
 
-from .._errors import InputError, warn
+from .._core.errors import InputError, warn
 
 
 def _cast(network: nn.Module, dtype: torch.dtype) -> None:

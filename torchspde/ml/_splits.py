@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._errors import NonFiniteError
+from .._core.errors import NonFiniteError
 from .._jobs import identities, keys_1
 from .._jobs.keys import key_of, short_hash
-from .._solver import timing
+from .._runs import timing
 from .._solver.integrator import Integrator, Stopwatch
 from .._storage.fingerprint import Fingerprint, fingerprint
 from .._storage.identity import Identity, Verdict

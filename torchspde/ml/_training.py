@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from .._errors import InputError, SPDEError
+from .._core.errors import InputError, SPDEError
 from .._jobs.ranks import Ranks
 from .._storage.files import Arrays, load_arrays, save_arrays
 from ._dataset import Batch

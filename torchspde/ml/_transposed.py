@@ -11,7 +11,7 @@ from typing import IO
 
 import numpy as np
 
-from .._types import Shape
+from .._core.types import Shape
 
 _BAND_BYTES = 2**23
 

@@ -11,11 +11,11 @@ from .._bases.axis import EXACT
 from .._bases.box import Box
 from .._bases.conditions import Condition, Flux, Robin, Slope, Value
 from .._bases.wall_data import mesh_of
-from .._functions import Call, shaped
-from .._module import placed
+from .._core.functions import Call, shaped
+from .._core.module import placed
+from .._core.per_path import PerPath
 from .._operators.initial import Rows
-from .._per_path import PerPath
-from .._solver.settings import Settings
+from .._runs.settings import Settings
 from .._storage.files import Arrays
 from ._dataset import Field, SPDEDataset
 

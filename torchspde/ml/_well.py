@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._extras import require
+from .._core.errors import InputError
+from .._core.extras import require
 from .._storage.files import Arrays
 from ._dataset import SPDEDataset
 from ._grids import has_own_points

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from .._extras import require
+from .._core.extras import require
 from .._storage.files import write_text
 
 STATISTICS_FILE = "stats.yaml"

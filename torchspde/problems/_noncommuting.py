@@ -2,16 +2,16 @@
 
 from torch import Tensor
 
-from .. import _validate
 from .._bases.intervals import Dirichlet
-from .._errors import InputError
+from .._core import validate
+from .._core.errors import InputError
+from .._core.types import Coeffs
 from .._noise.wiener import QWiener
 from .._operators.diffusion import GeneralDiffusion
 from .._operators.drift import AffineDrift
 from .._operators.linear import Laplacian
 from .._operators.regularity import Regularity
 from .._operators.spde import SPDE
-from .._types import Coeffs
 from ._paper import _inverse_cube
 
 
@@ -30,7 +30,7 @@ def noncommuting_operator(p: float = 4.0) -> SPDE:
     Args:
         p: how fast each column of μ falls, above ½. From 3/2 on, the drift limits the regularity.
     """
-    if _validate.finite("p", p) <= 0.5:
+    if validate.finite("p", p) <= 0.5:
         raise InputError(f"p={p!r} is not valid: the columns of μ need p above 0.5.")
     # Columns lie in the domain of (−A)^δ for δ < p/2 − ¼, and the noise gains another ½.
     gamma = min(p / 2 + 1 / 4, 1)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._bases.intervals import Dirichlet, Neumann
+from .._core.types import Coeffs, PerMode
 from .._noise.wiener import QWiener, ScalarWiener
 from .._operators.diffusion import PointwiseDiffusion, ProportionalDiffusion, SeparableDiffusion
 from .._operators.drift import AffineDrift
@@ -14,7 +15,6 @@ from .._operators.initial import Coefficients
 from .._operators.linear import Laplacian
 from .._operators.regularity import Regularity
 from .._operators.spde import SPDE
-from .._types import Coeffs, PerMode
 
 # The coefficient functions have names so that the problems pickle. Stored keys hash their code,
 # with its arguments' names and any docstring.

@@ -11,8 +11,8 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from ... import _validate
-from ..._errors import InputError
+from ..._core import validate
+from ..._core.errors import InputError
 from . import groups, interpolation, limits
 from .text import TEXT_KEYS, read_yaml
 from .wall_overrides import is_blanking, replacing_walls
@@ -103,7 +103,7 @@ def _choices_in(content: dict[str, Any]) -> dict[str, str]:
         raise InputError("defaults is not a list. Write choices as keys, such as `scheme: cdfm`.")
     for entry in defaults:
         for key, value in entry.items() if isinstance(entry, dict) else []:
-            group = _validate.choice(
+            group = validate.choice(
                 "defaults", str(key).rpartition(" ")[2].lstrip("/"), groups.GROUPS
             )
             chosen[group] = str(value)

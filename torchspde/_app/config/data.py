@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from torch import Tensor
 
-from ..._errors import InputError
+from ..._core.errors import InputError
 from ..._operators.spde import SPDE
 from ...ml import SPDEDataset
 from . import objects

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ..._text import find
+from ..._core.text import find
 
 GROUPS = ("experiment", "task", "problem", "scheme", "variant")
 _PACKAGE = Path(__file__).parents[2]

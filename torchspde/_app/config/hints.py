@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from ... import _validate
+from ..._core import validate
 from ..._formulas.keys import key_meant
 from . import groups
 from .text import read_yaml
@@ -47,5 +47,5 @@ def for_key(key: str, known: Collection[str]) -> str:
     siblings.pop("_target_", None)
     if not siblings:
         return ""
-    hint = _validate.suggestion(name, siblings)
+    hint = validate.suggestion(name, siblings)
     return hint.replace("mean '", f"mean '{parent}.") if parent else hint

@@ -2,7 +2,7 @@
 
 import re
 
-from ..._errors import InputError
+from ..._core.errors import InputError
 
 MOST_BYTES = 2**22
 MOST_VALUES = 200_000

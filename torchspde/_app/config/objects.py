@@ -8,12 +8,12 @@ import hydra.errors
 import hydra.utils
 from torch import Tensor
 
-from ... import _validate
-from ..._errors import InputError, SPDEError
+from ..._core import validate
+from ..._core.errors import InputError, SPDEError
+from ..._core.text import find
 from ..._formulas.equation import Builder
 from ..._operators.spde import SPDE
 from ..._schemes.base import Stepper
-from ..._text import find
 from . import groups
 from .default_scheme import default_scheme, milstein_type
 from .text import read_yaml
@@ -30,7 +30,7 @@ def instantiate(label: str, content: Mapping[str, Any], kind: type, **extra: Any
     parameters = inspect.signature(target).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         for key in content.keys() - parameters.keys() - {"_target_"}:
-            hint = _validate.suggestion(key, parameters) if parameters else "It takes none."
+            hint = validate.suggestion(key, parameters) if parameters else "It takes none."
             raise InputError(f"{label}.{key} is not an option of {content['_target_']}. {hint}")
     try:
         made = hydra.utils.instantiate(dict(content), _convert_="all", _partial_=True)(**extra)

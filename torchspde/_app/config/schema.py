@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 
-from ... import _validate
-from ..._errors import InputError
+from ..._core import validate
+from ..._core.errors import InputError
+from ..._core.text import find
 from ..._formulas import parser
-from ..._text import find
 from . import hints
 
 Model = TypeVar("Model", bound="Section")
@@ -35,7 +35,7 @@ def _number(value: Any) -> Any:
 def _whole(least: int) -> BeforeValidator:
     def check(value: Any) -> int:
         try:
-            return _validate.count("", _number(value), least, 2**64)
+            return validate.count("", _number(value), least, 2**64)
         except InputError:
             raise ValueError(f"give a whole number of at least {least}") from None
 
@@ -75,7 +75,7 @@ def one_of(*choices: str) -> BeforeValidator:
             return find("", value, list(choices))
         except InputError:
             raise ValueError(
-                f"no such choice. {_validate.suggestion(value, choices)[:-1]}"
+                f"no such choice. {validate.suggestion(value, choices)[:-1]}"
             ) from None
 
     return BeforeValidator(check)

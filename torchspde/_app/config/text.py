@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from ..._errors import InputError
+from ..._core.errors import InputError
 from ..._formulas.sheets import decoded
 from ..._formulas.tables import file_entries
 from . import limits

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import yaml
 
-from ..._analysis.final_states import start_from
-from ..._errors import InputError, SPDEError
+from ..._core.errors import InputError, SPDEError
+from ..._ensembles.final_states import start_from
 from ..._loading.load import load
 from ..._operators.spde import SPDE
-from ..._solver.clock import Origin
-from ..._solver.settings import Settings
-from ..._solver.solution import Solution
+from ..._results.solution import Solution
+from ..._runs.clock import Origin
+from ..._runs.settings import Settings
 from .. import console
 from . import objects
 from .schema import Config

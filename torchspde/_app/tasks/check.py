@@ -1,7 +1,7 @@
 """task=check: whether the problem meets the paper's assumptions."""
 
-from ..._analysis.assumptions import check_assumptions
-from ..._errors import SPDEError
+from ..._checks.assumptions import check_assumptions
+from ..._core.errors import SPDEError
 from ..._jobs.job import Job
 from .. import console
 from ..config import objects

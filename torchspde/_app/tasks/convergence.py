@@ -7,17 +7,17 @@ from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
 
-from ..._analysis.reference import Reference
-from ..._analysis.results import Order, Study, as_text, weak_table, write_csv
-from ..._analysis.study import Design, describe
 from ..._jobs.job import Job
 from ..._operators.spde import SPDE
-from ..._solver.settings import Settings
+from ..._runs.settings import Settings
+from ..._studies.reference import Reference
+from ..._studies.results import Order, Study, as_text, weak_table, write_csv
+from ..._studies.study import Design, describe
 from .. import console, outputs
 from ..config import objects
 from ..config.schema import Config, Section, Sizes, one_of
 from ..functionals import make_functional
-from .borrowed import Borrowing
+from .shared_options import Borrowing
 
 
 class _Reference(Section):

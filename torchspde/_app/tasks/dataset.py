@@ -4,8 +4,8 @@ import math
 from pathlib import Path
 from typing import Annotated, Any
 
-from ..._analysis.kept_estimate import keep_estimate
-from ..._errors import InputError
+from ..._accuracy.kept_estimate import keep_estimate
+from ..._core.errors import InputError
 from ..._jobs.job import Job
 from ...ml._export import FORMATS, Export, block_size
 from ...ml._mat_layout import MatOptions

@@ -10,7 +10,7 @@ from .. import console, outputs
 from ..config import objects
 from ..config.schema import Config, Count, Positive
 from ..functionals import functional_name, make_functional
-from .borrowed import Borrowing
+from .shared_options import Borrowing
 
 
 class Options(Borrowing):

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import _validate
-from ..._errors import InputError, SPDEError
+from ..._core import validate
+from ..._core.errors import InputError, SPDEError
 from ..._jobs.job import Job
-from ..._solver.solution import Solution
+from ..._results.solution import Solution
 from ..._solver.solve import solve
 from .. import console
 from ..config import objects
@@ -91,7 +91,7 @@ def check_device(name: str) -> torch.device:
     numbered = [f"cuda:{index}" for index in range(count)]
     if name not in ("cuda", *numbered):
         raise InputError(f"device={name} is no GPU to compare: give {' or '.join(numbered)}.")
-    return _validate.device(name)
+    return validate.device(name)
 
 
 def run(config: Config, options: Options, job: Job) -> None:

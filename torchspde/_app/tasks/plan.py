@@ -1,6 +1,6 @@
 """task=plan: N, K and M for a budget or a target error."""
 
-from ..._analysis.planner import plan
+from ..._accuracy.planner import plan
 from ..._jobs.job import Job
 from .. import console
 from ..config import objects

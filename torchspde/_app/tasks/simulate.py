@@ -6,18 +6,18 @@ from typing import Annotated, Any
 import numpy as np
 import torch
 
-from ..._analysis import legs
-from ..._analysis.estimates import estimate_for_run
-from ..._analysis.kept_estimate import keep_estimate
-from ..._analysis.statistics import Statistics
-from ..._analysis.streaming import GROUP_PATHS, Simulation
+from ..._accuracy.estimates import estimate_for_run
+from ..._accuracy.kept_estimate import keep_estimate
+from ..._core.errors import warn
 from ..._display.clouds import rasterized
-from ..._errors import warn
+from ..._ensembles import extensions
+from ..._ensembles.statistics import Statistics
+from ..._ensembles.streaming import GROUP_PATHS, Simulation
 from ..._formulas.conditions import condition
 from ..._jobs.job import Job
 from ..._operators.description import field_names
-from ..._solver import footprint
-from ..._solver.settings import Settings
+from ..._runs import footprint
+from ..._runs.settings import Settings
 from ..._storage.files import Arrays, replacing
 from .. import console, outputs
 from ..config import objects, times
@@ -197,14 +197,14 @@ def run(config: Config, options: Options, job: Job) -> None:
     found = job.ranks.on_writer(lambda: times.earlier_ends(config, settings, folder))
     given = options.earlier_ends
     ends = config.task["earlier_ends"] = found if found[: len(given)] == given else given
-    first, *later = legs.split(settings, ends)
-    dropped = legs.burnt_steps(first, options.burn_in, "task.burn_in")
+    first, *later = extensions.split(settings, ends)
+    dropped = extensions.burnt_steps(first, options.burn_in, "task.burn_in")
     every = max(-(-(first.steps - dropped) // options.saves), 1)
-    first = legs.framed(first, dropped, every if options.save_at is None else first.steps)
+    first = extensions.framed(first, dropped, every if options.save_at is None else first.steps)
     footprint.require_memory(first, 1)
     fields = field_names(settings.problem)
     functionals = make_functionals(options.functionals, first)
-    runs = [first, *(legs.framed(leg, 0, every) for leg in later)]
+    runs = [first, *(extensions.framed(leg, 0, every) for leg in later)]
     simulation = Simulation(runs, functionals, options.keep_paths, fields, _GROUP_PATHS)
     frames = simulation.saved_steps
     late = f" from t = {first.time_at(frames[0]):g}" * bool(first.time_at(frames[0]))

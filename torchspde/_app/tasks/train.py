@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from ..._errors import InputError
-from ..._extras import require
+from ..._core.errors import InputError
+from ..._core.extras import require
 from ..._jobs.job import Job
 from ...ml import Score, SPDEDataset, Surrogate, figure
 from ...ml._dataset import Batch

@@ -1,0 +1,82 @@
+"""The gallery's runs reproduce the values that it states."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from helpers import command
+from scipy.special import jn_zeros
+
+import torchspde as ts
+from torchspde._app.config.objects import chosen_scheme
+
+ROOT = Path(__file__).parents[2]
+
+
+def free_variance(rates, t):
+    return np.where(rates > 0, -np.expm1(-2 * rates * t) / (2 * np.maximum(rates, 1e-300)), t)
+
+
+def model_b():
+    k2 = (2 * np.pi * np.arange(1, 33) / 32) ** 2
+    return 2 * (0.2 * k2 * free_variance(k2 * (0.5 + k2), 128)).sum()
+
+
+def wick_constant():
+    n = np.arange(-16, 17)
+    return 4 * free_variance(4 * np.pi**2 * (n[:, None] ** 2 + n**2), 0.05).sum()
+
+
+def disc():
+    squares = np.array([z**2 for n in range(-40, 41) for z in jn_zeros(abs(n), 15)])
+    return (np.exp(-squares / 100) * free_variance(squares, 0.5)).sum()
+
+
+# Name: the functional, its value, and the error of the run's sizes that is allowed for.
+KNOWN = {
+    "wave": ("energy", (math.pi / 2) ** 0.5 / 0.12 + 1, 0),
+    "schroedinger": ("mass", 2, 1e-4),
+    "kdv": ("square", 2 / 3 + 40 * 0.04**2 * 10, 0),
+    "kpz": ("height", 0.5 * 16 * 0.25, 0),
+    "phi42": ("constant", wick_constant(), 1e-9),
+    "model_b": ("square", model_b(), 0),
+    "two_layer_rod": ("heat", (1 + 2 / 1.1) / 4, 0),
+    "disc": ("square", disc(), 0),
+}
+# These have the same law with fewer steps, or need no more paths.
+QUICKER = {"disc": {"steps": 2}, "model_b": {"steps": 2}, "phi42": {"paths": 2}}
+QUICKER |= {"schroedinger": {"paths": 2}, "kdv": {"steps": 256}}
+
+
+@pytest.mark.parametrize("name", KNOWN)
+def test_the_known_value(name):
+    keys, run = (
+        yaml.safe_load((ROOT / "conf" / kind / f"{name}.yaml").read_text())
+        for kind in ("problem", "experiment")
+    )
+    problem = ts.equation(**{key: value for key, value in keys.items() if key != "defaults"})
+    named = [entry.get("override /scheme") for entry in run["defaults"]]
+    scheme = chosen_scheme(next(filter(None, named), None), problem)
+    sizes = {key: run[key] for key in ("modes", "steps", "paths")} | QUICKER.get(name, {})
+    functional, value, slack = KNOWN[name]
+    formulas = {functional: run["task"]["functionals"][functional]}
+    found = ts.simulate(problem, scheme, functionals=formulas, **sizes).functionals[functional]
+    assert abs(found.mean[-1] - value) < 1.5 * found.mean_margin[-1] + slack < 0.15 * value
+    section = (ROOT / "docs" / "gallery.md").read_text("utf-8").split(f"## `{name}`")[1]
+    assert float(re.search(r"\*\*([\d.]+)\*\*", section)[1]) == pytest.approx(value, rel=2e-3)
+
+
+@pytest.mark.parametrize("name", ["schroedinger", "disc"])
+def test_complex_fields_and_meshes_have_their_pictures_and_open_again(name, tmp_path):
+    sizes = ["modes=5", "steps=2", "paths=2", "problem.t_final=0.01", "task.estimate_errors=false"]
+    command(f"experiment={name}", *sizes, f"output_dir={tmp_path}/out")
+    assert (tmp_path / "out" / "figures" / "statistics.png").stat().st_size > 5000
+    result = ts.load(tmp_path / "out")
+    values = result.solution.values()
+    parts = np.stack([values.real, values.imag], 2) if values.is_complex() else values
+    assert np.allclose(np.mean(np.asarray(parts), 0), result.mean)
+    assert result.to_xarray()["mean"].shape == result.mean.shape
+    assert len(result.plot().axes) == len(result.solution.plot().axes)

@@ -1,0 +1,106 @@
+"""What a trace could miss, and what surrounds a solve: threads, inference mode, torch.func."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import equation, final
+
+import torchspde as ts
+from torchspde._core.compile_time import ledger
+from torchspde._engines import choice
+
+
+@pytest.fixture(autouse=True)
+def nothing_told_yet(monkeypatch):
+    monkeypatch.setattr(choice, "_told", set())
+
+
+class AdamsBashforth(ts.Stepper):
+    earlier = None
+
+    def step(self, state, dW):
+        now, before = self.F(state), self.earlier
+        self.earlier = now
+        before = before if before is not None and len(before) == len(now) else now
+        return state.y + self.h * (1.5 * now - 0.5 * before)
+
+
+def test_a_stepper_with_a_memory_is_not_frozen_in_its_first_step():
+    growth = equation(basis=ts.Neumann(), drift=ts.PointwiseDrift(lambda u: 5 * u), initial=1.0)
+    with pytest.warns(ts.SPDEWarning, match="keeps a tensor from one step to the next"):
+        end = final(growth, AdamsBashforth(), steps=200, paths=1, compile=True)
+    # Euler's method gives 139.6.
+    assert end[0, 0].item() == pytest.approx(148.4, abs=0.3)
+
+
+def gradient(drift, compile, initial=1.0):
+    a = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
+    problem = equation(
+        basis=ts.Periodic(),
+        drift=ts.PointwiseDrift(lambda u: drift(a, u)),
+        initial=lambda x: 0 * x + (a - 0.7) + initial,
+    )
+    return torch.autograd.grad(final(problem, ts.DFMM(), compile=compile).square().sum(), a)
+
+
+@pytest.mark.parametrize("unseen", [lambda v: v.data, torch.Tensor.detach])
+def test_a_write_that_autograd_does_not_see_keeps_the_gradient(unseen):
+    def drift(a, u):
+        v = 2 * a * u
+        unseen(v).clamp_(-0.5, 0.5)
+        return v
+
+    with pytest.warns(ts.SPDEWarning, match="through detach"):
+        torch.testing.assert_close(gradient(drift, True), gradient(drift, False))
+
+
+@pytest.mark.parametrize(
+    "drift", [lambda a, u: a * u.std(-1, keepdim=True), lambda a, u: a * torch.atan2(u, u)]
+)
+def test_gradients_at_a_kink_are_pytorchs(drift):
+    if not (eager := gradient(drift, False, 0.0))[0].isfinite():
+        pytest.skip("this PyTorch has no gradient there")
+    torch.testing.assert_close(gradient(drift, True, 0.0), eager)
+
+
+@pytest.mark.parametrize("transform", [torch.func.grad, torch.func.jacfwd, torch.func.jacrev])
+def test_function_transforms_pass_through_a_solve(transform):
+    def total(a):
+        return final(equation(drift=ts.PointwiseDrift(lambda u: a * u)), compile="auto").sum()
+
+    a = torch.tensor(0.5, dtype=torch.float64)
+    torch.testing.assert_close(transform(total)(a), (total(a + 1e-6) - total(a - 1e-6)) / 2e-6)
+
+
+@pytest.mark.parametrize("scheme", [ts.DFMM(), ts.Milstein()], ids=repr)
+def test_inference_mode_is_fused(scheme):
+    with torch.inference_mode():
+        solution = ts.solve(equation(), scheme, modes=6, steps=8, paths=3, compile=True)
+        eager = final(equation(), scheme)
+    assert solution.compiled
+    torch.testing.assert_close(solution.coefficients[:, -1], final(equation(), scheme))
+    torch.testing.assert_close(eager, final(equation(), scheme))
+
+
+def test_a_new_exponent_needs_no_new_code():
+    def run(p, compile=True):
+        return final(equation(drift=ts.PointwiseDrift(lambda u: u.abs() ** p)), compile=compile)
+
+    run(1.3)
+    before = ledger.compilations
+    torch.testing.assert_close(run(1.7), run(1.7, False))
+    assert ledger.compilations == before
+
+
+def test_a_process_may_start_its_first_solves_in_several_threads():
+    program = """
+from concurrent.futures import ThreadPoolExecutor
+import torchspde as ts
+def run(_):
+    s = ts.solve(ts.problems.reaction_diffusion(), ts.DFMM(), modes=16, steps=400, paths=40)
+    return s.compiled, s.coefficients.sum().item()
+assert set(ThreadPoolExecutor(3).map(run, range(3))) == {(True, run(0)[1])}
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -1,0 +1,1 @@
+"""Error estimates from reruns at other sizes, and the planner that is built on them."""

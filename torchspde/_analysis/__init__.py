@@ -1,1 +1,0 @@
-"""Norms, convergence studies, the planner and assumption checks."""

@@ -1,0 +1,130 @@
+"""`torch.compile` for devices other than the CPU, with one loud fall-back to eager mode."""
+
+import time
+import types
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from .compile_time import ledger
+from .errors import SPDEError, warn
+from .isolation import pass_on_interruption
+from .types import Auto
+
+# Dynamo gives up on a function after 8 variants, so a fresh copy takes over before that.
+_VARIANTS_PER_COPY = 6
+# The first chunk, the later ones and their recomputation may differ in `requires_grad`.
+_VARIANTS_PER_RUN = 4
+
+
+@dataclass
+class _Record:
+    """What this process knows about one kind of call."""
+
+    compiled: Callable[..., Any] | None = None
+    variants: int = 0
+    failed: bool = False
+
+
+_records: dict[Hashable, _Record] = {}
+
+
+def _backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
+    import torch._functorch.config
+    import torch._inductor
+
+    # Recomputation runs a backward graph with `retain_graph`, which rules out donated buffers.
+    with warnings.catch_warnings(), torch._functorch.config.patch(donated_buffer=False):
+        warnings.filterwarnings("ignore", message=".*complex operators.*")
+        warnings.filterwarnings("ignore", category=FutureWarning, module="torch")
+        compiled = torch._inductor.compile(graph, inputs)
+    ledger.compilations += 1
+    return compiled
+
+
+def worth_compiling(key: Hashable, mode: Auto, eager_seconds: float, price: float) -> bool:
+    """Under "auto", once the runs of this kind would have taken `price`, the time to compile."""
+    if mode is False or (key in _records and _records[key].failed):
+        return False
+    return mode is True or ledger.pays(key, eager_seconds, price)
+
+
+class Kernel:
+    """A compiled function for one run. Runs with the same `key` share their code."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        label: str,
+        key: Hashable,
+        example: Callable[[], tuple[Any, ...]] | None = None,
+    ) -> None:
+        """`example` gives arguments with dynamic dimensions, to compile once for all sizes."""
+        self._function, self._label, self._example = function, label, example
+        self._record, self._variants = _records.setdefault(key, _Record()), 0
+        self._checked: set[Hashable] = set()
+
+    @property
+    def compiled(self) -> bool:
+        return not self._record.failed
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not self.compiled:
+            return self._function(*arguments)
+        started, before = time.perf_counter(), ledger.compilations
+        try:
+            result = self._compiled()(*arguments)
+            if ledger.compilations == before and self._is_stale(result, arguments):
+                self._record.compiled = None
+                result = self._compiled()(*arguments)
+        except (SPDEError, TimeoutError, torch.OutOfMemoryError):
+            raise
+        except Exception as error:
+            pass_on_interruption(error)
+            # An error of the user's own surfaces from this call, as it would in eager mode.
+            result = self._function(*arguments)
+            reason = (str(error).strip().splitlines() or [""])[0][:200]
+            self._give_up(f"{type(error).__name__}: {reason}")
+            ledger.seconds += time.perf_counter() - started
+            return result
+        if ledger.compilations > before:
+            ledger.seconds += time.perf_counter() - started
+            self._record.variants += 1
+            self._variants += 1
+            if self._variants > _VARIANTS_PER_RUN:
+                self._give_up("it depends on a Python value that changes from step to step")
+        return result
+
+    def _is_stale(self, result: Any, arguments: tuple[Any, ...]) -> bool:
+        """Whether reused code has another run's constants, as PyTorch 2.9 keeps `lambda u, a=a`."""
+        variant = torch.is_grad_enabled(), *(getattr(a, "requires_grad", 0) for a in arguments)
+        if self._example or variant in self._checked:
+            return False
+        self._checked.add(variant)
+        with torch.no_grad():
+            expected = self._function(*arguments)
+            size = expected.nan_to_num(0.0, 0.0, 0.0).abs().max().item()
+            tolerance = 100 * torch.finfo(expected.dtype).eps * size
+            return not torch.allclose(result, expected, 0.0, tolerance, equal_nan=True)
+
+    def _compiled(self) -> Callable[..., Any]:
+        record = self._record
+        if record.compiled is None or record.variants >= _VARIANTS_PER_COPY:
+            plain: Any = self._function
+            copy = types.FunctionType(plain.__code__.replace(), plain.__globals__, plain.__name__)
+            dynamic = None if self._example else False
+            record.compiled = torch.compile(copy, backend=_backend, fullgraph=True, dynamic=dynamic)
+            record.variants = 0
+            if self._example:
+                record.compiled(*self._example())
+        return record.compiled
+
+    def _give_up(self, reason: str) -> None:
+        self._record.failed = True
+        warn(
+            f"{self._label} did not compile ({reason}), so it runs eagerly, which is slower. "
+            "Use only torch operations in the equation's functions, or set compile=False."
+        )

@@ -1,0 +1,151 @@
+"""The streamed statistics of many paths, from Python."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core import validate
+from .._core.errors import InputError
+from .._core.isolation import isolated
+from .._core.types import Auto, Quadrature, Size
+from .._jobs.job import Job
+from .._operators.description import field_names
+from .._operators.initial import as_initial
+from .._operators.spde import SPDE
+from .._results.solution import Solution
+from .._runs import footprint
+from .._runs.settings import Settings
+from .._schemes.base import Stepper, check_scheme
+from .._solver.solve import continued_paths
+from .._studies.study import OnProgress, reporting
+from . import extensions
+from .functionals import Functional, integral_of
+from .statistics import Statistics
+from .streaming import Simulation
+
+__all__ = ["Statistics", "simulate"]
+
+
+def _starting_at(problem: SPDE, initial: Any) -> SPDE:
+    changed = copy.copy(problem)
+    changed._modules = dict(problem._modules)
+    changed.initial = as_initial(initial)
+    return changed
+
+
+def _functionals(given: Any, run: Settings) -> dict[str, Functional]:
+    if not isinstance(given, Mapping) or not all(
+        isinstance(name, str) and (isinstance(f, str) or callable(f)) for name, f in given.items()
+    ):
+        raise InputError(
+            f"functionals={given!r:.60} is not valid: give formulas or functions of a Solution by "
+            "name, as in {'energy': 'u^2/2'}."
+        )
+    return {
+        name: integral_of(f"functionals[{name!r}]", f, run) if isinstance(f, str) else f
+        for name, f in given.items()
+    }
+
+
+@isolated
+def simulate(
+    problem: SPDE,
+    scheme: Stepper,
+    *,
+    modes: Size,
+    noise_modes: Size | None = None,
+    steps: int | None = None,
+    dt: float | None = None,
+    paths: int | range | None = None,
+    functionals: Mapping[str, str | Functional] | None = None,
+    keep_paths: int = 4,
+    seed: int | None = None,
+    initial: Any = None,
+    quadrature: Quadrature = "galerkin",
+    save_every: int | None = None,
+    save_at: Sequence[float] | np.ndarray | Tensor | None = None,
+    burn_in: float = 0.0,
+    start: Solution | None = None,
+    stop: str | Callable[..., Tensor] | None = None,
+    on_failure: Literal["raise", "mask"] = "raise",
+    dtype: torch.dtype | str | None = None,
+    device: torch.device | str | None = None,
+    compile: Auto = "auto",
+    output_dir: str | Path | None = None,
+    distributed: bool = False,
+    progress: OnProgress | None = None,
+) -> Statistics:
+    """The mean and variance of more paths than memory holds, with 95% intervals.
+
+    The paths are those of `ts.solve`. They are solved a group at a time, without gradients.
+
+    Args:
+        problem: the equation. Its parameters and initial value must not be given per path.
+        scheme: how to take a step.
+        modes, noise_modes, steps, dt: the sizes, as in `ts.solve`.
+        paths: a count, or a range of path numbers. The default is 100, or those of `start`.
+        functionals: what else to average, by name. Each is a formula that is integrated over the
+            domain, such as "u^2/2", or a function from a `Solution` to a (paths, times) tensor.
+        keep_paths: how many of the first paths to keep whole, in the result's `solution`.
+        seed: names the noise. The default is 0, or that of `start`.
+        initial: replaces the problem's initial value.
+        save_every: keep every so-manyth step, besides the first time and the end.
+        save_at: keep these times and no others.
+        burn_in: the first time to keep. What comes before is solved and dropped.
+        start: a solution to go on from, at its last time and with fresh noise.
+        stop: a condition that ends a path, as a formula or a function of (t, x, u).
+        on_failure: "mask" leaves out the paths that turn non-finite, and counts them.
+        quadrature, dtype, device, compile: as in `ts.solve`.
+        output_dir: gets the results and checkpoints. The same call resumes from there, and one
+            with more paths computes only the new ones.
+        distributed: shard the paths over the ranks of `torch.distributed`. All must call.
+        progress: called with the share of work done and the name of the run. The default is a
+            bar, at a terminal or in a notebook.
+    """
+    check_scheme(scheme, problem)
+    if initial is not None:
+        if start is not None:
+            raise InputError("Give either start or initial, not both.")
+        problem = _starting_at(problem, initial)
+    if isinstance(start, Solution):
+        seed, paths = start.seed if seed is None else seed, continued_paths(start, paths)
+    run = Settings.check(
+        problem,
+        scheme,
+        modes,
+        noise_modes,
+        steps,
+        100 if paths is None else paths,
+        0 if seed is None else seed,
+        quadrature,
+        save_every,
+        dtype,
+        device,
+        compile,
+        dt=dt,
+        save_at=save_at,
+        start=start,
+        stop=stop,
+        on_failure=on_failure,
+    )
+    run = extensions.framed(run, extensions.burnt_steps(run, burn_in), run.save_every)
+    footprint.require_memory(run, 1)
+    made = _functionals({} if functionals is None else functionals, run)
+    keep = validate.count("keep_paths", keep_paths, 0)
+    simulation = Simulation([run], made, keep, field_names(problem))
+    with Job(output_dir, None, distributed).holding(simulation.identity) as job:
+        with reporting("simulating", progress) as update:
+            found = simulation.execute(job, update)
+
+        def finish() -> Statistics:
+            assert found is not None
+            if job.folder is not None:
+                simulation.save(job, found)
+            return found
+
+        return job.ranks.on_writer(finish)

@@ -1,0 +1,1 @@
+"""The `Solution` that a solve returns, its views and its file."""

@@ -1,0 +1,127 @@
+"""The memory that a run will take, estimated before anything is allocated."""
+
+import functools
+import math
+import weakref
+from collections.abc import Callable
+
+import torch
+
+from .._bases import fourier
+from .._core import memory
+from .._core.types import Shape
+from .._noise.brownian import check_addressable
+from .settings import Settings
+
+# Numbers in one tensor of an eager batch. On a CPU they should stay in cache; a GPU wants more.
+_BATCH_NUMBERS = {"cpu": 2**16, "other": 2**24}
+# Tensors wider than the state are short-lived, so memory alone limits them.
+_WIDE_NUMBERS = {"cpu": 2**22, "other": 2**26}
+_TEMPORARIES = 12
+# The rest of a card's free memory is for the results, and for the program around the solve.
+_SHARE_OF_CARD = 0.5
+
+
+def _kept_for_the_last_run(count: Callable[[Settings], int]) -> Callable[[Settings], int]:
+    """One solve asks for these dozens of times, which a small one would feel."""
+    last: tuple[weakref.ref[Settings], int] | None = None
+
+    @functools.wraps(count)
+    def kept(run: Settings) -> int:
+        nonlocal last
+        # Read once, since another thread may replace it.
+        if (known := last) is None or known[0]() is not run:
+            last = known = weakref.ref(run), count(run)
+        return known[1]
+
+    return kept
+
+
+def _resolved_modes(run: Settings) -> Shape:
+    problem = run.problem
+    if run.quadrature == "collocation" or not (problem.diffusion.pointwise or problem.needs_grid()):
+        return run.modes
+    return tuple(map(max, run.modes, run.noise_modes))
+
+
+@_kept_for_the_last_run
+def points(run: Settings) -> int:
+    sizes = run.problem.basis_box.grid_sizes(_resolved_modes(run), run.quadrature)
+    return run.problem.fields * math.prod(sizes)
+
+
+def uses_grid(run: Settings) -> bool:
+    return run.problem.needs_grid() or any(d.uses_grid for d in run.problem.listed_parts("drift"))
+
+
+@_kept_for_the_last_run
+def narrow(run: Settings) -> int:
+    """Numbers per path in the tensors that every step stores."""
+    return max(points(run) if uses_grid(run) else run.size, run.noise_size)
+
+
+@_kept_for_the_last_run
+def width(run: Settings) -> int:
+    """Numbers per path in the largest tensor of an eager step."""
+    size = points(run) if run.problem.needs_grid() else run.size
+    return max(narrow(run), run.scheme.step_width(run.problem, size, run.noise_size))
+
+
+def _path_bytes(run: Settings) -> int:
+    """What each path of an eager batch adds: a step's tensors, and the blocks of its noise."""
+    noise = 16 * run.noise_size * (run.steps.bit_length() + 4)
+    return 8 * (_TEMPORARIES * width(run) + 2 * narrow(run) + noise)
+
+
+def batch(run: Settings) -> int:
+    """The most paths in an eager batch."""
+    device = run.place.device
+    kind = "cpu" if device.type == "cpu" else "other"
+    most = min(_BATCH_NUMBERS[kind] // narrow(run), _WIDE_NUMBERS[kind] // width(run))
+    if device.type == "cuda":
+        fitting = int(_SHARE_OF_CARD * memory.available(device)) // _path_bytes(run)
+        # A power of two, so that a little more or less room needs no new compiled code.
+        most = min(most, 1 << fitting.bit_length() >> 1)
+    return max(1, most)
+
+
+def result_bytes(run: Settings, paths: int) -> int:
+    return paths * run.saves * run.state_size * run.place.dtype.itemsize
+
+
+def fused_bytes(run: Settings) -> int:
+    """Each thread's vectors and noise tree, and what tracing holds for a moment."""
+    tree = 8 * run.noise_size * (run.steps.bit_length() + 3)
+    return 64 * torch.get_num_threads() * (tree + _TEMPORARIES * narrow(run)) + 2000 * width(run)
+
+
+def working_bytes(run: Settings, paths: int | None = None) -> int:
+    """An upper estimate for the eager engine, which does not grow with the number of paths."""
+    paths, problem = paths or min(batch(run), len(run.paths)), run.problem
+    setup = 6 * points(run) * {1: 8, 2: 4, 3: 1}[len(run.modes)]
+    setup += problem.diffusion.setup_numbers(run.size, run.noise_size)
+    box = problem.basis_box
+    for number, (n, k) in enumerate(zip(_resolved_modes(run), run.noise_modes, strict=True)):
+        axis = box.axes[number]
+        if not box.is_fast_along(number):
+            setup += 6 * len(box.by_field) * n * axis.grid_size(n, "galerkin")
+        elif not fourier.fits(axis, k, grid := axis.grid_for(n, run.quadrature)):
+            setup += 3 * k * grid.size
+    return paths * _path_bytes(run) + 8 * (2**19 + 2**23 + setup)
+
+
+def require_memory(run: Settings, paths: int, copies: int = 2) -> None:
+    # On a card, batches shrink to the room that there is.
+    working = working_bytes(run, 1 if run.place.device.type == "cuda" else None)
+    results = copies * result_bytes(run, paths)
+    if working >= results:
+        advice = f"modes (now {_plain(run.modes)}) or noise_modes ({_plain(run.noise_modes)})"
+    else:
+        advice = f"paths (now {paths}) or modes ({_plain(run.modes)})"
+        advice += f", or raise save_every ({run.save_every})" if run.saves > 2 else ""
+    memory.require(results + working, run.place.device, advice)
+    check_addressable("noise_modes", run.noise_modes)
+
+
+def _plain(shape: Shape) -> str:
+    return "×".join(map(str, shape))

@@ -1,0 +1,1 @@
+"""Convergence studies: error against cost, on coupled paths."""
