@@ -55,6 +55,7 @@ from ._schemes.strang import Strang
 from ._schemes.wagner_platen import WagnerPlaten
 from ._solver.layer import Solver
 from ._solver.solve import solve
+from ._storage.pickles import restore_released_locations as _restore_released_locations
 from ._studies.reference import Reference
 from ._studies.results import Study
 from ._studies.study import convergence_study
@@ -135,3 +136,5 @@ __all__ = [
     "spectra",
     "theory",
 ]
+
+_restore_released_locations(globals() | {name: getattr(ml, name) for name in ml.__all__})

@@ -9,6 +9,7 @@ from .. import theory
 from .._core import validate
 from .._core.errors import InputError
 from .._core.isolation import isolated
+from .._core.stored import stored_as
 from .._core.types import Size
 from .._operators.spde import SPDE
 from .._runs.settings import Settings
@@ -21,6 +22,7 @@ _FIRST_MODES = {1: 16, 2: 16, 3: 8}
 _FIRST_STEPS = 128
 
 
+@stored_as("Plan")
 @dataclass(frozen=True)
 class Plan:
     """`cost` is per path. `error` is the estimated H-norm error, for a target error only."""

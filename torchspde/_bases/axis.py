@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._core.errors import InputError
 from .._core.module import Placement
+from .._core.stored import stored_as
 from .._core.types import Quadrature
 
 ModeArray = Annotated[np.ndarray, "modes"]
@@ -55,6 +56,7 @@ class Grid:
         return weights
 
 
+@stored_as("Nodes")
 @dataclass(frozen=True, eq=False)
 class Nodes:
     """Any points, measured from the axis's start, with their quadrature weights."""

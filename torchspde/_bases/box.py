@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._core.errors import InputError
+from .._core.stored import stored_as
 from .._core.types import Quadrature, Shape
 from .axis import Axis, Grid, ModeArray, Nodes, gauss_nodes
 from .conditions import Condition, Value
@@ -20,6 +21,7 @@ from .mesh import Mesh
 from .segment import Segment
 
 
+@stored_as("Wall")
 class Wall(NamedTuple):
     """`side` is 0 where the axis starts. The one wall of a mesh counts as where it ends."""
 
@@ -168,6 +170,7 @@ class Box:
         return self.with_conditions(()) if self.has_conditions else self
 
 
+@stored_as("FieldBoxes")
 @dataclass(frozen=True, init=False)
 class FieldBoxes(Box):
     """Fields on one domain with bases of their own. `axes` are those of the first."""

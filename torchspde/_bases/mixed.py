@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.stored import stored_as
 from .axis import EXACT, Axis, PointArray, Ratios, Table
 
 
@@ -58,6 +59,7 @@ def _roots(length: float, ratios: tuple[float | None, ...], modes: int) -> np.nd
     return k + width
 
 
+@stored_as("Mixed", "length", "origin", "wall_ratios")
 class Mixed(Computed):
     """The modes are cos(kx − θ₀), where tan θ = r/k at each wall and kL = θ₀ + θ₁ + iπ."""
 

@@ -11,6 +11,7 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
+from .._core.stored import stored_as
 from .axis import EXACT, PointArray
 
 Function = Callable[[PointArray], Annotated[Tensor, "functions points"]]
@@ -21,6 +22,7 @@ _TO_SERIES = legendre.legvander(_NODES, _TERMS - 1) * _WEIGHTS[:, None] * (np.ar
 _CHECKS = 8192
 
 
+@stored_as("Pieces")
 @dataclass(frozen=True, eq=False)
 class Pieces:
     """Legendre series between the `breaks`."""

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._core.errors import InputError
+from .._core.stored import stored_as
 from . import eigenvectors, elements
 from .axis import EXACT, Axis, Pace, PointArray, Ratios, Table
 from .intervals import Dirichlet, Neumann, Periodic
@@ -39,6 +40,7 @@ def laplacian_axis(start: float, length: float, ratios: Ratios | None) -> Axis:
     return Variable(start, length, ratios, None)
 
 
+@stored_as("Variable")
 class Variable(Computed):
     """`coefficients` gives D and V at x, or is their fit. None is the Laplacian."""
 

@@ -13,6 +13,7 @@ from .._core.errors import InputError
 from .._core.functions import LISTS, Call, shaped
 from .._core.module import Placement, placed
 from .._core.per_path import PerPath
+from .._core.stored import stored_as
 from .._core.types import LinearMap, Scalar, Shape
 from .box import Box, Wall
 from .dense import Dense
@@ -148,6 +149,7 @@ class WallData:
         return combined
 
 
+@stored_as("Record", "along", "amplitudes", "lifted")
 @dataclass(frozen=True, eq=False)
 class Record:
     """A result's lift. An axis of `amplitudes` has size 1 if they are the same all along it."""

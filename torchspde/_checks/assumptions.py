@@ -7,6 +7,7 @@ import torch
 
 from .._bases import series
 from .._core.isolation import isolated
+from .._core.stored import stored_as
 from .._core.types import Size
 from .._noise.wiener import QWiener
 from .._operators import commutativity
@@ -23,6 +24,7 @@ _TRACE_MODES = {1: 2**16, 2: 2**9, 3: 2**6}
 _MOST_RATIO = 0.98
 
 
+@stored_as("Check")
 @dataclass(frozen=True)
 class Check:
     name: str

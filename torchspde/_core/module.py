@@ -10,10 +10,12 @@ from torch import Tensor, nn
 from .errors import InputError
 from .functions import as_real, shaped
 from .isolation import alone
+from .stored import stored_as
 
 __all__ = ["Part", "Placement", "placed", "safe_sqrt", "shaped"]
 
 
+@stored_as("Placement", "dtype", "device")
 @dataclass(frozen=True)
 class Placement:
     """The dtype and device of a run. Calling it converts a value, keeping its gradient."""

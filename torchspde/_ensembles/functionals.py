@@ -11,6 +11,7 @@ from .._bases.space import Space
 from .._core.complex_pairs import Pair
 from .._core.errors import InputError, SPDEError
 from .._core.functions import shaped
+from .._core.stored import stored_as
 from .._formulas.functions import COORDINATES, Formulas
 from .._formulas.scope import scope_of
 from .._formulas.tree import walk
@@ -25,6 +26,7 @@ PerTime = Annotated[Tensor, "paths times"]
 Functional = Callable[[Solution], PerTime]
 
 
+@stored_as("Integral", "formula")
 class Integral:
     """The integral over the domain of `formula(t, x, u, *formula.derivatives)`.
 

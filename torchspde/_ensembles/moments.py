@@ -5,6 +5,8 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from .._core.stored import stored_as
+
 Samples = Annotated[np.ndarray, "paths *shape"]
 # A shift near the mean, then the sums of the first four powers of the samples less that shift.
 Sums = Annotated[np.ndarray, "5 *shape"]
@@ -19,6 +21,7 @@ _CHANCE_SHARE = 0.1
 _CHANCE_FACTOR = 10
 
 
+@stored_as("Summary")
 class Summary(NamedTuple):
     """Each margin is the half-width of a 95% confidence interval."""
 

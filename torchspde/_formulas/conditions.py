@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from .._core.errors import InputError
+from .._core.stored import stored_as
 from .._operators.spde import SPDE
 from .functions import COORDINATES, Formulas
 from .scope import scope_of
 from .tree import TESTS
 
 
+@stored_as("_Anywhere", "formulas")
 class _Anywhere:
     takes_parts = True
 

@@ -11,6 +11,7 @@ from .._bases.box import Box
 from .._bases.space import Space
 from .._core.complex_pairs import Pair, Split, by_part
 from .._core.errors import InputError
+from .._core.stored import stored_as
 from .._operators.derivatives import AXES
 from .._operators.drift import PointwiseDrift
 from .._operators.table import Table
@@ -38,6 +39,9 @@ def beside(value: Any, like: Tensor, dimensions: int) -> Any:
     return value[(..., *[None] * (dimensions - 1))] if value.dim() == 2 else value
 
 
+@stored_as(
+    "Formulas", "trees", "fields", "dimensions", "parameters", "derivatives", "prefixes", "splits"
+)
 class Formulas:
     """One formula per field, called as f(t, x, u, *derivatives)."""
 
@@ -118,6 +122,7 @@ class Formulas:
         return with_values(self.trees, self.parameters)
 
 
+@stored_as("OfNames", "tree", "variables", "others")
 class OfNames:
     """A formula as a function of its variables, in order."""
 
@@ -133,6 +138,7 @@ class OfNames:
         return with_values([self.tree], self.others)
 
 
+@stored_as("LearnedSpectrum", "kind", "trees", "tensors")
 class LearnedSpectrum(Spectrum):
     """A spectrum whose arguments are formulas in tensors that an optimiser changes."""
 

@@ -16,6 +16,7 @@ from .._bases.eigenbasis import Scattered
 from .._bases.intervals import Dirichlet, Neumann
 from .._bases.space import Space
 from .._core.functions import Call
+from .._core.stored import stored_as
 from .._core.types import Coeffs, Scalar, Vector
 from .._operators.derivatives import parse
 from .._operators.drift import PointwiseDrift
@@ -118,6 +119,7 @@ class Integrals:
             self.formulas._held = None
 
 
+@stored_as("NonlocalDrift")
 class NonlocalDrift(PointwiseDrift):
     """A drift whose `function` is a `Formulas` with integrals."""
 

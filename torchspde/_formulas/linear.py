@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._bases.box import Box
 from .._core.errors import InputError
+from .._core.stored import stored_as
 from .._operators.derivatives import AXES
 from .._operators.linear import LaplacianFunction, LinearPart
 from .._operators.symbol import Symbol, odd_between_walls
@@ -44,6 +45,7 @@ def _parities(node: Node, word: str) -> set[int]:
     return first.union(*others)
 
 
+@stored_as("Matrix", "rows", "variables", "odd", "others")
 class Matrix:
     """Formulas in `lap`, `dx`, `dy` and `dz` as a `Symbol`'s function. The fields count as 1."""
 

@@ -11,6 +11,7 @@ from .._bases.box import Box
 from .._core import validate
 from .._core.complex_pairs import Split
 from .._core.errors import InputError
+from .._core.stored import stored_as
 from .._core.text import find
 from .._noise.wiener import QWiener, ScalarWiener
 from .._operators import derivatives
@@ -41,6 +42,7 @@ def _with_slack(node: Node) -> Node:
     return (kind, ("where", near, parts[1], parts[0]), parts[1])
 
 
+@stored_as("_OfWavenumber")
 class _OfWavenumber(functions.OfNames):
     """Whole shells of modes lie on a bound such as k^2 <= 5."""
 

@@ -14,6 +14,7 @@ from .._bases.segment import Segment
 from .._core import validate
 from .._core.complex_pairs import Pair
 from .._core.errors import InputError
+from .._core.stored import stored_as
 from .._core.text import find
 from . import domain
 from .coefficients import Operator
@@ -40,6 +41,7 @@ class _Choice(NamedTuple):
     data: Any = None
 
 
+@stored_as("_Part", "formulas", "index")
 class _Part:
     """The real part of one formula, or the imaginary one, as a function of a wall or a basis."""
 

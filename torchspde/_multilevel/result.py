@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from .._core.stored import stored_as
 from .._core.types import Size
 from .._display.board import board
 from .._display.summaries import html_table
@@ -17,6 +18,7 @@ EXPECTATION_FORMAT, FILE = 1, "expectation.json"
 COLUMNS = ("level", "N", "K", "M", "paths", "mean", "variance", "cost")
 
 
+@stored_as("Level")
 @dataclass(frozen=True)
 class Level:
     """The functional at these sizes, less that at the level before. `cost` is for one sample."""

@@ -9,6 +9,7 @@ from .._bases.intervals import Periodic
 from .._bases.space import Space
 from .._core import validate
 from .._core.errors import InputError
+from .._core.stored import stored_as
 from .._core.types import Coeffs, LinearMap, PerMode, Scalar, Shape, Values
 
 AXES = ("dx", "dy", "dz")
@@ -19,6 +20,7 @@ COUNTERTERM = "counterterm"
 Words = tuple[str, ...]
 
 
+@stored_as("Derivative")
 class Derivative(NamedTuple):
     """How often each word occurs."""
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._core.complex_pairs import part_names
 from .._core.isolation import pass_on_interruption
+from .._core.stored import stored_as
 from .._core.text import in_ascii
 from .._noise.wiener import ScalarWiener
 from ..spectra import Radial, Spectrum
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 _WIDTH, _MARGIN = 80, 14
 
 
+@stored_as("Written")
 class Written(NamedTuple):
     """What an equation's formulas said. `rows` has the text for attributes of the `SPDE`."""
 

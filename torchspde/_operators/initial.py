@@ -13,6 +13,7 @@ from .._core.complex_pairs import Split, split
 from .._core.errors import InputError
 from .._core.functions import form_of, require_real
 from .._core.module import Part, placed, safe_sqrt
+from .._core.stored import stored_as
 from .._core.types import Coeffs, Number, Shape
 from .._noise.address import INITIAL_FIELD, numbers_at
 from .._noise.stream import standard_normals
@@ -84,6 +85,7 @@ def real_fields(
     return split(_whole(initial, given), -1 - axes, count), axes + 1
 
 
+@stored_as("Profile", "profile")
 class Profile(Initial):
     """A function of x, or a constant."""
 

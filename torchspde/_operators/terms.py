@@ -10,6 +10,7 @@ from .._bases.space import Space
 from .._bases.wall_data import mesh_of
 from .._core import validate
 from .._core.functions import Form, form_of
+from .._core.stored import stored_as
 from .._core.types import Coeffs, Columns, Increments, LinearMap, Scalar, Values, Vector
 from .._noise.covariance import BoundNoise
 from . import derivatives as spatial
@@ -20,6 +21,7 @@ from .pointwise import GridFunction
 from .state import State
 
 
+@stored_as("Term")
 class Term(NamedTuple):
     """outer(function·dW). Field i has the noise of the field `sources[i]`, by default its own."""
 
@@ -30,6 +32,7 @@ class Term(NamedTuple):
     sources: tuple[int, ...] | None = None
 
 
+@stored_as("Terms", "terms")
 class Terms(Diffusion):
     """A sum of `Term`s. An outer "div" sums over the axes, with an independent noise for each."""
 

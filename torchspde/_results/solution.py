@@ -17,6 +17,7 @@ from .._bases.wall_data import Record
 from .._core.complex_pairs import joined, part_names, split
 from .._core.isolation import isolated
 from .._core.module import Placement
+from .._core.stored import stored_as
 from .._core.types import Shape
 from .._display import labelled, summaries
 from .._schemes.cost import Evaluations
@@ -25,6 +26,7 @@ from . import views
 Times = float | Sequence[float] | Tensor | Literal["all"] | None
 
 
+@stored_as("Solution", "_box", "_lift")
 @dataclass(frozen=True, repr=False)
 class Solution:
     """Paths at the saved times, which can be evaluated, plotted and saved.

@@ -13,6 +13,7 @@ from .._core import validate
 from .._core.errors import InputError
 from .._core.module import Placement
 from .._core.per_path import require_rows
+from .._core.stored import stored_as
 from .._core.types import Auto, Quadrature, Shape, Size
 from .._formulas.conditions import condition
 from .._noise.address import MOST_STEPS, Address, Continuation, numbers_at
@@ -44,6 +45,7 @@ class Resolution(NamedTuple):
     steps: int
 
 
+@stored_as("Settings")
 @dataclass(frozen=True)
 class Settings:
     problem: SPDE

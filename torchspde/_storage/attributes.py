@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from .._core.stored import stored_fields
 from . import bytecode
 from .libraries import library_of
 
@@ -14,8 +15,6 @@ _MODULE_INTERNALS = set(vars(nn.Module())) - {"training"}
 _SLOTS = (types.MemberDescriptorType, types.GetSetDescriptorType)
 # Of our own objects the public attributes count, but for these, which only describe.
 _DESCRIPTIVE = {"training", "regularity", "exact", "seconds", "compiled", "code"}
-# These are not parts of an equation, and keep their meaning in private attributes.
-_PRIVATE_THAT_COUNT = {"Solution": {"_box", "_lift"}, "SPDEDataset": {"_run", "_make", "_points"}}
 
 
 def _is_dunder(name: str) -> bool:
@@ -56,6 +55,13 @@ def of_wrapper(thing: Any) -> tuple[Any, ...] | None:
     return None
 
 
+def as_stored(thing: object, attributes: dict[str, Any]) -> dict[str, Any]:
+    """The `attributes` of `thing`, with the fields that its class declares under stored names."""
+    fields = stored_fields(type(thing))
+    undeclared = {name: value for name, value in attributes.items() if name not in fields.values()}
+    return undeclared | {field: getattr(thing, source) for field, source in fields.items()}
+
+
 def of_instance(thing: Any) -> dict[str, Any]:
     cls = type(thing)
     members = dict(getattr(thing, "__dict__", {}))
@@ -74,9 +80,11 @@ def of_instance(thing: Any) -> dict[str, Any]:
             del members["training"]
         if isinstance(thing, nn.Sequential | nn.ModuleDict):
             members["order"] = list(thing._modules)
+    members = as_stored(thing, members)
+    declared = set(stored_fields(cls))
     is_ours = library_of(cls.__module__) == "torchspde"
-    ours = set(members) if is_ours else bytecode.set_by_library(cls) & set(members)
-    private = {key for key in ours if key[0] == "_"} - _PRIVATE_THAT_COUNT.get(cls.__name__, set())
+    ours = set(members) if is_ours else (bytecode.set_by_library(cls) | declared) & set(members)
+    private = {key for key in ours if key[0] == "_"} - declared
     # An option that a later release adds is None where it is not used.
     skipped = private | {key for key in ours if key in _DESCRIPTIVE or members[key] is None}
     return {key: value for key, value in members.items() if key not in skipped}

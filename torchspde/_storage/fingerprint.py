@@ -19,6 +19,7 @@ import torch
 from torch import Tensor, nn
 
 from .._core.isolation import pass_on_interruption, unwrapped
+from .._core.stored import stored_name
 from . import attributes, bytecode, libraries
 from .libraries import library_of
 
@@ -185,7 +186,7 @@ class _Hasher:
 
     def _class(self, cls: type, name: str) -> str:
         if library_of(cls.__module__) is not None:
-            return self._named(cls.__module__, cls.__name__, name)
+            return self._named(cls.__module__, stored_name(cls), name)
         bases = [self.add(base, f"{cls.__name__}'s base") for base in cls.__bases__]
         return _hash(bases, self._members(attributes.of_class(cls), cls.__name__))
 

@@ -17,6 +17,8 @@ import torch
 from torch import Tensor, nn
 
 from .._core.isolation import pass_on_interruption, unwrapped
+from .._core.stored import stored_name
+from .attributes import as_stored
 from .bytecode import nested_codes, set_by_library
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, Fraction, torch.dtype)
@@ -153,7 +155,7 @@ class _Hasher:
             self._add_class(thing)
         elif isinstance(thing, tuple):
             self.whole &= _is_library(type(thing)) or not _has_methods(type(thing))
-            self.add((type(thing).__name__, tuple(thing)))
+            self.add((stored_name(type(thing)), tuple(thing)))
         else:
             self._add_instance(thing)
 
@@ -173,7 +175,7 @@ class _Hasher:
                     self.add(function.__globals__.get(name))
 
     def _add_class(self, cls: type) -> None:
-        self._name(cls.__name__)
+        self._name(stored_name(cls))
         if not _is_library(cls):
             self.add(cls.__bases__)
             members = vars(cls).items()
@@ -201,13 +203,14 @@ class _Hasher:
                 ]
             if isinstance(thing, nn.Sequential):
                 members["order"] = list(thing._modules)
+        members = as_stored(thing, members)
         self.add(cls)
         self.add({name: members[name] for name in sorted(_as_then(cls, set(members)))})
 
 
 def _as_then(cls: type, names: set[str]) -> set[str]:
     """Of an instance's attributes, those that format 1 hashed."""
-    ours = {base.__name__ for base in cls.__mro__ if base.__module__.startswith("torchspde.")}
+    ours = {stored_name(base) for base in cls.__mro__ if base.__module__.startswith("torchspde.")}
     then = {name for base in ours for name in _ATTRIBUTES.get(base, "").split()}
     if cls.__module__.startswith("torchspde."):
         return names & then if then else names - {"training"}

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._core import validate
 from .._core.errors import InputError
+from .._core.stored import stored_as
 from .._core.types import Shape, Size
 from .._display.summaries import counted, html_table
 from .._storage.files import require_known_format, write_text
@@ -31,6 +32,7 @@ _AXES = {
 }
 
 
+@stored_as("Measurement")
 @dataclass(frozen=True)
 class Measurement:
     """One scheme at one resolution. Counts are per path; `seconds` is for all paths."""
@@ -52,6 +54,7 @@ class Measurement:
     compiled: bool
 
 
+@stored_as("Order")
 @dataclass(frozen=True)
 class Order:
     """error ∝ against^−fitted, with a 95% confidence interval. Unknown values are NaN."""
@@ -64,6 +67,7 @@ class Order:
     expected: float
 
 
+@stored_as("WeakError")
 @dataclass(frozen=True)
 class WeakError:
     """A functional's `mean` at one level, and that less the reference's, `error` ± `margin` (95%).

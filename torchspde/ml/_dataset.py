@@ -24,6 +24,7 @@ from .._core.isolation import isolated, pass_on_interruption
 from .._core.module import safe_sqrt
 from .._core.per_path import PerPath
 from .._core.progress import progress
+from .._core.stored import stored_as
 from .._core.types import Auto, Quadrature, Shape, Size
 from .._noise.address import PARAMETERS, odd_part
 from .._noise.stream import Stream, standard_normals
@@ -46,6 +47,7 @@ Batch = dict[str, Tensor]
 Field = Annotated[Tensor, "samples times [fields] *points"]
 
 
+@stored_as("SPDEDataset", "_run", "_make", "_points")
 class SPDEDataset(Dataset[Batch]):
     """Sample i depends only on the seed, the split and i.
 

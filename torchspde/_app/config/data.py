@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from torch import Tensor
 
 from ..._core.errors import InputError
+from ..._core.stored import stored_as
 from ..._operators.spde import SPDE
 from ...ml import SPDEDataset
 from . import objects
@@ -28,6 +29,7 @@ class DataOptions(Section):
     precision: Annotated[str, one_of("float32", "float64")]
 
 
+@stored_as("_Maker", "recipe")
 class _Maker:
     """The problem as a function of its varied parameters. Its fingerprint is the recipe's."""
 
