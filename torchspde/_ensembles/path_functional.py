@@ -12,11 +12,12 @@ from .._results.solution import Solution
 from .._runs.settings import Settings
 from . import functionals
 
-PerPath = Annotated[np.ndarray, "paths"]
-Given = str | Callable[[Solution], Annotated[Tensor, "paths"]]
+PathValues = Annotated[np.ndarray, "paths"]
+FunctionalLike = str | Callable[[Solution], Annotated[Tensor, "paths"]]
+PerPath = PathValues  # BRIDGE: use PathValues
 
 
-def check(label: str, given: Any) -> Given:
+def check(label: str, given: Any) -> FunctionalLike:
     if not (isinstance(given, str) or callable(given)):
         raise InputError(
             f"{label}={given!r:.60} is not valid: give a formula to integrate, such as 'u^2', or "
@@ -25,7 +26,7 @@ def check(label: str, given: Any) -> Given:
     return given
 
 
-def name_of(given: Given) -> str:
+def name_of(given: FunctionalLike) -> str:
     function = getattr(given, "func", given)
     name = getattr(function, "__name__", type(function).__name__)
     return given if isinstance(given, str) else name.replace("<lambda>", "f")
@@ -72,7 +73,7 @@ def _at_the_end(function: Callable[[Solution], Any]) -> functionals.Functional:
 class PathFunctional:
     """For the solutions of one run. Of a number for each path and time, the last time counts."""
 
-    def __init__(self, label: str, given: Given, run: Settings) -> None:
+    def __init__(self, label: str, given: FunctionalLike, run: Settings) -> None:
         self._name, self._run, self._is_formula = name_of(given), run, isinstance(given, str)
         self._per_time = (
             functionals.integral_of(label, given, run)
@@ -85,7 +86,7 @@ class PathFunctional:
         functionals.rehearse({self._name: self._per_time}, self._run)
 
     @torch.no_grad()
-    def __call__(self, solution: Solution) -> PerPath:
+    def __call__(self, solution: Solution) -> PathValues:
         if self._is_formula:
             solution = solution._picked(times=slice(-1, None))
         values = functionals.evaluate(self._name, self._per_time, solution)[:, -1]

@@ -14,6 +14,7 @@ from .._core.errors import InputError
 from .._core.isolation import isolated
 from .._core.types import Auto, Quadrature, Size
 from .._jobs.job import Job
+from .._jobs.reporting import OnProgress, reporting
 from .._operators.description import field_names
 from .._operators.initial import as_initial
 from .._operators.spde import SPDE
@@ -22,8 +23,7 @@ from .._runs import footprint
 from .._runs.settings import Settings
 from .._schemes.base import Stepper, check_scheme
 from .._solver.solve import continued_paths
-from .._studies.study import OnProgress, reporting
-from . import extensions
+from .frames import burn_in_steps, with_frames
 from .functionals import Functional, integral_of
 from .statistics import Statistics
 from .streaming import Simulation
@@ -133,7 +133,7 @@ def simulate(
         stop=stop,
         on_failure=on_failure,
     )
-    run = extensions.framed(run, extensions.burnt_steps(run, burn_in), run.save_every)
+    run = with_frames(run, burn_in_steps(run, burn_in), run.save_every)
     footprint.require_memory(run, 1)
     made = _functionals({} if functionals is None else functionals, run)
     keep = validate.count("keep_paths", keep_paths, 0)

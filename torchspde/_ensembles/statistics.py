@@ -12,7 +12,7 @@ from .._display import labelled, summaries
 from .._results.solution import Solution, Times
 from .._results.solution_file import stored
 from .._storage.files import Arrays, save_arrays
-from .._studies.results import write_csv
+from .._storage.tables import write_csv
 from . import moments
 
 Field = Annotated[np.ndarray, "times [fields] *points"]

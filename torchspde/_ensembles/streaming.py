@@ -15,6 +15,7 @@ from .._core.errors import NonFiniteError
 from .._jobs import identities, keys_1
 from .._jobs.job import Job, Report
 from .._jobs.keys import Key, key_of, short_hash
+from .._jobs.reporting import OnProgress, describe
 from .._results.solution import Solution
 from .._runs import footprint
 from .._runs.settings import Settings
@@ -22,7 +23,6 @@ from .._solver.solve import as_solution, record_of
 from .._storage.files import Arrays, load_arrays, save_arrays
 from .._storage.fingerprint import fingerprint
 from .._storage.identity import Growth, Identity, Verdict
-from .._studies.study import OnProgress, describe
 from . import moments, statistics
 from .final_states import FinalStates, last_frame, origin_of, wall_data
 from .functionals import Functional, evaluate, rehearse

@@ -9,16 +9,15 @@ from .._core import validate
 from .._core.errors import warn
 from .._jobs.job import Job
 from .._jobs.keys import Key, key_of
+from .._jobs.reporting import OnProgress, compact
 from .._jobs.signals import Signals
 from .._storage.fingerprint import fingerprint
 from .._storage.identity import Identity, Verdict
-from .._studies.results import compact
-from .._studies.study import OnProgress
 from . import allocation, result
 from .allocation import Candidate
 from .family import Family
 from .result import Expectation, Level
-from .sampler import Pair, Sampler, Tally
+from .sampler import LevelRungs, Sampler, Tally
 from .survey import Survey, over_budget
 
 # Fine levels take few samples, so a small bias costs less than the samples that it saves.
@@ -120,14 +119,14 @@ class _Rounds:
             if self._sample():
                 return self._result()
 
-    def _broke(self, pair: Pair) -> bool:
+    def _broke(self, pair: LevelRungs) -> bool:
         """Among many paths, a few may blow up at sizes where the pilot's did not."""
         tally, top = self.sampler.tallies[pair], self.survey.top
         usual = max(self.pilots[pair].variance, self.pilots[top,].variance, self.survey.jump**2)
         exploded = tally.variance > _EXPLOSION * usual > 0 and pair[-1].steps < top.steps
         return exploded or not tally.finite
 
-    def _candidate(self, pair: Pair) -> Candidate:
+    def _candidate(self, pair: LevelRungs) -> Candidate:
         own = self.sampler.tallies.get(pair, Tally())
         variance = allocation.variance(self.pilots[pair], own, self.survey.jump)
         return Candidate(variance, sum(map(self.family.seconds, pair)), own.count)
@@ -194,7 +193,7 @@ class _Rounds:
             for index, (level, tally) in enumerate(zip(levels, tallies, strict=True))
             if not self.survey.jump
             # Under heavy tails the kurtosis grows with the count, so more must carry a larger one.
-            and tally.carriers < max(_LEAST_CARRIERS, tally.count ** (1 / 3))
+            and tally.effective_sample_size < max(_LEAST_CARRIERS, tally.count ** (1 / 3))
             and level.variance / level.held > self.tolerance**2 / 16
         ]
 
@@ -202,12 +201,15 @@ class _Rounds:
         tallies = [self.sampler.tallies[pair] for pair in self.sampler.chain]
         doubts = []
         # More paths dilute a lone large value, but do not bring the larger ones that are missing.
-        lone = tallies[0].carriers < 4 and tallies[0].count >= 256
+        lone = tallies[0].effective_sample_size < 4 and tallies[0].count >= 256
         lone &= levels[0].variance / levels[0].held > (self.tolerance / 20) ** 2
         tallies.append(self.pilots[self.survey.top,])
         if self.obstacle:
             doubts.append(f"tolerance={self.tolerance:g} was not reached: {self.obstacle}")
-        if self.survey.jump and max(tally.carriers for tally in tallies) < _LEAST_CARRIERS:
+        if (
+            self.survey.jump
+            and max(tally.effective_sample_size for tally in tallies) < _LEAST_CARRIERS
+        ):
             paths, some = sum(t.count for t in tallies), any(t.variance for t in tallies)
             doubts.append(
                 f"The functional is the same on {'nearly ' * some}all {paths} paths, so it marks a "

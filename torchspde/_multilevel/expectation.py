@@ -10,10 +10,10 @@ from torch import Tensor
 from .._core.isolation import isolated
 from .._core.types import Auto, Quadrature, Size
 from .._jobs.job import Job
+from .._jobs.reporting import OnProgress, reporting
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._schemes.base import Stepper
-from .._studies.study import OnProgress, reporting
 from .estimator import Estimator
 from .family import Family
 from .result import Expectation

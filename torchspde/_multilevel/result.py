@@ -12,7 +12,7 @@ from .._core.types import Size
 from .._display.board import board
 from .._display.summaries import html_table
 from .._storage.files import require_known_format, write_text
-from .._studies.results import as_text
+from .._storage.tables import as_text
 
 EXPECTATION_FORMAT, FILE = 1, "expectation.json"
 COLUMNS = ("level", "N", "K", "M", "paths", "mean", "variance", "cost")

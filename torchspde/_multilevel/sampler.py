@@ -18,7 +18,8 @@ from .family import VALUE, Family, Rung, Samples
 
 SAMPLES_FORMAT = 1
 # A level's fine run, and the coarse one that is subtracted from it unless it is the first.
-Pair = tuple[Rung, ...]
+LevelRungs = tuple[Rung, ...]
+Pair = LevelRungs  # BRIDGE: use LevelRungs
 _CHUNK_SECONDS, _LEAST_CHUNK, _MOST_CHUNK = 2.0, 16, 2**20
 
 
@@ -51,11 +52,13 @@ class Tally:
         return max(float(self.sums[2] - self.sums[1] ** 2 / self.count), 0.0) / (self.count - 1)
 
     @property
-    def carriers(self) -> float:
+    def effective_sample_size(self) -> float:
         """About how many samples carry the variance: their count over their kurtosis."""
         m1, m2, m3, m4 = self.sums[1:] / max(self.count, 1)
         fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
         return float(self.count * (m2 - m1**2) ** 2 / fourth) if fourth > 0 else 0.0
+
+    carriers = effective_sample_size  # BRIDGE: use effective_sample_size
 
 
 class Sampler:
@@ -72,8 +75,8 @@ class Sampler:
         self._job, self._key, self._signals = job, key, signals
         self._path, self._saved = job.checkpoint("samples"), time.monotonic()
         self.pilots: dict[tuple[Rung, int], Samples] = {}
-        self.tallies: dict[Pair, Tally] = {}
-        self.chain: list[Pair] = []
+        self.tallies: dict[LevelRungs, Tally] = {}
+        self.chain: list[LevelRungs] = []
         self.goal: list[Any] = []
         if content := job.ranks.on_writer(lambda: self._path and load_arrays(self._path, key)):
             self._restore(*content)
@@ -103,14 +106,14 @@ class Sampler:
         arrays["sums"] = np.array([tally.sums for tally in self.tallies.values()])
         self._job.ranks.on_writer(lambda: save_arrays(path, header, arrays))
 
-    def _next_paths(self, rungs: Pair, first: int, stop: int) -> range:
+    def _next_paths(self, rungs: LevelRungs, first: int, stop: int) -> range:
         each = int(_CHUNK_SECONDS / sum(map(self.family.seconds, rungs)))
         size = min(max(each, _LEAST_CHUNK) * self._job.ranks.count, _MOST_CHUNK)
         chunks = -(-(stop - first) // size)
         return range(first, first + -(-(stop - first) // chunks))
 
     def _solve(
-        self, rungs: Pair, seed: int, paths: range, shared: int, detailed: bool
+        self, rungs: LevelRungs, seed: int, paths: range, shared: int, detailed: bool
     ) -> list[Samples]:
         ranks, signals = self._job.ranks, self._signals
         rows = ranks.share(np.arange(len(paths)))
@@ -143,7 +146,7 @@ class Sampler:
             held = self.pilots[rung, shared] = np.concatenate([held, more])
         return held[:count]
 
-    def fill(self, pair: Pair) -> None:
+    def fill(self, pair: LevelRungs) -> None:
         """Sample a level up to its target, or until a sample is not finite."""
         tally, shared = self.tallies[pair], self.family.shared_steps(pair[0])
         seed = int(short_hash([self.family.base.seed, [rung[:2] for rung in pair]])[:16], 16)

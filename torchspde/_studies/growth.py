@@ -7,17 +7,11 @@ from typing import Any
 
 from .._jobs import identities
 from .._jobs.keys import Key, key_of
+from .._jobs.reporting import describe
 from .._runs.settings import Settings
 from .._storage.identity import Growth, listing
 from .levels import SIZES, extent
 from .reference import default_scheme
-from .results import as_text, compact
-
-
-def describe(run: Settings) -> str:
-    """A run's label. Folders store it, so its form is fixed."""
-    n, k = (as_text(compact(shape)) for shape in (run.modes, run.noise_modes))
-    return f"{run.scheme!r} N={n} K={k} M={run.steps}"
 
 
 def _labelled(label: str, runs: Sequence[Settings]) -> Settings | None:

@@ -1,10 +1,8 @@
 """What a convergence study found."""
 
-import csv
-import io
 import math
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,14 +12,16 @@ import numpy as np
 from .._core import validate
 from .._core.errors import InputError
 from .._core.stored import stored_as
-from .._core.types import Shape, Size
+from .._core.types import Size
 from .._display.summaries import counted, html_table
-from .._storage.files import require_known_format, write_text
+from .._jobs.reporting import compact as compact  # BRIDGE: use _jobs.reporting
+from .._storage.tables import as_text as as_text  # BRIDGE: use _storage.tables
+from .._storage.tables import read_csv as read_csv  # BRIDGE: use _storage.tables
+from .._storage.tables import write_csv as write_csv  # BRIDGE: use _storage.tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-RESULTS_FORMAT = 1
 WEAK_FILES = ("weak_errors.csv", "weak_orders.csv")
 _AXES = {
     "cost": "cost (evaluations per path)",
@@ -120,7 +120,7 @@ class Study:
         Returns:
             A Matplotlib figure, which shows in a notebook and has `savefig`.
         """
-        from .charts import Curve, error_chart
+        from .._display.error_chart import ErrorCurve, error_chart
 
         if weak and not self.weak_errors:
             raise InputError("This study has no weak errors. Run it with a functional.")
@@ -135,7 +135,7 @@ class Study:
             sizes = (getattr(self.results[i], against) for i in own)
             x = [statistics.geometric_mean(np.atleast_1d(size)) for size in sizes]
             errors, spreads = [points[i][0] for i in own], [points[i][1] for i in own]
-            curve = Curve(order.label, x, errors, spreads=spreads)
+            curve = ErrorCurve(order.label, x, errors, spreads=spreads)
             if against == order.against and math.isfinite(order.fitted):
                 label = f"{order.label}: slope {order.fitted:.2f}"
                 curve = curve._replace(label=label, expected=order.expected)
@@ -223,47 +223,3 @@ def weak_table(study: Study) -> tuple[str, list[tuple[str, ...]], tuple[str, ...
     ]
     columns = ("scheme", "N", "K", "M", "mean", "error", "± 95%", "in fit")
     return f"Weak errors of {study.functional}", rows, columns
-
-
-def compact(shape: Shape) -> Size:
-    return shape[0] if len(set(shape)) == 1 else shape
-
-
-def as_text(value: Any) -> str:
-    return "x".join(map(str, value)) if isinstance(value, tuple) else str(value)
-
-
-def _needs_guard(text: str) -> bool:
-    """A spreadsheet would run text that starts like a formula, but not after an apostrophe."""
-    text = text.lstrip("'")
-    return text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@"))
-
-
-def _cell(value: Any) -> str:
-    return "'" * (isinstance(value, str) and _needs_guard(value)) + as_text(value)
-
-
-def _line(values: Iterable[Any]) -> str:
-    # With its default line ending, the writer quotes cells that hold either of its characters.
-    text = io.StringIO()
-    csv.writer(text).writerow(map(_cell, values))
-    return text.getvalue().removesuffix("\r\n") + "\n"
-
-
-def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
-    table = [[*rows[0], "format"], *([*row.values(), RESULTS_FORMAT] for row in rows)]
-    write_text(path, "".join(map(_line, table)))
-
-
-def read_csv(path: Path) -> list[dict[str, str]]:
-    """The rows that `write_csv` was given, as text."""
-    with path.open(encoding="utf-8-sig", newline="") as file:
-        names, *table = (
-            [cell.removeprefix("'") if _needs_guard(cell) else cell for cell in line]
-            for line in csv.reader(file)
-            if line
-        )
-    rows = [dict(zip(names, line, strict=True)) for line in table]
-    for row in rows:
-        require_known_format(path, int(row.pop("format")), RESULTS_FORMAT)
-    return rows

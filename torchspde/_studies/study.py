@@ -1,6 +1,5 @@
 """Error against cost for several schemes and resolutions, on the same Brownian paths."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -14,13 +13,14 @@ from .._accuracy.norms import Final, Norm, difference, rms, squared_errors
 from .._core import validate
 from .._core.errors import InputError
 from .._core.isolation import isolated
-from .._core.progress import progress as progress_bar
 from .._core.types import Auto, Quadrature, Size
-from .._ensembles.path_functional import Given, PerPath
+from .._ensembles.path_functional import FunctionalLike, PathValues
 from .._jobs import identities
 from .._jobs.job import Job
 from .._jobs.keys import Key, key_of
 from .._jobs.progress import Progress
+from .._jobs.reporting import OnProgress, compact, reporting
+from .._jobs.reporting import describe as describe  # BRIDGE: use _jobs.reporting
 from .._operators.spde import SPDE
 from .._runs import footprint, timing
 from .._runs.clock import step_count
@@ -30,19 +30,11 @@ from .._storage.identity import Identity
 from . import fitting, growth, levels
 from . import reference as references
 from .audit import Audit
-from .growth import describe as describe
 from .reference import Reference
-from .results import Measurement, Order, Study, compact
+from .results import Measurement, Order, Study
 from .weak_errors import WeakErrors
 
 Levels = Size | Sequence[Size]
-# Called with the share of the work that is done, and the name of the current run.
-OnProgress = Callable[[float, str], None]
-
-
-def reporting(label: str, given: OnProgress | None) -> contextlib.AbstractContextManager[Any]:
-    """The caller's own callback, or else a bar."""
-    return progress_bar(label) if given is None else contextlib.nullcontext(given)
 
 
 def steps_for(steps: Any, dt: Any, span: float) -> Any:
@@ -136,7 +128,7 @@ class Design:
     def execute(self, job: Job, on_progress: OnProgress | None = None) -> Study:
         weights = [timing.expected_seconds(run) for run in self.runs]
         done, weak = 0.0, self._weak
-        values: dict[str, PerPath] = {}
+        values: dict[str, PathValues] = {}
 
         def solve(run: Settings, solver: Callable[..., Progress]) -> tuple[Final, Progress]:
             nonlocal done
@@ -223,7 +215,7 @@ def convergence_study(
     dt: float | Sequence[float] | None = None,
     reference: Reference | Literal["auto", "exact", "fine"] = "auto",
     norm: Norm = "H",
-    functional: Given | None = None,
+    functional: FunctionalLike | None = None,
     paths: int | range = 100,
     seed: int = 0,
     quadrature: Quadrature = "galerkin",

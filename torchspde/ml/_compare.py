@@ -133,10 +133,10 @@ def figure(scores: Sequence[Score], title: str = "") -> "Figure":
         scores: as `compare` returns them.
         title: is drawn above the chart.
     """
-    from .._studies.charts import Curve, error_chart
+    from .._display.error_chart import ErrorCurve, error_chart
 
     named = {score.name: [s for s in scores if s.name == score.name] for score in scores}
     curves = [
-        Curve(n, [s.seconds for s in own], [s.error for s in own]) for n, own in named.items()
+        ErrorCurve(n, [s.seconds for s in own], [s.error for s in own]) for n, own in named.items()
     ]
     return error_chart(curves, title, "seconds", "relative L² error")

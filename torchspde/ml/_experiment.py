@@ -12,12 +12,12 @@ from .._core import memory
 from .._core.types import Size
 from .._jobs.job import Job
 from .._jobs.ranks import Ranks
+from .._jobs.reporting import OnProgress
 from .._schemes.base import Stepper
 from .._storage.files import Arrays, load_arrays, save_arrays
 from .._storage.fingerprint import fingerprint
 from .._storage.identity import Identity, Verdict
-from .._studies.results import write_csv
-from .._studies.study import OnProgress
+from .._storage.tables import write_csv
 from ._compare import Score, compare
 from ._dataset import Batch, SPDEDataset
 from ._network import prepare, warn_of_batch_statistics

@@ -15,11 +15,11 @@ from .._core.errors import InputError, SPDEError
 from .._core.extras import require
 from .._jobs.identities import more_paths
 from .._jobs.job import Job
+from .._jobs.reporting import OnProgress
 from .._operators.description import field_names
 from .._runs import timing
 from .._storage.files import Arrays, load_arrays, replacing, require_known_format, save_arrays
 from .._storage.identity import Growth, Identity
-from .._studies.study import OnProgress
 from ._dataset import SPDEDataset
 from ._mat import MAT_VERSIONS, check_fits_mat, stored_mat, write_mat
 from ._mat_layout import USUAL, MatOptions
