@@ -1,12 +1,15 @@
 """A condition on the solution, written as a formula."""
 
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
+from .._bases.space import Space
 from .._core.errors import InputError
 from .._core.stored import stored_as
+from .._core.types import Scalar, Vector
 from .._operators.spde import SPDE
 from .functions import COORDINATES, Formulas
 from .scope import scope_of
@@ -14,7 +17,7 @@ from .tree import TESTS
 
 
 @stored_as("_Anywhere", "formulas")
-class _Anywhere:
+class FormulaCondition:
     takes_parts = True
 
     def __init__(self, formulas: Formulas) -> None:
@@ -25,11 +28,15 @@ class _Anywhere:
         field = u[0] if len(self.formulas.fields) > 1 or self.formulas.splits else u
         return (holds + torch.zeros_like(field) != 0).flatten(-self.formulas.dimensions).any(-1)
 
+    def bound_to(self, space: Space) -> Callable[[Scalar, Vector], Annotated[Tensor, "paths"]]:
+        """The condition as a function of the time and the state."""
+        return lambda t, y: self(t, space.x, space.unpack(space.values(y, t)))
+
     def as_text(self) -> str:
         return self.formulas.as_text()
 
 
-def condition(text: Any, problem: SPDE, label: str = "stop") -> _Anywhere:
+def condition(text: Any, problem: SPDE, label: str = "stop") -> FormulaCondition:
     """A function (t, x, u) that says for each path whether `text` holds at any point.
 
     Args:
@@ -45,4 +52,4 @@ def condition(text: Any, problem: SPDE, label: str = "stop") -> _Anywhere:
             f"{label}={text!r} is not a condition on the solution. Give a comparison, such as "
             f"abs({fields[0]}) > 1."
         )
-    return _Anywhere(Formulas([tree], fields, box, scope.tensors(tree), scope.is_complex))
+    return FormulaCondition(Formulas([tree], fields, box, scope.tensors(tree), scope.is_complex))

@@ -27,6 +27,10 @@ class Drift(Part):
         """Whether F needs nothing but the values at each point."""
         return False
 
+    @property
+    def _has_wick_powers(self) -> bool:
+        return False
+
     def bound_to(self, space: Space) -> nn.Module:
         """A module from a `State` to P_N F."""
         raise NotImplementedError
@@ -107,6 +111,10 @@ class PointwiseDrift(Drift):
 
     def is_local(self) -> bool:
         return not self.derivatives and not self.outer
+
+    @property
+    def _has_wick_powers(self) -> bool:
+        return any(spatial.COUNTERTERM in words for words in self.words)
 
     def bound_to(self, space: Space) -> nn.Module:
         return _Pointwise(self, space)

@@ -1,7 +1,7 @@
 """What a function is passed: derivatives of the solution, or the variances of Wick powers."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,9 @@ from .._bases.dense import Dense
 from .._bases.intervals import Periodic
 from .._bases.space import Space
 from .._core.errors import InputError
-from .._core.functions import for_each_path
-from .._core.types import Coeffs, Scalar, Values
-from .derivatives import AXES, COUNTERTERM, BoundDerivative, Words
+from .._core.functions import Form, for_each_path
+from .._core.types import Coeffs, Scalar, Values, Vector
+from .derivatives import AXES, COUNTERTERM, BoundDerivative, Words, names_of
 
 Input = Callable[[Coeffs, Scalar], Values]
 
@@ -78,3 +78,20 @@ def input_of(words: Words, space: Space, target: Space | None = None) -> Input:
     # Only a wall's term puts a derivative in front of a variance.
     at = words.index(COUNTERTERM)
     return _Counterterm(words[at + 1 :], space, target or space, words[0] if at else None)
+
+
+class Inputs:
+    """All that a function on the grid is given after t and x: u, and then its `derivatives`."""
+
+    def __init__(self, function: object, derivatives: Sequence[Words], space: Space) -> None:
+        self.space = space
+        self.names = names_of(derivatives)
+        self._readers = [input_of(words, space) for words in derivatives]
+
+    def extend(self, form: Form) -> Form:
+        """A function's own arguments, followed by those that only a formula takes."""
+        return form
+
+    def __call__(self, t: Scalar, y: Vector) -> list[Values]:
+        others = [read(self.space.decode(y), t) for read in self._readers]
+        return [self.space.values(y, t), *others]
