@@ -89,7 +89,7 @@ def test_the_variance_at_a_point_of_noise_that_drives_many_modes(linear):
     space_identity = torch.eye(5, dtype=torch.float64)
 
     def kick(increments):
-        state = State(tensor(0.0), increments.new_zeros(len(increments), 5))
+        state = State(tensor(0.0), torch.zeros_like(increments))
         return space.decode(B.project(B.times(B(state.t, B.argument(state)), B.noise(increments))))
 
     def matrix(linear_map):
@@ -101,7 +101,7 @@ def test_the_variance_at_a_point_of_noise_that_drives_many_modes(linear):
     own = np.diag(
         table.T @ moment(kernel(a, linalg.expm, lambda z: spread, STEPS), b @ b.T) @ table
     )
-    found = NoisiestPoint(A, kick, 5, space, T).variances(STEPS)
+    found = [each[1].item() for each in NoisiestPoint(A, kick, 5, space, T, 2).variances(STEPS)]
     point = (np.abs(true - found[0]) + np.abs(own - found[1])).argmin()
     assert found == pytest.approx((true[point], own[point]), rel=2e-3)
     assert true[point] > 0.8 * true.max()

@@ -23,12 +23,13 @@ from .._noise.integrals import CONVOLUTION, TIME
 from .blocks import Blocks, Coupling, Matrices, spread_of
 from .bound_linear import BoundLinear, phi, phi_of_order
 
+ByPath = Annotated[Tensor, "paths"]
 # e^z overflows a little past 700, and its square must not.
 _LARGEST_EXPONENT = 300.0
 
 
 class LinearScheme(Protocol):
-    """What decides a scheme's decay and gain, together with its `exact_variance` if it has one."""
+    """What decides a scheme's decay and gain, besides `exact_variance` where it has that."""
 
     @property
     def propagator(self) -> str: ...
@@ -136,16 +137,18 @@ class CoupledModes:
 
     @classmethod
     def of(cls, A: BoundLinear, kicks: Coeffs, space: Space, most_blocks: int) -> "CoupledModes":
-        """For evenly spread blocks of A. The rows of `kicks` have Σ kick·kickᵀ = BQBᵀ in each.
+        """For evenly spread blocks of A. Over axis 0 of `kicks`, Σ kick·kickᵀ is BQBᵀ in each.
 
         A diagonal A gets a block for each mode, which holds that mode of every field.
         """
         if not isinstance(A, Blocks):
-            rows = A.eigenvalues.reshape(space.fields, *space.modes)
+            by_field = A.eigenvalues.unflatten(-1, (space.fields, *space.modes))
+            rows = by_field.unbind(-1 - len(space.modes))
             A = Blocks({Coupling(field, field): row for field, row in enumerate(rows)}, space)
-        some = slice(None, None, math.ceil(len(A.matrices) / most_blocks))
-        by_block = A.by_block(space.place.setup(kicks))[:, some]
-        return cls(A.matrices[some], torch.einsum("dbi,dbj->bij", by_block, by_block))
+        some = slice(None, None, math.ceil(A.matrices.shape[-3] / most_blocks))
+        by_block = A.by_block(space.place.setup(kicks))[..., some, :]
+        intensities = torch.einsum("d...i,d...j->...ij", by_block, by_block)
+        return cls(A.matrices[..., some, :, :], intensities)
 
     def _short_steps(self, t: float) -> tuple[Matrices, int]:
         """hA for a step h that is short beside every rate, and how many such steps make t."""
@@ -201,7 +204,7 @@ class CoupledModes:
 
 
 class NoisiestPoint:
-    """X at the point where it varies most, for one path and a B that drives many modes at once.
+    """X at the point where it varies most in each path, for a B that drives many modes at once.
 
     No matrix of B is made. The variance is ∫₀ᵗ ‖Bᵀ e^{sAᵀ} e‖² ds, where e reads the point, and
     automatic differentiation applies the transposes. So gradients must be enabled.
@@ -214,50 +217,51 @@ class NoisiestPoint:
     def __init__(
         self,
         A: BoundLinear,
-        kick: Callable[[Annotated[Tensor, "rows noise_modes"]], Coeffs],
+        kick: Callable[[Annotated[Tensor, "rows paths noise_modes"]], Coeffs],
         noise_size: int,
         space: Space,
         t: float,
+        paths: int = 1,
     ) -> None:
-        """`kick` takes rows of increments ΔW to the coefficients of B ΔW."""
+        """`kick` takes increments ΔW to the coefficients of B ΔW."""
         self._A = A
         self._place = space.place
         self._t = t
         # Growing modes are few, and the drift decides what becomes of them.
         self._rates = space.place(A.rates.detach().clamp(max=0))
-        draws = torch.randn(self._ROWS, noise_size, generator=torch.Generator().manual_seed(0))
-        self._draws = space.place(draws).requires_grad_()
+        draws = torch.randn(self._ROWS, 1, noise_size, generator=torch.Generator().manual_seed(0))
+        self._draws = space.place(draws).repeat(1, paths, 1).requires_grad_()
         self._kicks = kick(self._draws)
         sample = self._kicks.detach() * phi(2 * self._rates * t).sqrt()
-        point = space.to_values(sample).square().sum(0).argmax()
-        y = torch.zeros_like(self._rates, requires_grad=True)
-        (self._reading,) = torch.autograd.grad(space.to_values(y)[point], y)
+        points = space.to_values(sample).square().sum(0).argmax(-1, keepdim=True)
+        y = torch.zeros_like(sample[0], requires_grad=True)
+        (self._reading,) = torch.autograd.grad(space.to_values(y).gather(-1, points).sum(), y)
 
     def _readings(self, ages: np.ndarray, spread_over: float | None) -> Coeffs:
         """What reads the point from noise of each age, which a step's `spread` may have scaled."""
         if self._A.is_diagonal:
-            factors = (self._place(ages)[:, None] * self._rates).exp()
+            factors = (self._place(ages)[:, None, None] * self._rates).exp()
             if spread_over is not None:
                 factors = factors * phi(2 * self._rates * spread_over).sqrt()
             return factors * self._reading
-        y = self._reading.new_zeros(len(ages), len(self._reading), requires_grad=True)
+        y = self._reading.new_zeros(len(ages), *self._reading.shape, requires_grad=True)
         kicked = y if spread_over is None else self._A.spread(spread_over)(y)
         aged = [self._A.phi(0, age)(row) for age, row in zip(ages.tolist(), kicked, strict=True)]
         return torch.autograd.grad(torch.stack(aged), y, self._reading.expand_as(y))[0]
 
     def _sum(
         self, ages: np.ndarray, weights: np.ndarray, spread_over: float | None = None
-    ) -> float:
+    ) -> ByPath:
         """Σ weight·‖Bᵀ reading‖² over the ages."""
         readings = self._readings(ages, spread_over)
-        readings = torch.nn.functional.pad(readings, (0, 0, 0, -len(ages) % self._ROWS))
+        padding = readings.new_zeros(-len(ages) % self._ROWS, *readings.shape[1:])
         transposed = [
             torch.autograd.grad(self._kicks, self._draws, rows, retain_graph=True)[0]
-            for rows in readings.split(self._ROWS)
+            for rows in torch.cat([readings, padding]).split(self._ROWS)
         ]
-        return (torch.cat(transposed)[: len(ages)].square().sum(1) @ self._place(weights)).item()
+        return self._place(weights) @ torch.cat(transposed)[: len(ages)].square().sum(-1)
 
-    def _integral(self, youngest: float, oldest: float) -> float:
+    def _integral(self, youngest: float, oldest: float) -> ByPath:
         """The true variance from noise between two ages, by Gauss's rule in their logarithm."""
         edges = np.geomspace(youngest, oldest, int(math.log(oldest / youngest, 6)) + 2)
         nodes, weights = np.polynomial.legendre.leggauss(4)
@@ -265,7 +269,7 @@ class NoisiestPoint:
         ages = edges[:-1, None] * np.exp(widths * (nodes + 1))
         return self._sum(ages.ravel(), (ages * widths * weights).ravel())
 
-    def variances(self, steps: int) -> tuple[float, float]:
+    def variances(self, steps: int) -> tuple[ByPath, ByPath]:
         """The true variance at t, and that of a scheme with `exact_variance` and these steps."""
         h = self._t / steps
         recent = min(self._RECENT_STEPS, steps)
