@@ -149,3 +149,37 @@ class Geometric:
             whole[modes:].sum(),
         )
         return np.sqrt([in_time, in_modes, 0, in_time + in_modes])
+
+
+def random_run(seed):
+    """An equation of either kind with a scheme, N, K and M, drawn from a wide range of each."""
+    rng = np.random.default_rng(seed)
+
+    def between(low, high):
+        return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+    def one_of(*choices):
+        return choices[rng.integers(len(choices))]
+
+    steps = one_of(16, 24, 64, 100, 256)
+    eulers = ts.ExponentialEuler(), ts.LinearImplicitEuler()
+    if rng.random() < 0.2:
+        case = Geometric(between(1e-4, 0.1), rng.uniform(0.1, 0.8), rng.uniform(1, 3))
+        return case, one_of(*eulers, ts.DFMM()), one_of(4, 8, 16, 32), 1, steps
+    dimensions = one_of(1, 1, 1, 2)
+    length = between(0.5, 10)
+    scale = length * between(0.03, 0.3)
+    rough = white if dimensions == 1 else power_law(1)
+    decay = rng.uniform(1, 3)
+    case = Additive(
+        one_of(rough, matern(scale), gaussian(scale), power_law(rng.uniform(1, 4))),
+        nu=length**2 * between(1e-3, 1),
+        basis=one_of(*BASES),
+        length=length,
+        dimensions=dimensions,
+        slope=one_of(0.0, rng.uniform(-4, 1)),
+        start=one_of(None, lambda *j: math.prod(j) ** -decay),
+    )
+    modes = one_of(5, 8, 17, 32, 64) if dimensions == 1 else one_of(4, 5, 8)
+    scheme = one_of(*eulers, ts.ExponentialEuler(exact_variance=True), ts.DFMM())
+    return case, scheme, modes, one_of(modes, modes, modes // 2, 2 * modes), steps
