@@ -7,7 +7,7 @@ from helpers import SCHEMES, equation, final
 
 import torchspde as ts
 from torchspde._core import torch_compile
-from torchspde._core.compile_time import ledger
+from torchspde._core.compile_time import compile_stats
 from torchspde._engines.compiled import CompiledEngine
 from torchspde._noise import bridge
 from torchspde._noise.address import Address
@@ -22,7 +22,7 @@ def graphs(monkeypatch):
     run, choose = [], integrator.choose
 
     def backend(graph, inputs):
-        ledger.compilations += 1
+        compile_stats.compilations += 1
         return lambda *arguments: run.append(graph) or graph(*arguments)
 
     def on_any_device(work, *rest):

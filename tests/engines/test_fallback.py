@@ -8,7 +8,7 @@ import torch
 from helpers import equation, final
 
 import torchspde as ts
-from torchspde._core.compile_time import ledger
+from torchspde._core.compile_time import compile_stats
 from torchspde._engines import choice
 
 
@@ -89,9 +89,9 @@ def test_a_new_exponent_needs_no_new_code():
         return final(equation(drift=ts.PointwiseDrift(lambda u: u.abs() ** p)), compile=compile)
 
     run(1.3)
-    before = ledger.compilations
+    before = compile_stats.compilations
     torch.testing.assert_close(run(1.7), run(1.7, False))
-    assert ledger.compilations == before
+    assert compile_stats.compilations == before
 
 
 def test_a_process_may_start_its_first_solves_in_several_threads():

@@ -265,7 +265,7 @@ def test_a_new_value_of_a_parameter_needs_no_new_code():
         assert_equal(
             equation(drift=ts.PointwiseDrift(lambda u: rate - u), linear=ts.Laplacian(rate))
         )
-        return ts._core.compile_time.ledger.compilations
+        return ts._core.compile_time.compile_stats.compilations
 
     assert solve(0.25) == solve(0.5)
 

@@ -1,23 +1,26 @@
 """What this process has spent on compiling, and when compiling starts to pay."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Hashable
-from dataclasses import dataclass, field
 
 
-@dataclass
-class _Ledger:
-    compilations: int = 0
-    seconds: float = 0.0
-    eager_seconds: Counter[Hashable] = field(default_factory=Counter)
+class _CompileStats:
+    """The number of compilations so far, and the seconds that they took."""
+
+    def __init__(self) -> None:
+        self.compilations = 0
+        self.seconds = 0.0
+        # For each kind of work, the time that it is estimated to have taken without compiling.
+        self.eager_seconds: dict[Hashable, float] = defaultdict(float)
 
     def pays(self, key: Hashable, seconds: float, price: float) -> bool:
         """Whether this work and the earlier work of its kind have cost more eagerly than `price`.
 
         Both are estimates, not clock readings, so the same program always takes the same route.
         """
-        self.eager_seconds[key] += seconds  # type: ignore[assignment]
+        self.eager_seconds[key] += seconds
         return self.eager_seconds[key] > price
 
 
-ledger = _Ledger()
+compile_stats = _CompileStats()
+ledger = compile_stats  # BRIDGE: use compile_stats

@@ -3,11 +3,9 @@
 import sys
 import warnings
 
-# PyTorch's wrappers stand between our frames, and between a module and its caller.
-_NOT_THE_USERS = (
-    f"{__package__}.",
-    *("torch._compile", "torch._dynamo.", "torch.utils._contextlib", "torch.nn.modules.module"),
-)
+from .torch_internals import WRAPPER_MODULES
+
+_NOT_THE_USERS = ("torchspde.", *WRAPPER_MODULES)
 
 
 class SPDEError(Exception):
@@ -29,7 +27,8 @@ class NonFiniteError(SPDEError, ArithmeticError):
 
     def __init__(self, message: str, step: int = 0, paths: int = 0) -> None:
         super().__init__(message)
-        self.step, self.paths = step, paths
+        self.step = step
+        self.paths = paths
 
 
 class Interrupted(SPDEError):
@@ -50,8 +49,10 @@ class SPDEWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Points at the user's line: the first one outside this package."""
-    frame, level = sys._getframe(), 1
+    """Give an `SPDEWarning` that points at the user's line: the first outside this package."""
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, SPDEWarning, stacklevel=level)

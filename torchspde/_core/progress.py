@@ -11,7 +11,7 @@ from typing import Protocol, TextIO
 
 import torch.distributed as dist
 
-from .compile_time import ledger
+from .compile_time import compile_stats
 from .text import SPELL_OUT
 
 _BAR_FIRST_SECONDS, _BAR_EVERY_SECONDS = 1.5, 0.25
@@ -48,7 +48,7 @@ class _Meter:
     def update(self, share_done: float, text: str = "", /) -> None:
         now = time.monotonic()
         self.done, self.text = min(max(0.0, share_done), 1.0), text
-        self.latest = self.done, now - ledger.seconds
+        self.latest = self.done, now - compile_stats.seconds
         # Neither compiling nor what a resumed run finds already done says anything about speed.
         if self.baseline is None or now - self.started < 1.0:
             self.baseline = self.latest
@@ -59,7 +59,7 @@ class _Meter:
         if done <= skipped + (0.005 if then - began < 2.0 else 0.0):
             return "warming up"
         left = (then - began) * (1 - done) / (done - skipped)
-        return f"{_clock(max(left - (now - ledger.seconds - then), 0.0))} left"
+        return f"{_clock(max(left - (now - compile_stats.seconds - then), 0.0))} left"
 
     def refresh(self, share_done: float = 0.0, text: str = "", /) -> None:
         """Draw if it is time to. As the `Update` of inner calls, this keeps the clock going."""

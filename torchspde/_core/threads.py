@@ -1,12 +1,22 @@
-"""A lock that survives a fork."""
+"""Taking turns with other threads at what the whole process shares."""
 
+import contextlib
 import os
 import threading
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from . import torch_internals
+
+Result = TypeVar("Result")
 
 
 class ProcessLock:
-    """Re-entrant, and free in a forked child, where the thread that held it does not exist."""
+    """A re-entrant lock that is free in a forked child, where its holder does not exist."""
 
     def __init__(self) -> None:
         self._renew()
@@ -19,5 +29,47 @@ class ProcessLock:
     def __enter__(self) -> None:
         self._lock.acquire()
 
-    def __exit__(self, *error: Any) -> None:
+    def __exit__(self, *error: object) -> None:
         self._lock.release()
+
+
+_lock = ProcessLock()
+
+
+def under_lock(function: Callable[..., Result], *arguments: object) -> Result:
+    """Call a function that changes, for a moment, something that all threads share."""
+    if torch.compiler.is_dynamo_compiling():
+        return function(*arguments)
+    with _lock:
+        return function(*arguments)
+
+
+def jvp(
+    function: Callable[..., object], primals: tuple[Tensor, ...], tangents: tuple[Tensor, ...]
+) -> tuple[Any, ...]:
+    """`torch.func.jvp` for one thread at a time, since a process has one forward mode."""
+    if torch.compiler.is_dynamo_compiling():
+        return torch.func.jvp(function, primals, tangents)
+    if torch.is_inference_mode_enabled():
+        # There, PyTorch 2.9 gives derivatives of 0.
+        with torch.inference_mode(False), torch.no_grad():
+            primals = tuple(primal.clone() for primal in primals)
+            tangents = tuple(tangent.clone() for tangent in tangents)
+            return jvp(function, primals, tangents)
+    if torch_internals.forward_rules_are_loaded():
+        return under_lock(torch.func.jvp, function, primals, tangents)
+    with _lock, warnings.catch_warnings():
+        # PyTorch loads its rules at the first call, and warns of its own use of TorchScript.
+        warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
+        return torch.func.jvp(function, primals, tangents)
+
+
+@contextlib.contextmanager
+def without_warnings() -> Iterator[None]:
+    """Ignore all warnings in a block.
+
+    Without the lock, two threads would restore each other's filters and leave warnings off.
+    """
+    with _lock, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield

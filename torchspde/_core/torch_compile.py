@@ -9,9 +9,10 @@ from typing import Any
 
 import torch
 
-from .compile_time import ledger
+from . import torch_internals
+from .compile_time import compile_stats
 from .errors import SPDEError, warn
-from .isolation import pass_on_interruption
+from .interruptions import pass_on_interruption
 from .types import Auto
 
 # Dynamo gives up on a function after 8 variants, so a fresh copy takes over before that.
@@ -33,15 +34,11 @@ _records: dict[Hashable, _Record] = {}
 
 
 def _backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
-    import torch._functorch.config
-    import torch._inductor
-
-    # Recomputation runs a backward graph with `retain_graph`, which rules out donated buffers.
-    with warnings.catch_warnings(), torch._functorch.config.patch(donated_buffer=False):
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*complex operators.*")
         warnings.filterwarnings("ignore", category=FutureWarning, module="torch")
-        compiled = torch._inductor.compile(graph, inputs)
-    ledger.compilations += 1
+        compiled = torch_internals.compile_graph(graph, inputs)
+    compile_stats.compilations += 1
     return compiled
 
 
@@ -49,7 +46,7 @@ def worth_compiling(key: Hashable, mode: Auto, eager_seconds: float, price: floa
     """Under "auto", once the runs of this kind would have taken `price`, the time to compile."""
     if mode is False or (key in _records and _records[key].failed):
         return False
-    return mode is True or ledger.pays(key, eager_seconds, price)
+    return mode is True or compile_stats.pays(key, eager_seconds, price)
 
 
 class Kernel:
@@ -74,10 +71,10 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         if not self.compiled:
             return self._function(*arguments)
-        started, before = time.perf_counter(), ledger.compilations
+        started, before = time.perf_counter(), compile_stats.compilations
         try:
             result = self._compiled()(*arguments)
-            if ledger.compilations == before and self._is_stale(result, arguments):
+            if compile_stats.compilations == before and self._is_stale(result, arguments):
                 self._record.compiled = None
                 result = self._compiled()(*arguments)
         except (SPDEError, TimeoutError, torch.OutOfMemoryError):
@@ -88,10 +85,10 @@ class Kernel:
             result = self._function(*arguments)
             reason = (str(error).strip().splitlines() or [""])[0][:200]
             self._give_up(f"{type(error).__name__}: {reason}")
-            ledger.seconds += time.perf_counter() - started
+            compile_stats.seconds += time.perf_counter() - started
             return result
-        if ledger.compilations > before:
-            ledger.seconds += time.perf_counter() - started
+        if compile_stats.compilations > before:
+            compile_stats.seconds += time.perf_counter() - started
             self._record.variants += 1
             self._variants += 1
             if self._variants > _VARIANTS_PER_RUN:

@@ -1,11 +1,12 @@
-"""Tensor aliases that carry their shapes.
+"""Names for types that many signatures share. Those of tensors carry their shapes.
 
 Inside the solver, fields and space dimensions are flattened into one last axis.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Annotated, Literal
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, Literal
 
+import numpy as np
 from torch import Tensor
 
 Scalar = Annotated[Tensor, ""]
@@ -26,3 +27,12 @@ Size = int | Sequence[int]
 Shape = tuple[int, ...]
 Quadrature = Literal["galerkin", "collocation"]
 Auto = bool | Literal["auto"]
+
+# Numbers as a user may give them, lists of lists included.
+ArrayLike = float | Sequence[Any] | np.ndarray | Tensor
+# A function or module of a user's. Its arguments and its result are checked when it is called.
+UserFunction = Callable[..., Any]
+# A section of a config, as YAML gives it. Its values are checked when they are read.
+Content = Mapping[str, Any]
+# What is written to a JSON file or read from one: headers, settings and results.
+JsonDict = dict[str, Any]

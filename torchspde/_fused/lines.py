@@ -4,15 +4,15 @@ import functools
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._bases.axis_series import AxisSeries
 from .._bases.delegation import Delegate
+from .._core.tensors import is_func_wrapped
 from .._core.types import Shape
 from .._native.code import ADDRESS, INDEX, WORD, Array, Function, Pointer, Type, Value
 from .._native.machine import Library, aligned, once
-from .._native.threads import Job
+from .._native.threads import ThreadedCall
 from . import loops, transforms
 from .constants import Constants, Pool
 from .graph import Graph
@@ -91,7 +91,7 @@ def _compiled(series: AxisSeries, dtype: np.dtype) -> tuple[Lowered, Library, np
     return lowered, lowered.compiled(), pool.filled(np.zeros(1, dtype))
 
 
-def _job(series: AxisSeries, shape: Shape, axis: int, dtype: np.dtype) -> Job | None:
+def _job(series: AxisSeries, shape: Shape, axis: int, dtype: np.dtype) -> ThreadedCall | None:
     (inputs, outputs), inner, size = series.sizes, math.prod(shape[axis:][1:]), math.prod(shape)
     lanes, across = loops.vector_of(dtype).lanes, inner > 1
     groups, lines = (size // inputs // inner, inner) if across else (1, size // inputs)
@@ -105,7 +105,7 @@ def _job(series: AxisSeries, shape: Shape, axis: int, dtype: np.dtype) -> Job | 
     common |= {"inputs": inputs, "outputs": outputs, "step": library.addresses["step"]}
     arrays = {"pool": pool, "indices": lowered.indices, "x": None, "out": None, "held": library}
     sizes = {"state": inputs, "result": outputs, "work": lowered.work}
-    return Job(
+    return ThreadedCall(
         _driver_library(lowered.vector, across),
         "lines",
         int(groups * per_group * lowered.cycles / _CYCLES_PER_THREAD),
@@ -116,10 +116,10 @@ def _job(series: AxisSeries, shape: Shape, axis: int, dtype: np.dtype) -> Job | 
 
 class NativeLines(Delegate):
     def __init__(self) -> None:
-        self._jobs: dict[tuple[AxisSeries, Shape, int, np.dtype], Job | None] = {}
+        self._jobs: dict[tuple[AxisSeries, Shape, int, np.dtype], ThreadedCall | None] = {}
 
     def series(self, x: Tensor, series: AxisSeries, axis: int) -> Tensor | None:
-        if x.requires_grad or torch._C._functorch.is_functorch_wrapped_tensor(x):
+        if x.requires_grad or is_func_wrapped(x):
             return None
         given = x.contiguous().numpy()
         if (key := (series, given.shape, axis, given.dtype)) not in self._jobs:

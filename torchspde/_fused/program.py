@@ -7,10 +7,10 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from .._core.compile_time import ledger
+from .._core.compile_time import compile_stats
 from .._core.threads import ProcessLock
 from .._native.machine import Library, aligned
-from .._native.threads import Job
+from .._native.threads import ThreadedCall
 from .._noise import native
 from .._noise.address import Address
 from . import adjoint, loops
@@ -47,7 +47,7 @@ class Given(NamedTuple):
 
 class Program:
     def __init__(self, tape: Tape) -> None:
-        started, compiling = time.perf_counter(), ledger.seconds
+        started, compiling = time.perf_counter(), compile_stats.seconds
         self.step = step = replay(tape)
         _, state, noise = tape.arguments
         self.size, self.noise_size, self.own_size = state.shape[1], noise.shape[1], tape.own_size
@@ -61,7 +61,7 @@ class Program:
         self.work = self.forward.work
         if tape.state_is_live:
             self._add_reverse(tape.noise_is_live, tape.own_is_live)
-        ledger.seconds = compiling + time.perf_counter() - started
+        compile_stats.seconds = compiling + time.perf_counter() - started
 
     def _compiled(self, name: str, outputs: list[Output]) -> tuple[Lowered, Library]:
         try:
@@ -174,7 +174,7 @@ class Program:
             "clock": np.array(clock, np.float64),
             "count": count,
         }
-        Job(library, name, threads, private, common | source | more).run()
+        ThreadedCall(library, name, threads, private, common | source | more).run()
 
     def run(self, given: Given, y: np.ndarray, bounds: Sequence[int], clock: Clock) -> Tiled:
         """The states (tiles, bounds, size, lanes) at the steps `bounds`, from `y` at the first."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.compile_time import ledger
+from .._core.compile_time import compile_stats
 from .._core.threads import ProcessLock
 from .code import Function, module_text
 
@@ -81,8 +81,8 @@ class Library:
             self._engine.finalize_object()
             self.addresses = {f.name: self._engine.get_function_address(f.name) for f in functions}
         self.parameters = {function.name: function.parameters for function in functions}
-        ledger.compilations += 1
-        ledger.seconds += time.perf_counter() - started
+        compile_stats.compilations += 1
+        compile_stats.seconds += time.perf_counter() - started
 
 
 def aligned(count: int, dtype: Any, zeros: bool = False) -> np.ndarray:

@@ -50,7 +50,7 @@ def _word(name: str, kind: Any, value: Any) -> int:
     return value.__array_interface__["data"][0]
 
 
-class Job:
+class ThreadedCall:
     """A function with a `shared_loop` over its `counter`, ready to run on up to `most` threads.
 
     Its parameters are indices, addresses and arrays. `own` makes each thread's private arrays.
@@ -97,3 +97,6 @@ class Job:
         finally:
             for thread in others:
                 thread.join()
+
+
+Job = ThreadedCall  # BRIDGE: use ThreadedCall
