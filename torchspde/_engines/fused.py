@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core import torch_internals
 from .._core.types import History, Scalar, Vector
 from .._fused.graph import PATHS, Untraceable
 from .._fused.interpreter import Interpreter
 from .._fused.program import Drawn, Given, program_for
 from .._fused.tracing import Tape
+from .._native import machine
 from .._operators.initial import Rows
 from .base import Engine, Work, equal_batches
 from .noise_source import Supply
@@ -22,6 +24,12 @@ _STRETCH_CYCLES = 10**9
 _BATCH_NUMBERS, _GIVEN_NUMBERS = 2**20, 2**22
 # Each stretch walks down the noise's tree anew, which takes as long as some tens of steps.
 _GOOD_STRETCH = 1024
+
+
+def why_unavailable() -> str | None:
+    """Why this process can fuse no step at all, if it cannot."""
+    missing = torch_internals.missing_for_tracing()
+    return f"this PyTorch has no {missing}" if missing else machine.unavailable()
 
 
 class FusedEngine(Engine):
@@ -137,7 +145,7 @@ class _Advance(torch.autograd.Function):
     def backward(ctx: Any, gradient: History) -> tuple[Tensor | None, ...]:
         states, y, *tensors = ctx.saved_tensors
         engine, bounds = ctx.engine, ctx.bounds
-        if torch.is_grad_enabled() or torch._C._functorch.is_legacy_batchedtensor(gradient):
+        if torch.is_grad_enabled() or torch_internals.may_be_batched_gradient(gradient):
             return None, None, None, None, *_by_autograd(ctx, gradient, y, *tensors)
         cotangents = np.zeros((len(y), len(bounds), y.shape[1]), engine.program.dtype)
         cotangents[:, ctx.wanted] = gradient.numpy()

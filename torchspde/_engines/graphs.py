@@ -12,11 +12,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
-from torch.utils._pytree import tree_leaves
 
+from .._core import torch_internals
 from .._core.errors import SPDEError, warn
-from .._core.isolation import pass_on_interruption
+from .._core.interruptions import pass_on_interruption
+from .._core.tensors import leaves
 
 # From a state, the times and the noise of some steps, to the state after them.
 Chunk = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -33,53 +33,39 @@ _UNFIT_NAMES = ("lift_fresh", "linalg", "cholesky", "unique", "histc")
 _TAKE_NO_HOST_SCALAR = ("copy", "index", "where", "to")
 
 
-def _memory_of(tensor: Tensor) -> int:
-    return id(tensor) if tensor._is_zerotensor() else tensor.untyped_storage()._cdata
-
-
-class _Watch(TorchDispatchMode):
+class _Watch(torch_internals.OperatorMode):
     """Lists a call's kernels with their arguments. Two calls that list the same can be replayed."""
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
         self.kernels: list[Any] = []
         self.fit = True
-        self._made = {_memory_of(tensor): number for number, tensor in enumerate(inputs)}
+        self._made = {
+            torch_internals.memory_id(tensor): number for number, tensor in enumerate(inputs)
+        }
         # Held, so that no other tensor takes the address of one.
         self._held: list[Any] = [inputs]
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False
-
-    def call(self, chunk: Chunk, inputs: Sequence[Tensor]) -> Tensor:
-        # `with` would also set flags that all threads share.
-        _push_mode(self)
-        try:
-            return chunk(*inputs)
-        finally:
-            _pop_mode()
 
     def _described(self, value: Any) -> Any:
         if not isinstance(value, Tensor):
             return repr(value)
         if not value.is_cuda:
             return None if value.dim() or value.is_meta else repr(value.item())
-        memory = _memory_of(value)
+        memory = torch_internals.memory_id(value)
         return self._made.get(memory, memory), value.shape, value.stride(), value.storage_offset()
 
     def __torch_dispatch__(
         self, operator: Any, types: Any, arguments: Any = (), options: Any = None
     ) -> Any:
         result = operator(*arguments, **(options or {}))
-        given = tree_leaves((arguments, options))
+        given = list(leaves((arguments, options)))
         inputs = [x for x in given if isinstance(x, Tensor)]
-        outputs = [x for x in tree_leaves(result) if isinstance(x, Tensor)]
+        outputs = [x for x in leaves(result) if isinstance(x, Tensor)]
         if self.fit and any(x.is_cuda for x in (*inputs, *outputs)):
             self.fit = self._can_replay(operator, inputs, outputs)
             self.kernels.append((operator, [self._described(value) for value in given]))
-            read = set(map(_memory_of, inputs))
-            for memory in (m for m in map(_memory_of, outputs) if m not in read):
+            read = set(map(torch_internals.memory_id, inputs))
+            for memory in (m for m in map(torch_internals.memory_id, outputs) if m not in read):
                 self._made[memory] = len(self._made)
             self._held += [inputs, outputs]
         return result
@@ -94,7 +80,9 @@ class _Watch(TorchDispatchMode):
         takes_scalars = not any(part in name.split("_") for part in _TAKE_NO_HOST_SCALAR)
         if any(x.dim() or not takes_scalars for x in on_host):
             return False
-        if operator._schema.is_mutable and any(_memory_of(x) not in self._made for x in outputs):
+        if torch_internals.may_write_in_place(operator) and any(
+            torch_internals.memory_id(x) not in self._made for x in outputs
+        ):
             return False
         return all(x.is_cuda or x.is_meta for x in outputs)
 
@@ -143,6 +131,7 @@ class Replay:
         self._calls: Counter[torch.Size] = Counter()
         # A process may capture only one graph at a time.
         self._trying = threading.current_thread() is threading.main_thread()
+        self._trying &= not torch_internals.missing_for_graphs()
 
     @property
     def used(self) -> bool:
@@ -157,7 +146,8 @@ class Replay:
             return fast(*inputs)
         copies = [tensor.clone(memory_format=torch.contiguous_format) for tensor in inputs]
         watch, before = _Watch(copies), self._watched.pop(shape, None)
-        result = watch.call(plain, copies)
+        with watch.watching():
+            result = plain(*copies)
         self._calls[shape] += 1
         if watch.fit and before and before.fit and before.kernels == watch.kernels:
             self._adopt(fast, inputs, result)

@@ -4,17 +4,23 @@
 """
 
 import contextlib
+import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
-from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
+from torch.overrides import TorchFunctionMode
 
+from .._core import torch_internals
 from .._core.errors import InputError, warn
-from .._core.isolation import alone, isolated
+from .._core.gradient_sources import GradientSources
+from .._core.isolation import isolated
+from .._core.module import own_tensors
+from .._core.tensors import tensors_in
+from .._core.threads import under_lock
 from .._core.types import Vector
 
 _CHANGED = (
@@ -23,33 +29,6 @@ _CHANGED = (
     "functional_call. Keep the functions as they were until backward(), or give recompute=False "
     "and compile=False."
 )
-
-
-def _tensors(value: Any) -> Iterable[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, list | tuple | dict):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _tensors(item)
-
-
-class GradientSources(TorchFunctionMode):
-    """Finds the tensors from outside a block that need gradients, even those in closures."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.found: dict[int, Tensor] = {}
-        self._made: dict[int, Tensor] = {}
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for tensor in _tensors((args, kwargs)):
-            outside = id(tensor) not in self._made and tensor.requires_grad
-            if outside and not torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-                self.found[id(tensor)] = tensor
-        result = func(*args, **(kwargs or {}))
-        made = (t for t in _tensors(result) if t.requires_grad and id(t) not in self.found)
-        self._made.update((id(t), t) for t in made)
-        return result
 
 
 class _StandIns(TorchFunctionMode):
@@ -67,14 +46,14 @@ class _StandIns(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self.unread:
-            self.unread -= set(map(id, _tensors((args, kwargs))))
+            self.unread -= set(map(id, tensors_in((args, kwargs))))
         named = {name: self._swapped(value) for name, value in kwargs.items()} if kwargs else {}
         return func(*self._swapped(args), **named)
 
 
 def has_stand_ins() -> bool:
     """Compiled code would go past them."""
-    return _StandIns in map(type, _get_current_function_mode_stack())
+    return torch_internals.has_function_mode(_StandIns, if_unknown=True)
 
 
 def _stop_at(source: Tensor) -> Any:
@@ -92,28 +71,35 @@ def _stop_at(source: Tensor) -> Any:
     return source.grad_fn.register_prehook(zero_own)
 
 
-def _with_present_tensors(
-    run: Callable[[Vector], Vector], problem: nn.Module
-) -> Callable[[Vector], Vector]:
-    """`run` for later, when `functional_call` may have put the modules' own tensors back."""
-    tables: list[Any] = [t for part in problem.modules() for t in (part._parameters, part._buffers)]
-    held = alone(lambda: [(table, *entry) for table in tables for entry in table.items()])
+class _Stretch(nn.Module):
+    """Steps that can be run again later, with the tensors that their problem holds now.
 
-    def swapped(y: Vector) -> Vector:
-        later = [(table, name, table[name]) for table, name, _ in held]
-        try:
-            for table, name, tensor in held:
-                table[name] = tensor
-            return run(y)
-        finally:
-            for table, name, tensor in later:
-                table[name] = tensor
+    By then a caller's `functional_call` may have put the modules' own tensors back.
+    """
 
-    def again(y: Vector) -> Vector:
-        is_same = all(table[name] is tensor for table, name, tensor in held)
-        return run(y) if is_same else alone(swapped, y)
+    def __init__(self, run: Callable[[Vector], Vector], problem: nn.Module) -> None:
+        super().__init__()
+        self.run = run
+        self.problem = problem
+        self.tensors = under_lock(self._tensors_now)
 
-    return again
+    def _tensors_now(self) -> dict[str, Tensor]:
+        return {
+            f"{path}.{name}": tensor
+            for path, module in self.problem.named_modules(prefix="problem")
+            for name, tensor in own_tensors(module).items()
+        }
+
+    def forward(self, y: Vector) -> Vector:
+        return self.run(y)
+
+    def again(self, y: Vector) -> Vector:
+        now = under_lock(self._tensors_now)
+        replaced = {name: old for name, old in self.tensors.items() if now.get(name) is not old}
+        if not replaced:
+            return self.run(y)
+        call = functools.partial(torch.func.functional_call, tie_weights=False)
+        return under_lock(call, self, replaced, y)
 
 
 def _outline(result: Vector) -> Tensor:
@@ -138,7 +124,7 @@ def recomputed(
     watch, start = GradientSources(), y.detach()
     with torch.no_grad(), watch if sources is None else contextlib.nullcontext():
         result = run(start)
-    known, again = sources is not None, _with_present_tensors(run, problem)
+    known, again = sources is not None, _Stretch(run, problem).again
     return _Recomputed.apply(again, [result], known, y, *(sources or watch.found.values()))
 
 
@@ -163,7 +149,10 @@ class _Recomputed(torch.autograd.Function):
     @isolated
     def backward(ctx: Any, gradient: Vector) -> tuple[Tensor | None, ...]:
         y, sources = ctx.saved_tensors[0].detach().requires_grad_(), ctx.sources
-        hooked = any(source._backward_hooks or source.retains_grad for source in sources)
+        hooked = any(
+            torch_internals.may_have_gradient_hooks(source) or source.retains_grad
+            for source in sources
+        )
         stand_ins = _StandIns(sources if hooked or not ctx.is_compiled else ())
         with torch.enable_grad(), stand_ins if stand_ins.twins else contextlib.nullcontext():
             result = ctx.run(y)

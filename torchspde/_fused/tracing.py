@@ -13,10 +13,10 @@ from typing import Annotated, Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
-from torch.utils._python_dispatch import TorchDispatchMode, _pop_mode, _push_mode
 
 from .._bases.axis_series import AxisSeries
 from .._bases.delegation import Delegate, delegating
+from .._core import torch_internals
 from .._core.types import Shape
 from .graph import PATHS, Untraceable
 from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, SIMPLE_POWERS, VIEWS
@@ -93,7 +93,6 @@ class Traced(Tensor):
     number: int
     # Why gradients stop here, if they do: "detach" or "no_grad".
     cut: str | None
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     def __repr__(self) -> str:  # type: ignore[override]
         return f"Traced{tuple(self.shape)}"
@@ -106,7 +105,7 @@ class Traced(Tensor):
         return operator(*_plain(args), **(kwargs or {}))
 
 
-class Tape(TorchDispatchMode, Delegate):
+class Tape(torch_internals.OperatorMode, Delegate):
     """`step` takes the time, the state and the increments, the last two for `PATHS` paths.
 
     With `paths`, a tensor that meets them with that many rows holds values for each path.
@@ -115,6 +114,8 @@ class Tape(TorchDispatchMode, Delegate):
     def __init__(
         self, step: Callable[..., Tensor], arguments: Sequence[Tensor], paths: int = 0
     ) -> None:
+        if missing := torch_internals.missing_for_tracing():
+            raise Untraceable(f"this PyTorch has no {missing}")
         super().__init__()
         self._paths, self.own_size = paths, 0
         self._own: list[tuple[Tensor, Own]] = []
@@ -126,13 +127,8 @@ class Tape(TorchDispatchMode, Delegate):
         self.arguments = tuple(map(_layout, arguments))
         self.state_is_live, self.noise_is_live = (a.requires_grad for a in arguments[1:])
         traced = [self._wrap(a.detach().clone(), a.requires_grad) for a in arguments]
-        # `with` would also set flags that all threads share.
-        _push_mode(self)
-        try:
-            with delegating(self):
-                result = step(*traced)
-        finally:
-            _pop_mode()
+        with self.watching(), delegating(self):
+            result = step(*traced)
         if not isinstance(result, Traced) or _layout(result)[::2] != self.arguments[1][::2]:
             raise Untraceable("its result is not a state")
         self.result, self.needs_gradients = self._describe(result, ""), result.requires_grad
@@ -147,11 +143,6 @@ class Tape(TorchDispatchMode, Delegate):
             if all(made() is None for made in self._made):
                 return
         raise Untraceable("it keeps a tensor from one step to the next")
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        """Spares importing it, which takes a second."""
-        return False
 
     @property
     def key(self) -> Any:
@@ -193,22 +184,14 @@ class Tape(TorchDispatchMode, Delegate):
         return few, own
 
     def _wrap(self, plain: Tensor, requires_grad: bool = False, cut: str | None = None) -> Traced:
-        traced = Tensor._make_wrapper_subclass(
-            Traced,
-            plain.shape,
-            plain.stride(),
-            plain.storage_offset(),
-            dtype=plain.dtype,
-            device=plain.device,
-            requires_grad=requires_grad,
-        )
+        traced = torch_internals.tensor_without_memory(Traced, plain, requires_grad)
         traced.plain, traced.tape, traced.number = plain, self, len(self._made)
         traced.cut = cut if torch.is_grad_enabled() else "no_grad"
         self._made.append(weakref.ref(traced))
         return traced
 
     def _constant(self, tensor: Tensor) -> Constant:
-        version = 0 if tensor.is_inference() else tensor._version
+        version = torch_internals.write_count(tensor) or 0
         if (known := self._known.get(id(tensor))) is not None:
             if known[1] != version:
                 raise Untraceable("it changes a tensor that it has already used")
@@ -232,7 +215,8 @@ class Tape(TorchDispatchMode, Delegate):
             if value.tape is not self:
                 raise Untraceable("it keeps a tensor from one step to the next")
             if value.requires_grad and (
-                isinstance(value.grad_fn, BackwardCFunction) or value._backward_hooks
+                isinstance(value.grad_fn, BackwardCFunction)
+                or torch_internals.may_have_gradient_hooks(value)
             ):
                 raise Untraceable("it has a backward function or a hook of its own")
             if name in _INDEXING and position:

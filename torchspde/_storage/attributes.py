@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from .._core import torch_internals
 from .._core.stored import stored_fields
 from . import bytecode
 from .libraries import library_of
@@ -49,7 +50,9 @@ def of_wrapper(thing: Any) -> tuple[Any, ...] | None:
     if isinstance(thing, functools.cached_property):
         return (thing.func,)
     if library_of(type(thing).__module__) is not None:
-        for name in ("_orig_mod", "pyfunc", "__wrapped__"):
+        if (original := torch_internals.module_before_compiling(thing)) is not None:
+            return (original,)
+        for name in ("pyfunc", "__wrapped__"):
             if hasattr(thing, name):
                 return (getattr(thing, name),)
     return None
@@ -73,13 +76,13 @@ def of_instance(thing: Any) -> dict[str, Any]:
                 members.pop(key, None)
     if isinstance(thing, nn.Module):
         members = {key: value for key, value in members.items() if key not in _MODULE_INTERNALS}
-        members |= {**thing._parameters, **thing._buffers, **thing._modules}
-        if hooks := [*thing._forward_hooks.values(), *thing._forward_pre_hooks.values()]:
+        members |= torch_internals.registered(thing)
+        if hooks := torch_internals.forward_hooks(thing):
             members["hooks"] = hooks
         if cls is nn.ModuleList:
             del members["training"]
         if isinstance(thing, nn.Sequential | nn.ModuleDict):
-            members["order"] = list(thing._modules)
+            members["order"] = list(torch_internals.submodules(thing))
     members = as_stored(thing, members)
     declared = set(stored_fields(cls))
     is_ours = library_of(cls.__module__) == "torchspde"

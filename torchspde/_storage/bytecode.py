@@ -76,7 +76,7 @@ def _imports(function: types.FunctionType, steps: list[dis.Instruction]) -> dict
     return bound
 
 
-class Reference(NamedTuple):
+class GlobalUse(NamedTuple):
     """`address` is the module's own name and the member's, for a member of a module."""
 
     name: str
@@ -84,7 +84,7 @@ class Reference(NamedTuple):
     address: str = ""
 
 
-def references(function: types.FunctionType) -> Iterator[Reference]:
+def references(function: types.FunctionType) -> Iterator[GlobalUse]:
     """The globals, closed-over variables and imports that the function reads, by name.
 
     `module.name` is followed to its value, so that the rest of the module does not count.
@@ -106,15 +106,15 @@ def references(function: types.FunctionType) -> Iterator[Reference]:
             continue
         for name in step.argval if isinstance(step.argval, tuple) else [step.argval]:
             if name in scope:
-                yield _follow(Reference(name, scope[name]), steps[index + 1 : index + 9])
+                yield _follow(GlobalUse(name, scope[name]), steps[index + 1 : index + 9])
 
 
-def _follow(found: Reference, following: list[dis.Instruction]) -> Reference:
+def _follow(found: GlobalUse, following: list[dis.Instruction]) -> GlobalUse:
     for step in following:
         owner, member = found.value, step.argval
         is_member = step.opname in _ATTRIBUTE_LOADS and isinstance(owner, types.ModuleType)
         if not (is_member and hasattr(owner, member)):
             break
         address = f"{owner.__name__}.{member}"
-        found = Reference(f"{found.name}.{member}", getattr(owner, member), address)
+        found = GlobalUse(f"{found.name}.{member}", getattr(owner, member), address)
     return found

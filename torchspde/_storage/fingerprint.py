@@ -18,7 +18,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core.isolation import pass_on_interruption, unwrapped
+from .._core import torch_internals
+from .._core.interruptions import pass_on_interruption
+from .._core.isolation import unwrapped
 from .._core.stored import stored_name
 from . import attributes, bytecode, libraries
 from .libraries import library_of
@@ -155,7 +157,7 @@ class _Hasher:
             return self.leaf(name, (library, module.__name__))
         return self._members(attributes.of_module(module), name)
 
-    def _reference(self, found: bytecode.Reference) -> str:
+    def _reference(self, found: bytecode.GlobalUse) -> str:
         module = found.address.rpartition(".")[0]
         if module and library_of(module) and self._watch(found.address, found.name):
             return _hash(found.address)
@@ -164,7 +166,7 @@ class _Hasher:
     def _function(self, function: types.FunctionType, name: str) -> str:
         module, code = function.__globals__.get("__name__"), function.__code__
         if library_of(module) is not None:
-            if (original := vars(function).get("_torchdynamo_orig_callable")) is not None:
+            if (original := torch_internals.function_before_compiling(function)) is not None:
                 return self.add(original, name)
             # A decorator's wrapper holds the user's function, and may bear its name.
             held = [self.add(cell.cell_contents, name) for cell in function.__closure__ or ()]

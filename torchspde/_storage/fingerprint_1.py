@@ -16,7 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core.isolation import pass_on_interruption, unwrapped
+from .._core import torch_internals
+from .._core.interruptions import pass_on_interruption
+from .._core.isolation import unwrapped
 from .._core.stored import stored_name
 from .attributes import as_stored
 from .bytecode import nested_codes, set_by_library
@@ -195,14 +197,11 @@ class _Hasher:
         members = dict(vars(thing))
         if isinstance(thing, nn.Module):
             members = {name: v for name, v in members.items() if name not in _MODULE_INTERNALS}
-            members |= {**thing._parameters, **thing._buffers, **thing._modules}
-            if thing._forward_hooks or thing._forward_pre_hooks:
-                members["hooks"] = [
-                    *thing._forward_hooks.values(),
-                    *thing._forward_pre_hooks.values(),
-                ]
+            members |= torch_internals.registered(thing)
+            if hooks := torch_internals.forward_hooks(thing):
+                members["hooks"] = hooks
             if isinstance(thing, nn.Sequential):
-                members["order"] = list(thing._modules)
+                members["order"] = list(torch_internals.submodules(thing))
         members = as_stored(thing, members)
         self.add(cls)
         self.add({name: members[name] for name in sorted(_as_then(cls, set(members)))})
