@@ -76,10 +76,9 @@ def test_what_is_ambiguous_or_needs_all_paths_is_refused():
         )
     with pytest.raises(ts.InputError, match=r"shaped \(paths, 1\)"):
         ts.solve(equation(linear=ts.Laplacian(torch.ones(5))), ts.DFMM(), modes=3, steps=2, paths=5)
+    closure = ts.LaplacianFunction(lambda lap: column * lap)
     with pytest.raises(ts.InputError, match="works in ts.solve"):
-        ts.convergence_study(
-            equation(linear=ts.Laplacian(column)), ts.DFMM(), modes=[2, 4], paths=2
-        )
+        ts.simulate(equation(linear=closure), ts.DFMM(), modes=3, steps=2, paths=2)
 
 
 def varied(nu, sigma):

@@ -1,56 +1,89 @@
-"""Parameters with one value for each path, which are shaped (paths, 1) like a column."""
+"""The axis of paths in values that may differ from path to path."""
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from .errors import InputError
 
 HINT = "One value for each path is a tensor shaped (paths, 1), and works in ts.solve and in vary."
+UNSLICEABLE = (
+    "A Python function or module of this equation seems to hold one value for each path. That "
+    "works in ts.solve and in a dataset's vary alone, which take all paths at once. Elsewhere, "
+    "give the tensor as a parameter of ts.equation, or to a part such as ts.Laplacian."
+)
 
 
-def require_rows(parameters: Mapping[str, Any], paths: int) -> None:
-    for name, value in parameters.items():
-        if isinstance(value, Tensor) and value.dim() == 2 and len(value) not in (1, paths):
-            raise InputError(
-                f"{name} has values for {len(value)} paths, and this run has {paths}. Pass "
-                f"paths={len(value)} to ts.solve. Studies, estimates and simulations take one."
-            )
+@dataclass
+class PathAxis:
+    """How many paths an equation is bound to, which tells an axis of paths from the others.
 
+    With `has_values` its terms hold a value for each of them, so that a step takes exactly those
+    paths, in order.
+    """
 
-class PerPath:
-    """Recognises such parameters for a run of `count` paths, and notes that it has `found` one."""
+    count: int = 1
+    has_values: bool = False
 
-    def __init__(self, count: int) -> None:
-        self.count, self.found = count, False
-
-    def lead(self, value: Any, axes: int, after_fields: bool = False) -> bool:
+    def leads(self, value: object, axes: int, after_fields: bool = False) -> bool:
         """Whether `value` has an axis of paths in front of its own `axes`."""
-        shape = tuple(getattr(value, "shape", ()))[after_fields:]
+        shape = tuple(getattr(value, "shape", ()))
+        if after_fields:
+            shape = shape[1:]
         leads = self.count > 1 and len(shape) == axes + 1 and shape[0] == self.count
-        self.found |= leads
+        self.has_values |= leads  # BRIDGE: until the checks no longer read `found`
         return leads
 
     def by_field(self, label: str, value: Tensor, fields: int) -> Tensor:
-        """Shaped (), (fields,), (paths, 1) or (paths, fields)."""
-        shape, size, paths = tuple(value.shape), value.numel(), self.count
+        """`value` shaped (), (fields,), (paths, 1) or (paths, fields)."""
+        shape = tuple(value.shape)
+        size = value.numel()
         if size == 1:
             return value.reshape(())
-        if size == fields == paths and value.dim() > 1:
-            raise InputError(
-                f"{label} has shape {shape}, which could hold a value for each path or for each "
-                f"field. Give ({fields},) for the fields, or ({paths}, {fields}) for the paths."
-            )
+        require_unambiguous(label, value, fields, self.count)
         if size == fields:
             return value.reshape(-1)
-        # A list with an entry for each field has the fields first.
-        if shape[:2] == (fields, paths) and size == fields * paths and value.dim() > 2:
-            value = value.transpose(0, 1)
-        if value.dim() > 1 and len(value) == paths and size in (paths, paths * fields):
-            self.found = True
-            return value.reshape(paths, -1)
+        table = as_rows(value, fields)
+        if table is None or len(table) != self.count:
+            raise InputError(
+                f"{label} has {size} values in the shape {shape}: give one number, or one for each "
+                f"of the {fields} field(s). {HINT}"
+            )
+        self.has_values = True  # BRIDGE: until the checks no longer read `found`
+        return table
+
+    lead = leads  # BRIDGE: use leads
+
+    @property
+    def found(self) -> bool:  # BRIDGE: use has_values
+        return self.has_values
+
+    @found.setter
+    def found(self, value: bool) -> None:
+        self.has_values = value
+
+
+def require_unambiguous(label: str, value: Tensor, fields: int, paths: int) -> None:
+    """Refuse a column in a run that has as many paths as fields."""
+    if value.dim() > 1 and 1 < value.numel() == fields == paths:
         raise InputError(
-            f"{label} has {size} values in the shape {shape}: give one number, or one for each of "
-            f"the {fields} field(s). {HINT}"
+            f"{label} has shape {tuple(value.shape)}, which could hold a value for each path or "
+            f"for each field. Give ({fields},) for the fields, or ({paths}, {fields}) for the "
+            "paths."
         )
+
+
+def as_rows(value: Tensor, fields: int) -> Tensor | None:
+    """Numbers for each path, shaped (paths, 1) or (paths, fields), or None if these are none."""
+    size = value.numel()
+    if value.dim() < 2 or size in (0, 1, fields):
+        return None
+    # A list with a column for each field has the fields first.
+    if value.dim() > 2 and len(value) == fields and size == fields * value.shape[1]:
+        value = value.transpose(0, 1)
+    if size not in (len(value), len(value) * fields):
+        return None
+    return value.reshape(len(value), -1)
+
+
+PerPath = PathAxis  # BRIDGE: use PathAxis

@@ -4,7 +4,7 @@ from torch import nn
 
 from .._bases.space import Space
 from .._core.module import Placement
-from .._core.per_path import PerPath
+from .._core.per_path import PathAxis
 from .._core.types import Quadrature, Shape
 from .._noise.covariance import BoundNoise
 from . import linear
@@ -30,6 +30,7 @@ class Discretization:
         place: Placement,
         allow_grid: bool = False,
         paths: int = 1,
+        has_rows: bool = False,
     ) -> None:
         drifts, pointwise = problem.listed_parts("drift"), problem.diffusion.pointwise
         local = pointwise and all(drift.is_local() for drift in drifts)
@@ -41,7 +42,7 @@ class Discretization:
             place,
             noise_modes if pointwise or problem.needs_grid() else None,
             allow_grid and problem.needs_grid() and local,
-            PerPath(paths),
+            PathAxis(paths, has_rows),
         )
         space.is_complex, parts = problem.is_complex, problem.listed_parts("linear")
         self.A = linear.bound(parts, space)

@@ -195,11 +195,15 @@ class GaussianField(Initial):
                 f"{label} go by the wavenumber, which the modes of a linear part that varies in x "
                 "do not have. Give them as a function of the mode number j."
             )
-        each = [tabulate(label, self.eigenvalues, box, space.modes, place) for box in boxes]
-        variances = torch.stack([check_variances(label, part) for part in each])
-        # The two parts of a complex field share each variance.
-        scale = safe_sqrt(variances / (1 + space.is_complex)).flatten()
-        scale = scale.repeat(space.fields // len(boxes))
+        tables = [
+            tabulate(label, self.eigenvalues, box, space.modes, place, space.paths) for box in boxes
+        ]
+        by_field = [check_variances(label, table).flatten(-len(space.modes)) for table in tables]
+        variances = torch.cat(torch.broadcast_tensors(*by_field) * (space.fields // len(boxes)), -1)
+        if space.is_complex:
+            # The two parts of a complex field share each variance.
+            variances = variances / 2
+        deviations = rows_of(safe_sqrt(variances))
         mean = self.mean.bound_to(space, seed, paths)
 
         def start(rows: Rows) -> Coeffs:
@@ -207,7 +211,7 @@ class GaussianField(Initial):
             normals = standard_normals(
                 seed, indices, space.fields, space.modes, INITIAL_FIELD, place.device
             )
-            return space.place(mean(rows)) + space.place(scale * normals)
+            return space.place(mean(rows)) + space.place(deviations(rows) * normals)
 
         return start
 

@@ -1,57 +1,104 @@
-"""Formulas follow a parameter that was replaced by another tensor, as `functional_call` does."""
+"""Copies of a problem in which some tensors are replaced by others."""
 
+import copy
 import functools
-import io
-import pickle
 import types
-from typing import Any, cast
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import TypeVar, cast
 
 from torch import Tensor, nn
 
 from .._core.errors import InputError
+from .._core.module import Part
 from .description import parameters_of
 from .spde import SPDE
 
-# Besides our own classes, the way from a problem to its formulas' tensors leads through these.
-_CONTAINERS = dict, list, tuple, nn.Module, nn.ModuleList, functools.partial, types.MethodType
+Held = TypeVar("Held")
 
 
-def _copy(problem: SPDE, replacements: dict[int, Tensor]) -> SPDE:
-    """A copy of our own parts, which shares all else: tensors, arrays, the user's functions."""
-    shared: list[Any] = []
-
-    class Writer(pickle.Pickler):
-        def persistent_id(self, thing: Any) -> int | None:
-            kind = type(thing)
-            is_ours = kind.__module__.partition(".")[0] == "torchspde"
-            if thing is problem or is_ours or kind in (int, str, *_CONTAINERS):
-                return None
-            shared.append(replacements.get(id(thing), thing))
-            return len(shared) - 1
-
-    class Reader(pickle.Unpickler):
-        def persistent_load(self, index: int) -> Any:
-            return shared[index]
-
-    stream = io.BytesIO()
-    Writer(stream).dump(problem)
-    return cast(SPDE, Reader(io.BytesIO(stream.getvalue())).load())
+def _is_ours(thing: object) -> bool:
+    if isinstance(thing, Part | SPDE) or type(thing) in (nn.Module, nn.ModuleList):
+        return True
+    return type(thing).__module__.partition(".")[0] == "torchspde"
 
 
-def _digits(tensor: Tensor) -> Any:
-    """What a change of dtype leaves of it."""
+def _contents(thing: object) -> Iterable[object]:
+    """What a container or one of our objects holds. A user's function or module stays shut."""
+    if isinstance(thing, dict):
+        return [*thing.keys(), *thing.values()]
+    if isinstance(thing, list | tuple):
+        return thing
+    if isinstance(thing, functools.partial):
+        return [thing.func, thing.args, thing.keywords]
+    if isinstance(thing, types.MethodType):
+        return [thing.__self__]
+    if _is_ours(thing):
+        return getattr(thing, "__dict__", {}).values()
+    return ()
+
+
+def _drop_cached_properties(thing: object) -> None:
+    for base in type(thing).__mro__:
+        for name, attribute in vars(base).items():
+            if isinstance(attribute, functools.cached_property):
+                vars(thing).pop(name, None)
+
+
+def with_tensors(root: Held, replacements: Mapping[int, Tensor]) -> Held:
+    """`root` with `replacements` for the tensors that have those ids.
+
+    Only the objects on the way to such a tensor are copied, so a mesh keeps its solved modes.
+    """
+    reached: dict[int, object] = {id(root): root}
+    holders: dict[int, list[int]] = defaultdict(list)
+    unopened: list[object] = [root]
+    while unopened:
+        holder = unopened.pop()
+        for thing in _contents(holder):
+            holders[id(thing)].append(id(holder))
+            if id(thing) not in reached:
+                reached[id(thing)] = thing
+                unopened.append(thing)
+
+    changed: set[int] = set()
+    pending = list(replacements)
+    while pending:
+        identity = pending.pop()
+        if identity not in changed:
+            changed.add(identity)
+            pending.extend(holders[identity])
+
+    # `deepcopy` takes whatever its memo lists for a copy that it has made already.
+    memo = {identity: thing for identity, thing in reached.items() if identity not in changed}
+    memo.update(replacements)
+    result = copy.deepcopy(root, memo)
+    for identity in changed & memo.keys():
+        if _is_ours(memo[identity]):
+            _drop_cached_properties(memo[identity])
+    return result
+
+
+def _digits(tensor: Tensor) -> object:
+    """Its values in single precision, which a change of dtype leaves as they are."""
     return None if tensor.is_meta else tensor.detach().float().tolist()
 
 
 def note_folded(problem: SPDE, folded: dict[str, str]) -> None:
-    """`folded` names, for frozen parameters, another that holds a value made from theirs."""
+    """Remember the values of frozen parameters from which others were worked out.
+
+    `folded` names, for each such parameter, one that was made from it.
+    """
     held = cast(nn.Module, problem.learned)._parameters
     notes = [(name, made, _digits(cast(Tensor, held[name]))) for name, made in folded.items()]
     vars(problem)["_folded"] = notes
 
 
 def with_current_parameters(problem: SPDE) -> SPDE:
-    """`problem`, or a copy whose formulas hold the tensors that it lists as parameters now."""
+    """`problem`, or a copy whose formulas hold the tensors that it lists as parameters now.
+
+    They differ under `torch.func.functional_call`, which swaps a module's parameters alone.
+    """
     held = getattr(getattr(problem, "learned", None), "_parameters", {})
     for name, made, digits in getattr(problem, "_folded", ()):
         if held[name].requires_grad or _digits(held[name]) not in (digits, None):
@@ -59,9 +106,11 @@ def with_current_parameters(problem: SPDE) -> SPDE:
                 f"{made} was worked out from {name} while that was frozen, and {name} has since "
                 f"changed or thawed. Build the equation before you freeze {name}, or build it anew."
             )
-    written, replacements = parameters_of(problem), {}
-    for name, now in held.items():
-        first = written[name] if isinstance(written[name], Tensor) else written[name].values
-        if now is not first:
-            replacements[id(first)] = now
-    return _copy(problem, replacements) if replacements else problem
+    written = parameters_of(problem)
+    replacements = {}
+    for name, current in held.items():
+        given = written[name]
+        original = given if isinstance(given, Tensor) else given.values
+        if current is not original:
+            replacements[id(original)] = current
+    return with_tensors(problem, replacements) if replacements else problem

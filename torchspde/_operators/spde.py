@@ -14,7 +14,7 @@ from .._core import validate
 from .._core.errors import InputError
 from .._core.functions import as_real
 from .._core.module import Placement
-from .._core.per_path import PerPath
+from .._core.per_path import PathAxis
 from .._core.types import Number, Shape
 from .._noise.correlation import root_of
 from .._noise.wiener import QWiener, ScalarWiener
@@ -199,7 +199,7 @@ class SPDE(nn.Module):
         paths = max([len(value) for value in held if getattr(value, "ndim", 0) > 1], default=1)
         modes = tuple(int(min(axis.most_modes, 3)) for axis in box.axes)
         space = Space(
-            box.with_conditions(()), self.fields, modes, "galerkin", EXACT, paths=PerPath(paths)
+            box.with_conditions(()), self.fields, modes, "galerkin", EXACT, paths=PathAxis(paths)
         )
         space.is_complex = self.is_complex
         return not bound(parts, space).is_diagonal

@@ -1,34 +1,36 @@
 """The checked settings of one run: what is solved, whichever engine solves it."""
 
+import copy
 import functools
 import math
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from .._bases.space import Space
 from .._core import validate
 from .._core.errors import InputError
 from .._core.module import Placement
-from .._core.per_path import require_rows
+from .._core.per_path import UNSLICEABLE, PathAxis
 from .._core.stored import stored_as
 from .._core.types import Auto, Quadrature, Shape, Size
-from .._formulas.conditions import condition
 from .._noise.address import MOST_STEPS, Address, Continuation, numbers_at
-from .._noise.brownian import check_seed
 from .._noise.integrals import further_normals
-from .._operators.description import parameters_of
+from .._operators import path_values
 from .._operators.discretization import Discretization
-from .._operators.initial import Rows
+from .._operators.initial import Initial, Rows, Start, as_initial
+from .._operators.path_values import PathTensor, Positions
 from .._operators.replaced import with_current_parameters
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
 from .._schemes.cost import Evaluations
-from . import stopping
-from .clock import Origin, refinement, step_count, steps_at, times_between
+from . import clock, options, stopping
 from .locality import valid_scheme
+from .origin import Origin
+from .rows import as_range, cycled_rows, drawn_rows
 
 
 class Resolution(NamedTuple):
@@ -48,6 +50,12 @@ class Resolution(NamedTuple):
 @stored_as("Settings")
 @dataclass(frozen=True)
 class Settings:
+    """What one run solves, and what it keeps.
+
+    Where the problem has values for each path, row i of those belongs to the i-th of `paths`. So
+    change the paths with `subset` or `with_paths`, which take the values along.
+    """
+
     problem: SPDE
     scheme: Stepper
     modes: Shape
@@ -62,91 +70,194 @@ class Settings:
     # The steps to keep, in place of those that `save_every` gives.
     save_steps: tuple[int, ...] | None = None
     start: Origin | None = None
-    stop: Callable[..., Any] | None = None
+    stop: stopping.Condition | None = None
     on_failure: Literal["raise", "mask"] = "raise"
     # The paths' numbers, where they are no range. `paths` then only counts them.
     numbers: tuple[int, ...] | None = None
     # The finest step count of the runs that share this one's noise, if it is not its own.
     noise_steps: int | None = None
+    # What replaces the problem's initial value.
+    initial: Initial | None = None
+    # Whether a Python function holds values for each path, which cannot be taken apart.
+    hidden_rows: bool = False
 
     @classmethod
     def check(
         cls,
         problem: SPDE,
         scheme: Stepper,
-        modes: Size,
-        noise_modes: Size | None,
-        steps: int | None,
-        paths: int | range = 1,
-        seed: int = 0,
-        quadrature: Any = "galerkin",
-        save_every: int | None = None,
-        dtype: Any = None,
-        device: Any = None,
-        compile: Auto = "auto",
+        *positional: Any,  # BRIDGE: pass keywords
+        **keywords: Any,
+    ) -> "Settings":
+        names = "modes noise_modes steps paths seed quadrature save_every dtype device compile"
+        return cls._check(
+            problem, scheme, **dict(zip(names.split(), positional, strict=False)), **keywords
+        )
+
+    @classmethod
+    def _check(
+        cls,
+        problem: SPDE,
+        scheme: Stepper,
         *,
+        modes: Size,
+        noise_modes: Size | None = None,
+        steps: int | None = None,
         dt: float | None = None,
-        save_at: Any = None,
-        start: Any = None,
-        stop: Any = None,
-        on_failure: Any = "raise",
+        paths: int | range | None = None,
+        default_paths: int = 1,
+        seed: int | str | None = None,
+        initial: object = None,
+        start: object = None,
+        quadrature: object = "galerkin",
+        save_every: int | None = None,
+        save_at: object = None,
+        stop: object = None,
+        on_failure: object = "raise",
+        dtype: object = None,
+        device: object = None,
+        compile: object = "auto",
         noise_steps: int | None = None,
     ) -> "Settings":
+        """The settings for a user's options, which mean what they do in `solve`."""
         check_scheme(scheme, problem)
         problem = with_current_parameters(problem)
-        dimensions, anchor = problem.basis_box.dimensions, problem.default_placement
-        shape = validate.shape("modes", modes, dimensions)
-        problem.basis_box.require_modes(shape)
-        if noise_modes is None:
-            noise_modes = problem.finite_noise_modes() or shape
-        origin = start if start is None or isinstance(start, Origin) else Origin.of(start, problem)
+        modes = options.check_modes(modes, problem)
+        origin = options.check_start(start, initial, problem)
         t_start = 0.0 if origin is None else origin.time
-        steps = step_count(steps, dt, problem.t_final - t_start)
-        if save_at is not None and save_every is not None:
-            raise InputError("Give either save_at or save_every, not both.")
-        kept = (
-            None
-            if save_at is None
-            else steps_at("save_at", save_at, t_start, problem.t_final, steps)
-        )
-        device = validate.device(anchor.device if device is None else device)
-        if device.type != "meta" and any(
-            t.is_meta for t in (*problem.parameters(), *problem.buffers())
-        ):
-            raise InputError(f"The problem's tensors are on meta, and hold no values for {device}.")
+        steps = clock.step_count(steps, dt, problem.t_final - t_start)
+        paths = options.check_paths(paths, origin, default_paths)
+        save_every = options.check_save_every(save_every, save_at, steps)
+        save_steps = None
+        if save_at is not None:
+            save_steps = clock.steps_at("save_at", save_at, t_start, problem.t_final, steps)
         run = cls(
-            problem,
-            scheme,
-            shape,
-            validate.shape("noise_modes", noise_modes, dimensions),
-            steps,
-            validate.path_range(paths),
-            check_seed(seed),
-            validate.choice("quadrature", quadrature, ("galerkin", "collocation")),
-            steps if save_every is None else min(validate.count("save_every", save_every), steps),
-            Placement(
-                validate.dtype(anchor.dtype if dtype is None else dtype),
-                device,
-            ),
-            validate.auto("compile", compile),
-            kept,
-            origin,
-            stopping.check_stop(condition(stop, problem) if isinstance(stop, str) else stop),
-            validate.choice("on_failure", on_failure, ("raise", "mask")),
-            noise_steps=None if noise_steps is None else refinement(noise_steps, steps),
+            problem=problem,
+            scheme=scheme,
+            modes=modes,
+            noise_modes=options.check_noise_modes(noise_modes, modes, problem),
+            steps=steps,
+            paths=paths,
+            seed=options.check_seed(seed, start),
+            quadrature=validate.choice("quadrature", quadrature, ("galerkin", "collocation")),
+            save_every=save_every,
+            place=options.check_placement(dtype, device, problem),
+            compile=validate.auto("compile", compile),
+            save_steps=save_steps,
+            start=origin,
+            stop=stopping.check_stop(stop, problem),
+            on_failure=validate.choice("on_failure", on_failure, ("raise", "mask")),
+            noise_steps=clock.check_noise_steps(noise_steps, steps),
+            initial=None if initial is None else as_initial(initial),
         )
         if origin is not None and run.address.roots > MOST_STEPS:
             raise InputError(
                 f"dt={run.h:g} is too small to go on with: t_final/dt is at most 2**32."
             )
-        require_rows(parameters_of(problem), len(run.paths))
-        return replace(run, scheme=valid_scheme(problem, scheme, len(run.paths)))
+        path_values.require_rows(problem, run._initial_value, len(paths))
+        valid = valid_scheme(problem, scheme, len(paths))
+        return run if valid is scheme else replace(run, scheme=valid)
 
     def discretization(self, place: Placement | None = None) -> Discretization:
-        sizes = (self.modes, self.noise_modes, self.quadrature)
+        """The equation at this run's sizes. With `step_has_rows` it is for just these paths."""
         return Discretization(
-            self.problem, *sizes, place or self.place, not self.scheme.tamed, len(self.paths)
+            self.problem,
+            self.modes,
+            self.noise_modes,
+            self.quadrature,
+            place or self.place,
+            allow_grid=not self.scheme.tamed,
+            paths=len(self.paths),
+            has_rows=self.step_has_rows,
         )
+
+    def starting_states(self, space: Space, initial: Initial | None = None) -> Start:
+        """The function from positions among the paths to their first coefficients."""
+        if self.start is not None and initial is None:
+            return self.start.starting_states(self.path_ids, self.modes, self.on_failure == "mask")
+        if self.has_rows and space.paths.count != len(self.paths):
+            space = copy.copy(space)
+            space.paths = PathAxis(len(self.paths))
+        initial = initial or self.initial or self.problem.initial
+        return initial.bound_to(space, self.seed, self.path_ids)
+
+    @property
+    def _initial_value(self) -> Initial | None:
+        """The one that is used, which is none in a run that goes on from another."""
+        return None if self.start is not None else self.initial or self.problem.initial
+
+    @functools.cached_property
+    def _term_tensors(self) -> list[PathTensor]:
+        return path_values.in_terms(self.problem)
+
+    @functools.cached_property
+    def _path_tensors(self) -> list[PathTensor]:
+        return [*self._term_tensors, *path_values.in_initial(self._initial_value, self.problem)]
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether anything has a value for each path, be it only the initial value."""
+        return self.hidden_rows or bool(self._path_tensors)
+
+    @property
+    def step_has_rows(self) -> bool:
+        """Whether a step may read per-path values, and so takes just these paths, in order."""
+        return self.hidden_rows or bool(self._term_tensors)
+
+    def extreme_rows(self) -> list[int]:
+        """The positions of a few paths that have the least and the largest per-path values."""
+        return path_values.extreme_rows(self._path_tensors)
+
+    def subset(self, positions: slice | Positions) -> "Settings":
+        """The run of the paths at these positions, each with its own noise and values."""
+        if isinstance(positions, slice):
+            positions = range(len(self.paths))[positions]
+        if isinstance(positions, range) and self.numbers is None and positions.step > 0:
+            paths = self.paths[positions.start : positions.stop : positions.step]
+            return self._on_paths(paths, None, positions)
+        numbers = self.path_numbers(np.asarray(positions))
+        paths = as_range(numbers)
+        if paths is None:
+            return self._on_paths(range(len(numbers)), tuple(numbers.tolist()), positions)
+        return self._on_paths(paths, None, positions)
+
+    def with_paths(self, paths: range, rows: Positions | None = None) -> "Settings":
+        """The run of other paths, which take these `rows` of the per-path values.
+
+        By default a path of this run keeps its row, and further paths go round the rows again.
+        """
+        if rows is None:
+            rows = cycled_rows(paths, self.paths) if self.has_rows else ()
+        return self._on_paths(paths, None, rows)
+
+    def with_drawn_rows(self, paths: range) -> "Settings":
+        """The run of other paths, each with a row that the seed draws for it at random."""
+        rows = drawn_rows(paths, self.seed, len(self.paths)) if self.has_rows else ()
+        return self._on_paths(paths, None, rows)
+
+    def as_one_batch(self) -> "Settings":
+        """The run for an equation whose Python functions hold values for each path."""
+        return replace(self, hidden_rows=True)
+
+    def _on_paths(
+        self, paths: range, numbers: tuple[int, ...] | None, rows: Positions
+    ) -> "Settings":
+        if not self.has_rows or np.array_equal(rows, np.arange(len(self.paths))):
+            return replace(self, paths=paths, numbers=numbers)
+        if self.hidden_rows:
+            raise InputError(UNSLICEABLE)
+        holders = (self.problem, self.stop, self.initial)
+        problem, stop, initial = path_values.with_rows(holders, self._path_tensors, rows)
+        if problem is not self.problem:
+            path_values.renew(problem)
+        return replace(
+            self, problem=problem, stop=stop, initial=initial, paths=paths, numbers=numbers
+        )
+
+    @property
+    def path_ids(self) -> Sequence[int]:
+        """The number of each path, which names its noise."""
+        return self.numbers or self.paths
 
     def plain(self) -> "Settings":
         """The same run to its end, keeping only its start and end and watching nothing."""
@@ -223,7 +334,7 @@ class Settings:
 
     def saved_times(self) -> list[float]:
         shares = np.array(self.saved_steps()) / self.steps
-        return times_between(self.t_start, self.problem.t_final, shares).tolist()
+        return clock.times_between(self.t_start, self.problem.t_final, shares).tolist()
 
     @property
     def evaluations(self) -> Evaluations:
@@ -240,7 +351,7 @@ class Settings:
         return Address(*where) if self.start is None else Continuation(*where, t_start=self.t_start)
 
     def path_numbers(self, rows: Rows) -> Rows:
-        return numbers_at(self.numbers or self.paths, rows)
+        return numbers_at(self.path_ids, rows)
 
 
 def step_evaluations(problem: SPDE, scheme: Stepper, n: Any, k: Any) -> Evaluations:

@@ -5,7 +5,7 @@ failed. Being part of the state, they are fused, saved and resumed like the rest
 """
 
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import torch
 from torch import Tensor
@@ -16,18 +16,24 @@ from .._core.errors import InputError
 from .._core.functions import Call, form_of
 from .._core.module import placed
 from .._core.types import Scalar, Vector
+from .._formulas.conditions import condition
+from .._operators.spde import SPDE
 from .._operators.state import State
 from .._schemes.base import Stepper
 
+Condition = Callable[..., object]
 COLUMNS = 2
 Column = Annotated[Tensor, "*batch paths 1"]
 _OFFERED = ("t", "x", "u")
 
 
-def check_stop(stop: Any) -> Any:
-    if stop is not None:
-        form_of("stop", stop, [_OFFERED, ("u",)])
-    return stop
+def check_stop(stop: object, problem: SPDE) -> Condition | None:
+    """A user's `stop`, as a function."""
+    if stop is None:
+        return None
+    function = condition(stop, problem) if isinstance(stop, str) else stop
+    form_of("stop", function, [_OFFERED, ("u",)])
+    return cast(Condition, function)
 
 
 def split(y: Vector) -> tuple[Vector, Column, Column]:

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from .._bases.wall_data import Record
@@ -17,7 +16,7 @@ from .._core.isolation import isolated, warn_of_autocast_in_backward
 from .._core.progress import Update, progress
 from .._core.types import Auto, History, Quadrature, Size
 from .._operators.description import field_names
-from .._operators.initial import Rows, as_initial
+from .._operators.initial import Rows
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs import stopping
@@ -94,34 +93,32 @@ def solve(
         paths = len(increments) if paths is None and increments.dim() else paths
         if noise_modes is None and increments.dim() > 2 and isinstance(problem, SPDE):
             noise_modes = tuple(increments.shape[-problem.basis_box.dimensions :])
-    if isinstance(start, Solution):
-        seed = start.seed if seed is None else seed
-        paths = continued_paths(start, paths)
     run = Settings.check(
         problem,
         scheme,
-        modes,
-        noise_modes,
-        steps,
-        1 if paths is None else paths,
-        0 if seed is None else _named_seed(seed) if isinstance(seed, str) else seed,
-        quadrature,
-        save_every,
-        dtype,
-        device,
-        compile,
+        modes=modes,
+        noise_modes=noise_modes,
+        steps=steps,
         dt=dt,
-        save_at=save_at,
+        paths=paths,
+        seed=seed,
+        initial=initial,
         start=start,
+        quadrature=quadrature,
+        save_every=save_every,
+        save_at=save_at,
         stop=stop,
         on_failure=on_failure,
+        dtype=dtype,
+        device=device,
+        compile=compile,
         noise_steps=noise_steps,
     )
     require_memory(run, len(run.paths))
     integrator = Integrator(
         run.with_end() if run.watched else run,
         None if increments is None else _flat_increments(increments, run),
-        None if initial is None else as_initial(initial),
+        run.initial,
         validate.auto("recompute", recompute),
         whole=True,
     )
@@ -133,16 +130,7 @@ def solve(
     return dataclasses.replace(solution, code=integrator.engine.code)
 
 
-def _named_seed(name: str) -> int:
-    """Drawn as dropout's masks are, so `manual_seed` and activation checkpointing repeat it."""
-    if name != "fresh":
-        raise InputError(f"seed={name!r} is not valid: give a whole number, or 'fresh'.")
-    # Ranks often seed their generators alike.
-    rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
-    return (int(torch.randint(2**63 - 1, (), device="cpu")) + rank) % 2**63
-
-
-def continued_paths(start: Solution, paths: Any) -> Any:
+def continued_paths(start: Solution, paths: Any) -> Any:  # BRIDGE: Settings.check does it
     """A count means the first so many of `start`'s, unless all branch off its only one."""
     own = start.paths or range(len(start.coefficients))
     if paths is None:

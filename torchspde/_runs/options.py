@@ -1,0 +1,83 @@
+"""A user's options for a run, each checked and given its default."""
+
+import torch
+import torch.distributed as dist
+
+from .._core import validate
+from .._core.errors import InputError
+from .._core.module import Placement
+from .._core.types import Shape, Size
+from .._noise import brownian
+from .._operators.spde import SPDE
+from .origin import Origin, seed_of
+
+
+def check_modes(modes: Size, problem: SPDE) -> Shape:
+    """N for each axis."""
+    box = problem.basis_box
+    shape = validate.shape("modes", modes, box.dimensions)
+    box.require_modes(shape)
+    return shape
+
+
+def check_noise_modes(noise_modes: Size | None, modes: Shape, problem: SPDE) -> Shape:
+    """K for each axis. The default is all of a finite noise, and else N."""
+    if noise_modes is None:
+        noise_modes = problem.finite_noise_modes() or modes
+    return validate.shape("noise_modes", noise_modes, len(modes))
+
+
+def check_start(start: object, initial: object, problem: SPDE) -> Origin | None:
+    """The states to go on from, if the run does not begin at time 0."""
+    if start is None:
+        return None
+    origin = start if isinstance(start, Origin) else Origin.of(start, problem)
+    if initial is not None:
+        raise InputError("Give either start or initial, not both.")
+    return origin
+
+
+def check_paths(paths: int | range | None, origin: Origin | None, default: int) -> range:
+    """The numbers of the paths. The default is those of the origin, if there is one."""
+    if origin is not None:
+        paths = origin.continued_paths(paths)
+    return validate.path_range(default if paths is None else paths)
+
+
+def check_seed(seed: int | str | None, start: object) -> int:
+    """The seed. The default is that of `start`, and else 0."""
+    if seed is None:
+        seed = seed_of(start) or 0
+    if not isinstance(seed, str):
+        return brownian.check_seed(seed)
+    if seed != "fresh":
+        raise InputError(f"seed={seed!r} is not valid: give a whole number, or 'fresh'.")
+    # It is drawn as dropout's masks are, so `manual_seed` and activation checkpointing repeat it.
+    drawn = int(torch.randint(2**63 - 1, (), device="cpu"))
+    # Ranks often seed their generators alike.
+    rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+    return (drawn + rank) % 2**63
+
+
+def check_save_every(save_every: int | None, save_at: object, steps: int) -> int:
+    """The number of steps between saved ones. By default only the start and the end are saved."""
+    if save_every is None:
+        return steps
+    if save_at is not None:
+        raise InputError("Give either save_at or save_every, not both.")
+    return min(validate.count("save_every", save_every), steps)
+
+
+def check_placement(dtype: object, device: object, problem: SPDE) -> Placement:
+    """The dtype and the device, which are the problem's by default."""
+    default = problem.default_placement
+    place = Placement(
+        validate.dtype(default.dtype if dtype is None else dtype),
+        validate.device(default.device if device is None else device),
+    )
+    tensors = (*problem.parameters(), *problem.buffers())
+    if place.device.type != "meta" and any(tensor.is_meta for tensor in tensors):
+        raise InputError(
+            f"The problem's tensors are on meta, and hold no values for {place.device}."
+        )
+    return place

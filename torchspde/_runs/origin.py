@@ -1,0 +1,148 @@
+"""The states from which a run goes on: the last frame of an earlier solution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases import series
+from .._bases.box import Box
+from .._bases.space import Space
+from .._bases.wall_data import Record
+from .._core import validate
+from .._core.errors import InputError
+from .._core.module import Placement
+from .._core.types import Shape
+from .._operators.description import field_names
+from .._operators.initial import Start
+from .._operators.spde import SPDE
+from .._results.solution import Solution
+
+
+def require_sequel(problem: SPDE, time: float, fields: Sequence[str]) -> None:
+    """Refuse a problem that ends by `time`, or that lists these `fields` in another order."""
+    names = field_names(problem)
+    if any(old != new and old in names for old, new in zip(fields, names, strict=False)):
+        raise InputError(
+            f"start has the fields {', '.join(fields)}, and the problem has {', '.join(names)}. "
+            "List them in the same order."
+        )
+    if problem.t_final - time <= 1e-12 * time:
+        raise InputError(
+            f"start ends at t = {time:g}, and the problem at t_final={problem.t_final:g}. "
+            "t_final is the time to go on to, so make it later."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The last frame of a solution. If it has one path, all of a run's paths start from that."""
+
+    time: float
+    coefficients: Annotated[Tensor, "paths [fields] *modes"]
+    paths: range
+    stop_times: Annotated[Tensor, "paths"]
+    failed: Annotated[Tensor, "paths"]
+
+    @classmethod
+    def of(cls, solution: object, problem: SPDE) -> "Origin":
+        """The end of a user's `start=`, as the beginning of a run of `problem`."""
+        if not isinstance(solution, Solution):
+            raise InputError(
+                f"start={solution!r:.60} is not valid: give a Solution. A simulation's `solution` "
+                "has just the paths that it kept. For values at time 0, use initial=."
+            )
+        last = solution._split()._picked(times=slice(-1, None))
+        _require_same_fields(last, problem)
+        # A time in float32 stands for the shortest decimal that rounds to it.
+        time = float(str(last.times.numpy(force=True)[0]))
+        require_sequel(problem, time, last.field_names)
+
+        states = last.coefficients[:, -1]
+        stop_times = states.new_full(states.shape[:1], torch.inf)
+        if last.stop_times is not None:
+            stop_times = torch.where(last.stop_times <= last.times[-1], last.stop_times, stop_times)
+        box = problem.basis_box
+        if last._lift is not None or box.has_conditions:
+            states = states + _change_of_lift(last, box, stop_times)
+        failed = ~states.flatten(1).isfinite().all(1)
+        return cls(time, states, last.paths or range(len(states)), stop_times, failed)
+
+    def continued_paths(self, paths: int | range | None) -> int | range:
+        """The paths that go on. A count means the first so many, if there are that many."""
+        if paths is None:
+            return self.paths
+        if isinstance(paths, range) or validate.count("paths", paths) > len(self.paths):
+            return paths
+        return self.paths[: int(paths)]
+
+    def rows_for(self, paths: Sequence[int]) -> Annotated[np.ndarray, "paths"]:
+        """The row from which each of these path numbers starts."""
+        if len(self.paths) == 1:
+            return np.zeros(len(paths), np.int64)
+        if isinstance(paths, range):
+            numbers = np.arange(paths.start, paths.stop, paths.step)
+        else:
+            numbers = np.array(paths)
+        rows, rest = np.divmod(numbers - self.paths.start, self.paths.step)
+        if rest.any() or rows.min() < 0 or rows.max() >= len(self.paths):
+            raise InputError(
+                f"start holds the paths {self.paths}, and not all of {paths}. Leave paths out, or "
+                "start from a solution of one path."
+            )
+        return rows
+
+    def starting_states(self, paths: Sequence[int], modes: Shape, masks: bool) -> Start:
+        """The function from positions among `paths` to their coefficients, at `modes`.
+
+        A path that has failed goes on only in a run that `masks` failures.
+        """
+        own = self.rows_for(paths)
+        failed = 0 if masks else int(self.failed[own].sum())
+        if failed:
+            raise InputError(
+                f"{failed} paths of start have failed. Set on_failure='mask' to go on."
+            )
+        states = series.resize(self.coefficients, modes).flatten(1)
+        return lambda rows: states[own[rows]]
+
+
+def seed_of(start: object) -> int | None:
+    """The seed that a user's `start=` was solved with, if it has one."""
+    return start.seed if isinstance(start, Solution) else None
+
+
+def _require_same_fields(last: Solution, problem: SPDE) -> None:
+    if bool(last._is_split) != problem.is_complex:
+        before, after = ("real", "complex") if problem.is_complex else ("complex", "real")
+        raise InputError(
+            f"start has {before} fields, and the problem has {after} ones. To go from "
+            "one to the other, pass its values as initial=."
+        )
+    states = last.coefficients[:, -1]
+    fields = states.shape[1] if states.dim() > last._box.dimensions + 1 else 1
+    if last._box != problem.basis_box or fields != problem.fields:
+        raise InputError(
+            f"start has {fields} field(s) on {last._box}, and the problem has "
+            f"{problem.fields} on {problem.basis_box}. To move to other walls or coefficients in "
+            "x, pass its values as initial=."
+        )
+
+
+def _change_of_lift(last: Solution, box: Box, stop_times: Tensor) -> Tensor:
+    """What the coefficients gain where the walls' data change, since they are relative to those."""
+    states = last.coefficients[:, -1]
+    fields = len(last.field_names)
+    place = Placement(states.dtype, states.device)
+    space = Space(last._box, fields, last._modes, "galerkin", place)
+
+    def projected(lift: Record | None) -> Tensor:
+        if lift is None:
+            return states.new_zeros(1, space.size)
+        return space.project(lift.values(last._box, space.axis_points)[:, 0])
+
+    new_lift = Record.of(box, fields, last._modes, last.times, len(states), stop_times)
+    return (projected(last._record) - projected(new_lift)).unflatten(-1, states.shape[1:])
