@@ -24,6 +24,7 @@ def clock(monkeypatch):
     for name in ("TORCHSPDE_PROGRESS", "RANK", "TERM"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.setenv("NO_COLOR", "1")
     return clock
 
 
@@ -40,8 +41,24 @@ def shown(monkeypatch, clock, stream, seconds=100, name="stderr"):
 @pytest.mark.parametrize(("kind", "name"), [(Terminal, "stderr"), (Notebook, "stdout")])
 def test_a_long_call_shows_the_time_left_and_cleans_up(monkeypatch, clock, kind, name):
     lines = shown(monkeypatch, clock, kind(), name=name)
-    assert any(line.startswith(f"solve {'█' * 5}{'░' * 15}  25% 0:01:15 left") for line in lines)
+    assert any(line.startswith(f"solve {'━' * 5}{' ' * 15}  25% 0:01:15 left") for line in lines)
     assert max(map(len, lines)) < 80 and lines[-1] == " " * len(lines[-2])
+
+
+def test_only_a_terminal_gets_colours(monkeypatch, clock):
+    monkeypatch.delenv("NO_COLOR")
+    # ipykernel sets this.
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    assert "\x1b[" in "".join(shown(monkeypatch, clock, Terminal()))
+    assert "\x1b[" not in "".join(shown(monkeypatch, clock, Notebook(), name="stdout"))
+
+
+def test_a_terminal_without_unicode_gets_a_bar_of_dashes(monkeypatch, clock):
+    class Plain(Terminal):
+        encoding = "ascii"
+
+    lines = shown(monkeypatch, clock, Plain())
+    assert "".join(lines).isascii() and lines[-2].startswith(f"solve {'-' * 20} 100%")
 
 
 def test_short_calls_and_pipes_are_silent(monkeypatch, clock):

@@ -2,90 +2,95 @@
 
 import contextlib
 import os
-import shutil
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import Protocol, TextIO
+from typing import NamedTuple, Protocol, TextIO
 
 import torch.distributed as dist
 
 from .compile_time import compile_stats
-from .text import SPELL_OUT
+from .text import printable
 
-_BAR_FIRST_SECONDS, _BAR_EVERY_SECONDS = 1.5, 0.25
-_LOG_FIRST_SECONDS, _LOG_EVERY_SECONDS = 5.0, 15.0
-_CELLS = 20
+_BAR_CELLS = 20
 _DAY = 86400
 _YEAR = 365.25 * _DAY
 
 
 class Update(Protocol):
+    """Reports the share of the work that is done, from 0 to 1, and what is being done now."""
+
     def __call__(self, share_done: float, text: str = "", /) -> None: ...
 
 
-def _clock(seconds: float) -> str:
+def _duration(seconds: float) -> str:
     if seconds >= 2 * _YEAR:
         return f"{seconds / _YEAR:,.0f} years"
     if seconds >= 2 * _DAY:
         return f"{seconds / _DAY:.0f} days"
-    return f"{int(seconds) // 3600}:{int(seconds) // 60 % 60:02}:{int(seconds) % 60:02}"
+    minutes, seconds = divmod(int(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours}:{minutes:02}:{seconds:02}"
 
 
-class _Meter:
-    """A bar that is drawn over itself, or else an occasional line for a log."""
+def _working_time() -> float:
+    """A clock that stands still while code is compiled, which says nothing about speed."""
+    return time.monotonic() - compile_stats.seconds
 
-    def __init__(self, label: str, stream: TextIO, in_place: bool) -> None:
-        self.label, self.stream, self.in_place = label, stream, in_place
+
+class _Report(NamedTuple):
+    """A share of the work, and the working time at which it was done."""
+
+    share: float
+    time: float
+
+
+class _Log:
+    """Shows progress as an occasional line of text."""
+
+    first_seconds = 5.0
+    every_seconds = 15.0
+
+    def __init__(self, label: str, stream: TextIO) -> None:
+        self.label = label
+        self.stream = stream
+        self.text = ""
         self.started = time.monotonic()
-        self.due = self.started + (_BAR_FIRST_SECONDS if in_place else _LOG_FIRST_SECONDS)
-        self.done, self.text, self.drawn = 0.0, "", 0
-        # Pairs of a share and the working time at which it was reported.
-        self.baseline: tuple[float, float] | None = None
-        self.latest = (0.0, 0.0)
+        self.due = self.started + self.first_seconds
+        self.latest = _Report(0.0, 0.0)
+        # The speed is measured from here.
+        self.baseline: _Report | None = None
 
     def update(self, share_done: float, text: str = "", /) -> None:
-        now = time.monotonic()
-        self.done, self.text = min(max(0.0, share_done), 1.0), text
-        self.latest = self.done, now - compile_stats.seconds
-        # Neither compiling nor what a resumed run finds already done says anything about speed.
-        if self.baseline is None or now - self.started < 1.0:
+        self.latest = _Report(min(max(0.0, share_done), 1.0), _working_time())
+        self.text = text
+        # In its first second, a resumed run reports what it finds already done.
+        if self.baseline is None or time.monotonic() - self.started < 1.0:
             self.baseline = self.latest
         self.refresh()
 
-    def _time_left(self, now: float) -> str:
-        (done, then), (skipped, began) = self.latest, self.baseline or self.latest
-        if done <= skipped + (0.005 if then - began < 2.0 else 0.0):
-            return "warming up"
-        left = (then - began) * (1 - done) / (done - skipped)
-        return f"{_clock(max(left - (now - compile_stats.seconds - then), 0.0))} left"
-
     def refresh(self, share_done: float = 0.0, text: str = "", /) -> None:
         """Draw if it is time to. As the `Update` of inner calls, this keeps the clock going."""
-        if (now := time.monotonic()) < self.due:
-            return
-        self.due = now + (_BAR_EVERY_SECONDS if self.in_place else _LOG_EVERY_SECONDS)
-        words = f"{self.done:4.0%} {self._time_left(now)}  {self.text}".rstrip()
-        if not self.in_place:
-            self._write(self._printable(f"{self.label} {words}".strip()) + "\n")
-            return
-        full, empty = "█░" if self._printable("█░") == "█░" else "#-"
-        cells = (full * int(self.done * _CELLS)).ljust(_CELLS, empty)
-        line = self._printable(" ".join(f"{self.label} {cells} {words}".strip().splitlines()))
-        line = line[: shutil.get_terminal_size().columns - 1].ljust(self.drawn)
-        # The cursor goes back, so that a warning is written over the bar and not after it.
-        self._write(f"\r{line}\r")
-        self.drawn = len(line)
+        now = time.monotonic()
+        if now >= self.due:
+            self.due = now + self.every_seconds
+            self._draw(f"{self.latest.share:4.0%} {self._time_left()}  {self.text}".rstrip())
+
+    def _time_left(self) -> str:
+        baseline = self.baseline or self.latest
+        gained = self.latest.share - baseline.share
+        spent = self.latest.time - baseline.time
+        if gained <= 0 or (gained <= 0.005 and spent < 2.0):
+            return "warming up"
+        finish = self.latest.time + spent * (1 - self.latest.share) / gained
+        return f"{_duration(max(finish - _working_time(), 0.0))} left"
+
+    def _draw(self, status: str) -> None:
+        self._write(printable(f"{self.label} {status}".strip(), self.stream) + "\n")
 
     def erase(self) -> None:
-        if self.drawn:
-            self._write(f"\r{' ' * self.drawn}\r")
-            self.drawn = 0
-
-    def _printable(self, text: str) -> str:
-        encoding = getattr(self.stream, "encoding", None) or "utf-8"
-        return text.encode(encoding, SPELL_OUT).decode(encoding)
+        """The lines of a log stay."""
 
     def _write(self, text: str) -> None:
         # A terminal that has gone away must not end the run.
@@ -94,8 +99,51 @@ class _Meter:
             self.stream.flush()
 
 
+class _Bar(_Log):
+    """Shows progress as a bar that rich lays out, drawn over itself.
+
+    It is no `rich.live.Live`, which needs ipywidgets in a notebook, takes over the streams of the
+    whole process, and leaves the cursor hidden if the run is killed.
+    """
+
+    first_seconds = 1.5
+    every_seconds = 0.25
+
+    def __init__(self, label: str, stream: TextIO) -> None:
+        super().__init__(label, stream)
+        self._cells_drawn = 0
+
+    def _draw(self, status: str) -> None:
+        # Imported late, since most calls end before their bar is due.
+        from rich.console import Console
+        from rich.progress_bar import ProgressBar
+        from rich.text import Text
+
+        console = Console(file=self.stream, force_jupyter=False)
+        # A notebook overwrites a line character by character, codes for colours included.
+        console.no_color |= self.stream is sys.stdout or console.legacy_windows
+        bar = Text()
+        for piece in console.render(ProgressBar(1.0, self.latest.share, width=_BAR_CELLS)):
+            bar.append(piece.text, piece.style)
+        bar.align("left", _BAR_CELLS)
+        label = printable(f"{self.label} ".lstrip(), self.stream)
+        line = Text.assemble(label, bar, " ", printable(status, self.stream).replace("\n", " "))
+        line.truncate(console.width - 1)
+        line.pad_right(max(0, min(self._cells_drawn, console.width - 1) - line.cell_len))
+        with console.capture() as rendered:
+            console.print(line, end="", soft_wrap=True)
+        # The cursor goes back, so that a warning is written over the bar and not after it.
+        self._write(f"\r{rendered.get()}\r")
+        self._cells_drawn = line.cell_len
+
+    def erase(self) -> None:
+        if self._cells_drawn:
+            self._write(f"\r{' ' * self._cells_drawn}\r")
+            self._cells_drawn = 0
+
+
 _outermost = threading.Lock()
-_shown: _Meter | None = None
+_shown: _Log | None = None
 
 
 def _ignore(share_done: float, text: str = "", /) -> None:
@@ -108,24 +156,28 @@ def _is_first_rank() -> bool:
     return os.environ.get("RANK", "0") == "0"
 
 
-def _meter(label: str, log: bool) -> _Meter | None:
+def _display(label: str, log: bool) -> _Log | None:
+    """What suits the place where this process prints, or None for silence."""
     switch = os.environ.get("TORCHSPDE_PROGRESS", "").strip().lower()
     if switch in ("0", "false", "no", "off") or not _is_first_rank():
         return None
     # A notebook paints standard error red.
     if any(kind.__module__.startswith("ipykernel.") for kind in type(sys.stdout).__mro__):
-        return _Meter(label, sys.stdout, in_place=True)
+        return _Bar(label, sys.stdout)
     try:
         is_terminal = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
     except (AttributeError, ValueError):
         return None
-    return _Meter(label, sys.stderr, is_terminal) if is_terminal or log else None
+    if is_terminal:
+        return _Bar(label, sys.stderr)
+    return _Log(label, sys.stderr) if log else None
 
 
 def erase_bar() -> None:
     """Make room for other output. The bar comes back with its next update."""
-    if meter := _shown:
-        meter.erase()
+    shown = _shown
+    if shown is not None:
+        shown.erase()
 
 
 @contextlib.contextmanager
@@ -143,10 +195,11 @@ def progress(label: str, log: bool = False) -> Iterator[Update]:
     """
     global _shown
     if not _outermost.acquire(blocking=False):
-        yield outer.refresh if (outer := _shown) else _ignore
+        outer = _shown
+        yield outer.refresh if outer else _ignore
         return
     try:
-        _shown = _meter(label, log)
+        _shown = _display(label, log)
         yield _shown.update if _shown else _ignore
     finally:
         try:
