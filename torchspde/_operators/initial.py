@@ -164,12 +164,15 @@ class Coefficients(Initial):
 class States(Initial):
     """The coefficients of some paths as a run holds them, at any number of modes."""
 
+    states: Tensor
+
     def __init__(self, states: Annotated[Tensor, "paths [fields] *modes"]) -> None:
         super().__init__()
-        self.states = states
+        self.register_buffer("states", states)
 
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
-        return rows_of(series.resize(self.states, space.modes).flatten(1))
+        axes = len(space.modes) + 1 if space.fields > 1 else len(space.modes)
+        return rows_of(series.resize(self.states, space.modes).flatten(-axes))
 
 
 class GaussianField(Initial):

@@ -22,7 +22,7 @@ from .description import parameters_of
 from .diffusion import AdditiveDiffusion, ProportionalDiffusion
 from .drift import AffineDrift
 from .grid_values import GridValues
-from .initial import Coefficients, Initial, Profile
+from .initial import Coefficients, Initial, Profile, States
 from .linear import Laplacian
 from .replaced import with_current_parameters, with_tensors
 from .spde import SPDE
@@ -32,9 +32,9 @@ Held = TypeVar("Held")
 Positions = Sequence[int] | np.ndarray
 _MOST_EXTREME_ROWS = 4
 
-# What an attribute holds for one path: a number, a number for each field or for each field as
-# its user counts them (a complex one once), a list of modes, or an array for each field.
-Layout = Literal["number", "by field", "by whole field", "by mode", "array"]
+# What an attribute holds for one path: a number, a number for each field, a list of modes, or an
+# array for each field. A complex field counts once in "by whole field" and "array", and else twice.
+Layout = Literal["number", "by field", "by whole field", "by mode", "array", "state"]
 
 # The attributes that may have a row for each path. A new kind of part adds its line here.
 _LAYOUTS: dict[type[Part], dict[str, Layout]] = {
@@ -52,6 +52,7 @@ _LAYOUTS: dict[type[Part], dict[str, Layout]] = {
     Robin: {"a": "number", "b": "number"},
     Profile: {"profile": "by whole field", "imaginary": "by whole field"},
     Coefficients: {"coefficients": "array", "imaginary": "array"},
+    States: {"states": "state"},
     GridValues: {"values": "array", "imaginary": "array"},
 }
 
@@ -100,7 +101,7 @@ def _parts_within(modules: Iterable[nn.Module | None]) -> Iterator[Part]:
         if isinstance(module, Part):
             yield module
         if isinstance(module, Part | nn.ModuleList):
-            yield from _parts_within(module._modules.values())
+            yield from _parts_within(module.children())
 
 
 def _array(owner: Part, name: str, axes: int, fields: int) -> PathTensor | None:
@@ -129,7 +130,7 @@ def _fields_served(part: Part, layout: Layout, problem: SPDE) -> int:
         return 1
     if isinstance(part, Laplacian):
         return problem.fields // len(problem.listed_parts("linear"))
-    if layout != "by field" and problem.is_complex:
+    if layout in ("by whole field", "array") and problem.is_complex:
         return problem.fields // 2
     return problem.fields
 
@@ -142,7 +143,7 @@ def _path_tensor(part: Part, name: str, layout: Layout, problem: SPDE) -> PathTe
     if not isinstance(held, Tensor) or held.dim() < 2:
         return None
     fields = _fields_served(part, layout, problem)
-    if layout in ("array", "by mode"):
+    if layout in ("by mode", "array", "state"):
         return _array(part, name, problem._box.dimensions, fields)
     rows = as_rows(held, fields)
     return None if rows is None else PathTensor(name, held, rows, part, fields)
@@ -208,8 +209,8 @@ def with_rows(root: Held, tensors: Sequence[PathTensor], positions: Positions) -
     # Parts that share one tensor may each need it in another shape.
     for tensor, owner in zip(tensors, owners, strict=True):
         if owner is not None:
-            store = owner._parameters if tensor.name in owner._parameters else owner._buffers
-            store[tensor.name] = tensor.at(positions)  # type: ignore[assignment]
+            delattr(owner, tensor.name)
+            owner.register_buffer(tensor.name, tensor.at(positions))
     return root
 
 

@@ -10,7 +10,7 @@ from typing import TypeVar, cast
 from torch import Tensor, nn
 
 from .._core.errors import InputError
-from .._core.module import Part
+from .._core.module import Part, own_tensors, shallow_copy
 from .description import parameters_of
 from .spde import SPDE
 
@@ -38,7 +38,10 @@ def _contents(thing: object) -> Iterable[object]:
     return ()
 
 
-def _drop_cached_properties(thing: object) -> None:
+def _detach_from_original(thing: object) -> None:
+    """Let a copy forget its cached properties, and be given other parameters and buffers."""
+    if isinstance(thing, nn.Module):
+        vars(thing).update(vars(shallow_copy(thing)))
     for base in type(thing).__mro__:
         for name, attribute in vars(base).items():
             if isinstance(attribute, functools.cached_property):
@@ -74,8 +77,8 @@ def with_tensors(root: Held, replacements: Mapping[int, Tensor]) -> Held:
     memo.update(replacements)
     result = copy.deepcopy(root, memo)
     for identity in changed & memo.keys():
-        if _is_ours(memo[identity]):
-            _drop_cached_properties(memo[identity])
+        if identity not in replacements and _is_ours(memo[identity]):
+            _detach_from_original(memo[identity])
     return result
 
 
@@ -89,8 +92,8 @@ def note_folded(problem: SPDE, folded: dict[str, str]) -> None:
 
     `folded` names, for each such parameter, one that was made from it.
     """
-    held = cast(nn.Module, problem.learned)._parameters
-    notes = [(name, made, _digits(cast(Tensor, held[name]))) for name, made in folded.items()]
+    held = own_tensors(cast(nn.Module, problem.learned))
+    notes = [(name, made, _digits(held[name])) for name, made in folded.items()]
     vars(problem)["_folded"] = notes
 
 
@@ -99,7 +102,10 @@ def with_current_parameters(problem: SPDE) -> SPDE:
 
     They differ under `torch.func.functional_call`, which swaps a module's parameters alone.
     """
-    held = getattr(getattr(problem, "learned", None), "_parameters", {})
+    learned = getattr(problem, "learned", None)
+    if learned is None:
+        return problem
+    held = own_tensors(learned)
     for name, made, digits in getattr(problem, "_folded", ()):
         if held[name].requires_grad or _digits(held[name]) not in (digits, None):
             raise InputError(
