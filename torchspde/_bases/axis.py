@@ -1,84 +1,29 @@
-"""What a basis must give for one axis of modes, and the points at which it is summed."""
+"""One axis of modes. A domain's modes are the products of those on each of its axes."""
 
-import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._core.errors import InputError
-from .._core.module import Placement
-from .._core.stored import stored_as
 from .._core.types import Quadrature
+from .conditions import Condition
+from .grids import EXACT as EXACT  # BRIDGE: use _bases.grids
+from .grids import Grid as Grid  # BRIDGE: use _bases.grids
+from .grids import Nodes as Nodes  # BRIDGE: use _bases.grids
+from .grids import PointArray as PointArray  # BRIDGE: use _bases.grids
+from .grids import WavenumberBounds, gauss_nodes
 
-ModeArray = Annotated[np.ndarray, "modes"]
-PointArray = Annotated[np.ndarray, "[coordinates] points"]
-Table = Annotated[Tensor, "points modes"]
-# At each wall, the r of r·u + ∂u/∂n. A wall that fixes the value has None.
-Ratios = tuple[Tensor | float | None, Tensor | float | None]
-EXACT = Placement(torch.float64, torch.device("cpu"))
-# Radians of the fastest mode over half a panel.
-PANEL_PHASE = 13.0
-_gauss_rule = functools.cache(np.polynomial.legendre.leggauss)
-
-
-@dataclass(frozen=True)
-class Grid:
-    """`size` points at (g + offset)·length/cells from the axis's start."""
-
-    length: float
-    cells: int
-    offset: float
-    size: int
-
-    @property
-    def points(self) -> PointArray:
-        return (np.arange(self.size) + self.offset) * self.spacing
-
-    @property
-    def spacing(self) -> float:
-        return self.length / self.cells
-
-    @property
-    def closed(self) -> bool:
-        """Whether both ends are points."""
-        return self.size > self.cells
-
-    @property
-    def weights(self) -> PointArray:
-        weights = np.full(self.size, self.spacing)
-        weights[[0, -1]] /= 1 + self.closed
-        return weights
+ModeValues = Annotated[Tensor, "[paths] points modes"]
+# The r of r·u + ∂u/∂n at a wall: 0 where the slope is fixed, and None where the value is.
+RobinCoefficient = Annotated[Tensor, "[paths 1]"] | float | None
+RobinCoefficients = tuple[RobinCoefficient, RobinCoefficient]
 
 
-@stored_as("Nodes")
-@dataclass(frozen=True, eq=False)
-class Nodes:
-    """Any points, measured from the axis's start, with their quadrature weights."""
-
-    points: PointArray
-    weights: PointArray
-    closed = False
-
-    @property
-    def size(self) -> int:
-        return len(self.weights)
-
-
-class Pace(NamedTuple):
-    """The modes are smooth between the `breaks`, with at most these `wavenumbers` there."""
-
-    breaks: Annotated[np.ndarray, "pieces+1"]
-    wavenumbers: Annotated[np.ndarray, "pieces"]
-
-
-class Axis(ABC):
-    """Orthonormal eigenfunctions of the axis's own operator, which is what `lap` stands for."""
+class Modes(ABC):
+    """Orthonormal eigenfunctions in one sequence, of the operator that `lap` stands for."""
 
     length: float
     # How many of x, y and z its points have.
@@ -86,9 +31,12 @@ class Axis(ABC):
     most_modes = math.inf
     # Whether its operator is the Laplacian, with no coefficient that varies.
     is_laplacian = True
+    # The number of paths, if each has modes of its own.
+    _paths: int | None = None
 
     @property
     def start(self) -> float:
+        """The position from which its grids are measured."""
         return 0.0
 
     @property
@@ -97,50 +45,38 @@ class Axis(ABC):
         return self.length
 
     @property
-    def ratios(self) -> Ratios | None:
-        """None where there are no two walls."""
-        return None
-
-    @property
     def holds_a_value(self) -> bool:
-        """Whether the modes vanish at a wall."""
-        return any(ratio is None for ratio in self.ratios or ())
-
-    @property
-    def plain(self) -> "Axis":
-        """The Laplacian's basis with the same walls."""
-        return self
-
-    @abstractmethod
-    def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
-        """The eigenvalues, from the largest down, with their gradients."""
-
-    @abstractmethod
-    def table(self, x: PointArray, modes: int, derivative: Any = 0) -> Table:
-        """The modes at `x`, with their gradients."""
-
-    def pace(self, modes: int) -> Pace:
-        return Pace(np.array([0.0, self.length]), np.array([(modes + 1) * math.pi / self.length]))
-
-    def grid_for(self, modes: int, quadrature: Quadrature) -> Grid | Nodes:
-        """Under "galerkin", a grid that projects cubic terms without aliasing."""
-        return gauss_nodes([self.pace(modes)])
-
-    def grid_size(self, modes: int, quadrature: Quadrature) -> int:
-        """About that of `grid_for`, at no cost."""
-        return 4 * modes + 16
-
-    def shown(self, modes: int) -> Grid | Nodes:
-        """The points at which results are given."""
-        return Grid(self.length, modes, 0.5, modes)
-
-    def setup_seconds(self, modes: int) -> float:
-        return 0.0
+        """Whether the modes may vanish at a wall."""
+        return True
 
     @property
     def learns(self) -> bool:
         """Whether its modes have gradients."""
         return False
+
+    @abstractmethod
+    def rates(self, modes: int) -> Annotated[Tensor, "[paths] modes"]:
+        """The eigenvalues, from the largest down, with their gradients."""
+
+    @abstractmethod
+    def table(self, x: PointArray, modes: int, derivative: int = 0) -> ModeValues:
+        """The values of the modes, or of a derivative of them, at `x`, with their gradients."""
+
+    @abstractmethod
+    def grid_for(self, modes: int, quadrature: Quadrature) -> Grid | Nodes:
+        """The quadrature's points. Under "galerkin" they project cubic terms without aliasing."""
+
+    @abstractmethod
+    def grid_size(self, modes: int, quadrature: Quadrature) -> int:
+        """About the number of points of `grid_for`, at no cost."""
+
+    @abstractmethod
+    def _result_grid(self, modes: int) -> Grid | Nodes:
+        """The points at which results are given."""
+
+    def setup_seconds(self, modes: int) -> float:
+        """About how long it takes to compute so many modes."""
+        return 0.0
 
     def settle(self) -> None:
         """Read now what an optimiser may change later."""
@@ -153,25 +89,84 @@ class Axis(ABC):
                 f"{self!r:.80}. Lower modes and noise_modes."
             )
 
+    @property
+    def _conditions_by_side(self) -> dict[int, Condition]:
+        """The conditions, with their data, that it was made with."""
+        return {}
 
-def panels(paces: Sequence[Pace]) -> tuple[np.ndarray, np.ndarray]:
-    """Edges that keep every break, and the phase over half of each panel."""
-    breaks = np.unique(np.concatenate([pace.breaks for pace in paces]))
-    middles = (breaks[1:] + breaks[:-1]) / 2
-    fastest = np.max([p.wavenumbers[np.searchsorted(p.breaks, middles) - 1] for p in paces], 0)
-    phases = fastest * np.diff(breaks) / 2
-    counts = np.ceil(phases / PANEL_PHASE).clip(1).astype(int)
-    ends = zip(breaks[:-1], breaks[1:], counts, strict=True)
-    edges = np.concatenate(
-        [*(np.linspace(a, b, n, endpoint=False) for a, b, n in ends), breaks[-1:]]
-    )
-    return edges, np.repeat(phases / counts, counts)
+    def _resolution_fault(self, modes: int) -> str | None:
+        """What so many modes fail to resolve, as the text of a warning."""
+        return None
+
+    def _far_eigenvalues(
+        self, numbers: Annotated[np.ndarray, "numbers"], known: int, dimension: int
+    ) -> Annotated[np.ndarray, "numbers"]:
+        """The eigenvalues of modes with any `numbers`, counted from 1.
+
+        Past the `known` ones they follow Weyl's law: |λ|^(dimension/2) grows evenly.
+        """
+        known = int(min(max(known, 24), self.most_modes))
+        eigenvalues = self.rates(known).detach().numpy()
+        counted = (eigenvalues[0] - eigenvalues).clip(0) ** (dimension / 2)
+        middle = known // 2 - 1
+        growth = (counted[-1] - counted[middle]) / (known - 1 - middle)
+        extended = counted[-1] + (numbers - known) * growth
+        beyond = eigenvalues[0] - extended.clip(0) ** (2 / dimension)
+        return np.where(numbers <= known, eigenvalues[np.minimum(numbers, known) - 1], beyond)
+
+    # These serve an interval. Other modes have them because a release did.
+
+    @property
+    def robin_coefficients(self) -> RobinCoefficients | None:
+        """The r of r·u + ∂u/∂n = 0 at the two ends. None where there are no two walls."""
+        return None
+
+    def _wavenumber_bounds(self, modes: int) -> WavenumberBounds:
+        fastest = (modes + 1) * math.pi / self.length
+        return WavenumberBounds(np.array([0.0, self.length]), np.array([fastest]))
+
+    # Released names, which the package no longer uses.
+
+    @property
+    def ratios(self) -> RobinCoefficients | None:
+        return self.robin_coefficients
+
+    @property
+    def plain(self) -> "Modes":
+        return self
+
+    def pace(self, modes: int) -> WavenumberBounds:
+        return self._wavenumber_bounds(modes)
+
+    def shown(self, modes: int) -> Grid | Nodes:
+        return self._result_grid(modes)
 
 
-def gauss_nodes(paces: Sequence[Pace]) -> Nodes:
-    edges, phases = panels(paces)
-    rules = [_gauss_rule(math.ceil(2 * phase + 10)) for phase in phases]
-    halves = np.diff(edges) / 2
-    points = [a + half * (x + 1) for a, half, (x, _) in zip(edges, halves, rules, strict=False)]
-    weights = [half * w for half, (_, w) in zip(halves, rules, strict=True)]
-    return Nodes(np.concatenate(points), np.concatenate(weights))
+class Axis(Modes):
+    """Modes on the interval from `start` to `start + length`, periodic or between two walls."""
+
+    @property
+    def holds_a_value(self) -> bool:
+        """Whether the modes vanish at a wall."""
+        return any(robin is None for robin in self.robin_coefficients or ())
+
+    @property
+    def _ends(self) -> PointArray:
+        return self.start + np.array([0.0, self.length])
+
+    def grid_for(self, modes: int, quadrature: Quadrature) -> Grid | Nodes:
+        return gauss_nodes(self._wavenumber_bounds(modes))
+
+    def grid_size(self, modes: int, quadrature: Quadrature) -> int:
+        return 4 * modes + 16
+
+    def _result_grid(self, modes: int) -> Grid | Nodes:
+        return midpoints(self.length, modes)
+
+    def _with_laplacian_modes(self) -> "Axis":
+        """The Laplacian's modes between the same walls."""
+        return self
+
+
+def midpoints(length: float, count: int) -> Grid:
+    return Grid(length, count, 0.5, count)

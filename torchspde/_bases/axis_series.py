@@ -1,12 +1,13 @@
 """What a transform along one axis is, apart from how it is computed."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 
-from .axis import Grid, ModeArray
+from .grids import Grid, ModeArray
 from .intervals import Interval
 
 
@@ -57,6 +58,14 @@ class AxisSeries:
     @property
     def matrix(self) -> Annotated[np.ndarray, "outputs inputs"]:
         return _matrix(self)
+
+
+def series_of(
+    basis: Interval, modes: int, grid: Grid, derivative: int = 0, analysis: bool = False
+) -> AxisSeries:
+    """The `AxisSeries` of a basis that may start anywhere."""
+    at_zero = dataclasses.replace(basis, origin=None) if basis.origin else basis
+    return AxisSeries(at_zero, modes, grid, derivative, analysis)
 
 
 @functools.lru_cache(maxsize=32)

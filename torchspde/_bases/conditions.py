@@ -1,14 +1,15 @@
 """What a wall prescribes."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from .._core.errors import InputError
 from .._core.functions import Form, form_of, parameter_names
 from .._core.module import Part
-from .axis import EXACT
+from .._core.stored import stored_as
+from .grids import EXACT
 
 Data = float | Tensor | Callable[..., Any]
 
@@ -117,3 +118,12 @@ class Robin(Condition):
             reason = "fixes nothing" if a == 0 else "has no gradient in b"
             raise InputError(f"Robin: a={a:g} with b=0 {reason}. Give a b other than 0.")
         return (None, 1 / a) if b == 0 else (a / b, 1 / b)
+
+
+@stored_as("Wall")
+class Wall(NamedTuple):
+    """A condition at one end of an axis: `side` is 0 where it starts. A mesh has only side 1."""
+
+    axis: int
+    side: int
+    condition: Condition

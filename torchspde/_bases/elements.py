@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .._core.errors import InputError
 from . import eigenvectors
-from .axis import EXACT, PANEL_PHASE, Pace, Ratios, panels
+from .axis import RobinCoefficients
+from .grids import EXACT, PANEL_PHASE, WavenumberBounds, panels
 from .pieces import Pieces
 
 ByShape = Annotated[Tensor, "panels shapes functions"]
@@ -29,7 +30,9 @@ def _shapes() -> Annotated[np.ndarray, "terms shapes"]:
     return shapes
 
 
-def _numbering(phases: np.ndarray, ratios: Ratios | None) -> Annotated[np.ndarray, "panels shapes"]:
+def _numbering(
+    phases: np.ndarray, ratios: RobinCoefficients | None
+) -> Annotated[np.ndarray, "panels shapes"]:
     """The unknown of each shape, counted from 1. A shape that is left out has 0."""
     count = len(phases)
     degrees = np.ceil(8 + 1.2 * phases + 2.5 * np.sqrt(phases)).clip(_LEAST_DEGREE, _DEGREE)
@@ -63,7 +66,9 @@ def _lowest(stiffness: Tensor, mass: Tensor, shift: float, count: int) -> tuple[
 class _Forms:
     """The operator's quadratic forms, on the panels between `edges`."""
 
-    def __init__(self, coefficients: Pieces, ratios: Ratios | None, edges: np.ndarray) -> None:
+    def __init__(
+        self, coefficients: Pieces, ratios: RobinCoefficients | None, edges: np.ndarray
+    ) -> None:
         nodes, weights = legendre.leggauss(_DEGREE + 9)
         self.edges, self.shapes, half = edges, _shapes(), np.diff(edges)[:, None] / 2
         self.values = EXACT(legendre.legvander(nodes, _DEGREE) @ self.shapes)
@@ -107,10 +112,10 @@ def _by_shape(vectors: Annotated[Tensor, "unknowns functions"], numbers: np.ndar
 
 
 def eigenpairs(
-    coefficients: Pieces, ratios: Ratios | None, pace: Pace, count: int
+    coefficients: Pieces, ratios: RobinCoefficients | None, pace: WavenumberBounds, count: int
 ) -> tuple[Annotated[Tensor, "modes"], Pieces]:
     """The `count` largest eigenvalues and their functions, for `coefficients` D and V."""
-    edges, phases = panels([pace])
+    edges, phases = panels(pace)
     # Symmetric panels could give two unwanted modes one eigenvalue, and so a gradient of 0/0.
     inner = np.flatnonzero(~np.isin(edges, pace.breaks))
     edges[inner] += 0.01 * np.sin(inner**2 + 1) * (edges[inner + 1] - edges[inner])
@@ -130,7 +135,7 @@ def eigenpairs(
     return forms.rates(by_shape), forms.pieces(by_shape)
 
 
-def _graded(coefficients: Pieces, ratios: Ratios) -> tuple[np.ndarray, np.ndarray]:
+def _graded(coefficients: Pieces, ratios: RobinCoefficients) -> tuple[np.ndarray, np.ndarray]:
     """Panels that double in width from each break, where a steady state can have a thin layer."""
     inward = max([0.0, *(-EXACT(ratio).item() for ratio in ratios if ratio is not None)])
     top = coefficients(np.linspace(0, coefficients.breaks[-1], 512))[1].max().clamp(min=0).item()
@@ -146,7 +151,7 @@ def _graded(coefficients: Pieces, ratios: Ratios) -> tuple[np.ndarray, np.ndarra
     return np.array(edges), np.array(phases)
 
 
-def steady_states(coefficients: Pieces, ratios: Ratios) -> tuple[float, Pieces]:
+def steady_states(coefficients: Pieces, ratios: RobinCoefficients) -> tuple[float, Pieces]:
     """A shift s, and the solutions of ∂ₓ(D ∂ₓp) + Vp = sp that meet unit data at each wall.
 
     The shift is 0 unless V or a wall puts energy in, or a mode hardly decays.

@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from .._core.module import Placement
 from .._core.types import Vector
-from .axis import Grid, ModeArray
 from .axis_series import AxisSeries
+from .grids import Grid, ModeArray, PointArray
 from .intervals import Interval
 
 
@@ -88,3 +88,27 @@ def sum_of_squares(basis: Interval, grid: Grid, weights: Tensor, axis: int) -> T
     waves = torch.fft.ifft(spectrum, norm="forward").real
     points = torch.arange(grid.size, device=device) % length
     return (halves.sum(-1, keepdim=True) + waves[..., points]).movedim(-1, axis)
+
+
+class PairedSquares:
+    """The map from v to Σⱼ vⱼ eⱼ(x)² on a periodic axis where each sine has its cosine's v.
+
+    Since cos² + sin² = 1, only a last cosine that has no sine makes the sum vary in x.
+    """
+
+    def __init__(
+        self, basis: Interval, modes: int, x: PointArray, derivative: int, place: Placement
+    ) -> None:
+        k = basis.wavenumbers(modes)
+        weights = k ** (2 * derivative) / basis.length
+        lone_square = np.zeros(len(x))
+        if modes % 2 == 0:
+            lone_square = 2 * weights[-1] * np.cos(k[-1] * x + derivative * math.pi / 2) ** 2
+            weights[-1] = 0.0
+        self.weights = place(weights)
+        self.lone_square = place(lone_square)
+
+    def __call__(self, v: Tensor, axis: int) -> Tensor:
+        v = v.movedim(axis, -1)
+        total = (v * self.weights).sum(-1, keepdim=True) + v[..., -1:] * self.lone_square
+        return total.movedim(-1, axis)

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from .._core import validate
 from .._core.types import Quadrature
-from .axis import EXACT, Axis, Grid, ModeArray, PointArray, Ratios, Table
+from .axis import Axis, ModeValues, RobinCoefficients
+from .grids import EXACT, Grid, ModeArray, PointArray
 
 # Up to this many cells the transforms are dense and do not care about the length's factors.
 _ANY_LENGTH = 600
@@ -61,14 +62,22 @@ class Interval(Axis):
     def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
         return EXACT(-(self.wavenumbers(modes) ** 2))
 
-    def table(self, x: PointArray, modes: int, derivative: int = 0) -> Table:
+    def table(self, x: PointArray, modes: int, derivative: int = 0) -> ModeValues:
         return EXACT(self.functions(x, modes, derivative))
 
     def grid_size(self, modes: int, quadrature: Quadrature) -> int:
         return self.grid_for(modes, quadrature).size
 
-    def shown(self, modes: int) -> Grid:
+    def _result_grid(self, modes: int) -> Grid:
         return self.grid_for(modes, "collocation")
+
+    def _far_eigenvalues(
+        self, numbers: Annotated[np.ndarray, "numbers"], known: int, dimension: int
+    ) -> Annotated[np.ndarray, "numbers"]:
+        # Wavenumbers repeat their pattern every two modes.
+        first = self.wavenumbers(3)
+        pairs, within = np.divmod(numbers - 1, 2)
+        return -((first[within] + pairs * (first[2] - first[0])) ** 2)
 
     @abstractmethod
     def phases(self, modes: int) -> ModeArray: ...
@@ -139,7 +148,7 @@ class Dirichlet(Interval):
             object.__setattr__(self, end, validate.finite(end, getattr(self, end)))
 
     @property
-    def ratios(self) -> Ratios:
+    def robin_coefficients(self) -> RobinCoefficients:
         return None, None
 
     def phases(self, modes: int) -> ModeArray:
@@ -162,7 +171,7 @@ class Neumann(Interval):
     """
 
     @property
-    def ratios(self) -> Ratios:
+    def robin_coefficients(self) -> RobinCoefficients:
         return 0.0, 0.0
 
     def phases(self, modes: int) -> ModeArray:
@@ -203,5 +212,5 @@ class Constant(Neumann):
     def amplitudes(self, modes: int) -> ModeArray:
         return (np.arange(modes) == 0).astype(float)
 
-    def table(self, x: PointArray, modes: int, derivative: int = 0) -> Table:
+    def table(self, x: PointArray, modes: int, derivative: int = 0) -> ModeValues:
         return EXACT(np.outer(np.ones(x.shape[-1]), self.amplitudes(modes)))

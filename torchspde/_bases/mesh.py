@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,14 @@ from torch import Tensor
 from .._core import validate
 from .._core.errors import InputError
 from .._core.extras import require
-from .._core.types import Shape
+from .._core.module import Placement
+from .._core.types import LinearMap, Shape
 from . import eigenvectors
-from .axis import EXACT
-from .conditions import Condition
-from .eigenbasis import Scattered, array, checked_cells
+from .conditions import Condition, Wall
+from .dense import Dense
+from .field_lift import Reader, Sampler
+from .grids import EXACT, Points
+from .point_basis import PointBasis, array, checked_cells
 from .segment import checked_wall
 from .triangles import require_tiling
 
@@ -32,7 +36,7 @@ class _Matrices(NamedTuple):
     wall_weights: Annotated[np.ndarray, "points"]
 
 
-class Mesh(Scattered):
+class Mesh(PointBasis):
     """A plane domain of triangles. It needs the extra `mesh`, which brings scikit-fem.
 
     The modes have one axis, in the order of their eigenvalues. Results are given at `points`.
@@ -128,6 +132,26 @@ class Mesh(Scattered):
             )
         return EXACT(-(matrices.stiffness @ functions).T)
 
+    @property
+    def _kind(self) -> str:
+        return "a mesh"
+
+    @property
+    def _conditions_by_side(self) -> dict[int, Condition]:
+        return {1: self.wall}
+
+    def _field_lift(self, modes: int) -> "MeshLift":
+        return MeshLift(self, modes)
+
+    def _resolution_fault(self, modes: int) -> str | None:
+        cells = self._cells_per_wave(modes)
+        if cells >= 5:
+            return None
+        return (
+            f"The mesh is too coarse for modes={modes}: the last have {cells:.2g} triangles "
+            "to a wave, an error that no estimate sees. Refine the mesh, or use fewer modes."
+        )
+
     def _cells_per_wave(self, modes: int) -> float:
         """Along the shortest wavelength of so many modes, by Weyl's law."""
         side = (2 * self.volume / len(self.cells)) ** 0.5
@@ -222,3 +246,31 @@ def extension(mesh: Mesh) -> tuple[Annotated[np.ndarray, "points wall_points"], 
     bordered = splu(sparse.bmat([[stiffness, columns], [columns.T, None]], "csc"))
     both = bordered.solve(np.vstack([loads, np.zeros((count, len(wall)))]))
     return both[:-count], both[-count:][pieces]
+
+
+class MeshLift:
+    """For one field. The amplitudes are the data at the wall's points."""
+
+    def __init__(self, mesh: Mesh, modes: int) -> None:
+        self.mesh: Mesh = mesh
+        self.modes, self.size = modes, self.mesh._wall_points.shape[1]
+
+    def on(self, points: Points, orders: Shape, laplacians: int, place: Placement) -> LinearMap:
+        values, sources = extension(self.mesh)
+        if laplacians:
+            values = np.broadcast_to(sources * (laplacians == 1), values.shape)
+        values = self.mesh._differentiated(values, orders)
+        return Dense(place(self.mesh.interpolated(points[0], values)))
+
+    def under_own_operator(self, points: Points, place: Placement) -> LinearMap:
+        return self.on(points, (), 1, place)
+
+    def as_flux(self, place: Placement) -> LinearMap:
+        mesh = self.mesh
+        sources = EXACT(mesh._wall_sources() * mesh.weights[:, None])
+        return Dense(place(mesh.table(mesh._result_grid(0).points, self.modes).T @ sources))
+
+    def sampler(
+        self, walls: Sequence[Wall], read: Reader, place: Placement, fineness: int
+    ) -> Sampler:
+        return read(walls[0], [self.mesh._wall_points])

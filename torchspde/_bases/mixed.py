@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from .._core.stored import stored_as
-from .axis import EXACT, Axis, PointArray, Ratios, Table
+from .axis import Axis, ModeValues, RobinCoefficients
+from .grids import EXACT, PointArray
 
 
 class Computed(Axis):
     """An interval whose modes are not those of a fast transform."""
 
-    def __init__(self, start: float, length: float, ratios: Ratios | None) -> None:
+    def __init__(self, start: float, length: float, ratios: RobinCoefficients | None) -> None:
         self.origin, self.length, self.wall_ratios = start, length, ratios
 
     @property
@@ -23,15 +24,19 @@ class Computed(Axis):
         return self.origin
 
     @property
-    def ratios(self) -> Ratios | None:
+    def robin_coefficients(self) -> RobinCoefficients | None:
         return self.wall_ratios
 
     @property
     def learns(self) -> bool:
-        return any(getattr(ratio, "requires_grad", False) for ratio in self.ratios or ())
+        return any(
+            getattr(ratio, "requires_grad", False) for ratio in self.robin_coefficients or ()
+        )
 
     def _identity(self) -> tuple[Any, ...]:
-        ratios = self.ratios and tuple(r if r is None else EXACT(r).item() for r in self.ratios)
+        ratios = self.robin_coefficients and tuple(
+            r if r is None else EXACT(r).item() for r in self.robin_coefficients
+        )
         return self.start, self.length, ratios
 
     def __eq__(self, other: Any) -> bool:
@@ -64,14 +69,19 @@ class Mixed(Computed):
     """The modes are cos(kx − θ₀), where tan θ = r/k at each wall and kL = θ₀ + θ₁ + iπ."""
 
     most_modes = 4096
-    ratios: Ratios
+    robin_coefficients: RobinCoefficients
 
     def _angles(self, k: Tensor) -> list[Tensor]:
         right_angle = torch.full_like(k, math.pi / 2)
-        return [right_angle if r is None else torch.atan2(EXACT(r), k) for r in self.ratios]
+        return [
+            right_angle if r is None else torch.atan2(EXACT(r), k) for r in self.robin_coefficients
+        ]
 
     def _wavenumbers(self, modes: int) -> Annotated[Tensor, "modes"]:
-        turns, ratios = EXACT(np.arange(modes) * math.pi), [r for r in self.ratios if r is not None]
+        turns, ratios = (
+            EXACT(np.arange(modes) * math.pi),
+            [r for r in self.robin_coefficients if r is not None],
+        )
 
         def excess(k: Tensor) -> Tensor:
             return k * self.length - sum(self._angles(k)) - turns
@@ -85,7 +95,7 @@ class Mixed(Computed):
     def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
         return -(self._wavenumbers(modes) ** 2)
 
-    def table(self, x: PointArray, modes: int, derivative: int = 0) -> Table:
+    def table(self, x: PointArray, modes: int, derivative: int = 0) -> ModeValues:
         k, along = self._wavenumbers(modes), x - self.start
         left, right = self._angles(k)
         squares = self.length / 2 + ((2 * left).sin() + (2 * right).sin()) / (4 * k)
@@ -93,9 +103,9 @@ class Mixed(Computed):
         return pinned(self, along, derivative, waves * k**derivative / squares.sqrt())
 
 
-def pinned(axis: Axis, along: PointArray, derivative: int, table: Table) -> Table:
+def pinned(axis: Axis, along: PointArray, derivative: int, table: ModeValues) -> ModeValues:
     """A zero at a wall must not round to a negative number, whose root is NaN."""
-    for ratio, wall in zip(axis.ratios or (), (0.0, axis.length), strict=False):
+    for ratio, wall in zip(axis.robin_coefficients or (), (0.0, axis.length), strict=False):
         if ratio is None and not derivative:
             table = table * EXACT(np.abs(along - wall) > 1e-14 * axis.length)[:, None]
     return table

@@ -12,7 +12,7 @@ from numpy.polynomial import legendre
 from torch import Tensor
 
 from .._core.stored import stored_as
-from .axis import EXACT, PointArray
+from .grids import EXACT, PointArray
 
 Function = Callable[[PointArray], Annotated[Tensor, "functions points"]]
 _TERMS, _MOST_PIECES, _TOLERANCE = 16, 64, 1e-11

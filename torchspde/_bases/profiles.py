@@ -9,9 +9,10 @@ from numpy.polynomial import Polynomial
 from torch import Tensor
 
 from . import elements
-from .axis import EXACT, Axis, PointArray
+from .axis import Axis
+from .grids import EXACT, PointArray
 from .pieces import Pieces
-from .variable import Variable
+from .sturm_liouville import SturmLiouville
 
 Pair = Annotated[Tensor, "*along 2 points"]
 # Two functions, from points measured from the start and the order of a derivative.
@@ -29,7 +30,7 @@ def _ramps(axis: Axis) -> Callable[[PointArray, int], Annotated[Tensor, "4 point
         s = Polynomial([-half, 1])
         plain = [s**0, s, s**2 / 2 - half**2 / 6, s**3 / 3]
         return lambda x, order: EXACT(np.stack([p.deriv(order)(x) for p in plain]))
-    assert isinstance(axis, Variable)
+    assert isinstance(axis, SturmLiouville)
     fit, powers = axis.coefficients, np.arange(3)[:, None]
     rises = Pieces.through(lambda x: EXACT((x - half) ** powers) / fit(x)[0], fit.breaks).integral()
     middle = rises(np.array([half])) * EXACT([[1.0], [2 / 3], [1.0]])
@@ -58,7 +59,7 @@ class Profiles:
         return max(_PAIRS, key=lambda pair: min(abs(walls[pair].det().item()), _LEAST_DETERMINANT))
 
     def _at_walls(self, family: Family) -> Annotated[Tensor, "*along functions walls"]:
-        walls, ratios = np.array([0.0, self._axis.length]), self._axis.ratios or ()
+        walls, ratios = np.array([0.0, self._axis.length]), self._axis.robin_coefficients or ()
         values, outward = family(walls, 0), family(walls, 1) * EXACT([-1.0, 1.0])
         columns = [
             values[..., i] if ratio is None else ratio * values[..., i] + outward[..., i]
@@ -77,7 +78,7 @@ class Profiles:
 
     def under_own_operator(self, x: PointArray) -> Pair:
         """∂ₓ(D ∂ₓp) + Vp, for a basis whose coefficients vary."""
-        assert isinstance(self._axis, Variable)
+        assert isinstance(self._axis, SturmLiouville)
         along = x - self._axis.start
         sources = EXACT(np.stack([0 * x, 0 * x, x**0, 2 * along - self._axis.length]))
         return self._axis.coefficients(along)[1] * self(x) + self._weights @ sources[self._pair]
@@ -86,10 +87,12 @@ class Profiles:
 class SteadyProfiles:
     """Those of an operator with a potential, which the modes may not reach where it is deep."""
 
-    def __init__(self, axis: Variable) -> None:
-        assert axis.ratios is not None
+    def __init__(self, axis: SturmLiouville) -> None:
+        assert axis.robin_coefficients is not None
         self._start = axis.start
-        self._shift, self._states = elements.steady_states(axis.coefficients, axis.ratios)
+        self._shift, self._states = elements.steady_states(
+            axis.coefficients, axis.robin_coefficients
+        )
 
     def __call__(self, x: PointArray, order: int = 0) -> Pair:
         return self._states(x - self._start, order)
@@ -99,6 +102,10 @@ class SteadyProfiles:
 
 
 def profiles_of(axis: Axis, squares: Annotated[Tensor, "*along"]) -> Profiles | SteadyProfiles:
-    if isinstance(axis, Variable) and not axis.is_laplacian and axis.coefficients.series[1].any():
+    if (
+        isinstance(axis, SturmLiouville)
+        and not axis.is_laplacian
+        and axis.coefficients.series[1].any()
+    ):
         return SteadyProfiles(axis)
     return Profiles(axis, squares)

@@ -10,9 +10,10 @@ from .._core import validate
 from .._core.errors import InputError
 from .._core.functions import Call, form_of, shaped
 from .._core.module import Part, placed
-from .axis import EXACT, Axis
+from .axis import Axis
 from .conditions import Condition, Value
-from .variable import Variable, laplacian_axis
+from .grids import EXACT
+from .sturm_liouville import SturmLiouville, laplacian_axis
 
 Coefficient = Callable[[Tensor], Any] | None
 
@@ -64,11 +65,15 @@ class Segment(Part):
         return () if self.left is None or self.right is None else (self.left, self.right)
 
     @property
+    def _conditions_by_side(self) -> dict[int, Condition]:
+        return dict(enumerate(self._walls))
+
+    @property
     def _varies(self) -> bool:
         return self.diffusivity is not None or self.potential is not None
 
     @property
-    def _shapers(self) -> list[int]:
+    def _mode_source_ids(self) -> list[int]:
         """Which objects its modes depend on."""
         numbers = [getattr(wall, name, None) for wall in self._walls for name in "ab"]
         return [id(part) for part in (*numbers, self.diffusivity, self.potential)]
@@ -92,7 +97,9 @@ class Segment(Part):
         """Its basis, for the values that its tensors have now."""
         ratios: Any = tuple(wall.ratio_and_factor(1.0)[0] for wall in self._walls) or None
         where = self.start, self.end - self.start, ratios
-        return Variable(*where, self._coefficients) if self._varies else laplacian_axis(*where)
+        return (
+            SturmLiouville(*where, self._coefficients) if self._varies else laplacian_axis(*where)
+        )
 
 
 def checked_wall(label: str, wall: Any) -> Condition:

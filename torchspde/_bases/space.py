@@ -24,11 +24,13 @@ from .._core.types import (
     Vector,
 )
 from . import transforms
-from .axis import Grid, Nodes, PointArray
-from .box import Box, rates
+from .axis_series import series_of
+from .box import domain_of
 from .dense import Dense, Mirrored
+from .domain import Domain, WeakDerivative
+from .grids import Grid, Nodes, PointArray, product_of
 from .intervals import Periodic
-from .wall_data import WallData, mesh_of
+from .wall_data import WallData
 
 Boundary = Callable[[Scalar | None], PerPoint]
 _MOST_DENSE_MODES = 2048
@@ -52,7 +54,7 @@ class Space:
 
     def __init__(
         self,
-        box: Box,
+        box: Domain,
         fields: int,
         modes: Shape,
         quadrature: Quadrature,
@@ -62,7 +64,8 @@ class Space:
         paths: PerPath | None = None,
     ) -> None:
         """Under "galerkin" the grid resolves `grid_modes` too, such as those of the noise."""
-        self.box, self.fields, self.modes, self.place = box, fields, modes, place
+        box = self.box = domain_of(box)  # BRIDGE: use space.domain
+        self.domain, self.fields, self.modes, self.place = box, fields, modes, place
         self.paths = paths or PerPath(1)
         self.quadrature: Quadrature = quadrature if box.is_fast else "galerkin"
         self.collocation = self.quadrature == "collocation"
@@ -70,9 +73,9 @@ class Space:
         box.require_modes(modes)
         grids: Any = box.grids(resolved, self.quadrature)
         self.size = fields * math.prod(modes)
-        is_line = self.collocation and box.dimensions == fields == 1
+        is_line = self.collocation and box.mode_axes == fields == 1
         self.on_grid = (
-            prefer_grid and is_line and transforms.prefers_dense(box.axes[0], modes[0], grids[0])
+            prefer_grid and is_line and transforms.prefers_dense(box.bases[0], modes[0], grids[0])
         )
         self.walls = WallData.of(box, fields, modes, place, self.paths)
         # Whether the fields are the real and imaginary parts of half as many.
@@ -90,12 +93,12 @@ class Space:
 
     @property
     def axis_points(self) -> list[PointArray]:
-        return [a.start + grid.points for a, grid in zip(self.box.axes, self.grids, strict=True)]
+        return self.domain.points_of(self.grids)
 
     @property
     def x(self) -> Annotated[Tensor, "[coordinates] *points"]:
         if self._x is None:
-            self._x = self.place(mesh_of(self.axis_points))
+            self._x = self.place(product_of(self.axis_points))
         return self._x
 
     def seen_on(self, grids: Mapping[int, Grid | Nodes]) -> "Space":
@@ -106,14 +109,41 @@ class Space:
         return other
 
     def analysis(self, derivatives: Shape = (0, 0, 0)) -> LinearMap:
-        where = self.modes, self.grids, self.place, derivatives
-        return transforms.by_field([transforms.analysis(b.axes, *where) for b in self.box.by_field])
+        return self.domain.analysis(self.modes, self.grids, self.place, (*derivatives, 0, 0)[:3])
 
     def synthesis(self, derivatives: Shape = (0, 0, 0), scale: PerMode | None = None) -> LinearMap:
-        where, boxes = (self.modes, self.grids, self.place, derivatives), self.box.by_field
-        scales = [None] * len(boxes) if scale is None else scale.chunk(len(boxes), -1)
-        each = zip(boxes, scales, strict=True)
-        return transforms.by_field([transforms.synthesis(b.axes, *where, s) for b, s in each])
+        return self.domain.synthesis(self.modes, self.grids, self.place, derivatives, scale)
+
+    def weak_derivative(self, coordinate: int | None) -> WeakDerivative:
+        """The projection by parts of ∂f along `coordinate`, or of Δf if that is None."""
+        return self.domain.weak_derivative(
+            coordinate, self.fields, self.modes, self.grids, self.place
+        )
+
+    def conservative_derivative(self, coordinate: int) -> LinearMap:
+        """The map from f to −⟨f, ∂eᵢ⟩, which is ⟨∂f, eᵢ⟩ if nothing crosses a wall."""
+        return self.domain.conservative_derivative(
+            coordinate, self.fields, self.modes, self.grids, self.place
+        )
+
+    def variance_synthesis(
+        self, orders: Shape, slope_axis: int | None, sample: Annotated[Tensor, "*batch *modes"]
+    ) -> LinearMap:
+        """The map from the variances of independent modes to that of a derivative at each point.
+
+        With `slope_axis` it gives the slope of that variance. `sample` holds typical variances,
+        whose symmetries the map may rely on.
+        """
+        by_field = []
+        for own in self.domain.by_field:
+            maps = [
+                own.axis_variance_synthesis(
+                    axis, grid, self.place, orders, axis == slope_axis, sample
+                )
+                for axis, grid in enumerate(self.grids)
+            ]
+            by_field.append(transforms.Transform(maps, self.modes))
+        return transforms.by_field(by_field)
 
     def lifted(self, orders: Shape = (), laplacians: int = 0) -> Boundary | None:
         """A derivative of the function that meets the walls' data, by time. None has no data."""
@@ -124,8 +154,7 @@ class Space:
 
     def laplacian(self, place: Placement | None = None) -> PerMode:
         """The eigenvalues of the basis's own operator."""
-        each = [rates(box, self.modes).flatten() for box in self.box.by_field]
-        return (place or self.place)(torch.cat(each * (self.fields // len(each))))
+        return (place or self.place)(self.domain.flat_eigenvalues(self.fields, self.modes))
 
     def encode(self, coefficients: Coeffs) -> Vector:
         return self.to_values(coefficients) if self.on_grid else coefficients
@@ -149,8 +178,8 @@ class Space:
         """The map on states that multiplies each mode by its factor."""
         if not self.on_grid:
             return _Diagonal(self.place(factor))
-        where, exact = (self.box.axes[0], self.modes[0], self.grids[0], 0), self.place.setup
-        to_values, back = (exact(transforms.series_of(*where, a).matrix) for a in (False, True))
+        where, exact = (self.domain.bases[0], self.modes[0], self.grids[0], 0), self.place.setup
+        to_values, back = (exact(series_of(*where, a).matrix) for a in (False, True))
         kind = Dense if isinstance(where[0], Periodic) else Mirrored
         return kind(self.place(to_values * factor @ back))
 
@@ -196,7 +225,7 @@ class Space:
         parts = result if isinstance(result, LISTS) else [result]
         stacked = self.fields > 1 and not isinstance(result, LISTS)
         # x itself has a first axis on a box, which must not pass for one of paths.
-        if self.paths.count != self.box.coordinates and any(
+        if self.paths.count != self.domain.coordinates and any(
             self.paths.lead(p, axes, stacked) for p in parts
         ):
             ones = ones.expand(self.paths.count, -1)
@@ -220,10 +249,10 @@ class Space:
                 return exact.new_zeros(self.size)
         # A finer grid serves rough functions too.
         finer = tuple({1: 8, 2: 2, 3: 1}[len(self.modes)] * n for n in self.modes)
-        if not self.box.is_fast:
+        if not self.domain.is_fast:
             # Matrices cost modes × points, and these grids have four points to a mode already.
             finer = tuple(map(max, self.modes, (min(n, _MOST_DENSE_MODES) for n in finer)))
-        where = (self.box, self.fields, self.modes, self.quadrature, self.place.setup)
+        where = (self.domain, self.fields, self.modes, self.quadrature, self.place.setup)
         fine = Space(*where, finer, paths=self.paths)
         values = fine.sample(label, source)
         if fine.boundary is not None:

@@ -8,15 +8,16 @@ import numpy as np
 import torch
 
 from .._core.errors import InputError
-from .axis import EXACT
-from .box import Box, joined
+from .box import Box, domain_of, joined
 from .conditions import Robin
+from .domain import Domain
 from .eigenbasis import Eigenbasis
+from .grids import EXACT
 from .intervals import Dirichlet, Neumann, Periodic
 from .mesh import Mesh
 from .mixed import Computed
 from .pieces import Pieces
-from .variable import Variable, laplacian_axis
+from .sturm_liouville import SturmLiouville, laplacian_axis
 
 Arrays = dict[str, np.ndarray]
 _KINDS = {"dirichlet": Dirichlet, "neumann": Neumann, "periodic": Periodic}
@@ -37,20 +38,22 @@ def _stored_axis(axis: Any) -> tuple[dict[str, Any], Arrays]:
         raise InputError(
             f"The basis {axis!r} cannot be stored. Save the solution's values() instead."
         )
-    ratios = axis.ratios and [r if r is None else EXACT(r).item() for r in axis.ratios]
+    ratios = axis.robin_coefficients and [
+        r if r is None else EXACT(r).item() for r in axis.robin_coefficients
+    ]
     entry = {"kind": "segment", "origin": axis.start, "length": axis.length, "ratios": ratios}
-    if not isinstance(axis, Variable) or axis.is_laplacian:
+    if not isinstance(axis, SturmLiouville) or axis.is_laplacian:
         return entry, {}
     fit = axis.coefficients
     return entry, {"breaks": fit.breaks, "series": fit.series.numpy(force=True)}
 
 
-def stored_basis(box: Box) -> tuple[list[list[dict[str, Any]]], Arrays]:
+def stored_basis(box: Domain) -> tuple[list[list[dict[str, Any]]], Arrays]:
     """The axes of one box for all fields, or of one for each."""
     entries = []
     arrays: Arrays = {}
     for number, own in enumerate(box.by_field):
-        axes = [_stored_axis(axis) for axis in own.axes]
+        axes = [_stored_axis(axis) for axis in own.bases]
         entries.append([entry for entry, _ in axes])
         arrays |= {f"basis-{number}-{name}": a for _, held in axes for name, a in held.items()}
     return entries, arrays
@@ -68,15 +71,17 @@ def _restored_axis(entry: Mapping[str, Any], arrays: Arrays) -> Any:
     where = given["origin"], given["length"], given["ratios"] and tuple(given["ratios"])
     if not arrays:
         return laplacian_axis(*where)
-    return Variable(*where, Pieces(arrays["breaks"], torch.from_numpy(arrays["series"])))
+    return SturmLiouville(*where, Pieces(arrays["breaks"], torch.from_numpy(arrays["series"])))
 
 
-def restored_basis(entries: list[list[dict[str, Any]]], arrays: Mapping[str, np.ndarray]) -> Box:
+def restored_basis(entries: list[list[dict[str, Any]]], arrays: Mapping[str, np.ndarray]) -> Domain:
     boxes = []
     for number, axes in enumerate(entries):
         prefix = f"basis-{number}-"
         own = {
             name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)
         }
-        boxes.append(Box(*(_restored_axis(entry, own) for entry in axes)))
+        boxes.append(
+            domain_of(Box(*(_restored_axis(entry, own) for entry in axes))).without_conditions()
+        )
     return joined(boxes)

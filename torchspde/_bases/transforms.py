@@ -1,43 +1,44 @@
-"""Coefficients to grid values and back, by whichever of a matrix and an FFT is faster."""
+"""Maps from coefficients to grid values and back, built from one map for each axis."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.module import Placement
 from .._core.types import LinearMap, PerMode, Shape, Vector
 from . import fourier
-from .axis import EXACT, Axis, Grid, Nodes
 from .axis_series import AxisSeries
 from .delegation import delegate
 from .dense import Dense
+from .grids import Grid
 from .intervals import Interval, has_small_factors
 
+# Takes a tensor and the negative number of the dimension along which it acts.
 AxisMap = Callable[[Tensor, int], Tensor]
-Grids = Sequence[Grid | Nodes]
 # Up to these mode counts a matrix is as fast as the FFT, by the FFT's kind of length.
 _DENSE_UP_TO = {"smooth": 384, "awkward": 768}
 
 
 def prefers_dense(basis: Interval, modes: int, grid: Grid) -> bool:
+    """Whether a matrix serves better than the FFT."""
     kind = "smooth" if has_small_factors(basis.period(grid)) else "awkward"
     return modes <= _DENSE_UP_TO[kind] or not fourier.fits(basis, modes, grid)
 
 
 class SeriesMap:
+    """A sine, cosine or Fourier transform, by a matrix, the FFT or an engine's own code."""
+
     def __init__(self, series: AxisSeries, place: Placement) -> None:
         self.series = series
         self.apply: AxisMap
         if prefers_dense(series.basis, series.modes, series.grid):
             self.apply = Dense(place(series.matrix))
+        elif series.analysis:
+            self.apply = fourier.FourierAnalysis(series, place)
         else:
-            by_fft = fourier.FourierAnalysis if series.analysis else fourier.FourierSynthesis
-            self.apply = by_fft(series, place)
+            self.apply = fourier.FourierSynthesis(series, place)
 
     def __call__(self, x: Tensor, axis: int) -> Tensor:
         result = delegate().series(x, self.series, axis)
@@ -45,20 +46,37 @@ class SeriesMap:
 
 
 class Transform:
-    """One map per axis, on tensors whose last dimension is fields and axes flattened."""
+    """One map for each axis, on tensors whose last dimension is (fields, *shape) flattened.
 
-    def __init__(self, maps: Sequence[AxisMap], shape: Shape, scale: Tensor | None = None) -> None:
-        self.maps, self.shape, self.scale = tuple(maps), shape, scale
+    The argument is first multiplied by `scale`, if that is given.
+    """
+
+    def __init__(self, maps: Sequence[AxisMap], shape: Shape, scale: PerMode | None = None) -> None:
+        self.maps = tuple(maps)
+        self.shape = shape
+        self.scale = scale
 
     def __call__(self, x: Vector) -> Vector:
         if self.scale is not None:
             x = x * self.scale
         if len(self.shape) == 1 and x.shape[-1] == self.shape[0]:
             return self.maps[0](x, -1)
-        x = x.unflatten(-1, (x.shape[-1] // math.prod(self.shape), *self.shape))
+        fields = x.shape[-1] // math.prod(self.shape)
+        x = x.unflatten(-1, (fields, *self.shape))
         for axis, apply in enumerate(self.maps, start=-len(self.maps)):
             x = apply(x, axis)
         return x.flatten(-len(self.shape) - 1)
+
+
+class Scaled:
+    """A map whose result is multiplied by `factor`."""
+
+    def __init__(self, apply: LinearMap, factor: PerMode) -> None:
+        self.apply = apply
+        self.factor = factor
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.factor * self.apply(x)
 
 
 class ByField:
@@ -69,70 +87,26 @@ class ByField:
 
     def __call__(self, x: Vector) -> Vector:
         parts = x.chunk(len(self.maps), dim=-1)
-        return torch.cat([to(part) for to, part in zip(self.maps, parts, strict=True)], dim=-1)
+        results = [apply(part) for apply, part in zip(self.maps, parts, strict=True)]
+        return torch.cat(results, dim=-1)
 
 
 def by_field(maps: Sequence[LinearMap]) -> LinearMap:
-    """A single map serves all fields."""
+    """The map on all fields, from one map for each or from one that serves them all."""
     return maps[0] if len(maps) == 1 else ByField(maps)
 
 
-def is_fast(basis: Axis, grid: Grid | Nodes) -> bool:
+def is_fast(basis, grid):  # type: ignore[no-untyped-def]  # BRIDGE: use Domain.sum_of_squares
     return isinstance(basis, Interval) and isinstance(grid, Grid)
 
 
-def series_of(
-    basis: Interval, modes: int, grid: Any, derivative: int, analysis: bool
-) -> AxisSeries:
-    at_zero = dataclasses.replace(basis, origin=None) if basis.origin else basis
-    return AxisSeries(at_zero, modes, grid, derivative, analysis)
+def synthesis(axes, modes, grids, place, derivatives=(0, 0, 0), scale=None):  # type: ignore[no-untyped-def]
+    from .box import Box, domain_of  # BRIDGE: use Domain.synthesis
+
+    return domain_of(Box(*axes)).synthesis(modes, grids, place, derivatives, scale)
 
 
-def along(
-    basis: Any, modes: int, grid: Any, derivative: Any, place: Placement, analysis: bool = False
-) -> AxisMap:
-    """One axis's share of a synthesis, or of an analysis."""
-    if is_fast(basis, grid):
-        return SeriesMap(series_of(basis, modes, grid, derivative, analysis), place)
-    table = basis.table(basis.start + grid.points, modes, derivative)
-    if analysis:
-        table = (table * EXACT(grid.weights * (-1) ** np.sum(derivative))[:, None]).T
-    return Dense(place(table).contiguous())
+def analysis(axes, modes, grids, place, derivatives=(0, 0, 0)):  # type: ignore[no-untyped-def]
+    from .box import Box, domain_of  # BRIDGE: use Domain.analysis
 
-
-def _maps(
-    axes: Sequence[Axis],
-    modes: Shape,
-    grids: Grids,
-    place: Placement,
-    derivatives: Shape,
-    analysis: bool,
-) -> list[AxisMap]:
-    # A mesh's one axis of modes takes the derivatives along all its coordinates.
-    orders = [derivatives] if axes and axes[0].coordinates > 1 else derivatives
-    each = zip(axes, modes, grids, orders, strict=False)
-    return [along(*axis, place, analysis) for axis in each]
-
-
-def synthesis(
-    axes: Sequence[Axis],
-    modes: Shape,
-    grids: Grids,
-    place: Placement,
-    derivatives: Shape = (0, 0, 0),
-    scale: PerMode | None = None,
-) -> Transform:
-    """Coefficients, times `scale`, to the values of a derivative of their series."""
-    return Transform(_maps(axes, modes, grids, place, derivatives, False), modes, scale)
-
-
-def analysis(
-    axes: Sequence[Axis],
-    modes: Shape,
-    grids: Grids,
-    place: Placement,
-    derivatives: Shape = (0, 0, 0),
-) -> Transform:
-    """Grid values f to the coefficients ⟨f, eᵢ⟩, or to −⟨f, eᵢ′⟩ along an axis of `derivatives`."""
-    sizes = tuple(grid.size for grid in grids)
-    return Transform(_maps(axes, modes, grids, place, derivatives, True), sizes)
+    return domain_of(Box(*axes)).analysis(modes, grids, place, derivatives)

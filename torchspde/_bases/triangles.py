@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 
 from .._core.errors import InputError
-from .eigenbasis import Cells
+from .point_basis import Cells
 
 Points = Annotated[np.ndarray, "points 2"]
 Sides = Annotated[np.ndarray, "sides 2"]

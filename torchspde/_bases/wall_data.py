@@ -2,10 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Annotated, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,20 +10,17 @@ from .._core.errors import InputError
 from .._core.functions import LISTS, Call, shaped
 from .._core.module import Placement, placed
 from .._core.per_path import PerPath
-from .._core.stored import stored_as
 from .._core.types import LinearMap, Scalar, Shape
-from .box import Box, Wall
+from .box import domain_of
+from .conditions import Wall
 from .dense import Dense
-from .lift import Amplitudes, Lift, Points, Reading, side_by_side
+from .domain import Domain
+from .field_lift import Amplitudes, Reading, side_by_side
+from .grids import Points, product_of
+from .lift import Lift
 
 OfTime = Callable[[Scalar], Tensor]
-# By dimension, the least number of modes along a wall in which a result keeps its data.
-_RECORDED_MODES = {1: 1, 2: 256, 3: 48}
 _FEW_AMPLITUDES, _MOST_ENTRIES = 8, 2**15
-
-
-def mesh_of(points: Points) -> Annotated[np.ndarray, "[coordinates] *points"]:
-    return points[0] if len(points) == 1 else np.stack(np.meshgrid(*points, indexing="ij"))
 
 
 class WallData:
@@ -58,7 +52,7 @@ class WallData:
     @classmethod
     def of(
         cls,
-        box: Box,
+        box: Domain,
         fields: int,
         along: Shape,
         place: Placement,
@@ -73,12 +67,12 @@ class WallData:
         ]
         if not any(walls):
             return None
-        lift = Lift(box, [bool(own) for own in walls], along, not flux)
+        lift = Lift(domain_of(box), [bool(own) for own in walls], along, not flux)
         return cls(lift, walls, place, paths, fineness)
 
     def _reading(self, wall: Wall, points: Points) -> Reading:
         condition, place, paths = wall.condition, self._place, self._paths
-        label, x = f"The wall's {type(condition).__name__}", place(mesh_of(points))
+        label, x = f"The wall's {type(condition).__name__}", place(product_of(points))
         shape = tuple(along.shape[-1] for along in points)
         factor = place(condition.ratio_and_factor(2.0 * wall.side - 1)[1])
         if isinstance(condition.g, Tensor):
@@ -149,53 +143,12 @@ class WallData:
         return combined
 
 
-@stored_as("Record", "along", "amplitudes", "lifted")
-@dataclass(frozen=True, eq=False)
-class Record:
-    """A result's lift. An axis of `amplitudes` has size 1 if they are the same all along it."""
+mesh_of = product_of  # BRIDGE: use grids.product_of
 
-    lifted: tuple[bool, ...]
-    along: Shape
-    amplitudes: Annotated[Tensor, "paths times amplitudes"]
 
-    @classmethod
-    def of(
-        cls,
-        box: Box,
-        fields: int,
-        modes: Shape,
-        times: Annotated[Tensor, "times"],
-        paths: int,
-        stop_times: Annotated[Tensor, "paths"] | None = None,
-    ) -> "Record | None":
-        """A path that has stopped keeps the data of that moment."""
-        along = tuple(max(n, _RECORDED_MODES[box.dimensions]) for n in modes)
-        data = WallData.of(box, fields, along, Placement(times.dtype, times.device), PerPath(paths))
-        if data is None:
-            return None
+def __getattr__(name: str):  # type: ignore[no-untyped-def]  # BRIDGE: use recorded_lift.RecordedLift
+    if name != "Record":
+        raise AttributeError(name)
+    from .recorded_lift import RecordedLift
 
-        def at(moments: Tensor) -> Tensor:
-            return torch.stack([torch.atleast_2d(data(t)) for t in moments.unbind()], 1)
-
-        amplitudes = at(times if data.moves else times[:1])
-        if data.moves and stop_times is not None and not times.is_meta:
-            ends, which = stop_times.to(times).clamp(max=times[-1]).unique(return_inverse=True)
-            if ends[0] < times[-1]:
-                last = at(ends).expand(paths, -1, -1)[torch.arange(paths), which, None]
-                amplitudes = torch.where((times > ends[which, None])[..., None], last, amplitudes)
-        return cls(data.lift.lifted, along, amplitudes)
-
-    def picked(self, paths: Any = slice(None), times: Any = slice(None)) -> "Record":
-        amplitudes = self.amplitudes
-        amplitudes = amplitudes[paths] if len(amplitudes) > 1 else amplitudes
-        return replace(
-            self, amplitudes=amplitudes[:, times] if amplitudes.shape[1] > 1 else amplitudes
-        )
-
-    def values(
-        self, box: Box, points: Points, orders: Shape = (), laplacians: int = 0
-    ) -> Annotated[Tensor, "paths times fields*points"]:
-        place = Placement(self.amplitudes.dtype, self.amplitudes.device)
-        return Lift(box, self.lifted, self.along).on(points, place, orders, laplacians)(
-            self.amplitudes
-        )
+    return RecordedLift

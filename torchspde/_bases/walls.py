@@ -11,7 +11,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .axis import EXACT, Axis, Grid, ModeArray, Nodes
+from .axis import Axis
+from .grids import EXACT, Grid, ModeArray, Nodes
 from .intervals import Dirichlet, Interval
 
 Weights = Annotated[Tensor, "modes 2"]

@@ -13,12 +13,7 @@ from .wording import DEFAULT, call_text, value_text
 
 
 def domain(box: Box) -> str:
-    each = zip("xyz", box.extents, strict=False)
-    text = ", ".join(f"{x} in [{low:.7g}, {high:.7g}]" for x, (low, high, _) in each)
-    if not isinstance(cloud := box.axes[0], Scattered):
-        return text
-    kind = "a mesh" if isinstance(cloud, Mesh) else f"an eigenbasis of {cloud.most_modes} modes"
-    return f"{kind} with {len(cloud.points)} points, {text}"
+    return box.describe()  # BRIDGE: use Domain.describe
 
 
 def _condition(parts: Sequence[Condition], along: str) -> str:

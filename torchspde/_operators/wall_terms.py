@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from .._bases.lift import added
+from .._bases.field_lift import added
 from .._bases.space import Space
 from .._bases.wall_data import WallData
 from .._core.types import LinearMap, Scalar, Vector
@@ -30,7 +30,7 @@ class Forcing(nn.Module):
 
 def _quotient(parts: Sequence[LinearPart], space: Space, at: Variables, word: str) -> Entries:
     """(A − A with the variable `word` at 0)/that variable."""
-    least, shape = _NEAR_ZERO / space.box.axes[0].length ** 2, at[word]
+    least, shape = _NEAR_ZERO / space.domain.bases[0].length ** 2, at[word]
     base = linear.entries_of(parts, space, at | {word: torch.zeros_like(shape)})
     result: dict = {}
     for weight, step in ((2.0, least), (-1.0, 2 * least)):
@@ -54,7 +54,11 @@ def _of_lift(parts: Sequence[LinearPart], space: Space, walls: WallData) -> Line
         return lambda amplitudes: apply(space.project(on_grid(amplitudes)))
 
     used = {word for part in parts for word in getattr(part, "form", ("lap",))}
-    walled = [word for word, axis in zip(AXES, space.box.axes, strict=False) if axis.ratios]
+    walled = [
+        word
+        for word, extent in zip(AXES, space.domain.extents, strict=False)
+        if not extent.periodic
+    ]
     for word in [word for word in ("lap", *walled) if word in used]:
         if word == "lap":
             second = walls.lift.of_each(lambda part: part.under_own_operator(points, place))
@@ -73,7 +77,7 @@ def wall_terms(parts: Sequence[LinearPart], space: Space) -> list[nn.Module]:
     terms: list[nn.Module] = []
     if space.walls is not None:
         terms.append(Forcing(space.walls.through(_of_lift(parts, space, space.walls))))
-    where = space.box, space.fields, space.modes, space.place, space.paths
+    where = space.domain, space.fields, space.modes, space.place, space.paths
     if (fluxes := WallData.of(*where, flux=True)) is not None:
         inflow = fluxes.lift.of_each(lambda part: part.as_flux(space.place))
         terms.append(Forcing(fluxes.through(lambda amplitudes: space.encode(inflow(amplitudes)))))

@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._bases import series, transforms
-from .._bases.box import Box
-from .._bases.wall_data import Record
+from .._bases import series
+from .._bases.box import Box, as_box, domain_of
+from .._bases.domain import Domain
+from .._bases.recorded_lift import RecordedLift as Record
 from .._core.complex_pairs import joined, part_names, split
 from .._core.isolation import isolated
 from .._core.module import Placement
@@ -63,9 +64,11 @@ class Solution:
     _is_split: bool | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        # The solver passes a domain, and keys and pickles hold its box.
+        object.__setattr__(self, "_box", as_box(self._box))
         names = tuple(self.field_names)
         if not names:
-            fields = math.prod(self.coefficients.shape[2 : -self._box.dimensions])
+            fields = math.prod(self.coefficients.shape[2 : -self._domain.mode_axes])
             names = ("u",) if fields == 1 else tuple(f"u{i + 1}" for i in range(fields))
         object.__setattr__(self, "field_names", names)
 
@@ -75,18 +78,22 @@ class Solution:
         return self.evaluations.total
 
     @property
+    def _domain(self) -> Domain:
+        return domain_of(self._box)
+
+    @property
     def _path_numbers(self) -> range:
         count = len(self.coefficients)
         return self.paths if self.paths is not None and len(self.paths) == count else range(count)
 
     @property
     def _modes(self) -> Shape:
-        return tuple(self.coefficients.shape[-self._box.dimensions :])
+        return tuple(self.coefficients.shape[-self._domain.mode_axes :])
 
     @property
     def _record(self) -> Record | None:
         fields = len(self.field_names)
-        return self._lift or Record.of(self._box, fields, self._modes, self.times, 1)
+        return self._lift or Record.of(self._domain, fields, self._modes, self.times, 1)
 
     def _picked(self, paths: Any = None, times: Any = slice(None)) -> "Solution":
         """Some of the paths and times, by a slice or a list of positions."""
@@ -112,32 +119,34 @@ class Solution:
     def _split(self) -> "Solution":
         if not self.coefficients.is_complex():
             return self
-        parts = split(self.coefficients, -1 - self._box.dimensions, len(self.field_names))
+        parts = split(self.coefficients, -1 - self._domain.mode_axes, len(self.field_names))
         names = part_names(self.field_names)
         return dataclasses.replace(self, coefficients=parts, field_names=names, _is_split=True)
 
     @property
     def grid(self) -> tuple[Annotated[Tensor, "points"], ...]:
         """The points of `values()` on each axis. On a mesh, the coordinates of its points."""
-        points = series.coordinates(self._box, self._modes)
+        points = self._domain.result_coordinates(self._modes)
         return tuple(torch.as_tensor(x).to(self.coefficients.real) for x in points)
 
     def _with_lift(self, values: Tensor, points: Sequence[np.ndarray]) -> Tensor:
         if (record := self._record) is None:
             return values
-        return values + record.values(self._box, points).unflatten(-1, values.shape[2:]).to(values)
+        return values + record.values(self._domain, points).unflatten(-1, values.shape[2:]).to(
+            values
+        )
 
     def _at(self, points: Sequence[np.ndarray]) -> Tensor:
         """The values of real fields on the product of these points."""
-        return self._with_lift(series.summed(self._box, self.coefficients, points), points)
+        return self._with_lift(self._domain.evaluate(self.coefficients, points), points)
 
     def _on_grid(self, modes: Shape) -> Tensor:
         """The same on the grid that belongs to at least as many `modes`."""
-        box, points = self._box, series.collocation_points(self._box, modes)
+        box, points = self._domain, self._domain.result_points(modes)
         if not box.is_fast or len(box.by_field) > 1:
             return self._at(points)
-        y, grids = series.resize(self.coefficients, modes), box.shown(modes)
-        to_values = transforms.synthesis(box.axes, modes, grids, Placement(y.dtype, y.device))
+        y, grids = series.resize(self.coefficients, modes), box.result_grids(modes)
+        to_values = box.synthesis(modes, grids, Placement(y.dtype, y.device))
         return self._with_lift(to_values(y.reshape(-1, math.prod(modes))).reshape(y.shape), points)
 
     @isolated
@@ -149,7 +158,9 @@ class Solution:
                 and the result has one axis of points.
         """
         real = self._split()
-        values = real._at(views.checked_points(self._box, x)) if x else real._on_grid(self._modes)
+        values = (
+            real._at(views.checked_points(self._domain, x)) if x else real._on_grid(self._modes)
+        )
         return values if real is self else joined(values, 2)
 
     def plot(
@@ -206,7 +217,7 @@ class Solution:
         axes = {name: points.numpy(force=True).copy() for name, points in named}
         values, numbers = self.values().numpy(force=True), np.array(self._path_numbers)
         array = labelled.field_array(
-            values, axes, self.field_names, self._box.is_scattered, path=numbers
+            values, axes, self.field_names, self._domain.has_paired_points, path=numbers
         )
         for name, part in {"stop_time": self.stop_times, "failed": self.failed}.items():
             if part is not None:
@@ -242,7 +253,7 @@ class Solution:
     def _repr_html_(self) -> str:
         y = self.coefficients
         more = {
-            "basis": ", ".join(" × ".join(map(repr, box.axes)) for box in self._box.by_field),
+            "basis": ", ".join(" × ".join(map(repr, own.bases)) for own in self._domain.by_field),
             "coefficients": f"{tuple(y.shape)}, {y.dtype}, {y.device}",
             "seed": self.seed,
         }

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
+from .._bases.recorded_lift import RecordedLift as Record
 from .._bases.stored import restored_basis, stored_basis
-from .._bases.wall_data import Record
 from .._core.errors import InputError
 from .._schemes.cost import Evaluations
 from .._storage.files import Arrays, require_known_format, save_arrays
@@ -20,7 +20,7 @@ _KEYS_OF_FORMAT_1 = {"kind", "length", "left", "right"}
 def _additions(solution: Solution, bases: list[Any]) -> dict[str, Any]:
     """What format 1 has no place for. A solution without any is written in that format."""
     plain = all(axis.keys() <= _KEYS_OF_FORMAT_1 and "length" in axis for axis in bases[0])
-    lift, values = solution._lift, len(bases[0]) > 1 and bool(solution._box.walls(0))
+    lift, values = solution._lift, len(bases[0]) > 1 and bool(solution._domain.walls(0))
     added = {
         "bases": bases if len(bases) > 1 or values or not plain else None,
         "lift": lift and {"fields": list(lift.lifted), "modes": list(lift.along)},
@@ -31,7 +31,7 @@ def _additions(solution: Solution, bases: list[Any]) -> dict[str, Any]:
 
 def stored(solution: Solution) -> tuple[dict[str, Any], Arrays]:
     solution = solution._split()
-    paths, (bases, of_basis) = solution.paths, stored_basis(solution._box)
+    paths, (bases, of_basis) = solution.paths, stored_basis(solution._domain)
     added = _additions(solution, bases)
     content = {
         "format": SOLUTION_FORMAT if added else 1,
@@ -64,7 +64,7 @@ def restored(header: dict[str, Any], arrays: Arrays, source: Path = Path("A solu
     names, count = tuple(content["fields"]), len(coefficients)
     leading = (count if paths is None else len(paths), len(times), *[len(names)] * (len(names) > 1))
     if (
-        coefficients.shape[: -box.dimensions] != leading
+        coefficients.shape[: -box.mode_axes] != leading
         or not coefficients.is_floating_point()
         or any(part.shape != (count,) for part in per_path.values())
     ):

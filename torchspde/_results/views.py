@@ -1,6 +1,5 @@
 """What is computed from a solution's coefficients, to be looked at."""
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
@@ -8,8 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._bases import series
-from .._bases.box import Box, squared_wavenumbers
+from .._bases.domain import Domain
 from .._core import validate
 from .._core.errors import InputError, warn
 from .._core.functions import as_real
@@ -31,7 +29,7 @@ class Spectrum(NamedTuple):
     power: Annotated[Tensor, "[times] [fields] shells"]
 
 
-def checked_points(box: Box, x: Sequence[Any]) -> list[np.ndarray]:
+def checked_points(box: Domain, x: Sequence[Any]) -> list[np.ndarray]:
     try:
         points = [np.atleast_1d(as_real("x", a).double().numpy(force=True)) for a in x]
     except (TypeError, ValueError):
@@ -42,22 +40,7 @@ def checked_points(box: Box, x: Sequence[Any]) -> list[np.ndarray]:
             f"values got shapes {shapes}: give one flat list of points for each of the "
             f"{box.coordinates} axes."
         )
-    if box.is_scattered:
-        if len({*shapes} - {(1,)}) > 1 or not np.isfinite(np.concatenate(points)).all():
-            raise InputError(
-                f"values got shapes {shapes}. On a mesh the coordinates pair up: give as many "
-                "finite numbers for each."
-            )
-        return [np.stack(np.broadcast_arrays(*points))]
-    for name, (low, high, periodic), given in zip("xyz", box.extents, points, strict=False):
-        # The slack admits ends that were rounded to float32.
-        slack = math.inf if periodic else 1e-6 * max(high - low, abs(low), abs(high))
-        if (outside := ~((given > low - slack) & (given < high + slack))).any():
-            raise InputError(
-                f"values got {name}={given[outside][0]:g}, outside the domain "
-                f"[{low:g}, {high:g}]. Give points within it."
-            )
-    return points
+    return list(box.checked_points(points))
 
 
 def _survivors(solution: "Solution", times: list[int]) -> tuple["Solution", int]:
@@ -74,16 +57,16 @@ def _survivors(solution: "Solution", times: list[int]) -> tuple["Solution", int]
 
 def spectrum(solution: "Solution", t: Any) -> Spectrum:
     times, modes = solution.times.numpy(force=True), solution._modes
-    every, boxes = frames.is_all(t), solution._box.by_field
+    every, boxes = frames.is_all(t), solution._domain.by_field
     when = list(range(len(times))) if every else frames.time_indices(times, t)
     chosen, left_out = _survivors(solution, when)
     y = chosen.coefficients
     if left_out:
         warn(f"The spectrum is the mean of {frames.ensemble_caption(len(y), left_out)}.")
     boxes = boxes[:: 1 + y.is_complex()]
-    lowest = [-axis.rates(min(2, axis.most_modes)).detach() for box in boxes for axis in box.axes]
+    lowest = [-axis.rates(min(2, axis.most_modes)).detach() for box in boxes for axis in box.bases]
     width = min((float(k2) for pair in lowest for k2 in pair if k2 > 1e-20), default=1.0) ** 0.5
-    lengths = np.sqrt([squared_wavenumbers(box, modes).ravel() for box in boxes])
+    lengths = np.sqrt([box.squared_wavenumbers(modes).detach().numpy().ravel() for box in boxes])
     shells, members = np.unique(np.floor(lengths.ravel() / width + 0.5), return_inverse=True)
     squares = y.abs().square().mean(0).flatten(-len(modes))
     index = torch.as_tensor(members.reshape(len(boxes), -1), device=y.device).squeeze(0)
@@ -95,7 +78,7 @@ def spectrum(solution: "Solution", t: Any) -> Spectrum:
 
 @torch.no_grad()
 def frames_of(solution: "Solution", t: Any, path: Any, field: Any) -> frames.Frames:
-    times, modes, box = solution.times.numpy(force=True), solution._modes, solution._box
+    times, modes, box = solution.times.numpy(force=True), solution._modes, solution._domain
     when = frames.shown_times(times, t, box.coordinates)
     which = frames.shown_fields(solution.field_names, field, bool(solution._is_split))
     if path is None and len(solution.coefficients) > 1:
@@ -121,8 +104,8 @@ def frames_of(solution: "Solution", t: Any, path: Any, field: Any) -> frames.Fra
         total, squares = total + apart.sum(0), squares + apart.square().sum(0)
     parts = [first + total / count]
     parts += [((squares - total**2 / count).clamp(min=0) / (count - 1)).sqrt()] * (count > 1)
-    grid, shown = series.coordinates(box, fine), [part.numpy(force=True) for part in parts]
-    if box.is_scattered:
-        grid, shown = rasterized(grid, box.axes[0].cells, *shown)
+    grid, shown = box.result_coordinates(fine), [part.numpy(force=True) for part in parts]
+    if box.cells is not None:
+        grid, shown = rasterized(grid, box.cells, *shown)
     names = [solution.field_names[i] for i in which]
     return frames.Frames(times[when], grid, names, shown[0], (*shown, None)[1], caption)

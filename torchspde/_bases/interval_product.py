@@ -1,0 +1,278 @@
+"""The domain of a box: a product of one to three intervals."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.errors import InputError
+from .._core.module import Placement
+from .._core.stored import stored_as
+from .._core.types import LinearMap, Quadrature, Shape
+from . import fourier, integration, walls
+from .axis import Axis, ModeValues, midpoints
+from .axis_series import series_of
+from .box_lift import BoxLift
+from .conditions import Value, Wall
+from .dense import Dense
+from .domain import Coordinates, Domain, Extent, WallTerms, WeakDerivative, first_derivative
+from .grids import Grid, Grids, Nodes, PointArray, Points, gauss_nodes, largest_of
+from .intervals import Constant, Dirichlet, Interval, Periodic
+from .mode_product import NO_DERIVATIVE, Eigenvalues
+from .transforms import AxisMap, Scaled, SeriesMap, Transform, by_field
+
+
+@stored_as("IntervalProduct")
+class IntervalProduct(Domain):
+    """A box, with one axis of modes for each coordinate. Sines and cosines have fast transforms."""
+
+    bases: tuple[Axis, ...]
+
+    @property
+    def intrinsic_dimension(self) -> int:
+        return len(self.bases)
+
+    @property
+    def extents(self) -> list[Extent]:
+        return [
+            Extent(basis.start, basis.start + basis.length, basis.robin_coefficients is None)
+            for basis in self.bases
+        ]
+
+    def checked_points(self, coordinates: Sequence[PointArray]) -> Points:
+        self._require_within_extents(coordinates)
+        return coordinates
+
+    def table(self, axis: int, x: PointArray, modes: int, orders: Shape) -> ModeValues:
+        return self.bases[axis].table(x, modes, orders[axis])
+
+    def axis_eigenvalues(self, modes: Shape) -> list[Eigenvalues]:
+        return self._eigenvalue_terms(modes) if self.is_laplacian else []
+
+    def with_laplacian_modes(self) -> Domain:
+        if self.is_laplacian:
+            return self
+        return IntervalProduct([basis._with_laplacian_modes() for basis in self.bases])
+
+    def constant(self) -> Domain:
+        return IntervalProduct([Constant(basis.length, origin=basis.start) for basis in self.bases])
+
+    def _moved_to(self, starts: Sequence[float]) -> Domain:
+        moved = [
+            dataclasses.replace(basis, origin=start) if isinstance(basis, Interval) else basis
+            for basis, start in zip(self.bases, starts, strict=True)
+        ]
+        return IntervalProduct(moved)
+
+    # Sines and cosines on even grids
+
+    def is_fast_along(self, axis: int) -> bool:
+        kind = type(self.bases[axis])
+        return issubclass(kind, Interval) and all(
+            type(own.bases[axis]) is kind for own in self.by_field
+        )
+
+    def _fast_bases(self) -> dict[int, Interval]:
+        return {
+            axis: basis
+            for axis, basis in enumerate(self.bases)
+            if isinstance(basis, Interval) and self.is_fast_along(axis)
+        }
+
+    def fft_lengths(self, modes: Shape, quadrature: Quadrature) -> list[int | None]:
+        lengths = super().fft_lengths(modes, quadrature)
+        for axis, basis in self._fast_bases().items():
+            lengths[axis] = basis.period(basis.grid_for(modes[axis], quadrature))
+        return lengths
+
+    def matrix_numbers(self, modes: Shape, noise_modes: Shape, quadrature: Quadrature) -> int:
+        numbers = super().matrix_numbers(modes, noise_modes, quadrature)
+        for axis, basis in self._fast_bases().items():
+            grid = basis.grid_for(modes[axis], quadrature)
+            if not fourier.fits(basis, noise_modes[axis], grid):
+                numbers += 3 * noise_modes[axis] * grid.size
+        return numbers
+
+    def result_points(self, modes: Shape, closed: bool = False) -> list[PointArray]:
+        points = super().result_points(modes)
+        for axis, basis in self._fast_bases().items():
+            # The grid of sines stops one cell short of each wall, and any other half a cell.
+            if closed and isinstance(basis, Dirichlet):
+                points[axis] = np.r_[basis.start, points[axis], basis.start + basis.length]
+        return points
+
+    def _axis_synthesis(
+        self, axis: int, modes: int, grid: Grid | Nodes, place: Placement, orders: Shape
+    ) -> AxisMap:
+        basis = self.bases[axis]
+        if isinstance(basis, Interval) and isinstance(grid, Grid):
+            return SeriesMap(series_of(basis, modes, grid, orders[axis]), place)
+        return super()._axis_synthesis(axis, modes, grid, place, orders)
+
+    def axis_analysis(
+        self, axis: int, modes: int, grid: Grid | Nodes, place: Placement, orders: Shape
+    ) -> AxisMap:
+        basis = self.bases[axis]
+        if isinstance(basis, Interval) and isinstance(grid, Grid):
+            return SeriesMap(series_of(basis, modes, grid, orders[axis], analysis=True), place)
+        return super().axis_analysis(axis, modes, grid, place, orders)
+
+    def _axis_sum_of_squares(self, axis: int, weights: Tensor, grid: Grid | Nodes) -> Tensor:
+        basis = self.bases[axis]
+        if isinstance(basis, Interval) and isinstance(grid, Grid):
+            return fourier.sum_of_squares(basis, grid, weights, axis - self.mode_axes)
+        return super()._axis_sum_of_squares(axis, weights, grid)
+
+    def axis_variance_synthesis(
+        self,
+        axis: int,
+        grid: Grid | Nodes,
+        place: Placement,
+        orders: Shape,
+        slope: bool,
+        sample: Annotated[Tensor, "*batch *modes"],
+    ) -> AxisMap:
+        basis = self.bases[axis]
+        if isinstance(basis, Periodic) and not slope and not sample.is_meta:
+            variances = sample.movedim(axis - self.mode_axes, 0)
+            if torch.equal(variances[1:-1:2], variances[2::2]):
+                return fourier.PairedSquares(
+                    basis, len(variances), grid.points, orders[axis], place
+                )
+        return super().axis_variance_synthesis(axis, grid, place, orders, slope, sample)
+
+    # Integrals and derivatives
+
+    def grids_at(self, x: Coordinates) -> list[Grid | Nodes]:
+        grids = []
+        for axis, basis in enumerate(self.bases):
+            along = (x[axis] if self.mode_axes > 1 else x).movedim(axis, 0)
+            line = along.reshape(len(along), -1)[:, 0]
+            grids.append(integration.grid_at(basis, line, self.is_fast_along(axis)))
+        return grids
+
+    def _integration_weights(self, axis: int, grid: Grid | Nodes) -> np.ndarray:
+        return integration.weights(self.bases[axis], grid)
+
+    def conservative_derivative(
+        self, coordinate: int, fields: int, modes: Shape, grids: Grids, place: Placement
+    ) -> LinearMap:
+        analysis = super().conservative_derivative(coordinate, fields, modes, grids, place)
+        grid = grids[coordinate]
+        if not grid.closed:
+            return analysis
+        # The analysis gives each point a whole cell, and the trapezoid rule a wall only half.
+        shares = [np.ones(each.size) for each in grids]
+        shares[coordinate] = grid.weights / grid.weights[1]
+        weights = place(np.tile(functools.reduce(np.multiply.outer, shares).ravel(), fields))
+        return lambda values: analysis(values * weights)
+
+    def weak_derivative(
+        self, coordinate: int | None, fields: int, modes: Shape, grids: Grids, place: Placement
+    ) -> WeakDerivative:
+        if coordinate is not None:
+            inside = self.analysis(modes, grids, place, first_derivative(coordinate))
+            axes, order = [coordinate], 1
+        elif self.is_laplacian:
+            eigenvalues = place(self.flat_eigenvalues(fields, modes))
+            inside = Scaled(self.analysis(modes, grids, place), eigenvalues)
+            axes, order = list(range(self.mode_axes)), 2
+        else:
+            raise InputError(
+                "With coefficients that vary in the linear part, the drift cannot take lap of an "
+                "expression. Write it as dx of a flux, such as dx(3*u^2*dx(u)) for lap(u^3)."
+            )
+        walled = [axis for axis in axes if not self.extents[axis].periodic]
+        terms = [self._wall_terms(axis, order, fields, modes, grids, place) for axis in walled]
+        return WeakDerivative(inside, terms)
+
+    def _wall_terms(
+        self, axis: int, order: int, fields: int, modes: Shape, grids: Grids, place: Placement
+    ) -> WallTerms:
+        edge = walls.wall_grid(self.bases[axis])
+        sizes = tuple(edge.size if each == axis else grid.size for each, grid in enumerate(grids))
+        # A wall whose total flux is given lets none of f pass on top of that.
+        lets_pass = [
+            [not self._gives_flux(field, axis, side) for side in range(2)]
+            for field in range(fields)
+        ]
+        if len(self.by_field) == 1 and all(each == lets_pass[0] for each in lets_pass):
+            lets_pass = lets_pass[:1]
+        from_values: list[LinearMap] = []
+        from_slopes: list[LinearMap] = []
+        for field, sides in enumerate(lets_pass):
+            own = self.of_field(field)
+            inside = [
+                own.axis_analysis(each, modes[each], grid, place, NO_DERIVATIVE)
+                for each, grid in enumerate(grids)
+            ]
+            weights = walls.wall_weights(own.bases[axis], modes[axis], grids[axis], order, sides)
+            for maps, matrix in ((from_values, weights.values), (from_slopes, weights.slopes)):
+                if matrix is not None:
+                    inside[axis] = Dense(place(matrix))
+                    maps.append(Transform(inside, sizes))
+        return WallTerms(
+            axis,
+            edge,
+            by_field(from_values) if from_values else None,
+            by_field(from_slopes) if from_slopes else None,
+        )
+
+    # The walls
+
+    def _gives_flux(self, field: int, axis: int, side: int) -> bool:
+        return any(
+            (wall.axis, wall.side) == (axis, side) and wall.condition.is_flux
+            for wall in super().walls(field)
+        )
+
+    def walls(self, field: int) -> list[Wall]:
+        held = [
+            Wall(axis, side, Value(value))
+            for axis, basis in enumerate(self.of_field(field).bases)
+            if isinstance(basis, Dirichlet)
+            for side, value in enumerate((basis.left, basis.right))
+            if value
+        ]
+        return held + super().walls(field)
+
+    def field_lift(self, wall_modes: Shape, corners: bool) -> BoxLift:
+        return BoxLift(self, wall_modes, corners)
+
+
+@stored_as("FieldProducts")
+class FieldProducts(IntervalProduct):
+    """A box on which each field has modes of its own. `bases` are those of the first."""
+
+    def __init__(
+        self, each: Sequence[IntervalProduct], conditions: Sequence[Sequence[Wall]] = ()
+    ) -> None:
+        super().__init__(each[0].bases, conditions)
+        self._each = tuple(each)
+
+    def __repr__(self) -> str:
+        return repr(list(self._each))
+
+    @property
+    def by_field(self) -> tuple[IntervalProduct, ...]:  # type: ignore[override]
+        return self._each
+
+    def grids(self, modes: Shape, quadrature: Quadrature) -> list[Grid | Nodes]:
+        grids = []
+        for axis, count in enumerate(modes):
+            if self.is_fast_along(axis):
+                grids.append(self.bases[axis].grid_for(count, quadrature))
+            else:
+                bounds = [own.bases[axis]._wavenumber_bounds(count) for own in self._each]
+                grids.append(gauss_nodes(largest_of(bounds)))
+        return grids
+
+    def result_grids(self, modes: Shape) -> list[Grid | Nodes]:
+        return [
+            basis._result_grid(n) if self.is_fast_along(axis) else midpoints(basis.length, n)
+            for axis, (basis, n) in enumerate(zip(self.bases, modes, strict=True))
+        ]
