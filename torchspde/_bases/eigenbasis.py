@@ -30,6 +30,8 @@ class Eigenbasis(PointBasis):
             between the points use. The default fills the points' convex hull.
     """
 
+    _knows_its_operator = False
+
     def __init__(
         self,
         points: Any,

@@ -133,17 +133,21 @@ class IntervalProduct(Domain):
         grid: Grid | Nodes,
         place: Placement,
         orders: Shape,
-        slope: bool,
+        other_orders: Shape,
         sample: Annotated[Tensor, "*batch *modes"],
     ) -> AxisMap:
         basis = self.bases[axis]
-        if isinstance(basis, Periodic) and not slope and not sample.is_meta:
+        if (
+            isinstance(basis, Periodic)
+            and orders[axis] == other_orders[axis]
+            and not sample.is_meta
+        ):
             variances = sample.movedim(axis - self.mode_axes, 0)
             if torch.equal(variances[1:-1:2], variances[2::2]):
                 return fourier.PairedSquares(
                     basis, len(variances), grid.points, orders[axis], place
                 )
-        return super().axis_variance_synthesis(axis, grid, place, orders, slope, sample)
+        return super().axis_variance_synthesis(axis, grid, place, orders, other_orders, sample)
 
     # Integrals and derivatives
 

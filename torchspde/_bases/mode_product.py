@@ -65,6 +65,11 @@ class ModeProduct:
         return all(basis.is_laplacian for basis in self._all_bases())
 
     @property
+    def knows_its_operator(self) -> bool:
+        """Whether `lap` can be written out in derivatives. A user's eigenpairs may be of any."""
+        return True
+
+    @property
     def paths(self) -> int | None:
         """The number of paths, if each has modes of its own."""
         return next((basis._paths for basis in self._all_bases() if basis._paths), None)
@@ -292,13 +297,12 @@ class ModeProduct:
         grid: Grid | Nodes,
         place: Placement,
         orders: Shape,
-        slope: bool,
+        other_orders: Shape,
         sample: Annotated[Tensor, "*batch *modes"],
     ) -> AxisMap:
-        """One axis's share of `Space.variance_synthesis`. `slope` differentiates along it."""
+        """One axis's share of `Space.variance_synthesis`."""
         modes = sample.shape[axis - self.mode_axes]
         table = self._table_on(axis, grid, modes, orders)
-        if not slope:
+        if other_orders == orders:
             return Dense(place(table**2))
-        raised = (*orders[:axis], orders[axis] + 1, *orders[axis + 1 :])
-        return Dense(place(2 * table * self._table_on(axis, grid, modes, raised)))
+        return Dense(place(table * self._table_on(axis, grid, modes, other_orders)))

@@ -53,6 +53,7 @@ class PointBasis(Modes):
     points: Annotated[np.ndarray, "points coordinates"]
     weights: Annotated[np.ndarray, "points"]
     cells: Cells
+    _knows_its_operator = True
 
     @property
     def _kind(self) -> str:

@@ -35,6 +35,10 @@ class PointDomain(Domain):
         return self._basis._intrinsic_dimension
 
     @property
+    def knows_its_operator(self) -> bool:
+        return self._basis._knows_its_operator
+
+    @property
     def own_cells(self) -> Cells:  # type: ignore[override]
         return self._basis.cells
 

@@ -127,19 +127,17 @@ class Space:
         )
 
     def variance_synthesis(
-        self, orders: Shape, slope_axis: int | None, sample: Annotated[Tensor, "*batch *modes"]
+        self, orders: Shape, other_orders: Shape, sample: Annotated[Tensor, "*batch *modes"]
     ) -> LinearMap:
-        """The map from the variances of independent modes to that of a derivative at each point.
+        """The map from v to Σⱼ vⱼ D₁eⱼ D₂eⱼ on the grid, for the derivatives of these orders.
 
-        With `slope_axis` it gives the slope of that variance. `sample` holds typical variances,
-        whose symmetries the map may rely on.
+        For independent modes with the variances v, that is the covariance of the two derivatives.
+        `sample` holds typical variances, whose symmetries the map may rely on.
         """
         by_field = []
         for own in self.domain.by_field:
             maps = [
-                own.axis_variance_synthesis(
-                    axis, grid, self.place, orders, axis == slope_axis, sample
-                )
+                own.axis_variance_synthesis(axis, grid, self.place, orders, other_orders, sample)
                 for axis, grid in enumerate(self.grids)
             ]
             by_field.append(transforms.Transform(maps, self.modes))
@@ -225,7 +223,7 @@ class Space:
         parts = result if isinstance(result, LISTS) else [result]
         stacked = self.fields > 1 and not isinstance(result, LISTS)
         # x itself has a first axis on a box, which must not pass for one of paths.
-        if self.paths.count != self.domain.coordinates and any(
+        if (isinstance(result, LISTS) or self.paths.count != self.domain.coordinates) and any(
             self.paths.lead(p, axes, stacked) for p in parts
         ):
             ones = ones.expand(self.paths.count, -1)
