@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from .._bases.axis import EXACT, Axis
-from .._bases.box import Box, as_box, resolved
+from .._bases.box import Box, as_box, box_of, domain_of, modules_of
+from .._bases.domain import Domain
 from .._bases.segment import Segment
 from .._bases.space import Space
 from .._core import validate
@@ -146,11 +147,10 @@ class SPDE(nn.Module):
 
     def _keep_walls(self) -> None:
         """So that `parameters()` lists those of the walls and of a segment's coefficients."""
-        axes = [axis for box in self._boxes for axis in box.axes]
-        parts = [getattr(axis, "wall", axis) for axis in axes]
-        if modules := [part for part in parts if isinstance(part, nn.Module)]:
+        modules = modules_of(self._boxes)
+        if modules:
             self._walls = nn.ModuleList(modules)
-        self._box = resolved(self._boxes, fixed=True)
+        self._box = box_of(domain_of(self._boxes, fixed=True))
 
     def __repr__(self) -> str:
         return describe(self)
@@ -158,7 +158,12 @@ class SPDE(nn.Module):
     @property
     def basis_box(self) -> Box:
         """The basis, as a `Box` in one dimension too, for the values that its tensors have now."""
-        return resolved(self._boxes)
+        return box_of(self.domain)
+
+    @property
+    def domain(self) -> Domain:
+        """The region with its modes and walls, for the values that its tensors have now."""
+        return domain_of(self._boxes)
 
     @property
     def is_complex(self) -> bool:
