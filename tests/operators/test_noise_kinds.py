@@ -260,7 +260,6 @@ def test_a_scheme_that_damps_the_variance_is_told_of():
         ({"diffusion": "0.1*dx(sqrt(u))"}, "write dW where it belongs"),
         ({"diffusion": "dW^2"}, "not linear in the noise"),
         ({"diffusion": "u + dW"}, "not linear in the noise"),
-        ({"diffusion": "u*dx(dW)"}, "whole term"),
         ({"drift": "wick(sin(u))"}, "whole powers"),
         ({"drift": "wick(u^3)", "diffusion": "u"}, "additive noise"),
         ({"correlation": [[1, 0.5], [0.4, 1]], **PAIR}, "symmetric"),

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._bases import fourier, transforms
-from .._bases.box import Box
+from .._bases.box import Box, rates
 from .._bases.dense import Dense
 from .._bases.space import Space
 from .._core.errors import InputError
 from .._core.module import safe_sqrt
-from .._core.types import Increments, PerPoint, Shape, Values
+from .._core.types import Increments, LinearMap, PerPoint, Shape, Values
 from .wiener import QWiener, ScalarWiener
 
 
@@ -43,6 +43,10 @@ class BoundNoise:
             space.place(safe_sqrt(values).flatten(-len(modes))) for values in self._eigenvalues
         ]
         self.amplitudes = torch.cat(roots, -1)
+        self.channels = len(processes)
+        self.correlation = None if self.mixing is None else self.mixing @ self.mixing.T
+        self._roots = roots
+        self._is_uniform = [isinstance(process, ScalarWiener) for process in processes]
         self._to_values = transforms.by_field(
             [
                 transforms.synthesis(box.axes, modes, space.grids, space.place, scale=root)
@@ -66,6 +70,28 @@ class BoundNoise:
     def __call__(self, increments: Increments) -> Values:
         return self._to_values(self.mixed(increments))
 
+    def derivative(self, orders: Shape, laplacians: int) -> LinearMap:
+        """The map from increments to the grid values of a derivative of each channel."""
+        space = self._space
+        maps = []
+        for box, scale, is_uniform in zip(self.boxes, self._roots, self._is_uniform, strict=True):
+            own_orders = orders
+            if is_uniform:
+                scale = torch.zeros_like(scale)
+                own_orders = (0, 0, 0)
+            elif not box.axes[0].is_laplacian:
+                # Only a line has such modes, and there the Laplacian is the second derivative.
+                own_orders = (orders[0] + 2 * laplacians, *orders[1:])
+            elif laplacians:
+                scale = scale * space.place(rates(box, self.modes)).flatten() ** laplacians
+            maps.append(
+                transforms.synthesis(
+                    box.axes, self.modes, space.grids, space.place, own_orders, scale
+                )
+            )
+        to_values = transforms.by_field(maps)
+        return lambda increments: to_values(self.mixed(increments))
+
     def _sum_of_squares(self, box: Box, values: Tensor) -> PerPoint:
         each = zip(box.axes, self.modes, self._space.grids, strict=True)
         for axis, (basis, modes, grid) in enumerate(each, -len(self.modes)):
@@ -78,14 +104,21 @@ class BoundNoise:
 
     def variance(self) -> PerPoint:
         """Σⱼ ηⱼ ẽⱼ(x)² on the grid."""
-        return torch.cat(list(map(self._sum_of_squares, self.boxes, self._eigenvalues)), -1)
+        variances = list(map(self._sum_of_squares, self.boxes, self._eigenvalues))
+        if self.correlation is not None:
+            # Each part of a complex noise has half of its variance.
+            variances = [
+                share * own
+                for share, own in zip(self.correlation.diagonal(), variances, strict=True)
+            ]
+        return torch.cat(variances, -1)
 
     def shares(self) -> list[PerPoint] | None:
         """For each field, its noise's covariance with every field's, over its own variance."""
-        if self.mixing is None:
+        if self.correlation is None:
             return None
         correlation, roots, rows = (
-            self.mixing @ self.mixing.T,
+            self.correlation / self.correlation.diagonal()[:, None],
             map(safe_sqrt, self._eigenvalues),
             [],
         )

@@ -14,6 +14,7 @@ from .._core.functions import Call, Form, require_coordinate
 from .._core.isolation import as_refusal
 from .._core.module import placed
 from .._core.types import PerPoint, Scalar, Values
+from .facts import facts_of
 
 _NEAR_ZERO = 1e-17
 # A function may do before or after some time what it does not do at others.
@@ -33,6 +34,7 @@ class GridFunction:
     ) -> None:
         self.label, self.space, self.inputs = label, space, len(inputs)
         self.call = Call(label, placed(function, space.place), ("t", "x", *inputs), form)
+        self.facts = facts_of(function)
         self.reads_x = getattr(function, "reads_x", "x" in form)
         walled = any(axis.holds_a_value for box in space.box.by_field for axis in box.axes)
         self.avoids_zero = False
@@ -87,6 +89,8 @@ class GridFunction:
 
     def is_local(self) -> bool:
         """False if the result at one point is seen to change with the values at others."""
+        if self.facts is not None:
+            return self.facts.is_local
         numbers = self.space.place(torch.arange(math.prod(self.space.points)))
         numbers = numbers.repeat(self.space.fields)
         u, moved = 0.5 + 0.1 * numbers.sin(), (numbers**2).cos() > 0

@@ -1,12 +1,11 @@
-"""Diffusions that are given as pointwise, but reduce along x."""
+"""Diffusions that are given on the grid, but whose value at one point depends on others."""
 
 import weakref
 
 from .._bases.space import Space
 from .._core.errors import warn
-from .._core.per_path import PerPath
+from .._core.per_path import PathAxis
 from .._noise.wiener import ScalarWiener
-from .._operators.diffusion import PointwiseDiffusion
 from .._operators.pointwise import GridFunction
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
@@ -15,31 +14,65 @@ from .._schemes.dfmm import DFMM
 from .._schemes.rks import RKS
 
 _FEW_MODES = 6
-_known: "weakref.WeakKeyDictionary[SPDE, bool]" = weakref.WeakKeyDictionary()
+_tried: "weakref.WeakKeyDictionary[SPDE, bool]" = weakref.WeakKeyDictionary()
 
 
 def reduces_along_x(problem: SPDE, paths: int = 1) -> bool:
-    """Whether that matters. Noise that is the same at every point passes through a reduction."""
-    diffusion, box, place = problem.diffusion, problem.basis_box, problem.default_placement
-    scalar = all(isinstance(noise, ScalarWiener) for noise in problem.listed_parts("noise"))
-    if scalar or not isinstance(diffusion, PointwiseDiffusion):
+    """Whether a diffusion without derivatives has a mean over x or the like, and that matters.
+
+    It does not for noise that is the same at every point, which passes through any reduction.
+    """
+    diffusion = problem.diffusion
+    if diffusion.additive or diffusion.differentiates:
         return False
-    if problem not in _known:
-        modes = tuple(int(min(axis.most_modes, _FEW_MODES)) for axis in box.axes)
-        box = box.with_conditions(())
-        space = Space(box, problem.fields, modes, "collocation", place, paths=PerPath(paths))
-        b = GridFunction("PointwiseDiffusion's function", diffusion.function, diffusion.form, space)
-        _known[problem] = not b.is_local()
-    return _known[problem]
+    if all(isinstance(noise, ScalarWiener) for noise in problem.listed_parts("noise")):
+        return False
+    terms = diffusion._terms()
+    if any(term.facts is not None and not term.facts.is_local for term in terms):
+        return True
+    if not any(term.is_python for term in terms):
+        return False
+    if problem not in _tried:
+        _tried[problem] = not all(each.is_local() for each in _on_a_small_grid(problem, paths))
+    return _tried[problem]
+
+
+def _on_a_small_grid(problem: SPDE, paths: int) -> list[GridFunction]:
+    """The diffusion's functions, ready for a trial."""
+    box = problem.basis_box.with_conditions(())
+    modes = tuple(int(min(axis.most_modes, _FEW_MODES)) for axis in box.axes)
+    place = problem.default_placement
+    space = Space(box, problem.fields, modes, "collocation", place, paths=PathAxis(paths))
+    diffusion = problem.diffusion
+    return [
+        GridFunction(diffusion._label, term.function, term.form, space)
+        for term in diffusion._terms()
+        if callable(term.function)
+    ]
+
+
+def always_commutes(problem: SPDE, paths: int = 1) -> bool:
+    """Whether the noise is of a kind that commutes whatever its functions are."""
+    diffusion = problem.diffusion
+    if diffusion.commutes_by_form:
+        return True
+    return diffusion.pointwise and problem.fields == 1 and not reduces_along_x(problem, paths)
 
 
 def valid_scheme(problem: SPDE, scheme: Stepper, paths: int) -> Stepper:
-    """DFMM and RKS would converge to another equation. CDFM is DFMM without its shortcut."""
+    """`scheme`, or CDFM where DFMM or RKS would converge to another equation.
+
+    CDFM is DFMM without its shortcut for a local diffusion.
+    """
     if not scheme.needs_pointwise or not reduces_along_x(problem, paths):
         return scheme
-    replaced = type(scheme) in (DFMM, RKS)
-    warn(
+    fault = (
         f"The diffusion at one point depends on the solution at others, and {scheme!r} assumes "
-        f"that it does not. {'CDFM runs in its place. ' * replaced}Use CDFM or ExponentialEuler."
+        "that it does not."
     )
-    return CDFM(scheme.propagator, scheme.tamed) if replaced else scheme
+    fix = "Use CDFM or ExponentialEuler."
+    if type(scheme) not in (DFMM, RKS):
+        warn(f"{fault} {fix}")
+        return scheme
+    warn(f"{fault} CDFM runs in its place. {fix}")
+    return CDFM(scheme.propagator, scheme.tamed)

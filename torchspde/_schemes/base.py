@@ -13,7 +13,6 @@ from .._core.errors import InputError
 from .._core.types import LinearMap, PerMode, Scalar, Vector
 from .._noise.integrals import CONVOLUTION, ITERATED, Integrals, Packed, check_needs
 from .._operators.bound_linear import BoundLinear
-from .._operators.diffusion import AdditiveDiffusion
 from .._operators.discretization import Discretization
 from .._operators.spde import SPDE
 from .._operators.state import State
@@ -52,6 +51,8 @@ class Stepper:
     noise_age: ClassVar[float] = 1.0
     # How many more times a step evaluates the Itô correction in a Stratonovich equation.
     stratonovich_terms: ClassVar[int] = 1
+    # Whether the `step` of this very class is right for a sum of terms without derivatives.
+    _sums_terms: ClassVar[bool] = False
 
     h: Scalar
     sqrt_h: Scalar
@@ -62,8 +63,6 @@ class Stepper:
     multiplier: Callable[[PerMode], LinearMap]
     _drift: Callable[[State], Vector]
     _taming: Scalar
-    _pointwise: bool
-    _fields: int
 
     def __init__(self, propagator: Propagator = "exponential", tamed: bool = False) -> None:
         self.propagator = validate.choice("propagator", propagator, ("exponential", "implicit"))
@@ -117,7 +116,7 @@ class Stepper:
         """
         order = self.order
         if problem.diffusion.additive:
-            order = max(order, 1.0 if has_noise(problem) else self.order_without_noise)
+            order = max(order, self.order_without_noise if problem.diffusion.is_zero else 1.0)
         if problem.basis_box.has_moving_walls:
             # Their rate of change is held still over a step.
             order = min(order, 2.0)
@@ -135,17 +134,34 @@ class Stepper:
 
     def _check(self, problem: SPDE) -> None:
         if self.needs_pointwise and not problem.diffusion.pointwise:
-            cdfm = (
-                "or DFM if it does not commute." if self.order > 1 else "which has the same order."
-            )
-            raise InputError(
-                f"{type(self).__name__} needs a pointwise diffusion, and this problem has "
-                f"{convolution.kind_of(problem)}. Use CDFM, {cdfm}"
-            )
+            self._check_sum_of_terms(problem)
         check_needs(type(self).__name__, self.needs_integrals)
         self._check_arguments()
         if CONVOLUTION in self.needs_integrals:
             convolution.require_additive(problem)
+
+    def _check_sum_of_terms(self, problem: SPDE) -> None:
+        """Refuse a B that is more than b·dW, unless it has no derivatives and `step` allows it."""
+        diffusion = problem.diffusion
+        name = type(self).__name__
+        cdfm = "or DFM if it does not commute." if self.order > 1 else "which has the same order."
+        if diffusion.differentiates or diffusion.takes_coefficients:
+            raise InputError(
+                f"{name} needs a pointwise diffusion, and this problem has "
+                f"{convolution.kind_of(problem)}. Use CDFM, {cdfm}"
+            )
+        # A subclass with a step of its own may write b * dW, whatever its base class does.
+        if not vars(self._author_of_step()).get("_sums_terms") or "step" in vars(self):
+            raise InputError(
+                f"{name} needs a pointwise diffusion, in which each field has one factor times "
+                "its own noise. This problem has mixed noises, so B ΔW is a sum of terms and not "
+                "b * dW. Use DFMM or CDFM, or write the step with B.times and "
+                "B.column_differences, and leave needs_pointwise out."
+            )
+
+    def _author_of_step(self) -> type:
+        """The class that defines this scheme's `step`."""
+        return next(cls for cls in type(self).__mro__ if "step" in vars(cls))
 
     def _check_arguments(self) -> None:
         given, signature = ("state", "dW", *self.needs_integrals), inspect.signature(self.step)
@@ -169,7 +185,11 @@ class Stepper:
         bound.h, bound.sqrt_h = space.place(h), space.place(h**0.5)
         bound._taming = space.place(h / max(space.box.volume, 1.0) ** 0.5)
         bound._drift, bound.B, bound.multiplier = equation.F, equation.B, A.multiplier
-        bound._pointwise, bound._fields = equation.pointwise, space.fields
+        if not self._author_of_step().__module__.startswith("torchspde."):
+            # A user's step may tame or clip b, which is not the same on coefficients.
+            bound.B = equation.B.as_written()
+        elif self.needs_pointwise:
+            bound.B = equation.B.unprojected() or equation.B
         bound.propagate = A.phi(0, h) if self.propagator == "exponential" else A.resolvent(h)
         needs = self.needs_integrals
         response = convolution.response(equation) if CONVOLUTION in needs else None
@@ -178,9 +198,8 @@ class Stepper:
         return bound
 
 
-def has_noise(problem: SPDE) -> bool:
-    sigma = problem.diffusion.sigma if isinstance(problem.diffusion, AdditiveDiffusion) else None
-    return not isinstance(sigma, Tensor) or sigma.is_meta or bool(sigma.any())
+def has_noise(problem: SPDE) -> bool:  # BRIDGE: use not problem.diffusion.is_zero
+    return not problem.diffusion.is_zero
 
 
 def needs_commuting(scheme: Stepper) -> bool:

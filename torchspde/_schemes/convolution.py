@@ -13,11 +13,9 @@ from .._core.errors import InputError
 from .._core.types import PerMode
 from .._noise.integrals import Response
 from .._operators.bound_linear import phi, phi_of_order
-from .._operators.diffusion import AdditiveDiffusion
 from .._operators.discretization import Discretization
 from .._operators.spde import SPDE
 from .._operators.state import State
-from .._operators.terms import Terms
 
 _INSTEAD = "Use exact_variance=True in its place, or WagnerPlaten if the noise is smooth."
 
@@ -30,9 +28,10 @@ def check_flag(name: str, value: Any) -> bool:
 
 def kind_of(problem: SPDE) -> str:
     """The diffusion, for a message."""
-    if isinstance(diffusion := problem.diffusion, Terms):
-        return "a diffusion with derivatives" if diffusion.differentiates else "mixed noises"
-    return f"a {type(diffusion).__name__}"
+    diffusion = problem.diffusion
+    if diffusion.pointwise or diffusion.takes_coefficients:
+        return f"a {type(diffusion).__name__}"
+    return "a diffusion with derivatives" if diffusion.differentiates else "mixed noises"
 
 
 def check_variance(problem: SPDE, scheme: Any) -> None:
@@ -45,13 +44,13 @@ def check_variance(problem: SPDE, scheme: Any) -> None:
 
 def require_additive(problem: SPDE) -> None:
     diffusion = problem.diffusion
-    if not isinstance(diffusion, AdditiveDiffusion):
+    if not (diffusion.additive and diffusion.pointwise):
         fix = "Use exact_variance=True." if diffusion.additive else "Leave exact_convolution out."
         raise InputError(
             "The exact convolution needs an additive noise σ dW, and this problem has "
             f"{kind_of(problem)}. {fix}"
         )
-    if "t" in diffusion.form:
+    if not diffusion.constant_in_time:
         raise InputError(f"The exact convolution needs a diffusion without t. {_INSTEAD}")
 
 
@@ -72,8 +71,7 @@ def _drives_own_modes(equation: Discretization, rates: PerMode) -> bool:
     state = State(space.place(0.0), space.place(torch.zeros(1, space.size)))
 
     def kick(increments: Tensor) -> Tensor:
-        noise = B.noise(space.place(increments))
-        return space.decode(B.project(B.times(B(state.t, B.argument(state)), noise)))
+        return space.decode(B.kick(state, B.noise(space.place(increments))))
 
     increments = 2 + space.place(torch.arange(rates.shape[-1])).square().cos()[None]
     before = kick(rates.asinh() * increments)

@@ -14,6 +14,9 @@ class DFMM(Stepper):
 
     With P_N(b ΔW) in place of (P_N b) ΔW, the two corrections' means would not cancel.
 
+    With shared or complex noise, b ΔW is a sum Σₖ bₖ ΔWₖ. The last correction then has a term for
+    each noise, which shifts Y by the factors of the noises that are correlated with it.
+
     Args:
         propagator: "exponential" applies e^{Ah} after each step, and "implicit" applies (I − hA)⁻¹.
         tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
@@ -21,15 +24,18 @@ class DFMM(Stepper):
 
     order = 1.0
     needs_pointwise = True
+    _sums_terms = True
 
     def step(self, state: State, dW: Vector) -> Vector:
         B, h, sqrt_h, t = self.B, self.h, self.sqrt_h, state.t
         u = B.argument(state)
         b = B(t, u)
-        direction = B.truncate(b)
-        quadratic = (B(t, u + (sqrt_h / 2) * direction * dW) - b) * dW * (1 / sqrt_h)
+        direction = B.truncate_factors(b)
+        stage = B(t, u + B.times((sqrt_h / 2) * direction, dW))
+        quadratic = (stage - b) * dW * (1 / sqrt_h)
         ito = (B.shifted(t, u, -(h / 2) * direction) - b) * B.variance
-        return self.propagate(state.y + h * self.F(state) + B.project(b * dW + quadratic + ito))
+        noise = B.project(B.sum_terms(b * dW + quadratic + ito))
+        return self.propagate(state.y + h * self.F(state) + noise)
 
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
         return Evaluations(n, 3 * n, 0, k)

@@ -47,7 +47,7 @@ class ExponentialEuler(Stepper):
             convolution: the same noise as A has carried it, if that is to be exact.
         """
         B, dW = self.B, dW if convolution is None else convolution
-        noise = B.project(B.times(B(state.t, B.argument(state)), dW))
+        noise = B.kick(state, dW)
         drift = self._integrate(self.F(state))
         if convolution is not None:
             return self.propagate(state.y) + drift + noise

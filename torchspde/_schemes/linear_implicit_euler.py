@@ -18,6 +18,4 @@ class LinearImplicitEuler(Stepper):
         super().__init__("implicit", tamed)
 
     def step(self, state: State, dW: Vector) -> Vector:
-        B = self.B
-        noise = B.times(B(state.t, B.argument(state)), dW)
-        return self.propagate(state.y + self.h * self.F(state) + B.project(noise))
+        return self.propagate(state.y + self.h * self.F(state) + self.B.kick(state, dW))

@@ -35,9 +35,10 @@ class Milstein(Stepper):
         self.derivative = validate.choice("derivative", derivative, ("forward", "tensor"))
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
-        self._whole_tensor = self.derivative == "tensor" and not self._pointwise
-        if self._whole_tensor:
-            self.B = self.B.as_matrix()
+        matrix = self.B.as_matrix() if self.derivative == "tensor" else None
+        self._whole_tensor = matrix is not None
+        if matrix is not None:
+            self.B = matrix
 
     def step(self, state: State, dW: Vector) -> Vector:
         B, h, t = self.B, self.h, state.t
@@ -47,7 +48,7 @@ class Milstein(Stepper):
         if self._whole_tensor:
             weights = noise[:, :, None] * dW[:, None, :] - h * b * B.amplitudes[..., None, :] ** 2
             second = B.contract(B.derivative_tensor(t, u), weights)
-        elif self._pointwise and self._fields == 1 and B.local:
+        elif B.is_diagonal:
             second = B.derivative(t, u, b) * (dW**2 - h * B.variance)
         else:
             second = B.times(B.derivative(t, u, noise), dW) - h * B.column_derivatives(t, u, b)

@@ -1,7 +1,7 @@
 """Strang's splitting of A, the drift and the noise."""
 
 from .._core.types import PerMode, Vector
-from .._operators.bound import StratonovichCorrection
+from .._operators.diffusion import StratonovichCorrection
 from .._operators.discretization import Discretization
 from .._operators.drift import Sum
 from .._operators.spde import SPDE

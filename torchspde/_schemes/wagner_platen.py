@@ -2,9 +2,11 @@
 
 import torch
 
+from .._core.errors import InputError
 from .._core.module import safe_sqrt
 from .._core.types import PerMode, Vector
 from .._noise.integrals import TIME
+from .._operators.spde import SPDE
 from .._operators.state import State
 from .base import Stepper
 from .cost import Evaluations
@@ -35,6 +37,7 @@ class WagnerPlaten(Stepper):
     order = 1.5
     order_without_noise = 2.0
     needs_pointwise = True
+    _sums_terms = True
     needs_integrals = (TIME,)
     stratonovich_terms = 2
 
@@ -66,8 +69,8 @@ class WagnerPlaten(Stepper):
         # This is ha to second order, and stays bounded in stiff modes.
         ahead = free - y + h * drift
 
-        up, down = B(t, u + reach * b), B(t, u - reach * b)
-        nested = B(t, u + (reach / 2) * (up - down))
+        up, down = B(t, u + B.times(b, reach)), B(t, u - B.times(b, reach))
+        nested = B(t, u + B.times(up - down, reach / 2))
         later = B(t + h, B.argument(State(t + h, y + ahead)))
         corrections = (
             (up - down) * (squared - 1) * (reach / 4)
@@ -75,14 +78,29 @@ class WagnerPlaten(Stepper):
             + (nested - b) * (squared - 3) * dW * (1 / 6)
             + (later - b) * (dW - mean)
         )
-        stage = self.F(State(t + 0.75 * h, y + 0.75 * ahead + 1.5 * B.project(b * mean)))
+        stage = self.F(State(t + 0.75 * h, y + 0.75 * ahead + 1.5 * self._projected(b * mean)))
         push, tilt = (h / 3) * (drift + 2 * stage), mean - 0.5 * dW
         if self.A.is_diagonal:
-            change = push + B.project(b * dW + corrections)
-            return free + self._mean(change) + self._slope(B.project(b * tilt))
-        early, late = (B.project(b * (0.5 * dW + tilt * (0.5 / s))) for s in (_GAUSS, -_GAUSS))
-        change = push + B.project(corrections)
+            change = push + self._projected(b * dW + corrections)
+            return free + self._mean(change) + self._slope(self._projected(b * tilt))
+        early, late = (
+            self._projected(b * (0.5 * dW + tilt * (0.5 / s))) for s in (_GAUSS, -_GAUSS)
+        )
+        change = push + self._projected(corrections)
         return free + self._mean(change) + self._early(early) + self._late(late)
+
+    def _projected(self, products: Vector) -> Vector:
+        return self.B.project(self.B.sum_terms(products))
+
+    def _check_sum_of_terms(self, problem: SPDE) -> None:
+        super()._check_sum_of_terms(problem)
+        diffusion = problem.diffusion
+        if not diffusion.additive and not diffusion._has_one_noise_for_each_field(problem.fields):
+            raise InputError(
+                f"{type(self).__name__} takes its differences along one noise for each field. "
+                "Here a field is multiplied by several, as it is by a complex noise, and order 3/2 "
+                "would need their mixed terms too. Use DFMM, or DFM if the noise does not commute."
+            )
 
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
         return Evaluations(2 * n, 5 * n, 0, k)

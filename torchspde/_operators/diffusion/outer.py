@@ -1,0 +1,60 @@
+"""The map from a term's product on the grid to the coefficients of its outer derivative."""
+
+import numpy as np
+import torch
+
+from ..._bases.space import Space
+from ..._bases.wall_data import mesh_of
+from ..._core.errors import InputError
+from ..._core.types import LinearMap, PerMode
+from ..derivatives import AXES, Words, axis_of, has_laplacian
+
+
+def outer_map(words: Words, space: Space) -> LinearMap:
+    """The map from the values of f to the coefficients of `words`(f). The last word acts first.
+
+    Noise has no derivatives to speak of, so all are moved onto the basis, with no terms from the
+    walls. For one derivative, that means that nothing crosses a wall. For more of them across a
+    wall, it also takes f to be 0 where the wall holds a value.
+    """
+    if not has_laplacian(space):
+        if "invlap" in words:
+            raise InputError(
+                "invlap of the noise needs a linear part whose coefficients do not vary in x."
+            )
+        words = tuple(" ".join(words).replace("lap", "dx dx").split())
+    if "invlap" in words[1:]:
+        # It solves Poisson's equation with the basis's walls, so it commutes with no derivative.
+        at = words.index("invlap", 1)
+        last = outer_map(words[:at], space)
+        first = outer_map(words[at:], space)
+        return lambda values: last(space.to_values(first(values)))
+
+    by_parts = _by_parts([axis_of(word, space) for word in words if word in AXES], space)
+    power = words.count("lap") - words.count("invlap")
+    if "lap" not in words and "invlap" not in words:
+        return by_parts
+    factor = _power_of_laplacian(power, space)
+    return lambda values: factor * by_parts(values)
+
+
+def _power_of_laplacian(power: int, space: Space) -> PerMode:
+    """Its eigenvalues, with 0 for the constant mode."""
+    eigenvalues = space.laplacian()
+    varies = eigenvalues != 0
+    return torch.where(varies, torch.where(varies, eigenvalues, 1.0) ** power, 0.0)
+
+
+def _by_parts(axes: list[int], space: Space) -> LinearMap:
+    """f to ±⟨f, ∂eᵢ⟩, with one derivative for each entry of `axes`."""
+    if not axes:
+        return space.to_coefficients
+    analysis = space.analysis(tuple(axes.count(axis) for axis in range(len(AXES))))
+    if len(axes) > 1 or space.box.is_scattered or not space.grids[axes[0]].closed:
+        return analysis
+    grid = space.grids[axes[0]]
+    halves = [np.ones(size) for size in space.points]
+    halves[axes[0]] = grid.weights / grid.weights[1]
+    on_mesh = mesh_of(halves).reshape(len(halves), -1).prod(0)
+    weights = space.place(np.tile(on_mesh, space.fields))
+    return lambda values: analysis(values * weights)
