@@ -17,7 +17,7 @@ from test_stored import STORED, needs_the_same_bytecode, results
 import torchspde as ts
 from torchspde._app.tasks import simulate as task
 from torchspde._ensembles.simulation import simulate
-from torchspde._jobs import job
+from torchspde._jobs import solving
 
 SIZES = {"modes": 4, "steps": 8, "compile": False}
 RUN = ["task=simulate", "problem=equation", "problem.diffusion=1", "problem.noise=white"]
@@ -27,15 +27,15 @@ RUN += ["modes=3", "dt=0.05", "compile=false", "task.estimate_errors=false", "ta
 @pytest.fixture(autouse=True)
 def work(tmp_path, monkeypatch):
     """The steps, summed over paths, and the samples that were computed since the last look."""
-    done, record, batch = [], job._Worker.record, ts.ml.SPDEDataset.batch
+    done, record, batch = [], solving.ResumableSolve.record, ts.ml.SPDEDataset.batch
 
     def counted(worker, rows, step, y):
-        done.append(int((step - worker.progress.steps[rows]).sum()))
+        done.append(int((step - worker.state.steps[rows]).sum()))
         record(worker, rows, step, y)
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(task, "_draw", lambda *arguments: None)
-    monkeypatch.setattr(job._Worker, "record", counted)
+    monkeypatch.setattr(solving.ResumableSolve, "record", counted)
     monkeypatch.setattr(ts.ml.SPDEDataset, "batch", lambda d, i: done.append(len(i)) or batch(d, i))
     return lambda: sum(done.pop() for _ in list(done))
 
@@ -74,7 +74,7 @@ def test_a_simulation_grows_to_a_fresh_one_in_two_thirds_of_its_steps(work):
 def test_a_growth_that_is_stopped_resumes_and_grows_again(work, monkeypatch):
     command(*RUN, "paths=2", "output_dir=out")
     Path("out/errors.json").write_text("{}")
-    record = job._Worker.record
+    record = solving.ResumableSolve.record
 
     def stopping(worker, rows, step, y):
         record(worker, rows, step, y)
@@ -82,7 +82,7 @@ def test_a_growth_that_is_stopped_resumes_and_grows_again(work, monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(job._Worker, "record", stopping)
+        patch.setattr(solving.ResumableSolve, "record", stopping)
         command(*RUN, "paths=5", "output_dir=out")
     command(*RUN, "paths=7", "output_dir=out")
     assert work() == 7 * 20 and not Path("out/errors.json").exists()

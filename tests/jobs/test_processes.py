@@ -181,9 +181,9 @@ PREEMPTED = """
 import os, signal
 import torchspde as ts
 from torchspde._app import outputs
-from torchspde._jobs import job
+from torchspde._jobs.solving import ResumableSolve
 
-record, save, calls = job._Worker.record, job.Progress.save, []
+record, save, calls = ResumableSolve.record, ResumableSolve.save, []
 
 def note(text):
     with open("events", "a") as file:
@@ -191,7 +191,7 @@ def note(text):
 
 def recording(worker, rows, step, y):
     calls.append(step)
-    note(step - worker.progress.steps[rows[0]])
+    note(step - worker.state.steps[rows[0]])
     record(worker, rows, step, y)
     if len(calls) in (3, 6) and "SIGUSR2" not in open("events").read():
         number = signal.SIGTERM if len(calls) == 3 else signal.SIGUSR2
@@ -201,8 +201,8 @@ def recording(worker, rows, step, y):
 if "SUBMITIT_EXECUTOR" in os.environ:
     note("start")
     ts._engines.eager.STRETCH_SECONDS = 1e-4
-    job._Worker.record, outputs.publish = recording, lambda *arguments: None
-    job.Progress.save = lambda *arguments: [note("save"), save(*arguments)]
+    ResumableSolve.record, outputs.publish = recording, lambda *arguments: None
+    ResumableSolve.save = lambda *arguments: [note("save"), save(*arguments)]
 
 def make():
     return ts.problems.reaction_diffusion()
@@ -235,7 +235,7 @@ def submitit_task(folder, port):
     os.environ |= {"SUBMITIT_EXECUTOR": "local", "SUBMITIT_LOCAL_JOB_ID": "1"}
     os.environ |= {"SUBMITIT_LOCAL_NTASKS": "2", "MASTER_PORT": str(port)}
     os.environ |= {"SUBMITIT_LOCAL_GLOBALID": rank, "SUBMITIT_LOCAL_LOCALID": rank}
-    record = ts._jobs.job._Worker.record
+    record = ts._jobs.solving.ResumableSolve.record
 
     def recording(worker, *update):
         record(worker, *update)
@@ -244,7 +244,7 @@ def submitit_task(folder, port):
             Path("signalled").touch()
             signal.raise_signal(signal.SIGUSR2)
 
-    ts._jobs.job._Worker.record = recording
+    ts._jobs.solving.ResumableSolve.record = recording
     draw_nothing(pytest.MonkeyPatch())
     process_job(folder)
 

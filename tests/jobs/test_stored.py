@@ -14,7 +14,7 @@ from helpers import errors, rows
 
 import torchspde as ts
 from torchspde._app.tasks import simulate
-from torchspde._jobs import job
+from torchspde._jobs import solving
 from torchspde._storage.fingerprint_1 import fingerprint_1
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -47,7 +47,12 @@ def work(monkeypatch):
         monkeypatch.setattr(owner, method, counted)
 
     monkeypatch.setattr(simulate, "_draw", lambda *arguments: None)
-    count(job._Worker, "record", "steps", lambda w, rows, step, y: step - w.progress.steps[rows[0]])
+    count(
+        solving.ResumableSolve,
+        "record",
+        "steps",
+        lambda w, rows, step, y: step - w.state.steps[rows[0]],
+    )
     count(ts.ml.SPDEDataset, "batch", "samples", lambda dataset, indices: len(indices))
     count(torch.optim.Adam, "zero_grad", "batches", lambda optimizer: 1)
     return done

@@ -97,8 +97,8 @@ SCHEMES += [ts.ExponentialEuler(exact_variance=True), ts.LinearImplicitEuler()]
 def _stop_early(name, folder):
     """Interrupt the run at a call that comes part of the way through."""
     owner, method, call = {
-        "study": (ts._jobs.job._Worker, "record", 5),
-        "simulation": (ts._jobs.job._Worker, "record", 3),
+        "study": (ts._jobs.solving.ResumableSolve, "record", 5),
+        "simulation": (ts._jobs.solving.ResumableSolve, "record", 3),
         "training": (torch.optim.Adam, "zero_grad", 3),
     }.get(name, (ts.ml.SPDEDataset, "batch", 2))
     original, calls = getattr(owner, method), []

@@ -23,7 +23,7 @@ _CHANCE_FACTOR = 10
 
 @stored_as("Summary")
 class Summary(NamedTuple):
-    """Each margin is the half-width of a 95% confidence interval."""
+    """A mean and a variance. Each margin is the half-width of a 95% confidence interval."""
 
     mean: np.ndarray
     mean_margin: np.ndarray
@@ -31,8 +31,17 @@ class Summary(NamedTuple):
     variance_margin: np.ndarray
 
 
-class _Moments(NamedTuple):
-    """A constant sample has a Gaussian's skewness and kurtosis."""
+class CentralMoments(NamedTuple):
+    """A sample's mean, and the means of the powers of its distances from that."""
+
+    mean: np.ndarray
+    second: np.ndarray
+    third: np.ndarray
+    fourth: np.ndarray
+
+
+class _SampleShape(NamedTuple):
+    """What gives the intervals. A constant sample has a Gaussian's skewness and kurtosis."""
 
     mean: np.ndarray
     variance: np.ndarray
@@ -41,6 +50,7 @@ class _Moments(NamedTuple):
 
 
 def accumulate(sums: Sums | None, samples: Samples) -> Sums:
+    """Add the samples to the sums, in place, and return those. None begins new sums."""
     if sums is None:
         sums = np.zeros((5, *samples.shape[1:]))
         sums[0] = samples.mean(0)
@@ -52,35 +62,45 @@ def accumulate(sums: Sums | None, samples: Samples) -> Sums:
     return sums
 
 
-def _moments(sums: Sums, count: int) -> _Moments:
+def central_moments(sums: Sums, count: int) -> CentralMoments:
     m1, m2, m3, m4 = (sums[order] / count for order in range(1, 5))
-    second = np.maximum(m2 - m1**2, 0)
-    with np.errstate(all="ignore"):
-        skewness = (m3 - 3 * m1 * m2 + 2 * m1**3) / second**1.5
-        kurtosis = (m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4) / second**2
-    known = np.isfinite(skewness) & np.isfinite(kurtosis)
-    return _Moments(
-        sums[0] + m1,
-        second * count / (count - 1),
-        np.where(known, skewness, 0) ** 2,
-        np.where(known, kurtosis, 3),
+    return CentralMoments(
+        mean=sums[0] + m1,
+        second=np.maximum(m2 - m1**2, 0),
+        third=m3 - 3 * m1 * m2 + 2 * m1**3,
+        fourth=m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4,
     )
 
 
-def _cautious_kurtosis(sample: _Moments, count: int) -> np.ndarray:
-    """A sample that misses the tail has too low a variance, and too low a kurtosis to show it.
+def _shape_of(sums: Sums, count: int) -> _SampleShape:
+    with np.errstate(all="ignore"):
+        central = central_moments(sums, count)
+        skewness = central.third / central.second**1.5
+        kurtosis = central.fourth / central.second**2
+    known = np.isfinite(skewness) & np.isfinite(kurtosis)
+    return _SampleShape(
+        mean=central.mean,
+        variance=central.second * count / (count - 1),
+        squared_skewness=np.where(known, skewness, 0) ** 2,
+        kurtosis=np.where(known, kurtosis, 3),
+    )
 
-    The allowances vanish as the count grows. They are fitted to simulations of bounded, bimodal,
-    Gaussian, chi-square, Student and lognormal laws.
+
+def _cautious_kurtosis(sample: _SampleShape, count: int) -> np.ndarray:
+    """The sample's kurtosis, raised by allowances for a tail that it may have missed.
+
+    Such a sample has too low a variance, and too low a kurtosis to show it. The allowances vanish
+    as the count grows. They are fitted to simulations of bounded, bimodal, Gaussian, chi-square,
+    Student and lognormal laws.
     """
     # An uneven split between two peaks raises the kurtosis by the squared skewness, with no tail.
-    uneven = np.minimum(sample.squared_skewness, 24 / count) * (sample.kurtosis < 2)
+    uneven = np.where(sample.kurtosis < 2, np.minimum(sample.squared_skewness, 24 / count), 0)
     seen = np.maximum(sample.kurtosis - uneven, 1)
     return seen + 42 * np.maximum(seen - 1.5, 0) / count + 12 * np.maximum(seen - 3, 0) / count**0.5
 
 
-def _relative_variance_margin(sample: _Moments, count: int, t: float) -> np.ndarray:
-    """The sample variance is taken as a chi-square variable with its own mean and spread."""
+def _relative_variance_margin(sample: _SampleShape, count: int, t: float) -> np.ndarray:
+    """The variance's margin over the variance, which is taken for a scaled chi-square variable."""
     from scipy import stats
 
     spread = (_cautious_kurtosis(sample, count) - (count - 3) / (count - 1)) / count
@@ -92,11 +112,13 @@ def _relative_variance_margin(sample: _Moments, count: int, t: float) -> np.ndar
 
 
 def summarise(sums: Sums, count: int) -> Summary:
+    """The mean and the variance of `count` samples, with their margins."""
     from scipy import stats
 
     if count < 2:
         return Summary(sums[0] + sums[1], *(np.full_like(sums[0], np.nan) for _ in range(3)))
-    sample, t = _moments(sums, count), stats.t.ppf(0.975, count - 1)
+    sample = _shape_of(sums, count)
+    t = stats.t.ppf(0.975, count - 1)
     return Summary(
         sample.mean,
         t * np.sqrt(sample.variance / count),
@@ -106,7 +128,11 @@ def summarise(sums: Sums, count: int) -> Summary:
 
 
 def _paths_to_advise(needed: np.ndarray, random: np.ndarray, count: int) -> int | None:
-    """A round count, if `count` falls short over much of the run or of its end, or far short."""
+    """A round number of paths to use, if `count` is too few.
+
+    It is too few if it falls short of what is `needed` over much of the run or of its end, or far
+    short anywhere. Only the times and points that are `random` count.
+    """
     parts = [part for part in (needed[random], needed[-1:][random[-1:]]) if part.size]
     usual = max(np.quantile(part, 1 - _CHANCE_SHARE) for part in parts)
     most = max(usual, parts[0].max() / _CHANCE_FACTOR)
@@ -122,7 +148,7 @@ def caveats(sums: Sums, count: int) -> list[str]:
         return ["One path gives no variance and no intervals. Use at least 100 paths."]
     if not np.isfinite(sums).all():
         return ["Some values are infinite, NaN or too large to sum, so their intervals are void."]
-    sample = _Moments(*np.atleast_1d(*_moments(sums, count)))
+    sample = _SampleShape(*np.atleast_1d(*_shape_of(sums, count)))
     size = np.abs(sample.mean) + np.sqrt(sample.variance)
     size = size.max(tuple(range(1, size.ndim)), keepdims=True)
     random = np.sqrt(sample.variance) > _ROUNDING * size

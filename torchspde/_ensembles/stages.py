@@ -31,3 +31,13 @@ def split_into_stages(run: Settings, earlier_ends: Sequence[float]) -> list[Sett
         stages.append(dataclasses.replace(run, problem=problem, steps=steps, save_every=steps))
         steps_before = last_step
     return stages
+
+
+def saved_steps(stages: Sequence[Settings]) -> list[int]:
+    """The steps of all frames, counted through all stages."""
+    steps = stages[0].saved_steps()
+    steps_before = stages[0].steps
+    for stage in stages[1:]:
+        steps += [steps_before + step for step in stage.saved_steps(after=0)]
+        steps_before += stage.steps
+    return steps

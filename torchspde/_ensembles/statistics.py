@@ -1,19 +1,25 @@
 """What a simulation returns, and its files."""
 
-import contextlib
 import dataclasses
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 
 from .._core.errors import InputError
+from .._core.phrases import counted
 from .._display import labelled, summaries
 from .._results.solution import Solution, Times
 from .._results.solution_file import stored
 from .._storage.files import Arrays, save_arrays
 from .._storage.tables import write_csv
 from . import moments
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Field = Annotated[np.ndarray, "times [fields] *points"]
 
@@ -89,11 +95,18 @@ class Statistics:
     @property
     def stop_time(self) -> moments.Summary | None:
         """The summary of the times of those paths that stopped, if any did."""
-        if not len(times := self._times_of_stops.astype(float)):
+        times = self._times_of_stops.astype(float)
+        if not len(times):
             return None
         return moments.summarise(moments.accumulate(None, times), len(times))
 
-    def plot(self, t: Times = None, *, field: str | int | None = None, ax: Any = None) -> Any:
+    def plot(
+        self,
+        t: Times = None,
+        *,
+        field: str | int | None = None,
+        ax: "Axes | Sequence[Axes] | None" = None,
+    ) -> "Figure | Axes | Sequence[Axes]":
         """Draw the mean and the standard deviation, as `Solution.plot` does.
 
         Args:
@@ -106,30 +119,48 @@ class Statistics:
         """
         from .._display.frames import plot_statistics
 
-        shown = (self.axes, self.field_names, self.mean, self.variance)
         return plot_statistics(
-            *shown, self.paths - self.left_out, self.left_out, t, field, ax, self.cells
+            self.axes,
+            self.field_names,
+            self.mean,
+            self.variance,
+            self.paths - self.left_out,
+            self.left_out,
+            t,
+            field,
+            ax,
+            self.cells,
         )
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """The summaries as an `xarray.Dataset`. It needs the extra `xarray`."""
         counts = {"paths": self.paths, "left_out": self.left_out}
-        parts = (self.axes, self.field_names, self.field, self.functionals)
-        return labelled.statistics_dataset(*parts, counts, self.cells is not None)
+        has_paired_points = self.cells is not None
+        return labelled.statistics_dataset(
+            self.axes, self.field_names, self.field, self.functionals, counts, has_paired_points
+        )
 
     def _facts(self) -> dict[str, str]:
-        ended = {"stopped": len(self._times_of_stops), "failed and left out": self.left_out}
-        told = ", ".join(f"{count} {how}" for how, count in ended.items() if count)
+        paths = counted(self.paths, "path")
+        endings = {"stopped": len(self._times_of_stops), "failed and left out": self.left_out}
+        ended = [f"{count} {how}" for how, count in endings.items() if count]
+        if ended:
+            paths += f" ({', '.join(ended)})"
         facts = {
             "fields": ", ".join(self.field_names),
-            "paths": summaries.counted(self.paths, "path") + f" ({told})" * bool(told),
+            "paths": paths,
             "times": summaries.span(self.times),
         }
-        return facts | ({"functionals": ", ".join(self.functionals)} if self.functionals else {})
+        if self.functionals:
+            facts["functionals"] = ", ".join(self.functionals)
+        return facts
 
     def __repr__(self) -> str:
-        named = f", functionals: {', '.join(self.functionals)}" * bool(self.functionals)
-        return "<Statistics {fields}: {paths}, {times}".format(**self._facts()) + named + ">"
+        facts = self._facts()
+        text = f"{facts['fields']}: {facts['paths']}, {facts['times']}"
+        if self.functionals:
+            text += f", functionals: {facts['functionals']}"
+        return f"<Statistics {text}>"
 
     def _repr_html_(self) -> str:
         notes = dict.fromkeys(sentence for part in self.caveats.values() for sentence in part)
@@ -137,25 +168,37 @@ class Statistics:
         return summaries.html_table("Statistics", rows)
 
 
-def save(folder: Path, result: Statistics, header: dict[str, Any], with_paths: bool) -> None:
-    """Write statistics.npz, functionals.csv and paths.npz, the first with all of `header`."""
-    common = {"key": header["key"], "paths": result.paths, "fields": list(result.field_names)}
-    ended = {"stop_times": result.stop_times, "failed": result.failed, "cells": result.cells}
+def save(
+    folder: Path, result: Statistics, key: str, ends: Mapping[str, object], with_paths: bool
+) -> None:
+    """Write statistics.npz, functionals.csv and paths.npz. `ends` describes the final states."""
+    common = {"key": key, "paths": result.paths, "fields": list(result.field_names)}
+    header = {**common, "ends": ends, "caveats": result.caveats, "left_out": result.left_out}
+    optional = {"stop_times": result.stop_times, "failed": result.failed, "cells": result.cells}
     arrays = result.axes | result.field._asdict()
-    arrays |= {name: part for name, part in ended.items() if part is not None}
-    told = {"caveats": result.caveats, "left_out": result.left_out}
-    save_arrays(folder / "statistics.npz", header | common | told, arrays)
+    arrays |= {name: part for name, part in optional.items() if part is not None}
+    save_arrays(folder / "statistics.npz", header, arrays)
     if with_paths and result.solution is not None:
-        own: Any = {}, {}
-        # The values of a basis of the user's own are still worth having.
-        with contextlib.suppress(InputError):
-            own = stored(result.solution)
-        save_arrays(folder / "paths.npz", common | own[0], own[1] | result.axes | result.kept)
-    masked = {} if result.failed is None else {"left_out": result.left_out}
-    rows = [
-        {"functional": name, "t": t} | {k: float(v[step]) for k, v in summary._asdict().items()}
-        for name, summary in result.functionals.items()
-        for step, t in enumerate(result.times.tolist())
-    ]
-    if rows:
-        write_csv(folder / "functionals.csv", [row | masked for row in rows])
+        try:
+            own_header, own_arrays = stored(result.solution)
+        except InputError:
+            # A basis of the user's own cannot be stored, but its values are still worth having.
+            own_header = {}
+            own_arrays = {}
+        arrays = own_arrays | result.axes | result.kept
+        save_arrays(folder / "paths.npz", common | own_header, arrays)
+    if result.functionals:
+        write_csv(folder / "functionals.csv", _functional_rows(result))
+
+
+def _functional_rows(result: Statistics) -> list[dict[str, object]]:
+    """A row for each functional and time."""
+    rows = []
+    for name, summary in result.functionals.items():
+        for index, t in enumerate(result.times.tolist()):
+            row = {"functional": name, "t": t}
+            row |= {column: float(values[index]) for column, values in summary._asdict().items()}
+            if result.failed is not None:
+                row["left_out"] = result.left_out
+            rows.append(row)
+    return rows

@@ -1,16 +1,14 @@
-"""What a folder's run.json says of the experiment in it."""
+"""The parts of a folder's run.json that all kinds of experiment share."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from .._runs.settings import Settings
 from .._storage.fingerprint import Fingerprint
-from .._storage.identity import Identity, Verdict
-from . import keys_1
-from .keys import Key, short_hash, time_options
+from .keys import short_hash, time_options
 
 
 def merged(codes: Sequence[Fingerprint]) -> Fingerprint:
+    """One fingerprint that changes whenever one of `codes` does."""
     return Fingerprint(
         short_hash([code.digest for code in codes]),
         {name: value for code in codes for name, value in code.parts.items()},
@@ -18,34 +16,16 @@ def merged(codes: Sequence[Fingerprint]) -> Fingerprint:
     )
 
 
-def settings_of(run: Settings) -> dict[str, Any]:
-    sizes = {"modes": run.modes, "noise_modes": run.noise_modes, "steps": run.steps}
-    method = {"scheme": repr(run.scheme), "quadrature": run.quadrature, "seed": run.seed}
-    kept = {"dtype": str(run.place.dtype), "steps per frame": run.save_every}
-    return sizes | method | kept | time_options(run)
-
-
-def more_paths(then: int, now: int, noun: str = "paths") -> str:
-    return f"from {then} to {now} {noun}"
-
-
-def of_study(run: Settings, norm: str, keys: Mapping[str, Key]) -> Identity:
-    """`run` is any of the study's runs, and `keys` has all of them by their labels."""
-    settings = {
-        "task": "convergence",
-        "paths": str(run.paths),
+def settings_of(run: Settings) -> dict[str, object]:
+    """The run's settings that bear on its result, other than its paths, as run.json has them."""
+    return {
+        "modes": run.modes,
+        "noise_modes": run.noise_modes,
+        "steps": run.steps,
+        "scheme": repr(run.scheme),
+        "quadrature": run.quadrature,
         "seed": run.seed,
         "dtype": str(run.place.dtype),
-        "quadrature": run.quadrature,
-        "norm": norm,
-        "schemes or resolutions": list(keys),
+        "steps per frame": run.save_every,
+        **time_options(run),
     }
-
-    def judge_format_1(stored: dict[str, Any]) -> Verdict:
-        return keys_1.judge(
-            stored, settings, "equation's functions or parameters", [*keys.values()]
-        )
-
-    first_steps = {label: key.first_steps for label, key in keys.items()}
-    equation = merged([key.code for key in keys.values()])
-    return Identity(settings, {"equation": equation}, first_steps, judge_format_1)

@@ -1,7 +1,6 @@
 """The keys of format 1, kept to recognise the folders and cached references that hold them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import torch
 
@@ -14,11 +13,14 @@ _TAKE_T_FIRST = (PointwiseDrift, GeneralDrift, PointwiseDiffusion)
 
 
 def _digits(key: Key) -> set[str]:
-    """As format 1 wrote the first steps, under either default dtype and any rounding."""
+    """Each text that format 1 may have written for the first steps, whatever the rounding."""
     if key.state is None:
         return {"non-finite"}
-    dtype, squares = key.run.place.dtype, key.state.square()
-    share, places = ROUNDING[dtype][0], 7 if dtype == torch.float64 else 1
+    dtype = key.run.place.dtype
+    share = ROUNDING[dtype].share
+    places = 7 if dtype == torch.float64 else 1
+    squares = key.state.square()
+    # The weights had torch's default dtype, which may have been either.
     sums = [
         (squares * torch.linspace(1, 2, key.run.size, dtype=default, device="cpu")).sum().item()
         for default in ROUNDING
@@ -38,7 +40,7 @@ def _is_corrected(key: Key) -> bool:
 
 def texts(key: Key) -> list[str]:
     """Each key that format 1 may have given to this run, if it computed what today's does."""
-    if time_options(key.run):
+    if time_options(key.run) or key.run.initial is not None:
         return []
     code = key.code_1 and key.code_1.digest
     digits = [] if _is_corrected(key) else sorted(_digits(key))
@@ -47,7 +49,8 @@ def texts(key: Key) -> list[str]:
 
 def unchecked(key: Key) -> dict[str, str]:
     """What a matching key of format 1 leaves open."""
-    found, run = {}, key.run
+    found = {}
+    run = key.run
     if key.code_1 is None or not key.code_1.whole or key.code.unseen:
         found["equation"] = "the equation's functions beyond their first steps"
     has_flux = any(getattr(drift, "outer", None) for drift in run.problem.listed_parts("drift"))
@@ -58,9 +61,9 @@ def unchecked(key: Key) -> dict[str, str]:
 
 
 def judge(
-    stored: Mapping[str, Any], settings: Mapping[str, Any], entry: str, keys: Sequence[Key]
+    stored: Mapping[str, object], settings: Mapping[str, object], entry: str, keys: Sequence[Key]
 ) -> Verdict:
-    """On a `stored` identity that should have these `settings`, and `keys` under `entry`."""
+    """The verdict on a `stored` identity, which should have `settings`, and `keys` in `entry`."""
     if found := difference({name: stored.get(name) for name in settings}, settings):
         return Verdict(found)
     listed = stored.get(entry)

@@ -10,15 +10,15 @@ from .._core.errors import warn
 from .._jobs.job import Job
 from .._jobs.keys import Key, key_of
 from .._jobs.reporting import OnProgress, compact
-from .._jobs.signals import Signals
 from .._storage.fingerprint import fingerprint
 from .._storage.identity import Identity, Verdict
 from . import allocation, result
 from .allocation import Candidate
 from .family import Family
 from .result import Expectation, Level
-from .sampler import LevelRungs, Sampler, Tally
+from .sampler import Sampler
 from .survey import Survey, over_budget
+from .tally import LevelRungs, Tally
 
 # Fine levels take few samples, so a small bias costs less than the samples that it saves.
 _BIAS_SHARE = 0.5
@@ -58,16 +58,14 @@ class Estimator:
 
     def execute(self, job: Job, on_progress: OnProgress) -> Expectation:
         """All ranks must call, and all get the result."""
-        signals, key = Signals(), "" if job.folder is None else self._key.text
+        key = "" if job.folder is None else self._key.text
 
         def report(text: str) -> None:
             on_progress(rounds.share_done, text)
 
-        sampler = Sampler(self.family, job, key, signals, report)
-        rounds = _Rounds(sampler, self.tolerance, self.budget)
-        with signals.listening():
+        with Sampler.resumed(self.family, job, key, report) as sampler:
+            rounds = _Rounds(sampler, self.tolerance, self.budget)
             found = rounds.run()
-            sampler.save()
         on_progress(1.0, "")
         if (folder := job.folder) is not None:
             job.ranks.on_writer(lambda: result.save(found, folder))

@@ -1,160 +1,199 @@
-"""Samples that are shared out over ranks and survive being stopped."""
+"""The samples of an expectation as resumable work, which is shared out over the ranks."""
 
+import abc
 import contextlib
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._core.errors import InputError, Interrupted
-from .._ensembles import moments
+from .._core.errors import InputError
+from .._jobs.checkpoint import Checkpoint, Snapshot
 from .._jobs.job import Job
 from .._jobs.keys import short_hash
-from .._jobs.signals import Signals, Stop
-from .._storage.files import load_arrays, require_known_format, save_arrays
+from .._jobs.loop import Loop, Save, TimeSlice
+from .._jobs.ranks import Ranks
+from .._storage.files import require_known_format
 from .family import VALUE, Family, Rung, Samples
+from .tally import LevelRungs
+from .tally import Tally as Tally  # BRIDGE: use .tally
 
+Pair = LevelRungs  # BRIDGE: use tally.LevelRungs and tally.Tally
 SAMPLES_FORMAT = 1
-# A level's fine run, and the coarse one that is subtracted from it unless it is the first.
-LevelRungs = tuple[Rung, ...]
-Pair = LevelRungs  # BRIDGE: use LevelRungs
-_CHUNK_SECONDS, _LEAST_CHUNK, _MOST_CHUNK = 2.0, 16, 2**20
-
-
-@dataclass
-class Tally:
-    """The sums over a level's samples so far, and the count that its current round aims at."""
-
-    count: int = 0
-    target: int = 0
-    sums: moments.Sums = field(default_factory=lambda: np.zeros(5))
-
-    def add(self, samples: np.ndarray) -> None:
-        with np.errstate(all="ignore"):
-            held = self.sums[:, None] if self.count else None
-            self.sums = moments.accumulate(held, samples[:, None])[:, 0]
-        self.count += len(samples)
-
-    @property
-    def finite(self) -> bool:
-        return bool(np.isfinite(self.sums).all())
-
-    @property
-    def mean(self) -> float:
-        return float(self.sums[0] + self.sums[1] / self.count)
-
-    @property
-    def variance(self) -> float:
-        if self.count < 2:
-            return 0.0
-        return max(float(self.sums[2] - self.sums[1] ** 2 / self.count), 0.0) / (self.count - 1)
-
-    @property
-    def effective_sample_size(self) -> float:
-        """About how many samples carry the variance: their count over their kurtosis."""
-        m1, m2, m3, m4 = self.sums[1:] / max(self.count, 1)
-        fourth = m4 - 4 * m1 * m3 + 6 * m1**2 * m2 - 3 * m1**4
-        return float(self.count * (m2 - m1**2) ** 2 / fourth) if fourth > 0 else 0.0
-
-    carriers = effective_sample_size  # BRIDGE: use effective_sample_size
+# A rank solves about this long between two exchanges, within these numbers of paths.
+_CHUNK_SECONDS = 2.0
+_LEAST_CHUNK = 16
+_MOST_CHUNK = 2**20
 
 
 class Sampler:
-    """Every rank holds all results, so all of them take the same decisions.
+    """All samples so far. Every rank holds all of them, so all ranks take the same decisions.
 
-    `pilots` are the first paths of the seed, by rung and shared steps. Each of the `tallies` has
-    a seed of its own. `chain` lists the levels that were chosen for `tolerance`.
+    Attributes:
+        pilots: the first paths of the seed, by their sizes and the steps of their noise.
+        tallies: the sums of each level, which has a seed of its own.
+        chain: the levels that are in use.
+        goal: the tolerance, the budget and the fewest steps for which `chain` was chosen.
+        report: is told what is being sampled.
     """
 
+    _loop: Loop[Snapshot | None]
+
     def __init__(
-        self, family: Family, job: Job, key: str, signals: Signals, report: Callable[[str], None]
+        self, family: Family, ranks: Ranks, checkpoint: Checkpoint, report: Callable[[str], None]
     ) -> None:
-        self.family, self.report = family, report
-        self._job, self._key, self._signals = job, key, signals
-        self._path, self._saved = job.checkpoint("samples"), time.monotonic()
+        self.family = family
+        self.ranks = ranks
+        self.report = report
+        self._checkpoint = checkpoint
         self.pilots: dict[tuple[Rung, int], Samples] = {}
         self.tallies: dict[LevelRungs, Tally] = {}
         self.chain: list[LevelRungs] = []
-        self.goal: list[Any] = []
-        if content := job.ranks.on_writer(lambda: self._path and load_arrays(self._path, key)):
-            self._restore(*content)
+        self.goal: list[float] = []
 
-    def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        assert self._path is not None
-        require_known_format(self._path, header["samples"], SAMPLES_FORMAT)
+    @classmethod
+    @contextlib.contextmanager
+    def resumed(
+        cls, family: Family, job: Job, key: str, report: Callable[[str], None]
+    ) -> Iterator["Sampler"]:
+        """A context that gives a sampler with what the job's folder holds, and saves it after."""
+        sampler = cls(family, job.ranks, job.checkpoint("samples", key), report)
+        with job.resuming(sampler) as loop:
+            sampler._loop = loop
+            yield sampler
+            loop.save()
+
+    def load(self) -> Snapshot | None:
+        stored = self._checkpoint.load()
+        if stored is not None and self._checkpoint.path is not None:
+            require_known_format(self._checkpoint.path, stored.header["samples"], SAMPLES_FORMAT)
+        return stored
+
+    def restore(self, stored: Snapshot | None) -> None:
+        if stored is None:
+            return
+        header, arrays = stored
         for index, (rung, shared) in enumerate(header["pilots"]):
             self.pilots[Rung(*rung), shared] = arrays[f"pilot-{index}"]
-        pairs = [tuple(Rung(*rung) for rung in level["rungs"]) for level in header["levels"]]
-        for pair, level, sums in zip(pairs, header["levels"], arrays["sums"], strict=True):
-            self.tallies[pair] = Tally(level["count"], level["target"], sums)
-        self.chain, self.goal = [pairs[index] for index in header["chain"]], header["goal"]
+        for level, sums in zip(header["levels"], arrays["sums"], strict=True):
+            rungs = tuple(Rung(*rung) for rung in level["rungs"])
+            self.tallies[rungs] = Tally(level["count"], level["target"], sums)
+        levels = list(self.tallies)
+        self.chain = [levels[index] for index in header["chain"]]
+        self.goal = header["goal"]
 
     def save(self) -> None:
-        self._saved = time.monotonic()
-        if (path := self._path) is None:
-            return
-        levels = [
-            {"rungs": pair, "count": tally.count, "target": tally.target}
-            for pair, tally in self.tallies.items()
-        ]
-        header = {"key": self._key, "samples": SAMPLES_FORMAT, "pilots": list(self.pilots)}
-        header |= {"levels": levels, "goal": self.goal}
-        header |= {"chain": [list(self.tallies).index(pair) for pair in self.chain]}
+        header = {
+            "samples": SAMPLES_FORMAT,
+            "pilots": list(self.pilots),
+            "levels": [
+                {"rungs": rungs, "count": tally.count, "target": tally.target}
+                for rungs, tally in self.tallies.items()
+            ],
+            "goal": self.goal,
+            "chain": [list(self.tallies).index(rungs) for rungs in self.chain],
+        }
         arrays = {f"pilot-{index}": samples for index, samples in enumerate(self.pilots.values())}
         arrays["sums"] = np.array([tally.sums for tally in self.tallies.values()])
-        self._job.ranks.on_writer(lambda: save_arrays(path, header, arrays))
-
-    def _next_paths(self, rungs: LevelRungs, first: int, stop: int) -> range:
-        each = int(_CHUNK_SECONDS / sum(map(self.family.seconds, rungs)))
-        size = min(max(each, _LEAST_CHUNK) * self._job.ranks.count, _MOST_CHUNK)
-        chunks = -(-(stop - first) // size)
-        return range(first, first + -(-(stop - first) // chunks))
-
-    def _solve(
-        self, rungs: LevelRungs, seed: int, paths: range, shared: int, detailed: bool
-    ) -> list[Samples]:
-        ranks, signals = self._job.ranks, self._signals
-        rows = ranks.share(np.arange(len(paths)))
-        own = paths[rows[0] : rows[-1] + 1] if len(rows) else range(0)
-
-        def work() -> tuple[list[Samples], int, bool]:
-            found = []
-            with contextlib.suppress(Stop), signals.computing():
-                found = [self.family.solve(rung, seed, own, shared, detailed) for rung in rungs]
-            due = signals.save_soon or time.monotonic() - self._saved > self._job.checkpoint_seconds
-            signals.save_soon = False
-            return found, signals.received, due
-
-        shares, numbers, dues = zip(*ranks.on_each(work), strict=True)
-        if any(dues) or any(numbers):
-            self.save()
-        if any(numbers):
-            folder = self._job.folder
-            saved = f" Progress is saved: run again with output_dir={folder} to go on."
-            raise Interrupted("Stopped by a signal." + saved * (folder is not None), max(numbers))
-        return [np.concatenate(parts) for parts in zip(*shares, strict=True)]
+        self._checkpoint.save(header, arrays)
 
     def pilot(self, rung: Rung, shared: int, count: int) -> Samples:
-        """The seed's first paths. Raises `InputError` at a size that cannot be solved."""
-        held = self.pilots.get((rung, shared), np.zeros((0, 3)))
-        while len(held) < count:
-            self.report("choosing the sizes")
-            paths = self._next_paths((rung,), len(held), count)
-            (more,) = self._solve((rung,), self.family.base.seed, paths, shared, True)
-            held = self.pilots[rung, shared] = np.concatenate([held, more])
-        return held[:count]
+        """The seed's first `count` paths. Raises `InputError` at a size that cannot be solved."""
+        task = _PilotSampling(self, rung, shared, count)
+        self._loop.run(task)
+        return task.samples[:count]
 
-    def fill(self, pair: LevelRungs) -> None:
+    def fill(self, level: LevelRungs) -> None:
         """Sample a level up to its target, or until a sample is not finite."""
-        tally, shared = self.tallies[pair], self.family.shared_steps(pair[0])
-        seed = int(short_hash([self.family.base.seed, [rung[:2] for rung in pair]])[:16], 16)
-        if tally.target > 2**31:
+        if self.tallies[level].target > 2**31:
             raise InputError("A level needs more than 2**31 paths. Raise the tolerance.")
-        while tally.count < tally.target and tally.finite:
-            self.report(f"level {self.chain.index(pair)} of {len(self.chain) - 1}")
-            paths = self._next_paths(pair, tally.count, tally.target)
-            fine, *coarse = (s[:, VALUE] for s in self._solve(pair, seed, paths, shared, False))
-            with np.errstate(invalid="ignore"):
-                tally.add(fine - sum(coarse))
+        self._loop.run(_LevelSampling(self, level))
+
+
+class _Sampling(abc.ABC):
+    """The task of solving the same paths at each of some sizes, a chunk of paths at a time."""
+
+    def __init__(self, sampler: Sampler, rungs: LevelRungs, label: str) -> None:
+        self._sampler = sampler
+        self._family = sampler.family
+        self._rungs = rungs
+        self._label = label
+
+    @abc.abstractmethod
+    def _missing(self) -> range:
+        """The numbers of the paths that are still to be solved."""
+
+    @abc.abstractmethod
+    def _solve(self, rung: Rung, paths: range) -> Samples: ...
+
+    @abc.abstractmethod
+    def _keep(self, by_rung: list[Samples]) -> None: ...
+
+    @property
+    def is_finished(self) -> bool:
+        return not self._missing()
+
+    def _own_paths(self) -> range:
+        """This rank's share of the next chunk. The missing paths are cut into equal chunks."""
+        ranks = self._sampler.ranks
+        missing = self._missing()
+        per_rank = int(_CHUNK_SECONDS / sum(map(self._family.seconds, self._rungs)))
+        most = min(max(per_rank, _LEAST_CHUNK) * ranks.count, _MOST_CHUNK)
+        chunks = math.ceil(len(missing) / most)
+        rows = ranks.share(np.arange(math.ceil(len(missing) / chunks)))
+        return missing[rows[0] : rows[-1] + 1] if len(rows) else range(0)
+
+    def compute(self, time_slice: TimeSlice) -> list[Samples] | None:
+        self._sampler.report(self._label)
+        paths = self._own_paths()
+        return time_slice.attempt(lambda: [self._solve(rung, paths) for rung in self._rungs])
+
+    def merge(self, by_rank: list[list[Samples] | None]) -> Save:
+        complete = [by_rung for by_rung in by_rank if by_rung is not None]
+        # Paths are counted from the first, so a chunk with a gap is of no use.
+        if len(complete) == len(by_rank):
+            self._keep([np.concatenate(parts) for parts in zip(*complete, strict=True)])
+        return Save.WHEN_DUE
+
+
+class _PilotSampling(_Sampling):
+    """Takes the seed's first `count` paths at one size, and keeps each of them."""
+
+    def __init__(self, sampler: Sampler, rung: Rung, shared: int, count: int) -> None:
+        super().__init__(sampler, (rung,), "choosing the sizes")
+        self._shared = shared
+        self._count = count
+        self.samples = sampler.pilots.get((rung, shared), np.zeros((0, 3)))
+
+    def _missing(self) -> range:
+        return range(len(self.samples), self._count)
+
+    def _solve(self, rung: Rung, paths: range) -> Samples:
+        return self._family.solve(rung, self._family.base.seed, paths, self._shared, True)
+
+    def _keep(self, by_rung: list[Samples]) -> None:
+        self.samples = np.concatenate([self.samples, *by_rung])
+        self._sampler.pilots[self._rungs[0], self._shared] = self.samples
+
+
+class _LevelSampling(_Sampling):
+    """Takes the differences between a level's fine and coarse paths, and keeps their sums."""
+
+    def __init__(self, sampler: Sampler, level: LevelRungs) -> None:
+        label = f"level {sampler.chain.index(level)} of {len(sampler.chain) - 1}"
+        super().__init__(sampler, level, label)
+        self._tally = sampler.tallies[level]
+        self._shared = self._family.shared_steps(level[0])
+        sizes = [(rung.modes, rung.steps) for rung in level]
+        self._seed = int(short_hash([self._family.base.seed, sizes])[:16], 16)
+
+    def _missing(self) -> range:
+        return range(self._tally.count, self._tally.target) if self._tally.finite else range(0)
+
+    def _solve(self, rung: Rung, paths: range) -> Samples:
+        return self._family.solve(rung, self._seed, paths, self._shared, False)
+
+    def _keep(self, by_rung: list[Samples]) -> None:
+        fine, *coarse = (samples[:, VALUE] for samples in by_rung)
+        with np.errstate(invalid="ignore"):
+            self._tally.add(fine - sum(coarse))

@@ -1,88 +1,142 @@
-"""The smaller study that a folder holds, rebuilt from the labels of its runs."""
+"""What a study's folder is known by, and the smaller study that such a folder may hold."""
 
 import dataclasses
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-from .._jobs import identities
+from .._jobs import identities, keys_1
+from .._jobs.growth import FolderSettings, Outline, SizeChange, additions, count_change
 from .._jobs.keys import Key, key_of
 from .._jobs.reporting import describe
 from .._runs.settings import Settings
-from .._storage.identity import Growth, listing
+from .._storage.identity import Identity, Verdict, listing
 from .levels import SIZES, extent
 from .reference import default_scheme
 
+_LABELS = "schemes or resolutions"
 
-def _labelled(label: str, runs: Sequence[Settings]) -> Settings | None:
+
+def _identity(keys: Mapping[str, Key], norm: str) -> Identity:
+    """The identity of the study whose runs have these keys, by their labels."""
+    run = next(iter(keys.values())).run
+    settings = {
+        "task": "convergence",
+        "paths": str(run.paths),
+        "seed": run.seed,
+        "dtype": str(run.place.dtype),
+        "quadrature": run.quadrature,
+        "norm": norm,
+        _LABELS: list(keys),
+    }
+
+    def judge_format_1(stored: FolderSettings) -> Verdict:
+        entry = "equation's functions or parameters"
+        return keys_1.judge(stored, settings, entry, list(keys.values()))
+
+    equation = identities.merged([key.code for key in keys.values()])
+    first_steps = {label: key.first_steps for label, key in keys.items()}
+    return Identity(settings, {"equation": equation}, first_steps, judge_format_1)
+
+
+def _paths_of(folder: FolderSettings) -> range:
+    """The folder's paths, which it stores as the text of a range."""
+    numbers = [int(digits) for digits in re.findall(r"\d+", str(folder["paths"]))]
+    return range(*numbers) if numbers else range(0)
+
+
+def _run_labelled(label: str, runs: Sequence[Settings]) -> Settings | None:
     """The run that `describe` gave this label, if its scheme is one that the study may use."""
-    schemes = {repr(s): s for run in runs for s in (default_scheme(run, True), run.scheme)}
+    schemes = {
+        repr(scheme): scheme for run in runs for scheme in (default_scheme(run, True), run.scheme)
+    }
     match = re.fullmatch(r"(.*) N=([\dx]+) K=([\dx]+) M=(\d+)", label, re.DOTALL)
     if match is None or match[1] not in schemes:
         return None
-    n, k = (tuple(map(int, text.split("x"))) for text in match.group(2, 3))
-    sizes: Any = {"steps": int(match[4]), "save_every": int(match[4])}
-    for name, shape in (("modes", n), ("noise_modes", k)):
-        sizes[name] = shape * (len(runs[0].modes) // len(shape))
-    return dataclasses.replace(runs[0], scheme=schemes[match[1]], **sizes)
+
+    def shape(text: str) -> tuple[int, ...]:
+        sizes = tuple(map(int, text.split("x")))
+        return sizes * (len(runs[0].modes) // len(sizes))
+
+    return dataclasses.replace(
+        runs[0],
+        scheme=schemes[match[1]],
+        modes=shape(match[2]),
+        noise_modes=shape(match[3]),
+        steps=int(match[4]),
+        save_every=int(match[4]),
+    )
 
 
-def _were_references(gone: Sequence[Settings], held: Mapping[str, Settings]) -> bool:
+def _was_reference(run: Settings, held: Sequence[Settings]) -> bool:
     """References are listed first, share their sizes, and are no coarser than any level."""
-    leading = list(held.values())[: len(held) - 1]
-    return all(
-        any(run is other for other in leading)
-        and all(getattr(run, size) == getattr(next(iter(held.values())), size) for size in SIZES)
-        and all(extent(run, "modes") >= extent(other, "modes") for other in held.values())
-        for run in gone
+    return (
+        run is not held[-1]
+        and all(getattr(run, size) == getattr(held[0], size) for size in SIZES)
+        and all(extent(run, "modes") >= extent(other, "modes") for other in held)
     )
 
 
-def _held_paths(text: Any, paths: range) -> range | None:
-    counts = range(*map(int, re.findall(r"\d+", str(text)) or [0]))
-    return paths[: len(counts)] if counts and counts == paths[: len(counts)] else None
+@dataclasses.dataclass(frozen=True)
+class GrowableStudy:
+    """A study, which may gain paths and levels. With a new level, its references may change."""
 
+    keys: Mapping[str, Key]
+    levels: Sequence[Settings]
+    references: Sequence[Settings]
+    norm: str
 
-def grown_from(
-    keys: Mapping[str, Key],
-    levels: Sequence[Settings],
-    references: Sequence[Settings],
-    norm: str,
-    stored: Mapping[str, Any],
-) -> Growth | None:
-    """A study may gain paths and levels. With a new level, its references may change."""
-    now, labels = levels[0].paths, stored.get("schemes or resolutions") or []
-    if stored.get("task") != "convergence" or not (then := _held_paths(stored["paths"], now)):
-        return None
-    found = {label: _labelled(label, [*levels, *references]) for label in labels}
-    held = {label: run for label, run in found.items() if run is not None}
-    added = [name for name in map(describe, levels) if name not in labels[bool(references) :]]
-    gone = [run for label, run in held.items() if label not in keys]
-    if len(held) < len(labels) or (gone and not (references and _were_references(gone, held))):
-        return None
-    if not added and (then == now or labels != list(keys)):
-        return None
-    # A scheme's further integrals are drawn at the study's most steps, and change with them.
-    finest = max(run.steps for run in held.values())
-    kept = {
-        label
-        for label, run in held.items()
-        if label in keys and (run.noise_steps == finest or not run.scheme.needs_integrals)
-    }
-    earlier = {
-        label: keys[label]
-        if label in kept
-        else key_of(dataclasses.replace(run, noise_steps=finest))
-        for label, run in held.items()
-    }
-    earlier = {label: key.with_paths(then) for label, key in earlier.items()}
-    parts = [identities.more_paths(len(then), len(now))] * (then != now)
-    text = " and ".join(parts + [f"by {listing(added)}"] * bool(added))
-    if needed := [name for name in dict.fromkeys(map(describe, references)) if name not in held]:
-        text += f". That needs a new reference, {listing(needed)}, on all paths, and every level "
-        text += "is measured against it"
-    return Growth(
-        identities.of_study(dataclasses.replace(levels[0], paths=then), norm, earlier),
-        {keys[label].text: key.text for label, key in earlier.items() if label in kept},
-        text,
-    )
+    def outline(self) -> Outline:
+        texts = {label: key.text for label, key in self.keys.items()}
+        return Outline(_identity(self.keys, self.norm), texts)
+
+    def _held_runs(self, folder: FolderSettings) -> dict[str, Settings]:
+        """The folder's runs on today's paths, by label. Those of unknown schemes are left out."""
+        runs = [*self.levels, *self.references]
+        found = {label: _run_labelled(label, runs) for label in folder.get(_LABELS) or []}
+        return {label: run for label, run in found.items() if run is not None}
+
+    def size_changes(self, folder: FolderSettings) -> list[SizeChange]:
+        then = _paths_of(folder)
+        now = self.levels[0].paths
+        if not then or then != now[: len(then)]:
+            return []
+        return [count_change("paths", len(then), len(now)), self._level_change(folder)]
+
+    def _level_change(self, folder: FolderSettings) -> SizeChange:
+        labels = folder.get(_LABELS) or []
+        held = self._held_runs(folder)
+        held_levels = labels[1:] if self.references else labels
+        added = [label for label in map(describe, self.levels) if label not in held_levels]
+        if not added:
+            return SizeChange(shrinks=labels != list(self.keys))
+        gone = [run for label, run in held.items() if label not in self.keys]
+        loses_a_level = any(
+            not self.references or not _was_reference(run, list(held.values())) for run in gone
+        )
+        if loses_a_level or not held or len(held) < len(labels):
+            return SizeChange(shrinks=True)
+        references = dict.fromkeys(map(describe, self.references))
+        new_references = [label for label in references if label not in held]
+        if not new_references:
+            return additions(added)
+        return additions(
+            added,
+            f". That needs a new reference, {listing(new_references)}, on all paths, and every "
+            "level is measured against it",
+        )
+
+    def outline_at(self, folder: FolderSettings) -> Outline:
+        held = self._held_runs(folder)
+        count = len(_paths_of(folder))
+        finest = max(run.steps for run in held.values())
+        keys = {}
+        lasting = {}
+        for label, run in held.items():
+            # A scheme's further integrals are drawn at the study's most steps, and change with them.
+            same_noise = run.noise_steps == finest or not run.scheme.needs_integrals
+            if label in self.keys and same_noise:
+                keys[label] = self.keys[label].of_first(count)
+                lasting[label] = keys[label].text
+            else:
+                keys[label] = key_of(dataclasses.replace(run, noise_steps=finest)).of_first(count)
+        return Outline(_identity(keys, self.norm), lasting)

@@ -13,14 +13,16 @@ from .._bases.axis import EXACT
 from .._core import validate
 from .._core.errors import InputError
 from .._core.types import LinearMap, Size
+from .._runs.stopwatch import Stopwatch
 from .._schemes.base import Stepper
-from .._solver.integrator import Stopwatch
-from ._dataset import Batch, Field, SPDEDataset
+from ._dataset import Batch, SPDEDataset, Trajectories
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Model = Callable[[Batch], Field]
+Model = Callable[[Batch], Trajectories]
+# A scheme, its modes and its steps.
+SolverChoice = tuple[Stepper, Size, int]
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,7 +54,7 @@ class Score:
 
 
 class _Scorer:
-    def __init__(self, dataset: SPDEDataset, truth: Field) -> None:
+    def __init__(self, dataset: SPDEDataset, truth: Trajectories) -> None:
         box, shape = dataset._run.problem.basis_box, dataset._shape
         # Only sines and cosines stay orthogonal up to as many modes as there are points.
         modes = shape if box.is_fast else tuple(map(min, shape, dataset._run.modes))
@@ -64,7 +66,7 @@ class _Scorer:
     def _relative(self, ours: torch.Tensor, truth: torch.Tensor) -> float:
         return (((ours - truth) * self._scale).norm() / (truth * self._scale).norm()).item()
 
-    def __call__(self, name: str, resolution: str, ours: Field, seconds: float) -> Score:
+    def __call__(self, name: str, resolution: str, ours: Trajectories, seconds: float) -> Score:
         if ours.shape != (truth := self._truth).shape:
             raise InputError(
                 f"{name} returned shape {tuple(ours.shape)}: return {tuple(truth.shape)}."
@@ -86,7 +88,7 @@ class _Scorer:
 def compare(
     models: Mapping[str, Model],
     dataset: SPDEDataset,
-    solvers: Iterable[tuple[Stepper, Size, int]] = (),
+    solvers: Iterable[SolverChoice] = (),
     batch_size: int = 32,
 ) -> list[Score]:
     """Score each model, and each (scheme, modes, steps), against the dataset's samples.
@@ -104,7 +106,7 @@ def compare(
         The models' scores, and then the solvers'.
     """
     batch_size, rows = validate.count("batch_size", batch_size), np.arange(dataset.samples)
-    coarse = [dataset._at(*solver) for solver in solvers]
+    coarse = [dataset._solved_by(*solver) for solver in solvers]
     inputs = dataset._simulate(rows)
     truth = inputs.pop("solution")
     score = _Scorer(dataset, truth)
@@ -119,9 +121,12 @@ def compare(
         ours = torch.cat([model(batch) for batch in batches])
         scores.append(score(name, "", ours, watch.seconds))
     for other in coarse:
-        other._solutions(rows[:1])
+        other._evaluate(rows[:1], other._solution)
         watch = Stopwatch(truth.device)
-        ours, resolution = other._solutions(rows), f"N={other._run.modes[0]} M={other._run.steps}"
+        ours, resolution = (
+            other._evaluate(rows, other._solution)[0],
+            f"N={other._run.modes[0]} M={other._run.steps}",
+        )
         scores.append(score(repr(other._run.scheme), resolution, ours, watch.seconds))
     return scores
 

@@ -1,4 +1,4 @@
-"""Making a user's network ready for the samples that it will be trained on."""
+"""A user's network: making it ready for the samples, and storing its weights."""
 
 from typing import Annotated
 
@@ -6,11 +6,17 @@ import torch
 from torch import Tensor, nn
 
 from .._core.errors import InputError, warn
+from .._storage.files import Arrays
+
+_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 
 
 def _cast(network: nn.Module, dtype: torch.dtype) -> None:
-    """`Module.to(dtype)` would drop the imaginary part of complex weights, such as an FNO's."""
-    (network.double if dtype == torch.float64 else network.float)()
+    """Change the precision. `Module.to(dtype)` would make complex weights, as in an FNO, real."""
+    if dtype == torch.float64:
+        network.double()
+    else:
+        network.float()
     for tensor in (*network.parameters(), *network.buffers()):
         if tensor.dtype.is_complex:
             tensor.data = tensor.data.to(dtype.to_complex())
@@ -40,8 +46,34 @@ def prepare(network: nn.Module, inputs: Annotated[Tensor, "1 channels times *poi
 
 
 def warn_of_batch_statistics(network: nn.Module) -> None:
-    if any(isinstance(part, nn.modules.batchnorm._BatchNorm) for part in network.modules()):
+    """Warn if the network would train differently on several ranks."""
+    if any(isinstance(part, _BATCH_NORMS) for part in network.modules()):
         warn(
             "Batch normalisation sees only its own rank's share of each batch, so the result "
             "depends on the number of ranks. GroupNorm does not."
         )
+
+
+def _tensors_of(model: nn.Module) -> dict[str, Tensor]:
+    # neuraloperator also puts its constructor's arguments in the state.
+    return {name: value for name, value in model.state_dict().items() if isinstance(value, Tensor)}
+
+
+def weights_of(model: nn.Module) -> Arrays:
+    """The model's parameters and buffers, by name."""
+    return {name: value.numpy(force=True) for name, value in _tensors_of(model).items()}
+
+
+def weight_mismatch(model: nn.Module, stored: Arrays) -> str | None:
+    """How stored weights differ from the model's by name or shape, if they do."""
+    own = _tensors_of(model)
+    for name in [*own, *stored]:
+        if name not in stored:
+            return f"the network's {name} is new"
+        if name not in own:
+            return f"the network's {name} is gone"
+        then = tuple(stored[name].shape)
+        now = tuple(own[name].shape)
+        if then != now:
+            return f"the network's {name} had shape {then}, now {now}"
+    return None

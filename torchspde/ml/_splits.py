@@ -1,38 +1,42 @@
-"""The datasets of one experiment, taken together."""
+"""The datasets of one experiment: what their folder is known by, and how long they take."""
 
-import copy
 import dataclasses
 import json
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import torch
 
 from .._core.errors import NonFiniteError
 from .._jobs import identities, keys_1
+from .._jobs.growth import FolderSettings, Outline
 from .._jobs.keys import key_of, short_hash
 from .._runs import timing
-from .._solver.integrator import Integrator, Stopwatch
+from .._runs.stopwatch import Stopwatch
+from .._solver.integrator import Integrator
 from .._storage.fingerprint import Fingerprint, fingerprint
 from .._storage.identity import Identity, Verdict
-from ._dataset import SPLITS, SPDEDataset
+from ._dataset import SPDEDataset
 
 Splits = Mapping[str, SPDEDataset]
-_LONG_SECONDS, _TIMING_SECONDS = 120.0, 2.0
+# The name of the one key that all checkpoints of such an experiment have.
+SAMPLES = "samples"
+_LONG_SECONDS = 120.0
+_TRIAL_SECONDS = 2.0
 
 
-def identify(
-    datasets: Splits, settings: dict[str, Any], contents: Mapping[str, Fingerprint]
-) -> tuple[Identity, str]:
-    """With a task's own `settings` and `contents`. The text is the key of its checkpoints."""
-    first, task = next(iter(datasets.values())), {"task": settings["task"]}
+def outline_of(
+    datasets: Splits, task_settings: Mapping[str, object], task_code: Mapping[str, Fingerprint]
+) -> Outline:
+    """The identity and the key of an experiment on these datasets."""
+    first = next(iter(datasets.values()))
     keys = [key_of(dataset._run) for dataset in datasets.values()]
     # A problem made from one set of parameters does not show how they enter it.
     making = fingerprint({"problem": first._make if first.vary else None})
-    contents = {"equation": identities.merged([making, keys[0].code]), **contents}
-    settings = settings | identities.settings_of(first._run)
-    settings |= {
+    contents = {"equation": identities.merged([making, keys[0].code]), **task_code}
+    settings = {
+        **task_settings,
+        **identities.settings_of(first._run),
         "samples": {split: dataset.samples for split, dataset in datasets.items()},
         "points": [len(axis) for axis in first.grid],
         "precision": str(first.precision),
@@ -40,48 +44,38 @@ def identify(
     }
     text = short_hash([settings, [part.digest for part in contents.values()]])
 
-    def judge_format_1(stored: dict[str, Any]) -> Verdict:
+    def judge_format_1(stored: FolderSettings) -> Verdict:
+        task = {"task": settings["task"]}
         verdict = keys_1.judge(stored, task, "equation, resolution or seed", keys)
         if first.vary:
             verdict.unchecked.setdefault("equation", "how the varied parameters enter the equation")
         return dataclasses.replace(verdict, aliases={text: json.dumps(stored)})
 
-    return Identity(
-        settings, dict(contents), {"the run": keys[0].first_steps}, judge_format_1
-    ), text
-
-
-def shrunk(datasets: Splits, counts: Mapping[str, int]) -> Splits | None:
-    """The first `counts` samples of each split, if none has fewer and some have more."""
-    then = {split: counts[split] for split in SPLITS if counts.get(split)}
-    now = {split: dataset.samples for split, dataset in datasets.items()}
-    if not then or then == now or any(count > now.get(split, 0) for split, count in then.items()):
-        return None
-    smaller = {split: copy.copy(datasets[split]) for split in then}
-    for split, dataset in smaller.items():
-        dataset.samples = then[split]
-        dataset._run = dataclasses.replace(dataset._run, paths=dataset._run.paths[: then[split]])
-    return smaller
+    identity = Identity(settings, contents, {"the run": keys[0].first_steps}, judge_format_1)
+    return Outline(identity, {SAMPLES: text})
 
 
 @torch.no_grad()
-def seconds_if_slow(datasets: Splits, together: int) -> float | None:
-    """A solve of samples reports no progress. If one is long, the time for all, by a trial."""
+def seconds_if_slow(datasets: Splits, block: int) -> float | None:
+    """The time for all samples, by a trial, if a `block` of them is slow to solve.
+
+    Such a solve reports no progress, so the time is worth telling beforehand.
+    """
     first = next(iter(datasets.values()))
-    run, rows = (
-        first._run,
-        np.arange(min(together, first.samples, first.together if first.vary else together)),
-    )
-    run = dataclasses.replace(run, paths=run.paths[: len(rows)])
+    count = min(block, first._samples_per_solve)
+    run = first._run.subset(slice(count))
     if timing.expected_seconds(run) < _LONG_SECONDS:
         return None
     integrator = Integrator(run, advise=False)
-    rows, watch, step = next(integrator.batches(rows)), Stopwatch(run.place.device), 1
+    rows = next(integrator.batches(np.arange(count)))
+    stopwatch = Stopwatch(run.place.device)
+    steps_taken = 1
     try:
-        for step, _ in integrator.march(rows, 0, integrator.initial(rows)):  # noqa: B007
-            if watch.seconds > _TIMING_SECONDS:
+        for step, _ in integrator.march(rows, 0, integrator.initial(rows)):
+            steps_taken = step
+            if stopwatch.seconds > _TRIAL_SECONDS:
                 break
     except NonFiniteError:
         return None
     samples = sum(dataset.samples for dataset in datasets.values())
-    return watch.seconds * run.steps / step * samples / len(rows)
+    return stopwatch.seconds * run.steps / steps_taken * samples / len(rows)

@@ -5,7 +5,7 @@ from typing import Annotated
 import torch
 from torch import Tensor, nn
 
-from ._dataset import Batch, Field
+from ._dataset import Batch, Trajectories
 
 Channels = Annotated[Tensor, "samples channels times *points"]
 
@@ -48,7 +48,7 @@ class Surrogate(nn.Module):
         """
         return 3 * fields + parameters
 
-    def _channels(self, field: Field) -> Channels:
+    def _channels(self, field: Trajectories) -> Channels:
         return field.transpose(1, 2) if self.fields > 1 else field[:, None]
 
     def _inputs(self, batch: Batch) -> Channels:
@@ -60,7 +60,7 @@ class Surrogate(nn.Module):
             [initial, noise, increments, parameters.expand(-1, -1, *noise.shape[2:])], 1
         )
 
-    def forward(self, batch: Batch) -> Field:
+    def forward(self, batch: Batch) -> Trajectories:
         """The predicted `solution`.
 
         Args:

@@ -1,9 +1,8 @@
 """Fitting a surrogate on any number of ranks, with a checkpoint after every epoch."""
 
 import math
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,36 +10,42 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .._core.errors import InputError, SPDEError
-from .._jobs.ranks import Ranks
-from .._storage.files import Arrays, load_arrays, save_arrays
+from .._jobs.checkpoint import Checkpoint, Snapshot
+from .._jobs.job import Job
+from .._jobs.loop import Save, TimeSlice
 from ._dataset import Batch
+from ._network import weight_mismatch, weights_of
 from ._surrogate import Surrogate
 
-
-def weights_of(model: torch.nn.Module) -> Arrays:
-    # neuraloperator also puts its constructor's arguments in the state.
-    state = model.state_dict().items()
-    return {name: value.numpy(force=True) for name, value in state if isinstance(value, Tensor)}
+# After this many batches, the ranks ask each other whether a signal has come.
+_BATCHES_PER_PIECE = 8
 
 
-def misfit(model: torch.nn.Module, weights: Mapping[str, Any]) -> str | None:
-    """How stored weights differ from the model's, by name or shape."""
-    own = {name: value for name, value in model.state_dict().items() if isinstance(value, Tensor)}
-    for name in {**own, **weights}:
-        if name not in own or name not in weights:
-            return f"the network's {name} is {'new' if name in own else 'gone'}"
-        if own[name].shape != weights[name].shape:
-            then, now = tuple(weights[name].shape), tuple(own[name].shape)
-            return f"the network's {name} had shape {then}, now {now}"
-    return None
+class Schedule(NamedTuple):
+    """How long and how fast to train."""
+
+    epochs: int
+    batch_size: int
+    learning_rate: float
 
 
-def _rows(batch: Batch, rows: np.ndarray) -> Batch:
+class EpochLoss(NamedTuple):
+    """The mean loss over an epoch's batches, and the loss on the held-out samples after it."""
+
+    training: float
+    held_out: float
+
+
+def _rows_of(batch: Batch, rows: np.ndarray) -> Batch:
     return {name: part[torch.from_numpy(rows)] for name, part in batch.items()}
 
 
+def _in_batches(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.split(rows, range(size, len(rows), size))
+
+
 class _Loss(nn.Module):
-    """The squared error over the mean solution's."""
+    """The model's squared error, over that of the mean solution."""
 
     def __init__(self, model: Surrogate) -> None:
         super().__init__()
@@ -53,94 +58,157 @@ class _Loss(nn.Module):
 
 
 class Trainer:
-    """Adam with a cosine schedule. The ranks share each batch, so their number changes no step."""
+    """Adam with a cosine schedule. The ranks share each batch, so their number changes no step.
+
+    Attributes:
+        losses: those of each epoch that is done.
+    """
 
     def __init__(
-        self, model: Surrogate, epochs: int, batch_size: int, rate: float, seed: int, ranks: Ranks
+        self, model: Surrogate, schedule: Schedule, seed: int, job: Job, checkpoint: Checkpoint
     ) -> None:
-        self.model, self.epochs, self.batch_size = model, epochs, batch_size
-        self.rate, self.seed, self.ranks = rate, seed, ranks
-        self.optimizer = torch.optim.Adam(model.parameters(), rate)
-        self.losses: list[tuple[float, float]] = []
-        self._loss = _Loss(model)
+        self.model = model
+        self.schedule = schedule
+        self.seed = seed
+        self.ranks = job.ranks
+        self.optimizer = torch.optim.Adam(model.parameters(), schedule.learning_rate)
+        self.loss = _Loss(model)
+        self.losses: list[EpochLoss] = []
+        self._job = job
+        self._checkpoint = checkpoint
 
-    def _batches(self, rows: np.ndarray) -> list[np.ndarray]:
-        return np.split(rows, range(self.batch_size, len(rows), self.batch_size))
-
-    def _epoch(self, training: Batch, shared_loss: nn.Module) -> float:
-        epoch, total, ranks = len(self.losses), 0.0, self.ranks
-        generator = torch.Generator().manual_seed((self.seed + epoch) % 2**63)
-        order = torch.randperm(len(training["solution"]), generator=generator)
-        batches = self._batches(order.numpy())
-        # Dropout then differs between ranks, and is the same whether or not the run was resumed.
-        torch.manual_seed(int(torch.randint(2**62, (), generator=generator)) + ranks.rank)
-        self.model.train()
-        for index, rows in enumerate(batches):
-            done = torch.tensor((epoch + index / len(batches)) / self.epochs)
-            self.optimizer.param_groups[0]["lr"] = (
-                self.rate * (torch.pi / 2 * done).cos().item() ** 2
-            )
-            self.optimizer.zero_grad()
-            own = ranks.share(rows)
-            # A rank without samples must still join in, so it takes one that counts for nothing.
-            loss = shared_loss(_rows(training, own if len(own) else rows[:1]))
-            loss = loss * (len(own) / len(rows))
-            # DDP takes the mean of the ranks' gradients, and their sum is wanted.
-            (loss * ranks.count).backward()
-            self.optimizer.step()
-            total += loss.item() / len(batches)
-        if not math.isfinite(total := sum(ranks.exchange(total))):
-            raise SPDEError(
-                f"The loss turned non-finite in epoch {epoch + 1}. Lower task.learning_rate."
-            )
-        return total
-
-    @torch.no_grad()
-    def _validate(self, held_out: Batch) -> float:
+    def fit(self, training: Batch, held_out: Batch, after_epoch: Callable[[], None]) -> None:
+        """Train from the last checkpoint to the last epoch. All ranks must call."""
+        with self._job.resuming(self) as loop, self.ranks.communicating():
+            shared_loss = self._shared_loss()
+            while len(self.losses) < self.schedule.epochs:
+                loop.run(_Epoch(self, shared_loss, training, held_out))
+                after_epoch()
         self.model.eval()
-        count = len(held_out["solution"])
-        batches = filter(len, map(self.ranks.share, self._batches(np.arange(count))))
-        own = sum(self._loss(_rows(held_out, rows)).item() * len(rows) / count for rows in batches)
-        return sum(self.ranks.exchange(own))
 
     def _shared_loss(self) -> nn.Module:
+        """The loss, whose gradients are averaged over the ranks."""
         if self.ranks.count == 1:
-            return self._loss
+            return self.loss
         group = self.ranks.group_for(self.model.spread.device)
-        return DistributedDataParallel(self._loss, process_group=group, find_unused_parameters=True)
+        return DistributedDataParallel(self.loss, process_group=group, find_unused_parameters=True)
 
-    def fit(self, training: Batch, held_out: Batch, checkpoint: Path, key: str) -> Iterator[int]:
-        """Yield the number of epochs done, from where `checkpoint` left off. All ranks call."""
-        self._resume(checkpoint, key)
-        with self.ranks.communicating():
-            shared_loss = self._shared_loss()
-            while len(self.losses) < self.epochs:
-                self.losses.append((self._epoch(training, shared_loss), self._validate(held_out)))
-                self.ranks.on_writer(lambda: self._save(checkpoint, key))
-                yield len(self.losses)
-        self.model.eval()
+    def load(self) -> Snapshot | None:
+        return self._checkpoint.load()
 
-    def _save(self, checkpoint: Path, key: str) -> None:
+    def restore(self, stored: Snapshot | None) -> None:
+        if stored is None:
+            return
+        self.losses = [EpochLoss(*pair) for pair in stored.header["losses"]]
+        optimizer_state = self.optimizer.state_dict()
+        weights = {}
+        for name, array in stored.arrays.items():
+            if name.startswith("adam/"):
+                _, index, moment = name.split("/")
+                moments = optimizer_state["state"].setdefault(int(index), {})
+                moments[moment] = torch.from_numpy(array)
+            else:
+                weights[name] = array
+        mismatch = weight_mismatch(self.model, weights)
+        if mismatch:
+            raise InputError(
+                f"{self._checkpoint.path} is another network's: {mismatch}. Choose another "
+                "output_dir."
+            )
+        own_state = self.model.state_dict()
+        state = {name: value for name, value in own_state.items() if name.endswith("_extra_state")}
+        state |= {name: torch.from_numpy(array) for name, array in weights.items()}
+        self.model.load_state_dict(state)
+        self.optimizer.load_state_dict(optimizer_state)
+
+    def save(self) -> None:
         moments = {
             f"adam/{index}/{name}": value.numpy(force=True)
             for index, state in self.optimizer.state_dict()["state"].items()
             for name, value in state.items()
         }
-        header = {"key": key, "losses": self.losses}
-        save_arrays(checkpoint, header, weights_of(self.model) | moments)
+        self._checkpoint.save({"losses": self.losses}, weights_of(self.model) | moments)
 
-    def _resume(self, checkpoint: Path, key: str) -> None:
-        if (stored := self.ranks.on_writer(lambda: load_arrays(checkpoint, key))) is None:
-            return
-        self.losses, optimizer = stored[0]["losses"], self.optimizer.state_dict()
-        tensors = {name: torch.from_numpy(array) for name, array in stored[1].items()}
-        for name in [name for name in tensors if name.startswith("adam/")]:
-            _, index, moment = name.split("/")
-            optimizer["state"].setdefault(int(index), {})[moment] = tensors.pop(name)
-        if found := misfit(self.model, tensors):
-            raise InputError(
-                f"{checkpoint} is another network's: {found}. Choose another output_dir."
-            )
-        extra = {n: v for n, v in self.model.state_dict().items() if n.endswith("_extra_state")}
-        self.model.load_state_dict(extra | tensors)
-        self.optimizer.load_state_dict(optimizer)
+
+class _Epoch:
+    """The task of one epoch: its batches, a few at a time, and then the held-out loss.
+
+    A piece is this rank's part of a loss, or None if a signal cancelled it.
+    """
+
+    def __init__(
+        self, trainer: Trainer, shared_loss: nn.Module, training: Batch, held_out: Batch
+    ) -> None:
+        self._trainer = trainer
+        self._ranks = trainer.ranks
+        self._shared_loss = shared_loss
+        self._training = training
+        self._held_out = held_out
+        self._number = len(trainer.losses)
+        generator = torch.Generator().manual_seed((trainer.seed + self._number) % 2**63)
+        order = torch.randperm(len(training["solution"]), generator=generator)
+        self._batches = _in_batches(order.numpy(), trainer.schedule.batch_size)
+        # Dropout then differs between ranks, and is the same whether or not the run was resumed.
+        torch.manual_seed(int(torch.randint(2**62, (), generator=generator)) + self._ranks.rank)
+        self._remaining = range(len(self._batches))
+        self._training_loss = 0.0
+        self.is_finished = False
+
+    def compute(self, time_slice: TimeSlice) -> float | None:
+        if not self._remaining:
+            return time_slice.attempt(self._held_out_loss)
+        if self._ranks.count > 1:
+            # The other ranks wait for this one's gradients, so it cannot leave at a signal.
+            return self._train_a_piece()
+        return time_slice.attempt(self._train_a_piece)
+
+    def merge(self, by_rank: list[float | None]) -> Save:
+        parts = [part for part in by_rank if part is not None]
+        if len(parts) < len(by_rank):
+            return Save.NOT_YET
+        if self._remaining:
+            self._remaining = self._remaining[_BATCHES_PER_PIECE:]
+            self._training_loss += sum(parts)
+            if not math.isfinite(self._training_loss):
+                raise SPDEError(
+                    f"The loss turned non-finite in epoch {self._number + 1}. Lower "
+                    "task.learning_rate."
+                )
+            return Save.NOT_YET
+        self._trainer.losses.append(EpochLoss(self._training_loss, sum(parts)))
+        self.is_finished = True
+        return Save.NOW
+
+    def _train_a_piece(self) -> float:
+        self._trainer.model.train()
+        losses = [self._step(index) for index in self._remaining[:_BATCHES_PER_PIECE]]
+        return sum(losses) / len(self._batches)
+
+    def _step(self, index: int) -> float:
+        """Take Adam's step on one batch. Returns this rank's part of the batch's loss."""
+        schedule = self._trainer.schedule
+        optimizer = self._trainer.optimizer
+        done = torch.tensor((self._number + index / len(self._batches)) / schedule.epochs)
+        decay = (torch.pi / 2 * done).cos().item() ** 2
+        optimizer.param_groups[0]["lr"] = schedule.learning_rate * decay
+        optimizer.zero_grad()
+        rows = self._batches[index]
+        own = self._ranks.share(rows)
+        # A rank without samples must still join in, so it takes one that counts for nothing.
+        batch = _rows_of(self._training, own if len(own) else rows[:1])
+        loss = self._shared_loss(batch) * (len(own) / len(rows))
+        # DDP takes the mean of the ranks' gradients, and their sum is wanted.
+        (loss * self._ranks.count).backward()
+        optimizer.step()
+        return loss.item()
+
+    @torch.no_grad()
+    def _held_out_loss(self) -> float:
+        self._trainer.model.eval()
+        count = len(self._held_out["solution"])
+        total = 0.0
+        for rows in _in_batches(np.arange(count), self._trainer.schedule.batch_size):
+            own = self._ranks.share(rows)
+            if len(own):
+                total += self._trainer.loss(_rows_of(self._held_out, own)).item() * len(own) / count
+        return total

@@ -13,11 +13,11 @@ from .._bases.conditions import Condition, Flux, Robin, Slope, Value
 from .._bases.wall_data import mesh_of
 from .._core.functions import Call, shaped
 from .._core.module import placed
-from .._core.per_path import PerPath
+from .._core.per_path import PathAxis
 from .._operators.initial import Rows
 from .._runs.settings import Settings
 from .._storage.files import Arrays
-from ._dataset import Field, SPDEDataset
+from ._dataset import SPDEDataset, Trajectories
 
 _KINDS = {"dirichlet": Value, "neumann": Slope, "robin": Robin, "flux": Flux}
 _NUMBERS_TOGETHER = 2**20
@@ -57,7 +57,7 @@ def positions(box: Box, boundary: Boundary) -> list[float]:
 
 
 def _read(
-    condition: Condition, name: str, times: Tensor, points: list[np.ndarray], paths: PerPath
+    condition: Condition, name: str, times: Tensor, points: list[np.ndarray], paths: PathAxis
 ) -> Annotated[Tensor, "paths times *points"]:
     label, given = f"The wall's {type(condition).__name__}", getattr(condition, name)
     shape, x = tuple(map(len, points)), EXACT(mesh_of(points))
@@ -69,7 +69,7 @@ def _read(
     for t in times[: None if "t" in condition.form else 1] * (1 - 16 * np.finfo(float).eps):
         result = call(t, x)
         result = result[0] if isinstance(result, list | tuple) and len(result) == 1 else result
-        lead = (paths.count,) * paths.lead(result, len(shape))
+        lead = (paths.count,) * paths.leads(result, len(shape))
         frames.append(shaped(label, result, (*lead, *shape), x).expand(paths.count, *shape))
     return torch.stack(frames, 1).expand(-1, len(times), *shape)
 
@@ -79,17 +79,17 @@ def wall_data(
 ) -> Iterator[Annotated[np.ndarray, "samples times *points"]]:
     """The condition's g, a or b, for a few samples at a time. Without `vary`, for one."""
 
-    def data(run: Settings, rows: Rows) -> Field:
+    def data(run: Settings) -> Trajectories:
         box, points, sides = run.problem.basis_box, list(dataset._points), []
         for side, position in zip(boundary.sides, positions(box, boundary), strict=True):
             points[boundary.axis] = np.array([position])
             condition = _condition(box, boundary.field or 0, boundary.axis, side)
-            sides.append(_read(condition, name, dataset.times, points, PerPath(len(rows))))
+            sides.append(_read(condition, name, dataset.times, points, PathAxis(len(run.paths))))
         return torch.cat(sides, 2 + boundary.axis)
 
-    size = max(1, _NUMBERS_TOGETHER // dataset._sample_numbers())
+    size = max(1, _NUMBERS_TOGETHER // dataset._numbers_per_sample)
     for rows in dataset._groups(size) if dataset.vary else [np.arange(1)]:
-        yield dataset._each(rows, data)[0].numpy(force=True)
+        yield dataset._evaluate(rows, data)[0].numpy(force=True)
 
 
 def on_grid(block: Arrays, dataset: SPDEDataset, rows: Rows) -> Arrays:
@@ -103,11 +103,11 @@ def on_grid(block: Arrays, dataset: SPDEDataset, rows: Rows) -> Arrays:
     if present > wanted:
         return block | {name: block[name][inner] for name in ("solution", "noise")}
 
-    def walls_alone(run: Settings, rows: Rows) -> Field:
-        return dataset._values(run, run.place(torch.zeros(len(rows), run.saves, run.size)))
+    def walls_alone(run: Settings) -> Trajectories:
+        return dataset._values(run, run.place(torch.zeros(len(run.paths), run.saves, run.size)))
 
     solution, noise = (
-        part.numpy(force=True) for part in dataset._each(rows, walls_alone, dataset._wiener)
+        part.numpy(force=True) for part in dataset._evaluate(rows, walls_alone, dataset._noise)
     )
     solution[inner], noise[inner] = block["solution"], block["noise"]
     return block | {"solution": solution, "noise": noise}

@@ -104,7 +104,7 @@ def stored_well(path: Path, dataset: SPDEDataset) -> tuple[int, int]:
 
 
 def _reread(path: Path, dataset: SPDEDataset, fields: Sequence[str]) -> Iterator[Arrays]:
-    size = max(1, _READ_NUMBERS // dataset._sample_numbers())
+    size = max(1, _READ_NUMBERS // dataset._numbers_per_sample)
     with require("h5py", "data").File(path, "r") as file:
         for rows in dataset._groups(size, int(file.attrs["n_trajectories"])):
             block = {"parameters": dataset._parameters(rows).numpy()}

@@ -1,0 +1,154 @@
+"""The running sums of a simulation, and the statistics that they give in the end.
+
+The sums are arrays by name, as the checkpoint has them. "field" and each "functional NAME" are
+`moments.Sums`. "values" and "coefficients" are the paths that are kept whole. Where paths can end
+early, "stop_times" and "failed" have an entry for every path.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._bases.series import coordinates
+from .._core.errors import NonFiniteError
+from .._results.solution import Solution
+from .._runs.settings import Settings
+from .._solver.solve import record_of
+from .._storage.files import Arrays
+from . import moments
+from .final_states import last_frame
+from .functionals import Functional, evaluate
+from .stages import saved_steps
+from .statistics import Statistics
+
+_ENDINGS = ("stop_times", "failed")
+_KEPT = ("values", "coefficients")
+
+
+class Measured(NamedTuple):
+    """What one group of paths adds: rows to append and samples to sum, by their names."""
+
+    appended: Arrays
+    samples: Arrays
+    final_states: Arrays
+
+
+def measure(
+    solution: Solution, run: Settings, functionals: Mapping[str, Functional], keep: int
+) -> Measured:
+    """Evaluate the paths of `run`, and keep the first `keep` of them whole.
+
+    `solution` ends with the last step, whether or not the run saves that.
+    """
+    final_states = last_frame(solution)
+    solution = solution._picked(times=slice(run.saves))
+    values = solution.values().numpy(force=True)
+    appended = {}
+    if keep > 0:
+        appended["values"] = values[:keep]
+        appended["coefficients"] = solution.coefficients[:keep].numpy(force=True)
+    if run.watched:
+        appended |= {name: final_states[name] for name in _ENDINGS}
+    failed = final_states["failed"]
+    if failed.all():
+        return Measured(appended, {}, final_states)
+    if failed.any():
+        alive = np.flatnonzero(~failed)
+        solution = solution._picked(alive)
+        values = values[alive]
+    samples = {"field": values}
+    for name, functional in functionals.items():
+        # A functional may work in place.
+        own = dataclasses.replace(solution, coefficients=solution.coefficients.clone())
+        samples[f"functional {name}"] = evaluate(name, functional, own).numpy(force=True)
+    return Measured(appended, samples, final_states)
+
+
+def add(sums: Arrays, group: Measured) -> None:
+    """Take a group into the sums."""
+    for name, rows in group.appended.items():
+        sums[name] = np.concatenate([sums.get(name, rows[:0]), rows])
+    for name, samples in group.samples.items():
+        sums[name] = moments.accumulate(sums.get(name), samples)
+
+
+def _through_all_stages(by_stage: Sequence[Arrays], name: str) -> np.ndarray:
+    """Times are the second axis, and each stage starts with the end of the one before."""
+    first, *later = (sums[name] for sums in by_stage)
+    return np.concatenate([first, *(part[:, 1:] for part in later)], axis=1)
+
+
+def _kept_solution(
+    stages: Sequence[Settings],
+    fields: tuple[str, ...],
+    times: np.ndarray,
+    coefficients: np.ndarray,
+    endings: Arrays,
+) -> Solution:
+    """The first paths as a solution."""
+    count = len(coefficients)
+    run = dataclasses.replace(stages[0], paths=stages[0].paths[:count])
+    y = torch.from_numpy(coefficients)
+    saved_times = torch.tensor(times).to(y)
+    own_endings = {name: torch.from_numpy(part[:count]) for name, part in endings.items()}
+    whole_run = dataclasses.replace(run, steps=sum(stage.steps for stage in stages))
+    solution = Solution(
+        saved_times,
+        y,
+        whole_run.evaluations,
+        0.0,
+        False,
+        run.problem.basis_box.settled(),
+        seed=run.seed,
+        paths=run.paths,
+        stop_times=own_endings.get("stop_times"),
+        failed=own_endings.get("failed"),
+        field_names=fields,
+        _lift=record_of(run, saved_times, count, own_endings.get("stop_times")),
+        _is_split=run.problem.is_complex or None,
+    )
+    return solution._joined()
+
+
+def statistics_of(
+    stages: Sequence[Settings],
+    by_stage: Sequence[Arrays],
+    functionals: Sequence[str],
+    fields: tuple[str, ...],
+) -> Statistics:
+    """The result of a simulation, from the finished sums of each of its stages."""
+    run = stages[0]
+    count = len(run.paths)
+    if "field" not in by_stage[0]:
+        raise NonFiniteError(
+            f"All {count} paths turned non-finite, so none is left for the statistics. Use "
+            "more steps or an earlier end. on_failure='raise' tells when the first one fails.",
+            run.steps,
+            count,
+        )
+    endings = {name: by_stage[-1][name] for name in _ENDINGS if name in by_stage[-1]}
+    kept = {name: _through_all_stages(by_stage, name) for name in _KEPT}
+    summed = [name for name in by_stage[0] if name not in (*_ENDINGS, *_KEPT)]
+    sums = {name: _through_all_stages(by_stage, name) for name in summed}
+    box = run.problem.basis_box
+    times = run.t_start + np.array(saved_steps(stages)) * run.h
+    alive = count - int(np.sum(endings.get("failed", 0)))
+    can_stop = run.stop is not None or np.isfinite(endings.get("stop_times", [])).any()
+    return Statistics(
+        paths=count,
+        axes={"t": times, **dict(zip("xyz", coordinates(box, run.modes), strict=False))},
+        field=moments.summarise(sums["field"], alive),
+        functionals={
+            name: moments.summarise(sums[f"functional {name}"], alive) for name in functionals
+        },
+        caveats={name: moments.caveats(part, alive) for name, part in sums.items()},
+        kept=kept,
+        field_names=fields,
+        stop_times=endings["stop_times"] if can_stop else None,
+        failed=endings["failed"] if run.on_failure == "mask" else None,
+        solution=_kept_solution(stages, fields, times, kept["coefficients"], endings),
+        cells=box.axes[0].cells if box.is_scattered else None,
+    )
