@@ -1,7 +1,7 @@
 """A linear part that is a small matrix for each wavenumber.
 
 A block holds every field's modes of one wavenumber: the cosine and the sine on each periodic axis
-that has an odd derivative, and a single mode on the others.
+that has an odd derivative, and a single mode on the others. Those are the block's slots.
 """
 
 import functools
@@ -19,8 +19,10 @@ from .._core.errors import InputError
 from .._core.types import Coeffs, LinearMap, PerMode, Shape
 from .bound_linear import BoundLinear, phi
 
-Matrices = Annotated[Tensor, "[paths] blocks members members"]
+Matrices = Annotated[Tensor, "[paths] blocks slots slots"]
 _MOST_CONDITION = 1e6
+# ∂/∂x takes the coefficients (cos, sin) to k·(sin, −cos).
+_QUARTER_TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
 
 class Coupling(NamedTuple):
@@ -35,35 +37,68 @@ class Coupling(NamedTuple):
 Entries = Mapping[Coupling, Annotated[Tensor, "[paths] *modes"]]
 
 
-class _Bands:
-    """y ↦ Σ factor·y[sources], which is cheaper than many small products."""
+class _Band(NamedTuple):
+    """The term factor·y[sources], or factor·y without `sources`."""
 
-    def __init__(self, bands: Sequence[tuple[PerMode, Tensor | None]]) -> None:
+    factor: PerMode
+    sources: Tensor | None
+
+
+class _Bands:
+    """The map from y to the sum of some bands, which is cheaper than many small products."""
+
+    def __init__(self, bands: Sequence[_Band]) -> None:
         self.bands = list(bands)
 
     def __call__(self, y: Coeffs) -> Coeffs:
-        terms = [f * (y if at is None else y.index_select(-1, at)) for f, at in self.bands]
+        terms = [
+            factor * (y if sources is None else y.index_select(-1, sources))
+            for factor, sources in self.bands
+        ]
         return sum(terms[1:], terms[0])
 
 
-def _members(fields: int, modes: Shape, paired: Sequence[int]) -> Annotated[np.ndarray, "blocks n"]:
-    """The positions in a state of each block's members, or −1 for a sine that is not there."""
+class _Eigensystem(NamedTuple):
+    """The eigenvalues and eigenvectors of the blocks, once those are multiplied by `scale`."""
+
+    values: Annotated[Tensor, "[paths] blocks slots"]
+    vectors: Matrices
+    scale: Matrices
+
+
+def _positions(
+    fields: int, modes: Shape, paired_axes: Sequence[int]
+) -> Annotated[np.ndarray, "blocks slots"]:
+    """Where each slot of each block lies in a state, or −1 for a sine that is not there."""
     numbers = np.arange(fields * math.prod(modes)).reshape(fields, *modes)
-    for axis in paired:
-        along = np.insert(np.moveaxis(numbers, 1 + axis, 0), 1, -1, axis=0)
-        along = np.concatenate([along, np.full_like(along[: len(along) % 2], -1)])
+    for axis in paired_axes:
+        along = np.moveaxis(numbers, 1 + axis, 0)
+        # The constant has no sine, and with an even number of modes nor has the last cosine.
+        along = np.insert(along, 1, -1, axis=0)
+        if len(along) % 2:
+            along = np.insert(along, len(along), -1, axis=0)
         pairs = np.moveaxis(along.reshape(-1, 2, *along.shape[1:]), 1, -1)
         numbers = np.moveaxis(pairs, 0, 1 + axis)
-    return np.moveaxis(numbers, 0, len(modes)).reshape(-1, fields * 2 ** len(paired))
+    return np.moveaxis(numbers, 0, len(modes)).reshape(-1, fields * 2 ** len(paired_axes))
+
+
+def _pattern(coupling: Coupling, fields: int, paired_axes: Sequence[int]) -> np.ndarray:
+    """The matrix of a block in which the coupling has the factor 1."""
+    pattern = np.zeros((fields, fields))
+    pattern[coupling.target, coupling.source] = 1
+    for axis in paired_axes:
+        pattern = np.kron(pattern, _QUARTER_TURN if axis in coupling.axes else np.eye(2))
+    return pattern
 
 
 @torch.no_grad()
 def _balance(z: Matrices) -> Matrices:
-    """dⱼ/dᵢ, for powers of two d that even out z. A wave's entries h and hk² both become hk."""
-    sizes = z.abs() * (1 - torch.eye(z.shape[-1]).to(z))
+    """The ratios dⱼ/dᵢ of powers of two that even out z. A wave's h and hk² both become hk."""
+    off_diagonal = z.abs() * (1 - torch.eye(z.shape[-1]).to(z))
     d = torch.ones_like(z[..., 0])
-    for _, i in itertools.product(range(2), range(z.shape[-1])):
-        row, column = (sizes[..., i, :] * d).sum(-1), (sizes[..., :, i] / d).sum(-1)
+    for _sweep, i in itertools.product(range(2), range(z.shape[-1])):
+        row = (off_diagonal[..., i, :] * d).sum(-1)
+        column = (off_diagonal[..., :, i] / d).sum(-1)
         even = torch.exp2((0.5 * torch.log2(row / column)).round())
         d[..., i] = torch.where((row > 0) & (column > 0), even.clamp(2.0**-60, 2.0**60), 1.0)
     return d[..., None, :] / d[..., :, None]
@@ -71,14 +106,20 @@ def _balance(z: Matrices) -> Matrices:
 
 def _phis(z: Matrices, last: int) -> Sequence[Matrices]:
     """φ₀(z) to φ_last(z): the first rows of the exponential of z with identities beside it."""
-    size, scale = z.shape[-1], _balance(z)
-    shifts = torch.diag(z.new_ones(last * size), size)
-    whole = torch.nn.functional.pad(z * scale, (0, last * size) * 2) + shifts
-    return [part / scale for part in torch.linalg.matrix_exp(whole)[..., :size, :].split(size, -1)]
+    size = z.shape[-1]
+    scale = _balance(z)
+    identities = torch.diag(z.new_ones(last * size), size)
+    augmented = torch.nn.functional.pad(z * scale, (0, last * size) * 2) + identities
+    first_rows = torch.linalg.matrix_exp(augmented)[..., :size, :]
+    return [part / scale for part in first_rows.split(size, -1)]
 
 
 def spread_of(z: Matrices) -> Matrices:
-    """Half a step of the coupling, as far as it outlasts the decay, and each member's variance."""
+    """`BoundLinear.spread` for blocks z = hA.
+
+    It takes half a step of the coupling, as far as that outlasts the decay, and then gives each
+    slot the variance that its own decay leaves.
+    """
     decay = z.diagonal(dim1=-2, dim2=-1)
     lasting = torch.rsqrt(1 + (decay[..., :, None] + decay[..., None, :]) ** 2)
     coupling = (z - torch.diag_embed(decay)) * lasting
@@ -86,49 +127,29 @@ def spread_of(z: Matrices) -> Matrices:
 
 
 class Blocks(BoundLinear):
+    """An A that couples the modes of each wavenumber, with one of `matrices` for each."""
+
     is_diagonal = False
 
     def __init__(self, entries: Entries, space: Space) -> None:
-        self._space, setup = space, space.place.setup
-        paired = sorted({axis for coupling in entries for axis in coupling.axes})
-        self._members = members = _members(space.fields, space.modes, paired)
-        self._present = torch.as_tensor(members >= 0, device=setup.device)
-        cosines = torch.as_tensor(members[:, 0], device=setup.device)
-        # ∂/∂x takes (cos, sin) to k·(sin, −cos).
-        turn, terms = np.array([[0.0, 1.0], [-1.0, 0.0]]), []
+        place = space.place.setup
+        paired_axes = sorted({axis for coupling in entries for axis in coupling.axes})
+        self._space = space
+        self._positions = _positions(space.fields, space.modes, paired_axes)
+        self._present = torch.as_tensor(self._positions >= 0, device=place.device)
+
+        # The first slot is the first field's cosine, which every block has.
+        first_slots = torch.as_tensor(self._positions[:, 0], device=place.device)
+        terms = []
         for coupling, entry in entries.items():
-            pattern = np.zeros((space.fields, space.fields))
-            pattern[coupling.target, coupling.source] = 1
-            for axis in paired:
-                pattern = np.kron(pattern, turn if axis in coupling.axes else np.eye(2))
-            terms.append(
-                entry.flatten(-len(space.modes))[..., cosines, None, None] * setup(pattern)
-            )
-        both = self._present[:, :, None] & self._present[:, None, :]
-        self.matrices: Matrices = sum(terms[1:], terms[0]) * both
+            factors = entry.flatten(-len(space.modes))[..., first_slots, None, None]
+            terms.append(factors * place(_pattern(coupling, space.fields, paired_axes)))
+        both_present = self._present[:, :, None] & self._present[:, None, :]
+        self.matrices: Matrices = sum(terms[1:], terms[0]) * both_present
 
-    @functools.cached_property
-    def _slots(self) -> tuple[np.ndarray, np.ndarray]:
-        """The block of each number in a state, and its place there."""
-        block, place = np.nonzero(self._members >= 0)
-        order = np.argsort(self._members[block, place])
-        return block[order], place[order]
-
-    def _as_map(self, matrices: Matrices) -> LinearMap:
-        (block, place), space = self._slots, self._space
-        bands: list[tuple[PerMode, Tensor | None]] = []
-        each = self._members.shape[1] // space.fields
-        for shift, flips in itertools.product(range(space.fields), range(each)):
-            other = (place // each + shift) % space.fields * each + (place % each ^ flips)
-            factor, sources = matrices[..., block, place, other], self._members[block, other]
-            factor = factor * torch.as_tensor(sources >= 0, device=factor.device)
-            if not shift and not flips:
-                bands.append((space.place(factor), None))
-            elif factor.requires_grad or factor.any():
-                sources = np.where(sources < 0, np.arange(space.size), sources)
-                at = torch.as_tensor(sources, device=space.place.device)
-                bands.append((space.place(factor), at))
-        return _Bands(bands)
+    def by_block(self, y: Coeffs) -> Annotated[Tensor, "*batch blocks slots"]:
+        """A state's numbers in the slots of the blocks, with 0 for a sine that is not there."""
+        return y[..., self._positions] * self._present
 
     def combination(self, h: float, weights: Mapping[int, float]) -> LinearMap:
         phis = _phis(self.matrices * h, max(weights))
@@ -139,32 +160,24 @@ class Blocks(BoundLinear):
     def apply(self) -> LinearMap:
         return self._as_map(self.matrices)
 
-    def _resolvent(self, h: float) -> LinearMap:
-        identity = torch.eye(self._members.shape[1]).to(self.matrices)
-        return self._as_map(torch.linalg.inv(identity - h * self.matrices))
+    def spread(self, h: float) -> LinearMap:
+        return self._as_map(spread_of(self.matrices * h))
 
-    @functools.cached_property
-    def _decomposition(self) -> tuple[Tensor, Matrices, Matrices]:
-        """Eigenvalues, eigenvectors of the balanced blocks, and the balance."""
-        scale = _balance(self.matrices)
-        values, vectors = torch.linalg.eig(self.matrices.detach() * scale)
-        # The eigenvalue 0 of a missing member goes to that member's place.
-        missing = (vectors.abs() * ~self._present[:, :, None]).sum(-2)
-        places = (~self._present).long().argsort(stable=True).argsort().expand(missing.shape)
-        order = missing.argsort(stable=True).gather(-1, places)
-        columns = order[..., None, :].expand(vectors.shape)
-        return values.gather(-1, order), vectors.gather(-1, columns), scale
+    def _resolvent(self, h: float) -> LinearMap:
+        identity = torch.eye(self.matrices.shape[-1]).to(self.matrices)
+        return self._as_map(torch.linalg.inv(identity - h * self.matrices))
 
     @property
     def eigenvalues(self) -> PerMode:  # type: ignore[override]
-        return self._decomposition[0][(..., *self._slots)]
+        block, slot = self._blocks_and_slots
+        return self._eigensystem.values[..., block, slot]
 
     def multiplier(self, factor: PerMode) -> LinearMap:
-        values, vectors, scale = self._decomposition
+        values, vectors, scale = self._eigensystem
         inverse = torch.linalg.inv_ex(vectors).inverse
-        sound = inverse.abs().max() < _MOST_CONDITION
-        if self.matrices.requires_grad or not sound:
-            reason = "needs gradients" if sound else "lacks a full set of eigenvectors"
+        is_diagonalisable = inverse.abs().max() < _MOST_CONDITION
+        if self.matrices.requires_grad or not is_diagonalisable:
+            reason = "needs gradients" if is_diagonalisable else "lacks a full set of eigenvectors"
             raise InputError(
                 f"This linear part couples modes and {reason}, so the scheme cannot work on its "
                 "eigenvalues. In prepare, use self.A.phi(k, h) in place of self.multiplier."
@@ -172,8 +185,43 @@ class Blocks(BoundLinear):
         columns = vectors * self.by_block(factor.to(values))[..., None, :]
         return self._as_map((columns @ inverse).real / scale)
 
-    def spread(self, h: float) -> LinearMap:
-        return self._as_map(spread_of(self.matrices * h))
+    @functools.cached_property
+    def _blocks_and_slots(self) -> tuple[np.ndarray, np.ndarray]:
+        """The block of each number in a state, and its slot there."""
+        block, slot = np.nonzero(self._positions >= 0)
+        order = np.argsort(self._positions[block, slot])
+        return block[order], slot[order]
 
-    def by_block(self, y: Coeffs) -> Annotated[Tensor, "*batch blocks members"]:
-        return y[..., self._members] * self._present
+    def _as_map(self, matrices: Matrices) -> LinearMap:
+        """The map on states that applies one of `matrices` to each block."""
+        space = self._space
+        block, slot = self._blocks_and_slots
+        slots_per_field = self._positions.shape[1] // space.fields
+        # The bits of `kind` tell a sine from a cosine on each paired axis.
+        field, kind = np.divmod(slot, slots_per_field)
+        bands = []
+        for shift, flips in itertools.product(range(space.fields), range(slots_per_field)):
+            other = (field + shift) % space.fields * slots_per_field + (kind ^ flips)
+            sources = self._positions[block, other]
+            present = torch.as_tensor(sources >= 0, device=matrices.device)
+            factor = matrices[..., block, slot, other] * present
+            if shift == 0 and flips == 0:
+                bands.append(_Band(space.place(factor), None))
+            elif factor.requires_grad or factor.any():
+                sources = np.where(sources < 0, np.arange(space.size), sources)
+                indices = torch.as_tensor(sources, device=space.place.device)
+                bands.append(_Band(space.place(factor), indices))
+        return _Bands(bands)
+
+    @functools.cached_property
+    def _eigensystem(self) -> _Eigensystem:
+        scale = _balance(self.matrices)
+        values, vectors = torch.linalg.eig(self.matrices.detach() * scale)
+        # An empty slot has the eigenvalue 0, which must come to lie in that slot. So the
+        # eigenvectors are ranked by their weight in empty slots, and the slots by being empty.
+        empty = ~self._present
+        weight_in_empty = (vectors.abs() * empty[:, :, None]).sum(-2)
+        slot_ranks = empty.long().argsort(stable=True).argsort().expand(weight_in_empty.shape)
+        order = weight_in_empty.argsort(stable=True).gather(-1, slot_ranks)
+        columns = order[..., None, :].expand(vectors.shape)
+        return _Eigensystem(values.gather(-1, order), vectors.gather(-1, columns), scale)

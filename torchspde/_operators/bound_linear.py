@@ -14,18 +14,21 @@ from .._core.types import LinearMap, PerMode
 
 
 def phi(z: Tensor) -> Tensor:
-    """(eᶻ − 1)/z, with the right value and gradient at 0."""
+    """φ₁(z) = (eᶻ − 1)/z, with the right value and gradient at 0."""
     small = z.abs() < 1e-4
     safe = torch.where(small, 1.0, z)
     return torch.where(small, 1 + z * (1 / 2 + z * (1 / 6 + z / 24)), safe.expm1() / safe)
 
 
 def phi_of_order(order: int, z: Tensor) -> Tensor:
-    """φ₀ = eᶻ and φₖ₊₁ = (φₖ − 1/k!)/z. Near 0, where that cancels, its series."""
-    if order < 2:
-        return phi(z) if order else z.exp()
+    """φₖ(z), where φ₀ = eᶻ and φₖ₊₁ = (φₖ − 1/k!)/z. Near 0 that cancels, so it sums the series."""
+    if order == 0:
+        return z.exp()
+    if order == 1:
+        return phi(z)
     small = z.abs() < 1
-    near, far = torch.where(small, z, 0.0), torch.where(small, 1.0, z)
+    near = torch.where(small, z, 0.0)
+    far = torch.where(small, 1.0, z)
     series = torch.zeros_like(z)
     for power in reversed(range(18)):
         series = series * near + 1 / math.factorial(power + order)
@@ -66,14 +69,15 @@ class BoundLinear(ABC):
 
     @abstractmethod
     def spread(self, h: float) -> LinearMap:
-        """What gives an increment the variance of its stochastic convolution over a step.
+        """The map that gives an increment the variance of its stochastic convolution over a step.
 
         It is exact where A only damps and turns each mode, and else leaves no mode damped away.
         """
 
     def resolvent(self, h: float) -> LinearMap:
         """(I − hA)⁻¹."""
-        if (fastest := self.rates.max().item() * h) >= 1:
+        fastest = self.rates.max().item() * h
+        if fastest >= 1:
             raise InputError(
                 f"A mode grows with h·λ = {fastest:.3g}, and (I − hA)⁻¹ needs h·λ < 1. "
                 "Use more steps, or an exponential scheme."
@@ -81,14 +85,18 @@ class BoundLinear(ABC):
         return self._resolvent(h)
 
     @abstractmethod
-    def _resolvent(self, h: float) -> LinearMap: ...
+    def _resolvent(self, h: float) -> LinearMap:
+        """(I − hA)⁻¹, which is known to exist."""
 
 
 class Diagonal(BoundLinear):
+    """An A that multiplies each mode by its eigenvalue."""
+
     is_diagonal = True
 
     def __init__(self, eigenvalues: PerMode, space: Space) -> None:
-        self.eigenvalues, self._space = eigenvalues, space
+        self.eigenvalues = eigenvalues
+        self._space = space
 
     def combination(self, h: float, weights: Mapping[int, float]) -> LinearMap:
         z = self.eigenvalues * h

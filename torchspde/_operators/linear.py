@@ -1,35 +1,99 @@
-"""The linear part A as a function of the Laplacian, and any linear part at a resolution."""
+"""The linear part A: what every kind of it offers, and the functions of the Laplacian."""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any
+from typing import Annotated, ClassVar, cast
 
 import torch
 from torch import Tensor
 
-from .._bases.box import axis_rates
-from .._bases.eigenbasis import Scattered
 from .._bases.space import Space
 from .._core.errors import InputError
-from .._core.functions import Call, form_of, shaped
+from .._core.functions import Call, shaped
 from .._core.module import Part, placed
-from .._core.per_path import PerPath
-from .._core.types import Number, PerMode
+from .._core.per_path import PathAxis
+from .._core.signatures import form_of
+from .._core.types import Number
+from .._core.wording import call_text, function_text, value_text
 from .blocks import Blocks, Coupling, Entries
 from .bound_linear import BoundLinear, Diagonal
-from .derivatives import AXES, has_laplacian
+from .derivatives import AXES
 
-# What a linear part is a function of, by name.
-Variables = dict[str, Annotated[Tensor, "fields *modes"]]
+# The eigenvalues of what a linear part is a function of: "lap" of Δ, "dx" of ∂²/∂x², and so on.
+Variables = dict[str, Annotated[Tensor, "fields [paths] *modes"]]
+ByField = Annotated[Tensor, "[paths] fields modes"]
 
 
 class LinearPart(Part):
-    """`forward` maps the Laplacian's eigenvalues, shaped (fields, modes), to those of A.
+    """A, free of any resolution.
 
-    One that is no function of the Laplacian gives `entries(space, variables)` in its place.
+    A kind of it gives its `entries` for each wavenumber. One that couples different wavenumbers
+    overrides `bound_to` as well, to return a `BoundLinear` of its own.
     """
 
+    # Whether it acts on each field and mode alone, so that a system may list one for each field.
+    _is_diagonal: ClassVar[bool] = False
 
-class Laplacian(LinearPart):
+    def entries(self, space: Space, variables: Variables) -> Entries:
+        """The factor on each mode, for each way in which one field drives another."""
+        raise NotImplementedError
+
+    def bound_to(self, space: Space) -> BoundLinear:
+        """A on the modes of `space`."""
+        return from_entries(self.entries(space, variables_of(space)), space)
+
+    def _describe(self) -> str:
+        return function_text(self)
+
+
+class FunctionOfLaplacian(LinearPart):
+    """An A whose `forward` maps the Laplacian's eigenvalues, shaped (fields, modes), to its own."""
+
+    _is_diagonal = True
+
+    def entries(self, space: Space, variables: Variables) -> Entries:
+        """The eigenvalues, as the factor of each field on itself."""
+        axes = len(space.modes)
+        laplacian = variables["lap"].flatten(-axes).movedim(0, -2)
+        by_field = self._finite_eigenvalues(laplacian, space).unflatten(-1, space.modes)
+        return {Coupling(i, i): entry for i, entry in enumerate(by_field.unbind(-1 - axes))}
+
+    def bound_to(self, space: Space) -> BoundLinear:
+        """A on the modes of `space`."""
+        laplacian = space.laplacian(space.place.setup).unflatten(-1, (space.fields, -1))
+        return Diagonal(self._finite_eigenvalues(laplacian, space).flatten(-2), space)
+
+    def _finite_eigenvalues(self, laplacian: ByField, space: Space) -> ByField:
+        values = self._eigenvalues(laplacian, space)
+        if not values.isfinite().all():
+            where = laplacian.expand_as(values)[~values.isfinite()][0].item()
+            raise InputError(
+                f"The linear part is not finite where the Laplacian is {where:g}. Write a "
+                "fractional power as -(-lap)**s, and do not divide by lap on a basis with a "
+                "constant mode."
+            )
+        return values
+
+    def _eigenvalues(self, laplacian: ByField, space: Space) -> ByField:
+        """Those of A in full precision, with an axis of paths if they differ from path to path."""
+        paths = space.paths
+        function = placed(self, space.place.setup)
+        fields, modes = laplacian.shape[-2:]
+        if type(self).forward is Laplacian.forward:
+            result = function(laplacian, paths)
+        elif fields == 1:
+            # So that a column of per-path values meets the paths, if the modes have any.
+            result = function(laplacian.flatten(0, -2))
+        else:
+            result = function(laplacian)
+
+        axes_of_one_path = (1, 2, 3) if fields == 1 else (2, 3)
+        if any(paths.leads(result, axes) for axes in axes_of_one_path):
+            result = result.reshape(paths.count, -1, result.shape[-1])
+            return shaped("The linear part", result, (paths.count, fields, modes), laplacian)
+        return shaped("The linear part", result, tuple(laplacian.shape), laplacian)
+
+
+class Laplacian(FunctionOfLaplacian):
     """A = shift − diffusivity·(−Δ)^power.
 
     Each number may be a list with one entry per field, or a tensor shaped (paths, 1).
@@ -54,17 +118,26 @@ class Laplacian(LinearPart):
         if (self.power <= 0).any():
             raise InputError(f"Laplacian: power={power} must be above 0.")
 
-    def forward(self, laplacian: Tensor, paths: PerPath | None = None) -> Tensor:
-        paths = paths or PerPath(1)
+    def forward(self, laplacian: ByField, paths: PathAxis | None = None) -> ByField:
+        paths = paths or PathAxis()
+        fields = laplacian.shape[-2] if laplacian.dim() > 1 else len(laplacian)
         diffusivity, power, shift = (
-            paths.by_field(f"Laplacian: {name}", getattr(self, name), len(laplacian))[..., None]
+            paths.by_field(f"Laplacian: {name}", getattr(self, name), fields)[..., None]
             for name in ("diffusivity", "power", "shift")
         )
-        moving = laplacian != 0
-        return shift - diffusivity * moving * torch.where(moving, -laplacian, 1.0) ** power
+        # A power of 0 is 0. Its gradient would be NaN, and is kept for the first power alone.
+        is_zero = laplacian == 0
+        powered = torch.where(is_zero, 1.0, -laplacian) ** power
+        at_zero = torch.where(power == 1, -laplacian, 0.0)
+        return shift - diffusivity * torch.where(is_zero, at_zero, powered)
+
+    def _describe(self) -> str:
+        diffusivity, power, shift = map(value_text, (self.diffusivity, self.power, self.shift))
+        text = f"{diffusivity}*lap" if power == "1" else f"-{diffusivity}*(-lap)^{power}"
+        return text if shift == "0" else f"{text} + {shift}".replace("+ -", "- ")
 
 
-class LaplacianFunction(LinearPart):
+class LaplacianFunction(FunctionOfLaplacian):
     """A = f(Δ). Swift–Hohenberg, for one, is `LaplacianFunction(lambda lap: r - (1 + lap)**2)`.
 
     Args:
@@ -79,62 +152,58 @@ class LaplacianFunction(LinearPart):
     def forward(self, laplacian: Tensor) -> Tensor:
         return Call("LaplacianFunction's function", self.function, ("lap",))(laplacian)
 
+    def _describe(self) -> str:
+        return call_text(self.function, "lap")
 
-def _of_part(part: LinearPart, laplacian: Tensor, space: Space) -> PerMode:
-    paths, function = space.paths, placed(part, space.place.setup)
-    own = type(part).forward is Laplacian.forward
-    result = function(laplacian, paths) if own else function(laplacian)
-    shape = tuple(laplacian.shape)
-    if (len(laplacian) == 1 and paths.lead(result, 1)) or any(
-        paths.lead(result, n) for n in (2, 3)
-    ):
-        result, shape = result.reshape(paths.count, -1, result.shape[-1]), (paths.count, *shape)
-    return shaped("The linear part", result, shape, laplacian).flatten(-2)
+
+class _OneForEachField(FunctionOfLaplacian):
+    """The A of a system that lists a function of the Laplacian for each field."""
+
+    def __init__(self, parts: Sequence[FunctionOfLaplacian]) -> None:
+        super().__init__()
+        self.parts = tuple(parts)
+
+    def _eigenvalues(self, laplacian: ByField, space: Space) -> ByField:
+        pairs = zip(self.parts, laplacian.split(1, dim=-2), strict=True)
+        each = [part._eigenvalues(own, space) for part, own in pairs]
+        return torch.cat(torch.broadcast_tensors(*each), dim=-2)
+
+
+def whole(parts: Sequence[LinearPart]) -> LinearPart:
+    """A problem's one linear part, or those of its fields as one."""
+    if len(parts) == 1:
+        return parts[0]
+    return _OneForEachField(cast(Sequence[FunctionOfLaplacian], parts))
 
 
 def variables_of(space: Space) -> Variables:
-    """Where the basis is a product of the Laplacian's, "dx" has the eigenvalues of ∂²/∂x²."""
-    boxes, place = space.box.by_field, space.place.setup
-    found = {"lap": space.laplacian(place).reshape(space.fields, *space.modes)}
-    if has_laplacian(space) and not isinstance(boxes[0].axes[0], Scattered):
-        each = [axis_rates(box, space.modes) for box in boxes]
-        for word, *rates in zip(AXES, *each, strict=False):
-            found[word] = place(torch.stack(rates)).expand(found["lap"].shape)
-    return found
-
-
-def _eigenvalues(parts: Sequence[LinearPart], space: Space, laplacian: PerMode) -> PerMode:
-    """In full precision, from one part for all fields or one for each."""
-    rows = laplacian.reshape(len(parts), space.fields // len(parts), -1)
-    results = [_of_part(part, row, space) for part, row in zip(parts, rows, strict=True)]
-    values = torch.cat(torch.broadcast_tensors(*results), -1)
-    if not values.isfinite().all():
-        where = laplacian.expand_as(values)[~values.isfinite()][0].item()
-        raise InputError(
-            f"The linear part is not finite where the Laplacian is {where:g}. Write a fractional "
-            "power as -(-lap)**s, and do not divide by lap on a basis with a constant mode."
-        )
-    return values
-
-
-def entries_of(parts: Sequence[Any], space: Space, variables: Variables) -> Entries:
-    if hasattr(parts[0], "entries"):
-        return parts[0].entries(space, variables)
-    values = _eigenvalues(parts, space, variables["lap"].flatten())
-    by_field = values.unflatten(-1, variables["lap"].shape).unbind(-1 - len(space.modes))
-    return {Coupling(field, field): entry for field, entry in enumerate(by_field)}
+    """The eigenvalues of Δ, and of each ∂²/∂x² where the modes have them."""
+    place = space.place.setup
+    axes = len(space.modes)
+    laplacian = space.laplacian(place).unflatten(-1, (space.fields, *space.modes))
+    variables = {"lap": laplacian.movedim(-1 - axes, 0)}
+    if space.domain.is_laplacian:
+        by_field = [own.axis_eigenvalues(space.modes) for own in space.domain.by_field]
+        shape = variables["lap"].shape
+        for word, *eigenvalues in zip(AXES, *by_field, strict=False):
+            each = [place(own).expand(shape[1:]) for own in eigenvalues]
+            variables[word] = torch.stack(each).expand(shape)
+    return variables
 
 
 def from_entries(entries: Entries, space: Space) -> BoundLinear:
-    if any(target != source or axes for target, source, axes in entries):
+    """The A that has these entries: diagonal if they allow it, and else in blocks."""
+    if any(coupling.target != coupling.source or coupling.axes for coupling in entries):
         return Blocks(entries, space)
     zero = space.place.setup(torch.zeros(space.modes))
-    rows = [entries.get(Coupling(field, field), zero) for field in range(space.fields)]
-    flat = [row.flatten(-len(space.modes)) for row in torch.broadcast_tensors(*rows)]
+    by_field = [entries.get(Coupling(field, field), zero) for field in range(space.fields)]
+    flat = [own.flatten(-len(space.modes)) for own in torch.broadcast_tensors(*by_field)]
     return Diagonal(torch.cat(flat, -1), space)
 
 
+def entries_of(parts: Sequence[LinearPart], space: Space, variables: Variables) -> Entries:
+    return whole(parts).entries(space, variables)  # BRIDGE: use whole(parts).entries
+
+
 def bound(parts: Sequence[LinearPart], space: Space) -> BoundLinear:
-    if hasattr(parts[0], "entries"):
-        return from_entries(entries_of(parts, space, variables_of(space)), space)
-    return Diagonal(_eigenvalues(parts, space, space.laplacian(space.place.setup)), space)
+    return whole(parts).bound_to(space)  # BRIDGE: use whole(parts).bound_to

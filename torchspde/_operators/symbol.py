@@ -3,23 +3,29 @@
 import inspect
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from .._bases.space import Space
 from .._core.complex_pairs import Pair
-from .._core.errors import InputError
+from .._core.errors import InputError, warn
 from .._core.functions import Call
 from .._core.module import placed
+from .._core.types import UserFunction
+from .._core.wording import call_text
 from .blocks import Coupling, Entries
 from .derivatives import AXES
 from .linear import LinearPart, Variables
 
 _NAMES = ("lap", *AXES)
 _ROUNDING = 1e-13
+# Stands in for an eigenvalue of 0 under a root, whose square then has the right gradient.
+_BELOW_ZERO = -1e-300
+
+Complex = Annotated[Tensor, "[paths] *modes"]
 
 
 class Symbol(LinearPart):
@@ -31,79 +37,83 @@ class Symbol(LinearPart):
             an entry for each field, or a matrix as a list of rows: `[[0, 1], [lap, 0]]` is a wave.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: UserFunction) -> None:
         super().__init__()
         self.function = function
         self.form: tuple[str, ...] = getattr(function, "variables", None) or _form(function)
 
-    def _matrix(self, space: Space, values: Mapping[str, Tensor]) -> dict[tuple[int, int], Tensor]:
-        """The entries that are not plainly 0, by row and column."""
-        call = Call("Symbol's function", placed(self.function, space.place.setup), self.form)
-        result, count = (
-            call(*(values[n] for n in self.form)),
-            space.fields // (1 + space.is_complex),
-        )
-        rows = list(result) if isinstance(result, list | tuple) else [result] * count
-        rows = [
-            row if isinstance(row, list | tuple) else [0] * i + [row] + [0] * (count - 1 - i)
-            for i, row in enumerate(rows)
-        ]
-        if {len(rows), *map(len, rows)} != {count}:
-            raise InputError(
-                f"Symbol's function returned {len(rows)} rows of {len(rows[0])}: return one value, "
-                f"or a list or a square matrix for the {count} field(s)."
-            )
-        return {
-            (i, j): _fitted(entry, space, values["lap"])
-            for i, row in enumerate(rows)
-            for j, entry in enumerate(row)
-            if not isinstance(entry, int | float | complex) or entry
-        }
-
-    def _by_parity(self, space: Space, variables: Variables, field: int) -> dict[Coupling, Tensor]:
-        """Each entry's parts that are odd along some axes and even along the others."""
-        values = {word: (variables[word][field] + 0j).sqrt() for word in self.form if word != "lap"}
-        values["lap"] = variables["lap"][field]
-        odd = [AXES.index(w) for w in getattr(self.function, "odd", self.form) if w != "lap"]
-        signs = list(itertools.product((1, -1), repeat=len(odd)))
-        turned = [
-            {AXES[a]: s * values[AXES[a]] for a, s in zip(odd, each, strict=True)} for each in signs
-        ]
-        matrices, parts = [self._matrix(space, values | each) for each in turned], {}
-        for place, picks in itertools.product(matrices[0], signs):
-            axes = tuple(axis for axis, pick in zip(odd, picks, strict=True) if pick < 0)
-            shares = [
-                math.prod(s for s, p in zip(each, picks, strict=True) if p < 0) for each in signs
-            ]
-            terms = [share * matrix[place] for share, matrix in zip(shares, matrices, strict=True)]
-            part = torch.stack(terms).mean(0) * (-1j) ** len(axes)
-            floor = _ROUNDING * torch.stack(terms).abs().amax(0)
-            kept = [
-                torch.where(p.abs() <= floor, p - p.detach(), p) for p in (part.real, part.imag)
-            ]
-            parts[Coupling(*place, axes)] = torch.stack(kept)
-        return parts
-
     def entries(self, space: Space, variables: Variables) -> Entries:
-        box, each, entries = space.box, 1 + space.is_complex, {}
+        """The symbol's real entries. A complex one a + ib acts on two real fields."""
         for word in set(self.form) - variables.keys():
             raise InputError(
                 f"The linear part uses {word}, which this basis does not offer it. It takes "
                 f"{', '.join(variables)}. Move that term to the drift."
             )
-        for field in range(0, len(box.by_field), each):
-            for (row, column, axes), (re, im) in self._by_parity(space, variables, field).items():
-                if len(box.by_field) > 1 and column * each != field:
+        parts = 2 if space.is_complex else 1
+        own_modes = len(space.domain.by_field)
+        entries: dict[Coupling, Tensor] = {}
+        # Where the fields' modes differ, each column of the matrix takes those of its source.
+        for field in range(0, own_modes, parts):
+            for (row, column, axes), entry in self._by_parity(space, variables, field).items():
+                coupling = Coupling(row * parts, column * parts, axes)
+                if own_modes > 1 and coupling.source != field:
                     continue
-                held = _can_hold(space, Coupling(row * each, column * each, axes), re, im)
-                block = [(0, 0, re), (1, 1, re), (1, 0, im), (0, 1, -im)][: each**2 * held]
-                for i, j, entry in block:
-                    if entry.any() or entry.requires_grad:
-                        entries[Coupling(row * each + i, column * each + j, axes)] = entry
-        return entries
+                if _fits_the_basis(space, coupling, entry):
+                    entries |= _real_entries(coupling, entry, space.is_complex)
+        return {key: entry for key, entry in entries.items() if entry.any() or entry.requires_grad}
+
+    def _by_parity(self, space: Space, variables: Variables, field: int) -> dict[Coupling, Complex]:
+        """Each entry, split into the parts that are odd along some axes and even along the others.
+
+        The part that is odd along the axes S is the mean, over all signs s of the wavenumbers, of
+        entry(s·k)·∏ₐ∈S sₐ. Its factor i on each of those axes is left to the derivative.
+        """
+        arguments = {word: _root(variables[word][field]) for word in self.form if word != "lap"}
+        arguments["lap"] = variables["lap"][field]
+        odd_words = [word for word in getattr(self.function, "odd", self.form) if word != "lap"]
+        all_signs = [
+            dict(zip(odd_words, signs, strict=True))
+            for signs in itertools.product((1, -1), repeat=len(odd_words))
+        ]
+        matrices = [
+            self._matrix(space, arguments | {word: signs[word] * arguments[word] for word in signs})
+            for signs in all_signs
+        ]
+        # The words that each choice of signs negates run through all the sets S.
+        subsets = [[word for word in signs if signs[word] < 0] for signs in all_signs]
+
+        parts = {}
+        for (row, column), words in itertools.product(matrices[0], subsets):
+            terms = [
+                math.prod(signs[word] for word in words) * matrix[row, column]
+                for signs, matrix in zip(all_signs, matrices, strict=True)
+            ]
+            coupling = Coupling(row, column, tuple(map(AXES.index, words)))
+            parts[coupling] = _mean(torch.stack(terms) * (-1j) ** len(words))
+        return parts
+
+    def _matrix(
+        self, space: Space, arguments: Mapping[str, Tensor]
+    ) -> dict[tuple[int, int], Complex]:
+        """The entries that are not plainly 0, by row and column."""
+        function = placed(self.function, space.place.setup)
+        if hasattr(function, "for_mode_axes"):
+            function = function.for_mode_axes(len(space.modes))
+        result = Call("Symbol's function", function, self.form)(*map(arguments.get, self.form))
+        count = space.fields // 2 if space.is_complex else space.fields
+        return {
+            (row, column): _on_all_modes(entry, space, arguments["lap"])
+            for row, entries in enumerate(_square(result, count))
+            for column, entry in enumerate(entries)
+            if not isinstance(entry, int | float | complex) or entry != 0
+        }
+
+    def _describe(self) -> str:
+        return call_text(self.function, *self.form)
 
 
-def _form(function: Any) -> tuple[str, ...]:
+def _form(function: object) -> tuple[str, ...]:
+    """The derivatives that a user's function takes, in its own order."""
     parameters: list[inspect.Parameter] = []
     if callable(function):
         own = function.forward if isinstance(function, torch.nn.Module) else function
@@ -117,17 +127,42 @@ def _form(function: Any) -> tuple[str, ...]:
     return form
 
 
-def _fitted(entry: Any, space: Space, like: Tensor) -> Tensor:
+def _root(eigenvalues: Tensor) -> Complex:
+    """i·k, from the eigenvalues −k² of a second derivative."""
+    if eigenvalues.requires_grad:
+        eigenvalues = torch.where(eigenvalues == 0, eigenvalues + _BELOW_ZERO, eigenvalues)
+    return (eigenvalues + 0j).sqrt()
+
+
+def _square(result: object, count: int) -> list[list[object]]:
+    """A function's one value, list or matrix as the matrix for `count` fields."""
+    listed = result if isinstance(result, list | tuple) else [result] * count
+    rows = [
+        list(row) if isinstance(row, list | tuple) else [*[0] * i, row, *[0] * (count - 1 - i)]
+        for i, row in enumerate(listed)
+    ]
+    if {len(rows), *map(len, rows)} != {count}:
+        raise InputError(
+            f"Symbol's function returned {len(rows)} rows of {len(rows[0])}: return one value, "
+            f"or a list or a square matrix for the {count} field(s)."
+        )
+    return rows
+
+
+def _on_all_modes(entry: object, space: Space, laplacian: Tensor) -> Complex:
+    """An entry as a function returned it, with a finite value for each mode."""
     if isinstance(entry, Pair):
         entry = entry.re + 1j * entry.im
     try:
-        value = torch.as_tensor(entry, dtype=torch.complex128, device=like.device)
-        lead = (space.paths.count,) * space.paths.lead(value, like.dim())
-        value = value.expand(*lead, *like.shape)
+        value = torch.as_tensor(entry, dtype=torch.complex128, device=laplacian.device)
+        if space.paths.leads(value, len(space.modes)):
+            value = value.expand(space.paths.count, *space.modes)
+        else:
+            value = value.expand(laplacian.shape)
     except (TypeError, RuntimeError, ValueError):
         raise InputError(
             f"Symbol's function returned an entry of shape {tuple(getattr(entry, 'shape', ()))}: "
-            f"return a number, or a tensor that broadcasts to the modes {tuple(like.shape)}."
+            f"return a number, or a tensor that broadcasts to the modes {space.modes}."
         ) from None
     if not value.isfinite().all():
         raise InputError(
@@ -137,28 +172,58 @@ def _fitted(entry: Any, space: Space, like: Tensor) -> Tensor:
     return value
 
 
-def _can_hold(space: Space, coupling: Coupling, re: Tensor, im: Tensor) -> bool:
-    """False for an entry of zeros that the basis has no place for. Any other is refused."""
-    target, source = (space.box.of_field(field) for field in coupling[:2])
-    if im.any() and not space.is_complex:
+def _mean(terms: Annotated[Tensor, "terms ..."]) -> Complex:
+    """Their mean, which is exactly 0 where they cancel to rounding, and keeps its gradient."""
+    mean = terms.mean(0)
+    rounding = _ROUNDING * terms.abs().amax(0)
+    real, imaginary = (
+        torch.where(part.abs() <= rounding, part - part.detach(), part)
+        for part in (mean.real, mean.imag)
+    )
+    return torch.complex(real, imaginary)
+
+
+def _real_entries(coupling: Coupling, entry: Complex, is_complex: bool) -> dict[Coupling, Tensor]:
+    """a + ib as the matrix [[a, −b], [b, a]] on the parts of a complex field, or as a alone."""
+    if not is_complex:
+        return {coupling: entry.real}
+    target, source, axes = coupling
+    return {
+        Coupling(target, source, axes): entry.real,
+        Coupling(target + 1, source + 1, axes): entry.real,
+        Coupling(target + 1, source, axes): entry.imag,
+        Coupling(target, source + 1, axes): -entry.imag,
+    }
+
+
+def _fits_the_basis(space: Space, coupling: Coupling, entry: Complex) -> bool:
+    """Whether the basis has a place for an entry. If it has none, the entry must be 0."""
+    if entry.imag.any() and not space.is_complex:
         raise InputError(
             "The linear part would make a real field complex. Write the equation with "
             "ts.equation(complex=True), or use only real factors of the derivatives."
         )
-    walled = [AXES[axis] for axis in coupling.axes if source.axes[axis].ratios]
-    if not walled and source == target:
-        return True
-    if not (re.any() or im.any()):
+    source = space.domain.of_field(coupling.source)
+    across_walls = [AXES[axis] for axis in coupling.axes if not source.extents[axis].periodic]
+    if across_walls:
+        if entry.any():
+            raise InputError(odd_between_walls("The linear part", across_walls[0]))
         return False
-    if walled:
-        raise InputError(odd_between_walls("The linear part", walled[0]))
-    raise InputError(
+    if source == space.domain.of_field(coupling.target):
+        return True
+    fault = (
         "The linear part couples two fields whose walls or coefficients differ, so that they do "
-        "not share their modes. Move the coupling term to the drift."
+        "not share their modes."
     )
+    if entry.any():
+        raise InputError(f"{fault} Move the coupling term to the drift.")
+    if entry.requires_grad and not coupling.axes:
+        warn(f"{fault} The coupling is 0 now, but gradients miss it. Move that term to the drift.")
+    return False
 
 
 def odd_between_walls(label: str, word: str) -> str:
+    """The message for an odd derivative along an axis that has walls."""
     return (
         f"{label} has an odd derivative {word}, which only a periodic axis can integrate exactly. "
         "Between walls, move that term to the drift."
