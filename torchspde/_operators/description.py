@@ -1,23 +1,47 @@
-"""An equation in a few lines of ASCII, with its defaults spelled out."""
+"""What an equation says of itself: its names, its parameters, and a few lines of ASCII.
+
+Each part words its own line, in a method `_describe`. Defaults are spelled out.
+"""
 
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+from torch import nn
+
+from .._bases.box import Box
+from .._bases.domain import Domain
 from .._core.complex_pairs import part_names
-from .._core.isolation import pass_on_interruption
+from .._core.interruptions import pass_on_interruption
+from .._core.phrases import counted, only_if
 from .._core.stored import stored_as
 from .._core.text import in_ascii
-from .._noise.wiener import ScalarWiener
-from ..spectra import Radial, Spectrum
-from . import diffusion, drift, initial, linear, places, symbol, terms
-from .grid_values import GridValues
-from .wording import DEFAULT, assignments, call_text, function_text, value_text
+from .._core.wording import DEFAULT, assignments, value_text
+from .._core.wording import nested as nested  # BRIDGE: use _core.wording
+from . import places
+from .part_texts import describe_part
 
-if TYPE_CHECKING:
-    from .spde import SPDE
+_WIDTH = 80
+_MARGIN = 14
 
-_WIDTH, _MARGIN = 80, 14
+
+class Equation(Protocol):
+    """What is read of an `SPDE` here."""
+
+    fields: int
+    t_final: float
+    calculus: str
+    complex_noise: bool | None
+    _boxes: list[Box]
+
+    @property
+    def domain(self) -> Domain: ...
+
+    @property
+    def is_complex(self) -> bool: ...
+
+    @property
+    def listed_parts(self) -> Callable[..., Sequence[nn.Module]]: ...
 
 
 @stored_as("Written")
@@ -29,156 +53,116 @@ class Written(NamedTuple):
     rows: Mapping[str, str]
 
 
-def remember(problem: "SPDE", written: Written) -> None:
+def remember(problem: Equation, written: Written) -> None:
+    """Keep what the formulas said, with the parts that were made from them."""
+    parts = {name: getattr(problem, name) for name in written.rows}
     # The attribute is private, so that spelling never changes a stored key.
-    vars(problem)["_written"] = written, {name: getattr(problem, name) for name in written.rows}
+    vars(problem)["_written"] = written, parts
 
 
-def _written(problem: "SPDE", unnamed: Sequence[str]) -> tuple[Written, dict[str, Any]]:
-    return vars(problem).get("_written", (Written(unnamed, {}, {}), {}))
+def _written(problem: Equation) -> Written | None:
+    """What its formulas said, without the text of any part that has been replaced since."""
+    if "_written" not in vars(problem):
+        return None
+    written, parts = vars(problem)["_written"]
+    rows = {name: written.rows[name] for name in parts if parts[name] is getattr(problem, name)}
+    return written._replace(rows=rows)
 
 
-def field_names(problem: "SPDE", whole: bool = False) -> list[str]:
+def _names(problem: Equation, pattern: str, first: int) -> Sequence[str]:
+    """The fields' names in its formulas. Without those, u or `pattern` with each one's number."""
+    written = _written(problem)
+    if written is not None:
+        return written.fields
+    if problem.fields == 1:
+        return ["u"]
+    return [pattern.format(first + i) for i in range(problem.fields)]
+
+
+def field_names(problem: Equation, whole: bool = False) -> list[str]:
     """The names from its formulas. Without those, u, or u1, u2, … in a system.
 
     A complex field u counts as u_re and u_im, unless it is asked for `whole`.
     """
-    unnamed = ["u"] if problem.fields == 1 else [f"u{i + 1}" for i in range(problem.fields)]
-    names = _written(problem, unnamed)[0].fields
+    names = _names(problem, "u{}", 1)
     return list(part_names(names) if problem.is_complex and not whole else names)
 
 
-def parameters_of(problem: "SPDE") -> Mapping[str, Any]:
+def parameters_of(problem: Equation) -> Mapping[str, Any]:
     """The parameters of its formulas, if it has any."""
-    return _written(problem, ())[0].parameters
-
-
-def _linear(part: Any) -> str:
-    if isinstance(part, linear.Laplacian):
-        diffusivity, power, shift = map(value_text, (part.diffusivity, part.power, part.shift))
-        text = f"{diffusivity}*lap" if power == "1" else f"-{diffusivity}*(-lap)^{power}"
-        return text if shift == "0" else f"{text} + {shift}".replace("+ -", "- ")
-    if isinstance(part, linear.LaplacianFunction):
-        return call_text(part.function, "lap")
-    if isinstance(part, symbol.Symbol):
-        return call_text(part.function, *part.form)
-    return function_text(part)
-
-
-def _drift(part: Any) -> str:
-    if isinstance(part, drift.AffineDrift):
-        text = f"{value_text(part.slope)}*u + {call_text(part.constant, 'x')}"
-        return text.replace("*u + -", "*u - ", 1)
-    if isinstance(part, drift.PointwiseDrift):
-        inputs = {name: nested(w, "u") for name, w in zip(part.inputs[1:], part.words, strict=True)}
-        text = call_text(part.function, *(inputs.get(name, name) for name in part.form))
-        call, where, rest = text.partition(", where ")
-        return f"{part.outer}({call}){where}{rest}" if part.outer else text
-    if isinstance(part, drift.GeneralDrift):
-        return "on coefficients y, " + call_text(part.function, *part.form)
-    return function_text(part)
-
-
-def nested(words: Sequence[str], inner: str) -> str:
-    return "".join(f"{word}(" for word in words) + inner + ")" * len(words)
-
-
-def _diffusion(part: Any) -> str:
-    if isinstance(part, diffusion.AdditiveDiffusion):
-        return "additive: " + call_text(part.sigma, *part.form)
-    if isinstance(part, diffusion.ProportionalDiffusion):
-        return f"{value_text(part.sigma)}*u"
-    if isinstance(part, diffusion.PointwiseDiffusion):
-        return call_text(part.function, *part.form)
-    if isinstance(part, terms.DifferentialDiffusion):
-        (term,) = part.terms
-        call, where, rest = call_text(term.function, *term.form).partition(", where ")
-        return nested([term.outer] if term.outer else [], f"{call}*dW") + where + rest
-    if isinstance(part, diffusion.GeneralDiffusion):
-        return "on coefficients y, the matrix " + call_text(part.mu, *part.form)
-    if isinstance(part, diffusion.SeparableDiffusion):
-        rows = "y_i" if part.g is None else "g_i(y)"
-        text = f"on coefficients y, the matrix {rows}*{call_text(part.weights, 'i', 'j')}"
-        return text if part.g is None else f"{text} and g is {function_text(part.g)}"
-    return function_text(part)
-
-
-def _by_mode(source: Any, dimensions: int) -> str:
-    if isinstance(source, Radial):
-        return call_text(source.function, "k")
-    if isinstance(source, Spectrum):
-        return function_text(source)
-    return call_text(source, *(["j"] if dimensions == 1 else ["j1", "j2", "j3"][:dimensions]))
-
-
-def _variances(source: Any, dimensions: int) -> str:
-    kind = "spectrum" if isinstance(source, Spectrum) else "eigenvalues"
-    return f"{kind} {_by_mode(source, dimensions)}"
-
-
-def _noise(part: Any, dimensions: int) -> str:
-    if isinstance(part, ScalarWiener):
-        return f"one Brownian motion for all points, variance {value_text(part.eigenvalues)}"
-    kinds = [type(axis).__name__ for axis in part.basis.axes] if part.basis else []
-    return _variances(part.eigenvalues, dimensions) + f", in {' x '.join(kinds)} modes" * bool(
-        kinds
-    )
-
-
-def _initial(part: Any, dimensions: int) -> str:
-    if isinstance(part, initial.Profile):
-        return call_text(part.profile, "x")
-    if isinstance(part, initial.Coefficients):
-        return f"coefficients {_by_mode(part.coefficients, dimensions)}"
-    if isinstance(part, GridValues):
-        grid = "from wall to wall" if part.ends else "on the collocation grid"
-        return f"{value_text(part.values)} {grid}"
-    if isinstance(part, initial.GaussianField):
-        mean = _initial(part.mean, dimensions)
-        return f"random, {_variances(part.eigenvalues, dimensions)}\nmean {mean}"
-    return function_text(part)
+    written = _written(problem)
+    return {} if written is None else written.parameters
 
 
 def by_field(fields: Sequence[str], texts: Sequence[str]) -> str:
     """One line if all fields have the same text, and else a line for each."""
     if len(set(texts)) == 1:
-        return "each field: " * (len(fields) > 1) + texts[0]
+        return only_if(len(fields) > 1, "each field: ") + texts[0]
     return "\n".join(f"{field}: {text}" for field, text in zip(fields, texts, strict=True))
 
 
 def _marked(text: str, default: str) -> str:
-    return text + DEFAULT * (text == default)
+    return text + only_if(text == default, DEFAULT)
 
 
-def _rows(problem: "SPDE", fields: Sequence[str]) -> dict[str, Callable[[], str]]:
-    count, each = problem.basis_box.dimensions, 1 + problem.is_complex
+class _Rows:
+    """The text of each row, from the parts alone. A row's label is the name of its method."""
 
-    def walls() -> str:
-        texts = [places.walls(problem._boxes, each * i, each) for i in range(len(fields))]
-        return texts[0] if len(set(texts)) == 1 else by_field(fields, texts)
+    LABELS = (
+        *("domain", "walls", "linear", "drift", "diffusion", "noise", "calculus", "initial"),
+        *("t_final", "parameters"),
+    )
 
-    def noise() -> str:
-        texts = [_noise(part, count) for part in problem.listed_parts("noise")[::each]]
-        kind = {None: "", True: "\ncomplex, (W1 + i*W2)/sqrt(2)", False: "\nreal" + DEFAULT}
-        shared = getattr(problem, "correlation", None)
-        between = "" if shared is None else f"\ncorrelation {value_text(shared.tolist())}"
-        return by_field(fields, texts) + kind[problem.complex_noise] + between
+    def __init__(self, problem: Equation, fields: Sequence[str]) -> None:
+        self._problem = problem
+        self._fields = fields
+        self._parts_of_a_field = 2 if problem.is_complex else 1
 
-    def summed() -> str:
-        return "\n+ ".join(map(_drift, problem.listed_parts("drift"))) or "0" + DEFAULT
+    def _texts(self, name: str, *arguments: int) -> list[str]:
+        return [describe_part(part, *arguments) for part in self._problem.listed_parts(name)]
 
-    calculus = {"ito": "Ito" + DEFAULT, "stratonovich": "Stratonovich"}
-    return {
-        "domain": lambda: _marked(places.domain(problem.basis_box), "x in [0, 1]"),
-        "walls": walls,
-        "linear": lambda: by_field(fields, [_linear(p) for p in problem.listed_parts("linear")]),
-        "drift": summed,
-        "diffusion": lambda: _diffusion(problem.diffusion),
-        "noise": noise,
-        "calculus": lambda: calculus[problem.calculus],
-        "initial": lambda: _marked(_initial(problem.initial, count), "0"),
-        "t_final": lambda: _marked(value_text(problem.t_final), "1"),
-    }
+    def domain(self) -> str:
+        return _marked(self._problem.domain.describe(), "x in [0, 1]")
+
+    def walls(self) -> str:
+        parts = self._parts_of_a_field
+        boxes = self._problem._boxes
+        texts = [places.walls(boxes, parts * i, parts) for i in range(len(self._fields))]
+        return texts[0] if len(set(texts)) == 1 else by_field(self._fields, texts)
+
+    def linear(self) -> str:
+        return by_field(self._fields, self._texts("linear"))
+
+    def drift(self) -> str:
+        return "\n+ ".join(self._texts("drift")) or "0" + DEFAULT
+
+    def diffusion(self) -> str:
+        return self._texts("diffusion")[0]
+
+    def noise(self) -> str:
+        problem = self._problem
+        texts = self._texts("noise", problem.domain.mode_axes)
+        lines = [by_field(self._fields, texts[:: self._parts_of_a_field])]
+        if problem.is_complex:
+            lines.append(
+                "complex, (W1 + i*W2)/sqrt(2)" if problem.complex_noise else "real" + DEFAULT
+            )
+        correlation = getattr(problem, "correlation", None)
+        if correlation is not None:
+            lines.append(f"correlation {value_text(correlation.tolist())}")
+        return "\n".join(lines)
+
+    def calculus(self) -> str:
+        return "Ito" + DEFAULT if self._problem.calculus == "ito" else "Stratonovich"
+
+    def initial(self) -> str:
+        return _marked(self._texts("initial", self._problem.domain.mode_axes)[0], "0")
+
+    def t_final(self) -> str:
+        return _marked(value_text(self._problem.t_final), "1")
+
+    def parameters(self) -> str:
+        return assignments(parameters_of(self._problem))
 
 
 def _attempt(row: Callable[[], str]) -> str:
@@ -190,37 +174,41 @@ def _attempt(row: Callable[[], str]) -> str:
 
 
 def _lines(label: str, text: str) -> list[str]:
-    lines = [
-        line
-        for paragraph in in_ascii(text).splitlines()
-        for line in textwrap.wrap(
-            " ".join(paragraph.split()),
-            _WIDTH - _MARGIN,
-            subsequent_indent="  ",
-            break_on_hyphens=False,
-        )
-    ]
-    return [f"  {label * (not i):{_MARGIN - 2}}{line}" for i, line in enumerate(lines)]
+    """A row as lines of the page's width, with its label before the first."""
+    lines: list[str] = []
+    for paragraph in in_ascii(text).splitlines():
+        words = " ".join(paragraph.split())
+        width = _WIDTH - _MARGIN
+        for line in textwrap.wrap(words, width, subsequent_indent="  ", break_on_hyphens=False):
+            margin = "" if lines else f"  {label}"
+            lines.append(margin.ljust(_MARGIN) + line)
+    return lines
 
 
-def describe(problem: "SPDE") -> str:
-    unnamed = ["u"] if problem.fields == 1 else [f"u[{i}]" for i in range(problem.fields)]
-    written, parts = _written(problem, unnamed)
-    texts = {name: _attempt(row) for name, row in _rows(problem, written.fields).items()}
-    silent = texts["diffusion"] == "additive: 0" and "Brownian motion" in texts["noise"]
-    # A part that was replaced since no longer means its text.
-    texts |= {name: written.rows[name] for name in parts if parts[name] is getattr(problem, name)}
-    if silent:
+def describe(problem: Equation) -> str:
+    """The equation in one line, and below it a row for each of its parts."""
+    fields = _names(problem, "u[{}]", 0)
+    unknown = fields[0] if len(fields) == 1 else "U"
+    texts = {}
+    if len(fields) > 1:
+        texts["fields"] = f"U = ({', '.join(fields)})" + only_if(problem.is_complex, ", complex")
+    elif problem.is_complex:
+        texts["fields"] = f"{unknown}, complex"
+
+    rows = _Rows(problem, fields)
+    texts |= {label: _attempt(getattr(rows, label)) for label in rows.LABELS}
+    is_deterministic = texts["diffusion"] == "additive: 0" and "Brownian motion" in texts["noise"]
+    written = _written(problem)
+    if written is not None:
+        texts.update(written.rows)
+
+    equation = f"d{unknown} = (linear + drift) dt"
+    if is_deterministic:
         texts["noise"] = "none" + DEFAULT
         del texts["diffusion"], texts["calculus"]
-    texts["parameters"] = _attempt(lambda: assignments(written.parameters))
-    count, fields = problem.basis_box.coordinates, written.fields
-    u = fields[0] if len(fields) == 1 else "U"
-    noise = " + diffusion" if "dW" in texts.get("diffusion", "") else " + diffusion dW"
-    equation = f"d{u} = (linear + drift) dt" + noise * (not silent)
-    head = f"{type(problem).__name__} in {count} dimension{'s' * (count > 1)}: {equation}"
-    if len(fields) > 1 or problem.is_complex:
-        listed = f"U = ({', '.join(fields)})" if len(fields) > 1 else u
-        texts = {"fields": listed + ", complex" * problem.is_complex} | texts
+    else:
+        equation += " + diffusion" if "dW" in texts["diffusion"] else " + diffusion dW"
+    dimensions = counted(problem.domain.coordinates, "dimension")
+    head = f"{type(problem).__name__} in {dimensions}: {equation}"
     lines = [line for label, text in texts.items() for line in _lines(label, text)]
     return "\n".join([*textwrap.wrap(in_ascii(head), _WIDTH), *lines])

@@ -11,87 +11,105 @@ from .._bases import series
 from .._bases.space import Space
 from .._core.complex_pairs import Split, split
 from .._core.errors import InputError
-from .._core.functions import form_of, require_real
 from .._core.module import Part, placed, safe_sqrt
+from .._core.signatures import form_of
 from .._core.stored import stored_as
-from .._core.types import Coeffs, Number, Shape
+from .._core.tensors import require_real
+from .._core.types import Coeffs, Number, UserFunction
+from .._core.wording import call_text, function_text
 from .._noise.address import INITIAL_FIELD, numbers_at
 from .._noise.stream import standard_normals
 from .._noise.wiener import Sequenced, check_variances, is_radial, tabulate
+from .part_texts import _by_mode as by_mode_text
+from .part_texts import _variances as variances_text
 from .table import Table
 
+# Positions among the paths of a run.
 Rows = Annotated[np.ndarray, "paths"]
-# From positions in a run's range of paths to their coefficients.
+# The function from such positions to the coefficients that those paths start with.
 Start = Callable[[Rows], Coeffs]
 
 
 class Initial(Part):
+    """An initial value, free of any resolution."""
+
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
+        """Its coefficients in `space`, for a run whose paths have the numbers `paths`."""
         raise NotImplementedError
 
-    def _keep_parts(self, name: str, value: Any, functions: bool = False) -> None:
+    def _describe(self, axes: int) -> str:
+        return function_text(self)
+
+    def _keep_parts(self, name: str, value: object, functions: bool = False) -> None:
+        """As `_keep`, with the imaginary part of complex numbers under the name `imaginary`."""
         if not callable(value) and _is_complex(value):
             whole = value if isinstance(value, Tensor) else torch.from_numpy(np.asarray(value))
             self._keep("imaginary", whole.imag)
             value = whole.real
         self._keep(name, value, functions)
 
+    def _with_imaginary(self, real: Tensor) -> Tensor:
+        imaginary = getattr(self, "imaginary", None)
+        return real if imaginary is None else torch.complex(real, imaginary)
 
-def _is_complex(value: Any) -> bool:
+    def _require_real_unless_complex(self, space: Space) -> None:
+        if hasattr(self, "imaginary") and not space.is_complex:
+            require_real("initial", 1j)
+
+
+def _is_complex(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_is_complex, value))
-    return value.is_complex() if isinstance(value, Tensor) else np.iscomplexobj(value)
+    if isinstance(value, Tensor):
+        return value.is_complex()
+    return isinstance(value, complex | np.ndarray | np.generic) and np.iscomplexobj(value)
 
 
-def rows_of(coefficients: Tensor) -> Start:
+def _whole_fields(space: Space) -> int:
+    """The number of fields, where a complex one counts once."""
+    return space.fields // 2 if space.is_complex else space.fields
+
+
+def rows_of(coefficients: Annotated[Tensor, "[paths] size"]) -> Start:
+    """The start of paths that share these coefficients, or that have a row of them each."""
     if coefficients.dim() == 1:
         return lambda rows: coefficients.expand(len(rows), -1)
     return lambda rows: coefficients[torch.as_tensor(rows, device=coefficients.device)]
 
 
-def _layout(
-    label: str, tensor: Tensor, count: int, dimensions: int, paths: Sequence[int]
-) -> tuple[Shape, int]:
-    """The sizes of the axes, and how many last dimensions belong to one path."""
-    inner, fields = dimensions + (count > 1), (count,) * (count > 1)
-    if tensor.dim() < inner or tensor.shape[:-dimensions] not in (fields, (len(paths), *fields)):
-        wanted = ", ".join([*map(str, fields), *["n"] * dimensions])
+def _dims_of_one_path(label: str, tensor: Tensor, fields: int, axes: int, paths: int) -> int:
+    """How many last dimensions belong to one path, in the shape ([paths,] [fields,] *axes)."""
+    field_axis = (fields,) if fields > 1 else ()
+    dims = len(field_axis) + axes
+    if tensor.dim() < dims or tensor.shape[:-axes] not in (field_axis, (paths, *field_axis)):
+        wanted = ", ".join([*map(str, field_axis), *["n"] * axes])
         raise InputError(
             f"{label} has shape {tuple(tensor.shape)}: give ({wanted}) for all paths, or "
-            f"({len(paths)}, {wanted}) for each."
+            f"({paths}, {wanted}) for each."
         )
-    return tuple(tensor.shape[-dimensions:]), inner
-
-
-def _whole(initial: Initial, real: Tensor) -> Tensor:
-    imaginary = getattr(initial, "imaginary", None)
-    return real if imaginary is None else torch.complex(real, imaginary)
-
-
-def _require_real(initial: Initial, space: Space) -> None:
-    if hasattr(initial, "imaginary") and not space.is_complex:
-        require_real("initial", 1j)
+    return dims
 
 
 def real_fields(
     initial: Initial, given: Tensor, space: Space, paths: Sequence[int]
 ) -> tuple[Tensor, int]:
     """`given` with an axis for the real fields, and how many dimensions belong to one path."""
-    _require_real(initial, space)
-    count, axes = space.fields // (1 + space.is_complex), space.box.dimensions
-    inner = _layout(type(initial).__name__, given, count, axes, paths)[1]
+    initial._require_real_unless_complex(space)
+    fields = _whole_fields(space)
+    axes = len(space.modes)
+    dims = _dims_of_one_path(type(initial).__name__, given, fields, axes, len(paths))
     if not space.is_complex:
-        return given, inner
-    return split(_whole(initial, given), -1 - axes, count), axes + 1
+        return given, dims
+    return split(initial._with_imaginary(given), -1 - axes, fields), axes + 1
 
 
 @stored_as("Profile", "profile")
 class Profile(Initial):
-    """A function of x, or a constant."""
+    """An initial value that is a function of x, or a constant."""
 
     profile: Any
 
-    def __init__(self, profile: Number | Callable[..., Any]) -> None:
+    def __init__(self, profile: object) -> None:
         super().__init__()
         if callable(profile):
             fix = "It must take one argument, x. In 2D, unpack it: x, y = points."
@@ -101,40 +119,51 @@ class Profile(Initial):
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         source = self.profile
         if isinstance(source, Table):
-            return rows_of(_from_table(source._fitted("initial", space.box), space, paths))
+            return rows_of(_from_table(source._fitted("initial", space.domain), space, len(paths)))
+        self._require_real_unless_complex(space)
         if space.is_complex and isinstance(source, Tensor):
-            each = space.paths.by_field("initial", _whole(self, source), space.fields // 2) + 0j
-            source = torch.view_as_real(each * each.new_ones(space.fields // 2)).flatten(-2)
-        else:
-            _require_real(self, space)
-        return rows_of(space.coefficients_of("initial", _by_parts(source, space), -1.0))
+            fields = _whole_fields(space)
+            numbers = space.paths.by_field("initial", self._with_imaginary(source), fields) + 0j
+            source = torch.view_as_real(numbers * numbers.new_ones(fields)).flatten(-2)
+        return rows_of(_projected(source, space))
+
+    def _describe(self, axes: int) -> str:
+        return call_text(self.profile, "x")
 
 
-def _by_parts(source: Any, space: Space) -> Any:
+def _projected(source: Tensor | UserFunction, space: Space) -> Annotated[Tensor, "[paths] size"]:
+    """The coefficients of a constant or of a function of x, less the lift of the walls' data."""
+    if space.is_complex and callable(source):
+        source = _in_parts(source, space)
+    return space.coefficients_of("initial", source, -1.0)
+
+
+def _in_parts(source: UserFunction, space: Space) -> Callable[[Tensor], Split]:
     """A function of x that may be complex, as one that gives the real and imaginary parts."""
-    if not space.is_complex or not callable(source):
-        return source
-    count, function = space.fields // 2, placed(source, space.place.setup)
+    fields = _whole_fields(space)
+    function = placed(source, space.place.setup)
 
     def parts(x: Tensor) -> Split:
         result = function(x)
         if isinstance(result, Split):
             return result
-        is_stack = count > 1 and getattr(result, "ndim", 0) > space.box.dimensions
-        return Split(result if is_stack or isinstance(result, list | tuple) else [result] * count)
+        is_stack = fields > 1 and getattr(result, "ndim", 0) > len(space.modes)
+        return Split(result if is_stack or isinstance(result, list | tuple) else [result] * fields)
 
     return parts
 
 
-def _from_table(table: Table, space: Space, paths: Sequence[int]) -> Tensor:
-    """A table without rows serves all fields, as a function of x does."""
-    count, axes = space.fields // (1 + space.is_complex), len(table.names)
-    inner = _layout("initial", table.values, count, axes, paths)[1] if table._rows else 0
-    if not inner or table.values.dim() == inner:
-        return space.coefficients_of("initial", _by_parts(table._at, space), -1.0)
+def _from_table(table: Table, space: Space, paths: int) -> Annotated[Tensor, "[paths] size"]:
+    """The coefficients of a table. One without rows serves all fields, as a function of x does."""
+    if not table._rows:
+        return _projected(table._at, space)
+    dims = _dims_of_one_path("initial", table.values, _whole_fields(space), len(table.names), paths)
+    if table.values.dim() == dims:
+        return _projected(table._at, space)
     knots = [getattr(table, name) for name in table.names]
-    rows = (_by_parts(Table(knots, values, table.periods)._at, space) for values in table.values)
-    return torch.stack([space.coefficients_of("initial", row, -1.0) for row in rows])
+    each = [_projected(Table(knots, values, table.periods)._at, space) for values in table.values]
+    # Under walls that differ by path, each table was projected for every path.
+    return torch.stack([own[row] if own.dim() > 1 else own for row, own in enumerate(each)])
 
 
 class Coefficients(Initial):
@@ -152,13 +181,16 @@ class Coefficients(Initial):
         self._keep_parts("coefficients", coefficients, functions=True)
 
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
-        given, label = self.coefficients, "Coefficients"
-        if callable(given):
-            table = tabulate(label, given, space.box, space.modes, space.place.setup)
-            parts = [table, torch.zeros_like(table)][: 1 + space.is_complex]
-            return rows_of(torch.stack(parts).flatten().repeat(space.fields // len(parts)))
-        given, inner = real_fields(self, given, space, paths)
-        return rows_of(series.resize(given, space.modes).flatten(-inner))
+        if callable(self.coefficients):
+            place = space.place.setup
+            table = tabulate("Coefficients", self.coefficients, space.domain, space.modes, place)
+            parts = [table, torch.zeros_like(table)] if space.is_complex else [table]
+            return rows_of(torch.stack(parts).flatten().repeat(_whole_fields(space)))
+        given, dims = real_fields(self, self.coefficients, space, paths)
+        return rows_of(series.resize(given, space.modes).flatten(-dims))
+
+    def _describe(self, axes: int) -> str:
+        return f"coefficients {by_mode_text(self.coefficients, axes)}"
 
 
 class States(Initial):
@@ -185,41 +217,47 @@ class GaussianField(Initial):
 
     eigenvalues: Any
 
-    def __init__(self, eigenvalues: Sequenced, mean: Number | Callable[..., Any] = 0.0) -> None:
+    def __init__(self, eigenvalues: Sequenced, mean: Number | UserFunction = 0.0) -> None:
         super().__init__()
         self._keep("eigenvalues", eigenvalues, functions=True)
         self.mean = as_initial(mean)
 
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
-        label, place = "GaussianField: eigenvalues", space.place.setup
-        boxes = space.box.by_field
-        if is_radial(self.eigenvalues) and not all(box.axes[0].is_laplacian for box in boxes):
+        deviations = rows_of(safe_sqrt(self._variances(space)))
+        mean = self.mean.bound_to(space, seed, paths)
+        device = space.place.setup.device
+
+        def start(rows: Rows) -> Coeffs:
+            numbers = numbers_at(paths, rows)
+            xi = standard_normals(seed, numbers, space.fields, space.modes, INITIAL_FIELD, device)
+            return space.place(mean(rows)) + space.place(deviations(rows) * xi)
+
+        return start
+
+    def _variances(self, space: Space) -> Annotated[Tensor, "[paths] size"]:
+        label = "GaussianField: eigenvalues"
+        if is_radial(self.eigenvalues) and not space.domain.is_laplacian:
             raise InputError(
                 f"{label} go by the wavenumber, which the modes of a linear part that varies in x "
                 "do not have. Give them as a function of the mode number j."
             )
-        tables = [
-            tabulate(label, self.eigenvalues, box, space.modes, place, space.paths) for box in boxes
-        ]
-        by_field = [check_variances(label, table).flatten(-len(space.modes)) for table in tables]
-        variances = torch.cat(torch.broadcast_tensors(*by_field) * (space.fields // len(boxes)), -1)
-        if space.is_complex:
-            # The two parts of a complex field share each variance.
-            variances = variances / 2
-        deviations = rows_of(safe_sqrt(variances))
-        mean = self.mean.bound_to(space, seed, paths)
-
-        def start(rows: Rows) -> Coeffs:
-            indices = numbers_at(paths, rows)
-            normals = standard_normals(
-                seed, indices, space.fields, space.modes, INITIAL_FIELD, place.device
+        by_field = []
+        for own in space.domain.by_field:
+            table = tabulate(
+                label, self.eigenvalues, own, space.modes, space.place.setup, space.paths
             )
-            return space.place(mean(rows)) + space.place(deviations(rows) * normals)
+            by_field.append(check_variances(label, table).flatten(-len(space.modes)))
+        copies = space.fields // len(by_field)
+        variances = torch.cat(torch.broadcast_tensors(*by_field) * copies, -1)
+        # The two parts of a complex field share each variance.
+        return variances / 2 if space.is_complex else variances
 
-        return start
+    def _describe(self, axes: int) -> str:
+        return f"random, {variances_text(self.eigenvalues, axes)}\nmean {self.mean._describe(axes)}"
 
 
-def as_initial(initial: Any) -> Initial:
+def as_initial(initial: object) -> Initial:
+    """A user's `initial`, which may also be a number or a function of x."""
     if isinstance(initial, Initial):
         return initial
     if isinstance(initial, Tensor | np.ndarray) and initial.ndim > 0:

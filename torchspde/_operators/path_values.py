@@ -130,8 +130,8 @@ def _fields_served(part: Part, layout: Layout, problem: SPDE) -> int:
         return 1
     if isinstance(part, Laplacian):
         return problem.fields // len(problem.listed_parts("linear"))
-    if layout in ("by whole field", "array") and problem.is_complex:
-        return problem.fields // 2
+    if layout in ("by whole field", "array"):
+        return problem._whole_fields
     return problem.fields
 
 
@@ -144,7 +144,7 @@ def _path_tensor(part: Part, name: str, layout: Layout, problem: SPDE) -> PathTe
         return None
     fields = _fields_served(part, layout, problem)
     if layout in ("by mode", "array", "state"):
-        return _array(part, name, problem._box.dimensions, fields)
+        return _array(part, name, problem._mode_axes, fields)
     rows = as_rows(held, fields)
     return None if rows is None else PathTensor(name, held, rows, part, fields)
 

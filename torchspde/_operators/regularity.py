@@ -28,10 +28,13 @@ class Regularity:
     rho_q: Fraction | float | None = None
 
     def __post_init__(self) -> None:
-        for name in (field.name for field in fields(self)):
-            if (value := getattr(self, name)) is not None:
-                (validate.finite if name == "beta" else validate.positive)(name, value)
-                object.__setattr__(self, name, Fraction(value).limit_denominator(10**4))
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is None:
+                continue
+            check = validate.finite if field.name == "beta" else validate.positive
+            check(field.name, value)
+            object.__setattr__(self, field.name, Fraction(value).limit_denominator(10**4))
         if not 0 <= self.beta < self.gamma:
             raise InputError(f"beta={self.beta} must be at least 0 and below gamma={self.gamma}.")
         if (self.alpha is None) != (self.rho_q is None):

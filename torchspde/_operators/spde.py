@@ -1,39 +1,38 @@
 """The equation, free of any resolution."""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, overload
 
 import torch
 from torch import Tensor, nn
 
-from .._bases.axis import EXACT, Axis
-from .._bases.box import Box, as_box, box_of, domain_of, modules_of
+from .._bases.box import Basis, Box, as_box, box_of, domain_of, modules_of
 from .._bases.domain import Domain
-from .._bases.segment import Segment
+from .._bases.grids import EXACT
 from .._bases.space import Space
 from .._core import validate
 from .._core.errors import InputError
-from .._core.functions import as_real
 from .._core.module import Placement
 from .._core.per_path import PathAxis
-from .._core.types import Number, Shape
+from .._core.tensors import as_real
+from .._core.types import Number, Shape, UserFunction
 from .._noise.correlation import root_of
 from .._noise.wiener import QWiener, ScalarWiener
-from .derivatives import COUNTERTERM
+from . import linear as linear_parts
 from .description import describe, parameters_of
 from .diffusion import AdditiveDiffusion, Diffusion
 from .drift import Drift
 from .initial import Initial, as_initial
-from .linear import LinearPart, bound
+from .linear import LinearPart
 from .regularity import Regularity
-from .symbol import Symbol
 from .terms import Terms
 
-Basis = Axis | Segment | Box
+Correlation = Sequence[Sequence[float]] | Tensor
 
 
-def _parts(name: str, given: Any, kind: type, examples: str) -> nn.ModuleList:
-    parts = list(given) if isinstance(given, list | tuple | nn.ModuleList) else [given]
+def _listed(name: str, given: object, kind: type, examples: str) -> nn.ModuleList:
+    """A user's part or list of parts as a list, each of which must be of this `kind`."""
+    parts: list[Any] = list(given) if isinstance(given, list | tuple | nn.ModuleList) else [given]
     for part in parts:
         if not isinstance(part, kind):
             raise InputError(f"{name}={part!r} is not valid: wrap it in {examples}.")
@@ -74,45 +73,47 @@ class SPDE(nn.Module):
         drift: Drift | Sequence[Drift] | None = None,
         diffusion: Diffusion | None = None,
         noise: QWiener | Sequence[QWiener] | None = None,
-        initial: Initial | Number | Callable[..., Any] = 0.0,
+        initial: Initial | Number | UserFunction = 0.0,
         t_final: float = 1.0,
         *,
         fields: int = 1,
-        correlation: Sequence[Sequence[float]] | Tensor | None = None,
+        correlation: Correlation | None = None,
         calculus: Literal["ito", "stratonovich"] = "ito",
         regularity: Regularity | None = None,
         exact: Callable[..., Tensor] | None = None,
     ) -> None:
         super().__init__()
         if diffusion is None and noise is None:
-            diffusion, noise = AdditiveDiffusion(0.0), ScalarWiener()
+            diffusion = AdditiveDiffusion(0.0)
+            noise = ScalarWiener()
         if diffusion is None or noise is None:
             raise InputError(
                 "Give both diffusion and noise, or neither for a deterministic equation. "
                 "Plain additive noise is diffusion=ts.AdditiveDiffusion()."
             )
         self.basis = basis
-        self._boxes = [
-            as_box(each) for each in (basis if isinstance(basis, list | tuple) else [basis])
-        ]
+        bases = basis if isinstance(basis, list | tuple) else [basis]
+        self._boxes = [as_box(each) for each in bases]
         self.fields = validate.count("fields", fields, most=256)
         self.t_final = validate.positive("t_final", t_final)
         self.calculus = validate.choice("calculus", calculus, ("ito", "stratonovich"))
-        linears = _parts("linear", linear, LinearPart, "ts.Laplacian or ts.LaplacianFunction")
+
+        linears = _listed("linear", linear, LinearPart, "ts.Laplacian or ts.LaplacianFunction")
         drifts = [] if drift is None else drift
-        terms = _parts("drift", drifts, Drift, "ts.PointwiseDrift or ts.GeneralDrift")
-        _parts("diffusion", [diffusion], Diffusion, "ts.PointwiseDiffusion or ts.GeneralDiffusion")
-        noises = _parts("noise", noise, QWiener, "ts.QWiener")
+        terms = _listed("drift", drifts, Drift, "ts.PointwiseDrift or ts.GeneralDrift")
+        _listed("diffusion", [diffusion], Diffusion, "ts.PointwiseDiffusion or ts.GeneralDiffusion")
+        noises = _listed("noise", noise, QWiener, "ts.QWiener")
         for name, parts in (("basis", self._boxes), ("linear", linears), ("noise", noises)):
             if len(parts) not in (1, self.fields):
                 raise InputError(
                     f"{name} lists {len(parts)} entries, but fields={self.fields}. Give one "
                     "entry, or one for each field."
                 )
-        if len(linears) > 1 and any(isinstance(part, Symbol) for part in linears):
+        if len(linears) > 1 and not all(part._is_diagonal for part in linears):
             raise InputError(
                 "A Symbol is the whole linear part: let it return a list, or a matrix."
             )
+
         # Each attribute is what was given, so `problem.linear.diffusivity` reads as written.
         self.linear: Any = linear if isinstance(linear, LinearPart) else linears
         self.drift: Any = drift if drift is None or isinstance(drift, Drift) else terms
@@ -123,18 +124,20 @@ class SPDE(nn.Module):
         self._keep_walls()
         if not (regularity is None or isinstance(regularity, Regularity)):
             raise InputError(f"regularity={regularity!r} is not valid: give a ts.Regularity.")
-        self.regularity, self.exact = regularity, exact
+        self.regularity = regularity
+        self.exact = exact
         # `.to()` moves this too, and `solve` reads its default dtype and device from it.
         self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64), persistent=False)
 
-    def correlate(self, correlation: Any) -> None:
+    def correlate(self, correlation: Correlation | None) -> None:
+        """Check the correlation between the fields' noises, and keep it."""
+        if correlation is None:
+            return
         try:
-            matrix = None if correlation is None else as_real("correlation", correlation)
+            matrix = as_real("correlation", correlation)
         except (TypeError, ValueError, RuntimeError):
             raise InputError(f"correlation={correlation!r} is not a matrix of numbers.") from None
-        if matrix is None:
-            return
-        root_of(matrix, self.fields // (1 + self.is_complex))
+        root_of(matrix, self._whole_fields)
         if isinstance(matrix, nn.Parameter):
             self.correlation = matrix
         else:
@@ -146,7 +149,7 @@ class SPDE(nn.Module):
             )
 
     def _keep_walls(self) -> None:
-        """So that `parameters()` lists those of the walls and of a segment's coefficients."""
+        """Let `parameters()` list the tensors of the walls and of a segment's coefficients."""
         modules = modules_of(self._boxes)
         if modules:
             self._walls = nn.ModuleList(modules)
@@ -166,13 +169,43 @@ class SPDE(nn.Module):
         return domain_of(self._boxes)
 
     @property
+    def _mode_axes(self) -> int:
+        return len(self._box.axes)
+
+    @property
+    def default_placement(self) -> Placement:
+        """The dtype and the device of a run that names neither."""
+        return Placement(self._anchor.dtype, self._anchor.device)
+
+    @property
     def is_complex(self) -> bool:
+        """Whether its fields are the real and imaginary parts of half as many."""
         return self.complex_noise is not None
+
+    @property
+    def _whole_fields(self) -> int:
+        """The number of fields, where a complex one counts once."""
+        return self.fields // 2 if self.is_complex else self.fields
+
+    @overload
+    def listed_parts(self, name: Literal["linear"]) -> list[LinearPart]: ...
+    @overload
+    def listed_parts(self, name: Literal["drift"]) -> list[Drift]: ...
+    @overload
+    def listed_parts(self, name: Literal["noise"]) -> list[QWiener]: ...
+    @overload
+    def listed_parts(self, name: str) -> Sequence[nn.Module]: ...
+    def listed_parts(self, name: str) -> Sequence[nn.Module]:
+        """The terms of "drift", or the entries of "linear" or "noise"."""
+        part = getattr(self, name)
+        if part is None:
+            return []
+        return list(part) if isinstance(part, nn.ModuleList) else [part]
 
     def noise_channels(self) -> list[QWiener]:
         """Each field's noise, as often as the diffusion takes one for each."""
-        noises, copies = self.listed_parts("noise"), self._noise_copies
-        return noises * (copies * self.fields // len(noises))
+        noises = self.listed_parts("noise")
+        return noises * (self._noise_copies * self.fields // len(noises))
 
     @property
     def _noise_copies(self) -> int:
@@ -181,67 +214,67 @@ class SPDE(nn.Module):
     @property
     def noise_fields(self) -> int:
         """The number of independent noises."""
-        return self._noise_copies * self.fields // (1 + (self.complex_noise is False))
+        # The two parts of a complex field share a real noise.
+        fields = self.fields if self.complex_noise else self._whole_fields
+        return self._noise_copies * fields
 
     def mixing(self) -> Annotated[Tensor, "channels noise_fields"] | None:
         """Each channel's share of the independent noises. A complex noise is (W₁ + iW₂)/√2."""
-        given = getattr(self, "correlation", None)
-        if given is None and not self.is_complex:
+        correlation = getattr(self, "correlation", None)
+        if correlation is not None:
+            root = root_of(EXACT(correlation), self._whole_fields)
+        elif self.is_complex:
+            root = EXACT(torch.eye(self._whole_fields))
+        else:
             return None
-        count = self.fields // (1 + self.is_complex)
-        root = EXACT(torch.eye(count)) if given is None else root_of(EXACT(given), count)
         if self.is_complex:
             parts = EXACT(torch.eye(2)) / 2**0.5 if self.complex_noise else EXACT([[1.0], [1.0]])
             root = torch.kron(root.contiguous(), parts)
         return torch.block_diag(*[root] * self._noise_copies)
 
+    def finite_noise_modes(self) -> Shape | None:
+        """The modes that hold all of the noise, if it has finitely many."""
+        each = [noise.finite_modes(self._mode_axes) for noise in self.listed_parts("noise")]
+        finite = [shape for shape in each if shape is not None]
+        if len(finite) < len(each):
+            return None
+        return tuple(max(sizes) for sizes in zip(*finite, strict=True))
+
+    def needs_grid(self) -> bool:
+        """Whether every step evaluates the diffusion on the grid."""
+        scalar = all(isinstance(noise, ScalarWiener) for noise in self.listed_parts("noise"))
+        return self.diffusion.needs_grid(scalar)
+
     def couples_modes(self) -> bool:
         """Whether A is more than one number for each mode."""
-        parts, box = self.listed_parts("linear"), self.basis_box
-        if not isinstance(parts[0], Symbol):
+        part = linear_parts.whole(self.listed_parts("linear"))
+        if part._is_diagonal:
             return False
-        held = [*parameters_of(self).values(), *parts[0].state_dict().values()]
-        paths = max([len(value) for value in held if getattr(value, "ndim", 0) > 1], default=1)
-        modes = tuple(int(min(axis.most_modes, 3)) for axis in box.axes)
-        space = Space(
-            box.with_conditions(()), self.fields, modes, "galerkin", EXACT, paths=PathAxis(paths)
-        )
+        domain = self.domain.without_conditions()
+        held = [*parameters_of(self).values(), *part.state_dict().values()]
+        rows = [len(value) for value in held if getattr(value, "ndim", 0) > 1]
+        paths = PathAxis(max([domain.paths or 1, *rows]))
+        # Three modes on each axis hold a cosine and its sine.
+        modes = domain.limit_modes([3] * domain.mode_axes)
+        space = Space(domain, self.fields, modes, "galerkin", EXACT, paths=paths)
         space.is_complex = self.is_complex
-        return not bound(parts, space).is_diagonal
+        return not part.bound_to(space).is_diagonal
 
     @property
     def is_renormalised(self) -> bool:
         """Whether its drift has a Wick power."""
-        each = (getattr(part, "words", ()) for part in self.listed_parts("drift"))
-        return any(COUNTERTERM in words for derivatives in each for words in derivatives)
+        return any(term._has_wick_powers for term in self.listed_parts("drift"))
 
     def outside_theory(self) -> str | None:
         """What the paper's convergence theory does not cover here, if anything."""
-        reasons = {
-            "its linear part turns or couples the modes": self.couples_modes,
-            "its noise is under a derivative, or multiplies one": lambda: (
-                isinstance(self.diffusion, Terms) and self.diffusion.differentiates
-            ),
-            "it is renormalised": lambda: self.is_renormalised,
-            "its walls' data change in time": lambda: self.basis_box.has_moving_walls,
-        }
-        found = next((reason for reason, holds in reasons.items() if holds()), None)
-        return found and f"The paper's theory does not cover this equation: {found}."
-
-    @property
-    def default_placement(self) -> Placement:
-        return Placement(self._anchor.dtype, self._anchor.device)
-
-    def listed_parts(self, name: str) -> list[Any]:
-        """The terms of "drift", or the entries of "linear" or "noise"."""
-        part = getattr(self, name)
-        return [] if part is None else list(part) if isinstance(part, nn.ModuleList) else [part]
-
-    def finite_noise_modes(self) -> Shape | None:
-        """The modes that hold all of the noise, if it has finitely many."""
-        shapes = [noise.finite_modes(self._box.dimensions) for noise in self.listed_parts("noise")]
-        return None if None in shapes else tuple(max(sizes) for sizes in zip(*shapes, strict=True))
-
-    def needs_grid(self) -> bool:
-        scalar = all(isinstance(noise, ScalarWiener) for noise in self.listed_parts("noise"))
-        return self.diffusion.needs_grid(scalar)
+        if self.couples_modes():
+            reason = "its linear part turns or couples the modes"
+        elif isinstance(self.diffusion, Terms) and self.diffusion.differentiates:
+            reason = "its noise is under a derivative, or multiplies one"
+        elif self.is_renormalised:
+            reason = "it is renormalised"
+        elif self.domain.has_moving_walls:
+            reason = "its walls' data change in time"
+        else:
+            return None
+        return f"The paper's theory does not cover this equation: {reason}."

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core import validate
 from .._core.errors import InputError
-from .._core.functions import as_real
+from .._core.tensors import as_real
 from .._noise.address import MOST_STEPS
 from .origin import Origin as Origin  # BRIDGE: use _runs.origin
 from .origin import require_sequel as require_sequel  # BRIDGE: use _runs.origin

@@ -14,9 +14,9 @@ from .origin import Origin, seed_of
 
 def check_modes(modes: Size, problem: SPDE) -> Shape:
     """N for each axis."""
-    box = problem.basis_box
-    shape = validate.shape("modes", modes, box.dimensions)
-    box.require_modes(shape)
+    domain = problem.domain
+    shape = validate.shape("modes", modes, domain.mode_axes)
+    domain.require_modes(shape)
     return shape
 
 

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._bases import series
-from .._bases.box import Box
+from .._bases.domain import Domain
+from .._bases.recorded_lift import RecordedLift
 from .._bases.space import Space
-from .._bases.wall_data import Record
 from .._core import validate
 from .._core.errors import InputError
 from .._core.module import Placement
@@ -65,9 +65,9 @@ class Origin:
         stop_times = states.new_full(states.shape[:1], torch.inf)
         if last.stop_times is not None:
             stop_times = torch.where(last.stop_times <= last.times[-1], last.stop_times, stop_times)
-        box = problem.basis_box
-        if last._lift is not None or box.has_conditions:
-            states = states + _change_of_lift(last, box, stop_times)
+        domain = problem.domain
+        if last._lift is not None or domain.has_conditions:
+            states = states + _change_of_lift(last, domain, stop_times)
         failed = ~states.flatten(1).isfinite().all(1)
         return cls(time, states, last.paths or range(len(states)), stop_times, failed)
 
@@ -123,26 +123,26 @@ def _require_same_fields(last: Solution, problem: SPDE) -> None:
             "one to the other, pass its values as initial=."
         )
     states = last.coefficients[:, -1]
-    fields = states.shape[1] if states.dim() > last._box.dimensions + 1 else 1
-    if last._box != problem.basis_box or fields != problem.fields:
+    fields = states.shape[1] if states.dim() > last._domain.mode_axes + 1 else 1
+    if last._domain != problem.domain or fields != problem.fields:
         raise InputError(
-            f"start has {fields} field(s) on {last._box}, and the problem has "
-            f"{problem.fields} on {problem.basis_box}. To move to other walls or coefficients in "
+            f"start has {fields} field(s) on {last._domain}, and the problem has "
+            f"{problem.fields} on {problem.domain}. To move to other walls or coefficients in "
             "x, pass its values as initial=."
         )
 
 
-def _change_of_lift(last: Solution, box: Box, stop_times: Tensor) -> Tensor:
+def _change_of_lift(last: Solution, domain: Domain, stop_times: Tensor) -> Tensor:
     """What the coefficients gain where the walls' data change, since they are relative to those."""
     states = last.coefficients[:, -1]
     fields = len(last.field_names)
     place = Placement(states.dtype, states.device)
-    space = Space(last._box, fields, last._modes, "galerkin", place)
+    space = Space(last._domain, fields, last._modes, "galerkin", place)
 
-    def projected(lift: Record | None) -> Tensor:
+    def projected(lift: RecordedLift | None) -> Tensor:
         if lift is None:
             return states.new_zeros(1, space.size)
-        return space.project(lift.values(last._box, space.axis_points)[:, 0])
+        return space.project(lift.values(last._domain, space.axis_points)[:, 0])
 
-    new_lift = Record.of(box, fields, last._modes, last.times, len(states), stop_times)
+    new_lift = RecordedLift.of(domain, fields, last._modes, last.times, len(states), stop_times)
     return (projected(last._record) - projected(new_lift)).unflatten(-1, states.shape[1:])
