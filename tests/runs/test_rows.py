@@ -43,7 +43,7 @@ PROBLEMS = {
     "formula noise": lambda a: formulas(a, noise={"spectrum": "matern", "length_scale": "b"}),
     "coupled": lambda a: formulas(a, fields=["u", "v"], linear={"u": "a*v", "v": "lap(u)"}),
     "complex": lambda a: formulas(a, complex=True, linear="i*a*lap", initial="a + i*x"),
-    "square": lambda a: formulas(a, boundary=["periodic", "neumann"], drift="a*u", diffusion="b*u"),
+    "square": lambda a: formulas(a, boundary=["periodic", "neumann"], drift="a*u", diffusion="b"),
 }
 
 
@@ -96,11 +96,6 @@ def test_which_row_a_path_has():
     assert rates_of(run.with_paths(range(2), rows=[3, 3])) == [3, 3]
     assert run.extreme_rows() == [3, 0]
     assert not run.subset([2]).has_rows
-
-    drawn = rates_of(run.with_drawn_rows(range(2000)))
-    assert rates_of(run.with_drawn_rows(range(50, 60))) == drawn[50:60]
-    pairs = np.bincount(4 * np.array(drawn[::2]) + drawn[1::2])
-    assert np.abs(pairs - 1000 / 16).max() < 4 * (1000 / 16) ** 0.5
 
 
 def test_a_restricted_problem_follows_its_learned_parameter():

@@ -32,28 +32,37 @@ class Discretization:
         paths: int = 1,
         has_rows: bool = False,
     ) -> None:
-        drifts, pointwise = problem.listed_parts("drift"), problem.diffusion.pointwise
-        local = pointwise and all(drift.is_local() for drift in drifts)
-        self.space = space = Space(
-            problem.basis_box,
+        """With `has_rows` the terms hold a value for each of the `paths`.
+
+        `allow_grid` lets the state be grid values, where that saves a transform in every step.
+        """
+        drifts = problem.listed_parts("drift")
+        linear_parts = problem.listed_parts("linear")
+        self.pointwise = problem.diffusion.pointwise
+        is_local = self.pointwise and all(drift.is_local() for drift in drifts)
+        space = self.space = Space(
+            problem.domain,
             problem.fields,
             modes,
             quadrature,
             place,
-            noise_modes if pointwise or problem.needs_grid() else None,
-            allow_grid and problem.needs_grid() and local,
-            PathAxis(paths, has_rows),
+            grid_modes=noise_modes if self.pointwise or problem.needs_grid() else None,
+            prefer_grid=allow_grid and is_local and problem.needs_grid(),
+            paths=PathAxis(paths, has_rows),
         )
-        space.is_complex, parts = problem.is_complex, problem.listed_parts("linear")
-        self.A = linear.bound(parts, space)
+        space.is_complex = problem.is_complex
+
+        self.A = linear.whole(linear_parts).bound_to(space)
         # On the grid, each path would need a matrix of its own.
         space.on_grid &= self.A.is_diagonal and self.A.eigenvalues.dim() == 1
+
         self.noise = BoundNoise(problem.noise_channels(), noise_modes, space, problem.mixing())
         self.B = problem.diffusion.bound_to(space, self.noise)
-        self.pointwise, self.B.paths = pointwise, space.paths
+        self.B.paths = space.paths
         space.free_field = FreeField(self.A, self.B, space)
 
-        terms = [*(drift.bound_to(space) for drift in drifts), *wall_terms(parts, space)]
+        terms = [drift.bound_to(space) for drift in drifts]
+        terms += wall_terms(linear_parts, space)
         if problem.calculus == "stratonovich":
             terms.append(StratonovichCorrection(self.B))
         self.F: nn.Module = terms[0] if len(terms) == 1 else Sum(terms)

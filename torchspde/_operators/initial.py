@@ -1,7 +1,7 @@
 """Initial values."""
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
 import torch
@@ -62,7 +62,7 @@ def _is_complex(value: object) -> bool:
         return any(map(_is_complex, value))
     if isinstance(value, Tensor):
         return value.is_complex()
-    return isinstance(value, complex | np.ndarray | np.generic) and np.iscomplexobj(value)
+    return np.iscomplexobj(cast(np.ndarray, value))
 
 
 def _whole_fields(space: Space) -> int:

@@ -1,6 +1,9 @@
 """How many steps a run takes, and which of them it keeps."""
 
 import math
+from bisect import bisect_right
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +16,24 @@ from .origin import require_sequel as require_sequel  # BRIDGE: use _runs.origin
 
 # In steps. It admits times that were written with a few digits, or rounded to float32.
 _SLACK = 1e-3
+
+
+class SavedSteps(NamedTuple):
+    """The steps that a run keeps: the rising `earlier` ones, which may be a range, and `last`."""
+
+    earlier: Sequence[int]
+    last: int
+
+    def count_until(self, step: int) -> int:
+        """How many of them lie at or before `step`."""
+        return len(self.earlier) + 1 if step >= self.last else bisect_right(self.earlier, step)
+
+    def between(self, after: int, until: int) -> list[int]:
+        """Those past `after`, up to and with `until`."""
+        steps = list(self.earlier[self.count_until(after) : self.count_until(until)])
+        if after < self.last <= until:
+            steps.append(self.last)
+        return steps
 
 
 def step_count(steps: object, dt: object, span: float) -> int:

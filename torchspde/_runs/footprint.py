@@ -4,10 +4,10 @@ import functools
 import math
 import weakref
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 
-from .._bases import fourier
 from .._core import memory
 from .._core.types import Shape
 from .._noise.brownian import check_addressable
@@ -18,26 +18,39 @@ _BATCH_NUMBERS = {"cpu": 2**16, "other": 2**24}
 # Tensors wider than the state are short-lived, so memory alone limits them.
 _WIDE_NUMBERS = {"cpu": 2**22, "other": 2**26}
 _TEMPORARIES = 12
+# By dimension, how much finer than a run's grid the one is on which initial values are projected.
+_SETUP_FINENESS = {1: 8, 2: 4, 3: 1}
+# Tables and blocks of noise whose size no option changes.
+_FIXED_NUMBERS = 2**19 + 2**23
 # The rest of a card's free memory is for the results, and for the program around the solve.
 _SHARE_OF_CARD = 0.5
 
 
+class _Counted(NamedTuple):
+    """A count, and the run that it is for."""
+
+    run: "weakref.ref[Settings]"
+    result: int
+
+
 def _kept_for_the_last_run(count: Callable[[Settings], int]) -> Callable[[Settings], int]:
-    """One solve asks for these dozens of times, which a small one would feel."""
-    last: tuple[weakref.ref[Settings], int] | None = None
+    """`count` with its last result kept, since one solve asks for it dozens of times."""
+    last: _Counted | None = None
 
     @functools.wraps(count)
     def kept(run: Settings) -> int:
         nonlocal last
         # Read once, since another thread may replace it.
-        if (known := last) is None or known[0]() is not run:
-            last = known = weakref.ref(run), count(run)
-        return known[1]
+        known = last
+        if known is None or known.run() is not run:
+            known = last = _Counted(weakref.ref(run), count(run))
+        return known.result
 
     return kept
 
 
 def _resolved_modes(run: Settings) -> Shape:
+    """The modes that the grid must resolve, which may be those of the noise."""
     problem = run.problem
     if run.quadrature == "collocation" or not (problem.diffusion.pointwise or problem.needs_grid()):
         return run.modes
@@ -46,11 +59,13 @@ def _resolved_modes(run: Settings) -> Shape:
 
 @_kept_for_the_last_run
 def points(run: Settings) -> int:
-    sizes = run.problem.basis_box.grid_sizes(_resolved_modes(run), run.quadrature)
+    """About how many values one path has on the grid."""
+    sizes = run.problem.domain.grid_sizes(_resolved_modes(run), run.quadrature)
     return run.problem.fields * math.prod(sizes)
 
 
 def uses_grid(run: Settings) -> bool:
+    """Whether every step goes to the grid and back."""
     return run.problem.needs_grid() or any(d.uses_grid for d in run.problem.listed_parts("drift"))
 
 
@@ -68,7 +83,7 @@ def width(run: Settings) -> int:
 
 
 def _path_bytes(run: Settings) -> int:
-    """What each path of an eager batch adds: a step's tensors, and the blocks of its noise."""
+    """The bytes that each path of an eager batch adds: a step's tensors, and the blocks of its noise."""
     noise = 16 * run.noise_size * (run.steps.bit_length() + 4)
     return 8 * (_TEMPORARIES * width(run) + 2 * narrow(run) + noise)
 
@@ -81,47 +96,45 @@ def batch(run: Settings) -> int:
     if device.type == "cuda":
         fitting = int(_SHARE_OF_CARD * memory.available(device)) // _path_bytes(run)
         # A power of two, so that a little more or less room needs no new compiled code.
-        most = min(most, 1 << fitting.bit_length() >> 1)
+        most = min(most, 2 ** fitting.bit_length() // 2)
     return max(1, most)
 
 
 def result_bytes(run: Settings, paths: int) -> int:
+    """The size of the saved states of so many paths."""
     return paths * run.saves * run.state_size * run.place.dtype.itemsize
 
 
 def fused_bytes(run: Settings) -> int:
-    """Each thread's vectors and noise tree, and what tracing holds for a moment."""
+    """The fused engine's memory: each thread's vectors and noise tree, and what tracing holds."""
     tree = 8 * run.noise_size * (run.steps.bit_length() + 3)
     return 64 * torch.get_num_threads() * (tree + _TEMPORARIES * narrow(run)) + 2000 * width(run)
 
 
 def working_bytes(run: Settings, paths: int | None = None) -> int:
-    """An upper estimate for the eager engine, which does not grow with the number of paths."""
-    paths, problem = paths or min(batch(run), len(run.paths)), run.problem
-    setup = 6 * points(run) * {1: 8, 2: 4, 3: 1}[len(run.modes)]
+    """An upper estimate of the eager engine's memory, for a batch of `paths` or its own batch."""
+    paths = paths or min(batch(run), len(run.paths))
+    problem = run.problem
+    setup = 6 * points(run) * _SETUP_FINENESS[len(run.modes)]
     setup += problem.diffusion.setup_numbers(run.size, run.noise_size)
-    box = problem.basis_box
-    for number, (n, k) in enumerate(zip(_resolved_modes(run), run.noise_modes, strict=True)):
-        axis = box.axes[number]
-        if not box.is_fast_along(number):
-            setup += 6 * len(box.by_field) * n * axis.grid_size(n, "galerkin")
-        elif not fourier.fits(axis, k, grid := axis.grid_for(n, run.quadrature)):
-            setup += 3 * k * grid.size
-    return paths * _path_bytes(run) + 8 * (2**19 + 2**23 + setup)
+    setup += problem.domain.matrix_numbers(_resolved_modes(run), run.noise_modes, run.quadrature)
+    return paths * _path_bytes(run) + 8 * (_FIXED_NUMBERS + setup)
 
 
 def require_memory(run: Settings, paths: int, copies: int = 2) -> None:
+    """Refuse a run whose steps, with `copies` of the results of so many paths, will not fit."""
     # On a card, batches shrink to the room that there is.
     working = working_bytes(run, 1 if run.place.device.type == "cuda" else None)
     results = copies * result_bytes(run, paths)
     if working >= results:
-        advice = f"modes (now {_plain(run.modes)}) or noise_modes ({_plain(run.noise_modes)})"
+        advice = f"modes (now {_sizes(run.modes)}) or noise_modes ({_sizes(run.noise_modes)})"
     else:
-        advice = f"paths (now {paths}) or modes ({_plain(run.modes)})"
-        advice += f", or raise save_every ({run.save_every})" if run.saves > 2 else ""
+        advice = f"paths (now {paths}) or modes ({_sizes(run.modes)})"
+        if run.saves > 2:
+            advice += f", or raise save_every ({run.save_every})"
     memory.require(results + working, run.place.device, advice)
     check_addressable("noise_modes", run.noise_modes)
 
 
-def _plain(shape: Shape) -> str:
+def _sizes(shape: Shape) -> str:
     return "×".join(map(str, shape))

@@ -13,20 +13,25 @@ class Moving(Stepper):
     """A bound scheme whose drift loses the lift's change over each step.
 
     A difference needs no derivative of the data, and is right where they jump. It is not tamed.
+    The scheme that it is given is changed to that drift.
     """
 
     def __init__(self, scheme: Stepper, space: Space) -> None:
         assert space.walls is not None
-        self.scheme, self.walls, self.lift = scheme, space.walls, projected_lift(space)
-        self.B, self.h, self.bound_integrals = scheme.B, scheme.h, scheme.bound_integrals
-        self.rate: Vector | float = 0.0
+        self.scheme = scheme
+        self.B = scheme.B
+        self.h = scheme.h
+        self.bound_integrals = scheme.bound_integrals
+        self.walls = space.walls
+        self.lift = projected_lift(space)
+        self.lift_rate: Vector | float = 0.0
         drift = scheme.F
-        scheme.F = lambda state: drift(state) - self.rate  # type: ignore[method-assign]
+        scheme.F = lambda state: drift(state) - self.lift_rate  # type: ignore[method-assign]
 
     def step(self, state: State, dW: Vector, *integrals: Tensor) -> Vector:
         try:
             with self.walls.remembering():
-                self.rate = (self.lift(state.t + self.h) - self.lift(state.t)) * (1 / self.h)
+                self.lift_rate = (self.lift(state.t + self.h) - self.lift(state.t)) * (1 / self.h)
                 return self.scheme.step(state, dW, *integrals)
         finally:
-            self.rate = 0.0
+            self.lift_rate = 0.0

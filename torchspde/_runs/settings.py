@@ -3,7 +3,6 @@
 import copy
 import functools
 import math
-from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -28,9 +27,11 @@ from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
 from .._schemes.cost import Evaluations
 from . import clock, options, stopping
+from .clock import SavedSteps
 from .locality import valid_scheme
 from .origin import Origin
-from .rows import as_range, cycled_rows, drawn_rows
+from .rows import as_range, cycled_rows
+from .step_cost import step_evaluations
 
 
 class Resolution(NamedTuple):
@@ -230,11 +231,6 @@ class Settings:
             rows = cycled_rows(paths, self.paths) if self.has_rows else ()
         return self._on_paths(paths, None, rows)
 
-    def with_drawn_rows(self, paths: range) -> "Settings":
-        """The run of other paths, each with a row that the seed draws for it at random."""
-        rows = drawn_rows(paths, self.seed, len(self.paths)) if self.has_rows else ()
-        return self._on_paths(paths, None, rows)
-
     def as_one_batch(self) -> "Settings":
         """The run for an equation whose Python functions hold values for each path."""
         return replace(self, hidden_rows=True)
@@ -259,14 +255,19 @@ class Settings:
         """The number of each path, which names its noise."""
         return self.numbers or self.paths
 
+    def path_numbers(self, rows: Rows) -> Rows:
+        """The numbers of the paths at these positions."""
+        return numbers_at(self.path_ids, rows)
+
     def plain(self) -> "Settings":
         """The same run to its end, keeping only its start and end and watching nothing."""
         return replace(self, save_every=self.steps, save_steps=None, stop=None, on_failure="raise")
 
     def with_end(self) -> "Settings":
-        """With the last step among the saved ones, since it tells which paths have ended."""
-        listed = self.save_steps and tuple(sorted({*self.save_steps, self.steps}))
-        return replace(self, save_steps=listed)
+        """The run that saves its last step too, since that tells which paths have ended."""
+        if self.save_steps is None:
+            return self
+        return replace(self, save_steps=tuple(sorted({*self.save_steps, self.steps})))
 
     @property
     def t_start(self) -> float:
@@ -274,95 +275,84 @@ class Settings:
 
     @property
     def span(self) -> float:
+        """The time from the run's start to its end."""
         return self.problem.t_final - self.t_start
 
     @property
     def h(self) -> float:
+        """The size of a step."""
         return self.span / self.steps
 
     @property
     def clock(self) -> tuple[float, float]:
+        """`t_start` and `h`, from which machine code works out `time_at`."""
         return self.t_start, self.h
 
     def time_at(self, step: int) -> float:
-        """As the step is given it."""
+        """The time that a scheme is given at this step."""
         return step * self.h + self.t_start
 
     @functools.cached_property
     def watched(self) -> bool:
+        """Whether a path can end early, or did so in the run that this one goes on from."""
         ended = self.start is not None and bool(self.start.stop_times.isfinite().any())
         return self.stop is not None or self.on_failure == "mask" or ended
 
     @property
-    def state_size(self) -> int:
-        """Numbers per path in what the time loop takes and gives."""
-        return self.size + stopping.COLUMNS * self.watched
-
-    @property
     def size(self) -> int:
+        """The number of coefficients of one path."""
         return self.problem.fields * math.prod(self.modes)
 
     @property
+    def state_size(self) -> int:
+        """The numbers of one path in what the time loop takes and gives."""
+        return self.size + stopping.COLUMNS if self.watched else self.size
+
+    @property
     def noise_size(self) -> int:
+        """The number of Brownian motions of one path."""
         return self.problem.noise_fields * math.prod(self.noise_modes)
 
     @property
     def coefficient_shape(self) -> Shape:
+        """The shape of one path's coefficients in a `Solution`."""
         return (self.problem.fields, *self.modes) if self.problem.fields > 1 else self.modes
 
     @property
+    def _saved(self) -> SavedSteps:
+        if self.save_steps is None:
+            return SavedSteps(range(0, self.steps, self.save_every), self.steps)
+        return SavedSteps(self.save_steps[:-1], self.save_steps[-1])
+
+    @property
     def saves(self) -> int:
-        return len(self.save_steps) if self.save_steps else -(-self.steps // self.save_every) + 1
+        """The number of saved steps."""
+        return self._saved.count_until(self.steps)
 
     def saved_steps(self, after: int = -1, until: int | None = None) -> list[int]:
-        """Those past `after`, up to and with `until`."""
-        until, every = self.steps if until is None else until, self.save_every
-        if (listed := self.save_steps) is not None:
-            return list(listed[bisect_right(listed, after) : bisect_right(listed, until)])
-        regular = range(after - after % every + every, min(until + 1, self.steps), every)
-        return [*regular, *[self.steps] * (after < self.steps <= until)]
+        """The saved steps past `after`, up to and with `until`."""
+        return self._saved.between(after, self.steps if until is None else until)
 
     def frame_of(self, step: int) -> int | None:
         """The position of a step among the saved ones, if it is saved."""
-        if not self.saved_steps(step - 1, step):
-            return None
-        return (
-            bisect_right(self.save_steps, step) - 1
-            if self.save_steps
-            else -(-step // self.save_every)
-        )
+        return self._saved.count_until(step - 1) if self.saved_steps(step - 1, step) else None
 
     def saved_times(self) -> list[float]:
+        """The times of the saved steps, as a `Solution` gives them."""
         shares = np.array(self.saved_steps()) / self.steps
         return clock.times_between(self.t_start, self.problem.t_final, shares).tolist()
 
     @property
     def evaluations(self) -> Evaluations:
-        """Per path, over all steps."""
+        """The cost of one path over all steps."""
         per_step = step_evaluations(self.problem, self.scheme, self.size, self.noise_size)
-        further = further_normals(self.scheme.needs_integrals, self.noise_size, self.h)
-        per_step = per_step._replace(normals=per_step.normals + further)
+        for_integrals = further_normals(self.scheme.needs_integrals, self.noise_size, self.h)
+        per_step = per_step._replace(normals=per_step.normals + for_integrals)
         return Evaluations(*(self.steps * count for count in per_step))
 
     @functools.cached_property
     def address(self) -> Address:
+        """All that the run's increments depend on, but for the path."""
         problem = self.problem
         where = (self.seed, problem.noise_fields, self.noise_modes, self.steps, problem.t_final)
         return Address(*where) if self.start is None else Continuation(*where, t_start=self.t_start)
-
-    def path_numbers(self, rows: Rows) -> Rows:
-        return numbers_at(self.path_ids, rows)
-
-
-def step_evaluations(problem: SPDE, scheme: Stepper, n: Any, k: Any) -> Evaluations:
-    """The cost of one step. `n` and `k` may be symbols."""
-    pointwise = problem.diffusion.pointwise
-    counts = scheme.evaluations(n, k, pointwise)
-    if not problem.listed_parts("drift"):
-        counts = counts._replace(drift=0)
-    if problem.calculus == "stratonovich":
-        extra = scheme.stratonovich_terms * (n if pointwise else n * k)
-        counts = counts._replace(
-            diffusion=counts.diffusion + extra, derivative=counts.derivative + extra
-        )
-    return counts

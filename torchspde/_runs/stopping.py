@@ -5,7 +5,7 @@ failed. Being part of the state, they are fused, saved and resumed like the rest
 """
 
 from collections.abc import Callable
-from typing import Annotated, Any, cast
+from typing import Annotated, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -13,55 +13,66 @@ from torch import Tensor
 from .._bases.space import Space
 from .._core.complex_pairs import joined
 from .._core.errors import InputError
-from .._core.functions import Call, form_of
+from .._core.functions import Call
 from .._core.module import placed
-from .._core.types import Scalar, Vector
-from .._formulas.conditions import condition
+from .._core.signatures import form_of
+from .._core.types import Scalar, UserFunction, Vector
+from .._formulas.conditions import FormulaCondition, condition
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .._schemes.base import Stepper
 
-Condition = Callable[..., object]
 COLUMNS = 2
 Column = Annotated[Tensor, "*batch paths 1"]
+# A user's `stop`: a formula, or a function of (t, x, u).
+Condition = FormulaCondition | UserFunction
+# The same as a function of the time and the state, with True or False for each path.
+BoundCondition = Callable[[Scalar, Vector], Annotated[Tensor, "paths"]]
+
 _OFFERED = ("t", "x", "u")
+_FORMS = [_OFFERED, ("u",)]
 
 
 def check_stop(stop: object, problem: SPDE) -> Condition | None:
-    """A user's `stop`, as a function."""
-    if stop is None:
-        return None
-    function = condition(stop, problem) if isinstance(stop, str) else stop
-    form_of("stop", function, [_OFFERED, ("u",)])
-    return cast(Condition, function)
+    """A user's `stop`, with a formula parsed."""
+    if isinstance(stop, str):
+        return condition(stop, problem)
+    if not (stop is None or isinstance(stop, FormulaCondition)):
+        form_of("stop", stop, _FORMS)
+    return cast(Condition | None, stop)
 
 
-def split(y: Vector) -> tuple[Vector, Column, Column]:
-    return y[..., :-COLUMNS], y[..., -2:-1], y[..., -1:]
+class WatchedState(NamedTuple):
+    """The columns of a watched state."""
+
+    solution: Vector
+    stop_time: Column
+    failed: Column
+
+
+def split(y: Vector) -> WatchedState:
+    """A watched state, or a history of them, taken apart."""
+    return WatchedState(y[..., :-COLUMNS], y[..., -2:-1], y[..., -1:])
 
 
 def all_ended(y: Vector) -> bool:
-    _, stopped, failed = split(y)
-    return not y.is_meta and bool(((stopped >= 0) | (failed > 0)).all())
+    """Whether every path of a watched state has stopped or failed."""
+    _, stop_time, failed = split(y)
+    return not y.is_meta and bool(((stop_time >= 0) | (failed > 0)).all())
 
 
-class Watched(Stepper):
-    """A bound scheme that holds each path still from the step at which it ends."""
+class _FunctionCondition:
+    """A user's function of (t, x, u), bound to a space."""
 
-    def __init__(
-        self, scheme: Stepper, space: Space, stop: Callable[..., Any] | None, masks: bool
-    ) -> None:
-        self.scheme, self.B, self.space, self.masks = scheme, scheme.B, space, masks
-        self.bound_integrals, self.stop = scheme.bound_integrals, None
-        self.joins = space.is_complex and not getattr(stop, "takes_parts", False)
-        if stop is not None:
-            form = form_of("stop", stop, [_OFFERED, ("u",)])
-            self.stop = Call("stop", placed(stop, space.place), _OFFERED, form)
+    def __init__(self, function: UserFunction, space: Space) -> None:
+        form = form_of("stop", function, _FORMS)
+        self.call = Call("stop", placed(function, space.place), _OFFERED, form)
+        self.space = space
 
-    def holds(self, t: Scalar, y: Vector) -> Column:
-        assert self.stop is not None
-        u = self.space.unpack(self.space.values(y, t))
-        result = self.stop(t, self.space.x, joined(u, 0) if self.joins else u)
+    def __call__(self, t: Scalar, y: Vector) -> Annotated[Tensor, "paths"]:
+        space = self.space
+        u = space.unpack(space.values(y, t))
+        result = self.call(t, space.x, joined(u, 0) if space.is_complex else u)
         result = result if isinstance(result, Tensor) else torch.as_tensor(result)
         one_each = result.shape[:1] == (len(y),) and result.numel() == len(y)
         if result.dtype != torch.bool or not one_each:
@@ -70,23 +81,51 @@ class Watched(Stepper):
                 "return True or False for each. Reduce over space alone, as in "
                 "u.abs().amax(-1) > 1, with amax((-2, -1)) in two dimensions."
             )
-        return result.reshape(-1, 1)
+        return result
 
-    def _joined(self, t: Scalar, y: Vector, stopped: Column, failed: Column) -> Vector:
-        if self.stop is not None:
-            stopped = torch.where((stopped < 0) & (failed == 0) & self.holds(t, y), t, stopped)
-        return torch.cat([y, stopped, failed], -1)
+
+class Watched(Stepper):
+    """A bound scheme that holds each path still from the step at which it ends.
+
+    A path ends where `stop` holds, and with `masks` also where it turns non-finite.
+    """
+
+    def __init__(self, scheme: Stepper, space: Space, stop: Condition | None, masks: bool) -> None:
+        self.scheme = scheme
+        self.B = scheme.B
+        self.bound_integrals = scheme.bound_integrals
+        self.masks = masks
+        self.stop: BoundCondition | None = None
+        if isinstance(stop, FormulaCondition):
+            self.stop = stop.bound_to(space)
+        elif stop is not None:
+            self.stop = _FunctionCondition(stop, space)
+
+    def holds(self, t: Scalar, y: Vector) -> Column:
+        """Whether `stop` holds for each path of the solution `y`."""
+        assert self.stop is not None
+        return self.stop(t, y).reshape(-1, 1)
 
     def begin(self, t: Scalar, y: Vector, stop_times: Tensor, failed: Tensor) -> Vector:
-        stopped = torch.where(stop_times.isfinite(), stop_times, -1.0)[:, None].to(y)
-        broken = (failed.to(y.device)[:, None] | ~y.isfinite().all(-1, keepdim=True)) & self.masks
-        return self._joined(t, torch.where(broken, 0.0, y), stopped, broken.to(y.dtype))
+        """The first watched state, for paths that may have stopped or failed in an earlier run."""
+        stop_time = torch.where(stop_times.isfinite(), stop_times, -1.0)[:, None].to(y)
+        non_finite = ~y.isfinite().all(-1, keepdim=True)
+        masked = (failed.to(y.device)[:, None] | non_finite) & self.masks
+        return self._joined(t, torch.where(masked, 0.0, y), stop_time, masked.to(y.dtype))
 
     def step(self, state: State, dW: Vector, *integrals: Tensor) -> Vector:
-        y, stopped, failed = split(state.y)
-        new = self.scheme.step(State(state.t, y), dW, *integrals)
-        y = torch.where((stopped < 0) & (failed == 0), new, y)
+        y, stop_time, failed = split(state.y)
+        stepped = self.scheme.step(State(state.t, y), dW, *integrals)
+        y = torch.where((stop_time < 0) & (failed == 0), stepped, y)
         if self.masks:
             finite = y.abs().amax(-1, keepdim=True) < torch.inf
-            y, failed = torch.where(finite, y, 0.0), torch.where(finite, failed, 1.0)
-        return self._joined(state.t + self.scheme.h, y, stopped, failed)
+            y = torch.where(finite, y, 0.0)
+            failed = torch.where(finite, failed, 1.0)
+        return self._joined(state.t + self.scheme.h, y, stop_time, failed)
+
+    def _joined(self, t: Scalar, y: Vector, stop_time: Column, failed: Column) -> Vector:
+        """The watched state at the time `t`, with the paths marked that stop there."""
+        if self.stop is not None:
+            stops_now = (stop_time < 0) & (failed == 0) & self.holds(t, y)
+            stop_time = torch.where(stops_now, t, stop_time)
+        return torch.cat([y, stop_time, failed], -1)

@@ -4,10 +4,11 @@ They read no clock and no thread count, so the same call always takes the same r
 """
 
 import math
+from typing import NamedTuple
 
 from .._fused.transforms import loses_to_fft
 from . import footprint
-from .noise_integrals import further_seconds
+from .noise_integrals import integral_seconds
 from .settings import Settings
 
 # Up to this many numbers a path, PyTorch's overhead outweighs the lanes that few paths leave idle.
@@ -15,8 +16,26 @@ _FEW_NUMBERS = 2048
 _MOST_FUSED_WIDTH = 2**21
 # A computed basis's matrix past this size falls out of the cache, and BLAS does better.
 _MOST_FUSED_MATRIX = 2**19
-# By dimension, to read moving walls and lift them once: in eager operators, and for a fused tile.
-_WALL_SECONDS = {1: (1e-4, 0.0), 2: (5e-4, 1e-4), 3: (3e-3, 1e-3)}
+_PATHS_PER_TILE = 16
+# By dimension, the time to read moving walls and lift them once.
+_EAGER_WALL_SECONDS = {1: 1e-4, 2: 5e-4, 3: 3e-3}
+_FUSED_WALL_SECONDS = {1: 0.0, 2: 1e-4, 3: 1e-3}
+
+
+class _StepCosts(NamedTuple):
+    """The seconds of one step's arithmetic."""
+
+    eager_per_call: float
+    eager_per_number: float
+    fused_per_number: float
+
+
+_BELOW_ORDER_ONE = _StepCosts(eager_per_call=6e-5, eager_per_number=4e-9, fused_per_number=3e-9)
+_FROM_ORDER_ONE = _StepCosts(eager_per_call=1.2e-4, eager_per_number=8e-9, fused_per_number=6e-9)
+
+
+def _step_costs(run: Settings) -> _StepCosts:
+    return _BELOW_ORDER_ONE if run.scheme.order < 1 else _FROM_ORDER_ONE
 
 
 def _stages(run: Settings) -> int:
@@ -24,31 +43,30 @@ def _stages(run: Settings) -> int:
     return max(run.evaluations.drift // (run.steps * run.size), 1)
 
 
-def _wall_seconds(run: Settings) -> tuple[float, float]:
-    """In an eager step and in a fused one. Each stage reads them, and so does their rate."""
-    if not run.problem.basis_box.has_moving_walls:
-        return 0.0, 0.0
-    (eager, fused), readings = _WALL_SECONDS[len(run.modes)], _stages(run) + 1
-    return readings * eager, readings * fused
+def _wall_readings(run: Settings) -> int:
+    """How often a step reads moving walls: at each stage, and for their rate."""
+    return _stages(run) + 1 if run.problem.domain.has_moving_walls else 0
 
 
 def _transform_terms(run: Settings) -> float:
-    """Multiplications for each number on the grid, in all of a step's transforms."""
+    """The multiplications for each number on the grid, in all of a step's transforms."""
     if not footprint.uses_grid(run):
         return 0.0
-    projected = run.quadrature == "galerkin" and run.scheme.order >= 1
-    count = 2 * _stages(run) + run.problem.needs_grid() * (
-        1.5 * projected + (run.quadrature == "galerkin")
+    transforms = 2.0 * _stages(run)
+    if run.problem.needs_grid() and run.quadrature == "galerkin":
+        # The noise goes to the grid, and a scheme of order one also projects its correction.
+        transforms += 2.5 if run.scheme.order >= 1 else 1.0
+    domain = run.problem.domain
+    per_transform = sum(
+        min(n / 2, 32 + 3 * math.sqrt(n)) if domain.is_fast_along(axis) else n
+        for axis, n in enumerate(run.modes)
     )
-    fast = run.problem.basis_box.is_fast_along
-    each = (min(n / 2, 32 + 3 * math.sqrt(n)) if fast(a) else n for a, n in enumerate(run.modes))
-    return count * sum(each)
+    return transforms * per_transform
 
 
 def basis_seconds(run: Settings) -> float:
-    """To compute its eigenfunctions, the first time."""
-    boxes, modes = run.problem.basis_box.by_field, tuple(map(max, run.modes, run.noise_modes))
-    return sum(a.setup_seconds(n) for box in boxes for a, n in zip(box.axes, modes, strict=True))
+    """The time to compute the run's eigenfunctions, when they are first needed."""
+    return run.problem.domain.setup_seconds(tuple(map(max, run.modes, run.noise_modes)))
 
 
 def has_long_lines(run: Settings) -> bool:
@@ -57,36 +75,50 @@ def has_long_lines(run: Settings) -> bool:
 
 
 def eager_seconds(run: Settings, paths: int) -> float:
-    per_call, per_number = (6e-5, 4e-9) if run.scheme.order < 1 else (1.2e-4, 8e-9)
-    native = run.compile is not False
-    per_term = 4e-11 if native and has_long_lines(run) else 8e-11
-    per_path = per_number * footprint.width(run) + (2e-9 if native else 3e-8) * run.noise_size
+    """The time of so many paths in plain PyTorch operations."""
+    costs = _step_costs(run)
+    may_be_native = run.compile is not False
+    per_normal = 2e-9 if may_be_native else 3e-8
+    per_term = 4e-11 if may_be_native and has_long_lines(run) else 8e-11
+    per_path = costs.eager_per_number * footprint.width(run) + per_normal * run.noise_size
     per_path += per_term * _transform_terms(run) * footprint.narrow(run)
-    calls = -(-paths // footprint.batch(run))
-    per_call = max(per_call, 6e-5 * _stages(run)) + _wall_seconds(run)[0]
-    return run.steps * (per_call * calls + paths * per_path) + further_seconds(run, paths)
+
+    per_call = max(costs.eager_per_call, 6e-5 * _stages(run))
+    per_call += _wall_readings(run) * _EAGER_WALL_SECONDS[len(run.modes)]
+    calls = math.ceil(paths / footprint.batch(run))
+    return run.steps * (per_call * calls + per_path * paths) + integral_seconds(run, paths)
+
+
+def _libraries_are_faster(run: Settings) -> bool:
+    """Whether PyTorch's FFT or matrix product beats the fused transforms."""
+    domain = run.problem.domain
+    if footprint.uses_grid(run):
+        lengths = zip(run.modes, domain.fft_lengths(run.modes, run.quadrature), strict=True)
+        if any(length is not None and loses_to_fft(n, length) for n, length in lengths):
+            return True
+    return not domain.is_fast and footprint.narrow(run) * max(run.modes) > _MOST_FUSED_MATRIX
 
 
 def fused_seconds(run: Settings, paths: int) -> float:
-    """Infinite where fusing is ruled out. Compiling the first time takes `fusing_seconds` more."""
-    width, narrow = footprint.width(run), footprint.narrow(run)
+    """The time of so many paths in the fused loop, or infinity where fusing is ruled out.
+
+    Compiling it the first time takes `fusing_seconds` more.
+    """
+    width = footprint.width(run)
+    narrow = footprint.narrow(run)
     if run.place.device.type != "cpu" or run.compile is False or width > _MOST_FUSED_WIDTH:
         return math.inf
-    box = run.problem.basis_box
-    axes = [(box.axes[a], n) for a, n in enumerate(run.modes) if box.is_fast_along(a)]
-    if (
-        run.compile == "auto"
-        and footprint.uses_grid(run)
-        and any(loses_to_fft(n, axis.period(axis.grid_for(n, run.quadrature))) for axis, n in axes)
-    ):
+    if run.compile == "auto" and _libraries_are_faster(run):
         return math.inf
-    if run.compile == "auto" and not box.is_fast and narrow * max(run.modes) > _MOST_FUSED_MATRIX:
-        return math.inf
-    # Large tiles fall out of the cache.
-    per_number = (3e-9 if run.scheme.order < 1 else 6e-9) * (1 if narrow <= _FEW_NUMBERS else 5)
+    per_number = _step_costs(run).fused_per_number
+    if narrow > _FEW_NUMBERS:
+        # Large tiles fall out of the cache.
+        per_number *= 5
     per_tile = 2e-8 + per_number * width + 2e-8 * run.noise_size
-    per_tile += 4.5e-10 * _transform_terms(run) * narrow + _wall_seconds(run)[1]
-    return 3e-3 + run.steps * per_tile * -(-paths // 16) + further_seconds(run, paths)
+    per_tile += 4.5e-10 * _transform_terms(run) * narrow
+    per_tile += _wall_readings(run) * _FUSED_WALL_SECONDS[len(run.modes)]
+    tiles = math.ceil(paths / _PATHS_PER_TILE)
+    return 3e-3 + run.steps * per_tile * tiles + integral_seconds(run, paths)
 
 
 def fusing_seconds(run: Settings) -> float:
@@ -95,5 +127,6 @@ def fusing_seconds(run: Settings) -> float:
 
 
 def expected_seconds(run: Settings, paths: int | None = None) -> float:
+    """The time of so many paths, or of all the run's, in the faster engine."""
     paths = len(run.paths) if paths is None else paths
     return min(eager_seconds(run, paths), fused_seconds(run, paths) + fusing_seconds(run))

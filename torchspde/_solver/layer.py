@@ -5,6 +5,8 @@ from typing import Any
 from torch import nn
 
 from .._core.isolation import isolated
+from .._core.types import Number, UserFunction
+from .._operators.initial import Initial
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._schemes.base import Stepper, check_scheme
@@ -22,17 +24,21 @@ class Solver(nn.Module):
         **options: any options of `solve`.
     """
 
-    def __init__(self, problem: SPDE, scheme: Stepper, **options: Any) -> None:
+    def __init__(self, problem: SPDE, scheme: Stepper, **options: object) -> None:
         super().__init__()
         self.scheme = check_scheme(scheme, problem)
-        self.problem, self.options = problem, options
+        self.problem = problem
+        self.options = options
 
     @isolated
-    def forward(self, initial: Any = None, **options: Any) -> Solution:
+    def forward(
+        self, initial: Initial | Number | UserFunction | None = None, **options: object
+    ) -> Solution:
         """Solves the problem.
 
         Args:
             initial: replaces the problem's initial value.
-            **options: further or changed options of `solve`.
+            **options: options of `solve` to add or change.
         """
-        return solve(self.problem, self.scheme, **{"initial": initial, **self.options, **options})
+        chosen: dict[str, Any] = {"initial": initial, **self.options, **options}
+        return solve(self.problem, self.scheme, **chosen)

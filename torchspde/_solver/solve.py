@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._bases.wall_data import Record
+from .._bases.recorded_lift import RecordedLift
 from .._core import validate
 from .._core.errors import InputError, NonFiniteError
-from .._core.functions import as_real
 from .._core.isolation import isolated, warn_of_autocast_in_backward
+from .._core.phrases import only_if
 from .._core.progress import Update, progress
-from .._core.types import Auto, History, Quadrature, Size
+from .._core.tensors import as_real
+from .._core.types import Auto, History, Number, Quadrature, Size, UserFunction
 from .._operators.description import field_names
-from .._operators.initial import Rows
+from .._operators.initial import Initial, Rows
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs import stopping
@@ -39,7 +40,7 @@ def solve(
     paths: int | range | None = None,
     seed: int | Literal["fresh"] | None = None,
     increments: Annotated[Tensor, "paths steps [fields] *noise_modes"] | None = None,
-    initial: Any = None,
+    initial: Initial | Number | UserFunction | None = None,
     quadrature: Quadrature = "galerkin",
     save_every: int | None = None,
     save_at: Sequence[float] | np.ndarray | Tensor | None = None,
@@ -71,8 +72,8 @@ def solve(
         save_at: keep these times and no others. Each must fall on a step.
         start: a solution to go on from, at its last time and with fresh noise.
         stop: a function of (t, x, u) that is True for each path that should end, or a formula
-            such as "abs(u) > 1". Such a path keeps its value from then on, and
-            `stop_times` has the time.
+            such as "abs(u) > 1" or "abs(dx(u)) > 9". Such a path keeps its value from then on,
+            and `stop_times` has the time.
         on_failure: "mask" keeps the other paths when some turn non-finite. Those hold NaN from
             then on, and are marked in `failed`.
         dtype: float64 or float32. The default is the problem's, which is float64 until `.to()`.
@@ -83,16 +84,17 @@ def solve(
         recompute: for gradients, store √M states and run the steps between them again.
             "auto" does so from 256 steps, and the fused engine always. Second derivatives of an
             eager run need False.
-        noise_steps: for a scheme that draws further integrals of the noise. Runs share those if
+        noise_steps: for a scheme that draws higher integrals of the noise. Runs share those if
             they all give the most steps among them here, which is `steps` times a power of two.
     """
     if noise_steps is not None and (increments is not None or start is not None):
         raise InputError("noise_steps is for the seed's noise from time 0: leave it out here.")
     if increments is not None:
         increments = as_real("increments", increments)
-        paths = len(increments) if paths is None and increments.dim() else paths
+        if paths is None and increments.dim() > 0:
+            paths = len(increments)
         if noise_modes is None and increments.dim() > 2 and isinstance(problem, SPDE):
-            noise_modes = tuple(increments.shape[-problem.basis_box.dimensions :])
+            noise_modes = tuple(increments.shape[-problem.domain.mode_axes :])
     run = Settings.check(
         problem,
         scheme,
@@ -117,15 +119,17 @@ def solve(
     require_memory(run, len(run.paths))
     integrator = Integrator(
         run.with_end() if run.watched else run,
-        None if increments is None else _flat_increments(increments, run),
-        run.initial,
-        validate.auto("recompute", recompute),
+        increments=None if increments is None else _flat_increments(increments, run),
+        initial=run.initial,
+        recompute=validate.auto("recompute", recompute),
         whole=True,
     )
-    clock = Stopwatch(run.place.device)
-    history = _with_sound_gradients(integrator, collect(integrator, np.arange(len(run.paths))))
+    stopwatch = Stopwatch(run.place.device)
+    history = collect(integrator, np.arange(len(run.paths)))
+    history = _with_finite_gradients(integrator, history)
     warn_of_autocast_in_backward(history)
-    solution = as_solution(integrator.run, history, clock.seconds, integrator.compiled)
+    solution = as_solution(integrator.run, history, stopwatch.seconds, integrator.compiled)
+    # A watched run has saved its end too, which the user may not have asked for.
     solution = solution._picked(times=slice(run.saves))._joined()
     return dataclasses.replace(solution, code=integrator.engine.code)
 
@@ -139,29 +143,34 @@ def continued_paths(start: Solution, paths: Any) -> Any:  # BRIDGE: Settings.che
     return own[: int(paths)] if is_count and validate.count("paths", paths) <= len(own) else paths
 
 
-def record_of(run: Settings, times: Tensor, paths: int, stop_times: Tensor | None) -> Record | None:
+def record_of(
+    run: Settings, times: Tensor, paths: int, stop_times: Tensor | None
+) -> RecordedLift | None:
     """The walls' data at these times, unless the basis holds them itself."""
-    if not (box := run.problem.basis_box).has_conditions:
+    domain = run.problem.domain
+    if not domain.has_conditions:
         return None
-    return Record.of(box, run.problem.fields, run.modes, times, paths, stop_times)
+    return RecordedLift.of(domain, run.problem.fields, run.modes, times, paths, stop_times)
 
 
 def as_solution(run: Settings, history: History, seconds: float, compiled: bool) -> Solution:
-    """Complex fields are left as their real and imaginary parts."""
+    """A run's saved states as a `Solution`, with complex fields left as their two parts."""
     stop_times = history.new_full(history.shape[:1], torch.inf)
     failed = torch.zeros_like(stop_times, dtype=torch.bool)
     if run.watched:
-        history, stopped, broken = stopping.split(history)
-        history, failed = torch.where(broken > 0, torch.nan, history), broken[:, -1, 0] > 0
-        stop_times = torch.where(stopped[:, -1, 0] < 0, stop_times, stopped[:, -1, 0].detach())
-    times, box = run.place(run.saved_times()), run.problem.basis_box
+        columns = stopping.split(history)
+        history = torch.where(columns.failed > 0, torch.nan, columns.solution)
+        failed = columns.failed[:, -1, 0] > 0
+        stopped_at = columns.stop_time[:, -1, 0].detach()
+        stop_times = torch.where(stopped_at < 0, stop_times, stopped_at)
+    times = run.place(run.saved_times())
     return Solution(
         times,
         history.unflatten(-1, run.coefficient_shape),
         run.evaluations,
         seconds,
         compiled,
-        box.settled(),
+        run.problem.domain.settled(),
         seed=run.seed,
         paths=run.paths if len(run.paths) == len(history) else None,
         stop_times=stop_times,
@@ -172,32 +181,47 @@ def as_solution(run: Settings, history: History, seconds: float, compiled: bool)
     )
 
 
-def _flat_increments(increments: Tensor, run: Settings) -> Tensor:
-    fields = (run.problem.noise_fields,) * (run.problem.noise_fields > 1)
-    wanted = (len(run.paths), run.steps, *fields, *run.noise_modes)
+def _flat_increments(increments: Tensor, run: Settings) -> Annotated[Tensor, "paths steps noise"]:
+    noises = run.problem.noise_fields
+    noise_axis = (noises,) if noises > 1 else ()
+    wanted = (len(run.paths), run.steps, *noise_axis, *run.noise_modes)
     if increments.shape != wanted:
         raise InputError(
             f"increments has shape {tuple(increments.shape)}: give (paths, steps, "
-            f"{'noises, ' * len(fields)}noise_modes) = {wanted}."
+            f"{only_if(noise_axis, 'noises, ')}noise_modes) = {wanted}."
         )
     return increments.flatten(2)
+
+
+def collect(
+    integrator: Integrator, rows: Rows, held: Annotated[Tensor, "paths"] | None = None
+) -> History:
+    """The saved states of these rows, solved batch by batch. Paths that are `held` never move."""
+    with progress("solving") as update:
+        update(0.0)
+        histories = list(_histories(integrator, rows, update, held))
+    return histories[0] if len(histories) == 1 else torch.cat(histories)
 
 
 def _histories(
     integrator: Integrator, rows: Rows, update: Update, held: Tensor | None
 ) -> Iterator[History]:
-    run, failures = integrator.run, Failures(integrator.run)
+    """The saved states of each batch."""
+    run = integrator.run
+    failures = Failures(run)
     done = 0
     for batch in integrator.batches(rows):
         start = integrator.initial(batch, held)
-        saved = [start[:, None]] * (run.frame_of(0) is not None)
+        saved = [] if run.frame_of(0) is None else [start[:, None]]
         try:
             # After a failure, the other batches run only far enough to count those that share it.
-            for stops, states in integrator.stretches(batch, 0, start, failures.step):
-                update((done + len(batch) * stops[-1] / run.steps) / len(rows))
-                is_saved = run.frame_of(stops[-1]) is not None
-                if is_saved or len(stops) > 1:
-                    saved.append(states if is_saved else states[:, :-1])
+            for steps, states in integrator.stretches(batch, 0, start, failures.step):
+                update((done + len(batch) * steps[-1] / run.steps) / len(rows))
+                # Each step of a stretch is a saved one, but perhaps for its last.
+                if run.frame_of(steps[-1]) is not None:
+                    saved.append(states)
+                elif len(steps) > 1:
+                    saved.append(states[:, :-1])
         except NonFiniteError as error:
             failures.add(error)
         done += len(batch)
@@ -206,18 +230,15 @@ def _histories(
     failures.raise_any()
 
 
-def collect(integrator: Integrator, rows: Rows, held: Tensor | None = None) -> History:
-    with progress("solving") as update:
-        update(0.0)
-        histories = list(_histories(integrator, rows, update, held))
-    return histories[0] if len(histories) == 1 else torch.cat(histories)
+def _with_finite_gradients(integrator: Integrator, history: History) -> History:
+    """`history`, solved again with its failed paths held still if gradients are wanted.
 
-
-def _with_sound_gradients(integrator: Integrator, history: History) -> History:
-    """A step that fails gives 0·∞ to every shared parameter, so solve again without such steps."""
+    A step that fails would give 0·∞ to every parameter that the paths share.
+    """
     if not history.requires_grad or integrator.run.on_failure != "mask" or history.is_meta:
         return history
-    if not (failed := stopping.split(history)[2][:, -1, 0] > 0).any():
+    failed = stopping.split(history).failed[:, -1, 0] > 0
+    if not failed.any():
         return history
     survivors = collect(integrator, np.arange(len(history)), held=failed)
     return torch.where(failed[:, None, None], history.detach(), survivors)
