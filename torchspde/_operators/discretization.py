@@ -15,6 +15,15 @@ from .spde import SPDE
 from .wall_terms import wall_terms
 
 
+def _goes_to_the_grid(problem: SPDE) -> bool:
+    """Whether the diffusion is evaluated on the grid, or might as well be."""
+    if problem.needs_grid():
+        return True
+    # σ·u works on either kind of state, so the other terms decide.
+    drift_uses_grid = any(drift.uses_grid for drift in problem.listed_parts("drift"))
+    return problem.diffusion.proportional and (drift_uses_grid or problem.domain.has_conditions)
+
+
 class Discretization:
     """A, F and B as they act on batched states.
 
@@ -47,7 +56,7 @@ class Discretization:
             quadrature,
             place,
             grid_modes=noise_modes if self.pointwise or problem.needs_grid() else None,
-            prefer_grid=allow_grid and is_local and problem.needs_grid(),
+            prefer_grid=allow_grid and is_local and _goes_to_the_grid(problem),
             paths=PathAxis(paths, has_rows),
         )
         space.is_complex = problem.is_complex
@@ -58,7 +67,6 @@ class Discretization:
 
         self.noise = BoundNoise(problem.noise_channels(), noise_modes, space, problem.mixing())
         self.B = problem.diffusion.bound_to(space, self.noise)
-        self.B.paths = space.paths
         space.free_field = FreeField(self.A, self.B, space)
 
         terms = [drift.bound_to(space) for drift in drifts]

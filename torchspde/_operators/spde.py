@@ -25,7 +25,6 @@ from .drift import Drift
 from .initial import Initial, as_initial
 from .linear import LinearPart
 from .regularity import Regularity
-from .terms import Terms
 
 Correlation = Sequence[Sequence[float]] | Tensor
 
@@ -142,7 +141,7 @@ class SPDE(nn.Module):
             self.correlation = matrix
         else:
             self.register_buffer("correlation", matrix)
-        if not (self.diffusion.pointwise or isinstance(self.diffusion, Terms)):
+        if self.diffusion.takes_coefficients:
             raise InputError(
                 f"A {type(self.diffusion).__name__} takes independent noises. Leave correlation "
                 "out, and put it in the diffusion's matrix."
@@ -269,7 +268,7 @@ class SPDE(nn.Module):
         """What the paper's convergence theory does not cover here, if anything."""
         if self.couples_modes():
             reason = "its linear part turns or couples the modes"
-        elif isinstance(self.diffusion, Terms) and self.diffusion.differentiates:
+        elif self.diffusion.differentiates:
             reason = "its noise is under a derivative, or multiplies one"
         elif self.is_renormalised:
             reason = "it is renormalised"

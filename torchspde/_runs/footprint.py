@@ -83,7 +83,7 @@ def width(run: Settings) -> int:
 
 
 def _path_bytes(run: Settings) -> int:
-    """The bytes that each path of an eager batch adds: a step's tensors, and the blocks of its noise."""
+    """The bytes that each path of an eager batch adds: a step's tensors, and blocks of noise."""
     noise = 16 * run.noise_size * (run.steps.bit_length() + 4)
     return 8 * (_TEMPORARIES * width(run) + 2 * narrow(run) + noise)
 
