@@ -7,6 +7,7 @@ from .errors import SPDEError
 
 
 def require(module: str, extra: str) -> ModuleType:
+    """The imported `module`. If it is missing, the error names the extra that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -14,7 +14,7 @@ _ALWAYS_FITS = 2**27
 
 
 def _cgroup_limits() -> list[int]:
-    """Containers and Slurm jobs cap memory below what the machine reports."""
+    """The caps, in bytes, that containers and Slurm jobs put on this process's memory."""
     limits = []
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -29,6 +29,7 @@ def _cgroup_limits() -> list[int]:
 
 
 def available(device: torch.device) -> int:
+    """The bytes that this process can still get on `device`."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
@@ -53,6 +54,7 @@ def keep_freed_blocks() -> None:
 
 
 def readable(size: float) -> str:
+    """So many bytes as text, such as "1.5 GB"."""
     for unit in ("B", "kB", "MB", "GB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"
@@ -65,6 +67,7 @@ def fits(size: int, device: torch.device) -> bool:
 
 
 def require(size: int, device: torch.device, settings: str) -> None:
+    """Refuse work that needs `size` bytes if they are not free. `settings` are those to lower."""
     if not fits(size, device):
         room = available(device)
         raise InputError(

@@ -7,16 +7,18 @@ import os
 import signal
 import sys
 import threading
-from typing import Any, NoReturn
+from typing import NoReturn
 
 
-def stop_now(number: int, frame: Any = None) -> NoReturn:
+def stop_now(number: int, frame: object = None) -> NoReturn:
+    """End the process at once, as the handler of the signal `number`."""
     # An exception would not do: extension modules turn it into other errors while they load.
     os.write(2, b"Stopped.\n")
     os._exit(128 + number)
 
 
 def _is_command() -> bool:
+    """Whether this process was started as `torchspde` or `python -m torchspde`."""
     arguments = getattr(sys, "argv", None) or [""]
     if arguments[0] == "-m" and len(sys.orig_argv) > len(arguments):
         return sys.orig_argv[-len(arguments)].removeprefix("-m") == "torchspde"

@@ -5,14 +5,16 @@ import types
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
+from torch import Tensor
 
 from . import torch_internals
 from .compile_time import compile_stats
 from .errors import SPDEError, warn
 from .interruptions import pass_on_interruption
+from .phrases import first_line
+from .tensors import largest_finite
 from .types import Auto
 
 # Dynamo gives up on a function after 8 variants, so a fresh copy takes over before that.
@@ -25,7 +27,7 @@ _VARIANTS_PER_RUN = 4
 class _Record:
     """What this process knows about one kind of call."""
 
-    compiled: Callable[..., Any] | None = None
+    compiled: Callable[..., Tensor] | None = None
     variants: int = 0
     failed: bool = False
 
@@ -33,7 +35,7 @@ class _Record:
 _records: dict[Hashable, _Record] = {}
 
 
-def _backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
+def _backend(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Callable[..., object]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*complex operators.*")
         warnings.filterwarnings("ignore", category=FutureWarning, module="torch")
@@ -43,7 +45,7 @@ def _backend(graph: torch.fx.GraphModule, inputs: list[Any]) -> Any:
 
 
 def worth_compiling(key: Hashable, mode: Auto, eager_seconds: float, price: float) -> bool:
-    """Under "auto", once the runs of this kind would have taken `price`, the time to compile."""
+    """Whether to compile: under "auto", once runs of this kind have taken `price` seconds."""
     if mode is False or (key in _records and _records[key].failed):
         return False
     return mode is True or compile_stats.pays(key, eager_seconds, price)
@@ -54,24 +56,28 @@ class Kernel:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., Tensor],
         label: str,
         key: Hashable,
-        example: Callable[[], tuple[Any, ...]] | None = None,
+        example: Callable[[], tuple[object, ...]] | None = None,
     ) -> None:
         """`example` gives arguments with dynamic dimensions, to compile once for all sizes."""
-        self._function, self._label, self._example = function, label, example
-        self._record, self._variants = _records.setdefault(key, _Record()), 0
+        self._function = function
+        self._label = label
+        self._example = example
+        self._record = _records.setdefault(key, _Record())
+        self._variants = 0
         self._checked: set[Hashable] = set()
 
     @property
     def compiled(self) -> bool:
         return not self._record.failed
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Tensor:
         if not self.compiled:
             return self._function(*arguments)
-        started, before = time.perf_counter(), compile_stats.compilations
+        started = time.perf_counter()
+        before = compile_stats.compilations
         try:
             result = self._compiled()(*arguments)
             if compile_stats.compilations == before and self._is_stale(result, arguments):
@@ -83,8 +89,7 @@ class Kernel:
             pass_on_interruption(error)
             # An error of the user's own surfaces from this call, as it would in eager mode.
             result = self._function(*arguments)
-            reason = (str(error).strip().splitlines() or [""])[0][:200]
-            self._give_up(f"{type(error).__name__}: {reason}")
+            self._give_up(f"{type(error).__name__}: {first_line(error)}")
             compile_stats.seconds += time.perf_counter() - started
             return result
         if compile_stats.compilations > before:
@@ -95,7 +100,7 @@ class Kernel:
                 self._give_up("it depends on a Python value that changes from step to step")
         return result
 
-    def _is_stale(self, result: Any, arguments: tuple[Any, ...]) -> bool:
+    def _is_stale(self, result: Tensor, arguments: tuple[object, ...]) -> bool:
         """Whether reused code has another run's constants, as PyTorch 2.9 keeps `lambda u, a=a`."""
         variant = torch.is_grad_enabled(), *(getattr(a, "requires_grad", 0) for a in arguments)
         if self._example or variant in self._checked:
@@ -103,14 +108,14 @@ class Kernel:
         self._checked.add(variant)
         with torch.no_grad():
             expected = self._function(*arguments)
-            size = expected.nan_to_num(0.0, 0.0, 0.0).abs().max().item()
-            tolerance = 100 * torch.finfo(expected.dtype).eps * size
+            tolerance = 100 * torch.finfo(expected.dtype).eps * largest_finite(expected)
             return not torch.allclose(result, expected, 0.0, tolerance, equal_nan=True)
 
-    def _compiled(self) -> Callable[..., Any]:
+    def _compiled(self) -> Callable[..., Tensor]:
+        """The compiled function. Dynamo keeps variants by code object, so it gets a new one."""
         record = self._record
         if record.compiled is None or record.variants >= _VARIANTS_PER_COPY:
-            plain: Any = self._function
+            plain = self._function
             copy = types.FunctionType(plain.__code__.replace(), plain.__globals__, plain.__name__)
             dynamic = None if self._example else False
             record.compiled = torch.compile(copy, backend=_backend, fullgraph=True, dynamic=dynamic)

@@ -4,7 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -12,46 +12,52 @@ import torch
 from .errors import InputError
 from .types import Auto, Shape
 
+Choice = TypeVar("Choice")
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
-def count(name: str, value: Any, least: int = 1, most: int = 2**63) -> int:
-    value = _plain(value)
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or value < least:
+def count(name: str, value: object, least: int = 1, most: int = 2**63) -> int:
+    """`value` as a whole number from `least` to `most`. It may be a float such as 1e3."""
+    value = _as_python_scalar(value)
+    whole = None
+    if isinstance(value, numbers.Integral | float) and not isinstance(value, bool):
+        whole = int(value) if value % 1 == 0 else None
+    if whole is None or whole < least:
         raise InputError(f"{name}={value!r} is not valid: give a whole number of at least {least}.")
-    if value > most:
+    if whole > most:
         raise InputError(f"{name}={value!r} is too large: give at most {most}.")
-    return int(value)
+    return whole
 
 
-def finite(name: str, value: Any) -> float:
+def finite(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name}={value!r} is not valid: give a finite number.")
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
-    if finite(name, value) <= 0:
+def positive(name: str, value: object) -> float:
+    number = finite(name, value)
+    if number <= 0:
         raise InputError(f"{name}={value!r} is not valid: give a number above 0.")
-    return float(value)
+    return number
 
 
-def is_list(value: Any) -> bool:
+def is_list(value: object) -> bool:
+    """Whether `value` is a sequence or an array with at least one axis, and not text."""
     if isinstance(value, np.ndarray | torch.Tensor):
         return value.ndim > 0
     return isinstance(value, Sequence) and not isinstance(value, str)
 
 
-def _plain(value: Any) -> Any:
-    """A NumPy or PyTorch scalar as Python's."""
-    is_array = isinstance(value, np.ndarray | np.generic | torch.Tensor)
-    return value.item() if is_array and value.ndim == 0 else value
+def _as_python_scalar(value: object) -> object:
+    if isinstance(value, np.ndarray | np.generic | torch.Tensor) and value.ndim == 0:
+        return value.item()
+    return value
 
 
-def shape(name: str, value: Any, dimensions: int) -> Shape:
+def shape(name: str, value: object, dimensions: int) -> Shape:
     """One count for all axes, or one for each."""
-    sizes = list(value) if is_list(value) else [value] * dimensions
+    sizes = list(cast(Iterable[object], value)) if is_list(value) else [value] * dimensions
     if len(sizes) != dimensions:
         raise InputError(
             f"{name}={value!r} does not fit a domain with {dimensions} dimension(s): "
@@ -60,7 +66,8 @@ def shape(name: str, value: Any, dimensions: int) -> Shape:
     return tuple(count(name, size) for size in sizes)
 
 
-def path_range(paths: Any) -> range:
+def path_range(paths: object) -> range:
+    """The numbers of the paths, from a count or a range."""
     if not isinstance(paths, range):
         return range(count("paths", paths, most=2**31))
     if not paths or min(paths[0], paths[-1]) < 0 or max(paths[0], paths[-1]) >= 2**31:
@@ -70,35 +77,38 @@ def path_range(paths: Any) -> range:
     return paths
 
 
-def suggestion(value: Any, choices: Iterable[str]) -> str:
+def suggestion(value: object, choices: Iterable[str]) -> str:
+    """Sentences that list the choices, after the nearest to `value` if one is near."""
     by_lower = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(str(value).lower(), by_lower, n=1, cutoff=0.5)
     hint = f"Did you mean {by_lower[nearest[0]]!r}? " if nearest else ""
     return f"{hint}The choices are: {', '.join(by_lower.values())}."
 
 
-def choice(name: str, value: Any, choices: Iterable[str]) -> Any:
+def choice(name: str, value: Choice, choices: Iterable[str]) -> Choice:
+    """`value`, if it is one of the `choices`."""
     choices = list(choices)
     if value not in choices:
         raise InputError(f"{name}={value!r} is not known. {suggestion(value, choices)}")
     return value
 
 
-def auto(name: str, value: Any) -> Auto:
+def auto(name: str, value: object) -> Auto:
     if not (isinstance(value, bool) or value == "auto"):
         raise InputError(f"{name}={value!r} is not valid: give 'auto', True or False.")
-    return value
+    return cast(Auto, value)
 
 
-def dtype(value: Any) -> torch.dtype:
-    if value in DTYPES.values():
+def dtype(value: object) -> torch.dtype:
+    if isinstance(value, torch.dtype) and value in DTYPES.values():
         return value
     return DTYPES[choice("dtype", str(value).removeprefix("torch."), DTYPES)]
 
 
-def device(value: Any) -> torch.device:
+def device(value: object) -> torch.device:
+    """The device that `value` names, with its index, if this machine has it."""
     try:
-        parsed = torch.device(value)
+        parsed = torch.device(cast(str, value))
     except (RuntimeError, TypeError):
         raise InputError(f"device={value!r} is not known: give cpu, cuda or cuda:1.") from None
     if parsed.type == "cuda" and (parsed.index or 0) >= torch.cuda.device_count():

@@ -1,5 +1,6 @@
 """What the time loop asks of an engine."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,9 +21,15 @@ _RECOMPUTE_FROM_STEPS = 256
 
 @dataclass(frozen=True)
 class Work:
-    """A run with its scheme bound. `paths` is the number that this process will solve.
+    """What an engine is built for: a run with its scheme bound.
 
-    `start` is the first path's state, and `increments` replace the seed's if they are given.
+    Attributes:
+        run: the problem, the sizes and the options.
+        scheme: the scheme, bound to the discretised equation.
+        start: the first path's initial state.
+        paths: how many paths this process will solve.
+        increments: Brownian increments that replace the seed's.
+        recompute: whether the backward pass runs the steps again, to save memory.
     """
 
     run: Settings
@@ -33,36 +40,54 @@ class Work:
     recompute: Auto = "auto"
 
     def step(self, t: Scalar, y: Vector, noise: Packed) -> Vector:
+        """The state one step after `y`."""
         return self.scheme.step(State(t, y), *noise_arguments(self.scheme, noise))
 
     @property
     def integrals(self) -> Integrals:
+        """The integrals of the noise that the scheme takes in each step."""
         return self.scheme.bound_integrals
 
     @property
     def recomputes(self) -> bool:
-        wanted = (
-            self.run.steps >= _RECOMPUTE_FROM_STEPS if self.recompute == "auto" else self.recompute
-        )
-        return torch.is_grad_enabled() and bool(wanted)
+        """Whether a backward pass would run the steps again."""
+        if not torch.is_grad_enabled():
+            return False
+        if self.recompute == "auto":
+            return self.run.steps >= _RECOMPUTE_FROM_STEPS
+        return bool(self.recompute)
 
 
 class Engine(ABC):
-    """Paths are named by rows: their positions in the run's range of paths."""
+    """A way to take steps. Paths are named by rows: their positions among the run's paths.
 
-    # The most paths, and the most steps, that one call should take. A stretch lasts a second or
-    # so, after which signals are handled and the paths are checked.
+    Attributes:
+        batch: the most paths that one call of `advance` should take.
+        stretch: the most steps that one call should take. They last a second or so, after which
+            signals are handled and the paths are checked.
+        code: the generated code of one step, where there is any to show.
+    """
+
     batch: int
     stretch: int
-    compiled = False
-    # The generated code of one step, where there is any to show.
     code: str | None = None
+
+    @property
+    @abstractmethod
+    def compiled(self) -> bool:
+        """Whether the steps run as compiled code or as a CUDA graph."""
 
     @abstractmethod
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
-        """From the states `y` at step `start`, those at each of the rising `stops`."""
+        """The states at each of the rising steps `stops`, from the states `y` at step `start`."""
+
+
+def round_up(count: int, multiple: int) -> int:
+    """The least multiple of `multiple` that is at least `count`."""
+    return count + -count % multiple
 
 
 def equal_batches(paths: int, most: int) -> int:
-    """The size of the fewest equal batches that cover `paths`."""
-    return -(-paths // -(-paths // max(most, 1)))
+    """The size of the fewest equal batches of at most `most` paths that cover all `paths`."""
+    batches = math.ceil(paths / max(most, 1))
+    return math.ceil(paths / batches)

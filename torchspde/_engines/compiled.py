@@ -8,7 +8,7 @@ from torch import Tensor
 from .._core.torch_compile import Kernel
 from .._core.types import History, Increments, Vector
 from .._operators.initial import Rows
-from .base import Work
+from .base import Work, round_up
 from .eager import EagerEngine, run_chunk
 from .recompute import has_stand_ins
 
@@ -16,20 +16,35 @@ from .recompute import has_stand_ins
 _MOST_CHUNK = 8
 
 
+def _chunk_length(most: int, save_every: int) -> int:
+    """A length that divides the steps between saves, if that is worth a shorter chunk."""
+    divisor = max(length for length in range(1, most + 1) if save_every % length == 0)
+    is_nearly_as_long = 2 * divisor > most
+    saves_often = save_every < 8 * most
+    return divisor if is_nearly_as_long or saves_often else most
+
+
 class CompiledEngine(EagerEngine):
+    """The eager engine, with each chunk of steps compiled.
+
+    Args:
+        work: what to run.
+        sources: the tensors that need gradients. Compiled code has no branches, so one trial step
+            has met them all.
+        key: engines with equal keys share their code.
+    """
+
     def __init__(self, work: Work, sources: list[Tensor], key: Hashable) -> None:
-        """Compiled code has no branches, so one step has met all its `sources` of gradients."""
         super().__init__(work, bool(sources) or work.start.requires_grad, may_replay=True)
-        most, every = min(self.chunk, _MOST_CHUNK), work.run.save_every
-        divisor = max(size for size in range(1, most + 1) if every % size == 0)
-        self.chunk = divisor if 2 * divisor > most or every < 8 * most else most
-        self.stretch += -self.stretch % self.chunk
-        self._known, self._padded = sources, (np.zeros(0), np.zeros(0))
-        label = f"{work.run.scheme!r} on this problem"
-        self._kernel = Kernel(run_chunk, label, key)
+        self.chunk = _chunk_length(min(self.chunk, _MOST_CHUNK), work.run.save_every)
+        self.stretch = round_up(self.stretch, self.chunk)
+        self._known_sources = sources
+        self._kernel = Kernel(run_chunk, f"{work.run.scheme!r} on this problem", key)
+        self._short_rows: Rows = np.zeros(0, int)
+        self._padded_rows = self._short_rows
 
     @property
-    def compiled(self) -> bool:  # type: ignore[override]
+    def compiled(self) -> bool:
         return self._kernel.compiled or super().compiled
 
     def _fast_chunk(self, y: Vector, times: Tensor, increments: Increments) -> Vector:
@@ -39,13 +54,16 @@ class CompiledEngine(EagerEngine):
         return kernel(self.work.scheme, y.contiguous(), times, increments.contiguous())
 
     def _sources(self) -> list[Tensor] | None:
-        return self._known if self._kernel.compiled else None
+        return self._known_sources if self._kernel.compiled else None
 
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
         if len(rows) == self.batch:
             return super().advance(rows, y, start, stops)
         # Repeating the last path gives every batch the shape that was compiled.
-        filled = np.minimum(np.arange(self.batch), len(rows) - 1)
-        if self._padded[0] is not rows:
-            self._padded = rows, rows[filled]
-        return super().advance(self._padded[1], y[filled.tolist()], start, stops)[: len(rows)]
+        padded = np.minimum(np.arange(self.batch), len(rows) - 1)
+        if self._short_rows is not rows:
+            # The noise source keeps its blocks as long as it is given the same array.
+            self._short_rows = rows
+            self._padded_rows = rows[padded]
+        states = super().advance(self._padded_rows, y[padded.tolist()], start, stops)
+        return states[: len(rows)]

@@ -3,7 +3,7 @@
 import bisect
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -17,13 +17,18 @@ from .._fused.program import Drawn, Given, program_for
 from .._fused.tracing import Tape
 from .._native import machine
 from .._operators.initial import Rows
-from .base import Engine, Work, equal_batches
-from .noise_source import Supply
+from .base import Engine, Work, equal_batches, round_up
+from .noise_source import NoiseSource
 
 _STRETCH_CYCLES = 10**9
-_BATCH_NUMBERS, _GIVEN_NUMBERS = 2**20, 2**22
+_BATCH_NUMBERS = 2**20
+_GIVEN_NUMBERS = 2**22
 # Each stretch walks down the noise's tree anew, which takes as long as some tens of steps.
 _GOOD_STRETCH = 1024
+
+# What the compiled code reads besides the states. Each is None where the step has none.
+PathConstants = Annotated[Tensor, "paths own_size"] | None
+GivenNoise = Annotated[Tensor, "paths steps noise_size"] | None
 
 
 def why_unavailable() -> str | None:
@@ -32,146 +37,220 @@ def why_unavailable() -> str | None:
     return f"this PyTorch has no {missing}" if missing else machine.unavailable()
 
 
-class FusedEngine(Engine):
-    """Raises `Untraceable` for a step that it cannot run exactly as PyTorch would."""
+def _array(tensor: Tensor | None) -> np.ndarray | None:
+    return None if tensor is None else tensor.detach().numpy()
 
-    compiled = True
+
+class FusedEngine(Engine):
+    """Traces one step, and runs it in a compiled loop over paths and steps.
+
+    With `per_path`, the step may hold tensors with a row for each path. Raises `Untraceable` for
+    a step that it cannot run exactly as PyTorch would.
+    """
 
     def __init__(self, work: Work, per_path: bool = False) -> None:
-        run, self.work, self._rows = work.run, work, len(work.run.paths) * per_path
-        self.supply = supply = Supply(work)
-        self.address = work.integrals.address(run.address)
-        self._noise_size = work.integrals.drawn_size if supply.is_own else work.integrals.width
-        tape = self._trace(work.start.requires_grad or supply.needs_gradients)
-        if tape.needs_gradients and not tape.state_is_live:
-            tape = self._trace(True)
-        self.program = program = program_for(tape)
-        self.values = program.constants.values(tape.values(run.place.dtype))
-        self.own = tape.own_values(run.place.dtype)
-        self._differentiated, self.code = tape.state_is_live, program.text
-        self._compare_with_eager()
+        run = work.run
+        self.work = work
+        self.noise_source = NoiseSource(work)
+        self._address = work.integrals.address(run.address)
+        self._rows_of_constants = len(run.paths) if per_path else 0
+        # Where it can, the loop draws the normals itself, and the step makes the integrals.
+        self._draws_noise = self.noise_source.is_drawn_by_step
+        self._noise_size = work.integrals.drawn_size if self._draws_noise else work.integrals.width
 
-        abreast = program.lanes * torch.get_num_threads()
-        steps = _STRETCH_CYCLES / program.cycles
-        held = max(run.state_size, self._noise_size * bool(work.integrals.needs))
-        rounds = min(steps / min(run.steps, _GOOD_STRETCH), _BATCH_NUMBERS / held / abreast)
-        if not supply.is_own:
-            rounds = min(rounds, supply.most_paths / abreast)
-        rounds = equal_batches(-(-work.paths // abreast), int(rounds))
-        self.batch, steps = min(rounds * abreast, work.paths), steps / rounds
-        if not supply.is_own:
-            steps = min(steps, _GIVEN_NUMBERS / (self.batch * supply.numbers_per_step))
+        tape = self._trace(work.start.requires_grad or self.noise_source.needs_gradients)
+        if tape.needs_gradients and not tape.state_is_live:
+            tape = self._trace(differentiated=True)
+        self._differentiated = tape.state_is_live
+        self.program = program_for(tape)
+        self.code = self.program.text
+        self._constants = self.program.constants.values(tape.values(run.place.dtype))
+        self._path_constants = tape.own_values(run.place.dtype)
+        self._compare_with_eager()
+        self._choose_sizes()
+
+    @property
+    def compiled(self) -> bool:
+        return True
+
+    def _choose_sizes(self) -> None:
+        """Set `batch` and `stretch`. A round is one path in each lane of each thread."""
+        work = self.work
+        run = work.run
+        paths_per_round = self.program.lanes * torch.get_num_threads()
+        steps_in_one_round = _STRETCH_CYCLES / self.program.cycles
+        numbers_per_path = run.state_size
+        if work.integrals.needs:
+            numbers_per_path = max(numbers_per_path, self._noise_size)
+        most_rounds = min(
+            steps_in_one_round / min(run.steps, _GOOD_STRETCH),
+            _BATCH_NUMBERS / numbers_per_path / paths_per_round,
+        )
+        if not self._draws_noise:
+            most_rounds = min(most_rounds, self.noise_source.most_paths / paths_per_round)
+        rounds = equal_batches(math.ceil(work.paths / paths_per_round), int(most_rounds))
+        self.batch = min(rounds * paths_per_round, work.paths)
+
+        steps = steps_in_one_round / rounds
+        if not self._draws_noise:
+            steps = min(steps, _GIVEN_NUMBERS / (self.batch * self.noise_source.numbers_per_step))
         self.stretch = 8 * max(1, int(steps / 8))
 
     def _step(self, t: Scalar, y: Vector, noise: Vector) -> Vector:
-        """The loop draws its own normals where it can, and the step then makes the integrals."""
-        return self.work.step(t, y, self.work.integrals.of(noise) if self.supply.is_own else noise)
+        return self.work.step(t, y, self.work.integrals.of(noise) if self._draws_noise else noise)
 
     def _trace(self, differentiated: bool) -> Tape:
-        work, run = self.work, self.work.run
         if torch.is_inference_mode_enabled():
             # There, composite operators such as flatten are not broken into their parts.
             with torch.inference_mode(False), torch.no_grad():
-                return self._trace(False)
-        live = differentiated and torch.is_grad_enabled()
-        y = work.start.detach().repeat(PATHS, 1).requires_grad_(live)
+                return self._trace(differentiated=False)
+        run = self.work.run
+        differentiated = differentiated and torch.is_grad_enabled()
+        y = self.work.start.detach().repeat(PATHS, 1).requires_grad_(differentiated)
         noise = y.new_zeros(PATHS, self._noise_size)
-        noise.requires_grad_(live and self.supply.needs_gradients)
-        return Tape(self._step, (run.place(run.t_start), y, noise), self._rows)
+        noise.requires_grad_(differentiated and self.noise_source.needs_gradients)
+        return Tape(self._step, (run.place(run.t_start), y, noise), self._rows_of_constants)
 
     @torch.no_grad()
     def _compare_with_eager(self) -> None:
-        """A trace cannot see randomness, state kept in Python, or a use of the batch's size."""
-        run, start = self.work.run, self.work.start.detach()
-        step, paths, draws = run.steps // 2, self._rows or PATHS + 1, np.random.default_rng(0)
-        y = start * run.place(1 + 0.01 * draws.standard_normal((paths, run.state_size)))
-        y = y + run.place(0.01 * draws.random((paths, 1)) / (1 + np.arange(run.state_size)) ** 3)
-        increments = run.place(draws.normal(0, run.h**0.5, (paths, self._noise_size)))
-        given = self.given(np.arange(paths), self.values, self.own, increments[:, None])
+        """Raise `Untraceable` unless a step from random states comes out as PyTorch's does.
+
+        A trace cannot see randomness, state kept in Python, or a use of the batch's size.
+        """
+        run = self.work.run
+        step = run.steps // 2
+        paths = self._rows_of_constants or PATHS + 1
+        size = run.state_size
+        draws = np.random.default_rng(0)
+        factors = 1 + 0.01 * draws.standard_normal((paths, size))
+        smooth_shifts = 0.01 * draws.random((paths, 1)) / (1 + np.arange(size)) ** 3
+        y = self.work.start.detach() * run.place(factors) + run.place(smooth_shifts)
+        noise = run.place(draws.normal(0, run.h**0.5, (paths, self._noise_size)))
+
+        given = self.given(np.arange(paths), self._constants, self._path_constants, noise[:, None])
         states = self.program.run(given, y.numpy(), [step, step + 1], run.clock)
-        ours = self.program.untiled(states[:, 1], len(y))
-        theirs = self._step(run.place(run.time_at(step)), y, increments).numpy()
-        finite = np.isfinite(theirs).all(1) & np.isfinite(ours).all(1)
-        tolerance = (
-            1e3
-            * np.finfo(ours.dtype).eps
-            * math.sqrt(run.state_size)
-            * np.abs(theirs[finite]).max(initial=0)
-        )
-        if np.abs(ours[finite] - theirs[finite]).max(initial=0) > tolerance:
+        fused = self.program.untiled(states[:, 1], paths)
+        eager = self._step(run.place(run.time_at(step)), y, noise).numpy()
+
+        finite = np.isfinite(eager).all(1) & np.isfinite(fused).all(1)
+        rounding = np.finfo(fused.dtype).eps * math.sqrt(size)
+        tolerance = 1e3 * rounding * np.abs(eager[finite]).max(initial=0)
+        if np.abs(fused[finite] - eager[finite]).max(initial=0) > tolerance:
             raise Untraceable("it gives another result when it is called again")
 
-    def given(self, rows: Rows, values: Any, *optional: Any) -> Given:
-        """After the values come the paths' own ones and the increments, or None for either."""
-        run = self.work.run
-        own, noise = (x if x is None else x.detach().numpy() for x in optional)
-        drawn = Drawn(self.address, run.path_numbers(rows))
-        return Given(values.detach().numpy(), own, drawn if noise is None else noise)
+    def given(
+        self, rows: Rows, constants: Tensor, path_constants: PathConstants, noise: GivenNoise
+    ) -> Given:
+        """The program's inputs as arrays. Without `noise`, it draws the seed's."""
+        if noise is None:
+            source: Drawn | np.ndarray = Drawn(self._address, self.work.run.path_numbers(rows))
+        else:
+            source = noise.detach().numpy()
+        return Given(constants.detach().numpy(), _array(path_constants), source)
 
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
-        work, own = self.work, None if self.own is None else self.own[rows]
-        noise = None if self.supply.is_own else self.supply.take(rows, start, stops[-1])
-        tensors = self.values, own, None if noise is None else noise.transpose(0, 1)
+        path_constants = None if self._path_constants is None else self._path_constants[rows]
+        noise = None
+        if not self._draws_noise:
+            noise = self.noise_source.take(rows, start, stops[-1]).transpose(0, 1)
         if self._differentiated and torch.is_grad_enabled():
-            return _Advance.apply(self, rows, start, stops, y, *tensors)
-        given = self.given(rows, *tensors)
-        states = self.program.run(given, y.detach().numpy(), [start, *stops], work.run.clock)
+            stretch = _Stretch(self, rows, start, stops)
+            return _Advance.apply(stretch, y, self._constants, path_constants, noise)
+        given = self.given(rows, self._constants, path_constants, noise)
+        states = self.program.run(given, y.detach().numpy(), [start, *stops], self.work.run.clock)
         return torch.from_numpy(self.program.untiled(states[:, 1:], len(rows)))
 
 
+class _Stretch:
+    """The paths and the steps of one differentiated call of `advance`.
+
+    Attributes:
+        checkpoints: the steps whose states are kept: the start, the stops, and one in about √M.
+            The backward pass runs each interval between them again.
+        stop_places: where the stops stand among the checkpoints.
+    """
+
+    def __init__(self, engine: FusedEngine, rows: Rows, start: int, stops: Sequence[int]) -> None:
+        self.engine = engine
+        self.rows = rows
+        every = 8 * math.ceil(math.sqrt(engine.work.run.steps) / 8)
+        regular = range(round_up(start, every), stops[-1], every)
+        self.checkpoints = sorted({start, *stops, *regular})
+        self.stop_places = [bisect.bisect_left(self.checkpoints, stop) for stop in stops]
+
+    def in_pytorch(
+        self, y: Vector, constants: Tensor, path_constants: PathConstants, noise: GivenNoise
+    ) -> History:
+        """The states at the stops, by operators that autograd can follow."""
+        run = self.engine.work.run
+        program = self.engine.program
+        take_step = Interpreter(program.step.graph, program.step.result, program.constants.offsets)
+        start = self.checkpoints[0]
+        if noise is None:
+            drawn = self.engine.noise_source.drawn(self.rows, start, self.checkpoints[-1])
+            noise = run.place(drawn).transpose(0, 1)
+        stops = {self.checkpoints[place] for place in self.stop_places}
+        states = []
+        for step, normals in enumerate(noise.unbind(1), start):
+            t = run.place(run.time_at(step))
+            y = take_step(constants, len(y), time=t, state=y, noise=normals, own=path_constants)
+            if step + 1 in stops:
+                states.append(y)
+        return torch.stack(states, 1)
+
+
 class _Advance(torch.autograd.Function):
-    """Keeps a state every √M steps, from which the backward pass runs each interval again."""
+    """A stretch whose backward pass is machine code too."""
 
     @staticmethod
     def forward(
         ctx: Any,
-        engine: FusedEngine,
-        rows: Rows,
-        start: int,
-        stops: Sequence[int],
+        stretch: _Stretch,
         y: Vector,
-        *tensors: Tensor | None,
+        constants: Tensor,
+        path_constants: PathConstants,
+        noise: GivenNoise,
     ) -> History:
-        run, program = engine.work.run, engine.program
-        every = 8 * math.ceil(math.sqrt(run.steps) / 8)
-        bounds = sorted({start, *stops, *range(start + -start % every, stops[-1], every)})
-        states = program.run(engine.given(rows, *tensors), y.detach().numpy(), bounds, run.clock)
-        ctx.engine, ctx.rows, ctx.bounds = engine, rows, bounds
-        ctx.wanted = [bisect.bisect_left(bounds, stop) for stop in stops]
-        ctx.save_for_backward(torch.from_numpy(states), y, *tensors)
-        return torch.from_numpy(program.untiled(states[:, ctx.wanted], len(rows)))
+        engine = stretch.engine
+        given = engine.given(stretch.rows, constants, path_constants, noise)
+        clock = engine.work.run.clock
+        states = engine.program.run(given, y.detach().numpy(), stretch.checkpoints, clock)
+        ctx.stretch = stretch
+        ctx.save_for_backward(torch.from_numpy(states), y, constants, path_constants, noise)
+        return torch.from_numpy(engine.program.untiled(states[:, stretch.stop_places], len(y)))
 
     @staticmethod
     def backward(ctx: Any, gradient: History) -> tuple[Tensor | None, ...]:
-        states, y, *tensors = ctx.saved_tensors
-        engine, bounds = ctx.engine, ctx.bounds
+        stretch: _Stretch = ctx.stretch
+        states, y, *others = ctx.saved_tensors
         if torch.is_grad_enabled() or torch_internals.may_be_batched_gradient(gradient):
-            return None, None, None, None, *_by_autograd(ctx, gradient, y, *tensors)
-        cotangents = np.zeros((len(y), len(bounds), y.shape[1]), engine.program.dtype)
-        cotangents[:, ctx.wanted] = gradient.numpy()
-        given, clock = engine.given(ctx.rows, *tensors), engine.work.run.clock
-        found = engine.program.pull_back(given, states.numpy(), bounds, clock, cotangents)
-        return None, None, None, None, *(g if g is None else torch.from_numpy(g) for g in found)
+            return None, *_by_autograd(stretch, gradient, [y, *others])
+        engine = stretch.engine
+        paths, size = y.shape
+        cotangents = np.zeros((paths, len(stretch.checkpoints), size), engine.program.dtype)
+        cotangents[:, stretch.stop_places] = gradient.numpy()
+        given = engine.given(stretch.rows, *others)
+        found = engine.program.pull_back(
+            given, states.numpy(), stretch.checkpoints, engine.work.run.clock, cotangents
+        )
+        return None, *(None if part is None else torch.from_numpy(part) for part in found)
 
 
-def _by_autograd(ctx: Any, gradient: History, *inputs: Any) -> list[Tensor | None]:
+def _by_autograd(
+    stretch: _Stretch, gradient: History, inputs: Sequence[Tensor | None]
+) -> list[Tensor | None]:
     """The backward pass in PyTorch, for a gradient that is differentiated again or batched."""
-    run, bounds, again = ctx.engine.work.run, ctx.bounds, torch.is_grad_enabled()
-    program = ctx.engine.program
-    take_step = Interpreter(program.step.graph, program.step.result, program.constants.offsets)
+    is_differentiated_again = torch.is_grad_enabled()
     with torch.enable_grad():
         # A view cuts the ways from one input to another, which would be counted twice.
-        y, values, own, given = inputs = tuple(x if x is None else x.view_as(x) for x in inputs)
-        if given is None:
-            given = run.place(ctx.engine.supply.drawn(ctx.rows, bounds[0], bounds[-1]))
-            given = given.transpose(0, 1)
-        states, stops = [], {bounds[index] for index in ctx.wanted}
-        for step, noise in enumerate(given.unbind(1), start=bounds[0]):
-            y = take_step(
-                values, len(y), time=run.place(run.time_at(step)), state=y, noise=noise, own=own
-            )
-            states += [y] * (step + 1 in stops)
-        live = [x for x in inputs if x is not None and x.requires_grad]
-        options = {"create_graph": again, "materialize_grads": True}
-        found = iter(torch.autograd.grad(torch.stack(states, 1), live, gradient, **options))
-    return [next(found) if x is not None and x.requires_grad else None for x in inputs]
+        views: list[Any] = [None if x is None else x.view_as(x) for x in inputs]
+        wanted = {place: x for place, x in enumerate(views) if x is not None and x.requires_grad}
+        found = torch.autograd.grad(
+            stretch.in_pytorch(*views),
+            list(wanted.values()),
+            gradient,
+            create_graph=is_differentiated_again,
+            materialize_grads=True,
+        )
+    by_place = dict(zip(wanted, found, strict=True))
+    return [by_place.get(place) for place in range(len(inputs))]

@@ -7,8 +7,7 @@ unwell, so chunks are first watched as they run, and only those that would repla
 import contextlib
 import threading
 from collections import Counter
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -16,7 +15,8 @@ from torch import Tensor
 from .._core import torch_internals
 from .._core.errors import SPDEError, warn
 from .._core.interruptions import pass_on_interruption
-from .._core.tensors import leaves
+from .._core.phrases import first_line
+from .._core.tensors import largest_finite, leaves, tensors_in
 
 # From a state, the times and the noise of some steps, to the state after them.
 Chunk = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -33,46 +33,63 @@ _UNFIT_NAMES = ("lift_fresh", "linalg", "cholesky", "unique", "histc")
 _TAKE_NO_HOST_SCALAR = ("copy", "index", "where", "to")
 
 
+def _copies(inputs: Sequence[Tensor]) -> list[Tensor]:
+    return [tensor.clone(memory_format=torch.contiguous_format) for tensor in inputs]
+
+
 class _Watch(torch_internals.OperatorMode):
-    """Lists a call's kernels with their arguments. Two calls that list the same can be replayed."""
+    """Lists a call's kernels with their arguments. Two calls that list the same can be replayed.
+
+    `is_fit` turns False at the first kernel that no graph can hold.
+    """
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
-        self.kernels: list[Any] = []
-        self.fit = True
-        self._made = {
-            torch_internals.memory_id(tensor): number for number, tensor in enumerate(inputs)
-        }
+        self.kernels: list[tuple[torch_internals.Operator, list[object]]] = []
+        self.is_fit = True
+        # The inputs and the memory made during the call, numbered in their order.
+        self._numbers = {torch_internals.memory_id(x): number for number, x in enumerate(inputs)}
         # Held, so that no other tensor takes the address of one.
-        self._held: list[Any] = [inputs]
+        self._held = list(inputs)
 
-    def _described(self, value: Any) -> Any:
+    def _described(self, value: object) -> object:
+        """What must be the same about an argument in each call."""
         if not isinstance(value, Tensor):
             return repr(value)
         if not value.is_cuda:
             return None if value.dim() or value.is_meta else repr(value.item())
         memory = torch_internals.memory_id(value)
-        return self._made.get(memory, memory), value.shape, value.stride(), value.storage_offset()
+        name = self._numbers.get(memory, memory)
+        return name, value.shape, value.stride(), value.storage_offset()
 
     def __torch_dispatch__(
-        self, operator: Any, types: Any, arguments: Any = (), options: Any = None
-    ) -> Any:
+        self,
+        operator: torch_internals.Operator,
+        types: object,
+        arguments: Sequence[object] = (),
+        options: Mapping[str, object] | None = None,
+    ) -> object:
         result = operator(*arguments, **(options or {}))
-        given = list(leaves((arguments, options)))
-        inputs = [x for x in given if isinstance(x, Tensor)]
-        outputs = [x for x in leaves(result) if isinstance(x, Tensor)]
-        if self.fit and any(x.is_cuda for x in (*inputs, *outputs)):
-            self.fit = self._can_replay(operator, inputs, outputs)
-            self.kernels.append((operator, [self._described(value) for value in given]))
+        inputs = tensors_in((arguments, options))
+        outputs = tensors_in(result)
+        if self.is_fit and any(x.is_cuda for x in (*inputs, *outputs)):
+            self.is_fit = self._can_replay(operator, inputs, outputs)
+            described = [self._described(value) for value in leaves((arguments, options))]
+            self.kernels.append((operator, described))
             read = set(map(torch_internals.memory_id, inputs))
-            for memory in (m for m in map(torch_internals.memory_id, outputs) if m not in read):
-                self._made[memory] = len(self._made)
-            self._held += [inputs, outputs]
+            for memory in map(torch_internals.memory_id, outputs):
+                if memory not in read:
+                    self._numbers[memory] = len(self._numbers)
+            self._held += inputs + outputs
         return result
 
-    def _can_replay(self, operator: Any, inputs: list[Tensor], outputs: list[Tensor]) -> bool:
-        name, tags = operator.overloadpacket.__name__, set(operator.tags)
+    def _can_replay(
+        self, operator: torch_internals.Operator, inputs: list[Tensor], outputs: list[Tensor]
+    ) -> bool:
+        name = operator.overloadpacket.__name__
+        tags = set(operator.tags)
         if name == "index" and all(x.dtype != torch.bool for x in inputs[1:]):
+            # Only a mask makes the shape depend on the numbers.
             tags.discard(torch.Tag.dynamic_output_shape)
         if tags & _UNFIT_TAGS or any(part in name for part in _UNFIT_NAMES):
             return False
@@ -80,18 +97,23 @@ class _Watch(torch_internals.OperatorMode):
         takes_scalars = not any(part in name.split("_") for part in _TAKE_NO_HOST_SCALAR)
         if any(x.dim() or not takes_scalars for x in on_host):
             return False
-        if torch_internals.may_write_in_place(operator) and any(
-            torch_internals.memory_id(x) not in self._made for x in outputs
-        ):
+        is_from_outside = any(torch_internals.memory_id(x) not in self._numbers for x in outputs)
+        if is_from_outside and torch_internals.may_write_in_place(operator):
             return False
         return all(x.is_cuda or x.is_meta for x in outputs)
 
+    def is_repeated_by(self, later: "_Watch") -> bool:
+        return self.is_fit and later.is_fit and self.kernels == later.kernels
+
 
 class _Graph:
+    """A captured chunk. It reads and writes fixed memory, so each call copies in and out."""
+
     def __init__(self, chunk: Chunk, inputs: Sequence[Tensor]) -> None:
-        self._inputs = [tensor.clone(memory_format=torch.contiguous_format) for tensor in inputs]
+        self._inputs = _copies(inputs)
         self._graph = torch.cuda.CUDAGraph()
-        ours, side = torch.cuda.current_stream(), torch.cuda.Stream()
+        ours = torch.cuda.current_stream()
+        side = torch.cuda.Stream()
         side.wait_stream(ours)
         # Not `torch.cuda.graph`, which empties the program's cache of memory, and stays on its
         # own stream after a failure.
@@ -130,26 +152,27 @@ class Replay:
         self._watched: dict[torch.Size, _Watch] = {}
         self._calls: Counter[torch.Size] = Counter()
         # A process may capture only one graph at a time.
-        self._trying = threading.current_thread() is threading.main_thread()
-        self._trying &= not torch_internals.missing_for_graphs()
+        is_main_thread = threading.current_thread() is threading.main_thread()
+        self._trying = is_main_thread and not torch_internals.missing_for_graphs()
 
     @property
     def used(self) -> bool:
         return bool(self._graphs)
 
     def __call__(self, plain: Chunk, fast: Chunk, *inputs: Tensor) -> Tensor:
-        """`plain` is watched, and `fast`, which does the same, is captured."""
+        """The result of a chunk. `plain` is watched, and `fast`, its equal, is captured."""
         shape = inputs[-1].shape
         if shape in self._graphs:
             return self._graphs[shape](*inputs)
         if not self._trying or (shape not in self._calls and len(self._calls) >= _MOST_GRAPHS):
             return fast(*inputs)
-        copies = [tensor.clone(memory_format=torch.contiguous_format) for tensor in inputs]
-        watch, before = _Watch(copies), self._watched.pop(shape, None)
+        copies = _copies(inputs)
+        before = self._watched.pop(shape, None)
+        watch = _Watch(copies)
         with watch.watching():
             result = plain(*copies)
         self._calls[shape] += 1
-        if watch.fit and before and before.fit and before.kernels == watch.kernels:
+        if before is not None and before.is_repeated_by(watch):
             self._adopt(fast, inputs, result)
         elif self._calls[shape] < _MOST_WATCHED:
             self._watched[shape] = watch
@@ -159,16 +182,16 @@ class Replay:
         return result
 
     def _adopt(self, chunk: Chunk, inputs: Sequence[Tensor], expected: Tensor) -> None:
+        """Capture the chunk, and keep the graph if it gives the `expected` result."""
         try:
             with torch.cuda.device(expected.device):
                 graph = _Graph(chunk, inputs)
                 found = graph(*inputs)
         except (RuntimeError, SPDEError) as error:
             pass_on_interruption(error)
-            reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+            reason = first_line(error) or type(error).__name__
         else:
-            size = expected.nan_to_num(0.0, 0.0, 0.0).abs().max().item()
-            tolerance = torch.finfo(expected.dtype).eps ** 0.5 * size
+            tolerance = torch.finfo(expected.dtype).eps ** 0.5 * largest_finite(expected)
             if torch.allclose(found, expected, 0.0, tolerance, equal_nan=True):
                 self._graphs[inputs[-1].shape] = graph
                 return

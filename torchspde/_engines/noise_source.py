@@ -15,66 +15,90 @@ from .base import Work
 _MOST_MOTIONS = 2**17
 
 
-class Supply:
-    """Given increments replace the seed's, and the further normals remain the seed's."""
+class NoiseSource:
+    """Gives the noise of any steps of any paths.
+
+    Where a run shares its integrals with a finer one, they are drawn on the finer steps and
+    joined in pairs: level k has steps of h/2^k. Given increments replace the seed's, and the extra
+    normals that integrals take remain the seed's.
+
+    Attributes:
+        is_drawn_by_step: whether a step's noise follows from the seed's normals for that step.
+        most_paths: the most paths whose noise should be drawn at once.
+        numbers_per_step: the work of one path's step, counted in stored numbers.
+        needs_gradients: whether the noise that `take` gives must pass gradients on.
+    """
 
     def __init__(self, work: Work) -> None:
-        run, own, self._work = work.run, work.integrals, work
-        depth = halvings(run) if work.increments is None else 0
-        self._levels = [own, *(own.over(run.h / 2**level) for level in range(1, depth + 1))]
+        run = work.run
+        integrals = work.integrals
+        self._work = work
+        self._finest_level = halvings(run) if work.increments is None else 0
+        self._levels = [integrals]
+        for level in range(1, self._finest_level + 1):
+            self._levels.append(integrals.over(run.h / 2**level))
         finest = self._levels[-1]
-        plain = dataclasses.replace(run.address, steps=run.steps << depth) if depth else run.address
-        self._address = finest.address(plain)
+        substeps = 2**self._finest_level
+        address = run.address
+        if substeps > 1:
+            address = dataclasses.replace(address, steps=run.steps * substeps)
+        self._address = finest.address(address)
         self._latest: tuple[Rows, Stream] | None = None
-        # Whether a step's noise follows from the seed's normals for that step alone.
-        self.is_own = work.increments is None and not depth
-        self.most_paths = max(1, _MOST_MOTIONS // finest.drawn_size) if own.needs else sys.maxsize
-        self.numbers_per_step = max(own.width, finest.drawn_size << depth >> 4)
-        sources = [work.increments, *(own.response or ())]
-        live = any(source is not None and source.requires_grad for source in sources)
-        self.needs_gradients = live and not self.is_own
+
+        self.is_drawn_by_step = work.increments is None and substeps == 1
+        self.most_paths = sys.maxsize
+        if integrals.needs:
+            self.most_paths = max(1, _MOST_MOTIONS // finest.drawn_size)
+        self.numbers_per_step = max(integrals.width, finest.drawn_size * substeps // 16)
+        sources = [work.increments, *(integrals.response or ())]
+        has_gradients = any(source is not None and source.requires_grad for source in sources)
+        self.needs_gradients = has_gradients and not self.is_drawn_by_step
 
     def _stream(self, rows: Rows) -> Stream:
         # Only the latest batch's blocks are kept, in the backward pass too.
-        if self._latest is None or self._latest[0] is not rows:
-            run = self._work.run
-            stream = Stream(self._address, run.path_numbers(rows), run.place.device, run.compile)
-            self._latest = rows, stream
-        return self._latest[1]
+        if self._latest is not None:
+            latest_rows, stream = self._latest
+            if latest_rows is rows:
+                return stream
+        run = self._work.run
+        stream = Stream(self._address, run.path_numbers(rows), run.place.device, run.compile)
+        self._latest = rows, stream
+        return stream
 
     def left_in_block(self, rows: Rows, start: int) -> int:
         """How many steps from `start` on are best taken at once."""
-        block = max(1, self._stream(rows).block_steps >> (len(self._levels) - 1))
+        block = max(1, self._stream(rows).block_steps // 2**self._finest_level)
         return block - start % block
 
     def drawn(self, rows: Rows, start: int, stop: int) -> Drawn:
-        """At the finest level, in double precision."""
+        """The seed's normals for these steps of the finest level, in double precision."""
         return self._stream(rows).take(start, stop)
 
     def take(self, rows: Rows, start: int, stop: int) -> Packed:
-        """Shaped (steps, paths, width)."""
-        given, run, own = self._work.increments, self._work.run, self._levels[0]
+        """The noise of the steps from `start` to `stop`, shaped (steps, paths, width)."""
+        run = self._work.run
+        given = self._work.increments
         if given is None:
-            return run.place(self._joined(rows, start, stop, 0))
+            return run.place(self._at_level(0, rows, start, stop))
         index = torch.as_tensor(rows, device=given.device)
         increments = run.place(given[:, start:stop][index]).transpose(0, 1)
-        if not own.needs:
+        integrals = self._levels[0]
+        if not integrals.needs:
             return increments
-        further = run.place(self.drawn(rows, start, stop)[..., own.size :])
-        return own.of(torch.cat([increments, further], -1))
+        extra_normals = run.place(self.drawn(rows, start, stop)[..., integrals.size :])
+        return integrals.of(torch.cat([increments, extra_normals], -1))
 
-    def _joined(self, rows: Rows, start: int, stop: int, level: int) -> Packed:
-        below, count = len(self._levels) - 1 - level, stop - start
-        if not below and not level:
-            return self._levels[0].of(self.drawn(rows, start, stop))
-        if count > 1 and count << below > self._stream(rows).block_steps:
+    def _at_level(self, level: int, rows: Rows, start: int, stop: int) -> Packed:
+        """The noise of these steps of one level, joined from that of the next finer level."""
+        count = stop - start
+        finest_steps = count * 2 ** (self._finest_level - level)
+        if self._finest_level and count > 1 and finest_steps > self._stream(rows).block_steps:
+            # Taking one block at a time bounds the memory.
             middle = start + count // 2
-            parts = (
-                self._joined(rows, start, middle, level),
-                self._joined(rows, middle, stop, level),
-            )
-            return torch.cat(parts)
-        if not below:
+            first = self._at_level(level, rows, start, middle)
+            second = self._at_level(level, rows, middle, stop)
+            return torch.cat([first, second])
+        if level == self._finest_level:
             return self._levels[level].of(self.drawn(rows, start, stop))
-        halves = self._joined(rows, 2 * start, 2 * stop, level + 1)
+        halves = self._at_level(level + 1, rows, 2 * start, 2 * stop)
         return self._levels[level + 1].joined(halves[0::2], halves[1::2])

@@ -5,21 +5,21 @@
 
 import contextlib
 import functools
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.overrides import TorchFunctionMode
+from torch.utils.hooks import RemovableHandle
 
 from .._core import torch_internals
 from .._core.errors import InputError, warn
 from .._core.gradient_sources import GradientSources
 from .._core.isolation import isolated
 from .._core.module import own_tensors
-from .._core.tensors import tensors_in
+from .._core.tensors import replace_tensors, tensors_in
 from .._core.threads import under_lock
 from .._core.types import Vector
 
@@ -37,41 +37,45 @@ class _StandIns(TorchFunctionMode):
     def __init__(self, sources: Sequence[Tensor]) -> None:
         super().__init__()
         self.twins = {id(source): source.detach().requires_grad_() for source in sources}
+        # The ids of the sources that no function has been given yet.
         self.unread = set(self.twins)
 
-    def _swapped(self, value: Any) -> Any:
-        if type(value) in (tuple, list):
-            return type(value)([self._swapped(item) for item in value])
-        return self.twins.get(id(value), value)
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: object,
+        args: Sequence[object] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
         if self.unread:
             self.unread -= set(map(id, tensors_in((args, kwargs))))
-        named = {name: self._swapped(value) for name, value in kwargs.items()} if kwargs else {}
-        return func(*self._swapped(args), **named)
+        args = replace_tensors(args, self._twin)
+        return func(*args, **replace_tensors(kwargs or {}, self._twin))
+
+    def _twin(self, tensor: Tensor) -> Tensor:
+        return self.twins.get(id(tensor), tensor)
 
 
 def has_stand_ins() -> bool:
-    """Compiled code would go past them."""
+    """Whether stand-ins may be in force, which compiled code would go past."""
     return torch_internals.has_function_mode(_StandIns, if_unknown=True)
 
 
-def _stop_at(source: Tensor) -> Any:
+def _stop_at(source: Tensor) -> RemovableHandle:
     """Keep a gradient from flowing on from `source` to another source that it was made from."""
     assert source.grad_fn is not None
 
     def zero_own(gradients: Sequence[Tensor | None]) -> tuple[Tensor | None, ...]:
-        return tuple(
-            torch.zeros_like(gradient)
-            if index == source.output_nr and gradient is not None
-            else gradient
-            for index, gradient in enumerate(gradients)
-        )
+        changed = list(gradients)
+        own = changed[source.output_nr]
+        if own is not None:
+            changed[source.output_nr] = torch.zeros_like(own)
+        return tuple(changed)
 
     return source.grad_fn.register_prehook(zero_own)
 
 
-class _Stretch(nn.Module):
+class _Repeatable(nn.Module):
     """Steps that can be run again later, with the tensors that their problem holds now.
 
     By then a caller's `functional_call` may have put the modules' own tensors back.
@@ -102,16 +106,23 @@ class _Stretch(nn.Module):
         return under_lock(call, self, replaced, y)
 
 
-def _outline(result: Vector) -> Tensor:
-    """Two numbers that tell whether a stretch has come out the same."""
+def _checksums(result: Vector) -> Tensor:
+    """The sum of the absolute values and the plain sum, to tell if a stretch comes out the same."""
     finite = result.detach().nan_to_num(0.0, 0.0, 0.0).double()
     return torch.stack([finite.abs().sum(), finite.sum()])
 
 
-def _warn_if_other(result: Vector, first: Tensor) -> None:
-    tolerance = torch.finfo(result.dtype).eps ** 0.4
-    if not result.is_meta and (_outline(result) - first).abs().max() > tolerance * first[0]:
+def _warn_if_changed(result: Vector, first_checksums: Tensor) -> None:
+    tolerance = torch.finfo(result.dtype).eps ** 0.4 * first_checksums[0]
+    if not result.is_meta and (_checksums(result) - first_checksums).abs().max() > tolerance:
         warn(_CHANGED.format("now give other values, so the gradient is wrong"))
+
+
+def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:
+    """The sum of two gradients, where None stands for 0."""
+    if first is None:
+        return second
+    return first if second is None else first + second
 
 
 def recomputed(
@@ -120,45 +131,60 @@ def recomputed(
     problem: nn.Module,
     sources: Sequence[Tensor] | None = None,
 ) -> Vector:
-    """`run(y)` without its graph. If its `sources` are not given, it is watched for them."""
-    watch, start = GradientSources(), y.detach()
-    with torch.no_grad(), watch if sources is None else contextlib.nullcontext():
+    """`run(y)`, with no graph kept: the backward pass calls `run` again.
+
+    `sources` are the tensors in `run` that need gradients. Compiled code must give them, and
+    other code is watched for them.
+    """
+    is_compiled = sources is not None
+    start = y.detach()
+    watch = GradientSources()
+    with torch.no_grad(), contextlib.nullcontext() if is_compiled else watch:
         result = run(start)
-    known, again = sources is not None, _Stretch(run, problem).again
-    return _Recomputed.apply(again, [result], known, y, *(sources or watch.found.values()))
+    if sources is None:
+        sources = list(watch.found.values())
+    return _Recomputed.apply(_Repeatable(run, problem).again, [result], is_compiled, y, *sources)
 
 
 class _Recomputed(torch.autograd.Function):
+    """Ties a result that is already computed to the state and the sources that it came from."""
+
     @staticmethod
     def forward(
         ctx: Any,
         run: Callable[[Vector], Vector],
-        result: list[Vector],
-        known: bool,
+        boxed_result: list[Vector],
+        is_compiled: bool,
         y: Vector,
         *sources: Tensor,
     ) -> Vector:
-        ctx.run, ctx.sources, ctx.is_compiled = run, sources, known
-        ctx.outline = _outline(result[0])
+        # In a list, autograd does not take the result for an input.
+        (result,) = boxed_result
+        ctx.run = run
+        ctx.sources = sources
+        ctx.is_compiled = is_compiled
+        ctx.checksums = _checksums(result)
         # Saving the sources makes autograd refuse if one is changed before the backward pass.
         ctx.save_for_backward(y, *sources)
-        return result[0]
+        return result
 
     @staticmethod
     @once_differentiable
     @isolated
     def backward(ctx: Any, gradient: Vector) -> tuple[Tensor | None, ...]:
-        y, sources = ctx.saved_tensors[0].detach().requires_grad_(), ctx.sources
-        hooked = any(
-            torch_internals.may_have_gradient_hooks(source) or source.retains_grad
+        y = ctx.saved_tensors[0].detach().requires_grad_()
+        sources = ctx.sources
+        has_hooks = any(
+            source.retains_grad or torch_internals.may_have_gradient_hooks(source)
             for source in sources
         )
-        stand_ins = _StandIns(sources if hooked or not ctx.is_compiled else ())
+        stand_ins = _StandIns(sources if has_hooks or not ctx.is_compiled else ())
         with torch.enable_grad(), stand_ins if stand_ins.twins else contextlib.nullcontext():
             result = ctx.run(y)
         if stand_ins.unread and not ctx.is_compiled:
             raise InputError(_CHANGED.format("no longer read a tensor that needs a gradient"))
-        _warn_if_other(result, ctx.outline)
+        _warn_if_changed(result, ctx.checksums)
+
         # Compiled code and a user's autograd.Function still reach the sources themselves.
         hooks = [_stop_at(source) for source in sources if source.grad_fn is not None]
         try:
@@ -169,11 +195,7 @@ class _Recomputed(torch.autograd.Function):
         finally:
             for hook in hooks:
                 hook.remove()
-        pairs = itertools.zip_longest(found[: len(sources)], found[len(sources) :])
-        return (
-            None,
-            None,
-            None,
-            to_y,
-            *(b if a is None else a if b is None else a + b for a, b in pairs),
-        )
+        to_sources: list[Tensor | None] = list(found[: len(sources)])
+        for place, to_twin in enumerate(found[len(sources) :]):
+            to_sources[place] = _sum(to_sources[place], to_twin)
+        return None, None, None, to_y, *to_sources

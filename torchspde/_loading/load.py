@@ -2,30 +2,34 @@
 
 import dataclasses
 import json
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._core.errors import InputError, SPDEError, warn
+from .._core.types import JsonDict, Size
 from .._ensembles.moments import Summary
 from .._ensembles.statistics import Statistics
 from .._multilevel import result as expectations
+from .._results.solution import Solution
 from .._results.solution_file import restored
-from .._storage.files import ARRAYS_FORMAT, Arrays, require_known_format
+from .._storage.files import Arrays, read_arrays, require_known_format
 from .._storage.folder import FOLDER_FORMAT
 from .._studies.results import WEAK_FILES, Measurement, Order, Study, WeakError, as_text, read_csv
 from ..ml import Score
 from .old_paths import solution_of_old_paths
 
-_UNKNOWN = "unknown"
+Loaded = Solution | Study | Statistics | expectations.Expectation | list[Score]
+Record = TypeVar("Record", Measurement, Order, WeakError, Score)
 _WHAT_OPENS = "ts.load opens what Solution.save, Study.save and the torchspde command write."
 _HOW_TO_OPEN = {
     ".mat": "Open a dataset's .mat files with scipy.io.loadmat.",
     ".hdf5": "Open a dataset's .hdf5 files with h5py.File, or the_well's WellDataset.",
 }
-_PARSERS: dict[Any, Callable[[str], Any]] = {
+_PARSERS: dict[object, Callable[[str], Any]] = {
     str: str,
     int: int,
     float: float,
@@ -33,34 +37,32 @@ _PARSERS: dict[Any, Callable[[str], Any]] = {
 }
 
 
-def _size(text: str) -> int | tuple[int, ...]:
+def _size(text: str) -> Size:
+    """A count, or one for each axis from text such as "8x16"."""
     return tuple(map(int, text.split("x"))) if "x" in text else int(text)
 
 
-def _records(kind: Any, rows: list[dict[str, str]]) -> list[Any]:
+def _records(kind: type[Record], rows: list[dict[str, str]]) -> list[Record]:
+    """An instance of the dataclass `kind` for each row of a CSV file."""
     parsers = {field.name: _PARSERS.get(field.type, _size) for field in dataclasses.fields(kind)}
     return [kind(**{name: parse(row[name]) for name, parse in parsers.items()}) for row in rows]
 
 
-def _archive(path: Path) -> tuple[dict[str, Any], Arrays]:
+def _archive(path: Path) -> tuple[JsonDict, Arrays]:
+    """The header and the arrays of one of our .npz files. Any other file is refused."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
             raise InputError(f"{path} is not a file of results. {_WHAT_OPENS}")
-        file.seek(0)
-        with np.load(file, allow_pickle=False) as archive:
-            if "header" not in archive.files:
+        with zipfile.ZipFile(file) as archive:
+            if "header.npy" not in archive.namelist():
                 raise InputError(f"{path} was not written by torchspde. {_WHAT_OPENS}")
-            arrays = {name: archive[name] for name in archive.files}
-    header = json.loads(str(arrays.pop("header")))
-    require_known_format(path, header["format"], ARRAYS_FORMAT)
-    if sorted(arrays) != header["arrays"]:
-        raise ValueError(f"an array of {path.name} is missing")
-    return header, arrays
+    return read_arrays(path)
 
 
-def _settings(folder: Path) -> dict[str, Any]:
+def _settings(folder: Path) -> JsonDict:
     """What run.json says of the experiment, if there is one."""
-    if not (manifest := folder / "run.json").exists():
+    manifest = folder / "run.json"
+    if not manifest.exists():
         return {}
     content = json.loads(manifest.read_text(encoding="utf-8"))
     require_known_format(manifest, content["format"], FOLDER_FORMAT)
@@ -68,24 +70,26 @@ def _settings(folder: Path) -> dict[str, Any]:
 
 
 def _reference_among(runs: list[str], results: list[Measurement]) -> str:
-    """run.json lists the references with the levels."""
+    """The name of a study's reference, from the `runs` of its run.json, which include it."""
     levels = {
         f"{r.label} N={as_text(r.modes)} K={as_text(r.noise_modes)} M={r.steps}": r.error
         for r in results
     }
-    if others := [run for run in runs if run not in levels]:
+    others = [run for run in runs if run not in levels]
+    if others:
         return ", ".join(others)
     # A level without error may have been the reference itself.
     return "the exact solution" if runs and all(levels.values()) else "an unknown reference"
 
 
 def _study(folder: Path) -> Study:
-    settings, rows = _settings(folder), read_csv(folder / "orders.csv")
+    settings = _settings(folder)
+    rows = read_csv(folder / "orders.csv")
     results = _records(Measurement, read_csv(folder / "results.csv"))
     runs = settings.get("schemes or resolutions", [])
     # Older files have neither column.
     reference = rows[0].get("reference") or _reference_among(runs, results)
-    norm = rows[0].get("norm") or settings.get("norm", _UNKNOWN)
+    norm = rows[0].get("norm") or settings.get("norm", "unknown")
     study = Study(results, _records(Order, rows), reference, norm)
     study = dataclasses.replace(study, outside_theory=rows[0].get("outside_theory"))
     if not (folder / WEAK_FILES[0]).exists():
@@ -100,13 +104,16 @@ def _study(folder: Path) -> Study:
 
 
 def _functionals(path: Path) -> dict[str, Summary]:
-    columns: dict[str, list[list[float]]] = {}
-    for row in read_csv(path) if path.exists() else ():
-        columns.setdefault(row["functional"], []).append([float(row[n]) for n in Summary._fields])
-    return {name: Summary(*np.array(table).T) for name, table in columns.items()}
+    if not path.exists():
+        return {}
+    tables: dict[str, list[list[float]]] = {}
+    for row in read_csv(path):
+        numbers = [float(row[column]) for column in Summary._fields]
+        tables.setdefault(row["functional"], []).append(numbers)
+    return {name: Summary(*np.array(table).T) for name, table in tables.items()}
 
 
-def _solution(path: Path, header: dict[str, Any], arrays: Arrays) -> Any:
+def _solution(path: Path, header: JsonDict, arrays: Arrays) -> Solution:
     if "solution" in header:
         return restored(header, arrays, path)
     return solution_of_old_paths(path, header, arrays, _settings(path.parent))
@@ -114,12 +121,14 @@ def _solution(path: Path, header: dict[str, Any], arrays: Arrays) -> Any:
 
 def _statistics(folder: Path) -> Statistics:
     header, arrays = _archive(folder / "statistics.npz")
-    kept, solution = {}, None
-    if (path := folder / "paths.npz").exists():
-        content = _archive(path)
-        kept = {name: content[1][name] for name in ("values", "coefficients")}
+    kept = {}
+    solution = None
+    path = folder / "paths.npz"
+    if path.exists():
+        paths_header, paths_arrays = _archive(path)
+        kept = {name: paths_arrays[name] for name in ("values", "coefficients")}
         try:
-            solution = _solution(path, *content)
+            solution = _solution(path, paths_header, paths_arrays)
         except InputError as error:
             warn(f"The statistics come without their `solution`. {error}")
     return Statistics(
@@ -141,7 +150,7 @@ def _scores(folder: Path) -> list[Score]:
     return _records(Score, read_csv(folder / "comparison.csv"))
 
 
-_READERS: dict[str, Callable[[Path], Any]] = {
+_READERS: dict[str, Callable[[Path], Loaded]] = {
     "results.csv": _study,
     "orders.csv": _study,
     "statistics.npz": _statistics,
@@ -152,12 +161,13 @@ _READERS: dict[str, Callable[[Path], Any]] = {
 }
 
 
-def _folder(folder: Path) -> Any:
+def _folder(folder: Path) -> Loaded:
     task = _settings(folder).get("task")
     for name, read in _READERS.items():
         if (folder / name).exists():
             return read(folder)
-    if files := sorted(f for f in folder.glob("data/*/[!.]*") if f.suffix in _HOW_TO_OPEN):
+    files = sorted(file for file in folder.glob("data/*/[!.]*") if file.suffix in _HOW_TO_OPEN)
+    if files:
         raise InputError(
             f"{folder} holds a dataset, as in {files[0]}. {_HOW_TO_OPEN[files[0].suffix]}"
         )
@@ -171,7 +181,7 @@ def _folder(folder: Path) -> Any:
     raise InputError(f"{folder} holds no results of its own. {hint}")
 
 
-def _file(path: Path) -> Any:
+def _file(path: Path) -> Loaded:
     if path.suffix != ".npz" and path.name in _READERS:
         return _READERS[path.name](path.parent)
     if path.suffix in _HOW_TO_OPEN:

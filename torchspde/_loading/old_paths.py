@@ -4,7 +4,6 @@ import contextlib
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +12,7 @@ from .._bases import series
 from .._bases.box import Box
 from .._bases.intervals import Dirichlet, Interval, Neumann, Periodic
 from .._core.errors import InputError, SPDEError
+from .._core.types import JsonDict
 from .._results.solution import Solution
 from .._schemes.cost import Evaluations
 from .._storage.files import Arrays
@@ -20,6 +20,7 @@ from .._storage.files import Arrays
 
 def _shortest(value: float, slack: float) -> float:
     """The number with the fewest digits within `slack`, as someone would have typed it."""
+    # Adding 0 turns −0 into 0.
     rounded = (round(value, digits) + 0.0 for digits in range(18))
     return next((number for number in rounded if abs(number - value) <= slack), value)
 
@@ -34,19 +35,23 @@ def _axes_with(x: np.ndarray) -> Iterator[Interval]:
 
 
 def _boxes_from_values(arrays: Arrays, slack: float) -> Iterator[Box]:
+    """The boxes that may have given the stored points and values."""
     grid = [arrays[name] for name in "xyz" if name in arrays]
     for axes in itertools.product(*map(_axes_with, grid)):
-        yield (box := Box(*axes))
+        box = Box(*axes)
+        yield box
         if len(axes) == 1 and isinstance(axes[0], Dirichlet) and len(grid[0]) > 1:
+            # What the series leaves of the values is the line between the walls' values.
             first = torch.from_numpy(arrays["coefficients"][0, 0]).double()
             rest = arrays["values"][0, 0] - series.summed(box, first, grid).numpy()
             line = np.polynomial.Polynomial.fit(grid[0], rest.reshape(-1, len(grid[0]))[0], 1)
-            walls = (_shortest(float(line(x)), slack / 100) for x in (0, axes[0].length))
-            yield Box(Dirichlet(axes[0].length, *walls))
+            length = axes[0].length
+            left, right = (_shortest(float(line(x)), slack / 100) for x in (0, length))
+            yield Box(Dirichlet(length, left, right))
 
 
 def _box_from_config(folder: Path) -> Iterator[Box]:
-    """Formulas give lengths and wall values to the last bit. A `_target_` is never imported."""
+    """The box in the folder's formulas, which is exact. A `_target_` is never imported."""
     import yaml
 
     from .._formulas.equation import Builder
@@ -58,10 +63,11 @@ def _box_from_config(folder: Path) -> Iterator[Box]:
 
 
 def solution_of_old_paths(
-    path: Path, header: dict[str, Any], arrays: Arrays, settings: dict[str, Any]
+    path: Path, header: JsonDict, arrays: Arrays, settings: JsonDict
 ) -> Solution:
-    """The basis is one that gives the stored points and values. The cost was not stored."""
-    coefficients, values = torch.from_numpy(arrays["coefficients"]), arrays["values"]
+    """The solution, in a basis that gives the stored points and values. It has no cost."""
+    coefficients = torch.from_numpy(arrays["coefficients"])
+    values = arrays["values"]
     grid = [arrays[name] for name in "xyz" if name in arrays]
     slack = 1000 * float(np.finfo(values.dtype).eps * np.abs(values[0]).max())
     if "seed" not in settings:

@@ -4,7 +4,7 @@ import builtins
 import dis
 import types
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 # These come and go with the layout of the source, and with where a name was imported.
 _IDLE = {"NOP", "EXTENDED_ARG", "RESUME", "PUSH_NULL", "PRECALL"}
@@ -13,6 +13,7 @@ _GLOBAL_LOADS = ("LOAD_GLOBAL", "LOAD_NAME")
 
 
 def nested_codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    """`code`, and that of every function, class and comprehension within it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
@@ -36,12 +37,13 @@ def _instructions(code: types.CodeType) -> list[dis.Instruction]:
     return [step for step in dis.get_instructions(code) if step.opname not in _IDLE]
 
 
-def operations(code: types.CodeType) -> list[Any]:
+def operations(code: types.CodeType) -> list[object]:
     """The arguments and the steps, without docstrings, line numbers or the names of locals."""
     steps = _instructions(code)
 
-    def operand(step: dis.Instruction) -> Any:
+    def operand(step: dis.Instruction) -> object:
         if step.opcode in dis.hasjrel or step.opcode in dis.hasjabs:
+            # A jump counts by the number of the step that it goes to.
             return sum(other.offset < step.argval for other in steps)
         if step.opcode in dis.hasconst:
             constant = code.co_consts[step.arg or 0]
@@ -55,32 +57,46 @@ def operations(code: types.CodeType) -> list[Any]:
     return [arguments, code.co_argcount, listed]
 
 
-def _imports(function: types.FunctionType, steps: list[dis.Instruction]) -> dict[str, Any]:
+def _names_in(step: dis.Instruction) -> tuple[str, ...]:
+    """The variables that a step loads or stores. From Python 3.13 on, there may be two."""
+    return step.argval if isinstance(step.argval, tuple) else (step.argval,)
+
+
+def _imports(function: types.FunctionType, steps: list[dis.Instruction]) -> dict[str, object]:
     """What the import statements among `steps` bind."""
-    bound: dict[str, Any] = {}
-    module = value = members = None
+    bound: dict[str, object] = {}
+    module = value = from_list = None
     for index, step in enumerate(steps):
         if step.opname == "IMPORT_NAME":
-            level, members = steps[index - 2].argval, steps[index - 1].argval
+            level = steps[index - 2].argval
+            from_list = steps[index - 1].argval
             try:
-                module = __import__(step.argval, function.__globals__, None, members, level)
+                module = __import__(step.argval, function.__globals__, None, from_list, level)
             except ImportError:
                 module = None
             value = module
         elif step.opname == "IMPORT_FROM":
             value = getattr(module, step.argval, None)
-            module = module if members else value
+            if not from_list:
+                # `import a.b.c as d` walks down from a.
+                module = value
         elif step.opname.startswith("STORE_") and value is not None:
-            bound[step.argval[0] if isinstance(step.argval, tuple) else step.argval] = value
+            bound[_names_in(step)[0]] = value
             value = None
     return bound
 
 
 class GlobalUse(NamedTuple):
-    """`address` is the module's own name and the member's, for a member of a module."""
+    """Something from outside a function that it reads.
+
+    Attributes:
+        name: as the function spells it, such as "np.sin".
+        value: the object.
+        address: for an attribute of a module, its full name, such as "numpy.sin".
+    """
 
     name: str
-    value: Any
+    value: object
     address: str = ""
 
 
@@ -104,16 +120,19 @@ def references(function: types.FunctionType) -> Iterator[GlobalUse]:
             scope = local
         else:
             continue
-        for name in step.argval if isinstance(step.argval, tuple) else [step.argval]:
+        for name in _names_in(step):
             if name in scope:
                 yield _follow(GlobalUse(name, scope[name]), steps[index + 1 : index + 9])
 
 
 def _follow(found: GlobalUse, following: list[dis.Instruction]) -> GlobalUse:
+    """What the `following` steps take out of `found`, as far as they go through modules."""
     for step in following:
-        owner, member = found.value, step.argval
-        is_member = step.opname in _ATTRIBUTE_LOADS and isinstance(owner, types.ModuleType)
-        if not (is_member and hasattr(owner, member)):
+        owner = found.value
+        member = step.argval
+        if step.opname not in _ATTRIBUTE_LOADS or not isinstance(owner, types.ModuleType):
+            break
+        if not hasattr(owner, member):
             break
         address = f"{owner.__name__}.{member}"
         found = GlobalUse(f"{found.name}.{member}", getattr(owner, member), address)

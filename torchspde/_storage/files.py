@@ -5,11 +5,11 @@ import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .._core.errors import SPDEError, warn
+from .._core.types import JsonDict
 
 ARRAYS_FORMAT = 1
 Arrays = dict[str, np.ndarray]
@@ -44,33 +44,41 @@ def write_text(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8", newline="")
 
 
-def require_known_format(path: Path, version: Any, newest: int) -> None:
+def require_known_format(path: Path, version: int, newest: int) -> None:
+    """Refuse a file that a later release wrote."""
     if version > newest:
         raise SPDEError(
             f"{path} has format {version}, and this torchspde reads up to {newest}. Upgrade it."
         )
 
 
-def save_arrays(path: Path, header: dict[str, Any], arrays: Arrays, shared: bool = False) -> None:
+def save_arrays(path: Path, header: JsonDict, arrays: Arrays, shared: bool = False) -> None:
+    """Write an .npz file, with `header` in it as JSON. `shared` is as for `replacing`."""
     text = json.dumps({"format": ARRAYS_FORMAT, "arrays": sorted(arrays), **header})
     with replacing(path, shared) as partial, partial.open("wb") as file:
         np.savez(file, header=np.array(text), **arrays)  # type: ignore[arg-type]
 
 
-def load_arrays(path: Path, key: str) -> tuple[dict[str, Any], Arrays] | None:
+def read_arrays(path: Path) -> tuple[JsonDict, Arrays]:
+    """The header and the arrays that `save_arrays` wrote. Damage raises any kind of error."""
+    # The archive's checksums catch a flipped bit as well as a cut-off file.
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        arrays = {name: archive[name] for name in archive.files}
+    header = json.loads(str(arrays.pop("header")))
+    require_known_format(path, header["format"], ARRAYS_FORMAT)
+    if sorted(arrays) != header["arrays"]:
+        raise ValueError(f"an array of {path.name} is missing")
+    return header, arrays
+
+
+def load_arrays(path: Path, key: str) -> tuple[JsonDict, Arrays] | None:
     """The file's content, or None if it is absent, damaged or saved under another `key`."""
     if not path.exists():
         return None
     try:
-        # The archive's checksums catch a flipped bit as well as a cut-off file.
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = {name: archive[name] for name in archive.files}
-        header = json.loads(str(arrays.pop("header")))
-        require_known_format(path, header["format"], ARRAYS_FORMAT)
+        header, arrays = read_arrays(path)
         if header["key"] != key:
             raise ValueError("it belongs to another run")
-        if sorted(arrays) != header["arrays"]:
-            raise ValueError("an array is missing")
     except SPDEError:
         raise
     except Exception as error:  # Damage surfaces from zip, zlib, NumPy and JSON alike.

@@ -10,7 +10,7 @@ import hashlib
 import re
 import types
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from .._core import torch_internals
 from .._core.interruptions import pass_on_interruption
 from .._core.isolation import unwrapped
 from .._core.stored import stored_name
-from .attributes import as_stored
+from .attributes import as_stored, of_torch_module
 from .bytecode import nested_codes, set_by_library
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, Fraction, torch.dtype)
@@ -30,7 +30,6 @@ _HIDDEN_STATE = re.compile(
     r"open|input|eval|exec|globals|locals|vars|getattr|__import__|load\w*|genfromtxt|from_?file"
     r"|memmap|rand\w*|normal_?|bernoulli_?|poisson|multinomial|\w*[dD]ropout\w*|get_default_\w+"
 )
-_MODULE_INTERNALS = set(vars(nn.Module())) - {"training"}
 _CLASS_INTERNALS = re.compile(
     r"__(dict|weakref|doc|module|annotat\w+|slotnames|firstlineno|static_\w+)__|_abc_impl"
 )
@@ -68,33 +67,37 @@ _ATTRIBUTES = {
 
 
 class Fingerprint1(NamedTuple):
-    """`whole` is False if the methods of a named tuple were left out."""
+    """A hash of format 1. `whole` is False if the methods of a named tuple were left out."""
 
     digest: str
     whole: bool
 
 
 class _Opaque(Exception):
-    pass
+    """Something holds state that format 1 could not see, and so had no fingerprint."""
 
 
-def _is_library(thing: Any) -> bool:
+def _is_library(thing: object) -> bool:
     name = thing.__name__ if isinstance(thing, types.ModuleType) else thing.__module__ or ""
     # The built-in problems are coefficient functions like any user's.
     return name.split(".")[0] in _LIBRARIES and not name.startswith("torchspde.problems.")
 
 
 def _has_methods(cls: type) -> bool:
-    plain = {*vars(collections.namedtuple("Plain", "")), *getattr(cls, "_fields", ())}
-    return any(
-        callable(m) or isinstance(m, property) for n, m in vars(cls).items() if n not in plain
-    )
+    """Whether a named tuple's class defines methods of its own."""
+    usual = {*vars(collections.namedtuple("Plain", "")), *getattr(cls, "_fields", ())}
+    own = [attribute for name, attribute in vars(cls).items() if name not in usual]
+    return any(callable(attribute) or isinstance(attribute, property) for attribute in own)
 
 
 class _Hasher:
+    """Feeds objects, with all that they reach, into one running hash."""
+
     def __init__(self) -> None:
-        self.hash, self.whole = hashlib.sha256(), True
-        self._seen: dict[int, tuple[int, Any]] = {}
+        self.hash = hashlib.sha256()
+        self.whole = True
+        # By id, each object's number, and the object itself so that no other takes its id.
+        self._seen: dict[int, tuple[int, object]] = {}
 
     def _write(self, data: str | bytes) -> None:
         raw = data.encode() if isinstance(data, str) else data
@@ -105,7 +108,7 @@ class _Hasher:
             raise _Opaque
         self._write(name)
 
-    def add(self, thing: Any) -> None:
+    def add(self, thing: object) -> None:
         if isinstance(thing, _PLAIN) or thing is Ellipsis:
             self._write(repr(thing))
         elif isinstance(thing, Tensor | np.ndarray | np.generic):
@@ -126,7 +129,7 @@ class _Hasher:
             self._seen[id(thing)] = len(self._seen), thing
             self._add_object(thing)
 
-    def _add_object(self, thing: Any) -> None:
+    def _add_object(self, thing: object) -> None:
         if isinstance(thing, types.ModuleType):
             if not _is_library(thing):
                 raise _Opaque
@@ -180,12 +183,10 @@ class _Hasher:
         self._name(stored_name(cls))
         if not _is_library(cls):
             self.add(cls.__bases__)
-            members = vars(cls).items()
-            self.add(
-                {name: member for name, member in members if not _CLASS_INTERNALS.fullmatch(name)}
-            )
+            defined = vars(cls).items()
+            self.add({name: item for name, item in defined if not _CLASS_INTERNALS.fullmatch(name)})
 
-    def _add_instance(self, thing: Any) -> None:
+    def _add_instance(self, thing: object) -> None:
         cls = type(thing)
         # A built-in base such as dict holds state that `vars` does not show.
         hidden = any(base.__module__ == "builtins" for base in cls.__mro__[:-1])
@@ -194,17 +195,14 @@ class _Hasher:
             raise _Opaque
         if _is_library(cls) and not ours and not isinstance(thing, nn.Module):
             raise _Opaque
-        members = dict(vars(thing))
+        held = dict(vars(thing))
         if isinstance(thing, nn.Module):
-            members = {name: v for name, v in members.items() if name not in _MODULE_INTERNALS}
-            members |= torch_internals.registered(thing)
-            if hooks := torch_internals.forward_hooks(thing):
-                members["hooks"] = hooks
+            held = of_torch_module(thing, held)
             if isinstance(thing, nn.Sequential):
-                members["order"] = list(torch_internals.submodules(thing))
-        members = as_stored(thing, members)
+                held["order"] = list(torch_internals.submodules(thing))
+        held = as_stored(thing, held)
         self.add(cls)
-        self.add({name: members[name] for name in sorted(_as_then(cls, set(members)))})
+        self.add({name: held[name] for name in sorted(_as_then(cls, set(held)))})
 
 
 def _as_then(cls: type, names: set[str]) -> set[str]:
@@ -217,7 +215,8 @@ def _as_then(cls: type, names: set[str]) -> set[str]:
     return names - (set_by_library(cls) - then - {"regularity", "exact", "_box"})
 
 
-def fingerprint_1(thing: Any) -> Fingerprint1 | None:
+def fingerprint_1(thing: object) -> Fingerprint1 | None:
+    """The hash that format 1 gave `thing`, or None if it gave none."""
     hasher = _Hasher()
     try:
         hasher.add(thing)

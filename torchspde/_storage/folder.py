@@ -1,6 +1,5 @@
 """A run's output folder, which belongs to one experiment and one live process."""
 
-import itertools
 import json
 import shutil
 from pathlib import Path
@@ -13,7 +12,8 @@ from .identity import Identity, Verdict
 from .lock import acquire
 
 FOLDER_FORMAT = 2
-_MANIFEST, _CONFIG = "run.json", "config.yaml"
+_MANIFEST = "run.json"
+_CONFIG = "config.yaml"
 _OUTPUTS = (
     *("results.csv", "orders.csv", "published.csv", "checkpoints", "tensorboard", "figures"),
     *("paths.npz", "statistics.npz", "functionals.csv", "data", "model.npz", "comparison.csv"),
@@ -23,7 +23,7 @@ _FIX = "Choose another output_dir, or remove that folder."
 
 
 def _check_owner(folder: Path, identity: Identity) -> tuple[int, Verdict]:
-    """The format of what the folder holds, or 0 for nothing. Raises at another experiment."""
+    """The folder's format, or 0 if it is new, and the verdict on it. Refuses any other's."""
     manifest = folder / _MANIFEST
     try:
         stored = json.loads(manifest.read_text(encoding="utf-8"))
@@ -31,8 +31,9 @@ def _check_owner(folder: Path, identity: Identity) -> tuple[int, Verdict]:
         require_known_format(manifest, version, FOLDER_FORMAT)
         verdict = identity.judge(stored)
     except FileNotFoundError:
-        if taken := [name for name in (*_OUTPUTS, _CONFIG) if (folder / name).exists()]:
-            raise InputError(f"{folder} already holds {taken[0]} from elsewhere. {_FIX}") from None
+        for name in (*_OUTPUTS, _CONFIG):
+            if (folder / name).exists():
+                raise InputError(f"{folder} already holds {name} from elsewhere. {_FIX}") from None
         return 0, Verdict()
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(
@@ -44,10 +45,16 @@ def _check_owner(folder: Path, identity: Identity) -> tuple[int, Verdict]:
 
 
 def _move_aside(folder: Path) -> Path:
-    """The manifest and the config stay until they are replaced, so a kill in here does no harm."""
+    """Move the results into a new folder within this one, and return that.
+
+    The manifest and the config stay until they are replaced, so a kill in here does no harm.
+    """
     present = [name for name in _OUTPUTS if (folder / name).exists()]
-    places = (folder / f"superseded{f'-{n}' * (n > 1)}" for n in itertools.count(1))
-    aside = next(p for p in places if not any((p / n).exists() for n in (*present, _MANIFEST)))
+    aside = folder / "superseded"
+    number = 1
+    while any((aside / name).exists() for name in (*present, _MANIFEST)):
+        number += 1
+        aside = folder / f"superseded-{number}"
     aside.mkdir(exist_ok=True)
     for name in present:
         (folder / name).rename(aside / name)
@@ -57,6 +64,7 @@ def _move_aside(folder: Path) -> Path:
 
 
 def _take_over(folder: Path, identity: Identity) -> Verdict:
+    """Make the locked folder this experiment's, with a warning of any doubt."""
     version, verdict = _check_owner(folder, identity)
     if verdict.outdated:
         warn(
@@ -65,15 +73,19 @@ def _take_over(folder: Path, identity: Identity) -> Verdict:
             "run starts again."
         )
     elif verdict.unchecked:
+        unchecked = "; ".join(verdict.unchecked.values())
         warn(
-            f"Resuming {folder} without being able to check {'; '.join(verdict.unchecked.values())}"
-            ". If any of that has changed since the run began, choose another output_dir."
+            f"Resuming {folder} without being able to check {unchecked}. If any of that has "
+            "changed since the run began, choose another output_dir."
         )
     if verdict.growth:
         (folder / "errors.json").unlink(missing_ok=True)
     if version < FOLDER_FORMAT or verdict.growth:
-        content = {"format": FOLDER_FORMAT, "identity": identity.stored()}
-        content["aliases"] = verdict.aliases
+        content = {
+            "format": FOLDER_FORMAT,
+            "identity": identity.stored(),
+            "aliases": verdict.aliases,
+        }
         write_text(folder / _MANIFEST, json.dumps(content, indent=1) + "\n")
     return verdict
 

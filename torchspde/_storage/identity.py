@@ -3,8 +3,10 @@
 import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from .._core.phrases import only_if
+from .._core.types import Content, JsonDict
 from .fingerprint import Fingerprint
 
 _MOST_NAMED = 3
@@ -20,17 +22,21 @@ class FirstSteps(NamedTuple):
     slack: float
 
     def agree(self, stored: list[float]) -> bool:
+        """Whether the `stored` sums are these, to rounding."""
         pairs = zip(self.sums, stored, strict=False)
         return len(stored) == len(self.sums) and all(abs(a - b) <= self.slack for a, b in pairs)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """On a folder that holds something.
+    """How an experiment relates to what a folder holds.
 
-    `outdated` is the same experiment, as computed before a correction. `aliases` gives the keys
-    that the files hold for today's. `unchecked` says what is taken on trust, by part.
-    `growth` says what the experiment adds to the folder's.
+    Attributes:
+        difference: what makes the folder's another experiment, if it is one.
+        outdated: whether it is the same experiment, as computed before a correction.
+        aliases: for each of today's keys, the one that the files hold in its place.
+        unchecked: what is taken on trust, by part.
+        growth: what the experiment adds to the folder's.
     """
 
     difference: str | None = None
@@ -41,7 +47,13 @@ class Verdict:
 
 
 class Growth(NamedTuple):
-    """An experiment at the smaller size that a folder holds, with its keys by the larger one's."""
+    """How an experiment extends the one that a folder holds.
+
+    Attributes:
+        earlier: the experiment at the folder's smaller size.
+        keys: for each key of the larger one, the key that the smaller one has in its place.
+        text: what grows, for a message.
+    """
 
     earlier: "Identity"
     keys: dict[str, str]
@@ -50,29 +62,36 @@ class Growth(NamedTuple):
 
 @dataclass(frozen=True)
 class Identity:
-    """`settings` are plain values. `judge_format_1` takes the identity in such a run.json.
+    """All that makes an experiment the one it is.
 
-    `grown_from` takes a folder's settings, and finds whether they are of a smaller size.
-    `review_format_1` has the last word on a folder of that format.
+    Attributes:
+        settings: its plain values.
+        contents: the fingerprints of its functions and tensors, by part.
+        first_steps: how each of its runs begins.
+        judge_format_1: gives the verdict on the identity in a run.json of format 1.
+        grown_from: takes a folder's settings, and finds whether they are of a smaller size.
+        review_format_1: has the last word on a folder of format 1.
     """
 
-    settings: dict[str, Any]
+    settings: JsonDict
     contents: dict[str, Fingerprint]
     first_steps: dict[str, FirstSteps]
-    judge_format_1: Callable[[dict[str, Any]], Verdict]
-    grown_from: Callable[[Mapping[str, Any]], Growth | None] = lambda settings: None
-    review_format_1: Callable[[Verdict, dict[str, Any]], Verdict] = lambda verdict, stored: verdict
+    judge_format_1: Callable[[JsonDict], Verdict]
+    grown_from: Callable[[Content], Growth | None] = lambda settings: None
+    review_format_1: Callable[[Verdict, JsonDict], Verdict] = lambda verdict, stored: verdict
 
-    def stored(self) -> dict[str, Any]:
+    def stored(self) -> JsonDict:
+        """What run.json keeps of it."""
         return {
             "settings": self.settings,
             "contents": {name: part._asdict() for name, part in self.contents.items()},
             "first_steps": {name: steps.sums for name, steps in self.first_steps.items()},
         }
 
-    def judge(self, manifest: Mapping[str, Any]) -> Verdict:
-        """On the folder that has this run.json."""
-        stored, is_format_1 = dict(manifest["identity"]), manifest["format"] <= 1
+    def judge(self, manifest: Content) -> Verdict:
+        """The verdict on the folder that has this run.json."""
+        stored = dict(manifest["identity"])
+        is_format_1 = manifest["format"] <= 1
         growth = self.grown_from(stored if is_format_1 else stored["settings"])
         held = self if growth is None else growth.earlier
         if is_format_1:
@@ -85,7 +104,7 @@ class Identity:
             verdict = replace(verdict, aliases=aliases, growth=growth.text)
         return self.review_format_1(verdict, stored) if is_format_1 else verdict
 
-    def _judge(self, stored: Mapping[str, Any]) -> Verdict:
+    def _judge(self, stored: Content) -> Verdict:
         unchecked = {
             name: f"{listing(part.unseen)} in the {name}"
             for name, part in self.contents.items()
@@ -93,16 +112,16 @@ class Identity:
         }
         return Verdict(self._difference(stored), unchecked=unchecked)
 
-    def _difference(self, stored: Mapping[str, Any]) -> str | None:
-        if found := difference(stored["settings"], self.settings):
+    def _difference(self, stored: Content) -> str | None:
+        found = difference(stored["settings"], self.settings)
+        if found:
             return found
         for name, now in self.contents.items():
             then = stored["contents"][name]
             if then["digest"] != now.digest:
                 detail = listing(list(_changed_parts(then["parts"], now.parts)))
-                return f"the {name}: its functions or parameters differ" + f"; {detail}" * bool(
-                    detail
-                )
+                differs = f"the {name}: its functions or parameters differ"
+                return f"{differs}; {detail}" if detail else differs
         for name, steps in self.first_steps.items():
             if not steps.agree(stored["first_steps"][name]):
                 return (
@@ -113,16 +132,18 @@ class Identity:
 
 
 def listing(names: list[str]) -> str:
+    """The first few names, and how many more there are."""
     more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+    return ", ".join(names[:_MOST_NAMED]) + only_if(more > 0, f" and {more} more")
 
 
-def _change(name: str, then: Any, now: Any) -> str:
+def _change(name: str, then: object, now: object) -> str:
     short = len(f"{then}{now}") < 120
     return f"{name} was {then}, now {now}" if short else f"{name} has changed"
 
 
 def _changed_parts(then: Mapping[str, str], now: Mapping[str, str]) -> Iterator[str]:
+    """A phrase for each part that has changed, or else for each that is new or gone."""
     changed = [name for name in now if name in then and then[name] != now[name]]
     for name in changed:
         is_hash = "#" in then[name] + now[name]
@@ -132,13 +153,16 @@ def _changed_parts(then: Mapping[str, str], now: Mapping[str, str]) -> Iterator[
         yield from (f"{name} is gone" for name in then if name not in now)
 
 
-def difference(then: Mapping[str, Any], now: Mapping[str, Any], prefix: str = "") -> str | None:
+def difference(then: Content, now: Content, prefix: str = "") -> str | None:
     """The first setting that differs. One that is absent is taken for None."""
     now = json.loads(json.dumps(now))
     for name in {**now, **then}:
-        old, new = then.get(name), now.get(name)
-        if isinstance(old or {}, Mapping) and isinstance(new or {}, Mapping) and (old or new):
-            if found := difference(old or {}, new or {}, f"{prefix}{name}."):
+        old = then.get(name)
+        new = now.get(name)
+        are_sections = isinstance(old or {}, Mapping) and isinstance(new or {}, Mapping)
+        if are_sections and (old or new):
+            found = difference(old or {}, new or {}, f"{prefix}{name}.")
+            if found:
                 return found
         elif old != new:
             return _change(f"{prefix}{name}", old, new)

@@ -18,7 +18,7 @@ _OUTSIDE_NAMES = re.compile(
     r"open\w*|input|eval|exec|globals|__import__|now|today|get_default_\w+|memmap"
 )
 READERS = re.compile(r"load(txt|mat|_\w+)?|read_\w+|imread|genfromtxt|from_?file")
-RANDOM = re.compile(
+_RANDOM = re.compile(
     r"rand(n|int|perm|om)?(_like)?|normal|bernoulli|poisson|multinomial|\w*[dD]ropout\w*"
     r"|Generator|RandomState|Random|default_rng"
 )
@@ -40,11 +40,12 @@ def _distributions() -> dict[str, list[str]]:
 
 @functools.cache
 def _installed(package: str, file: str) -> str | None:
+    """The name and version of the package that has this file, or None if it may be edited."""
     if not any(Path(file).resolve().is_relative_to(folder) for folder in _library_folders()):
         return None
     if package in sys.stdlib_module_names:
         return package
-    found = [importlib.metadata.distribution(n) for n in _distributions().get(package, ())]
+    found = [importlib.metadata.distribution(name) for name in _distributions().get(package, ())]
     # What was installed from a folder is edited and installed again under the same version.
     if not found or any("dir_info" in (d.read_text("direct_url.json") or "") for d in found):
         return None
@@ -69,10 +70,12 @@ def library_of(module: str | None) -> str | None:
 def reads_outside(address: str) -> bool:
     """Whether a library's `module.name` may read files, the clock or the environment."""
     name = address.rpartition(".")[2]
-    module = _OUTSIDE_MODULES.fullmatch(address) and not is_random(address)
-    return bool(module or _OUTSIDE_NAMES.fullmatch(name) or READERS.fullmatch(name))
+    if _OUTSIDE_MODULES.fullmatch(address) and not is_random(address):
+        return True
+    return bool(_OUTSIDE_NAMES.fullmatch(name) or READERS.fullmatch(name))
 
 
 def is_random(address: str) -> bool:
+    """Whether a library's `module.name` draws random numbers."""
     *modules, name = address.split(".")
-    return "random" in modules or bool(RANDOM.fullmatch(name))
+    return "random" in modules or bool(_RANDOM.fullmatch(name))

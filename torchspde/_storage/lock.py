@@ -12,7 +12,7 @@ from .._core.errors import InputError
 
 
 def _system_can_lock(folder: Path) -> bool:
-    """Releases of filelock differ in what they make of each way for `flock` to be missing."""
+    """Whether the folder's file system has locks. Releases of filelock differ where it has not."""
     if sys.platform == "win32":
         return True
     import fcntl
@@ -32,11 +32,14 @@ def _since(path: Path) -> str:
 
 
 def acquire(folder: Path) -> BaseFileLock:
-    """The system frees its own locks when a process dies. Elsewhere the lock is a file's presence.
+    """Lock the folder, or refuse if another run has.
 
-    A file server can also keep the lock of a node that crashed, so each refusal gives the way out.
+    The system frees its own locks when a process dies. Where it has none, the lock is a file's
+    presence. A file server can also keep the lock of a node that crashed, so each refusal gives
+    the way out.
     """
-    path, by_system = folder / ".lock", _system_can_lock(folder)
+    path = folder / ".lock"
+    by_system = _system_can_lock(folder)
     lock = (FileLock if by_system else SoftFileLock)(path, timeout=0)
     try:
         lock.acquire()
