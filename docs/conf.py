@@ -26,6 +26,7 @@ HOOKS = {
     *("is_fast_along", "grids", "grid_sizes", "has_conditions", "with_conditions", "settled"),
     *("divergence", "interpolated", "is_zero", "ratio_and_factor", "entries", "noise_copies"),
     *("differentiates", "correlate", "is_complex", "noise_channels", "mixing"),
+    "robin_coefficients",
 }
 # The first page that takes a name gets it. A page takes the names from these modules.
 _PAGES = {
@@ -70,8 +71,8 @@ def _write_reference(app):
 def _skip(app, what, name, item, skip, options):
     text = getattr(item, "__doc__", None) or ""
     # A module's own `forward` would inherit PyTorch's text, and a tuple's fields have Python's.
-    borrowed = (name == "forward" and not text) or text.startswith("Alias for field")
-    return skip or borrowed or name in HOOKS
+    is_inherited = (name == "forward" and not text) or text.startswith("Alias for field")
+    return skip or is_inherited or name in HOOKS
 
 
 def setup(app):
