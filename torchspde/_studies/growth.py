@@ -132,7 +132,7 @@ class GrowableStudy:
         keys = {}
         lasting = {}
         for label, run in held.items():
-            # A scheme's further integrals are drawn at the study's most steps, and change with them.
+            # A scheme's extra integrals are drawn at the study's most steps, and change with them.
             same_noise = run.noise_steps == finest or not run.scheme.needs_integrals
             if label in self.keys and same_noise:
                 keys[label] = self.keys[label].of_first(count)
