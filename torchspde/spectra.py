@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ._core.errors import InputError
-from ._core.functions import Call, form_of
+from ._core.functions import Call
 from ._core.module import Part, safe_sqrt
+from ._core.signatures import form_of
 from ._core.types import PerMode
 
 __all__ = ["Gaussian", "Matern", "PowerLaw", "Radial", "Spectrum", "White"]
@@ -63,8 +64,9 @@ class PowerLaw(Spectrum):
         self._keep("exponent", exponent)
 
     def forward(self, k2: PerMode, dimensions: int) -> PerMode:
-        decay = torch.where(k2 > 0, k2, 1.0) ** (-self.exponent / 2)
-        return self.amplitude**2 * decay * (k2 > 0)
+        varies = k2 > 0
+        decay = torch.where(varies, k2, 1.0) ** (-self.exponent / 2)
+        return self.amplitude**2 * torch.where(varies, decay, 0.0)
 
 
 class Matern(Spectrum):
@@ -92,7 +94,8 @@ class Matern(Spectrum):
         self._keep_positive("smoothness", smoothness)
 
     def forward(self, k2: PerMode, dimensions: int) -> PerMode:
-        nu, half = self.smoothness, dimensions / 2
+        nu = self.smoothness
+        half = dimensions / 2
         kappa2 = 2 * nu / self.length_scale**2
         scale = (4 * math.pi / kappa2) ** half * (torch.lgamma(nu + half) - torch.lgamma(nu)).exp()
         return self.amplitude**2 * scale * (1 + k2 / kappa2) ** -(nu + half)
@@ -131,5 +134,6 @@ class Radial(Spectrum):
 
     def forward(self, k2: PerMode, dimensions: int) -> PerMode:
         k = safe_sqrt(k2).flatten()
+        # The function may return a plain number, or a row for each path.
         values = Call("Radial's function", self.function, ("k",))(k) + torch.zeros_like(k)
         return values.unflatten(-1, k2.shape)

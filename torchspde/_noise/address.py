@@ -15,18 +15,26 @@ import numpy as np
 from .._core.types import Shape
 
 NOISE_FORMAT = 1
-WIENER, INITIAL_FIELD, PARAMETERS, CONTINUED = 0, 1, 2, 3
+# What the numbers are drawn for. Each purpose has keys of its own.
+WIENER = 0
+INITIAL_FIELD = 1
+PARAMETERS = 2
+CONTINUED = 3
+# On each axis, what the counter's bits can number.
 MOST_MODES = (2**24, 2**16, 2**16)
 MOST_STEPS = 2**32
 
 
 def odd_part(steps: int) -> int:
+    """`steps` without its factors of 2."""
     return steps // (steps & -steps)
 
 
 def numbers_at(paths: Sequence[int], rows: np.ndarray) -> np.ndarray:
     """The numbers of the paths at these positions."""
-    return paths.start + rows * paths.step if isinstance(paths, range) else np.array(paths)[rows]
+    if isinstance(paths, range):
+        return paths.start + rows * paths.step
+    return np.array(paths)[rows]
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,7 @@ class Address:
 
     @property
     def size(self) -> int:
+        """The number of Brownian motions in a path."""
         return self.fields * math.prod(self.modes)
 
     @property
@@ -56,21 +65,24 @@ class Address:
 
     @property
     def roots(self) -> int:
+        """The number of increments on level 0."""
         return odd_part(self.steps)
 
     @property
     def finest(self) -> int:
+        """The level whose intervals are the steps."""
         return (self.steps // self.roots).bit_length() - 1
 
     @functools.cached_property
     def keys(self) -> Annotated[np.ndarray, "levels 4"]:
+        """The generator's key for each level."""
         same = (self.seed % 2**32, self.seed >> 32, self.tag)
         keys = [(*same, level + 256 * self.purpose) for level in range(self.finest + 1)]
         return np.array(keys, np.uint32).view(np.int32)
 
     @functools.cached_property
     def variances(self) -> Annotated[np.ndarray, "levels"]:
-        """A root has its interval's variance; a midpoint has a quarter of its parent's."""
+        """That of each level's normals: a root's interval, or a quarter of the parent's."""
         shares = [2 ** (level + 1) if level else 1 for level in range(self.finest + 1)]
         return self.t_final / self.roots / np.array(shares, np.float64)
 
@@ -78,7 +90,8 @@ class Address:
         self, paths: Annotated[np.ndarray, "paths"]
     ) -> Annotated[np.ndarray, "3 paths modes"]:
         """The first three counter words of each path and mode."""
-        field, i, j, k = np.indices((self.fields, *self.modes, 1, 1)[:4], np.uint32).reshape(4, -1)
+        on_three_axes = (*self.modes, 1, 1)[:3]
+        field, i, j, k = np.indices((self.fields, *on_three_axes), np.uint32).reshape(4, -1)
         parts = [paths.astype(np.uint32)[:, None], i | (field << 24), j | (k << 16)]
         return np.stack(np.broadcast_arrays(*parts)).view(np.int32)
 
@@ -99,7 +112,7 @@ class Continuation(Address):
 
     @property
     def offset(self) -> int:
-        # A start half way between two steps is common, and must round the same way in every leg.
+        # A start half way between two steps is common, and must round the same way in every run.
         return math.floor(self.t_start / self.h + 0.618)
 
     @property

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._core import torch_internals
 from .address import Address
 from .threefry import Word, threefry
 
@@ -16,9 +17,10 @@ Real = Annotated[Tensor, "*broadcast float64"]
 
 
 def normal_pair(first: Word, second: Word, variance: Real) -> tuple[Real, Real]:
-    """The Box–Muller transform."""
+    """Two independent normals from two random words, by the Box–Muller transform."""
     uniform = ((first & 0x7FFFFFFF) | 1).double() * 2.0**-31
-    radius, angle = (uniform.log() * (-2 * variance)).sqrt(), second.double() * (math.pi * 2.0**-31)
+    radius = (uniform.log() * (-2 * variance)).sqrt()
+    angle = second.double() * (math.pi * 2.0**-31)
     return radius * angle.cos(), radius * angle.sin()
 
 
@@ -29,7 +31,10 @@ def split(
     parents: Annotated[Tensor, "quads 4 streams"],
     variance: Real,
 ) -> Annotated[Tensor, "quads 8 streams"]:
-    """Each parent increment D as its two halves D/2 + z and D/2 − z."""
+    """Each parent increment D as its two halves D/2 + z and D/2 − z.
+
+    A quad is four neighbouring intervals, whose normals come from one call of the generator.
+    """
     a, b, c, d = threefry(key.unbind(), (*streams.unbind(), quads))
     # The last round mixes a with b and c with d, so the pairs are taken across them.
     normals = (*normal_pair(a, d, variance), *normal_pair(c, b, variance))
@@ -42,13 +47,20 @@ def split(
 
 def split_example(device: torch.device) -> tuple[Tensor, ...]:
     """Arguments for which `split` compiles once for all sizes."""
-    key, streams, quads = (
-        torch.zeros(shape, dtype=torch.int32, device=device) for shape in ((4,), (3, 8200), (6, 1))
-    )
+    key = torch.zeros(4, dtype=torch.int32, device=device)
+    streams = torch.zeros(3, 8200, dtype=torch.int32, device=device)
+    quads = torch.zeros(6, 1, dtype=torch.int32, device=device)
     parents = torch.zeros(6, 4, 8200, dtype=torch.float64, device=device)
     for tensor, dimensions in ((streams, [1]), (quads, [0]), (parents, [0, 2])):
-        torch._dynamo.mark_dynamic(tensor, dimensions)
+        torch_internals.mark_dynamic(tensor, dimensions)
     return key, streams, quads, parents, parents.new_ones(())
+
+
+class _Kept(NamedTuple):
+    """The block that a level drew last, and its number on that level."""
+
+    number: int
+    block: Block
 
 
 class Bridge:
@@ -65,17 +77,24 @@ class Bridge:
         device: torch.device,
         split: Callable[..., Tensor] = split,
     ) -> None:
-        self._address, self._block_steps, self._split = address, block_steps, split
+        self._address = address
+        self._block_steps = block_steps
+        self._split = split
         self._count = words.shape[1]
-        # A dimension of size 1 would need a compiled kernel of its own.
-        self._streams = torch.tensor(words.repeat(1 + (self._count == 1), axis=1), device=device)
+        if self._count == 1:
+            # A dimension of size 1 would need a compiled kernel of its own.
+            words = words.repeat(2, axis=1)
+        self._streams = torch.tensor(np.ascontiguousarray(words), device=device)
         self._keys = [torch.tensor(key, device=device) for key in address.keys]
         self._variances = [torch.tensor(variance, device=device) for variance in address.variances]
-        self._kept: dict[int, tuple[int, Block]] = {}
+        self._kept: dict[int, _Kept] = {}
 
     def take(self, start: int, stop: int) -> Block:
-        size, finest = self._block_steps, self._address.finest
-        start, stop = start + self._address.offset, stop + self._address.offset
+        """The increments of the steps from `start` up to `stop`."""
+        size = self._block_steps
+        finest = self._address.finest
+        start += self._address.offset
+        stop += self._address.offset
         parts = [
             self._block(finest, index)[max(start - index * size, 0) : stop - index * size]
             for index in range(start // size, (stop - 1) // size + 1)
@@ -83,20 +102,24 @@ class Bridge:
         return (parts[0] if len(parts) == 1 else torch.cat(parts))[:, : self._count]
 
     def _block(self, level: int, index: int) -> Block:
-        if level not in self._kept or self._kept[level][0] != index:
+        if level not in self._kept or self._kept[level].number != index:
             with torch.no_grad():
-                self._kept[level] = index, self._draw(level, index)
-        return self._kept[level][1]
+                self._kept[level] = _Kept(index, self._draw(level, index))
+        return self._kept[level].block
 
     def _size(self, level: int) -> int:
-        """Coarse levels are seldom drawn, so small blocks do, and memory barely grows with M."""
-        return max(16, self._block_steps >> min(max(self._address.finest - level - 2, 0), 4))
+        """The number of intervals in a block of this level."""
+        # Coarse levels are seldom drawn, so small blocks do, and memory barely grows with M.
+        halvings = min(max(self._address.finest - level - 2, 0), 4)
+        return max(16, self._block_steps >> halvings)
 
     def _draw(self, level: int, index: int) -> Block:
-        size, streams = self._size(level), self._streams
+        """Block number `index` of a level, by splitting a part of a block of the level above."""
+        size = self._size(level)
+        streams = self._streams
         intervals = min(size, (self._address.roots << level) - index * size)
         per_quad = 8 if level else 4
-        count = max(2, -(-intervals // per_quad))
+        count = max(2, math.ceil(intervals / per_quad))
         first = index * size // per_quad
         quads = torch.arange(first, first + count, dtype=torch.int32, device=streams.device)
         if level:
@@ -109,4 +132,5 @@ class Bridge:
         parents = parents.unflatten(0, (count, 4)).detach()
         arguments = self._keys[level], streams, quads[:, None].clone(), parents
         halves = self._split(*arguments, self._variances[level]).flatten(0, 1)
+        # A root has no parent, so its first half is its normal itself.
         return halves if level else halves[0::2].contiguous()

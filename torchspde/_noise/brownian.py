@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -15,11 +15,13 @@ from .address import MOST_MODES, MOST_STEPS, Address
 from .stream import all_increments
 
 
-def check_seed(seed: Any) -> int:
+def check_seed(seed: object) -> int:
+    """`seed`, if it is a whole number of at most 64 bits."""
     return validate.count("seed", seed, least=0, most=2**64 - 1)
 
 
 def check_addressable(name: str, modes: Shape) -> None:
+    """Refuse more modes than the generator's counter can number."""
     if any(n > most for n, most in zip(modes, MOST_MODES, strict=False)):
         limit = MOST_MODES[: len(modes)]
         raise InputError(f"{name}={modes} is more than the noise can address: at most {limit}.")
@@ -62,21 +64,21 @@ class BrownianPath:
             device: where the result lies.
             compile: False draws in plain PyTorch, which gives the same numbers to rounding.
         """
-        indices, fields = validate.path_range(paths), validate.count("fields", fields, most=256)
+        indices = validate.path_range(paths)
+        fields = validate.count("fields", fields, most=256)
         dimensions = min(len(noise_modes), 3) if isinstance(noise_modes, list | tuple) else 1
         modes = validate.shape("noise_modes", noise_modes, max(dimensions, 1))
         steps = validate.count("steps", steps, most=MOST_STEPS)
         t_final = validate.positive("t_final", t_final)
-        dtype, device = validate.dtype(dtype), validate.device(device)
+        dtype = validate.dtype(dtype)
+        device = validate.device(device)
         size = fields * math.prod(modes)
         normals = len(indices) * steps * size
         memory.require(normals * dtype.itemsize, device, "paths, steps or noise_modes")
         check_addressable("noise_modes", modes)
 
-        address, mode = (
-            Address(self.seed, fields, modes, steps, t_final),
-            validate.auto("compile", compile),
-        )
+        compile = validate.auto("compile", compile)
+        address = Address(self.seed, fields, modes, steps, t_final)
         numbers = np.arange(indices.start, indices.stop, indices.step)
-        result = all_increments(address, numbers, dtype, device, mode)
+        result = all_increments(address, numbers, dtype, device, compile)
         return result.transpose(0, 1).unflatten(-1, (fields, *modes) if fields > 1 else modes)

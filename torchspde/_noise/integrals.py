@@ -1,6 +1,6 @@
 """Integrals of the noise over a step, besides its increment. This is integrals format 1.
 
-They are made of further Brownian motions, which lie in the same tree as the noise's own, under
+They are made of extra Brownian motions, which lie in the same tree as the noise's own, under
 other counter words. Noise format 1 fixes every midpoint within a step, and an integral depends on
 all of them, so none can follow from its address alone. Runs that are to agree draw them at one
 level, and join neighbouring steps from there. docs/extending.md has the formulas.
@@ -10,7 +10,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
@@ -20,14 +20,26 @@ from .._core.errors import InputError
 from .._core.types import PerMode
 from .address import Address
 
+if TYPE_CHECKING:
+    import sympy
+
 INTEGRALS_FORMAT = 1
-TIME, ITERATED, CONVOLUTION = NAMES = ("time_integrals", "iterated_integrals", "convolution")
-# The increments of the noise, and then those of the further Brownian motions.
+TIME = "time_integrals"
+ITERATED = "iterated_integrals"
+CONVOLUTION = "convolution"
+NAMES = (TIME, ITERATED, CONVOLUTION)
+# A number of modes or of terms, which the theory takes as a symbol.
+Count = TypeVar("Count", int, "sympy.Expr")
+# The increments of the noise, and then those of the extra Brownian motions.
 Drawn = Annotated[Tensor, "*batch paths drawn_size"]
 # The increments, and then each integral that was asked for.
 Packed = Annotated[Tensor, "*batch paths width"]
 
-_FURTHER, _PAIR, _POSITION_BITS = 2**31, 2**30, 22
+# Bits of a counter word that mark an extra Brownian motion, and one that belongs to two modes.
+_EXTRA = 2**31
+_PAIR = 2**30
+# The bits of a word that hold a mode's position. Those above them hold its field.
+_POSITION_BITS = 22
 
 
 class Response(NamedTuple):
@@ -38,7 +50,8 @@ class Response(NamedTuple):
     spread: PerMode
 
 
-def check_needs(label: str, needs: Any) -> None:
+def check_needs(label: str, needs: object) -> None:
+    """Refuse a scheme's `needs_integrals` unless they can be drawn jointly."""
     if not isinstance(needs, tuple) or any(name not in NAMES for name in needs):
         raise InputError(
             f"{label}.needs_integrals={needs!r} is not valid: give a tuple of any of "
@@ -52,33 +65,39 @@ def check_needs(label: str, needs: Any) -> None:
 
 
 def series_terms(h: float) -> int:
-    """Enough to keep the areas' error at order 1. It leaves K out, so that any two K agree.
+    """The number of terms in the series of the Lévy areas that keeps their error at order 1.
 
-    As in a continuation's key, h is rounded, so that all legs of a run get the same count.
+    It leaves K out, so that any two K agree. As in a continuation's key, h is rounded, so that a
+    run and its continuations get the same count.
     """
     return math.ceil((6 * float(np.float32(h))) ** -0.5)
 
 
-def normals_for(needs: Sequence[str], k: Any, terms: Any) -> Any:
-    """Those of one step, besides the `k` increments. The sizes may be symbols."""
+def normals_for(needs: Sequence[str], k: Count, terms: Count) -> Count:
+    """The number of normals in a step besides the `k` increments. The sizes may be symbols."""
     if ITERATED not in needs:
         return k if needs else 0
     pairs = math.comb(k, 2) if isinstance(k, int) else k * (k - 1) / 2
     return k * (2 + 2 * terms) + pairs
 
 
-def further_normals(needs: Sequence[str], k: int, h: float) -> int:
+def extra_normals(needs: Sequence[str], k: int, h: float) -> int:
+    """The number of normals in a step of length `h`, besides the `k` increments."""
     return normals_for(needs, k, series_terms(h) if ITERATED in needs else 0)
 
 
+further_normals = extra_normals  # BRIDGE: use extra_normals
+
+
 @dataclass(frozen=True)
-class Widened:
-    """An address with the further Brownian motions after its own. `terms` is 0 without areas."""
+class ExtendedAddress:
+    """An address with the extra Brownian motions after its own. `terms` is 0 without areas."""
 
     plain: Address
     terms: int
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
+        # The tree, with its keys and variances, is that of the plain address.
         return getattr(object.__getattribute__(self, "plain"), name)
 
     @property
@@ -101,18 +120,23 @@ class Widened:
 
     @functools.cached_property
     def _area_words(self) -> Annotated[np.ndarray, "2 streams"]:
-        names, channels = self._names(), np.arange(1, 2 * self.terms + 2)
+        """The second and third counter words of the series' terms, and then of each pair."""
+        names = self._names()
+        channels = np.arange(1, 2 * self.terms + 2)
         low, high = np.triu_indices(len(names), 1)
         first = np.concatenate([np.tile(names, len(channels)), names[low]])
         second = np.concatenate([channels.repeat(len(names)), _PAIR + names[high]])
-        return np.stack([first, _FURTHER + second]).astype(np.uint32).view(np.int32)
+        return np.stack([first, _EXTRA + second]).astype(np.uint32).view(np.int32)
 
     def words(self, paths: np.ndarray) -> Annotated[np.ndarray, "3 paths size"]:
+        """The first three counter words of each path and Brownian motion."""
         own = self.plain.words(paths)
-        words, k = np.empty((3, len(paths), self.size), np.int32), self.plain.size
-        words[:, :, :k], words[1:, :, k : 2 * k] = own, own[1:]
+        k = self.plain.size
+        words = np.empty((3, len(paths), self.size), np.int32)
+        words[:, :, :k] = own
+        words[1:, :, k : 2 * k] = own[1:]
         # No path's own number has the top bit.
-        words[0, :, k:] = own[0, :, :1] | np.int32(-_FURTHER)
+        words[0, :, k:] = own[0, :, :1] | np.int32(-_EXTRA)
         if self.terms:
             words[1:, :, 2 * k :] = self._area_words[:, None]
         return words
@@ -122,8 +146,26 @@ def _outer(a: Tensor, b: Tensor) -> Tensor:
     return a[..., :, None] * b[..., None, :]
 
 
-class Integrals:
-    """Those that a scheme `needs`, of `size` standard Brownian motions over steps of length `h`."""
+class _Pairs(NamedTuple):
+    """For each pair of modes, where its normal is drawn, and the sign that it takes."""
+
+    places: Annotated[np.ndarray, "size size"]
+    signs: Annotated[np.ndarray, "size size"]
+
+
+class StepIntegrals:
+    """The integrals over one step that a scheme needs, made from the normals that are drawn.
+
+    Args:
+        needs: Their names.
+        size: The number of standard Brownian motions.
+        h: The length of a step.
+        response: For the convolution, how the modes respond over a step of any length.
+
+    Attributes:
+        drawn_size: The number of normals that a path draws in a step.
+        width: The number of values in a path's increments and integrals, packed side by side.
+    """
 
     def __init__(
         self,
@@ -132,18 +174,23 @@ class Integrals:
         h: float,
         response: Callable[[float], Response] | None = None,
     ) -> None:
-        self.needs, self.size, self.h, self._response = needs, size, h, response
+        self.needs = needs
+        self.size = size
+        self.h = h
+        self._response = response
         self.terms = series_terms(h) if ITERATED in needs else 0
         self.drawn_size = size + normals_for(needs, size, self.terms)
         self._widths = [size, *(size**2 if name == ITERATED else size for name in needs)]
         self.width = sum(self._widths)
         self.response = None if response is None else response(h)
 
-    def over(self, h: float) -> "Integrals":
-        return Integrals(self.needs, self.size, h, self._response)
+    def over(self, h: float) -> "StepIntegrals":
+        """The same integrals over steps of another length."""
+        return StepIntegrals(self.needs, self.size, h, self._response)
 
-    def address(self, plain: Address) -> Any:
-        return Widened(plain, self.terms) if self.needs else plain
+    def address(self, plain: Address) -> Address:
+        """The address of all that is drawn, from that of the increments."""
+        return cast(Address, ExtendedAddress(plain, self.terms)) if self.needs else plain
 
     def unpacked(self, packed: Packed) -> list[Tensor]:
         """The increments and each integral. The iterated ones are (…, K, K)."""
@@ -156,10 +203,12 @@ class Integrals:
         ]
 
     def of(self, drawn: Drawn) -> Packed:
+        """The increments and each integral, side by side, from the increments that were drawn."""
         if not self.needs:
             return drawn
         k = self.size
-        increments, zeta = drawn[..., :k], drawn[..., k : 2 * k]
+        increments = drawn[..., :k]
+        zeta = drawn[..., k : 2 * k]
 
         def integral(name: str) -> Tensor:
             if name == TIME:
@@ -167,17 +216,19 @@ class Integrals:
             if name == ITERATED:
                 return self._iterated(drawn).flatten(-2)
             assert self.response is not None
-            _, mean, spread = (weight.to(drawn) for weight in self.response)
-            return mean * increments + spread * zeta
+            return self.response.mean.to(drawn) * increments + self.response.spread.to(drawn) * zeta
 
         return torch.cat([increments, *map(integral, self.needs)], -1)
 
     def _iterated(self, drawn: Drawn) -> Annotated[Tensor, "*batch paths size size"]:
-        """Mrongowius and Rößler's method: a Fourier series, with a Gaussian for what it leaves."""
-        k, terms, h = self.size, self.terms, self.h
+        """The Iᵢⱼ, by Mrongowius and Rößler's Fourier series with a Gaussian for its tail."""
+        k = self.size
+        terms = self.terms
+        h = self.h
         channels = drawn[..., : (3 + 2 * terms) * k].unflatten(-1, (-1, k))
         increments, zeta, gamma = (channels[..., n, :] for n in range(3))
-        alpha, beta = channels[..., 3::2, :], channels[..., 4::2, :]
+        alpha = channels[..., 3::2, :]
+        beta = channels[..., 4::2, :]
 
         inverses = 1 / np.arange(1, terms + 1)
         whole = math.pi**2 / 6
@@ -195,17 +246,18 @@ class Integrals:
         return _outer(0.5 * increments, increments) - ito + (half - half.mT + rest)
 
     @functools.cached_property
-    def _pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each pair's normal is drawn, and its sign, as K × K tables."""
+    def _pairs(self) -> _Pairs:
         low, high = np.triu_indices(self.size, 1)
         places, signs = np.zeros((2, self.size, self.size), np.int64)
         places[low, high] = places[high, low] = self.drawn_size - len(low) + np.arange(len(low))
-        signs[low, high], signs[high, low] = 1, -1
-        return places, signs
+        signs[low, high] = 1
+        signs[high, low] = -1
+        return _Pairs(places, signs)
 
     def joined(self, first: Packed, second: Packed) -> Packed:
-        """Over two steps, from those over each."""
-        (early, *ones), (late, *others) = self.unpacked(first), self.unpacked(second)
+        """The increments and integrals over two neighbouring steps, from those over each."""
+        early, *ones = self.unpacked(first)
+        late, *others = self.unpacked(second)
 
         def integral(name: str, one: Tensor, other: Tensor) -> Tensor:
             if name == TIME:
@@ -216,3 +268,6 @@ class Integrals:
             return self.response.decay.to(one) * one + other
 
         return torch.cat([early + late, *map(integral, self.needs, ones, others)], -1)
+
+
+Integrals = StepIntegrals  # BRIDGE: use StepIntegrals

@@ -5,18 +5,21 @@ the finest level redraws only the levels that change.
 """
 
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
 from .._native.code import INDEX, WORD, Array, Function, Pointer, Type, Value
 from .._native.machine import Library, aligned, once
-from .._native.threads import Job
+from .._native.threads import ThreadedCall
 from .address import Address
 from .threefry import threefry
 
-LANES, OCTET = 8, 8
-REALS, WORDS = Type("double", LANES), Type("i32", LANES)
+# The streams in a vector, and the neighbouring increments that a level holds.
+LANES = 8
+OCTET = 8
+REALS = Type("double", LANES)
+WORDS = Type("i32", LANES)
 # What a function must be given to walk a tree. `count` is the number of vectors in a tile.
 TREE: dict[str, Type | Array] = {
     "keys": Array(WORD),
@@ -28,8 +31,10 @@ TREE: dict[str, Type | Array] = {
     "tree": Array(REALS),
     "held": Array(INDEX),
 }
-_TILE_VECTORS, _NORMALS_PER_THREAD = 32, 2**15
-_SQRT_HALF_BITS, _ONE_BITS = 0x3FE6A09E667F3BCD, 0x3FF0000000000000
+_TILE_VECTORS = 32
+_NORMALS_PER_THREAD = 2**15
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_ONE_BITS = 0x3FF0000000000000
 
 
 def _series(x: Value, taylor: list[float], reach: float, terms: int) -> Value:
@@ -58,14 +63,17 @@ def _log(odd: Value) -> Value:
 
 
 def _cos_sin(word: Value) -> tuple[Value, Value]:
-    """Of π·word/2³¹, from a quarter of that angle doubled twice."""
+    """The cosine and sine of π·word/2³¹, from a quarter of that angle doubled twice."""
     angle = word.cast("sitofp", "double") * (math.pi * 2.0**-33)
-    square, reach = angle * angle, (math.pi / 4) ** 2
+    square = angle * angle
+    reach = (math.pi / 4) ** 2
     cos = _series(square, [(-1) ** k / math.factorial(2 * k) for k in range(10)], reach, 7)
     sin = _series(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(10)], reach, 7)
     sin = angle * sin
     for _ in range(2):
-        cos, sin = (cos - sin) * (cos + sin), (sin + sin) * cos
+        doubled_cos = (cos - sin) * (cos + sin)
+        sin = (sin + sin) * cos
+        cos = doubled_cos
     return cos, sin
 
 
@@ -74,12 +82,13 @@ def _rotate(word: Value, bits: int) -> Value:
 
 
 def _split() -> Function:
-    """Four rows of parents D to the rows D/2 + z at `plus` and D/2 − z at `minus`."""
+    """Code that splits four rows of parents D into D/2 + z at `plus` and D/2 − z at `minus`."""
     rows = dict.fromkeys(("plus", "minus", "parents"), Array(REALS))
     f = Function("split", **rows, stride=INDEX, level=INDEX, quad=INDEX, **TREE)
     key = [f.keys[f.level * 4 + n].spread(LANES) for n in range(4)]
-    quad, variance = f.quad.cast("trunc", "i32").spread(LANES), f.variances[f.level]
-    scale, count = (variance * -2.0).spread(2 * LANES), f.count
+    quad = f.quad.cast("trunc", "i32").spread(LANES)
+    scale = (f.variances[f.level] * -2.0).spread(2 * LANES)
+    count = f.count
     # Three short loops, on both pairs of words at once, keep the most work in flight.
     squares = (f.tree + count * OCTET).to(Type("double", 2 * LANES))
     output = (f.tree + count * (OCTET + 4)).to(WORDS)
@@ -92,7 +101,8 @@ def _split() -> Function:
     with f.loop(count) as j:
         squares[j] = _log((pairs[j * 2] & 0x7FFFFFFF) | 1) * scale
     with f.loop(count) as j:
-        radii, waves = squares[j].intrinsic("sqrt"), _cos_sin(pairs[j * 2 + 1])
+        radii = squares[j].intrinsic("sqrt")
+        waves = _cos_sin(pairs[j * 2 + 1])
         for row in range(4):
             lanes = [row // 2 * LANES + lane for lane in range(LANES)]
             radius, wave = (f.shuffle(x, x, lanes) for x in (radii, waves[row % 2]))
@@ -103,23 +113,26 @@ def _split() -> Function:
 
 
 def level_of(f: Function, level: Value) -> Pointer:
-    """Two spare octets come first: four rows of zeros, and room to work in."""
+    """Where a level's increments lie. Before level 0 are four rows of zeros and room to work."""
     return f.tree + (level + 2) * f.count * OCTET
 
 
 def _draw() -> Function:
-    """Make the finest level hold its octet number `octet`."""
+    """Code that makes the finest level hold its octet number `octet`."""
     f = Function("draw", octet=INDEX, **TREE)
-    count, tree = f.count, [getattr(f, name) for name in TREE]
+    count = f.count
+    tree = [getattr(f, name) for name in TREE]
     with f.loop(f.finest + 1) as level:
-        wanted, own = f.octet >> (f.finest - level), level_of(f, level)
+        wanted = f.octet >> (f.finest - level)
+        own = level_of(f, level)
         with f.when(f.held[level].compare("ne", wanted)):
             f.held[level] = wanted
             with f.when(level.compare("ne", 0)):
                 parents = level_of(f, level - 1) + (wanted & 1) * count * 4
                 f.call("split", own, own + count, parents, count * 2, level, wanted, *tree)
             with f.when(level.compare("eq", 0)), f.loop(2) as half:
-                quad, unused = wanted * 2 + half, f.tree + count * 4
+                quad = wanted * 2 + half
+                unused = f.tree + count * 4
                 with f.when((quad * 4).compare("slt", f.roots)):
                     f.call("split", own + half * count * 4, unused, f.tree, count, 0, quad, *tree)
     return f
@@ -134,23 +147,24 @@ def increments_at(f: Function, draw: str | Value, step: Value, **changed: Pointe
 
 
 def forget(f: Function, held: Pointer) -> None:
+    """Code that marks every level as holding nothing."""
     with f.loop(f.finest + 1) as level:
         held[level] = -1
 
 
 def _fill() -> Function:
-    """Rows `start` to `stop` of every stream. With `kept`, each tile has a tree of its own."""
+    """Code that writes steps `start` to `stop`. With `kept`, each tile has a tree of its own."""
     sizes = dict.fromkeys(("start", "stop", "streams", "tiles", "kept"), INDEX)
     f = Function("fill", out=Array(Type("double")), counter=Array(INDEX), **sizes, **TREE)
     with f.shared_loop(f.counter, f.tiles) as tile:
-        own, width = tile * f.kept, f.count * LANES
-        tree, held = f.tree + own * (f.finest + 3) * f.count * OCTET, f.held + own * (f.finest + 1)
+        own = tile * f.kept
+        width = f.count * LANES
+        tree = f.tree + own * (f.finest + 3) * f.count * OCTET
+        held = f.held + own * (f.finest + 1)
         with f.when(f.kept.compare("eq", 0)):
             forget(f, held)
-        words, inside = (
-            f.words + tile * f.count * 3,
-            width.intrinsic("smin", f.streams - tile * width),
-        )
+        words = f.words + tile * f.count * 3
+        inside = width.intrinsic("smin", f.streams - tile * width)
         with f.loop(f.stop, f.start) as step:
             row = increments_at(f, "draw", step, words=words, tree=tree, held=held)
             target = f.out + ((step - f.start) * f.streams + tile * width)
@@ -161,14 +175,17 @@ def _fill() -> Function:
 
 @once
 def library() -> Library:
+    """The compiled generator."""
     return Library(_split(), _draw(), _fill())
 
 
-def shared_arguments(address: Address) -> dict[str, Any]:
+def shared_arguments(address: Address) -> dict[str, np.ndarray | int]:
+    """The arguments of `TREE` that all tiles have in common."""
     return {name: getattr(address, name) for name in ("keys", "variances", "roots", "finest")}
 
 
 def new_trees(address: Address, count: int, tiles: int = 1) -> dict[str, np.ndarray]:
+    """The arguments "tree" and "held", empty, for so many tiles of `count` vectors."""
     size = tiles * (address.finest + 3) * OCTET * count * LANES
     held = np.full(tiles * (address.finest + 1), -1, np.int64)
     return {"tree": aligned(size, np.float64, zeros=True), "held": held}
@@ -181,23 +198,32 @@ class NativeSource:
         self, address: Address, words: Annotated[np.ndarray, "3 streams"], short_blocks: bool
     ) -> None:
         """With `short_blocks`, the trees are kept, since walking down them anew would cost more."""
-        self.address, self.streams = address, words.shape[1]
-        count = min(_TILE_VECTORS, -(-self.streams // (4 * LANES)))
-        tiles = -(-self.streams // (count * LANES))
+        self.address = address
+        self.streams = words.shape[1]
+        count = min(_TILE_VECTORS, math.ceil(self.streams / (4 * LANES)))
+        tiles = math.ceil(self.streams / (count * LANES))
         padded = np.zeros((3, tiles * count * LANES), np.int32)
         padded[:, : self.streams] = words
         kept = new_trees(address, count, tiles) if short_blocks else None
-        common = {"streams": self.streams, "tiles": tiles, "count": count, "kept": short_blocks}
-        common |= {"words": np.ascontiguousarray(padded.reshape(3, tiles, -1).swapaxes(0, 1))}
-        common |= shared_arguments(address) | dict.fromkeys(("out", "start", "stop"))
+        common = {
+            "streams": self.streams,
+            "tiles": tiles,
+            "count": count,
+            "kept": short_blocks,
+            "words": np.ascontiguousarray(padded.reshape(3, tiles, -1).swapaxes(0, 1)),
+            **shared_arguments(address),
+            # Each call of `take` gives these.
+            **dict.fromkeys(("out", "start", "stop")),
+        }
         threads = min(tiles, self.streams * address.steps // _NORMALS_PER_THREAD)
-        self._job = Job(
+        self._call = ThreadedCall(
             library(), "fill", threads, lambda: kept or new_trees(address, count), common
         )
 
     def take(self, start: int, stop: int) -> Annotated[np.ndarray, "steps streams"]:
+        """The increments of the steps from `start` up to `stop`."""
         if not 0 <= start <= stop <= self.address.steps:
             raise IndexError(f"There are no steps {start} to {stop} of {self.address.steps}.")
         out = np.empty((stop - start, self.streams))
-        self._job.run(out=out, start=start + self.address.offset, stop=stop + self.address.offset)
+        self._call.run(out=out, start=start + self.address.offset, stop=stop + self.address.offset)
         return out

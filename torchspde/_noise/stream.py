@@ -16,18 +16,25 @@ from . import bridge
 from .address import Address
 from .native import NativeSource
 
-_BLOCK_NUMBERS, _STREAMS_PER_BATCH = 2**18, 2**15
+_BLOCK_NUMBERS = 2**18
+_STREAMS_PER_BATCH = 2**15
 _EAGER_SECONDS_PER_NORMAL = 4e-8
-_LEAST_NATIVE_NORMALS, _COMPILE_SECONDS = 2**18, 6.0
+# Fewer normals than this are drawn in PyTorch before machine code for them is ready.
+_LEAST_NATIVE_NORMALS = 2**18
+_COMPILE_SECONDS = 6.0
 
 
 def _is_native(device: torch.device, compile: Auto, normals: int) -> bool:
+    """Whether to draw so many normals in machine code."""
     wanted = normals >= _LEAST_NATIVE_NORMALS if compile == "auto" else compile
     return device.type == "cpu" and bool(wanted) and not machine.unavailable()
 
 
 class Stream:
-    """Any stretch of steps can be asked for, in any order. `block_steps` at a time is best."""
+    """The increments of some paths, for any stretch of steps and in any order.
+
+    They come fastest if `block_steps` are asked for at a time.
+    """
 
     def __init__(
         self,
@@ -37,15 +44,19 @@ class Stream:
         compile: Auto = "auto",
     ) -> None:
         keep_freed_blocks()
-        words, self._shape = address.words(paths).reshape(3, -1), (len(paths), address.size)
+        self._shape = (len(paths), address.size)
+        words = address.words(paths).reshape(3, -1)
         normals = words.shape[1] * address.steps
         steps = 2 ** int(math.log2(max(1, _BLOCK_NUMBERS // words.shape[1])))
         self._source: NativeSource | bridge.Bridge
         if _is_native(device, compile, normals):
             self.block_steps = steps
-            self._source = NativeSource(address, words, steps < min(256, address.steps))
+            self._source = NativeSource(
+                address, words, short_blocks=steps < min(256, address.steps)
+            )
             return
-        key, seconds = ("noise", device), normals * _EAGER_SECONDS_PER_NORMAL
+        key = ("noise", device)
+        seconds = normals * _EAGER_SECONDS_PER_NORMAL
         self.block_steps = max(16, steps)
         split: Callable[..., Tensor] = bridge.split
         on_gpu = device.type not in ("cpu", "meta")
@@ -56,15 +67,17 @@ class Stream:
         self._source = bridge.Bridge(address, words, self.block_steps, device, split)
 
     def take(self, start: int, stop: int) -> Increments:
+        """The increments of the steps from `start` up to `stop`."""
         return torch.as_tensor(self._source.take(start, stop)).unflatten(1, self._shape)
 
 
 def all_increments(
     address: Address, paths: np.ndarray, dtype: torch.dtype, device: torch.device, compile: Auto
 ) -> Increments:
+    """The increments of every step for these paths, drawn with little memory besides."""
     shape = (address.steps, len(paths), address.size)
     if dtype == torch.float64 and _is_native(device, compile, math.prod(shape)):
-        source = NativeSource(address, address.words(paths).reshape(3, -1), False)
+        source = NativeSource(address, address.words(paths).reshape(3, -1), short_blocks=False)
         return torch.from_numpy(source.take(0, address.steps)).view(shape)
     result = torch.empty(shape, dtype=dtype, device=device)
     batch = max(1, _STREAMS_PER_BATCH // address.size)

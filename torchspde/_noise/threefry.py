@@ -4,11 +4,15 @@ Words are int32 tensors: addition wraps as it does for unsigned words, and every
 """
 
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any
+from typing import Annotated, TypeVar
 
 from torch import Tensor
 
+from .._native.code import Value
+
 Word = Annotated[Tensor, "*broadcast int32"]
+# A tensor of words, or the vector of them in generated code.
+AnyWord = TypeVar("AnyWord", Tensor, Value)
 
 # Random123 publishes known answers for 13 rounds, one more than it needs to pass BigCrush.
 ROUNDS = 13
@@ -21,27 +25,35 @@ def signed(word: int) -> int:
     return (word + 2**31) % 2**32 - 2**31
 
 
-def _rotate(word: Word, bits: int) -> Word:
+def _rotate(word: AnyWord, bits: int) -> AnyWord:
     # The mask clears what the signed shift copies in.
     return (word << bits) | ((word >> (32 - bits)) & ((1 << bits) - 1))
 
 
 def threefry(
-    key: Sequence[Any], counter: Sequence[Any], rotate: Callable[[Any, int], Any] = _rotate
-) -> tuple[Any, Any, Any, Any]:
-    """Four random words. With its own `rotate`, any type of word with + and ^ will do."""
+    key: Sequence[AnyWord],
+    counter: Sequence[AnyWord],
+    rotate: Callable[[AnyWord, int], AnyWord] = _rotate,
+) -> tuple[AnyWord, AnyWord, AnyWord, AnyWord]:
+    """Four random words from four of a key and four of a counter."""
     keys = (*key, key[0] ^ key[1] ^ key[2] ^ key[3] ^ _PARITY)
     a, b, c, d = (counter[i] + key[i] for i in range(4))
     for index in range(ROUNDS):
         first, second = _ROTATIONS[index % 8]
         if index % 2 == 0:
-            a, c = a + b, c + d
-            b, d = rotate(b, first) ^ a, rotate(d, second) ^ c
+            a = a + b
+            b = rotate(b, first) ^ a
+            c = c + d
+            d = rotate(d, second) ^ c
         else:
-            a, c = a + d, c + b
-            d, b = rotate(d, first) ^ a, rotate(b, second) ^ c
+            a = a + d
+            d = rotate(d, first) ^ a
+            c = c + b
+            b = rotate(b, second) ^ c
         if index % 4 == 3:
-            turn = index // 4 + 1
-            a, b, c = a + keys[turn % 5], b + keys[(turn + 1) % 5], c + keys[(turn + 2) % 5]
-            d = d + (keys[(turn + 3) % 5] + turn)
+            injection = index // 4 + 1
+            a = a + keys[injection % 5]
+            b = b + keys[(injection + 1) % 5]
+            c = c + keys[(injection + 2) % 5]
+            d = d + (keys[(injection + 3) % 5] + injection)
     return a, b, c, d

@@ -1,72 +1,108 @@
-"""The covariance Q of the driving noise."""
+"""The covariance Q of the driving noise, free of any resolution."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._bases import series
-from .._bases.box import Box, as_box, rates, resolved
-from .._bases.intervals import Constant, Interval
+from .._bases.box import Box, as_box, domain_of
+from .._bases.domain import Domain
+from .._bases.intervals import Interval
 from .._core.errors import InputError
-from .._core.functions import Call, form_of, keeps_default, require_coordinate, shaped
+from .._core.functions import Call, require_coordinate, shaped
 from .._core.module import Part, Placement, placed
-from .._core.per_path import PerPath
+from .._core.per_path import PathAxis
+from .._core.signatures import Form, form_of, keeps_default
 from .._core.types import Number, Shape
-from ..spectra import Spectrum, White
+from .._core.wording import call_text, function_text, value_text
+from ..spectra import Radial, Spectrum, White
 
-Sequenced = Number | Callable[..., Any]
+# A number for each mode, as a user gives it: a list, a spectrum or a function of the mode numbers.
+Variances = Number | Callable[..., object]
+Sequenced = Variances  # BRIDGE: use Variances
+# The same as a part keeps it.
+ByMode = Tensor | Callable[..., object]
+ModeTable = Annotated[Tensor, "[paths] *modes"]
 
 
 def tabulate(
-    label: str, source: Any, box: Box, modes: Shape, place: Placement, paths: PerPath | None = None
-) -> Annotated[Tensor, "[paths] *modes"]:
+    label: str,
+    source: ByMode,
+    domain: Domain,
+    modes: Shape,
+    place: Placement,
+    paths: PathAxis | None = None,
+) -> ModeTable:
     """A spectrum, a function of the mode numbers 1, 2, … or a list, for each of `modes`."""
-    paths, axes = paths or PerPath(1), len(modes)
-
-    def checked(result: Any) -> Tensor:
-        return shaped(label, result, (paths.count,) * paths.lead(result, axes) + modes, place(0.0))
-
+    domain = domain_of(domain)  # BRIDGE: pass a Domain
+    paths = paths or PathAxis()
     if isinstance(source, Spectrum):
-        k2, spectrum = place(-rates(box, modes)).clamp(min=0), placed(source, place)
-        if not any(
-            t.dim() > 1 and paths.lead(t, t.dim() - 1) for t in source.state_dict().values()
-        ):
-            return checked(spectrum(k2, box.coordinates))
-        return checked(spectrum(k2.flatten(), box.coordinates).reshape(paths.count, *modes))
+        return _of_wavenumbers(label, source, domain, modes, place, paths)
     if callable(source):
-        form = ("j",) if box.dimensions == 1 else ("j1", "j2", "j3")[: box.dimensions]
-        fix = f"It must take {box.dimensions} argument(s), the mode number on each axis."
-        form_of(label, source, [form], fix, named=False)
-        if name := keeps_default(source, box.dimensions):
-            raise InputError(f"{label} would get a mode number as its parameter {name}. {fix}")
-        numbers = [place(torch.arange(1, n + 1)) for n in modes]
-        call = Call(label, placed(source, place), form)
-        table = checked(call(*torch.meshgrid(numbers, indexing="ij")))
-        if axes == 1:
-            require_coordinate(label, lambda j: checked(call(j)), numbers[0], "j")
-        return table
-    if source.dim() != axes and not paths.lead(source, axes):
+        return _of_mode_numbers(label, source, modes, place, paths)
+    if source.dim() != len(modes) and not paths.leads(source, len(modes)):
         raise InputError(
             f"{label} has shape {tuple(source.shape)}: give a list with one level for each of "
-            f"the {box.dimensions} dimension(s), a function or a spectrum."
+            f"the {len(modes)} dimension(s), a function or a spectrum."
         )
     return series.resize(place(source), modes)
 
 
-def is_radial(source: Any) -> bool:
+def _as_table(
+    label: str, result: object, modes: Shape, place: Placement, paths: PathAxis
+) -> ModeTable:
+    """What a user's function returned, with an entry for every mode."""
+    shape = (paths.count, *modes) if paths.leads(result, len(modes)) else modes
+    return shaped(label, result, shape, place(0.0))
+
+
+def _of_wavenumbers(
+    label: str, source: Spectrum, domain: Domain, modes: Shape, place: Placement, paths: PathAxis
+) -> ModeTable:
+    k2 = place(domain.squared_wavenumbers(modes))
+    spectrum = placed(source, place)
+    held = source.state_dict().values()
+    if any(value.dim() > 1 and paths.leads(value, value.dim() - 1) for value in held):
+        # A column with a value for each path broadcasts against one axis of modes only.
+        flat = spectrum(k2.flatten(-len(modes)), domain.intrinsic_dimension)
+        return _as_table(label, flat.reshape(paths.count, *modes), modes, place, paths)
+    return _as_table(label, spectrum(k2, domain.intrinsic_dimension), modes, place, paths)
+
+
+def _mode_number_names(axes: int) -> Form:
+    return ("j",) if axes == 1 else ("j1", "j2", "j3")[:axes]
+
+
+def _of_mode_numbers(
+    label: str, function: Callable[..., object], modes: Shape, place: Placement, paths: PathAxis
+) -> ModeTable:
+    axes = len(modes)
+    form = _mode_number_names(axes)
+    fix = f"It must take {axes} argument(s), the mode number on each axis."
+    form_of(label, function, [form], fix, named=False)
+    if name := keeps_default(function, axes):
+        raise InputError(f"{label} would get a mode number as its parameter {name}. {fix}")
+    call = Call(label, placed(function, place), form)
+
+    def table_at(*numbers: Tensor) -> ModeTable:
+        return _as_table(label, call(*numbers), modes, place, paths)
+
+    numbers = [place(torch.arange(1, count + 1)) for count in modes]
+    table = table_at(*torch.meshgrid(numbers, indexing="ij"))
+    if axes == 1:
+        require_coordinate(label, table_at, numbers[0], "j")
+    return table
+
+
+def is_radial(source: object) -> bool:
     """Whether its variances go by the wavenumber, which only the Laplacian's modes have."""
     return isinstance(source, Spectrum) and type(source) is not White
 
 
-def plain(box: Box) -> Box:
-    return box if box.axes[0].is_laplacian else Box(box.axes[0].plain)
-
-
 def check_variances(label: str, values: Tensor) -> Tensor:
+    """`values`, if each is finite and at least 0."""
     bad = ~((values >= 0) & values.isfinite())
     if not values.is_meta and bad.any():
         index = bad.nonzero()[0]
@@ -78,6 +114,21 @@ def check_variances(label: str, values: Tensor) -> Tensor:
     return values
 
 
+def by_mode_text(source: ByMode, axes: int) -> str:
+    """The text of a number for each mode."""
+    if isinstance(source, Radial):
+        return call_text(source.function, "k")
+    if isinstance(source, Spectrum):
+        return function_text(source)
+    return call_text(source, *_mode_number_names(axes))
+
+
+def variances_text(source: ByMode, axes: int) -> str:
+    """The text of a variance for each mode, with the word for its kind."""
+    kind = "spectrum" if isinstance(source, Spectrum) else "eigenvalues"
+    return f"{kind} {by_mode_text(source, axes)}"
+
+
 class QWiener(Part):
     """W = Σⱼ √ηⱼ βⱼ ẽⱼ, with independent Brownian motions βⱼ.
 
@@ -87,9 +138,9 @@ class QWiener(Part):
         basis: gives the modes ẽⱼ. It is the problem's by default.
     """
 
-    eigenvalues: Any
+    eigenvalues: ByMode
 
-    def __init__(self, eigenvalues: Sequenced, basis: Interval | Box | None = None) -> None:
+    def __init__(self, eigenvalues: Variances, basis: Interval | Box | None = None) -> None:
         super().__init__()
         self._keep("eigenvalues", eigenvalues, functions=True)
         self.basis = None if basis is None else as_box(basis)
@@ -98,39 +149,36 @@ class QWiener(Part):
                 raise InputError("QWiener: eigenvalues is empty. List at least one.")
             check_variances("QWiener: eigenvalues", torch.atleast_1d(self.eigenvalues))
 
-    def own_box(self, domain: Box) -> Box:
+    def own_box(self, domain: Domain) -> Domain:
         """The noise's modes, for a field whose own are those of `domain`."""
-        if self.basis is None:
-            return plain(domain) if is_radial(self.eigenvalues) else domain
-        box = resolved([self.basis])
-        lengths, wanted = ([axis.length for axis in b.axes] for b in (box, domain))
-        if len(lengths) != len(wanted) or not np.allclose(lengths, wanted, 1e-14, 0):
-            raise InputError(
-                f"The noise's basis has lengths {lengths}: use the problem's, {wanted}."
-            )
-        axes = [
-            replace(axis, origin=own.start) if isinstance(axis, Interval) else axis
-            for axis, own in zip(box.axes, domain.axes, strict=True)
-        ]
-        places = [[(axis.start, axis.coordinates) for axis in each] for each in (axes, domain.axes)]
-        if places[0] != places[1]:
-            raise InputError(f"The noise's basis {box!r} must lie on the problem's domain.")
-        return Box(*axes)
+        domain = domain_of(domain)
+        if self.basis is not None:
+            return domain.for_noise(domain_of(self.basis))
+        return domain.with_laplacian_modes() if is_radial(self.eigenvalues) else domain
 
     def finite_modes(self, dimensions: int) -> Shape | None:
-        listed = isinstance(self.eigenvalues, Tensor) and self.eigenvalues.dim() - dimensions in (
-            0,
-            1,
-        )
-        return tuple(self.eigenvalues.shape[-dimensions:]) if listed else None
+        """The modes that hold all of the noise, if its eigenvalues are a list."""
+        listed = self.eigenvalues
+        # The list may have an axis of paths in front.
+        if isinstance(listed, Tensor) and listed.dim() in (dimensions, dimensions + 1):
+            return tuple(listed.shape[-dimensions:])
+        return None
 
     def tabulated(
-        self, domain: Box, modes: Shape, place: Placement, paths: PerPath | None = None
-    ) -> Annotated[Tensor, "[paths] *modes"]:
+        self, domain: Domain, modes: Shape, place: Placement, paths: PathAxis | None = None
+    ) -> ModeTable:
+        """The ηⱼ of `modes`, for a field on `domain`."""
         label = "QWiener: eigenvalues"
-        (box := self.own_box(domain)).require_modes(modes)
-        values = tabulate(label, self.eigenvalues, box, modes, place, paths)
-        return check_variances(label, values)
+        own = self.own_box(domain)
+        own.require_modes(modes)
+        return check_variances(label, tabulate(label, self.eigenvalues, own, modes, place, paths))
+
+    def _describe(self, axes: int) -> str:
+        text = variances_text(self.eigenvalues, axes)
+        if self.basis is None:
+            return text
+        kinds = " x ".join(type(axis).__name__ for axis in self.basis.axes)
+        return f"{text}, in {kinds} modes"
 
 
 class ScalarWiener(QWiener):
@@ -140,21 +188,27 @@ class ScalarWiener(QWiener):
         variance: what it gains in a unit of time. A number, or one for each path.
     """
 
+    eigenvalues: Tensor
+
     def __init__(self, variance: float | Tensor = 1.0) -> None:
         super().__init__(variance)
         if self.eigenvalues.numel() != 1 and self.eigenvalues.dim() < 2:
             raise InputError(f"ScalarWiener: variance={variance!r} must be one number.")
 
-    def own_box(self, domain: Box) -> Box:
-        return Box(*(Constant(axis.length, origin=axis.start) for axis in domain.axes))
+    def own_box(self, domain: Domain) -> Domain:
+        return domain_of(domain).constant()
 
     def finite_modes(self, dimensions: int) -> Shape:
         return (1,) * dimensions
 
     def tabulated(
-        self, domain: Box, modes: Shape, place: Placement, paths: PerPath | None = None
-    ) -> Annotated[Tensor, "[paths] *modes"]:
-        label, paths = "ScalarWiener: variance", paths or PerPath(1)
+        self, domain: Domain, modes: Shape, place: Placement, paths: PathAxis | None = None
+    ) -> ModeTable:
+        label = "ScalarWiener: variance"
+        paths = paths or PathAxis()
         variance = paths.by_field(label, self.eigenvalues, 1)
-        listed = variance.reshape(*variance.shape[:-1], *self.finite_modes(domain.dimensions))
+        listed = variance.reshape(*variance.shape[:-1], *self.finite_modes(len(modes)))
         return check_variances(label, tabulate(label, listed, domain, modes, place, paths))
+
+    def _describe(self, axes: int) -> str:
+        return f"one Brownian motion for all points, variance {value_text(self.eigenvalues)}"

@@ -3,57 +3,79 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._bases.space import Space
 from .._core.errors import warn
-from .._core.functions import Call, Form, require_coordinate
-from .._core.isolation import as_refusal
+from .._core.functions import Call, require_coordinate
+from .._core.interruptions import suppress_errors
 from .._core.module import placed
+from .._core.signatures import Form
 from .._core.types import PerPoint, Scalar, Values
 from .facts import facts_of
 
 _NEAR_ZERO = 1e-17
 # A function may do before or after some time what it does not do at others.
 _TRIAL_TIMES = (0.37, 0.0, 0.013, 2.9, 1e3, 1e9)
+# A function may refuse trial values that the run itself never meets.
+_REFUSALS = (ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError)
 
 
 class GridFunction:
-    """Takes and returns flat values. `inputs` names u and its derivatives."""
+    """A function f(t, x, u, …) that takes and returns flat values on the grid.
+
+    Args:
+        label: What messages call it.
+        function: The user's function, or a formula.
+        form: The arguments that it takes.
+        space: Whose grid it is evaluated on.
+        inputs: The names of what it may be given after t and x: u and its derivatives.
+
+    Attributes:
+        inputs: The number of those.
+        facts: What is known about it, if it is a formula.
+        avoids_zero: Whether it has only a limit at u = 0, and so is given a tiny u in its place.
+    """
 
     def __init__(
         self,
         label: str,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         form: Form,
         space: Space,
         inputs: Form = ("u",),
     ) -> None:
-        self.label, self.space, self.inputs = label, space, len(inputs)
+        self.label = label
+        self.space = space
+        self.inputs = len(inputs)
         self.call = Call(label, placed(function, space.place), ("t", "x", *inputs), form)
         self.facts = facts_of(function)
         self.reads_x = getattr(function, "reads_x", "x" in form)
-        walled = any(axis.holds_a_value for box in space.box.by_field for axis in box.axes)
+        # The trial itself must call the function with a true 0.
         self.avoids_zero = False
-        self.avoids_zero = walled and "u" in form and self._has_only_a_limit_at_zero()
+        is_polynomial = self.facts is not None and self.facts.degree is not None
+        if "u" in form and space.domain.holds_a_value and not is_polynomial:
+            self.avoids_zero = self._has_only_a_limit_at_zero()
 
     def __call__(self, t: Scalar, *inputs: Values) -> Values:
         return self.at(t, self.space.x, *inputs)
 
     def at(self, t: Scalar, x: Tensor, *inputs: Values) -> Values:
+        """Its values with `x` in place of the grid's own points."""
         if self.avoids_zero:
             inputs = tuple(torch.where(u == 0, u + _NEAR_ZERO, u) for u in inputs)
         result = self.call(t, x, *[self.space.unpack(values) for values in inputs])
         return self.space.pack(self.label, result, inputs[0])
 
     def on(self, space: Space) -> "GridFunction":
+        """The same function on the grid of another space."""
         other = copy.copy(self)
         other.space = space
         return other
 
+    # BRIDGE: these two have moved to _checks
     def check_coordinate(self, t: Scalar, u: Values) -> None:
         if self.reads_x:
             space, inputs = self.space, [u] * self.inputs
@@ -75,30 +97,39 @@ class GridFunction:
     def _tried(self, *rows: PerPoint, time: float = _TRIAL_TIMES[0]) -> list[Values] | None:
         """The results for these values on every path, or None if the function refuses them."""
         t = self.space.place(time)
-        for paths in () if t.is_meta else dict.fromkeys((1, self.space.paths.count)):
-            with as_refusal(ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError):
+        if t.is_meta:
+            return None
+        # A function that holds a value for each path works only on all of them.
+        for paths in sorted({1, self.space.paths.count}):
+            with suppress_errors(*_REFUSALS):
                 return [self(t, *[row.repeat(paths, 1)] * self.inputs) for row in rows]
         return None
 
     def _has_only_a_limit_at_zero(self) -> bool:
-        """As u·log|u| has. On a Dirichlet wall, u is 0."""
+        """Whether it is NaN at 0 and finite beside it, as u·log|u| is on a Dirichlet wall."""
         zeros = self.space.place(torch.zeros(self.space.fields * math.prod(self.space.points)))
         at_zero = self._tried(zeros)
-        near = at_zero and at_zero[0].isnan().any() and self._tried(zeros + _NEAR_ZERO)
-        return isinstance(near, list) and bool(near[0].isfinite().all())
+        if at_zero is None or not at_zero[0].isnan().any():
+            return False
+        near_zero = self._tried(zeros + _NEAR_ZERO)
+        return near_zero is not None and bool(near_zero[0].isfinite().all())
 
     def is_local(self) -> bool:
-        """False if the result at one point is seen to change with the values at others."""
+        """False if the result at one point is known or seen to change with the values at others."""
         if self.facts is not None:
             return self.facts.is_local
         numbers = self.space.place(torch.arange(math.prod(self.space.points)))
         numbers = numbers.repeat(self.space.fields)
-        u, moved = 0.5 + 0.1 * numbers.sin(), (numbers**2).cos() > 0
+        u = 0.5 + 0.1 * numbers.sin()
+        # About half of the points, in no regular pattern, and the same ones in every field.
+        moved = (numbers**2).cos() > 0
+        other_u = torch.where(moved, u + 0.3, u)
         for time in _TRIAL_TIMES if "t" in self.call.form else _TRIAL_TIMES[:1]:
-            if (results := self._tried(u, u, u + 0.3 * moved, time=time)) is None:
+            results = self._tried(u, u, other_u, time=time)
+            if results is None:
                 continue
-            plain, again, other = (result[:, ~moved].nan_to_num(0.0) for result in results)
+            first, again, other = (result[:, ~moved].nan_to_num(0.0) for result in results)
             # A random function differs from itself too.
-            if not torch.allclose(plain, other, 1e-5, 0) and torch.equal(plain, again):
+            if not torch.allclose(first, other, rtol=1e-5, atol=0) and torch.equal(first, again):
                 return False
         return True

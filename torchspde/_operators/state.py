@@ -14,10 +14,12 @@ class State:
     """
 
     def __init__(self, t: Scalar, y: Vector) -> None:
-        self.t, self.y = t, y
+        self.t = t
+        self.y = y
         self._values: Values | None = None
 
     def _on_grid(self, space: Space) -> Values:
+        """The solution's values on the grid, which are worked out only once."""
         if self._values is None:
             self._values = space.values(self.y, self.t)
         return self._values

@@ -39,10 +39,10 @@ def reduces_along_x(problem: SPDE, paths: int = 1) -> bool:
 
 def _on_a_small_grid(problem: SPDE, paths: int) -> list[GridFunction]:
     """The diffusion's functions, ready for a trial."""
-    box = problem.basis_box.with_conditions(())
-    modes = tuple(int(min(axis.most_modes, _FEW_MODES)) for axis in box.axes)
+    domain = problem.domain.without_conditions()
+    modes = domain.limit_modes([_FEW_MODES] * domain.mode_axes)
     place = problem.default_placement
-    space = Space(box, problem.fields, modes, "collocation", place, paths=PathAxis(paths))
+    space = Space(domain, problem.fields, modes, "collocation", place, paths=PathAxis(paths))
     diffusion = problem.diffusion
     return [
         GridFunction(diffusion._label, term.function, term.form, space)

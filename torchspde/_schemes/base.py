@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import torch
 from torch import Tensor
@@ -11,12 +11,13 @@ from torch import Tensor
 from .._core import validate
 from .._core.errors import InputError
 from .._core.types import LinearMap, PerMode, Scalar, Vector
-from .._noise.integrals import CONVOLUTION, ITERATED, Integrals, Packed, check_needs
+from .._noise.integrals import CONVOLUTION, ITERATED, Packed, StepIntegrals, check_needs
 from .._operators.bound_linear import BoundLinear
+from .._operators.diffusion import BoundDiffusion
 from .._operators.discretization import Discretization
 from .._operators.spde import SPDE
 from .._operators.state import State
-from . import convolution
+from . import convolution, requirements
 from .cost import Evaluations
 
 Propagator = Literal["exponential", "implicit"]
@@ -45,6 +46,7 @@ class Stepper:
     order: ClassVar[float] = 0.5
     # The order without noise, where that is higher than both 1 and `order`.
     order_without_noise: ClassVar[float] = 1.0
+    # Whether `step` takes B ΔW to be b·ΔW, point by point.
     needs_pointwise: ClassVar[bool] = False
     needs_integrals: tuple[str, ...] = ()
     # The share of a step for which A acts on that step's noise. Error estimates model it.
@@ -57,8 +59,8 @@ class Stepper:
     h: Scalar
     sqrt_h: Scalar
     A: BoundLinear
-    B: Any
-    bound_integrals: Integrals
+    B: BoundDiffusion
+    bound_integrals: StepIntegrals
     propagate: LinearMap
     multiplier: Callable[[PerMode], LinearMap]
     _drift: Callable[[State], Vector]
@@ -66,9 +68,7 @@ class Stepper:
 
     def __init__(self, propagator: Propagator = "exponential", tamed: bool = False) -> None:
         self.propagator = validate.choice("propagator", propagator, ("exponential", "implicit"))
-        if not isinstance(tamed, bool):
-            raise InputError(f"tamed={tamed!r} is not valid: give True or False.")
-        self.tamed = tamed
+        self.tamed = requirements.check_flag("tamed", tamed)
 
     def step(self, state: State, dW: Vector) -> Vector:
         """The next `y`.
@@ -115,9 +115,11 @@ class Stepper:
             problem: the equation, whose noise may be additive or absent.
         """
         order = self.order
-        if problem.diffusion.additive:
-            order = max(order, self.order_without_noise if problem.diffusion.is_zero else 1.0)
-        if problem.basis_box.has_moving_walls:
+        if problem.diffusion.is_zero:
+            order = max(order, self.order_without_noise)
+        elif problem.diffusion.additive:
+            order = max(order, 1.0)
+        if problem.domain.has_moving_walls:
             # Their rate of change is held still over a step.
             order = min(order, 2.0)
         # Taming changes the drift by O(h).
@@ -133,23 +135,18 @@ class Stepper:
         return f"{type(self).__name__}({', '.join(options)})"
 
     def _check(self, problem: SPDE) -> None:
+        """Refuse a problem that this scheme cannot solve."""
         if self.needs_pointwise and not problem.diffusion.pointwise:
             self._check_sum_of_terms(problem)
         check_needs(type(self).__name__, self.needs_integrals)
         self._check_arguments()
         if CONVOLUTION in self.needs_integrals:
-            convolution.require_additive(problem)
+            requirements.require_for_exact_convolution(problem.diffusion)
 
     def _check_sum_of_terms(self, problem: SPDE) -> None:
         """Refuse a B that is more than b·dW, unless it has no derivatives and `step` allows it."""
-        diffusion = problem.diffusion
         name = type(self).__name__
-        cdfm = "or DFM if it does not commute." if self.order > 1 else "which has the same order."
-        if diffusion.differentiates or diffusion.takes_coefficients:
-            raise InputError(
-                f"{name} needs a pointwise diffusion, and this problem has "
-                f"{convolution.kind_of(problem)}. Use CDFM, {cdfm}"
-            )
+        requirements.require_values_alone(name, self.order, problem.diffusion)
         # A subclass with a step of its own may write b * dW, whatever its base class does.
         if not vars(self._author_of_step()).get("_sums_terms") or "step" in vars(self):
             raise InputError(
@@ -164,7 +161,9 @@ class Stepper:
         return next(cls for cls in type(self).__mro__ if "step" in vars(cls))
 
     def _check_arguments(self) -> None:
-        given, signature = ("state", "dW", *self.needs_integrals), inspect.signature(self.step)
+        """Refuse a `step` that does not take an argument for each integral that it needs."""
+        given = ("state", "dW", *self.needs_integrals)
+        signature = inspect.signature(self.step)
         try:
             signature.bind(*given)
         except TypeError:
@@ -179,23 +178,34 @@ class Stepper:
         return problem.diffusion.widths(size, noise_size)[0]
 
     def bound_to(self, equation: Discretization, h: float) -> "Stepper":
-        bound, space = copy.copy(self), equation.space
-        bound.A = A = equation.A
-        # As tensors, these let one compiled step serve every step size.
-        bound.h, bound.sqrt_h = space.place(h), space.place(h**0.5)
-        bound._taming = space.place(h / max(space.box.volume, 1.0) ** 0.5)
-        bound._drift, bound.B, bound.multiplier = equation.F, equation.B, A.multiplier
-        if not self._author_of_step().__module__.startswith("torchspde."):
-            # A user's step may tame or clip b, which is not the same on coefficients.
-            bound.B = equation.B.as_written()
-        elif self.needs_pointwise:
-            bound.B = equation.B.unprojected() or equation.B
+        """A copy of this scheme that is ready to take steps of size `h` in `equation`."""
+        space = equation.space
+        A = equation.A
+        bound = copy.copy(self)
+        bound.A = A
+        bound.B = self._form_of(equation.B)
+        bound._drift = equation.F
+        bound.multiplier = A.multiplier
         bound.propagate = A.phi(0, h) if self.propagator == "exponential" else A.resolvent(h)
+        # As tensors, these let one compiled step serve every step size.
+        bound.h = space.place(h)
+        bound.sqrt_h = space.place(h**0.5)
+        bound._taming = space.place(h / max(space.domain.volume, 1.0) ** 0.5)
+
         needs = self.needs_integrals
         response = convolution.response(equation) if CONVOLUTION in needs else None
-        bound.bound_integrals = Integrals(needs, equation.noise.size, h, response)
+        bound.bound_integrals = StepIntegrals(needs, equation.noise.size, h, response)
         bound.prepare(A.eigenvalues, h)
         return bound
+
+    def _form_of(self, B: BoundDiffusion) -> BoundDiffusion:
+        """The form of the diffusion that `step` is written for."""
+        if not self._author_of_step().__module__.startswith("torchspde."):
+            # A user's step may tame or clip b, which is not the same on coefficients.
+            return B.as_written()
+        if self.needs_pointwise:
+            return B.unprojected() or B
+        return B
 
 
 def has_noise(problem: SPDE) -> bool:  # BRIDGE: use not problem.diffusion.is_zero
@@ -215,13 +225,14 @@ def noise_arguments(scheme: Stepper, packed: Packed) -> list[Tensor]:
 
 
 def trial_arguments(scheme: Stepper, increments: Vector) -> list[Tensor]:
-    """The same from one step's increments alone, with 0 for all further normals."""
+    """What a bound scheme's `step` takes for these increments, with 0 for all other normals."""
     integrals = scheme.bound_integrals
     drawn = torch.nn.functional.pad(increments, (0, integrals.drawn_size - integrals.size))
     return noise_arguments(scheme, integrals.of(drawn))
 
 
-def check_scheme(scheme: Any, problem: SPDE) -> Stepper:
+def check_scheme(scheme: object, problem: object) -> Stepper:
+    """`scheme`, if it is one and can solve `problem`."""
     if not isinstance(problem, SPDE):
         raise InputError(f"problem={problem!r} is not valid: give a ts.SPDE.")
     if not isinstance(scheme, Stepper):

@@ -21,7 +21,11 @@ class CDFM(Stepper):
     order = 1.0
 
     def step(self, state: State, dW: Vector) -> Vector:
-        B, h, sqrt_h, t = self.B, self.h, self.sqrt_h, state.t
+        B = self.B
+        h = self.h
+        sqrt_h = self.sqrt_h
+        t = state.t
+
         u = B.argument(state)
         b = B(t, u)
         noise = B.times(b, dW)

@@ -38,10 +38,13 @@ class DFM(Stepper):
             dW: the step's noise.
             iterated: its iterated integrals Iᵢⱼ.
         """
-        B, t = self.B, state.t
+        B = self.B
+        t = state.t
+
         u = B.argument(state)
         b = B(t, u)
         columns = B.columns(b)
+        # For each j, this is Σᵢ P_N B fᵢ Iᵢⱼ.
         shifts = (iterated.mT @ B.truncate(columns).movedim(0, -2)).movedim(-2, 0)
         second = (B.own_columns(t, u + shifts) - columns).sum(0)
         return self.propagate(state.y + self.h * self.F(state) + B.project(B.times(b, dW) + second))

@@ -1,6 +1,7 @@
 """The derivative-free multiplicative Milstein scheme (paper, section 4.3)."""
 
 from .._core.types import Vector
+from .._operators.diffusion import TermSum
 from .._operators.state import State
 from .base import Stepper
 from .cost import Evaluations
@@ -25,9 +26,14 @@ class DFMM(Stepper):
     order = 1.0
     needs_pointwise = True
     _sums_terms = True
+    B: TermSum
 
     def step(self, state: State, dW: Vector) -> Vector:
-        B, h, sqrt_h, t = self.B, self.h, self.sqrt_h, state.t
+        B = self.B
+        h = self.h
+        sqrt_h = self.sqrt_h
+        t = state.t
+
         u = B.argument(state)
         b = B(t, u)
         direction = B.truncate_factors(b)

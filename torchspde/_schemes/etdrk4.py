@@ -1,12 +1,12 @@
 """Cox and Matthews' exponential Runge–Kutta scheme, with Euler's noise."""
 
-from .._core.types import PerMode, Vector
+from .._core.types import LinearMap, PerMode, Vector
 from .._noise.integrals import CONVOLUTION
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .base import Stepper
-from .convolution import check_flag, check_variance
 from .cost import Evaluations
+from .requirements import check_flag, require_for_exact_variance
 
 
 def _halved(y: Vector) -> Vector:
@@ -41,18 +41,20 @@ class ETDRK4(Stepper):
         super().__init__("exponential", tamed)
         self.exact_variance = check_flag("exact_variance", exact_variance)
         self.exact_convolution = check_flag("exact_convolution", exact_convolution)
-        self.needs_integrals = (CONVOLUTION,) * exact_convolution
+        self.needs_integrals = (CONVOLUTION,) if exact_convolution else ()
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
         A = self.A
-        self._halfway, self._integrate = A.phi(0, h / 2), A.combination(h / 2, {1: h / 2})
+        self._halfway = A.phi(0, h / 2)
+        self._integrate = A.combination(h / 2, {1: h / 2})
         self._first = A.combination(h, {1: h, 2: -3 * h, 3: 4 * h})
         self._middle = A.combination(h, {2: 2 * h, 3: -4 * h})
         self._last = A.combination(h, {2: -h, 3: 4 * h})
-        self._carry = A.spread(h) if self.exact_variance else self._halfway
-        # Midway, stiff modes already have their whole variance, and a nonlinear drift feels it.
-        exact = A.is_diagonal and (self.exact_variance or self.exact_convolution)
-        self._share = self.multiplier((1 + (eigenvalues * h).exp()) ** -0.5) if exact else _halved
+        self._damp_noise = A.spread(h) if self.exact_variance else self._halfway
+        self._noise_midway: LinearMap = _halved
+        if A.is_diagonal and (self.exact_variance or self.exact_convolution):
+            # Midway, stiff modes already have their whole variance, and a nonlinear drift feels it.
+            self._noise_midway = self.multiplier((1 + (eigenvalues * h).exp()) ** -0.5)
 
     def step(self, state: State, dW: Vector, convolution: Vector | None = None) -> Vector:
         """The next `y`.
@@ -62,10 +64,17 @@ class ETDRK4(Stepper):
             dW: the step's noise.
             convolution: the same noise as A has carried it, if that is to be exact.
         """
-        B, h, midway, exact = self.B, self.h, state.t + self.h / 2, convolution is not None
-        noise = B.project(B.times(B(midway, B.argument(state)), convolution if exact else dW))
-        noise = noise if exact else self._carry(noise)
-        free, early = self._halfway(state.y), self._share(noise)
+        B = self.B
+        h = self.h
+        midway = state.t + h / 2
+
+        b = B(midway, B.argument(state))
+        if convolution is None:
+            noise = self._damp_noise(B.project(B.times(b, dW)))
+        else:
+            noise = B.project(B.times(b, convolution))
+        early = self._noise_midway(noise)
+        free = self._halfway(state.y)
 
         f = self.F(state)
         a = free + self._integrate(f)
@@ -79,4 +88,5 @@ class ETDRK4(Stepper):
 
     def _check(self, problem: SPDE) -> None:
         super()._check(problem)
-        check_variance(problem, self)
+        if self.exact_variance:
+            require_for_exact_variance(type(self).__name__, problem.diffusion)

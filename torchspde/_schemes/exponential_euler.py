@@ -5,7 +5,7 @@ from .._noise.integrals import CONVOLUTION
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .base import Stepper
-from .convolution import check_flag, check_variance
+from .requirements import check_flag, require_for_exact_variance
 
 
 class ExponentialEuler(Stepper):
@@ -31,7 +31,8 @@ class ExponentialEuler(Stepper):
         super().__init__("exponential", tamed)
         self.exact_variance = check_flag("exact_variance", exact_variance)
         if check_flag("exact_convolution", exact_convolution):
-            self.exact_convolution, self.needs_integrals = True, (CONVOLUTION,)
+            self.exact_convolution = True
+            self.needs_integrals = (CONVOLUTION,)
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
         self._integrate = self.A.combination(h, {1: h})
@@ -46,8 +47,7 @@ class ExponentialEuler(Stepper):
             dW: the step's noise.
             convolution: the same noise as A has carried it, if that is to be exact.
         """
-        B, dW = self.B, dW if convolution is None else convolution
-        noise = B.kick(state, dW)
+        noise = self.B.kick(state, dW if convolution is None else convolution)
         drift = self._integrate(self.F(state))
         if convolution is not None:
             return self.propagate(state.y) + drift + noise
@@ -57,4 +57,5 @@ class ExponentialEuler(Stepper):
 
     def _check(self, problem: SPDE) -> None:
         super()._check(problem)
-        check_variance(problem, self)
+        if self.exact_variance:
+            require_for_exact_variance(type(self).__name__, problem.diffusion)

@@ -4,6 +4,7 @@ from typing import Literal
 
 from .._core import validate
 from .._core.types import PerMode, Vector
+from .._operators.diffusion import BoundMatrix
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .base import Propagator, Stepper
@@ -35,17 +36,20 @@ class Milstein(Stepper):
         self.derivative = validate.choice("derivative", derivative, ("forward", "tensor"))
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
-        matrix = self.B.as_matrix() if self.derivative == "tensor" else None
-        self._whole_tensor = matrix is not None
-        if matrix is not None:
-            self.B = matrix
+        self._whole_tensor = self.derivative == "tensor"
+        if self._whole_tensor:
+            # Only a diffusion that is given by its matrix has a tensor to spell out.
+            self.B = self.B.as_matrix() or self.B
 
     def step(self, state: State, dW: Vector) -> Vector:
-        B, h, t = self.B, self.h, state.t
+        B = self.B
+        h = self.h
+        t = state.t
+
         u = B.argument(state)
         b = B(t, u)
         noise = B.times(b, dW)
-        if self._whole_tensor:
+        if self._whole_tensor and isinstance(B, BoundMatrix):
             weights = noise[:, :, None] * dW[:, None, :] - h * b * B.amplitudes[..., None, :] ** 2
             second = B.contract(B.derivative_tensor(t, u), weights)
         elif B.is_diagonal:
@@ -57,7 +61,8 @@ class Milstein(Stepper):
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
         if pointwise:
             return Evaluations(n, n, n, k)
-        return Evaluations(n, n * k, n * n * k if self.derivative == "tensor" else 2 * n * k, k)
+        derivatives = n * n * k if self.derivative == "tensor" else 2 * n * k
+        return Evaluations(n, n * k, derivatives, k)
 
     def step_width(self, problem: SPDE, size: int, noise_size: int) -> int:
         if problem.diffusion.pointwise:

@@ -1,6 +1,7 @@
 """The Runge–Kutta type scheme that the paper cites from Wang and Gan."""
 
 from .._core.types import Scalar, Vector
+from .._operators.diffusion import TermSum
 from .._operators.state import State
 from .base import Stepper
 from .cost import Evaluations
@@ -22,9 +23,14 @@ class RKS(Stepper):
     order = 1.0
     needs_pointwise = True
     _sums_terms = True
+    B: TermSum
 
     def step(self, state: State, dW: Vector) -> Vector:
-        B, h, sqrt_h, t = self.B, self.h, self.sqrt_h, state.t
+        B = self.B
+        h = self.h
+        sqrt_h = self.sqrt_h
+        t = state.t
+
         u = B.argument(state)
         b = B(t, u)
         if B.term_count > 1 and B.channels:

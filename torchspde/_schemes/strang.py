@@ -24,6 +24,7 @@ class Strang(Stepper):
     order = 1.0
     order_without_noise = 2.0
     noise_age = 0.5
+    # It is the Itô equation that needs the correction here, twice a step.
     stratonovich_terms = -2
 
     def __init__(self, tamed: bool = False) -> None:
@@ -33,7 +34,10 @@ class Strang(Stepper):
         self._halfway = self.A.phi(0, h / 2)
 
     def step(self, state: State, dW: Vector) -> Vector:
-        B, half, t = self.B, self.h / 2, state.t + self.h / 2
+        B = self.B
+        half = self.h / 2
+        t = state.t + half
+
         y = self._halfway(state.y)
         push = half * self.F(State(t, y))
         y = y + push
@@ -58,10 +62,13 @@ class Strang(Stepper):
         return size if diffusion.pointwise else diffusion.widths(size, noise_size)[1]
 
     def bound_to(self, equation: Discretization, h: float) -> Stepper:
-        bound, F = super().bound_to(equation, h), equation.F
+        """A bound copy whose drift is Stratonovich's, whichever form the equation has."""
+        bound = super().bound_to(equation, h)
+        F = equation.F
         terms = list(F.terms) if isinstance(F, Sum) else [F]
         own = [term for term in terms if not isinstance(term, StratonovichCorrection)]
-        if len(own) < len(terms):
+        is_stratonovich = len(own) < len(terms)
+        if is_stratonovich:
             bound._drift = Sum(own)
         else:
             correction = StratonovichCorrection(equation.B)

@@ -4,8 +4,9 @@ import torch
 
 from .._core.errors import InputError
 from .._core.module import safe_sqrt
-from .._core.types import PerMode, Vector
+from .._core.types import PerMode, Scalar, Vector
 from .._noise.integrals import TIME
+from .._operators.diffusion import TermSum
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .base import Stepper
@@ -29,6 +30,8 @@ class WagnerPlaten(Stepper):
     Where A turns or couples the modes, the φₖ would average the noise of fast modes away. There
     bΔW enters as two independent halves, at the step's two Gauss points, to the same order.
 
+    Fields may share a noise, but unless B is additive, each field takes only one.
+
     Args:
         tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding, and
             lowers the order to 1.
@@ -40,6 +43,7 @@ class WagnerPlaten(Stepper):
     _sums_terms = True
     needs_integrals = (TIME,)
     stratonovich_terms = 2
+    B: TermSum
 
     def __init__(self, tamed: bool = False) -> None:
         super().__init__("exponential", tamed)
@@ -50,9 +54,11 @@ class WagnerPlaten(Stepper):
         if self.A.is_diagonal:
             self._slope = self.A.combination(h, {1: 6.0, 2: -12.0})
         else:
-            self._early, self._late = (self.A.phi(0, h * (0.5 + s)) for s in (_GAUSS, -_GAUSS))
+            self._early = self.A.phi(0, h * (0.5 + _GAUSS))
+            self._late = self.A.phi(0, h * (0.5 - _GAUSS))
         # Differences reach as far as the noise does, however B and Q share its strength.
-        self._reach = reach = safe_sqrt(h * self.B.variance)
+        reach = safe_sqrt(h * self.B.variance)
+        self._reach = reach
         self._per_reach = torch.where(reach > 0, 1 / torch.where(reach > 0, reach, 1.0), 0.0)
 
     def step(self, state: State, dW: Vector, Z: Vector) -> Vector:  # type: ignore[override]
@@ -63,31 +69,49 @@ class WagnerPlaten(Stepper):
             dW: the step's noise.
             Z: its time integral.
         """
-        B, h, t, y, reach = self.B, self.h, state.t, state.y, self._reach
-        u, drift, free = B.argument(state), self.F(state), self.propagate(y)
-        b, mean, squared = B(t, u), Z * (1 / h), (dW * self._per_reach) ** 2
+        B = self.B
+        h = self.h
+        t = state.t
+        y = state.y
+
+        u = B.argument(state)
+        b = B(t, u)
+        drift = self.F(state)
+        free = self.propagate(y)
         # This is ha to second order, and stays bounded in stiff modes.
         ahead = free - y + h * drift
+        # Over the step, this is the mean of W − Wₜ.
+        mean = Z * (1 / h)
+        b_later = B(t + h, B.argument(State(t + h, y + ahead)))
+        corrections = self._differences_along_b(t, u, b, dW, mean) + (b_later - b) * (dW - mean)
 
-        up, down = B(t, u + B.times(b, reach)), B(t, u - B.times(b, reach))
+        stage = self.F(State(t + 0.75 * h, y + 0.75 * ahead + 1.5 * self._projected(b * mean)))
+        drift_step = (h / 3) * (drift + 2 * stage)
+        tilt = mean - 0.5 * dW
+        if self.A.is_diagonal:
+            change = drift_step + self._projected(b * dW + corrections)
+            return free + self._mean(change) + self._slope(self._projected(b * tilt))
+        early = self._projected(b * (0.5 * dW + tilt * (0.5 / _GAUSS)))
+        late = self._projected(b * (0.5 * dW - tilt * (0.5 / _GAUSS)))
+        change = drift_step + self._projected(corrections)
+        return free + self._mean(change) + self._early(early) + self._late(late)
+
+    def _differences_along_b(
+        self, t: Scalar, u: Vector, b: Vector, dW: Vector, mean: Vector
+    ) -> Vector:
+        """The terms of G in b′b, b″b² and b′²b."""
+        B = self.B
+        reach = self._reach
+        squared = (dW * self._per_reach) ** 2
+        shift = B.times(b, reach)
+        up = B(t, u + shift)
+        down = B(t, u - shift)
         nested = B(t, u + B.times(up - down, reach / 2))
-        later = B(t + h, B.argument(State(t + h, y + ahead)))
-        corrections = (
+        return (
             (up - down) * (squared - 1) * (reach / 4)
             + (up + down - 2 * b) * (squared * dW * (1 / 6) - 0.5 * mean)
             + (nested - b) * (squared - 3) * dW * (1 / 6)
-            + (later - b) * (dW - mean)
         )
-        stage = self.F(State(t + 0.75 * h, y + 0.75 * ahead + 1.5 * self._projected(b * mean)))
-        push, tilt = (h / 3) * (drift + 2 * stage), mean - 0.5 * dW
-        if self.A.is_diagonal:
-            change = push + self._projected(b * dW + corrections)
-            return free + self._mean(change) + self._slope(self._projected(b * tilt))
-        early, late = (
-            self._projected(b * (0.5 * dW + tilt * (0.5 / s))) for s in (_GAUSS, -_GAUSS)
-        )
-        change = push + self._projected(corrections)
-        return free + self._mean(change) + self._early(early) + self._late(late)
 
     def _projected(self, products: Vector) -> Vector:
         return self.B.project(self.B.sum_terms(products))

@@ -11,6 +11,7 @@ resolution, as a `TermSum`. Only a general matrix on the coefficients has no suc
 from .base import Diffusion
 from .bound import BoundDiffusion, StratonovichCorrection
 from .coefficient_parts import GeneralDiffusion, SeparableDiffusion
+from .matrix import BoundMatrix
 from .parts import (
     AdditiveDiffusion,
     DifferentialDiffusion,
@@ -18,11 +19,13 @@ from .parts import (
     ProportionalDiffusion,
     SumDiffusion,
 )
+from .term_sum import TermSum
 from .terms import Term
 
 __all__ = [
     "AdditiveDiffusion",
     "BoundDiffusion",
+    "BoundMatrix",
     "DifferentialDiffusion",
     "Diffusion",
     "GeneralDiffusion",
@@ -32,4 +35,5 @@ __all__ = [
     "StratonovichCorrection",
     "SumDiffusion",
     "Term",
+    "TermSum",
 ]

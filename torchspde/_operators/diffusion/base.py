@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from ..._bases.space import Space
 from ..._core.module import Part
+from ..._core.wording import function_text
 from ..._noise.covariance import BoundNoise
 from .binding import bind_terms
 from .bound import BoundDiffusion
@@ -27,6 +28,10 @@ class Diffusion(Part):
 
     def _terms(self) -> tuple[Term, ...]:
         return ()
+
+    def _describe(self) -> str:
+        """Its line in the text of an equation."""
+        return function_text(self)
 
     def _holds_for_each_term(self, holds: Callable[[Term], bool]) -> bool:
         terms = self._terms()

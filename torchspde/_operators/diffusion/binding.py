@@ -56,7 +56,7 @@ def _constant(label: str, term: Term, space: Space, noise: BoundNoise) -> TermSu
     """B = σ(x), which is applied to many steps' increments at once, before any step."""
     sigma = term.function
     assert not isinstance(sigma, TimesSolution)
-    same_basis = all(box == space.box.of_field(field) for field, box in enumerate(noise.boxes))
+    same_basis = all(own == space.domain.of_field(field) for field, own in enumerate(noise.domains))
     has_faster_modes = any(k > n for k, n in zip(noise.modes, space.modes, strict=True))
     aliased = space.collocation and has_faster_modes
     noise_map: noise_maps.NoiseMap
@@ -89,7 +89,7 @@ def _keeps_modes_apart(term: Term, space: Space, noise: BoundNoise) -> bool:
 
 @torch.no_grad()
 def _is_orthonormal_on_grid(space: Space) -> bool:
-    if space.box.is_fast or space.place.device.type == "meta":
+    if space.domain.is_fast or space.place.device.type == "meta":
         return True
     y = space.place(torch.arange(space.size)).square().cos()[None]
     error = (space.to_coefficients(space.to_values(y)) - y).abs().max()
@@ -110,7 +110,7 @@ def _outers_of(term: Term, space: Space) -> list[Words]:
     words = term.outer_words
     if not term.is_divergence:
         return [words]
-    return [(*words[:-1], axis) for axis in AXES[: space.box.coordinates]]
+    return [(*words[:-1], axis) for axis in AXES[: space.domain.coordinates]]
 
 
 def _noise_on_grid(terms: Sequence[Term], space: Space, noise: BoundNoise) -> noise_maps.OnGrid:

@@ -27,12 +27,14 @@ class BoundDiffusion(nn.Module):
             factor on each of those.
         correlation: That between the fields' noises, unless they are independent.
         grid_functions: The functions that B evaluates on the grid.
+        variance: Σⱼ fⱼ², entry by entry. Only a B whose `times` is a plain product has it.
     """
 
     noise_on_grid: bool = False
     mode_amplitudes: Annotated[PerMode, "[paths] modes"] | None = None
     correlation: Annotated[Tensor, "fields fields"] | None = None
     grid_functions: tuple[GridFunction, ...] = ()
+    variance: Tensor
 
     def __init__(self, space: Space, noise_size: int) -> None:
         super().__init__()

@@ -11,6 +11,7 @@ from ..._core.functions import Call, shaped
 from ..._core.module import placed
 from ..._core.signatures import form_of
 from ..._core.types import Coeffs, Matrix
+from ..._core.wording import call_text, function_text
 from ..._noise.covariance import BoundNoise
 from . import factors
 from .base import Diffusion
@@ -58,6 +59,9 @@ class GeneralDiffusion(Diffusion):
     def python_functions(self) -> tuple[Callable[..., object], ...]:
         """The function μ."""
         return (self.mu,)
+
+    def _describe(self) -> str:
+        return f"on coefficients y, the matrix {call_text(self.mu, *self.form)}"
 
     def widths(self, size: int, noise_size: int) -> tuple[int, int]:
         matrix = size * noise_size
@@ -107,7 +111,15 @@ class SeparableDiffusion(Diffusion):
     @property
     def python_functions(self) -> tuple[Callable[..., object], ...]:
         """The function g, if there is one."""
-        return () if self.g is None else (getattr(self.g, "at_modes", self.g),)  # type: ignore[arg-type]
+        if self.g is None:
+            return ()
+        return (self.g.at_modes if hasattr(self.g, "at_modes") else self.g,)
+
+    def _describe(self) -> str:
+        weights = call_text(self.weights, "i", "j")
+        if self.g is None:
+            return f"on coefficients y, the matrix y_i*{weights}"
+        return f"on coefficients y, the matrix g_i(y)*{weights} and g is {function_text(self.g)}"
 
     def widths(self, size: int, noise_size: int) -> tuple[int, int]:
         return size, size if self.g is None else size * noise_size

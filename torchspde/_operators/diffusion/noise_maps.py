@@ -162,11 +162,11 @@ def channels_of(grid: OnGrid, driven: Sequence[int], space: Space) -> tuple[Chan
     distinct = list(dict.fromkeys(numbers[place] for place in driven))
     if len(distinct) < 2:
         return ()
-    shares = grid.noise.shares()
     channels = []
     for number in distinct:
         is_here = torch.tensor([own == number for own in numbers])
         mask = space.place(is_here.repeat_interleave(math.prod(space.points)))
-        share = mask if shares is None else grid.for_each_source(shares[number])
+        shares = grid.noise.shares(number)
+        share = mask if shares is None else grid.for_each_source(shares)
         channels.append(Channel(numbers.index(number), len(numbers), mask, share))
     return tuple(channels)

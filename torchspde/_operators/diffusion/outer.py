@@ -1,13 +1,11 @@
 """The map from a term's product on the grid to the coefficients of its outer derivative."""
 
-import numpy as np
 import torch
 
 from ..._bases.space import Space
-from ..._bases.wall_data import mesh_of
 from ..._core.errors import InputError
 from ..._core.types import LinearMap, PerMode
-from ..derivatives import AXES, Words, axis_of, has_laplacian
+from ..derivatives import AXES, Words, axis_of
 
 
 def outer_map(words: Words, space: Space) -> LinearMap:
@@ -17,7 +15,7 @@ def outer_map(words: Words, space: Space) -> LinearMap:
     walls. For one derivative, that means that nothing crosses a wall. For more of them across a
     wall, it also takes f to be 0 where the wall holds a value.
     """
-    if not has_laplacian(space):
+    if not space.domain.is_laplacian:
         if "invlap" in words:
             raise InputError(
                 "invlap of the noise needs a linear part whose coefficients do not vary in x."
@@ -49,12 +47,6 @@ def _by_parts(axes: list[int], space: Space) -> LinearMap:
     """f to ±⟨f, ∂eᵢ⟩, with one derivative for each entry of `axes`."""
     if not axes:
         return space.to_coefficients
-    analysis = space.analysis(tuple(axes.count(axis) for axis in range(len(AXES))))
-    if len(axes) > 1 or space.box.is_scattered or not space.grids[axes[0]].closed:
-        return analysis
-    grid = space.grids[axes[0]]
-    halves = [np.ones(size) for size in space.points]
-    halves[axes[0]] = grid.weights / grid.weights[1]
-    on_mesh = mesh_of(halves).reshape(len(halves), -1).prod(0)
-    weights = space.place(np.tile(on_mesh, space.fields))
-    return lambda values: analysis(values * weights)
+    if len(axes) == 1:
+        return space.conservative_derivative(axes[0])
+    return space.analysis(tuple(axes.count(axis) for axis in range(len(AXES))))

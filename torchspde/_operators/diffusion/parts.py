@@ -10,6 +10,7 @@ from ..._core.errors import InputError
 from ..._core.signatures import Form, form_of
 from ..._core.stored import stored_as
 from ..._core.types import Number
+from ..._core.wording import call_text, nested, value_text
 from ..._noise.covariance import BoundNoise
 from ..derivatives import AXES, parse_all
 from ..pointwise import GridFunction
@@ -40,6 +41,9 @@ class AdditiveDiffusion(Diffusion):
 
     def _terms(self) -> tuple[Term, ...]:
         return (Term(self.sigma, self.form),)
+
+    def _describe(self) -> str:
+        return f"additive: {call_text(self.sigma, *self.form)}"
 
 
 class PointwiseDiffusion(Diffusion):
@@ -73,6 +77,9 @@ class PointwiseDiffusion(Diffusion):
     def _terms(self) -> tuple[Term, ...]:
         return (Term(self.function, self.form),)
 
+    def _describe(self) -> str:
+        return call_text(self.function, *self.form)
+
     def bound_to(self, space: Space, noise: BoundNoise) -> BoundDiffusion:
         if self.derivative is None:
             return super().bound_to(space, noise)
@@ -104,6 +111,9 @@ class ProportionalDiffusion(Diffusion):
 
     def _terms(self) -> tuple[Term, ...]:
         return (Term(TimesSolution(self.sigma), ("u",)),)
+
+    def _describe(self) -> str:
+        return f"{value_text(self.sigma)}*u"
 
 
 @stored_as("Terms", "terms")
@@ -150,3 +160,7 @@ class DifferentialDiffusion(SumDiffusion):
         super().__init__([Term(function, form, words, outer)])
         # As an attribute, a module's parameters join the problem's.
         self.function = function
+
+    def _describe(self) -> str:
+        (term,) = self.terms
+        return call_text(term.function, *term.form, around=nested(term.outer_words, "{}*dW"))
