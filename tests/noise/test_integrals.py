@@ -12,7 +12,7 @@ from scipy.special import polygamma
 
 import torchspde as ts
 from torchspde._noise.address import Address
-from torchspde._noise.integrals import INTEGRALS_FORMAT, Integrals, series_terms
+from torchspde._noise.integrals import INTEGRALS_FORMAT, StepIntegrals, series_terms
 from torchspde._noise.stream import Stream
 
 PINNED = Path(__file__).parents[1] / "stored" / "integrals-1.json"
@@ -44,7 +44,7 @@ def seen(needs, *, modes=3, steps=1, t_final=1.0, diffusivity=0.3, **options):
 
 
 def drawn(needs, h, size, steps):
-    integrals = Integrals(needs, size, h)
+    integrals = StepIntegrals(needs, size, h)
     address = integrals.address(Address(0, 1, (size,), steps, h * steps))
     normals = Stream(address, np.arange(1), torch.device("cpu"), True).take(0, steps)[:, 0]
     return integrals.unpacked(integrals.of(normals))
@@ -95,7 +95,7 @@ def test_the_number_of_terms_gives_areas_an_error_of_order_three_halves():
         pairs = ((normal - normal.mT) / 2**0.5)[:, low, high]
         gamma = tail.sum(1) / float(polygamma(1, p + 1)) ** 0.5
         series = torch.stack([alpha[:, :p], beta[:, :p]], 2).flatten(1)
-        integrals = Integrals(BOTH[1:], k, h)
+        integrals = StepIntegrals(BOTH[1:], k, h)
         normals = h**0.5 * torch.cat([xi, zeta, gamma, series, pairs], 1)
         _, iterated = integrals.unpacked(integrals.of(normals))
         gap = (iterated - iterated.mT) / 2 - h * (half - half.mT)
@@ -142,7 +142,7 @@ def test_integrals_depend_on_neither_the_batch_nor_the_noise_modes(noise_steps):
 
 def test_areas_keep_their_address_when_a_box_with_fields_grows():
     def areas(modes):
-        integrals = Integrals(BOTH[1:], 2 * math.prod(modes), 0.1)
+        integrals = StepIntegrals(BOTH[1:], 2 * math.prod(modes), 0.1)
         address = integrals.address(Address(1, 2, modes, 1, 0.1))
         assert (
             len(set(map(tuple, address.words(np.arange(2)).reshape(3, -1).T))) == 2 * address.size
