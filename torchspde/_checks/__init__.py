@@ -1,1 +1,1 @@
-"""Trials before a run, which refuse a mistake or warn of an inaccurate result."""
+"""Checks of a run before it starts: `checklist` lists them, and each is a function of a `Trial`."""

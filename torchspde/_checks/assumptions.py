@@ -1,4 +1,4 @@
-"""Numerical checks of the assumptions behind the schemes' orders."""
+"""`check_assumptions`: numerical checks of what the schemes' orders rest on."""
 
 import math
 from dataclasses import dataclass
@@ -8,74 +8,92 @@ import torch
 from .._bases import series
 from .._core.isolation import isolated
 from .._core.stored import stored_as
-from .._core.types import Size
+from .._core.types import Size, Vector
 from .._noise.wiener import QWiener
-from .._operators import commutativity
-from .._operators.bound import BoundDiffusion
-from .._operators.discretization import Discretization
+from .._operators.path_values import row_count
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .._runs import footprint
 from .._runs.settings import Settings
 from .._schemes.linear_implicit_euler import LinearImplicitEuler
+from . import commutativity
+from .tolerance import finite_part
+from .trial import Trial
 
+# By the number of axes, the modes along each over which a trace is summed.
 _TRACE_MODES = {1: 2**16, 2: 2**9, 3: 2**6}
+_TRACE_COMPUTED_MODES = 256
 # ηⱼ = 1/j gives a ratio of 1 between successive doublings, and j^−1.05 gives 0.966.
 _MOST_RATIO = 0.98
+_DERIVATIVE_TOLERANCE = 1e-8
 
 
 @stored_as("Check")
 @dataclass(frozen=True)
 class Check:
+    """The outcome of one check: its verdict, the number that it measured, and both in words."""
+
     name: str
     passed: bool
     value: float
     detail: str
 
 
-def _commutes(run: Settings) -> Check:
-    defect = commutativity.commutator(run.problem, run.modes, run.noise_modes, run.place.setup)
+def _check_commutativity(trial: Trial) -> Check:
+    defect = commutativity.commutator(trial)
     passed = defect <= commutativity.TOLERANCE
     verdict = "B′B is symmetric." if passed else "The Milstein types drop to order ½."
     return Check("commutativity", passed, defect, f"Relative asymmetry {defect:.1e}. {verdict}")
 
 
 def _trace(noise: QWiener, run: Settings) -> float:
-    """Sum far out, and continue the last doublings as a geometric series."""
-    box, place = run.problem.basis_box.of_field(0), run.place.setup
-    if finite := noise.finite_modes(box.dimensions):
-        return noise.tabulated(box, finite, place).sum().item()
-    most = _TRACE_MODES[box.dimensions]
-    if not (own := noise.own_box(box)).is_fast:
-        most = int(min(most, 256, own.most_modes))
-    table = noise.tabulated(box, (most,) * box.dimensions, place)
-    quarter, half, whole = (
-        series.resize(table, (most // part,) * box.dimensions).sum().item() for part in (4, 2, 1)
-    )
+    """tr Q, summed far out, with the last doublings continued as a geometric series."""
+    domain = run.problem.domain.of_field(0)
+    axes = domain.mode_axes
+    finite_modes = noise.finite_modes(axes)
+    if finite_modes:
+        return noise.tabulated(domain, finite_modes, run.place.setup).sum().item()
+    most = _TRACE_MODES[axes]
+    own = noise.own_box(domain)
+    if not own.is_fast:
+        most = int(min(most, _TRACE_COMPUTED_MODES, own.most_modes))
+    table = noise.tabulated(domain, (most,) * axes, run.place.setup)
+    whole = table.sum().item()
+    half = series.resize(table, (most // 2,) * axes).sum().item()
+    quarter = series.resize(table, (most // 4,) * axes).sum().item()
     if whole - half <= 1e-13 * whole:
         return whole
     ratio = (whole - half) / max(half - quarter, 1e-300)
-    return whole + (whole - half) * ratio / (1 - ratio) if ratio < _MOST_RATIO else math.inf
+    if ratio >= _MOST_RATIO:
+        return math.inf
+    return whole + (whole - half) * ratio / (1 - ratio)
 
 
-def _trace_class(run: Settings) -> Check:
-    trace = max(_trace(noise, run) for noise in run.problem.listed_parts("noise"))
+def _check_trace(run: Settings) -> Check:
+    paths = [run.subset([row]) for row in run.extreme_rows()]
+    trace = max(_trace(noise, one) for one in paths for noise in one.problem.listed_parts("noise"))
     if math.isfinite(trace):
         return Check("trace", True, trace, f"tr Q ≈ {trace:.6g}.")
     detail = "The eigenvalues' sum does not settle, so the paper's orders do not apply."
     return Check("trace", False, trace, detail)
 
 
-def _derivative(run: Settings) -> Check:
-    place = run.place.setup
-    equation = Discretization(run.problem, run.modes, run.noise_modes, "galerkin", place)
-    B, t = equation.B, place(run.problem.t_final / 3)
-    u = B.argument(State(t, commutativity.sample_states(equation)))
-    v = u.roll(1, 0) + 0.1
-    given, automatic = B.derivative(t, u, v), BoundDiffusion.derivative(B, t, u, v)
-    gap = ((given - automatic).norm() / automatic.norm().clamp(min=1e-300)).item()
+def _check_given_derivative(trial: Trial) -> Check:
+    trial = trial.in_float64()
+    B = trial.equation.B
+
+    def relative_gap(y: Vector, direction: Vector, scale: Vector) -> Vector:
+        u = B.argument(State(trial.t, y))
+        v = B.argument(State(trial.t, direction)) + 0.1 * scale
+        given = B.derivative(trial.t, u, v).flatten(1)
+        automatic = B.automatic_derivative(trial.t, u, v).flatten(1)
+        size = finite_part(automatic).norm(dim=-1, keepdim=True).clamp(min=1e-300)
+        return finite_part(given - automatic).norm(dim=-1, keepdim=True) / size
+
+    states = commutativity.sample_states(trial)
+    gap = trial.each(relative_gap, states, states.roll(1, 0), trial.argument_scale(B)).max().item()
     detail = f"The given derivative is {gap:.1e} (relative) from automatic differentiation."
-    return Check("derivative", gap <= 1e-8, gap, detail)
+    return Check("derivative", gap <= _DERIVATIVE_TOLERANCE, gap, detail)
 
 
 @torch.no_grad()
@@ -85,7 +103,8 @@ def check_assumptions(
 ) -> list[Check]:
     """Check commutativity, a finite trace of Q, and any `derivative` of the diffusion.
 
-    These sample a few states: a failure is proof, and a pass is evidence.
+    These sample a few states: a failure is proof, and a pass is evidence. Where values are given
+    for each path, each check reports the worst.
 
     Args:
         problem: the equation.
@@ -93,11 +112,17 @@ def check_assumptions(
             is used whole.
         noise_modes: the K to sample at. It is N by default.
     """
-    if isinstance(problem, SPDE) and type(modes) is int:
-        modes = int(min(modes, problem.basis_box.most_modes))
-    run = Settings.check(problem, LinearImplicitEuler(), modes, noise_modes, 1)
+    paths = 1
+    if isinstance(problem, SPDE):
+        paths = row_count(problem)
+        if type(modes) is int:
+            modes = int(min(modes, problem.domain.most_modes))
+    run = Settings.check(
+        problem, LinearImplicitEuler(), modes=modes, noise_modes=noise_modes, steps=1, paths=paths
+    )
     footprint.require_memory(run, 1)
-    checks = [_commutes(run), _trace_class(run)]
-    if getattr(problem.diffusion, "derivative", None) is not None:
-        checks.append(_derivative(run))
+    trial = Trial.of(run)
+    checks = [_check_commutativity(trial), _check_trace(run)]
+    if problem.diffusion.has_given_derivative:
+        checks.append(_check_given_derivative(trial))
     return checks

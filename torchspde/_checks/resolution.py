@@ -1,66 +1,56 @@
-"""Warnings about a domain, or data on its walls, that a run does not resolve."""
+"""A domain, or data on its walls, that a run's modes do not resolve."""
 
-import math
-
-import numpy as np
 import torch
 
-from .._bases.mesh import Mesh
-from .._bases.space import Space
-from .._bases.variable import Variable
 from .._bases.wall_data import WallData
 from .._core.errors import warn
-from .._runs.settings import Settings
+from .tolerance import finite_part
+from .trial import Trial
 
-_LEAST_CELLS, _LEAST_MODES, _MOST_WALL_ERROR = 5, 4, 0.03
-
-
-def _warn_of_coarse_mesh(mesh: Mesh, modes: int) -> None:
-    if (cells := mesh._cells_per_wave(modes)) < _LEAST_CELLS:
-        warn(
-            f"The mesh is too coarse for modes={modes}: the last have {cells:.2g} triangles "
-            "to a wave, an error that no estimate sees. Refine the mesh, or use fewer modes."
-        )
+_MOST_WALL_ERROR = 0.03
+# Shares of the run at which data that change in time are read.
+_MOMENTS = (0.0, 0.13, 0.37, 0.71, 1.0)
 
 
-def _warn_of_uneven_modes(axis: Variable, modes: int) -> None:
-    """The modes' wavenumbers go as 1/√D, so a slow layer can take them all."""
-    x = (np.arange(256) + 0.5) * axis.length / 256
-    density = axis.coefficients(x)[0].detach().numpy() ** -0.5
-    where = density.argsort()[len(x) // 10]
-    share = density[where] / density.mean()
-    if share < 0.25 and share * modes < _LEAST_MODES:
-        warn(
-            f"The slowest modes gather where the diffusivity is small, so modes={modes} leaves "
-            f"next to none for x={axis.start + x[where]:.3g}. The initial value, the drift and the "
-            f"noise are lost there. Use at least {math.ceil(_LEAST_MODES / share)} modes."
-        )
+def warn_of_unfit_modes(trial: Trial) -> None:
+    """Warn of what the domain says about the modes, such as that its mesh is too coarse."""
+    for fault in trial.run.problem.domain.resolution_faults(trial.run.modes):
+        warn(fault)
 
 
-@torch.no_grad()
-def _warn_of_narrow_data(run: Settings, space: Space, flux: bool) -> None:
-    where = space.box, space.fields, space.modes, space.place, space.paths, flux
-    own, finer = WallData.of(*where) if flux else space.walls, WallData.of(*where, fineness=3)
+def _misread_share(trial: Trial, is_flux: bool) -> float:
+    """How much the walls' values or fluxes change when they are read three times as finely."""
+    run = trial.run
+    space = trial.space
+    where = (space.domain, space.fields, space.modes, space.place, space.paths, is_flux)
+    own = WallData.of(*where) if is_flux else space.walls
+    finer = WallData.of(*where, fineness=3)
     if own is None or finer is None:
+        return 0.0
+    moments = _MOMENTS if own.moves else _MOMENTS[:1]
+    times = [trial.place(run.t_start + moment * run.span) for moment in moments]
+    read = torch.cat([own(t) for t in times], -1).double()
+    true = torch.cat([finer(t) for t in times], -1).double()
+    size = torch.maximum(read.norm(dim=-1), true.norm(dim=-1))
+    return finite_part((read - true).norm(dim=-1) / size).max().item()
+
+
+def warn_of_narrow_wall_data(trial: Trial) -> None:
+    """Warn of a jump or a peak along a wall that falls between the points where it is read."""
+    problem = trial.run.problem
+    domain = problem.domain
+    if domain.mode_axes == 1:
         return
-    shares = (0.0, 0.13, 0.37, 0.71, 1.0) if own.moves else (0.0,)
-    times = [space.place(run.t_start + share * run.span) for share in shares]
-    read, true = (torch.stack([data(t) for t in times]) for data in (own, finer))
-    if (error := (read - true).norm() / torch.maximum(read.norm(), true.norm())) > _MOST_WALL_ERROR:
-        warn(
-            f"The walls' data have a jump or a peak so narrow that about {error:.0%} of them is "
-            "misread, an error that no estimate sees. Widen or smooth it."
-        )
+    conditions = [wall.condition for field in range(problem.fields) for wall in domain.walls(field)]
+    for is_flux in {condition.is_flux for condition in conditions if "x" in condition.form}:
+        share = _misread_share(trial, is_flux)
+        if share > _MOST_WALL_ERROR:
+            warn(
+                f"The walls' data have a jump or a peak so narrow that about {share:.0%} of them "
+                "is misread, an error that no estimate sees. Widen or smooth it."
+            )
 
 
-def warn_of_unresolved_domain(run: Settings, space: Space) -> None:
-    box = space.box
-    for axis in dict.fromkeys(own.axes[0] for own in box.by_field):
-        if isinstance(axis, Mesh):
-            _warn_of_coarse_mesh(axis, run.modes[0])
-        elif isinstance(axis, Variable) and not axis.is_laplacian:
-            _warn_of_uneven_modes(axis, run.modes[0])
-    walls = [wall.condition for field in range(space.fields) for wall in box.walls(field)]
-    if box.dimensions > 1 and run.place.device.type != "meta":
-        for flux in {wall.is_flux for wall in walls if "x" in wall.form}:
-            _warn_of_narrow_data(run, space, flux)
+def warn_of_unresolved_domain(run, space):  # type: ignore[no-untyped-def]  # BRIDGE: use checklist
+    warn_of_unfit_modes(Trial.of(run))
+    warn_of_narrow_wall_data(Trial.of(run))

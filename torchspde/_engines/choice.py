@@ -1,16 +1,19 @@
-"""Which engine runs some work."""
+"""Which engine runs some work: the fused one if it pays and can, and else PyTorch's operators."""
 
+import contextlib
 import math
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .._bases.delegation import delegating
-from .._checks.probe import Probe
-from .._core import memory
+from .._checks import checklist
+from .._checks.trial import Trial
+from .._core import memory, torch_internals
 from .._core.errors import warn
-from .._core.isolation import alone, pass_on_interruption
+from .._core.gradient_sources import GradientSources
+from .._core.interruptions import pass_on_interruption
+from .._core.threads import under_lock
 from .._core.torch_compile import worth_compiling
 from .._fused.graph import Untraceable
 from .._fused.lines import NativeLines
@@ -20,98 +23,135 @@ from .._runs.settings import Settings
 from .base import Engine, Work, equal_batches
 from .compiled import CompiledEngine
 from .eager import EagerEngine
-from .fused import FusedEngine
+from .fused import FusedEngine, why_unavailable
 
 # An eager run that is shorter than this does not repay compiling its transforms.
 _LEAST_LINES_SECONDS = 0.003
-_COMPILE_SECONDS, _MATTERS_SECONDS = 4.0, 3.0
+# An eager run that is longer than this is told why it was not fused.
+_NOTICEABLE_SECONDS = 3.0
+# What `torch.compile` takes for a step, and how gradients lengthen that and the run.
+_COMPILE_SECONDS = 4.0
+_COMPILE_FACTOR_WITH_GRADIENTS = 3
+_RUN_FACTOR_WITH_GRADIENTS = 4
 _told: set[str] = set()
 
 
-def _has_no_dual_level() -> bool:
-    return forward_ad._current_level < 0
+def choose(work: Work, trial: Trial, advise: bool) -> Engine:
+    """The fastest engine for `work`. With `advise`, it warns if a step cannot be fused."""
+    run = work.run
+    eager_seconds = timing.eager_seconds(run, work.paths)
+    obstacle = None
+    if _wants_fusing(work, eager_seconds):
+        try:
+            # A step that can be traced keeps its paths apart, so it needs no trial.
+            return _fused_engine(work)
+        except Untraceable as error:
+            obstacle = str(error)
+
+    lines = _native_lines(run, eager_seconds)
+    with delegating(lines):
+        sources = _gradient_sources(work, trial)
+        # A step with per-path values has had these checks before it was bound.
+        if not run.step_has_rows:
+            checklist.run_checks(trial, checklist.UNTRACED_STEP)
+    is_felt = run.compile is True or eager_seconds > _NOTICEABLE_SECONDS
+    if obstacle and advise and is_felt and not run.step_has_rows:
+        _warn_once_of(obstacle, run)
+
+    compiled = _compiled_engine(work, sources, eager_seconds)
+    if compiled is not None:
+        return compiled
+    differentiated = bool(sources) or work.start.requires_grad
+    return EagerEngine(work, differentiated, run.step_has_rows, lines, _may_compile(run))
 
 
 def _may_compile(run: Settings) -> bool:
-    """Native code is hidden from `torch.func` and from forward-mode differentiation."""
-    transformed = torch._C._are_functorch_transforms_active()
-    return run.compile is not False and not transformed and alone(_has_no_dual_level)
+    """Whether native code may run. `torch.func` and forward-mode differentiation cannot see it."""
+    if run.compile is False or torch_internals.may_be_in_func_transform():
+        return False
+    return not under_lock(torch_internals.may_be_in_forward_mode)
 
 
 def _wants_fusing(work: Work, eager_seconds: float) -> bool:
-    run, seconds = work.run, timing.fused_seconds(work.run, work.paths)
+    """Whether the fused engine would fit, and either save time or has been asked for."""
+    run = work.run
+    seconds = timing.fused_seconds(run, work.paths)
+    if not _may_compile(run) or not math.isfinite(seconds):
+        return False
     pays = run.compile is True or seconds + timing.fusing_seconds(run) < eager_seconds
-    possible = _may_compile(run) and math.isfinite(seconds)
-    return possible and pays and memory.fits(footprint.fused_bytes(run), run.place.device)
+    return pays and memory.fits(footprint.fused_bytes(run), run.place.device)
+
+
+def _fused_engine(work: Work) -> FusedEngine:
+    """The fused engine. Whatever stands in its way is raised as `Untraceable`."""
+    reason = why_unavailable()
+    if reason:
+        raise Untraceable(reason)
+    try:
+        return FusedEngine(work, work.run.step_has_rows)
+    except Untraceable:
+        raise
+    except (RuntimeError, ValueError, TypeError, IndexError, AttributeError) as error:
+        pass_on_interruption(error)
+        # If the fault is the user's, the trial step meets it again and explains it.
+        cause = error.__cause__ or error
+        if "numpy" in str(cause).lower():
+            raise Untraceable("it uses NumPy") from error
+        raise Untraceable(f"{type(cause).__name__}: {str(cause)[:120]}") from error
 
 
 def _native_lines(run: Settings, eager_seconds: float) -> NativeLines | None:
+    """Compiled transforms for an eager run, if they pay."""
     pays = run.compile is True or eager_seconds > _LEAST_LINES_SECONDS
     possible = run.place.device.type == "cpu" and _may_compile(run) and timing.has_long_lines(run)
     return NativeLines() if possible and pays and not machine.unavailable() else None
 
 
-def _fused(work: Work, per_path: bool = False) -> Engine | str:
-    """The engine, or why there is none."""
-    if reason := machine.unavailable():
-        return reason
-    try:
-        return FusedEngine(work, per_path)
-    except Untraceable as error:
-        return str(error)
-    except (RuntimeError, ValueError, TypeError, IndexError, AttributeError) as error:
-        pass_on_interruption(error)
-        # If the fault is the user's, the eager probe meets it again and explains it.
-        cause = error.__cause__ or error
-        numpy = "numpy" in str(cause).lower()
-        return "it uses NumPy" if numpy else f"{type(cause).__name__}: {str(cause)[:120]}"
-
-
-def _gradient_sources(work: Work, probe: Probe) -> list[Tensor]:
+def _gradient_sources(work: Work, trial: Trial) -> list[Tensor]:
+    """Take a trial step, which meets any error in it, and return what it needs gradients for."""
+    states = trial.cheap_batch()
+    sources = GradientSources()
+    with sources if torch.is_grad_enabled() else contextlib.nullcontext():
+        trial.step(trial.t_first, states)
     if not torch.is_grad_enabled():
         return []
-    if probe.sources.found or work.start.requires_grad:
-        probe.first_step(len(work.run.paths) if probe.together else 1, differentiated=True)
+    if sources.found or work.start.requires_grad:
+        # A function in NumPy fails only once the state itself needs gradients.
+        states = trial.start.clone()
+        if not torch_internals.may_be_in_func_transform():
+            states.requires_grad_()
+        trial.step(trial.t_first, states)
     # A parameter may first be used at a later time.
-    others = [*work.run.problem.parameters(), work.increments]
-    found = probe.sources.found | {id(t): t for t in others if t is not None and t.requires_grad}
+    found = dict(sources.found)
+    for tensor in (*work.run.problem.parameters(), work.increments):
+        if tensor is not None and tensor.requires_grad:
+            found[id(tensor)] = tensor
     return list(found.values())
 
 
-def _tell_once(work: Work, reason: str) -> None:
-    fix = "Mend that" if machine.unavailable() else "Write its functions in plain torch operations"
+def _compiled_engine(work: Work, sources: list[Tensor], eager_seconds: float) -> Engine | None:
+    """On a GPU, the step under `torch.compile`, once the time saved is likely to repay that."""
+    run = work.run
+    if run.place.device.type in ("cpu", "meta") or run.step_has_rows or not _may_compile(run):
+        return None
+    parts = tuple(type(module) for module in run.problem.modules())
+    sizes = (run.modes, run.noise_modes, equal_batches(work.paths, footprint.batch(run)))
+    key = (repr(run.scheme), parts, sizes, run.quadrature, run.place)
+    compile_seconds = _COMPILE_SECONDS
+    if sources:
+        eager_seconds *= _RUN_FACTOR_WITH_GRADIENTS
+        compile_seconds *= _COMPILE_FACTOR_WITH_GRADIENTS
+    if not worth_compiling(key, run.compile, eager_seconds, compile_seconds):
+        return None
+    return CompiledEngine(work, sources, key)
+
+
+def _warn_once_of(obstacle: str, run: Settings) -> None:
+    fix = "Mend that" if why_unavailable() else "Write its functions in plain torch operations"
     message = (
-        f"{work.run.scheme!r} on this problem did not compile, because {reason}. It runs eagerly, "
+        f"{run.scheme!r} on this problem did not compile, because {obstacle}. It runs eagerly, "
         f"several times slower. {fix}, or set compile=False."
     )
     if message not in _told:
         _told.add(message)
         warn(message)
-
-
-def choose(work: Work, probe: Probe, whole: bool, advise: bool) -> Engine:
-    """`whole` promises that all paths are asked for at once."""
-    run, device = work.run, work.run.place.device
-    seconds, fused = timing.eager_seconds(run, work.paths), None
-    if (wanted := _wants_fusing(work, seconds)) and not probe.together:
-        fused = _fused(work)
-    if isinstance(fused, Engine):
-        # A step that can be traced keeps its paths apart, so it needs no more probing.
-        return fused
-    lines = _native_lines(run, seconds)
-    with delegating(lines):
-        together = probe.needs_all_paths(whole)
-        sources = _gradient_sources(work, probe)
-    if wanted and together and isinstance(fused := _fused(work, per_path=True), Engine):
-        return fused
-    if fused and advise and not together and (run.compile is True or seconds > _MATTERS_SECONDS):
-        _tell_once(work, fused)
-    if device.type not in ("cpu", "meta") and not together and _may_compile(run):
-        parts = tuple(type(module) for module in run.problem.modules())
-        sizes = run.modes, run.noise_modes, equal_batches(work.paths, footprint.batch(run))
-        key = (repr(run.scheme), parts, sizes, run.quadrature, run.place)
-        slowdown, price = (4, 3 * _COMPILE_SECONDS) if sources else (1, _COMPILE_SECONDS)
-        if worth_compiling(key, run.compile, slowdown * seconds, price):
-            return CompiledEngine(work, sources, key)
-    differentiated = bool(sources) or work.start.requires_grad
-    return EagerEngine(work, differentiated, together, lines, _may_compile(run))

@@ -1,5 +1,6 @@
-"""The one time loop."""
+"""The one time loop, and how a run is set up for it."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -7,213 +8,268 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._bases import series
-from .._bases.space import Space
-from .._checks import advice
-from .._checks.oscillatory_modes import warn_of_averaged_drift
-from .._checks.probe import Probe
-from .._checks.resolution import warn_of_unresolved_domain
-from .._checks.stability import warn_of_unstable_noise
+from .._checks import checklist, hidden_rows
+from .._checks.trial import Trial
 from .._core.errors import InputError, NonFiniteError
 from .._core.isolation import isolated
-from .._core.types import Auto, Coeffs, History, LinearMap, Vector
-from .._engines.base import Work
+from .._core.per_path import UNSLICEABLE
+from .._core.types import Auto, Coeffs, History, LinearMap, PerMode, Vector
+from .._engines.base import Engine, Work, equal_batches
 from .._engines.choice import choose
 from .._engines.eager import EagerEngine
-from .._operators.initial import Initial, Rows, Start
-from .._runs import stopping
-from .._runs.moving_walls import Moving
+from .._operators.initial import Initial, Rows
+from .._runs import footprint, stopping
+from .._runs.bound_run import BoundRun
 from .._runs.settings import Settings
-from .._runs.stopwatch import Pace, Stopwatch
+from .._runs.stopwatch import StretchTimer, Stopwatch
+from .failures import Failures as Failures  # BRIDGE: use _solver.failures
+
+GivenIncrements = Annotated[Tensor, "paths steps noise_modes"]
 
 
-class Failures:
-    """The earliest step at which any path became non-finite, and how many did so then."""
+@dataclasses.dataclass(frozen=True)
+class _Binding:
+    """A run bound to tensors, with the engine that advances it."""
 
-    def __init__(self, run: Settings) -> None:
-        self.run, self.step, self.paths = run, run.steps, 0
+    bound: BoundRun
+    engine: Engine
+    # What measures how many steps to take at once, where no model knows the device's speed.
+    timer: StretchTimer | None
+    # If it is for one batch only: those rows of the whole run, and their positions in its own.
+    rows: Rows | None = None
+    positions: Rows | None = None
 
-    def add(self, error: NonFiniteError) -> None:
-        if error.step < self.step:
-            self.step, self.paths = error.step, 0
-        self.paths += error.paths * (error.step == self.step)
-
-    def raise_any(self) -> None:
-        run = self.run
-        if not self.paths:
-            return
-        fix = (
-            "Use more steps, or tamed=True for a superlinear drift, and check that the equation's "
-            "functions are defined wherever the solution goes. To keep the other paths, set "
-            "on_failure='mask'."
-        )
-        raise NonFiniteError(
-            f"{self.paths} of {len(run.paths)} paths turned non-finite at step {self.step} of "
-            f"{run.steps} (t = {run.time_at(self.step):.4g}) with {run.scheme!r}. "
-            + (fix if self.step else "The initial value must be finite."),
-            self.step,
-            self.paths,
-        )
-
-
-def _starting(run: Settings, space: Space, initial: Initial | None) -> Start:
-    if run.start is None:
-        return (initial or run.problem.initial).bound_to(space, run.seed, run.numbers or run.paths)
-    if initial is not None:
-        raise InputError("Give either start or initial, not both.")
-    own = run.start.rows_for(run.paths)
-    y = series.resize(run.start.coefficients, run.modes).flatten(1)
-    if run.on_failure == "raise" and (failed := int(run.start.failed[own].sum())):
-        raise InputError(f"{failed} paths of start have failed. Set on_failure='mask' to go on.")
-    return lambda rows: y[own[rows]]
+    def own(self, rows: Rows) -> Rows:
+        """Rows of the whole run, as the engine counts them."""
+        return rows if self.positions is None else self.positions
 
 
 class Integrator:
-    """A scheme bound to an equation, which advances one batch of paths at a time.
+    """A run that has been checked and given an engine, and advances one batch of paths at a time.
 
-    Paths are named by rows: their positions in `run.paths`.
+    Paths are named by rows: their positions in `run.paths`. One binding of the equation serves all
+    of them, unless it has per-path values. Then each batch is bound to its own.
     """
 
     @isolated
     def __init__(
         self,
         run: Settings,
-        increments: Annotated[Tensor, "paths steps noise_modes"] | None = None,
+        increments: GivenIncrements | None = None,
         initial: Initial | None = None,
         recompute: Auto = "auto",
         workload: int | None = None,
         advise: bool = True,
         whole: bool = False,
-        is_trial: bool = False,
+        check_domain: bool = True,
+        is_trial: bool = False,  # BRIDGE: use check_domain=False
     ) -> None:
-        """`workload` is the number of paths that this process will solve, if not all.
+        """Bind the run, refuse its mistakes and choose its engine.
 
-        `whole` promises that all paths are asked for at once. A trial has fewer modes than the
-        runs that follow it, so whether they resolve the domain is left to those.
+        Args:
+            run: what to solve.
+            increments: Brownian increments in place of the seed's.
+            initial: an initial value in place of the run's.
+            recompute: whether a backward pass runs the steps again, to save memory.
+            workload: the number of paths that this process will solve, if not all.
+            advise: whether to warn of a run that will be inaccurate or slow.
+            whole: a promise that all paths are asked for at once.
+            check_domain: whether that advice includes modes that do not resolve the domain.
         """
-        self.run, equation = run, run.discretization()
-        self.A, self.eigenvalues = equation.A, equation.A.rates
-        self.space, scheme = equation.space, run.scheme.bound_to(equation, run.h)
-        if self.space.walls is not None and self.space.walls.moves:
-            scheme = Moving(scheme, self.space)
-        self._start = _starting(run, self.space, initial)
-        start = self.space.encode(run.place(self._start(np.arange(1))))
-        probe, self._watched = Probe(run, equation, scheme, start), None
-        if run.watched:
-            scheme = self._watched = stopping.Watched(
-                scheme, self.space, run.stop, run.on_failure == "mask"
-            )
-            probe.check_stop(self._watched, whole)
-            start = torch.cat([start, start.new_tensor([[-1.0, 0.0]])], -1)
-        work = Work(run, scheme, start, workload or len(run.paths), increments, recompute)
-        self.engine = choose(work, probe, whole, advise)
-        self._pace = None
-        if isinstance(self.engine, EagerEngine) and self.engine.is_timed:
-            self._pace = Pace(self.engine.chunk, self.engine.stretch)
-        probe.check_functions()
+        if initial is not None and initial is not run.initial:
+            if run.start is not None:
+                raise InputError("Give either start or initial, not both.")
+            run = dataclasses.replace(run, initial=initial)
+        self.run = run
+        self._increments = increments
+        self._recompute = recompute
+        self._workload = workload or len(run.paths)
+        self._advise = advise
+        self._whole = whole
+
+        trial = self._set_up_finding_hidden_rows()
         if advise:
-            advice.warn_of_rounding(run, equation, None if probe.together else probe.start)
-            advice.warn_of_aliased_noise(run, equation)
-            if not is_trial:
-                warn_of_unresolved_domain(run, self.space)
-            if not probe.together:
-                advice.warn_of_false_derivative(run, equation, probe.start)
-                warn_of_unstable_noise(run, equation, probe.start)
-                warn_of_averaged_drift(run, equation, probe.start)
-                advice.warn_of_damped_wick(run, equation)
-                advice.warn_of_mixed_modes(run, equation)
-                advice.warn_of_noncommuting_noise(run)
+            trial = Trial.of(self.run, trial)
+            if check_domain and not is_trial:
+                checklist.run_checks(trial, checklist.DOMAIN)
+            checklist.run_checks(trial, checklist.ACCURACY)
+
+    def _set_up_finding_hidden_rows(self) -> Trial:
+        """Set up, with all paths in one batch if a function turns out to have a value for each."""
+        try:
+            return self._set_up()
+        except InputError as error:
+            first_error = error
+        if not hidden_rows.explains(first_error, self.run):
+            raise first_error
+        if not self._whole and len(self.run.paths) > 1:
+            raise InputError(f"{first_error} {UNSLICEABLE}")
+        self.run = self.run.as_one_batch()
+        return self._set_up()
+
+    def _set_up(self) -> Trial:
+        """Make the first binding, refuse the mistakes that it shows, and return its trial."""
+        run = self.run
+        self._binds_each_batch = run.step_has_rows and not (self._whole or run.hidden_rows)
+        trial = Trial(BoundRun(run))
+        of_functions = trial
+        if run.step_has_rows:
+            if not run.hidden_rows:
+                of_functions = Trial(BoundRun(hidden_rows.with_first_values(run)))
+            hidden_rows.try_step(of_functions)
+            checklist.run_checks(of_functions, checklist.UNTRACED_STEP)
+        hidden_rows.try_stop(of_functions)
+        if self._binds_each_batch:
+            self._batch = equal_batches(self._workload, footprint.batch(run))
+            self._binding = self._bind_batch(np.arange(self._batch))
+        else:
+            self._binding = self._bind(trial, self._workload, self._increments)
+            self._batch = self._binding.engine.batch
+        checklist.run_checks(of_functions, checklist.FUNCTIONS)
+        return trial
+
+    def _bind(self, trial: Trial, paths: int, increments: GivenIncrements | None) -> _Binding:
+        bound = trial.bound
+        start = bound.space.encode(bound.first_start)
+        if bound.watched is not None:
+            # The columns of a path that has neither stopped nor failed.
+            start = torch.cat([start, start.new_tensor([[-1.0, 0.0]])], -1)
+        scheme = bound.watched or bound.scheme
+        work = Work(bound.run, scheme, start, paths, increments, self._recompute)
+        engine = choose(work, trial, self._advise)
+        is_timed = isinstance(engine, EagerEngine) and engine.is_timed
+        timer = StretchTimer(engine.chunk, engine.stretch) if is_timed else None
+        return _Binding(bound, engine, timer)
+
+    @isolated
+    def _bind_batch(self, rows: Rows) -> _Binding:
+        increments = None if self._increments is None else self._increments[rows]
+        binding = self._bind(Trial(BoundRun(self.run.subset(rows))), len(rows), increments)
+        return dataclasses.replace(binding, rows=rows.copy(), positions=np.arange(len(rows)))
+
+    def _binding_for(self, rows: Rows) -> _Binding:
+        """The binding that takes these rows. Only the latest is kept."""
+        if self._binds_each_batch and not np.array_equal(self._binding.rows, rows):
+            self._binding = self._bind_batch(rows)
+        return self._binding
+
+    @property
+    def engine(self) -> Engine:
+        """The engine of the latest batch."""
+        return self._binding.engine
 
     @property
     def compiled(self) -> bool:
         return self.engine.compiled
 
+    @property
+    def eigenvalues(self) -> PerMode:
+        """The real parts of the eigenvalues of A, for the latest batch."""
+        return self._binding.bound.equation.A.rates
+
     def batches(self, rows: Rows) -> Iterator[Rows]:
-        size = self.engine.batch
+        """The rows in groups that are best advanced at once."""
+        size = self._batch
         return (rows[first : first + size] for first in range(0, len(rows), size))
 
     @isolated
     def initial(self, rows: Rows, held: Annotated[Tensor, "paths"] | None = None) -> Coeffs:
-        """Like all states that the loop takes and gives, with `run.state_size` columns.
+        """The first states, which like all that the loop takes have `run.state_size` columns.
 
         In a watched run, the paths that are `held` stop at once.
         """
-        run, y = self.run, self.run.place(self._start(rows))
-        if self._watched is None:
+        run = self.run
+        binding = self._binding_for(rows)
+        bound = binding.bound
+        y = bound.start(binding.own(rows))
+        if bound.watched is None:
             return y
-        ends, failed = torch.full((len(rows),), torch.inf), torch.zeros(len(rows), dtype=torch.bool)
+        stop_times = torch.full((len(rows),), torch.inf)
+        failed = torch.zeros(len(rows), dtype=torch.bool)
         if run.start is not None:
-            own = run.start.rows_for(run.paths)[rows]
-            ends, failed = run.start.stop_times[own], run.start.failed[own]
+            earlier_rows = run.start.rows_for(run.path_ids)[rows]
+            stop_times = run.start.stop_times[earlier_rows]
+            failed = run.start.failed[earlier_rows]
         if held is not None:
-            ends = torch.where(held[rows].to(ends.device), run.t_start, ends)
-        begun = self._watched.begin(run.place(run.t_start), self.space.encode(y), ends, failed)
-        return self._converted(self.space.decode, begun)
+            stop_times = torch.where(held[rows].to(stop_times.device), run.t_start, stop_times)
+        t = run.place(run.t_start)
+        begun = bound.watched.begin(t, bound.space.encode(y), stop_times, failed)
+        return self._converted(bound.space.decode, begun)
 
     def _converted(self, convert: LinearMap, y: Vector) -> Vector:
-        if self._watched is None:
+        """`convert` applied to the solution in `y`, and not to the columns of a watched run."""
+        if not self.run.watched:
             return convert(y)
-        plain, *marks = stopping.split(y)
-        return torch.cat([convert(plain), *marks], -1)
+        solution, *columns = stopping.split(y)
+        return torch.cat([convert(solution), *columns], -1)
 
     def stretches(
         self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None
     ) -> Iterator[tuple[list[int], History]]:
         """From `step` on, the saved steps of each short stretch and its end, with their states."""
         run = self.run
+        binding = self._binding_for(rows)
+        space = binding.bound.space
         last = run.steps if until is None else until
         # Forward-mode differentiation refuses paths that share their memory.
-        y = self._converted(self.space.encode, coefficients).contiguous()
-        if step == 0 and not _finite(y):
-            raise NonFiniteError("", 0, _broken(y))
+        y = self._converted(space.encode, coefficients).contiguous()
+        if step == 0 and not _is_finite(y):
+            raise NonFiniteError("", 0, _count_non_finite(y))
         while step < last:
-            over = self._watched is not None and stopping.all_ended(y)
-            length = self._pace.steps if self._pace else self.engine.stretch
-            end = last if over else min(step - step % length + length, last)
-            stops = [*run.saved_steps(step, end - 1), end]
-            states = (
-                y[:, None].expand(-1, len(stops), -1) if over else self._timed(rows, y, step, stops)
-            )
-            if not _finite(states[:, -1]):
-                raise self._first_failure(rows, step, y, end, states[:, -1])
-            step, y = end, states[:, -1]
-            yield stops, self._converted(self.space.decode, states)
+            if run.watched and stopping.all_ended(y):
+                stops = [*run.saved_steps(step, last - 1), last]
+                states = y[:, None].expand(-1, len(stops), -1)
+            else:
+                length = binding.timer.steps if binding.timer else binding.engine.stretch
+                end = min(step - step % length + length, last)
+                stops = [*run.saved_steps(step, end - 1), end]
+                states = self._timed_advance(rows, y, step, stops)
+            if not _is_finite(states[:, -1]):
+                raise self._first_failure(rows, step, y, stops[-1], states[:, -1])
+            step = stops[-1]
+            y = states[:, -1]
+            yield stops, self._converted(space.decode, states)
 
     def march(
         self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None
     ) -> Iterator[tuple[int, Coeffs]]:
-        """`stretches`, one step at a time."""
+        """What `stretches` gives, one step and its states at a time."""
         for stops, states in self.stretches(rows, step, coefficients, until):
             yield from zip(stops, states.unbind(1), strict=True)
 
-    def _timed(self, rows: Rows, y: Vector, step: int, stops: list[int]) -> History:
+    def _timed_advance(self, rows: Rows, y: Vector, step: int, stops: list[int]) -> History:
+        timer = self._binding_for(rows).timer
         clock = Stopwatch(y.device)
         states = self._advance(rows, y, step, stops)
-        if self._pace:
-            self._pace.record(stops[-1] - step, clock.seconds)
+        if timer:
+            timer.record(stops[-1] - step, clock.seconds)
         return states
 
     @isolated
     def _advance(self, rows: Rows, y: Vector, step: int, stops: list[int]) -> History:
-        return self.engine.advance(rows, y, step, stops)
+        binding = self._binding_for(rows)
+        return binding.engine.advance(binding.own(rows), y, step, stops)
 
     @torch.no_grad()
     def _first_failure(
-        self, rows: Rows, step: int, sound: Vector, stop: int, broken: Vector
+        self, rows: Rows, step: int, finite: Vector, stop: int, broken: Vector
     ) -> NonFiniteError:
-        """A non-finite value stays so, which lets bisection find the step that made it."""
+        """The error for the first non-finite step, by bisection: such a value stays so."""
         while stop - step > 1:
             middle = (step + stop) // 2
-            if _finite(y := self._advance(rows, sound, step, [middle])[:, 0]):
-                step, sound = middle, y
+            y = self._advance(rows, finite, step, [middle])[:, 0]
+            if _is_finite(y):
+                step = middle
+                finite = y
             else:
-                stop, broken = middle, y
-        return NonFiniteError("", stop, _broken(broken))
+                stop = middle
+                broken = y
+        return NonFiniteError("", stop, _count_non_finite(broken))
 
 
-def _finite(y: Vector) -> bool:
+def _is_finite(y: Vector) -> bool:
     return y.is_meta or bool(y.isfinite().all())
 
 
-def _broken(y: Vector) -> int:
+def _count_non_finite(y: Vector) -> int:
     return int((~y.isfinite().all(-1)).sum())

@@ -1,0 +1,49 @@
+"""Checks call a user's functions only a few times."""
+
+import pytest
+import torch
+
+import torchspde as ts
+from torchspde._checks.trial import Trial
+
+
+def test_a_one_step_solve_calls_a_python_drift_a_few_times():
+    calls = []
+
+    def cosine(u):
+        calls.append(len(u))
+        return torch.cos(u)
+
+    problem = ts.SPDE(ts.Neumann(), ts.Laplacian(), ts.PointwiseDrift(cosine))
+    ts.solve(problem, ts.ExponentialEuler(), modes=8, steps=1, paths=3, compile=False)
+    assert len(calls) <= 8
+
+
+@pytest.fixture
+def stepped_paths(monkeypatch):
+    """The number of paths in each trial step."""
+    counts = []
+    step = Trial.step
+
+    def counting(trial, t, y, *others):
+        counts.append(len(y))
+        return step(trial, t, y, *others)
+
+    monkeypatch.setattr(Trial, "step", counting)
+    return counts
+
+
+def large_airy(drift):
+    keys = {"boundary": "periodic", "linear": "-u_xxx", "initial": "cos(4*pi*x)"}
+    problem = ts.equation(drift=drift, **keys)
+    ts.solve(problem, ts.ExponentialEuler(), modes=2**15 + 1, steps=1, compile=False)
+
+
+def test_a_large_run_of_one_step_takes_few_trial_steps(stepped_paths):
+    large_airy("1e-6*u^3")
+    assert sum(stepped_paths) <= 40
+
+
+def test_a_large_run_still_gets_its_warning():
+    with pytest.warns(ts.SPDEWarning, match="averages away"):
+        large_airy("-u")

@@ -1,0 +1,62 @@
+"""Every check of a run. To add one, write a function of a `Trial` and list it here."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+
+from . import (
+    aliasing,
+    commutativity,
+    covariances,
+    derivative,
+    indexing,
+    mixing,
+    oscillatory_modes,
+    resolution,
+    rounding,
+    stability,
+    variances,
+    wick,
+)
+from .trial import Trial
+
+Checks = Sequence[Callable[[Trial], None]]
+
+# Mistakes that a step cannot have if it has been traced.
+UNTRACED_STEP: Checks = (mixing.refuse_mixed_paths,)
+
+# Python functions that run, but not as their author meant.
+FUNCTIONS: Checks = (
+    indexing.refuse_first_point_as_coordinate,
+    indexing.warn_of_one_value_for_all_fields,
+)
+
+# Modes that do not resolve the domain, whatever the scheme.
+DOMAIN: Checks = (
+    resolution.warn_of_unfit_modes,
+    resolution.warn_of_narrow_wall_data,
+)
+
+# Runs that will be less accurate than their scheme promises.
+ACCURACY: Checks = (
+    rounding.warn_of_lost_steps,
+    rounding.warn_of_inexact_decay,
+    rounding.warn_of_drowned_correction,
+    aliasing.warn_of_aliased_noise,
+    derivative.warn_of_false_derivative,
+    stability.warn_of_unstable_noise,
+    oscillatory_modes.warn_of_averaged_drift,
+    wick.warn_of_damped_variance,
+    covariances.warn_of_inexact_covariances,
+    variances.warn_of_inexact_variance,
+    commutativity.warn_of_noncommuting_noise,
+)
+
+
+@torch.no_grad()
+def run_checks(trial: Trial, checks: Checks) -> None:
+    """Run these checks in turn. Each raises or warns if it finds its fault."""
+    if not trial.has_numbers:
+        return
+    for check in checks:
+        check(trial)

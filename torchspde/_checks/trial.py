@@ -1,0 +1,310 @@
+"""The context that all checks share: a run's equation, and states and times to try it on."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Annotated
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases import series
+from .._bases.space import Space
+from .._core.errors import InputError
+from .._core.module import Placement
+from .._core.types import Coeffs, Scalar, Shape, Vector
+from .._operators.bound_linear import phi
+from .._operators.diffusion import BoundDiffusion
+from .._operators.discretization import Discretization
+from .._operators.drift import AffineDrift
+from .._operators.facts import facts_of
+from .._operators.initial import Rows
+from .._operators.state import State
+from .._runs import footprint
+from .._runs.bound_run import BoundRun
+from .._runs.settings import Settings
+from .._schemes.base import Stepper, trial_arguments
+from .tolerance import finite_part, inconclusive_if_it_fails
+
+# Several values, such as states, for each of the trial's paths.
+Samples = Annotated[Tensor, "samples paths n"]
+ByPath = Annotated[Tensor, "paths"]
+ByField = Annotated[Tensor, "paths fields"]
+
+# Numbers in all the tried paths, and in all the samples of one check.
+_PATH_NUMBERS = 2**14
+_SAMPLE_NUMBERS = 2**19
+# A longer run affords one more sample for so many steps.
+_STEPS_PER_SAMPLE = 32
+# Numbers in one path. A run is large past the first, and past the second a batch may not fit.
+_LARGE = 2**13
+_HUGE = 2**18
+_FEW_MODES = 6
+
+
+def _rows_to_try(run: Settings) -> Rows:
+    """All paths with values of their own if that is cheap. Else the extreme ones, and a spread."""
+    if not run.has_rows:
+        return np.arange(1)
+    count = len(run.paths)
+    affordable = _PATH_NUMBERS // footprint.width(run)
+    if run.hidden_rows or count <= affordable:
+        return np.arange(count)
+    spread = np.linspace(0, count - 1, affordable, dtype=int)
+    return np.union1d(spread, run.extreme_rows())
+
+
+def few_modes(modes: Shape) -> Shape:
+    """A size at which a function of single points shows all that it would at `modes`."""
+    return tuple(min(n, _FEW_MODES) for n in modes)
+
+
+class Trial:
+    """A run's equation on a few paths, with trial states and times in the problem's own scales.
+
+    There is one path, unless the run has values for each. A check measures all of the trial's
+    `paths` at once and judges the worst. Nothing is computed until a check asks for it, and then
+    only once.
+    """
+
+    def __init__(
+        self, bound: BoundRun, rows: Rows | None = None, original: "Trial | None" = None
+    ) -> None:
+        """`rows` are the paths to start from. An `original` gives its start and scales instead."""
+        self.bound = bound
+        self.run = bound.run
+        if self.run.step_has_rows:
+            rows = np.arange(len(self.run.paths))
+        self.rows = np.arange(1) if rows is None else rows
+        self.paths = len(self.rows)
+        self._original = original
+
+    @classmethod
+    def of(cls, run: Settings, known: "Trial | None" = None) -> "Trial":
+        """The trial of a whole run. It shares what it can with one that is `known`."""
+        rows = _rows_to_try(run)
+        if run.step_has_rows and len(rows) < len(run.paths):
+            return cls(BoundRun(run.subset(rows)))
+        if known is None or known.run is not run:
+            return cls(BoundRun(run), rows)
+        return known if np.array_equal(known.rows, rows) else cls(known.bound, rows)
+
+    def resized(self, modes: Shape, noise_modes: Shape) -> "Trial":
+        """The same trial with other numbers of modes."""
+        return self._of_changed(dataclasses.replace(self.run, modes=modes, noise_modes=noise_modes))
+
+    def in_float64(self, galerkin: bool = False) -> "Trial":
+        """The same trial in full precision, and if asked with the Galerkin quadrature."""
+        quadrature = "galerkin" if galerkin else self.run.quadrature
+        run = dataclasses.replace(self.run, place=self.place.setup, quadrature=quadrature)
+        return self._of_changed(run)
+
+    def _of_changed(self, run: Settings) -> "Trial":
+        return Trial(BoundRun(run), self.rows, original=self._original or self)
+
+    # The equation.
+
+    @property
+    def equation(self) -> Discretization:
+        return self.bound.equation
+
+    @property
+    def space(self) -> Space:
+        return self.bound.space
+
+    @property
+    def place(self) -> Placement:
+        return self.run.place
+
+    @property
+    def has_numbers(self) -> bool:
+        """False on the meta device, where tensors have only shapes."""
+        return self.place.device.type != "meta"
+
+    @property
+    def is_large(self) -> bool:
+        """Whether several paths at once would cost enough to be felt."""
+        return footprint.width(self.run) > _LARGE
+
+    @property
+    def is_huge(self) -> bool:
+        """Whether several paths at once could exhaust the memory."""
+        return footprint.width(self.run) > _HUGE
+
+    @property
+    def has_python_drift(self) -> bool:
+        """Whether the drift calls a user's function, of which nothing is known without a trial."""
+        parts = self.run.problem.listed_parts("drift")
+        varying = [part for part in parts if not isinstance(part, AffineDrift)]
+        return any(facts_of(getattr(part, "function", None)) is None for part in varying)
+
+    @property
+    def has_python_diffusion(self) -> bool:
+        """The same for the diffusion."""
+        return bool(self.run.problem.diffusion.python_functions)
+
+    # Times and states.
+
+    @functools.cached_property
+    def t_first(self) -> Scalar:
+        return self.place(self.run.t_start)
+
+    @functools.cached_property
+    def t(self) -> Scalar:
+        """A time past the middle of the run. At t = 0, a term such as t·mean(u) would hide."""
+        return self.place(self.run.t_start + 0.6 * self.run.span)
+
+    @functools.cached_property
+    def t_last(self) -> Scalar:
+        """The time at which the last step starts."""
+        return self.place(self.run.time_at(self.run.steps - 1))
+
+    @property
+    def diffusion_times(self) -> list[Scalar]:
+        """The times at which to try the diffusion."""
+        if self.run.problem.diffusion.constant_in_time:
+            return [self.t_first]
+        return [self.t_first, self.t]
+
+    @functools.cached_property
+    def coefficients(self) -> Coeffs:
+        """The paths' first coefficients, cut off from their gradients."""
+        if self._original is not None:
+            whole = self._original.coefficients.unflatten(-1, (-1, *self._original.run.modes))
+            return self.place(series.resize(whole, self.run.modes).flatten(1))
+        is_first_path = self.paths == 1 and self.rows[0] == 0
+        start = self.bound.first_start if is_first_path else self.bound.start(self.rows)
+        return finite_part(start.detach())
+
+    @functools.cached_property
+    def start(self) -> Vector:
+        """The paths' first states."""
+        return self.space.encode(self.coefficients)
+
+    @functools.cached_property
+    def size(self) -> ByField:
+        """The norm that each field has at the start, or that walls, drift or noise soon give it."""
+        if self._original is not None:
+            return self.place(self._original.size)
+        space = self.space
+        root_volume = space.domain.volume**0.5
+        norms = [self.place(torch.zeros(self.paths, space.fields))]
+        with torch.no_grad(), inconclusive_if_it_fails():
+            norms.append(self._norms(self.coefficients))
+            if space.boundary is not None:
+                points = math.prod(space.points)
+                norms.append(self._norms(space.boundary(self.t)) * root_volume / points**0.5)
+            norms += map(self._norms, self._early_changes())
+        size = functools.reduce(torch.maximum, norms)
+        # A field that nothing sets going borrows the others' size, and if all are so, any will do.
+        largest = size.amax(-1, keepdim=True)
+        largest = torch.where(largest > 0, largest, root_volume)
+        return torch.where(size > 100 * torch.finfo(size.dtype).eps * largest, size, largest)
+
+    def _norms(self, values: Tensor) -> ByField:
+        return finite_part(values).unflatten(-1, (self.space.fields, -1)).norm(dim=-1)
+
+    def _early_changes(self) -> tuple[Coeffs, Coeffs]:
+        """What the drift and the noise would add to the start if they stayed as they are."""
+        run = self.run
+        rates = self.place(self.equation.A.rates.detach().clamp(max=0))
+        drift = self.space.decode(self.equation.F(State(self.t, self.start)))
+        (kick,) = self.space.decode(self.kicks(self.t, self.start, self.normals(1, run.noise_size)))
+        # A drift may keep its value for one step or for the whole run, so take a time between.
+        duration = math.sqrt(run.h * run.span)
+        by_drift = drift * duration * phi(rates * duration)
+        by_noise = kick * (run.span * phi(2 * rates * run.span)).sqrt()
+        return by_drift, by_noise
+
+    def sized(self, pattern: Coeffs) -> Vector:
+        """States from coefficients of about 1, in which each field has its own `size`."""
+        by_field = self.place(pattern).unflatten(-1, (self.space.fields, -1))
+        return self.space.encode((by_field * self.size[..., None]).flatten(-2))
+
+    @functools.cached_property
+    def offset(self) -> Vector:
+        """A smooth change of the state, of the solution's size and mostly in the first mode."""
+        numbers = torch.arange(math.prod(self.run.modes), dtype=torch.float64)
+        return self.sized((numbers.cos() / (1 + 3 * numbers) ** 3).repeat(self.space.fields))
+
+    def magnitude(self, values: Vector) -> Vector:
+        """The largest of each field's values, in the place of each of them."""
+        by_field = values.unflatten(-1, (self.space.fields, -1))
+        return by_field.abs().amax(-1, keepdim=True).expand_as(by_field).flatten(-2)
+
+    def argument_scale(self, B: BoundDiffusion) -> Vector:
+        """The size of each number that B is given, be those grid values or coefficients."""
+        moved = B.argument(State(self.t, self.offset))
+        unmoved = B.argument(State(self.t, torch.zeros_like(self.offset)))
+        return self.magnitude(moved - unmoved)
+
+    def normals(self, samples: int, count: int, seed: int = 0) -> Samples:
+        """Standard normals, which are the same for all paths and in every run."""
+        generator = torch.Generator().manual_seed(seed)
+        draws = torch.randn(samples, 1, count, generator=generator, dtype=torch.float64)
+        return self.place(draws).expand(-1, self.paths, -1)
+
+    def affordable(self, samples: int) -> int:
+        """How many of these samples, at a few steps each, cost little beside the run."""
+        numbers = footprint.width(self.run)
+        if self.run.hidden_rows:
+            numbers *= self.paths
+        most = max(2, _SAMPLE_NUMBERS // numbers, self.run.steps // _STEPS_PER_SAMPLE)
+        return min(samples, most)
+
+    # Evaluations.
+
+    def each(self, function: Callable[..., Tensor], *arguments: Tensor) -> Samples:
+        """A function of a batch of paths, on each sample. The arguments' first axes broadcast."""
+        samples = max(len(argument) if argument.dim() == 3 else 1 for argument in arguments)
+        stacks = [argument.expand(samples, self.paths, -1) for argument in arguments]
+        # Samples pass as further paths, unless the equation takes only its own.
+        at_once = max(1, _SAMPLE_NUMBERS // (footprint.width(self.run) * self.paths))
+        if self.run.step_has_rows:
+            at_once = 1
+        results = []
+        for parts in zip(*[stack.split(at_once) for stack in stacks], strict=True):
+            results.append(function(*[part.flatten(0, 1).contiguous() for part in parts]))
+        return torch.cat(results).unflatten(0, (samples, self.paths))
+
+    def kicks(self, t: Scalar, y: Vector, increments: Samples) -> Samples:
+        """P_N B(t, y) ΔW for each sample of increments."""
+        B = self.equation.B
+        return self.each(lambda y, dW: B.kick(State(t, y), B.noise(dW)), y, increments)
+
+    def step(
+        self, t: Scalar, y: Vector, increments: Vector | None = None, scheme: Stepper | None = None
+    ) -> Vector:
+        """One step of a batch of states, by default with a little noise and the run's scheme."""
+        scheme = scheme or self.bound.scheme
+        if increments is None:
+            increments = y.new_full((len(y), self.run.noise_size), self.run.h**0.5 / 8)
+        result = scheme.step(State(t, y), *trial_arguments(scheme, increments))
+        if not isinstance(result, Tensor) or result.shape != y.shape:
+            got = f"shape {tuple(result.shape)}" if hasattr(result, "shape") else repr(result)
+            raise InputError(
+                f"{self.run.scheme!r}.step returned {got}: return the next state, of shape "
+                f"{tuple(y.shape)}."
+            )
+        return result
+
+    def batch(self) -> Vector:
+        """First states for a batch of paths, on which a function shows a wrong shape."""
+        if self.run.step_has_rows:
+            return self.start.clone()
+        # A batch as long as another axis, or as the run, would let a wrong shape broadcast.
+        run = self.run
+        lengths = {len(run.paths), run.problem.fields, *self.space.points}
+        lengths |= {*run.modes, run.size, run.noise_size}
+        count = 4
+        while count in lengths:
+            count += 1
+        return self.start[:1].repeat(count, 1)
+
+    def cheap_batch(self) -> Vector:
+        """The same, but with a single path where the run is large."""
+        if self.is_large and not self.run.step_has_rows:
+            return self.start[:1].clone()
+        return self.batch()

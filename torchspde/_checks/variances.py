@@ -1,0 +1,48 @@
+"""`exact_variance` under noise that drives several modes at once, such as σ(x) dW.
+
+It gives each mode its variance, but not two modes their covariance.
+"""
+
+import torch
+
+from .._core.errors import warn
+from .._core.types import Coeffs
+from .._operators.linear_equation import NoisiestPoint
+from .tolerance import inconclusive_if_it_fails
+from .trial import ByPath, Samples, Trial
+
+_MOST_ERROR = 0.05
+
+
+def _variance_ratios(trial: Trial) -> ByPath:
+    """The scheme's variance over the true one, for A and B alone, where that is largest."""
+    run = trial.run
+    space = trial.space
+    zero = trial.place(torch.zeros(trial.paths, run.size))
+
+    def kick(increments: Samples) -> Coeffs:
+        return space.decode(trial.kicks(trial.t_last, zero, increments))
+
+    point = NoisiestPoint(trial.equation.A, kick, run.noise_size, space, run.span, trial.paths)
+    true, by_scheme = point.variances(run.steps)
+    return torch.where(true > 0, by_scheme / true, 1.0).detach()
+
+
+def warn_of_inexact_variance(trial: Trial) -> None:
+    """Warn if the variance at the noisiest point is off."""
+    run = trial.run
+    if not getattr(run.scheme, "exact_variance", False):
+        return
+    drives_modes_alone = trial.equation.B.mode_amplitudes is not None
+    if drives_modes_alone or trial.equation.A.rates.min() * run.h > -1:
+        return
+    ratio = 1.0
+    with inconclusive_if_it_fails(), torch.inference_mode(False), torch.enable_grad():
+        ratios = _variance_ratios(trial.in_float64())
+        ratio = ratios[(ratios - 1).abs().argmax()].item()
+    if abs(ratio - 1) > _MOST_ERROR:
+        warn(
+            "This noise drives several modes together, and exact_variance=True is exact only for "
+            f"each mode alone. At steps={run.steps}, the variance at the noisiest point is about "
+            f"{ratio:.2f} times the true one. Use more steps."
+        )
