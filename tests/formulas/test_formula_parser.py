@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import torchspde as ts
 from torchspde._app.config.objects import make_problem
 from torchspde._formulas.parser import number, parse
+from torchspde._formulas.tree import Node
 
 
 @pytest.mark.parametrize(
@@ -55,7 +56,7 @@ def test_length_is_limited():
 @given(st.text("u1.e+-*/^(), sin'\\\0é", max_size=20))
 def test_any_text_parses_or_gets_a_message(text):
     try:
-        assert isinstance(parse("drift", text, ["u"]), tuple)
+        assert isinstance(parse("drift", text, ["u"]), Node)
     except ts.InputError as error:
         assert str(error).startswith("drift")
 
@@ -123,7 +124,7 @@ def test_yaml_gives_the_result_of_its_python_twin(written, twin):
     ("content", "message"),
     [
         ({"linear": "lap(u) - u^2"}, "not linear in u"),
-        ({"drift": "u*dx(u^2)"}, "whole term"),
+        ({"drift": "u*dx(sign(u))"}, "delta function"),
         ({"drift": "dy(u)"}, "'dy' is not a function"),
         ({"diffusion": 1}, "noise is missing"),
         ({"noise": {"spectrum": "matern"}}, "length_scale is missing"),

@@ -56,7 +56,7 @@ def test_tuples_numpy_values_and_python_initial_values():
         ({"parameters": {"a": torch.ones(())}, "length": "a"}, "length uses the tensor a"),
         ({"initial": np.ones(4)}, "initial is an array"),
         ({"linear": "integral(u)"}, "linear: an integral"),
-        ({"diffusion": "integral(u)", "noise": "white"}, "diffusion has an integral"),
+        ({"diffusion": "integral(u*dW)", "noise": "white"}, "diffusion has an integral"),
         ({"drift": "u if u > 0 else 0"}, "drift: write a choice as where"),
     ],
 )

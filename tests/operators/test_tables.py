@@ -99,7 +99,7 @@ def test_a_table_wraps_on_request_or_on_a_periodic_axis_and_never_extrapolates()
         ({"initial": {"file": "missing.csv"}}, "is not a file"),
         ({"initial": LINE, "length": [1, 1]}, "the domain has 2"),
         ({"parameters": {"r": LINE}, "linear": "r*lap"}, "move it to the drift"),
-        ({"parameters": {"r": LINE}, "drift": "r*dx(u^2)"}, "whole term"),
+        ({"parameters": {"r": LINE}, "drift": "u*dx(dx(r*u))"}, "delta function"),
     ],
 )
 def test_bad_tables(keys, message):

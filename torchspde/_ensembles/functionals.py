@@ -1,8 +1,7 @@
 """Numbers per path and time that a simulation averages."""
 
-import contextlib
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
 import torch
 from torch import Tensor
@@ -12,80 +11,95 @@ from .._core.complex_pairs import Pair
 from .._core.errors import InputError, SPDEError
 from .._core.functions import shaped
 from .._core.stored import stored_as
-from .._formulas.functions import COORDINATES, Formulas
+from .._core.types import Coeffs, Scalar
+from .._formulas import grammar
 from .._formulas.scope import scope_of
-from .._formulas.tree import walk
 from .._jobs.keys import ROUNDING, first_states
 from .._operators import derivatives
-from .._operators.inputs import input_of
+from .._operators.inputs import Inputs
 from .._results.solution import Solution
 from .._runs.settings import Settings
 from .._solver.solve import as_solution
 
 PerTime = Annotated[Tensor, "paths times"]
+PerPathValue = Annotated[Tensor, "paths"]
 Functional = Callable[[Solution], PerTime]
 
 
 @stored_as("Integral", "formula")
-class Integral:
-    """The integral over the domain of `formula(t, x, u, *formula.derivatives)`.
+class FormulaFunctional:
+    """The integral over the domain of a formula in the solution of a run.
 
     A formula that has done its own integrating, such as sqrt(integral(u^2)), is taken as it is.
     """
 
-    def __init__(self, label: str, formula: Any, run: Settings) -> None:
-        self.formula, self._label = formula, label
-        self._space = Space(
-            run.problem.basis_box, run.problem.fields, run.modes, "galerkin", run.place.setup
-        )
-        if any(derivatives.COUNTERTERM in words for words in formula.derivatives):
+    def __init__(self, label: str, text: object, run: Settings) -> None:
+        problem = run.problem
+        domain = problem.domain
+        scope = scope_of(problem)
+        tree = scope.parse(label, text, grammar.of_solution(domain, scope.fields))
+        self.formula = scope.formulas(label, [tree], domain).with_integrals_from_state()
+        self._label = label
+        self._text = text
+        self._space = Space(domain, problem.fields, run.modes, "galerkin", run.place.setup)
+        if self.formula.facts.has_wick_powers:
             self._space.free_field = run.discretization(run.place.setup).space.free_field
-        self._inner = formula.integrals_on(self._space)
-        names = ("", *formula.derivatives)
-        self._inputs = [input_of(derivatives.parse(n), self._space) for n in names]
+        listed = [derivatives.parse(words) for words in self.formula.derivatives]
+        self._inputs = Inputs(self.formula, listed, self._space)
 
-    def _of_paths(self, t: Tensor, y: Tensor, since: Tensor) -> Tensor:
+    def for_run(self, run: Settings) -> "FormulaFunctional":
+        """The same formula for another run, such as one with other rows of per-path values."""
+        return FormulaFunctional(self._label, self._text, run)
+
+    def _of_paths(self, t: Scalar, y: Coeffs, since: Scalar) -> PerPathValue:
+        """Its values at the time t, for paths whose walls have the data of the time `since`."""
         space = self._space
-        with self._inner.held(t, y, since) if self._inner else contextlib.nullcontext():
-            inputs = [space.unpack(to(y, since)) for to in self._inputs]
-            (values,) = self.formula.evaluated(t, space.x, *inputs)
-        if isinstance(values, Pair):
+        inputs = [space.unpack(values) for values in self._inputs(t, y, since)]
+        (result,) = self.formula.evaluated(t, space.x, *inputs)
+        if isinstance(result, Pair):
             raise InputError(f"{self._label} is complex. Take its re, im or abs, as in abs(u)^2.")
-        values = shaped(self._label, values, (len(y), *space.points), y)
+        values = shaped(self._label, result, (len(y), *space.points), y)
         if self.formula.is_total:
             return values.flatten(1)[:, 0]
         for grid in reversed(space.grids):
             values = values @ space.place(grid.weights)
         return values
 
-    def _of_frame(self, t: Tensor, y: Tensor, stop_times: Tensor | None) -> Tensor:
-        """A path that has stopped keeps the walls' data of that moment."""
+    def _of_frame(self, t: Scalar, y: Coeffs, stop_times: PerPathValue | None) -> PerPathValue:
+        """Its values at one saved time. A path that has stopped keeps the walls' data of then."""
         walls = self._space.walls
         if stop_times is None or walls is None or not walls.moves:
             return self._of_paths(t, y, t)
-        ends, result = stop_times.to(t).clamp(max=t), y.new_zeros(len(y))
+        ends = stop_times.to(t).clamp(max=t)
+        result = y.new_zeros(len(y))
         for end in ends.unique():
-            result[ends == end] = self._of_paths(t, y[ends == end], end)
+            is_own = ends == end
+            if self.formula.facts.rows > 1:
+                # It holds a value for each path, and so takes all of them.
+                result[is_own] = self._of_paths(t, y, end)[is_own]
+            else:
+                result[is_own] = self._of_paths(t, y[is_own], end)
         return result
 
     def __call__(self, solution: Solution) -> PerTime:
-        place, states = self._space.place, solution._split().coefficients.flatten(2)
+        place = self._space.place
+        states = solution._split().coefficients.flatten(2)
         frames = zip(place(solution.times), states.unbind(1), strict=True)
         return torch.stack([self._of_frame(t, place(y), solution.stop_times) for t, y in frames], 1)
 
 
-def integral_of(label: str, text: Any, run: Settings) -> Integral:
-    box, scope = run.problem.basis_box, scope_of(run.problem)
-    words = (*derivatives.AXES[: box.coordinates], "lap", "invlap", derivatives.COUNTERTERM)
-    tree = scope.parse(label, text, ["t", *COORDINATES[: box.coordinates]], scope.fields, words)
-    if any(part[0] == "outer" for part in walk(tree)):
-        raise InputError(f"{label}: differentiate only the fields here, as in dx(u)^2.")
-    formula = Formulas([tree], scope.fields, box, scope.tensors(tree), scope.is_complex)
-    return Integral(label, formula, run)
+Integral = FormulaFunctional  # BRIDGE: use FormulaFunctional
+
+
+def integral_of(label: str, text: object, run: Settings) -> FormulaFunctional:
+    """The functional that a formula stands for."""
+    return FormulaFunctional(label, text, run)
 
 
 def evaluate(name: str, functional: Functional, solution: Solution) -> PerTime:
-    label, shape = f"The functional {name}", solution.coefficients.shape[:2]
+    """A functional's values, checked to be one for each path and time."""
+    label = f"The functional {name}"
+    shape = solution.coefficients.shape[:2]
     try:
         result = functional(solution._joined())
     except SPDEError:

@@ -1,16 +1,32 @@
 """A linear part whose coefficients vary in x, as a multiple of ∂ₓ(D ∂ₓu) + Vu plus a constant."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple, NoReturn
 
 from .._core.errors import InputError
-from .linearity import reads, times, total
-from .tree import ONE, ZERO, Node, names, spell
+from .linearity import total
+from .spelling import spell
+from .tree import (
+    ONE,
+    ZERO,
+    Add,
+    Derivative,
+    Divide,
+    Field,
+    Multiply,
+    Name,
+    Negate,
+    Node,
+    Number,
+    Power,
+    Subtract,
+    times,
+)
 
 _ORDERS = {"dx": 1, "lap": 2}
 
 
-class _Term(NamedTuple):
+class _Summand(NamedTuple):
     """factor·∂ᵒᵘᵗᵉʳ(profile·∂ⁱⁿⁿᵉʳu), where only `profile` depends on x."""
 
     factor: Node
@@ -18,17 +34,50 @@ class _Term(NamedTuple):
     inner: int = 0
     outer: int = 0
 
+    def differentiated(self, order: int) -> "_Summand":
+        if self.profile == ONE:
+            return self._replace(inner=self.inner + order)
+        return self._replace(outer=self.outer + order)
 
-class Operator(NamedTuple):
+    @property
+    def is_diffusion(self) -> bool:
+        orders = (self.inner, self.outer)
+        return orders == (1, 1) or (orders == (2, 0) and self.profile == ONE)
+
+    @property
+    def has_derivative(self) -> bool:
+        return self.inner > 0 or self.outer > 0
+
+
+class VariableOperator(NamedTuple):
+    """∂ₓ(diffusivity·∂ₓu) + potential·u."""
+
     diffusivity: Node
     potential: Node
 
 
-class Reader:
-    """Of one field's terms in a linear part. `varying` has x and the names of the tables."""
+class OperatorFinder:
+    """Finds the operator in one field's terms. `varying` has x and the names of the tables."""
 
     def __init__(self, label: str, field: str, varying: Collection[str]) -> None:
-        self.label, self.field, self.varying = label, field, set(varying)
+        self.label = label
+        self.field = field
+        self.varying = varying
+
+    def split(self, tree: Node) -> tuple[VariableOperator | None, Node]:
+        """The operator, if there is a derivative, and the formula with `lap` standing for it."""
+        summands = self._summands(tree if self.field in tree.names else self._applied(tree))
+        diffusion = [each for each in summands if each.has_derivative]
+        growth = [each for each in summands if not each.has_derivative and each.profile != ONE]
+        constant = [each for each in summands if not each.has_derivative and each.profile == ONE]
+        if not all(each.is_diffusion for each in diffusion) or (growth and not diffusion):
+            self._refuse(tree)
+        shift = total([each.factor for each in constant])
+        if not diffusion:
+            return None, shift
+        scale = diffusion[0].factor
+        operator = VariableOperator(_relative(diffusion, scale), _relative(growth, scale))
+        return operator, times(scale, Name("lap")) + shift
 
     def _refuse(self, node: Node) -> NoReturn:
         u = self.field
@@ -38,80 +87,76 @@ class Reader:
             f"times {u}. Write the term so, or move it to the drift."
         )
 
-    def _factors(self, node: Node) -> tuple[Node, Node]:
-        """As a product of what is the same everywhere and what is not."""
-        kind, *operands = node
-        if not names(node) & self.varying:
-            return node, ONE
-        if kind == "negate":
-            factor, profile = self._factors(operands[0])
-            return ("negate", factor), profile
-        if kind not in ("*", "/"):
-            return ONE, node
-        pairs = zip(*map(self._factors, operands), strict=True)
-        factor, profile = (
-            times(a, b) if kind == "*" or b == ONE else ("/", a, b) for a, b in pairs
-        )
-        return factor, profile
-
     def _applied(self, node: Node) -> Node:
         """`nu*lap - V` as `nu*lap(u) - V*u`."""
-        kind, *operands = node
-        if "lap" not in names(node):
-            return ("*", node, ("name", self.field))
-        if kind == "name":
-            return ("name", f"lap {self.field}")
-        own = ["lap" in names(operand) for operand in operands]
-        if kind in ("+", "-", "negate"):
-            return (kind, *map(self._applied, operands))
-        if (kind, own) not in (("*", [True, False]), ("*", [False, True]), ("/", [True, False])):
-            self._refuse(node)
-        return (kind, *(self._applied(p) if o else p for p, o in zip(operands, own, strict=True)))
+        if "lap" not in node.names:
+            return Multiply(node, Field(self.field))
+        match node:
+            case Name():
+                return Derivative(Field(self.field), "lap")
+            case Add() | Subtract() | Negate():
+                return node.mapped(self._applied)
+            case Multiply(left, right) if "lap" not in left.names:
+                return Multiply(left, self._applied(right))
+            case Multiply(left, right) | Divide(left, right) if "lap" not in right.names:
+                return node.with_operands([self._applied(left), right])
+        self._refuse(node)
 
-    def _terms(self, node: Node) -> list[_Term]:
-        kind, *operands = node
-        if kind == "name":
-            return [_Term(ONE, inner=sum(_ORDERS[word] for word in operands[0].split()[:-1]))]
-        if kind == "outer":
-            order, terms = _ORDERS[operands[0]], self._terms(operands[1])
-            return [
-                t._replace(inner=t.inner + order)
-                if t.profile == ONE
-                else t._replace(outer=t.outer + order)
-                for t in terms
-            ]
-        if kind in ("+", "-"):
-            right = operands[1] if kind == "+" else ("negate", operands[1])
-            return [*self._terms(operands[0]), *self._terms(right)]
-        if kind == "^":
-            return self._terms(operands[0])
-        operands = [*operands, ("number", -1.0)] if kind == "negate" else operands
-        own, other = operands if reads(operands[0], [self.field]) else operands[::-1]
-        factor, profile = self._factors(("/", ONE, other) if kind == "/" else other)
-        terms = self._terms(own)
-        if "lap" in names(other) or (profile != ONE and any(term.outer for term in terms)):
-            self._refuse(node)
+    def _summands(self, node: Node) -> list[_Summand]:
+        """Those of a formula that is linear in the field."""
+        match node:
+            case Derivative(operand, word):
+                return [each.differentiated(_ORDERS[word]) for each in self._summands(operand)]
+            case Add(left, right):
+                return self._summands(left) + self._summands(right)
+            case Subtract(left, right):
+                return self._summands(left) + self._summands(Negate(right))
+            case Power(base, _):
+                return self._summands(base)
+            case Negate(operand):
+                return self._scaled(node, operand, Number(-1.0))
+            case Divide(left, right):
+                return self._scaled(node, left, Divide(ONE, right))
+            case Multiply(left, right) if self.field in left.names:
+                return self._scaled(node, left, right)
+            case Multiply(left, right):
+                return self._scaled(node, right, left)
+        return [_Summand(ONE)]
+
+    def _scaled(self, whole: Node, linear: Node, multiplier: Node) -> list[_Summand]:
+        """The summands of `whole`, which is multiplier·linear."""
+        factor, profile = self._factors(multiplier)
+        summands = self._summands(linear)
+        if "lap" in multiplier.names or (profile != ONE and any(each.outer for each in summands)):
+            self._refuse(whole)
         return [
-            t._replace(factor=times(factor, t.factor), profile=times(profile, t.profile))
-            for t in terms
+            each._replace(factor=times(factor, each.factor), profile=times(profile, each.profile))
+            for each in summands
         ]
 
-    def split(self, tree: Node) -> tuple[Operator | None, Node]:
-        """The operator, if there is a derivative, and the formula with `lap` standing for it."""
-        terms = self._terms(tree if reads(tree, [self.field]) else self._applied(tree))
-        flux = [t for t in terms if t[2:] == (1, 1) or t[1:] == (ONE, 2, 0)]
-        growth = [t for t in terms if t[2:] == (0, 0) and t.profile != ONE]
-        constant = [t for t in terms if t[1:] == (ONE, 0, 0)]
-        if len(flux) + len(growth) + len(constant) < len(terms) or (growth and not flux):
-            self._refuse(tree)
-        shift = total([term.factor for term in constant])
-        if not flux:
-            return None, shift
-        scale = flux[0].factor
+    def _factors(self, node: Node) -> tuple[Node, Node]:
+        """The node as a product of what is the same everywhere and what is not."""
+        if not node.reads(self.varying):
+            return node, ONE
+        if isinstance(node, Negate):
+            factor, profile = self._factors(node.operand)
+            return Negate(factor), profile
+        if not isinstance(node, Multiply | Divide):
+            return ONE, node
+        left_factor, left_profile = self._factors(node.left)
+        right_factor, right_profile = self._factors(node.right)
+        join = times if isinstance(node, Multiply) else _over
+        return join(left_factor, right_factor), join(left_profile, right_profile)
 
-        def relative(each: list[_Term]) -> Node:
-            shares = [ONE if t.factor == scale else ("/", t.factor, scale) for t in each]
-            return total([times(s, t.profile) for s, t in zip(shares, each, strict=True)])
 
-        operator = Operator(relative(flux), relative(growth) if growth else ZERO)
-        return operator, total([times(scale, ("name", "lap")), shift])
+def _over(numerator: Node, denominator: Node) -> Node:
+    return numerator if denominator == ONE else Divide(numerator, denominator)
+
+
+def _relative(summands: Sequence[_Summand], scale: Node) -> Node:
+    """Σ profile·factor/scale."""
+    result: Node = ZERO
+    for each in summands:
+        share = ONE if each.factor == scale else Divide(each.factor, scale)
+        result = result + times(share, each.profile)
+    return result

@@ -1,7 +1,7 @@
 """A condition on the solution, written as a formula."""
 
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated
 
 import torch
 from torch import Tensor
@@ -10,46 +10,66 @@ from .._bases.space import Space
 from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._core.types import Scalar, Vector
+from .._operators import derivatives
+from .._operators.facts import Facts
+from .._operators.inputs import Inputs
 from .._operators.spde import SPDE
-from .functions import COORDINATES, Formulas
+from . import grammar
+from .functions import Coordinates, Formulas
 from .scope import scope_of
-from .tree import TESTS
+from .tree import TESTS, Apply
+
+PathFlags = Annotated[Tensor, "paths"]
 
 
 @stored_as("_Anywhere", "formulas")
 class FormulaCondition:
-    takes_parts = True
+    """Says for each path whether a formula holds at any point."""
+
+    takes_parts = True  # BRIDGE: use bound_to
 
     def __init__(self, formulas: Formulas) -> None:
         self.formulas = formulas
 
-    def __call__(self, t: Any, x: Tensor, u: Tensor) -> Annotated[Tensor, "paths"]:
-        (holds,) = self.formulas.evaluated(t, x, u)
-        field = u[0] if len(self.formulas.fields) > 1 or self.formulas.splits else u
-        return (holds + torch.zeros_like(field) != 0).flatten(-self.formulas.dimensions).any(-1)
+    @property
+    def facts(self) -> Facts:
+        return self.formulas.facts
 
-    def bound_to(self, space: Space) -> Callable[[Scalar, Vector], Annotated[Tensor, "paths"]]:
+    def __call__(self, t: Scalar, x: Coordinates, u: Tensor) -> PathFlags:
+        """For a formula that needs only the values `u`, with complex fields as their parts."""
+        return self._anywhere(t, x, u)
+
+    def _anywhere(self, t: Scalar, x: Coordinates, u: Tensor, *others: Tensor) -> PathFlags:
+        formulas = self.formulas
+        (holds,) = formulas.evaluated(t, x, u, *others)
+        one_field = u[0] if len(formulas.fields) > 1 or formulas.is_complex else u
+        at_each_point = torch.zeros_like(one_field) + holds != 0
+        return at_each_point.flatten(-formulas.dimensions).any(-1)
+
+    def bound_to(self, space: Space) -> Callable[[Scalar, Vector], PathFlags]:
         """The condition as a function of the time and the state."""
-        return lambda t, y: self(t, space.x, space.unpack(space.values(y, t)))
+        listed = [derivatives.parse(text) for text in self.formulas.derivatives]
+        inputs = Inputs(self.formulas, listed, space)
+        return lambda t, y: self._anywhere(t, space.x, *[space.unpack(u) for u in inputs(t, y)])
 
     def as_text(self) -> str:
         return self.formulas.as_text()
 
 
-def condition(text: Any, problem: SPDE, label: str = "stop") -> FormulaCondition:
-    """A function (t, x, u) that says for each path whether `text` holds at any point.
+def condition(text: object, problem: SPDE, label: str = "stop") -> FormulaCondition:
+    """The condition that `text` holds at any point.
 
     Args:
         text: A comparison such as `abs(u) > 1`, in the problem's fields and parameters.
         problem: The equation that it is about.
         label: What errors call it.
     """
-    box, scope = problem.basis_box, scope_of(problem)
-    fields = scope.fields
-    tree = scope.parse(label, text, ["t", *COORDINATES[: box.coordinates]], fields)
-    if tree[0] not in TESTS:
+    scope = scope_of(problem)
+    domain = problem.domain
+    tree = scope.parse(label, text, grammar.of_solution(domain, scope.fields))
+    if not (isinstance(tree, Apply) and tree.function in TESTS):
         raise InputError(
             f"{label}={text!r} is not a condition on the solution. Give a comparison, such as "
-            f"abs({fields[0]}) > 1."
+            f"abs({scope.fields[0]}) > 1."
         )
-    return FormulaCondition(Formulas([tree], fields, box, scope.tensors(tree), scope.is_complex))
+    return FormulaCondition(scope.formulas(label, [tree], domain))

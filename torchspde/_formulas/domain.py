@@ -2,13 +2,12 @@
 
 import io
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._bases.conditions import Condition
-from .._bases.eigenbasis import Scattered
 from .._bases.mesh import Mesh
+from .._bases.point_basis import PointBasis
 from .._core import validate
 from .._core.errors import InputError
 from .._core.text import find
@@ -16,16 +15,23 @@ from .keys import as_list, checked
 from .scope import Scope
 from .tables import read_file
 
-Span = tuple[float, float]
 _SHAPES = {"disc": "radius", "l_shape": "side"}
 
 
-def _mesh_file(spec: Mapping[str, Any]) -> Mesh:
+class Span(NamedTuple):
+    """Where an axis starts, and how long it is."""
+
+    start: float
+    length: float
+
+
+def _mesh_file(spec: Mapping[str, object]) -> Mesh:
     checked("problem.domain", spec, ["file", "sha256"])
     raw = read_file("problem.domain", spec["file"], "an .npz")
     try:
         with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
-            points, triangles = archive["points"], archive["triangles"]
+            points = archive["points"]
+            triangles = archive["triangles"]
     except Exception:  # Damage surfaces from zip, zlib and NumPy alike.
         raise InputError(
             f"problem.domain.file={spec['file']} is no mesh. Save one with "
@@ -34,9 +40,9 @@ def _mesh_file(spec: Mapping[str, Any]) -> Mesh:
     return Mesh(points, triangles)
 
 
-def scattered(domain: Any, scope: Scope) -> Scattered | None:
+def point_basis(domain: object, scope: Scope) -> PointBasis | None:
     """The mesh or the eigenbasis that `domain` names, if it names one."""
-    if isinstance(domain, Scattered):
+    if isinstance(domain, PointBasis):
         return domain
     spec = {"mesh": domain} if isinstance(domain, str) else domain
     if not isinstance(spec, Mapping):
@@ -54,12 +60,8 @@ def scattered(domain: Any, scope: Scope) -> Scattered | None:
     return getattr(Mesh, shape)(**sizes)
 
 
-def with_wall(mesh: Mesh, wall: Condition) -> Mesh:
-    return Mesh(mesh.points, mesh.cells, wall)
-
-
-def spans(domain: Any, length: Any, axes: int, scope: Scope) -> list[Span]:
-    """The start and the length of each axis. `axes` is how many the boundary speaks of."""
+def spans(domain: object, length: object, axes: int, scope: Scope) -> list[Span]:
+    """The span of each axis. `axes` is how many the boundary speaks of."""
     if domain is None:
         lengths = [
             validate.positive("length", n) for n in scope.fixed("problem.length", as_list(length))
@@ -68,9 +70,9 @@ def spans(domain: Any, length: Any, axes: int, scope: Scope) -> list[Span]:
             raise InputError(
                 "problem.boundary and problem.length must list the same number of axes."
             )
-        return [(0.0, each) for each in lengths] * (axes if len(lengths) == 1 else 1)
-    nested = isinstance(domain, list) and all(isinstance(pair, list) for pair in domain)
-    pairs = scope.fixed("problem.domain", domain if nested else [domain])
+        return [Span(0.0, each) for each in lengths] * (axes if len(lengths) == 1 else 1)
+    is_nested = isinstance(domain, list) and all(isinstance(pair, list) for pair in domain)
+    pairs = scope.fixed("problem.domain", domain if is_nested else [domain])
     for pair in pairs or [None]:
         is_pair = isinstance(pair, list) and len(pair) == 2 and not any(map(validate.is_list, pair))
         if not is_pair or pair[0] >= pair[1]:
@@ -84,4 +86,4 @@ def spans(domain: Any, length: Any, axes: int, scope: Scope) -> list[Span]:
             "two ends of one axis, write {left: ..., right: ...}. For a box, give a pair for each "
             "axis."
         )
-    return [(start, end - start) for start, end in pairs]
+    return [Span(start, end - start) for start, end in pairs]

@@ -1,36 +1,36 @@
 """An equation written in formulas, as an `SPDE`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from torch import Tensor, nn
 
-from .._bases.box import Box, resolved
-from .._core.errors import InputError, warn
+from .._bases.box import box_of, domain_of
+from .._core import torch_internals
+from .._core.errors import InputError
 from .._core.text import find
-from .._operators import derivatives
-from .._operators.description import DEFAULT, Written, by_field, remember
+from .._core.wording import DEFAULT
+from .._operators.description import Written, by_field, remember
 from .._operators.diffusion import AdditiveDiffusion
-from .._operators.drift import PointwiseDrift
-from .._operators.grid_values import GridValues
-from .._operators.initial import Coefficients, GaussianField, Initial, Profile
+from .._operators.initial import Profile
 from .._operators.regularity import Regularity
 from .._operators.replaced import note_folded
 from .._operators.spde import SPDE
-from . import functions, noise, parser
+from . import parser
+from .drift import drift_terms
+from .initial import initial_value
 from .keys import KEYS, Spec, as_list, checked, each_field
 from .linear import LinearTerms
-from .linearity import reads
+from .noise import RandomTerms
 from .scope import Scope
-from .tables import is_table, table_from
-from .tree import ZERO, Node, names
+from .tables import is_table
+from .tree import ZERO
 from .walls import Walls
 
 _REGULARITY = {"gamma": None, "beta": 0.0, "alpha": None, "rho_a": 2.0, "rho_q": None}
 
 
-def _regularity(content: Any) -> Regularity:
+def _regularity(content: object) -> Regularity:
     given = checked("problem.regularity", content, _REGULARITY)
     if given.get("gamma") is None:
         raise InputError("problem.regularity.gamma is missing: give it a value.")
@@ -42,157 +42,120 @@ def _regularity(content: Any) -> Regularity:
     return Regularity(**_REGULARITY | numbers)
 
 
-class Builder:
-    """`content` has the keys of a `Spec`, and `varied` has new values for some parameters."""
+def _on_one_line(text: object) -> str:
+    return " ".join(str(text).split())
+
+
+class EquationBuilder:
+    """Reads an equation's domain and linear part at once, and the rest in `build`.
+
+    Args:
+        content: The keys of a `Spec`.
+        varied: New values for some of its parameters.
+    """
 
     def __init__(
-        self, content: Mapping[str, Any], varied: Mapping[str, Tensor] | None = None
+        self, content: Mapping[str, object], varied: Mapping[str, Tensor] | None = None
     ) -> None:
-        self.spec = spec = Spec(**checked("problem", content, KEYS))
-        self.fields = [str(name) for name in as_list(spec.fields)]
-        parameters = checked(
-            "problem.parameters", {} if spec.parameters is None else spec.parameters
-        )
+        spec = Spec(**checked("problem", content, KEYS))
+        fields = [str(name) for name in as_list(spec.fields)]
+        given = checked("problem.parameters", {} if spec.parameters is None else spec.parameters)
         if not (spec.complex is None or isinstance(spec.complex, bool)):
             raise InputError(f"problem.complex={spec.complex!r} is not valid: give true or false.")
-        self.scope = scope = Scope(self.fields, parameters, varied or {}, None, bool(spec.complex))
-        self.walls = Walls(spec, scope)
-        self.axes = functions.COORDINATES[: self.walls.frame.coordinates]
-        scope.place_tables(self.walls.frame)
-        self._parameters = {name: (scope.values | scope.tables)[name] for name in parameters}
-        shared = not isinstance(spec.linear, dict)
-        self.linear = LinearTerms(self._each("linear"), shared, scope, self.walls.frame)
-        self.basis = self.walls.basis(self.linear.operators)
-        self.box: Box = resolved(as_list(self.basis), fixed=True)
+        scope = Scope(fields, given, varied or {}, None, bool(spec.complex))
+        self._spec = spec
+        self._fields = fields
+        self._scope = scope
+        self._walls = Walls(spec, scope)
+        scope.place_tables(self._walls.frame)
+        self._parameters = {name: (scope.values | scope.tables)[name] for name in given}
+        linear = each_field("linear", spec.linear, fields)
+        is_shared = not isinstance(spec.linear, dict)
+        self._linear = LinearTerms(linear, is_shared, scope, self._walls.frame)
+        self._basis = self._walls.basis(self._linear.operators)
+        self.domain = domain_of(self._basis, fixed=True)
 
-    def _each(self, key: str) -> list[tuple[str, Any]]:
-        return each_field(key, getattr(self.spec, key), self.fields)
-
-    def formulas(self, trees: list[Node]) -> functions.Formulas:
-        tensors = self.scope.tensors(*trees)
-        return functions.Formulas(trees, self.fields, self.box, tensors, self.scope.is_complex)
-
-    def _drift(self) -> list[PointwiseDrift]:
-        words = [*derivatives.AXES[: len(self.axes)], "lap", "invlap", derivatives.COUNTERTERM]
-        trees = []
-        for field, (label, text) in enumerate(self._each("drift")):
-            tree = self.scope.parse(label, text, ["t", *self.axes], self.fields, words)
-            trees.append(self._as_flux(label, tree) if self.walls.has_flux(field) else tree)
-        tensors = self.scope.tensors(*trees)
-        where = self.fields, self.box, tensors, self.scope.is_complex
-        return functions.drift_terms("problem.drift", trees, *where)
-
-    def _as_flux(self, label: str, tree: Node) -> Node:
-        uniform = functions.uniform_names(self.scope.tensors(tree))
-        tree = functions.with_outer_derivatives(tree, uniform)
-        for outer, term in functions.by_outer(label, tree, uniform):
-            if outer is None and any(
-                {*name.split()[:-1]} & {"lap", *derivatives.AXES} for name in names(term)
-            ):
-                warn(
-                    f"{label} has a derivative that is not around a whole term, so the wall's flux "
-                    "leaves it out. Write a flux as in -dx(u^2/2), or give the wall a slope."
-                )
-        return tree
-
-    def _profile(self, key: str, value: Any) -> Callable[..., Any]:
-        if is_table(value, self.fields):
-            return table_from(f"problem.{key}", value, self.box, self.fields)
-        if callable(value):
-            return value
-        each = zip(self.fields, each_field(key, value, self.fields), strict=True)
-        trees = [
-            self.scope.add_table(label, f"{field}(0)", text, self.box, field)
-            if is_table(text)
-            else self.scope.parse(label, text, ["t", *self.axes])
-            for field, (label, text) in each
-        ]
-        return self.formulas(trees).of_x
-
-    def _initial(self) -> Any:
-        spec, label, numbers = self.spec.initial, "problem.initial", self.scope.fixed
-        if isinstance(spec, Initial | Tensor | np.ndarray):
-            return spec
-        keys = set(spec) if isinstance(spec, dict) and not is_table(spec, self.fields) else set()
-        if keys == {"coefficients"}:
-            return Coefficients(numbers(f"{label}.coefficients", spec["coefficients"], real=False))
-        if keys - {"ends"} == {"values"}:
-            options = {key: spec[key] for key in keys - {"values"}}
-            return GridValues(numbers(f"{label}.values", spec["values"], real=False), **options)
-        if "random" in keys and keys <= {"random", "mean"}:
-            mean = self._profile("initial.mean", spec.get("mean"))
-            where = self.scope, self.box.dimensions
-            return GaussianField(noise.eigenvalues(f"{label}.random", spec["random"], *where), mean)
-        if others := keys - set(self.fields):
-            forms = ["coefficients", "values", "ends", "random", "mean", "file", "x"]
-            checked(label, spec, [*self.fields, *forms])
-            raise InputError(
-                f"{label} has {', '.join(sorted(others))} in the wrong company. Give a formula for "
-                "each field, or coefficients, or values with ends, or random with mean."
-            )
-        return self._profile("initial", spec)
-
-    def _correlation(self) -> Any:
-        given = self.spec.correlation
-        is_ready = given is None or isinstance(given, Tensor)
-        return given if is_ready else self.scope.fixed("problem.correlation", given)
+    # BRIDGE: use domain
+    box = property(lambda self: box_of(self.domain))
 
     def build(self) -> SPDE:
-        spec, is_complex = self.spec, self.scope.is_complex
-        linear, drift = self.linear.part(is_complex), self._drift()
-        random = noise.RandomTerms(spec, self.scope, self.walls, self.box)
+        spec = self._spec
+        scope = self._scope
+        linear = self._linear.part()
+        drift = drift_terms(each_field("drift", spec.drift, self._fields), scope, self.domain)
+        random = RandomTerms(spec, scope, self._walls, self.domain)
         problem = SPDE(
-            self.basis,
+            self._basis,
             linear,
             drift,
             random.diffusion,
             random.noise,
-            self._initial(),
-            self.scope.fixed("problem.t_final", spec.t_final),
-            fields=len(self.fields) * (1 + is_complex),
+            initial_value(spec.initial, scope, self.domain),  # type: ignore[arg-type]
+            scope.fixed("problem.t_final", spec.t_final),
+            fields=len(self._fields) * scope.parts,
             calculus=find("problem.calculus", spec.calculus, ("ito", "stratonovich")),  # type: ignore[arg-type]
             regularity=_regularity(spec.regularity) if spec.regularity else None,
         )
-        if is_complex:
+        if scope.is_complex:
             problem.complex_noise = random.is_complex
         problem.correlate(self._correlation())
-        remember(problem, Written(self.fields, self._parameters, self._rows(problem)))
-        self._register(problem)
+        remember(problem, Written(self._fields, self._parameters, self._rows(problem)))
+        self._register_parameters(problem)
         return problem
 
-    def _register(self, problem: SPDE) -> None:
+    def _correlation(self) -> object:
+        given = self._spec.correlation
+        if given is None or isinstance(given, Tensor):
+            return given
+        return self._scope.fixed("problem.correlation", given)
+
+    def _register_parameters(self, problem: SPDE) -> None:
         """Let `problem.parameters()` list what can be learned."""
-        given = self.scope.values | {n: table.values for n, table in self.scope.tables.items()}
-        if learned := {n: v for n, v in given.items() if isinstance(v, nn.Parameter)}:
-            problem.learned = holder = nn.Module()
-            # Not by `register_parameter`, which refuses a name such as "type" or "half".
-            holder._parameters.update(learned)
-            note_folded(problem, self.scope.folded)
+        scope = self._scope
+        given = scope.values | {name: table.values for name, table in scope.tables.items()}
+        learned = {name: value for name, value in given.items() if isinstance(value, nn.Parameter)}
+        if not learned:
+            return
+        holder = nn.Module()
+        for name, parameter in learned.items():
+            torch_internals.add_parameter(holder, name, parameter)
+        problem.learned = holder
+        note_folded(problem, scope.folded)
 
     def _texts(self, key: str, default: str) -> list[str]:
         """Each field's formula as it was typed."""
-        given = getattr(self.spec, key)
+        given = getattr(self._spec, key)
         if isinstance(given, dict):
-            return [" ".join(str(given.get(f, "0 (not listed)")).split()) for f in self.fields]
-        text = default if given is None else " ".join(str(given).split())
-        return [text + DEFAULT * (text == default)] * len(self.fields)
+            return [_on_one_line(given.get(field, "0 (not listed)")) for field in self._fields]
+        text = default if given is None else _on_one_line(given)
+        return [text + DEFAULT if text == default else text] * len(self._fields)
+
+    def _linear_texts(self) -> list[str]:
+        if self._spec.linear == "lap":
+            return ["lap, the Laplacian with coefficient 1" + DEFAULT] * len(self._fields)
+        texts = [text.removesuffix(DEFAULT) for text in self._texts("linear", "0")]
+        for index, tree in enumerate(self._linear.typed):
+            if tree != ZERO and not tree.reads(self._fields):
+                texts[index] += f", applied to {self._fields[index]}"
+        return texts
 
     def _rows(self, problem: SPDE) -> dict[str, str]:
-        linear = [text.removesuffix(DEFAULT) for text in self._texts("linear", "0")]
-        for index, (field, tree) in enumerate(zip(self.fields, self.linear.typed, strict=True)):
-            if tree != ZERO and not reads(tree, self.fields):
-                linear[index] += f", applied to {field}"
-        if self.spec.linear == "lap":
-            linear = ["lap, the Laplacian with coefficient 1" + DEFAULT] * len(linear)
-        texts = {"linear": linear, "drift": self._texts("drift", "0")}
-        texts["diffusion"] = self._texts("diffusion", "1")
-        start = self.spec.initial
+        """What `print(problem)` shows for the keys that were typed as formulas."""
+        texts = {
+            "linear": self._linear_texts(),
+            "drift": self._texts("drift", "0"),
+            "diffusion": self._texts("diffusion", "1"),
+        }
+        start = self._spec.initial
         parts = start.values() if isinstance(start, dict) else [start]
-        typed = all(isinstance(part, str | float | int) for part in parts)
-        if isinstance(problem.initial, Profile) and typed and not is_table(start, self.fields):
+        is_typed = all(isinstance(part, str | float | int) for part in parts)
+        if isinstance(problem.initial, Profile) and is_typed and not is_table(start, self._fields):
             texts["initial"] = self._texts("initial", "0")
-        rows = {key: by_field(self.fields, each) for key, each in texts.items()}
+        rows = {key: by_field(self._fields, each) for key, each in texts.items()}
         if isinstance(problem.diffusion, AdditiveDiffusion):
             gap = "\n" if "\n" in rows["diffusion"] else " "
             rows["diffusion"] = f"additive:{gap}{rows['diffusion']}"
         return rows
+
+
+Builder = EquationBuilder  # BRIDGE: use EquationBuilder

@@ -1,235 +1,242 @@
-"""Trees as the functions that operators take."""
+"""Trees as the functions that operators take.
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+Each holds its trees as they were written, and that is what keys and pickles see. What is lowered
+from them is private, and is made anew when a pickle is opened.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
-from .._bases.axis import Grid, Nodes
-from .._bases.box import Box
-from .._bases.space import Space
-from .._core.complex_pairs import Pair, Split, by_part
-from .._core.errors import InputError
+from .._bases.box import box_of, domain_of
+from .._bases.domain import Domain
+from .._core.complex_pairs import Split
 from .._core.stored import stored_as
-from .._operators.derivatives import AXES
-from .._operators.drift import PointwiseDrift
+from .._core.types import Scalar
+from .._operators import derivatives
+from .._operators.facts import Facts
+from .._operators.inputs import Input
 from .._operators.table import Table
 from .._operators.wording import assignments, function_text
 from ..spectra import Spectrum
-from .integrals import Integrals, NonlocalDrift, grids_of, integrate
-from .tree import ZERO, Node, evaluate, integrals_in, names, spell, walk
+from .analysis import facts_from
+from .evaluation import Evaluation, FormulaValue, evaluate
+from .lowering import Context, IntegralRule, Lowered
+from .parameters import Parameter, beside
+from .released import StoredTree, from_stored, to_stored, written_derivatives
+from .spelling import spell
+from .tree import Integral, Node, contains, names_in
+from .whole_terms import is_uniform
 
-COORDINATES = ("x", "y", "z")
+Coordinates = Annotated[Tensor, "[coordinates] *points"]
+PickledState = dict[str, Any]
 
 
-def with_values(trees: Sequence[Node], values: Mapping[str, Any]) -> str:
+def with_values(trees: Sequence[Node], values: Mapping[str, Parameter]) -> str:
+    """The trees as text, with the values of the parameters in them."""
     text = spell(trees[0]) if len(trees) == 1 else f"[{', '.join(map(spell, trees))}]"
-    used = {name: values[name] for name in values if any(name in names(tree) for tree in trees)}
+    names = names_in(*trees)
+    used = {name: value for name, value in values.items() if name in names}
     return f"{text} with {assignments(used)}" if used else text
 
 
-def beside(value: Any, like: Tensor, dimensions: int) -> Any:
-    """A parameter, ready to meet tensors such as `like` that end in so many axes."""
-    if isinstance(value, Table):
-        return value._at(like)
-    if not isinstance(value, Tensor) or (value.dim() == 0 and value.dtype == torch.float64):
-        return value.to(like.device) if isinstance(value, Tensor) else value
-    value = value.to(like)
-    return value[(..., *[None] * (dimensions - 1))] if value.dim() == 2 else value
+def uniform_names(parameters: Mapping[str, Parameter]) -> set[str]:
+    """The names whose values are the same at all points."""
+    return {"t", *(name for name, value in parameters.items() if not isinstance(value, Table))}
 
 
 @stored_as(
-    "Formulas", "trees", "fields", "dimensions", "parameters", "derivatives", "prefixes", "splits"
+    "Formulas",
+    "fields",
+    "dimensions",
+    "parameters",
+    "derivatives",
+    trees="_stored_trees",
+    prefixes="_stored_prefixes",
+    splits="_stored_splits",
 )
 class Formulas:
-    """One formula per field, called as f(t, x, u, *derivatives)."""
+    """One formula for each field, called as f(t, x, u, *derivatives, *extra_inputs).
+
+    Complex fields come and go as their real and imaginary parts.
+
+    Args:
+        trees: The formulas.
+        fields: The names of the fields that they may read.
+        domain: Where they are evaluated.
+        parameters: The tensors and tables that they read.
+        is_complex: Whether the fields are complex.
+        label: What errors call them.
+        rule: How their integrals are taken.
+    """
 
     def __init__(
         self,
         trees: Sequence[Node],
         fields: Sequence[str],
-        box: Box,
-        parameters: Mapping[str, Any],
+        domain: Domain,
+        parameters: Mapping[str, Parameter],
         is_complex: bool = False,
+        label: str = "The formula",
+        rule: IntegralRule = IntegralRule.ON_GRID,
     ) -> None:
-        self.trees, self.fields, self.dimensions = tuple(trees), tuple(fields), box.dimensions
-        # Whether it takes and gives each field as its real and imaginary parts.
-        self.splits = is_complex or None
-        self._box, self._integrals = box, integrals_in(*trees)
-        # While a step runs, the integrals that it has taken on a grid of its own.
-        self._held: dict[Node, Tensor] | None = None
+        self.fields = tuple(fields)
+        self.dimensions = domain.mode_axes
         self.parameters = dict(parameters)
-        used = {name for tree in trees for name in names(tree)}
-        self.derivatives = tuple(sorted({name.rpartition(" ")[0] for name in used} - {""}))
-        self.prefixes = ("", *(f"{words} " for words in self.derivatives))
+        # Only those that are written. The chain rule adds to `extra_inputs`.
+        self.derivatives = written_derivatives(*trees)
+        self._trees = tuple(trees)
+        self._rule = rule
+        self._context = Context(label, domain, self.fields, self.parameters, is_complex)
+        listed = [derivatives.parse(text) for text in self.derivatives]
+        self._lowered = Lowered(trees, self._context, rule, listed)
+        self._facts = facts_from(self._lowered.trees, self._context)
 
-    def _values(self, t: Any, x: Tensor, *inputs: Tensor) -> dict[Any, Any]:
-        values = {name: beside(v, x, self.dimensions) for name, v in self.parameters.items()}
-        values["t"] = t
-        for axis in range(count := self._box.coordinates):
-            values[COORDINATES[axis]] = x[axis] if count > 1 else x
-        for prefix, u in zip(self.prefixes, inputs, strict=False):
-            for index, field in enumerate(self.fields):
-                values[prefix + field] = self.field_of(u, index)
-        return values
+    @property
+    def facts(self) -> Facts:
+        return self._facts
 
-    def field_of(self, u: Tensor, index: int) -> Any:
-        if self.splits:
-            return Pair(u[2 * index], u[2 * index + 1])
-        return u[index] if len(self.fields) > 1 else u
+    @property
+    def extra_inputs(self) -> Sequence[Input]:
+        return self._lowered.extra_inputs
 
-    def integrals(
-        self, grids: Sequence[Grid | Nodes], t: Any, x: Tensor, *inputs: Tensor
-    ) -> dict[Node, Tensor]:
-        values = self._values(t, x, *inputs)
-        for node in self._integrals:
-            inner = evaluate(node[1], values)
-            values[node] = by_part(lambda part: integrate(part, self._box, grids, x), inner)
-        return {node: values[node] for node in self._integrals}
+    @property
+    def is_complex(self) -> bool:
+        return self._context.is_complex
 
-    def evaluated(self, t: Any, x: Tensor, *inputs: Tensor) -> list[Any]:
-        values = self._values(t, x, *inputs)
-        if self._integrals:
-            values |= self._held or self.integrals(grids_of(self._box, x), t, x, *inputs)
-        return [evaluate(tree, values) for tree in self.trees]
+    @property
+    def reads_x(self) -> bool:
+        """Whether it has a coordinate or a table."""
+        return bool(names_in(*self._trees) & {*derivatives.COORDINATES, *self._context.tables})
 
-    def __call__(self, t: Any, x: Tensor, *inputs: Tensor) -> Any:
-        results = self.evaluated(t, x, *inputs)
-        return Split(results) if self.splits else results
-
-    def integrals_on(self, space: Space) -> Integrals | None:
-        return Integrals(self, space) if self._integrals else None
+    @property
+    def has_integrals(self) -> bool:
+        return contains(Integral, *self._trees)
 
     @property
     def is_total(self) -> bool:
         """Whether integrals leave nothing that depends on x, as in sqrt(integral(u^2))."""
         uniform = uniform_names(self.parameters)
-        return bool(self._integrals) and all(_is_uniform(tree, uniform) for tree in self.trees)
+        return self.has_integrals and all(is_uniform(tree, uniform) for tree in self._trees)
 
-    def of_x(self, x: Tensor) -> Any:
+    def with_integrals_from_state(self) -> "Formulas":
+        """The same formulas, which take their integrals as extra inputs."""
+        if not self.has_integrals:
+            return self
+        context = self._context
+        rule = IntegralRule.FROM_STATE
+        names = self.fields, context.domain, self.parameters, context.is_complex
+        return Formulas(self._trees, *names, context.label, rule)
+
+    def evaluated(self, t: Scalar, x: Coordinates, *inputs: Tensor) -> list[FormulaValue]:
+        """The value of each formula, a complex one as a `Pair`."""
+        return self._lowered(t, x, *inputs)
+
+    def __call__(self, t: Scalar, x: Coordinates, *inputs: Tensor) -> list[FormulaValue]:
+        results = self._lowered(t, x, *inputs)
+        return Split(results) if self._context.is_complex else results
+
+    def of_x(self, x: Coordinates) -> list[FormulaValue]:
         return self(x.new_zeros(()), x)
 
-    def of_t_x(self, t: Any, x: Tensor) -> Any:
+    def of_t_x(self, t: Scalar, x: Coordinates) -> list[FormulaValue]:
         return self(t, x)
 
+    def as_text(self) -> str:
+        return with_values(self._trees, self.parameters)
+
     @property
-    def reads_x(self) -> bool:
-        tables = [name for name, value in self.parameters.items() if isinstance(value, Table)]
-        return any(names(tree) & {*COORDINATES, *tables} for tree in self.trees)
+    def _stored_trees(self) -> tuple[StoredTree, ...]:
+        return tuple(map(to_stored, self._trees))
 
-    def as_text(self) -> str:
-        return with_values(self.trees, self.parameters)
+    @property
+    def _stored_prefixes(self) -> tuple[str, ...]:
+        return ("", *(f"{words} " for words in self.derivatives))
+
+    @property
+    def _stored_splits(self) -> bool | None:
+        return self.is_complex or None
+
+    def __getstate__(self) -> PickledState:
+        return {
+            "trees": self._stored_trees,
+            "fields": self.fields,
+            "_box": box_of(self._context.domain),
+            "parameters": self.parameters,
+            "splits": self._stored_splits,
+            "rule": self._rule.name,
+        }
+
+    def __setstate__(self, state: PickledState) -> None:
+        fields = state["fields"]
+        trees = [from_stored(tree, fields) for tree in state["trees"]]
+        domain = domain_of(state["_box"], fixed=True)
+        rule = IntegralRule[state.get("rule", "ON_GRID")]
+        is_complex = bool(state["splits"])
+        Formulas.__init__(self, trees, fields, domain, state["parameters"], is_complex, rule=rule)
 
 
-@stored_as("OfNames", "tree", "variables", "others")
-class OfNames:
-    """A formula as a function of its variables, in order."""
+@stored_as("OfNames", "variables", "others", tree="_stored_tree")
+class FunctionOfNames:
+    """A formula as a function of its `variables`, in order. `others` has the other names."""
 
-    def __init__(self, tree: Node, variables: Sequence[str], others: Mapping[str, Any]) -> None:
-        self.tree, self.variables, self.others = tree, tuple(variables), dict(others)
+    def __init__(
+        self, tree: Node, variables: Sequence[str], others: Mapping[str, Parameter]
+    ) -> None:
+        self.variables = tuple(variables)
+        self.others = dict(others)
+        self._tree = tree
+        self._evaluation = Evaluation([self._as_evaluated(tree)])
 
-    def __call__(self, *arguments: Tensor) -> Any:
+    def _as_evaluated(self, tree: Node) -> Node:
+        return tree
+
+    def __call__(self, *arguments: Tensor) -> FormulaValue:
         like = arguments[0] if arguments else torch.zeros((), dtype=torch.float64)
-        others = {n: beside(v, like, len(arguments)) for n, v in self.others.items()}
-        return evaluate(self.tree, others | dict(zip(self.variables, arguments, strict=True)))
+        values = {name: beside(value, like, len(arguments)) for name, value in self.others.items()}
+        values.update(zip(self.variables, arguments, strict=True))
+        return self._evaluation.by_name(values)[0]
 
     def as_text(self) -> str:
-        return with_values([self.tree], self.others)
+        return with_values([self._tree], self.others)
+
+    @property
+    def _stored_tree(self) -> StoredTree:
+        return to_stored(self._tree)
+
+    def __getstate__(self) -> PickledState:
+        return {"tree": self._stored_tree, "variables": self.variables, "others": self.others}
+
+    def __setstate__(self, state: PickledState) -> None:
+        tree = from_stored(state["tree"])
+        FunctionOfNames.__init__(self, tree, state["variables"], state["others"])
 
 
 @stored_as("LearnedSpectrum", "kind", "trees", "tensors")
 class LearnedSpectrum(Spectrum):
     """A spectrum whose arguments are formulas in tensors that an optimiser changes."""
 
-    def __init__(self, kind: Any, trees: Mapping[str, Node], tensors: Mapping[str, Tensor]) -> None:
+    def __init__(
+        self,
+        kind: Callable[..., Spectrum],
+        trees: Mapping[str, Node],
+        tensors: Mapping[str, Tensor],
+    ) -> None:
         super().__init__()
-        self.kind, self.trees, self.tensors = kind, dict(trees), dict(tensors)
+        self.kind = kind
+        # They are read once in a run, so they stay in their stored form.
+        self.trees = {key: to_stored(tree) for key, tree in trees.items()}
+        self.tensors = dict(tensors)
 
     def _now(self, like: Tensor) -> Spectrum:
         values = {name: tensor.to(like) for name, tensor in self.tensors.items()}
-        return self.kind(**{key: evaluate(tree, values) for key, tree in self.trees.items()})
+        arguments = {key: evaluate(from_stored(tree), values) for key, tree in self.trees.items()}
+        return self.kind(**arguments)
 
     def forward(self, k2: Tensor, dimensions: int) -> Tensor:
         return self._now(k2).to(k2.device)(k2, dimensions)
 
     def as_text(self) -> str:
         return function_text(self._now(self.amplitude))
-
-
-def _has_outer(node: Node) -> bool:
-    return any(part[0] == "outer" for part in walk(node))
-
-
-def uniform_names(parameters: Mapping[str, Any]) -> set[str]:
-    return {"t", *(name for name, value in parameters.items() if not isinstance(value, Table))}
-
-
-def _is_uniform(node: Node, uniform: set[str]) -> bool:
-    """Whether it is the same at all points, given the names that are."""
-    if node[0] == "name":
-        return node[1] in uniform
-    parts = [part for part in node[1:] if isinstance(part, tuple) and node[0] != "integral"]
-    return not _has_outer(node) and all(_is_uniform(part, uniform) for part in parts)
-
-
-def by_outer(label: str, node: Node, uniform: set[str]) -> list[tuple[str | None, Node]]:
-    """The formula as a sum of terms, each with at most one derivative around it."""
-    kind, *operands = node
-    if not _has_outer(node):
-        return [(None, node)]
-    if kind == "outer" and operands[0] != "invlap" and not _has_outer(operands[1]):
-        return [(operands[0], operands[1])]
-    if kind == "+":
-        return [term for side in operands for term in by_outer(label, side, uniform)]
-    if kind == "-":
-        return by_outer(label, ("+", operands[0], ("negate", operands[1])), uniform)
-    if kind == "*" and _has_outer(operands[1]):
-        operands.reverse()
-    factors = operands[1:]
-    if kind in ("negate", "*", "/") and all(_is_uniform(f, uniform) for f in factors):
-        terms = by_outer(label, operands[0], uniform)
-        return [(outer, (kind, term, *factors)) for outer, term in terms]
-    raise InputError(
-        f"{label}: a derivative of an expression must be a whole term, such as -0.5*dx(u^2) or "
-        "lap(u^3). Elsewhere, differentiate the fields themselves, as in u*dx(u) or dy(invlap(u))."
-    )
-
-
-def with_outer_derivatives(node: Node, uniform: set[str]) -> Node:
-    """Whole terms such as -v*dx(u) as derivatives of expressions, which a wall's flux counts."""
-    kind, *operands = node
-    if kind == "name":
-        word, _, rest = operands[0].partition(" ")
-        return ("outer", word, ("name", rest)) if rest and word in (*AXES, "lap") else node
-    scaled = kind in ("*", "/") and _is_uniform(operands[1], uniform)
-    if (
-        kind in ("+", "-", "negate")
-        or scaled
-        or (kind == "*" and _is_uniform(operands[0], uniform))
-    ):
-        return (kind, *(with_outer_derivatives(operand, uniform) for operand in operands))
-    return node
-
-
-def drift_terms(
-    label: str,
-    trees: Sequence[Node],
-    fields: Sequence[str],
-    box: Box,
-    parameters: Mapping[str, Any],
-    is_complex: bool = False,
-) -> list[PointwiseDrift]:
-    uniform = uniform_names(parameters)
-    groups: dict[str | None, list[Node]] = {}
-    for index, tree in enumerate(trees):
-        for outer, term in by_outer(label, tree, uniform) if tree != ZERO else []:
-            group = groups.setdefault(outer, [ZERO] * len(trees))
-            group[index] = term if group[index] == ZERO else ("+", group[index], term)
-    functions = {
-        o: Formulas(group, fields, box, parameters, is_complex) for o, group in groups.items()
-    }
-    return [
-        (NonlocalDrift if f._integrals else PointwiseDrift)(f, f.derivatives, outer)
-        for outer, f in functions.items()
-    ]

@@ -1,12 +1,13 @@
 """What to write in place of a name that a formula does not know."""
 
+import ast
 import re
 from collections.abc import Collection
 
 from .._core import validate
+from .._core.wording import nested
 from .._operators.derivatives import WORDS
-from .._operators.description import nested
-from .tree import ARGUMENTS
+from .elementary import ARGUMENTS, RESERVED
 
 _OTHER_NAMES = {"laplacian": "lap", "laplace": "lap", "delta": "lap", "δ": "lap", "del2": "lap"}
 _OTHER_NAMES |= dict.fromkeys(("grad", "div", "diff", "d", "derivative", "nabla"), "dx")
@@ -37,6 +38,7 @@ def _derivative_meant(name: str, fields: Collection[str]) -> list[str] | None:
 
 
 def _where_derivatives_go(words: Collection[str], allowed: Collection[str]) -> str:
+    """A sentence on why these derivatives cannot be used here, if they cannot."""
     if set(words) <= set(allowed):
         return ""
     if "dx" in allowed and "invlap" not in words:
@@ -47,7 +49,9 @@ def _where_derivatives_go(words: Collection[str], allowed: Collection[str]) -> s
 def for_name(
     name: str, known: Collection[str], fields: Collection[str], derivatives: Collection[str]
 ) -> str:
-    if meant := _derivative_meant(name, fields):
+    """The hint for a name that is not among the `known` ones."""
+    meant = _derivative_meant(name, fields)
+    if meant is not None:
         *words, field = meant
         return f"Write {nested(words, field)}.{_where_derivatives_go(words, derivatives)}"
     if name in ("dt", *(f"{field}_t" for field in fields)):
@@ -76,6 +80,7 @@ def for_name(
 
 
 def for_function(name: str, known: Collection[str], derivatives: Collection[str]) -> str:
+    """The hint for a call of something that is no function."""
     if name in known:
         return f"For a product, write {name}*(...)."
     meant = _OTHER_NAMES.get(name.lower(), name)
@@ -91,7 +96,26 @@ def for_function(name: str, known: Collection[str], derivatives: Collection[str]
     return validate.suggestion(name, [*ARGUMENTS, *derivatives])
 
 
+def for_python(node: ast.expr, constants: Collection[str]) -> str:
+    """What is wrong with an expression that Python can read, but that is no formula."""
+    if isinstance(node, ast.IfExp):
+        return "write a choice as where(condition, a, b)."
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+        return "join conditions with the words and, or."
+    head = node.func if isinstance(node, ast.Call) else node
+    if isinstance(head, ast.Attribute) and head.attr in RESERVED:
+        return f"names have no prefix here. Write {head.attr}(u)."
+    if isinstance(head, ast.Attribute) and head.attr in constants:
+        return f"names have no prefix here. Write {head.attr}."
+    if isinstance(node, ast.Constant) and isinstance(node.value, complex):
+        return "write an imaginary number as 2*i, and set complex to true."
+    if isinstance(node, ast.Call | ast.Constant) and not isinstance(head, ast.Attribute):
+        return "only numbers and names are allowed, with * between factors."
+    return "only numbers, names, + - * / ^, comparisons and calls are allowed."
+
+
 def for_syntax(text: str) -> str:
+    """The hint for a text that cannot be read at all."""
     for signs, hint in _SIGNS.items():
         if set(signs) & set(text):
             return hint

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._core import validate
 from .._core.errors import InputError
@@ -13,6 +13,8 @@ _OTHER_NAMES |= {"u0": "initial", "ic": "initial", "bc": "boundary", "basis": "b
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
+    """An equation's keys as they were given, and not yet checked. `equation` describes them."""
+
     boundary: Any = "dirichlet"
     length: Any = 1.0
     boundary_values: Any = None
@@ -34,28 +36,35 @@ class Spec:
 KEYS = tuple(field.name for field in dataclasses.fields(Spec))
 
 
-def as_list(value: Any) -> list[Any]:
+class Setting(NamedTuple):
+    """What was `given` for a key, and the `label` by which errors call it."""
+
+    label: str
+    given: Any
+
+
+def as_list(value: object) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def each_field(
-    key: str, value: Any, fields: Sequence[str], missing: Any = 0
-) -> list[tuple[str, Any]]:
-    """A label and a setting for each field, from one for all or a mapping by field."""
+    key: str, value: object, fields: Sequence[str], missing: object = 0
+) -> list[Setting]:
+    """The setting of each field, from one for all or a mapping by field."""
     label = f"problem.{key}"
     if not isinstance(value, dict):
-        return [(label, missing if value is None else value)] * len(fields)
+        return [Setting(label, missing if value is None else value)] * len(fields)
     for name in value:
         validate.choice(f"{label}: field", name, fields)
-    return [(f"{label}.{name}", value.get(name, missing)) for name in fields]
+    return [Setting(f"{label}.{name}", value.get(name, missing)) for name in fields]
 
 
-def key_meant(key: Any) -> str | None:
+def key_meant(key: object) -> str | None:
     """The equation's key that `key` is, or is a usual name for."""
-    return key if key in KEYS else _OTHER_NAMES.get(key)
+    return str(key) if key in KEYS else _OTHER_NAMES.get(str(key))
 
 
-def checked(label: str, content: Any, keys: Collection[str] | None = None) -> dict[str, Any]:
+def checked(label: str, content: object, keys: Collection[str] | None = None) -> dict[str, Any]:
     """`content`, if it is a mapping with no other keys than these."""
     if not isinstance(content, Mapping):
         wanted = "names with values, as in {nu: 0.1}" if keys is None else ", ".join(keys)

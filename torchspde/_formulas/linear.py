@@ -1,137 +1,207 @@
 """The key `linear`, as a linear part and the coefficients that shape the basis."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping, Sequence
 
 from torch import Tensor
 
-from .._bases.box import Box
+from .._bases.domain import Domain
 from .._core.errors import InputError
 from .._core.stored import stored_as
-from .._operators.derivatives import AXES
+from .._operators.derivatives import AXES, COORDINATES
 from .._operators.linear import LaplacianFunction, LinearPart
 from .._operators.symbol import Symbol, odd_between_walls
-from .coefficients import Operator, Reader
-from .functions import COORDINATES, OfNames, beside, with_values
-from .linearity import offender, reads, terms_in, total
+from . import grammar
+from .coefficients import OperatorFinder, VariableOperator
+from .evaluation import Evaluation, FormulaValue
+from .functions import FunctionOfNames, PickledState, with_values
+from .keys import Setting
+from .linearity import nonlinear_term, terms_in, total
+from .parameters import Parameter, beside
+from .released import StoredTree, from_stored, to_stored
 from .scope import Scope
-from .tree import ZERO, Node, evaluate, integrals_in, names, spell
+from .spelling import spell
+from .tree import (
+    ZERO,
+    Derivative,
+    Divide,
+    Integral,
+    Multiply,
+    Name,
+    Node,
+    Power,
+    contains,
+    is_field_term,
+    names_in,
+)
 
 
-def _as_product(node: Node) -> Node:
-    """lap(v) as lap*v."""
-    if node[0] == "outer":
-        return ("*", ("name", node[1]), _as_product(node[2]))
-    if node[0] == "name" and " " in node[1]:
-        word, _, rest = node[1].partition(" ")
-        return ("*", ("name", word), _as_product(("name", rest)))
-    return tuple(_as_product(part) if isinstance(part, tuple) else part for part in node)
+def _as_symbol(node: Node) -> Node:
+    """lap(v) as lap*v: with constant coefficients, a derivative multiplies each mode."""
+    if isinstance(node, Derivative):
+        return Multiply(Name(node.word), _as_symbol(node.operand))
+    return node.mapped(_as_symbol)
 
 
 def _on_a_line(node: Node) -> Node:
-    """There, u_xx is the Laplacian."""
-    if node[0] == "name":
-        return ("name", node[1].replace("dx dx", "lap"))
-    return tuple(_on_a_line(part) if isinstance(part, tuple) else part for part in node)
+    """The tree with lap(u) for u_xx."""
+    match node:
+        case Derivative(Derivative(inner, "dx"), "dx") if is_field_term(inner):
+            return Derivative(_on_a_line(inner), "lap")
+    return node.mapped(_on_a_line)
 
 
 def _parities(node: Node, word: str) -> set[int]:
-    """Whether the terms of a product of derivatives are even or odd in `word`."""
-    if word not in names(node) or node[0] == "name":
-        return {int(word in names(node))}
-    first, *others = (_parities(part, word) for part in node[1:])
-    if node[0] in ("*", "/", "^"):
+    """Whether the terms of a symbol are even (0) or odd (1) in `word`."""
+    if word not in node.names:
+        return {0}
+    if isinstance(node, Name):
+        return {1}
+    first, *others = (_parities(operand, word) for operand in node.operands)
+    if isinstance(node, Multiply | Divide | Power):
         return {a ^ b for a in first for b in others[0]}
     return first.union(*others)
 
 
-@stored_as("Matrix", "rows", "variables", "odd", "others")
-class Matrix:
-    """Formulas in `lap`, `dx`, `dy` and `dz` as a `Symbol`'s function. The fields count as 1."""
+@stored_as("Matrix", "variables", "odd", "others", rows="_stored_rows")
+class SymbolMatrix:
+    """Formulas in `lap`, `dx`, `dy` and `dz` as a `Symbol`'s function. The fields count as 1.
 
-    def __init__(self, rows: Sequence[Sequence[Node]], others: Mapping[str, Any]) -> None:
-        self.rows, self.others = tuple(map(tuple, rows)), dict(others)
+    Attributes:
+        variables: The words that it takes as arguments.
+        odd: Those in which it has an odd term.
+        others: The values of its other names.
+    """
+
+    def __init__(self, rows: Sequence[Sequence[Node]], others: Mapping[str, Parameter]) -> None:
         entries = [entry for row in rows for entry in row]
-        self.variables = ("lap", *(word for word in AXES if any(word in names(e) for e in entries)))
+        self.variables = ("lap", *(word for word in AXES if word in names_in(*entries)))
         self.odd = tuple(w for w in AXES if any(1 in _parities(entry, w) for entry in entries))
+        self.others = dict(others)
+        self._rows = tuple(map(tuple, rows))
+        self._evaluations = [Evaluation(row) for row in rows]
 
-    def __call__(self, *arguments: Tensor) -> list[list[Any]]:
-        values = {n: beside(v, arguments[0], arguments[0].dim()) for n, v in self.others.items()}
-        values |= dict(zip(self.variables, arguments, strict=True))
-        return [[evaluate(entry, values) for entry in row] for row in self.rows]
+    def __call__(self, *arguments: Tensor) -> list[list[FormulaValue]]:
+        return self._entries(arguments[0].dim(), *arguments)
+
+    def for_mode_axes(self, axes: int) -> Callable[..., list[list[FormulaValue]]]:
+        """The same function, for arguments that may have an axis of paths before so many."""
+        return functools.partial(self._entries, axes)
+
+    def _entries(self, axes: int, *arguments: Tensor) -> list[list[FormulaValue]]:
+        values = {name: beside(value, arguments[0], axes) for name, value in self.others.items()}
+        values.update(zip(self.variables, arguments, strict=True))
+        return [row.by_name(values) for row in self._evaluations]
 
     def as_text(self) -> str:
         tensors = {name: value for name, value in self.others.items() if isinstance(value, Tensor)}
-        return with_values([total(row) for row in self.rows], tensors)
+        return with_values([total(row) for row in self._rows], tensors)
+
+    @property
+    def _stored_rows(self) -> tuple[tuple[StoredTree, ...], ...]:
+        return tuple(tuple(map(to_stored, row)) for row in self._rows)
+
+    def __getstate__(self) -> PickledState:
+        return {"rows": self._stored_rows, "others": self.others}
+
+    def __setstate__(self, state: PickledState) -> None:
+        rows = [[from_stored(entry) for entry in row] for row in state["rows"]]
+        SymbolMatrix.__init__(self, rows, state["others"])
 
 
 class LinearTerms:
-    """`operators` has, for each field, what its basis must be the eigenbasis of, if anything."""
+    """The linear part of each field.
 
-    def __init__(
-        self, given: Sequence[tuple[str, Any]], shared: bool, scope: Scope, frame: Box
-    ) -> None:
-        """A formula that is `shared` by several fields cannot name any of them."""
-        self.scope, self.frame, self.fields = scope, frame, list(scope.fields)
-        self.labels = [label for label, _ in given]
-        self.varying = {*COORDINATES, *scope.tables}
-        self.trees = [
-            self._parsed(f, shared, *item) for f, item in zip(self.fields, given, strict=True)
-        ]
-        self.typed = tuple(self.trees)
-        self.rows = [
-            self._by_source(f, tree) for f, tree in zip(self.fields, self.trees, strict=True)
-        ]
-        self.operators: list[Operator | None] = [None] * len(self.fields)
+    Args:
+        given: Each field's formula.
+        shared: Whether that is one formula for all, which then cannot name one of several fields.
+        scope: The fields and the parameters.
+        frame: The domain with plain walls.
+
+    Attributes:
+        typed: Each field's tree.
+        operators: For each field, what its modes must be the eigenfunctions of, if that varies.
+    """
+
+    def __init__(self, given: Sequence[Setting], shared: bool, scope: Scope, frame: Domain) -> None:
+        self._scope = scope
+        self._frame = frame
+        self._fields = list(scope.fields)
+        self._labels = [setting.label for setting in given]
+        self._varying = {*COORDINATES, *scope.tables}
+        pairs = zip(self._fields, given, strict=True)
+        self.typed = [self._parsed(field, shared, setting) for field, setting in pairs]
+        # The terms of each field's equation, by the field that they act on.
+        self._rows = [self._by_source(field) for field in range(len(given))]
+        # Each field's whole formula, in which `lap` stands for its operator.
+        self._trees = list(self.typed)
+        self.operators: list[VariableOperator | None] = [None] * len(given)
         for group in self._coupled_groups():
-            if any(names(self.trees[row]) & self.varying for row in group):
+            if any(self.typed[field].reads(self._varying) for field in group):
                 self._separate(group)
 
-    def _parsed(self, field: str, shared: bool, label: str, text: Any) -> Node:
-        count, fields = self.frame.coordinates, [field] if shared else self.fields
-        variables, words = ["lap", *COORDINATES[:count]], [*AXES[:count], "lap"]
-        tree = self.scope.parse(label, text, variables, fields, words)
-        if integrals_in(tree):
+    def _parsed(self, field: str, shared: bool, setting: Setting) -> Node:
+        label, text = setting
+        fields = [field] if shared else self._fields
+        tree = self._scope.parse(label, text, grammar.of_linear_part(self._frame, fields))
+        if contains(Integral, tree):
             raise InputError(
                 f"{label}: an integral cannot be used here. Move that term to the drift."
             )
-        if reads(tree, fields) and (term := offender(tree, fields)):
-            fix = "Move it to the drift."
-            if not reads(term, fields):
-                fix = f"Write {field} in every term or in none, and move a source to the drift."
-            raise InputError(f"{label} is not linear in {field}, because of {spell(term)}. {fix}")
-        if not reads(tree, fields) and names(_as_product(tree)) & set(AXES):
+        if tree.reads(fields):
+            tree = self._without_slopes_of_constants(tree)
+            term = nonlinear_term(tree, fields)
+            if term is not None:
+                fix = "Move it to the drift."
+                if not term.reads(fields):
+                    fix = f"Write {field} in every term or in none, and move a source to the drift."
+                raise InputError(
+                    f"{label} is not linear in {field}, because of {spell(term)}. {fix}"
+                )
+        elif _as_symbol(tree).reads(AXES):
             raise InputError(f"{label} differentiates no field. Write dx({field}), and so on.")
-        return _on_a_line(tree) if count == 1 else tree
+        return _on_a_line(tree) if self._frame.coordinates == 1 else tree
 
-    def _by_source(self, field: str, tree: Node) -> list[Node]:
-        if reads(tree, self.fields):
-            return [terms_in(tree, source) for source in self.fields]
-        return [tree if source == field else ZERO for source in self.fields]
+    def _without_slopes_of_constants(self, node: Node) -> Node:
+        """In dx(a)*u the derivative is 0, and must not be taken for a factor of the symbol."""
+        if isinstance(node, Derivative) and not node.reads({"lap", *self._fields, *self._varying}):
+            return ZERO
+        return node.mapped(self._without_slopes_of_constants)
+
+    def _by_source(self, field: int) -> list[Node]:
+        tree = self.typed[field]
+        if tree.reads(self._fields):
+            return [terms_in(tree, source) for source in self._fields]
+        return [tree if source == field else ZERO for source in range(len(self._fields))]
 
     def _coupled_groups(self) -> list[list[int]]:
+        """The sets of fields that act on each other, directly or not."""
         groups: list[set[int]] = []
-        for number, row in enumerate(self.rows):
-            own = {number, *(source for source, entry in enumerate(row) if entry != ZERO)}
-            groups = [
-                *(g for g in groups if not g & own),
-                own.union(*(g for g in groups if g & own)),
-            ]
+        for field, row in enumerate(self._rows):
+            linked = {field, *(source for source, entry in enumerate(row) if entry != ZERO)}
+            apart = [group for group in groups if not group & linked]
+            merged = linked.union(*(group for group in groups if group & linked))
+            groups = [*apart, merged]
         return [sorted(group) for group in groups]
 
     def _separate(self, group: Sequence[int]) -> None:
         """Take the one operator that the coupled fields share out of their formulas."""
-        label, found = self.labels[group[0]], set()
-        if self.frame.coordinates > 1:
+        label = self._labels[group[0]]
+        if self._frame.coordinates > 1:
             raise InputError(
                 f"{label} has a coefficient that varies in space, which it can integrate exactly "
                 "in one dimension only. Keep a constant part, and move the rest to the drift."
             )
-        for row in group:
-            for source in (source for source in group if self.rows[row][source] != ZERO):
-                reader = Reader(self.labels[row], self.fields[source], self.varying)
-                operator, self.rows[row][source] = reader.split(self.rows[row][source])
-                found |= {operator} - {None}
+        found = set()
+        for field in group:
+            row = self._rows[field]
+            for source in group:
+                if row[source] == ZERO:
+                    continue
+                finder = OperatorFinder(self._labels[field], self._fields[source], self._varying)
+                operator, row[source] = finder.split(row[source])
+                if operator is not None:
+                    found.add(operator)
         if len(found) > 1:
             raise InputError(
                 f"{label} couples fields whose derivatives have different coefficients in x, so "
@@ -139,19 +209,26 @@ class LinearTerms:
             )
         for field in group:
             self.operators[field] = next(iter(found), None)
-            self.trees[field] = self.rows[field][field]
+            self._trees[field] = self._rows[field][field]
 
-    def part(self, is_complex: bool) -> list[LinearPart] | LinearPart:
-        rows = [[_as_product(entry) for entry in row] for row in self.rows]
-        tensors = self.scope.tensors(*(entry for row in rows for entry in row))
-        matrix = Matrix(rows, tensors | dict.fromkeys(self.fields, 1.0))
+    def part(self) -> list[LinearPart] | LinearPart:
+        """One `Symbol` for all fields, or a function of the Laplacian for each."""
+        rows = [[_as_symbol(entry) for entry in row] for row in self._rows]
+        tensors = self._scope.tensors(*(entry for row in rows for entry in row))
+        matrix = SymbolMatrix(rows, tensors | dict.fromkeys(self._fields, 1.0))
         for word in matrix.odd:
-            if self.frame.is_scattered or not self.frame.extents[AXES.index(word)][2]:
+            if not self._frame.extents[AXES.index(word)].periodic:
                 raise InputError(odd_between_walls("problem.linear", word))
-        if is_complex or len(matrix.variables) > 1 or len(self._coupled_groups()) < len(rows):
+        couples = len(self._coupled_groups()) < len(rows)
+        if self._scope.is_complex or len(matrix.variables) > 1 or couples:
             return Symbol(matrix)
-        others = [
-            self.scope.tensors(t) | {f: 1.0} for f, t in zip(self.fields, self.trees, strict=True)
-        ]
-        each = zip(map(_as_product, self.trees), others, strict=True)
-        return [LaplacianFunction(OfNames(tree, ["lap"], values)) for tree, values in each]
+        return [self._function_of_laplacian(field) for field in range(len(rows))]
+
+    def _function_of_laplacian(self, field: int) -> LinearPart:
+        name = self._fields[field]
+        tree = _as_symbol(self._trees[field])
+        if tree.reads({*AXES, *self._fields} - {name}):
+            # Only terms that a parameter of 0 switches off can have these.
+            tree = _as_symbol(self._rows[field][field])
+        others = self._scope.tensors(tree) | {name: 1.0}
+        return LaplacianFunction(FunctionOfNames(tree, ["lap"], others))

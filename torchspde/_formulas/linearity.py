@@ -2,75 +2,79 @@
 
 from collections.abc import Collection
 
-from .tree import ONE, ZERO, Node, names
+from .tree import (
+    ONE,
+    ZERO,
+    Add,
+    Derivative,
+    Divide,
+    Multiply,
+    Name,
+    Negate,
+    Node,
+    Power,
+    Subtract,
+    times,
+)
 
 
-def reads(node: Node, unknowns: Collection[str]) -> bool:
-    return any(name.split()[-1] in unknowns for name in names(node))
-
-
-def _vanishes(node: Node) -> bool:
+def vanishes(node: Node) -> bool:
     """Whether a parameter of 0 switches this term off."""
-    factors = {"*": node[1:], "/": node[1:2], "negate": node[1:]}.get(node[0], ())
-    return node == ZERO or any(map(_vanishes, factors))
+    match node:
+        case Multiply(left, right):
+            return vanishes(left) or vanishes(right)
+        case Divide(factor, _) | Negate(factor):
+            return vanishes(factor)
+    return node == ZERO
 
 
-def offender(node: Node, unknowns: Collection[str]) -> Node | None:
+def nonlinear_term(node: Node, unknowns: Collection[str]) -> Node | None:
     """A term that is not one of the `unknowns` times something free of them, if there is one."""
-    kind, *operands = node
-    if _vanishes(node):
+    if vanishes(node):
         return None
-    if not reads(node, unknowns):
+    if not node.reads(unknowns):
         return node
-    if kind == "name":
-        return None
-    if kind == "outer":
-        return offender(operands[1], unknowns)
-    if kind in ("+", "-", "negate"):
-        return next(filter(None, (offender(term, unknowns) for term in operands)), None)
-    if kind == "*" and reads(operands[1], unknowns):
-        operands.reverse()
-    scaled = kind in ("*", "/") and not reads(operands[1], unknowns) and operands[1] != ZERO
-    if scaled or (kind == "^" and operands[1] == ONE):
-        return offender(operands[0], unknowns)
+    match node:
+        case Name():
+            return None
+        case Add(left, right) | Subtract(left, right):
+            return nonlinear_term(left, unknowns) or nonlinear_term(right, unknowns)
+        case Negate(inner) | Derivative(inner, _):
+            return nonlinear_term(inner, unknowns)
+        case Multiply(factor, inner) if not factor.reads(unknowns):
+            return nonlinear_term(inner, unknowns)
+        case Multiply(inner, factor) | Divide(inner, factor):
+            if not factor.reads(unknowns) and factor != ZERO:
+                return nonlinear_term(inner, unknowns)
+        case Power(inner, exponent) if exponent == ONE:
+            return nonlinear_term(inner, unknowns)
     return node
 
 
 def terms_in(node: Node, unknown: str) -> Node:
-    """Of a linear formula, just the terms that have `unknown`."""
-    kind, *operands = node
-    if _vanishes(node) or not reads(node, [unknown]):
+    """Just those terms of a linear formula that have `unknown`."""
+    if vanishes(node) or unknown not in node.names:
         return ZERO
-    if kind == "name":
-        return node
-    if kind in ("+", "-"):
-        left, right = (terms_in(operand, unknown) for operand in operands)
-        if ZERO in (left, right):
-            return left if right == ZERO else right if kind == "+" else ("negate", right)
-        return (kind, left, right)
-    inner = [isinstance(part, tuple) and reads(part, [unknown]) for part in operands]
-    parts = [terms_in(p, unknown) if own else p for p, own in zip(operands, inner, strict=True)]
-    return ZERO if ZERO in parts else (kind, *parts)
-
-
-def times(a: Node, b: Node) -> Node:
-    return b if a == ONE else a if b == ONE else ("*", a, b)
+    if isinstance(node, Add | Subtract):
+        left = terms_in(node.left, unknown)
+        right = terms_in(node.right, unknown)
+        return left + right if isinstance(node, Add) else left - right
+    parts = [terms_in(part, unknown) if unknown in part.names else part for part in node.operands]
+    return ZERO if ZERO in parts else node.with_operands(parts)
 
 
 def factor_of(node: Node, unknown: str) -> Node:
-    """What multiplies `unknown` in a linear formula with no derivative of it."""
+    """What multiplies `unknown` in a linear formula that has no derivative of it."""
 
     def without(part: Node) -> Node:
-        if part[0] == "name":
-            return ONE if part[1] == unknown else part
-        kind, *operands = (without(p) if isinstance(p, tuple) else p for p in part)
-        return times(*operands) if kind == "*" else (kind, *operands)
+        if isinstance(part, Name):
+            return ONE if part.name == unknown else part
+        if isinstance(part, Multiply):
+            return times(without(part.left), without(part.right))
+        return part.mapped(without)
 
     return without(terms_in(node, unknown))
 
 
 def total(terms: Collection[Node]) -> Node:
-    result = ZERO
-    for term in terms:
-        result = term if result == ZERO else result if term == ZERO else ("+", result, term)
-    return result
+    return sum(terms, start=ZERO)

@@ -1,246 +1,226 @@
 """The keys `noise` and `diffusion`."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from .. import spectra
-from .._bases.box import Box
-from .._core import validate
+from .._bases.domain import Domain
 from .._core.complex_pairs import Split
 from .._core.errors import InputError
-from .._core.stored import stored_as
-from .._core.text import find
 from .._noise.wiener import QWiener, ScalarWiener
 from .._operators import derivatives
-from .._operators.diffusion import AdditiveDiffusion, Diffusion, PointwiseDiffusion
-from .._operators.terms import Term, Terms
-from . import functions
+from .._operators.derivatives import Words
+from .._operators.diffusion import (
+    AdditiveDiffusion,
+    Diffusion,
+    PointwiseDiffusion,
+    SumDiffusion,
+    Term,
+)
+from . import grammar
+from .evaluation import evaluate
+from .functions import Formulas, uniform_names
 from .keys import Spec, each_field
-from .linearity import factor_of, offender, reads, times, total
+from .linearity import nonlinear_term
+from .noise_terms import NoiseSplitter
 from .scope import Scope
-from .tree import IMAGINARY, ZERO, Node, evaluate, integrals_in, names, spell, substituted, walk
+from .spectra import eigenvalues
+from .spelling import spell
+from .tree import (
+    IMAGINARY,
+    ONE,
+    ZERO,
+    Derivative,
+    Integral,
+    Name,
+    Node,
+    Number,
+    contains,
+    names_in,
+    substituted,
+    walk,
+)
 from .walls import Walls
 
-_SPECTRA: dict[str, tuple[Callable[..., Any], tuple[str, ...], tuple[str, ...]]] = {
-    # Name: (class, required keys, optional keys).
-    "white": (spectra.White, (), ("amplitude",)),
-    "power_law": (spectra.PowerLaw, ("exponent",), ("amplitude",)),
-    "matern": (spectra.Matern, ("length_scale",), ("smoothness", "amplitude")),
-    "gaussian": (spectra.Gaussian, ("length_scale",), ("amplitude",)),
-}
 
+class _Kind(NamedTuple):
+    """What the terms that share one `Term` have in common."""
 
-def _with_slack(node: Node) -> Node:
-    """In each comparison, sides that differ only by rounding count as equal."""
-    kind, *parts = (_with_slack(part) if isinstance(part, tuple) else part for part in node)
-    if kind not in ("<", "<=", ">", ">=", "==", "!="):
-        return (kind, *parts)
-    near = ("<=", ("abs", ("-", *parts)), ("*", ("number", 1e-12), ("abs", parts[1])))
-    return (kind, ("where", near, parts[1], parts[0]), parts[1])
-
-
-@stored_as("_OfWavenumber")
-class _OfWavenumber(functions.OfNames):
-    """Whole shells of modes lie on a bound such as k^2 <= 5."""
-
-    def __call__(self, *k: Tensor) -> Any:
-        return functions.OfNames(_with_slack(self.tree), self.variables, self.others)(*k)
-
-
-def _formula_of_modes(label: str, text: Any, scope: Scope, axes: int) -> Any:
-    numbers = ["j"] if axes == 1 else ["j1", "j2", "j3"][:axes]
-    radial = ["k"] * (not scope.is_taken("k"))
-    tree = scope.parse(label, text, [*numbers, *radial])
-    if not names(tree) & set(radial):
-        return functions.OfNames(tree, numbers, scope.tensors(tree))
-    if names(tree) & set(numbers):
-        raise InputError(f"{label} has both the wavenumber k and a mode number. Use one of them.")
-    return spectra.Radial(_OfWavenumber(tree, radial, scope.tensors(tree)))
-
-
-def eigenvalues(label: str, spec: Any, scope: Scope, axes: int) -> Any:
-    """Of a noise or a random initial value."""
-    spec = dict(spec) if isinstance(spec, dict) else {"spectrum": spec}
-    if "eigenvalues" in spec and len(spec) == 1:
-        if isinstance(spec["eigenvalues"], list):
-            return scope.fixed(f"{label}.eigenvalues", spec["eigenvalues"])
-        return _formula_of_modes(f"{label}.eigenvalues", spec["eigenvalues"], scope, axes)
-    if "spectrum" not in spec:
-        raise InputError(f"{label} has keys {list(spec)}: give spectrum, or eigenvalues alone.")
-    name = find(f"{label}.spectrum", spec.pop("spectrum"), _SPECTRA)
-    kind, required, optional = _SPECTRA[name]
-    for key in spec:
-        validate.choice(f"{label}: key", key, (*required, *optional))
-    if missing := [key for key in required if key not in spec]:
-        raise InputError(f"{label}.{missing[0]} is missing: a {name} spectrum needs it.")
-    trees = {key: scope.parse(f"{label}.{key}", text) for key, text in spec.items()}
-    tensors = scope.tensors(*trees.values())
-    spectrum = kind(**{key: evaluate(tree, tensors) for key, tree in trees.items()})
-    if any(tree[0] != "name" and scope.learns(tree) for tree in trees.values()):
-        return functions.LearnedSpectrum(kind, trees, tensors)
-    return spectrum
+    outer: Words = ()
+    noise_words: Words = ()
+    # The field whose noise it is. None gives each field its own.
+    source: int | None = None
 
 
 class RandomTerms:
-    """Both parts are None without noise. `is_complex` says whether the noise itself is."""
+    """The `noise` and the `diffusion` of an equation, which are both None if it has no noise.
 
-    def __init__(self, spec: Spec, scope: Scope, walls: Walls, box: Box) -> None:
-        self.spec, self.scope, self.walls, self.box = spec, scope, walls, box
-        self.fields, self._kinds = list(scope.fields), set[bool]()
-        named = {"dW": None} | {f"dW_{field}": number for number, field in enumerate(self.fields)}
-        self.sources = {name: number for name, number in named.items() if not scope.is_taken(name)}
-        trees = [
-            self._parsed(*item) for item in each_field("diffusion", spec.diffusion, self.fields)
-        ]
-        self.diffusion: Diffusion | None = None
+    `is_complex` says whether the noise itself is.
+    """
+
+    def __init__(self, spec: Spec, scope: Scope, walls: Walls, domain: Domain) -> None:
+        self._spec = spec
+        self._scope = scope
+        self._walls = walls
+        self._domain = domain
+        self._fields = list(scope.fields)
+        # For each noise that is not silent, whether it is complex.
+        self._complex_flags: set[bool] = set()
+        named = {"dW": None} | {f"dW_{field}": number for number, field in enumerate(self._fields)}
+        # The names of the noises, each with its `_Kind.source`.
+        self._noises = {name: source for name, source in named.items() if not scope.is_taken(name)}
+        given = each_field("diffusion", spec.diffusion, self._fields)
+        trees = [self._parsed(label, text) for label, text in given]
         self.noise = self._noise(trees)
-        if len(self._kinds) > 1:
+        if len(self._complex_flags) > 1:
             raise InputError("problem.noise must be complex for all fields, or for none.")
-        self.is_complex = any(self._kinds)
-        if self.noise is not None:
-            self.diffusion = self._diffusion(trees)
+        self.is_complex = True in self._complex_flags
+        self.diffusion = None if self.noise is None else self._diffusion(trees)
 
-    def _parsed(self, label: str, text: Any) -> Node:
-        """With the noise written out."""
-        count = self.box.coordinates
-        words = [*derivatives.AXES[:count], "lap", "invlap", *["div"] * ("dW" in self.sources)]
-        variables = ["t", *functions.COORDINATES[:count], *self.sources]
-        tree = self.scope.parse(label, text, variables, self.fields, words)
-        if any(reads(node, [*self.fields, *self.sources]) for node in integrals_in(tree)):
+    def _parsed(self, label: str, text: object) -> Node:
+        """A factor of the noise, or a formula that is linear in the noises."""
+        vocabulary = grammar.of_diffusion(self._domain, self._fields, list(self._noises))
+        tree = self._scope.parse(label, text, vocabulary)
+        if any(isinstance(node, Integral) and node.reads(self._noises) for node in walk(tree)):
             raise InputError(
-                "problem.diffusion has an integral of a field, but the schemes take this formula "
-                "to act point by point. Write such a noise as a ts.GeneralDiffusion."
+                f"{label} has an integral of the noise, which is one Brownian motion for all "
+                "points. Give `noise: scalar`, or write such a noise as a ts.GeneralDiffusion."
             )
-        if not reads(tree, self.sources):
-            if any(
-                part[0] == "outer" or (part[0] == "name" and " " in part[1]) for part in walk(tree)
-            ):
+        for node in walk(tree):
+            if isinstance(node, Derivative) and node.word == "div" and not node.reads(self._noises):
+                raise InputError(f"{label}: div takes a term with dW or with grad in it.")
+        if not tree.reads(self._noises):
+            if any(isinstance(node, Derivative) for node in walk(tree, into_inputs=False)):
                 raise InputError(
                     f"{label} has a derivative, so write dW where it belongs: dx(u*dW) is "
                     "conserved noise, and dx(u)*dW is transport noise."
                 )
             return tree
-        if term := offender(tree, self.sources):
+        term = nonlinear_term(tree, self._noises)
+        if term is not None:
             raise InputError(
                 f"{label} is not linear in the noise, because of {spell(term)}. Write dW "
                 "once in every term, or in none."
             )
         return tree
 
-    def _wiener(self, label: str, spec: Any) -> QWiener:
-        options = dict(spec) if isinstance(spec, dict) else {"spectrum": spec}
-        is_complex, kinds = options.pop("complex", False), options.pop("basis", None)
-        if not isinstance(is_complex, bool) or (is_complex and not self.scope.is_complex):
+    def _wiener(self, label: str, given: object) -> QWiener:
+        options = dict(given) if isinstance(given, dict) else {"spectrum": given}
+        is_complex = options.pop("complex", False)
+        kinds = options.pop("basis", None)
+        if not isinstance(is_complex, bool) or (is_complex and not self._scope.is_complex):
             raise InputError(f"{label}.complex={is_complex!r} needs problem.complex: true.")
         if options.get("amplitude") != 0:
-            self._kinds.add(is_complex)
+            self._complex_flags.add(is_complex)
         if kinds is None and len(options) == 1 and str(options.get("spectrum")).lower() == "scalar":
             return ScalarWiener()
-        basis = None if kinds is None else self.walls.noise_basis(f"{label}.basis", kinds)
-        return QWiener(eigenvalues(label, options, self.scope, self.box.dimensions), basis)
+        basis = None if kinds is None else self._walls.noise_basis(f"{label}.basis", kinds)
+        return QWiener(eigenvalues(label, options, self._scope, self._domain.mode_axes), basis)
 
     def _require_pairs(self, trees: Sequence[Node]) -> None:
         """Where both keys go by field, one that only half lists a field would silence it."""
-        noise, diffusion = self.spec.noise, self.spec.diffusion
-        driven = {n for tree in trees for name, n in self.sources.items() if name in names(tree)}
-        for number, (field, tree) in enumerate(zip(self.fields, trees, strict=True)):
-            if field in noise and field not in diffusion and number not in driven:
+        with_noise = self._spec.noise
+        with_diffusion = self._spec.diffusion
+        used = {source for name, source in self._noises.items() if name in names_in(*trees)}
+        for number, (field, tree) in enumerate(zip(self._fields, trees, strict=True)):
+            if field in with_noise and field not in with_diffusion and number not in used:
                 raise InputError(
                     f"problem.diffusion.{field} is missing, though {field} has a noise: give its "
                     "factor, or 0."
                 )
-            borrows = reads(tree, self.sources) and "dW" not in names(tree)
-            if field not in noise and (number in driven or (tree != ZERO and not borrows)):
+            names_only_others = tree.reads(self._noises) and "dW" not in tree.names
+            needs_noise = number in used or (tree != ZERO and not names_only_others)
+            if needs_noise and field not in with_noise:
                 raise InputError(
                     f"problem.noise.{field} is missing, though {field} has a diffusion: give a "
                     "noise, or make that diffusion 0."
                 )
 
-    def _noise(self, trees: Sequence[Node]) -> Any:
-        spec = self.spec
+    def _noise(self, trees: Sequence[Node]) -> QWiener | list[QWiener] | None:
+        """One for all fields, or one for each real field."""
+        spec = self._spec
         if spec.noise is None:
             if any(tree != ZERO for tree in trees) or spec.correlation is not None:
                 raise InputError("problem.noise is missing: give one, such as `noise: white`.")
             return None
-        if not isinstance(spec.noise, dict) or not spec.noise.keys() & set(self.fields):
+        if not isinstance(spec.noise, dict) or not spec.noise.keys() & set(self._fields):
             return self._wiener("problem.noise", spec.noise)
         silent = {"spectrum": "white", "amplitude": 0}
-        each = [
-            self._wiener(*item) for item in each_field("noise", spec.noise, self.fields, silent)
-        ]
+        given = each_field("noise", spec.noise, self._fields, silent)
+        noises = [self._wiener(label, own) for label, own in given]
         if isinstance(spec.diffusion, dict):
             self._require_pairs(trees)
-        return [noise for noise in each for _ in range(1 + self.scope.is_complex)]
+        return [noise for noise in noises for _ in range(self._scope.parts)]
 
-    def _formulas(self, trees: Sequence[Node]) -> functions.Formulas:
-        tensors = self.scope.tensors(*trees)
-        return functions.Formulas(trees, self.fields, self.box, tensors, self.scope.is_complex)
+    def _formulas(self, trees: Sequence[Node]) -> Formulas:
+        return self._scope.formulas("problem.diffusion", trees, self._domain)
 
-    def _factors(self, trees: Sequence[Node]) -> dict[tuple[str | None, int | None], list[Node]]:
-        """Each field's factor, by the derivative around the product and by whose noise it has."""
-        uniform = functions.uniform_names(self.scope.tensors(*trees))
-        groups: dict[tuple[str | None, int | None], list[Node]] = {}
-        for number, tree in enumerate(trees):
-            if not reads(tree, self.sources):
-                groups.setdefault((None, None), [ZERO] * len(trees))[number] = tree
+    def _factors(self, trees: Sequence[Node]) -> dict[_Kind, list[Node]]:
+        """Each field's factor, for each kind of term."""
+        uniform = uniform_names(self._scope.tensors(*trees))
+        splitter = NoiseSplitter(self._noises, uniform, self._domain)
+        factors: dict[_Kind, list[Node]] = {}
+        for number, (field, tree) in enumerate(zip(self._fields, trees, strict=True)):
+            if not tree.reads(self._noises):
+                factors.setdefault(_Kind(), [ZERO] * len(trees))[number] = tree
                 continue
-            if "dW" in self.sources and f"dW_{self.fields[number]}" in self.sources:
-                tree = substituted(tree, {f"dW_{self.fields[number]}": ("name", "dW")})
-            for outer, term in functions.by_outer("problem.diffusion", tree, uniform):
-                if outer == "lap":
-                    raise InputError("problem.diffusion can put dW under dx, dy, dz or div only.")
-                for name in sorted(names(term) & self.sources.keys()):
-                    group = groups.setdefault((outer, self.sources[name]), [ZERO] * len(trees))
-                    group[number] = total([group[number], factor_of(term, name)])
-        return groups
+            if "dW" in self._noises and f"dW_{field}" in self._noises:
+                tree = substituted(tree, {Name(f"dW_{field}"): Name("dW")})
+            for term in splitter.terms(tree):
+                kind = _Kind(term.outer, term.noise_words, self._noises[term.noise])
+                by_field = factors.setdefault(kind, [ZERO] * len(trees))
+                by_field[number] = by_field[number] + term.factor
+        return factors
 
-    def _terms(self, outer: str | None, source: int | None, trees: Sequence[Node]) -> list[Term]:
-        """A complex noise is two: b·(dW₁ + i dW₂) = b·dW₁ + (ib)·dW₂."""
-        count, terms = 1 + self.scope.is_complex, []
-        for part in range(1 + self.is_complex):
-            f = self._formulas([times(IMAGINARY, t) if part and t != ZERO else t for t in trees])
-            words, inputs = derivatives.parse_all(f.derivatives)
-            owners = [field if source is None else source for field in range(len(trees))]
-            sources = tuple(count * owner + part for owner in owners for _ in range(count))
-            terms.append(Term(f, ("t", "x", *inputs), words, outer, sources))
+    def _terms(self, kind: _Kind, factors: Sequence[Node]) -> list[Term]:
+        """A complex noise gives two: b·(dW₁ + i dW₂) = b·dW₁ + (ib)·dW₂."""
+        by_part = [factors]
+        if self.is_complex:
+            by_part.append([IMAGINARY * factor for factor in factors])
+        parts = self._scope.parts
+        owners = [field if kind.source is None else kind.source for field in range(len(factors))]
+        outer = " ".join(kind.outer) or None
+        terms = []
+        for part, trees in enumerate(by_part):
+            formulas = self._formulas(trees)
+            words, inputs = derivatives.parse_all(formulas.derivatives)
+            sources = tuple(parts * owner + part for owner in owners for _ in range(parts))
+            form = ("t", "x", *inputs)
+            terms.append(Term(formulas, form, words, outer, sources, kind.noise_words))
         return terms
 
     def _diffusion(self, trees: Sequence[Node]) -> Diffusion:
-        if self.spec.diffusion is None and not self.scope.is_complex:
-            return AdditiveDiffusion()
-        if self.spec.diffusion is None:
-            trees = [("number", 1.0)] * len(trees)
-        groups = self._factors(trees)
-        plain = groups.get((None, None), [])
-        factors = [factor for group in groups.values() for factor in group]
-        if len(groups) == 1 and plain and not self._formulas(plain).derivatives:
-            if not self.is_complex:
-                return self._pointwise(plain)
-            if not any(names(tree) or IMAGINARY in walk(tree) for tree in plain):
-                return AdditiveDiffusion([tree[1] for tree in plain for _ in range(2)])
-        terms = [term for key, group in groups.items() for term in self._terms(*key, group)]
-        return Terms(terms, additive=not any(reads(factor, self.fields) for factor in factors))
+        if self._spec.diffusion is None:
+            if not self._scope.is_complex:
+                return AdditiveDiffusion()
+            trees = [ONE] * len(trees)
+        factors = self._factors(trees)
+        if list(factors) == [_Kind()]:
+            plain = factors[_Kind()]
+            numbers = [tree.value for tree in plain if isinstance(tree, Number)]
+            if self.is_complex and len(numbers) == len(plain):
+                return AdditiveDiffusion([number for number in numbers for _ in range(2)])
+            formulas = self._formulas(plain)
+            if not (self.is_complex or formulas.derivatives or formulas.extra_inputs):
+                return self._pointwise(plain, formulas)
+        terms = [term for kind, by_field in factors.items() for term in self._terms(kind, by_field)]
+        every_factor = [factor for by_field in factors.values() for factor in by_field]
+        return SumDiffusion(terms, additive=names_in(*every_factor).isdisjoint(self._fields))
 
-    def _pointwise(self, trees: Sequence[Node]) -> Diffusion:
-        tensors, formulas = self.scope.tensors(*trees), self._formulas(trees)
-        used = {name for tree in trees for name in names(tree)} - set(self.scope.values)
-        if used & set(self.fields):
+    def _pointwise(self, trees: Sequence[Node], formulas: Formulas) -> Diffusion:
+        """The simplest part for a factor that multiplies each field's own noise."""
+        variables = names_in(*trees) - set(self._scope.values)
+        if variables & set(self._fields):
             return PointwiseDiffusion(formulas)
-        learns = self.scope.learns(*trees)
-        if (
-            not used
-            and learns
-            and len(trees) == 1
-            and trees[0][0] == "name"
-            and not formulas.splits
-        ):
-            return AdditiveDiffusion(tensors[trees[0][1]])
-        if used or learns or integrals_in(*trees):
-            return AdditiveDiffusion(formulas.of_t_x if "t" in used else formulas.of_x)
+        tensors = self._scope.tensors(*trees)
+        learns = self._scope.learns(*trees)
+        match trees:
+            case [Name(name)] if learns and not variables and not formulas.is_complex:
+                return AdditiveDiffusion(tensors[name])
+        if variables or learns or contains((Integral, Derivative), *trees):
+            return AdditiveDiffusion(formulas.of_t_x if "t" in variables else formulas.of_x)
         values = [evaluate(tree, tensors) for tree in trees]
-        parts = Split(values) if formulas.splits else values
+        parts = Split(values) if formulas.is_complex else values
         sigmas = [torch.atleast_1d(torch.as_tensor(part, dtype=torch.float64)) for part in parts]
         return AdditiveDiffusion(torch.cat(torch.broadcast_tensors(*sigmas), -1))

@@ -4,20 +4,19 @@ import builtins
 import os
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from .._core.errors import InputError
 from .._operators.spde import SPDE
-from .equation import Builder
+from .equation import EquationBuilder
 from .keys import KEYS
 
 Formula = str | float
-ByField = Formula | Mapping[str, Any]
+ByField = Formula | Mapping[str, object]
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Tuples, NumPy values and paths as YAML would give them."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
@@ -32,22 +31,22 @@ def _plain(value: Any) -> Any:
 
 def equation(
     *,
-    boundary: str | Sequence[Any] | Mapping[str, Any] = "dirichlet",
+    boundary: str | Sequence[object] | Mapping[str, object] = "dirichlet",
     length: Formula | Sequence[Formula] = 1.0,
     boundary_values: Sequence[Formula] | None = None,
     fields: str | Sequence[str] = "u",
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     linear: ByField = "lap",
     drift: ByField | None = None,
     diffusion: ByField | None = None,
-    noise: str | Mapping[str, Any] | None = None,
-    initial: Any = 0,
+    noise: str | Mapping[str, object] | None = None,
+    initial: object = 0,
     t_final: Formula = 1.0,
     calculus: str = "ito",
     regularity: Mapping[str, Formula] | None = None,
-    domain: Any = None,
+    domain: object = None,
     complex: bool | None = None,
-    correlation: Any = None,
+    correlation: object = None,
 ) -> SPDE:
     """The equation du = (linear + drift) dt + diffusion dW, from the keys of a YAML problem.
 
@@ -68,6 +67,7 @@ def equation(
         linear: The stiff part, which is integrated exactly: "0.1*lap - 1", "-dx(dx(dx(u)))",
             `{"u": "v", "v": "lap(u)"}`, or in 1D "dx((1 + x)*dx(u)) - x^2*u".
         drift: A formula in t, x, the fields and their derivatives, such as "u - u^3".
+            Derivatives nest freely, as in "dx(u*dx(u^3 - lap(u)))".
         diffusion: The factor of the noise, a formula in t, x and the fields. It is 1 by default.
             With a derivative it has the noise written out: "dx(u*dW)" or "dx(u)*dW".
         noise: "white", "scalar", `{"spectrum": name, ...}` or `{"eigenvalues": "j^-2"}`, whose
@@ -93,7 +93,7 @@ def equation(
     if isinstance(initial, np.ndarray) and initial.ndim:
         content["initial"] = initial
     try:
-        return Builder(content).build()
+        return EquationBuilder(content).build()
     except InputError as error:
         # In a config these keys sit under `problem`, and here they are the arguments themselves.
         raise InputError(re.sub(rf"\bproblem\.(?={'|'.join(KEYS)})", "", str(error))) from None

@@ -10,19 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from .._bases.box import Box
+from .._bases.domain import Domain
 from .._core.errors import InputError, warn
 from .._operators.table import Table
 from .keys import checked
 from .sheets import read_columns
 
 
-def is_table(spec: Any, fields: Sequence[str] = ()) -> bool:
+def is_table(spec: object, fields: Sequence[str] = ()) -> bool:
+    """Whether a setting is a table, and not a mapping by these `fields`."""
     keys = spec.keys() - set(fields) if isinstance(spec, Mapping) else set()
     return isinstance(spec, Table) or bool(keys & {"file", "x"})
 
 
-def file_entries(content: Any) -> Iterator[dict[str, Any]]:
+def file_entries(content: object) -> Iterator[dict[str, Any]]:
     """The mappings in a problem's config that name a file."""
     if isinstance(content, dict) and "_target_" not in content:
         if isinstance(content.get("file"), str):
@@ -31,14 +32,15 @@ def file_entries(content: Any) -> Iterator[dict[str, Any]]:
             yield from file_entries(item)
 
 
-def note_contents(problem: Any) -> None:
+def note_contents(problem: object) -> None:
     """Put each file's hash beside its name, so that a config's key covers what the file holds."""
     for entry in file_entries(problem):
         if os.path.isfile(os.path.expanduser(entry["file"])):
             entry["sha256"] = hashlib.sha256(read_file("problem", entry["file"])).hexdigest()
 
 
-def read_file(label: str, name: Any, kind: str = "a .csv or .npy") -> bytes:
+def read_file(label: str, name: object, kind: str = "a .csv or .npy") -> bytes:
+    """The content of the file that a setting names."""
     path = os.path.expanduser(str(name))
     if not os.path.isfile(path):
         raise InputError(
@@ -60,15 +62,15 @@ def _array(label: str, raw: bytes) -> np.ndarray:
         ) from None
 
 
-def _even_points(label: str, values: np.ndarray, box: Box, ends: Any) -> list[np.ndarray]:
+def _even_points(label: str, values: np.ndarray, domain: Domain, ends: object) -> list[np.ndarray]:
     """From wall to wall. A periodic axis leaves out its right end, unless `ends` says otherwise."""
-    if values.ndim < box.coordinates or not (ends is None or isinstance(ends, bool)):
+    if values.ndim < domain.coordinates or not (ends is None or isinstance(ends, bool)):
         raise InputError(
             f"{label} has shape {values.shape} and ends={ends}: give an array with an axis for "
-            f"each of the {box.coordinates} dimension(s), and ends as true or false."
+            f"each of the {domain.coordinates} dimension(s), and ends as true or false."
         )
     points = []
-    for axis, (low, high, periodic) in enumerate(box.extents, -box.coordinates):
+    for axis, (low, high, periodic) in enumerate(domain.extents, -domain.coordinates):
         if ends is False and not periodic:
             raise InputError(f"{label} does not reach the walls if ends is false. Give its x.")
         if periodic and ends is None and values.shape[axis] > 4 and values.dtype.kind == "f":
@@ -83,7 +85,10 @@ def _even_points(label: str, values: np.ndarray, box: Box, ends: Any) -> list[np
     return points
 
 
-def _on_product(label: str, columns: list[list[float]], axes: int) -> tuple[Any, np.ndarray]:
+def _on_product(
+    label: str, columns: list[list[float]], axes: int
+) -> tuple[Sequence[np.ndarray], np.ndarray]:
+    """Each axis's points and the values on their product, from a line for each point."""
     points, places = zip(*(np.unique(c, return_inverse=True) for c in columns[:axes]), strict=True)
     sizes = [len(each) for each in points]
     if math.prod(sizes) != len(columns[0]):
@@ -96,24 +101,28 @@ def _on_product(label: str, columns: list[list[float]], axes: int) -> tuple[Any,
     return points, values[0] if len(values) == 1 else values
 
 
-def table_from(label: str, spec: Any, box: Box, columns: Sequence[str]) -> Table:
-    """A table that covers `box`. `columns` names the values that a CSV file must have."""
+def table_from(label: str, spec: object, domain: Domain, columns: Sequence[str]) -> Table:
+    """A table that covers the domain. `columns` names the values that a CSV file must have."""
     if isinstance(spec, Table):
-        return spec._fitted(label, box)
-    axes = "xyz"[: box.coordinates]
+        return spec._fitted(label, domain)
+    axes = "xyz"[: domain.coordinates]
     spec = checked(label, spec, [*axes, "values", "file", "ends", "period", "sha256"])
-    points, values, source = [spec[a] for a in axes if a in spec], spec.get("values"), ""
-    if ("file" in spec) == ("values" in spec) or (
-        len(points) < len(axes) and (points or "values" in spec)
-    ):
+    points: Sequence[object] = [spec[axis] for axis in axes if axis in spec]
+    values: Any = spec.get("values")
+    source = ""
+    lacks_points = len(points) < len(axes) and (points or "values" in spec)
+    if ("file" in spec) == ("values" in spec) or lacks_points:
         raise InputError(f"{label} is not a table: give file, or {', '.join(axes)} and values.")
     if "file" in spec:
-        raw, name = read_file(label, spec["file"]), os.path.basename(spec["file"])
-        label, source = f"{label}: {name}", f" from {name}"
+        raw = read_file(label, spec["file"])
+        name = os.path.basename(spec["file"])
+        label = f"{label}: {name}"
+        source = f" from {name}"
         if raw.startswith(np.lib.format.MAGIC_PREFIX):
             values = _array(label, raw)
-            source += "" if points else ", taken as equally spaced"
-            points = points or _even_points(label, values, box, spec.get("ends"))
+            if not points:
+                source += ", taken as equally spaced"
+                points = _even_points(label, values, domain, spec.get("ends"))
         elif points or "ends" in spec:
             raise InputError(f"{label} lists its own points. Leave out {axes[0]} and ends.")
         else:
@@ -123,4 +132,4 @@ def table_from(label: str, spec: Any, box: Box, columns: Sequence[str]) -> Table
     except InputError as error:
         raise InputError(f"{label}: {str(error).removeprefix('Table: ')[:300]}") from None
     table._source = source
-    return table._fitted(label, box)
+    return table._fitted(label, domain)

@@ -1,169 +1,341 @@
-"""A parsed formula is a tree of tuples: (operation, *operands)."""
+"""The tree of a formula: immutable nodes that answer questions about themselves.
 
-import math
-import operator
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+A node's constructor keeps what it is given, so a parsed tree is the formula as it was typed. The
+operators + - * / build nodes too, but drop zeros and ones, as the chain rule needs.
+"""
 
-import torch
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
 
-from .._core import complex_pairs
-from .._core.complex_pairs import Pair, by_part
-from .._core.errors import InputError
+from .._operators.derivatives import Words
 
-Node = tuple[Any, ...]
-ZERO: Node = ("number", 0.0)
-ONE: Node = ("number", 1.0)
-IMAGINARY: Node = ("i",)
-
-_UNARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log")
-_UNARY += ("sqrt", "abs", "sign", "erf")  # type: ignore[assignment]
-# Name: (function, number of arguments).
-FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {n: (getattr(torch, n), 1) for n in _UNARY}
-FUNCTIONS |= {"ln": (torch.log, 1), "min": (torch.minimum, 2), "max": (torch.maximum, 2)}
-# A parameter or a field may have one of these names, since only a call means the function.
-SHARED_NAMES = {"heaviside": 1, "where": 3, "integral": 1, "wick": 1}
-_OF_REAL: dict[str, Callable[[Any], Any]] = {
-    "re": lambda a: a,
-    "conj": lambda a: a,
-    "im": torch.zeros_like,
-    "arg": lambda a: math.pi * (a < 0).to(a.dtype),
-}
-SHARED_NAMES |= dict.fromkeys(_OF_REAL, 1)
-ARGUMENTS = {name: count for name, (_, count) in FUNCTIONS.items()} | SHARED_NAMES
-TESTS: dict[str, Callable[..., Any]] = {
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-    "and": lambda a, b: (a != 0) & (b != 0),
-    "or": lambda a, b: (a != 0) | (b != 0),
-    "not": lambda a: a == 0,
-}
-OPERATORS: dict[str, Callable[..., Any]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-    "negate": operator.neg,
-}
-_EVEN = [("number", float(power)) for power in (2, 4, 6, 8)]
-_BINDINGS = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+TESTS = (*COMPARISONS, "and", "or", "not")
 
 
-def _where(node: Node, values: Mapping[Any, Any], needed: Any) -> Any:
-    test = _real(node, evaluate(node[1], values, needed))
-    if not isinstance(test, torch.Tensor):
-        return evaluate(node[2 if test else 3], values, needed)
-    masks = [mask if needed is None else mask & needed for mask in (test != 0, test == 0)]
-    sides = [evaluate(side, values, mask) for side, mask in zip(node[2:], masks, strict=True)]
-    return by_part(lambda a, b: torch.where(test != 0, _like(test, a), _like(test, b)), *sides)
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A formula. Two nodes are equal if they are the same formula."""
+
+    # Whether an evaluation is handed its value, and does not work it out from its operands.
+    is_input: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        # Subtrees are shared, so a hash that walked the tree could take exponentially long.
+        contents = (type(self), *vars(self).values())
+        vars(self)["_contents"] = contents
+        vars(self)["_hash"] = hash(contents)
+
+    def __hash__(self) -> int:
+        return vars(self)["_hash"]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Node) or hash(self) != hash(other):
+            return False
+        return vars(self)["_contents"] == vars(other)["_contents"]
+
+    @property
+    def operands(self) -> tuple["Node", ...]:
+        return ()
+
+    def with_operands(self, operands: Sequence["Node"]) -> "Node":
+        """The same operation on other operands."""
+        return type(self)(*operands) if operands else self
+
+    def mapped(self, change: Callable[["Node"], "Node"]) -> "Node":
+        """The same operation on what `change` makes of each operand."""
+        return self.with_operands([change(operand) for operand in self.operands])
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """Those of the fields, variables and parameters in it."""
+        return frozenset().union(*(operand.names for operand in self.operands))
+
+    def reads(self, names: Collection[str]) -> bool:
+        return not self.names.isdisjoint(names)
+
+    @cached_property
+    def degree(self) -> int | None:
+        """Its degree as a polynomial in the fields and their derivatives, if it is one."""
+        degrees = [operand.degree for operand in self.operands if operand.degree is not None]
+        return self._degree(degrees) if len(degrees) == len(self.operands) else None
+
+    def _degree(self, of_operands: Sequence[int]) -> int | None:
+        return None if any(of_operands) else 0
+
+    def __neg__(self) -> "Node":
+        return Number(-self.value) if isinstance(self, Number) else Negate(self)
+
+    def __add__(self, other: "Node") -> "Node":
+        if self == ZERO:
+            return other
+        return self if other == ZERO else Add(self, other)
+
+    def __sub__(self, other: "Node") -> "Node":
+        if isinstance(self, Number) and isinstance(other, Number):
+            return Number(self.value - other.value)
+        if self == ZERO:
+            return -other
+        return self if other == ZERO else Subtract(self, other)
+
+    def __mul__(self, other: "Node") -> "Node":
+        if isinstance(self, Number) and isinstance(other, Number):
+            return Number(self.value * other.value)
+        return ZERO if ZERO in (self, other) else times(self, other)
+
+    def __truediv__(self, other: "Node") -> "Node":
+        return self if self == ZERO or other == ONE else Divide(self, other)
+
+    def __pow__(self, exponent: "Node") -> "Node":
+        if exponent == ZERO:
+            return ONE
+        return self if exponent == ONE else Power(self, exponent)
 
 
-def _real(node: Node, value: Any) -> Any:
-    if isinstance(value, Pair):
-        raise InputError(
-            f"{spell(node)} needs real values, but gets a complex one. Take its abs, re or im."
-        )
-    return value
+@dataclass(frozen=True, eq=False)
+class Number(Node):
+    """A real number."""
+
+    value: float
 
 
-def _cut(value: Any, needed: Any) -> Any:
-    return torch.where(needed, value, 1.0) if isinstance(value, torch.Tensor) else value
+@dataclass(frozen=True, eq=False)
+class ImaginaryUnit(Node):
+    """The number i."""
 
 
-def _power_of_size(node: Node, values: Mapping[Any, Any], needed: Any) -> Any:
-    """An even power of abs needs no root, whose derivatives are unbounded at 0."""
-    z = evaluate(node[1][1], values, needed)
-    if not isinstance(z, Pair):
-        return abs(z) ** node[2][1]
-    return z.squared_size() if node[2][1] == 2 else z.squared_size() ** (node[2][1] / 2)
+@dataclass(frozen=True, eq=False)
+class Name(Node):
+    """A variable such as t, x or dW, a parameter that is a tensor, or a table."""
+
+    name: str
+    is_input = True
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset([self.name])
 
 
-def _like(like: torch.Tensor, value: Any) -> torch.Tensor:
-    return value if isinstance(value, torch.Tensor) else like.new_full((), value)
+@dataclass(frozen=True, eq=False)
+class Field(Name):
+    """One of the equation's unknowns."""
+
+    def _degree(self, of_operands: Sequence[int]) -> int:
+        return 1
 
 
-def evaluate(node: Node, values: Mapping[Any, Any], needed: Any = None) -> Any:
-    """`values` has each name, and each integral under its node.
+@dataclass(frozen=True, eq=False)
+class Unary(Node):
+    """An operation on one operand, which keeps its degree."""
 
-    Outside the mask `needed` the inputs are cut off, so that no gradient returns from there.
-    """
-    if node[0] == "number":
-        return node[1]
-    if node[0] in ("name", "integral"):
-        value = values[node[1] if node[0] == "name" else node]
-        return value if needed is None else by_part(lambda part: _cut(part, needed), value)
-    if node == IMAGINARY:
-        return Pair(0.0, 1.0)
-    if node[0] == "^" and node[1][0] == "abs" and node[2] in _EVEN:
-        return _power_of_size(node, values, needed)
-    if node[0] == "where":
-        return _where(node, values, needed)
-    operands = [evaluate(operand, values, needed) for operand in node[1:]]
-    if node[0] in OPERATORS:
-        return OPERATORS[node[0]](*operands)
-    if node[0] in complex_pairs.FUNCTIONS and isinstance(operands[0], Pair):
-        return complex_pairs.apply(node[0], operands[0])
-    operands = [_real(node, operand) for operand in operands]
-    tensors = [x for x in operands if isinstance(x, torch.Tensor)]
-    like = tensors[0] if tensors else torch.zeros((), dtype=torch.float64)
-    if node[0] in TESTS:
-        holds = TESTS[node[0]](*operands)
-        return holds.to(like.dtype) if tensors else float(holds)
-    arguments = [_like(like, x) for x in operands]
-    if node[0] == "heaviside":
-        return (1 + arguments[0].sign()) / 2
-    return (_OF_REAL.get(node[0]) or FUNCTIONS[node[0]][0])(*arguments)
+    operand: Node
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return (self.operand,)
+
+    def _degree(self, of_operands: Sequence[int]) -> int:
+        return of_operands[0]
 
 
-def substituted(node: Node, formulas: Mapping[str, Node]) -> Node:
-    if node[0] == "name":
-        return formulas.get(node[1], node)
-    return tuple(substituted(part, formulas) if isinstance(part, tuple) else part for part in node)
+class Negate(Unary):
+    """−operand."""
 
 
-def integrals_in(*trees: Node) -> list[Node]:
-    """Each comes after those within it."""
-    found = [part for tree in trees for part in walk(tree) if part[0] == "integral"]
-    return list(dict.fromkeys(reversed(found)))
+class Integral(Unary):
+    """The integral over the whole domain."""
+
+    is_input = True
 
 
-def walk(node: Node) -> Iterator[Node]:
-    yield node
-    for operand in node[1:]:
-        if isinstance(operand, tuple):
-            yield from walk(operand)
+class Projection(Unary):
+    """The operand's series in the basis's modes, on which `invlap` then acts."""
+
+    is_input = True
 
 
-def names(node: Node) -> set[str]:
-    return {part[1] for part in walk(node) if part[0] == "name"}
+class Wick(Unary):
+    """The Wick ordering of a polynomial in the fields and their derivatives."""
 
 
-def spell(node: Node, least: int = 0) -> str:
-    """The tree as a formula, in brackets if it binds less tightly than `least`."""
-    kind, *operands = node
-    if kind == "name":
-        *words, name = operands[0].split()
-        return "".join(f"{word}(" for word in words) + name + ")" * len(words)
-    if node == IMAGINARY:
-        return "i"
-    if kind == "outer":
-        return f"{operands[0]}({spell(operands[1])})"
-    if kind in ARGUMENTS:
-        return f"{kind}({', '.join(map(spell, operands))})"
-    if kind == "number":
-        text, binding = f"{operands[0]:.7g}", 1 if operands[0] < 0 else 4
-    elif kind in TESTS:
-        sides = [spell(operand, 1) for operand in operands]
-        text, binding = f"not {sides[0]}" if kind == "not" else f" {kind} ".join(sides), 0
-    elif kind == "negate":
-        text, binding = f"-{spell(operands[0], 2)}", 1
-    else:
-        binding = _BINDINGS[kind]
-        left, right = spell(operands[0], binding + (kind == "^")), spell(operands[1], binding + 1)
-        text = f"{left} {kind} {right}" if binding == 1 else f"{left}{kind}{right}"
-    return text if binding >= least else f"({text})"
+@dataclass(frozen=True, eq=False)
+class Derivative(Unary):
+    """`word` is "dx", "dy", "dz", "lap" or "invlap", or "div" around a noise."""
+
+    word: str
+    is_input = True
+
+    def with_operands(self, operands: Sequence[Node]) -> Node:
+        return Derivative(operands[0], self.word)
+
+
+@dataclass(frozen=True, eq=False)
+class Binary(Node):
+    """An operation on two operands."""
+
+    left: Node
+    right: Node
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return self.left, self.right
+
+
+class Add(Binary):
+    """left + right."""
+
+    def _degree(self, of_operands: Sequence[int]) -> int:
+        return max(of_operands)
+
+
+class Subtract(Binary):
+    """left − right."""
+
+    def _degree(self, of_operands: Sequence[int]) -> int:
+        return max(of_operands)
+
+
+class Multiply(Binary):
+    """left·right."""
+
+    def _degree(self, of_operands: Sequence[int]) -> int:
+        return sum(of_operands)
+
+
+class Divide(Binary):
+    """left/right."""
+
+    def _degree(self, of_operands: Sequence[int]) -> int | None:
+        numerator, denominator = of_operands
+        return None if denominator else numerator
+
+
+class Power(Binary):
+    """left to the power right."""
+
+    def _degree(self, of_operands: Sequence[int]) -> int | None:
+        if isinstance(self.right, Number) and self.right.value >= 0 and self.right.value % 1 == 0:
+            return of_operands[0] * int(self.right.value)
+        return super()._degree(of_operands)
+
+
+class Covariance(Binary):
+    """That of two fields or derivatives of fields at one point, in the linear solution."""
+
+    is_input = True
+
+    def _degree(self, of_operands: Sequence[int]) -> int:
+        return 0
+
+
+@dataclass(frozen=True, eq=False)
+class Apply(Node):
+    """An elementary function, or one of the `TESTS`, at its arguments."""
+
+    function: str
+    arguments: tuple[Node, ...]
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return self.arguments
+
+    def with_operands(self, operands: Sequence[Node]) -> Node:
+        return Apply(self.function, tuple(operands))
+
+
+@dataclass(frozen=True, eq=False)
+class Where(Node):
+    """A choice at each point."""
+
+    test: Node
+    if_true: Node
+    if_false: Node
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return self.test, self.if_true, self.if_false
+
+    def _degree(self, of_operands: Sequence[int]) -> int | None:
+        return None if of_operands[0] else max(of_operands)
+
+
+ZERO = Number(0.0)
+ONE = Number(1.0)
+TWO = Number(2.0)
+IMAGINARY = ImaginaryUnit()
+SYMBOLS: dict[type[Node], str] = {Add: "+", Subtract: "-", Multiply: "*", Divide: "/", Power: "^"}
+
+
+def apply(function: str, *arguments: Node) -> Node:
+    return Apply(function, arguments)
+
+
+def times(left: Node, right: Node) -> Node:
+    """The product without a factor of 1. A factor of 0 stays."""
+    if left == ONE:
+        return right
+    return left if right == ONE else Multiply(left, right)
+
+
+def peeled(node: Node) -> tuple[Words, Node]:
+    """The words of the derivatives around a node, outermost first, and what they act on."""
+    words = []
+    while isinstance(node, Derivative):
+        words.append(node.word)
+        node = node.operand
+    return tuple(words), node
+
+
+def under(words: Sequence[str], node: Node) -> Node:
+    """The inverse of `peeled`."""
+    for word in reversed(words):
+        node = Derivative(node, word)
+    return node
+
+
+def is_field_term(node: Node) -> bool:
+    """Whether it is a field or a derivative of one, such as u or dx(invlap(u))."""
+    words, inner = peeled(node)
+    return isinstance(inner, Field) and "div" not in words
+
+
+def walk(*trees: Node, into_inputs: bool = True) -> Iterator[Node]:
+    """Each distinct node once, from the outside in and from left to right."""
+    seen = set()
+    waiting = list(reversed(trees))
+    while waiting:
+        node = waiting.pop()
+        if node not in seen:
+            seen.add(node)
+            yield node
+            if into_inputs or not node.is_input:
+                waiting.extend(reversed(node.operands))
+
+
+def contains(kind: type | tuple[type, ...], *trees: Node) -> bool:
+    return any(isinstance(node, kind) for node in walk(*trees))
+
+
+def names_in(*trees: Node) -> frozenset[str]:
+    return frozenset().union(*(tree.names for tree in trees))
+
+
+def substituted(tree: Node, replacements: Mapping[Node, Node], into_inputs: bool = True) -> Node:
+    """The tree with some of its subtrees replaced."""
+    done = dict(replacements)
+
+    def visit(node: Node) -> Node:
+        if node not in done:
+            done[node] = node.mapped(visit) if into_inputs or not node.is_input else node
+        return done[node]
+
+    return visit(tree) if replacements else tree
+
+
+# BRIDGE: use spelling.spell
+def spell(node: Node) -> str:
+    from .spelling import spell
+
+    return spell(node)

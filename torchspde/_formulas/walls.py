@@ -1,60 +1,58 @@
-"""The key `boundary`: a condition for each field, axis and side."""
+"""An equation's basis, from its domain, its walls and the coefficients of its linear part."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._bases.box import Box
-from .._bases.conditions import Condition, Flux, Robin, Slope, Value
-from .._bases.intervals import Dirichlet, Neumann, Periodic
+from .._bases.box import Box, domain_of
+from .._bases.conditions import Condition, Robin, Slope, Value
+from .._bases.intervals import Dirichlet, Periodic
 from .._bases.mesh import Mesh
+from .._bases.point_basis import PointBasis
 from .._bases.segment import Segment
-from .._core import validate
-from .._core.complex_pairs import Pair
+from .._core.complex_pairs import Pair, Real
 from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._core.text import find
-from . import domain
-from .coefficients import Operator
-from .functions import COORDINATES, Formulas, OfNames
-from .keys import Spec, as_list
-from .linearity import reads
-from .scope import Scope
-from .tree import ZERO, Node, evaluate, integrals_in, names
-
-BASES = {"dirichlet": Dirichlet, "neumann": Neumann, "periodic": Periodic}
-_CONDITIONS: dict[str, Any] = {"value": Value, "slope": Slope, "robin": Robin, "flux": Flux}
-_SIDES = ("left", "right")
-_OTHER_KEYS = {"dirichlet": "Write {value: ...}.", "neumann": "Write {slope: ...} or {flux: ...}."}
-_OTHER_KEYS |= dict.fromkeys(
-    ("top", "bottom"), "Every axis has a left and a right, so the top is {y: {right: ...}}."
+from .._core.types import Scalar
+from . import domain, grammar
+from .boundary import (
+    BASES,
+    CONDITIONS,
+    ONLY_DIRICHLET,
+    WallChoice,
+    WallChoices,
+    axes_named,
+    from_values,
 )
+from .coefficients import VariableOperator
+from .evaluation import FormulaValue, evaluate
+from .functions import Formulas, FunctionOfNames
+from .keys import Spec, as_list
+from .lowering import IntegralRule
+from .scope import Scope
+from .tree import ZERO, Derivative, Integral, Node, contains
 
-
-class _Choice(NamedTuple):
-    """`kind` is a basis's name, or a condition's with its `data`."""
-
-    label: str
-    kind: str
-    data: Any = None
+WallFunction = Callable[..., FormulaValue]
 
 
 @stored_as("_Part", "formulas", "index")
-class _Part:
-    """The real part of one formula, or the imaginary one, as a function of a wall or a basis."""
+class _PartOfFormula:
+    """The real part of one formula (`index` 0) or its imaginary one, for a wall or a basis."""
 
     def __init__(self, formulas: Formulas, index: int) -> None:
-        self.formulas, self.index = formulas, index
+        self.formulas = formulas
+        self.index = index
 
-    def of_x(self, x: Tensor) -> Any:
+    def of_x(self, x: Tensor) -> FormulaValue:
         return self.formulas.of_x(x)[self.index]
 
-    def of_t_x(self, t: Any, x: Tensor) -> Any:
+    def of_t_x(self, t: Scalar, x: Tensor) -> FormulaValue:
         return self.formulas(t, x)[self.index]
 
-    def real_of_x(self, x: Tensor) -> Any:
+    def real_of_x(self, x: Tensor) -> Real:
+        """A coefficient of the linear part, which must be real."""
         (value,) = self.formulas.evaluated(x.new_zeros(()), x)
         parts = Pair.of(value)
         if (abs(parts.im + 0 * x) > 1e-14 * abs(parts.re + 0 * x)).any():
@@ -68,230 +66,166 @@ class _Part:
         return self.formulas.as_text()
 
 
-def _axes_named(boundary: Any, fields: Sequence[str]) -> int:
-    if isinstance(boundary, list):
-        return len(boundary)
-    if not isinstance(boundary, Mapping) or boundary.keys() & (_CONDITIONS.keys() - set(fields)):
-        return 1
-    named = [COORDINATES.index(key) + 1 for key in boundary if key in COORDINATES]
-    return max([1, *named, *(_axes_named(item, fields) for item in boundary.values())])
-
-
-def _from_values(values: Any, fields: Sequence[str]) -> Any:
-    """`boundary_values` as a `boundary`."""
-    if isinstance(values, Mapping) and values.keys() <= set(fields):
-        return {field: _from_values(own, ()) for field, own in values.items()}
-    if not isinstance(values, list) or len(values) != 2:
-        raise InputError(_ONLY_DIRICHLET)
-    return {side: {"value": value} for side, value in zip(_SIDES, values, strict=True)}
-
-
-_ONLY_DIRICHLET = (
-    "problem.boundary_values is [left, right], for Dirichlet in 1D only. For other walls, write "
-    "boundary as in {left: {slope: 0}, right: {value: 2}}."
-)
-
-
 class Walls:
-    """`frame` is the domain with plain walls, which is all that formulas and tables need."""
+    """The domain and the walls of an equation.
+
+    Attributes:
+        frame: The domain with plain walls, which is all that formulas and tables need.
+    """
 
     def __init__(self, spec: Spec, scope: Scope) -> None:
-        self.scope, self.fields, self.boundary = scope, list(scope.fields), spec.boundary
-        self.values = spec.boundary_values
         if spec.domain is not None and spec.length != Spec.length:
             raise InputError("Give either problem.domain or problem.length, not both.")
-        self.cloud = domain.scattered(spec.domain, scope)
-        axes = _axes_named(self.boundary, self.fields)
-        self.spans = [] if self.cloud else domain.spans(spec.domain, spec.length, axes, scope)
-        if self.values is not None:
-            if len(self.spans) != 1 or self._chosen(0, 0, 0)[1:] != ("dirichlet", None):
-                raise InputError(_ONLY_DIRICHLET)
-            self.boundary = _from_values(self.values, self.fields)
-        periodic = [self._is_periodic(axis) for axis in range(len(self.spans))]
-        plain = zip([Periodic if each else Dirichlet for each in periodic], self.spans, strict=True)
-        self.frame = Box(*[self.cloud] if self.cloud else [k(n, origin=at) for k, (at, n) in plain])
+        self._scope = scope
+        self._fields = list(scope.fields)
+        self._boundary = spec.boundary
+        self._values = spec.boundary_values
+        self._point_basis = domain.point_basis(spec.domain, scope)
+        self._spans: list[domain.Span] = []
+        if self._point_basis is None:
+            axes = axes_named(self._boundary, self._fields)
+            self._spans = domain.spans(spec.domain, spec.length, axes, scope)
+        self._choices = WallChoices(self._boundary, self._fields, len(self._spans))
+        if self._values is not None:
+            if len(self._spans) != 1 or self._choices.at(0, 0, 0).kind != "dirichlet":
+                raise InputError(ONLY_DIRICHLET)
+            self._boundary = from_values(self._values, self._fields)
+            self._choices = WallChoices(self._boundary, self._fields, 1)
+        plain_axes = [
+            (Periodic if self._choices.is_periodic(axis) else Dirichlet)(length, origin=start)
+            for axis, (start, length) in enumerate(self._spans)
+        ]
+        self.frame = domain_of(Box(*plain_axes) if plain_axes else Box(self._point_basis))
+        # Fields that share a Robin wall must be seen to share its numbers, which are kept here.
+        self._robin_numbers: dict[str, list[Real | FunctionOfNames]] = {}
 
-    def _chosen(self, field: int, axis: int, side: int) -> _Choice:
-        """What is not listed has the value 0."""
-        spec, label, count = self.boundary, "problem.boundary", len(self.spans)
-        levels: dict[str, Sequence[str]] = {"field": self.fields}
-        levels |= {} if self.cloud else {"axis": COORDINATES[:count], "side": _SIDES}
-        picks = {"field": field, "axis": axis, "side": side}
-        while isinstance(spec, list | Mapping):
-            if isinstance(spec, list):
-                if "axis" not in levels or len(spec) not in (1, count):
-                    raise InputError(
-                        f"{label} and problem.length must list the same number of axes."
-                    )
-                spec, _ = spec[axis % len(spec)], levels.pop("axis") if len(spec) > 1 else None
-                continue
-            level = next(
-                (name for name, keys in levels.items() if spec and spec.keys() <= {*keys}), None
-            )
-            if level is None:
-                return self._condition_named(label, spec, levels)
-            if level == "side" and "axis" in levels and count > 1:
-                raise InputError(
-                    f"{label} does not say which axis has these sides. Nest it by axis, as in "
-                    "{x: {left: {value: 1}, right: {value: 0}}, y: neumann}."
-                )
-            key = levels.pop(level)[picks[level]]
-            spec, label = spec.get(key, "dirichlet"), f"{label}.{key}"
-        if isinstance(spec, int | float) and not isinstance(spec, bool):
-            raise InputError(f"{label}={spec} does not say what it fixes: write {{value: {spec}}}.")
-        return _Choice(label, find(label, spec, BASES))
-
-    def _condition_named(
-        self, label: str, spec: Mapping[str, Any], levels: Mapping[str, Any]
-    ) -> _Choice:
-        for key in spec:
-            if hint := _OTHER_KEYS.get(str(key).lower()):
-                raise InputError(f"{label} has the key {key}. {hint}")
-            validate.choice(
-                f"{label}: key", key, [*_CONDITIONS, *itertools.chain(*levels.values())]
-            )
-        if len(spec) != 1:
-            raise InputError(
-                f"{label} has the keys {', '.join(spec) or 'none'}. Give one of value, slope, "
-                "robin and flux, or nest by one of field, axis and side at a time. On the "
-                f"command line, change a wall's kind as in '{label}={{slope: 0}}'."
-            )
-        ((kind, data),) = spec.items()
-        return _Choice(f"{label}.{kind}", kind, data)
-
-    def _is_periodic(self, axis: int) -> bool:
-        each = itertools.product(range(len(self.fields)), range(2))
-        answers = {self._chosen(field, axis, side).kind == "periodic" for field, side in each}
-        if len(answers) > 1:
-            raise InputError(
-                f"problem.boundary makes {COORDINATES[axis]} periodic at one side or for one field "
-                "only. Make it periodic for all, or for none."
-            )
-        return answers.pop()
-
-    def _part(self, tree: Node, index: int = 0) -> _Part:
-        tensors = self.scope.tensors(tree)
-        return _Part(Formulas([tree], (), self.frame, tensors, self.scope.is_complex), index)
-
-    def _data(self, label: str, text: Any, index: int) -> Any:
-        if isinstance(text, Mapping):
-            raise InputError(
-                f"{label} takes a formula. Name a table along the wall under parameters. For one "
-                "in time, build the wall in Python, as in ts.Value(lambda t: table(t))."
-            )
-        variables = ["t", *COORDINATES[: self.frame.coordinates]]
-        tree = self.scope.parse(label, text, variables, self.fields)
-        if reads(tree, self.fields):
-            raise InputError(
-                f"{label} reads a field, but a wall's data cannot. For a condition that is linear "
-                "in the field, write {robin: [a, b, g]}."
-            )
-        if integrals_in(tree):
-            raise InputError(f"{label} cannot hold an integral. Give a formula in t and x.")
-        if not names(tree):
-            value = Pair.of(evaluate(tree, {}))
-            return float(value.im if index else value.re)
-        part = self._part(tree, index)
-        return part.of_t_x if "t" in names(tree) else part.of_x
-
-    def _number(self, label: str, text: Any) -> Any:
-        tree = self.scope.parse(label, text)
-        if isinstance(value := evaluate(tree, tensors := self.scope.tensors(tree)), Pair):
-            raise InputError(f"{label}: a and b must be real.")
-        return OfNames(tree, [], tensors) if names(tree) else value
-
-    def _condition(self, choice: _Choice, index: int, robins: dict[str, list[Any]]) -> Condition:
-        label, kind, data = choice
-        if kind in BASES:
-            return Slope() if kind == "neumann" else Value()
-        if kind != "robin":
-            return _CONDITIONS[kind](self._data(label, data, index))
-        if not isinstance(data, list) or len(data) != 3:
-            raise InputError(
-                f"{label}={data!r} is not valid: give [a, b, g] for a*u + b*du/dn = g."
-            )
-        # Fields that share a Robin wall must be seen to share its numbers.
-        a, b = robins.setdefault(repr(data[:2]), [self._number(label, text) for text in data[:2]])
-        return Robin(a, b, self._data(label, data[2], index))
-
-    def has_flux(self, field: int) -> bool:
-        each = itertools.product(range(len(self.spans) or 1), range(2))
-        return any(self._chosen(field, *where).kind == "flux" for where in each)
-
-    def _on_cloud(self, conditions: Callable[[int, int], list[Condition]]) -> Box | list[Box]:
-        cloud = self.cloud
-        if self.boundary == Spec.boundary and not (
-            self.scope.is_complex and isinstance(cloud, Mesh)
-        ):
-            return Box(cloud)
-        kinds = {self._chosen(field, 0, 0).kind for field in range(len(self.fields))}
-        if not isinstance(cloud, Mesh) or not cloud.wall.is_zero or "periodic" in kinds:
-            raise InputError(
-                f"problem.boundary={self.boundary!r} does not fit this domain. An Eigenbasis, or a "
-                "Mesh with data of its own, has its walls already, and no mesh is periodic."
-            )
-        if self.boundary == Spec.boundary:
-            return Box(cloud)
-        walls = [wall for field in range(len(self.fields)) for wall in conditions(field, 0)[::2]]
-        return [Box(domain.with_wall(cloud, wall)) for wall in walls]
-
-    def basis(self, operators: Sequence[Operator | None]) -> Box | list[Box]:
+    def basis(self, operators: Sequence[VariableOperator | None]) -> Box | list[Box]:
         """One for all fields, or one for each real field."""
-        parts, robins = range(1 + self.scope.is_complex), {}  # type: ignore[var-annotated]
-
-        def conditions(field: int, axis: int) -> list[Condition]:
-            """Of each part, the left one and the right one."""
-            choices = [self._chosen(field, axis, side) for side in range(2)]
-            return [self._condition(choice, part, robins) for part in parts for choice in choices]
-
-        if self.cloud:
-            return self._on_cloud(conditions)
-        if not any(operators) and (simple := self._simple()) is not None:
+        if self._point_basis is not None:
+            return self._with_own_points(self._point_basis)
+        simple = None if any(operators) else self._sines_and_cosines()
+        if simple is not None:
             return simple
-        functions = {operator: self._functions(operator) for operator in operators}
-        boxes = []
-        for field, operator in enumerate(operators):
-            each = []
-            for axis, (start, length) in enumerate(self.spans):
-                periodic = self.frame.extents[axis][2]
-                walls: Any = [None] * 4 if periodic else conditions(field, axis)
-                options = functions[operator] | {"periodic": periodic}
-                each.append(
-                    [
-                        Segment(start, start + length, *walls[2 * p : 2 * p + 2], **options)
-                        for p in parts
-                    ]
-                )
-            boxes += [Box(*axes) for axes in zip(*each, strict=True)]
-        return boxes
+        coefficients = {operator: self._coefficients(operator) for operator in operators}
+        axes = range(len(self._spans))
+        return [
+            Box(*(self._segment(field, part, axis, coefficients[operator]) for axis in axes))
+            for field, operator in enumerate(operators)
+            for part in range(self._scope.parts)
+        ]
 
-    def _functions(self, operator: Operator | None) -> dict[str, Any]:
-        trees = {} if operator is None else operator._asdict()
-        return {name: self._part(tree).real_of_x for name, tree in trees.items() if tree != ZERO}
+    def _segment(
+        self, field: int, part: int, axis: int, coefficients: Mapping[str, WallFunction]
+    ) -> Segment:
+        start, length = self._spans[axis]
+        if self.frame.extents[axis].periodic:
+            return Segment(start, start + length, None, None, periodic=True, **coefficients)
+        left, right = (self._condition(self._choices.at(field, axis, s), part) for s in range(2))
+        return Segment(start, start + length, left, right, periodic=False, **coefficients)
 
-    def _simple(self) -> Box | None:
-        """Where each axis has one kind for all, and any values are two plain numbers."""
+    def _sines_and_cosines(self) -> Box | None:
+        """The basis, if each axis has one kind for all, and any values are two plain numbers."""
+        if isinstance(self._values, list) and not self._scope.is_complex:
+            left, right = (self._data("problem.boundary_values", text, 0) for text in self._values)
+            if isinstance(left, float) and isinstance(right, float):
+                start, length = self._spans[0]
+                return Box(Dirichlet(length, left, right, origin=start))
         axes = []
-        for axis, (start, length) in enumerate(self.spans):
-            each = itertools.product(range(len(self.fields)), range(2))
-            kinds = {self._chosen(field, axis, side).kind for field, side in each}
-            if isinstance(self.values, list) and not self.scope.is_complex:
-                ends = [self._data("problem.boundary_values", text, 0) for text in self.values]
-                if all(isinstance(end, float) for end in ends):
-                    return Box(Dirichlet(length, *ends, origin=start))
+        for axis, (start, length) in enumerate(self._spans):
+            kinds = self._choices.kinds(axis)
             if len(kinds) > 1 or not kinds <= BASES.keys():
                 return None
             axes.append(BASES[kinds.pop()](length, origin=start))
         return Box(*axes)
 
-    def noise_basis(self, label: str, kinds: Any) -> Box:
+    def _with_own_points(self, basis: PointBasis) -> Box | list[Box]:
+        is_default = self._boundary == Spec.boundary
+        if is_default and not (self._scope.is_complex and isinstance(basis, Mesh)):
+            return Box(basis)
+        if not isinstance(basis, Mesh) or not basis.wall.is_zero or self._is_periodic_somewhere():
+            raise InputError(
+                f"problem.boundary={self._boundary!r} does not fit this domain. An Eigenbasis, or "
+                "a Mesh with data of its own, has its walls already, and no mesh is periodic."
+            )
+        if is_default:
+            return Box(basis)
+        walls = [
+            self._condition(self._choices.at(field, 0, 0), part)
+            for field in range(len(self._fields))
+            for part in range(self._scope.parts)
+        ]
+        return [Box(Mesh(basis.points, basis.cells, wall)) for wall in walls]
+
+    def _is_periodic_somewhere(self) -> bool:
+        return "periodic" in self._choices.kinds(0)
+
+    def _condition(self, choice: WallChoice, part: int) -> Condition:
+        """The condition on the real `part` (0) of a field, or on the imaginary one (1)."""
+        label, kind, data = choice
+        if kind in BASES:
+            return Slope() if kind == "neumann" else Value()
+        if kind != "robin":
+            return CONDITIONS[kind](self._data(label, data, part))
+        if not isinstance(data, list) or len(data) != 3:
+            raise InputError(
+                f"{label}={data!r} is not valid: give [a, b, g] for a*u + b*du/dn = g."
+            )
+        numbers = [self._robin_number(label, text) for text in data[:2]]
+        a, b = self._robin_numbers.setdefault(repr(data[:2]), numbers)
+        return Robin(a, b, self._data(label, data[2], part))
+
+    def _robin_number(self, label: str, text: object) -> Real | FunctionOfNames:
+        tree = self._scope.parse(label, text)
+        tensors = self._scope.tensors(tree)
+        value = evaluate(tree, tensors)
+        if isinstance(value, Pair):
+            raise InputError(f"{label}: a and b must be real.")
+        return FunctionOfNames(tree, [], tensors) if tree.names else value
+
+    def _data(self, label: str, text: object, part: int) -> float | WallFunction:
+        """One part of a wall's data: a number, or a function of x or of t and x."""
+        if isinstance(text, Mapping):
+            raise InputError(
+                f"{label} takes a formula. Name a table along the wall under parameters. For one "
+                "in time, build the wall in Python, as in ts.Value(lambda t: table(t))."
+            )
+        # The fields are let in only for the sake of the message below.
+        vocabulary = grammar.of_time_and_place(self.frame)._replace(fields=self._fields)
+        tree = self._scope.parse(label, text, vocabulary)
+        if tree.reads(self._fields):
+            raise InputError(
+                f"{label} reads a field, but a wall's data cannot. For a condition that is linear "
+                "in the field, write {robin: [a, b, g]}."
+            )
+        if not tree.names and not contains((Integral, Derivative), tree):
+            value = Pair.of(evaluate(tree, {}))
+            return float(value.im if part else value.re)
+        function = _PartOfFormula(self._formula(label, tree), part)
+        return function.of_t_x if "t" in tree.names else function.of_x
+
+    def _formula(self, label: str, tree: Node) -> Formulas:
+        scope = self._scope
+        rule = IntegralRule.BY_GAUSS
+        return Formulas([tree], (), self.frame, scope.tensors(tree), scope.is_complex, label, rule)
+
+    def _coefficients(self, operator: VariableOperator | None) -> dict[str, WallFunction]:
+        """A `Segment`'s diffusivity and potential."""
+        trees = {} if operator is None else operator._asdict()
+        return {
+            name: _PartOfFormula(self._formula("problem.linear", tree), 0).real_of_x
+            for name, tree in trees.items()
+            if tree != ZERO
+        }
+
+    def noise_basis(self, label: str, kinds: object) -> Box:
+        """A basis on this domain with other walls: one kind for all axes, or one for each."""
         listed = [BASES[find(label, kind, BASES)] for kind in as_list(kinds)]
-        if self.cloud:
+        if self._point_basis is not None:
             raise InputError(
                 f"{label} needs an interval or a box. On a mesh or an Eigenbasis the noise has the "
                 "domain's own modes, so leave it out."
             )
-        if len(listed) not in (1, len(self.spans)):
+        if len(listed) not in (1, len(self._spans)):
             raise InputError(f"{label} and problem.length must list the same number of axes.")
-        each = zip(itertools.cycle(listed), self.spans)
-        return Box(*(kind(length, origin=start) for kind, (start, length) in each))
+        pairs = zip(itertools.cycle(listed), self._spans)
+        return Box(*(kind(length, origin=start) for kind, (start, length) in pairs))

@@ -1,57 +1,74 @@
-"""Wick powers: Hermite polynomials in a field, with the variance of the linear solution."""
+"""What `wick(...)` is parsed into. A power of one field is written out, as keys hold it so."""
 
 import math
-from collections.abc import Collection
 
-from .._operators.derivatives import COUNTERTERM
-from .tree import Node, names
+from .tree import (
+    Add,
+    Covariance,
+    Derivative,
+    Divide,
+    Integral,
+    Multiply,
+    Negate,
+    Node,
+    Number,
+    Power,
+    Subtract,
+    Wick,
+    contains,
+    is_field_term,
+    walk,
+)
 
-_MOST_POWER = 8
+MOST_DEGREE = 8
 
 
-def _hermite(name: str, power: int) -> Node:
-    """Σₘ (−½)ᵐ n!/(m!(n − 2m)!) aᵐ uⁿ⁻²ᵐ."""
-    u, variance = ("name", name), ("name", f"{COUNTERTERM} {name}")
-    tree: Node = ("^", u, ("number", float(power)))
+def _hermite(term: Node, power: int) -> Node:
+    """Σₘ (−½)ᵐ n!/(m!(n − 2m)!) aᵐ uⁿ⁻²ᵐ, where a is the variance of u."""
+    variance = Covariance(term, term)
+    tree: Node = Power(term, Number(float(power)))
     for pairs in range(1, power // 2 + 1):
-        term: Node = (
-            "number",
-            (-0.5) ** pairs * math.perm(power, 2 * pairs) / math.factorial(pairs),
-        )
-        for base, exponent in ((variance, pairs), (u, power - 2 * pairs)):
-            term = ("*", term, ("^", base, ("number", float(exponent)))) if exponent else term
-        tree = ("+", tree, term)
+        factor = (-0.5) ** pairs * math.perm(power, 2 * pairs) / math.factorial(pairs)
+        summand = Multiply(Number(factor), Power(variance, Number(float(pairs))))
+        if power > 2 * pairs:
+            summand = Multiply(summand, Power(term, Number(float(power - 2 * pairs))))
+        tree = Add(tree, summand)
     return tree
 
 
-def _power(node: Node) -> tuple[str, int] | None:
-    """The name and the exponent of u, u^3 or u*u^2."""
-    if node[0] == "name":
-        return node[1], 1
-    if node[0] == "^" and node[2][0] == "number" and (base := _power(node[1])):
-        return (
-            (base[0], base[1] * int(node[2][1])) if node[2][1] in range(_MOST_POWER + 1) else None
-        )
-    if node[0] == "*" and (a := _power(node[1])) and (b := _power(node[2])) and a[0] == b[0]:
-        return a[0], a[1] + b[1]
+def _base_of_power(node: Node) -> Node | None:
+    """The u of u, u^3 or u*u^2, where u is a field or a derivative of one."""
+    if is_field_term(node):
+        return node
+    if isinstance(node, Power) and isinstance(node.right, Number):
+        return _base_of_power(node.left)
+    if isinstance(node, Multiply) and _base_of_power(node.left) == _base_of_power(node.right):
+        return _base_of_power(node.left)
     return None
 
 
-def ordered(node: Node, fields: Collection[str]) -> Node | None:
-    """None unless it is a sum of whole powers of one field or derivative each."""
+def _is_nonlocal(node: Node) -> bool:
+    is_inverse = isinstance(node, Derivative) and node.word == "invlap" and not is_field_term(node)
+    return (is_inverse or isinstance(node, Integral)) and node.degree != 0
 
-    def reads(part: Node) -> bool:
-        return any(name.split()[-1] in fields for name in names(part))
 
-    if not reads(node):
-        return node
-    if (found := _power(node)) is not None:
-        return _hermite(*found) if found[1] <= _MOST_POWER and COUNTERTERM not in found[0] else None
-    kind, *operands = node
-    scaled = (kind == "*" and not all(map(reads, operands))) or (
-        kind == "/" and not reads(operands[1])
-    )
-    if kind not in ("+", "-", "negate") and not scaled:
+def _is_linear_operation(node: Node) -> bool:
+    """Whether it is linear in those of its operands that have a field."""
+    if isinstance(node, Multiply):
+        return 0 in (node.left.degree, node.right.degree)
+    return isinstance(node, Add | Subtract | Negate | Divide | Derivative | Integral)
+
+
+def ordered(node: Node) -> Node | None:
+    """The Wick ordering of a polynomial. Any other formula has None."""
+    if node.degree is None or node.degree > MOST_DEGREE or contains((Covariance, Wick), node):
         return None
-    parts = [ordered(operand, fields) for operand in operands]
-    return None if None in parts else (kind, *parts)
+    base = _base_of_power(node)
+    if base is not None:
+        return _hermite(base, node.degree)
+    if node.degree == 0:
+        return node
+    if not _is_linear_operation(node):
+        return None if any(map(_is_nonlocal, walk(node))) else Wick(node)
+    parts = [part for part in map(ordered, node.operands) if part is not None]
+    return node.with_operands(parts) if len(parts) == len(node.operands) else None

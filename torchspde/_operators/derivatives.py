@@ -1,17 +1,17 @@
 """Spatial derivatives of the solution, named by words such as "dx" or "dy invlap"."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
-from .._bases.intervals import Periodic
 from .._bases.space import Space
 from .._core import validate
 from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._core.types import Coeffs, LinearMap, PerMode, Scalar, Shape, Values
 
+COORDINATES = ("x", "y", "z")
 AXES = ("dx", "dy", "dz")
 WORDS = (*AXES, "lap", "invlap")
 # Before other words, it gives the variance of that derivative of the linear solution.
@@ -21,36 +21,40 @@ Words = tuple[str, ...]
 
 
 @stored_as("Derivative")
-class Derivative(NamedTuple):
-    """How often each word occurs."""
+class WordCounts(NamedTuple):
+    """How often each word occurs in a derivative. An "invlap" cancels a "lap"."""
 
     orders: Shape
     laplacians: int
 
 
-def counted(words: Words) -> Derivative:
+def counted(words: Words) -> WordCounts:
     orders = tuple(words.count(axis) for axis in AXES)
-    return Derivative(orders, words.count("lap") - words.count("invlap"))
+    return WordCounts(orders, words.count("lap") - words.count("invlap"))
 
 
-def parse(text: Any) -> Words:
+def parse(text: object) -> Words:
+    """The words of a text such as "dy invlap"."""
     words = str(text).split()
     first = words[:1] if words[:1] == [COUNTERTERM] else []
     return (*first, *(validate.choice("derivative", word, WORDS) for word in words[len(first) :]))
 
 
 def names_of(derivatives: Sequence[Words]) -> tuple[str, ...]:
-    """Of the solution and these derivatives, as a function's arguments."""
+    """The names of the solution and of these derivatives, as a function's arguments."""
     return ("u", *("_".join([*words, "u"]) for words in derivatives))
 
 
 def parse_all(texts: Sequence[str]) -> tuple[tuple[Words, ...], tuple[str, ...]]:
+    """The words of each text, and the `names_of` those."""
     words = tuple(map(parse, [texts] if isinstance(texts, str) else texts))
     return words, names_of(words)
 
 
 def axis_of(word: str, space: Space) -> int:
-    axis, dimensions = AXES.index(word), space.box.coordinates
+    """The number of the coordinate along which "dx", "dy" or "dz" differentiates."""
+    axis = AXES.index(word)
+    dimensions = space.domain.coordinates
     if axis >= dimensions:
         raise InputError(
             f"The equation differentiates along an axis that a domain with {dimensions} "
@@ -59,48 +63,95 @@ def axis_of(word: str, space: Space) -> int:
     return axis
 
 
+# BRIDGE: use space.domain.is_laplacian
 def has_laplacian(space: Space) -> bool:
-    """Whether the modes are the Laplacian's own."""
-    return all(box.axes[0].is_laplacian for box in space.box.by_field)
+    return space.domain.is_laplacian
 
 
-class BoundDerivative:
-    """Coefficients to the values of a derivative, on the grid of `target` if that is given.
+class SeriesDerivative:
+    """The map from coefficients to the values of a derivative of their series.
 
     "invlap" solves Poisson's equation with the basis's walls, and drops the constant mode.
+
+    Attributes:
+        orders: How often the last synthesis differentiates along each coordinate.
+        scale: What that multiplies the coefficients by, if anything.
+        projects: Whether the series returns to the basis on the way, so that `orders` and `scale`
+            are not the whole derivative.
     """
 
-    def __init__(self, words: Words, space: Space, target: Space | None = None) -> None:
-        if "invlap" in words and (space.walls is not None or not has_laplacian(space)):
-            raise InputError(
-                "invlap needs zero data at the walls, and a linear part whose coefficients do "
-                "not vary in x. Set the data to 0, or subtract a function that meets them."
-            )
-        if not has_laplacian(space):
-            words = tuple(" ".join(words).replace("lap", "dx dx").split())
-        walled = [not isinstance(axis, Periodic) for axis in space.box.axes]
-        walled *= space.box.axes[0].coordinates
-        self.maps: list[LinearMap] = []
+    def __init__(self, words: Words, space: Space, target: Space) -> None:
+        """The values lie on the grid of `target`."""
+        walled = [not extent.periodic for extent in space.domain.extents]
+        self._maps: list[LinearMap] = []
         orders = [0] * len(walled)
         scale: PerMode | None = None
-        for word in reversed(words):
+        for word in reversed(_in_own_terms(words, space)):
             if word in AXES:
                 orders[axis_of(word, space)] += 1
                 continue
             if word == "invlap" and any(n % 2 and w for n, w in zip(orders, walled, strict=True)):
                 # An odd derivative swaps sines and cosines, so it must return to the basis first.
-                self.maps += [space.synthesis(tuple(orders), scale), space.to_coefficients]
-                orders, scale = [0] * len(walled), None
-            factor = space.laplacian()
-            if word == "invlap":
-                factor = torch.where(factor != 0, 1 / torch.where(factor != 0, factor, 1.0), 0.0)
+                self._maps += [space.synthesis(tuple(orders), scale), space.to_coefficients]
+                orders = [0] * len(walled)
+                scale = None
+            factor = space.laplacian() if word == "lap" else _inverse(space.laplacian())
             scale = factor if scale is None else scale * factor
+        self.orders = tuple(orders)
+        self.scale = scale
+        self.projects = bool(self._maps)
+        self._maps.append(target.synthesis(self.orders, scale))
+
+    def __call__(self, y: Coeffs) -> Values:
+        for apply in self._maps:
+            y = apply(y)
+        return y
+
+
+def _inverse(eigenvalues: PerMode) -> PerMode:
+    """1/λ, and 0 for λ = 0."""
+    nonzero = eigenvalues != 0
+    return torch.where(nonzero, 1 / torch.where(nonzero, eigenvalues, 1.0), 0.0)
+
+
+def _in_own_terms(words: Words, space: Space) -> Words:
+    """The words without "lap", where the modes are those of another operator on a line."""
+    if space.domain.is_laplacian:
+        return words
+    if "invlap" in words:
+        raise InputError(
+            "invlap needs a linear part whose coefficients do not vary in x, since it divides by "
+            "the Laplacian's eigenvalues. Move the part that varies to the drift."
+        )
+    return tuple(" ".join(words).replace("lap", "dx dx").split())
+
+
+def _of_lift(words: Words, space: Space, target: Space) -> LinearMap:
+    """The map from the amplitudes of the walls' data to a derivative of the lift."""
+    assert space.walls is not None
+    if "invlap" not in words:
+        orders, laplacians = counted(_in_own_terms(words, space))
+        return space.walls.lift.on(target.axis_points, space.place, orders, laplacians)
+    # The lift is part of the source of Poisson's equation, whose own walls have no data.
+    split = len(words) - words[::-1].index("invlap")
+    source = _of_lift(words[split:], space, space)
+    solved = SeriesDerivative(words[:split], space, target)
+    return lambda amplitudes: solved(space.to_coefficients(source(amplitudes)))
+
+
+class BoundDerivative:
+    """The map from the solution's coefficients and the time to the values of a derivative.
+
+    It includes what the walls' data add. The values lie on the grid of `target`, if that is given.
+    """
+
+    def __init__(self, words: Words, space: Space, target: Space | None = None) -> None:
         target = target or space
-        self.orders, self.scale = tuple(orders), scale
-        self.maps.append(target.synthesis(self.orders, scale))
-        self.boundary = target.lifted(self.orders, words.count("lap"))
+        self._series = SeriesDerivative(words, space, target)
+        self._lift = None
+        if space.walls is not None:
+            self._lift = space.walls.through(_of_lift(words, space, target))
 
     def __call__(self, y: Coeffs, t: Scalar | None = None) -> Values:
-        for apply in self.maps:
-            y = apply(y)
-        return y if self.boundary is None else y + self.boundary(t)
+        values = self._series(y)
+        return values if self._lift is None else values + self._lift(t)

@@ -1,25 +1,33 @@
 """The drift F. Each operator is free of a resolution until `bound_to` gives it a space."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from .._bases.space import Space
 from .._core import validate
-from .._core.functions import Call, form_of, shaped
+from .._core.functions import Call, shaped
 from .._core.module import Part, placed
+from .._core.signatures import form_of
 from .._core.types import Number, Vector
+from .._core.wording import call_text, function_text, nested, value_text
 from . import derivatives as spatial
 from .divergence import Divergence
-from .inputs import input_of
+from .facts import Facts, facts_of
+from .inputs import Inputs
 from .pointwise import GridFunction
 from .state import State
 from .wall_terms import Forcing, projected_lift
 
+_POINTWISE = "PointwiseDrift's function"
+
 
 class Drift(Part):
+    """A term of F."""
+
     # Whether every step evaluates F on the grid.
     uses_grid: ClassVar[bool] = False
 
@@ -35,6 +43,10 @@ class Drift(Part):
         """A module from a `State` to P_N F."""
         raise NotImplementedError
 
+    def _describe(self) -> str:
+        """What `print(problem)` shows."""
+        return function_text(self)
+
 
 class AffineDrift(Drift):
     """F(u) = constant + slope·u, with no transform in the step.
@@ -44,10 +56,10 @@ class AffineDrift(Drift):
         slope: a number, or one for each field or path.
     """
 
-    constant: Any
+    constant: Tensor | Callable[..., object]
     slope: Tensor
 
-    def __init__(self, constant: Number | Callable[..., Any] = 0.0, slope: Number = 0.0) -> None:
+    def __init__(self, constant: Number | Callable[..., object] = 0.0, slope: Number = 0.0) -> None:
         super().__init__()
         if callable(constant):
             fix = "For a term in t or u, use PointwiseDrift."
@@ -60,21 +72,36 @@ class AffineDrift(Drift):
 
     def bound_to(self, space: Space) -> nn.Module:
         slope = space.per_field("AffineDrift: slope", self.slope)
-        moves = space.walls is not None and space.walls.moves
-        offset = space.coefficients_of(
-            "AffineDrift: constant", self.constant, self.slope * (not moves)
-        )
-        affine = Affine(space.encode(space.place(offset)), slope)
-        if not moves:
-            return affine
-        lift = projected_lift(space)
-        return Sum([affine, Forcing(lambda t: slope * lift(t))])
+        # The offset includes slope·lift, unless the lift moves.
+        of_lift = torch.zeros_like(self.slope) if _walls_move(space) else self.slope
+        offset = space.coefficients_of("AffineDrift: constant", self.constant, of_lift)
+        return _affine(space.encode(space.place(offset)), slope, space)
+
+    def _describe(self) -> str:
+        text = f"{value_text(self.slope)}*u + {call_text(self.constant, 'x')}"
+        return text.replace("*u + -", "*u - ", 1)
 
 
-class Affine(nn.Module):
+def _walls_move(space: Space) -> bool:
+    return space.walls is not None and space.walls.moves
+
+
+def _affine(offset: Tensor, slope: Tensor, space: Space) -> nn.Module:
+    """offset + slope·y, and slope·lift too where the walls' data move."""
+    affine = BoundAffine(offset, slope)
+    if not _walls_move(space):
+        return affine
+    lift = projected_lift(space)
+    return Sum([affine, Forcing(lambda t: slope * lift(t))])
+
+
+class BoundAffine(nn.Module):
+    """offset + slope·y, on the state itself."""
+
     def __init__(self, offset: Tensor, slope: Tensor) -> None:
         super().__init__()
-        self.offset, self.slope = offset, slope
+        self.offset = offset
+        self.slope = slope
 
     def forward(self, state: State) -> Vector:
         return self.offset + self.slope * state.y
@@ -91,11 +118,9 @@ class PointwiseDrift(Drift):
         outer: "dx", "dy", "dz" or "lap" differentiates the result, as in ∂ₓ(u²) and Δ(u³).
     """
 
-    uses_grid = True
-
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         derivatives: Sequence[str] = (),
         outer: str | None = None,
     ) -> None:
@@ -109,29 +134,74 @@ class PointwiseDrift(Drift):
         self.function = function
         self.outer = outer and validate.choice("outer", outer, (*spatial.AXES, "lap"))
 
+    @property
+    def uses_grid(self) -> bool:  # type: ignore[override]
+        """Whether every step evaluates F on the grid. An affine formula does not need to."""
+        return self._affine_facts() is None
+
     def is_local(self) -> bool:
-        return not self.derivatives and not self.outer
+        facts = facts_of(self.function)
+        return not self.derivatives and not self.outer and (facts is None or facts.is_local)
 
     @property
     def _has_wick_powers(self) -> bool:
-        return any(spatial.COUNTERTERM in words for words in self.words)
+        facts = facts_of(self.function)
+        listed = any(spatial.COUNTERTERM in words for words in self.words)
+        return listed or (facts is not None and facts.has_wick_powers)
+
+    def _affine_facts(self) -> Facts | None:
+        """The function's facts, if F is slope·u + offset(x)."""
+        facts = facts_of(self.function)
+        is_affine = facts is not None and facts.is_affine and not self.outer and not self.words
+        return facts if is_affine else None
 
     def bound_to(self, space: Space) -> nn.Module:
-        return _Pointwise(self, space)
+        facts = self._affine_facts()
+        # Only where P_N returns a series unchanged, to rounding, is P_N(slope·u) just slope·y.
+        if facts is not None and space.domain.is_fast and facts.rows in (1, space.paths.count):
+            return self._without_grid(facts, space)
+        return BoundPointwiseDrift(self, space)
+
+    def _without_grid(self, facts: Facts, space: Space) -> nn.Module:
+        """An affine F, whose offset is projected once, with the run's own quadrature."""
+        assert facts.slopes is not None
+        slope = space.place(facts.slopes())
+        if space.fields > 1:
+            slope = slope.repeat_interleave(math.prod(space.modes), dim=-1)
+        t = space.place(0.0)
+        zeros = t.new_zeros(facts.rows, space.fields * math.prod(space.points))
+        values = space.pack(_POINTWISE, self.function(t, space.x, space.unpack(zeros)), zeros)
+        offset = space.project(values).squeeze(0)
+        if space.walls is not None and not _walls_move(space):
+            offset = offset + slope * projected_lift(space)(t)
+        return _affine(offset, slope, space)
+
+    def _describe(self) -> str:
+        pairs = zip(self.inputs[1:], self.words, strict=True)
+        spelled = {name: nested(words, "u") for name, words in pairs}
+        arguments = [spelled.get(name, name) for name in self.form]
+        around = nested([self.outer] if self.outer else [], "{}")
+        return call_text(self.function, *arguments, around=around)
 
 
-class _Pointwise(nn.Module):
+class BoundPointwiseDrift(nn.Module):
+    """P_N f, or P_N of a derivative of f, from f's values on the grid."""
+
     def __init__(self, drift: PointwiseDrift, space: Space) -> None:
         super().__init__()
-        self.space, label = space, "PointwiseDrift's function"
-        self.f = GridFunction(label, drift.function, drift.form, space, drift.inputs)
-        self.inner = [input_of(words, space) for words in drift.words]
-        self.outer = drift.outer and Divergence(drift.outer, self.f, drift.words, space)
+        self.space = space
+        self.inputs = Inputs(drift.function, drift.words, space)
+        form = self.inputs.extend(drift.form)
+        self.f = GridFunction(_POINTWISE, drift.function, form, space, self.inputs.names)
+        self.outer = Divergence(drift.outer, self.f, self.inputs, space) if drift.outer else None
 
     def forward(self, state: State) -> Vector:
-        inputs = [state._on_grid(self.space), *[to(state.y, state.t) for to in self.inner]]
-        values = self.f(state.t, *inputs)
-        return self.outer(state, inputs, values) if self.outer else self.space.project(values)
+        snapshot = self.inputs.snapshot(state.t, state.y)
+        arguments = [state._on_grid(self.space), *self.inputs.after_solution(snapshot)]
+        values = self.f(state.t, *arguments)
+        if self.outer is None:
+            return self.space.project(values)
+        return self.outer(state.t, snapshot, arguments, values)
 
 
 class GeneralDrift(Drift):
@@ -149,10 +219,15 @@ class GeneralDrift(Drift):
 
     def bound_to(self, space: Space) -> nn.Module:
         function = placed(self.function, space.place)
-        return _General(Call("GeneralDrift's function", function, ("t", "y"), self.form))
+        return BoundGeneralDrift(Call("GeneralDrift's function", function, ("t", "y"), self.form))
+
+    def _describe(self) -> str:
+        return "on coefficients y, " + call_text(self.function, *self.form)
 
 
-class _General(nn.Module):
+class BoundGeneralDrift(nn.Module):
+    """A user's function of the coefficients, whose result is checked."""
+
     def __init__(self, call: Call) -> None:
         super().__init__()
         self.call = call
@@ -162,6 +237,8 @@ class _General(nn.Module):
 
 
 class Sum(nn.Module):
+    """The sum of bound terms of F."""
+
     def __init__(self, terms: Sequence[nn.Module]) -> None:
         super().__init__()
         self.terms = nn.ModuleList(terms)

@@ -1,97 +1,296 @@
-"""What a function is passed: derivatives of the solution, or the variances of Wick powers."""
+"""What a function on the grid is given after t and x.
+
+Every input is flat grid values with a part for each field. A Python function gets the solution and
+the derivatives that it lists. A formula gets its `extra_inputs` too. A new kind of input, such as
+a value at a point, is one more subclass of `Input`.
+"""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Annotated, NamedTuple, Protocol
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._bases import transforms
-from .._bases.dense import Dense
-from .._bases.intervals import Periodic
+from .._bases.grids import Grid
 from .._bases.space import Space
+from .._core.complex_pairs import Real
 from .._core.errors import InputError
-from .._core.functions import Form, for_each_path
+from .._core.functions import for_each_path
+from .._core.signatures import Form
 from .._core.types import Coeffs, Scalar, Values, Vector
-from .derivatives import AXES, COUNTERTERM, BoundDerivative, Words, names_of
+from .derivatives import COUNTERTERM, BoundDerivative, SeriesDerivative, Words, names_of
+from .pointwise import GridFunction
 
-Input = Callable[[Coeffs, Scalar], Values]
+# From what an input's source gave, and the time of the walls' data, to the input's values.
+Reader = Callable[[Tensor, Scalar], Values]
 
 
-class _PairedSquares:
-    """Σⱼ vⱼ eⱼ(x)² on a periodic axis where each sine has its cosine's v: cos² + sin² = 1."""
+class InnerFormula(Protocol):
+    """Real formulas within another, such as its integrands. They take u and `extra_inputs`."""
 
-    def __init__(
-        self, basis: Periodic, modes: int, x: np.ndarray, order: int, space: Space
-    ) -> None:
-        k, lone = basis.wavenumbers(modes), modes % 2 == 0
-        weights, last = k ** (2 * order) / basis.length, np.cos(k[-1] * x + order * math.pi / 2)
-        self.last = space.place(lone * 2 * weights[-1] * last**2)
-        self.weights = space.place(weights * (np.arange(modes) < modes - lone))
+    def __call__(self, t: Scalar, x: Tensor, *inputs: Tensor) -> Sequence[Real]: ...
 
-    def __call__(self, v: Tensor, axis: int) -> Tensor:
-        v = v.movedim(axis, -1)
-        return ((v * self.weights).sum(-1, keepdim=True) + v[..., -1:] * self.last).movedim(
-            -1, axis
+
+class Snapshot(NamedTuple):
+    """All that the inputs of one evaluation are read from, on whichever grid they are wanted."""
+
+    # The time of the walls' data and of the linear solution's variances.
+    t: Scalar
+    # The solution's coefficients, and then the result of each `Source`.
+    tensors: list[Tensor]
+
+
+class Source(ABC):
+    """Something that is worked out once from the whole state, for several inputs to share."""
+
+    @abstractmethod
+    def bound_to(self, space: Space) -> Callable[[Scalar, Coeffs, Scalar], Tensor]:
+        """It as a function of the time, the coefficients and the time of the walls' data."""
+
+
+@dataclass(frozen=True)
+class ProjectionOf(Source):
+    """The coefficients of a `formula` that has a value for each field."""
+
+    formula: InnerFormula
+
+    def bound_to(self, space: Space) -> Callable[[Scalar, Coeffs, Scalar], Coeffs]:
+        inputs = Inputs(self.formula, (), space)
+        form = ("t", "x", *inputs.names)
+        f = GridFunction("The argument of invlap", self.formula, form, space, inputs.names)
+        return lambda t, y, since: space.to_coefficients(f(t, *inputs(t, space.encode(y), since)))
+
+
+@dataclass(frozen=True)
+class IntegralsOf(Source):
+    """The integrals of the values of a `formula`, side by side.
+
+    They are taken at the midpoints of a Galerkin grid, so they do not depend on the quadrature.
+    """
+
+    formula: InnerFormula
+
+    def bound_to(self, space: Space) -> Callable[[Scalar, Coeffs, Scalar], Tensor]:
+        domain = space.domain
+        fine = Space(domain, space.fields, space.modes, "galerkin", space.place, paths=space.paths)
+        fine.free_field = space.free_field
+        midpoints = fine.seen_on(
+            {
+                axis: Grid(grid.length, grid.cells, 0.5, grid.cells)
+                for axis, grid in enumerate(fine.grids)
+                if isinstance(grid, Grid)
+            }
         )
+        inputs = Inputs(self.formula, (), fine)
+        read = inputs.on(midpoints)
+        x = midpoints.x
+
+        def integrals(t: Scalar, y: Coeffs, since: Scalar) -> Annotated[Tensor, "*batch paths n"]:
+            arguments = [midpoints.unpack(u) for u in read(inputs.snapshot(t, y, since))]
+            columns = []
+            for values in self.formula(t, x, *arguments):
+                total = domain.integrate(values, midpoints.grids, x).flatten(-domain.mode_axes)
+                columns.append(for_each_path(total, (*y.shape[:-1], 1), y))
+            return torch.cat(columns, -1)
+
+        return integrals
 
 
-class _Counterterm:
-    """The variance at each point of a derivative of the linear solution, or its `slope`."""
+class Input(ABC):
+    """One argument of a function on the grid."""
 
-    def __init__(self, words: Words, space: Space, target: Space, slope: str | None) -> None:
-        derivative = BoundDerivative(words, space, target)
-        if space.free_field is None or len(derivative.maps) > 1:
+    @property
+    def source(self) -> Source | None:
+        """What it is read from. None stands for the solution's coefficients."""
+        return None
+
+    @abstractmethod
+    def reader(self, space: Space, target: Space) -> Reader:
+        """How to get its values on the grid of `target`."""
+
+    @abstractmethod
+    def slope(self, word: str) -> list["Input"]:
+        """Inputs with the same source whose sum is its derivative along an axis."""
+
+    @abstractmethod
+    def order(self, word: str) -> int:
+        """How often it differentiates the modes along an axis, not counting Laplacians."""
+
+
+@dataclass(frozen=True)
+class DerivativeInput(Input):
+    """A derivative of the solution, or of the `projection` of an expression."""
+
+    words: Words
+    projection: ProjectionOf | None = None
+
+    @property
+    def source(self) -> Source | None:
+        return self.projection
+
+    def reader(self, space: Space, target: Space) -> Reader:
+        if self.projection is None:
+            return BoundDerivative(self.words, space, target)
+        derivative = SeriesDerivative(self.words, space, target)
+        return lambda coefficients, t: derivative(coefficients)
+
+    def slope(self, word: str) -> list[Input]:
+        return [replace(self, words=(word, *self.words))]
+
+    def order(self, word: str) -> int:
+        return self.words.count(word)
+
+
+@dataclass(frozen=True)
+class IntegralInput(Input):
+    """One of some `integrals`, at every point."""
+
+    integrals: IntegralsOf
+    index: int
+
+    @property
+    def source(self) -> Source:
+        return self.integrals
+
+    def reader(self, space: Space, target: Space) -> Reader:
+        size = target.fields * math.prod(target.points)
+        return lambda all_, t: all_.narrow(-1, self.index, 1).expand(*all_.shape[:-1], size)
+
+    def slope(self, word: str) -> list[Input]:
+        return []
+
+    def order(self, word: str) -> int:
+        return 0
+
+
+@dataclass(frozen=True)
+class CovarianceInput(Input):
+    """The covariance at each point of two derivatives of the linear solution.
+
+    They are those of each field with itself, unless `fields` names two different ones.
+    """
+
+    first: Words
+    second: Words
+    fields: tuple[int, int] | None = None
+
+    def reader(self, space: Space, target: Space) -> Reader:
+        first = SeriesDerivative(self.first, space, target)
+        second = (
+            first if self.second == self.first else SeriesDerivative(self.second, space, target)
+        )
+        if space.free_field is None:
             raise InputError("wick cannot be used here. Use it in the drift or in a functional.")
-        self.variances, scale = space.free_field.variances(), derivative.scale
-        orders: Any = [derivative.orders] if space.box.is_scattered else derivative.orders
-        sample = self.variances(space.place(1e-3)).detach().unflatten(-1, (-1, *space.modes))
-        self.scale, maps = 1.0 if scale is None else scale**2, []
-        for box in space.box.by_field:
-            each = zip(box.axes, space.modes, target.grids, orders, strict=True)
-            squares: list[transforms.AxisMap] = []
-            for dim, (basis, n, grid, order) in enumerate(each, -box.dimensions):
-                v = sample.movedim(dim, 0)
-                paired = not v.is_meta and torch.equal(v[1:-1:2], v[2::2])
-                x = basis.start + grid.points
-                if slope == AXES[dim + box.dimensions]:
-                    table = 2 * basis.table(x, n, order) * basis.table(x, n, order + 1)
-                    squares.append(Dense(space.place(table)))
-                elif isinstance(basis, Periodic) and paired:
-                    squares.append(_PairedSquares(basis, n, grid.points, order, space))
-                else:
-                    squares.append(Dense(space.place(basis.table(x, n, order) ** 2)))
-            maps.append(transforms.Transform(squares, space.modes))
-        self.to_values = transforms.by_field(maps)
+        if first.projects or second.projects:
+            raise InputError(
+                "wick cannot take invlap of an odd derivative between walls, whose modes are not "
+                "independent. Subtract its variance yourself."
+            )
+        by_mode = self._by_mode(space)
+        scale = math.prod(each.scale for each in (first, second) if each.scale is not None)
+        sample = by_mode(space.place(1e-3)).detach().unflatten(-1, (-1, *space.modes))
+        to_values = target.variance_synthesis(first.orders, second.orders, sample)
 
-    def __call__(self, y: Coeffs, t: Scalar) -> Values:
-        values = self.to_values(self.variances(t) * self.scale)
-        return for_each_path(values, (*y.shape[:-1], values.shape[-1]), y)
+        def read(y: Coeffs, t: Scalar) -> Values:
+            values = to_values(by_mode(t) * scale)
+            return for_each_path(values, (*y.shape[:-1], values.shape[-1]), y)
+
+        return read
+
+    def _by_mode(self, space: Space) -> Callable[[Scalar], Tensor]:
+        """The covariances of the modes, for each field, as a function of the time."""
+        assert space.free_field is not None
+        if self.fields is None:
+            return space.free_field.variances()
+        between = space.free_field.covariances(*self.fields)
+        if between is None:
+            zeros = space.place(torch.zeros(space.size))
+            return lambda t: zeros
+        return lambda t: torch.cat([between(t)] * space.fields, -1)
+
+    def slope(self, word: str) -> list[Input]:
+        return [
+            replace(self, first=(word, *self.first)),
+            replace(self, second=(word, *self.second)),
+        ]
+
+    def order(self, word: str) -> int:
+        return (*self.first, *self.second).count(word)
 
 
-def input_of(words: Words, space: Space, target: Space | None = None) -> Input:
-    """What a function is passed for `words`."""
-    if COUNTERTERM not in words:
-        return BoundDerivative(words, space, target)
-    # Only a wall's term puts a derivative in front of a variance.
-    at = words.index(COUNTERTERM)
-    return _Counterterm(words[at + 1 :], space, target or space, words[0] if at else None)
+def input_for(words: Words) -> Input:
+    """What a function is given for a derivative that it lists."""
+    if words[:1] == (COUNTERTERM,):
+        return CovarianceInput(words[1:], words[1:])
+    return DerivativeInput(words)
+
+
+def extra_inputs_of(function: object) -> Sequence[Input]:
+    """What a formula takes after its listed derivatives. A Python function takes nothing more."""
+    is_ours = type(function).__module__.startswith("torchspde.")
+    return getattr(function, "extra_inputs", ()) if is_ours else ()
 
 
 class Inputs:
-    """All that a function on the grid is given after t and x: u, and then its `derivatives`."""
+    """All the inputs of a `function` that lists these `derivatives`, bound to a space.
+
+    Attributes:
+        each: The inputs. The first is the solution itself.
+        names: Theirs, as the function's arguments.
+    """
 
     def __init__(self, function: object, derivatives: Sequence[Words], space: Space) -> None:
-        self.space = space
-        self.names = names_of(derivatives)
-        self._readers = [input_of(words, space) for words in derivatives]
+        extra = extra_inputs_of(function)
+        self.each = [DerivativeInput(()), *map(input_for, derivatives), *extra]
+        self._extra_names = tuple(f"input_{number}" for number in range(len(extra)))
+        self.names = (*names_of(derivatives), *self._extra_names)
+        self._space = space
+        sources = list(dict.fromkeys(each.source for each in self.each))
+        self._bound_sources = [source.bound_to(space) for source in sources if source is not None]
+        self._positions = [sources.index(each.source) for each in self.each]
+        self._readers = [each.reader(space, space) for each in self.each[1:]]
 
     def extend(self, form: Form) -> Form:
         """A function's own arguments, followed by those that only a formula takes."""
-        return form
+        return (*form, *self._extra_names)
 
-    def __call__(self, t: Scalar, y: Vector) -> list[Values]:
-        others = [read(self.space.decode(y), t) for read in self._readers]
-        return [self.space.values(y, t), *others]
+    def snapshot(self, t: Scalar, y: Vector, since: Scalar | None = None) -> Snapshot:
+        """The sources for the state `y`. A path that stopped `since` keeps that time's data."""
+        since = t if since is None else since
+        coefficients = self._space.decode(y) if len(self.each) > 1 else y
+        results = [source(t, coefficients, since) for source in self._bound_sources]
+        return Snapshot(since, [coefficients, *results])
+
+    def after_solution(self, snapshot: Snapshot) -> list[Values]:
+        """All inputs but the first, which a `State` has already."""
+        return [
+            read(snapshot.tensors[self._positions[number + 1]], snapshot.t)
+            for number, read in enumerate(self._readers)
+        ]
+
+    def __call__(self, t: Scalar, y: Vector, since: Scalar | None = None) -> list[Values]:
+        snapshot = self.snapshot(t, y, since)
+        return [self._space.values(y, snapshot.t), *self.after_solution(snapshot)]
+
+    def on(self, target: Space, slope: str | None = None) -> Callable[[Snapshot], list[Values]]:
+        """All inputs on another grid, or else their derivatives by the word `slope`."""
+        summands = [[each] if slope is None else each.slope(slope) for each in self.each]
+        readers = [[term.reader(self._space, target) for term in terms] for terms in summands]
+
+        def read(snapshot: Snapshot) -> list[Values]:
+            results: list[Values] = []
+            for number, own in enumerate(readers):
+                source = snapshot.tensors[self._positions[number]]
+                terms = [reader(source, snapshot.t) for reader in own]
+                results.append(sum(terms[1:], terms[0]) if terms else torch.zeros_like(results[0]))
+            return results
+
+        return read
+
+
+# BRIDGE: use Inputs
+def input_of(words: Words, space: Space, target: Space | None = None) -> Reader:
+    return input_for(words).reader(space, target or space)

@@ -1,0 +1,89 @@
+"""The `Facts` of lowered formulas."""
+
+import functools
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from .._operators.derivatives import COORDINATES
+from .._operators.facts import Facts, Slopes
+from .calculus import partial_derivative
+from .evaluation import Evaluation
+from .linearity import nonlinear_term
+from .lowering import Context
+from .parameters import Parameter
+from .tree import (
+    ZERO,
+    Covariance,
+    Derivative,
+    Field,
+    Integral,
+    Node,
+    Projection,
+    contains,
+    names_in,
+    walk,
+)
+
+
+def facts_from(trees: Sequence[Node], context: Context) -> Facts:
+    """`trees` have been through the chain rule."""
+    nodes = list(walk(*trees))
+    names = names_in(*trees)
+    has_wick_powers = any(isinstance(node, Covariance) for node in nodes)
+    has_projections = any(isinstance(node, Projection) for node in nodes)
+    of_fields = [node for node in nodes if node.degree != 0]
+    reads_derivatives = any(isinstance(node, Derivative) for node in of_fields)
+    integrates_fields = any(isinstance(node, Integral) for node in of_fields)
+    is_local = not (has_wick_powers or has_projections or reads_derivatives or integrates_fields)
+    degrees = [tree.degree for tree in trees if tree.degree is not None]
+    zero_fields = [tree == ZERO for tree in trees]
+    if context.is_complex:
+        zero_fields = [is_zero for is_zero in zero_fields for _ in range(2)]
+    slopes = _slopes(trees, context) if is_local else None
+    return Facts(
+        reads_t="t" in names or has_wick_powers,
+        reads_x=has_wick_powers or has_projections or bool(names & {*COORDINATES, *context.tables}),
+        reads_fields=any(tree.degree != 0 for tree in trees),
+        reads_derivatives=reads_derivatives,
+        is_local=is_local,
+        has_wick_powers=has_wick_powers,
+        degree=max(degrees) if len(degrees) == len(trees) else None,
+        zero_fields=tuple(zero_fields),
+        rows=max(map(_rows, context.parameters.values()), default=1),
+        slopes=slopes and functools.partial(_present_values, slopes, context.parameters),
+        is_proportional=slopes is not None and _has_no_offset(trees, context.fields),
+    )
+
+
+def _rows(parameter: Parameter) -> int:
+    return len(parameter) if isinstance(parameter, Tensor) and parameter.dim() == 2 else 1
+
+
+def _slopes(trees: Sequence[Node], context: Context) -> Evaluation | None:
+    """Each tree's derivative by its own field, if the tree is that slope·field + offset(x)."""
+    if context.is_complex or len(trees) != len(context.fields) or contains(Integral, *trees):
+        return None
+    slopes = []
+    for tree, field in zip(trees, context.fields, strict=True):
+        others = set(context.fields) - {field}
+        if tree.degree not in (0, 1) or tree.reads({"t", *others}):
+            return None
+        slopes.append(partial_derivative(tree, Field(field)))
+    uniform = context.parameters.keys() - context.tables
+    return Evaluation(slopes) if names_in(*slopes) <= uniform else None
+
+
+def _has_no_offset(trees: Sequence[Node], fields: Sequence[str]) -> bool:
+    return all(nonlinear_term(tree, fields) is None for tree in trees)
+
+
+def _present_values(slopes: Evaluation, parameters: Mapping[str, Parameter]) -> Slopes:
+    tensors = {n: value.double() for n, value in parameters.items() if isinstance(value, Tensor)}
+    devices = [tensor.device for tensor in tensors.values() if tensor.device.type != "cpu"]
+    device = devices[0] if devices else torch.device("cpu")
+    values = slopes.by_name({name: tensor.to(device) for name, tensor in tensors.items()})
+    columns = [torch.as_tensor(value, dtype=torch.float64, device=device) for value in values]
+    table = torch.cat(torch.broadcast_tensors(*torch.atleast_1d(columns)), -1)
+    return table[0] if table.dim() == 2 and len(table) == 1 else table

@@ -1,0 +1,103 @@
+"""The key `drift`: one `PointwiseDrift` for each derivative that stands around whole terms."""
+
+from collections.abc import Sequence
+
+from torch import nn
+
+from .._bases.conditions import Value
+from .._bases.domain import Domain
+from .._bases.mesh import Mesh
+from .._bases.space import Space
+from .._core.errors import InputError, warn
+from .._core.stored import stored_as
+from .._operators.derivatives import AXES
+from .._operators.drift import PointwiseDrift
+from . import grammar
+from .functions import Formulas, uniform_names
+from .keys import Setting
+from .scope import Scope
+from .spelling import spell
+from .tree import ZERO, Derivative, Node, is_field_term, walk
+from .whole_terms import WholeTerm, whole_terms
+
+_BY_PARTS = (*AXES, "lap")
+
+
+@stored_as("NonlocalDrift")
+class NonlocalDrift(PointwiseDrift):
+    """A drift whose `function` is a `Formulas` with integrals."""
+
+    function: Formulas
+
+    def is_local(self) -> bool:
+        return False
+
+    def bound_to(self, space: Space) -> nn.Module:
+        formulas = self.function.with_integrals_from_state()
+        return PointwiseDrift(formulas, formulas.derivatives, self.outer).bound_to(space)
+
+
+def drift_terms(given: Sequence[Setting], scope: Scope, domain: Domain) -> list[PointwiseDrift]:
+    """The drift, from each field's formula."""
+    vocabulary = grammar.of_solution(domain, scope.fields)
+    trees = [scope.parse(label, text, vocabulary) for label, text in given]
+    parameters = scope.tensors(*trees)
+    uniform = uniform_names(parameters)
+    by_outer: dict[str | None, list[Node]] = {}
+    for field, (setting, tree) in enumerate(zip(given, trees, strict=True)):
+        if tree == ZERO:
+            continue
+        walls = domain.walls(scope.parts * field)
+        # A wall that gives the flux holds back what any whole term would carry through it.
+        has_flux = any(wall.condition.is_flux for wall in walls)
+        for term in whole_terms(tree, uniform, _BY_PARTS, of_fields=has_flux):
+            if has_flux:
+                _warn_of_uncounted_flux(setting.label, term)
+            elif walls and not isinstance(walls[0].condition, Value):
+                _require_flux_at_mesh_wall(setting.label, term, domain)
+            outer, inner = _as_the_basis_takes_it(term, domain)
+            group = by_outer.setdefault(outer, [ZERO] * len(trees))
+            group[field] = group[field] + inner
+    drifts = []
+    for outer, group in by_outer.items():
+        label = "problem.drift"
+        formulas = Formulas(group, scope.fields, domain, parameters, scope.is_complex, label)
+        kind = NonlocalDrift if formulas.has_integrals else PointwiseDrift
+        drifts.append(kind(formulas, formulas.derivatives, outer))
+    return drifts
+
+
+def _as_the_basis_takes_it(term: WholeTerm, domain: Domain) -> WholeTerm:
+    """On a line, ∂ₓ∂ₓ is taken by parts twice if the modes are the Laplacian's, and else once."""
+    if domain.coordinates > 1 or domain.has_own_points:
+        return term
+    if not domain.is_laplacian:
+        return WholeTerm("dx", Derivative(term.inner, "dx")) if term.outer == "lap" else term
+    if term.outer == "dx":
+        inner_terms = whole_terms(term.inner, uniform_names({}), ["dx"])
+        if len(inner_terms) == 1 and inner_terms[0].outer:
+            return WholeTerm("lap", inner_terms[0].inner)
+    return term
+
+
+def _warn_of_uncounted_flux(label: str, term: WholeTerm) -> None:
+    derivatives = [node for node in walk(term.inner) if isinstance(node, Derivative)]
+    has_slopes = any(node.word in _BY_PARTS and node.degree != 0 for node in derivatives)
+    if term.outer is None and has_slopes:
+        warn(
+            f"{label} has a derivative that is not around a whole term, so the wall's flux "
+            "leaves it out. Write a flux as in -dx(u^2/2), or give the wall a slope."
+        )
+
+
+def _require_flux_at_mesh_wall(label: str, term: WholeTerm, domain: Domain) -> None:
+    """A mesh takes lap(f) as if f had no slope at the wall, which nested derivatives do have."""
+    if term.outer != "lap" or not isinstance(domain.bases[0], Mesh):
+        return
+    for node in walk(term.inner):
+        if isinstance(node, Derivative) and node.word != "invlap" and not is_field_term(node):
+            raise InputError(
+                f"{label}: lap({spell(term.inner)}) carries a flux through the wall that depends "
+                "on second derivatives, and a Mesh has only first ones and lap. Say what crosses "
+                "the wall, as in boundary: {flux: 0}."
+            )

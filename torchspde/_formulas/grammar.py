@@ -1,0 +1,46 @@
+"""What each key's formulas may read. The grammar itself is the same for all of them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._bases.domain import Domain
+from .._operators.derivatives import AXES, COORDINATES, COUNTERTERM
+
+
+class Vocabulary(NamedTuple):
+    """The names and the derivatives that a formula may use, besides parameters and functions.
+
+    Tables and integrals come with the variable x, and `wick` with the word "counterterm".
+    """
+
+    variables: Sequence[str] = ()
+    fields: Sequence[str] = ()
+    derivatives: Sequence[str] = ()
+
+
+CONSTANT = Vocabulary()
+
+
+def of_time_and_place(domain: Domain) -> Vocabulary:
+    """For initial values and the walls' data."""
+    count = domain.coordinates
+    return Vocabulary(["t", *COORDINATES[:count]], (), [*AXES[:count], "lap"])
+
+
+def of_solution(domain: Domain, fields: Sequence[str]) -> Vocabulary:
+    """For the drift, functionals and conditions."""
+    variables, _, derivatives = of_time_and_place(domain)
+    return Vocabulary(variables, fields, [*derivatives, "invlap", COUNTERTERM])
+
+
+def of_diffusion(domain: Domain, fields: Sequence[str], noises: Sequence[str]) -> Vocabulary:
+    """For the diffusion, which may name the `noises`."""
+    variables, _, derivatives = of_time_and_place(domain)
+    divergence = ["div"] if "dW" in noises else []
+    return Vocabulary([*variables, *noises], fields, [*derivatives, "invlap", *divergence])
+
+
+def of_linear_part(domain: Domain, fields: Sequence[str]) -> Vocabulary:
+    """For the linear part, in which `lap` may also stand alone."""
+    count = domain.coordinates
+    return Vocabulary(["lap", *COORDINATES[:count]], fields, [*AXES[:count], "lap"])

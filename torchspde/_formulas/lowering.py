@@ -1,0 +1,249 @@
+"""From trees to a function of t, x and grid values, with a list of the inputs that it needs."""
+
+import enum
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from .._bases.domain import Domain
+from .._bases.grids import Grid, Nodes, product_of
+from .._core.complex_pairs import Pair, by_part
+from .._core.errors import InputError
+from .._core.types import Scalar
+from .._operators.derivatives import AXES, COORDINATES, COUNTERTERM, Words
+from .._operators.inputs import (
+    CovarianceInput,
+    DerivativeInput,
+    Input,
+    IntegralInput,
+    IntegralsOf,
+    ProjectionOf,
+    input_for,
+)
+from .._operators.table import Table
+from .calculus import ChainRule, in_normal_order
+from .evaluation import Evaluation, FormulaValue
+from .parameters import Parameter, beside, table_slope
+from .spelling import spell
+from .tree import ZERO, Covariance, Field, Integral, Name, Node, Projection, apply, peeled, under
+
+# From t, x and the inputs to the value of one node.
+Getter = Callable[[Scalar, Tensor, Sequence[Tensor]], FormulaValue]
+# By the number of axes, the Gauss points on each for an integral in a wall's data.
+_GAUSS_POINTS = {1: 100, 2: 64, 3: 32}
+
+
+class IntegralRule(enum.Enum):
+    """How `integral(...)` gets its value."""
+
+    # From the grid values that the formula is called with.
+    ON_GRID = enum.auto()
+    # As an input, from the coefficients, so that the formula may be called at any points.
+    FROM_STATE = enum.auto()
+    # At Gauss points, for a formula that has no field and may be called at any points.
+    BY_GAUSS = enum.auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What the names in some formulas stand for. Errors call the formulas `label`."""
+
+    label: str
+    domain: Domain
+    fields: tuple[str, ...]
+    parameters: Mapping[str, Parameter]
+    is_complex: bool
+
+    @property
+    def tables(self) -> set[str]:
+        return {name for name, value in self.parameters.items() if isinstance(value, Table)}
+
+    @functools.cached_property
+    def chain_rule(self) -> ChainRule:
+        lap_is_laplacian = self.domain.knows_its_operator
+        coordinates = self.domain.coordinates
+        return ChainRule(self.label, coordinates, self.tables, self.is_complex, lap_is_laplacian)
+
+    def slots(self, field: str) -> range:
+        """The numbers of the real fields that make up one field."""
+        parts = 2 if self.is_complex else 1
+        first = parts * self.fields.index(field)
+        return range(first, first + parts)
+
+    @property
+    def real_fields(self) -> int:
+        return 2 * len(self.fields) if self.is_complex else len(self.fields)
+
+
+class Lowered:
+    """Some trees as a function f(t, x, u, *listed, *extra_inputs), which returns a value for each.
+
+    Attributes:
+        trees: The trees after the chain rule.
+        extra_inputs: What they need besides the solution and the `listed` derivatives.
+    """
+
+    def __init__(
+        self,
+        trees: Sequence[Node],
+        context: Context,
+        rule: IntegralRule,
+        listed: Sequence[Words] = (),
+    ) -> None:
+        self.trees = [context.chain_rule(tree) for tree in trees]
+        self._context = context
+        self._rule = rule
+        self._inputs = [DerivativeInput(()), *(input_for(_normal(words)) for words in listed)]
+        self._projections: dict[Node, ProjectionOf] = {}
+        self._evaluate = self._compiled(self.trees)
+        self.extra_inputs = tuple(self._inputs[1 + len(listed) :])
+
+    def __call__(self, t: Scalar, x: Tensor, *inputs: Tensor) -> list[FormulaValue]:
+        return self._evaluate(t, x, inputs)
+
+    def _compiled(
+        self, trees: Sequence[Node]
+    ) -> Callable[[Scalar, Tensor, Sequence[Tensor]], list[FormulaValue]]:
+        evaluation = Evaluation(trees)
+        integrals = [node for node in evaluation.inputs if isinstance(node, Integral)]
+        known = self._from_state(integrals) if self._rule is IntegralRule.FROM_STATE else {}
+        getters = [known.get(node) or self._getter(node) for node in evaluation.inputs]
+        return lambda t, x, inputs: evaluation([get(t, x, inputs) for get in getters])
+
+    def _getter(self, node: Node) -> Getter:
+        if isinstance(node, Integral):
+            return self._integral(node.operand)
+        if isinstance(node, Covariance):
+            return self._covariance(node)
+        words, inner = peeled(node)
+        if isinstance(inner, Field):
+            return self._read(DerivativeInput(words), self._context.slots(inner.name))
+        if isinstance(inner, Projection):
+            return self._of_projection(words, inner.operand)
+        assert isinstance(inner, Name)
+        return self._variable(inner.name, words)
+
+    def _variable(self, name: str, words: Words) -> Getter:
+        """The time, a coordinate, a parameter, or a slope of a table."""
+        domain = self._context.domain
+        parameters = self._context.parameters
+        axes = domain.mode_axes
+        if words:
+            table = parameters[name]
+            assert isinstance(table, Table)
+            along = [AXES.index(word) for word in words]
+            return lambda t, x, inputs: table_slope(table, x, along)
+        if name == "t":
+            return lambda t, x, inputs: t
+        if name not in COORDINATES:
+            return lambda t, x, inputs: beside(parameters[name], x, axes)
+        if domain.coordinates == 1:
+            return lambda t, x, inputs: x
+        coordinate = COORDINATES.index(name)
+        return lambda t, x, inputs: x[coordinate]
+
+    def _read(self, wanted: Input, slots: Sequence[int]) -> Getter:
+        """One field's part of an input, or a complex value from two such parts."""
+        if wanted not in self._inputs:
+            self._inputs.append(wanted)
+        position = self._inputs.index(wanted)
+        first = slots[0]
+        if len(slots) == 2:
+            return lambda t, x, inputs: Pair(inputs[position][first], inputs[position][first + 1])
+        if self._context.real_fields > 1:
+            return lambda t, x, inputs: inputs[position][first]
+        return lambda t, x, inputs: inputs[position]
+
+    def _covariance(self, node: Covariance) -> Getter:
+        first_words, first = peeled(in_normal_order(node.left))
+        second_words, second = peeled(in_normal_order(node.right))
+        assert isinstance(first, Field) and isinstance(second, Field)
+        own = self._context.fields.index(first.name)
+        other = self._context.fields.index(second.name)
+        fields = None if own == other else (own, other)
+        return self._read(CovarianceInput(first_words, second_words, fields), [own])
+
+    def _real_parts(self, tree: Node) -> list[Node]:
+        if self._context.chain_rule.is_complex(tree):
+            return [apply("re", tree), apply("im", tree)]
+        return [tree]
+
+    def _of_projection(self, words: Words, tree: Node) -> Getter:
+        """The tree is projected in the place of a field, and so gets that field's modes."""
+        context = self._context
+        parts = self._real_parts(tree)
+        slots = context.slots(self._field_with_walls_of(tree))[: len(parts)]
+        if tree not in self._projections:
+            by_field: list[Node] = [ZERO] * context.real_fields
+            by_field[slots.start : slots.stop] = parts
+            formula = Lowered(by_field, context, IntegralRule.FROM_STATE)
+            self._projections[tree] = ProjectionOf(formula)  # type: ignore[arg-type]
+        return self._read(DerivativeInput(words, self._projections[tree]), slots)
+
+    def _field_with_walls_of(self, tree: Node) -> str:
+        """A field whose walls are those of all the fields in the tree."""
+        context = self._context
+        fields = [field for field in context.fields if field in tree.names] or context.fields
+        first, *others = (context.domain.of_field(context.slots(field)[0]) for field in fields)
+        if any(other != first for other in others):
+            raise InputError(
+                f"{context.label}: invlap({spell(tree)}) does not say which walls its solution "
+                f"has, since {' and '.join(fields)} have different ones. Write it as a sum in "
+                "which each invlap has only fields with the same walls."
+            )
+        return fields[0]
+
+    def _from_state(self, integrals: Sequence[Integral]) -> dict[Node, Getter]:
+        """Integrals as inputs, which share one evaluation on a grid of their own."""
+        if not integrals:
+            return {}
+        parts = {node: self._real_parts(node.operand) for node in integrals}
+        integrands = [part for own in parts.values() for part in own]
+        source = IntegralsOf(Lowered(integrands, self._context, self._rule))  # type: ignore[arg-type]
+        getters: dict[Node, Getter] = {}
+        for node, own in parts.items():
+            each = [self._read(IntegralInput(source, integrands.index(part)), [0]) for part in own]
+            getters[node] = functools.partial(_at_first_point, each, self._context.domain.mode_axes)
+        return getters
+
+    def _integral(self, tree: Node) -> Getter:
+        domain = self._context.domain
+        integrand = self._compiled([tree])
+        gauss = _gauss_grids(domain) if self._rule is IntegralRule.BY_GAUSS else None
+
+        def integral(t: Scalar, x: Tensor, inputs: Sequence[Tensor]) -> FormulaValue:
+            grids = gauss or domain.grids_at(x)
+            if gauss:
+                pairs = zip(domain.bases, grids, strict=True)
+                x = x.new_tensor(product_of([basis.start + grid.points for basis, grid in pairs]))
+            (values,) = integrand(t, x, inputs)
+            return by_part(lambda part: domain.integrate(part, grids, x), values)
+
+        return integral
+
+
+def _normal(words: Words) -> Words:
+    """The words of a listed derivative, in the order that the chain rule gives them."""
+    if words[:1] == (COUNTERTERM,):
+        return (COUNTERTERM, *_normal(words[1:]))
+    return peeled(in_normal_order(under(words, ZERO)))[0]
+
+
+def _at_first_point(
+    parts: Sequence[Getter], axes: int, t: Scalar, x: Tensor, inputs: Sequence[Tensor]
+) -> FormulaValue:
+    """An input that is the same everywhere, so that functions of it are worked out once."""
+    first = (..., *[slice(0, 1)] * axes)
+    values = [get(t, x, inputs)[first] for get in parts]  # type: ignore[index]
+    return Pair(*values) if len(values) == 2 else values[0]
+
+
+def _gauss_grids(domain: Domain) -> list[Grid | Nodes]:
+    if domain.has_own_points:
+        return domain.result_grids((1,))
+    points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS[domain.mode_axes])
+    halves = [basis.length / 2 for basis in domain.bases]
+    return [Nodes(half * (points + 1), half * weights) for half in halves]

@@ -1,0 +1,51 @@
+"""The values of a formula's parameters where it is evaluated."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._operators.table import Table
+
+Parameter = Tensor | Table | float
+# The step of a table's difference quotient, in its narrowest cells.
+_STEP = 1e-4
+
+
+def beside(value: Parameter, like: Tensor, axes: int) -> Tensor | float:
+    """A parameter, ready to meet tensors such as `like` that end in so many axes.
+
+    For a table, `like` holds the positions.
+    """
+    if isinstance(value, Table):
+        return value._at(like)
+    if not isinstance(value, Tensor):
+        return value
+    if value.dim() == 0 and value.dtype == torch.float64:
+        return value.to(like.device)
+    value = value.to(like)
+    return value[(..., *[None] * (axes - 1))] if value.dim() == 2 else value
+
+
+def table_slope(table: Table, x: Tensor, axes: Sequence[int]) -> Tensor:
+    """A table's derivative along each of some different axes.
+
+    A table is linear within a cell, so a short difference quotient is exact there. On one of its
+    points, that gives the mean of the slopes on both sides.
+    """
+    if not axes:
+        return table._at(x)
+    axis = axes[0]
+    exact = x.double()
+    knots = getattr(table, table.names[axis]).detach().to(exact).sort().values
+    coordinates = list(exact.unbind()) if len(table.names) > 1 else [exact]
+    step = _STEP * knots.diff().min()
+    centre = coordinates[axis]
+    if not table.periods[axis]:
+        centre = centre.clamp(knots[0] + step, knots[-1] - step)
+
+    def at(position: Tensor) -> Tensor:
+        moved = [*coordinates[:axis], position, *coordinates[axis + 1 :]]
+        return table_slope(table, torch.stack(moved) if len(moved) > 1 else position, axes[1:])
+
+    return ((at(centre + step) - at(centre - step)) / (2 * step)).to(x.dtype)

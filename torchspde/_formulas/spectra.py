@@ -1,0 +1,87 @@
+"""The eigenvalues of a noise or of a random initial value, from a spectrum's name or a formula."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .. import spectra
+from .._core import validate
+from .._core.errors import InputError
+from .._core.stored import stored_as
+from .._core.text import find
+from .evaluation import evaluate
+from .functions import FunctionOfNames, LearnedSpectrum
+from .grammar import Vocabulary
+from .scope import Scope
+from .tree import COMPARISONS, Apply, Multiply, Name, Node, Number, Subtract, Where, apply
+
+Eigenvalues = spectra.Spectrum | FunctionOfNames | list[float]
+
+
+class _NamedSpectrum(NamedTuple):
+    """A class of spectra, and the keys that it takes."""
+
+    make: Callable[..., spectra.Spectrum]
+    required: tuple[str, ...]
+    optional: tuple[str, ...]
+
+
+_SPECTRA = {
+    "white": _NamedSpectrum(spectra.White, (), ("amplitude",)),
+    "power_law": _NamedSpectrum(spectra.PowerLaw, ("exponent",), ("amplitude",)),
+    "matern": _NamedSpectrum(spectra.Matern, ("length_scale",), ("smoothness", "amplitude")),
+    "gaussian": _NamedSpectrum(spectra.Gaussian, ("length_scale",), ("amplitude",)),
+}
+
+
+def _with_slack(node: Node) -> Node:
+    """The tree in whose comparisons two sides that differ only by rounding count as equal."""
+    node = node.mapped(_with_slack)
+    if not (isinstance(node, Apply) and node.function in COMPARISONS):
+        return node
+    left, right = node.arguments
+    slack = Multiply(Number(1e-12), apply("abs", right))
+    is_near = apply("<=", apply("abs", Subtract(left, right)), slack)
+    return apply(node.function, Where(is_near, right, left), right)
+
+
+@stored_as("_OfWavenumber")
+class _OfWavenumber(FunctionOfNames):
+    """A formula in k. Whole shells of modes lie on a bound such as k^2 <= 5, to rounding."""
+
+    def _as_evaluated(self, tree: Node) -> Node:
+        return _with_slack(tree)
+
+
+def _formula_of_modes(label: str, text: object, scope: Scope, axes: int) -> Eigenvalues:
+    numbers = ["j"] if axes == 1 else ["j1", "j2", "j3"][:axes]
+    wavenumber = [] if scope.is_taken("k") else ["k"]
+    tree = scope.parse(label, text, Vocabulary([*numbers, *wavenumber]))
+    if not tree.reads(wavenumber):
+        return FunctionOfNames(tree, numbers, scope.tensors(tree))
+    if tree.reads(numbers):
+        raise InputError(f"{label} has both the wavenumber k and a mode number. Use one of them.")
+    return spectra.Radial(_OfWavenumber(tree, wavenumber, scope.tensors(tree)))
+
+
+def eigenvalues(label: str, given: object, scope: Scope, axes: int) -> Eigenvalues:
+    """From a spectrum's name, `{spectrum: NAME, ...}` or `{eigenvalues: ...}`."""
+    keys = dict(given) if isinstance(given, dict) else {"spectrum": given}
+    if list(keys) == ["eigenvalues"]:
+        if isinstance(keys["eigenvalues"], list):
+            return scope.fixed(f"{label}.eigenvalues", keys["eigenvalues"])
+        return _formula_of_modes(f"{label}.eigenvalues", keys["eigenvalues"], scope, axes)
+    if "spectrum" not in keys:
+        raise InputError(f"{label} has keys {list(keys)}: give spectrum, or eigenvalues alone.")
+    name = find(f"{label}.spectrum", keys.pop("spectrum"), _SPECTRA)
+    make, required, optional = _SPECTRA[name]
+    for key in keys:
+        validate.choice(f"{label}: key", key, (*required, *optional))
+    for key in required:
+        if key not in keys:
+            raise InputError(f"{label}.{key} is missing: a {name} spectrum needs it.")
+    trees = {key: scope.parse(f"{label}.{key}", text) for key, text in keys.items()}
+    tensors = scope.tensors(*trees.values())
+    spectrum = make(**{key: evaluate(tree, tensors) for key, tree in trees.items()})
+    if any(not isinstance(tree, Name) and scope.learns(tree) for tree in trees.values()):
+        return LearnedSpectrum(make, trees, tensors)
+    return spectrum
