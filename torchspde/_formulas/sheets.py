@@ -25,6 +25,8 @@ _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/.*| in .*)$")
 
 
 class _Row(NamedTuple):
+    """The cells on one line of the file, which counts its lines from 1."""
+
     line: int
     cells: list[str]
 
@@ -45,6 +47,7 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _names(line: str, separator: str) -> list[str]:
+    """The cells of a header, without their units."""
     line = re.sub(r" +(\(.*?\)|\[.*?\])", "", line.lstrip("#% "))
     return [_UNIT.sub("", cell) for cell in _cells(line, separator)]
 
@@ -58,7 +61,7 @@ def _position(label: str, name: str, names: list[str]) -> int | None:
 
 
 def _header(label: str, lines: list[str], axes: Sequence[str]) -> tuple[int, str, list[str]]:
-    """Its line number, the separator and the columns' names. Any title comes before it."""
+    """The header's line number, the separator and the columns' names. Any title comes before it."""
     found = None
     for number, line in enumerate(lines, 1):
         for separator in _SEPARATORS:
@@ -79,6 +82,7 @@ def _header(label: str, lines: list[str], axes: Sequence[str]) -> tuple[int, str
 
 
 def _wanted(label: str, names: list[str], axes: Sequence[str], values: Sequence[str]) -> list[int]:
+    """The positions of the columns `axes` and `values` among the `names`."""
     places = [_position(label, name, names) for name in (*axes, *values)]
     others = [i for i, name in enumerate(names) if name and name.lower() not in list(axes)]
     if len(values) == len(others) == 1:
@@ -122,7 +126,8 @@ def read_columns(
         body = [_Row(n, _cells(line, separator)) for n, line in enumerate(lines[start:], start + 1)]
     except csv.Error:
         raise InputError(f"{label} is not a table in text. Save it as CSV, or as .npy.") from None
-    places, rows = _wanted(f"{label}, line {start},", names, axes, values), []
+    places = _wanted(f"{label}, line {start},", names, axes, values)
+    rows = []
     body = [row for row in body if any(row.cells) and not _COMMENT.match(row.cells[0])]
     for line, cells in body:
         if any(cells[len(names) :]):
@@ -148,7 +153,8 @@ def read_columns(
     numbers = [[float(cell.replace(",", ".")) for cell in row.cells] for row in rows]
     seen: dict[tuple[float, ...], int] = {}
     for row, each in zip(rows, numbers, strict=True):
-        if (first := seen.setdefault(tuple(each[: len(axes)]), row.line)) != row.line:
+        first = seen.setdefault(tuple(each[: len(axes)]), row.line)
+        if first != row.line:
             raise InputError(
                 f"{label}, line {row.line}: it repeats the point of line {first}. Give each once."
             )
