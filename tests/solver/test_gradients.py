@@ -7,7 +7,7 @@ from helpers import EULERS, SCHEMES, equation, final
 from torch import nn
 
 import torchspde as ts
-from torchspde._core.compile_time import ledger
+from torchspde._core.compile_time import compile_stats
 
 SCRIPTS = Path(__file__).parents[2] / "scripts"
 
@@ -133,7 +133,7 @@ def test_a_layer_trains_without_recompiling_or_stale_factors():
         torch.testing.assert_close(result, copy[0](start, compile=False).coefficients)
         result.square().sum().backward()
         optimizer.step()
-        counts.append(ledger.compilations)
+        counts.append(compile_stats.compilations)
     assert counts[0] == counts[-1]
     assert trained[0].problem.linear.diffusivity.item() > 0.11
 

@@ -1,9 +1,5 @@
-"""How many steps a run takes, and which of them it keeps."""
+"""A user's step size and times, as numbers of steps."""
 
-import math
-from bisect import bisect_right
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,24 +12,6 @@ from .origin import require_sequel as require_sequel  # BRIDGE: use _runs.origin
 
 # In steps. It admits times that were written with a few digits, or rounded to float32.
 _SLACK = 1e-3
-
-
-class SavedSteps(NamedTuple):
-    """The steps that a run keeps: the rising `earlier` ones, which may be a range, and `last`."""
-
-    earlier: Sequence[int]
-    last: int
-
-    def count_until(self, step: int) -> int:
-        """How many of them lie at or before `step`."""
-        return len(self.earlier) + 1 if step >= self.last else bisect_right(self.earlier, step)
-
-    def between(self, after: int, until: int) -> list[int]:
-        """Those past `after`, up to and with `until`."""
-        steps = list(self.earlier[self.count_until(after) : self.count_until(until)])
-        if after < self.last <= until:
-            steps.append(self.last)
-        return steps
 
 
 def step_count(steps: object, dt: object, span: float) -> int:
@@ -96,15 +74,3 @@ def steps_at(name: str, times: object, start: float, end: float, steps: int) -> 
     if (np.diff(nearest) <= 0).any():
         raise InputError(f"{name}={times!r:.60} is not valid: list each time once, rising.")
     return tuple(map(int, nearest))
-
-
-def times_between(first: float, last: float, shares: np.ndarray) -> np.ndarray:
-    """The times at these `shares` of the way from `first` to `last`.
-
-    A time within rounding of a short decimal is that decimal, so that t == 0.3 finds it.
-    """
-    times = (1 - shares) * first + shares * last
-    decimals = min(11 - math.floor(math.log10(last)), 22)
-    short = times.round(decimals)
-    inner = (shares > 0) & (shares < 1)
-    return np.where(inner & (np.abs(short - times) < 1e-15 * times), short, times)

@@ -27,10 +27,10 @@ from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
 from .._schemes.cost import Evaluations
 from . import clock, options, stopping
-from .clock import SavedSteps
 from .locality import valid_scheme
 from .origin import Origin
 from .rows import as_range, cycled_rows
+from .schedule import Schedule
 from .step_cost import step_evaluations
 
 
@@ -50,7 +50,7 @@ class Resolution(NamedTuple):
 
 @stored_as("Settings")
 @dataclass(frozen=True)
-class Settings:
+class Settings(Schedule):
     """What one run solves, and what it keeps.
 
     Where the problem has values for each path, row i of those belongs to the i-th of `paths`. So
@@ -269,29 +269,6 @@ class Settings:
             return self
         return replace(self, save_steps=tuple(sorted({*self.save_steps, self.steps})))
 
-    @property
-    def t_start(self) -> float:
-        return 0.0 if self.start is None else self.start.time
-
-    @property
-    def span(self) -> float:
-        """The time from the run's start to its end."""
-        return self.problem.t_final - self.t_start
-
-    @property
-    def h(self) -> float:
-        """The size of a step."""
-        return self.span / self.steps
-
-    @property
-    def clock(self) -> tuple[float, float]:
-        """`t_start` and `h`, from which machine code works out `time_at`."""
-        return self.t_start, self.h
-
-    def time_at(self, step: int) -> float:
-        """The time that a scheme is given at this step."""
-        return step * self.h + self.t_start
-
     @functools.cached_property
     def watched(self) -> bool:
         """Whether a path can end early, or did so in the run that this one goes on from."""
@@ -317,30 +294,6 @@ class Settings:
     def coefficient_shape(self) -> Shape:
         """The shape of one path's coefficients in a `Solution`."""
         return (self.problem.fields, *self.modes) if self.problem.fields > 1 else self.modes
-
-    @property
-    def _saved(self) -> SavedSteps:
-        if self.save_steps is None:
-            return SavedSteps(range(0, self.steps, self.save_every), self.steps)
-        return SavedSteps(self.save_steps[:-1], self.save_steps[-1])
-
-    @property
-    def saves(self) -> int:
-        """The number of saved steps."""
-        return self._saved.count_until(self.steps)
-
-    def saved_steps(self, after: int = -1, until: int | None = None) -> list[int]:
-        """The saved steps past `after`, up to and with `until`."""
-        return self._saved.between(after, self.steps if until is None else until)
-
-    def frame_of(self, step: int) -> int | None:
-        """The position of a step among the saved ones, if it is saved."""
-        return self._saved.count_until(step - 1) if self.saved_steps(step - 1, step) else None
-
-    def saved_times(self) -> list[float]:
-        """The times of the saved steps, as a `Solution` gives them."""
-        shares = np.array(self.saved_steps()) / self.steps
-        return clock.times_between(self.t_start, self.problem.t_final, shares).tolist()
 
     @property
     def evaluations(self) -> Evaluations:
