@@ -19,9 +19,14 @@ from .._core.types import Coeffs, Number, UserFunction
 from .._core.wording import call_text, function_text
 from .._noise.address import INITIAL_FIELD, numbers_at
 from .._noise.stream import standard_normals
-from .._noise.wiener import Sequenced, check_variances, is_radial, tabulate
-from .part_texts import _by_mode as by_mode_text
-from .part_texts import _variances as variances_text
+from .._noise.wiener import (
+    Variances,
+    by_mode_text,
+    check_variances,
+    is_radial,
+    tabulate,
+    variances_text,
+)
 from .table import Table
 
 # Positions among the paths of a run.
@@ -176,7 +181,7 @@ class Coefficients(Initial):
 
     coefficients: Any
 
-    def __init__(self, coefficients: Sequenced) -> None:
+    def __init__(self, coefficients: Variances) -> None:
         super().__init__()
         self._keep_parts("coefficients", coefficients, functions=True)
 
@@ -217,7 +222,7 @@ class GaussianField(Initial):
 
     eigenvalues: Any
 
-    def __init__(self, eigenvalues: Sequenced, mean: Number | UserFunction = 0.0) -> None:
+    def __init__(self, eigenvalues: Variances, mean: Number | UserFunction = 0.0) -> None:
         super().__init__()
         self._keep("eigenvalues", eigenvalues, functions=True)
         self.mean = as_initial(mean)

@@ -1,7 +1,7 @@
 """Where a run draws the higher integrals of its noise, and how long that takes."""
 
 from .._noise.address import odd_part
-from .._noise.integrals import further_normals
+from .._noise.integrals import extra_normals
 from .settings import Settings
 
 # For each normal number. The fused loop makes a step's own integrals, and those of finer steps
@@ -22,7 +22,7 @@ def halvings(run: Settings) -> int:
 def integral_seconds(run: Settings, paths: int) -> float:
     """A rough model of the time to draw them. It is 0 for a scheme that takes increments alone."""
     pieces = 2 ** halvings(run)
-    normals = further_normals(run.scheme.needs_integrals, run.noise_size, run.h / pieces)
+    normals = extra_normals(run.scheme.needs_integrals, run.noise_size, run.h / pieces)
     if pieces == 1:
         return paths * run.steps * _OWN_SECONDS * normals
     return paths * run.steps * pieces * _JOINED_SECONDS * (run.noise_size + normals)

@@ -17,7 +17,7 @@ from .._core.per_path import UNSLICEABLE, PathAxis
 from .._core.stored import stored_as
 from .._core.types import Auto, Quadrature, Shape, Size
 from .._noise.address import MOST_STEPS, Address, Continuation, numbers_at
-from .._noise.integrals import further_normals
+from .._noise.integrals import extra_normals
 from .._operators import path_values
 from .._operators.discretization import Discretization
 from .._operators.initial import Initial, Rows, Start, as_initial
@@ -299,7 +299,7 @@ class Settings(Schedule):
     def evaluations(self) -> Evaluations:
         """The cost of one path over all steps."""
         per_step = step_evaluations(self.problem, self.scheme, self.size, self.noise_size)
-        for_integrals = further_normals(self.scheme.needs_integrals, self.noise_size, self.h)
+        for_integrals = extra_normals(self.scheme.needs_integrals, self.noise_size, self.h)
         per_step = per_step._replace(normals=per_step.normals + for_integrals)
         return Evaluations(*(self.steps * count for count in per_step))
 
