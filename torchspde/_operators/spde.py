@@ -208,7 +208,7 @@ class SPDE(nn.Module):
 
     @property
     def _noise_copies(self) -> int:
-        return self.diffusion.noise_copies(self._box.coordinates)
+        return self.diffusion.noise_copies(sum(axis.coordinates for axis in self._box.axes))
 
     @property
     def noise_fields(self) -> int:

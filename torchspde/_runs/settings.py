@@ -285,7 +285,7 @@ class Settings(Schedule):
         """The numbers of one path in what the time loop takes and gives."""
         return self.size + stopping.COLUMNS if self.watched else self.size
 
-    @property
+    @functools.cached_property
     def noise_size(self) -> int:
         """The number of Brownian motions of one path."""
         return self.problem.noise_fields * math.prod(self.noise_modes)
