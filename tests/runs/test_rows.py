@@ -48,7 +48,7 @@ PROBLEMS = {
 
 
 def final_states(run):
-    integrator = Integrator(run, initial=run.initial, advise=False, whole=True)
+    integrator = Integrator(run, advise=False)
     return collect(integrator, np.arange(len(run.paths)))[:, -1]
 
 

@@ -1,12 +1,10 @@
 """The axis of paths in values that may differ from path to path."""
 
-from dataclasses import dataclass
-
 from torch import Tensor
 
 from .errors import InputError
 
-HINT = "One value for each path is a tensor shaped (paths, 1), and works in ts.solve and in vary."
+HINT = "One value for each path is a tensor shaped (paths, 1)."
 UNSLICEABLE = (
     "A Python function or module of this equation seems to hold one value for each path. That "
     "works in ts.solve and in a dataset's vary alone, which take all paths at once. Elsewhere, "
@@ -14,25 +12,30 @@ UNSLICEABLE = (
 )
 
 
-@dataclass
 class PathAxis:
-    """How many paths an equation is bound to, which tells an axis of paths from the others.
+    """The number of paths that per-path values have rows for, or 1 where all paths share them.
 
-    With `has_values` its terms hold a value for each of them, so that a step takes exactly those
-    paths, in order.
+    It tells an axis of paths from the others in what a part holds or a function returns.
     """
 
-    count: int = 1
-    has_values: bool = False
+    def __init__(self, count: int = 1) -> None:
+        self.count = count
+
+    @property
+    def has_values(self) -> bool:
+        """Whether values differ by path, so that a step takes exactly those paths, in order."""
+        return self.count > 1
+
+    @has_values.setter
+    def has_values(self, value: bool) -> None:  # BRIDGE: it follows from the count
+        pass
 
     def leads(self, value: object, axes: int, after_fields: bool = False) -> bool:
         """Whether `value` has an axis of paths in front of its own `axes`."""
         shape = tuple(getattr(value, "shape", ()))
         if after_fields:
             shape = shape[1:]
-        leads = self.count > 1 and len(shape) == axes + 1 and shape[0] == self.count
-        self.has_values |= leads  # BRIDGE: until the checks no longer read `found`
-        return leads
+        return self.count > 1 and len(shape) == axes + 1 and shape[0] == self.count
 
     def by_field(self, label: str, value: Tensor, fields: int) -> Tensor:
         """`value` shaped (), (fields,), (paths, 1) or (paths, fields)."""
@@ -49,18 +52,9 @@ class PathAxis:
                 f"{label} has {size} values in the shape {shape}: give one number, or one for each "
                 f"of the {fields} field(s). {HINT}"
             )
-        self.has_values = True  # BRIDGE: until the checks no longer read `found`
         return table
 
     lead = leads  # BRIDGE: use leads
-
-    @property
-    def found(self) -> bool:  # BRIDGE: use has_values
-        return self.has_values
-
-    @found.setter
-    def found(self, value: bool) -> None:
-        self.has_values = value
 
 
 def require_unambiguous(label: str, value: Tensor, fields: int, paths: int) -> None:

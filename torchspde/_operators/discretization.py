@@ -39,9 +39,8 @@ class Discretization:
         place: Placement,
         allow_grid: bool = False,
         paths: int = 1,
-        has_rows: bool = False,
     ) -> None:
-        """With `has_rows` the terms hold a value for each of the `paths`.
+        """`paths` is the number of rows of the per-path values, and 1 if there are none.
 
         `allow_grid` lets the state be grid values, where that saves a transform in every step.
         """
@@ -57,7 +56,7 @@ class Discretization:
             place,
             grid_modes=noise_modes if self.pointwise or problem.needs_grid() else None,
             prefer_grid=allow_grid and is_local and _goes_to_the_grid(problem),
-            paths=PathAxis(paths, has_rows),
+            paths=PathAxis(paths),
         )
         space.is_complex = problem.is_complex
 

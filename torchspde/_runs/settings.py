@@ -168,18 +168,17 @@ class Settings(Schedule):
             self.quadrature,
             place or self.place,
             allow_grid=not self.scheme.tamed,
-            paths=len(self.paths),
-            has_rows=self.step_has_rows,
+            paths=len(self.paths) if self.step_has_rows else 1,
         )
 
-    def starting_states(self, space: Space, initial: Initial | None = None) -> Start:
+    def starting_states(self, space: Space) -> Start:
         """The function from positions among the paths to their first coefficients."""
-        if self.start is not None and initial is None:
+        if self.start is not None:
             return self.start.starting_states(self.path_ids, self.modes, self.on_failure == "mask")
         if self.has_rows and space.paths.count != len(self.paths):
             space = copy.copy(space)
             space.paths = PathAxis(len(self.paths))
-        initial = initial or self.initial or self.problem.initial
+        initial = self.initial or self.problem.initial
         return initial.bound_to(space, self.seed, self.path_ids)
 
     @property

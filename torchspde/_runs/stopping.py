@@ -97,7 +97,7 @@ class Watched(Stepper):
         self.masks = masks
         self.stop: BoundCondition | None = None
         if isinstance(stop, FormulaCondition):
-            self.stop = Call("stop", stop.bound_to(space), ("t", "y"))  # BRIDGE: drop the Call
+            self.stop = stop.bound_to(space)
         elif stop is not None:
             self.stop = _FunctionCondition(stop, space)
 

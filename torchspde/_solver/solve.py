@@ -25,7 +25,8 @@ from .._runs.footprint import require_memory
 from .._runs.settings import Settings
 from .._runs.stopwatch import Stopwatch
 from .._schemes.base import Stepper
-from .integrator import Failures, Integrator
+from .failures import Failures
+from .integrator import Integrator
 
 
 @isolated
@@ -120,7 +121,6 @@ def solve(
     integrator = Integrator(
         run.with_end() if run.watched else run,
         increments=None if increments is None else _flat_increments(increments, run),
-        initial=run.initial,
         recompute=validate.auto("recompute", recompute),
         whole=True,
     )
