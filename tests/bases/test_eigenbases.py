@@ -294,7 +294,7 @@ def test_plans_and_checks_stay_within_a_small_basis():
         (lambda: solved(modes=4, domain=legendre_basis(), drift="u_x"), "gradients"),
         (lambda: solved(linear="dx((x - 0.5)*u_x)"), "diffusivity above 0"),
         (lambda: solved(linear="dx((2 + sin(1e5*x))*u_x)"), "too rough"),
-        (lambda: solved(drift="lap(u^3)", **LAYERS), "dx of a flux"),
+        (lambda: lap_of_a_function_in_layers(), "dx of a flux"),
         (lambda: solved(domain="disc", linear="u_xx + 2*u_yy"), "to the drift"),
         (
             lambda: solved(domain="disc", noise={"spectrum": "white", "basis": "neumann"}),
@@ -306,3 +306,9 @@ def test_plans_and_checks_stay_within_a_small_basis():
 def test_bad_bases_are_refused(make, message):
     with pytest.raises(ts.InputError, match=message):
         make()
+
+
+def lap_of_a_function_in_layers():
+    basis = ts.Segment(diffusivity=lambda x: 1 + x)
+    problem = ts.SPDE(basis, ts.Laplacian(), ts.PointwiseDrift(torch.sin, outer="lap"))
+    return ts.solve(problem, ts.ExponentialEuler(), modes=4, steps=1)

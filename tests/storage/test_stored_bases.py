@@ -1,6 +1,7 @@
-"""Solutions of format 2, and the noise that a seed gives in computed bases, stay as they were.
+"""Solutions of formats 2 and 3, and the noise that a seed gives in computed bases, stay as they were.
 
-`python tests/test_stored_bases.py FOLDER` writes the samples of a new format.
+`python tests/storage/test_stored_bases.py FOLDER` writes the samples of the format that the
+folder is named for.
 """
 
 import sys
@@ -13,7 +14,7 @@ from solving import solved
 
 import torchspde as ts
 
-STORED = Path(__file__).parents[1] / "stored" / "solution-2"
+STORED = Path(__file__).parents[1] / "stored"
 LINE, PLANE = [[0.15, 0.8]], [[0.15, 0.4], [0.3, 0.8]]
 SAMPLES = {
     "walls": (
@@ -33,22 +34,27 @@ SAMPLES = {
         PLANE,
     ),
 }
+BY_PATH = {"parameters": {"a": torch.tensor([[0.5], [2.0]], dtype=torch.float64)}, "paths": 2}
+FORMATS = {"solution-2": list(SAMPLES), "solution-3": ["robins", "diffusivities"]}
+SAMPLES["robins"] = (BY_PATH | {"boundary": {"robin": ["a", 1, "t"]}}, LINE)
+SAMPLES["diffusivities"] = (BY_PATH | {"linear": "dx((1 + a*(x > 0.3))*u_x)"}, LINE)
 
 
 def sample(name):
     return solved(modes=5, steps=2, noise="white", t_final=0.01, **SAMPLES[name][0])
 
 
-@pytest.mark.parametrize("name", SAMPLES)
-def test_a_stored_solution_opens_and_its_seed_gives_it_again(name):
-    with np.load(STORED / "values.npz") as pinned:
+@pytest.mark.parametrize(("folder", "name"), [(f, name) for f in FORMATS for name in FORMATS[f]])
+def test_a_stored_solution_opens_and_its_seed_gives_it_again(folder, name):
+    with np.load(STORED / folder / "values.npz") as pinned:
         values = torch.from_numpy(pinned[name])
-    for solution in (ts.load(STORED / f"{name}.npz"), sample(name)):
+    for solution in (ts.load(STORED / folder / f"{name}.npz"), sample(name)):
         torch.testing.assert_close(solution.values(*SAMPLES[name][1]), values, rtol=0, atol=1e-8)
 
 
 if __name__ == "__main__":
     (folder := Path(sys.argv[1])).mkdir(parents=True)
-    for name in SAMPLES:
+    names = FORMATS[folder.name]
+    for name in names:
         sample(name).save(folder / f"{name}.npz")
-    np.savez(folder / "values.npz", **{n: sample(n).values(*x) for n, (_, x) in SAMPLES.items()})
+    np.savez(folder / "values.npz", **{n: sample(n).values(*SAMPLES[n][1]) for n in names})

@@ -20,6 +20,8 @@ ModeValues = Annotated[Tensor, "[paths] points modes"]
 # The r of r·u + ∂u/∂n at a wall: 0 where the slope is fixed, and None where the value is.
 RobinCoefficient = Annotated[Tensor, "[paths 1]"] | float | None
 RobinCoefficients = tuple[RobinCoefficient, RobinCoefficient]
+# Picks some of the paths, or of the saved times.
+Rows = slice | list[int] | Tensor
 
 
 class Modes(ABC):
@@ -94,6 +96,10 @@ class Modes(ABC):
         """The conditions, with their data, that it was made with."""
         return {}
 
+    def _for_paths(self, rows: Rows) -> "Modes":
+        """The modes of some of the paths."""
+        return self
+
     def _resolution_fault(self, modes: int) -> str | None:
         """What so many modes fail to resolve, as the text of a warning."""
         return None
@@ -162,6 +168,9 @@ class Axis(Modes):
 
     def _result_grid(self, modes: int) -> Grid | Nodes:
         return midpoints(self.length, modes)
+
+    def _for_paths(self, rows: Rows) -> "Axis":
+        return self
 
     def _with_laplacian_modes(self) -> "Axis":
         """The Laplacian's modes between the same walls."""

@@ -13,9 +13,9 @@ from .intervals import Interval
 
 @dataclass(frozen=True)
 class AxisSeries:
-    """Coefficients to the values of a `derivative` on `grid`.
+    """The map from coefficients to the values of a `derivative` on `grid`.
 
-    With `analysis`, values f to ⟨f, eᵢ⟩, or to −⟨f, eᵢ′⟩ for the first derivative.
+    With `analysis` it maps values f to ⟨f, eᵢ⟩, or to −⟨f, eᵢ′⟩ for the first derivative.
     The basis starts at 0.
     """
 
@@ -27,12 +27,12 @@ class AxisSeries:
 
     @property
     def sizes(self) -> tuple[int, int]:
-        """Of its argument and of its result."""
+        """The sizes of its argument and of its result."""
         return (self.grid.size, self.modes) if self.analysis else (self.modes, self.grid.size)
 
     @property
     def period(self) -> int:
-        """In grid cells."""
+        """The modes' common period, in grid cells."""
         return self.basis.period(self.grid)
 
     @property
@@ -51,7 +51,8 @@ class AxisSeries:
         """
         if not self.grid.closed or self.derivative:
             return None
-        k, half_cell = self.basis.wavenumbers(self.modes), self.grid.spacing / 2
+        k = self.basis.wavenumbers(self.modes)
+        half_cell = self.grid.spacing / 2
         left = self.basis.amplitudes(self.modes) * (1 / k - half_cell / np.tan(k * half_cell))
         return np.stack([left, left * (-1.0) ** np.arange(self.modes)], axis=1)
 
@@ -74,6 +75,7 @@ def _matrix(series: AxisSeries) -> np.ndarray:
     if not series.analysis:
         return functions
     matrix = (functions * series.weights).T.copy()
-    if (ends := series.end_columns) is not None:
+    ends = series.end_columns
+    if ends is not None:
         matrix[:, [0, -1]] = ends
     return matrix

@@ -13,8 +13,9 @@ from .._core.types import Quadrature, Shape
 from .axis import Modes
 from .conditions import Wall
 from .domain import Domain, Extent
+from .field_products import FieldProducts
 from .grids import Grid, Nodes
-from .interval_product import FieldProducts, IntervalProduct
+from .interval_product import IntervalProduct
 from .point_basis import PointBasis
 from .point_domain import PointDomain
 from .segment import Segment

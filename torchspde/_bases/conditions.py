@@ -1,21 +1,29 @@
 """What a wall prescribes."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from .._core.errors import InputError
-from .._core.functions import Form, form_of, parameter_names
 from .._core.module import Part
+from .._core.signatures import Form, form_of, parameter_names
 from .._core.stored import stored_as
 from .grids import EXACT
 
-Data = float | Tensor | Callable[..., Any]
+WallFunction = Callable[..., object]
+WallNumber = Annotated[Tensor, "[paths 1]"] | float
 
 
-def _form_of_data(owner: str, g: Callable[..., Any]) -> Form:
-    """One argument could be the time or the position, so its name must say which."""
+class RobinForm(NamedTuple):
+    """A condition as coefficient·u + ∂u/∂n = factor·g, or as u = factor·g if that is None."""
+
+    coefficient: WallNumber | None
+    factor: WallNumber
+
+
+def _form_of_data(owner: str, g: WallFunction) -> Form:
+    """Which of t and x the function takes. A single argument must say so by its name."""
     form = form_of(owner, g, [("t",), ("x",), ("t", "x")])
     # A table's own argument is called x, but one along a single axis is as likely a time series.
     is_series = len(getattr(g, "periods", ())) == 1
@@ -28,13 +36,13 @@ def _form_of_data(owner: str, g: Callable[..., Any]) -> Form:
 
 
 class Condition(Part):
-    """r·u + ∂u/∂n = factor·g, or u = factor·g where r is None."""
+    """A kind of wall, with its data g."""
 
-    g: Any
+    g: Tensor | WallFunction
     # Whether g is the total flux, which the drift's flux is part of.
     is_flux: ClassVar[bool] = False
 
-    def __init__(self, g: Data = 0.0) -> None:
+    def __init__(self, g: float | Tensor | WallFunction = 0.0) -> None:
         super().__init__()
         self.form: Form = ()
         if callable(g):
@@ -46,9 +54,14 @@ class Condition(Part):
         g = self.g
         return isinstance(g, Tensor) and not g.requires_grad and not g.is_meta and not g.any()
 
-    def ratio_and_factor(self, outward: float) -> tuple[Tensor | float | None, Tensor | float]:
-        """`outward` is −1 where the normal points against the axis."""
+    def _robin_form(self, outward: float = 1.0) -> RobinForm:
+        """The condition in one form for all kinds. `outward` is −1 at the start of an axis."""
         raise NotImplementedError
+
+    # A released name, which the package no longer uses.
+
+    def ratio_and_factor(self, outward: float) -> RobinForm:
+        return self._robin_form(outward)
 
 
 class Value(Condition):
@@ -59,8 +72,8 @@ class Value(Condition):
             drift, on the wall.
     """
 
-    def ratio_and_factor(self, outward: float) -> tuple[None, float]:
-        return None, 1.0
+    def _robin_form(self, outward: float = 1.0) -> RobinForm:
+        return RobinForm(coefficient=None, factor=1.0)
 
 
 class Slope(Condition):
@@ -70,8 +83,8 @@ class Slope(Condition):
         g: a number, a tensor, or a function of t, x or both.
     """
 
-    def ratio_and_factor(self, outward: float) -> tuple[float, float]:
-        return 0.0, outward
+    def _robin_form(self, outward: float = 1.0) -> RobinForm:
+        return RobinForm(coefficient=0.0, factor=outward)
 
 
 class Flux(Condition):
@@ -83,41 +96,64 @@ class Flux(Condition):
 
     is_flux = True
 
-    def ratio_and_factor(self, outward: float) -> tuple[float, float]:
-        return 0.0, -1.0
+    def _robin_form(self, outward: float = 1.0) -> RobinForm:
+        return RobinForm(coefficient=0.0, factor=-1.0)
 
 
 class Robin(Condition):
     """A wall at which a·u + b·∂u/∂n = g, where n points outward.
 
     Args:
-        a: one number, which may be an `nn.Parameter`.
+        a: one number, or one for each path in a tensor shaped (paths, 1). It may be an
+            `nn.Parameter`.
         b: likewise.
         g: a number, a tensor, or a function of t, x or both.
     """
 
-    a: Any
-    b: Any
+    a: Tensor | Callable[[], Tensor]
+    b: Tensor | Callable[[], Tensor]
 
-    def __init__(self, a: float | Tensor, b: float | Tensor, g: Data = 0.0) -> None:
+    def __init__(
+        self, a: float | Tensor, b: float | Tensor, g: float | Tensor | WallFunction = 0.0
+    ) -> None:
         super().__init__(g)
         for name, value in {"a": a, "b": b}.items():
             # A formula in tensors that learn is worked out anew for each solve.
             self._keep(name, value, functions=hasattr(value, "as_text"))
-        self.ratio_and_factor(1.0)
+        self._robin_form()
 
-    def ratio_and_factor(self, outward: float) -> tuple[Tensor | None, Tensor]:
-        a, b = (EXACT(value() if callable(value) else value) for value in (self.a, self.b))
-        if a.numel() != 1 or b.numel() != 1:
+    def _number(self, name: str) -> Annotated[Tensor, "[paths 1]"]:
+        """The present value of a or b."""
+        given = getattr(self, name)
+        value = EXACT(given() if callable(given) else given)
+        if value.numel() == 1:
+            return value.reshape(())
+        if value.dim() < 2 or value.numel() != len(value):
             raise InputError(
-                "Robin: a and b shape the basis, so each must be one number for all paths. "
-                "Only g may differ from path to path."
+                f"Robin: {name} has shape {tuple(value.shape)}. Give one number, or one for each "
+                "path in a tensor shaped (paths, 1)."
             )
-        a, b = a.reshape(()), b.reshape(())
-        if b == 0 and (a == 0 or b.requires_grad):
-            reason = "fixes nothing" if a == 0 else "has no gradient in b"
-            raise InputError(f"Robin: a={a:g} with b=0 {reason}. Give a b other than 0.")
-        return (None, 1 / a) if b == 0 else (a / b, 1 / b)
+        return value.reshape(-1, 1)
+
+    def _robin_form(self, outward: float = 1.0) -> RobinForm:
+        a = self._number("a")
+        b = self._number("b")
+        if a.dim() and b.dim() and len(a) != len(b):
+            raise InputError(
+                f"Robin: a has values for {len(a)} paths, and b for {len(b)}. Give as many."
+            )
+        if b.all():
+            return RobinForm(coefficient=a / b, factor=1 / b)
+        if b.any():
+            raise InputError(
+                "Robin: b is 0 for some paths only, which makes theirs another kind of wall. Give "
+                "them a small b such as 1e-9, or solve them apart."
+            )
+        if not a.all():
+            raise InputError("Robin: a=0 with b=0 fixes nothing. Give a b other than 0.")
+        if b.requires_grad:
+            raise InputError("Robin: b=0 has no gradient in b. Give a b other than 0.")
+        return RobinForm(coefficient=None, factor=1 / a)
 
 
 @stored_as("Wall")
@@ -127,3 +163,14 @@ class Wall(NamedTuple):
     axis: int
     side: int
     condition: Condition
+
+
+def checked_wall(label: str, wall: object) -> Condition:
+    """A user's condition, or `Value(0)` if they gave none."""
+    if wall is None:
+        return Value()
+    if not isinstance(wall, Condition):
+        raise InputError(
+            f"{label}={wall!r:.60} is not valid: give a ts.Value, ts.Slope, ts.Robin or ts.Flux."
+        )
+    return wall

@@ -11,9 +11,10 @@ from .axis_series import AxisSeries
 
 
 class Delegate:
-    """A method that returns None leaves the work to PyTorch."""
+    """An engine's own transforms. A method that returns None leaves the work to PyTorch."""
 
     def series(self, x: Tensor, series: AxisSeries, axis: int) -> Tensor | None:
+        """The transform of x along `axis`."""
         return None
 
     def mirrored(self, x: Tensor, matrix: Tensor) -> Tensor | None:
@@ -26,11 +27,13 @@ _current = ContextVar("delegate", default=_NOBODY)
 
 
 def delegate() -> Delegate:
+    """The delegate that is in charge now."""
     return _NOBODY if torch.compiler.is_compiling() else _current.get()
 
 
 @contextlib.contextmanager
 def delegating(to: Delegate | None) -> Iterator[None]:
+    """Within this context, offer every transform `to` a delegate."""
     token = _current.set(to or _NOBODY)
     try:
         yield

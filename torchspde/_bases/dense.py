@@ -12,7 +12,7 @@ MatrixOf = Annotated[Tensor, "outputs inputs"]
 
 
 class Dense:
-    """x ↦ matrix·x along a negative `axis`."""
+    """The map x ↦ matrix·x along a negative `axis`."""
 
     def __init__(self, matrix: MatrixOf) -> None:
         self.matrix = matrix
@@ -35,3 +35,27 @@ class Mirrored(Dense):
     def __call__(self, x: Vector, axis: int = -1) -> Vector:
         result = delegate().mirrored(x, self.matrix)
         return super().__call__(x, axis) if result is None else result
+
+
+class DenseByPath(Dense):
+    """A matrix for each path, shaped (paths, outputs, inputs).
+
+    The last `path_dims` dimensions of x belong to one path. The one before them holds the paths,
+    and may have size 1 or be left out.
+    """
+
+    def __init__(self, matrix: Annotated[Tensor, "paths outputs inputs"], path_dims: int) -> None:
+        super().__init__(matrix)
+        self.path_dims = path_dims
+
+    def __call__(self, x: Vector, axis: int = -1) -> Vector:
+        x = x.movedim(axis, -1)
+        lines = x.shape[-self.path_dims : -1]
+        rows = x.reshape(*x.shape[: -self.path_dims], lines.numel(), x.shape[-1])
+        product = rows @ self.matrix.mT
+        return product.reshape(*product.shape[:-2], *lines, product.shape[-1]).movedim(-1, axis)
+
+
+def matrix_map(matrix: Annotated[Tensor, "[paths] outputs inputs"], path_dims: int) -> Dense:
+    """The map of one matrix, or of one for each path."""
+    return Dense(matrix) if matrix.dim() == 2 else DenseByPath(matrix, path_dims)

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from .._core.errors import InputError
 from .._core.module import Placement
-from .._core.types import LinearMap, Shape
-from .axis import Modes
+from .._core.types import LinearMap, PerMode, Shape
+from .axis import Modes, Rows
 from .conditions import Condition, Slope, Value, Wall
 from .field_lift import FieldLift
 from .grids import Grid, Grids, Nodes, PointArray, Points
@@ -171,6 +171,16 @@ class Domain(ModeProduct, ABC):
         """The map from f to −⟨f, ∂eᵢ⟩, which is ⟨∂f, eᵢ⟩ if nothing crosses a wall."""
         return self.analysis(modes, grids, place, first_derivative(coordinate))
 
+    # Steps on the collocation grid
+
+    def can_step_on_grid(self, modes: Shape) -> bool:
+        """Whether one field's state is cheaper to keep as its collocation values."""
+        return False
+
+    def grid_multiplier(self, factor: PerMode, place: Placement) -> LinearMap:
+        """The map on those values that multiplies each mode by its factor."""
+        raise NotImplementedError
+
     # The walls
 
     def walls(self, field: int) -> list[Wall]:
@@ -218,6 +228,10 @@ class Domain(ModeProduct, ABC):
         for basis in self._all_bases():
             basis.settle()
         return self.without_conditions()
+
+    def for_paths(self, rows: Rows) -> "Domain":
+        """The domain of a result, for some of its paths."""
+        return self
 
     def with_laplacian_modes(self) -> "Domain":
         """One field's domain, with the Laplacian's modes where its own are another operator's."""

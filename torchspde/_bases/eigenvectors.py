@@ -1,35 +1,59 @@
-"""One choice among equally good eigenvectors, so that a mode is the same in every run."""
+"""Rules that make computed eigenpairs the same in every run, whatever the rounding."""
 
 from typing import Annotated
 
 import numpy as np
+import torch
+from torch import Tensor
+
+from .grids import ModeArray
 
 Samples = Annotated[np.ndarray, "points modes"]
 # Eigenvalues this close, relative to their distance from the shift, count as equal.
 _EQUAL = 1e-6
+_SPARE_MODES = 8
 
 
-def tier(modes: int) -> int:
-    """How many to compute. The spare ones complete a group of equal eigenvalues."""
-    return round(32 * 2 ** (max(np.ceil(2 * np.log2((modes + 8) / 32)), 0) / 2))
+def count_to_compute(modes: int) -> int:
+    """How many eigenpairs to compute for `modes`: the next of 32, 45, 64, 91, ….
 
-
-def groups(values: Annotated[np.ndarray, "modes"]) -> list[np.ndarray]:
-    """The numbers of those that are equal, among positive `values` in order."""
-    apart = np.abs(np.diff(values)) > _EQUAL * values[1:]
-    return [g for g in np.split(np.arange(len(values)), np.flatnonzero(apart) + 1) if len(g) > 1]
-
-
-def canonical(values: np.ndarray, samples: Samples) -> Annotated[np.ndarray, "modes modes"]:
-    """The orthogonal matrix that settles them, from their values at fixed points.
-
-    In a group, mode m is orthogonal to the first m − 1 of the weights cos(j·p²) over the points p.
-    Then each mode is positive at the first point where it has a thousandth of its height.
+    Nearby requests then share one solution. The spare modes complete a group of equal eigenvalues.
     """
-    turn, squares = np.eye(len(values)), np.arange(1, len(samples) + 1) ** 2
-    for group in groups(values):
+    half_doublings = max(np.ceil(2 * np.log2((modes + _SPARE_MODES) / 32)), 0)
+    return round(32 * 2 ** (half_doublings / 2))
+
+
+def with_exact_zeros(
+    eigenvalues: Annotated[Tensor, "modes"], rounding: float
+) -> Annotated[Tensor, "modes"]:
+    """The eigenvalues, with 0 for any within `rounding` of the first few. Gradients are kept.
+
+    A power law and `invlap` leave out the eigenvalue 0, and would blow up on 1e-30.
+    """
+    sizes = eigenvalues.detach().abs()
+    is_zero = sizes <= rounding * sizes[:8].max()
+    return torch.where(is_zero, eigenvalues - eigenvalues.detach(), eigenvalues)
+
+
+def equal_groups(values: ModeArray) -> list[np.ndarray]:
+    """The numbers in each group of equal ones, among positive `values` that are in order."""
+    is_apart = np.abs(np.diff(values)) > _EQUAL * values[1:]
+    groups = np.split(np.arange(len(values)), np.flatnonzero(is_apart) + 1)
+    return [group for group in groups if len(group) > 1]
+
+
+def canonical(values: ModeArray, samples: Samples) -> Annotated[np.ndarray, "modes modes"]:
+    """The orthogonal matrix that makes one choice among equally good eigenvectors.
+
+    It goes by their `samples` at fixed points p. In a group of equal `values`, mode m is orthogonal
+    to the first m − 1 of the weights cos(j·p²). Then each mode is positive at the first point
+    where it has a thousandth of its height.
+    """
+    rotation = np.eye(len(values))
+    squares = np.arange(1, len(samples) + 1) ** 2
+    for group in equal_groups(values):
         weights = np.cos(np.outer(squares, np.arange(1, len(group) + 1)))
-        turn[np.ix_(group, group)] = np.linalg.qr(samples[:, group].T @ weights)[0]
-    turned = samples @ turn
-    first = (np.abs(turned) > 1e-3 * np.abs(turned).max(0)).argmax(0)
-    return turn * np.sign(turned[first, np.arange(len(values))])
+        rotation[np.ix_(group, group)] = np.linalg.qr(samples[:, group].T @ weights)[0]
+    rotated = samples @ rotation
+    first = (np.abs(rotated) > 1e-3 * np.abs(rotated).max(0)).argmax(0)
+    return rotation * np.sign(rotated[first, np.arange(len(values))])

@@ -4,11 +4,9 @@ A run solves for the solution less a lift, which is a function that meets those 
 linear in a vector of amplitudes, which are read from the data at each time.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Annotated, Protocol
 
-import torch
 from torch import Tensor
 
 from .._core.module import Placement
@@ -42,14 +40,3 @@ class FieldLift(Protocol):
         self, walls: Sequence[Wall], read: Reader, place: Placement, fineness: int
     ) -> Sampler:
         """The function of time that gives the amplitudes for the data of these `walls`."""
-
-
-def added(maps: Sequence[LinearMap]) -> LinearMap:
-    """The sum of the maps."""
-    return lambda x: functools.reduce(torch.add, (apply(x) for apply in maps))
-
-
-def side_by_side(parts: Sequence[Tensor]) -> Tensor:
-    """The parts joined along the last axis, where only some may have an axis of paths."""
-    leading = max((part.shape[:-1] for part in parts), key=len)
-    return torch.cat([part.expand(*leading, -1) for part in parts], -1)

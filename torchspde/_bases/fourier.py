@@ -23,22 +23,30 @@ def fits(basis: Interval, modes: int, grid: Grid) -> bool:
 
 def _angles(basis: Interval, modes: int, grid: Grid, derivative: int = 0) -> ModeArray:
     """Each mode's phase at the first grid point."""
-    return basis.wavenumbers(modes) * grid.points[0] - (basis.phases(modes) - derivative) * (
-        math.pi / 2
-    )
+    phase = (basis.phases(modes) - derivative) * (math.pi / 2)
+    return basis.wavenumbers(modes) * grid.points[0] - phase
 
 
-class _Series:
+class _FourierMap:
+    """What the two transforms share: each mode's complex factor, times its entry in `weights`."""
+
     def __init__(self, series: AxisSeries, weights: ModeArray, place: Placement) -> None:
-        basis, self.modes, order = series.basis, series.modes, series.derivative
-        self.lead, self.per_harmonic = basis._lead, basis._per_harmonic
-        self.length, self.points = series.period, series.grid.size
-        sizes = weights * basis.amplitudes(self.modes) * basis.wavenumbers(self.modes) ** order
-        angles = _angles(basis, self.modes, series.grid, order)
-        self.real, self.imaginary = place(sizes * np.cos(angles)), place(sizes * np.sin(angles))
+        basis = series.basis
+        self.modes = series.modes
+        self.lead = basis._lead
+        self.per_harmonic = basis._per_harmonic
+        self.length = series.period
+        self.points = series.grid.size
+        k = basis.wavenumbers(self.modes)
+        sizes = weights * basis.amplitudes(self.modes) * k**series.derivative
+        angles = _angles(basis, self.modes, series.grid, series.derivative)
+        self.real = place(sizes * np.cos(angles))
+        self.imaginary = place(sizes * np.sin(angles))
 
 
-class FourierSynthesis(_Series):
+class FourierSynthesis(_FourierMap):
+    """The map from coefficients to grid values."""
+
     def __init__(self, series: AxisSeries, place: Placement) -> None:
         # `irfft` counts every harmonic twice, except the first and the last.
         once = 2 * series.basis.harmonics(series.modes) % series.period == 0
@@ -47,6 +55,7 @@ class FourierSynthesis(_Series):
         self.imaginary = self.imaginary * place(~once)
 
     def _by_harmonic(self, x: Vector) -> Vector:
+        """The sum over the modes of each harmonic."""
         slots = (self.length // 2 + 1) * self.per_harmonic
         x = pad(x, (self.lead, slots - self.lead - self.modes))
         return x if self.per_harmonic == 1 else x[..., 0::2] + x[..., 1::2]
@@ -59,7 +68,9 @@ class FourierSynthesis(_Series):
         return values[..., : self.points].movedim(-1, axis)
 
 
-class FourierAnalysis(_Series):
+class FourierAnalysis(_FourierMap):
+    """The map from grid values to coefficients."""
+
     def __init__(self, series: AxisSeries, place: Placement) -> None:
         super().__init__(series, series.weights, place)
         ends = series.end_columns
@@ -80,7 +91,9 @@ class FourierAnalysis(_Series):
 def sum_of_squares(basis: Interval, grid: Grid, weights: Tensor, axis: int) -> Tensor:
     """Σⱼ weightsⱼ eⱼ(x)² along `axis` in O(n log n), by cos²θ = (1 + cos 2θ)/2."""
     weights = weights.movedim(axis, -1)
-    modes, length, device = weights.shape[-1], basis.period(grid), weights.device
+    modes = weights.shape[-1]
+    length = basis.period(grid)
+    device = weights.device
     halves = weights * torch.as_tensor(basis.amplitudes(modes) ** 2 / 2, device=device)
     terms = halves * torch.as_tensor(np.exp(2j * _angles(basis, modes, grid)), device=device)
     slots = torch.as_tensor(2 * basis.harmonics(modes) % length, device=device)

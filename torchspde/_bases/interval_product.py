@@ -12,18 +12,19 @@ from torch import Tensor
 from .._core.errors import InputError
 from .._core.module import Placement
 from .._core.stored import stored_as
-from .._core.types import LinearMap, Quadrature, Shape
-from . import fourier, integration, walls
-from .axis import Axis, ModeValues, midpoints
+from .._core.types import LinearMap, PerMode, Quadrature, Shape
+from . import fourier, integration
+from .axis import Axis, ModeValues, Rows
 from .axis_series import series_of
 from .box_lift import BoxLift
 from .conditions import Value, Wall
-from .dense import Dense
+from .dense import Dense, Mirrored
 from .domain import Coordinates, Domain, Extent, WallTerms, WeakDerivative, first_derivative
-from .grids import Grid, Grids, Nodes, PointArray, Points, gauss_nodes, largest_of
+from .grids import Grid, Grids, Nodes, PointArray, Points
 from .intervals import Constant, Dirichlet, Interval, Periodic
 from .mode_product import NO_DERIVATIVE, Eigenvalues
-from .transforms import AxisMap, Scaled, SeriesMap, Transform, by_field
+from .transforms import AxisMap, Scaled, SeriesMap, Transform, by_field, prefers_dense
+from .wall_weights import wall_grid, wall_weights
 
 
 @stored_as("IntervalProduct")
@@ -57,6 +58,9 @@ class IntervalProduct(Domain):
         if self.is_laplacian:
             return self
         return IntervalProduct([basis._with_laplacian_modes() for basis in self.bases])
+
+    def for_paths(self, rows: Rows) -> "IntervalProduct":
+        return IntervalProduct([basis._for_paths(rows) for basis in self.bases])
 
     def constant(self) -> Domain:
         return IntervalProduct([Constant(basis.length, origin=basis.start) for basis in self.bases])
@@ -104,6 +108,21 @@ class IntervalProduct(Domain):
             if closed and isinstance(basis, Dirichlet):
                 points[axis] = np.r_[basis.start, points[axis], basis.start + basis.length]
         return points
+
+    def can_step_on_grid(self, modes: Shape) -> bool:
+        basis = self._fast_bases().get(0)
+        if basis is None or self.mode_axes > 1:
+            return False
+        return prefers_dense(basis, modes[0], basis.grid_for(modes[0], "collocation"))
+
+    def grid_multiplier(self, factor: PerMode, place: Placement) -> LinearMap:
+        basis = self._fast_bases()[0]
+        modes = factor.shape[-1]
+        grid = basis.grid_for(modes, "collocation")
+        to_values = place.setup(series_of(basis, modes, grid).matrix)
+        to_coefficients = place.setup(series_of(basis, modes, grid, analysis=True).matrix)
+        kind = Dense if isinstance(basis, Periodic) else Mirrored
+        return kind(place(to_values * factor @ to_coefficients))
 
     def _axis_synthesis(
         self, axis: int, modes: int, grid: Grid | Nodes, place: Placement, orders: Shape
@@ -180,16 +199,17 @@ class IntervalProduct(Domain):
     ) -> WeakDerivative:
         if coordinate is not None:
             inside = self.analysis(modes, grids, place, first_derivative(coordinate))
-            axes, order = [coordinate], 1
+            axes = [coordinate]
         elif self.is_laplacian:
             eigenvalues = place(self.flat_eigenvalues(fields, modes))
             inside = Scaled(self.analysis(modes, grids, place), eigenvalues)
-            axes, order = list(range(self.mode_axes)), 2
+            axes = list(range(self.mode_axes))
         else:
             raise InputError(
                 "With coefficients that vary in the linear part, the drift cannot take lap of an "
                 "expression. Write it as dx of a flux, such as dx(3*u^2*dx(u)) for lap(u^3)."
             )
+        order = 2 if coordinate is None else 1
         walled = [axis for axis in axes if not self.extents[axis].periodic]
         terms = [self._wall_terms(axis, order, fields, modes, grids, place) for axis in walled]
         return WeakDerivative(inside, terms)
@@ -197,7 +217,7 @@ class IntervalProduct(Domain):
     def _wall_terms(
         self, axis: int, order: int, fields: int, modes: Shape, grids: Grids, place: Placement
     ) -> WallTerms:
-        edge = walls.wall_grid(self.bases[axis])
+        edge = wall_grid(self.bases[axis])
         sizes = tuple(edge.size if each == axis else grid.size for each, grid in enumerate(grids))
         # A wall whose total flux is given lets none of f pass on top of that.
         lets_pass = [
@@ -214,10 +234,10 @@ class IntervalProduct(Domain):
                 own.axis_analysis(each, modes[each], grid, place, NO_DERIVATIVE)
                 for each, grid in enumerate(grids)
             ]
-            weights = walls.wall_weights(own.bases[axis], modes[axis], grids[axis], order, sides)
+            weights = wall_weights(own.bases[axis], modes[axis], grids[axis], order, sides)
             for maps, matrix in ((from_values, weights.values), (from_slopes, weights.slopes)):
                 if matrix is not None:
-                    inside[axis] = Dense(place(matrix))
+                    inside[axis] = self.dense_map(matrix, place)
                     maps.append(Transform(inside, sizes))
         return WallTerms(
             axis,
@@ -245,38 +265,4 @@ class IntervalProduct(Domain):
         return held + super().walls(field)
 
     def field_lift(self, wall_modes: Shape, corners: bool) -> BoxLift:
-        return BoxLift(self, wall_modes, corners)
-
-
-@stored_as("FieldProducts")
-class FieldProducts(IntervalProduct):
-    """A box on which each field has modes of its own. `bases` are those of the first."""
-
-    def __init__(
-        self, each: Sequence[IntervalProduct], conditions: Sequence[Sequence[Wall]] = ()
-    ) -> None:
-        super().__init__(each[0].bases, conditions)
-        self._each = tuple(each)
-
-    def __repr__(self) -> str:
-        return repr(list(self._each))
-
-    @property
-    def by_field(self) -> tuple[IntervalProduct, ...]:  # type: ignore[override]
-        return self._each
-
-    def grids(self, modes: Shape, quadrature: Quadrature) -> list[Grid | Nodes]:
-        grids = []
-        for axis, count in enumerate(modes):
-            if self.is_fast_along(axis):
-                grids.append(self.bases[axis].grid_for(count, quadrature))
-            else:
-                bounds = [own.bases[axis]._wavenumber_bounds(count) for own in self._each]
-                grids.append(gauss_nodes(largest_of(bounds)))
-        return grids
-
-    def result_grids(self, modes: Shape) -> list[Grid | Nodes]:
-        return [
-            basis._result_grid(n) if self.is_fast_along(axis) else midpoints(basis.length, n)
-            for axis, (basis, n) in enumerate(zip(self.bases, modes, strict=True))
-        ]
+        return BoxLift(self.bases, wall_modes, corners, IntervalProduct)

@@ -22,6 +22,7 @@ _ANY_LENGTH = 600
 
 
 def has_small_factors(length: int) -> bool:
+    """Whether an FFT of this length is fast."""
     for factor in (2, 3, 5, 7):
         while length % factor == 0:
             length //= factor
@@ -29,6 +30,7 @@ def has_small_factors(length: int) -> bool:
 
 
 def _cells(least: int) -> int:
+    """The first number of cells from `least` on that has a fast transform."""
     # Absurd requests must reach the memory check without a long search.
     while _ANY_LENGTH < least < 2**24 and not has_small_factors(least):
         least += 1
@@ -37,6 +39,8 @@ def _cells(least: int) -> int:
 
 @dataclass(frozen=True, repr=False)
 class Interval(Axis):
+    """An axis whose modes are sines and cosines, which have fast transforms on even grids."""
+
     length: float = 1.0
     # None is 0, which keeps the keys of stored runs as they were.
     origin: float | None = field(default=None, kw_only=True)
@@ -48,8 +52,8 @@ class Interval(Axis):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "length", validate.positive("length", self.length))
-        origin = self.origin is not None and validate.finite("origin", self.origin)
-        object.__setattr__(self, "origin", origin or None)
+        if self.origin is not None:
+            object.__setattr__(self, "origin", validate.finite("origin", self.origin) or None)
 
     def __repr__(self) -> str:
         given = (f"{k}={v!r}" for k, v in dataclasses.asdict(self).items() if v is not None)
@@ -80,15 +84,18 @@ class Interval(Axis):
         return -((first[within] + pairs * (first[2] - first[0])) ** 2)
 
     @abstractmethod
-    def phases(self, modes: int) -> ModeArray: ...
+    def phases(self, modes: int) -> ModeArray:
+        """The p of each mode: 0 for a cosine and 1 for a sine."""
 
     @abstractmethod
     def grid_for(self, modes: int, quadrature: Quadrature) -> Grid: ...
 
     def harmonics(self, modes: int) -> ModeArray:
+        """How many waves each mode has in the modes' common period."""
         return (np.arange(modes) + self._lead) // self._per_harmonic
 
     def amplitudes(self, modes: int) -> ModeArray:
+        """The a of each mode, which gives it the norm 1."""
         return np.sqrt(np.where(self.harmonics(modes) == 0, 1.0, 2.0) / self.length)
 
     def period(self, grid: Grid) -> int:
@@ -114,9 +121,8 @@ class Interval(Axis):
             derivative: how often to differentiate them.
         """
         k = self.wavenumbers(modes)
-        angle = np.outer(np.subtract(x, self.start), k) - (self.phases(modes) - derivative) * (
-            math.pi / 2
-        )
+        phase = (self.phases(modes) - derivative) * (math.pi / 2)
+        angle = np.outer(np.subtract(x, self.start), k) - phase
         waves = np.cos(angle)
         # A zero at a wall must not round to a negative number, whose root is NaN.
         waves[np.abs(waves) < 1e-15 * np.abs(angle)] = 0.0

@@ -8,8 +8,9 @@ from torch import Tensor
 from .._core.module import Placement
 from .._core.types import LinearMap, Shape
 from .domain import Domain
-from .field_lift import Amplitudes, FieldLift, side_by_side
+from .field_lift import Amplitudes, FieldLift
 from .grids import Points
+from .transforms import side_by_side
 
 
 class Lift:

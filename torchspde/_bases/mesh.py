@@ -1,12 +1,13 @@
-"""The Laplacian's eigenbasis on triangles, by linear finite elements with a lumped mass."""
+"""The Laplacian's eigenbasis on a plane domain of triangles."""
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._core import validate
@@ -15,25 +16,17 @@ from .._core.extras import require
 from .._core.module import Placement
 from .._core.types import LinearMap, Shape
 from . import eigenvectors
-from .conditions import Condition, Wall
+from .arrays import checked_array, checked_cells
+from .conditions import Condition, Wall, checked_wall
 from .dense import Dense
-from .field_lift import Reader, Sampler
+from .field_lift import FieldLift, Reader, Sampler
 from .grids import EXACT, Points
-from .point_basis import PointBasis, array, checked_cells
-from .segment import checked_wall
+from .point_basis import NodeValues, PointBasis
+from .triangle_elements import TriangleElements
 from .triangles import require_tiling
 
-_MOST_REFINE, _DENSE_UP_TO = 8, 1200
-
-
-class _Matrices(NamedTuple):
-    """Sparse ∫∇u·∇v, ∫uv and ∫v ∂u along each axis, and each wall point's share of the wall."""
-
-    stiffness: Any
-    mass: Any
-    derivatives: list[Any]
-    wall: Annotated[np.ndarray, "wall_points"]
-    wall_weights: Annotated[np.ndarray, "points"]
+_MOST_REFINEMENTS = 8
+_LEAST_CELLS_PER_WAVE = 5
 
 
 class Mesh(PointBasis):
@@ -48,20 +41,27 @@ class Mesh(PointBasis):
             `Value(0)`.
     """
 
-    def __init__(self, points: Any, triangles: Any, wall: Condition | None = None) -> None:
-        self.points = array("Mesh: points", points, ("points", 2))
+    def __init__(
+        self,
+        points: ArrayLike | Tensor,
+        triangles: ArrayLike | Tensor,
+        wall: Condition | None = None,
+    ) -> None:
+        self.points = checked_array("Mesh: points", points, ("points", 2))
         self.cells = checked_cells("Mesh: triangles", triangles, self.points)
         self.wall = checked_wall("Mesh: wall", wall)
-        ratio = self.wall.ratio_and_factor(1.0)[0]
-        if ratio is not None and (getattr(ratio, "requires_grad", False) or ratio < 0):
-            raise InputError("Mesh: a Robin wall needs fixed numbers a and b of the same sign.")
-        self._ratio = None if ratio is None else float(ratio)
+        self._robin = _fixed_robin_coefficient(self.wall)
         sides = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
         areas = np.abs(np.linalg.det(sides)) / 2
         self.weights = np.bincount(self.cells.ravel(), np.repeat(areas / 3, 3), len(self.points))
         if not self.weights.all() or areas.min() <= 1e-14 * areas.max():
             raise InputError("Mesh: every point must be a corner, and every triangle have an area.")
         require_tiling(self.points, self.cells)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        if "_ratio" in state:
+            state["_robin"] = state.pop("_ratio")
+        vars(self).update(state)
 
     @classmethod
     def disc(cls, radius: float = 1.0, refine: int = 5, wall: Condition | None = None) -> "Mesh":
@@ -88,49 +88,11 @@ class Mesh(PointBasis):
         return cls(made.p.T * validate.positive("side", side) / 2, made.t.T, wall)
 
     def __repr__(self) -> str:
-        ratio = self._ratio
-        wall = "value" if ratio is None else f"robin {ratio!r}" if ratio else "slope"
+        if self._robin is None:
+            wall = "value"
+        else:
+            wall = f"robin {self._robin!r}" if self._robin else "slope"
         return f"Mesh({len(self.points)} points #{self._digest}, {wall})"
-
-    @property
-    def most_modes(self) -> int:  # type: ignore[override]
-        return len(_operator(self)[1])
-
-    def setup_seconds(self, modes: int) -> float:
-        return 0.05 + 8e-9 * len(self.points) * eigenvectors.tier(modes) ** 2
-
-    def _eigenpairs(self, modes: int) -> tuple[np.ndarray, np.ndarray]:
-        self.require_modes(modes)
-        rates, functions = _solved(self, min(eigenvectors.tier(modes), self.most_modes))
-        return rates[:modes], functions[:, :modes]
-
-    def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
-        return torch.tensor(self._eigenpairs(modes)[0])
-
-    def _at_nodes(self, modes: int, orders: Shape) -> Annotated[np.ndarray, "points modes"]:
-        return self._differentiated(self._eigenpairs(modes)[1], orders)
-
-    def _differentiated(self, values: np.ndarray, orders: Shape) -> np.ndarray:
-        """The mean of the slopes on the triangles around each point."""
-        if sum(orders) > 1:
-            raise InputError("A Mesh has first derivatives and lap, and no other second ones.")
-        if not any(orders):
-            return values.copy()
-        return _matrices(self).derivatives[orders.index(1)] @ values / self.weights[:, None]
-
-    def divergence(
-        self, modes: int, axis: int | None, walls: Any
-    ) -> Annotated[Tensor, "modes points"]:
-        matrices, functions = _matrices(self), self._eigenpairs(modes)[1]
-        wall = walls[0].condition
-        if axis is not None:
-            along = matrices.derivatives[axis]
-            return EXACT(((-along if wall.is_flux else along.T) @ functions).T)
-        if self._ratio or not (self._ratio is None or wall.is_flux or wall.is_zero):
-            raise InputError(
-                "On a Mesh, lap of an expression needs a wall with a value, a flux or slope 0."
-            )
-        return EXACT(-(matrices.stiffness @ functions).T)
 
     @property
     def _kind(self) -> str:
@@ -140,137 +102,108 @@ class Mesh(PointBasis):
     def _conditions_by_side(self) -> dict[int, Condition]:
         return {1: self.wall}
 
-    def _field_lift(self, modes: int) -> "MeshLift":
-        return MeshLift(self, modes)
+    @property
+    def most_modes(self) -> int:  # type: ignore[override]
+        return len(_elements(self).free)
+
+    def setup_seconds(self, modes: int) -> float:
+        return 0.05 + 8e-9 * len(self.points) * eigenvectors.count_to_compute(modes) ** 2
+
+    def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
+        self.require_modes(modes)
+        return torch.tensor(_elements(self).eigenpairs(modes).eigenvalues)
+
+    def _at_nodes(self, modes: int, orders: Shape) -> NodeValues:
+        elements = _elements(self)
+        return elements.differentiated(elements.eigenpairs(modes).functions, orders)
+
+    def divergence(
+        self, modes: int, axis: int | None, walls: Sequence[Wall]
+    ) -> Annotated[Tensor, "modes points"]:
+        elements = _elements(self)
+        functions = elements.eigenpairs(modes).functions
+        wall = walls[0].condition if walls else self.wall
+        if axis is not None:
+            # By parts if the wall's total flux is given, and else with what f carries through it.
+            derivative = elements.derivatives[axis]
+            tested = -derivative if wall.is_flux else derivative.T
+            return EXACT((tested @ functions).T)
+        is_closed = self._robin == 0 and (wall.is_flux or wall.is_zero)
+        if self._robin is not None and not is_closed:
+            raise InputError(
+                "On a Mesh, lap of an expression needs a wall with a value, a flux or slope 0."
+            )
+        return EXACT(-(elements.stiffness @ functions).T)
+
+    def _field_lift(self, modes: int) -> FieldLift:
+        return _MeshLift(self, modes)
+
+    def _cells_per_wave(self, modes: int) -> float:
+        """The triangles along the shortest wavelength of so many modes, by Weyl's law."""
+        side = math.sqrt(2 * self.volume / len(self.cells))
+        wavelength = math.sqrt(math.pi * self.volume / modes)
+        return wavelength / side
 
     def _resolution_fault(self, modes: int) -> str | None:
         cells = self._cells_per_wave(modes)
-        if cells >= 5:
+        if cells >= _LEAST_CELLS_PER_WAVE:
             return None
         return (
             f"The mesh is too coarse for modes={modes}: the last have {cells:.2g} triangles "
             "to a wave, an error that no estimate sees. Refine the mesh, or use fewer modes."
         )
 
-    def _cells_per_wave(self, modes: int) -> float:
-        """Along the shortest wavelength of so many modes, by Weyl's law."""
-        side = (2 * self.volume / len(self.cells)) ** 0.5
-        return (math.pi * self.volume / modes) ** 0.5 / side
 
-    @property
-    def _wall_points(self) -> Annotated[np.ndarray, "2 wall_points"]:
-        return self.points[_matrices(self).wall].T
-
-    def _wall_sources(self) -> Annotated[np.ndarray, "points wall_points"]:
-        """A unit flux at each wall point, as values on the grid."""
-        matrices = _matrices(self)
-        sources = np.zeros((len(self.points), len(matrices.wall)))
-        sources[matrices.wall, np.arange(len(matrices.wall))] = 1
-        return sources * (matrices.wall_weights / self.weights)[:, None]
+def _refinements(refine: object) -> int:
+    return validate.count("refine", refine, 1, _MOST_REFINEMENTS)
 
 
-def _refinements(refine: Any) -> int:
-    return validate.count("refine", refine, 1, _MOST_REFINE)
+def _fixed_robin_coefficient(wall: Condition) -> float | None:
+    coefficient = wall._robin_form().coefficient
+    if coefficient is None:
+        return None
+    value = EXACT(coefficient)
+    if value.dim():
+        raise InputError(
+            "Mesh: a Robin wall's a and b must be the same for all paths. Solve for each value."
+        )
+    if value.requires_grad or value < 0:
+        raise InputError("Mesh: a Robin wall needs fixed numbers a and b of the same sign.")
+    return float(value)
 
 
 @functools.lru_cache(maxsize=4)
-def _matrices(mesh: Mesh) -> _Matrices:
-    skfem = require("skfem", "mesh")
-    triangles = skfem.MeshTri(mesh.points.T.copy(), mesh.cells.T.copy())
-    inside = skfem.Basis(triangles, skfem.ElementTriP1())
-
-    def assembled(form: Any) -> Any:
-        return skfem.BilinearForm(form).assemble(inside).tocsr()
-
-    return _Matrices(
-        assembled(lambda u, v, _: (u.grad * v.grad).sum(0)),
-        assembled(lambda u, v, _: u * v),
-        [assembled(lambda u, v, _, axis=axis: u.grad[axis] * v) for axis in range(2)],
-        triangles.boundary_nodes(),
-        skfem.LinearForm(lambda v, _: v).assemble(inside.boundary()),
-    )
+def _elements(mesh: Mesh) -> TriangleElements:
+    """The mesh's matrices and eigenpairs, which equal meshes share and pickles leave out."""
+    return TriangleElements(mesh.points, mesh.cells, mesh.weights, mesh._robin)
 
 
-@functools.lru_cache(maxsize=4)
-def _operator(mesh: Mesh) -> tuple[Any, np.ndarray]:
-    """The stiffness with the wall's term, and the points whose values are free."""
-    from scipy import sparse
-
-    matrices, everywhere = _matrices(mesh), np.arange(len(mesh.points))
-    if mesh._ratio is None:
-        return matrices.stiffness, np.setdiff1d(everywhere, matrices.wall)
-    return matrices.stiffness + sparse.diags(mesh._ratio * matrices.wall_weights), everywhere
-
-
-@functools.lru_cache(maxsize=8)
-def _solved(mesh: Mesh, count: int) -> tuple[np.ndarray, np.ndarray]:
-    from scipy import sparse
-    from scipy.sparse.linalg import eigsh
-
-    (stiffness, free), shift = _operator(mesh), 1 / mesh.volume
-    scale = sparse.diags(mesh.weights[free] ** -0.5)
-    symmetric = (scale @ stiffness[free][:, free] @ scale).tocsc()
-    if len(free) <= max(_DENSE_UP_TO, 4 * count):
-        values, vectors = np.linalg.eigh(symmetric.toarray())
-    else:
-        values, vectors = eigsh(symmetric, count, sigma=-shift, v0=np.cos(free**2))
-    order, functions = values.argsort()[:count], np.zeros((len(mesh.points), count))
-    functions[free] = scale @ vectors[:, order]
-    functions = functions @ eigenvectors.canonical(values[order] + shift, functions)
-    # The lumped mass makes an eigenvalue too small by about as much as the full one too large.
-    masses = (1 + (functions * (_matrices(mesh).mass @ functions)).sum(0)) / 2
-    rates = -(functions * (stiffness @ functions)).sum(0) / masses
-    return np.where(rates > -1e-9 * shift, 0.0, rates), functions
-
-
-@functools.lru_cache(maxsize=2)
-def extension(mesh: Mesh) -> tuple[Annotated[np.ndarray, "points wall_points"], np.ndarray]:
-    """The functions that meet unit data at each wall point, and their Laplacians."""
-    from scipy import sparse
-    from scipy.sparse.csgraph import connected_components
-    from scipy.sparse.linalg import splu
-
-    (stiffness, free), matrices = _operator(mesh), _matrices(mesh)
-    loads, wall = mesh._wall_sources() * mesh.weights[:, None], matrices.wall
-    if mesh._ratio is None:
-        functions = (loads != 0).astype(float)
-        inner = splu(stiffness[free][:, free].tocsc())
-        functions[free] = inner.solve(-stiffness[free][:, wall].toarray())
-        return functions, np.zeros(len(wall))
-    if mesh._ratio * mesh.length > 0.1:
-        return splu(stiffness.tocsc()).solve(loads), np.zeros(len(wall))
-    # What flows in must go somewhere, so on each connected piece these have a mean of 0 and a
-    # constant Laplacian.
-    count, pieces = connected_components(matrices.mass)
-    columns = sparse.csc_matrix((mesh.weights, (free, pieces)))
-    bordered = splu(sparse.bmat([[stiffness, columns], [columns.T, None]], "csc"))
-    both = bordered.solve(np.vstack([loads, np.zeros((count, len(wall)))]))
-    return both[:-count], both[-count:][pieces]
-
-
-class MeshLift:
-    """For one field. The amplitudes are the data at the wall's points."""
+class _MeshLift:
+    """The lift of one field on a mesh. Its amplitudes are the data at the wall's points."""
 
     def __init__(self, mesh: Mesh, modes: int) -> None:
-        self.mesh: Mesh = mesh
-        self.modes, self.size = modes, self.mesh._wall_points.shape[1]
+        self.mesh = mesh
+        self.modes = modes
+        self.elements = _elements(mesh)
+        self.size = len(self.elements.wall)
 
     def on(self, points: Points, orders: Shape, laplacians: int, place: Placement) -> LinearMap:
-        values, sources = extension(self.mesh)
-        if laplacians:
-            values = np.broadcast_to(sources * (laplacians == 1), values.shape)
-        values = self.mesh._differentiated(values, orders)
-        return Dense(place(self.mesh.interpolated(points[0], values)))
+        extension = self.elements.extension
+        if laplacians > 1:
+            values = np.zeros(extension.values.shape)
+        else:
+            values = extension.laplacians if laplacians else extension.values
+        derivative = self.elements.differentiated(values, orders)
+        return Dense(place(self.mesh.interpolated(points[0], derivative)))
 
     def under_own_operator(self, points: Points, place: Placement) -> LinearMap:
         return self.on(points, (), 1, place)
 
     def as_flux(self, place: Placement) -> LinearMap:
-        mesh = self.mesh
-        sources = EXACT(mesh._wall_sources() * mesh.weights[:, None])
-        return Dense(place(mesh.table(mesh._result_grid(0).points, self.modes).T @ sources))
+        functions = self.elements.eigenpairs(self.modes).functions
+        return Dense(place(functions.T @ self.elements.wall_loads()))
 
     def sampler(
         self, walls: Sequence[Wall], read: Reader, place: Placement, fineness: int
     ) -> Sampler:
-        return read(walls[0], [self.mesh._wall_points])
+        return read(walls[0], [self.mesh.points[self.elements.wall].T])

@@ -2,110 +2,89 @@
 
 import functools
 import math
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.stored import stored_as
-from .axis import Axis, ModeValues, RobinCoefficients
+from .axis import Axis, ModeValues, RobinCoefficients, Rows
+from .computed import Computed, PlainRobin, paths_of, plain_robins, robins_for
 from .grids import EXACT, PointArray
 
-
-class Computed(Axis):
-    """An interval whose modes are not those of a fast transform."""
-
-    def __init__(self, start: float, length: float, ratios: RobinCoefficients | None) -> None:
-        self.origin, self.length, self.wall_ratios = start, length, ratios
-
-    @property
-    def start(self) -> float:
-        return self.origin
-
-    @property
-    def robin_coefficients(self) -> RobinCoefficients | None:
-        return self.wall_ratios
-
-    @property
-    def learns(self) -> bool:
-        return any(
-            getattr(ratio, "requires_grad", False) for ratio in self.robin_coefficients or ()
-        )
-
-    def _identity(self) -> tuple[Any, ...]:
-        ratios = self.robin_coefficients and tuple(
-            r if r is None else EXACT(r).item() for r in self.robin_coefficients
-        )
-        return self.start, self.length, ratios
-
-    def __eq__(self, other: Any) -> bool:
-        return type(other) is type(self) and self._identity() == other._identity()
-
-    def __hash__(self) -> int:
-        return hash(self._identity())
-
-    def __repr__(self) -> str:
-        start, length, ratios, *more = self._identity()
-        walls = ["value" if r is None else f"robin {r!r}" if r else "slope" for r in ratios or ()]
-        parts = [repr(start), repr(start + length), *(walls or ["periodic"]), *more]
-        return f"Segment({', '.join(parts)})"
+Wavenumbers = Annotated[Tensor, "[paths] modes"]
 
 
 @functools.lru_cache(maxsize=64)
-def _roots(length: float, ratios: tuple[float | None, ...], modes: int) -> np.ndarray:
-    """The wavenumbers, by bisection."""
-    turns, width = np.arange(modes) * math.pi, math.pi / length
-    k = turns / length
-    for _ in range(40):
-        width /= 2
-        angles = (math.pi / 2 if r is None else np.arctan2(r, k + width) for r in ratios)
-        k = k + width * ((k + width) * length - sum(angles) < turns)
-    return k + width
+def _roots(length: float, robins: tuple[PlainRobin, ...], modes: int) -> np.ndarray:
+    """The solutions k of kL = θ₀ + θ₁ + iπ, shaped ([paths,] modes)."""
+    from scipy.optimize import newton
+
+    # In z = kL and rL. A wall that fixes the value has θ = π/2.
+    walls = [length * np.array(robin)[..., None] for robin in robins if robin is not None]
+    turns = math.pi * (np.arange(max(modes, 2)) + (2 - len(walls)) / 2)
+    # The excess rises and is concave, so Newton's method converges from any start below a root.
+    below = np.maximum(turns, np.minimum(np.sqrt(functools.reduce(np.maximum, walls) / 2), 1.0))
+    is_constant = below == 0
+
+    def excess(z: np.ndarray) -> np.ndarray:
+        return z - turns - sum(np.arctan2(wall, z) for wall in walls)
+
+    def slope(z: np.ndarray) -> np.ndarray:
+        return 1 + sum(wall / np.where(is_constant, 1.0, wall**2 + z**2) for wall in walls)
+
+    return newton(excess, below, slope, tol=1e-10)[..., :modes] / length
 
 
-@stored_as("Mixed", "length", "origin", "wall_ratios")
+@stored_as("Mixed", "length", "origin")
 class Mixed(Computed):
-    """The modes are cos(kx − θ₀), where tan θ = r/k at each wall and kL = θ₀ + θ₁ + iπ."""
+    """The modes cos(kx − θ₀), where tan θ = r/k at each wall and kL = θ₀ + θ₁ + iπ.
+
+    Each Robin coefficient r is at least 0, and may have a value for each path.
+    """
 
     most_modes = 4096
-    robin_coefficients: RobinCoefficients
+    _robins: RobinCoefficients
 
-    def _angles(self, k: Tensor) -> list[Tensor]:
+    @property
+    def _paths(self) -> int | None:  # type: ignore[override]
+        return paths_of(self._robins)
+
+    def _for_paths(self, rows: Rows) -> Axis:
+        if self._paths is None:
+            return self
+        return Mixed(self.start, self.length, robins_for(self._robins, rows))
+
+    def _angles(self, k: Wavenumbers) -> list[Wavenumbers]:
+        """θ at each wall."""
         right_angle = torch.full_like(k, math.pi / 2)
-        return [
-            right_angle if r is None else torch.atan2(EXACT(r), k) for r in self.robin_coefficients
-        ]
+        return [right_angle if r is None else torch.atan2(EXACT(r), k) for r in self._robins]
 
-    def _wavenumbers(self, modes: int) -> Annotated[Tensor, "modes"]:
-        turns, ratios = (
-            EXACT(np.arange(modes) * math.pi),
-            [r for r in self.robin_coefficients if r is not None],
-        )
-
-        def excess(k: Tensor) -> Tensor:
-            return k * self.length - sum(self._angles(k)) - turns
-
-        k = EXACT(_roots(*self._identity()[1:], modes))
-        # Newton's steps polish the roots, and give them their derivatives.
+    def _wavenumbers(self, modes: int) -> Wavenumbers:
+        roots = EXACT(_roots(self.length, plain_robins(self._robins), modes))
+        turns = EXACT(np.arange(modes) * math.pi)
+        robins = [robin for robin in self._robins if robin is not None]
+        # A path between two insulated walls has the constant mode, where θ has no slope.
+        is_wave = roots > 0
+        k = torch.where(is_wave, roots, 1.0)
+        # Newton's steps, taken in PyTorch, give the roots their derivatives.
         for _ in range(3):
-            k = k - excess(k) / (self.length + sum(r / (r**2 + k**2) for r in ratios))
-        return k
+            excess = k * self.length - sum(self._angles(k)) - turns
+            slope = self.length + sum(r / (r**2 + k**2) for r in robins)
+            k = torch.where(is_wave, k - excess / slope, 1.0)
+        return torch.where(is_wave, k, 0.0)
 
-    def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
+    def rates(self, modes: int) -> Annotated[Tensor, "[paths] modes"]:
         return -(self._wavenumbers(modes) ** 2)
 
     def table(self, x: PointArray, modes: int, derivative: int = 0) -> ModeValues:
-        k, along = self._wavenumbers(modes), x - self.start
+        along = x - self.start
+        k = self._wavenumbers(modes)
         left, right = self._angles(k)
-        squares = self.length / 2 + ((2 * left).sin() + (2 * right).sin()) / (4 * k)
-        waves = torch.cos(EXACT(along)[:, None] * k - left + derivative * math.pi / 2)
-        return pinned(self, along, derivative, waves * k**derivative / squares.sqrt())
-
-
-def pinned(axis: Axis, along: PointArray, derivative: int, table: ModeValues) -> ModeValues:
-    """A zero at a wall must not round to a negative number, whose root is NaN."""
-    for ratio, wall in zip(axis.robin_coefficients or (), (0.0, axis.length), strict=False):
-        if ratio is None and not derivative:
-            table = table * EXACT(np.abs(along - wall) > 1e-14 * axis.length)[:, None]
-    return table
+        from_walls = ((2 * left).sin() + (2 * right).sin()) / (4 * torch.where(k > 0, k, 1.0))
+        squared_norms = torch.where(k > 0, self.length / 2 + from_walls, self.length)
+        heights = k**derivative / squared_norms.sqrt()
+        phases = EXACT(along)[:, None] * k[..., None, :] - left[..., None, :]
+        table = torch.cos(phases + derivative * math.pi / 2) * heights[..., None, :]
+        return table if derivative else self._zero_at_held_walls(table, along)

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.errors import InputError
 from .._core.module import Placement
 from .._core.types import LinearMap, PerMode, Quadrature, Shape
 from .axis import Modes, ModeValues
-from .dense import Dense
-from .field_lift import side_by_side
+from .dense import Dense, matrix_map
 from .grids import EXACT, Grid, Grids, Nodes, PointArray, Points
-from .transforms import AxisMap, Transform, by_field
+from .transforms import AxisMap, Transform, by_field, side_by_side
 
 Same = TypeVar("Same", bound="ModeProduct")
 Eigenvalues = Annotated[Tensor, "[paths] *modes"]
@@ -77,6 +77,15 @@ class ModeProduct:
     @property
     def varies_by_path(self) -> bool:
         return self.paths is not None
+
+    def require_paths(self, paths: int) -> None:
+        """Refuse a number of paths other than that for which the modes were made."""
+        for basis in self._all_bases():
+            if basis._paths not in (None, paths):
+                raise InputError(
+                    f"A Robin wall or a coefficient in x has values for {basis._paths} paths, and "
+                    f"this run has {paths}. Give one value for each path, or one for all."
+                )
 
     # How many modes there can be, and what they cost
 
@@ -158,6 +167,12 @@ class ModeProduct:
         """|k|² of each mode. A mode that grows counts as k = 0."""
         return (-self.eigenvalues(modes)).clamp(min=0)
 
+    def least_wavenumber(self) -> float:
+        """The smallest |k| above 0 along any axis, or 1 if there is none."""
+        firsts = [basis.rates(int(min(2, basis.most_modes))) for basis in self._all_bases()]
+        squares = -torch.cat([first.detach().flatten() for first in firsts])
+        return math.sqrt(min(squares[squares > 1e-20].tolist(), default=1.0))
+
     def axis_eigenvalues(self, modes: Shape) -> list[Eigenvalues]:
         """The eigenvalues of ∂²/∂x² for each coordinate, or none if the modes do not have them."""
         return []
@@ -209,10 +224,16 @@ class ModeProduct:
     def _table_on(self, axis: int, grid: Grid | Nodes, modes: int, orders: Shape) -> ModeValues:
         return self.table(axis, self.bases[axis].start + grid.points, modes, orders)
 
+    def dense_map(
+        self, matrix: Annotated[Tensor, "[paths] outputs inputs"], place: Placement
+    ) -> Dense:
+        """A matrix as one axis's share of a `Transform`."""
+        return matrix_map(place(matrix).contiguous(), 1 + self.mode_axes)
+
     def _axis_synthesis(
         self, axis: int, modes: int, grid: Grid | Nodes, place: Placement, orders: Shape
     ) -> AxisMap:
-        return Dense(place(self._table_on(axis, grid, modes, orders)).contiguous())
+        return self.dense_map(self._table_on(axis, grid, modes, orders), place)
 
     def axis_analysis(
         self, axis: int, modes: int, grid: Grid | Nodes, place: Placement, orders: Shape
@@ -221,7 +242,7 @@ class ModeProduct:
         order = sum(orders) if self.mode_axes == 1 else orders[axis]
         weights = EXACT(grid.weights * (-1) ** order)
         tested = self._table_on(axis, grid, modes, orders) * weights[:, None]
-        return Dense(place(tested.mT).contiguous())
+        return self.dense_map(tested.mT, place)
 
     def synthesis(
         self,
@@ -257,8 +278,8 @@ class ModeProduct:
         return by_field(transforms)
 
     def evaluate(
-        self, coefficients: Annotated[Tensor, "*batch *modes"], points: Points
-    ) -> Annotated[Tensor, "*batch *points"]:
+        self, coefficients: Annotated[Tensor, "paths *batch *modes"], points: Points
+    ) -> Annotated[Tensor, "paths *batch *points"]:
         """The series on the product of `points`, without what the walls' data add."""
         if len(self.by_field) > 1:
             field_dim = -1 - self.mode_axes
@@ -268,11 +289,12 @@ class ModeProduct:
         for axis, x in enumerate(points):
             dim = axis - self.mode_axes
             modes = values.shape[dim]
-            count = max(math.ceil(x.shape[-1] * modes / _TABLE_NUMBERS), 1)
-            parts = [
-                Dense(self.table(axis, piece, modes, NO_DERIVATIVE).to(values))(values, dim)
-                for piece in np.array_split(x, count, axis=-1)
-            ]
+            numbers = x.shape[-1] * modes * (self.bases[axis]._paths or 1)
+            count = max(min(math.ceil(numbers / _TABLE_NUMBERS), x.shape[-1]), 1)
+            parts = []
+            for piece in np.array_split(x, count, axis=-1):
+                table = self.table(axis, piece, modes, NO_DERIVATIVE).to(values)
+                parts.append(matrix_map(table, values.dim() - 1)(values, dim))
             values = parts[0] if count == 1 else torch.cat(parts, dim)
         return values
 
@@ -281,7 +303,7 @@ class ModeProduct:
     def _axis_sum_of_squares(self, axis: int, weights: Tensor, grid: Grid | Nodes) -> Tensor:
         dim = axis - self.mode_axes
         table = self._table_on(axis, grid, weights.shape[dim], NO_DERIVATIVE).to(weights)
-        return Dense(table**2)(weights, dim)
+        return matrix_map(table**2, self.mode_axes)(weights, dim)
 
     def sum_of_squares(
         self, weights: Eigenvalues, grids: Grids
@@ -304,5 +326,5 @@ class ModeProduct:
         modes = sample.shape[axis - self.mode_axes]
         table = self._table_on(axis, grid, modes, orders)
         if other_orders == orders:
-            return Dense(place(table**2))
-        return Dense(place(table * self._table_on(axis, grid, modes, other_orders)))
+            return self.dense_map(table**2, place)
+        return self.dense_map(table * self._table_on(axis, grid, modes, other_orders), place)

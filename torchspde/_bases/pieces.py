@@ -1,10 +1,9 @@
 """Functions on an interval as polynomials on pieces, which end where a function jumps."""
 
 import heapq
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +13,11 @@ from torch import Tensor
 from .._core.stored import stored_as
 from .grids import EXACT, PointArray
 
-Function = Callable[[PointArray], Annotated[Tensor, "functions points"]]
-_TERMS, _MOST_PIECES, _TOLERANCE = 16, 64, 1e-11
+Functions = Callable[[PointArray], Annotated[Tensor, "functions points"]]
+Breaks = Annotated[np.ndarray, "pieces+1"]
+_TERMS = 16
+_MOST_PIECES = 64
+_TOLERANCE = 1e-11
 _NODES, _WEIGHTS = legendre.leggauss(_TERMS)
 _TO_SERIES = legendre.legvander(_NODES, _TERMS - 1) * _WEIGHTS[:, None] * (np.arange(_TERMS) + 0.5)
 # Points at which a fit is checked. A layer thinner than their spacing can be missed.
@@ -25,67 +27,95 @@ _CHECKS = 8192
 @stored_as("Pieces")
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """Legendre series between the `breaks`."""
+    """Several functions, each a Legendre series between every two of the `breaks`."""
 
-    breaks: Annotated[np.ndarray, "pieces+1"]
+    breaks: Breaks
     series: Annotated[Tensor, "functions pieces terms"]
 
     @classmethod
-    def through(cls, function: Function, breaks: np.ndarray) -> "Pieces":
+    def through(cls, functions: Functions, breaks: Breaks) -> "Pieces":
+        """The polynomials through the values of `functions` at each piece's Gauss points."""
         points = breaks[:-1, None] + np.diff(breaks)[:, None] * (_NODES + 1) / 2
-        return cls(breaks, function(points.ravel()).unflatten(-1, points.shape) @ EXACT(_TO_SERIES))
+        values = functions(points.ravel()).unflatten(-1, points.shape)
+        return cls(breaks, values @ EXACT(_TO_SERIES))
 
     def __call__(self, x: PointArray, derivative: int = 0) -> Annotated[Tensor, "functions points"]:
-        terms = self.series.shape[-1]
         piece = (np.searchsorted(self.breaks, x, "right") - 1).clip(0, len(self.breaks) - 2)
-        half = np.diff(self.breaks)[piece] / 2
-        lowered = legendre.legder(np.eye(terms), derivative)
-        polynomials = legendre.legvander((x - self.breaks[piece]) / half - 1, len(lowered) - 1)
-        rows, order = EXACT(polynomials @ lowered / half[:, None] ** derivative), piece.argsort()
+        half_width = np.diff(self.breaks)[piece] / 2
+        differentiate = legendre.legder(np.eye(self.series.shape[-1]), derivative)
+        local = (x - self.breaks[piece]) / half_width - 1
+        polynomials = legendre.legvander(local, len(differentiate) - 1)
+        rows = EXACT(polynomials @ differentiate / half_width[:, None] ** derivative)
+        # One product for the points of each piece.
+        order = piece.argsort()
         numbers, counts = np.unique(piece, return_counts=True)
         blocks = zip(numbers, rows[order].split(counts.tolist()), strict=True)
-        return torch.cat([self.series[:, n] @ block.T for n, block in blocks], 1)[
-            :, order.argsort()
-        ]
+        by_piece = torch.cat([self.series[:, number] @ block.T for number, block in blocks], 1)
+        return by_piece[:, order.argsort()]
 
     def integral(self) -> "Pieces":
-        """From the first break."""
-        raised = legendre.legint(np.eye(self.series.shape[-1]), lbnd=-1)
-        series = self.series @ EXACT(raised.T) * EXACT(np.diff(self.breaks) / 2)[:, None]
-        whole = series.sum(-1, keepdim=True)
-        before = whole.cumsum(1) - whole
-        return Pieces(self.breaks, series + before * EXACT(np.arange(len(raised)) == 0))
+        """The integrals from the first break."""
+        integrate = legendre.legint(np.eye(self.series.shape[-1]), lbnd=-1)
+        series = self.series @ EXACT(integrate.T) * EXACT(np.diff(self.breaks) / 2)[:, None]
+        # Every Legendre polynomial is 1 at the piece's end.
+        over_piece = series.sum(-1, keepdim=True)
+        before_piece = over_piece.cumsum(1) - over_piece
+        constant_term = EXACT(np.eye(len(integrate))[0])
+        return Pieces(self.breaks, series + before_piece * constant_term)
 
 
-def _jump(relative: Function, x: PointArray) -> float | None:
-    """Zoom in on the steepest step. Only at a jump does it keep its height."""
-    first = None
+class FoundBreaks(NamedTuple):
+    """Breaks for a fit, the mean error that is left, and where most of that is."""
+
+    breaks: Breaks
+    misfit: float
+    worst_point: float
+
+
+class _Candidate(NamedTuple):
+    """One piece, with the points at which it is checked. The worst fit sorts first."""
+
+    negative_misfit: float
+    low: float
+    high: float
+    checked_at: PointArray
+
+
+def _find_jump(functions: Functions, x: PointArray) -> float | None:
+    """Where the functions jump, if they do. Only a jump keeps its height as one zooms in on it."""
+    first_height = None
     for _ in range(14):
-        steps = relative(x).diff().abs().amax(0)
-        index, first = int(steps.argmax()), steps.max() if first is None else first
-        if steps.max() <= 1e-3 * first:
+        steps = functions(x).diff().abs().amax(0)
+        if first_height is None:
+            first_height = steps.max()
+        if steps.max() <= 1e-3 * first_height:
             return None
-        x = np.linspace(x[index], x[index + 1], 17)
+        steepest = int(steps.argmax())
+        x = np.linspace(x[steepest], x[steepest + 1], 17)
     return float(x[-1])
 
 
 @torch.no_grad()
-def find_breaks(relative: Function, length: float) -> tuple[np.ndarray, float, float]:
-    """Breaks for functions of size 1, the mean error that is left, and where most of it is."""
+def find_breaks(functions: Functions, length: float) -> FoundBreaks:
+    """Breaks for `functions` of about size 1, by cutting the worst piece again and again."""
     everywhere = (np.arange(_CHECKS) + 0.382) * length / _CHECKS
 
-    def judged(low: float, high: float) -> tuple[float, float, float, PointArray]:
+    def candidate(low: float, high: float) -> _Candidate:
         own = low + (high - low) * np.linspace(1e-9, 1 - 1e-9, 40)
-        x = np.unique([*own, *everywhere[(everywhere > own[0]) & (everywhere < own[-1])]])
-        errors = (Pieces.through(relative, np.array([low, high]))(x) - relative(x)).abs()
-        return -errors.amax(0).mean().item() * (high - low) / length, low, high, x
+        within = everywhere[(everywhere > own[0]) & (everywhere < own[-1])]
+        x = np.unique(np.concatenate([own, within]))
+        errors = (Pieces.through(functions, np.array([low, high]))(x) - functions(x)).abs()
+        misfit = errors.amax(0).mean().item() * (high - low) / length
+        return _Candidate(-misfit, low, high, x)
 
-    worst_first = [judged(0.0, length)]
-    while -worst_first[0][0] > _TOLERANCE and len(worst_first) < _MOST_PIECES:
-        _, low, high, x = heapq.heappop(worst_first)
-        cut = _jump(relative, x) or (low + high) / 2
-        for ends in itertools.pairwise((low, cut, high)):
-            heapq.heappush(worst_first, judged(*ends))
-    lows: Sequence[float] = sorted(piece[1] for piece in worst_first)
-    misfit = -sum(piece[0] for piece in worst_first)
-    return np.array([*lows, length]), misfit, sum(worst_first[0][1:3]) / 2
+    heap = [candidate(0.0, length)]
+    while -heap[0].negative_misfit > _TOLERANCE and len(heap) < _MOST_PIECES:
+        worst = heapq.heappop(heap)
+        cut = _find_jump(functions, worst.checked_at) or (worst.low + worst.high) / 2
+        heapq.heappush(heap, candidate(worst.low, cut))
+        heapq.heappush(heap, candidate(cut, worst.high))
+    return FoundBreaks(
+        breaks=np.array([*sorted(piece.low for piece in heap), length]),
+        misfit=-sum(piece.negative_misfit for piece in heap),
+        worst_point=(heap[0].low + heap[0].high) / 2,
+    )

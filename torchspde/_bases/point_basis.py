@@ -1,75 +1,63 @@
 """Modes that are given at a cloud of points."""
 
 import functools
-import hashlib
-from typing import Annotated, Any
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from .._core.errors import InputError
-from .._core.functions import as_real
 from .._core.types import Quadrature, Shape
 from .axis import Modes, ModeValues
+from .computed import digest
+from .conditions import Wall
+from .domain import Cells, first_derivative
 from .field_lift import FieldLift
 from .grids import EXACT, Nodes, PointArray
 
-Cells = Annotated[np.ndarray, "cells corners"]
+Cloud = Annotated[np.ndarray, "points coordinates"]
+NodeValues = Annotated[np.ndarray, "points functions"]
 # How far outside its nearest cell a point may lie, in cells: a curved wall bulges past its chord.
 _SLACK = 0.1
+_NEAREST_CELLS = 8
 
 
-def _real(label: str, value: Any) -> Tensor:
-    try:
-        return as_real(label, value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{label} is not an array of real numbers.") from error
+class _Location(NamedTuple):
+    """Each point's cell, and its barycentric coordinates there."""
 
-
-def array(label: str, value: Any, shape: tuple[int | str, ...]) -> np.ndarray:
-    """`shape` has a name where any size above 0 will do."""
-    tensor = _real(label, value)
-    if not tensor.numel():
-        raise InputError(f"{label} is empty: give ({', '.join(map(str, shape))}).")
-    sizes = zip(tensor.shape, shape, strict=False)
-    if tensor.dim() != len(shape) or any(isinstance(b, int) and a != b for a, b in sizes):
-        wanted = ", ".join(map(str, shape))
-        raise InputError(f"{label} has shape {tuple(tensor.shape)}: give ({wanted}).")
-    if tensor.requires_grad or not tensor.isfinite().all():
-        raise InputError(f"{label} must hold finite numbers, and cannot get gradients.")
-    return tensor.double().numpy(force=True).copy()
-
-
-def checked_cells(label: str, cells: Any, points: np.ndarray) -> Cells:
-    corners = array(label, cells, ("cells", points.shape[1] + 1))
-    if (corners % 1).any() or corners.min() < 0 or corners.max() >= len(points):
-        raise InputError(f"{label} must list the points' numbers, from 0 to {len(points) - 1}.")
-    return corners.astype(np.int64)
+    cells: Annotated[np.ndarray, "points"]
+    shares: Annotated[np.ndarray, "points corners"]
 
 
 class PointBasis(Modes):
-    """Modes that are known at a cloud of points, and are linear on the cells between them."""
+    """Modes that are known at `points`, and are linear on the `cells` between them."""
 
-    points: Annotated[np.ndarray, "points coordinates"]
+    points: Cloud
     weights: Annotated[np.ndarray, "points"]
     cells: Cells
     _knows_its_operator = True
 
     @property
+    @abstractmethod
     def _kind(self) -> str:
         """What it is, in words."""
-        raise NotImplementedError
 
-    @property
-    def _intrinsic_dimension(self) -> int:
-        return self.coordinates
+    @abstractmethod
+    def _at_nodes(self, modes: int, orders: Shape) -> NodeValues:
+        """A derivative of the modes at the basis's own points."""
 
     def _field_lift(self, modes: int) -> FieldLift:
-        raise NotImplementedError("Only a basis that has conditions at a wall has data to lift.")
+        raise NotImplementedError("Only a basis that has a condition at a wall has data to lift.")
 
     @property
     def coordinates(self) -> int:  # type: ignore[override]
         return self.points.shape[1]
+
+    @property
+    def _intrinsic_dimension(self) -> int:
+        return self.coordinates
 
     @property
     def length(self) -> float:  # type: ignore[override]
@@ -77,6 +65,7 @@ class PointBasis(Modes):
 
     @property
     def volume(self) -> float:
+        """The sum of the weights."""
         return float(self.weights.sum())
 
     @functools.cached_property
@@ -92,65 +81,71 @@ class PointBasis(Modes):
     def _result_grid(self, modes: int) -> Nodes:
         return self._nodes
 
-    def _at_nodes(self, modes: int, orders: Shape) -> Annotated[np.ndarray, "points modes"]:
-        raise NotImplementedError
-
     def table(self, x: PointArray, modes: int, derivative: Shape | int = 0) -> ModeValues:
         self.require_modes(modes)
         orders = (derivative,) if isinstance(derivative, int) else derivative
         return self.interpolated(x, self._at_nodes(modes, orders))
 
     def divergence(
-        self, modes: int, axis: int | None, walls: Any
+        self, modes: int, axis: int | None, walls: Sequence[Wall]
     ) -> Annotated[Tensor, "modes points"]:
-        """From f to the coefficients of its derivative along `axis`, or of its Laplacian."""
+        """The matrix from f to the coefficients of its derivative along `axis`, or else of Δf."""
         if axis is None:
             tested = self._at_nodes(modes, ()) * self.rates(modes).numpy()
         else:
-            tested = -self._at_nodes(modes, (0,) * axis + (1,))
+            tested = -self._at_nodes(modes, first_derivative(axis))
         return EXACT(tested.T * self.weights)
 
-    def interpolated(self, x: PointArray, values: np.ndarray) -> Annotated[Tensor, "points n"]:
+    def interpolated(
+        self, x: PointArray, values: NodeValues
+    ) -> Annotated[Tensor, "points functions"]:
+        """The functions that have `values` at the basis's own points, at `x`."""
         if np.array_equal(x, self._nodes.points):
             return EXACT(values)
-        cells, shares = self._located(x.reshape(self.coordinates, -1).T)
-        return EXACT(np.einsum("pc,pcn->pn", shares, values[self.cells[cells]]))
+        found = self._locate(x.reshape(self.coordinates, -1).T)
+        return EXACT(np.einsum("pc,pcn->pn", found.shares, values[self.cells[found.cells]]))
 
-    def _located(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's cell, and its barycentric coordinates there."""
+    def _locate(self, x: Cloud) -> _Location:
         from scipy.spatial import KDTree
 
         corners = self.points[self.cells]
-        frames = np.linalg.pinv(np.concatenate([corners, np.ones((*self.cells.shape, 1))], -1))
-        lifted = np.concatenate([x, np.ones((len(x), 1))], -1)
+        to_shares = np.linalg.pinv(_homogeneous(corners))
 
-        def best(rows: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            shares = np.einsum("pd,pkdc->pkc", lifted[rows], frames[among])
-            pick = np.arange(len(rows)), shares.min(-1).argmax(-1)
-            return among[pick], shares[pick]
+        def best(points: Cloud, among: Annotated[np.ndarray, "points candidates"]) -> _Location:
+            """The candidate that each point lies deepest in."""
+            shares = np.einsum("pd,pkdc->pkc", _homogeneous(points), to_shares[among])
+            pick = (np.arange(len(points)), shares.min(-1).argmax(-1))
+            return _Location(among[pick], shares[pick])
 
-        near = KDTree(corners.mean(1)).query(x, range(1, min(len(corners), 8) + 1))[1]
-        cells, shares = best(np.arange(len(x)), near)
-        for row in np.flatnonzero(shares.min(1) < -1e-9)[:, None]:
-            cells[row], shares[row] = best(row, np.arange(len(corners))[None])
+        count = min(len(corners), _NEAREST_CELLS)
+        _, nearest = KDTree(corners.mean(1)).query(x, range(1, count + 1))
+        cells, shares = best(x, nearest)
+        every_cell = np.arange(len(corners))[None]
+        for row in np.flatnonzero(shares.min(1) < -1e-9):
+            cells[[row]], shares[[row]] = best(x[[row]], every_cell)
             if shares[row].min() < -_SLACK:
                 raise InputError(
-                    f"The point ({', '.join(f'{c:g}' for c in x[row[0]])}) lies outside the "
+                    f"The point ({', '.join(f'{c:g}' for c in x[row])}) lies outside the "
                     "domain. Here the coordinates pair up point by point: give points within it."
                 )
         shares = shares.clip(0)
-        return cells, shares / shares.sum(1, keepdims=True)
+        return _Location(cells, shares / shares.sum(1, keepdims=True))
 
     @functools.cached_property
     def _digest(self) -> str:
-        parts = [part for _, part in sorted(vars(self).items()) if isinstance(part, np.ndarray)]
-        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()[:12]
+        arrays = [part for _, part in sorted(vars(self).items()) if isinstance(part, np.ndarray)]
+        return digest(b"".join(array.tobytes() for array in arrays))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self.points)} points #{self._digest})"
 
-    def __eq__(self, other: Any) -> bool:
+    def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and repr(other) == repr(self)
 
     def __hash__(self) -> int:
         return hash(repr(self))
+
+
+def _homogeneous(points: np.ndarray) -> np.ndarray:
+    """The points with a last coordinate of 1."""
+    return np.concatenate([points, np.ones((*points.shape[:-1], 1))], -1)

@@ -1,15 +1,16 @@
 """The lift as it was at a result's saved times."""
 
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from .._core.module import Placement
-from .._core.per_path import PerPath
+from .._core.per_path import PathAxis
 from .._core.stored import stored_as
 from .._core.types import Shape
+from .axis import Rows
 from .domain import Domain
 from .grids import Points
 from .lift import Lift
@@ -22,7 +23,13 @@ _RECORDED_MODES = {1: 1, 2: 256, 3: 48}
 @stored_as("Record", "along", "amplitudes", "lifted")
 @dataclass(frozen=True, eq=False)
 class RecordedLift:
-    """A result's lift. An axis of `amplitudes` has size 1 if they are the same all along it."""
+    """A result's lift, which needs none of the problem's functions.
+
+    Attributes:
+        lifted: whether each field has data at its walls.
+        along: the modes that resolve the data along the walls.
+        amplitudes: where they are the same for all paths or all times, that axis has size 1.
+    """
 
     lifted: tuple[bool, ...]
     along: Shape
@@ -31,41 +38,46 @@ class RecordedLift:
     @classmethod
     def of(
         cls,
-        box: Domain,
+        domain: Domain,
         fields: int,
         modes: Shape,
         times: Annotated[Tensor, "times"],
         paths: int,
         stop_times: Annotated[Tensor, "paths"] | None = None,
     ) -> "RecordedLift | None":
-        """A path that has stopped keeps the data of that moment."""
-        along = tuple(max(n, _RECORDED_MODES[box.mode_axes]) for n in modes)
-        data = WallData.of(box, fields, along, Placement(times.dtype, times.device), PerPath(paths))
+        """The lift at these `times`, if there is one. A stopped path keeps its last data."""
+        along = tuple(max(count, _RECORDED_MODES[domain.mode_axes]) for count in modes)
+        place = Placement(times.dtype, times.device)
+        data = WallData.of(domain, fields, along, place, PathAxis(domain.paths or paths))
         if data is None:
             return None
 
-        def at(moments: Tensor) -> Tensor:
+        def at(moments: Tensor) -> Annotated[Tensor, "paths|1 times amplitudes"]:
             return torch.stack([torch.atleast_2d(data(t)) for t in moments.unbind()], 1)
 
         amplitudes = at(times if data.moves else times[:1])
         if data.moves and stop_times is not None and not times.is_meta:
             ends, which = stop_times.to(times).clamp(max=times[-1]).unique(return_inverse=True)
             if ends[0] < times[-1]:
-                last = at(ends).expand(paths, -1, -1)[torch.arange(paths), which, None]
-                amplitudes = torch.where((times > ends[which, None])[..., None], last, amplitudes)
+                at_end = at(ends).expand(paths, -1, -1)[torch.arange(paths), which, None]
+                has_stopped = times > ends[which, None]
+                amplitudes = torch.where(has_stopped[..., None], at_end, amplitudes)
         return cls(data.lift.lifted, along, amplitudes)
 
-    def picked(self, paths: Any = slice(None), times: Any = slice(None)) -> "RecordedLift":
+    def picked(self, paths: Rows = slice(None), times: Rows = slice(None)) -> "RecordedLift":
+        """The lift of some paths at some times."""
         amplitudes = self.amplitudes
-        amplitudes = amplitudes[paths] if len(amplitudes) > 1 else amplitudes
-        return replace(
-            self, amplitudes=amplitudes[:, times] if amplitudes.shape[1] > 1 else amplitudes
-        )
+        if amplitudes.shape[0] > 1:
+            amplitudes = amplitudes[paths]
+        if amplitudes.shape[1] > 1:
+            amplitudes = amplitudes[:, times]
+        return replace(self, amplitudes=amplitudes)
 
     def values(
-        self, box: Domain, points: Points, orders: Shape = (), laplacians: int = 0
+        self, domain: Domain, points: Points, orders: Shape = (), laplacians: int = 0
     ) -> Annotated[Tensor, "paths times fields*points"]:
+        """A derivative of the lift on the product of `points`."""
         place = Placement(self.amplitudes.dtype, self.amplitudes.device)
-        return Lift(box, self.lifted, self.along).on(points, place, orders, laplacians)(
-            self.amplitudes
-        )
+        to_values = Lift(domain, self.lifted, self.along).on(points, place, orders, laplacians)
+        # A lift's maps take the paths on the last axis but one.
+        return to_values(self.amplitudes.transpose(0, 1)).transpose(0, 1)

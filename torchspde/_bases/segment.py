@@ -1,21 +1,25 @@
 """An interval with any walls and coefficients."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from .._core import validate
 from .._core.errors import InputError
-from .._core.functions import Call, form_of, shaped
+from .._core.functions import Call, shaped
 from .._core.module import Part, placed
-from .axis import Axis
-from .conditions import Condition, Value
+from .._core.signatures import form_of
+from .axis import Axis, RobinCoefficients
+from .computed import paths_of, robins_for
+from .conditions import Condition, checked_wall
 from .grids import EXACT
-from .sturm_liouville import SturmLiouville, laplacian_axis
+from .per_path_axis import PerPathAxis
+from .variable import CoefficientValues, SturmLiouville, laplacian_axis
 
-Coefficient = Callable[[Tensor], Any] | None
+Coefficient = Callable[[Tensor], Tensor | float]
 
 
 class Segment(Part):
@@ -29,8 +33,8 @@ class Segment(Part):
         end: the right end.
         left: a `Value`, `Slope`, `Robin` or `Flux`. The default is `Value(0)`.
         right: likewise.
-        diffusivity: a function of x above 0, which may jump.
-        potential: a function of x.
+        diffusivity: a function of x above 0, which may jump. It may return a row for each path.
+        potential: a function of x, which may do so too.
         periodic: joins the ends, in place of walls.
     """
 
@@ -41,32 +45,28 @@ class Segment(Part):
         left: Condition | None = None,
         right: Condition | None = None,
         *,
-        diffusivity: Coefficient = None,
-        potential: Coefficient = None,
+        diffusivity: Coefficient | None = None,
+        potential: Coefficient | None = None,
         periodic: bool = False,
     ) -> None:
         super().__init__()
-        self.start, self.end = validate.finite("start", start), validate.finite("end", end)
+        self.start = validate.finite("start", start)
+        self.end = validate.finite("end", end)
         if self.end <= self.start:
             raise InputError(f"Segment: end={end!r} must lie above start={start!r}.")
         if periodic and (left is not None or right is not None):
             raise InputError("Segment: a periodic one has no walls. Leave out left and right.")
-        self.left, self.right = (
-            None if periodic else checked_wall(f"Segment: {name}", wall)
-            for name, wall in (("left", left), ("right", right))
-        )
+        self.left = None if periodic else checked_wall("Segment: left", left)
+        self.right = None if periodic else checked_wall("Segment: right", right)
         for name, function in (("diffusivity", diffusivity), ("potential", potential)):
             if function is not None:
                 form_of(f"Segment: {name}", function, [("x",)], named=False)
-        self.diffusivity, self.potential = diffusivity, potential
-
-    @property
-    def _walls(self) -> tuple[Condition, ...]:
-        return () if self.left is None or self.right is None else (self.left, self.right)
+        self.diffusivity = diffusivity
+        self.potential = potential
 
     @property
     def _conditions_by_side(self) -> dict[int, Condition]:
-        return dict(enumerate(self._walls))
+        return {} if self.left is None or self.right is None else {0: self.left, 1: self.right}
 
     @property
     def _varies(self) -> bool:
@@ -74,37 +74,59 @@ class Segment(Part):
 
     @property
     def _mode_source_ids(self) -> list[int]:
-        """Which objects its modes depend on."""
-        numbers = [getattr(wall, name, None) for wall in self._walls for name in "ab"]
+        """The identities of the objects that its modes depend on."""
+        walls = self._conditions_by_side.values()
+        numbers = [getattr(wall, name, None) for wall in walls for name in ("a", "b")]
         return [id(part) for part in (*numbers, self.diffusivity, self.potential)]
 
-    def _coefficients(self, x: Tensor) -> Tensor:
+    def _coefficients(self, x: Tensor) -> Annotated[Tensor, "[paths] 2 points"]:
+        """D and V at `x`. Released pickles name this method."""
         rows = []
         for name, default in (("diffusivity", 1.0), ("potential", 0.0)):
-            label, function = f"The linear part's {name}", getattr(self, name)
-            value: Any = (
-                default if function is None else Call(label, placed(function, EXACT), ("x",))(x)
-            )
-            if getattr(value, "ndim", 0) > 1 and len(value) > 1:
-                raise InputError(
-                    f"{label} differs from path to path, but it shapes the basis that all share. "
-                    "Make the varied parameter a factor of the whole term, or move it to the drift."
-                )
-            rows.append(shaped(label, value, (1, len(x)), x)[0])
-        return torch.stack(rows)
+            label = f"The linear part's {name}"
+            function = getattr(self, name)
+            value = default if function is None else Call(label, placed(function, EXACT), ("x",))(x)
+            paths = len(value) if getattr(value, "ndim", 0) > 1 else 1  # type: ignore[arg-type]
+            rows.append(shaped(label, value, (paths, len(x)), x))
+        _require_as_many_paths({"diffusivity": len(rows[0]), "potential": len(rows[1])})
+        return torch.stack(torch.broadcast_tensors(*rows), 1).squeeze(0)
+
+    def _coefficients_of_path(self, path: int, x: Tensor) -> CoefficientValues:
+        values = self._coefficients(x)
+        return values if values.dim() == 2 else values[path]
+
+    def _robin_coefficients(self) -> RobinCoefficients | None:
+        if self.left is None or self.right is None:
+            return None
+        left = self.left._robin_form().coefficient
+        right = self.right._robin_form().coefficient
+        _require_as_many_paths(
+            {"left wall": paths_of((left, None)), "right wall": paths_of((None, right))}
+        )
+        return left, right
 
     def _axis(self) -> Axis:
-        """Its basis, for the values that its tensors have now."""
-        ratios: Any = tuple(wall.ratio_and_factor(1.0)[0] for wall in self._walls) or None
-        where = self.start, self.end - self.start, ratios
-        return (
-            SturmLiouville(*where, self._coefficients) if self._varies else laplacian_axis(*where)
-        )
+        """Its modes, for the values that its tensors have now."""
+        robins = self._robin_coefficients()
+        length = self.end - self.start
+        if not self._varies:
+            return laplacian_axis(self.start, length, robins)
+        sample = self._coefficients(EXACT([self.start + length * share for share in (0.3, 0.6)]))
+        counts = {"coefficient": len(sample) if sample.dim() > 2 else 1, "wall": paths_of(robins)}
+        paths = _require_as_many_paths(counts)
+        if paths == 1:
+            return SturmLiouville(self.start, length, robins, self._coefficients)
+        each = []
+        for path in range(paths):
+            coefficients = functools.partial(self._coefficients_of_path, path)
+            each.append(SturmLiouville(self.start, length, robins_for(robins, path), coefficients))
+        return PerPathAxis(each, robins)
 
 
-def checked_wall(label: str, wall: Any) -> Condition:
-    if not (wall is None or isinstance(wall, Condition)):
-        raise InputError(
-            f"{label}={wall!r:.60} is not valid: give a ts.Value, ts.Slope, ts.Robin or ts.Flux."
-        )
-    return Value() if wall is None else wall
+def _require_as_many_paths(counts: dict[str, int | None]) -> int:
+    """The number of paths for which the named parts have values. 1 or None fits any."""
+    several = {name: count for name, count in counts.items() if count and count > 1}
+    if len(set(several.values())) > 1:
+        found = " and ".join(f"its {name} for {count}" for name, count in several.items())
+        raise InputError(f"A Segment has values for different paths: {found}. Give as many.")
+    return max(several.values(), default=1)

@@ -1,4 +1,4 @@
-"""A basis bound to a number of modes, a quadrature and a device."""
+"""A domain bound to a number of modes, a quadrature and a device."""
 
 import copy
 import math
@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .._core.errors import InputError
-from .._core.functions import LISTS, Call, require_coordinate, shaped
+from .._core.functions import Call, require_coordinate, shaped
 from .._core.module import Placement, placed
-from .._core.per_path import PerPath
+from .._core.per_path import PathAxis
+from .._core.tensors import LISTS
 from .._core.types import (
     Coeffs,
     LinearMap,
@@ -24,24 +25,17 @@ from .._core.types import (
     Vector,
 )
 from . import transforms
-from .axis_series import series_of
 from .box import domain_of
-from .dense import Dense, Mirrored
 from .domain import Domain, WeakDerivative
 from .grids import Grid, Nodes, PointArray, product_of
-from .intervals import Periodic
+from .mode_product import NO_DERIVATIVE
 from .wall_data import WallData
 
-Boundary = Callable[[Scalar | None], PerPoint]
+# A constant, or a user's function of x.
+Profile = Tensor | Callable[..., object]
+# By the number of axes, how many times more modes the grid has on which a profile is projected.
+_PROFILE_REFINEMENT = {1: 8, 2: 2, 3: 1}
 _MOST_DENSE_MODES = 2048
-
-
-class _Diagonal:
-    def __init__(self, factor: PerMode) -> None:
-        self.factor = factor
-
-    def __call__(self, y: Coeffs) -> Coeffs:
-        return self.factor * y
 
 
 class Space:
@@ -49,54 +43,63 @@ class Space:
 
     The state is a tensor of coefficients, unless `prefer_grid` is granted. Collocation values
     and coefficients are then two views of one state, and keeping the values saves a transform
-    in every step.
+    in every step. Under "galerkin" the grid resolves `grid_modes` too, such as those of the noise.
+
+    Every map takes the paths on its last axis but one. If each path has modes of its own, that
+    axis must hold all paths, or one that stands for all, or be left out.
     """
 
     def __init__(
         self,
-        box: Domain,
+        domain: Domain,
         fields: int,
         modes: Shape,
         quadrature: Quadrature,
         place: Placement,
         grid_modes: Shape | None = None,
         prefer_grid: bool = False,
-        paths: PerPath | None = None,
+        paths: PathAxis | None = None,
     ) -> None:
-        """Under "galerkin" the grid resolves `grid_modes` too, such as those of the noise."""
-        box = self.box = domain_of(box)  # BRIDGE: use space.domain
-        self.domain, self.fields, self.modes, self.place = box, fields, modes, place
-        self.paths = paths or PerPath(1)
-        self.quadrature: Quadrature = quadrature if box.is_fast else "galerkin"
+        domain = self.box = domain_of(domain)  # BRIDGE: use space.domain
+        domain.require_modes(modes)
+        self.domain = domain
+        self.fields = fields
+        self.modes = modes
+        self.place = place
+        self.size = fields * math.prod(modes)
+        self.paths = paths or PathAxis(domain.paths or 1)
+        if domain.varies_by_path:
+            domain.require_paths(self.paths.count)
+            self.paths.has_values = True
+        self.quadrature: Quadrature = quadrature if domain.is_fast else "galerkin"
         self.collocation = self.quadrature == "collocation"
         resolved = modes if self.collocation else tuple(map(max, modes, grid_modes or modes))
-        box.require_modes(modes)
-        grids: Any = box.grids(resolved, self.quadrature)
-        self.size = fields * math.prod(modes)
-        is_line = self.collocation and box.mode_axes == fields == 1
         self.on_grid = (
-            prefer_grid and is_line and transforms.prefers_dense(box.bases[0], modes[0], grids[0])
+            prefer_grid and self.collocation and fields == 1 and domain.can_step_on_grid(modes)
         )
-        self.walls = WallData.of(box, fields, modes, place, self.paths)
+        self.walls = WallData.of(domain, fields, modes, place, self.paths)
         # Whether the fields are the real and imaginary parts of half as many.
         self.is_complex = False
-        # The linear solution, where an equation is bound to this space.
+        # The linear solution, which an equation sets when it is bound to this space.
         self.free_field: Any = None
-        self._use(grids)
+        self._use(domain.grids(resolved, self.quadrature))
         self.to_coefficients = self.analysis()
 
     def _use(self, grids: list[Grid | Nodes]) -> None:
-        self.grids, self.points = grids, tuple(grid.size for grid in grids)
+        self.grids = grids
+        self.points = tuple(grid.size for grid in grids)
         self.to_values = self.synthesis()
         self._x: Tensor | None = None
         self.boundary = self.lifted()
 
     @property
     def axis_points(self) -> list[PointArray]:
+        """The grid's positions along each axis of modes."""
         return self.domain.points_of(self.grids)
 
     @property
     def x(self) -> Annotated[Tensor, "[coordinates] *points"]:
+        """The grid's coordinates, as a user's function gets them."""
         if self._x is None:
             self._x = self.place(product_of(self.axis_points))
         return self._x
@@ -108,11 +111,15 @@ class Space:
         del other.to_coefficients
         return other
 
-    def analysis(self, derivatives: Shape = (0, 0, 0)) -> LinearMap:
-        return self.domain.analysis(self.modes, self.grids, self.place, (*derivatives, 0, 0)[:3])
+    # The domain's maps, at this resolution
 
-    def synthesis(self, derivatives: Shape = (0, 0, 0), scale: PerMode | None = None) -> LinearMap:
-        return self.domain.synthesis(self.modes, self.grids, self.place, derivatives, scale)
+    def analysis(self, orders: Shape = NO_DERIVATIVE) -> LinearMap:
+        """The map from grid values f to ⟨f, eᵢ⟩, or to −⟨f, ∂eᵢ⟩ for a first derivative."""
+        return self.domain.analysis(self.modes, self.grids, self.place, orders)
+
+    def synthesis(self, orders: Shape = NO_DERIVATIVE, scale: PerMode | None = None) -> LinearMap:
+        """The map from coefficients, times `scale`, to the grid values of a derivative."""
+        return self.domain.synthesis(self.modes, self.grids, self.place, orders, scale)
 
     def weak_derivative(self, coordinate: int | None) -> WeakDerivative:
         """The projection by parts of ∂f along `coordinate`, or of Δf if that is None."""
@@ -143,21 +150,27 @@ class Space:
             by_field.append(transforms.Transform(maps, self.modes))
         return transforms.by_field(by_field)
 
-    def lifted(self, orders: Shape = (), laplacians: int = 0) -> Boundary | None:
-        """A derivative of the function that meets the walls' data, by time. None has no data."""
+    def lifted(
+        self, orders: Shape = (), laplacians: int = 0
+    ) -> Callable[[Scalar | None], PerPoint] | None:
+        """A derivative of the lift on the grid, as a function of time. None if there is no lift."""
         if self.walls is None:
             return None
-        lift = self.walls.lift
-        return self.walls.through(lift.on(self.axis_points, self.place, orders, laplacians))
+        on_grid = self.walls.lift.on(self.axis_points, self.place, orders, laplacians)
+        return self.walls.through(on_grid)
 
-    def laplacian(self, place: Placement | None = None) -> PerMode:
-        """The eigenvalues of the basis's own operator."""
+    def laplacian(self, place: Placement | None = None) -> Annotated[Tensor, "[paths] size"]:
+        """The eigenvalues of the operator that `lap` stands for."""
         return (place or self.place)(self.domain.flat_eigenvalues(self.fields, self.modes))
 
+    # States
+
     def encode(self, coefficients: Coeffs) -> Vector:
+        """The state that has these coefficients."""
         return self.to_values(coefficients) if self.on_grid else coefficients
 
     def decode(self, state: Vector) -> Coeffs:
+        """The coefficients of a state."""
         return self.to_coefficients(state) if self.on_grid else state
 
     def values(self, state: Vector, t: Scalar | None = None) -> Values:
@@ -166,34 +179,39 @@ class Space:
         return values if self.boundary is None else values + self.boundary(t)
 
     def project(self, values: Values) -> Vector:
+        """The state that is the projection of these grid values."""
         return values if self.on_grid else self.to_coefficients(values)
 
     def truncate(self, values: Values) -> Values:
-        """P_N, from values to values."""
+        """The grid values of that projection."""
         return values if self.collocation else self.to_values(self.to_coefficients(values))
 
     def multiplier(self, factor: PerMode) -> LinearMap:
         """The map on states that multiplies each mode by its factor."""
-        if not self.on_grid:
-            return _Diagonal(self.place(factor))
-        where, exact = (self.domain.bases[0], self.modes[0], self.grids[0], 0), self.place.setup
-        to_values, back = (exact(series_of(*where, a).matrix) for a in (False, True))
-        kind = Dense if isinstance(where[0], Periodic) else Mirrored
-        return kind(self.place(to_values * factor @ back))
+        if self.on_grid:
+            return self.domain.grid_multiplier(factor, self.place)
+        return transforms.Diagonal(self.place(factor))
 
-    def unpack(self, values: Values) -> Tensor:
-        """Flat values as user functions see them: ([fields,] *batch, *points)."""
+    # Users' functions and numbers
+
+    def by_field(self, values: Values) -> Annotated[Tensor, "*batch fields *points"]:
+        return values.unflatten(-1, (self.fields, *self.points))
+
+    def unpack(self, values: Values) -> Annotated[Tensor, "[fields] *batch *points"]:
+        """Flat values in the shape that a user's function gets."""
         if self.fields > 1:
             return self.by_field(values).movedim(values.dim() - 1, 0)
         return values if len(self.points) == 1 else values.unflatten(-1, self.points)
 
-    def pack(self, label: str, result: Any, like: Values) -> Values:
-        """The inverse of `unpack` for a user function's result."""
-        shape, flat = (*like.shape[:-1], *self.points), -len(self.points)
+    def pack(self, label: str, result: object, like: Values) -> Values:
+        """The result of a user's function as flat values, with the batch of `like`."""
+        shape = (*like.shape[:-1], *self.points)
+
+        def flat(part: object) -> Tensor:
+            return shaped(label, part, shape, like).flatten(-len(self.points))
+
         if self.fields == 1:
-            if isinstance(result, LISTS) and len(result) == 1:
-                result = result[0]
-            return shaped(label, result, shape, like).flatten(flat)
+            return flat(result[0] if isinstance(result, LISTS) and len(result) == 1 else result)
         if not isinstance(result, LISTS):
             result = shaped(label, result, (self.fields, *shape), like).unbind()
         if len(result) != self.fields:
@@ -201,10 +219,10 @@ class Space:
                 f"{label} returned {len(result)} values: return one for each of the "
                 f"{self.fields} fields."
             )
-        return torch.cat([shaped(label, part, shape, like).flatten(flat) for part in result], -1)
+        return torch.cat([flat(part) for part in result], -1)
 
     def per_field(self, label: str, value: Tensor, each: int | None = None) -> Tensor:
-        """A scalar as it is; a number per field repeated for each of the field's modes.
+        """A scalar as it is, or each field's number repeated `each` time, by default for each mode.
 
         A number per path, or per path and field, keeps the paths as a first axis.
         """
@@ -213,31 +231,44 @@ class Space:
             return table
         return table.repeat_interleave(each or math.prod(self.modes), dim=-1)
 
-    def sample(self, label: str, source: Tensor | Callable[..., Any]) -> PerPoint:
-        """A constant, or a function of x, on the grid. Either may differ from path to path."""
+    def _has_rows_of_paths(self, result: object) -> bool:
+        """Whether a profile's result has an axis of paths."""
+        axes = len(self.points)
+        if isinstance(result, LISTS):
+            return any(self.paths.leads(part, axes) for part in result)
+        # x itself has a first axis on a box, which must not pass for one of paths.
+        if self.paths.count == self.domain.coordinates:
+            return False
+        return self.paths.leads(result, axes, after_fields=self.fields > 1)
+
+    def sample(self, label: str, source: Profile) -> Annotated[Tensor, "[paths] points"]:
+        """The grid values of a constant, or of a function of x."""
         ones = self.place(1.0).expand(self.fields * math.prod(self.points))
         if isinstance(source, Tensor):
             return ones * self.per_field(label, source, math.prod(self.points))
         call = Call(label, placed(source, self.place), ("x",))
-        result, axes = call(self.x), len(self.points)
-        parts = result if isinstance(result, LISTS) else [result]
-        stacked = self.fields > 1 and not isinstance(result, LISTS)
-        # x itself has a first axis on a box, which must not pass for one of paths.
-        if (isinstance(result, LISTS) or self.paths.count != self.domain.coordinates) and any(
-            self.paths.lead(p, axes, stacked) for p in parts
-        ):
+        result = call(self.x)
+        if self._has_rows_of_paths(result):
             ones = ones.expand(self.paths.count, -1)
         values = self.pack(label, result, ones)
         require_coordinate(label, lambda x: self.by_field(self.pack(label, call(x), ones)), self.x)
         return values
 
-    def by_field(self, values: Values) -> Annotated[Tensor, "*batch fields *points"]:
-        return values.unflatten(-1, (self.fields, *self.points))
+    def _finer(self) -> "Space":
+        """This space in full precision, on a grid that serves rough functions too."""
+        finer = tuple(_PROFILE_REFINEMENT[len(self.modes)] * count for count in self.modes)
+        if not self.domain.is_fast:
+            # Matrices cost modes × points, and these grids have four points to a mode already.
+            finer = tuple(min(count, _MOST_DENSE_MODES) for count in finer)
+        place = self.place.setup
+        return Space(
+            self.domain, self.fields, self.modes, self.quadrature, place, finer, paths=self.paths
+        )
 
     def coefficients_of(
-        self, label: str, source: Tensor | Callable[..., Any], line: Tensor | float = 0.0
-    ) -> PerMode:
-        """Of a constant or a function of x, plus `line` times the lift at time 0.
+        self, label: str, source: Profile, line: Tensor | float = 0.0
+    ) -> Annotated[Tensor, "[paths] size"]:
+        """The coefficients of a constant or a function of x, plus `line` times the lift at time 0.
 
         They are in full precision. `line` is a number, or one for each field.
         """
@@ -245,17 +276,9 @@ class Space:
             exact = self.place.setup(source)
             if exact.numel() in (1, self.fields) and not exact.any():
                 return exact.new_zeros(self.size)
-        # A finer grid serves rough functions too.
-        finer = tuple({1: 8, 2: 2, 3: 1}[len(self.modes)] * n for n in self.modes)
-        if not self.domain.is_fast:
-            # Matrices cost modes × points, and these grids have four points to a mode already.
-            finer = tuple(map(max, self.modes, (min(n, _MOST_DENSE_MODES) for n in finer)))
-        where = (self.domain, self.fields, self.modes, self.quadrature, self.place.setup)
-        fine = Space(*where, finer, paths=self.paths)
+        fine = self._finer()
         values = fine.sample(label, source)
         if fine.boundary is not None:
-            each = math.prod(fine.points)
-            values = values + fine.per_field(label, torch.as_tensor(line), each) * fine.boundary(
-                None
-            )
+            share = fine.per_field(label, torch.as_tensor(line), math.prod(fine.points))
+            values = values + share * fine.boundary(None)
         return fine.project(values)

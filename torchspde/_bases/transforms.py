@@ -1,5 +1,6 @@
 """Maps from coefficients to grid values and back, built from one map for each axis."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -11,7 +12,7 @@ from .._core.types import LinearMap, PerMode, Shape, Vector
 from . import fourier
 from .axis_series import AxisSeries
 from .delegation import delegate
-from .dense import Dense
+from .dense import Dense, DenseByPath
 from .grids import Grid
 from .intervals import Interval, has_small_factors
 
@@ -55,17 +56,29 @@ class Transform:
         self.maps = tuple(maps)
         self.shape = shape
         self.scale = scale
+        # A matrix for each path counts on the axis of fields being there.
+        self._is_line = len(shape) == 1 and not isinstance(maps[0], DenseByPath)
 
     def __call__(self, x: Vector) -> Vector:
         if self.scale is not None:
             x = x * self.scale
-        if len(self.shape) == 1 and x.shape[-1] == self.shape[0]:
+        if self._is_line and x.shape[-1] == self.shape[0]:
             return self.maps[0](x, -1)
         fields = x.shape[-1] // math.prod(self.shape)
         x = x.unflatten(-1, (fields, *self.shape))
         for axis, apply in enumerate(self.maps, start=-len(self.maps)):
             x = apply(x, axis)
         return x.flatten(-len(self.shape) - 1)
+
+
+class Diagonal:
+    """The map that multiplies by `factor`."""
+
+    def __init__(self, factor: PerMode) -> None:
+        self.factor = factor
+
+    def __call__(self, x: Vector) -> Vector:
+        return self.factor * x
 
 
 class Scaled:
@@ -87,13 +100,28 @@ class ByField:
 
     def __call__(self, x: Vector) -> Vector:
         parts = x.chunk(len(self.maps), dim=-1)
-        results = [apply(part) for apply, part in zip(self.maps, parts, strict=True)]
-        return torch.cat(results, dim=-1)
+        return side_by_side([apply(part) for apply, part in zip(self.maps, parts, strict=True)])
 
 
 def by_field(maps: Sequence[LinearMap]) -> LinearMap:
     """The map on all fields, from one map for each or from one that serves them all."""
     return maps[0] if len(maps) == 1 else ByField(maps)
+
+
+def added(maps: Sequence[LinearMap]) -> LinearMap:
+    """The sum of the maps."""
+    return lambda x: functools.reduce(torch.add, (apply(x) for apply in maps))
+
+
+def side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    """The parts joined along the last axis, where only some may have an axis of paths."""
+    if all(part.shape[:-1] == parts[0].shape[:-1] for part in parts):
+        return torch.cat(list(parts), -1)
+    leading = parts[0].shape[:-1]
+    for part in parts:
+        if (part.dim() - 1, part.shape[:-1].numel()) > (len(leading), leading.numel()):
+            leading = part.shape[:-1]
+    return torch.cat([part.expand(*leading, -1) for part in parts], -1)
 
 
 def is_fast(basis, grid):  # type: ignore[no-untyped-def]  # BRIDGE: use Domain.sum_of_squares

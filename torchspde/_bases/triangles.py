@@ -5,26 +5,28 @@ from typing import Annotated
 import numpy as np
 
 from .._core.errors import InputError
-from .point_basis import Cells
+from .domain import Cells
 
-Points = Annotated[np.ndarray, "points 2"]
+PlanePoints = Annotated[np.ndarray, "points 2"]
 Sides = Annotated[np.ndarray, "sides 2"]
 # As a share of a side's length: a narrower gap beside it is rounding, and no slit.
 _LEAST_GAP = 1e-4
 _SIDES_AT_ONCE = 128
 
 
-def _near(points: Points, side: np.ndarray) -> str:
+def _near(points: PlanePoints, side: np.ndarray) -> str:
     x, y = points[side].mean(0)
     return f"near ({x:g}, {y:g})"
 
 
-def _outline(points: Points, cells: Cells) -> Sides:
+def _outline(points: PlanePoints, cells: Cells) -> Sides:
     """The sides that belong to one triangle only, each with that triangle on its left."""
     clockwise = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
     turned = np.where(clockwise[:, None], cells[:, ::-1], cells)
     sides = np.stack([turned, np.roll(turned, -1, 1)], -1).reshape(-1, 2)
-    forth, back = sides @ [len(points), 1], sides @ [1, len(points)]
+    # One number for each side, and that of the same side in the other direction.
+    forth = sides @ [len(points), 1]
+    back = sides @ [1, len(points)]
     _, first, counts = np.unique(forth, return_index=True, return_counts=True)
     if counts.max() > 1:
         raise InputError(
@@ -34,9 +36,13 @@ def _outline(points: Points, cells: Cells) -> Sides:
     return sides[~np.isin(forth, back)]
 
 
-def require_tiling(points: Points, cells: Cells) -> None:
-    """Every side without a neighbour becomes a wall, so the domain must end there."""
+def require_tiling(points: PlanePoints, cells: Cells) -> None:
+    """Refuse triangles that overlap, or that touch without sharing a side.
+
+    Every side without a neighbour becomes a wall, so the domain must end there.
+    """
     outline = _outline(points, cells)
+    # As complex numbers. `outside` lies just beyond the middle of each side.
     starts, ends = (points @ [1, 1j])[outline.T]
     outside = (starts + ends) / 2 - 1j * _LEAST_GAP * (ends - starts)
     for at in range(0, len(outline), _SIDES_AT_ONCE):

@@ -1,4 +1,4 @@
-"""The walls' data as functions of time, and as they were at a result's saved times."""
+"""The walls' data as functions of time."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -7,24 +7,27 @@ import torch
 from torch import Tensor
 
 from .._core.errors import InputError
-from .._core.functions import LISTS, Call, shaped
+from .._core.functions import Call, shaped
 from .._core.module import Placement, placed
-from .._core.per_path import PerPath
+from .._core.per_path import PathAxis
+from .._core.tensors import LISTS
 from .._core.types import LinearMap, Scalar, Shape
-from .box import domain_of
 from .conditions import Wall
 from .dense import Dense
 from .domain import Domain
-from .field_lift import Amplitudes, Reading, side_by_side
+from .field_lift import Amplitudes, Reading
 from .grids import Points, product_of
 from .lift import Lift
+from .transforms import side_by_side
 
 OfTime = Callable[[Scalar], Tensor]
-_FEW_AMPLITUDES, _MOST_ENTRIES = 8, 2**15
+# A map on so few amplitudes becomes a sum of rows, and one with so few entries a matrix.
+_FEW_AMPLITUDES = 8
+_MOST_ENTRIES = 2**15
 
 
 class WallData:
-    """The amplitudes of the lift that meets each field's `walls`.
+    """The amplitudes, at any time, of the lift that meets each field's `walls`.
 
     `fineness` multiplies the number of points at which a wall is read, along each of its axes.
     """
@@ -34,14 +37,18 @@ class WallData:
         lift: Lift,
         walls: Sequence[Sequence[Wall]],
         place: Placement,
-        paths: PerPath,
+        paths: PathAxis,
         fineness: int = 1,
     ) -> None:
-        self.lift, self._place, self._paths = lift, place, paths
+        self.lift = lift
         self.moves = any("t" in wall.condition.form for own in walls for wall in own)
+        self._place = place
+        self._paths = paths
         self._samplers = [
-            p.sampler(walls[f], self._reading, place, fineness) for f, p in lift.parts.items()
+            part.sampler(walls[field], self._reading, place, fineness)
+            for field, part in lift.parts.items()
         ]
+        # By the function and the time's identity. The time is kept, so that no other takes its id.
         self._known: dict[tuple[OfTime, int], tuple[Scalar, Tensor]] | None = None
         self._at_zero = self._sample(place(0.0))
         if not self._at_zero.is_meta and not self._at_zero.isfinite().all():
@@ -52,40 +59,50 @@ class WallData:
     @classmethod
     def of(
         cls,
-        box: Domain,
+        domain: Domain,
         fields: int,
-        along: Shape,
+        wall_modes: Shape,
         place: Placement,
-        paths: PerPath,
+        paths: PathAxis,
         flux: bool = False,
         fineness: int = 1,
     ) -> "WallData | None":
-        """Of the walls that have data to lift, or else of those that give a `flux`."""
-        walls = [
-            [w for w in box.walls(field) if w.condition.is_flux == flux and not w.condition.is_zero]
-            for field in range(fields)
-        ]
+        """The data that need a lift, or else those that give a `flux`. None if all are zero."""
+
+        def counts(wall: Wall) -> bool:
+            return wall.condition.is_flux == flux and not wall.condition.is_zero
+
+        walls = [list(filter(counts, domain.walls(field))) for field in range(fields)]
         if not any(walls):
             return None
-        lift = Lift(domain_of(box), [bool(own) for own in walls], along, not flux)
+        lift = Lift(domain, [bool(own) for own in walls], wall_modes, corners=not flux)
         return cls(lift, walls, place, paths, fineness)
 
     def _reading(self, wall: Wall, points: Points) -> Reading:
-        condition, place, paths = wall.condition, self._place, self._paths
-        label, x = f"The wall's {type(condition).__name__}", place(product_of(points))
+        """The function of time that gives factor·g of the wall's Robin form at `points`."""
+        condition = wall.condition
+        label = f"The wall's {type(condition).__name__}"
+        x = self._place(product_of(points))
         shape = tuple(along.shape[-1] for along in points)
-        factor = place(condition.ratio_and_factor(2.0 * wall.side - 1)[1])
+
+        def over_points(number: Tensor | float) -> Tensor:
+            """One number or one for each path, ready to meet values at the points."""
+            column = self._paths.by_field(label, self._place(number), 1)
+            return column.reshape(*column.shape[:-1], *[1] * len(shape))
+
+        factor = over_points(condition._robin_form(1.0 if wall.side else -1.0).factor)
         if isinstance(condition.g, Tensor):
-            g = place(paths.by_field(label, condition.g, 1))
-            g = g.reshape(*g.shape[:-1], *[1] * len(shape)) * factor * x.new_ones(shape)
-            return lambda t: g
-        call = Call(label, placed(condition.g, place), ("t", "x"), condition.form)
+            constant = over_points(condition.g) * factor * x.new_ones(shape)
+            return lambda t: constant
+        call = Call(label, placed(condition.g, self._place), ("t", "x"), condition.form)
 
         def read(t: Scalar) -> Tensor:
             result = call(t, x)
-            result = result[0] if isinstance(result, LISTS) and len(result) == 1 else result
-            lead = (paths.count,) * paths.lead(result, len(shape))
-            return factor * shaped(label, result, (*lead, *shape), x)
+            if isinstance(result, LISTS) and len(result) == 1:
+                result = result[0]
+            by_path = self._paths.leads(result, len(shape))
+            wanted = (self._paths.count, *shape) if by_path else shape
+            return factor * shaped(label, result, wanted, x)
 
         return read
 
@@ -95,18 +112,22 @@ class WallData:
         return side_by_side([sample(early) for sample in self._samplers])
 
     def __call__(self, t: Scalar | None) -> Amplitudes:
+        """The amplitudes at the time `t`, or at 0 for None."""
         return self._at_zero if t is None or not self.moves else self._once(self._sample, t)
 
     def _once(self, function: OfTime, t: Scalar) -> Tensor:
+        """function(t), which is worked out only once while `remembering`."""
         if self._known is None:
             return function(t)
-        if (key := (function, id(t))) not in self._known:
-            self._known[key] = t, function(t)
-        return self._known[key][1]
+        key = (function, id(t))
+        if key not in self._known:
+            self._known[key] = (t, function(t))
+        _, result = self._known[key]
+        return result
 
     @contextlib.contextmanager
     def remembering(self) -> Iterator[None]:
-        """Within one step, each time's data are read and lifted once."""
+        """Within one step, read and lift each time's data once."""
         self._known = {}
         try:
             yield
@@ -114,7 +135,7 @@ class WallData:
             self._known = None
 
     def through(self, apply: LinearMap) -> Callable[[Scalar | None], Tensor]:
-        """t ↦ apply(amplitudes), with all that can be worked out now."""
+        """The function t ↦ apply(amplitudes), with all that can be worked out now."""
         if not self.moves:
             constant = apply(self._at_zero)
             return lambda t: constant
@@ -128,13 +149,12 @@ class WallData:
     def _tabulated(self, apply: LinearMap) -> LinearMap:
         """The same map in a few operators, unless its matrix is large or differs by path."""
         size = self.lift.size
-        first = apply(self._place(torch.zeros(size)))
-        if size > _FEW_AMPLITUDES and (first.dim() > 1 or size * len(first) > _MOST_ENTRIES):
-            return apply
-        units = self._place(torch.eye(size))
         if size > _FEW_AMPLITUDES:
-            return Dense(apply(units).T)
-        rows = [apply(unit) for unit in units.unbind()]
+            result = apply(self._place(torch.zeros(size)))
+            if result.dim() > 1 or size * len(result) > _MOST_ENTRIES:
+                return apply
+            return Dense(apply(self._place(torch.eye(size))).T)
+        rows = [apply(unit) for unit in self._place(torch.eye(size)).unbind()]
 
         def combined(amplitudes: Amplitudes) -> Tensor:
             terms = [share * row for share, row in zip(amplitudes.split(1, -1), rows, strict=True)]

@@ -2,10 +2,13 @@
 
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 
-def board(folder: Path, name: str = "") -> Any:
+def board(folder: Path, name: str = "") -> "SummaryWriter":
     """A TensorBoard writer. The events are derived from the results, so a rerun replaces them."""
     from torch.utils.tensorboard import SummaryWriter
 

@@ -18,13 +18,18 @@ def rasterized(
 
     if len(points) != 2:
         raise InputError("Only a plane Eigenbasis can be drawn. Plot its values() yourself.")
-    size = max(np.ptp(along) for along in points) / _PIXELS
-    grid = [np.arange(along.min() + size / 2, along.max(), size) for along in points]
+    pixel = max(np.ptp(along) for along in points) / _PIXELS
+    grid = [np.arange(along.min() + pixel / 2, along.max(), pixel) for along in points]
     x, y = np.meshgrid(*grid, indexing="ij")
+    # The triangle of each pixel, or −1, and the pixel's barycentric coordinates there.
     found = Triangulation(*points, cells).get_trifinder()(x, y)
     corners = np.stack([*points, np.ones(len(points[0]))], -1)[cells]
     shares = np.einsum("dij,ijdc->ijc", [x, y, np.ones_like(x)], np.linalg.inv(corners)[found])
     shares = np.where(found[..., None] < 0, np.nan, shares).astype(np.float32)
-    at = cells[found]
-    flat = [field.astype(np.float32) for field in fields]
-    return grid, [sum(f[..., at[..., c]] * shares[..., c] for c in range(3)) for f in flat]
+    corner_numbers = cells[found]
+
+    def image(field: np.ndarray) -> np.ndarray:
+        single = field.astype(np.float32)
+        return sum(single[..., corner_numbers[..., c]] * shares[..., c] for c in range(3))
+
+    return grid, [image(field) for field in fields]

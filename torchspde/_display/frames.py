@@ -1,28 +1,29 @@
 """The part of a result that a plot shows."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
 from .._core import validate
 from .._core.errors import InputError
-from .clouds import rasterized
-from .summaries import counted, span
+from .._core.phrases import counted
+from .summaries import span
 
-Axis = Annotated[np.ndarray, "points"]
+# The saved times, or the points along one of x, y and z.
+Coordinate = Annotated[np.ndarray, "points"]
 Fields = Annotated[np.ndarray, "times fields *points"]
 _SNAPSHOTS = 4
 
 
 @dataclass(frozen=True)
 class Frames:
-    """One path, or a mean with its standard deviation as `spread`."""
+    """Fields to draw: one path as `centre`, or a mean with its standard deviation as `spread`."""
 
-    times: Axis
-    grid: Sequence[Axis]
+    times: Coordinate
+    grid: Sequence[Coordinate]
     names: Sequence[str]
     centre: Fields
     spread: Fields | None
@@ -30,42 +31,54 @@ class Frames:
 
 
 def snapshot_indices(count: int) -> list[int]:
+    """The positions of a few of `count` times, evenly spread from the first to the last."""
     return np.unique(np.linspace(0, count - 1, _SNAPSHOTS).round().astype(int)).tolist()
 
 
-def time_indices(times: Axis, t: Any) -> list[int]:
-    """Where one time or a list of them was saved. None is the last."""
+def _time_index(times: Coordinate, t: object) -> int:
+    value = validate.finite("t", t.item() if getattr(t, "ndim", None) == 0 else t)  # type: ignore[attr-defined]
+    distances = np.abs(times.astype(float) - value)
+    nearest = int(distances.argmin())
+    # The slack admits float32, and a time as a message prints it.
+    if distances[nearest] > 1e-5 * abs(value) + 1e-12 * abs(times[-1]):
+        raise InputError(
+            f"t={value:g} was not saved: the result has {span(times)}, and the nearest is "
+            f"t={times[nearest]:g}. Use that, or solve with save_at."
+        )
+    return nearest
+
+
+def is_all(t: object) -> bool:
+    """Whether a user asked for all times. Any other word is refused."""
+    return isinstance(t, str) and bool(validate.choice("t", t, ["all"]))
+
+
+def time_indices(times: Coordinate, t: object) -> list[int]:
+    """The positions among `times` of one time, of a list of them, or of "all". None is the last."""
     if t is None:
         return [len(times) - 1]
-    indices = []
-    for given in t if validate.is_list(t) else [t]:
-        value = given.item() if getattr(given, "ndim", None) == 0 else given
-        distances = np.abs(times.astype(float) - validate.finite("t", value))
-        nearest = int(distances.argmin())
-        # The slack admits float32, and a time as a message prints it.
-        if distances[nearest] > 1e-5 * abs(value) + 1e-12 * abs(times[-1]):
-            raise InputError(
-                f"t={value:g} was not saved: the result has {span(times)}, and the nearest is "
-                f"t={times[nearest]:g}. Use that, or solve with save_at."
-            )
-        indices.append(nearest)
+    if is_all(t):
+        return list(range(len(times)))
+    if not validate.is_list(t):
+        return [_time_index(times, t)]
+    indices = [_time_index(times, each) for each in t]
     if not indices:
         raise InputError(f"t={t!r} is empty: give at least one time.")
     return indices
 
 
-def is_all(t: Any) -> bool:
-    return isinstance(t, str) and bool(validate.choice("t", t, ["all"]))
+def shown_times(times: Coordinate, t: object, coordinates: int) -> list[int]:
+    """`time_indices` for a plot, in which "all" gives only a few images."""
+    if is_all(t) and coordinates > 1:
+        return snapshot_indices(len(times))
+    return time_indices(times, t)
 
 
-def shown_times(times: Axis, t: Any, dimensions: int) -> list[int]:
-    if not is_all(t):
-        return time_indices(times, t)
-    return list(range(len(times))) if dimensions == 1 else snapshot_indices(len(times))
+def shown_fields(names: Sequence[str], field: object, in_pairs: bool = False) -> list[int]:
+    """The positions of the fields that a user means by a name or a number. None means all.
 
-
-def shown_fields(names: Sequence[str], field: Any, in_pairs: bool = False) -> list[int]:
-    """`in_pairs` says that they are the parts of complex fields, which `field` may mean whole."""
+    `in_pairs` says that they are the parts of complex fields, which `field` may mean whole.
+    """
     if field is None:
         return list(range(len(names)))
     if in_pairs and field not in names:
@@ -77,31 +90,14 @@ def shown_fields(names: Sequence[str], field: Any, in_pairs: bool = False) -> li
 
 
 def ensemble_caption(paths: int, left_out: int) -> str:
-    return counted(paths, "path") + f" ({left_out} failed and left out)" * bool(left_out)
+    """What a mean is taken over, in words."""
+    caption = counted(paths, "path")
+    return f"{caption} ({left_out} failed and left out)" if left_out else caption
 
 
-def plot_statistics(
-    axes: Mapping[str, Axis],
-    names: Sequence[str],
-    mean: np.ndarray,
-    variance: np.ndarray,
-    paths: int,
-    left_out: int,
-    t: Any = None,
-    field: Any = None,
-    ax: Any = None,
-    cells: np.ndarray | None = None,
-) -> Any:
-    """As `Solution.plot`, from a mean and a variance shaped (times, [fields,] *points)."""
-    from .plots import draw
+def __getattr__(name: str):  # type: ignore[no-untyped-def]  # BRIDGE: use _display.statistics
+    if name != "plot_statistics":
+        raise AttributeError(name)
+    from .statistics import plot_statistics
 
-    times, *grid = axes.values()
-    when, which = shown_times(times, t, len(grid)), shown_fields(names, field)
-    shape = (len(times), len(names), *mean.shape[1 + (len(names) > 1) :])
-    centre, square = (part.reshape(shape)[when][:, which] for part in (mean, variance))
-    if cells is not None:
-        grid, (centre, square) = rasterized(grid, cells, centre, square)
-        square = square.clip(0)
-    spread, caption = np.sqrt(square) if paths > 1 else None, ensemble_caption(paths, left_out)
-    frames = Frames(times[when], grid, [names[i] for i in which], centre, spread, caption)
-    return draw(frames, is_all(t), ax)
+    return plot_statistics

@@ -1,45 +1,65 @@
 """Results as xarray's labelled arrays."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Protocol
 
 import numpy as np
 
 from .._core.extras import require
+from .frames import Coordinate
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class NamedArrays(Protocol):
+    """A named tuple of arrays, such as a mean, a variance and their margins."""
+
+    def _asdict(self) -> Mapping[str, np.ndarray]: ...
 
 
 def field_array(
-    values: np.ndarray,
-    axes: Mapping[str, np.ndarray],
+    values: Annotated[np.ndarray, "*leading times [fields] *points"],
+    axes: Mapping[str, Coordinate],
     names: Sequence[str],
-    scattered: bool = False,
-    **leading: Any,
-) -> Any:
-    """`values` is shaped (*leading, t, [field], *space). Only a system has a field axis."""
-    time, *space = axes.items()
-    outer = dict([*leading.items(), time, *[("field", list(names))] * (len(names) > 1)])
-    inner = {axis: ("point", x) if scattered else x for axis, x in space}
-    dimensions = [*outer, *(["point"] if scattered else inner)]
-    name = names[0] if len(names) == 1 and names[0] not in (*dimensions, *inner) else "values"
-    return require("xarray", "xarray").DataArray(values, outer | inner, dimensions, name)
+    paired: bool = False,
+    **leading: np.ndarray,
+) -> "xarray.DataArray":
+    """The values with their labels. `axes` has the times and then each coordinate.
+
+    Coordinates that are `paired` lie along one dimension, which is called "point".
+    """
+    (time, times), *space = axes.items()
+    coordinates: dict[str, object] = {**leading, time: times}
+    if len(names) > 1:
+        coordinates["field"] = list(names)
+    dimensions = list(coordinates)
+    if paired:
+        dimensions.append("point")
+        coordinates |= {axis: ("point", x) for axis, x in space}
+    else:
+        dimensions += [axis for axis, _ in space]
+        coordinates |= dict(space)
+    has_free_name = len(names) == 1 and names[0] not in (*dimensions, *coordinates)
+    name = names[0] if has_free_name else "values"
+    return require("xarray", "xarray").DataArray(values, coordinates, dimensions, name)
 
 
 def statistics_dataset(
-    axes: Mapping[str, np.ndarray],
+    axes: Mapping[str, Coordinate],
     names: Sequence[str],
-    field: Any,
-    functionals: Mapping[str, Any],
-    attrs: Mapping[str, Any],
-    scattered: bool = False,
-) -> Any:
-    """A variable for each part of the summary `field`, and `functional_PART` for the others."""
-    xarray = require("xarray", "xarray")
-    variables = {
-        part: field_array(values, axes, names, scattered)
-        for part, values in field._asdict().items()
-    }
-    coordinates = {"functional": list(functionals), "t": axes["t"]}
-    for part in field._fields if functionals else ():
-        values = np.stack([getattr(summary, part) for summary in functionals.values()])
-        variables[f"functional_{part}"] = xarray.DataArray(values, coordinates, list(coordinates))
-    return xarray.Dataset(variables, attrs=dict(attrs))
+    field: NamedArrays,
+    functionals: Mapping[str, NamedArrays],
+    attrs: Mapping[str, object],
+    paired: bool = False,
+) -> "xarray.Dataset":
+    """A dataset with a variable for each PART of `field`, and `functional_PART` for the others."""
+    library = require("xarray", "xarray")
+    parts = field._asdict()
+    variables = {part: field_array(values, axes, names, paired) for part, values in parts.items()}
+    if functionals:
+        labels = {"functional": list(functionals), "t": axes["t"]}
+        for part in parts:
+            values = np.stack([summary._asdict()[part] for summary in functionals.values()])
+            variables[f"functional_{part}"] = library.DataArray(values, labels, list(labels))
+    return library.Dataset(variables, attrs=dict(attrs))

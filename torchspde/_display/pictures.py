@@ -1,41 +1,64 @@
 """Pictures of fields. Three dimensions are shown by the middle slice in z."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated, NamedTuple, TypedDict
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
-from .frames import Axis, snapshot_indices
+from .frames import Coordinate, snapshot_indices
 from .style import COLOURS, VERBATIM
 
 Movie = Annotated[np.ndarray, "times *points"]
+# Matplotlib's axes, as its `subplots` gives them.
+PanelGrid = Annotated[np.ndarray, "rows columns"]
+PanelRow = Annotated[np.ndarray, "columns"]
 
 
-def _flat(movie: Movie) -> Movie:
+class Inches(NamedTuple):
+    """The size of one panel."""
+
+    width: float
+    height: float
+
+
+class _ColourScale(TypedDict):
+    """The arguments that tell Matplotlib how values become colours."""
+
+    cmap: str
+    vmin: float
+    vmax: float
+
+
+def _in_plane(movie: Movie) -> Movie:
+    """The movie, or its middle slice in z if it has three dimensions."""
     return movie[..., movie.shape[-1] // 2] if movie.ndim == 4 else movie
 
 
-def _colours(values: np.ndarray) -> dict[str, Any]:
+def _colours(values: np.ndarray) -> _ColourScale:
+    """A scale centred on 0 for values that clearly take both signs, and else one that rises."""
     finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
-    if min(-low, high) > 0.2 * max(-low, high):
-        return {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    low = finite.min() if finite.size else 0.0
+    high = finite.max() if finite.size else 0.0
+    largest = max(-low, high)
+    if min(-low, high) > 0.2 * largest:
+        return {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
     return {"cmap": "viridis", "vmin": low, "vmax": high}
 
 
-def _panels(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(size[0] * columns + 0.8, size[1] * rows), layout="constrained")
+def _panels(rows: int, columns: int, size: Inches) -> tuple[Figure, PanelGrid]:
+    figure = Figure(figsize=(size.width * columns + 0.8, size.height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
 def draw_space_time(
-    panel: Axes, times: Axis, grid: Sequence[Axis], name: str, movie: Movie
+    panel: Axes, times: Coordinate, grid: Sequence[Coordinate], name: str, movie: Movie
 ) -> None:
-    """Time against x, along the line through the middle of the other axes."""
+    """Draw time against x, along the line through the middle of the other axes."""
     line = movie[(..., *(size // 2 for size in movie.shape[2:]))]
     mesh = panel.pcolormesh(
         grid[0], times, line, shading="nearest", rasterized=True, **_colours(line)
@@ -47,21 +70,26 @@ def draw_space_time(
     panel.set_title(name, **VERBATIM)
 
 
-def draw_snapshots(row: Any, times: Axis, grid: Sequence[Axis], name: str, movie: Movie) -> None:
-    """A frame on each panel of `row`, with one colour scale."""
-    frames = _flat(movie)
-    style = {"shading": "nearest", "rasterized": True} | _colours(frames)
+def draw_snapshots(
+    row: PanelRow, times: Coordinate, grid: Sequence[Coordinate], name: str, movie: Movie
+) -> None:
+    """Draw a frame on each panel of `row`, with one colour scale."""
+    frames = _in_plane(movie)
+    scale = _colours(frames)
     for panel, frame, time in zip(row, frames, times, strict=True):
-        mesh = panel.pcolormesh(*grid[:2], frame.T, **style)
+        mesh = panel.pcolormesh(*grid[:2], frame.T, shading="nearest", rasterized=True, **scale)
         panel.set(xlabel="x", aspect="equal")
         panel.set_title(f"{name}, t = {time:.4g}", fontsize="medium", **VERBATIM)
     row[0].set_ylabel("y")
     row[0].figure.colorbar(mesh, ax=row, shrink=0.8)
 
 
-def space_time(times: Axis, grid: Sequence[Axis], movies: Mapping[str, Movie]) -> Figure:
+def space_time(
+    times: Coordinate, grid: Sequence[Coordinate], movies: Mapping[str, Movie]
+) -> Figure:
+    """A figure of time against x, with a panel for each movie."""
     columns = 2 if len(movies) == 4 else min(len(movies), 3)
-    figure, panels = _panels(-(-len(movies) // columns), columns, (3.8, 3.1))
+    figure, panels = _panels(math.ceil(len(movies) / columns), columns, Inches(3.8, 3.1))
     for panel, (name, movie) in zip(panels.flat, movies.items(), strict=False):
         draw_space_time(panel, times, grid, name, movie)
     for spare in panels.flat[len(movies) :]:
@@ -69,10 +97,11 @@ def space_time(times: Axis, grid: Sequence[Axis], movies: Mapping[str, Movie]) -
     return figure
 
 
-def snapshots(times: Axis, grid: Sequence[Axis], movies: Mapping[str, Movie]) -> Figure:
+def snapshots(times: Coordinate, grid: Sequence[Coordinate], movies: Mapping[str, Movie]) -> Figure:
+    """A figure of each movie at a few times, as curves or as images."""
     chosen = snapshot_indices(len(times))
     if len(grid) == 1:
-        figure, panels = _panels(1, len(movies), (5.0, 3.4))
+        figure, panels = _panels(1, len(movies), Inches(5.0, 3.4))
         for panel, (name, movie) in zip(panels.flat, movies.items(), strict=True):
             for index, colour in zip(chosen, COLOURS, strict=False):
                 panel.plot(grid[0], movie[index], color=colour, label=f"t = {times[index]:.3g}")
@@ -80,15 +109,15 @@ def snapshots(times: Axis, grid: Sequence[Axis], movies: Mapping[str, Movie]) ->
             panel.set_title(name, **VERBATIM)
         panels[0, 0].legend(fontsize="small")
         return figure
-    figure, panels = _panels(len(movies), len(chosen), (2.6, 2.8))
+    figure, panels = _panels(len(movies), len(chosen), Inches(2.6, 2.8))
     for row, (name, movie) in zip(panels, movies.items(), strict=True):
         draw_snapshots(row, times[chosen], grid, name, movie[chosen])
     return figure
 
 
-def functionals(times: Axis, summaries: Mapping[str, Sequence[np.ndarray]]) -> Figure:
-    """Each summary starts with the mean and its margin."""
-    figure, panels = _panels(1, len(summaries), (4.0, 3.1))
+def functionals(times: Coordinate, summaries: Mapping[str, Sequence[np.ndarray]]) -> Figure:
+    """A figure of each functional in time. A summary starts with the mean and its margin."""
+    figure, panels = _panels(1, len(summaries), Inches(4.0, 3.1))
     for panel, (name, (mean, margin, *_)) in zip(panels.flat, summaries.items(), strict=True):
         panel.plot(times, mean, color=COLOURS[0])
         panel.fill_between(times, mean - margin, mean + margin, color=COLOURS[0], alpha=0.25)
@@ -98,15 +127,17 @@ def functionals(times: Axis, summaries: Mapping[str, Sequence[np.ndarray]]) -> F
 
 
 def animation(movie: Movie) -> tuple[bytes, tuple[int, int]]:
-    """A GIF, and its width and height."""
+    """The movie as a GIF, and its width and height."""
     from matplotlib import colormaps, colors
 
-    frames = _flat(movie)
-    style = _colours(frames)
-    scaled = colors.Normalize(style["vmin"], style["vmax"])(frames.swapaxes(1, 2)[:, ::-1])
+    frames = _in_plane(movie)
+    scale = _colours(frames)
+    # An image lists its rows from the top down.
+    images = frames.swapaxes(1, 2)[:, ::-1]
+    scaled = colors.Normalize(scale["vmin"], scale["vmax"])(images)
     zoom = max(1, 384 // max(frames.shape[1:]))
     size = frames.shape[1] * zoom, frames.shape[2] * zoom
-    pixels = colormaps[style["cmap"]].with_extremes(bad="white")(scaled, bytes=True)[..., :3]
+    pixels = colormaps[scale["cmap"]].with_extremes(bad="white")(scaled, bytes=True)[..., :3]
     first, *rest = (
         Image.fromarray(frame).resize(size, Image.Resampling.BICUBIC) for frame in pixels
     )

@@ -13,9 +13,9 @@ VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 class NotebookFigure(Figure):
-    """Shows once as a cell's value, whether or not pyplot knows of it."""
+    """A figure that shows once as a cell's value, whether or not pyplot knows of it."""
 
-    def _repr_mimebundle_(self, include: Any = None, exclude: Any = None) -> dict[str, Any]:
+    def _repr_mimebundle_(self, include: object = None, exclude: object = None) -> dict[str, bytes]:
         content = io.BytesIO()
         self.savefig(content, format="png")
         if self.canvas.manager is not None and "inline" in matplotlib.get_backend():

@@ -2,28 +2,28 @@
 
 import html
 from collections.abc import Iterable, Sequence
-from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._core.phrases import counted as counted  # BRIDGE: use _core.phrases
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
-def span(times: Any) -> str:
+def span(times: np.ndarray | Tensor) -> str:
+    """The saved times in words."""
     if len(times) == 1:
         return f"t = {float(times[0]):g}"
     return f"{len(times)} times from {float(times[0]):g} to {float(times[-1]):g}"
 
 
-def html_table(title: str, rows: Iterable[Sequence[Any]], columns: Sequence[str] = ()) -> str:
-    """All text is escaped."""
+def _html_row(cells: Sequence[object], tag: str) -> str:
+    texts = (html.escape(str(cell)) for cell in cells)
+    row = "".join(f'<{tag} style="text-align:left">{text}</{tag}>' for text in texts)
+    return f"<tr>{row}</tr>"
 
-    def line(cells: Sequence[Any], tag: str) -> str:
-        texts = (html.escape(str(cell)) for cell in cells)
-        return (
-            "<tr>" + "".join(f'<{tag} style="text-align:left">{t}</{tag}>' for t in texts) + "</tr>"
-        )
 
-    head = f"<thead>{line(columns, 'th')}</thead>" if columns else ""
-    body = "".join(line(row, "td") for row in rows)
+def html_table(title: str, rows: Iterable[Sequence[object]], columns: Sequence[str] = ()) -> str:
+    """A table under a title, in which all text is escaped."""
+    head = f"<thead>{_html_row(columns, 'th')}</thead>" if columns else ""
+    body = "".join(_html_row(row, "td") for row in rows)
     return f"<p><b>{html.escape(title)}</b></p><table>{head}<tbody>{body}</tbody></table>"

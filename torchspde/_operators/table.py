@@ -3,12 +3,13 @@
 import copy
 import itertools
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated, NamedTuple
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._bases.box import Box
+from .._bases.domain import Domain
 from .._core import validate
 from .._core.errors import InputError
 from .._core.module import Part
@@ -17,6 +18,13 @@ from .._core.types import Number
 Knots = Annotated[Tensor, "points"]
 # How far past its end a table still holds, in cells: an end such as 2π is typed rounded.
 _SLACK = 0.01
+
+
+class _Neighbour(NamedTuple):
+    """For each position, the `index` of one of the two points beside it, and its `weight`."""
+
+    index: Tensor
+    weight: Tensor
 
 
 class Table(Part):
@@ -38,11 +46,14 @@ class Table(Part):
     values: Tensor
 
     def __init__(
-        self, x: Any, values: Number, period: float | Sequence[float | None] | None = None
+        self,
+        x: ArrayLike | Tensor,
+        values: Number,
+        period: float | Sequence[float | None] | None = None,
     ) -> None:
         super().__init__()
-        nested = validate.is_list(x) and len(x) > 0 and validate.is_list(x[0])
-        axes = list(x) if nested else [x]
+        given = list(x) if validate.is_list(x) else []  # type: ignore[arg-type]
+        axes = given if given and validate.is_list(given[0]) else [x]
         if len(axes) > 3:
             raise InputError("Table: x must list the points, or hold a list for each of 1-3 axes.")
         self.names = "xyz"[: len(axes)]
@@ -56,21 +67,33 @@ class Table(Part):
                 f"Table: values has shape {tuple(self.values.shape)}, but the points are "
                 f"{sizes}. Give one value for each point, with the points along the last axes."
             )
-        periods: Any = period if validate.is_list(period) else [period] * len(axes)
-        if len(periods) != len(axes):
+        self.periods = self._checked_periods(period)
+        self._source = ""
+
+    def _checked_periods(self, period: object) -> list[float | None]:
+        """The period of each axis, or None where the table does not repeat."""
+        given = list(period) if validate.is_list(period) else [period] * len(self.names)  # type: ignore[call-overload]
+        if len(given) != len(self.names):
             raise InputError(f"Table: period={period!r} must be one length, or one for each axis.")
-        self.periods = [p if p is None else validate.positive("Table: period", p) for p in periods]
-        for name, length in zip(self.names, self.periods, strict=True):
-            knots = getattr(self, name).sort().values
-            if length and knots[-1] - knots[0] > length + _slack(knots):
+        periods = [
+            None if each is None else validate.positive("Table: period", each) for each in given
+        ]
+        for axis, length in enumerate(periods):
+            knots = self._sorted_knots(axis)
+            span = knots[-1] - knots[0]
+            if length and span > length + _slack(knots):
                 raise InputError(
-                    f"Table: {name} spans {knots[-1] - knots[0]:g}, which is more than "
+                    f"Table: {self.names[axis]} spans {span:g}, which is more than "
                     f"period={length:g}. Give the points of one period."
                 )
-        self._source = ""
+        return periods
+
+    def _sorted_knots(self, axis: int) -> Knots:
+        return getattr(self, self.names[axis]).detach().sort().values
 
     @property
     def _rows(self) -> tuple[int, ...]:
+        """The shape of the values at one point."""
         return tuple(self.values.shape[: -len(self.names)])
 
     def forward(self, x: Annotated[Tensor, "[axes] *shape"]) -> Annotated[Tensor, "*rows *shape"]:
@@ -92,25 +115,28 @@ class Table(Part):
         return self._at(x, checked=not x.is_meta)
 
     def _at(self, x: Tensor, checked: bool = False) -> Tensor:
+        """The values at `x`. Only a `checked` call refuses a position beyond the ends."""
         coordinates = x.unbind() if len(self.names) > 1 else [x]
-        sides = [self._neighbours(axis, c, checked) for axis, c in enumerate(coordinates)]
-        values, terms = self.values.to(x), []
+        sides = [self._neighbours(axis, along, checked) for axis, along in enumerate(coordinates)]
+        values = self.values.to(x)
+        terms = []
         for corner in itertools.product(*sides):
-            where: Any = (..., *(index for index, _ in corner))
-            term = values[where]
-            for _, weight in corner:
-                term = term * weight
+            term = values[(..., *(neighbour.index for neighbour in corner))]
+            for neighbour in corner:
+                term = term * neighbour.weight
             terms.append(term)
         return sum(terms[1:], terms[0])
 
-    def _neighbours(self, axis: int, x: Tensor, checked: bool) -> list[tuple[Tensor, Tensor]]:
-        """The index and the weight of the point on either side."""
+    def _neighbours(self, axis: int, x: Tensor, checked: bool) -> list[_Neighbour]:
+        """The points on either side of `x` along one axis."""
         knots, order = getattr(self, self.names[axis]).to(x).sort()
-        if period := self.periods[axis]:
+        period = self.periods[axis]
+        if period:
             # A table that lists both ends of its period has no gap to bridge.
             gap = knots[0] + period - knots[-1]
             last = knots[-1] + torch.where(gap > _slack(knots), gap, period)
-            knots, order = torch.cat([knots, last[None]]), torch.cat([order, order[:1]])
+            knots = torch.cat([knots, last[None]])
+            order = torch.cat([order, order[:1]])
             outside = (x < knots[0]) | (x > knots[0] + period)
             x = torch.where(outside, knots[0] + (x - knots[0]) % period, x)
         elif checked and x.numel():
@@ -118,11 +144,11 @@ class Table(Part):
         right = torch.searchsorted(knots, x.detach().contiguous()).clamp(1, len(knots) - 1)
         share = (x - knots[right - 1]) / (knots[right] - knots[right - 1])
         share = torch.where(share < 0, 0.0, torch.where(share > 1, 1.0, share))
-        return [(order[right - 1], 1 - share), (order[right], share)]
+        return [_Neighbour(order[right - 1], 1 - share), _Neighbour(order[right], share)]
 
     def _require_within(self, axis: int, low: float, high: float, label: str = "") -> None:
         name = self.names[axis]
-        knots = getattr(self, name).detach().sort().values
+        knots = self._sorted_knots(axis)
         if low < knots[0] - _slack(knots) or high > knots[-1] + _slack(knots):
             raise InputError(
                 f"{label or 'The table'} covers {name} from {knots[0]:g} to {knots[-1]:g}, but is "
@@ -130,18 +156,19 @@ class Table(Part):
                 "or give its period if it repeats."
             )
 
-    def _fitted(self, label: str, box: Box) -> "Table":
-        """This table, repeating where the box plainly means it to, if it then covers the box."""
-        if len(self.names) != box.coordinates:
+    def _fitted(self, label: str, domain: Domain) -> "Table":
+        """This table, repeating on periodic axes that it nearly spans. It must cover `domain`."""
+        if len(self.names) != domain.coordinates:
             raise InputError(
                 f"{label} has points on {len(self.names)} axes, and the domain has "
-                f"{box.coordinates}. Give a list of points for each axis of the domain."
+                f"{domain.coordinates}. Give a list of points for each axis of the domain."
             )
         fitted = copy.copy(self)
         fitted.periods = list(self.periods)
-        for axis, (low, high, periodic) in enumerate(box.extents):
-            knots = getattr(self, self.names[axis]).detach().sort().values
-            gap, slack = high - low - (knots[-1] - knots[0]), _slack(knots)
+        for axis, (low, high, periodic) in enumerate(domain.extents):
+            knots = self._sorted_knots(axis)
+            gap = high - low - (knots[-1] - knots[0])
+            slack = _slack(knots)
             if periodic and -slack <= gap <= knots.diff().max() + slack:
                 fitted.periods[axis] = self.periods[axis] or high - low
             if not fitted.periods[axis]:
@@ -164,9 +191,9 @@ class Table(Part):
 
 
 def _slack(knots: Knots) -> Tensor:
-    return _SLACK * torch.minimum(knots[1] - knots[0], knots[-1] - knots[-2]) + 1e-6 * (
-        knots[-1] - knots[0]
-    )
+    """How far past its ends a table with these sorted `knots` still holds."""
+    end_cell = torch.minimum(knots[1] - knots[0], knots[-1] - knots[-2])
+    return _SLACK * end_cell + 1e-6 * (knots[-1] - knots[0])
 
 
 def _require_distinct(name: str, points: Knots) -> None:
@@ -176,5 +203,6 @@ def _require_distinct(name: str, points: Knots) -> None:
             "points for each axis, and not a mesh."
         )
     knots = points.detach().sort().values
-    if len(repeated := knots[1:][knots.diff() == 0]):
+    repeated = knots[1:][knots.diff() == 0]
+    if len(repeated):
         raise InputError(f"Table: {name}={repeated[0]:g} is listed twice. Give each point once.")

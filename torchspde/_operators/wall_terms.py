@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from .._bases.field_lift import added
 from .._bases.space import Space
+from .._bases.transforms import added
 from .._bases.wall_data import WallData
 from .._core.types import LinearMap, Scalar, Vector
 from . import linear
@@ -20,6 +20,8 @@ _NEAR_ZERO = 1e-4
 
 
 class Forcing(nn.Module):
+    """A term of the drift that depends on the time alone."""
+
     def __init__(self, of_time: Callable[[Scalar], Tensor]) -> None:
         super().__init__()
         self.of_time = of_time
@@ -28,63 +30,78 @@ class Forcing(nn.Module):
         return self.of_time(state.t) + torch.zeros_like(state.y)
 
 
-def _quotient(parts: Sequence[LinearPart], space: Space, at: Variables, word: str) -> Entries:
-    """(A − A with the variable `word` at 0)/that variable."""
-    least, shape = _NEAR_ZERO / space.domain.bases[0].length ** 2, at[word]
-    base = linear.entries_of(parts, space, at | {word: torch.zeros_like(shape)})
-    result: dict = {}
-    for weight, step in ((2.0, least), (-1.0, 2 * least)):
-        values = torch.where(shape.abs() < least / 100, -step, shape)
-        entries = linear.entries_of(parts, space, at | {word: values})
-        for coupling in entries.keys() | base.keys():
-            rise = entries.get(coupling, 0.0) - base.get(coupling, 0.0)
-            result[coupling] = result.get(coupling, 0.0) + weight * rise / values[coupling.source]
-    return dict(sorted(result.items()))
+def _difference_quotient(A: LinearPart, space: Space, variables: Variables, name: str) -> Entries:
+    """The entries of (A − A with the variable `name` at 0)/that variable.
 
-
-def _of_lift(parts: Sequence[LinearPart], space: Space, walls: WallData) -> LinearMap:
-    """A applied to the lift ℓ, as A(0)ℓ + ((A − A(0))/Δ)(Δℓ), and likewise axis by axis.
-
-    The quotient acts with the basis's own walls, which settles what an A of higher order needs.
+    Where the variable is 0, they are extrapolated from two small steps.
     """
-    points, place, at, maps = space.axis_points, space.place, linear.variables_of(space), []
+    extent = space.domain.extents[0]
+    step = _NEAR_ZERO / (extent.high - extent.low) ** 2
+    is_zero = variables[name].abs() < step / 100
+    at_zero = A.entries(space, variables | {name: torch.zeros_like(variables[name])})
+    quotient: dict = {}
+    for weight, distance in ((2.0, step), (-1.0, 2 * step)):
+        values = torch.where(is_zero, -distance, variables[name])
+        entries = A.entries(space, variables | {name: values})
+        for coupling in entries.keys() | at_zero.keys():
+            rise = entries.get(coupling, 0.0) - at_zero.get(coupling, 0.0)
+            term = weight * rise / values[coupling.source]
+            quotient[coupling] = quotient.get(coupling, 0.0) + term
+    return dict(sorted(quotient.items()))
+
+
+def _linear_part_of_lift(parts: Sequence[LinearPart], space: Space, walls: WallData) -> LinearMap:
+    """The map from the amplitudes of the lift ℓ to Aℓ.
+
+    That is A(0)ℓ + ((A − A(0))/Δ)(Δℓ), and likewise for ∂²/∂x² along each axis that has walls. The
+    quotient acts with the basis's own walls, which settles what an A of higher order needs.
+    """
+    A = linear.whole(parts)
+    lift = walls.lift
+    points = space.axis_points
+    place = space.place
 
     def term(entries: Entries, on_grid: LinearMap) -> LinearMap:
         apply = linear.from_entries(entries, space).apply
         return lambda amplitudes: apply(space.project(on_grid(amplitudes)))
 
-    used = {word for part in parts for word in getattr(part, "form", ("lap",))}
-    walled = [
-        word
-        for word, extent in zip(AXES, space.domain.extents, strict=False)
-        if not extent.periodic
-    ]
-    for word in [word for word in ("lap", *walled) if word in used]:
-        if word == "lap":
-            second = walls.lift.of_each(lambda part: part.under_own_operator(points, place))
-        else:
-            second = walls.lift.on(points, place, tuple(2 * (word == each) for each in AXES))
-        maps.append(term(_quotient(parts, space, at, word), second))
-        at = at | {word: torch.zeros_like(at[word])}
-    rest = linear.entries_of(parts, space, at)
+    def applied_to_lift(name: str) -> LinearMap:
+        if name == "lap":
+            return lift.of_each(lambda part: part.under_own_operator(points, place))
+        return lift.on(points, place, tuple(2 if name == axis else 0 for axis in AXES))
+
+    read = {name for part in parts for name in getattr(part, "form", ("lap",))}
+    extents = zip(AXES, space.domain.extents, strict=False)
+    walled = [name for name, extent in extents if not extent.periodic]
+    variables = linear.variables_of(space)
+    maps = []
+    for name in ("lap", *walled):
+        if name in read:
+            quotient = _difference_quotient(A, space, variables, name)
+            maps.append(term(quotient, applied_to_lift(name)))
+            variables = variables | {name: torch.zeros_like(variables[name])}
+    rest = A.entries(space, variables)
     if not maps or any(e.requires_grad or e.is_meta or e.any() for e in rest.values()):
-        maps.append(term(rest, walls.lift.on(points, place)))
+        maps.append(term(rest, lift.on(points, place)))
     return added(maps)
 
 
 def wall_terms(parts: Sequence[LinearPart], space: Space) -> list[nn.Module]:
-    """All but the lift's rate of change, which belongs to a step."""
+    """The terms that the walls add, but for the lift's rate of change, which belongs to a step."""
     terms: list[nn.Module] = []
     if space.walls is not None:
-        terms.append(Forcing(space.walls.through(_of_lift(parts, space, space.walls))))
-    where = space.domain, space.fields, space.modes, space.place, space.paths
-    if (fluxes := WallData.of(*where, flux=True)) is not None:
+        terms.append(Forcing(space.walls.through(_linear_part_of_lift(parts, space, space.walls))))
+    fluxes = WallData.of(
+        space.domain, space.fields, space.modes, space.place, space.paths, flux=True
+    )
+    if fluxes is not None:
         inflow = fluxes.lift.of_each(lambda part: part.as_flux(space.place))
         terms.append(Forcing(fluxes.through(lambda amplitudes: space.encode(inflow(amplitudes)))))
     return terms
 
 
 def projected_lift(space: Space) -> Callable[[Scalar], Vector]:
+    """The lift as a state, at any time."""
     assert space.walls is not None
     on_grid = space.walls.lift.on(space.axis_points, space.place)
     return space.walls.through(lambda amplitudes: space.project(on_grid(amplitudes)))

@@ -5,24 +5,36 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._bases import series
+from .._bases.axis import Rows
 from .._bases.box import Box, as_box, domain_of
 from .._bases.domain import Domain
-from .._bases.recorded_lift import RecordedLift as Record
+from .._bases.grids import Points
+from .._bases.recorded_lift import RecordedLift
+from .._core import validate
 from .._core.complex_pairs import joined, part_names, split
+from .._core.errors import InputError, warn
 from .._core.isolation import isolated
-from .._core.module import Placement
+from .._core.phrases import counted
 from .._core.stored import stored_as
 from .._core.types import Shape
-from .._display import labelled, summaries
+from .._display import frames, labelled, summaries
 from .._schemes.cost import Evaluations
-from . import views
+from .._storage.files import Arrays, save_arrays
+from . import solution_file, views
+from .expansion import Expansion, FieldValues
+from .solution_file import Header, SolutionContent
+
+if TYPE_CHECKING:
+    import xarray
+
+    from .._display.plots import Drawing, GivenAxes
 
 Times = float | Sequence[float] | Tensor | Literal["all"] | None
 
@@ -52,19 +64,19 @@ class Solution:
     evaluations: Evaluations
     seconds: float
     compiled: bool
-    _box: Box = field(repr=False)
+    # The solver passes a domain. Keys and pickles hold its box.
+    _box: Box | Domain = field(repr=False)
     code: str | None = field(default=None, repr=False)
     seed: int = 0
     paths: range | None = None
     stop_times: Annotated[Tensor, "paths"] | None = None
     failed: Annotated[Tensor, "paths"] | None = None
     field_names: tuple[str, ...] = ()
-    _lift: Record | None = field(default=None, repr=False)
+    _lift: RecordedLift | None = field(default=None, repr=False)
     # True if the fields are the real and imaginary parts of complex ones.
     _is_split: bool | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        # The solver passes a domain, and keys and pickles hold its box.
         object.__setattr__(self, "_box", as_box(self._box))
         names = tuple(self.field_names)
         if not names:
@@ -91,25 +103,54 @@ class Solution:
         return tuple(self.coefficients.shape[-self._domain.mode_axes :])
 
     @property
-    def _record(self) -> Record | None:
-        fields = len(self.field_names)
-        return self._lift or Record.of(self._domain, fields, self._modes, self.times, 1)
+    def _record(self) -> RecordedLift | None:
+        """The lift, which is not kept for the values that a `Dirichlet` axis holds itself."""
+        if self._lift is not None:
+            return self._lift
+        return RecordedLift.of(self._domain, len(self.field_names), self._modes, self.times, 1)
 
-    def _picked(self, paths: Any = None, times: Any = slice(None)) -> "Solution":
-        """Some of the paths and times, by a slice or a list of positions."""
+    @property
+    def _expansion(self) -> Expansion:
+        domain = self._domain
+        domain.require_paths(len(self.coefficients))
+        return Expansion(domain, self.coefficients, self._record)
+
+    def _picked(self, paths: Rows | None = None, times: Rows = slice(None)) -> "Solution":
+        """The solution of some of the paths, at some of the times."""
         rows = slice(None) if paths is None else paths
-        ends = {name: getattr(self, name) for name in ("stop_times", "failed")}
+        own = Expansion(self._domain, self.coefficients, self._lift).picked(rows, times)
         return dataclasses.replace(
             self,
             times=self.times[times],
-            coefficients=self.coefficients[rows][:, times],
+            coefficients=own.coefficients,
+            _box=own.domain,
             paths=self.paths if paths is None else None,
-            _lift=self._lift and self._lift.picked(rows, times),
-            **{name: part[rows] for name, part in ends.items() if part is not None},
+            stop_times=None if self.stop_times is None else self.stop_times[rows],
+            failed=None if self.failed is None else self.failed[rows],
+            _lift=own.lift,
         )
 
+    def _surviving_rows(self) -> Rows:
+        """The paths that did not fail."""
+        if self.failed is None:
+            return slice(None)
+        if self.failed.all():
+            raise InputError(
+                f"All {len(self.failed)} paths failed, so there is no mean. "
+                "plot(t='all', path=0) shows one up to its failure."
+            )
+        return ~self.failed.cpu()
+
+    @property
+    def _failures(self) -> int:
+        return 0 if self.failed is None else int(self.failed.sum())
+
+    @property
+    def _survivors_in_words(self) -> str:
+        return frames.ensemble_caption(len(self.coefficients) - self._failures, self._failures)
+
     def _joined(self) -> "Solution":
-        """With its complex fields whole, as users get them."""
+        """The solution with its complex fields whole, as users get them."""
         if not self._is_split:
             return self
         names = tuple(name.removesuffix("_re") for name in self.field_names[::2])
@@ -117,6 +158,7 @@ class Solution:
         return dataclasses.replace(self, coefficients=whole, field_names=names, _is_split=None)
 
     def _split(self) -> "Solution":
+        """The solution with each complex field as two real ones."""
         if not self.coefficients.is_complex():
             return self
         parts = split(self.coefficients, -1 - self._domain.mode_axes, len(self.field_names))
@@ -129,39 +171,41 @@ class Solution:
         points = self._domain.result_coordinates(self._modes)
         return tuple(torch.as_tensor(x).to(self.coefficients.real) for x in points)
 
-    def _with_lift(self, values: Tensor, points: Sequence[np.ndarray]) -> Tensor:
-        if (record := self._record) is None:
-            return values
-        return values + record.values(self._domain, points).unflatten(-1, values.shape[2:]).to(
-            values
-        )
-
-    def _at(self, points: Sequence[np.ndarray]) -> Tensor:
+    def _at(self, points: Points) -> FieldValues:
         """The values of real fields on the product of these points."""
-        return self._with_lift(self._domain.evaluate(self.coefficients, points), points)
-
-    def _on_grid(self, modes: Shape) -> Tensor:
-        """The same on the grid that belongs to at least as many `modes`."""
-        box, points = self._domain, self._domain.result_points(modes)
-        if not box.is_fast or len(box.by_field) > 1:
-            return self._at(points)
-        y, grids = series.resize(self.coefficients, modes), box.result_grids(modes)
-        to_values = box.synthesis(modes, grids, Placement(y.dtype, y.device))
-        return self._with_lift(to_values(y.reshape(-1, math.prod(modes))).reshape(y.shape), points)
+        return self._expansion.at(points)
 
     @isolated
-    def values(self, *x: Any) -> Annotated[Tensor, "paths times [fields] *points"]:
+    def values(self, *x: ArrayLike | Tensor) -> Annotated[Tensor, "paths times [fields] *points"]:
         """The solution on the product of the points given for each axis, by default on `grid`.
 
         Args:
             *x: a flat list of points for each axis. On a mesh the lists pair up point by point,
                 and the result has one axis of points.
         """
-        real = self._split()
-        values = (
-            real._at(views.checked_points(self._domain, x)) if x else real._on_grid(self._modes)
-        )
-        return values if real is self else joined(values, 2)
+        real = self._split()._expansion
+        values = real.at(views.checked_points(real.domain, x)) if x else real.on_grid(real.modes)
+        return joined(values, 2) if self.coefficients.is_complex() else values
+
+    def _frames(self, t: Times, path: int | None, field: str | int | None) -> frames.Frames:
+        """What `plot` shows of real fields."""
+        times = self.times.numpy(force=True)
+        when = frames.shown_times(times, t, self._domain.coordinates)
+        which = frames.shown_fields(self.field_names, field, bool(self._is_split))
+        count = len(self.coefficients)
+        rows: Rows
+        if path is None and count > 1:
+            rows = self._surviving_rows()
+            caption = self._survivors_in_words
+        else:
+            row = validate.count("path", 0 if path is None else path, -count, count - 1)
+            rows = [row]
+            caption = f"path {self._path_numbers[row]}"
+            if self.failed is not None and self.failed[row]:
+                caption += ", which failed"
+        shown = views.picture(self._expansion.picked(rows, when), which)
+        names = [self.field_names[number] for number in which]
+        return frames.Frames(times[when], shown.grid, names, shown.mean, shown.deviation, caption)
 
     def plot(
         self,
@@ -169,8 +213,8 @@ class Solution:
         *,
         path: int | None = None,
         field: str | int | None = None,
-        ax: Any = None,
-    ) -> Any:
+        ax: "GivenAxes" = None,
+    ) -> "Drawing":
         """Draw one path, or the mean and standard deviation of the paths that did not fail.
 
         One dimension gives curves, two give images, and three the middle slice in z. A complex
@@ -187,11 +231,11 @@ class Solution:
         Returns:
             A new pyplot figure, or `ax` if that is given.
         """
-        from .._display import frames, plots
+        from .._display import plots
 
-        return plots.draw(views.frames_of(self._split(), t, path, field), frames.is_all(t), ax)
+        return plots.draw(self._split()._frames(t, path, field), frames.is_all(t), ax)
 
-    def spectrum(self, t: Times = None) -> views.Spectrum:
+    def spectrum(self, t: Times = None) -> views.PowerSpectrum:
         """The power against the wavenumber's length, averaged over the paths that did not fail.
 
         Modes are summed in shells as wide as the smallest wavenumber above 0, so the power adds up
@@ -204,9 +248,16 @@ class Solution:
             The named pair `wavenumbers`, in radians per length, and `power`, shaped
             ([times,] [fields,] wavenumbers).
         """
-        return views.spectrum(self, t)
+        when = frames.time_indices(self.times.numpy(force=True), t)
+        chosen = Expansion(self._domain, self.coefficients).picked(self._surviving_rows(), when)
+        if self._failures:
+            warn(f"The spectrum is the mean of {self._survivors_in_words}.")
+        spectrum = views.spectrum(chosen)
+        if frames.is_all(t) or validate.is_list(t):
+            return spectrum
+        return spectrum._replace(power=spectrum.power[0])
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.DataArray":
         """The values on `grid` as an `xarray.DataArray`. It needs the extra `xarray`.
 
         Its dimensions are `path`, `t`, `field` for a system, and `x`, `y`, `z` as far as they
@@ -215,7 +266,8 @@ class Solution:
         """
         named = zip("txyz", (self.times, *self.grid), strict=False)
         axes = {name: points.numpy(force=True).copy() for name, points in named}
-        values, numbers = self.values().numpy(force=True), np.array(self._path_numbers)
+        values = self.values().numpy(force=True)
+        numbers = np.array(self._path_numbers)
         array = labelled.field_array(
             values, axes, self.field_names, self._domain.has_paired_points, path=numbers
         )
@@ -231,18 +283,17 @@ class Solution:
             path: the file, usually ending in `.npz`. One that exists is replaced, once the new
                 one is whole.
         """
-        from .solution_file import save
-
-        save(self, path)
+        save_arrays(solution_file.checked_target(path), *stored(self), shared=True)
 
     def _facts(self) -> dict[str, str]:
-        paths = summaries.counted(len(self.coefficients), "path")
-        stopped = 0 if self.stop_times is None else int(self.stop_times.isfinite().sum())
-        failed = 0 if self.failed is None else int(self.failed.sum())
-        ended = [f"{n} {how}" for how, n in {"stopped": stopped, "failed": failed}.items() if n]
+        paths = counted(len(self.coefficients), "path")
+        stops = 0 if self.stop_times is None else int(self.stop_times.isfinite().sum())
+        ends = {"stopped": stops, "failed": self._failures}
+        if any(ends.values()):
+            paths += f" ({', '.join(f'{count} {how}' for how, count in ends.items() if count)})"
         return {
             "fields": ", ".join(self.field_names),
-            "paths": paths + f" ({', '.join(ended)})" * bool(ended),
+            "paths": paths,
             "times": summaries.span(self.times),
             "modes": "x".join(map(str, self._modes)),
         }
@@ -258,3 +309,43 @@ class Solution:
             "seed": self.seed,
         }
         return summaries.html_table("Solution", (self._facts() | more).items())
+
+
+def stored(solution: Solution) -> tuple[Header, Arrays]:
+    """The header and the arrays of a solution's file."""
+    real = solution._split()
+    content = SolutionContent(
+        times=real.times,
+        expansion=Expansion(real._domain, real.coefficients, real._lift),
+        field_names=real.field_names,
+        is_split=real._is_split,
+        seed=real.seed,
+        paths=real.paths,
+        evaluations=real.evaluations,
+        seconds=real.seconds,
+        compiled=real.compiled,
+        stop_times=real.stop_times,
+        failed=real.failed,
+    )
+    return solution_file.encoded(content)
+
+
+def restored(header: Header, arrays: Arrays, source: Path = Path("A solution")) -> Solution:
+    """The solution in a file. Raises ValueError, KeyError or TypeError if its parts do not fit."""
+    content = solution_file.decoded(header, arrays, source)
+    real = Solution(
+        content.times,
+        content.expansion.coefficients,
+        content.evaluations,
+        content.seconds,
+        content.compiled,
+        content.expansion.domain,
+        seed=content.seed,
+        paths=content.paths,
+        stop_times=content.stop_times,
+        failed=content.failed,
+        field_names=content.field_names,
+        _lift=content.expansion.lift,
+        _is_split=content.is_split,
+    )
+    return real._joined()

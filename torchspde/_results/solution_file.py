@@ -1,92 +1,136 @@
-"""A solution as a header and arrays, and back."""
+"""The content of a solution as a header and arrays, and back."""
 
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import torch
+from torch import Tensor
 
-from .._bases.recorded_lift import RecordedLift as Record
-from .._bases.stored import restored_basis, stored_basis
+from .._bases.recorded_lift import RecordedLift
+from .._bases.stored import Entry, restored_domain, stored_domain
 from .._core.errors import InputError
 from .._schemes.cost import Evaluations
-from .._storage.files import Arrays, require_known_format, save_arrays
-from .solution import Solution
+from .._storage.files import Arrays, require_known_format
+from .expansion import Expansion
 
-SOLUTION_FORMAT = 2
-_PER_PATH = ("stop_times", "failed")
+# Format 2 added what `_additions` lists, and format 3 modes that differ from path to path. A
+# solution is written in the lowest format that holds it.
+SOLUTION_FORMAT = 3
 _KEYS_OF_FORMAT_1 = {"kind", "length", "left", "right"}
+# The JSON that describes a file's arrays.
+Header = dict[str, Any]
 
 
-def _additions(solution: Solution, bases: list[Any]) -> dict[str, Any]:
-    """What format 1 has no place for. A solution without any is written in that format."""
-    plain = all(axis.keys() <= _KEYS_OF_FORMAT_1 and "length" in axis for axis in bases[0])
-    lift, values = solution._lift, len(bases[0]) > 1 and bool(solution._domain.walls(0))
-    added = {
-        "bases": bases if len(bases) > 1 or values or not plain else None,
-        "lift": lift and {"fields": list(lift.lifted), "modes": list(lift.along)},
-        "complex": solution._is_split,
-    }
-    return {name: value for name, value in added.items() if value}
+class SolutionContent(NamedTuple):
+    """What a file keeps of a `Solution`, whose complex fields are split if `is_split`."""
+
+    times: Annotated[Tensor, "times"]
+    expansion: Expansion
+    field_names: tuple[str, ...]
+    is_split: bool | None
+    seed: int
+    paths: range | None
+    evaluations: Evaluations
+    seconds: float
+    compiled: bool
+    stop_times: Annotated[Tensor, "paths"] | None
+    failed: Annotated[Tensor, "paths"] | None
 
 
-def stored(solution: Solution) -> tuple[dict[str, Any], Arrays]:
-    solution = solution._split()
-    paths, (bases, of_basis) = solution.paths, stored_basis(solution._domain)
-    added = _additions(solution, bases)
-    content = {
-        "format": SOLUTION_FORMAT if added else 1,
-        "basis": bases[0],
-        "fields": list(solution.field_names),
-        "seed": solution.seed,
+def _additions(content: SolutionContent, bases: list[list[Entry]]) -> Header:
+    """The entries that format 1 has no place for."""
+    additions: Header = {}
+    is_simple = all(axis.keys() <= _KEYS_OF_FORMAT_1 and "length" in axis for axis in bases[0])
+    has_values_on_box = len(bases[0]) > 1 and bool(content.expansion.domain.walls(0))
+    if len(bases) > 1 or has_values_on_box or not is_simple:
+        additions["bases"] = bases
+    lift = content.expansion.lift
+    if lift is not None:
+        additions["lift"] = {"fields": list(lift.lifted), "modes": list(lift.along)}
+    if content.is_split:
+        additions["complex"] = True
+    return additions
+
+
+def encoded(content: SolutionContent) -> tuple[Header, Arrays]:
+    """The header and the arrays of a file."""
+    expansion = content.expansion
+    domain = stored_domain(expansion.domain)
+    additions = _additions(content, domain.entries)
+    version = 2 if additions else 1
+    if expansion.domain.varies_by_path:
+        version = 3
+    paths = content.paths
+    header = {
+        "format": version,
+        "basis": domain.entries[0],
+        "fields": list(content.field_names),
+        "seed": content.seed,
         "paths": None if paths is None else [paths.start, paths.stop, paths.step],
-        "evaluations": {name: int(n) for name, n in solution.evaluations._asdict().items()},
-        "seconds": solution.seconds,
-        "compiled": bool(solution.compiled),
+        "evaluations": {name: int(n) for name, n in content.evaluations._asdict().items()},
+        "seconds": content.seconds,
+        "compiled": bool(content.compiled),
     }
-    tensors: dict[str, Any] = {"t": solution.times, "coefficients": solution.coefficients}
-    tensors |= {name: getattr(solution, name) for name in _PER_PATH}
-    tensors["lift"] = solution._lift and solution._lift.amplitudes
+    tensors = {
+        "t": content.times,
+        "coefficients": expansion.coefficients,
+        "stop_times": content.stop_times,
+        "failed": content.failed,
+        "lift": None if expansion.lift is None else expansion.lift.amplitudes,
+    }
     arrays = {name: part.numpy(force=True) for name, part in tensors.items() if part is not None}
-    return {"solution": content | added}, arrays | of_basis
+    return {"solution": header | additions}, arrays | domain.arrays
 
 
-def restored(header: dict[str, Any], arrays: Arrays, source: Path = Path("A solution")) -> Solution:
-    """Raises ValueError, KeyError or TypeError if the parts do not fit together."""
-    content = header["solution"]
-    require_known_format(source, content["format"], SOLUTION_FORMAT)
-    box, lift = restored_basis(content.get("bases", [content["basis"]]), arrays), None
-    if layout := content.get("lift"):
+def _fits_together(content: SolutionContent) -> bool:
+    y = content.expansion.coefficients
+    domain = content.expansion.domain
+    leading = [len(y) if content.paths is None else len(content.paths), len(content.times)]
+    if len(content.field_names) > 1:
+        leading.append(len(content.field_names))
+    by_path = [part for part in (content.stop_times, content.failed) if part is not None]
+    return (
+        list(y.shape[: -domain.mode_axes]) == leading
+        and y.is_floating_point()
+        and all(part.shape == (len(y),) for part in by_path)
+        and domain.paths in (None, len(y))
+    )
+
+
+def decoded(header: Header, arrays: Arrays, source: Path) -> SolutionContent:
+    """The content of a file. Raises ValueError, KeyError or TypeError if its parts do not fit."""
+    own = header["solution"]
+    require_known_format(source, own["format"], SOLUTION_FORMAT)
+
+    def optional(name: str) -> Tensor | None:
+        return torch.from_numpy(arrays[name]) if name in arrays else None
+
+    lift = None
+    if own.get("lift"):
         amplitudes = torch.from_numpy(arrays["lift"])
-        lift = Record(tuple(layout["fields"]), tuple(layout["modes"]), amplitudes)
-    times, coefficients = (torch.from_numpy(arrays[name]) for name in ("t", "coefficients"))
-    per_path = {name: torch.from_numpy(arrays[name]) for name in _PER_PATH if name in arrays}
-    paths = None if content["paths"] is None else range(*content["paths"])
-    names, count = tuple(content["fields"]), len(coefficients)
-    leading = (count if paths is None else len(paths), len(times), *[len(names)] * (len(names) > 1))
-    if (
-        coefficients.shape[: -box.mode_axes] != leading
-        or not coefficients.is_floating_point()
-        or any(part.shape != (count,) for part in per_path.values())
-    ):
+        lift = RecordedLift(tuple(own["lift"]["fields"]), tuple(own["lift"]["modes"]), amplitudes)
+    domain = restored_domain(own.get("bases", [own["basis"]]), arrays)
+    coefficients = torch.from_numpy(arrays["coefficients"])
+    content = SolutionContent(
+        times=torch.from_numpy(arrays["t"]).to(coefficients),
+        expansion=Expansion(domain, coefficients, lift),
+        field_names=tuple(own["fields"]),
+        is_split=own.get("complex"),
+        seed=own["seed"],
+        paths=None if own["paths"] is None else range(*own["paths"]),
+        evaluations=Evaluations(**own["evaluations"]),
+        seconds=own["seconds"],
+        compiled=own["compiled"],
+        stop_times=optional("stop_times"),
+        failed=optional("failed"),
+    )
+    if not _fits_together(content):
         raise ValueError("its arrays do not fit its header")
-    return Solution(
-        times.to(coefficients),
-        coefficients,
-        Evaluations(**content["evaluations"]),
-        content["seconds"],
-        content["compiled"],
-        box,
-        seed=content["seed"],
-        paths=paths,
-        stop_times=per_path.get("stop_times"),
-        failed=per_path.get("failed"),
-        field_names=names,
-        _lift=lift,
-        _is_split=content.get("complex"),
-    )._joined()
+    return content
 
 
-def save(solution: Solution, path: Any) -> None:
+def checked_target(path: str | Path) -> Path:
+    """The file that a user wants a solution saved to."""
     try:
         target = Path(path).expanduser()
     except TypeError:
@@ -95,4 +139,12 @@ def save(solution: Solution, path: Any) -> None:
         raise InputError(
             f"path={path} is a folder: give a file, such as {target / 'solution.npz'}."
         )
-    save_arrays(target, *stored(solution), shared=True)
+    return target
+
+
+def __getattr__(name: str):  # type: ignore[no-untyped-def]  # BRIDGE: use _results.solution's
+    if name not in ("stored", "restored"):
+        raise AttributeError(name)
+    from . import solution
+
+    return getattr(solution, name)

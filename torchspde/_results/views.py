@@ -1,111 +1,101 @@
 """What is computed from a solution's coefficients, to be looked at."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._bases.domain import Domain
-from .._core import validate
-from .._core.errors import InputError, warn
-from .._core.functions import as_real
-from .._display import frames
+from .._bases.grids import Points
+from .._core.errors import InputError
+from .._core.tensors import as_real
 from .._display.clouds import rasterized
-
-if TYPE_CHECKING:
-    from .solution import Solution
+from .._display.frames import Coordinate, Fields
+from .expansion import Expansion
 
 # By dimension, the points on an axis that make a few modes look smooth.
 _SMOOTH = {1: 255, 2: 127, 3: 47}
 _NUMBERS_AT_ONCE = 2**22
 
 
-class Spectrum(NamedTuple):
+class PowerSpectrum(NamedTuple):
     """The mean `power` in the shell around each of `wavenumbers`."""
 
     wavenumbers: Annotated[Tensor, "shells"]
     power: Annotated[Tensor, "[times] [fields] shells"]
 
 
-def checked_points(box: Domain, x: Sequence[Any]) -> list[np.ndarray]:
+class FieldPicture(NamedTuple):
+    """The mean of some paths on a `grid` fit to draw, and their standard deviation if several."""
+
+    grid: Sequence[Coordinate]
+    mean: Fields
+    deviation: Fields | None
+
+
+def checked_points(domain: Domain, x: Sequence[object]) -> Points:
+    """The points that a user gave `values`, along each axis of the domain's modes."""
     try:
-        points = [np.atleast_1d(as_real("x", a).double().numpy(force=True)) for a in x]
+        coordinates = [np.atleast_1d(as_real("x", a).double().numpy(force=True)) for a in x]
     except (TypeError, ValueError):
         raise InputError(f"values got {x!r:.60}: give lists of real numbers.") from None
-    shapes = [axis.shape for axis in points]
-    if len(points) != box.coordinates or any(len(shape) != 1 for shape in shapes):
+    shapes = [along.shape for along in coordinates]
+    if len(coordinates) != domain.coordinates or any(len(shape) != 1 for shape in shapes):
         raise InputError(
             f"values got shapes {shapes}: give one flat list of points for each of the "
-            f"{box.coordinates} axes."
+            f"{domain.coordinates} axes."
         )
-    return list(box.checked_points(points))
+    return domain.checked_points(coordinates)
 
 
-def _survivors(solution: "Solution", times: list[int]) -> tuple["Solution", int]:
-    """The paths that did not fail, and the number that did."""
-    if solution.failed is None:
-        return solution._picked(times=times), 0
-    if solution.failed.all():
-        raise InputError(
-            f"All {len(solution.failed)} paths failed, so there is no mean. "
-            "plot(t='all', path=0) shows one up to its failure."
-        )
-    return solution._picked(~solution.failed, times), int(solution.failed.sum())
-
-
-def spectrum(solution: "Solution", t: Any) -> Spectrum:
-    times, modes = solution.times.numpy(force=True), solution._modes
-    every, boxes = frames.is_all(t), solution._domain.by_field
-    when = list(range(len(times))) if every else frames.time_indices(times, t)
-    chosen, left_out = _survivors(solution, when)
-    y = chosen.coefficients
-    if left_out:
-        warn(f"The spectrum is the mean of {frames.ensemble_caption(len(y), left_out)}.")
-    boxes = boxes[:: 1 + y.is_complex()]
-    lowest = [-axis.rates(min(2, axis.most_modes)).detach() for box in boxes for axis in box.bases]
-    width = min((float(k2) for pair in lowest for k2 in pair if k2 > 1e-20), default=1.0) ** 0.5
-    lengths = np.sqrt([box.squared_wavenumbers(modes).detach().numpy().ravel() for box in boxes])
-    shells, members = np.unique(np.floor(lengths.ravel() / width + 0.5), return_inverse=True)
-    squares = y.abs().square().mean(0).flatten(-len(modes))
-    index = torch.as_tensor(members.reshape(len(boxes), -1), device=y.device).squeeze(0)
-    power = squares.new_zeros(*squares.shape[:-1], len(shells))
-    power = power.scatter_add(-1, index.expand(squares.shape), squares)
-    wavenumbers = torch.as_tensor(shells * width).to(power)
-    return Spectrum(wavenumbers, power if every or validate.is_list(t) else power[0])
+def spectrum(expansion: Expansion) -> PowerSpectrum:
+    """The power of the coefficients at each time, averaged over the paths."""
+    y = expansion.coefficients
+    domain = expansion.domain
+    # The two parts of a complex field have the same modes.
+    each = domain.by_field[::2] if y.is_complex() else domain.by_field
+    width = domain.least_wavenumber()
+    by_field = [own.squared_wavenumbers(expansion.modes).flatten(-own.mode_axes) for own in each]
+    wavenumbers = torch.stack(torch.broadcast_tensors(*by_field), -2).detach().sqrt()
+    shells, shell_of_mode = (wavenumbers / width + 0.5).floor().unique(return_inverse=True)
+    # Shaped (paths, times, fields, modes), like the shell of each mode.
+    squares = y.abs().square().reshape(*y.shape[:2], -1, wavenumbers.shape[-1])
+    if not domain.varies_by_path:
+        squares = squares.mean(0, keepdim=True)
+    index = shell_of_mode.unsqueeze(-3).to(y.device).expand(squares.shape)
+    power = squares.new_zeros(*squares.shape[:-1], len(shells)).scatter_add(-1, index, squares)
+    power = power.mean(0).reshape(*y.shape[1 : -domain.mode_axes], len(shells))
+    return PowerSpectrum((shells * width).to(power), power)
 
 
 @torch.no_grad()
-def frames_of(solution: "Solution", t: Any, path: Any, field: Any) -> frames.Frames:
-    times, modes, box = solution.times.numpy(force=True), solution._modes, solution._domain
-    when = frames.shown_times(times, t, box.coordinates)
-    which = frames.shown_fields(solution.field_names, field, bool(solution._is_split))
-    if path is None and len(solution.coefficients) > 1:
-        chosen, left_out = _survivors(solution, when)
-        caption = frames.ensemble_caption(len(chosen.coefficients), left_out)
-    else:
-        count = len(solution.coefficients)
-        row = validate.count("path", 0 if path is None else path, -count, count - 1)
-        chosen = solution._picked([row], when)
-        failed = solution.failed is not None and bool(solution.failed[row])
-        caption = f"path {solution._path_numbers[row]}" + ", which failed" * failed
-    fine, count = tuple(max(size, _SMOOTH[len(modes)]) for size in modes), len(chosen.coefficients)
+def picture(expansion: Expansion, fields: list[int]) -> FieldPicture:
+    """What a plot shows of these real `fields`, over all of the expansion's paths."""
+    domain = expansion.domain
+    modes = tuple(max(count, _SMOOTH[domain.mode_axes]) for count in expansion.modes)
+    paths = len(expansion.coefficients)
 
-    def values(rows: slice) -> Tensor:
-        own = chosen._picked(rows)._on_grid(fine)
-        return own.reshape(*own.shape[:2], -1, *own.shape[-len(modes) :])[:, :, which].double()
+    def values(rows: slice) -> Annotated[Tensor, "paths times fields *points"]:
+        own = expansion.picked(rows).on_grid(modes)
+        by_field = own.reshape(*own.shape[:2], -1, *own.shape[-domain.mode_axes :])
+        return by_field[:, :, fields].double()
 
+    # The sums are of differences from the first path, which keeps a small variance exact.
     first = values(slice(1))[0]
-    group = max(_NUMBERS_AT_ONCE // first.numel(), 1)
-    total, squares = torch.zeros_like(first), torch.zeros_like(first)
-    for begin in range(1, count, group):
-        apart = values(slice(begin, begin + group)) - first
-        total, squares = total + apart.sum(0), squares + apart.square().sum(0)
-    parts = [first + total / count]
-    parts += [((squares - total**2 / count).clamp(min=0) / (count - 1)).sqrt()] * (count > 1)
-    grid, shown = box.result_coordinates(fine), [part.numpy(force=True) for part in parts]
-    if box.cells is not None:
-        grid, shown = rasterized(grid, box.cells, *shown)
-    names = [solution.field_names[i] for i in which]
-    return frames.Frames(times[when], grid, names, shown[0], (*shown, None)[1], caption)
+    total = torch.zeros_like(first)
+    squares = torch.zeros_like(first)
+    batch = max(_NUMBERS_AT_ONCE // first.numel(), 1)
+    for begin in range(1, paths, batch):
+        differences = values(slice(begin, begin + batch)) - first
+        total += differences.sum(0)
+        squares += differences.square().sum(0)
+    parts = [first + total / paths]
+    if paths > 1:
+        parts.append(((squares - total**2 / paths).clamp(min=0) / (paths - 1)).sqrt())
+    grid = domain.result_coordinates(modes)
+    arrays = [part.numpy(force=True) for part in parts]
+    if domain.cells is not None:
+        grid, arrays = rasterized(grid, domain.cells, *arrays)
+    return FieldPicture(grid, arrays[0], arrays[1] if paths > 1 else None)
