@@ -9,14 +9,14 @@ import sys
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import TextIO
 
 from rich.cells import cell_len
 from rich.console import Console
 
 from .._core import progress as bars
 from .._core.errors import SPDEWarning
-from .._core.text import SPELL_OUT
+from .._core.text import SPELL_OUT, printable
 
 _COLUMNS = 80
 
@@ -29,15 +29,14 @@ def spell_out_missing_characters() -> None:
 
 
 def _console(stderr: bool = False) -> Console:
+    """A console for plain text, with the progress bar out of its way."""
     bars.erase_bar()
     quiet = os.environ.get("RANK", "0") != "0"
     return Console(stderr=stderr, quiet=quiet, markup=False, emoji=False, highlight=False)
 
 
-def _printable(value: Any) -> str:
-    """Spelled out before the layout, so that columns stay in line."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    return str(value).encode(encoding, SPELL_OUT).decode(encoding)
+def _printable(value: object) -> str:
+    return printable(str(value), sys.stdout)
 
 
 def say(text: str) -> None:
@@ -45,37 +44,54 @@ def say(text: str) -> None:
 
 
 def number(value: float, form: str = ".2e") -> str:
+    """`value` in this format, or a dash for NaN."""
     return "–" if math.isnan(value) else format(value, form)
 
 
 def _aligned(cells: Sequence[str], widths: Sequence[int]) -> str:
+    """One line of a table, with the first cell to the left and the others to the right."""
     gaps = [" " * (width - cell_len(cell)) for cell, width in zip(cells, widths, strict=True)]
     rest = (gap + cell for gap, cell in zip(gaps[1:], cells[1:], strict=True))
     return "  ".join([cells[0] + gaps[0], *rest]).rstrip()
 
 
-def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Where the first column leaves the others no room, its names go above their rows."""
+def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table. If the first column leaves no room, its names go above their rows."""
     room = min(_console().width, _COLUMNS) if sys.stdout.isatty() else _COLUMNS
+    # Characters are spelled out before the layout, so that the columns stay in line.
     head, *body = ([_printable(cell) for cell in row] for row in (columns, *rows))
     widths = [max(map(cell_len, column)) for column in zip(head, *body, strict=True)]
-    if stacked := sum(widths) + 2 * (len(widths) - 1) > room:
-        widths[0], head[0] = 0, ""
-    lines = [*textwrap.wrap(_printable(title), room), _aligned(head, widths)]
-    lines.append("─" * (sum(widths) + 2 * (len(widths) - 1)))
+    gaps = 2 * (len(widths) - 1)
+    names_go_above = sum(widths) + gaps > room
+    if names_go_above:
+        widths[0] = 0
+        head[0] = ""
+    lines = textwrap.wrap(_printable(title), room)
+    lines += [_aligned(head, widths), "─" * (sum(widths) + gaps)]
     for name, group in itertools.groupby(body, lambda row: row[0]):
-        lines += textwrap.wrap(name, room) if stacked else []
-        lines += [_aligned(["" if stacked else name, *row[1:]], widths) for row in group]
+        if names_go_above:
+            lines += textwrap.wrap(name, room)
+        for row in group:
+            lines.append(_aligned(["" if names_go_above else name, *row[1:]], widths))
     say("\n".join(lines) + "\n")
 
 
 @contextlib.contextmanager
 def short_warnings() -> Iterator[None]:
-    usual, shown = warnings.showwarning, set()
+    """Print each of our warnings once, as a line that names no place in the code."""
+    usual = warnings.showwarning
+    shown = set()
 
-    def show(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
+    def show(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         if not issubclass(category, SPDEWarning):
-            usual(message, category, *details, **more)
+            usual(message, category, filename, lineno, file, line)
         elif str(message) not in shown:
             shown.add(str(message))
             _console(stderr=True).print(f"warning: {message}", soft_wrap=True)

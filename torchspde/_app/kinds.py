@@ -1,12 +1,13 @@
 """A small equation of each kind, which between them use every scheme and kind of basis."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._bases.eigenbasis import Eigenbasis
+from .._core.types import Content
 from .._formulas.python import equation
 from .._operators.spde import SPDE
 from .._results.solution import Solution
@@ -23,7 +24,7 @@ from .._schemes.strang import Strang
 from .._schemes.wagner_platen import WagnerPlaten
 from .._solver.solve import solve
 
-_COMMON: dict[str, Any] = {
+_COMMON: Content = {
     "linear": "0.1*lap",
     "drift": "a*u - u^3",
     "diffusion": "0.2*cos(u)",
@@ -34,23 +35,30 @@ _COMMON: dict[str, Any] = {
 
 
 class Kind(NamedTuple):
-    """`keys` change a common equation, in which the parameter a has a gradient."""
+    """A small equation with a parameter a, and how to solve it.
+
+    Attributes:
+        scheme: the scheme to solve it with.
+        keys: the keys of `ts.equation` in which it differs from a common one.
+        options: the options of `ts.solve` that it needs.
+    """
 
     scheme: Stepper
-    keys: dict[str, Any]
-    options: dict[str, Any] = {}  # noqa: RUF012
+    keys: Content
+    options: Content = {}  # noqa: RUF012
 
     @property
-    def sizes(self) -> dict[str, Any]:
-        return {"modes": 6, "paths": 3} | self.options
+    def sizes(self) -> Content:
+        return {"modes": 6, "paths": 3, **self.options}
 
     def problem(self, a: Tensor | float = 0.5) -> SPDE:
-        return equation(**_COMMON | self.keys, parameters={"a": a})
+        return equation(**{**_COMMON, **self.keys}, parameters={"a": a})
 
-    def solve(self, a: Tensor | float = 0.5, **options: Any) -> Solution:
-        return solve(self.problem(a), self.scheme, **self.sizes | options)
+    def solve(self, a: Tensor | float = 0.5, **options: object) -> Solution:
+        return solve(self.problem(a), self.scheme, **{**self.sizes, **options})
 
-    def gradient(self, **options: Any) -> Tensor:
+    def gradient(self, **options: object) -> Tensor:
+        """The derivative in a of the sum of the squared values."""
         a = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
         return torch.autograd.grad(self.solve(a, **options).values().abs().square().sum(), a)[0]
 
@@ -63,10 +71,13 @@ def _legendre() -> Eigenbasis:
 
 
 def kinds() -> dict[str, Kind]:
-    euler, ring, square = ExponentialEuler(), {"boundary": "periodic"}, ["periodic", "neumann"]
+    euler = ExponentialEuler()
+    ring = {"boundary": "periodic"}
+    square = ["periodic", "neumann"]
     pair = {"fields": ["u", "v"], "diffusion": 0.2}
     wave = {"linear": {"u": "v", "v": "a*lap(u)"}, "drift": {"v": "-sin(u)"}}
-    burgers, by_fft = {"drift": "a*u*dx(u)"}, {"modes": 512, "quadrature": "collocation"}
+    burgers = {"drift": "a*u*dx(u)"}
+    by_fft = {"modes": 512, "quadrature": "collocation"}
     walls = {"left": {"value": "a*sin(t)"}, "right": {"flux": "t"}}
     return {
         "reaction": Kind(DFMM(), {}),

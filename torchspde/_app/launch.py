@@ -18,7 +18,7 @@ from .._core import validate
 from .._core.errors import Interrupted, SPDEError
 from .._jobs.job import Job
 from .._jobs.ranks import Ranks
-from .._studies.study import steps_for
+from .._studies.design import steps_for
 from . import console
 from .config import groups, interpolation, objects
 from .config.arguments import is_added
@@ -36,14 +36,15 @@ def _rank_submitit_tasks() -> None:
         return
     from submitit.helpers import TorchDistributedEnvironment
 
-    if (tasks := TorchDistributedEnvironment()).world_size > 1:
+    tasks = TorchDistributedEnvironment()
+    if tasks.world_size > 1:
         if tasks.local_world_size == tasks.world_size:
             tasks.master_addr = "127.0.0.1"
         tasks.export(set_cuda_visible_devices=False, overwrite=True)
 
 
 def _join_ranks(config: Config) -> bool:
-    """Under torchrun or submitit, join the group, with one GPU for each rank."""
+    """Join the ranks of torchrun or submitit, with one GPU each. False if there are no others."""
     _rank_submitit_tasks()
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
         return False
@@ -55,22 +56,41 @@ def _join_ranks(config: Config) -> bool:
     return True
 
 
-def _at_home(path: str) -> str:
-    """A name such as ~backup, which is no user's home, is a folder here."""
+def _expanded(path: str) -> str:
+    """`path` with ~ expanded. A name such as ~backup, which is no home, is a folder here."""
     path = os.path.expanduser(path)
     return os.path.abspath(path) if path.startswith("~") else path
 
 
 def _folder(config: Config) -> Path:
+    """The output folder. In a sweep, each job has one that is named after its overrides."""
     hydra = HydraConfig.get()
     if hydra.mode != RunMode.MULTIRUN:
         return Path(config.output_dir)
-    overrides = [o for o in hydra.overrides.task if not is_added(o)]
-    name = ",".join(sorted(o for o in overrides if o.split("=")[0] not in _NOT_IN_NAMES)) or "run"
+    overrides = [
+        override
+        for override in hydra.overrides.task
+        if not is_added(override) and override.split("=")[0] not in _NOT_IN_NAMES
+    ]
+    name = ",".join(sorted(overrides)) or "run"
     safe = re.sub(r"[^\w=,.+-]", "_", name)[:120]
     if safe != name:
         safe += "-" + hashlib.sha256(name.encode()).hexdigest()[:6]
     return Path(config.output_dir) / safe
+
+
+def _settle_shorthands(config: Config, task: str) -> None:
+    """Write out what the user's config leaves to be worked out, so that the stored one has it."""
+    if task == "convergence" and objects.only_options(config.scheme):
+        problem = objects.make_problem(config.problem)
+        listed = config.task.get("schemes")
+        config.task["schemes"] = objects.study_schemes(listed, config.scheme, problem)
+        config.scheme = None
+    # A run with a start has less time to go than the problem's, and counts its own steps.
+    if config.dt is not None and not config.task.get("start"):
+        span = objects.make_problem(config.problem).t_final
+        config.steps = steps_for(config.steps, config.dt, span)
+        config.dt = None
 
 
 def _run(composed: DictConfig) -> None:
@@ -78,28 +98,23 @@ def _run(composed: DictConfig) -> None:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     name = groups.option("task", config.task.get("name"))
-    if name == "convergence" and objects.only_options(config.scheme):
-        problem, listed = objects.make_problem(config.problem), config.task.get("schemes")
-        config.task["schemes"] = objects.study_schemes(listed, config.scheme, problem)
-        config.scheme = None
-    # A run with a start has less time to go than the problem's, and counts its own steps.
-    if config.dt is not None and not config.task.get("start"):
-        span = objects.make_problem(config.problem).t_final
-        config.steps, config.dt = steps_for(config.steps, config.dt, span), None
+    _settle_shorthands(config, name)
     content = {key: value for key, value in config.task.items() if key != "name"}
     task = importlib.import_module(f"{__package__}.tasks.{name}")
     options = task.Options.read(content, "task")
-    getattr(task, "check_device", validate.device)(config.device)
+    check_device = getattr(task, "check_device", validate.device)
+    check_device(config.device)
     distributed = _join_ranks(config)
     # Each rank reads the clock for itself, so rank 0's folder name is the one that counts.
-    config.output_dir = Ranks(distributed).exchange(_at_home(str(_folder(config))))[0]
-    cache = config.cache_dir and _at_home(config.cache_dir)
+    config.output_dir = Ranks(distributed).exchange(_expanded(str(_folder(config))))[0]
+    cache = config.cache_dir and _expanded(config.cache_dir)
     job = Job(config.output_dir, cache, distributed, config.checkpoint_seconds)
     with console.short_warnings():
         task.run(config, options, job)
 
 
 def launch(composed: DictConfig, verbose: bool = False) -> None:
+    """Run one job. Unless `verbose`, an error of ours ends the process with its message."""
     # A launcher may run this in a process of its own, which did not come through `main`.
     console.spell_out_missing_characters()
     try:

@@ -6,7 +6,6 @@ import re
 import signal
 import sys
 from collections.abc import Iterator
-from typing import Any
 
 import hydra
 import torch.distributed as dist
@@ -26,19 +25,36 @@ from .launch import launch
 _OPEN = ("problem.", "scheme.", "hydra.", "task.functional", "task.vary.", "task.model.")
 
 
-def _keys(content: Any, prefix: str = "") -> list[str]:
+def _keys(content: object, prefix: str = "") -> list[str]:
+    """The dotted path of every key in `content`, at every depth."""
     if not isinstance(content, dict):
         return []
-    return [
-        k
-        for key, value in content.items()
-        for k in [f"{prefix}{key}", *_keys(value, f"{prefix}{key}.")]
+    keys = []
+    for key, value in content.items():
+        keys.append(f"{prefix}{key}")
+        keys += _keys(value, f"{prefix}{key}.")
+    return keys
+
+
+def _known_keys(arguments: list[str]) -> list[str]:
+    """The keys of the config that the command line's choices of groups give."""
+    choices = [
+        argument
+        for argument in arguments
+        if argument.split("=")[0] in (*groups.GROUPS, "+own") and "," not in argument
     ]
+    try:
+        with hydra.initialize_config_dir(str(groups.CONF), version_base="1.3"):
+            return _keys(OmegaConf.to_container(hydra.compose("config", choices)))
+    except (HydraException, ValueError):
+        return []
 
 
 def _explain(error: Exception, arguments: list[str]) -> str:
+    """A short message in place of one of Hydra's, with the likely fix for an unknown key."""
     text = str(error).strip()
-    if not (unknown := re.match(r"Could not override '([^']+)'", text)):
+    unknown = re.match(r"Could not override '([^']+)'", text)
+    if not unknown:
         return "\n".join(line[:200] for line in text.splitlines()[:4])
     key = unknown[1]
     if key.startswith("problem.boundary."):
@@ -46,38 +62,35 @@ def _explain(error: Exception, arguments: list[str]) -> str:
             f"{key} is not listed in problem.boundary. Give all walls, as in "
             "'problem.boundary={left: {slope: 0}, right: {value: 1}}': one left out has value 0."
         )
-    choices = [a for a in arguments if a.split("=")[0] in (*groups.GROUPS, "+own") and "," not in a]
-    try:
-        with hydra.initialize_config_dir(str(groups.CONF), version_base="1.3"):
-            known = _keys(OmegaConf.to_container(hydra.compose("config", choices)))
-    except (HydraException, ValueError):
-        known = []
+    known = _known_keys(arguments)
     if key in known:
         return f"{key} lacks a key that was given for it. To add keys, write +{key}={{...}}."
     hint = hints.for_key(key, [*known, *groups.GROUPS, "config"])
-    takes_more = key.startswith(_OPEN) and (key.count(".") > 1 or "problem._target_" in known)
-    if not hint or (takes_more and not hint.startswith(("Write", "Give", "This"))):
+    may_be_new = key.startswith(_OPEN) and (key.count(".") > 1 or "problem._target_" in known)
+    is_sure_hint = hint.startswith(("Write", "Give", "This"))
+    if not hint or (may_be_new and not is_sure_hint):
         hint += f" To add a new key, write +{key}=..."
     return f"{key} is not a setting. {hint.strip()}"
 
 
 @contextlib.contextmanager
 def _stopping_quietly() -> Iterator[None]:
-    """A signal ends the command with one line, whatever error a library makes of it."""
-    received = []
+    """Let a signal end the command with one line, whatever error a library makes of it."""
+    received: list[int] = []
 
-    def interrupt(number: int, frame: Any) -> None:
+    def interrupt(number: int, frame: object) -> None:
         received.append(number)
         raise KeyboardInterrupt
 
-    def unraisable(failure: Any) -> None:
+    def unraisable(failure: "sys.UnraisableHookArgs") -> None:
         # Python would print an interrupt that lands in a finalizer, and carry on.
         if received:
             stop_now(received[0])
         usual_hook(failure)
 
     numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) != signal.SIG_IGN]
-    usual_hook, sys.unraisablehook = sys.unraisablehook, unraisable
+    usual_hook = sys.unraisablehook
+    sys.unraisablehook = unraisable
     handlers = {number: signal.signal(number, interrupt) for number in numbers}
     try:
         yield

@@ -6,29 +6,37 @@ import importlib.metadata
 import platform
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import yaml
 
 from .._core import memory
-from .._display.board import board as board
+from .._core.types import JsonDict
 from .._jobs.job import Job
+from .._jobs.reporting import compact, describe
 from .._noise.address import NOISE_FORMAT
 from .._runs import footprint
 from .._runs.settings import Settings
 from .._storage.files import replacing, write_text
 from .._storage.identity import Identity, Verdict
-from .._studies.results import as_text, compact
-from .._studies.study import describe
+from .._storage.tables import as_text
 from . import console, format_1
 from .config.schema import Config, Section
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from torch.utils.tensorboard import SummaryWriter
+
+_DOTS_PER_INCH = 120
+# TensorBoard's codes for the channels of an image.
+RGB = 3
+RGBA = 4
 _PACKAGES = ("torchspde", "torch", "numpy", "scipy", "hydra-core")
 
 
 def config_text(config: Config) -> str:
     """The resolved config, which `config=FILE` runs again."""
-    versions: dict[str, Any] = {"python": platform.python_version(), "noise_format": NOISE_FORMAT}
+    versions: JsonDict = {"python": platform.python_version(), "noise_format": NOISE_FORMAT}
     for name in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
@@ -46,7 +54,7 @@ def running(
     folder = job.folder
 
     def reviewed() -> Identity:
-        def review(verdict: Verdict, stored: dict[str, Any]) -> Verdict:
+        def review(verdict: Verdict, stored: JsonDict) -> Verdict:
             return format_1.review(verdict, stored, folder, config, options.model_dump())
 
         return dataclasses.replace(identity(), review_format_1=review)
@@ -62,7 +70,7 @@ def running(
 
 
 def show_run(run: Settings, details: str) -> None:
-    """What is about to be solved, and how."""
+    """Print what is about to be solved, and how."""
     console.say(f"{run.problem}\n{describe(run)}, {run.quadrature}: {details}\n")
 
 
@@ -74,7 +82,7 @@ def show_time_ahead(seconds: float | None) -> None:
 
 
 def show_dry_run(runs: Iterable[tuple[str, Settings, int]]) -> None:
-    """Each run comes with its name and the number of paths that it holds at once."""
+    """Print sizes and costs. Each run comes with its name and the paths that it holds at once."""
     rows = [
         (
             name,
@@ -90,14 +98,24 @@ def show_dry_run(runs: Iterable[tuple[str, Settings, int]]) -> None:
     console.table("Dry run: nothing is computed or written", columns, rows)
 
 
-def publish(folder: Path, writer: Any, figures: Mapping[str, Any]) -> None:
+def add_image(
+    writer: "SummaryWriter", tag: str, encoded: bytes, width: int, height: int, colours: int
+) -> None:
+    """Show a PNG or a GIF in TensorBoard, whose own methods would draw and encode it again."""
     from tensorboard.compat.proto.summary_pb2 import Summary
 
+    image = Summary.Image(
+        width=width, height=height, colorspace=colours, encoded_image_string=encoded
+    )
+    assert writer.file_writer is not None
+    writer.file_writer.add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]))
+
+
+def publish(folder: Path, writer: "SummaryWriter", figures: Mapping[str, "Figure"]) -> None:
+    """Save each figure in the folder, and show it in TensorBoard."""
     for name, figure in figures.items():
         with replacing(folder / "figures" / f"{name}.png") as partial:
-            figure.savefig(partial, dpi=120)
+            figure.savefig(partial, dpi=_DOTS_PER_INCH)
             png = partial.read_bytes()
-        # `add_figure` would draw it again.
-        width, height = (round(120 * inches) for inches in figure.get_size_inches())
-        image = Summary.Image(width=width, height=height, colorspace=4, encoded_image_string=png)
-        writer.file_writer.add_summary(Summary(value=[Summary.Value(tag=name, image=image)]))
+        width, height = (round(_DOTS_PER_INCH * inches) for inches in figure.get_size_inches())
+        add_image(writer, name, png, width, height, RGBA)

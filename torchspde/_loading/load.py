@@ -18,7 +18,8 @@ from .._results.solution import Solution
 from .._results.solution_file import restored
 from .._storage.files import Arrays, read_arrays, require_known_format
 from .._storage.folder import FOLDER_FORMAT
-from .._studies.results import WEAK_FILES, Measurement, Order, Study, WeakError, as_text, read_csv
+from .._storage.tables import as_text, read_csv
+from .._studies.results import WEAK_FILES, Measurement, Order, Study, WeakError
 from ..ml import Score
 from .old_paths import solution_of_old_paths
 

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .._bases import series
-from .._bases.box import Box
+from .._bases.box import Box, domain_of
 from .._bases.intervals import Dirichlet, Interval, Neumann, Periodic
 from .._core.errors import InputError, SPDEError
 from .._core.types import JsonDict
@@ -43,7 +42,7 @@ def _boxes_from_values(arrays: Arrays, slack: float) -> Iterator[Box]:
         if len(axes) == 1 and isinstance(axes[0], Dirichlet) and len(grid[0]) > 1:
             # What the series leaves of the values is the line between the walls' values.
             first = torch.from_numpy(arrays["coefficients"][0, 0]).double()
-            rest = arrays["values"][0, 0] - series.summed(box, first, grid).numpy()
+            rest = arrays["values"][0, 0] - domain_of(box).evaluate(first, grid).numpy()
             line = np.polynomial.Polynomial.fit(grid[0], rest.reshape(-1, len(grid[0]))[0], 1)
             length = axes[0].length
             left, right = (_shortest(float(line(x)), slack / 100) for x in (0, length))
@@ -73,20 +72,21 @@ def solution_of_old_paths(
     if "seed" not in settings:
         raise InputError(f"{path} needs the run.json that was beside it, which has the seed.")
     for box in itertools.chain(_box_from_config(path.parent), _boxes_from_values(arrays, slack)):
+        domain = domain_of(box)
         solution = Solution(
             torch.from_numpy(arrays["t"]).to(coefficients),
             coefficients,
             Evaluations(),
             0.0,
             False,
-            box,
+            domain,
             seed=settings["seed"],
             paths=range(len(values)),
             stop_times=coefficients.new_full((len(values),), torch.inf),
             failed=torch.zeros(len(values), dtype=torch.bool),
             field_names=tuple(header["fields"]),
         )
-        points = series.collocation_points(box, values.shape[-box.dimensions :])
+        points = domain.result_points(values.shape[-domain.mode_axes :])
         same_grid = len(points) == len(grid) and all(map(np.allclose, points, grid))
         if same_grid and np.abs(solution.values()[0].numpy() - values[0]).max() <= slack:
             return solution

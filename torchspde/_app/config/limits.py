@@ -17,10 +17,13 @@ class Repeats:
     """Counts what aliases or interpolations add to a config, and stops at the limit."""
 
     def __init__(self, means: str) -> None:
-        self.means, self.count = means, 0
+        self.means = means
+        self.count = 0
 
     def add(self, where: str, value: object) -> None:
-        self.count += 1 + (len(value) // _CHARACTERS_PER_VALUE if isinstance(value, str) else 0)
+        self.count += 1
+        if isinstance(value, str):
+            self.count += len(value) // _CHARACTERS_PER_VALUE
         if self.count > MOST_REPEATS:
             raise InputError(
                 f"{where}: {self.means} repeat more than {MOST_REPEATS} values. Use fewer of them."
@@ -35,6 +38,7 @@ def require_depth(where: str, depth: int) -> None:
 
 
 def require_shallow_brackets(where: str, text: str, depth: int = 0) -> None:
+    """Refuse `text` if its brackets go too deep, when it stands at `depth` itself."""
     require_depth(where, depth)
     for bracket in re.findall(r"[][(){}]", text):
         depth = depth + 1 if bracket in "[({" else max(depth - 1, 0)

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import hydra.errors
 import hydra.utils
@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._core import validate
 from ..._core.errors import InputError, SPDEError
 from ..._core.text import find
+from ..._core.types import Content, JsonDict
 from ..._formulas.equation import Builder
 from ..._operators.spde import SPDE
 from ..._schemes.base import Stepper
@@ -18,8 +19,11 @@ from . import groups
 from .default_scheme import default_scheme, milstein_type
 from .text import read_yaml
 
+Made = TypeVar("Made")
 
-def instantiate(label: str, content: Mapping[str, Any], kind: type, **extra: Any) -> Any:
+
+def instantiate(label: str, content: Content, kind: type[Made], **extra: object) -> Made:
+    """Call the `_target_` of `content` with its other keys and `extra`. It must give a `kind`."""
     try:
         target = hydra.utils.get_object(content["_target_"])
     except (ImportError, ValueError):
@@ -43,15 +47,19 @@ def instantiate(label: str, content: Mapping[str, Any], kind: type, **extra: Any
     return made
 
 
-def make_problem(content: Mapping[str, Any], **varied: Tensor) -> SPDE:
+def make_problem(content: Content, **varied: Tensor) -> SPDE:
     if "_target_" in content:
         return instantiate("problem", content, SPDE, **varied)
     return Builder(content, varied).build()
 
 
-def make_scheme(content: Any, label: str = "scheme") -> Stepper:
-    """From a name, or from a mapping with `name` or `_target_` and the scheme's options."""
-    options = dict(content) if isinstance(content, Mapping) else {"name": content}
+def _as_mapping(scheme: object) -> JsonDict:
+    return dict(scheme) if isinstance(scheme, Mapping) else {"name": scheme}
+
+
+def make_scheme(content: object, label: str = "scheme") -> Stepper:
+    """The scheme for a name, or for a mapping with `name` or `_target_` and its options."""
+    options = _as_mapping(content)
     if "name" in options:
         name = find(label, options.pop("name"), groups.options("scheme"))
         shipped = read_yaml(groups.CONF / "scheme" / f"{name}.yaml")
@@ -61,22 +69,21 @@ def make_scheme(content: Any, label: str = "scheme") -> Stepper:
     return instantiate(label, options, Stepper)
 
 
-def only_options(content: Any) -> bool:
+def only_options(content: object) -> bool:
     """Whether a scheme's config, such as `scheme.tamed=true` gives, leaves the scheme open."""
     return isinstance(content, Mapping) and not content.keys() & {"name", "_target_"}
 
 
-def chosen_scheme(content: Any, problem: SPDE) -> Stepper:
+def chosen_scheme(content: object, problem: SPDE) -> Stepper:
     """The configured scheme, or else the best that applies."""
     if content is not None and not only_options(content):
         return make_scheme(content)
-    return make_scheme(default_scheme(problem) | dict(content or {}))
+    options = {} if content is None else _as_mapping(content)
+    return make_scheme(default_scheme(problem) | options)
 
 
-def study_schemes(listed: Any, options: Mapping[str, Any], problem: SPDE) -> list[dict[str, Any]]:
+def study_schemes(listed: object, options: Content, problem: SPDE) -> list[JsonDict]:
     """The config of each scheme of a study, with `options` set on all."""
     listed = listed or [milstein_type(problem), "exponential_euler"]
-    return [
-        (dict(scheme) if isinstance(scheme, Mapping) else {"name": scheme}) | dict(options)
-        for scheme in (listed if isinstance(listed, list) else [listed])
-    ]
+    schemes = listed if isinstance(listed, list) else [listed]
+    return [_as_mapping(scheme) | dict(options) for scheme in schemes]

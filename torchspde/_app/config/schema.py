@@ -1,5 +1,6 @@
 """The keys that a config may have, and their types."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar
@@ -9,18 +10,20 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Val
 from ..._core import validate
 from ..._core.errors import InputError
 from ..._core.text import find
+from ..._core.types import JsonDict
 from ..._formulas import parser
 from . import hints
 
 Model = TypeVar("Model", bound="Section")
 
 
-def _number(value: Any) -> Any:
-    """`2**10` and `2*pi` arrive as text."""
+def _number(value: object) -> object:
+    """The number that text such as `2**10` or `2*pi` stands for. Other values pass."""
     if not isinstance(value, str):
         return value
     if re.fullmatch(r"\s*-?\d+([.,]\d+)*,\d+([eE]-?\d+)?\s*", value):
-        decimal, plain = value.replace(".", "").replace(",", "."), value.replace(",", "")
+        decimal = value.replace(".", "").replace(",", ".")
+        plain = value.replace(",", "")
         raise ValueError(
             f"a number has no comma. For a decimal comma write {decimal}, and for thousands {plain}"
         )
@@ -32,37 +35,34 @@ def _number(value: Any) -> Any:
         raise ValueError("give a number, such as 1000, 1e3 or 2**10") from None
 
 
-def _whole(least: int) -> BeforeValidator:
-    def check(value: Any) -> int:
-        try:
-            return validate.count("", _number(value), least, 2**64)
-        except InputError:
-            raise ValueError(f"give a whole number of at least {least}") from None
-
-    return BeforeValidator(check)
+def _whole(value: object, least: int) -> int:
+    try:
+        return validate.count("", _number(value), least, 2**64)
+    except InputError:
+        raise ValueError(f"give a whole number of at least {least}") from None
 
 
-def _above_zero(value: float) -> float:
-    if not 0 < value < float("inf"):
+def _above_zero(value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < math.inf:
         raise ValueError("give a number above 0")
     return value
 
 
-def _sizes(value: Any) -> Any:
+def _sizes(value: object) -> object:
+    """A count, lists of counts, or None."""
     if isinstance(value, list):
         return [_sizes(item) for item in value]
-    return None if value is None else _whole(1).func(value)  # type: ignore[call-arg]
+    return None if value is None else _whole(value, least=1)
 
 
-def _spacings(value: Any) -> Any:
+def _step_lengths(value: object) -> object:
+    """A positive number, lists of them, or None. No entry of a list may be None."""
     if isinstance(value, list):
-        return [_spacings(item or 0) for item in value]
-    if isinstance(value, bool | dict):
-        raise ValueError("give a number above 0")
+        return [_step_lengths(item or 0) for item in value]
     return None if value is None else _above_zero(_number(value))
 
 
-def _auto(value: Any) -> Any:
+def _auto(value: object) -> object:
     meanings = {"auto": "auto", "true": True, "false": False, "1": True, "0": False}
     if str(value).lower() not in meanings:
         raise ValueError("give auto, true or false")
@@ -70,7 +70,9 @@ def _auto(value: Any) -> Any:
 
 
 def one_of(*choices: str) -> BeforeValidator:
-    def check(value: Any) -> str:
+    """A validator that takes any spelling of one of the `choices`."""
+
+    def check(value: object) -> str:
         try:
             return find("", value, list(choices))
         except InputError:
@@ -81,8 +83,8 @@ def one_of(*choices: str) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-Count = Annotated[int, _whole(1)]
-Natural = Annotated[int, _whole(0)]
+Count = Annotated[int, BeforeValidator(lambda value: _whole(value, least=1))]
+Natural = Annotated[int, BeforeValidator(lambda value: _whole(value, least=0))]
 Real = Annotated[float, BeforeValidator(_number)]
 Positive = Annotated[Real, AfterValidator(_above_zero)]
 # A count, a list of them, a list of lists, or null.
@@ -90,10 +92,13 @@ Sizes = Annotated[Any, BeforeValidator(_sizes)]
 
 
 class Section(BaseModel):
+    """A part of a config. Subclasses list its keys, and no others are allowed."""
+
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
     @classmethod
-    def read(cls: type[Model], content: Any, label: str = "") -> Model:
+    def read(cls: type[Model], content: object, label: str = "") -> Model:
+        """The checked section. `label` is its dotted path, for messages."""
         prefix = f"{label}." if label else ""
         if not isinstance(content, Mapping):
             keys = ", ".join(cls.model_fields)
@@ -117,13 +122,15 @@ class Section(BaseModel):
 
 
 class Config(Section):
-    task: dict[str, Any]
-    problem: dict[str, Any]
+    """The top level of a config. Each task checks the keys under `task` itself."""
+
+    task: JsonDict
+    problem: JsonDict
     scheme: Any = None
     modes: Sizes
     noise_modes: Sizes
     steps: Sizes
-    dt: Annotated[Any, BeforeValidator(_spacings)] = None
+    dt: Annotated[Any, BeforeValidator(_step_lengths)] = None
     paths: Count
     seed: Natural
     quadrature: Annotated[str, one_of("galerkin", "collocation")]
@@ -136,5 +143,6 @@ class Config(Section):
     dry_run: bool
 
     @property
-    def solver_options(self) -> dict[str, Any]:
+    def solver_options(self) -> JsonDict:
+        """The keys that every call of the library takes."""
         return self.model_dump(include={"seed", "quadrature", "dtype", "device", "compile"})

@@ -2,12 +2,15 @@
 
 import os
 import re
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import yaml
 
 from ..._core.errors import InputError
+from ..._core.tensors import leaves
+from ..._core.types import JsonDict
 from ..._formulas.sheets import decoded
 from ..._formulas.tables import file_entries
 from . import limits
@@ -20,10 +23,12 @@ _UNDECODED = "\ufffd"
 
 
 def _is_flag(key: str) -> bool:
+    """Whether this key of a problem takes true or false."""
     return re.fullmatch(r"(?!problem\.parameters\.\w+$).*\.(ends|complex)", key) is not None
 
 
 def _is_text(key: str, node: yaml.Node, in_formulas: bool) -> bool:
+    """Whether the value of `key` is text, although YAML has taken it for something else."""
     if key in TEXT_KEYS:
         return node.tag != f"{_TAG}null"
     # A field or a parameter may be called NO or on.
@@ -47,7 +52,8 @@ def _keep_text(node: yaml.Node, key: str = "", in_formulas: bool = True) -> yaml
             if not isinstance(name, yaml.ScalarNode):
                 problem = "a key must be a name. Put text with [ or { in quotes"
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=name.start_mark)
-            if item.value == "" and (hint := _hint_for_lone_key(name)):
+            hint = _hint_for_lone_key(name) if item.value == "" else None
+            if hint:
                 raise yaml.MarkedYAMLError(problem=hint, problem_mark=name.start_mark)
             merged = name.tag == f"{_TAG}merge"
             is_name = key == "task.functionals" or name.tag in (f"{_TAG}bool", f"{_TAG}null")
@@ -60,8 +66,9 @@ def _keep_text(node: yaml.Node, key: str = "", in_formulas: bool = True) -> yaml
 
 
 def _hint_for_lone_key(name: yaml.ScalarNode) -> str | None:
-    """Within braces, YAML takes whatever it cannot split for a key with no value."""
-    if pair := re.fullmatch(r"(\w+) ?[:=] ?(.+)", name.value):
+    """The fix for a key with no value, which YAML makes of what it cannot split within braces."""
+    pair = re.fullmatch(r"(\w+) ?[:=] ?(.+)", name.value)
+    if pair:
         return f"write {pair[1]}: {pair[2]}, with a colon and a space"
     if re.fullmatch(r"\d[\d.eE-]*|[^(]*\).*", name.value):
         return (
@@ -76,18 +83,21 @@ class _Loader(yaml.SafeLoader):
 
     def __init__(self, text: str, path: Path) -> None:
         super().__init__(text)
-        self.path, self.depth, self.values = path, 0, 0
+        self.path = path
+        self.depth = 0
+        self.values = 0
         self.repeats = limits.Repeats("aliases")
 
     def _count_repeated(self, where: str, node: yaml.Node, depth: int) -> None:
+        """Count all that an alias to `node` repeats."""
         self.repeats.add(where, node.value)
         # A collection that has not ended yet holds the alias itself.
         limits.require_depth(where, depth if node.end_mark else limits.MOST_DEPTH + 1)
-        for item in node.value if isinstance(node, yaml.CollectionNode) else ():
-            for part in item if isinstance(item, tuple) else (item,):
-                self._count_repeated(where, part, depth + 1)
+        if isinstance(node, yaml.CollectionNode):
+            for child in leaves(node.value):
+                self._count_repeated(where, cast(yaml.Node, child), depth + 1)
 
-    def compose_node(self, parent: Any, index: Any) -> Any:
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node:
         event = self.peek_event()
         where = f"{self.path}, line {event.start_mark.line + 1}"
         limits.require_depth(where, self.depth)
@@ -98,23 +108,25 @@ class _Loader(yaml.SafeLoader):
                 ".csv or .npy file, and name that as {file: ...}."
             )
         self.depth += 1
-        node: Any = super().compose_node(parent, index)
+        node = cast(yaml.Node, super().compose_node(parent, index))
         self.depth -= 1
         if isinstance(event, yaml.AliasEvent):
             self._count_repeated(where, node, self.depth)
         return node
 
-    def construct_document(self, node: yaml.Node) -> Any:
+    def construct_document(self, node: yaml.Node) -> object:
         return super().construct_document(_keep_text(node))
 
-    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> object:
         try:
             return super().construct_object(node, deep)
         except (ValueError, KeyError, TypeError, AttributeError, IndexError):
             problem = f"this is not a valid {node.tag.removeprefix(_TAG)}"
             raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark) from None
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+    def construct_mapping(
+        self, node: yaml.MappingNode, deep: bool = False
+    ) -> dict[Hashable, object]:
         seen = set()
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
@@ -148,7 +160,8 @@ _Loader.add_implicit_resolver(
 )
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path) -> JsonDict:
+    """A config file's content. Tables that lie beside the file get their full paths."""
     try:
         with path.open("rb") as file:
             raw = file.read(limits.MOST_BYTES + 1)
@@ -157,6 +170,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
                 f"config={path} is larger than {limits.MOST_BYTES // 2**20} MiB. Give a YAML file "
                 "of settings, and name large tables in it as {file: ...}."
             )
+        # Spaces and tabs at the end of a line are dropped.
         text = re.sub(r"(?<![ \t])[ \t]+(?=[\r\n]|$)", "", decoded(raw))
         content = _Loader(text, path).get_single_data()
     except OSError as error:
@@ -170,6 +184,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"{path} has no settings. Write lines of the form `key: value`.")
     for entry in file_entries(content.get("problem")):
-        if os.path.isfile(beside := path.parent / entry["file"]):
+        beside = path.parent / entry["file"]
+        if os.path.isfile(beside):
             entry["file"] = os.path.abspath(beside)
     return content

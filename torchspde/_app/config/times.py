@@ -11,7 +11,7 @@ from ..._ensembles.final_states import start_from
 from ..._loading.load import load
 from ..._operators.spde import SPDE
 from ..._results.solution import Solution
-from ..._runs.clock import Origin
+from ..._runs.origin import Origin
 from ..._runs.settings import Settings
 from .. import console
 from . import objects
@@ -23,10 +23,13 @@ def origin(text: str, problem: SPDE, paths: int) -> tuple[Origin, range]:
     path = Path(text).expanduser()
     if path.is_dir():
         found = start_from(path, problem, max(paths, 2))
-    elif isinstance(solution := load(path), Solution):
-        found = Origin.of(solution, problem)
     else:
-        raise InputError(f"task.start={text} is no solution. Give one, or a simulation's folder.")
+        solution = load(path)
+        if not isinstance(solution, Solution):
+            raise InputError(
+                f"task.start={text} is no solution. Give one, or a simulation's folder."
+            )
+        found = Origin.of(solution, problem)
     if 1 < len(found.paths) < paths:
         raise InputError(
             f"paths={paths} is more than the {len(found.paths)} in task.start={text}. Set "
@@ -36,20 +39,23 @@ def origin(text: str, problem: SPDE, paths: int) -> tuple[Origin, range]:
 
 
 def earlier_ends(config: Config, run: Settings, folder: Path) -> list[float]:
-    """Those of the simulation in `folder`, if this run has its step and ends no earlier.
+    """The final times that the simulation in `folder` has had before this run's.
 
-    Whether it is otherwise the same experiment is for the folder to judge.
+    There are none unless this run has the same step, and ends no earlier. Whether it is
+    otherwise the same experiment is for the folder to judge.
     """
     damage = (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError, SPDEError)
     with contextlib.suppress(*damage):
         then = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
         problem = {key: value for key, value in config.problem.items() if key != "t_final"}
-        problem |= {key: value for key, value in then["problem"].items() if key == "t_final"}
+        if "t_final" in then["problem"]:
+            problem["t_final"] = then["problem"]["t_final"]
         now = run.problem.t_final
         end = now if problem == config.problem else objects.make_problem(problem).t_final
         h = (end - run.t_start) / then["steps"]
         if end <= now and math.isclose(h, run.h, rel_tol=1e-12):
-            return [*(then["task"].get("earlier_ends") or []), *[end] * (end < now)]
+            ends = list(then["task"].get("earlier_ends") or [])
+            return [*ends, end] if end < now else ends
         if end < now and then["task"]["name"] == "simulate":
             console.say(f"To take {folder} to a later end, keep its step: give dt={h:.12g}.")
     return []

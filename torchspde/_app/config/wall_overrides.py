@@ -1,7 +1,6 @@
 """A wall's condition on the command line replaces the one before, which Hydra would merge with."""
 
 import re
-from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
@@ -11,11 +10,12 @@ _BLANK = "no_wall_yet"
 
 
 def is_blanking(override: str) -> bool:
+    """Whether `replacing_walls` added this override."""
     return override.lstrip("+").startswith("problem.boundary") and _BLANK in override
 
 
-def _is_whole(given: Any) -> bool:
-    """Whether it leaves nothing of the earlier walls to keep."""
+def _is_whole(given: object) -> bool:
+    """Whether a value for some walls leaves nothing of the earlier ones to keep."""
     if not isinstance(given, dict):
         return True
     if given.keys() == {"left", "right"}:
@@ -29,15 +29,17 @@ def _is_whole(given: Any) -> bool:
     )
 
 
-def _blanked(given: Any) -> str:
-    if _is_whole(given):
+def _blanked(given: object) -> str:
+    """`given` in Hydra's grammar, with a blank for each wall that it sets."""
+    if not isinstance(given, dict) or _is_whole(given):
         return _BLANK
     return "{" + ",".join(f"{key}:{_blanked(inner)}" for key, inner in given.items()) + "}"
 
 
 def replacing_walls(override: str) -> list[str]:
     """`override`, after one that blanks the walls that it gives."""
-    if not (match := _KEY.fullmatch(override)):
+    match = _KEY.fullmatch(override)
+    if not match:
         return [override]
     signs, key, value = match.groups()
     parsed = OverridesParser.create().parse_overrides([override])[0]

@@ -1,1 +1,1 @@
-"""One module per value of `task`, each with `Options` and `run`."""
+"""One module for each task, with its `Options` and a function `run(config, options, job)`."""

@@ -9,7 +9,7 @@ from ..config.schema import Config, Section
 
 
 class Options(Section):
-    pass
+    """This task has no keys."""
 
 
 def run(config: Config, options: Options, job: Job) -> None:
@@ -18,5 +18,6 @@ def run(config: Config, options: Options, job: Job) -> None:
     checks = check_assumptions(problem, config.modes, config.noise_modes)
     for check in checks:
         console.say(f"{'ok    ' if check.passed else 'FAILED'} {check.name}: {check.detail}")
-    if failed := [check.name for check in checks if not check.passed]:
+    failed = [check.name for check in checks if not check.passed]
+    if failed:
         raise SPDEError(f"The problem fails these checks: {', '.join(failed)}.")

@@ -5,51 +5,63 @@ import math
 import re
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
+from ..._display.board import board
 from ..._jobs.job import Job
+from ..._jobs.reporting import describe
 from ..._operators.spde import SPDE
 from ..._runs.settings import Settings
+from ..._schemes.base import Stepper
+from ..._storage.tables import as_text, write_csv
+from ..._studies.design import Design
 from ..._studies.reference import Reference
-from ..._studies.results import Order, Study, as_text, weak_table, write_csv
-from ..._studies.study import Design, describe
+from ..._studies.results import Measurement, Order, Study, weak_table
 from .. import console, outputs
 from ..config import objects
 from ..config.schema import Config, Section, Sizes, one_of
 from ..functionals import make_functional
-from .shared_options import Borrowing
+from .shared_options import TolerantOptions
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
 
 
-class _Reference(Section):
+class _ReferenceOptions(Section):
+    """The keys under `task.reference`."""
+
     kind: Annotated[str, one_of("auto", "exact", "fine")] = "auto"
-    scheme: Any = None
+    scheme: object = None
     modes: Sizes = None
     noise_modes: Sizes = None
     steps: Sizes = None
 
 
-class Options(Borrowing):
+class Options(TolerantOptions):
+    """The keys of task=convergence. Their defaults are in conf/task/convergence.yaml."""
+
     task = "convergence"
 
-    schemes: Any
+    schemes: object
     norm: Annotated[str, one_of("H", "grid")]
-    reference: Any
+    reference: object
     published: bool
-    functional: Any = None
+    functional: object = None
 
 
-def _reference(content: Any) -> Any:
-    given = _Reference.read(
-        {"kind": content} if isinstance(content, str) else content, "task.reference"
-    )
+def _reference(content: object) -> Reference | str:
+    """The reference as `convergence_study` takes it: the name of a kind, or a scheme and sizes."""
+    if isinstance(content, str):
+        content = {"kind": content}
+    given = _ReferenceOptions.read(content, "task.reference")
     sizes = given.model_dump(exclude={"kind", "scheme"})
     if given.kind == "exact" or not any([given.scheme, *sizes.values()]):
         return given.kind
-    scheme = given.scheme and objects.make_scheme(given.scheme, "task.reference.scheme")
+    scheme = objects.make_scheme(given.scheme, "task.reference.scheme") if given.scheme else None
     return Reference(scheme, **sizes)
 
 
-def _schemes(config: Config, options: Options, problem: SPDE) -> list[Any]:
+def _schemes(config: Config, options: Options, problem: SPDE) -> list[Stepper]:
     if config.scheme is not None:
         return [objects.make_scheme(config.scheme)]
     names = options.schemes or [
@@ -73,11 +85,12 @@ def _published(config: Config, study: Study) -> list[float]:
 
 
 def _how_to_refine(run: Settings) -> str:
-    """For a study of one level. The lists end at that level where it is fine enough."""
-    steps, modes = run.steps, max(run.modes)
+    """Advice for a study of one level. The lists end at that level where it is fine enough."""
+    steps = run.steps
+    modes = max(run.modes)
     least = steps // 4 if steps % 4 == 0 else steps
-    in_time = ",".join(str(least << i) for i in range(3))
-    in_space = ",".join(str(max(modes // 4, 1) << i) for i in range(3))
+    in_time = ",".join(str(least * 2**i) for i in range(3))
+    in_space = ",".join(str(max(modes // 4, 1) * 2**i) for i in range(3))
     return (
         "One level gives an error but no order. For an order, list the size to refine: "
         f"steps=[{in_time}] or modes=[{in_space}]."
@@ -116,10 +129,10 @@ def _show_orders(title: str, found: list[Order]) -> None:
     console.table(title, ["scheme", "against", "fitted", "95% from", "to", "expected"], orders)
 
 
-def _show_weak(study: Study, single: bool) -> None:
+def _show_weak(study: Study, has_one_level: bool) -> None:
     title, rows, columns = weak_table(study)
     console.table(title, columns, rows)
-    if single:
+    if has_one_level:
         return
     _show_orders("Weak orders", study.weak_orders)
     if not all(row.in_fit for row in study.weak_errors):
@@ -129,37 +142,46 @@ def _show_weak(study: Study, single: bool) -> None:
         )
 
 
-def _record(folder: Path, config: Config, study: Study) -> None:
+def _publish_figures(folder: Path, config: Config, study: Study) -> None:
     axes = {"cost", "seconds", study.orders[0].against}
-    series = [[row for row in study.results if row.label == o.label] for o in study.orders]
-    with outputs.board(folder) as writer:
-        figures = {f"error_vs_{axis}": study.figure(axis) for axis in axes}
-        for stale in (folder / "figures").glob("weak_error_vs_*.png"):
-            stale.unlink()
-        if study.weak_errors:
-            figures |= {
-                f"weak_error_vs_{x}": study.figure(x, weak=True) for x in axes - {"seconds"}
-            }
+    figures = {f"error_vs_{axis}": study.figure(axis) for axis in axes}
+    for stale in (folder / "figures").glob("weak_error_vs_*.png"):
+        stale.unlink()
+    if study.weak_errors:
+        for axis in axes - {"seconds"}:
+            figures[f"weak_error_vs_{axis}"] = study.figure(axis, weak=True)
+    with board(folder) as writer:
         outputs.publish(folder, writer, figures)
         writer.add_text("config", f"```\n{outputs.config_text(config)}```")
-    # A run per scheme puts all schemes on each card.
-    for order, rows in zip(study.orders, series, strict=True):
-        with outputs.board(folder, re.sub(r"\W+", "_", order.label).strip("_")) as writer:
-            for level, row in enumerate(rows):
-                for name in ("error", "error_std", "cost", "seconds"):
-                    writer.add_scalar(f"by_level/{name}", getattr(row, name), level)
-                if row.error > 0:
-                    step = round(100 * math.log10(row.cost))
-                    writer.add_scalar("log10_error/by_100_log10_cost", math.log10(row.error), step)
-            for level, weak in enumerate(r for r in study.weak_errors if r.label == order.label):
+
+
+def _log_levels(writer: "SummaryWriter", results: list[Measurement]) -> None:
+    for level, result in enumerate(results):
+        for name in ("error", "error_std", "cost", "seconds"):
+            writer.add_scalar(f"by_level/{name}", getattr(result, name), level)
+        if result.error > 0:
+            # TensorBoard's steps are whole numbers.
+            step = round(100 * math.log10(result.cost))
+            writer.add_scalar("log10_error/by_100_log10_cost", math.log10(result.error), step)
+
+
+def _log_schemes(folder: Path, config: Config, study: Study) -> None:
+    """Write a TensorBoard run for each scheme, which puts all schemes on each card."""
+    for number, order in enumerate(study.orders):
+        results = [row for row in study.results if row.label == order.label]
+        weak_errors = [row for row in study.weak_errors if row.label == order.label]
+        settings = {"scheme": order.label, "norm": study.norm, "paths": config.paths}
+        settings |= {name: str(value) for name, value in config.solver_options.items()}
+        metrics = {"order/fitted": order.fitted, "order/expected": order.expected}
+        if study.weak_orders:
+            metrics["order/weak"] = study.weak_orders[number].fitted
+        metrics["finest/error"] = results[-1].error
+        with board(folder, re.sub(r"\W+", "_", order.label).strip("_")) as writer:
+            _log_levels(writer, results)
+            for level, weak in enumerate(weak_errors):
                 for name in ("mean", "error", "margin"):
                     writer.add_scalar(f"weak_by_level/{name}", getattr(weak, name), level)
-            settings = {"scheme": order.label, "norm": study.norm, "paths": config.paths}
-            settings |= {name: str(value) for name, value in config.solver_options.items()}
-            metrics = {"order/fitted": order.fitted, "order/expected": order.expected}
-            if study.weak_orders:
-                metrics["order/weak"] = study.weak_orders[series.index(rows)].fitted
-            writer.add_hparams(settings, metrics | {"finest/error": rows[-1].error}, run_name=".")
+            writer.add_hparams(settings, metrics, run_name=".")
 
 
 def run(config: Config, options: Options, job: Job) -> None:
@@ -175,13 +197,14 @@ def run(config: Config, options: Options, job: Job) -> None:
         paths=config.paths,
         **config.solver_options,
     )
-    first, single = design.levels[0], len(design.series[0]) == 1
+    first = design.levels[0]
+    has_one_level = len(design.series[0]) == 1
     console.say(f"{problem}\n{config.paths} paths, {first.quadrature}")
     for runs in design.series:
         name = repr(runs[0].scheme)
         ends = dict.fromkeys(describe(run).removeprefix(name) for run in (runs[0], runs[-1]))
         console.say(name + " to".join(ends))
-    console.say(f"{_how_to_refine(first)}\n" if single else "")
+    console.say(f"{_how_to_refine(first)}\n" if has_one_level else "")
     if config.dry_run:
         names = [f"reference: {run.scheme!r}" for run in design.distinct.values()]
         names += [repr(run.scheme) for run in design.levels]
@@ -202,11 +225,12 @@ def run(config: Config, options: Options, job: Job) -> None:
                 for r, theirs in zip(study.results, published, strict=True)
             ]
             write_csv(folder / "published.csv", rows)
-        _record(folder, config, study)
+        _publish_figures(folder, config, study)
+        _log_schemes(folder, config, study)
         _show(study, published)
-        if not single:
+        if not has_one_level:
             _show_orders("Orders", study.orders)
             if study.outside_theory:
                 console.say(f"No order is expected. {study.outside_theory}")
         if study.weak_errors:
-            _show_weak(study, single)
+            _show_weak(study, has_one_level)

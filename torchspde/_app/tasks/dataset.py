@@ -2,12 +2,14 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from ..._accuracy.kept_estimate import keep_estimate
 from ..._core.errors import InputError
+from ..._core.types import JsonDict
 from ..._jobs.job import Job
-from ...ml._export import FORMATS, Export, block_size
+from ...ml._export import Export, block_size
+from ...ml._files import FORMATS
 from ...ml._mat_layout import MatOptions
 from ...ml._splits import seconds_if_slow
 from .. import console, outputs
@@ -16,6 +18,8 @@ from ..config.schema import Config, Section, one_of
 
 
 class Mat(Section):
+    """The keys under `task.mat`, which lay out the .mat files."""
+
     field: str | None = None
     noise: str | None = None
     endpoint: bool = True
@@ -23,9 +27,11 @@ class Mat(Section):
 
 
 class Options(data.DataOptions):
+    """The keys of task=dataset. Their defaults are in conf/task/dataset.yaml."""
+
     title: str
     formats: list[Annotated[str, one_of(*FORMATS)]]
-    mat: dict[str, Any] = {}  # noqa: RUF012
+    mat: JsonDict = {}  # noqa: RUF012
     estimate_errors: bool = True
 
 
@@ -40,7 +46,9 @@ def run(config: Config, options: Options, job: Job) -> None:
     first = next(iter(datasets.values()))
     outputs.show_run(first._run, data.summary(datasets))
     if config.dry_run:
-        outputs.show_dry_run((split, d._run, block_size(d)) for split, d in datasets.items())
+        outputs.show_dry_run(
+            (split, dataset._run, block_size(dataset)) for split, dataset in datasets.items()
+        )
         return
     with outputs.running(config, options, job, export.identity) as folder:
         outputs.show_time_ahead(seconds_if_slow(datasets, block_size(first)))

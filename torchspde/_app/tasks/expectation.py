@@ -1,7 +1,5 @@
 """task=expectation: a mean to a tolerance, by multilevel Monte Carlo."""
 
-from typing import Any
-
 from ..._jobs.job import Job
 from ..._multilevel import result
 from ..._multilevel.estimator import Estimator
@@ -10,13 +8,15 @@ from .. import console, outputs
 from ..config import objects
 from ..config.schema import Config, Count, Positive
 from ..functionals import functional_name, make_functional
-from .shared_options import Borrowing
+from .shared_options import TolerantOptions
 
 
-class Options(Borrowing):
+class Options(TolerantOptions):
+    """The keys of task=expectation. Their defaults are in conf/task/expectation.yaml."""
+
     task = "expectation"
 
-    functional: Any
+    functional: object
     tolerance: Positive
     max_seconds: Positive
     saves: Count
@@ -38,7 +38,8 @@ def run(config: Config, options: Options, job: Job) -> None:
     estimator = Estimator(family, options.tolerance, options.max_seconds)
     name = functional_name(options.functional)
     console.say(f"{problem}\n{scheme!r}, {config.quadrature}: the mean of {name}")
-    if held := [f"{name}={size}" for name, size in sizes.items() if size is not None]:
+    held = [f"{key}={size}" for key, size in sizes.items() if size is not None]
+    if held:
         console.say(
             f"Held fixed, and so no part of the bias: {', '.join(held)}. null frees a size."
         )

@@ -8,6 +8,8 @@ from ..config.schema import Config, Positive, Section
 
 
 class Options(Section):
+    """The keys of task=plan. Their defaults are in conf/task/plan.yaml."""
+
     budget: Positive | None
     error: Positive | None
 

@@ -1,7 +1,8 @@
 """task=simulate: paths, statistics and pictures."""
 
+import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import torch
@@ -9,8 +10,10 @@ import torch
 from ..._accuracy.estimates import estimate_for_run
 from ..._accuracy.kept_estimate import keep_estimate
 from ..._core.errors import warn
-from ..._display.clouds import rasterized
-from ..._ensembles import extensions
+from ..._core.phrases import only_if
+from ..._core.types import JsonDict
+from ..._ensembles.frames import burn_in_steps, with_frames
+from ..._ensembles.stages import split_into_stages
 from ..._ensembles.statistics import Statistics
 from ..._ensembles.streaming import GROUP_PATHS, Simulation
 from ..._formulas.conditions import condition
@@ -18,17 +21,19 @@ from ..._jobs.job import Job
 from ..._operators.description import field_names
 from ..._runs import footprint
 from ..._runs.settings import Settings
-from ..._storage.files import Arrays, replacing
 from .. import console, outputs
 from ..config import objects, times
 from ..config.schema import Config, Count, Natural, Real, Section, one_of
 from ..functionals import make_functionals
+from ..simulation_figures import draw as _draw
 
 _GROUP_PATHS = GROUP_PATHS
 _DEFAULT_SAVES = 64
 
 
 class Options(Section):
+    """The keys of task=simulate. Their defaults are in conf/task/simulate.yaml."""
+
     saves: Count
     save_at: list[Real] | Real | None = None
     burn_in: Real = 0.0
@@ -37,81 +42,38 @@ class Options(Section):
     on_failure: Annotated[str, one_of("raise", "mask")] = "raise"
     earlier_ends: list[Real] = []  # noqa: RUF012
     keep_paths: Natural
-    functionals: dict[str, Any]
+    functionals: JsonDict
     estimate_errors: bool = True
 
 
-def _tell_of_frames(run: Settings, saves: int, dropped: int) -> None:
-    steps = run.steps - dropped
+def _tell_of_frames(run: Settings, saves: int, burn_in: int) -> None:
+    """Say which frames there will be, if `saves` does not divide the steps after `burn_in`."""
+    steps = run.steps - burn_in
     if saves == _DEFAULT_SAVES or steps % saves == 0:
         return
-    last, even = steps % run.save_every, -(-steps // saves) * saves
-    counted = f"the {steps} steps after the burn-in" if dropped else f"steps={steps}"
+    even = math.ceil(steps / saves) * saves
+    if burn_in:
+        these_steps = f"the {steps} steps after the burn-in"
+        better = f"{even} such steps give"
+    else:
+        these_steps = f"steps={steps}"
+        better = f"steps={even} gives"
+    last = steps % run.save_every
+    but_for_last = only_if(last, f" but for the last, after {last * run.h:.4g}")
     text = (
-        f"task.saves={saves} does not divide {counted}, so you get {run.saves} frames with "
-        f"t = {run.time_at(dropped):g}, {run.save_every * run.h:.4g} apart"
-        + f" but for the last, after {last * run.h:.4g}" * bool(last)
-        + (f". {even} such steps give" if dropped else f". steps={even} gives")
-        + f" {saves + 1} frames, evenly spaced."
+        f"task.saves={saves} does not divide {these_steps}, so you get {run.saves} frames with "
+        f"t = {run.time_at(burn_in):g}, {run.save_every * run.h:.4g} apart{but_for_last}. "
+        f"{better} {saves + 1} frames, evenly spaced."
     )
-    # A trial with a few steps keeps them all, and loses nothing.
-    (warn if saves < steps else console.say)(text)
-
-
-def _draw(folder: Path, result: Statistics) -> None:
-    from tensorboard.compat.proto.summary_pb2 import Summary
-
-    from ..._display import pictures
-
-    fields, kept = result.field_names, result.kept["values"]
-
-    def by_field(movie: np.ndarray, form: str = "{}") -> Arrays:
-        parts = movie.swapaxes(0, 1) if len(fields) > 1 else [movie]
-        return {form.format(name): part for name, part in zip(fields, parts, strict=True)}
-
-    (times, *grid), field = result.axes.values(), result.field
-    # The first path that did not fail, if one was kept.
-    whole = np.isfinite(kept).reshape(len(kept), -1).all(1)
-    path = by_field(kept[whole.argmax()]) if whole.any() else by_field(field.mean, "mean of {}")
-    summaries, statistics = result.functionals, by_field(field.mean, "mean of {}")
-    statistics |= by_field(field.variance, "variance of {}")
-    if result.cells is not None:
-        if len(points := grid) > 2:
-            return
-        for movies in (path, statistics):
-            grid, images = rasterized(points, result.cells, *movies.values())
-            movies.update(zip(movies, images, strict=True))
-    figures = {
-        "space_time": pictures.space_time(times, grid, path),
-        "snapshots": pictures.snapshots(times, grid, path),
-    }
-    if result.paths - result.left_out > 1:
-        draw = pictures.space_time if len(grid) == 1 else pictures.snapshots
-        figures["statistics"] = draw(times, grid, statistics)
-    if summaries:
-        figures["functionals"] = pictures.functionals(times, summaries)
-    with outputs.board(folder) as writer:
-        outputs.publish(folder, writer, figures)
-        for step in range(len(times)):
-            writer.add_scalar("field/mean", field.mean[step].mean(), step)
-            writer.add_scalar("field/variance", field.variance[step].mean(), step)
-            for name, summary in summaries.items():
-                tag = "field (functional)" if name == "field" else name
-                writer.add_scalar(f"{tag}/mean", summary.mean[step], step)
-                writer.add_scalar(f"{tag}/margin", summary.mean_margin[step], step)
-        for name, movie in path.items() if len(grid) > 1 else ():
-            gif, (width, height) = pictures.animation(movie)
-            with replacing(folder / "figures" / f"animation_{name}.gif") as partial:
-                partial.write_bytes(gif)
-            # `add_video` would need moviepy to make the same GIF.
-            image = Summary.Image(
-                width=width, height=height, colorspace=3, encoded_image_string=gif
-            )
-            value = Summary.Value(tag=f"animation_{name}", image=image)
-            writer.file_writer.add_summary(Summary(value=[value]))
+    if saves < steps:
+        warn(text)
+    else:
+        # A trial with a few steps keeps them all, and loses nothing.
+        console.say(text)
 
 
 def _show(result: Statistics, end: float) -> None:
+    """Print the last frame's statistics, and what to keep in mind about them."""
     final = [
         (name, *(console.number(part[-1], ".4g") for part in summary))
         for name, summary in result.functionals.items()
@@ -131,58 +93,61 @@ def _show(result: Statistics, end: float) -> None:
 
 
 def _show_ended(result: Statistics, end: float) -> None:
+    """Print how many paths failed or stopped, if the run allowed either."""
     if result.failed is not None:
+        share = result.left_out / result.paths
+        remark = only_if(result.left_out, " The statistics leave them out at all times.")
         console.say(
-            f"{result.left_out} of {result.paths} paths ({result.left_out / result.paths:.1%}) "
-            "turned non-finite."
-            + " The statistics leave them out at all times."
-            * bool(result.left_out)
+            f"{result.left_out} of {result.paths} paths ({share:.1%}) turned non-finite.{remark}"
         )
     if result.stop_times is None:
         return
-    if (time := result.stop_time) is None:
+    time = result.stop_time
+    if time is None:
         console.say(f"No path stopped by t = {end:g}.")
         return
-    margin = f" ± {time.mean_margin:.2g} (95%)" * bool(np.isfinite(time.mean_margin))
+    margin = only_if(np.isfinite(time.mean_margin), f" ± {time.mean_margin:.2g} (95%)")
+    remark = only_if(result.stopped < 1, " That mean leaves out the paths that would stop later.")
     console.say(
         f"{100 * result.stopped:.4g}% of the paths stopped by t = {end:g}, at a mean time of "
-        f"{time.mean:.4g}{margin}. Each keeps its last value in the statistics."
-        + " That mean leaves out the paths that would stop later."
-        * (result.stopped < 1)
+        f"{time.mean:.4g}{margin}. Each keeps its last value in the statistics.{remark}"
     )
 
 
 def _estimate(folder: Path, settings: Settings, result: Statistics) -> str:
-    """The estimate is that of paths which all run from t = 0 to the end."""
-    reasons = {
-        "the run goes on from task.start": settings.start is not None,
-        "paths stopped early": result.stopped > 0,
-        "paths failed": result.left_out > 0,
-    }
-    if reason := next((text for text, holds in reasons.items() if holds), None):
-        return (
-            f"The discretisation error is not estimated, since {reason}. To judge it, compare "
-            "with a run that has more steps and modes."
-        )
-    return keep_estimate(folder, lambda: estimate_for_run(settings)).report
+    """The report on the discretisation error, which needs paths that run from t = 0 to the end."""
+    if settings.start is not None:
+        reason = "the run goes on from task.start"
+    elif result.stopped > 0:
+        reason = "paths stopped early"
+    elif result.left_out > 0:
+        reason = "paths failed"
+    else:
+        return keep_estimate(folder, lambda: estimate_for_run(settings)).report
+    return (
+        f"The discretisation error is not estimated, since {reason}. To judge it, compare "
+        "with a run that has more steps and modes."
+    )
 
 
 def _settings(config: Config, options: Options, job: Job) -> Settings:
     problem = objects.make_problem(config.problem)
     scheme = objects.chosen_scheme(config.scheme, problem)
-    start, paths = None, range(config.paths)
-    if (source := options.start) is not None:
+    start = None
+    paths = range(config.paths)
+    source = options.start
+    if source is not None:
         config.task["start"] = str(Path(source).expanduser().absolute())
         start, paths = job.ranks.on_writer(lambda: times.origin(source, problem, config.paths))
     return Settings.check(
         problem,
         scheme,
-        config.modes,
-        config.noise_modes,
-        config.steps,
-        paths,
-        **config.solver_options,
+        modes=config.modes,
+        noise_modes=config.noise_modes,
+        steps=config.steps,
         dt=config.dt,
+        paths=paths,
+        **config.solver_options,
         save_at=options.save_at,
         start=start,
         stop=None if options.stop is None else condition(options.stop, problem, "task.stop"),
@@ -190,41 +155,54 @@ def _settings(config: Config, options: Options, job: Job) -> Settings:
     )
 
 
-@torch.no_grad()
-def run(config: Config, options: Options, job: Job) -> None:
-    settings, folder = _settings(config, options, job), Path(config.output_dir)
-    config.steps, end = settings.steps, settings.problem.t_final
+def _earlier_ends(config: Config, options: Options, settings: Settings, job: Job) -> list[float]:
+    """The folder's earlier final times, unless the config gives others."""
+    folder = Path(config.output_dir)
     found = job.ranks.on_writer(lambda: times.earlier_ends(config, settings, folder))
     given = options.earlier_ends
-    ends = config.task["earlier_ends"] = found if found[: len(given)] == given else given
-    first, *later = extensions.split(settings, ends)
-    dropped = extensions.burnt_steps(first, options.burn_in, "task.burn_in")
-    every = max(-(-(first.steps - dropped) // options.saves), 1)
-    first = extensions.framed(first, dropped, every if options.save_at is None else first.steps)
+    return found if found[: len(given)] == given else given
+
+
+@torch.no_grad()
+def run(config: Config, options: Options, job: Job) -> None:
+    settings = _settings(config, options, job)
+    end = settings.problem.t_final
+    config.steps = settings.steps
+    ends = _earlier_ends(config, options, settings, job)
+    config.task["earlier_ends"] = ends
+
+    # A simulation that was taken to a later end has a stage for each end.
+    first, *later = split_into_stages(settings, ends)
+    burn_in = burn_in_steps(first, options.burn_in, "task.burn_in")
+    every = max(math.ceil((first.steps - burn_in) / options.saves), 1)
+    first = with_frames(first, burn_in, every if options.save_at is None else first.steps)
     footprint.require_memory(first, 1)
     fields = field_names(settings.problem)
     functionals = make_functionals(options.functionals, first)
-    runs = [first, *(extensions.framed(leg, 0, every) for leg in later)]
-    simulation = Simulation(runs, functionals, options.keep_paths, fields, _GROUP_PATHS)
+    stages = [first, *(with_frames(stage, 0, every) for stage in later)]
+    simulation = Simulation(stages, functionals, options.keep_paths, fields, _GROUP_PATHS)
+
     frames = simulation.saved_steps
-    late = f" from t = {first.time_at(frames[0]):g}" * bool(first.time_at(frames[0]))
+    first_time = first.time_at(frames[0])
+    late = only_if(first_time, f" from t = {first_time:g}")
     outputs.show_run(settings, f"{config.paths} paths, {len(frames)} frames{late}")
     if options.save_at is None:
-        _tell_of_frames(first, options.saves, dropped)
+        _tell_of_frames(first, options.saves, burn_in)
     if ends:
         console.say(
             f"Past t = {ends[0]:g}, an earlier end, the paths go on with fresh noise. They are not "
             f"those of a single run to t = {end:g}, though they have the same law."
         )
     if config.dry_run:
-        outputs.show_dry_run((repr(leg.scheme), leg, simulation.group) for leg in runs)
+        outputs.show_dry_run((repr(stage.scheme), stage, simulation.group) for stage in stages)
         return
     with outputs.running(config, options, job, simulation.identity):
         with console.progress() as update:
             result = simulation.execute(job, update)
         if result is None:
             return
-        _draw(folder := simulation.save(job, result), result)
+        folder = simulation.save(job, result)
+        _draw(folder, result)
         _show(result, end)
         _show_ended(result, end)
         if options.estimate_errors:

@@ -3,36 +3,46 @@
 import contextlib
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 
 from ..._core.errors import InputError
 from ..._core.extras import require
+from ..._core.stored import stored_as
+from ..._core.types import JsonDict
+from ..._display.board import board
 from ..._jobs.job import Job
 from ...ml import Score, SPDEDataset, Surrogate, figure
 from ...ml._dataset import Batch
-from ...ml._experiment import BASELINE, SAMPLES_PER_SOLVE, Experiment, Schedule
+from ...ml._experiment import BASELINE, SAMPLES_PER_SOLVE, Experiment
 from ...ml._splits import seconds_if_slow
-from ...ml._training import Trainer
+from ...ml._training import Schedule, Trainer
 from .. import console, outputs
 from ..config import data, objects
 from ..config.recipes import recipe
 from ..config.schema import Config, Count, Positive
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from torch.utils.tensorboard import SummaryWriter
+
 
 class Options(data.DataOptions):
-    model: dict[str, Any]
+    """The keys of task=train. Their defaults are in conf/task/train.yaml."""
+
+    model: JsonDict
     epochs: Count
     batch_size: Count
     learning_rate: Positive
-    schemes: list[Any]
+    schemes: list[object]
 
 
-class _Network:
+@stored_as("_Network", "recipe")
+class _NetworkFactory:
     """Makes the network for given channels. Its fingerprint is the recipe's."""
 
-    def __init__(self, content: dict[str, Any], dimensions: int) -> None:
+    def __init__(self, content: JsonDict, dimensions: int) -> None:
         if "_target_" not in content:
             raise InputError("task.model needs a _target_, such as neuralop.models.FNO.")
         if content["_target_"].startswith("neuralop."):
@@ -43,22 +53,25 @@ class _Network:
                     f"task.model.n_modes needs {dimensions + 1} counts: time, then space, as in "
                     f"task.model.n_modes=[{','.join(['8'] * (dimensions + 1))}]."
                 )
-        self.recipe, self._content = recipe(content), content
+        self.recipe = recipe(content)
+        self._content = content
 
     def __call__(self, **channels: int) -> torch.nn.Module:
         return objects.instantiate("task.model", self._content, torch.nn.Module, **channels)
 
 
 @torch.no_grad()
-def _picture(model: Surrogate, batch: Batch, dataset: SPDEDataset) -> Any:
+def _picture(model: Surrogate, batch: Batch, dataset: SPDEDataset) -> "Figure":
+    """The first sample's solution, the model's prediction of it, and their difference."""
     from ..._display import pictures
 
     first = {name: part[:1] for name, part in batch.items()}
-    truth, ours = first["solution"][0], model(first)[0]
+    truth = first["solution"][0]
+    prediction = model(first)[0]
     movies = {
         "solver − mean": truth - model.mean,
-        "model − mean": ours - model.mean,
-        "error": ours - truth,
+        "model − mean": prediction - model.mean,
+        "error": prediction - truth,
     }
     shown = {
         name: (m[:, 0] if model.fields > 1 else m).numpy(force=True) for name, m in movies.items()
@@ -67,7 +80,8 @@ def _picture(model: Surrogate, batch: Batch, dataset: SPDEDataset) -> Any:
     return draw(dataset.times.numpy(), [x.numpy() for x in dataset.grid], shown)
 
 
-def _report(folder: Path, writer: Any, scores: list[Score], samples: int) -> None:
+def _report(folder: Path, writer: "SummaryWriter", scores: list[Score], samples: int) -> None:
+    """Show the scores: first the model's, then the baseline's, and then the schemes'."""
     chart = figure(scores, f"{samples} held-out paths")
     outputs.publish(folder, writer, {"error_vs_seconds": chart})
     columns = ("error", "mean_error", "variance_error", "spectrum_error", "seconds")
@@ -84,43 +98,57 @@ def _report(folder: Path, writer: Any, scores: list[Score], samples: int) -> Non
     )
 
 
+class _TrainingLog:
+    """Writes the losses and a picture of each epoch to TensorBoard."""
+
+    def __init__(self, writer: "SummaryWriter", dataset: SPDEDataset) -> None:
+        self.writer = writer
+        self.dataset = dataset
+        self.epochs_written = 0
+
+    def add_losses(self, trainer: Trainer) -> None:
+        """Write those of the epochs since the last call. A resumed run begins with several."""
+        for epoch in range(self.epochs_written, len(trainer.losses)):
+            for name, loss in zip(("train", "valid"), trainer.losses[epoch], strict=True):
+                self.writer.add_scalar(f"loss/{name}", loss, epoch + 1)
+        self.epochs_written = len(trainer.losses)
+
+    def on_epoch(self, trainer: Trainer, held_out: Batch) -> None:
+        self.add_losses(trainer)
+        picture = _picture(trainer.model, held_out, self.dataset)
+        self.writer.add_figure("prediction_by_epoch", picture, self.epochs_written, False)
+
+
 def run(config: Config, options: Options, job: Job) -> None:
     datasets = data.make_datasets(config, options)
     if len(datasets) < 3:
         raise InputError("task=train needs samples in all three task.splits.")
-    train, logged = datasets["train"], 0
+    train = datasets["train"]
     experiment = Experiment(
         datasets,
-        _Network(options.model, len(train.grid)),
+        _NetworkFactory(options.model, len(train.grid)),
         Schedule(options.epochs, options.batch_size, options.learning_rate),
         [objects.make_scheme(name, "task.schemes") for name in options.schemes],
     )
     outputs.show_run(train._run, data.summary(datasets))
     if config.dry_run:
-        outputs.show_dry_run((split, d._run, d.samples) for split, d in datasets.items())
+        outputs.show_dry_run(
+            (split, dataset._run, dataset.samples) for split, dataset in datasets.items()
+        )
         return
-
-    def log(trainer: Trainer) -> None:
-        nonlocal logged
-        for epoch, losses in enumerate(trainer.losses[logged:], start=logged + 1):
-            for name, loss in zip(("train", "valid"), losses, strict=True):
-                writer.add_scalar(f"loss/{name}", loss, epoch)
-        logged = len(trainer.losses)
-
-    def on_epoch(trainer: Trainer, held_out: Batch) -> None:
-        log(trainer)
-        picture = _picture(trainer.model, held_out, train)
-        writer.add_figure("prediction_by_epoch", picture, logged, False)
 
     held = outputs.running(config, options, job, lambda: experiment.identity(job))
     with held as folder, contextlib.ExitStack() as stack:
-        writer: Any = stack.enter_context(outputs.board(folder)) if job.ranks.is_writer else None
+        log = None
+        if job.ranks.is_writer:
+            log = _TrainingLog(stack.enter_context(board(folder)), train)
         outputs.show_time_ahead(seconds_if_slow(datasets, SAMPLES_PER_SOLVE))
         with console.progress() as update:
-            outcome = experiment.execute(job, update, on_epoch)
-        if outcome is None:
+            outcome = experiment.execute(job, update, log.on_epoch if log else lambda *_: None)
+        if outcome is None or log is None:
             return
         trainer, held_out, scores = outcome
-        log(trainer)
-        outputs.publish(folder, writer, {"prediction": _picture(trainer.model, held_out, train)})
-        _report(folder, writer, scores, datasets["test"].samples)
+        log.add_losses(trainer)
+        prediction = _picture(trainer.model, held_out, train)
+        outputs.publish(folder, log.writer, {"prediction": prediction})
+        _report(folder, log.writer, scores, datasets["test"].samples)
