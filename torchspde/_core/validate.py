@@ -12,7 +12,7 @@ import torch
 from .errors import InputError
 from .types import Auto, Shape
 
-Choice = TypeVar("Choice")
+Choice = TypeVar("Choice", bound=str)
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -85,12 +85,12 @@ def suggestion(value: object, choices: Iterable[str]) -> str:
     return f"{hint}The choices are: {', '.join(by_lower.values())}."
 
 
-def choice(name: str, value: Choice, choices: Iterable[str]) -> Choice:
+def choice(name: str, value: object, choices: Iterable[Choice]) -> Choice:
     """`value`, if it is one of the `choices`."""
     choices = list(choices)
     if value not in choices:
         raise InputError(f"{name}={value!r} is not known. {suggestion(value, choices)}")
-    return value
+    return cast(Choice, value)
 
 
 def auto(name: str, value: object) -> Auto:

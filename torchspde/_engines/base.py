@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.types import Auto, History, Scalar, Vector
-from .._noise.integrals import Integrals, Packed
+from .._noise.integrals import Packed, StepIntegrals
 from .._operators.initial import Rows
 from .._operators.state import State
 from .._runs.settings import Settings
@@ -44,7 +44,7 @@ class Work:
         return self.scheme.step(State(t, y), *noise_arguments(self.scheme, noise))
 
     @property
-    def integrals(self) -> Integrals:
+    def integrals(self) -> StepIntegrals:
         """The integrals of the noise that the scheme takes in each step."""
         return self.scheme.bound_integrals
 

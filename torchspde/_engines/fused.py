@@ -190,10 +190,11 @@ class _Stretch:
             drawn = self.engine.noise_source.drawn(self.rows, start, self.checkpoints[-1])
             noise = run.place(drawn).transpose(0, 1)
         stops = {self.checkpoints[place] for place in self.stop_places}
+        own = {} if path_constants is None else {"own": path_constants}
         states = []
         for step, normals in enumerate(noise.unbind(1), start):
             t = run.place(run.time_at(step))
-            y = take_step(constants, len(y), time=t, state=y, noise=normals, own=path_constants)
+            y = take_step(constants, len(y), time=t, state=y, noise=normals, **own)
             if step + 1 in stops:
                 states.append(y)
         return torch.stack(states, 1)
