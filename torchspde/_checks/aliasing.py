@@ -16,9 +16,9 @@ def warn_of_aliased_noise(trial: Trial) -> None:
         return
     variances = trial.equation.noise.amplitudes.double().square()
     resolved = series.resize(variances.unflatten(-1, (-1, *run.noise_modes)), run.modes)
-    ratios = variances.sum(-1) / resolved.flatten(-1 - len(run.modes)).sum(-1)
+    by_path = variances.sum(-1) / resolved.flatten(-1 - len(run.modes)).sum(-1)
     # A path without noise gives 0/0.
-    ratio = ratios.nan_to_num(0.0, math.inf).max().item()
+    ratio = by_path.nan_to_num(0.0, math.inf).max().item()
     if ratio > _MOST_RATIO:
         warn(
             f"Under collocation, the noise modes past the first {math.prod(run.modes)} fold onto "

@@ -55,7 +55,7 @@ def warn_of_inexact_covariances(trial: Trial) -> None:
         return
     equation = trial.equation
     shares_noise = equation.noise.mixing is not None or not run.problem.diffusion.pointwise
-    if equation.A.is_diagonal and not shares_noise:
+    if run.problem.diffusion.is_zero or (equation.A.is_diagonal and not shares_noise):
         return
     error = _largest_error(trial)
     if error > _MOST_ERROR:

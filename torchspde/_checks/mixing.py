@@ -2,9 +2,9 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-import torch
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
@@ -87,9 +87,8 @@ def _suspects(trial: Trial) -> Iterator[tuple[str, Change]]:
     def by_drift(term: nn.Module, t: Scalar, y: Vector) -> Vector:
         return run.span * term(State(t, y))
 
-    def by_noise(t: Scalar, y: Vector) -> Vector:
-        increments = trial.normals(1, run.noise_size)[0, :1].repeat(len(y), 1)
-        return B.kick(State(t, y), B.noise(increments * run.span**0.5))
+    def by_noise(dW: Vector, t: Scalar, y: Vector) -> Vector:
+        return B.kick(State(t, y), dW)
 
     if has_several_paths and trial.has_python_drift:
         for term in F.terms if isinstance(F, Sum) else [F]:
@@ -98,7 +97,8 @@ def _suspects(trial: Trial) -> Iterator[tuple[str, Change]]:
     # CDFM and Milstein stack B's columns like paths, even in a run of one.
     stacks_columns = footprint.width(run) > footprint.narrow(run)
     if trial.has_python_diffusion and (has_several_paths or stacks_columns):
-        yield "The diffusion", by_noise
+        dW = B.noise(trial.normals(1, run.noise_size)[0] * run.span**0.5)
+        yield "The diffusion", functools.partial(by_noise, dW)
     if has_several_paths and _has_own_scheme(trial):
         yield f"{run.scheme!r}.step", trial.step
 
@@ -121,11 +121,11 @@ def _mixes_paths(trial: Trial, change: Change) -> bool:
         moved[_WATCHED_ROW] = states[_WATCHED_ROW]
         # Where it may, the path also changes its place and the batch its length.
         dropped = 0 if trial.run.step_has_rows else 1
-        with _NoBranches() if moved.isnan().any() else contextlib.nullcontext():
+        with _NoBranches() if math.isnan(factor) else contextlib.nullcontext():
             return change(t, moved[dropped:])[_WATCHED_ROW - dropped]
 
     # Mixing may start late, or past a threshold. NaN shows even one that is multiplied by 0.
-    for t, factors in ((trial.t, [_NEAR]), (trial.t_last, [_FAR, torch.nan])):
+    for t, factors in ((trial.t, [_NEAR]), (trial.t_last, [_FAR, math.nan])):
         with inconclusive_if_it_fails():
             known = as_given(t)
             for factor in factors:

@@ -15,7 +15,6 @@ from .._bases.space import Space
 from .._core.errors import InputError
 from .._core.module import Placement
 from .._core.types import Coeffs, Scalar, Shape, Vector
-from .._operators.bound_linear import phi
 from .._operators.diffusion import BoundDiffusion
 from .._operators.discretization import Discretization
 from .._operators.drift import AffineDrift
@@ -26,12 +25,12 @@ from .._runs import footprint
 from .._runs.bound_run import BoundRun
 from .._runs.settings import Settings
 from .._schemes.base import Stepper, trial_arguments
+from . import scales
 from .tolerance import finite_part, inconclusive_if_it_fails
 
 # Several values, such as states, for each of the trial's paths.
 Samples = Annotated[Tensor, "samples paths n"]
 ByPath = Annotated[Tensor, "paths"]
-ByField = Annotated[Tensor, "paths fields"]
 
 # Numbers in all the tried paths, and in all the samples of one check.
 _PATH_NUMBERS = 2**14
@@ -184,39 +183,17 @@ class Trial:
         return self.space.encode(self.coefficients)
 
     @functools.cached_property
-    def size(self) -> ByField:
+    def size(self) -> scales.ByField:
         """The norm that each field has at the start, or that walls, drift or noise soon give it."""
         if self._original is not None:
             return self.place(self._original.size)
-        space = self.space
-        root_volume = space.domain.volume**0.5
-        norms = [self.place(torch.zeros(self.paths, space.fields))]
+        norms = [self.place(torch.zeros(self.paths, self.space.fields))]
         with torch.no_grad(), inconclusive_if_it_fails():
-            norms.append(self._norms(self.coefficients))
-            if space.boundary is not None:
-                points = math.prod(space.points)
-                norms.append(self._norms(space.boundary(self.t)) * root_volume / points**0.5)
-            norms += map(self._norms, self._early_changes())
-        size = functools.reduce(torch.maximum, norms)
-        # A field that nothing sets going borrows the others' size, and if all are so, any will do.
-        largest = size.amax(-1, keepdim=True)
-        largest = torch.where(largest > 0, largest, root_volume)
-        return torch.where(size > 100 * torch.finfo(size.dtype).eps * largest, size, largest)
-
-    def _norms(self, values: Tensor) -> ByField:
-        return finite_part(values).unflatten(-1, (self.space.fields, -1)).norm(dim=-1)
-
-    def _early_changes(self) -> tuple[Coeffs, Coeffs]:
-        """What the drift and the noise would add to the start if they stayed as they are."""
-        run = self.run
-        rates = self.place(self.equation.A.rates.detach().clamp(max=0))
-        drift = self.space.decode(self.equation.F(State(self.t, self.start)))
-        (kick,) = self.space.decode(self.kicks(self.t, self.start, self.normals(1, run.noise_size)))
-        # A drift may keep its value for one step or for the whole run, so take a time between.
-        duration = math.sqrt(run.h * run.span)
-        by_drift = drift * duration * phi(rates * duration)
-        by_noise = kick * (run.span * phi(2 * rates * run.span)).sqrt()
-        return by_drift, by_noise
+            norms += scales.at_start(self.space, self.coefficients, self.t)
+            drift = self.equation.F(State(self.t, self.start))
+            (kick,) = self.kicks(self.t, self.start, self.normals(1, self.run.noise_size))
+            norms += scales.soon_after(self.bound, drift, kick)
+        return scales.largest_of(norms, self.space)
 
     def sized(self, pattern: Coeffs) -> Vector:
         """States from coefficients of about 1, in which each field has its own `size`."""

@@ -3,6 +3,8 @@
 It gives each mode its variance, but not two modes their covariance.
 """
 
+import math
+
 import torch
 
 from .._core.errors import warn
@@ -12,9 +14,21 @@ from .tolerance import inconclusive_if_it_fails
 from .trial import ByPath, Samples, Trial
 
 _MOST_ERROR = 0.05
+# A linear part that couples modes takes some fifty matrix exponentials for each of them.
+_MOST_COUPLED_MODES = 1024
 
 
-def _variance_ratios(trial: Trial) -> ByPath:
+def _affordable(trial: Trial) -> Trial:
+    """The trial, with fewer modes if A couples too many."""
+    run = trial.run
+    if trial.equation.A.is_diagonal or math.prod(run.modes) <= _MOST_COUPLED_MODES:
+        return trial
+    most = round(_MOST_COUPLED_MODES ** (1 / len(run.modes)))
+    modes = tuple(min(n, most) for n in run.modes)
+    return trial.resized(modes, tuple(min(k, most) for k in run.noise_modes))
+
+
+def _relative_variances(trial: Trial) -> ByPath:
     """The scheme's variance over the true one, for A and B alone, where that is largest."""
     run = trial.run
     space = trial.space
@@ -31,15 +45,15 @@ def _variance_ratios(trial: Trial) -> ByPath:
 def warn_of_inexact_variance(trial: Trial) -> None:
     """Warn if the variance at the noisiest point is off."""
     run = trial.run
-    if not getattr(run.scheme, "exact_variance", False):
+    if not getattr(run.scheme, "exact_variance", False) or run.problem.diffusion.is_zero:
         return
     drives_modes_alone = trial.equation.B.mode_amplitudes is not None
     if drives_modes_alone or trial.equation.A.rates.min() * run.h > -1:
         return
     ratio = 1.0
     with inconclusive_if_it_fails(), torch.inference_mode(False), torch.enable_grad():
-        ratios = _variance_ratios(trial.in_float64())
-        ratio = ratios[(ratios - 1).abs().argmax()].item()
+        by_path = _relative_variances(_affordable(trial).in_float64())
+        ratio = by_path[(by_path - 1).abs().argmax()].item()
     if abs(ratio - 1) > _MOST_ERROR:
         warn(
             "This noise drives several modes together, and exact_variance=True is exact only for "

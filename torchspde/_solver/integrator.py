@@ -21,7 +21,7 @@ from .._operators.initial import Initial, Rows
 from .._runs import footprint, stopping
 from .._runs.bound_run import BoundRun
 from .._runs.settings import Settings
-from .._runs.stopwatch import StretchTimer, Stopwatch
+from .._runs.stopwatch import Stopwatch, StretchTimer
 from .failures import Failures as Failures  # BRIDGE: use _solver.failures
 
 GivenIncrements = Annotated[Tensor, "paths steps noise_modes"]

@@ -1,0 +1,52 @@
+"""The size of each field, in the problem's own units, as norms on the domain."""
+
+import functools
+import math
+from typing import Annotated
+
+import torch
+from torch import Tensor
+
+from .._bases.space import Space
+from .._core.types import Coeffs, Scalar, Vector
+from .._operators.bound_linear import phi
+from .._runs.bound_run import BoundRun
+from .tolerance import finite_part
+
+ByField = Annotated[Tensor, "paths fields"]
+
+
+def _norms(values: Tensor, space: Space) -> ByField:
+    # In float64, since the squares of small units would underflow.
+    by_field = finite_part(values).unflatten(-1, (space.fields, -1))
+    return by_field.double().norm(dim=-1).to(values.dtype)
+
+
+def at_start(space: Space, coefficients: Coeffs, t: Scalar) -> list[ByField]:
+    """The norms of the initial value, and of the function that meets the walls' data at `t`."""
+    norms = [_norms(coefficients, space)]
+    if space.boundary is not None:
+        volume_per_point = space.domain.volume / math.prod(space.points)
+        norms.append(_norms(space.boundary(t), space) * volume_per_point**0.5)
+    return norms
+
+
+def soon_after(bound: BoundRun, drift: Vector, kick: Vector) -> list[ByField]:
+    """The norms of what a steady drift and noise would build up. `kick` is B on unit normals."""
+    run = bound.run
+    space = bound.space
+    rates = run.place(bound.equation.A.rates.detach().clamp(max=0))
+    # A drift may keep its value for one step or for the whole run, so take a time between.
+    duration = math.sqrt(run.h * run.span)
+    by_drift = space.decode(drift) * duration * phi(rates * duration)
+    by_noise = space.decode(kick) * (run.span * phi(2 * rates * run.span)).sqrt()
+    return [_norms(by_drift, space), _norms(by_noise, space)]
+
+
+def largest_of(norms: list[ByField], space: Space) -> ByField:
+    """Each field's largest norm. One that has none gets the largest field's, or else that of 1."""
+    size = functools.reduce(torch.maximum, norms)
+    of_any_field = size.amax(-1, keepdim=True)
+    of_any_field = torch.where(of_any_field > 0, of_any_field, space.domain.volume**0.5)
+    is_rounding = size <= 100 * torch.finfo(size.dtype).eps * of_any_field
+    return torch.where(is_rounding, of_any_field, size)
