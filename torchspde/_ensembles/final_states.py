@@ -9,13 +9,13 @@ from typing import TypedDict
 import numpy as np
 import torch
 
-from .._bases.axis import EXACT
-from .._bases.wall_data import Record
+from .._bases.grids import EXACT
+from .._bases.recorded_lift import RecordedLift
 from .._core.errors import InputError
 from .._jobs.checkpoint import Checkpoint
 from .._operators.spde import SPDE
 from .._results.solution import Solution
-from .._runs.clock import Origin, require_sequel
+from .._runs.origin import Origin, require_sequel
 from .._runs.settings import Settings
 from .._storage.files import Arrays
 
@@ -88,10 +88,11 @@ class Ends(TypedDict):
 
 def _wall_sums(problem: SPDE, time: float) -> list[float]:
     """A few numbers that tell the walls' data at `time` from others."""
-    box = problem.basis_box
-    if not box.has_conditions:
+    domain = problem.domain
+    if not domain.has_conditions:
         return []
-    record = Record.of(box, problem.fields, (1,) * box.dimensions, EXACT([time]), 1)
+    modes = (1,) * domain.mode_axes
+    record = RecordedLift.of(domain, problem.fields, modes, EXACT([time]), 1)
     data = EXACT([]) if record is None else record.amplitudes.flatten()
     frequencies = EXACT(range(1, _WALL_SUMS + 1))
     positions = EXACT(range(1, len(data) + 1)) ** 2
@@ -105,7 +106,7 @@ def describe_ends(states: FinalStates, run: Settings) -> Ends:
         leg=states.stage,
         key=states.key,
         time=problem.t_final,
-        basis=repr(problem.basis_box),
+        basis=repr(problem.domain),
         paths=[run.paths.start, run.paths.stop, run.paths.step],
         walls=_wall_sums(problem, problem.t_final),
     )
@@ -113,10 +114,10 @@ def describe_ends(states: FinalStates, run: Settings) -> Ends:
 
 def _require_same_setting(folder: Path, ends: Ends, fields: list[str], problem: SPDE) -> None:
     """Raise unless `problem` has the domain, the fields and the wall data that `ends` had."""
-    if ends["basis"] != repr(problem.basis_box) or len(fields) != problem.fields:
+    if ends["basis"] != repr(problem.domain) or len(fields) != problem.fields:
         raise InputError(
             f"start has {len(fields)} field(s) on {ends['basis']}, and the problem has "
-            f"{problem.fields} on {problem.basis_box!r}. Give the same boundary, length and fields."
+            f"{problem.fields} on {problem.domain!r}. Give the same boundary, length and fields."
         )
     require_sequel(problem, ends["time"], fields)
     no_data = [0.0] * _WALL_SUMS

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._bases.series import coordinates
 from .._core.errors import NonFiniteError
 from .._results.solution import Solution
 from .._runs.settings import Settings
@@ -101,7 +100,7 @@ def _kept_solution(
         whole_run.evaluations,
         0.0,
         False,
-        run.problem.basis_box.settled(),
+        run.problem.domain.settled(),
         seed=run.seed,
         paths=run.paths,
         stop_times=own_endings.get("stop_times"),
@@ -133,13 +132,13 @@ def statistics_of(
     kept = {name: _through_all_stages(by_stage, name) for name in _KEPT}
     summed = [name for name in by_stage[0] if name not in (*_ENDINGS, *_KEPT)]
     sums = {name: _through_all_stages(by_stage, name) for name in summed}
-    box = run.problem.basis_box
+    domain = run.problem.domain
     times = run.t_start + np.array(saved_steps(stages)) * run.h
     alive = count - int(np.sum(endings.get("failed", 0)))
     can_stop = run.stop is not None or np.isfinite(endings.get("stop_times", [])).any()
     return Statistics(
         paths=count,
-        axes={"t": times, **dict(zip("xyz", coordinates(box, run.modes), strict=False))},
+        axes={"t": times, **dict(zip("xyz", domain.result_coordinates(run.modes), strict=False))},
         field=moments.summarise(sums["field"], alive),
         functionals={
             name: moments.summarise(sums[f"functional {name}"], alive) for name in functionals
@@ -150,5 +149,5 @@ def statistics_of(
         stop_times=endings["stop_times"] if can_stop else None,
         failed=endings["failed"] if run.on_failure == "mask" else None,
         solution=_kept_solution(stages, fields, times, kept["coefficients"], endings),
-        cells=box.axes[0].cells if box.is_scattered else None,
+        cells=domain.cells,
     )

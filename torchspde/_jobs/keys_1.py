@@ -31,7 +31,7 @@ def _digits(key: Key) -> set[str]:
 def _is_corrected(key: Key) -> bool:
     """Whether format 1's run differed in a way that the digits of a few steps may not show."""
     problem = key.run.problem
-    if key.run.scheme.tamed and problem.drift is not None and problem.basis_box.volume > 1:
+    if key.run.scheme.tamed and problem.drift is not None and problem.domain.volume > 1:
         return True
     # A function always got t first and x second, whatever it called them.
     forms = [part.form for part in problem.modules() if isinstance(part, _TAKE_T_FIRST)]

@@ -5,16 +5,16 @@ import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from .._core.stored import stored_as
-from .._core.types import Size
+from .._core.types import JsonDict, Size
 from .._display.board import board
 from .._display.summaries import html_table
 from .._storage.files import require_known_format, write_text
 from .._storage.tables import as_text
 
-EXPECTATION_FORMAT, FILE = 1, "expectation.json"
+EXPECTATION_FORMAT = 1
+FILE = "expectation.json"
 COLUMNS = ("level", "N", "K", "M", "paths", "mean", "variance", "cost")
 
 
@@ -77,63 +77,85 @@ class Expectation:
         return html_table(" ".join([summary(self), *self.doubts]), rows(self), COLUMNS)
 
 
+def _digits(result: Expectation) -> int:
+    """How many digits of the value to show: one more than its error leaves certain."""
+    for error in (result.error, result.sampling_error):
+        if 0 < error < math.inf:
+            certain = math.ceil(math.log10(max(abs(result.value) / error, 1)))
+            return min(max(certain + 1, 2), 15)
+    return 6
+
+
 def summary(result: Expectation) -> str:
-    shares = [
-        abs(result.value) / e for e in (result.error, result.sampling_error) if 0 < e < math.inf
-    ]
-    digits = min(max(math.ceil(math.log10(max(shares[0], 1))) + 1, 2), 15) if shares else 6
+    """The value, its errors, and whether they meet the tolerance, in one line."""
+    if result.error > result.tolerance:
+        verdict = "NOT within"
+    elif result.reached:
+        verdict = "within"
+    else:
+        verdict = "in doubt, at"
+    value = f"{result.value:#.{_digits(result)}g} ± {result.error:.1e}"
     parts = f"bias {result.bias:.1e}, sampling {result.sampling_error:.1e}"
-    verdict = "within" if result.reached else "in doubt, at"
-    verdict = "NOT within" if result.error > result.tolerance else verdict
-    return (
-        f"{result.value:#.{digits}g} ± {result.error:.1e} ({parts}), {verdict} the tolerance "
-        f"{result.tolerance:g}"
-    )
+    return f"{value} ({parts}), {verdict} the tolerance {result.tolerance:g}"
 
 
-def rows(result: Expectation) -> list[tuple[Any, ...]]:
+def rows(result: Expectation) -> list[tuple[object, ...]]:
+    """A row of the `COLUMNS` for each level."""
     return [
         (
             index,
             *map(as_text, (level.modes, level.noise_modes, level.steps, level.paths)),
-            *(f"{level.mean:.3e}", f"{level.variance:.1e}", f"{level.cost:.1e}"),
+            f"{level.mean:.3e}",
+            f"{level.variance:.1e}",
+            f"{level.cost:.1e}",
         )
         for index, level in enumerate(result.levels)
     ]
 
 
-def _plain(content: Any) -> Any:
-    """JSON has no infinity."""
+def _for_json(content: object) -> object:
+    """The content with infinite numbers as text, since JSON has none."""
     if isinstance(content, dict):
-        return {name: _plain(value) for name, value in content.items()}
-    return str(content) if isinstance(content, float) and not math.isfinite(content) else content
+        return {name: _for_json(value) for name, value in content.items()}
+    if isinstance(content, float) and not math.isfinite(content):
+        return str(content)
+    return content
 
 
 def save(result: Expectation, folder: Path) -> None:
+    """Write expectation.json, and events for TensorBoard."""
     content = {"format": EXPECTATION_FORMAT, "error": result.error, "reached": result.reached}
-    text = json.dumps(_plain(content | dataclasses.asdict(result)), indent=1)
+    text = json.dumps(_for_json(content | dataclasses.asdict(result)), indent=1)
     write_text(folder / FILE, text + "\n")
     with board(folder) as writer:
         for index, level in enumerate(result.levels):
             for name in ("mean", "variance", "cost", "paths", "steps"):
                 writer.add_scalar(f"by_level/{name}", getattr(level, name), index)
             for name in ("mean", "variance", "cost"):
-                if size := abs(getattr(level, name)):
+                size = abs(getattr(level, name))
+                if size:
                     writer.add_scalar(f"log10_by_level/{name}", math.log10(size), index)
         for name in ("value", "error", "bias", "sampling_error"):
             writer.add_scalar(f"expectation/{name}", getattr(result, name), 0)
 
 
+def _read_level(content: JsonDict) -> Level:
+    for name in ("modes", "noise_modes"):
+        if isinstance(content[name], list):
+            content[name] = tuple(content[name])
+    return Level(**content)
+
+
 def read(folder: Path) -> Expectation:
+    """The result that `save` left in a folder."""
     content = json.loads((folder / FILE).read_text(encoding="utf-8"))
     require_known_format(folder / FILE, content["format"], EXPECTATION_FORMAT)
-    levels: list[Any] = [
-        {name: tuple(value) if isinstance(value, list) else value for name, value in level.items()}
-        for level in content["levels"]
-    ]
-    value, bias, sampling_error, tolerance = (
-        float(content[name]) for name in ("value", "bias", "sampling_error", "tolerance")
+    return Expectation(
+        value=float(content["value"]),
+        bias=float(content["bias"]),
+        sampling_error=float(content["sampling_error"]),
+        tolerance=float(content["tolerance"]),
+        levels=[_read_level(level) for level in content["levels"]],
+        biases={name: float(size) for name, size in content["biases"].items()},
+        doubts=content["doubts"],
     )
-    biases = {name: float(size) for name, size in content["biases"].items()}
-    made = [Level(**level) for level in levels]
-    return Expectation(value, bias, sampling_error, tolerance, made, biases, content["doubts"])

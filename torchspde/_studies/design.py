@@ -190,7 +190,7 @@ class Design:
             values = []
             for run in runs:
                 level = self._solve(job, run, on_progress)
-                errors = squared_errors(self.problem.basis_box, level.final, truth, self.norm)
+                errors = squared_errors(self.problem.domain, level.final, truth, self.norm)
                 squares.append(errors.numpy())
                 distances.append(rms(difference(truth.double(), level.final.double())))
                 values.append(level.values)

@@ -5,15 +5,16 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .._core import validate
 from .._core.errors import InputError
+from .._core.phrases import counted
 from .._core.stored import stored_as
 from .._core.types import Size
-from .._display.summaries import counted, html_table
+from .._display.summaries import html_table
 from .._jobs.reporting import compact as compact  # BRIDGE: use _jobs.reporting
 from .._storage.tables import as_text as as_text  # BRIDGE: use _storage.tables
 from .._storage.tables import read_csv as read_csv  # BRIDGE: use _storage.tables
@@ -57,7 +58,7 @@ class Measurement:
 @stored_as("Order")
 @dataclass(frozen=True)
 class Order:
-    """error ∝ against^−fitted, with a 95% confidence interval. Unknown values are NaN."""
+    """A scheme's order: error ∝ against^−fitted, with a 95% interval. Unknown values are NaN."""
 
     label: str
     against: str
@@ -124,25 +125,31 @@ class Study:
 
         if weak and not self.weak_errors:
             raise InputError("This study has no weak errors. Run it with a functional.")
-        x_label, curves = _AXES[validate.choice("against", against, _AXES)], []
-        points = [(row.error, row.error_std) for row in self.results]
-        y_label = f"root-mean-square error ({self.norm} norm) ± std of batches"
+        x_label = _AXES[validate.choice("against", against, _AXES)]
         if weak:
-            points = [(abs(row.error), row.margin) for row in self.weak_errors]
+            errors = [abs(row.error) for row in self.weak_errors]
+            spreads = [row.margin for row in self.weak_errors]
             y_label = f"|error| of the mean of {self.functional:.30}, with 95% intervals"
+        else:
+            errors = [row.error for row in self.results]
+            spreads = [row.error_std for row in self.results]
+            y_label = f"root-mean-square error ({self.norm} norm) ± std of batches"
+        curves = []
         for order in self.weak_orders if weak else self.orders:
             own = [i for i, row in enumerate(self.results) if row.label == order.label]
-            sizes = (getattr(self.results[i], against) for i in own)
-            x = [statistics.geometric_mean(np.atleast_1d(size)) for size in sizes]
-            errors, spreads = [points[i][0] for i in own], [points[i][1] for i in own]
-            curve = ErrorCurve(order.label, x, errors, spreads=spreads)
+            sizes = [np.atleast_1d(getattr(self.results[i], against)) for i in own]
+            curve = ErrorCurve(
+                order.label,
+                x=[statistics.geometric_mean(size) for size in sizes],
+                errors=[errors[i] for i in own],
+                spreads=[spreads[i] for i in own],
+            )
             if against == order.against and math.isfinite(order.fitted):
                 label = f"{order.label}: slope {order.fitted:.2f}"
                 curve = curve._replace(label=label, expected=order.expected)
             curves.append(curve)
-        return error_chart(
-            curves, self._setting(), x_label, y_label, against not in ("cost", "seconds")
-        )
+        tick_sizes = against not in ("cost", "seconds")
+        return error_chart(curves, self._setting(), x_label, y_label, tick_sizes)
 
     def save(self, folder: str | Path) -> None:
         """Write results.csv, orders.csv and any weak errors, which `ts.load(folder)` opens.
@@ -150,17 +157,17 @@ class Study:
         Args:
             folder: is made if it does not exist.
         """
-        folder, shared = Path(folder).expanduser(), {"reference": self.reference, "norm": self.norm}
+        folder = Path(folder).expanduser()
+        shared = {"reference": self.reference, "norm": self.norm}
         if self.outside_theory:
             shared["outside_theory"] = self.outside_theory
         write_csv(folder / "results.csv", [asdict(row) for row in self.results])
         write_csv(folder / "orders.csv", [asdict(row) | shared for row in self.orders])
-        tables: list[Sequence[Any]] = [self.weak_errors, self.weak_orders]
+        tables: list[Sequence[WeakError | Order]] = [self.weak_errors, self.weak_orders]
+        named = {"functional": self.functional}
         for name, rows in zip(WEAK_FILES, tables, strict=True):
             if rows:
-                write_csv(
-                    folder / name, [asdict(r) | {"functional": self.functional} for r in rows]
-                )
+                write_csv(folder / name, [asdict(row) | named for row in rows])
             else:
                 # Those of an earlier call would pass for this one's.
                 (folder / name).unlink(missing_ok=True)
@@ -169,57 +176,77 @@ class Study:
         paths = self.results[0].paths if self.results else 0
         return f"{counted(paths, 'path')}, against {self.reference}"
 
-    def _verdict(self, order: Order) -> str:
-        if not math.isfinite(order.fitted):
-            return "no order"
-        interval = f" ± {order.high - order.fitted:.2f}" * math.isfinite(order.high)
-        expected = f" (expected {order.expected:.2f})" * math.isfinite(order.expected)
-        return f"order {order.fitted:.2f}{interval} in {order.against}{expected}"
-
     def __repr__(self) -> str:
         lines = [f"<Study: {self._setting()}"]
         for order in self.orders:
             errors = [f"{row.error:.2e}" for row in self.results if row.label == order.label]
-            ends = " to ".join(errors[:1] + errors[1:][-1:])
-            lines.append(f"  {order.label}: error {ends}, {self._verdict(order)}")
+            ends = f"{errors[0]} to {errors[-1]}" if len(errors) > 1 else "".join(errors)
+            lines.append(f"  {order.label}: error {ends}, {_order_text(order)}")
         for order in self.weak_orders:
             last = [row for row in self.weak_errors if row.label == order.label][-1]
             error = f"weak error {last.error:.2e} ± {last.margin:.1e} at the last level"
-            lines.append(f"  {order.label}: {error}, {self._verdict(order)}")
-        lines += [f"  {self.outside_theory}"] * bool(self.outside_theory)
+            lines.append(f"  {order.label}: {error}, {_order_text(order)}")
+        if self.outside_theory:
+            lines.append(f"  {self.outside_theory}")
         return "\n".join(lines) + ">"
 
     def _repr_html_(self) -> str:
         rows = [
-            (
-                r.label,
-                *map(as_text, (r.modes, r.noise_modes, r.steps)),
-                *(f"{x:.2e}" for x in (r.error, r.error_std, r.cost)),
-            )
-            for r in self.results
+            (row.label, *_sizes(row), f"{row.error:.2e}", f"{row.error_std:.2e}", f"{row.cost:.2e}")
+            for row in self.results
         ]
         columns = ("scheme", "modes", "noise modes", "steps", f"error ({self.norm})", "std", "cost")
-        orders = [(order.label, self._verdict(order)) for order in self.orders]
-        errors = html_table(f"Study: {self._setting()}", rows, columns)
-        reason = f". {self.outside_theory}" * bool(self.outside_theory)
-        text = errors + html_table(f"Orders, with 95% intervals{reason}", orders)
+        text = html_table(f"Study: {self._setting()}", rows, columns)
+        title = "Orders, with 95% intervals"
+        if self.outside_theory:
+            title += f". {self.outside_theory}"
+        text += _orders_html(title, self.orders)
         if self.weak_errors:
             text += html_table(*weak_table(self))
-            orders = [(order.label, self._verdict(order)) for order in self.weak_orders]
-            text += html_table("Weak orders, with 95% intervals", orders)
+            text += _orders_html("Weak orders, with 95% intervals", self.weak_orders)
         return text
 
 
-def weak_table(study: Study) -> tuple[str, list[tuple[str, ...]], tuple[str, ...]]:
-    """Its title, rows and columns."""
+def _order_text(order: Order) -> str:
+    if not math.isfinite(order.fitted):
+        return "no order"
+    text = f"order {order.fitted:.2f}"
+    if math.isfinite(order.high):
+        text += f" ± {order.high - order.fitted:.2f}"
+    text += f" in {order.against}"
+    if math.isfinite(order.expected):
+        text += f" (expected {order.expected:.2f})"
+    return text
+
+
+def _orders_html(title: str, orders: Sequence[Order]) -> str:
+    return html_table(title, [(order.label, _order_text(order)) for order in orders])
+
+
+def _sizes(row: Measurement | WeakError) -> list[str]:
+    return [as_text(size) for size in (row.modes, row.noise_modes, row.steps)]
+
+
+class TextTable(NamedTuple):
+    """A table that is ready to be shown."""
+
+    title: str
+    rows: list[tuple[str, ...]]
+    columns: tuple[str, ...]
+
+
+def weak_table(study: Study) -> TextTable:
+    """The table of a study's weak errors."""
     rows = [
         (
             row.label,
-            *map(as_text, (row.modes, row.noise_modes, row.steps)),
-            *(f"{row.mean:.5g}", f"{row.error:.2e}", f"{row.margin:.1e}"),
+            *_sizes(row),
+            f"{row.mean:.5g}",
+            f"{row.error:.2e}",
+            f"{row.margin:.1e}",
             "yes" if row.in_fit else "no",
         )
         for row in study.weak_errors
     ]
     columns = ("scheme", "N", "K", "M", "mean", "error", "± 95%", "in fit")
-    return f"Weak errors of {study.functional}", rows, columns
+    return TextTable(f"Weak errors of {study.functional}", rows, columns)

@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from .._bases import series, transforms
-from .._bases.axis import EXACT
+from .._bases.grids import EXACT
 from .._core import validate
 from .._core.errors import InputError
-from .._core.types import LinearMap, Size
+from .._core.types import PerMode, Size
 from .._runs.stopwatch import Stopwatch
 from .._schemes.base import Stepper
 from ._dataset import Batch, SPDEDataset, Trajectories
@@ -54,34 +53,51 @@ class Score:
 
 
 class _Scorer:
-    def __init__(self, dataset: SPDEDataset, truth: Trajectories) -> None:
-        box, shape = dataset._run.problem.basis_box, dataset._shape
-        # Only sines and cosines stay orthogonal up to as many modes as there are points.
-        modes = shape if box.is_fast else tuple(map(min, shape, dataset._run.modes))
-        self._analysis: LinearMap = transforms.by_field(
-            [transforms.analysis(b.axes, modes, box.shown(shape), EXACT) for b in box.by_field]
-        )
-        self._scale, self._truth = EXACT(series.cell_volumes(box, shape)).sqrt(), EXACT(truth)
+    """Scores predictions against the `truth`, which are a dataset's own solutions."""
 
-    def _relative(self, ours: torch.Tensor, truth: torch.Tensor) -> float:
-        return (((ours - truth) * self._scale).norm() / (truth * self._scale).norm()).item()
+    def __init__(self, dataset: SPDEDataset, truth: Trajectories) -> None:
+        domain = dataset._run.problem.domain
+        shape = dataset._shape
+        # Only sines and cosines stay orthogonal up to as many modes as there are points.
+        modes = shape if domain.is_fast else tuple(map(min, shape, dataset._run.modes))
+        self._analysis = domain.analysis(modes, domain.result_grids(shape), EXACT)
+        self._root_weights = EXACT(domain.result_weights(shape)).sqrt()
+        self._truth = EXACT(truth)
+
+    def _relative_error(self, ours: torch.Tensor, truth: torch.Tensor) -> float:
+        error = ((ours - truth) * self._root_weights).norm()
+        return (error / (truth * self._root_weights).norm()).item()
+
+    def _final_amplitudes(self, paths: Trajectories) -> PerMode:
+        """The root mean square of each mode at the last time."""
+        return self._analysis(paths[:, -1].flatten(1)).square().mean(0).sqrt()
+
+    def _spectrum_error(self, ours: Trajectories) -> float:
+        own = self._final_amplitudes(ours)
+        true = self._final_amplitudes(self._truth)
+        # Fainter modes hold only the rounding of stored samples.
+        seen = true > 1e-5 * true.max()
+        return (own[seen] / true[seen] - 1).square().mean().sqrt().item()
 
     def __call__(self, name: str, resolution: str, ours: Trajectories, seconds: float) -> Score:
-        if ours.shape != (truth := self._truth).shape:
+        truth = self._truth
+        if ours.shape != truth.shape:
             raise InputError(
                 f"{name} returned shape {tuple(ours.shape)}: return {tuple(truth.shape)}."
             )
         ours = EXACT(ours)
-        own, true = (
-            self._analysis(u[:, -1].flatten(1)).square().mean(0).sqrt() for u in (ours, truth)
+        variance_error = math.nan
+        if len(truth) > 1:
+            variance_error = self._relative_error(ours.var(0), truth.var(0))
+        return Score(
+            name=name,
+            resolution=resolution,
+            error=self._relative_error(ours, truth),
+            mean_error=self._relative_error(ours.mean(0), truth.mean(0)),
+            variance_error=variance_error,
+            spectrum_error=self._spectrum_error(ours),
+            seconds=seconds,
         )
-        # Fainter modes hold only the rounding of stored samples.
-        seen = true > 1e-5 * true.max()
-        spectrum = (own[seen] / true[seen] - 1).square().mean().sqrt().item()
-        mean = self._relative(ours.mean(0), truth.mean(0))
-        variance = self._relative(ours.var(0), truth.var(0)) if len(truth) > 1 else math.nan
-        error = self._relative(ours, truth)
-        return Score(name, resolution, error, mean, variance, spectrum, seconds)
 
 
 @torch.no_grad()
@@ -105,7 +121,8 @@ def compare(
     Returns:
         The models' scores, and then the solvers'.
     """
-    batch_size, rows = validate.count("batch_size", batch_size), np.arange(dataset.samples)
+    batch_size = validate.count("batch_size", batch_size)
+    rows = np.arange(dataset.samples)
     coarse = [dataset._solved_by(*solver) for solver in solvers]
     inputs = dataset._simulate(rows)
     truth = inputs.pop("solution")
@@ -123,10 +140,8 @@ def compare(
     for other in coarse:
         other._evaluate(rows[:1], other._solution)
         watch = Stopwatch(truth.device)
-        ours, resolution = (
-            other._evaluate(rows, other._solution)[0],
-            f"N={other._run.modes[0]} M={other._run.steps}",
-        )
+        (ours,) = other._evaluate(rows, other._solution)
+        resolution = f"N={other._run.modes[0]} M={other._run.steps}"
         scores.append(score(repr(other._run.scheme), resolution, ours, watch.seconds))
     return scores
 
@@ -140,8 +155,9 @@ def figure(scores: Sequence[Score], title: str = "") -> "Figure":
     """
     from .._display.error_chart import ErrorCurve, error_chart
 
-    named = {score.name: [s for s in scores if s.name == score.name] for score in scores}
-    curves = [
-        ErrorCurve(n, [s.seconds for s in own], [s.error for s in own]) for n, own in named.items()
-    ]
+    curves = []
+    for name in dict.fromkeys(score.name for score in scores):
+        own = [score for score in scores if score.name == name]
+        seconds = [score.seconds for score in own]
+        curves.append(ErrorCurve(name, seconds, [score.error for score in own]))
     return error_chart(curves, title, "seconds", "relative L² error")

@@ -27,7 +27,6 @@ from .._runs.settings import Settings
 from .._schemes.base import Stepper
 from .._solver.integrator import Integrator
 from .._solver.solve import as_solution, collect
-from ._grids import has_own_points, stored_points
 from ._resolution import fewest_steps, solved_by, with_even_frames
 from ._vary import Variation, check_range
 from ._wiener import wiener_values
@@ -226,6 +225,11 @@ class SPDEDataset(Dataset[Batch]):
         return tuple(along.shape[-1] for along in self._points)
 
     @property
+    def _dtype_name(self) -> str:
+        """The precision as NumPy names it."""
+        return str(self.precision).removeprefix("torch.")
+
+    @property
     def _noise_copies(self) -> int:
         """How many components each field's noise has."""
         return len(self._run.problem.noise_channels()) // self._run.problem.fields
@@ -257,7 +261,7 @@ class SPDEDataset(Dataset[Batch]):
         return other
 
     def _points_of(self, run: Settings) -> list[np.ndarray]:
-        return stored_points(run.problem.basis_box, self._shape, self._closed)
+        return run.problem.domain.result_points(self._shape, self._closed)
 
     def _groups(self, size: int, stop: int | None = None) -> Iterator[Rows]:
         """The samples before `stop`, at most `size` at a time."""
@@ -322,7 +326,7 @@ class SPDEDataset(Dataset[Batch]):
 def _grid_shape(run: Settings, points: Size | None) -> Shape:
     if points is None:
         return run.modes
-    if has_own_points(run.problem.basis_box):
+    if run.problem.domain.has_own_points:
         raise InputError(
             f"points={points} cannot be used: a mesh or an Eigenbasis stores its samples at "
             "its own points. Leave points out."

@@ -6,13 +6,20 @@ import numpy as np
 
 from .._core import validate
 from .._core.errors import InputError
+from .._core.types import Shape
 from .._storage.files import Arrays
 from ._dataset import SPDEDataset
-from ._grids import has_own_points
 
 
 class MatOptions(NamedTuple):
-    """A system's file holds one `field`, and the `noise` of one, by default the same."""
+    """The choices of task.mat.
+
+    Attributes:
+        field: the one field of a system that the file holds.
+        noise: the field whose noise it holds, by default the same.
+        endpoint: whether the solution on a circle repeats its first point at the end.
+        time_first: whether time comes before space, and not after it.
+    """
 
     field: str | None = None
     noise: str | None = None
@@ -21,6 +28,14 @@ class MatOptions(NamedTuple):
 
 
 USUAL = MatOptions()
+
+
+class _MatArray(NamedTuple):
+    """A variable that holds one `channel` of a block's array `source`."""
+
+    source: str
+    channel: int
+    repeats_first_point: bool
 
 
 def _noise_channel(dataset: SPDEDataset, fields: list[str], name: str) -> int:
@@ -36,48 +51,77 @@ def _noise_channel(dataset: SPDEDataset, fields: list[str], name: str) -> int:
 
 
 class MatLayout:
+    """The variables of a dataset's file. Raises if the options do not fit the dataset.
+
+    Attributes:
+        version: 1 for the files that the first release could write, and else 2.
+        shapes: of the variables that grow with the samples.
+        coordinates: the other variables, which describe the times and the points.
+    """
+
     def __init__(self, dataset: SPDEDataset, fields: list[str], options: MatOptions) -> None:
-        box, sizes = dataset._run.problem.basis_box, dataset._sizes
+        domain = dataset._run.problem.domain
+        self._dataset = dataset
+        self._time_first = options.time_first
+        axes = len(dataset._sizes)
         if len(fields) > 1 and options.field is None:
             raise InputError(
                 f"A .mat file holds one field of {', '.join(fields)}. Choose it, as in "
                 f"+task.mat.field={fields[0]}, or use task.formats=[well]."
             )
-        if len(sizes) > 2 and not options.time_first:
+        if axes > 2 and not options.time_first:
             raise InputError(
                 "In 3D a .mat file needs +task.mat.time_first=true. Or use task.formats=[well]."
             )
         field = validate.choice("task.mat.field", options.field or fields[0], fields)
         channel = _noise_channel(dataset, fields, options.noise or field)
-        self._sizes, self._time_first = sizes, options.time_first
-        increments = len(sizes) == 2 and not options.time_first
-        start, end, wraps = box.extents[0] if len(sizes) == 1 else (0.0, 0.0, False)
-        # For each array: its source in a block, its field, and whether it repeats the endpoint.
-        self._parts = {
-            "sol": ("solution", fields.index(field), wraps and options.endpoint),
-            "forcing" if increments else "W": ("noise", channel, wraps),
+        # SPDEBench's 2D files have the noise's increments in place of W.
+        self._has_increments = axes == 2 and not options.time_first
+        self._is_circle = axes == 1 and domain.extents[0].periodic
+        noise_name = "forcing" if self._has_increments else "W"
+        self._arrays = {
+            "sol": _MatArray("solution", fields.index(field), self._is_circle and options.endpoint),
+            noise_name: _MatArray("noise", channel, self._is_circle),
         }
-        self.version = 1 if options == USUAL and not has_own_points(box) else 2
-        self.shapes = {}
-        for name, (*_, repeats) in self._parts.items():
-            space, time = [size + repeats for size in sizes], [dataset.saves + 1]
-            axes = time + space if options.time_first else space + time
-            self.shapes[name] = (dataset.samples, *axes)
-        grid, times = [x.numpy() for x in dataset.grid], dataset.times.numpy()
-        if wraps:
-            grid = [np.append(grid[0], grid[0][0] + (end - start))]
-        named = {"T": times} | dict(zip("XYZ", grid, strict=False))
-        self.coordinates = {"t": times} if increments else named
-        if has_own_points(box):
-            self.coordinates |= {"weights": box.axes[0].weights, "cells": box.axes[0].cells}
+        self.version = 1 if options == USUAL and not domain.has_own_points else 2
+        self.shapes = {name: self._shape_of(array) for name, array in self._arrays.items()}
+        self.coordinates = self._coordinates()
+
+    def _shape_of(self, array: _MatArray) -> Shape:
+        dataset = self._dataset
+        points = list(dataset._sizes)
+        if array.repeats_first_point:
+            points[0] += 1
+        if self._time_first:
+            return (dataset.samples, dataset.saves + 1, *points)
+        return (dataset.samples, *points, dataset.saves + 1)
+
+    def _coordinates(self) -> dict[str, np.ndarray | None]:
+        dataset = self._dataset
+        domain = dataset._run.problem.domain
+        times = dataset.times.numpy()
+        if self._has_increments:
+            return {"t": times}
+        grid = [x.numpy() for x in dataset.grid]
+        if self._is_circle:
+            (extent,) = domain.extents
+            grid = [np.append(grid[0], grid[0][0] + (extent.high - extent.low))]
+        named: dict[str, np.ndarray | None] = {"T": times, **dict(zip("XYZ", grid, strict=False))}
+        if domain.has_own_points:
+            named["weights"] = domain.result_weights(dataset._shape)
+            named["cells"] = domain.own_cells
+        return named
 
     def arrays(self, block: Arrays) -> Arrays:
+        """A block's share of each variable in `shapes`."""
         arrays = {}
-        for name, (source, field, repeats) in self._parts.items():
-            values = block[source].reshape(*block[source].shape[:2], -1, *self._sizes)[:, :, field]
+        for name, array in self._arrays.items():
+            source = block[array.source]
+            by_channel = source.reshape(*source.shape[:2], -1, *self._dataset._sizes)
+            values = by_channel[:, :, array.channel]
             if name == "forcing":
                 values = np.diff(values, axis=1, prepend=values.dtype.type(0))
-            if repeats:
+            if array.repeats_first_point:
                 values = np.concatenate([values, values[..., :1]], axis=-1)
             arrays[name] = values if self._time_first else np.moveaxis(values, 1, -1)
         return arrays

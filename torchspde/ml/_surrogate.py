@@ -29,8 +29,10 @@ class Surrogate(nn.Module):
 
     def __init__(self, network: nn.Module, training: Batch, fields: int = 1) -> None:
         super().__init__()
-        self.network, self.fields = network, fields
-        inputs, solution = self._inputs(training), training["solution"]
+        self.network = network
+        self.fields = fields
+        inputs = self._inputs(training)
+        solution = training["solution"]
         others = [axis for axis in range(inputs.dim()) if axis != 1]
         spread = inputs.std(others, keepdim=True)
         self.register_buffer("input_mean", inputs.mean(others, keepdim=True))
@@ -55,10 +57,10 @@ class Surrogate(nn.Module):
         noise = self._channels(batch["noise"])
         initial = self._channels(batch["initial"][:, None]).expand_as(noise)
         increments = noise.diff(dim=2, prepend=noise[:, :, :1])
-        parameters = batch["parameters"][(..., *[None] * (noise.dim() - 2))]
-        return torch.cat(
-            [initial, noise, increments, parameters.expand(-1, -1, *noise.shape[2:])], 1
-        )
+        grid = noise.shape[2:]
+        parameters = batch["parameters"]
+        parameters = parameters.reshape(*parameters.shape, *[1] * len(grid)).expand(-1, -1, *grid)
+        return torch.cat([initial, noise, increments, parameters], 1)
 
     def forward(self, batch: Batch) -> Trajectories:
         """The predicted `solution`.
@@ -67,6 +69,5 @@ class Surrogate(nn.Module):
             batch: samples of an `SPDEDataset` of kind "operator".
         """
         output = self.network((self._inputs(batch) - self.input_mean) / self.input_spread)
-        return self.mean + self.spread * (
-            output.transpose(1, 2) if self.fields > 1 else output[:, 0]
-        )
+        departure = output.transpose(1, 2) if self.fields > 1 else output[:, 0]
+        return self.mean + self.spread * departure

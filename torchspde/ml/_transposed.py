@@ -17,11 +17,15 @@ _BAND_BYTES = 2**23
 
 
 class TransposedArray:
-    """It takes up `file` from the byte `start` on. A cell is one index along the other axes."""
+    """Such an array, from the byte `start` of `file`. A cell is one index along its other axes."""
 
     def __init__(self, file: IO[bytes], start: int, shape: Shape, dtype: np.dtype) -> None:
-        self._file, self._start, self._dtype = file, start, dtype
-        self._length, self._cells = shape[0], math.prod(shape[1:])
+        self._file = file
+        self._start = start
+        self._dtype = dtype
+        self._length = shape[0]
+        self._cells = math.prod(shape[1:])
+        # The cells in a band, and the length of each block so far.
         self._height = max(1, _BAND_BYTES // (self._length * dtype.itemsize))
         self._widths: list[int] = []
         self._filled = 0
@@ -35,9 +39,11 @@ class TransposedArray:
             yield cells
 
     def _tiles(self, width: int) -> Iterator[range]:
+        """The cells of each band, with the file placed for a new block of this length."""
+        filled_before = self._filled
         self._widths.append(width)
         self._filled += width
-        return self._bands(self._filled - width)
+        return self._bands(filled_before)
 
     def append(self, block: np.ndarray) -> None:
         columns = np.ascontiguousarray(block.T, self._dtype).reshape(self._cells, len(block))
@@ -45,13 +51,14 @@ class TransposedArray:
             self._file.write(columns[cells.start : cells.stop].data)
 
     def append_stored(self, source: IO[bytes], length: int) -> None:
-        """A finished array of this `length`, which starts at the position of `source`."""
+        """Append a finished array of this `length`, which starts at the position of `source`."""
         for cells in self._tiles(length):
             size = len(cells) * length * self._dtype.itemsize
             for done in range(0, size, _BAND_BYTES):
                 self._file.write(source.read(min(_BAND_BYTES, size - done)))
 
     def finish(self) -> None:
+        """Put the tiles of each band in order, once all blocks are there."""
         assert self._filled == self._length
         if self._height == 1 or len(self._widths) == 1:
             return

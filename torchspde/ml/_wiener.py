@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._bases import series
 from .._core.module import safe_sqrt
 from .._core.per_path import PathAxis
 from .._noise.stream import Stream
@@ -43,9 +42,9 @@ def wiener_values(
         beta[:, :, 1::2] = 0
     channels = []
     for channel, process in enumerate(problem.noise_channels()):
-        domain = problem.basis_box.of_field(channel)
+        domain = problem.domain.of_field(channel)
         eta = process.tabulated(domain, run.noise_modes, run.place.setup, PathAxis(len(run.paths)))
         amplitudes = safe_sqrt(eta).reshape(-1, 1, *run.noise_modes)
         coefficients = beta[:, :, channel].unflatten(-1, run.noise_modes).mul_(amplitudes)
-        channels.append(series.summed(process.own_box(domain), coefficients, points))
+        channels.append(process.own_box(domain).evaluate(coefficients, points))
     return torch.stack(channels, dim=2) if len(channels) > 1 else channels[0]
