@@ -13,6 +13,7 @@ from .._bases.grids import EXACT
 from .._bases.recorded_lift import RecordedLift
 from .._core.errors import InputError
 from .._jobs.checkpoint import Checkpoint
+from .._operators.path_values import row_count
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs.origin import Origin, require_sequel
@@ -92,7 +93,7 @@ def _wall_sums(problem: SPDE, time: float) -> list[float]:
     if not domain.has_conditions:
         return []
     modes = (1,) * domain.mode_axes
-    record = RecordedLift.of(domain, problem.fields, modes, EXACT([time]), 1)
+    record = RecordedLift.of(domain, problem.fields, modes, EXACT([time]), row_count(problem))
     data = EXACT([]) if record is None else record.amplitudes.flatten()
     frequencies = EXACT(range(1, _WALL_SUMS + 1))
     positions = EXACT(range(1, len(data) + 1)) ** 2

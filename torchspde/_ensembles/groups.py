@@ -46,7 +46,7 @@ class Stage:
 
     def run_of(self, rows: range, report: OnShare) -> Settings:
         """The run of these paths alone, with its start. All ranks must call."""
-        run = dataclasses.replace(self.run, paths=self.run.paths[rows.start : rows.stop])
+        run = self.run.subset(rows)
         if self.before is None:
             return run
         states = self.before._ends(rows, report)
@@ -143,13 +143,18 @@ class ResumableSums:
         if not stage.job.ranks.is_writer:
             return 0
         keep = self._keep - rows.start
-        group = time_slice.attempt(lambda: sums.measure(solution, run, self._functionals, keep))
+        group = time_slice.attempt(lambda: sums.measure(solution, run, self._functionals_for, keep))
         if group is None:
             return 0
         sums.add(self.sums, group)
         self._last_first = rows.start
         self._last_states = group.final_states
         return len(rows)
+
+    def _functionals_for(self, run: Settings) -> Mapping[str, Functional]:
+        if not self._stage.run.has_rows:
+            return self._functionals
+        return sums.functionals_for(run, self._functionals)
 
     def merge(self, added: list[int]) -> Save:
         self._done += sum(added)

@@ -1,6 +1,5 @@
 """A user's functional that gives one number for each path."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Annotated
@@ -14,6 +13,7 @@ from .._core.types import UserFunction
 from .._results.solution import Solution
 from .._runs.settings import Settings
 from . import functionals
+from .rows import with_first_row
 
 PathValues = Annotated[np.ndarray, "paths"]
 FunctionalLike = str | Callable[[Solution], Annotated[Tensor, "paths"]]
@@ -104,10 +104,3 @@ class PathFunctional:
             solution = solution._picked(times=slice(-1, None))
         values = functionals.evaluate(self._name, self._per_time, solution)[:, -1]
         return values.double().numpy(force=True)
-
-
-def with_first_row(run: Settings) -> Settings:
-    """The run in which every path has the first one's per-path values: an ordinary one."""
-    if not run.has_rows:
-        return run
-    return dataclasses.replace(run.subset(slice(1)), paths=run.paths, numbers=run.numbers)

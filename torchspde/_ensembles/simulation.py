@@ -1,9 +1,8 @@
 """The streamed statistics of many paths, from Python."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -12,9 +11,11 @@ from torch import Tensor
 from .._core import validate
 from .._core.errors import InputError
 from .._core.isolation import isolated
+from .._core.module import shallow_copy
 from .._core.types import Auto, Quadrature, Size
 from .._jobs.job import Job
 from .._jobs.reporting import OnProgress, reporting
+from .._noise.brownian import check_seed
 from .._operators.description import field_names
 from .._operators.initial import as_initial
 from .._operators.spde import SPDE
@@ -22,34 +23,35 @@ from .._results.solution import Solution
 from .._runs import footprint
 from .._runs.settings import Settings
 from .._schemes.base import Stepper, check_scheme
-from .._solver.solve import continued_paths
 from .frames import burn_in_steps, with_frames
 from .functionals import Functional, integral_of
+from .rows import default_paths
 from .statistics import Statistics
 from .streaming import Simulation
 
-__all__ = ["Statistics", "simulate"]
 
-
-def _starting_at(problem: SPDE, initial: Any) -> SPDE:
-    changed = copy.copy(problem)
-    changed._modules = dict(problem._modules)
+def _starting_at(problem: SPDE, initial: object) -> SPDE:
+    """A copy of the problem with another initial value. A folder's key then hashes that."""
+    changed = shallow_copy(problem)
     changed.initial = as_initial(initial)
     return changed
 
 
-def _functionals(given: Any, run: Settings) -> dict[str, Functional]:
+def _check_functionals(given: object, run: Settings) -> dict[str, Functional]:
+    """The functionals by name, with each formula made into one."""
     if not isinstance(given, Mapping) or not all(
-        isinstance(name, str) and (isinstance(f, str) or callable(f)) for name, f in given.items()
+        isinstance(name, str) and (isinstance(functional, str) or callable(functional))
+        for name, functional in given.items()
     ):
         raise InputError(
             f"functionals={given!r:.60} is not valid: give formulas or functions of a Solution by "
             "name, as in {'energy': 'u^2/2'}."
         )
-    return {
-        name: integral_of(f"functionals[{name!r}]", f, run) if isinstance(f, str) else f
-        for name, f in given.items()
-    }
+    made = dict(given)
+    for name, functional in given.items():
+        if isinstance(functional, str):
+            made[name] = integral_of(f"functionals[{name!r}]", functional, run)
+    return made
 
 
 @isolated
@@ -65,7 +67,7 @@ def simulate(
     functionals: Mapping[str, str | Functional] | None = None,
     keep_paths: int = 4,
     seed: int | None = None,
-    initial: Any = None,
+    initial: object = None,
     quadrature: Quadrature = "galerkin",
     save_every: int | None = None,
     save_at: Sequence[float] | np.ndarray | Tensor | None = None,
@@ -85,10 +87,12 @@ def simulate(
     The paths are those of `ts.solve`. They are solved a group at a time, without gradients.
 
     Args:
-        problem: the equation. Its parameters and initial value must not be given per path.
+        problem: the equation. Where it has values for each path, path i takes row i of them,
+            and the statistics are over all of those paths.
         scheme: how to take a step.
         modes, noise_modes, steps, dt: the sizes, as in `ts.solve`.
-        paths: a count, or a range of path numbers. The default is 100, or those of `start`.
+        paths: a count, or a range of path numbers. The default is those of `start`, or else the
+            number of rows of the per-path values, or else 100.
         functionals: what else to average, by name. Each is a formula that is integrated over the
             domain, such as "u^2/2", or a function from a `Solution` to a (paths, times) tensor.
         keep_paths: how many of the first paths to keep whole, in the result's `solution`.
@@ -112,30 +116,30 @@ def simulate(
         if start is not None:
             raise InputError("Give either start or initial, not both.")
         problem = _starting_at(problem, initial)
-    if isinstance(start, Solution):
-        seed, paths = start.seed if seed is None else seed, continued_paths(start, paths)
     run = Settings.check(
         problem,
         scheme,
-        modes,
-        noise_modes,
-        steps,
-        100 if paths is None else paths,
-        0 if seed is None else seed,
-        quadrature,
-        save_every,
-        dtype,
-        device,
-        compile,
+        modes=modes,
+        noise_modes=noise_modes,
+        steps=steps,
         dt=dt,
-        save_at=save_at,
+        paths=paths,
+        default_paths=default_paths(problem),
+        # A fresh seed would differ from rank to rank, and from the folder's.
+        seed=None if seed is None else check_seed(seed),
         start=start,
+        quadrature=quadrature,
+        save_every=save_every,
+        save_at=save_at,
         stop=stop,
         on_failure=on_failure,
+        dtype=dtype,
+        device=device,
+        compile=compile,
     )
     run = with_frames(run, burn_in_steps(run, burn_in), run.save_every)
     footprint.require_memory(run, 1)
-    made = _functionals({} if functionals is None else functionals, run)
+    made = _check_functionals({} if functionals is None else functionals, run)
     keep = validate.count("keep_paths", keep_paths, 0)
     simulation = Simulation([run], made, keep, field_names(problem))
     with Job(output_dir, None, distributed).holding(simulation.identity) as job:

@@ -26,9 +26,10 @@ from . import statistics
 from .final_states import describe_ends
 from .functionals import Functional, rehearse
 from .groups import ResumableSums, Stage
+from .rows import with_first_row
 from .stages import saved_steps
 from .statistics import Statistics
-from .sums import statistics_of
+from .sums import functionals_for, statistics_of
 
 GROUP_PATHS = 4096
 _GROUP_BYTES = 2**26
@@ -60,7 +61,11 @@ class Simulation:
         self.key = key_of(self.run)
         self._functionals_code = fingerprint(dict(sorted(functionals.items())))
         self._later_ends = [stage.problem.t_final for stage in stages[1:]]
-        rehearse(functionals, self.run)
+        if self.run.has_rows:
+            ordinary = with_first_row(self.run)
+            rehearse(functionals_for(ordinary, functionals), ordinary)
+        else:
+            rehearse(functionals, self.run)
 
     def _group_size(self, most: int) -> int:
         """The paths in a group. Raises if memory cannot hold one, with the kept paths."""

@@ -6,7 +6,7 @@ early, "stop_times" and "failed" have an entry for every path.
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,12 +35,24 @@ class Measured(NamedTuple):
     final_states: Arrays
 
 
+def functionals_for(run: Settings, given: Mapping[str, Functional]) -> dict[str, Functional]:
+    """The functionals, with each formula made anew to read the per-path values of `run`."""
+    return {
+        name: functional.for_run(run) if hasattr(functional, "for_run") else functional
+        for name, functional in given.items()
+    }
+
+
 def measure(
-    solution: Solution, run: Settings, functionals: Mapping[str, Functional], keep: int
+    solution: Solution,
+    run: Settings,
+    functionals: Callable[[Settings], Mapping[str, Functional]],
+    keep: int,
 ) -> Measured:
     """Evaluate the paths of `run`, and keep the first `keep` of them whole.
 
-    `solution` ends with the last step, whether or not the run saves that.
+    `solution` ends with the last step, whether or not the run saves that. `functionals` gives
+    those for a run of some of the paths.
     """
     final_states = last_frame(solution)
     solution = solution._picked(times=slice(run.saves))
@@ -58,8 +70,9 @@ def measure(
         alive = np.flatnonzero(~failed)
         solution = solution._picked(alive)
         values = values[alive]
+        run = run.subset(alive)
     samples = {"field": values}
-    for name, functional in functionals.items():
+    for name, functional in functionals(run).items():
         # A functional may work in place.
         own = dataclasses.replace(solution, coefficients=solution.coefficients.clone())
         samples[f"functional {name}"] = evaluate(name, functional, own).numpy(force=True)
@@ -89,7 +102,7 @@ def _kept_solution(
 ) -> Solution:
     """The first paths as a solution."""
     count = len(coefficients)
-    run = dataclasses.replace(stages[0], paths=stages[0].paths[:count])
+    run = stages[0].subset(slice(count))
     y = torch.from_numpy(coefficients)
     saved_times = torch.tensor(times).to(y)
     own_endings = {name: torch.from_numpy(part[:count]) for name, part in endings.items()}

@@ -115,6 +115,8 @@ class Loop(Generic[Stored]):
         self._checkpoint_seconds = checkpoint_seconds
         self._folder = folder
         self._deadline = time.monotonic() + checkpoint_seconds
+        # What the last round asked for, until that is saved.
+        self._unsaved = Save.NOT_YET
 
     @contextlib.contextmanager
     def resumed(self) -> Iterator["Loop[Stored]"]:
@@ -122,8 +124,11 @@ class Loop(Generic[Stored]):
         self._state.restore(self._ranks.on_writer(self._state.load))
         with self._signals.listening():
             yield self
-            # A signal may have come during the last save, on one rank only.
-            self._stop_at(max(self._ranks.exchange(self._signals.received)))
+            # A signal may have come after the last round's exchange, on one rank only.
+            signal = max(self._ranks.exchange(self._signals.received))
+            if signal and self._unsaved is Save.WHEN_DUE:
+                self.save()
+            self._stop_at(signal)
         # A loop around this one finds a still later signal in its own next round.
         if not self._signals.is_listening:
             self._stop_at(self._signals.received)
@@ -135,16 +140,17 @@ class Loop(Generic[Stored]):
 
     def _take_round(self, task: Task[Piece]) -> None:
         reports = self._ranks.on_each(lambda: self._compute(task))
-        save = task.merge([report.piece for report in reports])
+        self._unsaved = task.merge([report.piece for report in reports])
         signal = max(report.signal for report in reports)
         is_due = signal > 0 or any(report.is_due for report in reports)
-        if save is Save.NOW or (save is Save.WHEN_DUE and is_due):
+        if self._unsaved is Save.NOW or (self._unsaved is Save.WHEN_DUE and is_due):
             self.save()
         self._stop_at(signal)
 
     def save(self) -> None:
         """Save the state now, if there is a folder."""
         self._signals.save_soon = False
+        self._unsaved = Save.NOT_YET
         if self._folder is not None:
             self._ranks.on_writer(self._state.save)
         self._deadline = time.monotonic() + self._checkpoint_seconds

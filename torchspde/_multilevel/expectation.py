@@ -11,6 +11,7 @@ from .._core.isolation import isolated
 from .._core.types import Auto, Quadrature, Size
 from .._jobs.job import Job
 from .._jobs.reporting import OnProgress, reporting
+from .._noise.brownian import check_seed
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._schemes.base import Stepper
@@ -46,7 +47,8 @@ def expectation(
     the reason and returns a rough value whose `reached` is False.
 
     Args:
-        problem: the equation. Its parameters and initial value must not be given per path.
+        problem: the equation. Where it has values for each path, the mean is over those rows too,
+            with equal weights.
         scheme: how to take a step.
         functional: a function from a `Solution` to a (paths,) tensor, which works at any number
             of modes, or a formula that is integrated over the domain at the end, such as "u^2".
@@ -74,7 +76,8 @@ def expectation(
         noise_modes,
         steps,
         saves,
-        seed=seed,
+        # A fresh seed would differ from rank to rank, and from the folder's.
+        seed=check_seed(seed),
         quadrature=quadrature,
         dtype=dtype,
         device=device,

@@ -13,12 +13,14 @@ from .._core import validate
 from .._core.errors import InputError
 from .._core.types import Size
 from .._ensembles.path_functional import PathValues
+from .._ensembles.rows import default_paths
 from .._jobs.cache import solve_cached
 from .._jobs.growth import growing_identity
 from .._jobs.job import Job
 from .._jobs.keys import Key, key_of
 from .._jobs.reporting import OnProgress, compact, describe
 from .._jobs.solve_state import SolveState
+from .._noise.brownian import check_seed
 from .._operators.spde import SPDE
 from .._runs import footprint, timing
 from .._runs.clock import step_count
@@ -101,6 +103,9 @@ class Design:
         modes, noise_modes, steps = sizes
         self.balanced = noise_modes is None and steps is None
         is_weak = functional is not None
+        shared["default_paths"] = default_paths(problem)
+        # A fresh seed would give every run a noise of its own.
+        shared["seed"] = check_seed(shared.get("seed", 0))
 
         series = []
         for scheme in listed:

@@ -34,7 +34,7 @@ def convergence_study(
     reference: Reference | Literal["auto", "exact", "fine"] = "auto",
     norm: Norm = "H",
     functional: FunctionalLike | None = None,
-    paths: int | range = 100,
+    paths: int | range | None = None,
     seed: int = 0,
     quadrature: Quadrature = "galerkin",
     dtype: torch.dtype | str | None = None,
@@ -48,7 +48,8 @@ def convergence_study(
     """The root-mean-square error at the final time for each scheme and level, and the orders.
 
     Args:
-        problem: the equation.
+        problem: the equation. Where it has values for each path, path i takes row i of them at
+            every level, and the errors are over all of those paths.
         schemes: one scheme, or a list of those to compare.
         modes, noise_modes, steps: a list is refined, and a number is held fixed. K and M that
             are left out follow N as `ts.theory.resolution` says for the scheme's nominal order,
@@ -58,7 +59,8 @@ def convergence_study(
         norm: "H" is the L² norm; "grid" sums over each level's collocation points.
         functional: adds the weak errors of its mean. It is a function from a `Solution` to a
             (paths,) tensor, or a formula that is integrated over the domain, such as "u^2".
-        paths: a count, or a range of path numbers.
+        paths: a count, or a range of path numbers. The default is the number of rows of the
+            per-path values, or else 100.
         seed, quadrature, dtype, device, compile: as in `ts.solve`.
         output_dir: gets the results and checkpoints. The same call resumes from there, and one
             with more paths, levels or schemes computes only what is new.
