@@ -24,11 +24,11 @@ _ROUGH_SECONDS = 2.0
 
 
 class _PlannedLevel(NamedTuple):
-    """A level with the `cost` of one sample, and the `count` that it is expected to need."""
+    """A level with the `cost` of one sample, and the `paths` that it is expected to need."""
 
     tally: Tally
     cost: float
-    count: int
+    paths: int
 
 
 class Rounds:
@@ -58,7 +58,7 @@ class Rounds:
     def share_done(self) -> float:
         """The share of the planned work that is done."""
         done = sum(level.cost * level.tally.count for level in self._plan)
-        total = sum(level.cost * max(level.count, level.tally.target) for level in self._plan)
+        total = sum(level.cost * max(level.paths, level.tally.target) for level in self._plan)
         return done / total if total else 0.0
 
     @property

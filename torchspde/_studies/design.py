@@ -63,11 +63,11 @@ def _on_common_noise(runs: Sequence[Settings], finest: int) -> list[Settings]:
 
 
 class _Solved(NamedTuple):
-    """A finished run, with its final coefficients and the functional's values, if there is one."""
+    """A finished run, with its final coefficients and the values of the functional, if any."""
 
     state: SolveState
     final: Final
-    values: PathValues | None
+    values: PathValues
 
 
 class Design:
@@ -174,7 +174,7 @@ class Design:
         report(1.0)
         final = torch.from_numpy(state.history[:, -1].copy()).unflatten(-1, run.coefficient_shape)
         if self._weak is None:
-            return _Solved(state, final, None)
+            return _Solved(state, final, np.zeros(0))
         return _Solved(state, final, self._weak.values(run, torch.from_numpy(state.history)))
 
     @functools.cached_property
