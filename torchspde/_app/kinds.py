@@ -34,7 +34,7 @@ _COMMON: Content = {
 }
 
 
-class Kind(NamedTuple):
+class SmallEquation(NamedTuple):
     """A small equation with a parameter a, and how to solve it.
 
     Attributes:
@@ -70,7 +70,7 @@ def _legendre() -> Eigenbasis:
     return Eigenbasis(points=x, weights=weights, functions=functions, eigenvalues=-n * (n + 1))
 
 
-def kinds() -> dict[str, Kind]:
+def kinds() -> dict[str, SmallEquation]:
     euler = ExponentialEuler()
     ring = {"boundary": "periodic"}
     square = ["periodic", "neumann"]
@@ -80,27 +80,33 @@ def kinds() -> dict[str, Kind]:
     by_fft = {"modes": 512, "quadrature": "collocation"}
     walls = {"left": {"value": "a*sin(t)"}, "right": {"flux": "t"}}
     return {
-        "reaction": Kind(DFMM(), {}),
-        "FFT": Kind(RKS(), ring | burgers, by_fft),
-        "Stratonovich": Kind(Milstein(), {"calculus": "stratonovich"}),
-        "box": Kind(
+        "reaction": SmallEquation(DFMM(), {}),
+        "FFT": SmallEquation(RKS(), ring | burgers, by_fft),
+        "Stratonovich": SmallEquation(Milstein(), {"calculus": "stratonovich"}),
+        "box": SmallEquation(
             CDFM(),
             {"boundary": square, "initial": {"random": {"eigenvalues": "exp(-k)"}}},
             {"modes": 4},
         ),
-        "stopping": Kind(WagnerPlaten(), {}, {"stop": "u > 3 - 25*t", "on_failure": "mask"}),
-        "moving walls": Kind(Strang(), {"boundary": walls, "diffusion": 0.2}),
-        "Robin wall": Kind(
+        "stopping": SmallEquation(
+            WagnerPlaten(), {}, {"stop": "u > 3 - 25*t", "on_failure": "mask"}
+        ),
+        "moving walls": SmallEquation(Strang(), {"boundary": walls, "diffusion": 0.2}),
+        "Robin wall": SmallEquation(
             DFMM(), {"boundary": {"left": "neumann", "right": {"robin": [2, 1, 1]}}}
         ),
-        "layers": Kind(LinearImplicitEuler(), {"linear": "dx(where(x < 0.5, 1, 0.1)*dx(u))"}),
-        "waves": Kind(ETDRK4(), pair | wave | {"correlation": [[1, 0.5], [0.5, 1]]}),
-        "complex": Kind(euler, ring | {"complex": True, "linear": "i*a*lap"}),
-        "transport noise": Kind(DFM(), ring | {"diffusion": "0.1*dx(u)*dW + 0.1*u*dW"}),
-        "conserved noise": Kind(euler, ring | {"diffusion": "0.1*div(dW)", "noise": "white"}),
-        "Wick": Kind(
+        "layers": SmallEquation(
+            LinearImplicitEuler(), {"linear": "dx(where(x < 0.5, 1, 0.1)*dx(u))"}
+        ),
+        "waves": SmallEquation(ETDRK4(), pair | wave | {"correlation": [[1, 0.5], [0.5, 1]]}),
+        "complex": SmallEquation(euler, ring | {"complex": True, "linear": "i*a*lap"}),
+        "transport noise": SmallEquation(DFM(), ring | {"diffusion": "0.1*dx(u)*dW + 0.1*u*dW"}),
+        "conserved noise": SmallEquation(
+            euler, ring | {"diffusion": "0.1*div(dW)", "noise": "white"}
+        ),
+        "Wick": SmallEquation(
             ExponentialEuler(exact_convolution=True), {"drift": "-a*wick(u^3)", "diffusion": 0.2}
         ),
-        "eigenbasis": Kind(euler, {"domain": _legendre()}),
-        "mesh": Kind(euler, {"domain": {"mesh": "disc", "refine": 3}}, {"modes": 3}),
+        "eigenbasis": SmallEquation(euler, {"domain": _legendre()}),
+        "mesh": SmallEquation(euler, {"domain": {"mesh": "disc", "refine": 3}}, {"modes": 3}),
     }

@@ -12,6 +12,7 @@ from .errors import InputError
 Nested = TypeVar("Nested")
 # Within a step, `isinstance` takes tuples: the compiler of PyTorch 2.9 cannot trace `list | tuple`.
 LISTS = (list, tuple)
+_NEVER_TENSORS = {int, float, bool, type(None), slice}
 NO_VMAP = (
     "torch.vmap cannot batch a solve, which looks at its numbers. Its paths are a batch already: "
     "give paths=n, with an initial value for each, or parameters shaped (n, 1)."
@@ -30,8 +31,20 @@ def leaves(value: object) -> Iterator[object]:
 
 
 def tensors_in(value: object) -> list[Tensor]:
-    """The tensors among the `leaves` of `value`."""
-    return [leaf for leaf in leaves(value) if isinstance(leaf, Tensor)]
+    """The tensors among the `leaves` of `value`. It is called often, and so does not recurse."""
+    found = []
+    pending = [value]
+    while pending:
+        item: Any = pending.pop()
+        if type(item) in _NEVER_TENSORS:
+            continue
+        if isinstance(item, LISTS):
+            pending += item
+        elif isinstance(item, dict):
+            pending += item.values()
+        elif isinstance(item, Tensor):
+            found.append(item)
+    return found[::-1]
 
 
 def replace_tensors(value: Nested, replace: Callable[[Tensor], Tensor]) -> Nested:

@@ -16,7 +16,7 @@ from .._runs import footprint, timing
 from .._runs.stopwatch import STRETCH_SECONDS
 from .._schemes.base import Stepper, noise_arguments
 from .base import Engine, Work, equal_batches, round_up
-from .graphs import Replay
+from .graphs import GraphRunner
 from .noise_source import NoiseSource
 from .recompute import recomputed
 
@@ -72,7 +72,7 @@ class EagerEngine(Engine):
         self.chunk = self._chunk_length()
         self.stretch = self._stretch_length()
         can_replay = may_replay and run.place.device.type == "cuda" and not differentiated
-        self._replay = Replay() if can_replay and self._replay_pays() else None
+        self._replay = GraphRunner() if can_replay and self._replay_pays() else None
 
     def _chunk_length(self) -> int:
         """A power of 2 for which a chunk's noise can go to the grid in one call."""

@@ -155,7 +155,7 @@ class FusedEngine(Engine):
             noise = self.noise_source.take(rows, start, stops[-1]).transpose(0, 1)
         if self._differentiated and torch.is_grad_enabled():
             stretch = _Stretch(self, rows, start, stops)
-            return _Advance.apply(stretch, y, self._constants, path_constants, noise)
+            return _FusedSteps.apply(stretch, y, self._constants, path_constants, noise)
         given = self.given(rows, self._constants, path_constants, noise)
         states = self.program.run(given, y.detach().numpy(), [start, *stops], self.work.run.clock)
         return torch.from_numpy(self.program.untiled(states[:, 1:], len(rows)))
@@ -200,7 +200,7 @@ class _Stretch:
         return torch.stack(states, 1)
 
 
-class _Advance(torch.autograd.Function):
+class _FusedSteps(torch.autograd.Function):
     """A stretch whose backward pass is machine code too."""
 
     @staticmethod

@@ -106,7 +106,7 @@ class _Watch(torch_internals.OperatorMode):
         return self.is_fit and later.is_fit and self.kernels == later.kernels
 
 
-class _Graph:
+class _CapturedChunk:
     """A captured chunk. It reads and writes fixed memory, so each call copies in and out."""
 
     def __init__(self, chunk: Chunk, inputs: Sequence[Tensor]) -> None:
@@ -144,11 +144,11 @@ class _Graph:
         return self._output.clone()
 
 
-class Replay:
+class GraphRunner:
     """Runs chunks, each shape of them as a graph once that has proved safe."""
 
     def __init__(self) -> None:
-        self._graphs: dict[torch.Size, _Graph] = {}
+        self._graphs: dict[torch.Size, _CapturedChunk] = {}
         self._watched: dict[torch.Size, _Watch] = {}
         self._calls: Counter[torch.Size] = Counter()
         # A process may capture only one graph at a time.
@@ -185,7 +185,7 @@ class Replay:
         """Capture the chunk, and keep the graph if it gives the `expected` result."""
         try:
             with torch.cuda.device(expected.device):
-                graph = _Graph(chunk, inputs)
+                graph = _CapturedChunk(chunk, inputs)
                 found = graph(*inputs)
         except (RuntimeError, SPDEError) as error:
             pass_on_interruption(error)

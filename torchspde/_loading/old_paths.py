@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .._bases.box import Box, domain_of
+from .._bases.box import Box, box_of, domain_of
 from .._bases.intervals import Dirichlet, Interval, Neumann, Periodic
 from .._core.errors import InputError, SPDEError
 from .._core.types import JsonDict
@@ -53,12 +53,12 @@ def _box_from_config(folder: Path) -> Iterator[Box]:
     """The box in the folder's formulas, which is exact. A `_target_` is never imported."""
     import yaml
 
-    from .._formulas.equation import Builder
+    from .._formulas.equation import EquationBuilder
 
     with contextlib.suppress(OSError, SPDEError, yaml.YAMLError, KeyError, TypeError):
         problem = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))["problem"]
         if "_target_" not in problem:
-            yield Builder(problem).box
+            yield box_of(EquationBuilder(problem).domain)
 
 
 def solution_of_old_paths(

@@ -90,7 +90,7 @@ def _has_methods(cls: type) -> bool:
     return any(callable(attribute) or isinstance(attribute, property) for attribute in own)
 
 
-class _Hasher:
+class _Hasher1:
     """Feeds objects, with all that they reach, into one running hash."""
 
     def __init__(self) -> None:
@@ -217,7 +217,7 @@ def _as_then(cls: type, names: set[str]) -> set[str]:
 
 def fingerprint_1(thing: object) -> Fingerprint1 | None:
     """The hash that format 1 gave `thing`, or None if it gave none."""
-    hasher = _Hasher()
+    hasher = _Hasher1()
     try:
         hasher.add(thing)
     except (_Opaque, RuntimeError, ValueError, TypeError, KeyError, AttributeError) as error:

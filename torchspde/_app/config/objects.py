@@ -12,7 +12,7 @@ from ..._core import validate
 from ..._core.errors import InputError, SPDEError
 from ..._core.text import find
 from ..._core.types import Content, JsonDict
-from ..._formulas.equation import Builder
+from ..._formulas.equation import EquationBuilder
 from ..._operators.spde import SPDE
 from ..._schemes.base import Stepper
 from . import groups
@@ -50,7 +50,7 @@ def instantiate(label: str, content: Content, kind: type[Made], **extra: object)
 def make_problem(content: Content, **varied: Tensor) -> SPDE:
     if "_target_" in content:
         return instantiate("problem", content, SPDE, **varied)
-    return Builder(content, varied).build()
+    return EquationBuilder(content, varied).build()
 
 
 def _as_mapping(scheme: object) -> JsonDict:

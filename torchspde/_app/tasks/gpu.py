@@ -16,7 +16,7 @@ from ..._solver.solve import solve
 from .. import console
 from ..config import objects
 from ..config.schema import Config, Section
-from ..kinds import Kind, kinds
+from ..kinds import SmallEquation, kinds
 
 _TOLERANCES = {"float64": 1e-9, "float32": 1e-3}
 # Enough for a CUDA graph to be captured and replayed.
@@ -70,7 +70,7 @@ class _Comparison(NamedTuple):
     compiled: bool
 
 
-def _compared(kind: Kind, config: Config) -> _Comparison:
+def _compared(kind: SmallEquation, config: Config) -> _Comparison:
     cpu: JsonDict = {"device": "cpu", "dtype": config.dtype}
     gpu: JsonDict = {"device": config.device, "dtype": config.dtype, "compile": config.compile}
     on_gpu = kind.solve(steps=_STEPS, **gpu)
