@@ -19,8 +19,8 @@ from torchspde._app import console
 from torchspde._app.config import objects
 from torchspde._app.tasks import convergence, dataset, simulate
 from torchspde._core import progress
-from torchspde._studies.charts import Curve, error_chart
-from torchspde._studies.results import write_csv
+from torchspde._display.error_chart import ErrorCurve, error_chart
+from torchspde._storage.tables import write_csv
 
 TINY = ["modes=4", "steps=4", "paths=2", "compile=false"]
 NAMES = ["0.10", "2026_12_18", "1e3", "true", "no", "010", "1:30", "1,5", "a[1]{2}", "it's", 'a"b']
@@ -59,7 +59,7 @@ def test_a_spreadsheet_runs_no_cell(tmp_path):
 
 def test_labels_are_drawn_as_typed():
     labels = ["_Mine", r"$\norm{u}$"]
-    figure = error_chart([Curve(label, [1, 2], [2, 1]) for label in labels], *[labels[1]] * 3)
+    figure = error_chart([ErrorCurve(label, [1, 2], [2, 1]) for label in labels], *[labels[1]] * 3)
     figure.savefig(io.BytesIO())
     assert [text.get_text() for text in figure.legends[0].get_texts()] == labels
 

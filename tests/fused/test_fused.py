@@ -344,7 +344,9 @@ def test_non_finite_paths_are_counted_at_their_first_step():
 
 
 def test_sizes_are_checked_before_native_code_runs():
-    run = ts._runs.settings.Settings.check(equation(), ts.DFMM(), 6, 6, 8, 3, compile=True)
+    run = ts._runs.settings.Settings.check(
+        equation(), ts.DFMM(), modes=6, steps=8, paths=3, compile=True
+    )
     engine, rows = ts._solver.integrator.Integrator(run).engine, np.arange(3)
     for y, stops in ((torch.zeros(3, 7), [8]), (torch.zeros(9, 6), [8]), (torch.zeros(3, 6), [9])):
         with pytest.raises(ValueError, match="do not fit|broadcast"):
