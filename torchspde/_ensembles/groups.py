@@ -5,7 +5,7 @@ import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from .._jobs.checkpoint import Checkpoint, Snapshot
+from .._jobs.checkpoint import Checkpoint, SavedState
 from .._jobs.job import Job
 from .._jobs.loop import Save, TimeSlice
 from .._jobs.reporting import OnShare
@@ -111,10 +111,10 @@ class ResumableSums:
         self._last_first = 0
         self._last_states: Arrays = {}
 
-    def load(self) -> Snapshot | None:
+    def load(self) -> SavedState | None:
         return self._stage.sums_checkpoint().load()
 
-    def restore(self, stored: Snapshot | None) -> None:
+    def restore(self, stored: SavedState | None) -> None:
         if stored is not None:
             self._done = stored.header["paths"]
             self.sums = stored.arrays
@@ -152,7 +152,7 @@ class ResumableSums:
         return len(rows)
 
     def _functionals_for(self, run: Settings) -> Mapping[str, Functional]:
-        if not self._stage.run.has_rows:
+        if not self._stage.run.step_has_rows:
             return self._functionals
         return sums.functionals_for(run, self._functionals)
 

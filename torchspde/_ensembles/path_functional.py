@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._checks.hidden_rows import with_first_values
 from .._core.errors import InputError, SPDEError
 from .._core.types import UserFunction
 from .._results.solution import Solution
 from .._runs.settings import Settings
 from . import functionals
-from .rows import with_first_row
 
 PathValues = Annotated[np.ndarray, "paths"]
 FunctionalLike = str | Callable[[Solution], Annotated[Tensor, "paths"]]
@@ -93,8 +93,8 @@ class PathFunctional:
 
     def rehearse(self) -> None:
         """Meet a wrong shape, or a functional that mixes paths, before any work."""
-        if self._run.has_rows:
-            PathFunctional(self._label, self._given, with_first_row(self._run)).rehearse()
+        if self._run.step_has_rows:
+            PathFunctional(self._label, self._given, with_first_values(self._run)).rehearse()
         else:
             functionals.rehearse({self._name: self._per_time}, self._run)
 

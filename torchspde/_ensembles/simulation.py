@@ -25,7 +25,7 @@ from .._runs.settings import Settings
 from .._schemes.base import Stepper, check_scheme
 from .frames import burn_in_steps, with_frames
 from .functionals import Functional, integral_of
-from .rows import default_paths
+from .path_count import default_paths
 from .statistics import Statistics
 from .streaming import Simulation
 

@@ -10,8 +10,7 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.phrases import counted
 from .._display import labelled, summaries
-from .._results.solution import Solution, Times
-from .._results.solution_file import stored
+from .._results.solution import Solution, Times, stored
 from .._storage.files import Arrays, save_arrays
 from .._storage.tables import write_csv
 from . import moments
@@ -117,7 +116,7 @@ class Statistics:
         Returns:
             A new pyplot figure, or `ax` if that is given.
         """
-        from .._display.frames import plot_statistics
+        from .._display.statistics import plot_statistics
 
         return plot_statistics(
             self.axes,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 
+from .._checks.hidden_rows import with_first_values
 from .._core import memory
 from .._jobs import identities, keys_1
 from .._jobs.growth import (
@@ -20,19 +21,22 @@ from .._jobs.keys import Key, key_of, short_hash
 from .._jobs.reporting import OnProgress, OnShare, describe
 from .._runs import footprint
 from .._runs.settings import Settings
-from .._storage.fingerprint import fingerprint
+from .._storage.fingerprint import Fingerprint, fingerprint
 from .._storage.identity import Identity, Verdict
 from . import statistics
 from .final_states import describe_ends
 from .functionals import Functional, rehearse
 from .groups import ResumableSums, Stage
-from .rows import with_first_row
 from .stages import saved_steps
 from .statistics import Statistics
 from .sums import functionals_for, statistics_of
 
 GROUP_PATHS = 4096
 _GROUP_BYTES = 2**26
+
+
+def _fingerprint_of(functionals: Mapping[str, Functional]) -> Fingerprint:
+    return fingerprint(dict(sorted(functionals.items())))
 
 
 class Simulation:
@@ -59,10 +63,10 @@ class Simulation:
         self.fields = tuple(fields)
         self.group = self._group_size(group_paths)
         self.key = key_of(self.run)
-        self._functionals_code = fingerprint(dict(sorted(functionals.items())))
+        self._functionals_code = _fingerprint_of(functionals)
         self._later_ends = [stage.problem.t_final for stage in stages[1:]]
-        if self.run.has_rows:
-            ordinary = with_first_row(self.run)
+        if self.run.step_has_rows:
+            ordinary = with_first_values(self.run)
             rehearse(functionals_for(ordinary, functionals), ordinary)
         else:
             rehearse(functionals, self.run)
@@ -102,6 +106,12 @@ class Simulation:
     def outline_at(self, folder: FolderSettings) -> Outline:
         return self._outline(self.key.of_first(folder["paths"]), folder.get("later ends", []))
 
+    def _functionals_code_for(self, run: Settings) -> Fingerprint:
+        """The functionals' fingerprint. On fewer paths, a formula holds fewer per-path values."""
+        if self.run.step_has_rows and run.paths != self.run.paths:
+            return _fingerprint_of(functionals_for(run, self.functionals))
+        return self._functionals_code
+
     def _outline(self, key: Key, later_ends: list[float]) -> Outline:
         paths = key.run.paths
         format_1_settings = {"task": "simulate", "paths": len(paths), "seed": key.run.seed}
@@ -121,7 +131,7 @@ class Simulation:
             settings["first path and stride"] = [paths.start, paths.step]
         identity = Identity(
             settings,
-            {"equation": key.code, "functionals": self._functionals_code},
+            {"equation": key.code, "functionals": self._functionals_code_for(key.run)},
             {"the run": key.first_steps},
             judge_format_1,
         )

@@ -19,7 +19,7 @@ from .._solver.solve import record_of
 from .._storage.files import Arrays
 from . import moments
 from .final_states import last_frame
-from .functionals import Functional, evaluate
+from .functionals import FormulaFunctional, Functional, evaluate
 from .stages import saved_steps
 from .statistics import Statistics
 
@@ -38,7 +38,7 @@ class Measured(NamedTuple):
 def functionals_for(run: Settings, given: Mapping[str, Functional]) -> dict[str, Functional]:
     """The functionals, with each formula made anew to read the per-path values of `run`."""
     return {
-        name: functional.for_run(run) if hasattr(functional, "for_run") else functional
+        name: functional.for_run(run) if isinstance(functional, FormulaFunctional) else functional
         for name, functional in given.items()
     }
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from .._core.errors import SPDEError, warn
 from .._storage.identity import listing
 from . import keys_1
-from .checkpoint import Checkpoint, Snapshot
+from .checkpoint import Checkpoint, SavedState
 from .job import Job
 from .keys import Key
 from .reporting import OnShare
@@ -16,7 +16,7 @@ def _entry(cache: Path, key: str) -> Checkpoint:
     return Checkpoint(cache / f"reference-{key}.npz", key)
 
 
-def _find(cache: Path, key: Key) -> Snapshot | None:
+def _find(cache: Path, key: Key) -> SavedState | None:
     """The cached reference, under today's key or one of format 1."""
     found = _entry(cache, key.text).load()
     if found is not None:
@@ -31,12 +31,12 @@ def _find(cache: Path, key: Key) -> Snapshot | None:
 
 
 def _keep(cache: Path, key: Key, state: SolveState) -> None:
-    header, arrays = state.snapshot()
+    header, arrays = state.to_saved()
     header["first_steps"] = key.first_steps.sums
     _entry(cache, key.text).save(header, arrays, shared=True)
 
 
-def _look_up(cache: Path, key: Key, checkpoint: Checkpoint) -> Snapshot | None:
+def _look_up(cache: Path, key: Key, checkpoint: Checkpoint) -> SavedState | None:
     """The cached reference. A folder that has grown also gets what the cache has of it."""
     found = _find(cache, key)
     if checkpoint.path is None or checkpoint.key == key.text:
@@ -47,7 +47,7 @@ def _look_up(cache: Path, key: Key, checkpoint: Checkpoint) -> Snapshot | None:
         # Before it grew, the reference may have come from the cache and left no checkpoint.
         to_copy = _entry(cache, checkpoint.key).load()
     if to_copy is not None:
-        checkpoint.save(*SolveState.from_snapshot(to_copy).snapshot())
+        checkpoint.save(*SolveState.from_saved(to_copy).to_saved())
     return found
 
 
@@ -65,7 +65,7 @@ def solve_cached(job: Job, key: Key, report: OnShare) -> SolveState:
         return job.solve(key.run, checkpoint, report)
     found = job.ranks.on_writer(lambda: _look_up(cache, key, checkpoint))
     if found is not None:
-        return SolveState.from_snapshot(found)
+        return SolveState.from_saved(found)
     state = job.solve(key.run, checkpoint, report)
     try:
         job.ranks.on_writer(lambda: _keep(cache, key, state))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from .._storage.files import Arrays, load_arrays, save_arrays
 
 
-class Snapshot(NamedTuple):
+class SavedState(NamedTuple):
     """The content of a checkpoint: a header of JSON values, and arrays by name."""
 
     header: dict[str, Any]
@@ -22,10 +22,10 @@ class Checkpoint:
     path: Path | None
     key: str
 
-    def load(self) -> Snapshot | None:
+    def load(self) -> SavedState | None:
         """The content, or None if the file is absent, damaged or another run's."""
         content = None if self.path is None else load_arrays(self.path, self.key)
-        return None if content is None else Snapshot(*content)
+        return None if content is None else SavedState(*content)
 
     def save(self, header: Mapping[str, object], arrays: Arrays, shared: bool = False) -> None:
         """Replace the file at one stroke. Other processes may be writing a `shared` one too."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._operators.initial import Rows
 from .._runs.settings import Settings
-from .checkpoint import Snapshot
+from .checkpoint import SavedState
 
 
 @dataclass
@@ -40,14 +40,14 @@ class SolveState:
         )
 
     @classmethod
-    def from_snapshot(cls, snapshot: Snapshot) -> "SolveState":
-        header = snapshot.header
-        return cls(**snapshot.arrays, seconds=header["seconds"], compiled=header["compiled"])
+    def from_saved(cls, saved: SavedState) -> "SolveState":
+        header = saved.header
+        return cls(**saved.arrays, seconds=header["seconds"], compiled=header["compiled"])
 
-    def snapshot(self) -> Snapshot:
+    def to_saved(self) -> SavedState:
         header = {"seconds": self.seconds, "compiled": self.compiled}
         arrays = {"steps": self.steps, "latest": self.latest, "history": self.history}
-        return Snapshot(header, arrays)
+        return SavedState(header, arrays)
 
     def fitted_to(self, run: Settings) -> "SolveState":
         """The state with a row for each of the run's paths, which may have become more."""

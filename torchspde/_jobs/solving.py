@@ -10,8 +10,9 @@ from .._core.types import Coeffs
 from .._operators.initial import Rows
 from .._runs.settings import Settings
 from .._runs.stopwatch import Stopwatch
-from .._solver.integrator import Failures, Integrator
-from .checkpoint import Checkpoint, Snapshot
+from .._solver.failures import Failures
+from .._solver.integrator import Integrator
+from .checkpoint import Checkpoint, SavedState
 from .loop import Save, TimeSlice
 from .ranks import Ranks
 from .reporting import OnShare
@@ -60,20 +61,20 @@ class ResumableSolve:
         # Those of all ranks, as of the last round.
         self.failures = Failures(run)
 
-    def load(self) -> Snapshot | None:
+    def load(self) -> SavedState | None:
         return self._checkpoint.load()
 
-    def restore(self, stored: Snapshot | None) -> None:
+    def restore(self, stored: SavedState | None) -> None:
         if stored is None:
             self.state = SolveState.empty(self._run)
         else:
-            self.state = SolveState.from_snapshot(stored).fitted_to(self._run)
+            self.state = SolveState.from_saved(stored).fitted_to(self._run)
         unfinished = np.flatnonzero(self.state.steps < self._run.steps)
         self.rows = self._ranks.share(unfinished)
         self.is_finished = len(unfinished) == 0
 
     def save(self) -> None:
-        self._checkpoint.save(*self.state.snapshot())
+        self._checkpoint.save(*self.state.to_saved())
 
     def compute(self, time_slice: TimeSlice) -> _Advance:
         if self._frames is None:

@@ -2,7 +2,8 @@
 
 import functools
 
-from .._checks.resolution import warn_of_unresolved_domain
+from .._checks import checklist
+from .._checks.trial import Trial
 from .._core import validate
 from .._core.errors import warn
 from .._jobs.job import Job
@@ -66,7 +67,7 @@ class Estimator:
         if folder is not None:
             job.ranks.on_writer(lambda: result.save(found, folder))
         finest = self.family.run(rounds.search.top)
-        warn_of_unresolved_domain(finest, finest.discretization().space)
+        checklist.run_checks(Trial.of(finest), checklist.DOMAIN)
         for doubt in found.doubts:
             warn(doubt)
         return found

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._core.errors import InputError
-from .._jobs.checkpoint import Checkpoint, Snapshot
+from .._jobs.checkpoint import Checkpoint, SavedState
 from .._jobs.job import Job
 from .._jobs.keys import short_hash
 from .._jobs.loop import Loop, Save, TimeSlice
@@ -37,7 +37,7 @@ class Sampler:
         report: is told what is being sampled.
     """
 
-    _loop: Loop[Snapshot | None]
+    _loop: Loop[SavedState | None]
 
     def __init__(
         self, family: Family, ranks: Ranks, checkpoint: Checkpoint, report: Callable[[str], None]
@@ -63,13 +63,13 @@ class Sampler:
             yield sampler
             loop.save()
 
-    def load(self) -> Snapshot | None:
+    def load(self) -> SavedState | None:
         stored = self._checkpoint.load()
         if stored is not None and self._checkpoint.path is not None:
             require_known_format(self._checkpoint.path, stored.header["samples"], SAMPLES_FORMAT)
         return stored
 
-    def restore(self, stored: Snapshot | None) -> None:
+    def restore(self, stored: SavedState | None) -> None:
         if stored is None:
             return
         header, arrays = stored

@@ -12,8 +12,8 @@ from .._accuracy.norms import Final, Norm, difference, rms, squared_errors
 from .._core import validate
 from .._core.errors import InputError
 from .._core.types import Size
+from .._ensembles.path_count import default_paths
 from .._ensembles.path_functional import PathValues
-from .._ensembles.rows import default_paths
 from .._jobs.cache import solve_cached
 from .._jobs.growth import growing_identity
 from .._jobs.job import Job

@@ -16,8 +16,7 @@ from .._core.stored import stored_as
 from .._core.types import Size
 from .._display.summaries import html_table
 from .._jobs.reporting import compact as compact  # BRIDGE: use _jobs.reporting
-from .._storage.tables import as_text as as_text  # BRIDGE: use _storage.tables
-from .._storage.tables import read_csv as read_csv  # BRIDGE: use _storage.tables
+from .._storage.tables import as_text
 from .._storage.tables import write_csv as write_csv  # BRIDGE: use _storage.tables
 
 if TYPE_CHECKING:

@@ -12,12 +12,9 @@ from .._core.types import Auto, Quadrature
 from .._ensembles.path_functional import FunctionalLike
 from .._jobs.job import Job
 from .._jobs.reporting import OnProgress, reporting
-from .._jobs.reporting import describe as describe  # BRIDGE: use _jobs.reporting
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
-from .design import Design as Design  # BRIDGE: use .design
-from .design import Levels
-from .design import steps_for as steps_for  # BRIDGE: use .design
+from .design import Design, Levels, steps_for
 from .reference import Reference
 from .results import Study
 

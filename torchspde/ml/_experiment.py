@@ -23,8 +23,7 @@ from ._dataset import Batch, SPDEDataset
 from ._network import prepare, warn_of_batch_statistics, weight_mismatch, weights_of
 from ._splits import SAMPLES, Splits, outline_of
 from ._surrogate import Surrogate
-from ._training import Schedule as Schedule  # BRIDGE: use _training.Schedule
-from ._training import Trainer
+from ._training import Trainer, TrainingSchedule
 
 BASELINE = "mean solution"
 SAMPLES_PER_SOLVE = 256
@@ -88,7 +87,7 @@ class Experiment:
         self,
         datasets: Splits,
         make_network: Callable[..., torch.nn.Module],
-        schedule: Schedule,
+        schedule: TrainingSchedule,
         schemes: Sequence[Stepper],
     ) -> None:
         self.datasets = datasets

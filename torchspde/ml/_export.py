@@ -18,8 +18,7 @@ from .._runs import timing
 from .._storage.identity import Identity
 from ._blocks import ResumableBlocks
 from ._dataset import SPLITS, SPDEDataset
-from ._files import FORMATS as FORMATS  # BRIDGE: use _files.FORMATS
-from ._files import DatasetFile
+from ._files import FORMATS, DatasetFile
 from ._mat import check_fits_mat, write_mat
 from ._mat_layout import USUAL, MatOptions
 from ._splits import SAMPLES, Splits, outline_of

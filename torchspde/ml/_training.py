@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from .._core.errors import InputError, SPDEError
-from .._jobs.checkpoint import Checkpoint, Snapshot
+from .._jobs.checkpoint import Checkpoint, SavedState
 from .._jobs.job import Job
 from .._jobs.loop import Save, TimeSlice
 from ._dataset import Batch
@@ -21,12 +21,15 @@ from ._surrogate import Surrogate
 _BATCHES_PER_PIECE = 8
 
 
-class Schedule(NamedTuple):
+class TrainingSchedule(NamedTuple):
     """How long and how fast to train."""
 
     epochs: int
     batch_size: int
     learning_rate: float
+
+
+Schedule = TrainingSchedule  # BRIDGE: use TrainingSchedule
 
 
 class EpochLoss(NamedTuple):
@@ -65,7 +68,12 @@ class Trainer:
     """
 
     def __init__(
-        self, model: Surrogate, schedule: Schedule, seed: int, job: Job, checkpoint: Checkpoint
+        self,
+        model: Surrogate,
+        schedule: TrainingSchedule,
+        seed: int,
+        job: Job,
+        checkpoint: Checkpoint,
     ) -> None:
         self.model = model
         self.schedule = schedule
@@ -93,10 +101,10 @@ class Trainer:
         group = self.ranks.group_for(self.model.spread.device)
         return DistributedDataParallel(self.loss, process_group=group, find_unused_parameters=True)
 
-    def load(self) -> Snapshot | None:
+    def load(self) -> SavedState | None:
         return self._checkpoint.load()
 
-    def restore(self, stored: Snapshot | None) -> None:
+    def restore(self, stored: SavedState | None) -> None:
         if stored is None:
             return
         self.losses = [EpochLoss(*pair) for pair in stored.header["losses"]]
