@@ -41,6 +41,7 @@ def assert_same_drift(text, by_hand, keys, **options):
         ("-div(u*grad(u^2))", "-dx(2*u^2*u_x) - dy(2*u^2*u_y)", TORUS),
         ("u*div(grad(u) - u*grad(u))", "u*((1 - u)*lap(u) - u_x^2 - u_y^2)", TORUS),
         ("u*dx(abs(u) + max(u, 0) - min(u, 0))", "2*abs(u)*u_x", WAVE),
+        ("u*dx(sqrt(max(u, 0)))", "sqrt(max(u, 0))*u_x/2", WAVE),
         ("u*lap(abs(u)^3)", "u*(6*abs(u)*u_x^2 + 3*u*abs(u)*u_xx)", WAVE),
         ("u*dx(dx(max(u, 0)^2))", "(u > 0)*2*u*(u_x^2 + u*u_xx)", WAVE),
         ("u*dx(where(u > 1, u^2, 1) + (u < 0)*u)", "u*u_x*(2*u*(u > 1) + (u < 0))", WAVE),

@@ -91,7 +91,7 @@ class Derivation:
                 # Written so, it is smooth at z = 0 wherever the power is.
                 return Number(p) * size ** Number(p - 2) * self._half_slope_of_square(z)
             case Power(a, b):
-                return b * a ** (b - ONE) * d(a) + node * apply("log", a) * d(b)
+                return _chained(b * a ** (b - ONE), d(a)) + node * apply("log", a) * d(b)
             case Where(test, a, b):
                 return _choice(test, d(a), d(b))
             case Apply(name, _) if name not in LOGIC:
@@ -114,7 +114,7 @@ class Derivation:
         (argument,) = node.arguments
         slope = FUNCTIONS[node.function].slope
         assert slope is not None
-        return slope(argument) * d(argument)
+        return _chained(slope(argument), d(argument))
 
     def _half_slope_of_square(self, z: Node) -> Node:
         """The derivative of |z|²/2."""
@@ -125,6 +125,14 @@ class Derivation:
 
 def _choice(test: Node, if_true: Node, if_false: Node) -> Node:
     return if_true if if_true == if_false else Where(test, if_true, if_false)
+
+
+def _chained(outer_slope: Node, inner_slope: Node) -> Node:
+    """Their product. It is 0 where the inner function is flat, as in sqrt(max(u, 0)), not ∞·0."""
+    if isinstance(inner_slope, Where):
+        test, if_true, if_false = inner_slope.operands
+        return _choice(test, _chained(outer_slope, if_true), _chained(outer_slope, if_false))
+    return outer_slope * inner_slope
 
 
 def _part(name: str, z: Node) -> Node:
@@ -264,8 +272,8 @@ class ChainRule:
         if step is not None:
             self._refuse(
                 f"{spell(written)} differentiates a jump at {spell(step)}, and so",
-                "Smooth the step with tanh, or make the derivative a whole term of the drift, as "
-                "in dx(sign(u))",
+                "Smooth the step with tanh. Only the outermost derivative of a whole term of the "
+                "drift, as in dx(sign(u)), may meet a jump",
             )
 
     def _refuse(self, cause: str, fix: str) -> NoReturn:

@@ -8,6 +8,7 @@ whatever its inputs are. That identity is tested at many values.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -115,11 +116,11 @@ class _Trials:
 
     def __init__(self, is_complex: IsComplex) -> None:
         self._is_complex = is_complex
-        self._generator = torch.Generator("cpu").manual_seed(0)
+        self._generator = np.random.default_rng(0)
         self._values: dict[Node, FormulaValue] = {}
 
     def _uniform(self) -> Tensor:
-        return torch.rand(_TRIALS, generator=self._generator, dtype=torch.float64, device="cpu")
+        return torch.from_numpy(self._generator.random(_TRIALS))
 
     def _real(self) -> Tensor:
         # Most are positive and near 1, where roots, logarithms and exponentials are finite.
