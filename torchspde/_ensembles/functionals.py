@@ -1,5 +1,6 @@
 """Numbers per path and time that a simulation averages."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Annotated
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
+from .._checks.tolerance import changes_with_other_paths
 from .._core.complex_pairs import Pair
 from .._core.errors import InputError, SPDEError
 from .._core.functions import shaped
@@ -14,7 +16,7 @@ from .._core.stored import stored_as
 from .._core.types import Coeffs, Scalar
 from .._formulas import grammar
 from .._formulas.scope import scope_of
-from .._jobs.keys import ROUNDING, first_states
+from .._jobs.keys import first_states
 from .._operators import derivatives
 from .._operators.inputs import Inputs
 from .._results.solution import Solution
@@ -88,9 +90,6 @@ class FormulaFunctional:
         return torch.stack([self._of_frame(t, place(y), solution.stop_times) for t, y in frames], 1)
 
 
-Integral = FormulaFunctional  # BRIDGE: use FormulaFunctional
-
-
 def integral_of(label: str, text: object, run: Settings) -> FormulaFunctional:
     """The functional that a formula stands for."""
     return FormulaFunctional(label, text, run)
@@ -116,27 +115,34 @@ def evaluate(name: str, functional: Functional, solution: Solution) -> PerTime:
 @torch.no_grad()
 def rehearse(functionals: Mapping[str, Functional], run: Settings) -> None:
     """Try each on a few paths that stand still, so that a wrong one fails before the run."""
+    if not functionals:
+        return
     # With as many paths as times, one number per path would pass for one per time.
-    count = 1 if len(run.paths) == 1 else 4 if run.saves == 3 else 3
-    if not functionals or (states := first_states(run, 2 * count - 1)) is None:
+    count = 4 if run.saves == 3 else 3
+    if len(run.paths) == 1:
+        count = 1
+    states = first_states(run, 2 * count - 1)
+    if states is None:
         return
     # Paths must differ even before any noise has acted.
     states = states * run.place(range(20, 20 + len(states)))[:, None] / 20
+    # A value far below the size of the states may be nothing but their rounding.
+    scale = states.abs().max() * torch.finfo(states.dtype).eps ** 0.5
 
-    def trial(rows: slice) -> Solution:
-        history = states[rows, None].expand(-1, run.saves, -1).clone()
-        return as_solution(run, history, 0.0, False)
+    def of_middle_path(name: str, is_last: bool) -> Tensor:
+        """That path is the last and largest of one batch, and the first and least of another."""
+        batch = states[:count] if is_last else states[count - 1 :]
+        history = batch[:, None].expand(-1, run.saves, -1).clone()
+        values = evaluate(name, functionals[name], as_solution(run, history, 0.0, False))
+        return values[-1] if is_last else values[0]
 
     for name, functional in functionals.items():
-        # One path is the last and largest of one batch, and the first and least of another.
-        last = evaluate(name, functional, trial(slice(count)))[-1]
-        first = evaluate(name, functional, trial(slice(count - 1, None)))[0]
-        share, floor = ROUNDING[run.place.dtype]
-        if torch.allclose(first, last, rtol=share, atol=floor, equal_nan=True):
-            continue
-        # A functional that draws random numbers differs from itself, and cannot be judged.
-        again = evaluate(name, functional, trial(slice(count)))[-1]
-        if torch.allclose(again, last, rtol=share, atol=floor, equal_nan=True):
+        as_last = functools.partial(of_middle_path, name, True)
+        as_first = functools.partial(of_middle_path, name, False)
+        if isinstance(functional, FormulaFunctional):
+            # A formula may have a complex value, but it cannot mix paths.
+            as_last()
+        elif changes_with_other_paths(as_last, as_first, scale):
             raise InputError(
                 f"The functional {name} mixes paths: its value for one path depends on the "
                 "others. Axis 0 counts the paths, so reduce only over space, as in mean(-1). "

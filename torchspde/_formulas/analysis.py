@@ -42,6 +42,9 @@ def facts_from(trees: Sequence[Node], context: Context) -> Facts:
     if context.is_complex:
         zero_fields = [is_zero for is_zero in zero_fields for _ in range(2)]
     slopes = _slopes(trees, context) if is_local else None
+    present_slopes = None
+    if slopes is not None:
+        present_slopes = functools.partial(_present_values, slopes, context.parameters)
     return Facts(
         reads_t="t" in names or has_wick_powers,
         reads_x=has_wick_powers or has_projections or bool(names & {*COORDINATES, *context.tables}),
@@ -52,7 +55,7 @@ def facts_from(trees: Sequence[Node], context: Context) -> Facts:
         degree=max(degrees) if len(degrees) == len(trees) else None,
         zero_fields=tuple(zero_fields),
         rows=max(map(_rows, context.parameters.values()), default=1),
-        slopes=slopes and functools.partial(_present_values, slopes, context.parameters),
+        slopes=present_slopes,
         is_proportional=slopes is not None and _has_no_offset(trees, context.fields),
     )
 

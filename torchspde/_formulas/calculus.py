@@ -1,6 +1,7 @@
 """The chain rule, which brings every derivative down to the fields and the tables."""
 
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import NoReturn
 
 from .._core.errors import InputError
@@ -151,7 +152,7 @@ def in_normal_order(node: Node) -> Node:
     return under([*sorted(words[:commuting]), *words[commuting:]], inner)
 
 
-class _Slope(Unary):
+class _FirstDerivative(Unary):
     """The first derivative of an input, while a Laplacian is being taken."""
 
     is_input = True
@@ -218,6 +219,7 @@ class ChainRule:
         return not isinstance(node, Integral)
 
     def _of_input(self, node: Node, word: str) -> Node:
+        """The derivative of an input along an axis."""
         if not self._varies(node, word):
             return ZERO
         if isinstance(node, Covariance):
@@ -236,10 +238,10 @@ class ChainRule:
         total: Node = ZERO
         for word in self._axes:
             self._require_continuous(operand, word, written)
-            first = Derivation(lambda node, w=word: self._marked(node, w), self.is_complex)(operand)  # type: ignore[misc]
+            first = Derivation(partial(self._marked, word=word), self.is_complex)(operand)
             self._require_continuous(first, word, written)
-            second = Derivation(lambda node, w=word: self._second(node, w), self.is_complex)(first)  # type: ignore[misc]
-            marks = [node for node in walk(second) if isinstance(node, _Slope)]
+            second = Derivation(partial(self._second, word=word), self.is_complex)(first)
+            marks = [node for node in walk(second) if isinstance(node, _FirstDerivative)]
             slopes: dict[Node, Node] = {mark: self._of_input(mark.operand, word) for mark in marks}
             total = total + substituted(second, slopes)
         return total
@@ -247,14 +249,15 @@ class ChainRule:
     def _marked(self, node: Node, word: str) -> Node:
         """The first derivative of an input, in a form that `_second` recognises."""
         if isinstance(node, Covariance):
-            return _product_rule(node, _Slope)
+            return _product_rule(node, _FirstDerivative)
         slope = self._of_input(node, word)
-        return slope if isinstance(slope, Number) else _Slope(node)
+        return slope if isinstance(slope, Number) else _FirstDerivative(node)
 
     def _second(self, node: Node, word: str) -> Node:
+        """The derivative of an input of the first derivative."""
         if isinstance(node, Covariance):
             return _product_rule(node, lambda side: self._second(side, word))
-        if not isinstance(node, _Slope):
+        if not isinstance(node, _FirstDerivative):
             return self._of_input(node, word)
         self._require_smooth_input(Derivative(node.operand, word), word)
         return in_normal_order(Derivative(node.operand, "lap")) if word == "dx" else ZERO

@@ -1,12 +1,13 @@
 """A condition on the solution, written as a formula."""
 
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, cast
 
 import torch
 from torch import Tensor
 
 from .._bases.space import Space
+from .._core.complex_pairs import Real
 from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._core.types import Scalar, Vector
@@ -26,8 +27,6 @@ PathFlags = Annotated[Tensor, "paths"]
 class FormulaCondition:
     """Says for each path whether a formula holds at any point."""
 
-    takes_parts = True  # BRIDGE: use bound_to
-
     def __init__(self, formulas: Formulas) -> None:
         self.formulas = formulas
 
@@ -43,7 +42,7 @@ class FormulaCondition:
         formulas = self.formulas
         (holds,) = formulas.evaluated(t, x, u, *others)
         one_field = u[0] if len(formulas.fields) > 1 or formulas.is_complex else u
-        at_each_point = torch.zeros_like(one_field) + holds != 0
+        at_each_point = torch.zeros_like(one_field).add(cast(Real, holds)) != 0
         return at_each_point.flatten(-formulas.dimensions).any(-1)
 
     def bound_to(self, space: Space) -> Callable[[Scalar, Vector], PathFlags]:

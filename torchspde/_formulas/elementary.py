@@ -10,8 +10,6 @@ from torch import Tensor
 
 from .tree import ONE, TWO, ZERO, Node, Number, apply
 
-Slope = Callable[[Node], Node]
-
 
 class Elementary(NamedTuple):
     """A function of real tensors. `complex_pairs.FUNCTIONS` has those that take complex values.
@@ -26,7 +24,7 @@ class Elementary(NamedTuple):
     """
 
     evaluate: Callable[..., Tensor]
-    slope: Slope | None = None
+    slope: Callable[[Node], Node] | None = None
     arguments: int = 1
     reserves_name: bool = True
     levels: tuple[float, float] | None = None

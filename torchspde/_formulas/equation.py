@@ -103,7 +103,7 @@ class EquationBuilder:
         self._register_parameters(problem)
         return problem
 
-    def _correlation(self) -> object:
+    def _correlation(self) -> Tensor | list[list[float]] | None:
         given = self._spec.correlation
         if given is None or isinstance(given, Tensor):
             return given

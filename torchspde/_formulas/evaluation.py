@@ -75,7 +75,7 @@ def _test(node: Node, name: str, *arguments: FormulaValue) -> FormulaValue:
 def _even_power_of_size(exponent: float, z: FormulaValue) -> FormulaValue:
     """|z|^exponent without a root, whose derivatives are unbounded at 0."""
     if not isinstance(z, Pair):
-        return abs(z) ** exponent
+        return cast(Tensor, abs(z)) ** exponent
     return z.squared_size() if exponent == 2 else z.squared_size() ** (exponent / 2)
 
 

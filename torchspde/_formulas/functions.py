@@ -5,7 +5,7 @@ from them is private, and is made anew when a pickle is opened.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import torch
 from torch import Tensor
@@ -100,6 +100,7 @@ class Formulas:
 
     @property
     def extra_inputs(self) -> Sequence[Input]:
+        """What it takes after the written `derivatives`."""
         return self._lowered.extra_inputs
 
     @property
@@ -126,22 +127,28 @@ class Formulas:
         if not self.has_integrals:
             return self
         context = self._context
-        rule = IntegralRule.FROM_STATE
-        names = self.fields, context.domain, self.parameters, context.is_complex
-        return Formulas(self._trees, *names, context.label, rule)
+        return Formulas(
+            self._trees,
+            self.fields,
+            context.domain,
+            self.parameters,
+            context.is_complex,
+            context.label,
+            IntegralRule.FROM_STATE,
+        )
 
     def evaluated(self, t: Scalar, x: Coordinates, *inputs: Tensor) -> list[FormulaValue]:
         """The value of each formula, a complex one as a `Pair`."""
         return self._lowered(t, x, *inputs)
 
-    def __call__(self, t: Scalar, x: Coordinates, *inputs: Tensor) -> list[FormulaValue]:
+    def __call__(self, t: Scalar, x: Coordinates, *inputs: Tensor) -> Sequence[FormulaValue]:
         results = self._lowered(t, x, *inputs)
         return Split(results) if self._context.is_complex else results
 
-    def of_x(self, x: Coordinates) -> list[FormulaValue]:
+    def of_x(self, x: Coordinates) -> Sequence[FormulaValue]:
         return self(x.new_zeros(()), x)
 
-    def of_t_x(self, t: Scalar, x: Coordinates) -> list[FormulaValue]:
+    def of_t_x(self, t: Scalar, x: Coordinates) -> Sequence[FormulaValue]:
         return self(t, x)
 
     def as_text(self) -> str:
@@ -193,11 +200,12 @@ class FunctionOfNames:
     def _as_evaluated(self, tree: Node) -> Node:
         return tree
 
-    def __call__(self, *arguments: Tensor) -> FormulaValue:
+    def __call__(self, *arguments: Tensor) -> Tensor:
+        """Its value, which the parts that call it also take as a number or a `Pair`."""
         like = arguments[0] if arguments else torch.zeros((), dtype=torch.float64)
         values = {name: beside(value, like, len(arguments)) for name, value in self.others.items()}
         values.update(zip(self.variables, arguments, strict=True))
-        return self._evaluation.by_name(values)[0]
+        return cast(Tensor, self._evaluation.by_name(values)[0])
 
     def as_text(self) -> str:
         return with_values([self._tree], self.others)

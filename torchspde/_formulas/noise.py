@@ -44,7 +44,7 @@ from .tree import (
 from .walls import Walls
 
 
-class _Kind(NamedTuple):
+class _TermForm(NamedTuple):
     """What the terms that share one `Term` have in common."""
 
     outer: Words = ()
@@ -68,7 +68,7 @@ class RandomTerms:
         # For each noise that is not silent, whether it is complex.
         self._complex_flags: set[bool] = set()
         named = {"dW": None} | {f"dW_{field}": number for number, field in enumerate(self._fields)}
-        # The names of the noises, each with its `_Kind.source`.
+        # The names of the noises, each with its `_TermForm.source`.
         self._noises = {name: source for name, source in named.items() if not scope.is_taken(name)}
         given = each_field("diffusion", spec.diffusion, self._fields)
         trees = [self._parsed(label, text) for label, text in given]
@@ -156,24 +156,24 @@ class RandomTerms:
     def _formulas(self, trees: Sequence[Node]) -> Formulas:
         return self._scope.formulas("problem.diffusion", trees, self._domain)
 
-    def _factors(self, trees: Sequence[Node]) -> dict[_Kind, list[Node]]:
+    def _factors(self, trees: Sequence[Node]) -> dict[_TermForm, list[Node]]:
         """Each field's factor, for each kind of term."""
         uniform = uniform_names(self._scope.tensors(*trees))
         splitter = NoiseSplitter(self._noises, uniform, self._domain)
-        factors: dict[_Kind, list[Node]] = {}
+        factors: dict[_TermForm, list[Node]] = {}
         for number, (field, tree) in enumerate(zip(self._fields, trees, strict=True)):
             if not tree.reads(self._noises):
-                factors.setdefault(_Kind(), [ZERO] * len(trees))[number] = tree
+                factors.setdefault(_TermForm(), [ZERO] * len(trees))[number] = tree
                 continue
             if "dW" in self._noises and f"dW_{field}" in self._noises:
                 tree = substituted(tree, {Name(f"dW_{field}"): Name("dW")})
             for term in splitter.terms(tree):
-                kind = _Kind(term.outer, term.noise_words, self._noises[term.noise])
+                kind = _TermForm(term.outer, term.noise_words, self._noises[term.noise])
                 by_field = factors.setdefault(kind, [ZERO] * len(trees))
                 by_field[number] = by_field[number] + term.factor
         return factors
 
-    def _terms(self, kind: _Kind, factors: Sequence[Node]) -> list[Term]:
+    def _terms(self, kind: _TermForm, factors: Sequence[Node]) -> list[Term]:
         """A complex noise gives two: b·(dW₁ + i dW₂) = b·dW₁ + (ib)·dW₂."""
         by_part = [factors]
         if self.is_complex:
@@ -196,8 +196,8 @@ class RandomTerms:
                 return AdditiveDiffusion()
             trees = [ONE] * len(trees)
         factors = self._factors(trees)
-        if list(factors) == [_Kind()]:
-            plain = factors[_Kind()]
+        if list(factors) == [_TermForm()]:
+            plain = factors[_TermForm()]
             numbers = [tree.value for tree in plain if isinstance(tree, Number)]
             if self.is_complex and len(numbers) == len(plain):
                 return AdditiveDiffusion([number for number in numbers for _ in range(2)])

@@ -95,7 +95,7 @@ class Walls:
             (Periodic if self._choices.is_periodic(axis) else Dirichlet)(length, origin=start)
             for axis, (start, length) in enumerate(self._spans)
         ]
-        self.frame = domain_of(Box(*plain_axes) if plain_axes else Box(self._point_basis))
+        self.frame = domain_of(self._point_basis or Box(*plain_axes))
         # Fields that share a Robin wall must be seen to share its numbers, which are kept here.
         self._robin_numbers: dict[str, list[Real | FunctionOfNames]] = {}
 
@@ -142,7 +142,8 @@ class Walls:
         is_default = self._boundary == Spec.boundary
         if is_default and not (self._scope.is_complex and isinstance(basis, Mesh)):
             return Box(basis)
-        if not isinstance(basis, Mesh) or not basis.wall.is_zero or self._is_periodic_somewhere():
+        kinds = self._choices.kinds(0)
+        if not isinstance(basis, Mesh) or not basis.wall.is_zero or "periodic" in kinds:
             raise InputError(
                 f"problem.boundary={self._boundary!r} does not fit this domain. An Eigenbasis, or "
                 "a Mesh with data of its own, has its walls already, and no mesh is periodic."
@@ -155,9 +156,6 @@ class Walls:
             for part in range(self._scope.parts)
         ]
         return [Box(Mesh(basis.points, basis.cells, wall)) for wall in walls]
-
-    def _is_periodic_somewhere(self) -> bool:
-        return "periodic" in self._choices.kinds(0)
 
     def _condition(self, choice: WallChoice, part: int) -> Condition:
         """The condition on the real `part` (0) of a field, or on the imaginary one (1)."""
@@ -172,7 +170,7 @@ class Walls:
             )
         numbers = [self._robin_number(label, text) for text in data[:2]]
         a, b = self._robin_numbers.setdefault(repr(data[:2]), numbers)
-        return Robin(a, b, self._data(label, data[2], part))
+        return Robin(a, b, self._data(label, data[2], part))  # type: ignore[arg-type]
 
     def _robin_number(self, label: str, text: object) -> Real | FunctionOfNames:
         tree = self._scope.parse(label, text)

@@ -63,11 +63,6 @@ def axis_of(word: str, space: Space) -> int:
     return axis
 
 
-# BRIDGE: use space.domain.is_laplacian
-def has_laplacian(space: Space) -> bool:
-    return space.domain.is_laplacian
-
-
 class SeriesDerivative:
     """The map from coefficients to the values of a derivative of their series.
 

@@ -13,7 +13,7 @@ from .._core.errors import InputError
 from .._core.threads import jvp
 from .._core.types import Coeffs, Scalar, Values
 from .derivatives import AXES, axis_of
-from .inputs import Inputs, Snapshot
+from .inputs import Inputs, SourceValues
 from .pointwise import GridFunction
 
 ByField = Annotated[Tensor, "*batch fields *points"]
@@ -29,12 +29,12 @@ class Divergence:
         self._walls = [wall for wall in walls if wall.is_needed]
 
     def __call__(
-        self, t: Scalar, snapshot: Snapshot, arguments: Sequence[Values], values: Values
+        self, t: Scalar, sources: SourceValues, arguments: Sequence[Values], values: Values
     ) -> Coeffs:
-        """`values` are those of f for the `arguments`, which were read from the `snapshot`."""
+        """`values` are those of f for the `arguments`, which were read from the `sources`."""
         result = self._inside(values)
         for wall in self._walls:
-            result = result + wall(t, snapshot, arguments, values)
+            result = result + wall(t, sources, arguments, values)
         return result
 
 
@@ -81,7 +81,7 @@ class _AtWalls:
         y = self._x.new_zeros(1, self._space.size)
         try:
             arguments = [self._space.values(y)] * len(inputs.each)
-            self._values_and_slopes(t, inputs.snapshot(t, y), arguments)
+            self._values_and_slopes(t, inputs.sources(t, y), arguments)
         except InputError as error:
             return "differentiates" not in str(error)
         return True
@@ -100,33 +100,33 @@ class _AtWalls:
         pair = [by_field.narrow(self._dim, 0, 1), by_field.narrow(self._dim, -1, 1)]
         return torch.cat(pair, self._dim).flatten(values.dim() - 1)
 
-    def _moved_to_walls(self, snapshot: Snapshot, arguments: Sequence[Values]) -> list[Values]:
-        pairs = zip(arguments, self._read_values(snapshot), strict=True)
+    def _moved_to_walls(self, sources: SourceValues, arguments: Sequence[Values]) -> list[Values]:
+        pairs = zip(arguments, self._read_values(sources), strict=True)
         return [self._with_ends(inside, ends) for inside, ends in pairs]
 
     def _values_and_slopes(
-        self, t: Scalar, snapshot: Snapshot, arguments: Sequence[Values]
+        self, t: Scalar, sources: SourceValues, arguments: Sequence[Values]
     ) -> tuple[Values, Values]:
         """f on the moved grid, and its derivative at the walls."""
         zeros = torch.zeros_like(arguments[0])
-        tangents = [self._with_ends(zeros, ends) for ends in self._read_slopes(snapshot)]
+        tangents = [self._with_ends(zeros, ends) for ends in self._read_slopes(sources)]
         values, slopes = jvp(
             lambda x, *us: self._f.at(t, x, *us),
-            (self._x, *self._moved_to_walls(snapshot, arguments)),
+            (self._x, *self._moved_to_walls(sources, arguments)),
             (self._direction, *tangents),
         )[:2]
         # √u has no slope where u = 0.
         return values, torch.nan_to_num(self._ends(slopes), 0.0, 0.0, 0.0)
 
     def __call__(
-        self, t: Scalar, snapshot: Snapshot, arguments: Sequence[Values], values: Values
+        self, t: Scalar, sources: SourceValues, arguments: Sequence[Values], values: Values
     ) -> Coeffs:
         terms = []
         if self._from_slopes is not None:
-            values, slopes = self._values_and_slopes(t, snapshot, arguments)
+            values, slopes = self._values_and_slopes(t, sources, arguments)
             terms.append(self._from_slopes(slopes))
         elif not self._grid_has_walls:
-            values = self._f.at(t, self._x, *self._moved_to_walls(snapshot, arguments))
+            values = self._f.at(t, self._x, *self._moved_to_walls(sources, arguments))
         if self._from_values is not None:
             terms.append(self._from_values(self._ends(values)))
         return sum(terms[1:], terms[0])

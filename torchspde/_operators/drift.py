@@ -196,12 +196,12 @@ class BoundPointwiseDrift(nn.Module):
         self.outer = Divergence(drift.outer, self.f, self.inputs, space) if drift.outer else None
 
     def forward(self, state: State) -> Vector:
-        snapshot = self.inputs.snapshot(state.t, state.y)
-        arguments = [state._on_grid(self.space), *self.inputs.after_solution(snapshot)]
+        sources = self.inputs.sources(state.t, state.y)
+        arguments = [state._on_grid(self.space), *self.inputs.after_solution(sources)]
         values = self.f(state.t, *arguments)
         if self.outer is None:
             return self.space.project(values)
-        return self.outer(state.t, snapshot, arguments, values)
+        return self.outer(state.t, sources, arguments, values)
 
 
 class GeneralDrift(Drift):

@@ -34,16 +34,16 @@ class InnerFormula(Protocol):
     def __call__(self, t: Scalar, x: Tensor, *inputs: Tensor) -> Sequence[Real]: ...
 
 
-class Snapshot(NamedTuple):
+class SourceValues(NamedTuple):
     """All that the inputs of one evaluation are read from, on whichever grid they are wanted."""
 
     # The time of the walls' data and of the linear solution's variances.
     t: Scalar
-    # The solution's coefficients, and then the result of each `Source`.
+    # The solution's coefficients, and then the result of each `InputSource`.
     tensors: list[Tensor]
 
 
-class Source(ABC):
+class InputSource(ABC):
     """Something that is worked out once from the whole state, for several inputs to share."""
 
     @abstractmethod
@@ -52,7 +52,7 @@ class Source(ABC):
 
 
 @dataclass(frozen=True)
-class ProjectionOf(Source):
+class ProjectionOf(InputSource):
     """The coefficients of a `formula` that has a value for each field."""
 
     formula: InnerFormula
@@ -65,7 +65,7 @@ class ProjectionOf(Source):
 
 
 @dataclass(frozen=True)
-class IntegralsOf(Source):
+class IntegralsOf(InputSource):
     """The integrals of the values of a `formula`, side by side.
 
     They are taken at the midpoints of a Galerkin grid, so they do not depend on the quadrature.
@@ -89,7 +89,7 @@ class IntegralsOf(Source):
         x = midpoints.x
 
         def integrals(t: Scalar, y: Coeffs, since: Scalar) -> Annotated[Tensor, "*batch paths n"]:
-            arguments = [midpoints.unpack(u) for u in read(inputs.snapshot(t, y, since))]
+            arguments = [midpoints.unpack(u) for u in read(inputs.sources(t, y, since))]
             columns = []
             for values in self.formula(t, x, *arguments):
                 total = domain.integrate(values, midpoints.grids, x).flatten(-domain.mode_axes)
@@ -103,7 +103,7 @@ class Input(ABC):
     """One argument of a function on the grid."""
 
     @property
-    def source(self) -> Source | None:
+    def source(self) -> InputSource | None:
         """What it is read from. None stands for the solution's coefficients."""
         return None
 
@@ -128,7 +128,7 @@ class DerivativeInput(Input):
     projection: ProjectionOf | None = None
 
     @property
-    def source(self) -> Source | None:
+    def source(self) -> InputSource | None:
         return self.projection
 
     def reader(self, space: Space, target: Space) -> Reader:
@@ -152,12 +152,12 @@ class IntegralInput(Input):
     index: int
 
     @property
-    def source(self) -> Source:
+    def source(self) -> InputSource:
         return self.integrals
 
     def reader(self, space: Space, target: Space) -> Reader:
         size = target.fields * math.prod(target.points)
-        return lambda all_, t: all_.narrow(-1, self.index, 1).expand(*all_.shape[:-1], size)
+        return lambda row, t: row.narrow(-1, self.index, 1).expand(*row.shape[:-1], size)
 
     def slope(self, word: str) -> list[Input]:
         return []
@@ -248,49 +248,44 @@ class Inputs:
         self._extra_names = tuple(f"input_{number}" for number in range(len(extra)))
         self.names = (*names_of(derivatives), *self._extra_names)
         self._space = space
-        sources = list(dict.fromkeys(each.source for each in self.each))
-        self._bound_sources = [source.bound_to(space) for source in sources if source is not None]
-        self._positions = [sources.index(each.source) for each in self.each]
+        distinct = list(dict.fromkeys(each.source for each in self.each))
+        self._bound_sources = [source.bound_to(space) for source in distinct if source is not None]
+        self._positions = [distinct.index(each.source) for each in self.each]
         self._readers = [each.reader(space, space) for each in self.each[1:]]
 
     def extend(self, form: Form) -> Form:
         """A function's own arguments, followed by those that only a formula takes."""
         return (*form, *self._extra_names)
 
-    def snapshot(self, t: Scalar, y: Vector, since: Scalar | None = None) -> Snapshot:
+    def sources(self, t: Scalar, y: Vector, since: Scalar | None = None) -> SourceValues:
         """The sources for the state `y`. A path that stopped `since` keeps that time's data."""
         since = t if since is None else since
         coefficients = self._space.decode(y) if len(self.each) > 1 else y
         results = [source(t, coefficients, since) for source in self._bound_sources]
-        return Snapshot(since, [coefficients, *results])
+        return SourceValues(since, [coefficients, *results])
 
-    def after_solution(self, snapshot: Snapshot) -> list[Values]:
+    def after_solution(self, sources: SourceValues) -> list[Values]:
         """All inputs but the first, which a `State` has already."""
         return [
-            read(snapshot.tensors[self._positions[number + 1]], snapshot.t)
+            read(sources.tensors[self._positions[number + 1]], sources.t)
             for number, read in enumerate(self._readers)
         ]
 
     def __call__(self, t: Scalar, y: Vector, since: Scalar | None = None) -> list[Values]:
-        snapshot = self.snapshot(t, y, since)
-        return [self._space.values(y, snapshot.t), *self.after_solution(snapshot)]
+        sources = self.sources(t, y, since)
+        return [self._space.values(y, sources.t), *self.after_solution(sources)]
 
-    def on(self, target: Space, slope: str | None = None) -> Callable[[Snapshot], list[Values]]:
+    def on(self, target: Space, slope: str | None = None) -> Callable[[SourceValues], list[Values]]:
         """All inputs on another grid, or else their derivatives by the word `slope`."""
         summands = [[each] if slope is None else each.slope(slope) for each in self.each]
         readers = [[term.reader(self._space, target) for term in terms] for terms in summands]
 
-        def read(snapshot: Snapshot) -> list[Values]:
+        def read(sources: SourceValues) -> list[Values]:
             results: list[Values] = []
             for number, own in enumerate(readers):
-                source = snapshot.tensors[self._positions[number]]
-                terms = [reader(source, snapshot.t) for reader in own]
+                source = sources.tensors[self._positions[number]]
+                terms = [reader(source, sources.t) for reader in own]
                 results.append(sum(terms[1:], terms[0]) if terms else torch.zeros_like(results[0]))
             return results
 
         return read
-
-
-# BRIDGE: use Inputs
-def input_of(words: Words, space: Space, target: Space | None = None) -> Reader:
-    return input_for(words).reader(space, target or space)
