@@ -98,3 +98,62 @@ def test_milstein_with_the_whole_tensor_takes_a_diffusion_with_derivatives():
         for kind in ("tensor", "forward")
     )
     assert torch.equal(whole, forward)
+
+
+def test_a_proportional_formula_with_a_scalar_noise_needs_no_grid():
+    problem = ts.equation(diffusion="0.5*u", noise="scalar")
+    assert problem.diffusion.proportional and not problem.needs_grid()
+    assert problem.diffusion.python_functions == ()
+    assert not typed("x*u").proportional and not typed("t*u").constant_in_time
+
+
+# On the circle of length 2π, these are the solution 1 + cos x and the noise cos x·dβ.
+WAVE = {"boundary": "periodic", "length": "2*pi", "linear": 0, "initial": "1 + cos(x)"}
+WAVE |= {"noise": {"eigenvalues": [0, math.pi]}}
+
+
+def inverse_of_a_square(x):
+    """B = invlap(u²)·cos x, and B′(v) = invlap(2uv)·cos x, by a cosine series on a fine grid."""
+    grid = torch.arange(64, dtype=torch.float64) * (2 * math.pi / 64)
+    k = torch.arange(1.0, 9, dtype=torch.float64)
+
+    def invlap(values, at):
+        amplitudes = (k[:, None] * grid).cos() @ values / 32
+        return -(at[:, None] * k).cos() @ (amplitudes / k**2)
+
+    u = 1 + grid.cos()
+    return invlap(2 * u * invlap(u**2, grid) * grid.cos(), x) * x.cos()
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "true"),
+    [
+        # B = 3π cos x, and B′(v) = 2∫uv·cos x.
+        ("integral(u^2)*dW", lambda x: 6 * math.pi**2 * x.cos()),
+        # B = −cos² x, and B′(v) = invlap(v)·cos x.
+        ("invlap(u)*dW", lambda x: (2 * x).cos() * x.cos() / 8),
+        ("invlap(u^2)*dW", inverse_of_a_square),
+    ],
+)
+def test_the_second_order_term_of_a_factor_that_reads_the_whole_field(diffusion, true):
+    """Without an increment, a step adds ½h·B′B for Stratonovich and takes it off for Milstein."""
+    h = 1e-7
+    options = {"modes": 17, "steps": 1, "increments": torch.zeros(1, 1, 2), "compile": False}
+    for scheme, calculus, sign in [
+        (ts.ExponentialEuler(), "stratonovich", 1),
+        (ts.Milstein(), "ito", -1),
+        (ts.CDFM(), "ito", -1),
+    ]:
+        problem = ts.equation(diffusion=diffusion, calculus=calculus, t_final=h, **WAVE)
+        change = ts.solve(problem, scheme, **options).values(X)[0].diff(dim=0)[0]
+        torch.testing.assert_close(change / (sign * h / 2), true(X), rtol=1e-4, atol=1e-6)
+
+
+def test_two_derivatives_of_a_product_that_is_not_zero_at_held_walls():
+    """Δ(x² dβ) = 2 dβ, which is lost if both derivatives are moved onto the basis."""
+    keys = {"linear": 0, "noise": "scalar"}
+    under, plain = (
+        ts.solve(ts.equation(diffusion=b, **keys), ts.ExponentialEuler(), modes=32, steps=1)
+        for b in ("lap(x^2*dW)", 2)
+    )
+    assert torch.allclose(under.coefficients[..., :4], plain.coefficients[..., :4], 0.01, 0.01)

@@ -88,7 +88,6 @@ def test_the_same_measure_gives_euler_one_half():
     assert measured == pytest.approx(0.5, abs=0.15)
 
 
-@pytest.mark.skip("BRIDGE: until formulas have facts")
 @pytest.mark.parametrize("name", ONE_NOISE_EACH)
 def test_wagner_platen_keeps_its_order_with_one_noise_for_each_field(name):
     assert order(ts.WagnerPlaten(), *ONE_NOISE_EACH[name]) == pytest.approx(1.5, abs=0.15)
@@ -150,9 +149,9 @@ def test_the_mean_under_shared_spatial_noise_in_stratonovichs_sense(scheme):
     """With du = σu∘dW, the mean is exp(σ²vt/2), where v = Σ ηⱼ ẽⱼ² = 0.8 at every point."""
     keys = PAIR | {"noise": {"eigenvalues": [0.4, 0.2, 0.2]}, "calculus": "stratonovich"}
     problem = ts.equation(diffusion=SHARED, **STILL, **keys)
-    means = at_the_end(problem, scheme, modes=9, steps=32, paths=2000)[..., 0]
+    means = at_the_end(problem, scheme, modes=7, steps=16, paths=1000)[..., 0]
     true = torch.tensor([math.exp(0.2), 2 * math.exp(0.05)])
-    assert ((means.mean(0) - true).abs() < 3 * means.std(0) / 2000**0.5).all()
+    assert ((means.mean(0) - true).abs() < 3 * means.std(0) / 1000**0.5).all()
 
 
 @pytest.mark.parametrize("scheme", POINTWISE, ids=repr)

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
-from .._core.errors import warn
-from .._core.functions import Call, require_coordinate
+from .._core.functions import Call
 from .._core.interruptions import suppress_errors
 from .._core.module import placed
 from .._core.signatures import Form
@@ -74,24 +73,6 @@ class GridFunction:
         other = copy.copy(self)
         other.space = space
         return other
-
-    # BRIDGE: these two have moved to _checks
-    def check_coordinate(self, t: Scalar, u: Values) -> None:
-        if self.reads_x:
-            space, inputs = self.space, [u] * self.inputs
-            require_coordinate(
-                self.label, lambda x: space.by_field(self.at(t, x, *inputs)), space.x
-            )
-
-    def check_fields(self, t: Scalar, u: Values) -> None:
-        """One row of values for each path is shared by all fields, which is rarely meant."""
-        space = self.space
-        result = self.call(t, space.x, *[space.unpack(u)] * self.inputs)
-        if space.fields > 1 and getattr(result, "shape", ()) == (len(u), *space.points):
-            warn(
-                f"{self.label} returns one value for {space.fields} fields, and each of them gets "
-                "it. Return a tuple with a value for each field."
-            )
 
     @torch.no_grad()
     def _tried(self, *rows: PerPoint, time: float = _TRIAL_TIMES[0]) -> list[Values] | None:

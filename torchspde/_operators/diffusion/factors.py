@@ -54,6 +54,13 @@ class Proportional(Factor):
         return self.slope * u
 
 
+class Identity(Proportional):
+    """b(u) = u, which spares the multiplication by its slope of 1."""
+
+    def __call__(self, t: Scalar, u: Vector) -> Vector:
+        return u
+
+
 class OfCoefficients(Factor):
     """A user's function from coefficients to coefficients."""
 

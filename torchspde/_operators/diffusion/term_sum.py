@@ -11,7 +11,7 @@ from ..pointwise import GridFunction
 from ..state import State
 from .bound import BoundDiffusion
 from .factors import Factor, side_by_side
-from .noise_maps import Channel, NoiseMap, OnGrid
+from .noise_maps import Channel, NoiseMap
 
 
 class TermSum(BoundDiffusion):
@@ -68,9 +68,7 @@ class TermSum(BoundDiffusion):
         self.mode_amplitudes = noise_map.mode_amplitudes
         self.correlation = noise_map.noise.correlation
         self.grid_functions = factor.functions
-        # BRIDGE: use B.mode_amplitudes, B.noise_on_grid and B.grid_functions
-        self.to_noise = noise_map.noise if isinstance(noise_map, OnGrid) else noise_map
-        self.f = factor.functions[0] if on_grid and factor.functions else None
+        self.to_noise = noise_map  # BRIDGE: use B.mode_amplitudes and B.correlation
 
     @property
     def local(self) -> bool:
