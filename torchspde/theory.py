@@ -8,13 +8,16 @@ import math
 from fractions import Fraction
 from typing import NamedTuple
 
+from ._checks.commutativity import commutes
+from ._checks.trial import Trial
 from ._core import validate
 from ._core.errors import InputError
-from ._core.isolation import pass_on_interruption
+from ._core.interruptions import suppress_errors
 from ._noise.integrals import normals_for
-from ._operators.commutativity import TOLERANCE, commutator
+from ._operators.path_values import row_count
 from ._operators.spde import SPDE
-from ._runs.settings import Resolution, Settings, step_evaluations
+from ._runs.settings import Resolution, Settings
+from ._runs.step_cost import step_evaluations
 from ._schemes.base import Stepper, check_scheme, needs_commuting
 
 __all__ = ["Exponents", "Rates", "effective_order", "optimal_exponents", "rates", "resolution"]
@@ -49,15 +52,16 @@ class Exponents(NamedTuple):
 
 
 def _commutes(problem: SPDE, scheme: Stepper) -> bool:
+    """False if the noise is seen not to commute. A solve warns where that cannot be tried here."""
     if problem.diffusion.pointwise and problem.fields == 1:
         return True
-    run = Settings.check(problem, scheme, 8 if problem.basis_box.dimensions == 1 else 4, None, 1)
-    try:
-        return commutator(problem, run.modes, run.noise_modes, run.place.setup) <= TOLERANCE
-    except (RuntimeError, ValueError, IndexError) as error:
-        pass_on_interruption(error)
-        # A function of one size or precision cannot be probed here. A solve warns if it must.
-        return True
+    axes = problem.domain.mode_axes
+    modes = problem.domain.limit_modes((8,) if axes == 1 else (4,) * axes)
+    run = Settings.check(problem, scheme, modes=modes, steps=1, paths=row_count(problem))
+    # A function may work at one size only.
+    with suppress_errors(RuntimeError, ValueError, IndexError):
+        return commutes(Trial.of(run))
+    return True
 
 
 def rates(problem: SPDE, scheme: Stepper) -> Rates:
@@ -71,7 +75,8 @@ def rates(problem: SPDE, scheme: Stepper) -> Rates:
         scheme: gives the order and the cost of a step.
     """
     check_scheme(scheme, problem)
-    if reason := problem.outside_theory():
+    reason = problem.outside_theory()
+    if reason:
         raise InputError(
             f"{reason} Give it no regularity, and pass rates=ts.estimate_rates(problem, scheme)."
         )
@@ -81,12 +86,15 @@ def rates(problem: SPDE, scheme: Stepper) -> Rates:
 
 
 def rates_at(problem: SPDE, order: float) -> Rates:
-    if (given := problem.regularity) is None:
+    """The bound's exponents for a scheme of this order."""
+    given = problem.regularity
+    if given is None:
         raise InputError(
             "The problem has no regularity. Give it a ts.Regularity, or pass "
             "rates=ts.estimate_rates(problem, scheme)."
         )
-    gamma, beta = Fraction(given.gamma), Fraction(given.beta)
+    gamma = Fraction(given.gamma)
+    beta = Fraction(given.beta)
     noise = None
     if problem.finite_noise_modes() is None:
         if given.alpha is None or given.rho_q is None:
@@ -98,22 +106,33 @@ def rates_at(problem: SPDE, order: float) -> Rates:
     return Rates(gamma * Fraction(given.rho_a), noise, time)
 
 
+# The functions below have an argument of this name.
 _rates_of = rates
 
 
-def _growth(problem: SPDE, scheme: Stepper, given: Rates | None) -> tuple[Exponents, Fraction]:
-    """N, K, M and the cost as powers of 1/error, with the bound's terms in balance."""
+class _Growth(NamedTuple):
+    """The sizes and the cost as powers of 1/error."""
+
+    sizes: Exponents
+    cost: Fraction
+
+
+def _growth(problem: SPDE, scheme: Stepper, given: Rates | None) -> _Growth:
+    """How the sizes and the cost grow, with the bound's terms in balance."""
     import sympy
 
-    space, noise, time = given or _rates_of(problem, scheme)
-    n, k, m = (1 / Fraction(rate) if rate else Fraction(0) for rate in (space, noise, time))
+    bound = given or _rates_of(problem, scheme)
+    sizes = Exponents(*(1 / Fraction(rate) if rate else Fraction(0) for rate in bound))
+    n, k, series_terms = sympy.symbols("n k p")
+    step_cost = sum(step_evaluations(problem, scheme, n, k))
+    step_cost += normals_for(scheme.needs_integrals, k, series_terms)
+    axes = problem.domain.mode_axes
     # The series of the Lévy areas has about √M terms.
-    _, size, series = symbols = sympy.symbols("n k p")
-    cost = sum(step_evaluations(problem, scheme, *symbols[:2]))
-    terms = sympy.Poly(cost + normals_for(scheme.needs_integrals, size, series), *symbols).monoms()
-    axes = problem.basis_box.dimensions
-    per_step = max(axes * (a * n + b * k) + c * m / 2 for a, b, c in terms)
-    return Exponents(n, k, m), per_step + m
+    powers = [
+        axes * (of_n * sizes.modes + of_k * sizes.noise_modes) + of_terms * sizes.steps / 2
+        for of_n, of_k, of_terms in sympy.Poly(step_cost, n, k, series_terms).monoms()
+    ]
+    return _Growth(sizes, max(powers) + sizes.steps)
 
 
 def effective_order(problem: SPDE, scheme: Stepper, rates: Rates | None = None) -> Fraction:
@@ -124,7 +143,7 @@ def effective_order(problem: SPDE, scheme: Stepper, rates: Rates | None = None) 
         scheme: gives the order and the cost of a step.
         rates: replace the bound's, as those of `ts.estimate_rates` may.
     """
-    return 1 / _growth(problem, scheme, rates)[1]
+    return 1 / _growth(problem, scheme, rates).cost
 
 
 def optimal_exponents(problem: SPDE, scheme: Stepper, rates: Rates | None = None) -> Exponents:
@@ -142,6 +161,11 @@ def optimal_exponents(problem: SPDE, scheme: Stepper, rates: Rates | None = None
 def _power_rounded_up(base: int, exponent: Fraction) -> int:
     # In floats, 8^(2/3) or 27^(2/3) can land on either side of its integer.
     return math.ceil(base ** float(exponent) * (1 - 1e-12))
+
+
+def power_of_two_from(count: int) -> int:
+    """The least power of two that is at least `count`."""
+    return 1 << (count - 1).bit_length()
 
 
 def resolution(
@@ -165,4 +189,4 @@ def resolution(
     else:
         noise_modes = _power_rounded_up(modes, space / noise) if noise else modes
     steps = _power_rounded_up(modes, space / time)
-    return Resolution(modes, noise_modes, 1 << (steps - 1).bit_length())
+    return Resolution(modes, noise_modes, power_of_two_from(steps))

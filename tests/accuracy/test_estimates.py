@@ -77,7 +77,7 @@ def test_a_long_run_of_one_path_is_estimated_from_far_shorter_ones(monkeypatch):
         return solve(self, run, paths)
 
     monkeypatch.setattr(reruns.Reruns, "solve", counting)
-    run = Settings.check(case.problem(), EULER, 2048, None, 100_001, compile=False)
+    run = Settings.check(case.problem(), EULER, modes=2048, steps=100_001, compile=False)
     found = estimates.estimate_for_run(run)
     assert_near(found, case.errors(EULER, 2048, 2048, 100_001), 1.5)
     assert sum(spent) < run.steps * run.size / 4
@@ -150,7 +150,7 @@ def test_initial_values_per_path_and_parameters_that_want_gradients(brief):
     start = ts.Coefficients(torch.tensor([[1.0], [2.0], [3.0]]))
     problem = ts.SPDE(ts.Dirichlet(), ts.Laplacian(0.0), ts.AffineDrift(0, slope), initial=start)
     found = estimates.estimate_for_run(
-        Settings.check(problem, EULER, 4, None, 10, 3, compile=False)
+        Settings.check(problem, EULER, modes=4, steps=10, paths=3, compile=False)
     )
     assert found.total == pytest.approx((math.exp(-1) - 0.9**10) * math.sqrt(14 / 3), rel=0.02)
 
@@ -171,8 +171,8 @@ def test_chaotic_paths_are_said_to_part(brief):
     problem = equation(
         basis=ts.Neumann(), diffusion=ts.AdditiveDiffusion(), initial=1.0, t_final=20, **parts
     )
-    run = Settings.check(problem, EULER, 1, None, 2048, compile=False)
-    found = estimates.Survey.of(run, 3.0).estimate()
+    run = Settings.check(problem, EULER, modes=1, steps=2048, compile=False)
+    found = estimates.estimate_within(run, 3.0)
     assert not found.resolved and "chaotic" in found.report()
 
 

@@ -9,7 +9,8 @@ import torch
 from helpers import EULERS, MILSTEIN_TYPES, equation
 
 import torchspde as ts
-from torchspde._accuracy import time_error
+from torchspde._accuracy import time_order
+from torchspde._operators.linear_equation import IndependentModes
 from torchspde._runs.settings import Settings
 from torchspde._studies import levels
 
@@ -86,7 +87,9 @@ def test_the_expected_order_falls_as_the_levy_areas_take_over():
     problem = ts.problems.reaction_diffusion()
 
     def expected(*steps):
-        return levels.expected_order([Settings.check(problem, DFMM, 8, 8, m) for m in steps], False)
+        return levels.expected_order(
+            [Settings.check(problem, DFMM, modes=8, noise_modes=8, steps=m) for m in steps], False
+        )
 
     assert math.isnan(expected(1024, 2048))
     assert expected(2**13, 2**14) == 0.5
@@ -101,8 +104,12 @@ def test_the_dropped_term_has_its_closed_form():
         noise=ts.ScalarWiener(),
         initial=1.0,
     )
-    terms = time_error.terms(Settings.check(problem, EULER, 1, 1, 32), [32, 64])
-    assert terms.half == pytest.approx(0.3**4 * math.exp(0.3**2) / 2, rel=0.25)
+    terms = time_order.error_terms(
+        Settings.check(problem, EULER, modes=1, noise_modes=1, steps=32), [32, 64]
+    )
+    assert terms.dropped.error(-1) ** 2 * terms.steps == pytest.approx(
+        0.3**4 * math.exp(0.3**2) / 2, rel=0.25
+    )
 
 
 @pytest.mark.parametrize("scheme", [*EULERS, ts.ExponentialEuler(exact_variance=True)], ids=str)
@@ -111,11 +118,14 @@ def test_stiff_white_noise_has_no_single_order(scheme):
     problem = equation(linear=ts.Laplacian(1.0), drift=None, noise=white, **ADDITIVE)
     study = ts.convergence_study(problem, scheme, modes=16, steps=[8, 16, 32], compile=False)
     assert math.isnan(study.orders[0].expected) and study.orders[0].high < 0.45
-    run = Settings.check(problem, scheme, 16, 16, 8)
     eigenvalues = -((math.pi * torch.arange(1, 17, dtype=torch.float64)) ** 2)
-    convolution = time_error.Convolution(run, eigenvalues, torch.ones(16))
+    convolution = IndependentModes(eigenvalues, torch.ones(16))
     assert [row.error for row in study.results] == pytest.approx(
-        [convolution.gap(steps, 512) ** 0.5 for steps in (8, 16, 32)], rel=0.1
+        [
+            convolution.squared_error(scheme, 1.0, steps, 512).sum().item() ** 0.5
+            for steps in (8, 16, 32)
+        ],
+        rel=0.1,
     )
 
 
@@ -128,7 +138,10 @@ def test_stiff_white_noise_has_no_single_order(scheme):
     ids=["unstable with fewer steps", "a start per path"],
 )
 def test_the_pilot_falls_back_on_the_studys_own_run(parts):
-    runs = [Settings.check(equation(**parts), EULER, 4, 4, m, paths=5) for m in (256, 512)]
+    runs = [
+        Settings.check(equation(**parts), EULER, modes=4, noise_modes=4, steps=m, paths=5)
+        for m in (256, 512)
+    ]
     assert levels.expected_order(runs, balanced=False) == 1
 
 
@@ -162,7 +175,7 @@ def test_balanced_levels_follow_the_nominal_order(parts, scheme, power, expected
     problem = equation(regularity=SMOOTH, **parts)
     chosen = levels.resolutions(problem, scheme, [2, 4], None, None)
     assert chosen == [(n, n, n**power) for n in (2, 4)]
-    runs = [Settings.check(problem, scheme, *level) for level in chosen]
+    runs = [Settings.check(problem, scheme, **level._asdict()) for level in chosen]
     assert levels.expected_order(runs, balanced=True) == pytest.approx(expected)
 
 

@@ -1,1 +1,1 @@
-"""Error estimates from reruns at other sizes, and the planner that is built on them."""
+"""Error estimates and plans. `ladder.py` has the idea that they all rest on."""

@@ -8,21 +8,26 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .._core.errors import Interrupted
-from .._core.isolation import pass_on_interruption
+from .._core.interruptions import pass_on_interruption
 from .._storage.files import require_known_format, write_text
-from .estimates import ErrorEstimate
+from .error_estimate import ErrorEstimate
 
 ERRORS_FORMAT = 1
 _FIGURES = ("steps", "modes", "noise_modes", "total", "relative")
 
 
 class KeptEstimate(NamedTuple):
+    """The total error as a share of the solution, and the estimate's report."""
+
     relative: float
     report: str
 
 
 def keep_estimate(folder: Path, estimate: Callable[[], ErrorEstimate]) -> KeptEstimate:
-    """A failure is told in the report, for the results stand without an estimate."""
+    """The folder's estimate, which is made and stored if it has none.
+
+    A failure is told in the report, for the results stand without an estimate.
+    """
     path = folder / "errors.json"
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         stored = json.loads(path.read_text(encoding="utf-8"))

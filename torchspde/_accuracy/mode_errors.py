@@ -1,318 +1,227 @@
-"""The errors from the numbers of modes and noise modes, as the steps grow without bound.
+"""The errors from the numbers of modes and noise modes, as the steps grow without bound."""
 
-Raising either alone may change nothing, so the reruns climb a staircase that doubles N, then K,
-then N again. They use a scheme of their own, since these errors belong to the equation.
-"""
-
+import bisect
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._bases import series
-from .._core.isolation import pass_on_interruption
 from .._core.types import Shape
-from .._runs import timing
-from .linear_model import LinearModel
-from .norms import Final, difference, rms, sampling_error, solution_size
-from .reruns import UNFIT, Reruns, extent, rerun_seconds, scaled, within
+from .._runs.settings import Settings
+from .ladder import Change, ErrorBySize, Tail, parting_error
+from .mode_ladder import CutOffs, ModeLadder, mode_ladder, new_part
+from .norms import Final, rms, solution_size
+from .pooled_modes import PooledModes
+from .reruns import Reruns, extent, within
 from .step_error import StepError
-from .trends import Curve, Trend, parting
 
-_FURTHER = np.array([*np.arange(0, 4, 0.25), *range(4, 21)])
-# Where it is cheap, look this far whatever the run's size: a few modes may see nothing at all.
-_FAR = {1: 512, 2: 128, 3: 32}
-
-
-class _Stair(NamedTuple):
-    """`final` has these sizes. `by_modes` and `by_noise` are the changes that led to it."""
-
-    modes: Shape
-    noise_modes: Shape
-    final: Final
-    by_modes: Final | None
-    by_noise: Final | None
-
-
-class _Staircase(NamedTuple):
-    """The top has 2^`doublings` times the run's modes. A size that is `held` keeps its value."""
-
-    paths: int
-    steps: int
-    doublings: int
-    held: str | None = None
+# The curves' points from the top rung on, in doublings.
+_DOUBLINGS = np.array([*np.arange(0, 4, 0.25), *range(4, 21)])
+# The rates of growth and decay that a drift is tried with, from −1e17 to 1e17.
+_DRIFT_RATES = np.sinh(np.linspace(-40, 40, 2**14 + 1))
 
 
 @dataclass(frozen=True)
 class ModeErrors:
-    """`modes` is what N alone would leave, `noise_modes` what K would, and `both` is their union.
+    """What a ladder in the modes shows.
 
-    Of the curves, `by_noise` is the effect of the noise past a mode, and `by_modes` all the rest.
+    Attributes:
+        modes, noise_modes: the error that N alone, or K alone, would leave.
+        both: the error that they leave at once.
+        size: the solution's root-mean-square norm.
+        by_noise: the effect of the noise past a mode, against that mode.
+        by_modes: all the rest of the error, against N.
+        finest: the most modes that were run.
+        falls: whether the changes that matter shrink.
+        scatter: the relative sampling error.
+        parting: the smallest median change at which a few paths went another way.
     """
 
     modes: float
     noise_modes: float
     both: float
     size: float
-    by_modes: Curve
-    by_noise: Curve
+    by_modes: ErrorBySize
+    by_noise: ErrorBySize
     finest: Shape
     falls: bool
     scatter: float
     parting: float
 
 
-def _sizes(reruns: Reruns, doublings: int, held: str | None) -> tuple[Shape, Shape]:
-    run, finite = reruns.run, reruns.run.problem.finite_noise_modes()
-    modes = scaled(run.modes, 2.0**doublings)
-    noise_modes = run.noise_modes if held == "noise_modes" else within(modes, finite)
-    return run.modes if held == "modes" else modes, noise_modes
+class _PastTop(NamedTuple):
+    """The errors at each of `_DOUBLINGS` past the top rung, and whether they tend to 0."""
+
+    errors: np.ndarray
+    falls: bool
+
+    @classmethod
+    def of(cls, tail: Tail) -> "_PastTop":
+        return cls(tail.errors(_DOUBLINGS), tail.falls)
 
 
-def _lowest(reruns: Reruns, top: int) -> int:
-    run = reruns.run
-    fewest = extent(run.modes if run.problem.finite_noise_modes() else run.noise_modes)
-    below = math.floor(math.log2(min(fewest / extent(run.modes), 1))) - 2
-    return max(min(below, top - 3), -math.ceil(math.log2(max(run.modes))))
+class _Errors(NamedTuple):
+    """From N alone, from K alone, and from both."""
+
+    modes: float
+    noise_modes: float
+    both: float
 
 
-def _cost(reruns: Reruns, plan: _Staircase) -> float:
-    total, twice = 0.0, reruns.run.problem.finite_noise_modes() is None
-    for doublings in range(_lowest(reruns, plan.doublings), plan.doublings + 1):
-        modes, noise_modes = _sizes(reruns, doublings, plan.held)
-        level = reruns.at(
-            scheme=reruns.undamped, modes=modes, noise_modes=noise_modes, steps=plan.steps
-        )
-        # The top is solved once more, with the run's own noise modes.
-        count = 1 + twice * (1 + (doublings == plan.doublings))
-        total += count * rerun_seconds(level, plan.paths)
-    if max(level.modes) > level.problem.basis_box.most_modes:
-        return math.inf
-    # The run has computed its own basis already.
-    return total + 1.2 * max(timing.basis_seconds(level) - timing.basis_seconds(reruns.run), 0)
+def _is_smoothed_by_drift(before: float, last: float) -> bool:
+    """Whether the last two changes are ever smaller shares of what A alone would let them be."""
+    return last < 0.05 and last < before / 2
 
 
-def _staircases(reruns: Reruns, seconds: float, steady: int, stable: int) -> Iterator[_Staircase]:
-    """Staircases that fit in `seconds`: the best, and then others for when that one fails."""
-    run, few = reruns.run, reruns.counts[-1]
-    far = math.ceil(math.log2(max(_FAR[len(run.modes)] / extent(run.modes), 4)))
-
-    def filled(steps: int, held: str | None = None) -> _Staircase:
-        plan = _Staircase(few, steps, far, held)
-        while max(run.modes) * 2.0**plan.doublings > 4 and (cost := _cost(reruns, plan)) > seconds:
-            lower = plan._replace(doublings=plan.doublings - 1)
-            if plan.doublings <= 1 and _cost(reruns, lower) > 0.85 * cost:
-                break
-            plan = lower
-        # Near the run's own sizes, more paths are worth more than further levels.
-        for paths in reruns.counts[::-1]:
-            for doublings in range(plan.doublings, min(plan.doublings, 2) - 1, -1):
-                wider = plan._replace(paths=paths, doublings=doublings)
-                if paths > plan.paths and _cost(reruns, wider) <= seconds:
-                    plan = wider
-                    break
-                if paths > 16 or len(run.modes) == 1:
-                    break
-        return plan
-
-    steps = max(steady, 32)
-    while steps >= 2 * max(stable, 8):
-        plan = filled(steps)
-        high_enough = steps < 64 or plan.doublings >= (steps > run.steps / 4)
-        if high_enough and _cost(reruns, plan) <= seconds:
-            break
-        steps //= 2
-    yield filled(steps)
-    yield filled(max(2 * steps, min(run.steps, 8 * steps)))
-    yield from (filled(steps, held) for held in ("noise_modes", "modes"))
+def _is_roughened_by_drift(before: float, last: float) -> bool:
+    """Whether the last two changes are ever larger multiples of that."""
+    return last > 2 and last > 1.3 * before
 
 
-class _Climb:
-    def __init__(self, reruns: Reruns, plan: _Staircase) -> None:
-        self._reruns, self.plan = reruns, plan
-        self._solved: dict[tuple[Shape, Shape, int], Final | None] = {}
-        self.stairs: list[_Stair] = []
-        for doublings in range(_lowest(reruns, plan.doublings), plan.doublings + 3):
-            # Too few modes may blow up for want of the damped ones. Then go past the planned top.
-            if doublings > plan.doublings and not (
-                0 < len(self.stairs) < 3 and self._affords(doublings)
-            ):
-                break
-            stair = self._next(*_sizes(reruns, doublings, plan.held))
-            if stair is None and len(self.stairs) >= 3:
-                break
-            if stair is None:
-                self.stairs = []
-            elif self.stairs and rms(self.stairs[-1].final) > 1e3 * rms(stair.final):
-                self.stairs = [stair._replace(by_modes=None, by_noise=None)]
-            else:
-                self.stairs.append(stair)
-
-    def _affords(self, doublings: int) -> bool:
-        plan = self.plan._replace(doublings=doublings)
-        more = _cost(self._reruns, plan) - 0.5 * _cost(self._reruns, self.plan)
-        return more <= self._reruns.seconds_left
-
-    def solve(self, modes: Shape, noise_modes: Shape, refined: int = 1) -> Final | None:
-        reruns, key = self._reruns, (modes, noise_modes, refined * self.plan.steps)
-        if key not in self._solved:
-            scheme = reruns.undamped
-            level = reruns.at(scheme=scheme, modes=modes, noise_modes=noise_modes, steps=key[2])
-            try:
-                self._solved[key] = reruns.solve(level, self.plan.paths)
-            except UNFIT as error:
-                pass_on_interruption(error)
-                self._solved[key] = None
-        return self._solved[key]
-
-    def _next(self, modes: Shape, noise_modes: Shape) -> _Stair | None:
-        if (final := self.solve(modes, noise_modes)) is None:
-            return None
-        if not self.stairs:
-            return _Stair(modes, noise_modes, final, None, None)
-        below = self.stairs[-1]
-        if (half := self.solve(modes, below.noise_modes)) is None:
-            return None
-        change = difference(final, below.final)
-        earlier = [rms(c) for c in (below.by_modes, below.by_noise) if c is not None]
-        if earlier and rms(change) > max(4 * math.hypot(*earlier), 1e-6 * rms(final)):
-            # A jump is either something new in the equation, or steps too long for these modes.
-            again = self.solve(modes, noise_modes, refined=2)
-            new = [
-                rms(difference(f, _cut(f, below.modes))) for f in (final, again) if f is not None
-            ]
-            if again is None or new[0] > 2 * new[1] or rms(final) > 2 * rms(again):
-                return None
-        return _Stair(modes, noise_modes, final, difference(half, below.final), final - half)
+def _drift_rate(model: PooledModes, inner: Shape, outer: Shape, seen: float) -> float:
+    """The rate at which a drift must feed the modes between two cut-offs to give them `seen`."""
+    index = bisect.bisect(_DRIFT_RATES[:-1], seen, key=lambda r: model.between(inner, outer, r))
+    return float(_DRIFT_RATES[index])
 
 
-def _cut(final: Final, modes: Shape) -> Final:
-    return series.resize(final, modes)
-
-
-def _in_new_modes(change: Final, old: Shape) -> bool:
-    return rms(_cut(change, old)) < 0.7 * rms(change)
-
-
-def _noise_rest(
-    model: LinearModel | None, stairs: list[_Stair], trend: Trend, rounding: float
-) -> tuple[np.ndarray, bool]:
-    """The effect of the noise past the top and past further doublings, and whether it falls."""
+def _noise_past_top(
+    model: PooledModes | None, ladder: ModeLadder, changes: list[Change], rounding: float
+) -> _PastTop:
+    """The effect of the noise past the top: the linear equation's, where the ladder follows it."""
+    tail = Tail.observed(changes, rounding)
     if model is None:
-        return trend.rest(_FURTHER), trend.falls
-    energies, shapes = model.energies(), [stair.noise_modes for stair in stairs[-3:]]
-    seen = [max(rms(s.by_noise), rounding) ** 2 for s in stairs[-2:] if s.by_noise is not None]
-    before, last = (
-        seen[i] / max(model.between(energies, *shapes[i : i + 2]), rounding**2) for i in (0, 1)
-    )
-    if last < 0.05 and last < before / 2 and trend.falls and trend.last:
-        # Something other than A smooths the noise.
-        return trend.rest(_FURTHER), True
-    if last < 0.8:
-        # The drift damps these modes. It matters less and less as A takes over.
-        low, high = -20.0, 40.0
-        for _ in range(14):
-            energies = model.energies(math.exp(middle := (low + high) / 2))
-            too_much = model.between(energies, *shapes[1:]) > seen[1]
-            low, high = (middle, high) if too_much else (low, middle)
-    further = [[n * 2**doublings for n in stairs[-1].modes] for doublings in _FURTHER]
-    outside = np.array([model.outside(energies, shape) for shape in further])
-    rest = np.sqrt(outside + model.past_the_table(energies))
-    if last <= 2:
-        return rest * math.sqrt(max(last, 1)), True
-    if last <= 1.3 * before:
-        by_trend = trend.rest(_FURTHER) if trend.falls else math.inf
-        return np.maximum(rest, np.minimum(rest * math.sqrt(last), by_trend)), True
-    return np.maximum(rest, trend.rest(_FURTHER)), trend.falls
+        return _PastTop.of(tail)
+    low, middle, top = (cut_offs.noise_modes for cut_offs in ladder.sizes[-3:])
+    expected = model.between(middle, top)
+    last = max(changes[-1].rms, rounding) ** 2 / max(expected, rounding**2)
+    before = max(changes[-2].rms, rounding) ** 2 / max(model.between(low, middle), rounding**2)
+    if _is_smoothed_by_drift(before, last) and tail.falls and tail.last > 0:
+        return _PastTop.of(tail)
+    cut_offs = [[n * 2**doublings for n in ladder.sizes[-1].modes] for doublings in _DOUBLINGS]
+    if _is_roughened_by_drift(before, last):
+        errors = np.maximum(np.sqrt(model.beyond(cut_offs)), tail.errors(_DOUBLINGS))
+        return _PastTop(errors, tail.falls)
+    rate = _drift_rate(model, middle, top, last * expected) if expected > rounding**2 else 0.0
+    return _PastTop(np.sqrt(model.beyond(cut_offs, rate)), True)
 
 
-def _curve(sizes: list[float], changes: list[Final], rest: np.ndarray) -> Curve:
-    squares = np.cumsum([rms(change) ** 2 for change in changes[::-1]])[::-1] + rest[0] ** 2
-    return Curve(
-        np.array([*sizes[:-1], *sizes[-1] * 2**_FURTHER]), np.array([*squares**0.5, *rest])
+def _curve(sizes: list[float], changes: list[Change], past_top: _PastTop) -> ErrorBySize:
+    """The error at each rung and past the top, if the changes are independent."""
+    squares = np.array([change.rms**2 for change in changes])
+    still_to_come = np.cumsum(squares[::-1])[::-1] + past_top.errors[0] ** 2
+    return ErrorBySize(
+        np.array([*sizes[:-1], *sizes[-1] * 2**_DOUBLINGS]),
+        np.array([*np.sqrt(still_to_come), *past_top.errors]),
     )
 
 
-def _measure(reruns: Reruns, climb: _Climb, model: LinearModel | None) -> ModeErrors:
-    run, stairs, held, top = reruns.run, climb.stairs, climb.plan.held, climb.stairs[-1]
-    rounding, finite = (
-        reruns.rounding(top.final, climb.plan.steps),
-        run.problem.finite_noise_modes(),
-    )
-    in_modes = [stair.by_modes for stair in stairs if stair.by_modes is not None]
-    in_noise = [stair.by_noise for stair in stairs if stair.by_noise is not None]
-    trend, noise_trend = Trend.of(in_modes, rounding), Trend.of(in_noise, rounding)
-    rest = trend.rest(_FURTHER)
-    noise_rest, noise_falls = np.zeros(len(_FURTHER)), True
-    if held != "noise_modes" and top.noise_modes != finite:
-        model = None if held else model
-        noise_rest, noise_falls = _noise_rest(model, stairs, noise_trend, rounding)
-    sizes = [extent(stair.noise_modes if held == "modes" else stair.modes) for stair in stairs]
-    by_modes, by_noise = _curve(sizes, in_modes, rest), _curve(sizes, in_noise, noise_rest)
+def _run_within(run: Settings, top: CutOffs) -> CutOffs:
+    """The run's N and K, or the top's where the run has more."""
+    modes = within(run.modes, top.modes)
+    noise_modes = within(run.noise_modes, top.noise_modes)
+    if modes != run.modes and run.quadrature == "collocation":
+        # Noise past these fewer modes would fold onto them, as it does not in the run.
+        noise_modes = within(noise_modes, modes)
+    return CutOffs(modes, noise_modes)
+
+
+def _errors_within_top(ladder: ModeLadder, own: CutOffs, limit: Final) -> tuple[_Errors, Change]:
+    """The measured errors of the cut-offs `own` against `limit`, and the change that both make."""
+    at_own = ladder.solve(own)
+    more_modes = ladder.solve(CutOffs(ladder.sizes[-1].modes, own.noise_modes))
+    if at_own is None or more_modes is None:
+        return _Errors(math.nan, math.nan, math.nan), ladder.changes()[-1]
+    # N loses the higher modes, and what those would have done to the lower ones.
+    effect_on_lower = series.resize(more_modes + limit - ladder.top, own.modes) - at_own
+    from_modes = math.hypot(rms(new_part(limit, own.modes)), rms(effect_on_lower))
+    change = Change.between(limit, at_own)
+    errors = _Errors(from_modes, rms(ladder.top - more_modes), change.rms)
+    return errors, change if change.rms else ladder.changes()[-1]
+
+
+def _has_whole_noise(run: Settings) -> bool:
+    finite = run.problem.finite_noise_modes()
+    return finite is not None and within(finite, run.noise_modes) == finite
+
+
+def _shows_no_limit(ladder: ModeLadder, top_size: float, stalled: Change) -> bool:
+    """Whether a change that does not fall lies far past the run's modes, and in the new ones.
+
+    Chaos, or too few modes, changes the old modes as well.
+    """
+    is_far = top_size >= 4 * extent(ladder.plan.reruns.run.modes)
+    in_old_modes = rms(series.resize(stalled.values, ladder.sizes[-2].modes))
+    return is_far and in_old_modes < 0.7 * stalled.rms
+
+
+def _matters(stalled: Change, error: float) -> bool:
+    """Whether a change that does not fall is large enough to cast doubt on `error`."""
+    return stalled.rms > 0.2 * error
+
+
+def _limit(ladder: ModeLadder, last: Change, tail: Tail) -> Final:
+    """The top, moved on along its last change as far as the tail goes."""
+    return ladder.top + last.values * tail.ahead
+
+
+def _errors_of(ladder: ModeLadder, model: PooledModes | None) -> ModeErrors:
+    reruns = ladder.plan.reruns
+    run = reruns.run
+    held = ladder.plan.held
+    top = ladder.sizes[-1]
+    rounding = reruns.rounding(ladder.top, ladder.plan.steps)
+    mode_changes, noise_changes = ladder.split_changes()
+
+    tail = Tail.observed(mode_changes, rounding)
+    if held == "noise_modes" or top.noise_modes == run.problem.finite_noise_modes():
+        noise_past_top = _PastTop(np.zeros(len(_DOUBLINGS)), True)
+    else:
+        noise_past_top = _noise_past_top(None if held else model, ladder, noise_changes, rounding)
+    sizes = [extent(each.noise_modes if held == "modes" else each.modes) for each in ladder.sizes]
+    by_modes = _curve(sizes, mode_changes, _PastTop.of(tail))
+    by_noise = _curve(sizes, noise_changes, noise_past_top)
 
     # What lies within the top is measured, and what lies past it comes from the curves.
-    modes, noise_modes = within(run.modes, top.modes), within(run.noise_modes, top.noise_modes)
-    if modes != run.modes and run.quadrature == "collocation":
-        noise_modes = within(noise_modes, modes)
-    n, k = (max(extent(shape), sizes[-1]) for shape in (run.modes, run.noise_modes))
-    whole = finite is not None and within(finite, run.noise_modes) == finite
-    past_n, past_k = float(by_modes(n)), 0.0 if whole else float(by_noise(k))
-    unheard = float(by_noise(n)) if run.problem.diffusion.pointwise else 0.0
-    own, wide = climb.solve(modes, noise_modes), climb.solve(top.modes, noise_modes)
-    scatter = sampling_error(in_modes[-1] + in_noise[-1])
-    if own is None or wide is None:
-        in_n = in_k = in_both = math.nan
-    else:
-        limit = top.final + in_modes[-1] * (trend.ahead if modes != top.modes else 0.0)
-        past_n = math.sqrt(max(past_n**2 - rms(limit - top.final) ** 2, 0))
-        felt = _cut(wide + limit - top.final, modes) - own
-        in_n = math.hypot(rms(difference(limit, _cut(limit, modes))), rms(felt))
-        in_k, in_both = rms(top.final - wide), rms(difference(limit, own))
-        scatter = sampling_error(difference(limit, own)) if in_both else scatter
-    both = math.hypot(in_both, past_n, max(past_k, unheard))
-    in_n, in_k = math.hypot(in_n, past_n, unheard), math.hypot(in_k, past_k)
+    own = _run_within(run, top)
+    limit = ladder.top if own.modes == top.modes else _limit(ladder, mode_changes[-1], tail)
+    measured, change = _errors_within_top(ladder, own, limit)
+    n = max(extent(run.modes), sizes[-1])
+    k = max(extent(run.noise_modes), sizes[-1])
+    past_n = math.sqrt(max(by_modes(n) ** 2 - rms(limit - ladder.top) ** 2, 0))
+    past_k = 0.0 if _has_whole_noise(run) else by_noise(k)
+    # A pointwise B passes the noise of a mode on to modes near it, so N cuts the noise off too.
+    noise_past_n = by_noise(n) if run.problem.diffusion.pointwise else 0.0
+    from_modes = math.hypot(measured.modes, past_n, noise_past_n)
+    from_noise = math.hypot(measured.noise_modes, past_k)
+    both = math.hypot(measured.both, past_n, max(past_k, noise_past_n))
 
-    stalled = [
-        change[-1]
-        for change, falls in ((in_modes, trend.falls), (in_noise, noise_falls))
-        if not falls and rms(change[-1]) > 0.2 * both
-    ]
-    beyond = sizes[-1] >= 4 * extent(run.modes)
-    if beyond and any(_in_new_modes(change, stairs[-2].modes) for change in stalled):
-        in_n, in_k, both = math.inf, in_k if noise_falls else math.inf, math.inf
-    unseen = noise_rest[0] if math.isfinite(noise_rest[0]) else 0.0
-    size = math.hypot(solution_size(run.problem, top.final), unseen)
+    stalled = [] if tail.falls else [mode_changes[-1]]
+    stalled += [] if noise_past_top.falls else [noise_changes[-1]]
+    stalled = [each for each in stalled if _matters(each, both)]
+    if any(_shows_no_limit(ladder, sizes[-1], each) for each in stalled):
+        from_modes = both = math.inf
+        from_noise = from_noise if noise_past_top.falls else math.inf
+    unseen = noise_past_top.errors[0]
     return ModeErrors(
-        modes=math.nan if held == "modes" else in_n,
-        noise_modes=math.nan if held == "noise_modes" and not whole else in_k,
+        modes=math.nan if held == "modes" else from_modes,
+        noise_modes=math.nan if held == "noise_modes" and not _has_whole_noise(run) else from_noise,
         both=both,
-        size=size,
+        size=math.hypot(solution_size(run, ladder.top), 0 if unseen == math.inf else unseen),
         by_modes=by_modes,
         by_noise=by_noise,
         finest=top.modes,
         falls=not stalled,
-        scatter=scatter,
-        parting=parting([*in_modes, *in_noise], top.final),
+        scatter=change.scatter,
+        parting=parting_error([*mode_changes, *noise_changes], ladder.top, reruns.equations),
     )
 
 
 def mode_errors(reruns: Reruns, seconds: float, time: StepError | None) -> ModeErrors | None:
-    """None if the problem can be solved at no three sizes."""
-    steps = (reruns.run.steps,) * 2 if time is None else (time.steady, time.stable)
-    best, seconds = None, min(seconds, reruns.seconds_left)
-    for plan in _staircases(reruns, seconds, *steps):
-        if best is not None and plan.held:
-            break
-        if _cost(reruns, plan) > max(reruns.seconds_left, 1.0):
-            continue
-        climb = _Climb(reruns, plan)
-        if len(climb.stairs) < 3:
-            continue
-        if best is None or climb.stairs[-1].modes > best.stairs[-1].modes:
-            best = climb
-        enough = _sizes(reruns, min(plan.doublings, 1), plan.held)
-        if climb.stairs[-1][:2] >= enough:
-            break
-    return None if best is None else _measure(reruns, best, None if time is None else time.model)
+    """From reruns for about `seconds`. None if the problem can be solved at no three sizes."""
+    if time is None:
+        ladder = mode_ladder(reruns, seconds, reruns.run.steps, reruns.run.steps)
+    else:
+        ladder = mode_ladder(reruns, seconds, time.fewest_accurate, time.fewest_stable)
+    return None if ladder is None else _errors_of(ladder, time.model if time else None)

@@ -9,30 +9,29 @@ import torch
 from torch import Tensor
 
 from .._bases import series
-from .._bases.axis import EXACT
-from .._bases.box import Box
+from .._bases.box import domain_of
+from .._bases.domain import Domain
+from .._bases.grids import EXACT
 from .._bases.space import Space
-from .._operators.spde import SPDE
+from .._core.per_path import PathAxis
+from .._runs.settings import Settings
 
 Norm = Literal["H", "grid"]
 Final = Annotated[Tensor, "paths [fields] *modes"]
 
 
 def squared_errors(
-    box: Box, approximation: Final, truth: Final, norm: Norm
+    domain: Domain, approximation: Final, truth: Final, norm: Norm
 ) -> Annotated[Tensor, "paths"]:
     """‖truth − approximation‖² in L², or summed over the approximation's collocation points."""
-    own = tuple(approximation.shape[-box.dimensions :])
-    both = tuple(map(max, own, truth.shape[-box.dimensions :]))
-    difference = series.resize(truth.double(), both) - series.resize(approximation.double(), both)
+    errors = difference(truth.double(), approximation.double())
     if norm == "H":
-        return difference.flatten(1).square().sum(1)
-    values = series.summed(box, difference, series.collocation_points(box, own))
-    return (
-        (values.square() * torch.as_tensor(series.cell_volumes(box, own)).to(values))
-        .flatten(1)
-        .sum(1)
-    )
+        return errors.flatten(1).square().sum(1)
+    domain = domain_of(domain)  # BRIDGE: pass a Domain
+    modes = tuple(approximation.shape[-domain.mode_axes :])
+    values = domain.evaluate(errors, domain.result_points(modes))
+    weights = torch.as_tensor(domain.result_weights(modes)).to(values)
+    return (values.square() * weights).flatten(1).sum(1)
 
 
 def difference(first: Final, second: Final) -> Final:
@@ -48,24 +47,28 @@ def inner(first: Final, second: Final) -> float:
 
 
 def rms(final: Final) -> float:
+    """The root mean square over the paths of the norm in L²."""
     return math.sqrt(inner(final, final))
 
 
-def sampling_error(final: Final) -> float:
-    """The standard error of `rms`, relative to it."""
-    squares = final.flatten(1).square().sum(1)
-    if len(final) < 2 or not squares.any():
-        return 0.0
-    return (squares / squares.mean()).std().item() / (2 * math.sqrt(len(final)))
+def path_norms(final: Final) -> Annotated[Tensor, "paths"]:
+    """The norm in L² of each path."""
+    return final.flatten(1).norm(dim=1)
 
 
-def solution_size(problem: SPDE, final: Final) -> float:
-    """The root-mean-square L² norm at the final time, with what the walls' data add."""
-    box = problem.basis_box
-    if not any(box.walls(field) for field in range(problem.fields)):
+def solution_size(run: Settings, final: Final) -> float:
+    """The root-mean-square L² norm of the run's first paths at the end, with the walls' data."""
+    problem = run.problem
+    domain = problem.domain
+    if not any(domain.walls(field) for field in range(problem.fields)):
         return rms(final)
-    few = tuple(min(n, 256 // box.dimensions**2) for n in final.shape[-box.dimensions :])
-    space, smooth = Space(box, problem.fields, few, "galerkin", EXACT), series.resize(final, few)
+    # The walls' data are smooth, so the higher modes are all but orthogonal to them.
+    axes = domain.mode_axes
+    few = tuple(min(n, 256 // axes**2) for n in final.shape[-axes:])
+    smooth = series.resize(final, few)
+    run = run.subset(slice(len(final)))
+    paths = PathAxis(len(final)) if run.step_has_rows else PathAxis(1)
+    space = Space(run.problem.domain, problem.fields, few, "galerkin", EXACT, paths=paths)
     values = space.by_field(space.values(EXACT(smooth).flatten(1), EXACT(problem.t_final)))
     weights = functools.reduce(np.multiply.outer, [grid.weights for grid in space.grids])
     square = (values.square() * EXACT(weights)).sum().item() / len(final)

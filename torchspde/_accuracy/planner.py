@@ -1,9 +1,12 @@
 """N, K and M for a cost budget or a target error."""
 
 import bisect
+import math
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 from .. import theory
 from .._core import validate
@@ -11,21 +14,22 @@ from .._core.errors import InputError
 from .._core.isolation import isolated
 from .._core.stored import stored_as
 from .._core.types import Size
+from .._operators.path_values import row_count
 from .._operators.spde import SPDE
 from .._runs.settings import Settings
 from .._schemes.base import Stepper, check_scheme
-from .estimates import Survey
+from .ladder import ErrorBySize
 from .reruns import extent
-from .search import cheapest_run, step_cost, survey_for_planning
+from .search import Measured, cheapest_run, step_cost
 
-_FIRST_MODES = {1: 16, 2: 16, 3: 8}
+_FIRST_MODES_BY_AXES = {1: 16, 2: 16, 3: 8}
 _FIRST_STEPS = 128
 
 
 @stored_as("Plan")
 @dataclass(frozen=True)
 class Plan:
-    """`cost` is per path. `error` is the estimated H-norm error, for a target error only."""
+    """N, K and M, with their `cost` for each path, and for a target their estimated `error`."""
 
     modes: int
     noise_modes: Size
@@ -35,40 +39,52 @@ class Plan:
     rates: theory.Rates = field(repr=False)
 
     @property
-    def sizes(self) -> dict[str, Any]:
+    def sizes(self) -> dict[str, Size]:
         """For `ts.solve(problem, scheme, **plan.sizes)`."""
         return {"modes": self.modes, "noise_modes": self.noise_modes, "steps": self.steps}
 
 
-def _first_survey(
-    problem: SPDE, scheme: Stepper, paths: int, seed: int, options: dict[str, Any]
-) -> Survey:
-    box = problem.basis_box
-    modes = int(min(_FIRST_MODES[box.dimensions], box.most_modes))
-    run = Settings.check(problem, scheme, modes, None, _FIRST_STEPS, paths, seed, **options)
-    return survey_for_planning(run)
+def _first_run(
+    problem: SPDE, scheme: Stepper, paths: int, seed: int, options: dict[str, object]
+) -> Settings:
+    domain = problem.domain
+    modes = int(min(_FIRST_MODES_BY_AXES[domain.mode_axes], domain.most_modes))
+    rows = row_count(problem)
+    return Settings.check(
+        problem,
+        scheme,
+        modes=modes,
+        steps=_FIRST_STEPS,
+        paths=rows if rows > 1 else paths,
+        seed=seed,
+        **cast(dict[str, Any], options),
+    )
 
 
-def _observed_rates(survey: Survey) -> theory.Rates:
-    """The slopes over the two doublings that end at the survey's sizes."""
-    run, time, space = survey.run, survey.time, survey.space
-    assert time is not None and space is not None
-    n, k, m = (
-        max(extent(run.modes), 4),
-        max(extent(run.noise_modes), 4),
-        max(run.steps, 4 * time.stable, 4),
+def _observed_rates(measured: Measured) -> theory.Rates:
+    """The orders over the two doublings that end at the measured sizes."""
+    run = measured.run
+    time = measured.time
+    space = measured.space
+
+    def order(error: ErrorBySize, size: float) -> Fraction:
+        size = max(size, 4)
+        return Fraction(max(error.order(size / 4, size), 0.1)).limit_denominator(100)
+
+    # N cuts off the noise of a pointwise B too.
+    pointwise = run.problem.diffusion.pointwise
+    by_modes = space.by_modes.joined(space.by_noise) if pointwise else space.by_modes
+    is_finite = run.problem.finite_noise_modes() is not None
+    return theory.Rates(
+        space=order(by_modes, extent(run.modes)),
+        noise=None if is_finite else order(space.by_noise, extent(run.noise_modes)),
+        time=order(time.curve, max(run.steps, 4 * time.fewest_stable)),
     )
-    in_space = (
-        space.by_modes.joined(space.by_noise) if run.problem.diffusion.pointwise else space.by_modes
-    )
-    slopes = in_space.rate(n / 4, n), space.by_noise.rate(k / 4, k), time.curve.rate(m / 4, m)
-    rates = theory.Rates(*(Fraction(max(slope, 0.1)).limit_denominator(100) for slope in slopes))
-    return rates._replace(noise=None) if run.problem.finite_noise_modes() else rates
 
 
 @isolated
 def estimate_rates(
-    problem: SPDE, scheme: Stepper, *, paths: int = 64, seed: int = 0, **options: Any
+    problem: SPDE, scheme: Stepper, *, paths: int = 64, seed: int = 0, **options: object
 ) -> theory.Rates:
     """The error's rates in N, K and M, as short runs show them.
 
@@ -80,40 +96,55 @@ def estimate_rates(
         **options: `quadrature`, `dtype`, `device` and `compile` for those runs.
     """
     check_scheme(scheme, problem)
-    return _observed_rates(_first_survey(problem, scheme, paths, seed, options))
+    run = _first_run(problem, scheme, paths, seed, options)
+    return _observed_rates(Measured.at(run, len(validate.path_range(paths))))
 
 
 def _for_budget(problem: SPDE, scheme: Stepper, budget: float, rates: theory.Rates) -> Plan:
-    limit = problem.basis_box.most_modes
+    """The most modes that the budget pays for in balance, with all the steps that it has left."""
+    most_modes = problem.domain.most_modes
 
     def noise_for(modes: int) -> Size:
         balanced = theory.resolution(problem, scheme, modes, rates).noise_modes
-        return balanced if not isinstance(balanced, int) else int(min(balanced, limit))
+        return int(min(balanced, most_modes)) if isinstance(balanced, int) else balanced
 
-    def spent(modes: int, steps: Any) -> Any:
-        return steps * step_cost(problem, scheme, modes, noise_for(modes), steps)
+    def cost_of_step(modes: int, steps: float) -> int:
+        # With Lévy areas, a shorter step costs more.
+        return step_cost(problem, scheme, modes, noise_for(modes), steps)
 
-    def cost(modes: int) -> float:
-        return spent(modes, modes ** float(rates.space / rates.time))
+    def balanced_cost(modes: int) -> float:
+        steps = modes ** float(rates.space / rates.time)
+        return steps * cost_of_step(modes, steps)
 
-    most = 1
-    while most < limit and cost(most) <= budget:
-        most = int(min(2 * most, limit))
-    if not (modes := bisect.bisect_right(range(1, most + 1), budget, key=cost)):
-        raise InputError(f"budget={budget:g} is below one step's cost: give at least {cost(1):g}.")
-    # With Lévy areas, a shorter step costs more.
-    steps, too_many = 1, int(budget // spent(modes, 1)) + 1
-    while (middle := (steps + too_many) // 2) > steps:
-        steps, too_many = (middle, too_many) if spent(modes, middle) <= budget else (steps, middle)
-    return Plan(modes, noise_for(modes), steps, spent(modes, steps), None, rates)
+    modes = _most_within(budget, balanced_cost, most_modes)
+    if not modes:
+        raise InputError(
+            f"budget={budget:g} is below one step's cost: give at least {balanced_cost(1):g}."
+        )
+    steps = _most_within(budget, lambda steps: steps * cost_of_step(modes, steps))
+    return Plan(modes, noise_for(modes), steps, steps * cost_of_step(modes, steps), None, rates)
 
 
-def _for_error(first: Survey, target: float, known: theory.Rates | None) -> Plan:
-    survey = cheapest_run(first, target)
-    run = survey.run
-    noise_modes = run.noise_modes[0] if len(set(run.noise_modes)) == 1 else run.noise_modes
-    error, rates = survey.estimate().total, known or _observed_rates(survey)
-    return Plan(run.modes[0], noise_modes, run.steps, run.evaluations.total, error, rates)
+def _most_within(budget: float, cost: Callable[[int], float], most: float = math.inf) -> int:
+    """The largest count up to `most` whose growing `cost` is within the budget, or else 0."""
+    most = min(most, sys.maxsize)
+    bound = 1
+    while bound < most and cost(bound) <= budget:
+        bound = int(min(2 * bound, most))
+    return bisect.bisect_right(range(1, bound + 1), budget, key=cost)
+
+
+def _for_error(first: Settings, paths: int, target: float, known: theory.Rates | None) -> Plan:
+    measured = cheapest_run(first, paths, target)
+    run = measured.run
+    return Plan(
+        modes=run.modes[0],
+        noise_modes=run.noise_modes[0] if len(set(run.noise_modes)) == 1 else run.noise_modes,
+        steps=run.steps,
+        cost=run.evaluations.total,
+        error=measured.estimate.total,
+        rates=known or _observed_rates(measured),
+    )
 
 
 @isolated
@@ -125,7 +156,7 @@ def plan(
     error: float | None = None,
     paths: int = 64,
     seed: int = 0,
-    **options: Any,
+    **options: object,
 ) -> Plan:
     """The sizes for a budget, or for a target error.
 
@@ -152,4 +183,5 @@ def plan(
         rates = known or estimate_rates(problem, scheme, paths=paths, seed=seed, **options)
         return _for_budget(problem, scheme, budget, rates)
     target = validate.positive("error", error)
-    return _for_error(_first_survey(problem, scheme, paths, seed, options), target, known)
+    first = _first_run(problem, scheme, paths, seed, options)
+    return _for_error(first, len(validate.path_range(paths)), target, known)

@@ -1,18 +1,16 @@
 """A few paths of a run, solved again at other sizes on the same noise."""
 
-import dataclasses
 import math
-from collections.abc import Callable
-from typing import Annotated, Any
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._core.errors import NonFiniteError
-from .._core.isolation import pass_on_interruption
-from .._core.types import PerMode, Shape, Vector
-from .._operators.initial import Initial, States
+from .._core.interruptions import suppress_errors
+from .._core.types import Auto, PerMode, Shape, Vector
 from .._operators.state import State
 from .._runs import footprint, timing
 from .._runs.settings import Settings
@@ -20,13 +18,16 @@ from .._schemes.base import Stepper
 from .._schemes.etdrk4 import ETDRK4
 from .._solver.integrator import Integrator
 from .._solver.solve import collect
-from .norms import Final
+from .norms import Final, rms
 
 # What a user's function raises at a size or a dtype that it was not written for.
 UNFIT = (ValueError, RuntimeError, LookupError, ArithmeticError, TypeError, AssertionError)
+# Of more rows of per-path values than this, an estimate takes a sample.
+MOST_ROWS = 1024
 # Each rerun has a shape of its own, and only a long one repays compiling for it.
-_FUSING_SECONDS, _COMPILE_FROM_SECONDS = 0.06, 60.0
-# The solver's model is for simple equations.
+_FUSING_SECONDS = 0.06
+_COMPILE_FROM_SECONDS = 60.0
+# The solver's model of the time is for simple equations.
 _EAGER_MARGIN = 2
 
 
@@ -38,153 +39,208 @@ class Undamped(Stepper):
         self._convolve = self.A.spread(h)
 
     def step(self, state: State, dW: Vector) -> Vector:
-        B = self.B
-        noise = B.project(B.times(B(state.t, B.argument(state)), dW))
-        return self.propagate(state.y) + self._integrate(self.F(state)) + self._convolve(noise)
+        drift = self._integrate(self.F(state))
+        return self.propagate(state.y) + drift + self._convolve(self.B.kick(state, dW))
 
 
-def undamped(run: Settings) -> Stepper:
-    """For reruns that compare numbers of modes, at steps that suit the run's own scheme."""
-    order, tamed = run.scheme.order_without_noise, run.scheme.tamed
+def undamped_scheme(run: Settings) -> Stepper:
+    """A scheme that damps no mode's noise, and is stable at steps that suit the run's own."""
+    order = run.scheme.order_without_noise
     if order > 2 or (order > 1 and run.problem.couples_modes()):
-        return ETDRK4(tamed, exact_variance=True)
-    return Undamped(tamed=tamed)
-
-
-class _NoiseAlone(Stepper):
-    """B ΔW at the end of the step."""
-
-    def step(self, state: State, dW: Vector) -> Vector:
-        B, late = self.B, State(state.t + self.h, state.y)
-        return B.project(B.times(B(late.t, B.argument(late)), dW))
-
-
-def _as_rerun(run: Settings, paths: int) -> tuple[Settings, float]:
-    """`run`, compiled only if that is faster for one solve, and the time that it then takes."""
-    plain = dataclasses.replace(run, compile=False)
-    seconds = (
-        5e-3 + 1e-6 * footprint.width(run) + _EAGER_MARGIN * timing.eager_seconds(plain, paths)
-    )
-    if run.place.device.type != "cpu":
-        return (run if seconds > _COMPILE_FROM_SECONDS else plain), seconds
-    native = _FUSING_SECONDS + 1e-5 * footprint.width(run) + timing.expected_seconds(run, paths)
-    return (run, native) if run.compile and native < seconds else (plain, seconds)
-
-
-def rerun_seconds(run: Settings, paths: int) -> float:
-    """A model of the time for `paths` paths."""
-    return _as_rerun(run, paths)[1]
+        return ETDRK4(run.scheme.tamed, exact_variance=True)
+    return Undamped(tamed=run.scheme.tamed)
 
 
 def scaled(shape: Shape, factor: float) -> Shape:
+    """The modes of each axis times `factor`, rounded up."""
     return tuple(max(1, math.ceil(size * factor)) for size in shape)
 
 
 def within(shape: Shape, bound: Shape | None) -> Shape:
+    """The modes of each axis, or those of `bound` where it has fewer."""
     return shape if bound is None else tuple(map(min, shape, bound))
 
 
 def extent(shape: Shape) -> float:
-    """One number for the modes of all axes."""
+    """One number for the modes of all axes: their geometric mean."""
     return math.prod(shape) ** (1 / len(shape))
 
 
 def path_counts(run: Settings, most: int = 64, least: int = 8) -> tuple[int, ...]:
     """From `most` paths down to `least`, or fewer where one path is an average over many modes."""
-    least = min(most, max(1, least // (1 if run.size < 2**10 else 4 if run.size < 2**14 else 8)))
-    return tuple(most >> k for k in range(most.bit_length()) if most >> k >= least)
+    if run.size >= 2**14:
+        least //= 8
+    elif run.size >= 2**10:
+        least //= 4
+    least = min(most, max(least, 1))
+    halved = [most >> halvings for halvings in range(most.bit_length())]
+    return tuple(count for count in halved if count >= least)
+
+
+def in_turns(run: Settings, count: int, first: int = 0) -> tuple[Settings, int]:
+    """At least `count` paths that take the rows of per-path values in turn, and how many rows.
+
+    Every row has as many paths. Without such values there is one row.
+    """
+    if not run.has_rows:
+        return run.with_paths(range(first, first + count)), 1
+    rows = np.arange(len(run.paths))
+    if len(rows) > MOST_ROWS:
+        rows = np.sort(np.random.default_rng(0).choice(rows, MOST_ROWS, replace=False))
+    turns = np.tile(rows, math.ceil(count / len(rows)))
+    return run.with_paths(range(first, first + len(turns)), turns), len(rows)
+
+
+class _Route(NamedTuple):
+    """Whether to compile a run, and the modelled time that it then takes."""
+
+    compile: Auto
+    seconds: float
+
+
+def _fastest_route(run: Settings, paths: int) -> _Route:
+    """Compiled only if that is faster for a single solve."""
+    eager = replace(run, compile=False)
+    width = footprint.width(run)
+    eager_seconds = 5e-3 + 1e-6 * width + _EAGER_MARGIN * timing.eager_seconds(eager, paths)
+    if run.place.device.type != "cpu":
+        return _Route(eager_seconds > _COMPILE_FROM_SECONDS and run.compile, eager_seconds)
+    fused_seconds = _FUSING_SECONDS + 1e-5 * width + timing.expected_seconds(run, paths)
+    if run.compile and fused_seconds < eager_seconds:
+        return _Route(run.compile, fused_seconds)
+    return _Route(False, eager_seconds)
+
+
+def rerun_seconds(run: Settings, paths: int) -> float:
+    """A model of the time to solve this many paths of `run` once."""
+    return _fastest_route(run, paths).seconds
+
+
+def _key(run: Settings, paths: int) -> Hashable:
+    """What tells two reruns of one run apart."""
+    noise_steps = run.noise_steps if run.scheme.needs_integrals else None
+    return run.scheme, run.modes, run.noise_modes, run.steps, noise_steps, run.place, paths
+
+
+def _binds(run: Settings) -> bool:
+    """Whether the problem's functions accept this run."""
+    with suppress_errors(*UNFIT):
+        Integrator(replace(run, compile=False), workload=1, advise=False)
+        return True
+    return False
+
+
+def _fuses(run: Settings) -> bool:
+    """The cost model counts on it, so a step that cannot be traced must be known early."""
+    if not run.compile or run.place.device.type != "cpu" or timing.has_long_lines(run):
+        return True
+    with suppress_errors(*UNFIT):
+        return Integrator(replace(run, compile=True), advise=False, whole=True).compiled
+    return False
 
 
 class Reruns:
-    """Solves in double precision where the problem allows it, so that rounding hides no rate.
+    """Solves a sample of a run's paths at any sizes, within a budget of modelled seconds.
 
-    Each measurement takes the first of the path `counts` that it can afford, or else the last.
-    `seconds_left` counts down by the cost model.
+    Attributes:
+        original: the run whose errors are wanted.
+        run: the same on the sample, and in float64 if it can be, so that rounding hides no rate.
+        rows: how many rows of per-path values the sample's paths take in turn.
+        counts: the numbers of paths that a ladder may have, from the most to the fewest.
+        undamped: the scheme for ladders in the modes.
+        seconds_left: counts down by the cost model, so that results repeat.
+        report: is called after each solve.
     """
 
-    def __init__(
-        self,
-        run: Settings,
-        counts: tuple[int, ...],
-        initial: Initial | None = None,
-        seconds: float = math.inf,
-    ) -> None:
-        self.own, self.counts, self.seconds_left = run, counts, seconds
-        self.run = dataclasses.replace(run, compile=run.compile and "auto")
-        self._initial = initial
-        self.undamped = undamped(run)
+    def __init__(self, run: Settings, counts: tuple[int, ...], seconds: float = math.inf) -> None:
+        self.original = run
+        self.run = replace(run, compile=run.compile and "auto")
+        self.undamped = undamped_scheme(run)
+        self.seconds_left = seconds
         self.report: Callable[[], None] = lambda: None
-        first = min(run.paths.start, 2**31 - counts[0])
-        # An initial value or a parameter may be given path by path, and then there are no others.
-        if len(run.paths) >= counts[0] or not self._adopt(paths=range(first, first + counts[0])):
-            some = tuple(min(count, len(run.paths)) for count in counts)
-            self.counts = some if self._adopt() else (len(run.paths),)
-        if run.place.dtype != torch.float64:
-            self._adopt(place=run.place.setup)
-        if not self._can_fuse():
-            self.run = dataclasses.replace(self.run, compile=False)
+        self._solved: dict[Hashable, Final | None] = {}
+        self._routes: dict[Hashable, _Route] = {}
+        self._choose_paths(counts)
+        exact = replace(self.run, place=run.place.setup)
+        if run.place.dtype != torch.float64 and _binds(exact):
+            self.run = exact
+        if not _fuses(self.run):
+            self.run = replace(self.run, compile=False)
 
-    def _can_fuse(self) -> bool:
-        """The cost model counts on it, so a step that cannot be traced must be known early."""
-        run = self.run
-        if not run.compile or run.place.device.type != "cpu" or timing.has_long_lines(run):
-            return True
-        try:
-            forced = dataclasses.replace(run, compile=True)
-            return Integrator(forced, initial=self._initial, advise=False, whole=True).compiled
-        except UNFIT as error:
-            pass_on_interruption(error)
-            return False
+    def _choose_paths(self, counts: tuple[int, ...]) -> None:
+        own = len(self.run.paths)
+        first = min(self.run.paths.start, 2**31 - counts[0] - MOST_ROWS)
+        with suppress_errors(*UNFIT):
+            sample, rows = in_turns(self.run, counts[0], first)
+            if _binds(sample):
+                self.run = sample
+                self.rows = rows
+                self.counts = tuple(dict.fromkeys(rows * math.ceil(n / rows) for n in counts))
+                return
+        # There are no other paths: the run goes on from a solution, or a function has their values.
+        self.rows = own
+        self.counts = (own,)
+        if not _binds(self.run):
+            self.run = self.run.as_one_batch()
+            self.original = self.original.as_one_batch()
 
-    def _adopt(self, **changes: Any) -> bool:
-        """Make these changes if the problem can then be solved a few paths at a time."""
-        changed = dataclasses.replace(self.run, **changes)
-        try:
-            trial = dataclasses.replace(changed, compile=False)
-            Integrator(trial, initial=self._initial, workload=1, advise=False)
-        except UNFIT as error:
-            pass_on_interruption(error)
-            return False
-        self.run = changed
-        return True
+    @property
+    def equations(self) -> int:
+        """How many different equations the sample's paths take in turn."""
+        return self.rows if self.run.step_has_rows else 1
 
-    def at(self, **changes: Any) -> Settings:
-        run = dataclasses.replace(self.run, **changes)
-        return dataclasses.replace(run, save_every=run.steps)
+    def at(
+        self,
+        modes: Shape,
+        noise_modes: Shape,
+        steps: int,
+        noise_steps: int | None = None,
+        scheme: Stepper | None = None,
+    ) -> Settings:
+        """The sample at other sizes. Runs with the same `noise_steps` share all their integrals."""
+        return replace(
+            self.run,
+            scheme=scheme or self.run.scheme,
+            modes=modes,
+            noise_modes=noise_modes,
+            steps=steps,
+            save_every=steps,
+            noise_steps=noise_steps,
+        )
+
+    def _fastest(self, run: Settings, paths: int) -> _Route:
+        key = _key(run, paths)
+        if key not in self._routes:
+            self._routes[key] = _fastest_route(run, paths)
+        return self._routes[key]
+
+    def seconds(self, run: Settings, paths: int) -> float:
+        """The modelled time of `solve`."""
+        return self._fastest(run, paths).seconds
 
     def solve(self, run: Settings, paths: int) -> Final | None:
-        """The final coefficients, or None if a path blew up."""
+        """The final coefficients of the first paths, or None if one blew up. They are kept."""
+        key = _key(run, paths)
+        if key not in self._solved:
+            self._solved[key] = self._solve(run, paths)
+        return self._solved[key]
+
+    def _solve(self, run: Settings, paths: int) -> Final | None:
         footprint.require_memory(run, paths)
-        whole, (run, cost) = paths == len(run.paths), _as_rerun(run, paths)
-        integrator = Integrator(run, None, self._initial, workload=paths, advise=False, whole=whole)
+        compile, seconds = self._fastest(run, paths)
+        run = replace(run.subset(slice(paths)), compile=compile)
+        integrator = Integrator(run, advise=False, whole=True)
         try:
             history = collect(integrator, np.arange(paths))
         except NonFiniteError as error:
             # The solver looks about once a second, and then searches that stretch.
-            self.seconds_left -= min(cost, 1.0) + cost * error.step / run.steps
+            self.seconds_left -= min(seconds, 1.0) + seconds * error.step / run.steps
             return None
-        self.seconds_left -= cost
+        self.seconds_left -= seconds
         self.report()
         final = history[:, -1].unflatten(-1, run.coefficient_shape).double().cpu()
         return final if final.abs().max() < 1e100 else None
 
     def rounding(self, final: Final, steps: int) -> float:
         """The size below which a difference from `final` may be rounding alone."""
-        size = final.norm().item() / math.sqrt(len(final))
-        return torch.finfo(self.run.place.dtype).eps * (64 + steps) * size + 1e-150
-
-    def noise_power(self, states: Final, noise_modes: Shape) -> Annotated[Tensor, "fields"]:
-        """Σⱼ ηⱼ‖B ẽⱼ‖² at the final time, averaged over `states`."""
-        count, modes = len(states), tuple(states.shape[-len(noise_modes) :])
-        run = self.at(
-            scheme=_NoiseAlone(),
-            modes=tuple(map(max, modes, noise_modes)),
-            noise_modes=noise_modes,
-            steps=1,
-            compile=False,
-            paths=range(count),
-        )
-        draws = np.random.default_rng(0).choice([-1.0, 1.0], (count, 1, run.noise_size))
-        integrator = Integrator(run, run.place(draws), States(states), advise=False)
-        kicks = collect(integrator, np.arange(count))[:, -1].double().cpu()
-        return kicks.unflatten(-1, (run.problem.fields, -1)).square().sum(-1).mean(0)
+        return torch.finfo(self.run.place.dtype).eps * (64 + steps) * rms(final) + 1e-150

@@ -6,7 +6,9 @@ from typing import Annotated
 import numpy as np
 
 Squares = Annotated[np.ndarray, "*levels paths"]
-_BATCH, _ENOUGH_BATCHES, _DEALS = 50, 10, 200
+_BATCH = 50
+_ENOUGH_BATCHES = 10
+_DEALS = 200
 # A mean counts as known from this many times the half-width of its interval.
 _RESOLVED = 1.5
 
@@ -16,7 +18,8 @@ def error_and_std(squares: Squares) -> tuple[float, float]:
 
     A batch has 50 paths as in the paper, or a tenth of the paths when there are fewer than 100.
     """
-    paths, error = len(squares), math.sqrt(squares.mean())
+    paths = len(squares)
+    error = math.sqrt(squares.mean())
     if paths < 2:
         return error, math.nan
     batches = paths // _BATCH if paths >= 2 * _BATCH else min(paths, _ENOUGH_BATCHES)
@@ -26,6 +29,12 @@ def error_and_std(squares: Squares) -> tuple[float, float]:
         deals = np.random.default_rng(0).permuted(np.tile(squares, (_DEALS, 1)), axis=1)
     errors = np.sqrt([part.mean(1) for part in np.array_split(deals, batches, axis=1)])
     return error, math.sqrt(errors.var(0, ddof=1).mean())
+
+
+def _order_weights(sizes: Annotated[np.ndarray, "levels"]) -> Annotated[np.ndarray, "levels"]:
+    """The weights on the errors' logarithms that give the order of the least-squares line."""
+    x = np.log(sizes.astype(float))
+    return -(x - x.mean()) / np.square(x - x.mean()).sum()
 
 
 def fit_order(sizes: Annotated[np.ndarray, "levels"], squares: Squares) -> tuple[float, float]:
@@ -38,19 +47,20 @@ def fit_order(sizes: Annotated[np.ndarray, "levels"], squares: Squares) -> tuple
     from scipy.special import stdtrit
 
     usable = squares.mean(-1) > 0
-    x, squares = np.log(sizes[usable].astype(float)), squares[usable]
-    if len(set(x)) < 2:
+    squares = squares[usable]
+    if len(set(sizes[usable])) < 2:
         return math.nan, math.nan
-    weights = -0.5 * (x - x.mean()) / np.square(x - x.mean()).sum()
-    order, paths = float(weights @ np.log(squares.mean(-1))), squares.shape[-1]
+    weights = 0.5 * _order_weights(sizes[usable])
+    order = float(weights @ np.log(squares.mean(-1)))
+    paths = squares.shape[-1]
     shares = squares / squares.sum(-1, keepdims=True)
     if not shares.max() < 1:
         return order, math.nan
     # Levels share their paths, so the jackknife leaves a path out of all levels at once.
     left_out = weights @ np.log1p(-shares)
     # Where a few paths carry most of the error, the spread is known only as well as from those.
-    carriers = 1 / np.square(shares).sum(-1).max()
-    t = stdtrit(min(2 * carriers - 1, paths - 1), 0.975)
+    effective_paths = 1 / np.square(shares).sum(-1).max()
+    t = stdtrit(min(2 * effective_paths - 1, paths - 1), 0.975)
     # Paths rarer than those at hand add to it, by about this much in simulations.
     unseen = 1 + 0.8 / math.sqrt(paths)
     return order, float(t * unseen * math.sqrt((paths - 1) * left_out.var()))
@@ -60,9 +70,11 @@ def mean_margins(samples: Annotated[np.ndarray, "*levels paths"]) -> np.ndarray:
     """Half-widths of 95% intervals for the means, widened as far as skewness shifts one end."""
     from scipy.special import stdtrit
 
-    if (paths := samples.shape[-1]) < 2:
+    paths = samples.shape[-1]
+    if paths < 2:
         return np.full(samples.shape[:-1], math.nan)
-    spread, t = samples.std(-1, ddof=1), stdtrit(paths - 1, 0.975)
+    spread = samples.std(-1, ddof=1)
+    t = stdtrit(paths - 1, 0.975)
     centred = samples - samples.mean(-1, keepdims=True)
     skewness = ((centred / np.where(spread > 0, spread, 1.0)[..., None]) ** 3).mean(-1)
     # The first term of the Edgeworth expansion of Student's statistic.
@@ -80,10 +92,9 @@ def fit_weak_order(
     """
     means = changes.mean(-1)
     used = np.abs(means) > _RESOLVED * mean_margins(changes)
-    x = np.log(sizes[used].astype(float))
-    if len(set(x)) < 2 or len(set(np.sign(means[used]))) > 1:
+    if len(set(sizes[used])) < 2 or len(set(np.sign(means[used]))) > 1:
         return math.nan, math.nan, np.zeros_like(used)
-    weights = -(x - x.mean()) / np.square(x - x.mean()).sum()
+    weights = _order_weights(sizes[used])
     # Levels share their paths, so each path's pull on the slope is taken over all of them.
     pulls = weights @ (changes[used] / means[used, None])
     return float(weights @ np.log(np.abs(means[used]))), float(mean_margins(pulls)), used
