@@ -129,3 +129,15 @@ def test_a_function_that_holds_rows_is_not_taken_apart():
     assert run.subset(slice(None)).paths == range(3)
     with pytest.raises(ts.InputError, match="as a parameter of ts.equation"):
         run.subset([2, 1, 0])
+
+
+@pytest.mark.parametrize("earlier", [1, 5])
+def test_paths_go_on_under_walls_of_their_own(earlier):
+    def heated(value, t_final):
+        keys = {"boundary": {"value": "a"}, "noise": "white", "t_final": t_final}
+        return ts.equation(parameters={"a": value}, **keys)
+
+    start = ts.solve(heated(1.0, 0.1), EULER, paths=earlier, **SIZES)
+    found = ts.solve(heated([[2.0], [3.0], [4.0]], 0.2), EULER, paths=3, start=start, **SIZES)
+    alone = ts.solve(heated(4.0, 0.2), EULER, paths=range(2, 3), start=start, **SIZES)
+    torch.testing.assert_close(found.values()[2:], alone.values())

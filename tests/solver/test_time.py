@@ -239,3 +239,16 @@ def test_saved_times_are_the_decimals_that_were_asked_for():
     asked = [0.1, 0.3, 0.7, 2.9]
     solution = ts.solve(ts.equation(t_final=3), EULER, modes=1, dt=0.1, save_at=asked)
     assert solution.times.tolist() == asked
+
+
+@pytest.mark.parametrize("compile", [False, True])
+def test_a_stop_formula_takes_derivatives(compile):
+    """u = exp(a·t)·sin(2πx), whose slope passes 9 at t = log(9/2π)/a."""
+    rates = torch.tensor([[0.1], [1.0], [2.0]])
+    problem = ts.equation(
+        boundary="periodic", parameters={"a": rates}, linear="a", initial="sin(2*pi*x)"
+    )
+    options = {"modes": 9, "steps": 100, "paths": 3, "compile": compile}
+    solution = ts.solve(problem, ts.ExponentialEuler(), stop="abs(dx(u)) > 9", **options)
+    assert solution.compiled == compile
+    assert solution.stop_times.tolist() == pytest.approx([torch.inf, 0.36, 0.18])

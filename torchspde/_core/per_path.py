@@ -4,7 +4,6 @@ from torch import Tensor
 
 from .errors import InputError
 
-HINT = "One value for each path is a tensor shaped (paths, 1)."
 UNSLICEABLE = (
     "A Python function or module of this equation seems to hold one value for each path. That "
     "works in ts.solve and in a dataset's vary alone, which take all paths at once. Elsewhere, "
@@ -50,7 +49,7 @@ class PathAxis:
         if table is None or len(table) != self.count:
             raise InputError(
                 f"{label} has {size} values in the shape {shape}: give one number, or one for each "
-                f"of the {fields} field(s). {HINT}"
+                f"of the {fields} field(s). One value for each path is a tensor shaped (paths, 1)."
             )
         return table
 

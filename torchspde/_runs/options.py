@@ -9,7 +9,7 @@ from .._core.module import Placement
 from .._core.types import Shape, Size
 from .._noise import brownian
 from .._operators.spde import SPDE
-from .origin import Origin, seed_of
+from .origin import Origin, continued_paths, seed_of
 
 
 def check_modes(modes: Size, problem: SPDE) -> Shape:
@@ -27,11 +27,13 @@ def check_noise_modes(noise_modes: Size | None, modes: Shape, problem: SPDE) -> 
     return validate.shape("noise_modes", noise_modes, len(modes))
 
 
-def check_start(start: object, initial: object, problem: SPDE) -> Origin | None:
+def check_start(
+    start: object, initial: object, problem: SPDE, paths: int | range | None
+) -> Origin | None:
     """The states to go on from, if the run does not begin at time 0."""
     if start is None:
         return None
-    origin = start if isinstance(start, Origin) else Origin.of(start, problem)
+    origin = start if isinstance(start, Origin) else Origin.of(start, problem, paths)
     if initial is not None:
         raise InputError("Give either start or initial, not both.")
     return origin
@@ -40,7 +42,7 @@ def check_start(start: object, initial: object, problem: SPDE) -> Origin | None:
 def check_paths(paths: int | range | None, origin: Origin | None, default: int) -> range:
     """The numbers of the paths. The default is those of the origin, if there is one."""
     if origin is not None:
-        paths = origin.continued_paths(paths)
+        return continued_paths(origin.paths, paths)
     return validate.path_range(default if paths is None else paths)
 
 

@@ -17,7 +17,8 @@ from .._core.errors import InputError
 from .._core.module import Placement
 from .._core.types import Shape
 from .._operators.description import field_names
-from .._operators.initial import Start
+from .._operators.initial import Rows, Start
+from .._operators.path_values import in_terms
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 
@@ -48,14 +49,20 @@ class Origin:
     failed: Annotated[Tensor, "paths"]
 
     @classmethod
-    def of(cls, solution: object, problem: SPDE) -> "Origin":
-        """The end of a user's `start=`, as the beginning of a run of `problem`."""
+    def of(cls, solution: object, problem: SPDE, paths: int | range | None = None) -> "Origin":
+        """The end of a user's `start=`, as the beginning of a run of `problem` on `paths`."""
         if not isinstance(solution, Solution):
             raise InputError(
                 f"start={solution!r:.60} is not valid: give a Solution. A simulation's `solution` "
                 "has just the paths that it kept. For values at time 0, use initial=."
             )
         last = solution._split()._picked(times=slice(-1, None))
+        own = last.paths or range(len(last.coefficients))
+        if paths is not None and in_terms(problem):
+            # The walls may differ by path, so each path that goes on needs a state of its own.
+            continued = continued_paths(own, paths)
+            last = last._picked(_rows_among(own, continued).tolist())
+            own = continued
         _require_same_fields(last, problem)
         # A time in float32 stands for the shortest decimal that rounds to it.
         time = float(str(last.times.numpy(force=True)[0]))
@@ -69,31 +76,11 @@ class Origin:
         if last._lift is not None or domain.has_conditions:
             states = states + _change_of_lift(last, domain, stop_times)
         failed = ~states.flatten(1).isfinite().all(1)
-        return cls(time, states, last.paths or range(len(states)), stop_times, failed)
+        return cls(time, states, own, stop_times, failed)
 
-    def continued_paths(self, paths: int | range | None) -> int | range:
-        """The paths that go on. A count means the first so many, if there are that many."""
-        if paths is None:
-            return self.paths
-        if isinstance(paths, range) or validate.count("paths", paths) > len(self.paths):
-            return paths
-        return self.paths[: int(paths)]
-
-    def rows_for(self, paths: Sequence[int]) -> Annotated[np.ndarray, "paths"]:
+    def rows_for(self, paths: Sequence[int]) -> Rows:
         """The row from which each of these path numbers starts."""
-        if len(self.paths) == 1:
-            return np.zeros(len(paths), np.int64)
-        if isinstance(paths, range):
-            numbers = np.arange(paths.start, paths.stop, paths.step)
-        else:
-            numbers = np.array(paths)
-        rows, rest = np.divmod(numbers - self.paths.start, self.paths.step)
-        if rest.any() or rows.min() < 0 or rows.max() >= len(self.paths):
-            raise InputError(
-                f"start holds the paths {self.paths}, and not all of {paths}. Leave paths out, or "
-                "start from a solution of one path."
-            )
-        return rows
+        return _rows_among(self.paths, paths)
 
     def starting_states(self, paths: Sequence[int], modes: Shape, masks: bool) -> Start:
         """The function from positions among `paths` to their coefficients, at `modes`.
@@ -108,6 +95,32 @@ class Origin:
             )
         states = series.resize(self.coefficients, modes).flatten(1)
         return lambda rows: states[own[rows]]
+
+
+def continued_paths(earlier: range, paths: int | range | None) -> range:
+    """The paths that go on from `earlier`. A count means its first so many, if it has that many."""
+    if paths is None:
+        return earlier
+    wanted = validate.path_range(paths)
+    if isinstance(paths, range) or len(wanted) > len(earlier):
+        return wanted
+    return earlier[: len(wanted)]
+
+
+def _rows_among(earlier: range, paths: Sequence[int]) -> Rows:
+    if len(earlier) == 1:
+        return np.zeros(len(paths), np.int64)
+    if isinstance(paths, range):
+        numbers = np.arange(paths.start, paths.stop, paths.step)
+    else:
+        numbers = np.array(paths)
+    rows, rest = np.divmod(numbers - earlier.start, earlier.step)
+    if rest.any() or rows.min() < 0 or rows.max() >= len(earlier):
+        raise InputError(
+            f"start holds the paths {earlier}, and not all of {paths}. Leave paths out, or "
+            "start from a solution of one path."
+        )
+    return rows
 
 
 def seed_of(start: object) -> int | None:

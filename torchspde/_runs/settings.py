@@ -124,7 +124,7 @@ class Settings(Schedule):
         check_scheme(scheme, problem)
         problem = with_current_parameters(problem)
         modes = options.check_modes(modes, problem)
-        origin = options.check_start(start, initial, problem)
+        origin = options.check_start(start, initial, problem, paths)
         t_start = 0.0 if origin is None else origin.time
         steps = clock.step_count(steps, dt, problem.t_final - t_start)
         paths = options.check_paths(paths, origin, default_paths)
