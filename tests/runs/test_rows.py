@@ -6,6 +6,7 @@ import torch
 from helpers import equation
 
 import torchspde as ts
+from torchspde._jobs.keys import key_of
 from torchspde._operators.path_values import restricted, row_count
 from torchspde._runs.settings import Settings
 from torchspde._solver.integrator import Integrator
@@ -43,6 +44,13 @@ PROBLEMS = {
     "formula noise": lambda a: formulas(a, noise={"spectrum": "matern", "length_scale": "b"}),
     "coupled": lambda a: formulas(a, fields=["u", "v"], linear={"u": "a*v", "v": "lap(u)"}),
     "complex": lambda a: formulas(a, complex=True, linear="i*a*lap", initial="a + i*x"),
+    "Robin": lambda a: equation(basis=ts.Segment(left=ts.Robin(a, 1.0, a)), initial=0.5),
+    "Robin formulas": lambda a: formulas(
+        a, boundary={"robin": ["a", 1, "b"]}, linear="a*lap", initial={"random": "white"}
+    ),
+    "Robin wave": lambda a: formulas(
+        a, boundary={"robin": ["a", 1, 1]}, fields=["u", "v"], linear={"u": "v", "v": "b*lap(u)"}
+    ),
     "square": lambda a: formulas(a, boundary=["periodic", "neumann"], drift="a*u", diffusion="b"),
 }
 
@@ -96,6 +104,13 @@ def test_which_row_a_path_has():
     assert rates_of(run.with_paths(range(2), rows=[3, 3])) == [3, 3]
     assert run.extreme_rows() == [3, 0]
     assert not run.subset([2]).has_rows
+
+
+def test_keys_tell_rows_apart():
+    run = Settings.check(growth([[0.0], [1.0], [2.0]]), EULER, paths=3, **SIZES)
+    runs = [run.with_paths(range(2), rows) for rows in ([0, 1], [1, 0], [0, 2])]
+    assert len({key_of(each).text for each in runs}) == 3
+    assert key_of(run.subset(slice(2))).text == key_of(runs[0]).text
 
 
 def test_a_restricted_problem_follows_its_learned_parameter():

@@ -7,8 +7,6 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from torch import nn
-
 from .._bases.box import Box
 from .._bases.domain import Domain
 from .._core.complex_pairs import part_names
@@ -19,7 +17,6 @@ from .._core.text import in_ascii
 from .._core.wording import DEFAULT, assignments, value_text
 from .._core.wording import nested as nested  # BRIDGE: use _core.wording
 from . import places
-from .part_texts import describe_part
 
 _WIDTH = 80
 _MARGIN = 14
@@ -41,7 +38,7 @@ class Equation(Protocol):
     def is_complex(self) -> bool: ...
 
     @property
-    def listed_parts(self) -> Callable[..., Sequence[nn.Module]]: ...
+    def listed_parts(self) -> Callable[..., Sequence[Any]]: ...
 
 
 @stored_as("Written")
@@ -119,7 +116,7 @@ class _Rows:
         self._parts_of_a_field = 2 if problem.is_complex else 1
 
     def _texts(self, name: str, *arguments: int) -> list[str]:
-        return [describe_part(part, *arguments) for part in self._problem.listed_parts(name)]
+        return [part._describe(*arguments) for part in self._problem.listed_parts(name)]
 
     def domain(self) -> str:
         return _marked(self._problem.domain.describe(), "x in [0, 1]")
