@@ -89,7 +89,7 @@ class BoundLinear(ABC):
         """(I − hA)⁻¹, which is known to exist."""
 
 
-class Diagonal(BoundLinear):
+class DiagonalLinear(BoundLinear):
     """An A that multiplies each mode by its eigenvalue."""
 
     is_diagonal = True

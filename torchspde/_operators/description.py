@@ -15,7 +15,6 @@ from .._core.phrases import counted, only_if
 from .._core.stored import stored_as
 from .._core.text import in_ascii
 from .._core.wording import DEFAULT, assignments, value_text
-from .._core.wording import nested as nested  # BRIDGE: use _core.wording
 from . import places
 
 _WIDTH = 80

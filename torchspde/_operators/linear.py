@@ -15,7 +15,7 @@ from .._core.signatures import form_of
 from .._core.types import Number
 from .._core.wording import call_text, function_text, value_text
 from .blocks import Blocks, Coupling, Entries
-from .bound_linear import BoundLinear, Diagonal
+from .bound_linear import BoundLinear, DiagonalLinear
 from .derivatives import AXES
 
 # The eigenvalues of what a linear part is a function of: "lap" of Δ, "dx" of ∂²/∂x², and so on.
@@ -60,7 +60,7 @@ class FunctionOfLaplacian(LinearPart):
     def bound_to(self, space: Space) -> BoundLinear:
         """A on the modes of `space`."""
         laplacian = space.laplacian(space.place.setup).unflatten(-1, (space.fields, -1))
-        return Diagonal(self._finite_eigenvalues(laplacian, space).flatten(-2), space)
+        return DiagonalLinear(self._finite_eigenvalues(laplacian, space).flatten(-2), space)
 
     def _finite_eigenvalues(self, laplacian: ByField, space: Space) -> ByField:
         values = self._eigenvalues(laplacian, space)
@@ -198,7 +198,7 @@ def from_entries(entries: Entries, space: Space) -> BoundLinear:
     zero = space.place.setup(torch.zeros(space.modes))
     by_field = [entries.get(Coupling(field, field), zero) for field in range(space.fields)]
     flat = [own.flatten(-len(space.modes)) for own in torch.broadcast_tensors(*by_field)]
-    return Diagonal(torch.cat(flat, -1), space)
+    return DiagonalLinear(torch.cat(flat, -1), space)
 
 
 def entries_of(parts: Sequence[LinearPart], space: Space, variables: Variables) -> Entries:

@@ -30,8 +30,8 @@ from . import clock, options, stopping
 from .locality import valid_scheme
 from .origin import Origin
 from .rows import as_range, cycled_rows
-from .schedule import Schedule
 from .step_cost import step_evaluations
+from .step_times import StepTimes
 
 
 class Resolution(NamedTuple):
@@ -50,7 +50,7 @@ class Resolution(NamedTuple):
 
 @stored_as("Settings")
 @dataclass(frozen=True)
-class Settings(Schedule):
+class Settings(StepTimes):
     """What one run solves, and what it keeps.
 
     Where the problem has values for each path, row i of those belongs to the i-th of `paths`. So
@@ -71,7 +71,7 @@ class Settings(Schedule):
     # The steps to keep, in place of those that `save_every` gives.
     save_steps: tuple[int, ...] | None = None
     start: Origin | None = None
-    stop: stopping.Condition | None = None
+    stop: stopping.StopCondition | None = None
     on_failure: Literal["raise", "mask"] = "raise"
     # The paths' numbers, where they are no range. `paths` then only counts them.
     numbers: tuple[int, ...] | None = None

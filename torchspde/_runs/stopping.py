@@ -25,7 +25,7 @@ from .._schemes.base import Stepper
 COLUMNS = 2
 Column = Annotated[Tensor, "*batch paths 1"]
 # A user's `stop`: a formula, or a function of (t, x, u).
-Condition = FormulaCondition | UserFunction
+StopCondition = FormulaCondition | UserFunction
 # The same as a function of the time and the state, with True or False for each path.
 BoundCondition = Callable[[Scalar, Vector], Annotated[Tensor, "paths"]]
 
@@ -33,13 +33,13 @@ _OFFERED = ("t", "x", "u")
 _FORMS = [_OFFERED, ("u",)]
 
 
-def check_stop(stop: object, problem: SPDE) -> Condition | None:
+def check_stop(stop: object, problem: SPDE) -> StopCondition | None:
     """A user's `stop`, with a formula parsed."""
     if isinstance(stop, str):
         return condition(stop, problem)
     if not (stop is None or isinstance(stop, FormulaCondition)):
         form_of("stop", stop, _FORMS)
-    return cast(Condition | None, stop)
+    return cast(StopCondition | None, stop)
 
 
 class WatchedState(NamedTuple):
@@ -90,7 +90,7 @@ class Watched(Stepper):
     A path ends where `stop` holds, and with `masks` also where it turns non-finite.
     """
 
-    def __init__(self, scheme: Stepper, space: Space, stop: Condition | None, masks: bool) -> None:
+    def __init__(self, scheme: Stepper, space: Space, stop: StopCondition | None, masks: bool) -> None:
         self.scheme = scheme
         self.B = scheme.B
         self.bound_integrals = scheme.bound_integrals

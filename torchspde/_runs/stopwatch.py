@@ -43,6 +43,3 @@ class StretchTimer:
         fitting = min(steps * STRETCH_SECONDS / max(seconds, 1e-9), _MOST_GROWTH * self.steps)
         doublings = int(math.log2(max(fitting / self._least, 1)))
         self.steps = min(self._least * 2**doublings, self._most)
-
-
-Pace = StretchTimer  # BRIDGE: use StretchTimer

@@ -10,7 +10,7 @@ from .._operators.spde import SPDE
 from .origin import Origin
 
 
-class Schedule:
+class StepTimes:
     """The part of `Settings` that counts steps and tells their times."""
 
     problem: SPDE
