@@ -91,7 +91,7 @@ class SPDE(nn.Module):
                 "Plain additive noise is diffusion=ts.AdditiveDiffusion()."
             )
         self.basis = basis
-        bases = basis if isinstance(basis, list | tuple) else [basis]
+        bases: Sequence[Any] = basis if isinstance(basis, list | tuple) else [basis]
         self._boxes = [as_box(each) for each in bases]
         self.fields = validate.count("fields", fields, most=256)
         self.t_final = validate.positive("t_final", t_final)
@@ -208,7 +208,8 @@ class SPDE(nn.Module):
 
     @property
     def _noise_copies(self) -> int:
-        return self.diffusion.noise_copies(sum(axis.coordinates for axis in self._box.axes))
+        bases: Sequence[Any] = self._box.axes
+        return self.diffusion.noise_copies(sum(basis.coordinates for basis in bases))
 
     @property
     def noise_fields(self) -> int:

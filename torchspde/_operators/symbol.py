@@ -99,7 +99,8 @@ class Symbol(LinearPart):
         function = placed(self.function, space.place.setup)
         if hasattr(function, "for_mode_axes"):
             function = function.for_mode_axes(len(space.modes))
-        result = Call("Symbol's function", function, self.form)(*map(arguments.get, self.form))
+        call = Call("Symbol's function", function, self.form)
+        result = call(*(arguments[word] for word in self.form))
         count = space.fields // 2 if space.is_complex else space.fields
         return {
             (row, column): _on_all_modes(entry, space, arguments["lap"])

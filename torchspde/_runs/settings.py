@@ -216,10 +216,10 @@ class Settings(StepTimes):
             paths = self.paths[positions.start : positions.stop : positions.step]
             return self._on_paths(paths, None, positions)
         numbers = self.path_numbers(np.asarray(positions))
-        paths = as_range(numbers)
-        if paths is None:
+        evenly_rising = as_range(numbers)
+        if evenly_rising is None:
             return self._on_paths(range(len(numbers)), tuple(numbers.tolist()), positions)
-        return self._on_paths(paths, None, positions)
+        return self._on_paths(evenly_rising, None, positions)
 
     def with_paths(self, paths: range, rows: Positions | None = None) -> "Settings":
         """The run of other paths, which take these `rows` of the per-path values.
