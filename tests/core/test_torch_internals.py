@@ -112,6 +112,7 @@ assert not solution.compiled and solution.coefficients.isfinite().all()
 
 def private_names_in(tree):
     """Dotted names from `torch` with a private part, and private attributes of its objects."""
+    theirs = {*ATTRIBUTES, *re.findall(r"[.:](_\w+)\b", " ".join(PATHS))}
     for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and not node.level:
             names = [f"{node.module}.{alias.name}" for alias in node.names]
@@ -119,19 +120,18 @@ def private_names_in(tree):
             names = [alias.name for alias in node.names]
         elif isinstance(node, ast.Attribute):
             names = [ast.unparse(node)]
-            # Our classes have private attributes of their own, such as `_values`.
-            if node.attr in ATTRIBUTES and not names[0].startswith("self."):
+            # Our own classes use some of the same names.
+            if node.attr in theirs and not names[0].startswith(("self.", "dataset.")):
                 yield names[0]
         elif isinstance(node, ast.Constant) and isinstance(node.value, str):
             names = [node.value]
-            if node.value in ATTRIBUTES:
+            if node.value in theirs:
                 yield node.value
         else:
             continue
         yield from (name for name in names if re.match(r"(torch|nn)(\.\w+)*\._[A-Za-z]", name))
 
 
-@pytest.mark.xfail(reason="BRIDGE: until every file has moved over")
 def test_no_other_module_names_a_private_part_of_pytorch():
     found = [
         f"{path.name}: {name}"
