@@ -8,7 +8,6 @@ import torch
 from .._core.errors import InputError
 from .._core.functions import Misread
 from .._runs import footprint
-from .._runs.bound_run import BoundRun
 from .._runs.settings import Settings
 from .trial import Trial
 
@@ -17,8 +16,8 @@ _MOST_NUMBERS = 2**26
 
 
 def with_first_values(run: Settings) -> Settings:
-    """The run in which every path has the first one's values, so that no step has rows."""
-    if not run.step_has_rows:
+    """The run in which every path has the first one's values, as far as those can be cut out."""
+    if not run.step_has_rows or run.hidden_rows:
         return run
     return dataclasses.replace(run.subset([0]), paths=run.paths, numbers=run.numbers)
 
@@ -37,7 +36,6 @@ def try_stop(trial: Trial) -> None:
 
 
 def _bind(trial: Trial) -> None:
-    """Bind the equation, the scheme and the initial value."""
     _ = (trial.bound.scheme, trial.start)
 
 
@@ -49,26 +47,24 @@ def _fails(attempt: Callable[[Trial], None], trial: Trial) -> bool:
     return False
 
 
-def explains(error: InputError, run: Settings) -> bool:
-    """Whether `error`, from setting up a run, comes from per-path values inside a function.
+def fails_to_bind(trial: Trial) -> bool:
+    """Whether the equation, the scheme or the initial value fails before any step is taken."""
+    return _fails(_bind, trial)
 
-    It does if the run works with all of its paths in one batch.
-    """
+
+def may_explain(error: InputError, trial: Trial) -> bool:
+    """Whether a trial's `error` may come from per-path values inside a function."""
+    run = trial.run
+    paths = len(run.paths)
     if isinstance(error, Misread) or run.hidden_rows:
         return False
-    on_any_paths = Trial(BoundRun(with_first_values(run)))
-    on_all_paths = Trial(BoundRun(run.as_one_batch()))
-    if _fails(_bind, on_any_paths):
-        # If this fails too, its error is the one that names the true fault.
-        _bind(on_all_paths)
+    if fails_to_bind(trial):
         return True
-    paths = len(run.paths)
     if paths * footprint.width(run) > _MOST_NUMBERS:
         return False
+    if paths == 1:
+        # A step may work on a single path only, but `stop` must give a value for each.
+        return not _fails(try_stop, trial)
     # With as many paths as axes or fields, a result of the wrong shape would broadcast unnoticed.
-    other_axes = (run.problem.domain.coordinates, run.problem.fields)
-    if paths > 1 and paths in other_axes and _fails(try_step, on_any_paths):
-        return False
-    if _fails(try_stop, on_any_paths) and paths == 1:
-        return False
-    return not _fails(try_step, on_all_paths) and not _fails(try_stop, on_all_paths)
+    is_ambiguous = paths in (run.problem.domain.coordinates, run.problem.fields)
+    return not (is_ambiguous and _fails(try_step, trial))

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._checks import checklist, hidden_rows
 from .._checks.trial import Trial
 from .._core.errors import InputError, NonFiniteError
+from .._core.functions import Misread
 from .._core.isolation import isolated
 from .._core.per_path import UNSLICEABLE
 from .._core.types import Auto, Coeffs, History, LinearMap, PerMode, Vector
@@ -96,29 +97,36 @@ class Integrator:
 
     def _set_up_finding_hidden_rows(self) -> Trial:
         """Set up, with all paths in one batch if a function turns out to have a value for each."""
+        on_any_paths = Trial(BoundRun(hidden_rows.with_first_values(self.run)))
         try:
-            return self._set_up()
+            return self._set_up(on_any_paths)
         except InputError as error:
             first_error = error
-        if not hidden_rows.explains(first_error, self.run):
+        if not hidden_rows.may_explain(first_error, on_any_paths):
             raise first_error
+        self.run = self.run.as_one_batch()
+        try:
+            trial = self._set_up(Trial(BoundRun(self.run)))
+        except InputError as error:
+            if isinstance(error, Misread) or hidden_rows.fails_to_bind(on_any_paths):
+                raise
+            raise first_error from first_error.__cause__
         if not self._whole and len(self.run.paths) > 1:
             raise InputError(f"{first_error} {UNSLICEABLE}")
-        self.run = self.run.as_one_batch()
-        return self._set_up()
+        return trial
 
-    def _set_up(self) -> Trial:
-        """Make the first binding, refuse the mistakes that it shows, and return its trial."""
+    def _set_up(self, of_functions: Trial) -> Trial:
+        """Try the functions on this trial, make the first binding, and return the run's trial."""
         run = self.run
-        self._binds_each_batch = run.step_has_rows and not (self._whole or run.hidden_rows)
-        trial = Trial(BoundRun(run))
-        of_functions = trial
-        if run.step_has_rows:
-            if not run.hidden_rows:
-                of_functions = Trial(BoundRun(hidden_rows.with_first_values(run)))
+        has_own_rows = run.step_has_rows and not run.hidden_rows
+        if has_own_rows:
             hidden_rows.try_step(of_functions)
+        if run.step_has_rows:
             checklist.run_checks(of_functions, checklist.UNTRACED_STEP)
         hidden_rows.try_stop(of_functions)
+
+        trial = Trial(BoundRun(run)) if has_own_rows else of_functions
+        self._binds_each_batch = has_own_rows and not self._whole
         if self._binds_each_batch:
             self._batch = equal_batches(self._workload, footprint.batch(run))
             self._binding = self._bind_batch(np.arange(self._batch))
