@@ -1,6 +1,5 @@
 """A run's equation, scheme and initial value, bound to its sizes and its device."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import TypeVar
@@ -44,11 +43,7 @@ class BoundRun:
     @_bound_once
     def equation(self) -> Discretization:
         """A, F and B."""
-        run = self.run
-        if run.step_has_rows:
-            return run.discretization()
-        # Bound to one path, a function that hides a value for each path fails and so shows itself.
-        return dataclasses.replace(run, paths=run.paths[:1], numbers=None).discretization()
+        return self.run.discretization()
 
     @property
     def space(self) -> Space:

@@ -126,8 +126,7 @@ class Integrator:
         hidden_rows.try_stop(of_functions)
 
         trial = Trial(BoundRun(run)) if has_own_rows else of_functions
-        self._binds_each_batch = has_own_rows and not self._whole
-        if self._binds_each_batch:
+        if has_own_rows and not self._whole:
             self._batch = equal_batches(self._workload, footprint.batch(run))
             self._binding = self._bind_batch(np.arange(self._batch))
         else:
@@ -145,8 +144,9 @@ class Integrator:
         scheme = bound.watched or bound.scheme
         work = Work(bound.run, scheme, start, paths, increments, self._recompute)
         engine = choose(work, trial, self._advise)
-        is_timed = isinstance(engine, EagerEngine) and engine.is_timed
-        timer = StretchTimer(engine.chunk, engine.stretch) if is_timed else None
+        timer = None
+        if isinstance(engine, EagerEngine) and engine.is_timed:
+            timer = StretchTimer(engine.chunk, engine.stretch)
         return _Binding(bound, engine, timer)
 
     @isolated
@@ -157,7 +157,8 @@ class Integrator:
 
     def _binding_for(self, rows: Rows) -> _Binding:
         """The binding that takes these rows. Only the latest is kept."""
-        if self._binds_each_batch and not np.array_equal(self._binding.rows, rows):
+        bound_rows = self._binding.rows
+        if bound_rows is not None and not np.array_equal(bound_rows, rows):
             self._binding = self._bind_batch(rows)
         return self._binding
 
