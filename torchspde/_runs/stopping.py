@@ -90,7 +90,9 @@ class Watched(Stepper):
     A path ends where `stop` holds, and with `masks` also where it turns non-finite.
     """
 
-    def __init__(self, scheme: Stepper, space: Space, stop: StopCondition | None, masks: bool) -> None:
+    def __init__(
+        self, scheme: Stepper, space: Space, stop: StopCondition | None, masks: bool
+    ) -> None:
         self.scheme = scheme
         self.B = scheme.B
         self.bound_integrals = scheme.bound_integrals
