@@ -11,7 +11,7 @@ from torchspde._app.config import groups
 from torchspde._app.config.objects import make_problem
 from torchspde._app.config.text import read_yaml
 from torchspde._formulas.parser import parse
-from torchspde._formulas.tree import spell
+from torchspde._formulas.spelling import spell
 
 
 def shown(problem):

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, Protocol
 
 from .._bases.box import Box
 from .._bases.domain import Domain
+from .._bases.wall_wording import describe_walls
 from .._core.complex_pairs import part_names
 from .._core.interruptions import pass_on_interruption
 from .._core.phrases import counted, only_if
 from .._core.stored import stored_as
 from .._core.text import in_ascii
 from .._core.wording import DEFAULT, assignments, value_text
-from . import places
 
 _WIDTH = 80
 _MARGIN = 14
@@ -123,7 +123,7 @@ class _Rows:
     def walls(self) -> str:
         parts = self._parts_of_a_field
         boxes = self._problem._boxes
-        texts = [places.walls(boxes, parts * i, parts) for i in range(len(self._fields))]
+        texts = [describe_walls(boxes, parts * i, parts) for i in range(len(self._fields))]
         return texts[0] if len(set(texts)) == 1 else by_field(self._fields, texts)
 
     def linear(self) -> str:

@@ -8,7 +8,7 @@ from .._core.per_path import PathAxis
 from .._core.types import Quadrature, Shape
 from .._noise.covariance import BoundNoise
 from . import linear
-from .bound import StratonovichCorrection
+from .diffusion import StratonovichCorrection
 from .drift import Sum
 from .free_field import FreeField
 from .spde import SPDE

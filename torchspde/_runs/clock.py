@@ -1,6 +1,5 @@
 """A user's step size and times, as numbers of steps."""
 
-
 import numpy as np
 
 from .._core import validate
