@@ -53,8 +53,6 @@ class PathAxis:
             )
         return table
 
-    lead = leads  # BRIDGE: use leads
-
 
 def require_unambiguous(label: str, value: Tensor, fields: int, paths: int) -> None:
     """Refuse a column in a run that has as many paths as fields."""
@@ -77,6 +75,3 @@ def as_rows(value: Tensor, fields: int) -> Tensor | None:
     if size not in (len(value), len(value) * fields):
         return None
     return value.reshape(len(value), -1)
-
-
-PerPath = PathAxis  # BRIDGE: use PathAxis

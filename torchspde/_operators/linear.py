@@ -199,11 +199,3 @@ def from_entries(entries: Entries, space: Space) -> BoundLinear:
     by_field = [entries.get(Coupling(field, field), zero) for field in range(space.fields)]
     flat = [own.flatten(-len(space.modes)) for own in torch.broadcast_tensors(*by_field)]
     return DiagonalLinear(torch.cat(flat, -1), space)
-
-
-def entries_of(parts: Sequence[LinearPart], space: Space, variables: Variables) -> Entries:
-    return whole(parts).entries(space, variables)  # BRIDGE: use whole(parts).entries
-
-
-def bound(parts: Sequence[LinearPart], space: Space) -> BoundLinear:
-    return whole(parts).bound_to(space)  # BRIDGE: use whole(parts).bound_to

@@ -6,8 +6,6 @@ from .._core import validate
 from .._core.errors import InputError
 from .._core.tensors import as_real
 from .._noise.address import MOST_STEPS
-from .origin import Origin as Origin  # BRIDGE: use _runs.origin
-from .origin import require_sequel as require_sequel  # BRIDGE: use _runs.origin
 
 # In steps. It admits times that were written with a few digits, or rounded to float32.
 _SLACK = 1e-3

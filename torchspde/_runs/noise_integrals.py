@@ -26,6 +26,3 @@ def integral_seconds(run: Settings, paths: int) -> float:
     if pieces == 1:
         return paths * run.steps * _OWN_SECONDS * normals
     return paths * run.steps * pieces * _JOINED_SECONDS * (run.noise_size + normals)
-
-
-further_seconds = integral_seconds  # BRIDGE: use integral_seconds

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import torch
@@ -132,15 +132,6 @@ def solve(
     # A watched run has saved its end too, which the user may not have asked for.
     solution = solution._picked(times=slice(run.saves))._joined()
     return dataclasses.replace(solution, code=integrator.engine.code)
-
-
-def continued_paths(start: Solution, paths: Any) -> Any:  # BRIDGE: Settings.check does it
-    """A count means the first so many of `start`'s, unless all branch off its only one."""
-    own = start.paths or range(len(start.coefficients))
-    if paths is None:
-        return own
-    is_count = not isinstance(paths, range)
-    return own[: int(paths)] if is_count and validate.count("paths", paths) <= len(own) else paths
 
 
 def record_of(
