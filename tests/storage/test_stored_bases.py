@@ -1,4 +1,4 @@
-"""Solutions of formats 2 and 3, and the noise that a seed gives in computed bases, stay as they were.
+"""Stored solutions, and the noise that a seed gives in computed bases, stay as they were.
 
 `python tests/storage/test_stored_bases.py FOLDER` writes the samples of the format that the
 folder is named for.
