@@ -24,7 +24,7 @@ CASES = {
     "b, and data that move": (
         [0.5, 1.0, 4.0],
         {"boundary": {"left": {"value": 1}, "right": {"robin": [2, "a", "a*t"]}}}
-        | {"drift": "-u^2 + integral(u)"},
+        | {"drift": "-dx(u^2) + integral(u)"},
         LINE,
     ),
     "b = 0": ([0.5, 1.0, 4.0], {"boundary": {"robin": ["a", 0, 1]}}, LINE),

@@ -244,15 +244,3 @@ def modules_of(boxes: Sequence[Box]) -> list[nn.Module]:
 
 def resolved(boxes, fixed=False):  # type: ignore[no-untyped-def]  # BRIDGE: use domain_of
     return box_of(domain_of(list(boxes), fixed))
-
-
-def axis_rates(box, modes):  # type: ignore[no-untyped-def]  # BRIDGE: use Domain.axis_eigenvalues
-    return domain_of(box)._eigenvalue_terms(modes)
-
-
-def rates(box, modes):  # type: ignore[no-untyped-def]  # BRIDGE: use Domain.eigenvalues
-    return domain_of(box).eigenvalues(modes)
-
-
-def squared_wavenumbers(box, modes):  # type: ignore[no-untyped-def]  # BRIDGE: use Domain's
-    return domain_of(box).squared_wavenumbers(modes).detach().numpy()

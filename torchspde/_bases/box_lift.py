@@ -22,7 +22,7 @@ from .conditions import Wall
 from .dense import Dense, matrix_map
 from .field_lift import Amplitudes, Reader, Sampler
 from .grids import EXACT, PointArray, Points
-from .mode_product import NO_DERIVATIVE, ModeProduct
+from .mode_transforms import NO_DERIVATIVE, ModeTransforms
 from .profiles import Profiles, profiles_of
 from .transforms import Transform, added, side_by_side
 
@@ -53,7 +53,7 @@ class BoxLift:
         axes: Sequence[Axis],
         wall_modes: Shape,
         corners: bool,
-        product: Callable[[Sequence[Axis]], ModeProduct],
+        product: Callable[[Sequence[Axis]], ModeTransforms],
     ) -> None:
         self.axes = axes
         self.wall_modes = wall_modes

@@ -21,7 +21,7 @@ from .axis import Modes, Rows
 from .conditions import Condition, Slope, Value, Wall
 from .field_lift import FieldLift
 from .grids import Grid, Grids, Nodes, PointArray, Points
-from .mode_product import ModeProduct
+from .mode_transforms import ModeTransforms
 
 Same = TypeVar("Same", bound="Domain")
 Cells = Annotated[np.ndarray, "cells corners"]
@@ -55,8 +55,8 @@ class WeakDerivative(NamedTuple):
     walls: Sequence[WallTerms] = ()
 
 
-class Domain(ModeProduct, ABC):
-    """Where the fields live. `ModeProduct` has the eigenvalues, the grids and the transforms.
+class Domain(ModeTransforms, ABC):
+    """Where the fields live. Its base classes have the eigenvalues, grids and transforms.
 
     Two domains are equal if their modes are, whatever data their walls have.
 

@@ -22,7 +22,8 @@ from .dense import Dense, Mirrored
 from .domain import Coordinates, Domain, Extent, WallTerms, WeakDerivative, first_derivative
 from .grids import Grid, Grids, Nodes, PointArray, Points
 from .intervals import Constant, Dirichlet, Interval, Periodic
-from .mode_product import NO_DERIVATIVE, Eigenvalues
+from .mode_product import Eigenvalues
+from .mode_transforms import NO_DERIVATIVE
 from .transforms import AxisMap, Scaled, SeriesMap, Transform, by_field, prefers_dense
 from .wall_weights import wall_grid, wall_weights
 

@@ -138,14 +138,11 @@ class Mesh(PointBasis):
     def _field_lift(self, modes: int) -> FieldLift:
         return _MeshLift(self, modes)
 
-    def _cells_per_wave(self, modes: int) -> float:
-        """The triangles along the shortest wavelength of so many modes, by Weyl's law."""
-        side = math.sqrt(2 * self.volume / len(self.cells))
-        wavelength = math.sqrt(math.pi * self.volume / modes)
-        return wavelength / side
-
     def _resolution_fault(self, modes: int) -> str | None:
-        cells = self._cells_per_wave(modes)
+        side = math.sqrt(2 * self.volume / len(self.cells))
+        # The shortest wavelength of so many modes, by Weyl's law.
+        wavelength = math.sqrt(math.pi * self.volume / modes)
+        cells = wavelength / side
         if cells >= _LEAST_CELLS_PER_WAVE:
             return None
         return (

@@ -28,7 +28,7 @@ from . import transforms
 from .box import domain_of
 from .domain import Domain, WeakDerivative
 from .grids import Grid, Nodes, PointArray, product_of
-from .mode_product import NO_DERIVATIVE
+from .mode_transforms import NO_DERIVATIVE
 from .wall_data import WallData
 
 # A constant, or a user's function of x.
@@ -68,9 +68,7 @@ class Space:
         self.place = place
         self.size = fields * math.prod(modes)
         self.paths = paths or PathAxis(domain.paths or 1)
-        if domain.varies_by_path:
-            domain.require_paths(self.paths.count)
-            self.paths.has_values = True
+        domain.require_paths(self.paths.count)
         self.quadrature: Quadrature = quadrature if domain.is_fast else "galerkin"
         self.collocation = self.quadrature == "collocation"
         resolved = modes if self.collocation else tuple(map(max, modes, grid_modes or modes))
@@ -222,7 +220,7 @@ class Space:
         return torch.cat([flat(part) for part in result], -1)
 
     def per_field(self, label: str, value: Tensor, each: int | None = None) -> Tensor:
-        """A scalar as it is, or each field's number repeated `each` time, by default for each mode.
+        """A scalar as it is, or each field's number repeated `each` times, by default for each mode.
 
         A number per path, or per path and field, keeps the paths as a first axis.
         """

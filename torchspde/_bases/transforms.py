@@ -124,16 +124,6 @@ def side_by_side(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.expand(*leading, -1) for part in parts], -1)
 
 
-def is_fast(basis, grid):  # type: ignore[no-untyped-def]  # BRIDGE: use Domain.sum_of_squares
-    return isinstance(basis, Interval) and isinstance(grid, Grid)
-
-
-def synthesis(axes, modes, grids, place, derivatives=(0, 0, 0), scale=None):  # type: ignore[no-untyped-def]
-    from .box import Box, domain_of  # BRIDGE: use Domain.synthesis
-
-    return domain_of(Box(*axes)).synthesis(modes, grids, place, derivatives, scale)
-
-
 def analysis(axes, modes, grids, place, derivatives=(0, 0, 0)):  # type: ignore[no-untyped-def]
     from .box import Box, domain_of  # BRIDGE: use Domain.analysis
 

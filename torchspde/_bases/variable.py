@@ -137,8 +137,6 @@ class SturmLiouville(Computed):
         content = millionths.numpy().tobytes() + scales.float().numpy().tobytes()
         return [f"coefficients #{digest(content)}"]
 
-    plain = property(lambda self: self._with_laplacian_modes())  # BRIDGE
-
     def _with_laplacian_modes(self) -> Axis:
         return self if self.is_laplacian else laplacian_axis(self.start, self.length, self._robins)
 
@@ -220,5 +218,3 @@ def _solve_for_good(axis: SturmLiouville, exact_fit: bytes, count: int) -> Eigen
 _FEW_MODES = 91
 _few_modes = functools.lru_cache(maxsize=256)(_solve_for_good)
 _many_modes = functools.lru_cache(maxsize=16)(_solve_for_good)
-
-Variable = SturmLiouville  # BRIDGE: use Domain.resolution_faults

@@ -82,7 +82,7 @@ def encoded(content: SolutionContent) -> tuple[Header, Arrays]:
     return {"solution": header | additions}, arrays | domain.arrays
 
 
-def _fits_together(content: SolutionContent) -> bool:
+def _is_consistent(content: SolutionContent) -> bool:
     y = content.expansion.coefficients
     domain = content.expansion.domain
     leading = [len(y) if content.paths is None else len(content.paths), len(content.times)]
@@ -124,7 +124,7 @@ def decoded(header: Header, arrays: Arrays, source: Path) -> SolutionContent:
         stop_times=optional("stop_times"),
         failed=optional("failed"),
     )
-    if not _fits_together(content):
+    if not _is_consistent(content):
         raise ValueError("its arrays do not fit its header")
     return content
 
