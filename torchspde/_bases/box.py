@@ -184,7 +184,7 @@ def domain_of(basis: Basis | Domain | Sequence[Basis], fixed: bool = False) -> D
     if fixed:
         with torch.no_grad():
             return domain_of(basis)
-    boxes = [as_box(each) for each in (basis if isinstance(basis, list | tuple) else [basis])]
+    boxes = [as_box(each) for each in (basis if isinstance(basis, Sequence) else [basis])]
     if len(boxes) == 1 and isinstance(boxes[0], FieldBoxes):
         whole = _of_each_field([_of_one_field(box) for box in boxes[0].each])
         return whole.with_conditions(boxes[0]._conditions or ())

@@ -118,7 +118,7 @@ class Eigenbasis(PointBasis):
         return f"an eigenbasis of {self.most_modes} modes on a {shape}"
 
     @functools.cached_property
-    def _intrinsic_dimension(self) -> int:  # type: ignore[override]
+    def _intrinsic_dimension(self) -> int:
         return self.dimension or intrinsic_dimension(self.points, self.weights)
 
     def rates(self, modes: int) -> Annotated[Tensor, "modes"]:

@@ -32,7 +32,8 @@ def _roots(length: float, robins: tuple[PlainRobin, ...], modes: int) -> np.ndar
         return z - turns - sum(np.arctan2(wall, z) for wall in walls)
 
     def slope(z: np.ndarray) -> np.ndarray:
-        return 1 + sum(wall / np.where(is_constant, 1.0, wall**2 + z**2) for wall in walls)
+        terms = (wall / np.where(is_constant, 1.0, wall**2 + z**2) for wall in walls)
+        return sum(terms, np.ones_like(z))
 
     return newton(excess, below, slope, tol=1e-10)[..., :modes] / length
 

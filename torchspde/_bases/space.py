@@ -220,7 +220,7 @@ class Space:
         return torch.cat([flat(part) for part in result], -1)
 
     def per_field(self, label: str, value: Tensor, each: int | None = None) -> Tensor:
-        """A scalar as it is, or each field's number repeated `each` times, by default for each mode.
+        """A scalar as it is, or each field's number `each` times or once for each mode.
 
         A number per path, or per path and field, keeps the paths as a first axis.
         """

@@ -61,7 +61,7 @@ def time_indices(times: Coordinate, t: object) -> list[int]:
         return list(range(len(times)))
     if not validate.is_list(t):
         return [_time_index(times, t)]
-    indices = [_time_index(times, each) for each in t]
+    indices = [_time_index(times, each) for each in t]  # type: ignore[attr-defined]
     if not indices:
         raise InputError(f"t={t!r} is empty: give at least one time.")
     return indices

@@ -21,9 +21,9 @@ _SLACK = 0.01
 
 
 class _Neighbour(NamedTuple):
-    """For each position, the `index` of one of the two points beside it, and its `weight`."""
+    """For each position, the `number` of one of the two points beside it, and its `weight`."""
 
-    index: Tensor
+    number: Tensor
     weight: Tensor
 
 
@@ -121,7 +121,8 @@ class Table(Part):
         values = self.values.to(x)
         terms = []
         for corner in itertools.product(*sides):
-            term = values[(..., *(neighbour.index for neighbour in corner))]
+            numbers = [neighbour.number for neighbour in corner]
+            term = values[(..., *numbers)]  # type: ignore[index]
             for neighbour in corner:
                 term = term * neighbour.weight
             terms.append(term)
