@@ -14,28 +14,27 @@ from .computed import Computed, PlainRobin, paths_of, plain_robins, robins_for
 from .grids import EXACT, PointArray
 
 Wavenumbers = Annotated[Tensor, "[paths] modes"]
+# Each start is within a factor of about 3 of its root, from where 6 steps reach rounding.
+_NEWTON_STEPS = 8
 
 
 @functools.lru_cache(maxsize=64)
 def _roots(length: float, robins: tuple[PlainRobin, ...], modes: int) -> np.ndarray:
-    """The solutions k of kL = θ₀ + θ₁ + iπ, shaped ([paths,] modes)."""
-    from scipy.optimize import newton
+    """The solutions k of kL = θ₀ + θ₁ + iπ, shaped ([paths,] modes).
 
+    SciPy's `newton` would do, but importing it takes ten times as long as a short solve.
+    """
     # In z = kL and rL. A wall that fixes the value has θ = π/2.
     walls = [length * np.array(robin)[..., None] for robin in robins if robin is not None]
-    turns = math.pi * (np.arange(max(modes, 2)) + (2 - len(walls)) / 2)
+    turns = math.pi * (np.arange(modes) + (2 - len(walls)) / 2)
     # The excess rises and is concave, so Newton's method converges from any start below a root.
-    below = np.maximum(turns, np.minimum(np.sqrt(functools.reduce(np.maximum, walls) / 2), 1.0))
-    is_constant = below == 0
-
-    def excess(z: np.ndarray) -> np.ndarray:
-        return z - turns - sum(np.arctan2(wall, z) for wall in walls)
-
-    def slope(z: np.ndarray) -> np.ndarray:
-        terms = (wall / np.where(is_constant, 1.0, wall**2 + z**2) for wall in walls)
-        return sum(terms, np.ones_like(z))
-
-    return newton(excess, below, slope, tol=1e-10)[..., :modes] / length
+    z = np.maximum(turns, np.minimum(np.sqrt(functools.reduce(np.maximum, walls) / 2), 1.0))
+    is_constant = z == 0
+    for _ in range(_NEWTON_STEPS):
+        excess = z - turns - sum(np.arctan2(wall, z) for wall in walls)
+        slope = 1 + sum(wall / np.where(is_constant, 1.0, wall**2 + z**2) for wall in walls)
+        z = z - excess / slope
+    return z / length
 
 
 @stored_as("Mixed", "length", "origin")
