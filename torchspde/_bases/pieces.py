@@ -42,10 +42,16 @@ class Pieces:
     def __call__(self, x: PointArray, derivative: int = 0) -> Annotated[Tensor, "functions points"]:
         piece = (np.searchsorted(self.breaks, x, "right") - 1).clip(0, len(self.breaks) - 2)
         half_width = np.diff(self.breaks)[piece] / 2
-        differentiate = legendre.legder(np.eye(self.series.shape[-1]), derivative)
         local = (x - self.breaks[piece]) / half_width - 1
-        polynomials = legendre.legvander(local, len(differentiate) - 1)
-        rows = EXACT(polynomials @ differentiate / half_width[:, None] ** derivative)
+        terms = self.series.shape[-1]
+        if derivative:
+            differentiate = legendre.legder(np.eye(terms), derivative)
+            lowered = legendre.legvander(local, len(differentiate) - 1)
+            rows = EXACT(lowered @ differentiate / half_width[:, None] ** derivative)
+        else:
+            rows = EXACT(legendre.legvander(local, terms - 1))
+        if len(self.breaks) == 2:
+            return self.series[:, 0] @ rows.T
         # One product for the points of each piece.
         order = piece.argsort()
         numbers, counts = np.unique(piece, return_counts=True)
