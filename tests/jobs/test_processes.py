@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import torch.distributed as dist
 from helpers import command, equation, errors, rows
 from networks import draw_nothing, exit_in_batch
@@ -153,6 +154,29 @@ def test_two_ranks_train_as_one_does_and_resume(tmp_path):
     assert found["network.phase"].dtype == np.complex128
     first, second = (float(rows(folder / "comparison.csv")[0]["error"]) for folder in (one, two))
     assert first == pytest.approx(second, rel=1e-9)
+
+
+def train_until_signal(*arguments):
+    """Rank 1 alone gets a signal, in the first batch of the second epoch."""
+    step = torch.optim.Adam.step
+    steps = []
+
+    def stepping(optimizer):
+        steps.append(step(optimizer))
+        if len(steps) == 4 and os.environ["RANK"] == "1":
+            signal.raise_signal(signal.SIGTERM)
+
+    torch.optim.Adam.step = stepping
+    draw_nothing(pytest.MonkeyPatch())
+    torchspde(*arguments)
+
+
+@needs_posix
+def test_a_signal_to_one_rank_stops_all_of_a_training(tmp_path):
+    with started(2, train_until_signal, *AWKWARD, f"output_dir={tmp_path}") as processes:
+        assert [process.wait() for process in processes] == [128 + signal.SIGTERM] * 2
+        assert "Progress is saved" in processes[0].stderr
+    assert len(trained(tmp_path)["header"]) == 1
 
 
 def test_batch_normalisation_on_two_ranks_is_warned_of(tmp_path):

@@ -81,9 +81,10 @@ class Job:
         return Checkpoint(path, self.stored_key(key))
 
     def resuming(self, state: Resumable[Stored]) -> contextlib.AbstractContextManager[Loop[Stored]]:
-        """A context that restores `state`, and gives the loop that runs tasks on it."""
+        """Restore `state`, and return a context that gives the loop which runs tasks on it."""
         loop = Loop(state, self.ranks, self._signals, self.checkpoint_seconds, self.folder)
-        return loop.resumed()
+        loop.restore()
+        return loop.taking_signals()
 
     def complete(self, work: ResumableTask[Stored, Piece]) -> None:
         """Take `work` from its last checkpoint to its end. All ranks must call."""

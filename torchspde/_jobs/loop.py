@@ -118,10 +118,13 @@ class Loop(Generic[Stored]):
         # What the last round asked for, until that is saved.
         self._unsaved = Save.NOT_YET
 
-    @contextlib.contextmanager
-    def resumed(self) -> Iterator["Loop[Stored]"]:
-        """Restore the state, and take charge of the signals while the block runs."""
+    def restore(self) -> None:
+        """Take up the last checkpoint, which rank 0 reads for all."""
         self._state.restore(self._ranks.on_writer(self._state.load))
+
+    @contextlib.contextmanager
+    def taking_signals(self) -> Iterator["Loop[Stored]"]:
+        """Take charge of the signals while the block runs."""
         with self._signals.listening():
             yield self
             # A signal may have come after the last round's exchange, on one rank only.
