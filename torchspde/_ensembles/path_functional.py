@@ -17,7 +17,6 @@ from . import functionals
 
 PathValues = Annotated[np.ndarray, "paths"]
 FunctionalLike = str | Callable[[Solution], Annotated[Tensor, "paths"]]
-PerPath = PathValues  # BRIDGE: use PathValues
 
 
 def check(label: str, given: object) -> FunctionalLike:

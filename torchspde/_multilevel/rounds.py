@@ -8,7 +8,7 @@ from . import allocation
 from .allocation import Candidate
 from .result import Expectation, Level
 from .sampler import Sampler
-from .survey import Survey, over_budget
+from .size_search import SizeSearch, over_budget
 from .tally import LevelRungs, Tally
 
 # Fine levels take few samples, so a small bias costs less than the samples that it saves.
@@ -41,7 +41,7 @@ class Rounds:
     """
 
     def __init__(self, sampler: Sampler, tolerance: float, budget: float) -> None:
-        self.search = Survey(sampler, tolerance, _BIAS_SHARE * tolerance, budget)
+        self.search = SizeSearch(sampler, tolerance, _BIAS_SHARE * tolerance, budget)
         self._sampler = sampler
         self._family = sampler.family
         self._tolerance = tolerance
@@ -120,7 +120,8 @@ class Rounds:
     def _candidate(self, level: LevelRungs) -> Candidate:
         own = self._sampler.tallies.get(level, Tally())
         variance = allocation.variance(self._pilots[level], own, self.search.jump)
-        return Candidate(variance, sum(map(self._family.seconds, level)), own.count)
+        cost = sum(map(self._family.seconds, level))
+        return Candidate(variance, cost, own.count, self._family.least_paths)
 
     def _candidates(self) -> list[Candidate]:
         """The levels in use, as they stand."""

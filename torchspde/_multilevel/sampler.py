@@ -15,10 +15,8 @@ from .._jobs.loop import Loop, Save, TimeSlice
 from .._jobs.ranks import Ranks
 from .._storage.files import require_known_format
 from .family import VALUE, Family, Rung, Samples
-from .tally import LevelRungs
-from .tally import Tally as Tally  # BRIDGE: use .tally
+from .tally import LevelRungs, Tally
 
-Pair = LevelRungs  # BRIDGE: use tally.LevelRungs and tally.Tally
 SAMPLES_FORMAT = 1
 # A rank solves about this long between two exchanges, within these numbers of paths.
 _CHUNK_SECONDS = 2.0

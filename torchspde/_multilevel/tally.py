@@ -50,5 +50,3 @@ class Tally:
         if central.fourth > 0:
             return float(self.count * central.second**2 / central.fourth)
         return 0.0
-
-    carriers = effective_sample_size  # BRIDGE: use effective_sample_size

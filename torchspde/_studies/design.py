@@ -29,7 +29,7 @@ from .._schemes.base import Stepper, check_scheme
 from .._storage.identity import Identity
 from . import fitting, levels
 from . import reference as references
-from .audit import Audit
+from .audit import Audit, warn_if_coarse
 from .growth import GrowableStudy
 from .reference import Reference
 from .results import Measurement, Order, Study
@@ -123,7 +123,7 @@ class Design:
             footprint.require_memory(run, len(run.paths), copies=3)
         references.require_shared_paths([*self.levels, *self.distinct.values()])
         pairs = list(zip(self.references, self.series, strict=False))
-        self._warned = references.warn_if_coarse(pairs, weak=is_weak)
+        self._warned = warn_if_coarse(pairs, weak=is_weak)
         self._weak = WeakErrors(functional_label, functional, self.runs) if is_weak else None
 
     def _references(

@@ -15,9 +15,7 @@ from .._core.phrases import counted
 from .._core.stored import stored_as
 from .._core.types import Size
 from .._display.summaries import html_table
-from .._jobs.reporting import compact as compact  # BRIDGE: use _jobs.reporting
-from .._storage.tables import as_text
-from .._storage.tables import write_csv as write_csv  # BRIDGE: use _storage.tables
+from .._storage.tables import as_text, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

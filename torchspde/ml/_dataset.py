@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .._accuracy.estimates import ErrorEstimate, Survey, affordable_seconds, pooled
+from .._accuracy.error_estimate import ErrorEstimate, pooled
+from .._accuracy.estimates import affordable_seconds, estimate_within
 from .._core import validate
 from .._core.errors import InputError, warn
 from .._core.isolation import isolated
@@ -188,11 +189,11 @@ class SPDEDataset(Dataset[Batch]):
         run = self._run
         counts = None if samples is None else (validate.count("samples", samples, most=2**20),)
         if not self.vary:
-            return Survey.of(run, affordable_seconds(run), counts).estimate()
+            return estimate_within(run, affordable_seconds(run), counts)
         problems = self._variation.spanning_problems(_ESTIMATED_SETTINGS)
         seconds = affordable_seconds(run, self._samples_per_solve, least=6.0) / len(problems)
         runs = [dataclasses.replace(run, problem=problem) for problem in problems]
-        return pooled([Survey.of(each, seconds, counts).estimate() for each in runs])
+        return pooled([estimate_within(each, seconds, counts) for each in runs])
 
     def discretization_error(self, samples: int | None = None) -> float:
         """The relative L² error at the final time, from steps, modes and noise modes together.
