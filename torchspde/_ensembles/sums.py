@@ -27,7 +27,7 @@ _ENDINGS = ("stop_times", "failed")
 _KEPT = ("values", "coefficients")
 
 
-class Measured(NamedTuple):
+class GroupShare(NamedTuple):
     """What one group of paths adds: rows to append and samples to sum, by their names."""
 
     appended: Arrays
@@ -48,7 +48,7 @@ def measure(
     run: Settings,
     functionals: Callable[[Settings], Mapping[str, Functional]],
     keep: int,
-) -> Measured:
+) -> GroupShare:
     """Evaluate the paths of `run`, and keep the first `keep` of them whole.
 
     `solution` ends with the last step, whether or not the run saves that. `functionals` gives
@@ -65,10 +65,10 @@ def measure(
         appended |= {name: final_states[name] for name in _ENDINGS}
     failed = final_states["failed"]
     if failed.all():
-        return Measured(appended, {}, final_states)
+        return GroupShare(appended, {}, final_states)
     if failed.any():
         alive = np.flatnonzero(~failed)
-        solution = solution._picked(alive)
+        solution = solution._picked(alive.tolist())
         values = values[alive]
         run = run.subset(alive)
     samples = {"field": values}
@@ -76,10 +76,10 @@ def measure(
         # A functional may work in place.
         own = dataclasses.replace(solution, coefficients=solution.coefficients.clone())
         samples[f"functional {name}"] = evaluate(name, functional, own).numpy(force=True)
-    return Measured(appended, samples, final_states)
+    return GroupShare(appended, samples, final_states)
 
 
-def add(sums: Arrays, group: Measured) -> None:
+def add(sums: Arrays, group: GroupShare) -> None:
     """Take a group into the sums."""
     for name, rows in group.appended.items():
         sums[name] = np.concatenate([sums.get(name, rows[:0]), rows])

@@ -99,7 +99,8 @@ class Design:
         if not labels or len(set(labels)) < len(labels):
             raise InputError(f"schemes={labels} is not valid: list at least one, and each once.")
         self.problem = problem
-        self.norm = validate.choice("norm", norm, ("H", "grid"))
+        validate.choice("norm", norm, ("H", "grid"))
+        self.norm = norm
         modes, noise_modes, steps = sizes
         self.balanced = noise_modes is None and steps is None
         is_weak = functional is not None

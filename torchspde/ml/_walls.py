@@ -61,6 +61,7 @@ def _data_from_function(
     """The values of a condition's g, where that is a function."""
     shape = tuple(map(len, points))
     x = EXACT(product_of(points))
+    assert callable(condition.g)
     call = Call(label, placed(condition.g, EXACT), ("t", "x"), condition.form)
     read_times = times if "t" in condition.form else times[:1]
     frames = []
