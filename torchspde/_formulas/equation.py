@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._bases.box import box_of, domain_of
+from .._bases.box import domain_of
 from .._core import torch_internals
 from .._core.errors import InputError
 from .._core.text import find
@@ -74,9 +74,6 @@ class EquationBuilder:
         self._linear = LinearTerms(linear, is_shared, scope, self._walls.frame)
         self._basis = self._walls.basis(self._linear.operators)
         self.domain = domain_of(self._basis, fixed=True)
-
-    # BRIDGE: use domain
-    box = property(lambda self: box_of(self.domain))
 
     def build(self) -> SPDE:
         spec = self._spec
@@ -156,6 +153,3 @@ class EquationBuilder:
             gap = "\n" if "\n" in rows["diffusion"] else " "
             rows["diffusion"] = f"additive:{gap}{rows['diffusion']}"
         return rows
-
-
-Builder = EquationBuilder  # BRIDGE: use EquationBuilder

@@ -15,11 +15,11 @@ from .._bases.domain import Domain
 from .._core.complex_pairs import Split
 from .._core.stored import stored_as
 from .._core.types import Scalar
+from .._core.wording import assignments, function_text
 from .._operators import derivatives
 from .._operators.facts import Facts
 from .._operators.inputs import Input
 from .._operators.table import Table
-from .._operators.wording import assignments, function_text
 from ..spectra import Spectrum
 from .analysis import facts_from
 from .evaluation import Evaluation, FormulaValue, evaluate

@@ -332,10 +332,3 @@ def substituted(tree: Node, replacements: Mapping[Node, Node], into_inputs: bool
         return done[node]
 
     return visit(tree) if replacements else tree
-
-
-# BRIDGE: use spelling.spell
-def spell(node: Node) -> str:
-    from .spelling import spell
-
-    return spell(node)
