@@ -107,7 +107,7 @@ def table_from(label: str, spec: object, domain: Domain, columns: Sequence[str])
         return spec._fitted(label, domain)
     axes = "xyz"[: domain.coordinates]
     spec = checked(label, spec, [*axes, "values", "file", "ends", "period", "sha256"])
-    points: Sequence[object] = [spec[axis] for axis in axes if axis in spec]
+    points: Sequence[Any] = [spec[axis] for axis in axes if axis in spec]
     values: Any = spec.get("values")
     source = ""
     lacks_points = len(points) < len(axes) and (points or "values" in spec)

@@ -115,7 +115,7 @@ class Walls:
         ]
 
     def _segment(
-        self, field: int, part: int, axis: int, coefficients: Mapping[str, WallFunction]
+        self, field: int, part: int, axis: int, coefficients: Mapping[str, Callable[..., Real]]
     ) -> Segment:
         start, length = self._spans[axis]
         if self.frame.extents[axis].periodic:
@@ -206,7 +206,7 @@ class Walls:
         rule = IntegralRule.BY_GAUSS
         return Formulas([tree], (), self.frame, scope.tensors(tree), scope.is_complex, label, rule)
 
-    def _coefficients(self, operator: VariableOperator | None) -> dict[str, WallFunction]:
+    def _coefficients(self, operator: VariableOperator | None) -> dict[str, Callable[..., Real]]:
         """A `Segment`'s diffusivity and potential."""
         trees = {} if operator is None else operator._asdict()
         return {
