@@ -33,7 +33,7 @@ FUNCTIONS: Checks = (
 
 # Modes that do not resolve the domain, whatever the scheme.
 DOMAIN: Checks = (
-    resolution.warn_of_unfit_modes,
+    resolution.warn_of_unresolved_domain,
     resolution.warn_of_narrow_wall_data,
 )
 

@@ -117,9 +117,3 @@ def warn_of_averaged_drift(trial: Trial) -> None:
             "far off, and halving the step hides it. Move linear terms from drift to linear, or "
             "use Strang or far more steps."
         )
-
-
-def lost_share(run, initial=None):  # type: ignore[no-untyped-def]  # BRIDGE: use averaged_share
-    import dataclasses
-
-    return averaged_share(Trial.of(dataclasses.replace(run, initial=initial or run.initial)))

@@ -12,7 +12,7 @@ _MOST_WALL_ERROR = 0.03
 _MOMENTS = (0.0, 0.13, 0.37, 0.71, 1.0)
 
 
-def warn_of_unfit_modes(trial: Trial) -> None:
+def warn_of_unresolved_domain(trial: Trial) -> None:
     """Warn of what the domain says about the modes, such as that its mesh is too coarse."""
     for fault in trial.run.problem.domain.resolution_faults(trial.run.modes):
         warn(fault)
@@ -49,8 +49,3 @@ def warn_of_narrow_wall_data(trial: Trial) -> None:
                 f"The walls' data have a jump or a peak so narrow that about {share:.0%} of them "
                 "is misread, an error that no estimate sees. Widen or smooth it."
             )
-
-
-def warn_of_unresolved_domain(run, space):  # type: ignore[no-untyped-def]  # BRIDGE: use checklist
-    warn_of_unfit_modes(Trial.of(run))
-    warn_of_narrow_wall_data(Trial.of(run))

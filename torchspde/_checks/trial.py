@@ -219,8 +219,8 @@ class Trial:
 
     def normals(self, samples: int, count: int, seed: int = 0) -> Samples:
         """Standard normals, which are the same for all paths and in every run."""
-        generator = torch.Generator().manual_seed(seed)
-        draws = torch.randn(samples, 1, count, generator=generator, dtype=torch.float64)
+        # From NumPy, since PyTorch draws nothing under `torch.func.jacfwd`.
+        draws = np.random.default_rng(seed).standard_normal((samples, 1, count))
         return self.place(draws).expand(-1, self.paths, -1)
 
     def affordable(self, samples: int) -> int:

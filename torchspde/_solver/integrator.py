@@ -14,16 +14,15 @@ from .._core.errors import InputError, NonFiniteError
 from .._core.functions import Misread
 from .._core.isolation import isolated
 from .._core.per_path import UNSLICEABLE
-from .._core.types import Auto, Coeffs, History, LinearMap, PerMode, Vector
+from .._core.types import Auto, Coeffs, History, LinearMap, Vector
 from .._engines.base import Engine, Work, equal_batches
 from .._engines.choice import choose
 from .._engines.eager import EagerEngine
-from .._operators.initial import Initial, Rows
+from .._operators.initial import Rows
 from .._runs import footprint, stopping
 from .._runs.bound_run import BoundRun
 from .._runs.settings import Settings
 from .._runs.stopwatch import Stopwatch, StretchTimer
-from .failures import Failures as Failures  # BRIDGE: use _solver.failures
 
 GivenIncrements = Annotated[Tensor, "paths steps noise_modes"]
 
@@ -57,30 +56,24 @@ class Integrator:
         self,
         run: Settings,
         increments: GivenIncrements | None = None,
-        initial: Initial | None = None,
+        *,
         recompute: Auto = "auto",
         workload: int | None = None,
         advise: bool = True,
         whole: bool = False,
         check_domain: bool = True,
-        is_trial: bool = False,  # BRIDGE: use check_domain=False
     ) -> None:
         """Bind the run, refuse its mistakes and choose its engine.
 
         Args:
             run: what to solve.
             increments: Brownian increments in place of the seed's.
-            initial: an initial value in place of the run's.
             recompute: whether a backward pass runs the steps again, to save memory.
             workload: the number of paths that this process will solve, if not all.
             advise: whether to warn of a run that will be inaccurate or slow.
             whole: a promise that all paths are asked for at once.
             check_domain: whether that advice includes modes that do not resolve the domain.
         """
-        if initial is not None and initial is not run.initial:
-            if run.start is not None:
-                raise InputError("Give either start or initial, not both.")
-            run = dataclasses.replace(run, initial=initial)
         self.run = run
         self._increments = increments
         self._recompute = recompute
@@ -91,7 +84,7 @@ class Integrator:
         trial = self._set_up_finding_hidden_rows()
         if advise:
             trial = Trial.of(self.run, trial)
-            if check_domain and not is_trial:
+            if check_domain:
                 checklist.run_checks(trial, checklist.DOMAIN)
             checklist.run_checks(trial, checklist.ACCURACY)
 
@@ -127,7 +120,7 @@ class Integrator:
 
         trial = Trial(BoundRun(run)) if has_own_rows else of_functions
         if has_own_rows and not self._whole:
-            self._batch = equal_batches(self._workload, footprint.batch(run))
+            self._batch = equal_batches(min(self._workload, len(run.paths)), footprint.batch(run))
             self._binding = self._bind_batch(np.arange(self._batch))
         else:
             self._binding = self._bind(trial, self._workload, self._increments)
@@ -170,11 +163,6 @@ class Integrator:
     @property
     def compiled(self) -> bool:
         return self.engine.compiled
-
-    @property
-    def eigenvalues(self) -> PerMode:
-        """The real parts of the eigenvalues of A, for the latest batch."""
-        return self._binding.bound.equation.A.rates
 
     def batches(self, rows: Rows) -> Iterator[Rows]:
         """The rows in groups that are best advanced at once."""
