@@ -92,7 +92,7 @@ def may_have_gradient_hooks(tensor: Tensor) -> bool:
 
 def write_count(tensor: Tensor) -> int | None:
     """How often `tensor` has been changed in place, or None if that is not known."""
-    if _find(_VERSION) is None or tensor.is_inference():
+    if tensor.is_inference():
         return None
     return _attribute(tensor, "_version")
 
