@@ -4,7 +4,8 @@ from ._core import startup  # noqa: F401
 
 # isort: split
 from . import ml, problems, spectra, theory
-from ._accuracy.estimates import ErrorEstimate, estimate_errors
+from ._accuracy.error_estimate import ErrorEstimate
+from ._accuracy.estimates import estimate_errors
 from ._accuracy.planner import estimate_rates, plan
 from ._bases.box import Box
 from ._bases.conditions import Flux, Robin, Slope, Value
@@ -24,6 +25,7 @@ from ._noise.brownian import BrownianPath
 from ._noise.wiener import QWiener, ScalarWiener
 from ._operators.diffusion import (
     AdditiveDiffusion,
+    DifferentialDiffusion,
     GeneralDiffusion,
     PointwiseDiffusion,
     ProportionalDiffusion,
@@ -38,7 +40,6 @@ from ._operators.spde import SPDE
 from ._operators.state import State
 from ._operators.symbol import Symbol
 from ._operators.table import Table
-from ._operators.terms import DifferentialDiffusion
 from ._results.solution import Solution
 from ._runs.settings import Resolution
 from ._schemes.base import Stepper

@@ -23,4 +23,3 @@ class _CompileStats:
 
 
 compile_stats = _CompileStats()
-ledger = compile_stats  # BRIDGE: use compile_stats

@@ -12,10 +12,6 @@ from . import torch_internals
 from .errors import InputError
 from .phrases import first_line
 from .signatures import Form
-from .signatures import form_of as form_of  # BRIDGE: use signatures.form_of
-from .signatures import keeps_default as keeps_default  # BRIDGE: use signatures.keeps_default
-from .signatures import parameter_names as parameter_names  # BRIDGE: use signatures
-from .tensors import LISTS as LISTS  # BRIDGE: use tensors.LISTS
 from .tensors import as_real, require_real
 from .types import Shape, UserFunction
 

@@ -12,15 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from . import torch_internals
 from .errors import InputError, warn
-from .interruptions import pass_on_interruption as pass_on_interruption  # BRIDGE: use interruptions
-from .interruptions import suppress_errors
 from .tensors import NO_VMAP, replace_tensors, tensors_in
-from .threads import jvp as jvp  # BRIDGE: use threads.jvp
-from .threads import under_lock
-from .threads import without_warnings as without_warnings  # BRIDGE: use threads.without_warnings
-
-alone = under_lock  # BRIDGE: use threads.under_lock
-as_refusal = suppress_errors  # BRIDGE: use interruptions.suppress_errors
 
 Function = TypeVar("Function", bound=Callable[..., object])
 # PyTorch's name for the library that multiplies matrices on each kind of device.

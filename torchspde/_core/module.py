@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from .errors import InputError
-from .functions import shaped as shaped  # BRIDGE: use functions.shaped
 from .phrases import only_if
 from .stored import stored_as
 from .tensors import as_real

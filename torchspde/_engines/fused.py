@@ -154,14 +154,14 @@ class FusedEngine(Engine):
         if not self._draws_noise:
             noise = self.noise_source.take(rows, start, stops[-1]).transpose(0, 1)
         if self._differentiated and torch.is_grad_enabled():
-            stretch = _Stretch(self, rows, start, stops)
+            stretch = _CheckpointedStretch(self, rows, start, stops)
             return _FusedSteps.apply(stretch, y, self._constants, path_constants, noise)
         given = self.given(rows, self._constants, path_constants, noise)
         states = self.program.run(given, y.detach().numpy(), [start, *stops], self.work.run.clock)
         return torch.from_numpy(self.program.untiled(states[:, 1:], len(rows)))
 
 
-class _Stretch:
+class _CheckpointedStretch:
     """The paths and the steps of one differentiated call of `advance`.
 
     Attributes:
@@ -206,7 +206,7 @@ class _FusedSteps(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        stretch: _Stretch,
+        stretch: _CheckpointedStretch,
         y: Vector,
         constants: Tensor,
         path_constants: PathConstants,
@@ -222,7 +222,7 @@ class _FusedSteps(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: History) -> tuple[Tensor | None, ...]:
-        stretch: _Stretch = ctx.stretch
+        stretch: _CheckpointedStretch = ctx.stretch
         states, y, *others = ctx.saved_tensors
         if torch.is_grad_enabled() or torch_internals.may_be_batched_gradient(gradient):
             return None, *_by_autograd(stretch, gradient, [y, *others])
@@ -238,7 +238,7 @@ class _FusedSteps(torch.autograd.Function):
 
 
 def _by_autograd(
-    stretch: _Stretch, gradient: History, inputs: Sequence[Tensor | None]
+    stretch: _CheckpointedStretch, gradient: History, inputs: Sequence[Tensor | None]
 ) -> list[Tensor | None]:
     """The backward pass in PyTorch, for a gradient that is differentiated again or batched."""
     is_differentiated_again = torch.is_grad_enabled()

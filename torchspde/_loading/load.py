@@ -14,8 +14,7 @@ from .._core.types import JsonDict, Size
 from .._ensembles.moments import Summary
 from .._ensembles.statistics import Statistics
 from .._multilevel import result as expectations
-from .._results.solution import Solution
-from .._results.solution_file import restored
+from .._results.solution import Solution, restored
 from .._storage.files import Arrays, read_arrays, require_known_format
 from .._storage.folder import FOLDER_FORMAT
 from .._storage.tables import as_text, read_csv

@@ -97,6 +97,3 @@ class ThreadedCall:
         finally:
             for thread in others:
                 thread.join()
-
-
-Job = ThreadedCall  # BRIDGE: use ThreadedCall

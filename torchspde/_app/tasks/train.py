@@ -17,7 +17,7 @@ from ...ml import Score, SPDEDataset, Surrogate, figure
 from ...ml._dataset import Batch
 from ...ml._experiment import BASELINE, SAMPLES_PER_SOLVE, Experiment
 from ...ml._splits import seconds_if_slow
-from ...ml._training import Schedule, Trainer
+from ...ml._training import Trainer, TrainingSchedule
 from .. import console, outputs
 from ..config import data, objects
 from ..config.recipes import recipe
@@ -127,7 +127,7 @@ def run(config: Config, options: Options, job: Job) -> None:
     experiment = Experiment(
         datasets,
         _NetworkFactory(options.model, len(train.grid)),
-        Schedule(options.epochs, options.batch_size, options.learning_rate),
+        TrainingSchedule(options.epochs, options.batch_size, options.learning_rate),
         [objects.make_scheme(name, "task.schemes") for name in options.schemes],
     )
     outputs.show_run(train._run, data.summary(datasets))
