@@ -13,6 +13,7 @@ from helpers import equation, rows
 from matplotlib.figure import Figure
 
 import torchspde as ts
+from torchspde._results.solution_file import SOLUTION_FORMAT
 from torchspde._studies.results import Measurement, Order
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -179,7 +180,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
     with np.load(STORED / "solution-1.npz") as archive:
         arrays = dict(archive)
     header = json.loads(str(arrays.pop("header")))
-    newer = {"solution": header["solution"] | {"format": 3}}
+    newer = {"solution": header["solution"] | {"format": SOLUTION_FORMAT + 1}}
     for write, words in [
         (lambda: path.write_bytes((STORED / "solution-1.npz").read_bytes()[:900]), "damaged"),
         (lambda: np.savez(path, u=[1.0]), "not written by torchspde"),

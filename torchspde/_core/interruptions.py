@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator
 from traceback import walk_stack, walk_tb
 from types import CodeType
+from typing import Any
 
 
 def _code_of_handlers() -> list[CodeType]:
@@ -19,7 +20,7 @@ def _code_of_handlers() -> list[CodeType]:
         handler = signal.getsignal(number)
         if not callable(handler):
             continue
-        function = getattr(handler, "func", handler)
+        function: Any = getattr(handler, "func", handler)
         if not hasattr(function, "__code__"):
             function = function.__call__
         if hasattr(function, "__code__"):

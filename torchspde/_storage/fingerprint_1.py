@@ -9,6 +9,7 @@ import functools
 import hashlib
 import re
 import types
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -117,10 +118,10 @@ class _Hasher1:
                 raise _Opaque
             self._write(f"{array.dtype}{array.shape}")
             self._write(array.tobytes())
-        elif type(thing) in (tuple, list, set, frozenset):
-            self._write(f"{type(thing).__name__}{len(thing)}")
-            for item in thing if isinstance(thing, tuple | list) else sorted(thing, key=repr):
-                self.add(item)
+        elif type(thing) is tuple or type(thing) is list:
+            self._add_items(type(thing), thing)
+        elif type(thing) is set or type(thing) is frozenset:
+            self._add_items(type(thing), sorted(thing, key=repr))
         elif type(thing) is dict:
             self.add(list(thing.items()))
         elif id(thing) in self._seen:
@@ -128,6 +129,11 @@ class _Hasher1:
         else:
             self._seen[id(thing)] = len(self._seen), thing
             self._add_object(thing)
+
+    def _add_items(self, kind: type, items: Sequence[object]) -> None:
+        self._write(f"{kind.__name__}{len(items)}")
+        for item in items:
+            self.add(item)
 
     def _add_object(self, thing: object) -> None:
         if isinstance(thing, types.ModuleType):
