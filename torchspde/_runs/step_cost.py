@@ -1,13 +1,11 @@
 """What a step of a scheme costs on a problem, in evaluations."""
 
-from typing import Any
-
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
 from .._schemes.cost import Evaluations
 
 
-def step_evaluations(problem: SPDE, scheme: Stepper, n: Any, k: Any) -> Evaluations:
+def step_evaluations(problem: SPDE, scheme: Stepper, n: int, k: int) -> Evaluations:
     """The cost of one step with `n` modes and `k` noise modes, which may be symbols."""
     pointwise = problem.diffusion.pointwise
     counts = scheme.evaluations(n, k, pointwise)
