@@ -25,10 +25,6 @@ class PathAxis:
         """Whether values differ by path, so that a step takes exactly those paths, in order."""
         return self.count > 1
 
-    @has_values.setter
-    def has_values(self, value: bool) -> None:  # BRIDGE: it follows from the count
-        pass
-
     def leads(self, value: object, axes: int, after_fields: bool = False) -> bool:
         """Whether `value` has an axis of paths in front of its own `axes`."""
         shape = tuple(getattr(value, "shape", ()))

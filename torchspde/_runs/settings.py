@@ -79,8 +79,9 @@ class Settings(StepTimes):
     noise_steps: int | None = None
     # What replaces the problem's initial value.
     initial: Initial | None = None
-    # Whether a Python function holds values for each path, which cannot be taken apart.
-    hidden_rows: bool = False
+    # True if a Python function holds values for each path, which cannot be taken apart. Else it
+    # is None, which a stored key leaves out.
+    hidden_rows: Literal[True] | None = None
 
     @classmethod
     def check(
@@ -197,12 +198,12 @@ class Settings(StepTimes):
     @property
     def has_rows(self) -> bool:
         """Whether anything has a value for each path, be it only the initial value."""
-        return self.hidden_rows or bool(self._path_tensors)
+        return bool(self.hidden_rows or self._path_tensors)
 
     @property
     def step_has_rows(self) -> bool:
         """Whether a step may read per-path values, and so takes just these paths, in order."""
-        return self.hidden_rows or bool(self._term_tensors)
+        return bool(self.hidden_rows or self._term_tensors)
 
     def extreme_rows(self) -> list[int]:
         """The positions of a few paths that have the least and the largest per-path values."""
