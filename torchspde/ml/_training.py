@@ -29,9 +29,6 @@ class TrainingSchedule(NamedTuple):
     learning_rate: float
 
 
-Schedule = TrainingSchedule  # BRIDGE: use TrainingSchedule
-
-
 class EpochLoss(NamedTuple):
     """The mean loss over an epoch's batches, and the loss on the held-out samples after it."""
 
