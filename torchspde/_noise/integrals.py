@@ -268,6 +268,3 @@ class StepIntegrals:
             return self.response.decay.to(one) * one + other
 
         return torch.cat([early + late, *map(integral, self.needs, ones, others)], -1)
-
-
-Integrals = StepIntegrals  # BRIDGE: use StepIntegrals

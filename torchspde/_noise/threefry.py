@@ -36,7 +36,8 @@ def threefry(
     rotate: Callable[[AnyWord, int], AnyWord] = _rotate,
 ) -> tuple[AnyWord, AnyWord, AnyWord, AnyWord]:
     """Four random words from four of a key and four of a counter."""
-    keys: list[AnyWord] = [*key, key[0] ^ key[1] ^ key[2] ^ key[3] ^ _PARITY]
+    keys = list(key)
+    keys.append(key[0] ^ key[1] ^ key[2] ^ key[3] ^ _PARITY)
     a, b, c, d = (counter[i] + key[i] for i in range(4))
     for index in range(ROUNDS):
         first, second = _ROTATIONS[index % 8]

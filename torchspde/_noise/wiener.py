@@ -21,7 +21,6 @@ from ..spectra import Radial, Spectrum, White
 
 # A number for each mode, as a user gives it: a list, a spectrum or a function of the mode numbers.
 Variances = Number | Callable[..., object]
-Sequenced = Variances  # BRIDGE: use Variances
 # The same as a part keeps it.
 ByMode = Tensor | Callable[..., object]
 ModeTable = Annotated[Tensor, "[paths] *modes"]

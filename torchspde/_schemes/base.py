@@ -67,7 +67,8 @@ class Stepper:
     _taming: Scalar
 
     def __init__(self, propagator: Propagator = "exponential", tamed: bool = False) -> None:
-        self.propagator = validate.choice("propagator", propagator, ("exponential", "implicit"))
+        validate.choice("propagator", propagator, ("exponential", "implicit"))
+        self.propagator: Propagator = propagator
         self.tamed = requirements.check_flag("tamed", tamed)
 
     def step(self, state: State, dW: Vector) -> Vector:

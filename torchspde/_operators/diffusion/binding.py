@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,10 +10,10 @@ from torch import Tensor
 from ..._bases.space import Space
 from ..._noise.covariance import BoundNoise
 from ..derivatives import AXES, Words
-from ..inputs import Inputs
+from ..inputs import Inputs, extra_inputs_of
 from ..pointwise import GridFunction
 from . import factors, noise_maps
-from .noise_maps import Source
+from .noise_maps import NoiseOfField
 from .outer import outer_map
 from .term_sum import TermSum
 from .terms import Term, TimesSolution
@@ -115,7 +115,7 @@ def _outers_of(term: Term, space: Space) -> list[Words]:
 
 def _noise_on_grid(terms: Sequence[Term], space: Space, noise: BoundNoise) -> noise_maps.OnGrid:
     sources = [
-        Source(term.noise_words, copy * space.fields + term.source_of(field))
+        NoiseOfField(term.noise_words, copy * space.fields + term.source_of(field))
         for term in terms
         for copy in range(len(_outers_of(term, space)))
         for field in range(space.fields)
@@ -157,12 +157,12 @@ def _on_coefficients(
 ) -> TermSum:
     """Any terms, from coefficients to coefficients."""
     all_inputs: list[Inputs] = []
-    positions: dict[object, int] = {}
+    positions: dict[Hashable, int] = {}
     functions = []
     outers = []
     for term in terms:
         # Terms that read the same derivatives share their transforms.
-        key = (term.words, getattr(term.function, "extra_inputs", ()))
+        key = (term.words, tuple(extra_inputs_of(term.function)))
         if key not in positions:
             positions[key] = len(all_inputs)
             all_inputs.append(Inputs(term.function, term.words, space))

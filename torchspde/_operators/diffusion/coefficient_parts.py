@@ -150,6 +150,6 @@ class SeparableDiffusion(Diffusion):
 
     def _factor(self, space: Space, numbers: Tensor) -> factors.Factor:
         if self.g is None:
-            return factors.Identity(space.place(1.0))
+            return factors.UnitSlope(space.place(1.0))
         g = self.g.at_modes(numbers) if hasattr(self.g, "at_modes") else self.g
         return factors.OfCoefficients(Call(self._label, placed(g, space.place), ("y",)))

@@ -54,7 +54,7 @@ class Proportional(Factor):
         return self.slope * u
 
 
-class Identity(Proportional):
+class UnitSlope(Proportional):
     """b(u) = u, which spares the multiplication by its slope of 1."""
 
     def __call__(self, t: Scalar, u: Vector) -> Vector:

@@ -90,7 +90,7 @@ class WeightedModes(NoiseMap):
         return self.weights(increments * self.noise.amplitudes)
 
 
-class Source(NamedTuple):
+class NoiseOfField(NamedTuple):
     """The noise that one field has in one term: a derivative of one of the noise's channels."""
 
     words: Words
@@ -102,10 +102,10 @@ class OnGrid(NoiseMap):
 
     on_grid = True
 
-    def __init__(self, sources: Sequence[Source], noise: BoundNoise, space: Space) -> None:
+    def __init__(self, sources: Sequence[NoiseOfField], noise: BoundNoise, space: Space) -> None:
         super().__init__(noise)
         self.sources = tuple(sources)
-        self.is_plain = self.sources == tuple(Source((), n) for n in range(noise.channels))
+        self.is_plain = self.sources == tuple(NoiseOfField((), n) for n in range(noise.channels))
         # Each derivative is taken once, however many terms have it.
         derivatives = list(dict.fromkeys(source.words for source in sources))
         self._maps = [_derivative_of(noise, words, space) for words in derivatives]

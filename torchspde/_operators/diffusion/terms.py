@@ -10,6 +10,7 @@ from ..._core.signatures import Form
 from ..._core.stored import stored_as
 from ..derivatives import Words
 from ..facts import Facts, facts_of
+from ..inputs import extra_inputs_of
 
 
 class TimesSolution(NamedTuple):
@@ -93,7 +94,7 @@ class Term(NamedTuple):
         if self.outer or self.words or self.noise_words:
             return True
         # A formula may ask for more than the derivatives that are written in it.
-        return bool(getattr(self.function, "extra_inputs", ()))
+        return bool(extra_inputs_of(self.function))
 
     def driven_fields(self, fields: int) -> list[int]:
         """The fields whose factor is not known to be 0."""
