@@ -9,7 +9,7 @@ import torch
 from helpers import equation, final
 
 import torchspde as ts
-from torchspde._accuracy.time_error import expected_order
+from torchspde._accuracy.time_order import expected_order
 from torchspde._app.config.objects import chosen_scheme, make_scheme
 from torchspde._runs.settings import Settings
 
@@ -176,7 +176,7 @@ def test_only_new_kinds_of_equation_default_to_new_schemes():
 
 
 def test_theory_expects_no_order_where_it_does_not_apply():
-    run = Settings.check(PROBLEMS["wave"], ts.Strang(), 4, None, 16)
+    run = Settings.check(PROBLEMS["wave"], ts.Strang(), modes=4, steps=16)
     assert math.isnan(expected_order(run, [16, 32]))
     with pytest.raises(ts.InputError, match="does not cover.*estimate_rates"):
         ts.theory.rates(run.problem, run.scheme)
@@ -246,7 +246,7 @@ def test_a_study_couples_its_levels_and_expects_the_new_orders():
 
 def test_a_study_says_when_projection_holds_the_order_back():
     problem = ts.problems.reaction_diffusion()
-    run = Settings.check(problem, ts.WagnerPlaten(), 4, None, 256, 64)
+    run = Settings.check(problem, ts.WagnerPlaten(), modes=4, steps=256, paths=64)
     with pytest.warns(ts.SPDEWarning, match="quadrature='collocation'"):
         assert expected_order(run, [256, 1024, 4096]) == 0.5
 

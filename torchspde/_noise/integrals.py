@@ -86,9 +86,6 @@ def extra_normals(needs: Sequence[str], k: int, h: float) -> int:
     return normals_for(needs, k, series_terms(h) if ITERATED in needs else 0)
 
 
-further_normals = extra_normals  # BRIDGE: use extra_normals
-
-
 @dataclass(frozen=True)
 class ExtendedAddress:
     """An address with the extra Brownian motions after its own. `terms` is 0 without areas."""

@@ -35,7 +35,6 @@ def tabulate(
     paths: PathAxis | None = None,
 ) -> ModeTable:
     """A spectrum, a function of the mode numbers 1, 2, … or a list, for each of `modes`."""
-    domain = domain_of(domain)  # BRIDGE: pass a Domain
     paths = paths or PathAxis()
     if isinstance(source, Spectrum):
         return _of_wavenumbers(label, source, domain, modes, place, paths)

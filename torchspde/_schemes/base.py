@@ -209,10 +209,6 @@ class Stepper:
         return B
 
 
-def has_noise(problem: SPDE) -> bool:  # BRIDGE: use not problem.diffusion.is_zero
-    return not problem.diffusion.is_zero
-
-
 def needs_commuting(scheme: Stepper) -> bool:
     """Whether noise that does not commute lowers the scheme's order."""
     return scheme.order > 0.5 and ITERATED not in scheme.needs_integrals

@@ -40,18 +40,17 @@ class OwnModes(NoiseMap):
 
     def __init__(self, sigma: Tensor, noise: BoundNoise, space: Space) -> None:
         super().__init__(noise)
-        self.scale = sigma * noise.amplitudes
-        self.source = (space.fields, *noise.modes)
-        self.modes = space.modes
-        self.mode_amplitudes = self._resized(self.scale)
-        self.mixed = noise.mixed  # BRIDGE: use B.mode_amplitudes and B.correlation
+        self._scale = sigma * noise.amplitudes
+        self._by_field = (space.fields, *noise.modes)
+        self._modes = space.modes
+        self.mode_amplitudes = self._resized(self._scale)
 
     def _resized(self, by_noise_mode: Tensor) -> Coeffs:
-        resized = series.resize(by_noise_mode.unflatten(-1, self.source), self.modes)
-        return resized.flatten(-len(self.source))
+        resized = series.resize(by_noise_mode.unflatten(-1, self._by_field), self._modes)
+        return resized.flatten(-len(self._by_field))
 
     def __call__(self, increments: Increments) -> Coeffs:
-        return self._resized(self.noise.mixed(increments) * self.scale)
+        return self._resized(self.noise.mixed(increments) * self._scale)
 
 
 class Projected(NoiseMap):

@@ -68,7 +68,6 @@ class TermSum(BoundDiffusion):
         self.mode_amplitudes = noise_map.mode_amplitudes
         self.correlation = noise_map.noise.correlation
         self.grid_functions = factor.functions
-        self.to_noise = noise_map  # BRIDGE: use B.mode_amplitudes and B.correlation
 
     @property
     def local(self) -> bool:
