@@ -10,11 +10,7 @@ from torch import Tensor
 from .._core.errors import InputError
 from .._core.types import Quadrature
 from .conditions import Condition
-from .grids import EXACT as EXACT  # BRIDGE: use _bases.grids
-from .grids import Grid as Grid  # BRIDGE: use _bases.grids
-from .grids import Nodes as Nodes  # BRIDGE: use _bases.grids
-from .grids import PointArray as PointArray  # BRIDGE: use _bases.grids
-from .grids import WavenumberBounds, gauss_nodes
+from .grids import Grid, Nodes, PointArray, WavenumberBounds, gauss_nodes
 
 ModeValues = Annotated[Tensor, "[paths] points modes"]
 # The r of r·u + ∂u/∂n at a wall: 0 where the slope is fixed, and None where the value is.
@@ -131,6 +127,9 @@ class Modes(ABC):
         fastest = (modes + 1) * math.pi / self.length
         return WavenumberBounds(np.array([0.0, self.length]), np.array([fastest]))
 
+    def _with_laplacian_modes(self) -> "Modes":
+        return self
+
     # Released names, which the package no longer uses.
 
     @property
@@ -139,7 +138,7 @@ class Modes(ABC):
 
     @property
     def plain(self) -> "Modes":
-        return self
+        return self._with_laplacian_modes()
 
     def pace(self, modes: int) -> WavenumberBounds:
         return self._wavenumber_bounds(modes)

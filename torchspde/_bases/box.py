@@ -119,18 +119,6 @@ class Box:
     def settled(self) -> "Box":
         return box_of(domain_of(self).settled())
 
-    def _bridge(self) -> Domain:  # BRIDGE: pass a Domain
-        return domain_of(self)
-
-    def __getattr__(self, name: str):  # type: ignore[no-untyped-def]  # BRIDGE: pass a Domain
-        if (
-            name.startswith("_")
-            or name == "axes"
-            or (not hasattr(Domain, name) and name != "bases")
-        ):
-            raise AttributeError(name)
-        return getattr(domain_of(self), name)
-
 
 @stored_as("FieldBoxes")
 @dataclass(frozen=True, init=False)
@@ -240,7 +228,3 @@ def modules_of(boxes: Sequence[Box]) -> list[nn.Module]:
     """The segments and the walls of meshes, which hold the tensors that a problem must list."""
     parts = [getattr(axis, "wall", axis) for box in boxes for axis in box.axes]
     return [part for part in parts if isinstance(part, nn.Module)]
-
-
-def resolved(boxes, fixed=False):  # type: ignore[no-untyped-def]  # BRIDGE: use domain_of
-    return box_of(domain_of(list(boxes), fixed))

@@ -79,8 +79,6 @@ class Domain(ModeTransforms, ABC):
         return f"Box(axes={self.bases!r})"
 
     def __eq__(self, other: object) -> bool:
-        if hasattr(other, "_conditions"):  # BRIDGE: compare domains
-            other = other._bridge()  # type: ignore[attr-defined]
         return isinstance(other, Domain) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
@@ -258,13 +256,6 @@ class Domain(ModeTransforms, ABC):
             if basis.start != own.start or basis.coordinates != own.coordinates:
                 raise InputError(f"The noise's basis {noise!r} must lie on the problem's domain.")
         return moved.without_conditions()
-
-    # BRIDGE: the names of Box
-
-    axes = property(lambda self: self.bases)
-    dimensions = property(lambda self: self.mode_axes)
-    is_scattered = property(lambda self: self.has_paired_points)
-    shown = property(lambda self: self.result_grids)
 
 
 def first_derivative(coordinate: int) -> Shape:

@@ -17,7 +17,6 @@ from .domain import Cells
 from .eigenvectors import with_exact_zeros
 from .point_basis import NodeValues, PointBasis
 
-Scattered = PointBasis  # BRIDGE: use Domain.has_own_points
 _MOST_SKEW = 1e-6
 # What a user's eigensolver may leave of an eigenvalue 0, relative to the next few.
 _ROUNDING = 1e-10

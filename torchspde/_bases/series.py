@@ -20,19 +20,3 @@ def resize(coefficients: Series, modes: Shape) -> Series:
     for new, old in zip(reversed(modes), reversed(present), strict=True):
         amounts += [0, new - old]
     return pad(coefficients, amounts)
-
-
-def summed(box, coefficients, points):  # type: ignore[no-untyped-def]  # BRIDGE: use Domain.evaluate
-    return box.evaluate(coefficients, points)
-
-
-def collocation_points(box, modes):  # type: ignore[no-untyped-def]  # BRIDGE: use Domain.result_points
-    return box.result_points(modes)
-
-
-def coordinates(box, modes):  # type: ignore[no-untyped-def]  # BRIDGE: use Domain.result_coordinates
-    return box.result_coordinates(modes)
-
-
-def cell_volumes(box, modes):  # type: ignore[no-untyped-def]  # BRIDGE: use Domain.result_weights
-    return box.result_weights(modes)

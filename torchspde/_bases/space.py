@@ -25,7 +25,6 @@ from .._core.types import (
     Vector,
 )
 from . import transforms
-from .box import domain_of
 from .domain import Domain, WeakDerivative
 from .grids import Grid, Nodes, PointArray, product_of
 from .mode_transforms import NO_DERIVATIVE
@@ -60,7 +59,6 @@ class Space:
         prefer_grid: bool = False,
         paths: PathAxis | None = None,
     ) -> None:
-        domain = self.box = domain_of(domain)  # BRIDGE: use space.domain
         domain.require_modes(modes)
         self.domain = domain
         self.fields = fields

@@ -122,9 +122,3 @@ def side_by_side(parts: Sequence[Tensor]) -> Tensor:
         if (part.dim() - 1, part.shape[:-1].numel()) > (len(leading), leading.numel()):
             leading = part.shape[:-1]
     return torch.cat([part.expand(*leading, -1) for part in parts], -1)
-
-
-def analysis(axes, modes, grids, place, derivatives=(0, 0, 0)):  # type: ignore[no-untyped-def]
-    from .box import Box, domain_of  # BRIDGE: use Domain.analysis
-
-    return domain_of(Box(*axes)).analysis(modes, grids, place, derivatives)

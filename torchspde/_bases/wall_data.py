@@ -161,14 +161,3 @@ class WallData:
             return sum(terms[1:], terms[0])
 
         return combined
-
-
-mesh_of = product_of  # BRIDGE: use grids.product_of
-
-
-def __getattr__(name: str):  # type: ignore[no-untyped-def]  # BRIDGE: use recorded_lift.RecordedLift
-    if name != "Record":
-        raise AttributeError(name)
-    from .recorded_lift import RecordedLift
-
-    return RecordedLift

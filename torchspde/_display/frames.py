@@ -93,11 +93,3 @@ def ensemble_caption(paths: int, left_out: int) -> str:
     """What a mean is taken over, in words."""
     caption = counted(paths, "path")
     return f"{caption} ({left_out} failed and left out)" if left_out else caption
-
-
-def __getattr__(name: str):  # type: ignore[no-untyped-def]  # BRIDGE: use _display.statistics
-    if name != "plot_statistics":
-        raise AttributeError(name)
-    from .statistics import plot_statistics
-
-    return plot_statistics

@@ -6,8 +6,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from torch import Tensor
 
-from .._core.phrases import counted as counted  # BRIDGE: use _core.phrases
-
 
 def span(times: np.ndarray | Tensor) -> str:
     """The saved times in words."""

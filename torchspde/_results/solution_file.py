@@ -140,11 +140,3 @@ def checked_target(path: str | Path) -> Path:
             f"path={path} is a folder: give a file, such as {target / 'solution.npz'}."
         )
     return target
-
-
-def __getattr__(name: str):  # type: ignore[no-untyped-def]  # BRIDGE: use _results.solution's
-    if name not in ("stored", "restored"):
-        raise AttributeError(name)
-    from . import solution
-
-    return getattr(solution, name)
