@@ -78,7 +78,7 @@ class FoundBreaks(NamedTuple):
     worst_point: float
 
 
-class _Candidate(NamedTuple):
+class _FittedPiece(NamedTuple):
     """One piece, with the points at which it is checked. The worst fit sorts first."""
 
     negative_misfit: float
@@ -106,13 +106,13 @@ def find_breaks(functions: Functions, length: float) -> FoundBreaks:
     """Breaks for `functions` of about size 1, by cutting the worst piece again and again."""
     everywhere = (np.arange(_CHECKS) + 0.382) * length / _CHECKS
 
-    def candidate(low: float, high: float) -> _Candidate:
+    def candidate(low: float, high: float) -> _FittedPiece:
         own = low + (high - low) * np.linspace(1e-9, 1 - 1e-9, 40)
         within = everywhere[(everywhere > own[0]) & (everywhere < own[-1])]
         x = np.unique(np.concatenate([own, within]))
         errors = (Pieces.through(functions, np.array([low, high]))(x) - functions(x)).abs()
         misfit = errors.amax(0).mean().item() * (high - low) / length
-        return _Candidate(-misfit, low, high, x)
+        return _FittedPiece(-misfit, low, high, x)
 
     heap = [candidate(0.0, length)]
     while -heap[0].negative_misfit > _TOLERANCE and len(heap) < _MOST_PIECES:
