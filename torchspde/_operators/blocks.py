@@ -135,6 +135,7 @@ class Blocks(BoundLinear):
         place = space.place.setup
         paired_axes = sorted({axis for coupling in entries for axis in coupling.axes})
         self._space = space
+        self._latest_phis: dict[tuple[int, float, bool], Sequence[Matrices]] = {}
         self._positions = _positions(space.fields, space.modes, paired_axes)
         self._present = torch.as_tensor(self._positions >= 0, device=place.device)
 
@@ -152,9 +153,17 @@ class Blocks(BoundLinear):
         return y[..., self._positions] * self._present
 
     def combination(self, h: float, weights: Mapping[int, float]) -> LinearMap:
-        phis = _phis(self.matrices * h, max(weights))
+        phis = self._phis_up_to(max(weights), h)
         terms = [weight * phis[order] for order, weight in weights.items()]
         return self._as_map(sum(terms[1:], terms[0]))
+
+    def _phis_up_to(self, last: int, h: float) -> Sequence[Matrices]:
+        """φ₀(hA) to φ_last(hA). The latest are kept, since a scheme may combine them many ways."""
+        # Those that were made without gradients must not serve a call that needs them.
+        key = (last, h, torch.is_grad_enabled())
+        if key not in self._latest_phis:
+            self._latest_phis = {key: _phis(self.matrices * h, last)}
+        return self._latest_phis[key]
 
     @functools.cached_property
     def apply(self) -> LinearMap:
