@@ -188,8 +188,9 @@ class ModeLadder(Ladder[CutOffs]):
         if again is None:
             return True
         below = self.sizes[-1].modes
-        new_modes_shrink = rms(new_part(final, below)) > 2 * rms(new_part(again, below))
-        return new_modes_shrink or rms(final) > 2 * rms(again)
+        # An unstable mode may grow less with shorter steps, or more.
+        smaller, larger = sorted(rms(new_part(each, below)) for each in (final, again))
+        return larger > 2 * smaller
 
     def split_changes(self) -> tuple[list[Change], list[Change]]:
         """The changes that doubling N makes, and those that doubling K then makes."""
