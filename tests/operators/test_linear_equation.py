@@ -84,7 +84,7 @@ def test_the_variance_at_a_point_of_noise_that_drives_many_modes(linear):
     problem = ts.equation(
         boundary="periodic", linear=linear, diffusion="1 + cos(2*pi*x)", noise="white", t_final=T
     )
-    equation = Settings.check(problem, EXACT, 5, 5, STEPS).discretization()
+    equation = Settings.check(problem, EXACT, modes=5, steps=STEPS).discretization()
     A, B, space = equation.A, equation.B, equation.space
     space_identity = torch.eye(5, dtype=torch.float64)
 
@@ -117,7 +117,11 @@ def test_the_free_field_has_a_covariance_between_correlated_fields():
             fields=2,
             **noise,
         )
-        return Settings.check(problem, EXACT, 3, 2, 1).discretization().space.free_field
+        return (
+            Settings.check(problem, EXACT, modes=3, noise_modes=2, steps=1)
+            .discretization()
+            .space.free_field
+        )
 
     assert free_field().covariances(0, 1) is None
     rates = 4 * (math.pi * np.arange(1, 4)) ** 2

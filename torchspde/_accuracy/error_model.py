@@ -110,11 +110,13 @@ class ErrorModel:
 
     def estimate(self) -> ErrorEstimate:
         """The figures at the run's own sizes."""
-        steps = modes = noise_modes = both = math.nan
+        steps = modes = noise_modes = both = norm = math.nan
         if self.time is not None:
             from_scheme = math.inf if self.blows_up else self.time.curve(self.run.steps)
             steps = math.hypot(from_scheme, self.time.rounding)
+            norm = self.time.size
         if self.space is not None:
+            norm = self.space.size
             modes = self.space.modes
             noise_modes = self.space.noise_modes
             both = self.space.both
@@ -122,17 +124,8 @@ class ErrorModel:
             noise_modes = 0.0
         known = [error for error in (steps, both) if not math.isnan(error)]
         total = math.hypot(*known) if known else math.nan
-        found = ErrorEstimate(steps, modes, noise_modes, total, self._norm(), not math.isinf(both))
+        found = ErrorEstimate(steps, modes, noise_modes, total, norm, not math.isinf(both))
         return replace(found, doubts=self._doubts(found), notes=self._notes(found))
-
-    def _norm(self) -> float:
-        """The solution's size, from the ladder that has more modes."""
-        if self.time is None:
-            return self.space.size if self.space else math.nan
-        modes = tuple(self.time.final.shape[-len(self.run.modes) :])
-        if self.space is None or extent(self.space.finest) < extent(modes):
-            return self.time.size
-        return self.space.size
 
     def _doubts(self, found: ErrorEstimate) -> tuple[str, ...]:
         doubts = []

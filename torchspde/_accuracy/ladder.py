@@ -74,20 +74,13 @@ def _typical_size(change: Change) -> float:
 def _next_ratio(sizes: Sequence[float]) -> float:
     """The ratio that the changes to come are taken to have, after changes of these sizes."""
     ratio = sizes[-1] / sizes[-2]
-    if len(sizes) < 3:
-        return ratio
-    before = sizes[-2] / sizes[-3]
-    if _is_steady(before, ratio) or _is_hiccup(before, ratio):
-        return math.sqrt(before * ratio)
+    if len(sizes) > 2 and _is_hiccup(sizes[-2] / sizes[-3], ratio):
+        return math.sqrt(sizes[-1] / sizes[-3])
     return ratio
 
 
-def _is_steady(before: float, ratio: float) -> bool:
-    return 0.8 < ratio / before < 1.25
-
-
 def _is_hiccup(before: float, ratio: float) -> bool:
-    """Whether one change fails to fall after one that did, as when a doubling meets no data."""
+    """Whether a change fails to fall after one that did, as at a bump in the data's spectrum."""
     return before < SLOWEST_RATIO <= ratio
 
 

@@ -117,16 +117,6 @@ def _curve(sizes: list[float], changes: list[Change], past_top: _PastTop) -> Err
     )
 
 
-def _run_within(run: Settings, top: CutOffs) -> CutOffs:
-    """The run's N and K, or the top's where the run has more."""
-    modes = within(run.modes, top.modes)
-    noise_modes = within(run.noise_modes, top.noise_modes)
-    if modes != run.modes and run.quadrature == "collocation":
-        # Noise past these fewer modes would fold onto them, as it does not in the run.
-        noise_modes = within(noise_modes, modes)
-    return CutOffs(modes, noise_modes)
-
-
 def _errors_within_top(ladder: ModeLadder, own: CutOffs, limit: Final) -> tuple[_Errors, Change]:
     """The measured errors of the cut-offs `own` against `limit`, and the change that both make."""
     at_own = ladder.solve(own)
@@ -184,7 +174,7 @@ def _errors_of(ladder: ModeLadder, model: PooledModes | None) -> ModeErrors:
     by_noise = _curve(sizes, noise_changes, noise_past_top)
 
     # What lies within the top is measured, and what lies past it comes from the curves.
-    own = _run_within(run, top)
+    own = CutOffs(within(run.modes, top.modes), within(run.noise_modes, top.noise_modes))
     limit = ladder.top if own.modes == top.modes else _limit(ladder, mode_changes[-1], tail)
     measured, change = _errors_within_top(ladder, own, limit)
     n = max(extent(run.modes), sizes[-1])

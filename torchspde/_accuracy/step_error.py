@@ -141,12 +141,7 @@ def _curve(ladder: StepLadder, model: PooledModes | None) -> tuple[ErrorBySize, 
             errors = np.maximum(errors, noise_error.at_least(finer_steps))
         left_out = noise_error.in_modes_left_out(all_steps)
 
-    if falls:
-        coarser = _errors_below_top(ladder, tail, errors[0])
-    else:
-        # With no limit in sight, the top stands in for it.
-        gaps = [rms(ladder.top - ladder.finals[steps]) for steps in ladder.sizes[:-1]]
-        coarser = [max(gap, tail.last) for gap in gaps]
+    coarser = _errors_below_top(ladder, tail, errors[0])
     return ErrorBySize(all_steps, np.hypot([*coarser, *errors], left_out)), falls
 
 
