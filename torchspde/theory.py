@@ -110,14 +110,14 @@ def rates_at(problem: SPDE, order: float) -> Rates:
 _rates_of = rates
 
 
-class _Growth(NamedTuple):
+class _BalancedPowers(NamedTuple):
     """The sizes and the cost as powers of 1/error."""
 
     sizes: Exponents
     cost: Fraction
 
 
-def _growth(problem: SPDE, scheme: Stepper, given: Rates | None) -> _Growth:
+def _growth(problem: SPDE, scheme: Stepper, given: Rates | None) -> _BalancedPowers:
     """How the sizes and the cost grow, with the bound's terms in balance."""
     import sympy
 
@@ -132,7 +132,7 @@ def _growth(problem: SPDE, scheme: Stepper, given: Rates | None) -> _Growth:
         axes * (of_n * sizes.modes + of_k * sizes.noise_modes) + of_terms * sizes.steps / 2
         for of_n, of_k, of_terms in sympy.Poly(step_cost, n, k, series_terms).monoms()
     ]
-    return _Growth(sizes, max(powers) + sizes.steps)
+    return _BalancedPowers(sizes, max(powers) + sizes.steps)
 
 
 def effective_order(problem: SPDE, scheme: Stepper, rates: Rates | None = None) -> Fraction:

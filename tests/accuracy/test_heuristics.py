@@ -128,8 +128,8 @@ def test_modes_that_the_reruns_cannot_afford_still_count():
 def test_a_fall_between_unrelated_solutions_is_not_trusted():
     """`_unrelated_distance`. The reruns sample this forcing at random, and seem to converge."""
     problem = ts.equation(linear=0, drift="100*cos(3000*t^2)", boundary="neumann")
-    found = estimate(problem, 1, 2048, seconds=0.1, paths=1)
-    solved = np.mean(100 * np.cos(3000 * (np.arange(2048) / 2048) ** 2))
+    found = estimate(problem, 1, 512, seconds=0.1, paths=1)
+    solved = np.mean(100 * np.cos(3000 * (np.arange(512) / 512) ** 2))
     true = abs(solved - 100 * math.sqrt(math.pi / 8 / 3000))
     assert found.total == pytest.approx(true, rel=0.5) or not found.resolved
 

@@ -11,8 +11,7 @@ from .._operators.spde import SPDE
 from .._runs import footprint, timing
 from .._runs.settings import Settings
 from .._schemes.base import Stepper, check_scheme
-from .error_estimate import ErrorEstimate as ErrorEstimate  # BRIDGE: use .error_estimate
-from .error_estimate import pooled as pooled  # BRIDGE: use .error_estimate
+from .error_estimate import ErrorEstimate
 from .error_model import ErrorModel
 from .reruns import MOST_ROWS, path_counts, rerun_seconds
 
@@ -47,10 +46,6 @@ def estimate_within(
 def estimate_for_run(run: Settings) -> ErrorEstimate:
     """The same in a few seconds, or in a quarter of a long run's time."""
     return estimate_within(run, affordable_seconds(run))
-
-
-class Survey:  # BRIDGE: use estimate_within
-    of = ErrorModel.measured
 
 
 def _rows(problem: SPDE, initial: object) -> int:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._bases import series
-from .._bases.box import domain_of
 from .._bases.domain import Domain
 from .._bases.grids import EXACT
 from .._bases.space import Space
@@ -27,7 +26,6 @@ def squared_errors(
     errors = difference(truth.double(), approximation.double())
     if norm == "H":
         return errors.flatten(1).square().sum(1)
-    domain = domain_of(domain)  # BRIDGE: pass a Domain
     modes = tuple(approximation.shape[-domain.mode_axes :])
     values = domain.evaluate(errors, domain.result_points(modes))
     weights = torch.as_tensor(domain.result_weights(modes)).to(values)

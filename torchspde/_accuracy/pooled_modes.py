@@ -37,14 +37,14 @@ ByCell = Annotated[Tensor, "*cells"]
 ByFieldAndCell = Annotated[Tensor, "fields *cells"]
 
 
-class _Cells(NamedTuple):
+class _CellLayout(NamedTuple):
     """How many doublings of the mode number are covered, and how many cells each has."""
 
     doublings: int
     per_doubling: int
 
 
-_CELLS_BY_AXES = {1: _Cells(30, 64), 2: _Cells(22, 10), 3: _Cells(16, 3)}
+_CELLS_BY_AXES = {1: _CellLayout(30, 64), 2: _CellLayout(22, 10), 3: _CellLayout(16, 3)}
 # ηⱼ = 1/j gives a ratio of 1 between successive doublings, and j^−1.05 gives 0.966.
 _LARGEST_RATIO = 0.98
 # Of more rows of per-path values than this, only so many are tabulated.

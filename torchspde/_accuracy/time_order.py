@@ -87,7 +87,7 @@ class ErrorTerms:
         return smooth if abs(slope - smooth) <= _NEAR else math.nan
 
 
-class _Rung:
+class _SteppedRun:
     """The paths of a run at some step count, which can be advanced between any two steps."""
 
     def __init__(self, run: Settings, steps: int, noise_steps: int | None = None) -> None:
@@ -151,14 +151,14 @@ def _split(
 
 
 def _measure(run: Settings, steps: int, finest: int) -> ErrorTerms | None:
-    coarse = _Rung(run, steps, 2 * steps)
-    fine = _Rung(run, 2 * steps)
+    coarse = _SteppedRun(run, steps, 2 * steps)
+    fine = _SteppedRun(run, 2 * steps)
     # Areas over an instant would take a very long series, to show that nothing is dropped.
     drops_integrals = ITERATED not in run.scheme.needs_integrals
     brief = run if drops_integrals else replace(run, scheme=ExponentialEuler())
     instants = min(_INSTANT * finest, MOST_STEPS // 2) // steps
-    instant = _Rung(brief, instants * steps, 2 * instants * steps)
-    halved = _Rung(brief, 2 * instants * steps, 2 * instants * steps)
+    instant = _SteppedRun(brief, instants * steps, 2 * instants * steps)
+    halved = _SteppedRun(brief, 2 * instants * steps, 2 * instants * steps)
     rates = run.discretization().A.rates
 
     # `kicked` is `y` with what the dropped integrals would have added.

@@ -19,7 +19,6 @@ from .._schemes.cdfm import CDFM
 from .._schemes.dfmm import DFMM
 from .._schemes.strang import Strang
 from . import levels
-from .audit import warn_if_coarse as warn_if_coarse  # BRIDGE: use audit.warn_if_coarse
 
 
 @dataclass(frozen=True)

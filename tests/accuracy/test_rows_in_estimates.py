@@ -10,6 +10,7 @@ from closed_forms import Additive, matern, white
 import torchspde as ts
 from torchspde._accuracy import estimates, search
 from torchspde._multilevel.family import VALUE, Family, Rung
+from torchspde._runs.settings import Settings
 
 pytestmark = pytest.mark.usefixtures("fast_noise")
 EULER = ts.ExponentialEuler()
@@ -42,15 +43,13 @@ def test_an_estimate_is_the_root_mean_square_over_the_diffusivities():
 
 
 def test_one_noisy_row_among_many_quiet_ones_is_not_missed():
+    """It needs `_weighted_rows`, since the reruns end far below these modes."""
     sigma = np.full(100, 1e-3)
     sigma[83] = 1.0
-    spectrum = matern(0.002)
-    problem = Additive(spectrum, 1e-6, sigma=column(sigma)).problem()
-    with pytest.warns(ts.SPDEWarning, match="unresolved"):
-        found = ts.estimate_errors(problem, EULER, modes=8, steps=4, paths=100, compile=False)
-    true = Additive(spectrum, 1e-6).errors(EULER, 8, 8, 4)[3] * root_mean_square(sigma)
-    # A single path is the sample of that row.
-    assert found.total == pytest.approx(true, rel=0.3)
+    problem = Additive(white, 0.1, sigma=column(sigma)).problem()
+    run = Settings.check(problem, EULER, modes=1024, steps=4, paths=100, compile=False)
+    true = Additive(white, 0.1).errors(EULER, 1024, 1024, 4)[1] * root_mean_square(sigma)
+    assert estimates.estimate_within(run, 0.1).modes == pytest.approx(true, rel=0.2)
 
 
 def test_the_solutions_size_counts_each_paths_walls():
