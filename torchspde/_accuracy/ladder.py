@@ -198,7 +198,7 @@ def parting_error(changes: Sequence[Change], final: Final, equations: int = 1) -
 class ErrorBySize:
     """An error against one size, as straight lines between points on logarithmic axes.
 
-    Below the first point it grows at order ½ or more, and past the last it is constant.
+    Below the first point it follows its first line, if that falls. Past the last it is constant.
     """
 
     sizes: Annotated[np.ndarray, "points"]
@@ -212,7 +212,7 @@ class ErrorBySize:
         known_x = np.log(self.sizes)
         # The bounds stand for 0 and for infinity, which have no logarithm.
         known_y = np.log(np.clip(self.errors, 1e-150, 1e150))
-        first_order = max((known_y[0] - known_y[1]) / (known_x[1] - known_x[0]), 0.5)
+        first_order = max((known_y[0] - known_y[1]) / (known_x[1] - known_x[0]), 0.0)
         y = np.interp(x, known_x, known_y) + first_order * np.maximum(known_x[0] - x, 0)
         errors = np.exp(np.minimum(y, 350))
         return np.where(errors < 1e-149, 0.0, np.where(errors > 1e149, np.inf, errors))

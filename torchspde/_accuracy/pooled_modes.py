@@ -98,6 +98,7 @@ def _spectrum(
         with_zero = np.pad(noise.tabulated(domain, finite, _CPU).numpy(), (0, 1))
         places = [np.minimum(j - 1, n) for j, n in zip(numbers, finite, strict=True)]
         return _CPU(with_zero[np.ix_(*places)])
+    assert not isinstance(noise.eigenvalues, Tensor)
     source = placed(noise.eigenvalues, _CPU)
     if isinstance(source, Spectrum):
         k2 = -torch.stack(_far_eigenvalues(noise.own_box(domain), numbers, known)).sum(0)
