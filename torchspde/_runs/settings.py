@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -85,19 +85,6 @@ class Settings(StepTimes):
 
     @classmethod
     def check(
-        cls,
-        problem: SPDE,
-        scheme: Stepper,
-        *positional: Any,  # BRIDGE: pass keywords
-        **keywords: Any,
-    ) -> "Settings":
-        names = "modes noise_modes steps paths seed quadrature save_every dtype device compile"
-        return cls._check(
-            problem, scheme, **dict(zip(names.split(), positional, strict=False)), **keywords
-        )
-
-    @classmethod
-    def _check(
         cls,
         problem: SPDE,
         scheme: Stepper,
