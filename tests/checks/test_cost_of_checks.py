@@ -47,3 +47,18 @@ def test_a_large_run_of_one_step_takes_few_trial_steps(stepped_paths):
 def test_a_large_run_still_gets_its_warning():
     with pytest.warns(ts.SPDEWarning, match="averages away"):
         large_airy("-u")
+
+
+def test_only_a_function_that_names_x_is_tried_for_a_first_point_in_place_of_x():
+    def calls_of(function):
+        calls.clear()
+        problem = ts.SPDE(ts.Neumann(), ts.Laplacian(), ts.PointwiseDrift(function), initial=1.0)
+        ts.solve(problem, ts.ExponentialEuler(), modes=6, steps=1, compile=False)
+        return len(calls)
+
+    calls = []
+    without_x = calls_of(lambda u: calls.append(1) or u)
+    assert calls_of(lambda t, x, u: calls.append(1) or u) == without_x
+    assert calls_of(lambda t, x, u: calls.append(1) or x * u) > without_x
+    with pytest.raises(ts.InputError, match=r"x\[0\]"):
+        calls_of(lambda t, x, u: (lambda: x[0] * u)())

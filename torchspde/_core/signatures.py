@@ -1,6 +1,9 @@
 """Working out from its signature which arguments a user's function takes."""
 
+import dis
+import functools
 import inspect
+import types
 from collections.abc import Sequence
 from inspect import Parameter
 
@@ -26,6 +29,26 @@ def _signature(function: UserFunction) -> inspect.Signature:
 
 def parameter_names(function: UserFunction) -> list[str]:
     return list(_signature(function).parameters)
+
+
+def ignores_argument(function: UserFunction, position: int) -> bool:
+    """Whether `function` is plain Python code that never names its argument at this position."""
+    if not isinstance(function, types.FunctionType):
+        return False
+    code = function.__code__
+    return position < code.co_argcount and code.co_varnames[position] not in _names_used(code)
+
+
+@functools.lru_cache(maxsize=256)
+def _names_used(code: types.CodeType) -> frozenset[str]:
+    """The local names that the code reads or writes, in its inner functions too."""
+    names = set(code.co_cellvars)
+    for instruction in dis.get_instructions(code):
+        if instruction.opcode in dis.haslocal:
+            # Newer versions of Python load two names in one instruction.
+            name = instruction.argval
+            names.update(name if isinstance(name, tuple) else [name])
+    return frozenset(names)
 
 
 def keeps_default(function: UserFunction, axes: int) -> str | None:
