@@ -64,12 +64,10 @@ def test_a_damped_wave_with_correlated_noise(scheme, decay, gain):
     a, source = np.array([[0.0, 1.0], [-90.0, -0.5]]), np.array([[0.3, 0.2], [0.2, 1.0]])
     model, own = CoupledModes(tensor([a]), tensor([source])), kernel(a, decay, gain, STEPS)
     true = moment(lambda age: linalg.expm(a * age), source)
-    error = moment(lambda age: linalg.expm(a * age) - own(age), source)
     assert model.covariance(T)[0].numpy() == pytest.approx(true)
     assert model.scheme_covariance(scheme, T, STEPS)[0].numpy() == pytest.approx(
         moment(own, source)
     )
-    assert model.squared_error(scheme, T, STEPS).item() == pytest.approx(np.trace(error))
 
 
 def test_exact_variance_is_exact_but_leaves_an_error():

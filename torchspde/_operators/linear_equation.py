@@ -186,22 +186,6 @@ class CoupledModes:
         decay, gain = self._decay_and_gain(scheme, h)
         return _matrix_sum(decay, h * gain @ self.intensities @ gain.mT, decay, steps)
 
-    def squared_error(
-        self, scheme: LinearScheme, t: float, steps: int
-    ) -> Annotated[Tensor, "[paths] blocks"]:
-        """The scheme's mean-square distance at t from the true solution, on the same noise."""
-        h = t / steps
-        decay, gain = self._decay_and_gain(scheme, h)
-        # The covariance of one step's true noise with its increment.
-        z, parts = self._short_steps(h)
-        each_part = self._over_short_step(z, torch.zeros_like(z)) * (h / parts)
-        identity = torch.eye(z.shape[-1]).to(z)
-        with_increment = _matrix_sum(torch.linalg.matrix_exp(z), each_part, identity, parts)
-        true_decay = torch.linalg.matrix_exp(self.matrices * h)
-        shared = _matrix_sum(true_decay, with_increment @ gain.mT, decay, steps)
-        error = self.covariance(t) + self.scheme_covariance(scheme, t, steps) - 2 * shared
-        return error.diagonal(dim1=-2, dim2=-1).sum(-1).clamp(min=0)
-
 
 class NoisiestPoint:
     """X at the point where it varies most in each path, for a B that drives many modes at once.
