@@ -49,6 +49,7 @@ from ._schemes.dfm import DFM
 from ._schemes.dfmm import DFMM
 from ._schemes.etdrk4 import ETDRK4
 from ._schemes.exponential_euler import ExponentialEuler
+from ._schemes.exponential_milstein import ExponentialMilstein
 from ._schemes.linear_implicit_euler import LinearImplicitEuler
 from ._schemes.milstein import Milstein
 from ._schemes.rks import RKS
@@ -82,6 +83,7 @@ __all__ = [
     "Evaluations",
     "Expectation",
     "ExponentialEuler",
+    "ExponentialMilstein",
     "Flux",
     "GaussianField",
     "GeneralDiffusion",

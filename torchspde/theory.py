@@ -16,9 +16,10 @@ from ._core.interruptions import suppress_errors
 from ._noise.integrals import normals_for
 from ._operators.path_values import row_count
 from ._operators.spde import SPDE
+from ._runs.scheme_choice import default_scheme, scheme_or_default
 from ._runs.settings import Resolution, Settings
 from ._runs.step_cost import step_evaluations
-from ._schemes.base import Stepper, check_scheme, needs_commuting
+from ._schemes.base import Stepper, needs_commuting
 
 __all__ = ["Exponents", "Rates", "effective_order", "optimal_exponents", "rates", "resolution"]
 
@@ -64,7 +65,7 @@ def _commutes(problem: SPDE, scheme: Stepper) -> bool:
     return True
 
 
-def rates(problem: SPDE, scheme: Stepper) -> Rates:
+def rates(problem: SPDE, scheme: Stepper | None = None) -> Rates:
     """γρ_A, αρ_Q and q = min(2(γ − β), γ, the scheme's order on this noise).
 
     That order is at least 1 for additive noise. For noise that does not commute it is ½, unless
@@ -72,9 +73,9 @@ def rates(problem: SPDE, scheme: Stepper) -> Rates:
 
     Args:
         problem: an equation with a `regularity`.
-        scheme: gives the order and the cost of a step.
+        scheme: gives the order and the cost of a step. The default is that of `ts.solve`.
     """
-    check_scheme(scheme, problem)
+    scheme = scheme_or_default(scheme, problem)
     reason = problem.outside_theory()
     if reason:
         raise InputError(
@@ -117,10 +118,11 @@ class _BalancedPowers(NamedTuple):
     cost: Fraction
 
 
-def _growth(problem: SPDE, scheme: Stepper, given: Rates | None) -> _BalancedPowers:
+def _growth(problem: SPDE, scheme: Stepper | None, given: Rates | None) -> _BalancedPowers:
     """How the sizes and the cost grow, with the bound's terms in balance."""
     import sympy
 
+    scheme = scheme or default_scheme(problem)
     bound = given or _rates_of(problem, scheme)
     sizes = Exponents(*(1 / Fraction(rate) if rate else Fraction(0) for rate in bound))
     n, k, series_terms = sympy.symbols("n k p")
@@ -135,23 +137,27 @@ def _growth(problem: SPDE, scheme: Stepper, given: Rates | None) -> _BalancedPow
     return _BalancedPowers(sizes, max(powers) + sizes.steps)
 
 
-def effective_order(problem: SPDE, scheme: Stepper, rates: Rates | None = None) -> Fraction:
+def effective_order(
+    problem: SPDE, scheme: Stepper | None = None, rates: Rates | None = None
+) -> Fraction:
     """The p in error = O(cost^−p), at the best N, K and M. The cost counts the Lévy areas.
 
     Args:
         problem: an equation with a `regularity`.
-        scheme: gives the order and the cost of a step.
+        scheme: gives the order and the cost of a step. The default is that of `ts.solve`.
         rates: replace the bound's, as those of `ts.estimate_rates` may.
     """
     return 1 / _growth(problem, scheme, rates).cost
 
 
-def optimal_exponents(problem: SPDE, scheme: Stepper, rates: Rates | None = None) -> Exponents:
+def optimal_exponents(
+    problem: SPDE, scheme: Stepper | None = None, rates: Rates | None = None
+) -> Exponents:
     """The best N, K and M, as powers of the cost.
 
     Args:
         problem: an equation with a `regularity`.
-        scheme: gives the order and the cost of a step.
+        scheme: gives the order and the cost of a step. The default is that of `ts.solve`.
         rates: replace the bound's, as those of `ts.estimate_rates` may.
     """
     sizes, cost = _growth(problem, scheme, rates)
@@ -169,7 +175,10 @@ def power_of_two_from(count: int) -> int:
 
 
 def resolution(
-    problem: SPDE, scheme: Stepper, modes: int, rates: Rates | None = None
+    problem: SPDE,
+    scheme: Stepper | None = None,
+    modes: int | None = None,
+    rates: Rates | None = None,
 ) -> Resolution:
     """The K and M that balance N = `modes`.
 
@@ -177,8 +186,8 @@ def resolution(
 
     Args:
         problem: an equation with a `regularity`.
-        scheme: gives the order and the cost of a step.
-        modes: N, for each axis.
+        scheme: gives the order and the cost of a step. The default is that of `ts.solve`.
+        modes: N, for each axis. It must be given.
         rates: replace the bound's, as those of `ts.estimate_rates` may.
     """
     modes = validate.count("modes", modes)

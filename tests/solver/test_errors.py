@@ -62,9 +62,7 @@ def test_bad_options(options, message):
         final(equation(), **options)
 
 
-@pytest.mark.parametrize(
-    "scheme", [ts.DFMM(), ts.RKS(), ts.ExponentialEuler(exact_variance=True)], ids=str
-)
+@pytest.mark.parametrize("scheme", [ts.DFMM(), ts.RKS()], ids=str)
 def test_a_scheme_that_does_not_apply_names_one_that_does(scheme):
     with pytest.raises(ts.InputError, match="Use .*CDFM"):
         final(ts.problems.linear_operator(), scheme)

@@ -17,6 +17,7 @@ from .._schemes.dfm import DFM
 from .._schemes.dfmm import DFMM
 from .._schemes.etdrk4 import ETDRK4
 from .._schemes.exponential_euler import ExponentialEuler
+from .._schemes.exponential_milstein import ExponentialMilstein
 from .._schemes.linear_implicit_euler import LinearImplicitEuler
 from .._schemes.milstein import Milstein
 from .._schemes.rks import RKS
@@ -81,6 +82,7 @@ def kinds() -> dict[str, SmallEquation]:
     walls = {"left": {"value": "a*sin(t)"}, "right": {"flux": "t"}}
     return {
         "reaction": SmallEquation(DFMM(), {}),
+        "default": SmallEquation(ExponentialMilstein(), {}),
         "FFT": SmallEquation(RKS(), ring | burgers, by_fft),
         "Stratonovich": SmallEquation(Milstein(), {"calculus": "stratonovich"}),
         "box": SmallEquation(

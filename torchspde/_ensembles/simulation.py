@@ -21,8 +21,9 @@ from .._operators.initial import as_initial
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs import footprint
+from .._runs.scheme_choice import scheme_or_default
 from .._runs.settings import Settings
-from .._schemes.base import Stepper, check_scheme
+from .._schemes.base import Stepper
 from .frames import burn_in_steps, with_frames
 from .functionals import Functional, integral_of
 from .path_count import default_paths
@@ -57,7 +58,7 @@ def _check_functionals(given: object, run: Settings) -> dict[str, Functional]:
 @isolated
 def simulate(
     problem: SPDE,
-    scheme: Stepper,
+    scheme: Stepper | None = None,
     *,
     modes: Size,
     noise_modes: Size | None = None,
@@ -89,7 +90,7 @@ def simulate(
     Args:
         problem: the equation. Where it has values for each path, path i takes row i of them,
             and the statistics are over all of those paths.
-        scheme: how to take a step.
+        scheme: how to take a step. The default suits the equation, as in `ts.solve`.
         modes, noise_modes, steps, dt: the sizes, as in `ts.solve`.
         paths: a count, or a range of path numbers. The default is those of `start`, or else the
             number of rows of the per-path values, or else 100.
@@ -111,7 +112,7 @@ def simulate(
         progress: called with the share of work done and the name of the run. The default is a
             bar, at a terminal or in a notebook.
     """
-    check_scheme(scheme, problem)
+    scheme = scheme_or_default(scheme, problem)
     if initial is not None:
         if start is not None:
             raise InputError("Give either start or initial, not both.")

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 import torch
 from torch import Tensor
 
+from .._core.errors import InputError
 from .._core.isolation import isolated
 from .._core.types import Auto, Quadrature, Size
 from .._jobs.job import Job
@@ -14,17 +15,20 @@ from .._jobs.reporting import OnProgress, reporting
 from .._noise.brownian import check_seed
 from .._operators.spde import SPDE
 from .._results.solution import Solution
+from .._runs.scheme_choice import scheme_or_default
 from .._schemes.base import Stepper
 from .estimator import Estimator
 from .family import Family
 from .result import Expectation
 
+FinalFunctional = str | Callable[[Solution], Annotated[Tensor, "paths"]]
+
 
 @isolated
 def expectation(
     problem: SPDE,
-    scheme: Stepper,
-    functional: str | Callable[[Solution], Annotated[Tensor, "paths"]],
+    scheme: Stepper | FinalFunctional | None = None,
+    functional: FinalFunctional | None = None,
     tolerance: float = 1e-3,
     seed: int = 0,
     *,
@@ -49,7 +53,8 @@ def expectation(
     Args:
         problem: the equation. Where it has values for each path, the mean is over those rows too,
             with equal weights.
-        scheme: how to take a step.
+        scheme: how to take a step. The default suits the equation, as in `ts.solve`. Without
+            one, the functional may stand here, with all that follows given by name.
         functional: a function from a `Solution` to a (paths,) tensor, which works at any number
             of modes, or a formula that is integrated over the domain at the end, such as "u^2".
         tolerance: the root-mean-square error to reach, in the functional's own units.
@@ -68,9 +73,17 @@ def expectation(
     Raises:
         NonFiniteError: if paths blow up however small the step.
     """
+    is_functional = isinstance(scheme, str) or (callable(scheme) and not isinstance(scheme, type))
+    if is_functional and isinstance(functional, int | float):
+        raise InputError(f"Without a scheme, give the tolerance by name: tolerance={functional}.")
+    if is_functional and functional is None:
+        functional = cast(FinalFunctional, scheme)
+        scheme = None
+    if functional is None:
+        raise InputError("Give a functional to take the mean of, such as functional='u^2'.")
     family = Family(
         problem,
-        scheme,
+        scheme_or_default(scheme, problem),
         functional,
         modes,
         noise_modes,

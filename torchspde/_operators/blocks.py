@@ -172,6 +172,12 @@ class Blocks(BoundLinear):
     def spread(self, h: float) -> LinearMap:
         return self._as_map(spread_of(self.matrices * h))
 
+    def pseudo_inverse(self, least_rate: float) -> LinearMap:
+        """A⁻¹, but 0 along the directions in which A is slower than `least_rate`."""
+        scale = _balance(self.matrices)
+        inverse = torch.linalg.pinv(self.matrices * scale, atol=least_rate, rtol=1e-14)
+        return self._as_map(inverse / scale)
+
     def _resolvent(self, h: float) -> LinearMap:
         identity = torch.eye(self.matrices.shape[-1]).to(self.matrices)
         return self._as_map(torch.linalg.inv(identity - h * self.matrices))

@@ -75,6 +75,8 @@ class Solution:
     _lift: RecordedLift | None = field(default=None, repr=False)
     # True if the fields are the real and imaginary parts of complex ones.
     _is_split: bool | None = field(default=None, repr=False)
+    # It is private so that the key of a run that starts from this solution leaves it out.
+    _scheme: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_box", as_box(self._box))
@@ -83,6 +85,11 @@ class Solution:
             fields = math.prod(self.coefficients.shape[2 : -self._domain.mode_axes])
             names = ("u",) if fields == 1 else tuple(f"u{i + 1}" for i in range(fields))
         object.__setattr__(self, "field_names", names)
+
+    @property
+    def scheme(self) -> str | None:
+        """The scheme that ran, such as "ExponentialMilstein()". Older files give None."""
+        return self._scheme
 
     @property
     def cost(self) -> int:
@@ -306,6 +313,7 @@ class Solution:
         more = {
             "basis": ", ".join(" × ".join(map(repr, own.bases)) for own in self._domain.by_field),
             "coefficients": f"{tuple(y.shape)}, {y.dtype}, {y.device}",
+            "scheme": self.scheme or "not recorded",
             "seed": self.seed,
         }
         return summaries.html_table("Solution", (self._facts() | more).items())
@@ -326,6 +334,7 @@ def stored(solution: Solution) -> tuple[Header, Arrays]:
         compiled=real.compiled,
         stop_times=real.stop_times,
         failed=real.failed,
+        scheme=real.scheme,
     )
     return solution_file.encoded(content)
 
@@ -347,5 +356,6 @@ def restored(header: Header, arrays: Arrays, source: Path = Path("A solution")) 
         field_names=content.field_names,
         _lift=content.expansion.lift,
         _is_split=content.is_split,
+        _scheme=content.scheme,
     )
     return real._joined()

@@ -35,6 +35,7 @@ class SolutionContent(NamedTuple):
     compiled: bool
     stop_times: Annotated[Tensor, "paths"] | None
     failed: Annotated[Tensor, "paths"] | None
+    scheme: str | None
 
 
 def _additions(content: SolutionContent, bases: list[list[Entry]]) -> Header:
@@ -71,6 +72,9 @@ def encoded(content: SolutionContent) -> tuple[Header, Arrays]:
         "seconds": content.seconds,
         "compiled": bool(content.compiled),
     }
+    if content.scheme is not None:
+        # A reader of any format may ignore it.
+        header["scheme"] = content.scheme
     tensors = {
         "t": content.times,
         "coefficients": expansion.coefficients,
@@ -123,6 +127,7 @@ def decoded(header: Header, arrays: Arrays, source: Path) -> SolutionContent:
         compiled=own["compiled"],
         stop_times=optional("stop_times"),
         failed=optional("failed"),
+        scheme=own.get("scheme"),
     )
     if not _is_consistent(content):
         raise ValueError("its arrays do not fit its header")

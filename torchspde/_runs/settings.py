@@ -24,12 +24,13 @@ from .._operators.initial import Initial, Rows, Start, as_initial
 from .._operators.path_values import PathTensor, Positions
 from .._operators.replaced import with_current_parameters
 from .._operators.spde import SPDE
-from .._schemes.base import Stepper, check_scheme
+from .._schemes.base import Stepper
 from .._schemes.cost import Evaluations
 from . import clock, options, stopping
 from .locality import valid_scheme
 from .origin import Origin
 from .rows import as_range, cycled_rows
+from .scheme_choice import scheme_or_default
 from .step_cost import step_evaluations
 from .step_times import StepTimes
 
@@ -87,7 +88,7 @@ class Settings(StepTimes):
     def check(
         cls,
         problem: SPDE,
-        scheme: Stepper,
+        scheme: Stepper | None,
         *,
         modes: Size,
         noise_modes: Size | None = None,
@@ -109,7 +110,7 @@ class Settings(StepTimes):
         noise_steps: int | None = None,
     ) -> "Settings":
         """The settings for a user's options, which mean what they do in `solve`."""
-        check_scheme(scheme, problem)
+        scheme = scheme_or_default(scheme, problem)
         problem = with_current_parameters(problem)
         modes = options.check_modes(modes, problem)
         origin = options.check_start(start, initial, problem, paths)
@@ -155,7 +156,7 @@ class Settings(StepTimes):
             self.noise_modes,
             self.quadrature,
             place or self.place,
-            allow_grid=not self.scheme.tamed,
+            allow_grid=self.scheme._gains_from_grid and not self.scheme.tamed,
             paths=len(self.paths) if self.step_has_rows else 1,
         )
 

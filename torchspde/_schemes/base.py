@@ -55,6 +55,10 @@ class Stepper:
     stratonovich_terms: ClassVar[int] = 1
     # Whether the `step` of this very class is right for a sum of terms without derivatives.
     _sums_terms: ClassVar[bool] = False
+    # Whether a state of grid values saves transforms. Each function of A then costs two.
+    _gains_from_grid: ClassVar[bool] = True
+    # Whether the rule chose it, so that nobody has asked for its order.
+    _is_default: bool = False
 
     h: Scalar
     sqrt_h: Scalar

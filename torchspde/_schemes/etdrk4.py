@@ -2,11 +2,10 @@
 
 from .._core.types import LinearMap, PerMode, Vector
 from .._noise.integrals import CONVOLUTION
-from .._operators.spde import SPDE
 from .._operators.state import State
 from .base import Stepper
 from .cost import Evaluations
-from .requirements import check_flag, require_for_exact_variance
+from .requirements import check_flag
 
 
 def _halved(y: Vector) -> Vector:
@@ -25,9 +24,9 @@ class ETDRK4(Stepper):
     Args:
         tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding, and
             lowers the order to 1.
-        exact_variance: for additive noise. In place of the last e^{Ah/2}, each mode gets the
-            variance of the stochastic convolution, so that those with abs(λ)h > 1 keep their
-            noise. That is approximate if A does more than damp and turn each mode.
+        exact_variance: in place of the last e^{Ah/2}, each mode gets the variance of the
+            stochastic convolution, so that those with abs(λ)h > 1 keep their noise. That is
+            approximate if A does more than damp and turn each mode.
         exact_convolution: for additive noise. The last term becomes ∫e^{A(h − s)} P_N B dW itself.
     """
 
@@ -85,8 +84,3 @@ class ETDRK4(Stepper):
 
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
         return Evaluations(4 * n, n if pointwise else n * k, 0, k)
-
-    def _check(self, problem: SPDE) -> None:
-        super()._check(problem)
-        if self.exact_variance:
-            require_for_exact_variance(type(self).__name__, problem.diffusion)

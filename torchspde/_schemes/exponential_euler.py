@@ -2,10 +2,9 @@
 
 from .._core.types import PerMode, Vector
 from .._noise.integrals import CONVOLUTION
-from .._operators.spde import SPDE
 from .._operators.state import State
 from .base import Stepper
-from .requirements import check_flag, require_for_exact_variance
+from .requirements import check_flag
 
 
 class ExponentialEuler(Stepper):
@@ -15,9 +14,9 @@ class ExponentialEuler(Stepper):
 
     Args:
         tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
-        exact_variance: for additive noise. The last e^{Ah} damps rough noise away in modes with
-            abs(λ)h > 1. This replaces it by √((e^{2λh} − 1)/(2λh)), which gives each mode the
-            variance of the stochastic convolution.
+        exact_variance: the last e^{Ah} damps the noise away in modes with abs(λ)h > 1. This
+            replaces it by √((e^{2λh} − 1)/(2λh)), which gives each mode the variance of the
+            stochastic convolution, with B held still over the step.
         exact_convolution: for additive noise. The last term becomes ∫e^{A(h − s)} P_N B dW itself,
             so that each path is right too, and rough noise leaves only the drift's error.
     """
@@ -54,8 +53,3 @@ class ExponentialEuler(Stepper):
         if self.exact_variance:
             return self.propagate(state.y) + drift + self._convolve(noise)
         return self.propagate(state.y + noise) + drift
-
-    def _check(self, problem: SPDE) -> None:
-        super()._check(problem)
-        if self.exact_variance:
-            require_for_exact_variance(type(self).__name__, problem.diffusion)

@@ -31,15 +31,6 @@ def require_values_alone(scheme: str, order: float, diffusion: Diffusion) -> Non
         )
 
 
-def require_for_exact_variance(scheme: str, diffusion: Diffusion) -> None:
-    """Refuse a diffusion that is not additive."""
-    if not diffusion.additive:
-        raise InputError(
-            "exact_variance=True needs an AdditiveDiffusion, and this problem has "
-            f"{_kind_of(diffusion)} that may depend on u. Use {scheme}() or CDFM."
-        )
-
-
 def require_for_exact_convolution(diffusion: Diffusion) -> None:
     """Refuse a diffusion that is more than a factor σ(x)."""
     if not (diffusion.additive and diffusion.pointwise):

@@ -9,7 +9,8 @@ from .._core.types import Number, UserFunction
 from .._operators.initial import Initial
 from .._operators.spde import SPDE
 from .._results.solution import Solution
-from .._schemes.base import Stepper, check_scheme
+from .._runs.scheme_choice import scheme_or_default
+from .._schemes.base import Stepper
 from .solve import solve
 
 
@@ -20,13 +21,13 @@ class Solver(nn.Module):
 
     Args:
         problem: the equation.
-        scheme: how to step it.
+        scheme: how to step it. The default is chosen once, as in `ts.solve`.
         **options: any options of `solve`.
     """
 
-    def __init__(self, problem: SPDE, scheme: Stepper, **options: object) -> None:
+    def __init__(self, problem: SPDE, scheme: Stepper | None = None, **options: object) -> None:
         super().__init__()
-        self.scheme = check_scheme(scheme, problem)
+        self.scheme = scheme_or_default(scheme, problem)
         self.problem = problem
         self.options = options
 

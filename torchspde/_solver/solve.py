@@ -32,7 +32,7 @@ from .integrator import Integrator
 @isolated
 def solve(
     problem: SPDE,
-    scheme: Stepper,
+    scheme: Stepper | None = None,
     *,
     modes: Size,
     noise_modes: Size | None = None,
@@ -58,7 +58,7 @@ def solve(
 
     Args:
         problem: the equation.
-        scheme: how to take a step, such as `ts.DFMM()`.
+        scheme: how to take a step. The default suits the equation, and `solution.scheme` names it.
         modes: N, the number of modes of the solution. On a box it counts per axis.
         noise_modes: K. The default is all of a finite noise, and else `modes`.
         steps: M, the number of equal steps to `problem.t_final`.
@@ -169,6 +169,7 @@ def as_solution(run: Settings, history: History, seconds: float, compiled: bool)
         field_names=tuple(field_names(run.problem)),
         _lift=record_of(run, times, len(history), stop_times),
         _is_split=run.problem.is_complex or None,
+        _scheme=repr(run.scheme),
     )
 
 

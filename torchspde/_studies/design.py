@@ -24,8 +24,9 @@ from .._noise.brownian import check_seed
 from .._operators.spde import SPDE
 from .._runs import footprint, timing
 from .._runs.clock import step_count
+from .._runs.scheme_choice import scheme_or_default
 from .._runs.settings import Resolution, Settings
-from .._schemes.base import Stepper, check_scheme
+from .._schemes.base import Stepper
 from .._storage.identity import Identity
 from . import fitting, levels
 from . import reference as references
@@ -85,7 +86,7 @@ class Design:
     def __init__(
         self,
         problem: SPDE,
-        schemes: Stepper | Sequence[Stepper],
+        schemes: Stepper | Sequence[Stepper | None] | None,
         sizes: tuple[Levels, Levels | None, int | Sequence[int] | None],
         reference: object,
         norm: Norm,
@@ -94,7 +95,7 @@ class Design:
         **shared: Any,
     ) -> None:
         given = list(schemes) if isinstance(schemes, list | tuple) else [schemes]
-        listed = [check_scheme(scheme, problem) for scheme in given]
+        listed = [scheme_or_default(scheme, problem) for scheme in given]
         labels = [repr(scheme) for scheme in listed]
         if not labels or len(set(labels)) < len(labels):
             raise InputError(f"schemes={labels} is not valid: list at least one, and each once.")

@@ -22,7 +22,7 @@ from .results import Study
 @isolated
 def convergence_study(
     problem: SPDE,
-    schemes: Stepper | Sequence[Stepper],
+    schemes: Stepper | Sequence[Stepper | None] | None = None,
     *,
     modes: Levels,
     noise_modes: Levels | None = None,
@@ -47,7 +47,7 @@ def convergence_study(
     Args:
         problem: the equation. Where it has values for each path, path i takes row i of them at
             every level, and the errors are over all of those paths.
-        schemes: one scheme, or a list of those to compare.
+        schemes: one scheme, or a list of those to compare. None is the default of `ts.solve`.
         modes, noise_modes, steps: a list is refined, and a number is held fixed. K and M that
             are left out follow N as `ts.theory.resolution` says for the scheme's nominal order,
             or as K = N and M = N² when the problem has no regularity.

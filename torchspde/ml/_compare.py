@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 Model = Callable[[Batch], Trajectories]
 # A scheme, its modes and its steps.
-SolverChoice = tuple[Stepper, Size, int]
+SolverChoice = tuple[Stepper | None, Size, int]
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,7 +115,8 @@ def compare(
     Args:
         models: by name.
         dataset: the held-out samples.
-        solvers: the coarser solves to compare with, on the same noise.
+        solvers: the coarser solves to compare with, on the same noise. A scheme of None is the
+            default of `ts.solve`.
         batch_size: how many samples a model gets at once.
 
     Returns:

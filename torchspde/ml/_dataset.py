@@ -57,7 +57,7 @@ class SPDEDataset(Dataset[Batch]):
     Args:
         problem: an SPDE, or with `vary` a function that makes one from keyword parameters.
             Where it has values for each path, sample i takes row i of them.
-        scheme: how to take a step.
+        scheme: how to take a step. The default suits the equation, as in `ts.solve`.
         samples: the number of paths.
         modes, noise_modes, steps, dt: the sizes of the solve, as in `ts.solve`.
         saves: the number of stored steps. It must divide the steps after the burn-in.
@@ -74,7 +74,7 @@ class SPDEDataset(Dataset[Batch]):
     def __init__(
         self,
         problem: SPDE | Callable[..., SPDE],
-        scheme: Stepper,
+        scheme: Stepper | None = None,
         *,
         samples: int,
         modes: Size,
@@ -124,6 +124,11 @@ class SPDEDataset(Dataset[Batch]):
         # Whether the grid goes on to the walls.
         self._closed = False
         self._points = self._points_of(run)
+
+    @property
+    def scheme(self) -> str:
+        """The scheme that solves the samples, such as "ExponentialMilstein()"."""
+        return repr(self._run.scheme)
 
     @property
     def times(self) -> Annotated[Tensor, "times"]:
@@ -241,7 +246,7 @@ class SPDEDataset(Dataset[Batch]):
         fields = self._run.problem.fields * self._noise_copies
         return (self.saves + 1) * fields * math.prod(self._sizes)
 
-    def _solved_by(self, scheme: Stepper, modes: Size, steps: int) -> "SPDEDataset":
+    def _solved_by(self, scheme: Stepper | None, modes: Size, steps: int) -> "SPDEDataset":
         """The same samples by another solve."""
         other = copy.copy(self)
         other._run = solved_by(self._run, scheme, modes, steps)

@@ -35,7 +35,7 @@ def fewest_steps(run: Settings) -> int:
     return run.steps // (common // odd_part(common))
 
 
-def solved_by(run: Settings, scheme: Stepper, modes: Size, steps: int) -> Settings:
+def solved_by(run: Settings, scheme: Stepper | None, modes: Size, steps: int) -> Settings:
     """The run with the same noise and frames, by another scheme and at other sizes."""
     checked = Settings.check(
         run.problem, scheme, modes=modes, noise_modes=run.noise_modes, steps=steps, paths=run.paths
@@ -52,7 +52,7 @@ def solved_by(run: Settings, scheme: Stepper, modes: Size, steps: int) -> Settin
     frames = run.save_steps and tuple(step * steps // run.steps for step in run.save_steps)
     return dataclasses.replace(
         run,
-        scheme=scheme,
+        scheme=checked.scheme,
         modes=checked.modes,
         noise_modes=noise_modes,
         steps=steps,

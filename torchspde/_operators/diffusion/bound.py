@@ -22,6 +22,7 @@ class BoundDiffusion(nn.Module):
 
     Attributes:
         noise_size: The number of independent Brownian motions.
+        additive: Whether B is known not to depend on the solution.
         noise_on_grid: Whether the noise passes through the grid, where its fast modes may alias.
         mode_amplitudes: If B is a constant that drives each mode by its own Brownian motion, the
             factor on each of those.
@@ -30,6 +31,7 @@ class BoundDiffusion(nn.Module):
         variance: Σⱼ fⱼ², entry by entry. Only a B whose `times` is a plain product has it.
     """
 
+    additive: bool = False
     noise_on_grid: bool = False
     mode_amplitudes: Annotated[PerMode, "[paths] modes"] | None = None
     correlation: Annotated[Tensor, "fields fields"] | None = None

@@ -64,6 +64,7 @@ class TermSum(BoundDiffusion):
         self._to_grid = to_grid
         self._local: bool | None = None
 
+        self.additive = factor.additive
         self.noise_on_grid = noise_map.on_grid
         self.mode_amplitudes = noise_map.mode_amplitudes
         self.correlation = noise_map.noise.correlation
@@ -124,7 +125,7 @@ class TermSum(BoundDiffusion):
         return self._matrix
 
     def derivative(self, t: Scalar, u: Vector, v: Vector) -> Vector:
-        if self.factor.additive:
+        if self.additive:
             is_like_argument = self.term_count == 1 and not self.outers
             return torch.zeros_like(v if is_like_argument else self(t, u))
         if self.factor.slope is not None:
@@ -152,7 +153,7 @@ class TermSum(BoundDiffusion):
         return self._by_channel(lambda own: self(t, u + own), shift)
 
     def column_derivatives(self, t: Scalar, u: Vector, b: Vector) -> Vector:
-        if self.factor.additive:
+        if self.additive:
             return torch.zeros_like(u)
         if self.factor.slope is not None:
             return (self.factor.slope * self.variance) * b
@@ -162,7 +163,7 @@ class TermSum(BoundDiffusion):
         return self.times(along_b, self.variance)
 
     def column_differences(self, t: Scalar, u: Vector, b: Vector, scale: Scalar) -> Vector:
-        if self.factor.additive:
+        if self.additive:
             return torch.zeros_like(u)
         # The differences of σ·u are its derivatives, unless P_N stands between.
         if self.factor.slope is not None and not self.on_grid:

@@ -1,0 +1,2 @@
+_target_: torchspde.ExponentialMilstein
+tamed: false

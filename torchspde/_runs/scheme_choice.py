@@ -1,0 +1,88 @@
+"""The one rule that chooses a scheme where none is named.
+
+It reads the problem alone, and no size of a run, so that all the runs of a study or an estimate
+get the same scheme. Each scheme that it gives takes the increments alone.
+"""
+
+import math
+
+from .._operators.damping import Damping
+from .._operators.path_values import row_count
+from .._operators.spde import SPDE
+from .._schemes.base import Stepper, check_scheme
+from .._schemes.etdrk4 import ETDRK4
+from .._schemes.exponential_euler import ExponentialEuler
+from .._schemes.exponential_milstein import ExponentialMilstein
+from .._schemes.strang import Strang
+from .locality import reduces_along_x
+
+# Splitting loses sources and variances once A damps a mode much within one step. These are the most
+# that a rate times t_final may be. Waves take many steps for each time of decay.
+_MOST_DECAY = 1.0
+_MOST_DECAY_OF_WAVES = 20.0
+
+
+def default_scheme(problem: SPDE) -> Stepper:
+    """The scheme that solves `problem` when none is named."""
+    scheme = _best_scheme(problem)
+    scheme._is_default = True
+    return scheme
+
+
+def scheme_or_default(scheme: object, problem: object) -> Stepper:
+    """`scheme` if it is one and can solve `problem`, and the problem's default for None."""
+    if scheme is None and isinstance(problem, SPDE):
+        scheme = default_scheme(problem)
+    return check_scheme(scheme, problem)
+
+
+def _best_scheme(problem: SPDE) -> Stepper:
+    diffusion = problem.diffusion
+    if _needs_splitting(problem):
+        return Strang()
+    if diffusion.is_zero or (diffusion.additive and problem.couples_modes()):
+        # Neither noise nor damping hides the drift's error.
+        return ETDRK4(exact_variance=True)
+    if diffusion.additive or _correction_is_wasted(problem):
+        return ExponentialEuler(exact_variance=True)
+    return ExponentialMilstein()
+
+
+def _needs_splitting(problem: SPDE) -> bool:
+    """Whether A damps so little that Strang loses nothing, and the others would lose a balance.
+
+    They average the drift over a mode's oscillation, and keep what Stratonovich noise conserves
+    only to first order.
+    """
+    diffusion = problem.diffusion
+    is_stratonovich = problem.calculus == "stratonovich" and not diffusion.additive
+    drifts = problem.listed_parts("drift")
+    if not is_stratonovich and not (drifts and problem.couples_modes()):
+        return False
+
+    damping = Damping(problem)
+    decay = damping.largest_rate * problem.t_final
+    has_waves = decay <= _MOST_DECAY_OF_WAVES and damping.has_lasting_oscillations
+    if is_stratonovich:
+        return has_waves or decay <= _MOST_DECAY
+    if not has_waves:
+        return False
+    if diffusion.additive:
+        return damping.is_in_drift
+    # To leave Itô's form, Strang needs B′, and for some noises it needs that for each mode.
+    if diffusion.python_functions or _correction_is_wasted(problem):
+        return False
+    # Euler's step for a drift with derivatives is unstable without damping.
+    return damping.is_in_drift or not all(drift.is_local() for drift in drifts)
+
+
+def _correction_is_wasted(problem: SPDE) -> bool:
+    """Whether Milstein's correction would cost an evaluation per noise mode, and gain no order.
+
+    That is so where the noise has several modes, and B has derivatives or a mean over x. A
+    Stratonovich equation pays that cost anyway, and needs the correction to keep its invariants.
+    """
+    modes = problem.finite_noise_modes()
+    if problem.calculus == "stratonovich" or (modes is not None and math.prod(modes) == 1):
+        return False
+    return problem.diffusion.differentiates or reduces_along_x(problem, row_count(problem))
