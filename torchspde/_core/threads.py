@@ -1,7 +1,9 @@
 """Taking turns with other threads at what the whole process shares."""
 
 import contextlib
+import functools
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -34,6 +36,22 @@ class ProcessLock:
 
 
 _lock = ProcessLock()
+
+
+def _free_cached_properties() -> None:
+    """Renew the lock that each of this package's cached properties has before Python 3.12."""
+    package = __name__.partition(".")[0]
+    modules = [module for name, module in sys.modules.items() if name.startswith(f"{package}.")]
+    for module in modules:
+        for kind in vars(module).values():
+            if isinstance(kind, type) and kind.__module__ == module.__name__:
+                for member in vars(kind).values():
+                    if isinstance(member, functools.cached_property):
+                        vars(member)["lock"] = threading.RLock()
+
+
+if hasattr(os, "register_at_fork") and sys.version_info < (3, 12):
+    os.register_at_fork(after_in_child=_free_cached_properties)
 
 
 def under_lock(function: Callable[..., Result], *arguments: object) -> Result:

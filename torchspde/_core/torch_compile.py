@@ -38,6 +38,7 @@ _records: dict[Hashable, _Record] = {}
 def _backend(graph: torch.fx.GraphModule, inputs: list[Tensor]) -> Callable[..., object]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message=".*complex operators.*")
+        warnings.filterwarnings("ignore", message=".*bundled libdevice.*")
         warnings.filterwarnings("ignore", category=FutureWarning, module="torch")
         compiled = torch_internals.compile_graph(graph, inputs)
     compile_stats.compilations += 1
@@ -67,7 +68,7 @@ class Kernel:
         self._example = example
         self._record = _records.setdefault(key, _Record())
         self._variants = 0
-        self._checked: set[Hashable] = set()
+        self._met: set[Hashable] = set()
 
     @property
     def compiled(self) -> bool:
@@ -80,7 +81,9 @@ class Kernel:
         before = compile_stats.compilations
         try:
             result = self._compiled()(*arguments)
-            if compile_stats.compilations == before and self._is_stale(result, arguments):
+            # Only reused code is checked, and only once, since the check waits for the device.
+            is_reused = compile_stats.compilations == before
+            if self._is_new_variant(arguments) and is_reused and self._is_stale(result, arguments):
                 self._record.compiled = None
                 result = self._compiled()(*arguments)
         except (SPDEError, TimeoutError, torch.OutOfMemoryError):
@@ -100,12 +103,17 @@ class Kernel:
                 self._give_up("it depends on a Python value that changes from step to step")
         return result
 
+    def _is_new_variant(self, arguments: tuple[object, ...]) -> bool:
+        """Whether this is the run's first call with gradients for just these arguments."""
+        variant = torch.is_grad_enabled(), *(getattr(a, "requires_grad", 0) for a in arguments)
+        is_new = variant not in self._met
+        self._met.add(variant)
+        return is_new
+
     def _is_stale(self, result: Tensor, arguments: tuple[object, ...]) -> bool:
         """Whether reused code has another run's constants, as PyTorch 2.9 keeps `lambda u, a=a`."""
-        variant = torch.is_grad_enabled(), *(getattr(a, "requires_grad", 0) for a in arguments)
-        if self._example or variant in self._checked:
+        if self._example:
             return False
-        self._checked.add(variant)
         with torch.no_grad():
             expected = self._function(*arguments)
             tolerance = 100 * torch.finfo(expected.dtype).eps * largest_finite(expected)
@@ -126,7 +134,14 @@ class Kernel:
 
     def _give_up(self, reason: str) -> None:
         self._record.failed = True
+        fix = "Use only torch operations in the equation's functions"
+        missing = torch_internals.missing_for_compiling()
+        if missing:
+            reason = f"this PyTorch has no {missing}"
+        if missing or self._example:
+            # No function of the user's is at fault.
+            fix = "Try another version of PyTorch"
         warn(
             f"{self._label} did not compile ({reason}), so it runs eagerly, which is slower. "
-            "Use only torch operations in the equation's functions, or set compile=False."
+            f"{fix}, or set compile=False."
         )

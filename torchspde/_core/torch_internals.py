@@ -30,9 +30,12 @@ _DISPATCH_MODE = "torch.utils._python_dispatch:TorchDispatchMode"
 _PUSH_MODE = "torch.utils._python_dispatch:_push_mode"
 _POP_MODE = "torch.utils._python_dispatch:_pop_mode"
 _MAKE_WRAPPER = "torch:Tensor._make_wrapper_subclass"
+_FORBID_POINTER = "torch._C:_set_throw_on_mutable_data_ptr"
 _VERSION = "torch:Tensor._version"
 _IS_ZERO_TENSOR = "torch:Tensor._is_zerotensor"
 _STORAGE_ADDRESS = "torch:UntypedStorage._cdata"
+_INDUCTOR = "torch._inductor:compile"
+_CONFIGURE_AUTOGRAD = "torch._functorch.config:patch"
 
 
 @functools.cache
@@ -146,7 +149,9 @@ class OperatorMode(_DispatchMode):
 
 def missing_for_tracing() -> str | None:
     """A name without which no step can be traced, if this PyTorch lacks one."""
-    return _first_missing(_DISPATCH_MODE, _PUSH_MODE, _POP_MODE, _MAKE_WRAPPER, _VERSION)
+    return _first_missing(
+        _DISPATCH_MODE, _PUSH_MODE, _POP_MODE, _MAKE_WRAPPER, _FORBID_POINTER, _VERSION
+    )
 
 
 def missing_for_graphs() -> str | None:
@@ -155,8 +160,11 @@ def missing_for_graphs() -> str | None:
 
 
 def tensor_without_memory(kind: type[Subclass], like: Tensor, requires_grad: bool) -> Subclass:
-    """An instance of `kind` with the layout of `like`, and no numbers of its own."""
-    return _find(_MAKE_WRAPPER)(
+    """An instance of `kind` with the layout of `like`, and no numbers of its own.
+
+    Compiled code that asks for its address gets an error, in place of a null pointer.
+    """
+    tensor = _find(_MAKE_WRAPPER)(
         kind,
         like.shape,
         like.stride(),
@@ -165,6 +173,8 @@ def tensor_without_memory(kind: type[Subclass], like: Tensor, requires_grad: boo
         device=like.device,
         requires_grad=requires_grad,
     )
+    _find(_FORBID_POINTER)(tensor)
+    return tensor
 
 
 def memory_id(tensor: Tensor) -> int:
@@ -206,14 +216,21 @@ def mark_dynamic(tensor: Tensor, dimensions: Sequence[int]) -> None:
         mark(tensor, list(dimensions))
 
 
+def missing_for_compiling() -> str | None:
+    """A name without which `compile_graph` cannot work, if this PyTorch lacks one."""
+    return _first_missing(_INDUCTOR, _CONFIGURE_AUTOGRAD)
+
+
 def compile_graph(graph: torch.fx.GraphModule, inputs: Sequence[Tensor]) -> Callable[..., object]:
     """Inductor's code for `graph`. Its backward pass may be run with `retain_graph`."""
-    inductor = _find("torch._inductor:compile")
-    configure = _find("torch._functorch.config:patch")
-    if inductor is None or configure is None:
-        raise NotImplementedError(f"torchspde cannot reach the compiler of {torch.__version__}")
-    with configure(donated_buffer=False):
-        return inductor(graph, inputs)
+    missing = missing_for_compiling()
+    if missing:
+        raise NotImplementedError(f"this PyTorch has no {missing}")
+    # With this option, Triton rounds a·b before it adds c, as the plain operators do.
+    can_round = _find("torch._inductor.config:emulate_precision_casts") is not None
+    options = {"emulate_precision_casts": True} if can_round else {}
+    with _find(_CONFIGURE_AUTOGRAD)(donated_buffer=False):
+        return _find(_INDUCTOR)(graph, inputs, options)
 
 
 def module_before_compiling(thing: object) -> object | None:

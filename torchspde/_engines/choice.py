@@ -17,6 +17,7 @@ from .._core.threads import under_lock
 from .._core.torch_compile import worth_compiling
 from .._fused.graph import Untraceable
 from .._fused.lines import NativeLines
+from .._fused.tracing import READS_MEMORY
 from .._native import machine
 from .._runs import footprint, timing
 from .._runs.settings import Settings
@@ -91,10 +92,14 @@ def _fused_engine(work: Work) -> FusedEngine:
         return FusedEngine(work, work.run.step_has_rows)
     except Untraceable:
         raise
-    except (RuntimeError, ValueError, TypeError, IndexError, AttributeError) as error:
+    except Exception as error:
         pass_on_interruption(error)
         # If the fault is the user's, the trial step meets it again and explains it.
         cause = error.__cause__ or error
+        if isinstance(cause, Untraceable):
+            raise cause from None
+        if "data pointer" in str(cause):
+            raise Untraceable(READS_MEMORY) from error
         if "numpy" in str(cause).lower():
             raise Untraceable("it uses NumPy") from error
         raise Untraceable(f"{type(cause).__name__}: {str(cause)[:120]}") from error
@@ -147,7 +152,11 @@ def _compiled_engine(work: Work, sources: list[Tensor], eager_seconds: float) ->
 
 
 def _warn_once_of(obstacle: str, run: Settings) -> None:
-    fix = "Mend that" if why_unavailable() else "Write its functions in plain torch operations"
+    fix = "Write its functions in plain torch operations"
+    if torch_internals.missing_for_tracing():
+        fix = "Try another version of PyTorch"
+    elif why_unavailable():
+        fix = "Mend that"
     message = (
         f"{run.scheme!r} on this problem did not compile, because {obstacle}. It runs eagerly, "
         f"several times slower. {fix}, or set compile=False."

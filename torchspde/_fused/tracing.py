@@ -8,7 +8,7 @@ import gc
 import math
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
@@ -17,10 +17,12 @@ from torch.autograd.function import BackwardCFunction
 from .._bases.axis_series import AxisSeries
 from .._bases.delegation import Delegate, delegating
 from .._core import torch_internals
+from .._core.tensors import tensors_in
 from .._core.types import Shape
 from .graph import PATHS, Untraceable
 from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, SIMPLE_POWERS, VIEWS
 
+READS_MEMORY = "it reads a tensor's memory directly"
 _KNOWN = {*VIEWS, *COPIES, *FILLS, *ELEMENTWISE, *CONTRACTIONS}
 _ABOUT_LAYOUT = {"is_same_size", "_has_same_storage_numel"}
 _META = torch.device("meta")
@@ -97,11 +99,21 @@ class Traced(Tensor):
     def __repr__(self) -> str:  # type: ignore[override]
         return f"Traced{tuple(self.shape)}"
 
+    def _refuse_memory(self, *arguments: object, **options: object) -> NoReturn:
+        raise Untraceable(READS_MEMORY)
+
+    data_ptr = const_data_ptr = untyped_storage = storage = _refuse_memory
+    __dlpack__ = __dlpack_device__ = _refuse_memory
+
     @classmethod
     def __torch_dispatch__(  # type: ignore[override]
         cls, operator: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        # A tape's mode comes first, so only a tensor that outlived its tape gets here.
+        # A tape's mode comes first. So this tensor has outlived its tape, or is used out of its
+        # sight, as in another thread.
+        for tensor in tensors_in((args, kwargs)):
+            if isinstance(tensor, Traced):
+                tensor.tape.has_missed_an_operator = True
         return operator(*_plain(args), **(kwargs or {}))
 
 
@@ -120,6 +132,7 @@ class Tape(torch_internals.OperatorMode, Delegate):
         self._paths, self.own_size = paths, 0
         self._own: list[tuple[Tensor, Own]] = []
         self.entries: list[Entry] = []
+        self.has_missed_an_operator = False
         self.constants: list[Tensor | float] = []
         # The tensors are held, so that no other can take their id.
         self._known: dict[int, tuple[Tensor, int, Constant]] = {}
@@ -129,6 +142,8 @@ class Tape(torch_internals.OperatorMode, Delegate):
         traced = [self._wrap(a.detach().clone(), a.requires_grad) for a in arguments]
         with self.watching(), delegating(self):
             result = step(*traced)
+        if self.has_missed_an_operator:
+            raise Untraceable("it works on a tensor in another thread, or as another class")
         if not isinstance(result, Traced) or _layout(result)[::2] != self.arguments[1][::2]:
             raise Untraceable("its result is not a state")
         self.result, self.needs_gradients = self._describe(result, ""), result.requires_grad

@@ -1,18 +1,48 @@
 """Compiling LLVM's text for this processor."""
 
+import contextlib
 import functools
+import os
+import sys
+import threading
 import time
+import weakref
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._core.compile_time import compile_stats
-from .._core.threads import ProcessLock
 from .code import Function, module_text
 
 _CACHE_LINE = 64
-_lock = ProcessLock()
+_lock = threading.RLock()
+_held_for_fork: list[Any] = []
+
+
+def _before_fork() -> None:
+    """Wait until no thread is in LLVM. The child would inherit its locks, but not their holder."""
+    _lock.acquire()
+    _held_for_fork.append(_lock)
+    # llvmlite takes a lock of its own for each call, also for Numba and when it frees code.
+    binding = getattr(sys.modules.get("llvmlite.binding.ffi"), "lib", None)
+    llvmlites_lock = getattr(binding, "_lock", None)
+    if llvmlites_lock is not None:
+        llvmlites_lock.__enter__()
+        _held_for_fork.append(llvmlites_lock)
+
+
+def _after_fork() -> None:
+    held = _held_for_fork[::-1]
+    _held_for_fork.clear()
+    for lock in held:
+        lock.__exit__(None, None, None)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork
+    )
 
 
 def once(make: Callable[..., "Library"]) -> Callable[..., "Library"]:
@@ -30,10 +60,11 @@ def once(make: Callable[..., "Library"]) -> Callable[..., "Library"]:
 @functools.cache
 def _llvm() -> Any:
     # Imported late: it takes time, and a conda build that shares PyTorch's LLVM may crash.
-    import llvmlite.binding as llvm
+    with _lock:
+        import llvmlite.binding as llvm
 
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
     return llvm
 
 
@@ -55,11 +86,28 @@ def unavailable() -> str | None:
     return None
 
 
+def _optimize(module: Any, machine: Any) -> None:
+    """The code is written in vectors already, so a few cheap passes are all it needs."""
+    llvm = _llvm()
+    with llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1)) as builder:
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_loop_rotate_pass()
+        passes.add_instruction_combine_pass()
+        passes.run(module, builder)
+
+
 class Library:
     """Compiled functions, which live as long as this does. `symbols` are those that they call."""
 
     def __init__(self, *functions: Function, symbols: Mapping[str, int] | None = None) -> None:
-        started, self.text = time.perf_counter(), module_text(*functions)
+        started = time.perf_counter()
+        self.text = module_text(*functions)
+        # LLVM's objects must be freed last first. The cycle collector would take any order, so
+        # they belong to a finalizer, out of its reach.
+        owned = contextlib.ExitStack()
+        weakref.finalize(self, owned.close).atexit = False
         with _lock:
             llvm = _llvm()
             for name, address in (symbols or {}).items():
@@ -67,19 +115,13 @@ class Library:
             machine = llvm.Target.from_default_triple().create_target_machine(
                 cpu=llvm.get_host_cpu_name(), features=processor_features(), opt=2, jit=True
             )
-            module = llvm.parse_assembly(self.text, llvm.create_context())
+            context = owned.enter_context(llvm.create_context())
+            module = owned.enter_context(llvm.parse_assembly(self.text, context))
             module.verify()
-            # The code is written in vectors already, so a few cheap passes are all it needs.
-            builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1))
-            passes = llvm.create_new_module_pass_manager()
-            passes.add_sroa_pass()
-            passes.add_simplify_cfg_pass()
-            passes.add_loop_rotate_pass()
-            passes.add_instruction_combine_pass()
-            passes.run(module, builder)
-            self._engine = llvm.create_mcjit_compiler(module, machine)
-            self._engine.finalize_object()
-            self.addresses = {f.name: self._engine.get_function_address(f.name) for f in functions}
+            _optimize(module, machine)
+            engine = owned.enter_context(llvm.create_mcjit_compiler(module, machine))
+            engine.finalize_object()
+            self.addresses = {f.name: engine.get_function_address(f.name) for f in functions}
         self.parameters = {function.name: function.parameters for function in functions}
         compile_stats.compilations += 1
         compile_stats.seconds += time.perf_counter() - started

@@ -3,8 +3,10 @@
 import ctypes
 import functools
 import os
+import queue
 import threading
 from collections.abc import Callable, Mapping
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +42,60 @@ def _pytorchs_pool() -> Any:
     if start is not None:
         start.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
     return start
+
+
+class _Pool:
+    """Threads that wait for work, where OpenMP's cannot be used. They start when first needed."""
+
+    def __init__(self) -> None:
+        self._empty()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._empty)
+
+    def _empty(self) -> None:
+        self._tasks: queue.SimpleQueue[tuple[Future[None], Callable[[], None]]]
+        self._tasks = queue.SimpleQueue()
+        self._size = 0
+        self._growing = threading.Lock()
+
+    def _grow(self, size: int) -> None:
+        with self._growing:
+            while self._size < size:
+                try:
+                    threading.Thread(target=self._serve, name="torchspde", daemon=True).start()
+                except RuntimeError:
+                    # The system allows no more, and fewer threads do the same work.
+                    return
+                self._size += 1
+
+    def _serve(self) -> None:
+        while True:
+            self._run_task(*self._tasks.get())
+
+    @staticmethod
+    def _run_task(future: Future[None], work: Callable[[], None]) -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                work()
+            finally:
+                future.set_result(None)
+
+    def share(self, work: Callable[[], None], threads: int) -> None:
+        """Call `work` here and on up to `threads` − 1 others. It returns once nothing is left."""
+        self._grow(threads - 1)
+        futures: list[Future[None]] = [Future() for _ in range(min(threads - 1, self._size))]
+        try:
+            for future in futures:
+                self._tasks.put((future, work))
+            work()
+        finally:
+            # A thread that has not begun by now would find nothing to do.
+            begun = [future for future in futures if not future.cancel()]
+            for future in begun:
+                future.result()
+
+
+_pool = _Pool()
 
 
 def _word(name: str, kind: Any, value: Any) -> int:
@@ -79,21 +135,17 @@ class ThreadedCall:
         self._address, self._launch = self._words.ctypes.data, _launcher().addresses["launch"]
         self._call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._launch)
 
-    def _work(self) -> None:
+    def _work(self, held: object = None) -> None:
         self._call(self._address)
 
     def run(self, **changed: Any) -> None:
         for name, value in changed.items():
             self._rows[:, self._places[name]] = _word(name, self._kinds[name], value)
         self._words[0] = self._counter[0] = 0
-        if self.threads > 1 and os.getpid() == _FIRST_PROCESS and (start := _pytorchs_pool()):
-            start(self._launch, self._address, self.threads, 0)
-            return
-        others = [threading.Thread(target=self._work, daemon=True) for _ in range(self.threads - 1)]
-        for thread in others:
-            thread.start()
-        try:
+        if self.threads == 1:
             self._work()
-        finally:
-            for thread in others:
-                thread.join()
+        elif os.getpid() == _FIRST_PROCESS and _pytorchs_pool() is not None:
+            _pytorchs_pool()(self._launch, self._address, self.threads, 0)
+        else:
+            # After an interrupt the other threads may outlast this call, so they hold the arrays.
+            _pool.share(functools.partial(self._work, changed), self.threads)
