@@ -104,3 +104,29 @@ def run(_):
 assert set(ThreadPoolExecutor(3).map(run, range(3))) == {(True, run(0)[1])}
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_clipped_root_is_zero_at_its_bound(dtype):
+    """From above K there is no noise, since K·K − K·K is 0. So u′ = 1."""
+    bounds = torch.linspace(0.3, 0.9, 8)[:, None]
+    problem = ts.equation(
+        boundary="periodic",
+        parameters={"K": bounds},
+        drift=1,
+        diffusion="sqrt(K^2 - min(u, K)^2)",
+        noise="scalar",
+        initial=1.0,
+    )
+    options = {"modes": 3, "steps": 4, "paths": 8, "dtype": dtype, "compile": True}
+    solution = ts.solve(problem, ts.ExponentialEuler(), **options)
+    assert solution.compiled
+    assert solution.coefficients[:, -1, 0].tolist() == pytest.approx([2.0] * 8)
+
+
+def test_a_switch_in_time_falls_on_the_step_that_plain_arithmetic_gives():
+    """The steps 0 to 29 count."""
+    problem = ts.equation(boundary="periodic", drift="10*t - 3 < 0")
+    solution = ts.solve(problem, ts.ExponentialEuler(), modes=3, steps=100, compile=True)
+    assert solution.compiled
+    assert solution.coefficients[0, -1, 0].item() == pytest.approx(0.30)

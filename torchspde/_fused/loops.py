@@ -39,6 +39,7 @@ def _product(rows: int, vector: Type) -> Function:
         places=Array(WORD),
         **dict.fromkeys(("count", "blocks", "columns"), INDEX),
     )
+    f.may_contract = True
     with f.loop(f.count) as number, f.loop(f.blocks) as block:
         sums = [f.variable(f.value(0.0, vector)) for _ in range(rows)]
         entries, places = f.matrix + block * f.columns * rows, f.places + number * f.columns

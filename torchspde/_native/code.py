@@ -51,7 +51,9 @@ def _arithmetic(real: str, whole: str, swapped: bool = False) -> Any:
     def method(self: "Value", other: "Value | float") -> "Value":
         a, b = self, self.code.value(other, self.type)
         a, b = (b, a) if swapped else (a, b)
-        name = f"{real} contract" if self.type.is_real else whole
+        name = real if self.type.is_real else whole
+        if self.type.is_real and self.code.may_contract:
+            name += " contract"
         return self.code.emit(f"{name} {a}, {b.name}", self.type)
 
     return method
@@ -124,10 +126,15 @@ class Pointer:
 
 
 class Function:
-    """Its parameters are its attributes."""
+    """A function that is being written. Its parameters are its attributes.
+
+    Each operation is rounded, as in PyTorch, unless `may_contract` is set. Then a·b + c may be
+    rounded once. That is faster, but a·a − a·a is then not 0, which a root or a comparison shows.
+    """
 
     def __init__(self, name: str, /, **parameters: Type | Array) -> None:
         self.name, self.parameters = name, parameters
+        self.may_contract = False
         self.declarations: dict[str, str] = {}
         self._lines: list[str] = []
         self._variables: list[str] = []

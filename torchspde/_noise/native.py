@@ -85,6 +85,7 @@ def _split() -> Function:
     """Code that splits four rows of parents D into D/2 + z at `plus` and D/2 − z at `minus`."""
     rows = dict.fromkeys(("plus", "minus", "parents"), Array(REALS))
     f = Function("split", **rows, stride=INDEX, level=INDEX, quad=INDEX, **TREE)
+    f.may_contract = True
     key = [f.keys[f.level * 4 + n].spread(LANES) for n in range(4)]
     quad = f.quad.cast("trunc", "i32").spread(LANES)
     scale = (f.variances[f.level] * -2.0).spread(2 * LANES)
