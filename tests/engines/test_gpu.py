@@ -1,5 +1,6 @@
 """What runs on a GPU, tried on a stand-in for one that carries real numbers."""
 
+import gc
 import itertools
 
 import numpy as np
@@ -11,6 +12,8 @@ from pretend_gpu import Graph, pretend_gpu
 import torchspde as ts
 from torchspde._app import kinds
 from torchspde._app.tasks import gpu
+from torchspde._core import torch_compile
+from torchspde._core.compile_time import compile_stats
 from torchspde._engines import eager
 from torchspde._runs import stopwatch
 
@@ -172,6 +175,43 @@ def test_a_graph_that_fails_is_told_of(fault, card, short_chunks, monkeypatch):
     with pytest.warns(ts.SPDEWarning, match="no graphs today|other numbers") as caught:
         same(final(equation(), **ON_GPU), final(equation()))
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("earlier_variants", [0, 5])
+def test_compiled_steps_are_captured(earlier_variants, short_chunks, monkeypatch):
+    """Neither compiling nor the check of reused code may wait for the device inside a capture."""
+    earlier = iter([earlier_variants])
+
+    def compiler(function, **options):
+        calls = itertools.count()
+
+        def compiled(*arguments):
+            if next(calls) == 0:
+                # The first copy of the function may be nearly full, and give way to a second.
+                (record,) = torch_compile._records.values()
+                record.variants += next(earlier, 0)
+                torch.cuda.synchronize()
+                compile_stats.compilations += 1
+            return function(*arguments)
+
+        return compiled
+
+    monkeypatch.setattr(torch_compile, "_records", {})
+    expected = final(equation())
+    with pretend_gpu(compiler=compiler) as card:
+        for _ in range(2):
+            card.replays = 0
+            same(final(equation(), device="cuda", compile=True), expected)
+            assert card.replays >= 6
+    assert [record.failed for record in torch_compile._records.values()] == [False]
+
+
+def test_all_solves_share_one_pool_and_one_stream(card, short_chunks):
+    for modes in (2, 3, 4):
+        same(final(equation(), modes=modes, **ON_GPU), final(equation(), modes=modes))
+        gc.collect(1)
+    assert card.replays >= 18
+    assert len(card.pools) == card.streams == 1
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@
 
 It refuses mixed devices, NumPy, an inverse FFT of an invalid spectrum, more memory than it has,
 and any wait or copy during a capture. It rounds products as TF32 does, and its graphs replay
-kernels without their Python. It knows nothing of real speed, or of streams.
+kernels without their Python. It counts streams and memory pools, and knows nothing of real speed.
 """
 
 import contextlib
@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+
+from torchspde._core import torch_compile
 
 CUDA, CPU = torch.device("cuda", 0), torch.device("cpu")
 PRODUCTS = {"mm", "bmm", "mv", "addmm", "baddbmm"}
@@ -59,6 +61,9 @@ class Card:
         self.size, self.used, self.peak = size, 0, 0
         self.launches = self.waits = self.replays = 0
         self.recording = self.destination = None
+        self.streams = 0
+        # The living graphs of each memory pool that has been captured to.
+        self.pools = {}
 
     def hold(self, tensor):
         if not hasattr(memory := storage(tensor), "on_card"):
@@ -208,6 +213,10 @@ class Graph:
 
     def capture_begin(self, pool=None, capture_error_mode="global"):
         assert self.card.recording is None
+        pool = pool or object()
+        if pool in self.card.pools and not self.card.pools[pool]:
+            raise RuntimeError("use_count > 0 INTERNAL ASSERT FAILED")
+        self.card.pools.setdefault(pool, weakref.WeakSet()).add(self)
         self.card.recording = self.kernels
 
     def capture_end(self):
@@ -226,7 +235,8 @@ class Graph:
 
 
 @contextlib.contextmanager
-def pretend_gpu(size=8 * 10**9):
+def pretend_gpu(size=8 * 10**9, compiler=None):
+    """`compiler` stands in for `torch.compile`. Without one, nothing is compiled."""
     card, backward = Card(size), torch.autograd._engine_run_backward
     stream = mock.Mock(spec=["synchronize", "wait_stream"], synchronize=card.wait)
     real = torch._C.TensorBase.device
@@ -239,6 +249,13 @@ def pretend_gpu(size=8 * 10**9):
         with torch._C.DisableTorchFunction():
             return CUDA if on_card(tensor) else real.__get__(tensor)
 
+    def new_stream():
+        card.streams += 1
+        return stream
+
+    def worth_compiling(*arguments):
+        return compiler is not None and torch_compile.worth_compiling(*arguments)
+
     runtime = {
         "device_count": lambda: 1,
         "get_device_name": lambda device: "A pretend GPU",
@@ -247,7 +264,8 @@ def pretend_gpu(size=8 * 10**9):
         "memory_allocated": lambda device: card.used,
         "synchronize": card.wait,
         "current_stream": lambda *device: stream,
-        "Stream": lambda: stream,
+        "Stream": new_stream,
+        "graph_pool_handle": object,
         "stream": contextlib.nullcontext,
         "device": contextlib.nullcontext,
         "CUDAGraph": lambda: Graph(card),
@@ -258,8 +276,10 @@ def pretend_gpu(size=8 * 10**9):
             Tensor, create=True, device=property(device), is_cuda=property(on_card)
         ),
         mock.patch.object(torch.autograd, "_engine_run_backward", placed_backward),
-        # The compiler would look for a real one. test_compiled has that engine.
-        mock.patch("torchspde._engines.choice.worth_compiling", lambda *_: False),
+        mock.patch("torchspde._engines.graphs._sites", {}),
+        # The real compiler would look for a real card. test_compiled runs it on the CPU.
+        mock.patch.object(torch, "compile", compiler or torch.compile),
+        mock.patch("torchspde._engines.choice.worth_compiling", worth_compiling),
         mock.patch("torchspde._noise.stream.worth_compiling", lambda *_: False),
         Placing(card),
         Kernels(card),

@@ -5,6 +5,7 @@ unwell, so chunks are first watched as they run, and only those that would repla
 """
 
 import contextlib
+import functools
 import threading
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core import torch_internals
+from .._core.compile_time import compile_stats
 from .._core.errors import SPDEError, warn
 from .._core.interruptions import pass_on_interruption
 from .._core.phrases import first_line
@@ -23,6 +25,7 @@ Chunk = Callable[[Tensor, Tensor, Tensor], Tensor]
 # The first call may fill caches, so it need not look like the next two.
 _MOST_WATCHED = 3
 _MOST_GRAPHS = 8
+_MOST_WARM_UPS = 4
 _UNFIT_TAGS = {
     torch.Tag.nondeterministic_seeded,
     torch.Tag.data_dependent_output,
@@ -106,42 +109,92 @@ class _Watch(torch_internals.OperatorMode):
         return self.is_fit and later.is_fit and self.kernels == later.kernels
 
 
+class _CaptureSite:
+    """The stream and the memory pool that all graphs on one device are captured with.
+
+    PyTorch keeps a pool's memory after its graphs have gone, and cuBLAS a workspace for each
+    stream, so new ones for each solve would fill the card. Graphs can share a pool since they
+    replay one at a time, and each result is copied out at once.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self.stream = torch.cuda.Stream()
+        self._pool = torch.cuda.graph_pool_handle()
+        # PyTorch refuses a pool whose graphs have all gone, so the latest is kept.
+        self._latest: torch.cuda.CUDAGraph | None = None
+        self._replaying_on = torch.cuda.current_stream()
+
+    def capture(self, work: Callable[[], Tensor]) -> tuple[torch.cuda.CUDAGraph, Tensor]:
+        """A graph of `work`, and the tensor that a replay fills. `stream` must be current."""
+        graph = torch.cuda.CUDAGraph()
+        try:
+            # A DataLoader's thread may pin memory meanwhile.
+            graph.capture_begin(pool=self._pool, capture_error_mode="thread_local")
+            output = work()
+            graph.capture_end()
+        except BaseException:
+            with contextlib.suppress(RuntimeError):
+                graph.capture_end()
+            # The allocator may still count the pool as being captured to.
+            self._pool = torch.cuda.graph_pool_handle()
+            raise
+        self._latest = graph
+        return graph, output
+
+    def wait_for_other_replays(self) -> None:
+        """Keep this replay apart from those that the program has put on another stream."""
+        current = torch.cuda.current_stream(self._device)
+        if current != self._replaying_on:
+            current.wait_stream(self._replaying_on)
+            self._replaying_on = current
+
+
+_sites: dict[torch.device, _CaptureSite] = {}
+
+
 class _CapturedChunk:
     """A captured chunk. It reads and writes fixed memory, so each call copies in and out."""
 
     def __init__(self, chunk: Chunk, inputs: Sequence[Tensor]) -> None:
+        device = inputs[0].device
+        if device not in _sites:
+            _sites[device] = _CaptureSite(device)
+        self._site = _sites[device]
         self._inputs = _copies(inputs)
-        self._graph = torch.cuda.CUDAGraph()
+        work = functools.partial(chunk, *self._inputs)
         ours = torch.cuda.current_stream()
-        side = torch.cuda.Stream()
+        side = self._site.stream
         side.wait_stream(ours)
         # Not `torch.cuda.graph`, which empties the program's cache of memory, and stays on its
         # own stream after a failure.
         try:
             with torch.cuda.stream(side):
-                # cuBLAS and cuFFT set themselves up for a stream in its first call.
-                chunk(*self._inputs)
+                _warm_up(work)
                 side.synchronize()
-                self._capture(chunk)
+                self._graph, self._output = self._site.capture(work)
         finally:
             ours.wait_stream(side)
 
-    def _capture(self, chunk: Chunk) -> None:
-        # A DataLoader's thread may pin memory meanwhile.
-        self._graph.capture_begin(capture_error_mode="thread_local")
-        try:
-            self._output = chunk(*self._inputs)
-        except BaseException:
-            with contextlib.suppress(RuntimeError):
-                self._graph.capture_end()
-            raise
-        self._graph.capture_end()
-
     def __call__(self, *inputs: Tensor) -> Tensor:
+        self._site.wait_for_other_replays()
         for fixed, tensor in zip(self._inputs, inputs, strict=True):
             fixed.copy_(tensor)
         self._graph.replay()
         return self._output.clone()
+
+
+def _warm_up(work: Callable[[], Tensor]) -> None:
+    """Call `work` until it compiles nothing more, which no capture could hold.
+
+    cuBLAS and cuFFT also set themselves up for a stream in its first call.
+    """
+    for _ in range(_MOST_WARM_UPS):
+        before = compile_stats.compilations
+        work()
+        if compile_stats.compilations == before:
+            return
+    raise RuntimeError("they are compiled anew at each call")
 
 
 class GraphRunner:
