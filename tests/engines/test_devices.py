@@ -78,3 +78,8 @@ def test_cuda_noise_equals_cpu(compile):
     sizes, path = {"paths": 40, "noise_modes": 9, "steps": 96}, ts.BrownianPath(3)
     on_gpu = path.increments(device="cuda", compile=compile, **sizes)
     torch.testing.assert_close(on_gpu.cpu(), path.increments(**sizes), rtol=0, atol=1e-14)
+
+
+def test_apples_gpu_is_refused_with_the_reason():
+    with pytest.raises(ts.InputError, match="device=mps cannot be used.*float64.*device=cpu"):
+        ts.solve(ts.equation(), ts.DFMM(), modes=2, steps=1, dtype="float32", device="mps")

@@ -1,11 +1,13 @@
 """The `torchspde` command. A user's mistake ends in a message, not a traceback."""
 
+import argparse
 import contextlib
 import os
 import re
 import signal
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 import hydra
 import torch.distributed as dist
@@ -105,6 +107,18 @@ def _stopping_quietly() -> Iterator[None]:
             signal.signal(number, handler)
 
 
+@contextlib.contextmanager
+def _without_argparses_check_of_help() -> Iterator[None]:
+    """From Python 3.14 on, argparse refuses a help text that is no string, as one of Hydra's is."""
+    parser: Any = argparse.ArgumentParser
+    # The check is inherited, so deleting this brings it back.
+    parser._check_help = lambda *arguments: None
+    try:
+        yield
+    finally:
+        del parser._check_help
+
+
 def main() -> None:
     if "--version" in sys.argv[1:]:
         print(f"torchspde {__version__}")
@@ -117,7 +131,7 @@ def main() -> None:
     def job(composed: DictConfig) -> None:
         launch(composed, verbose)
 
-    with _stopping_quietly():
+    with _stopping_quietly(), _without_argparses_check_of_help():
         try:
             sys.argv = ["torchspde", *for_hydra(sys.argv[1:])]
             hydra.main(str(groups.CONF), "config", version_base="1.3")(job)()

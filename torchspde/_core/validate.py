@@ -111,6 +111,11 @@ def device(value: object) -> torch.device:
         parsed = torch.device(cast(str, value))
     except (RuntimeError, TypeError):
         raise InputError(f"device={value!r} is not known: give cpu, cuda or cuda:1.") from None
+    if parsed.type == "mps":
+        raise InputError(
+            f"device={value} cannot be used: Apple's GPUs have no float64, which the noise and "
+            "the set-up need even in a float32 run. Use device=cpu."
+        )
     if parsed.type == "cuda" and (parsed.index or 0) >= torch.cuda.device_count():
         raise InputError(
             f"device={value} was asked for, but PyTorch {torch.__version__} sees "
