@@ -80,11 +80,21 @@ class Pair:
 
     def __pow__(self, power: "Pair | Real") -> "Pair":
         if not isinstance(power, (float, int)) or power % 1 or abs(power) > _MOST_PRODUCTS:
-            return apply("exp", apply("log", self) * power)
+            return self._through_logarithm(power)
         product = Pair(1.0, 0.0)
         for _ in range(int(abs(power))):
             product = product * self
         return product if power >= 0 else 1 / product
+
+    def _through_logarithm(self, power: "Pair | Real") -> "Pair":
+        size = self.squared_size()
+        if not (isinstance(size, Tensor) and isinstance(power, float) and power > 0):
+            return apply("exp", apply("log", self) * power)
+        # The logarithm of 0 would leave the value right, and the gradient NaN.
+        is_zero = size == 0
+        beside = Pair(torch.where(is_zero, size.new_ones(()), self.re), self.im)
+        result = apply("exp", apply("log", beside) * power)
+        return Pair(torch.where(is_zero, 0.0, result.re), torch.where(is_zero, 0.0, result.im))
 
     def __rpow__(self, base: Real) -> "Pair":
         return Pair(base, 0.0) ** self

@@ -1,6 +1,7 @@
 """Calling a user's function, and checking what it returns."""
 
 import dis
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import torch_internals
+from . import networks, torch_internals
 from .errors import InputError
 from .phrases import first_line
+from .roots import FiniteRoots
 from .signatures import Form
 from .tensors import as_real, require_real
 from .types import Shape, UserFunction
@@ -36,6 +38,8 @@ _FIXES = {
     "many paths.",
     "out of bounds": _HOW_TO_INDEX,
     "unpack": _HOW_TO_INDEX,
+    "cannot be multiplied": "A layer acts along the last axis, which is the grid's. To apply a "
+    "network at each point, stack its inputs there: net(torch.stack([u[0], u[1]], -1))[..., 0].",
     "same dtype": "Make its constants in the run's dtype, as in matrix.to(u).",
 }
 
@@ -66,7 +70,8 @@ class Call:
     """A user's function, called with every argument of `offered` and given those of its `form`.
 
     What PyTorch or NumPy raise inside it becomes a message that names the function and the fix.
-    One that writes into its arguments, as in `x -= 0.5`, gets copies of them.
+    One that writes into its arguments, as in `x -= 0.5`, gets copies of them. Its roots have finite
+    gradients at 0, and a network in it that does not fit the arguments is made to.
     """
 
     def __init__(
@@ -78,6 +83,10 @@ class Call:
         self.positions = tuple(offered.index(name) for name in self.form)
         # Whether it changes its arguments. None until a call has shown that.
         self._writes: bool | None = None
+        # The roots that it took in its first call with gradients on. A formula minds its own.
+        self._roots = FiniteRoots() if hasattr(function, "as_text") else None
+        # What is called, which is `function` itself unless a network in it needs help.
+        self._fitted = function
 
     def __call__(self, *offered: Tensor) -> Any:
         arguments = [offered[position] for position in self.positions]
@@ -98,11 +107,43 @@ class Call:
 
     def _result(self, arguments: list[Tensor]) -> object:
         try:
-            return self.function(*arguments)
+            return self._with_finite_roots(arguments)
         except _MISUSES as error:
             if type(error) not in _MISUSES or _raised_on_purpose(error):
                 raise
-            raise InputError(self._explained(error, arguments)) from error
+            refitted = self._refitted(str(error))
+            if refitted is None:
+                raise InputError(self._explained(error, arguments)) from error
+        self._fitted = refitted
+        return self._result(arguments)
+
+    def _with_finite_roots(self, arguments: list[Tensor]) -> object:
+        if not self._may_differentiate_a_root(arguments):
+            return self._fitted(*arguments)
+        with FiniteRoots() as roots:
+            result = self._fitted(*arguments)
+        if self._roots is None:
+            self._roots = roots
+        return result
+
+    def _may_differentiate_a_root(self, arguments: list[Tensor]) -> bool:
+        if not torch.is_grad_enabled():
+            return False
+        if self._roots is None:
+            return not torch.compiler.is_compiling()
+        if not self._roots.took_one:
+            return False
+        return self._roots.needed_gradients or any(each.requires_grad for each in arguments)
+
+    def _refitted(self, complaint: str) -> UserFunction | None:
+        """The function in a form that meets PyTorch's `complaint`, if that is yet to be tried."""
+        if self._fitted is not self.function:
+            return None
+        if "cannot be multiplied" in complaint:
+            return networks.point_by_point(self.function) if len(self.form) == 1 else None
+        if re.search("type|device", complaint):
+            return networks.in_place_of_arguments(self.function)
+        return None
 
     def _explained(self, error: Exception, arguments: list[Tensor]) -> str:
         text = first_line(error, 160)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core import roots
 from .tree import ONE, TWO, ZERO, Node, Number, apply
 
 
@@ -67,7 +68,7 @@ FUNCTIONS = {
     "exp": Elementary(torch.exp, lambda a: apply("exp", a)),
     "log": Elementary(torch.log, lambda a: ONE / a),
     "ln": Elementary(torch.log, lambda a: ONE / a),
-    "sqrt": Elementary(torch.sqrt, lambda a: Number(0.5) / apply("sqrt", a)),
+    "sqrt": Elementary(roots.sqrt, lambda a: Number(0.5) / apply("sqrt", a)),
     "erf": Elementary(torch.erf, _slope_of_erf),
     "abs": Elementary(torch.abs, lambda a: apply("sign", a)),
     "sign": Elementary(torch.sign, _flat, levels=(-1.0, 1.0)),

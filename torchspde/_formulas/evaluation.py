@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor
 
-from .._core import complex_pairs
+from .._core import complex_pairs, roots
 from .._core.complex_pairs import Pair, Real, by_part
 from .._core.errors import InputError
 from .elementary import FUNCTIONS, LOGIC
@@ -36,7 +36,7 @@ _ARITHMETIC: dict[type[Node], Operation] = {
     Subtract: operator.sub,
     Multiply: operator.mul,
     Divide: operator.truediv,
-    Power: operator.pow,
+    Power: roots.power,
     Negate: operator.neg,
 }
 

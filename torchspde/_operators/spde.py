@@ -1,6 +1,6 @@
 """The equation, free of any resolution."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any, Literal, overload
 
 import torch
@@ -11,6 +11,7 @@ from .._bases.domain import Domain
 from .._bases.grids import EXACT
 from .._bases.space import Space
 from .._core import validate
+from .._core.captured import captured_by
 from .._core.errors import InputError
 from .._core.module import Placement
 from .._core.per_path import PathAxis
@@ -153,6 +154,34 @@ class SPDE(nn.Module):
         if modules:
             self._walls = nn.ModuleList(modules)
         self._box = box_of(domain_of(self._boxes, fixed=True))
+
+    @property
+    def captured(self) -> nn.Module:
+        """The networks and `nn.Parameter`s that its functions use, and that no part holds.
+
+        They may sit in a closure, a global, a default, a partial or a method's object.
+        `parameters()` lists them. They stay yours, so `state_dict()` and `.to()` leave them out.
+        """
+        return captured_by(self, SPDE)
+
+    def named_modules(
+        self, memo: set[nn.Module] | None = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, nn.Module]]:
+        """The modules that `nn.Module` lists, and then those of `captured`.
+
+        Args:
+            memo: the modules that have been listed already.
+            prefix: what each name starts with.
+            remove_duplicate: whether a module with several names is listed once.
+        """
+        memo = set() if memo is None else memo
+        if self in memo:
+            return
+        yield from super().named_modules(memo, prefix, remove_duplicate)
+        captured = self.captured
+        if next(captured.parameters(), None) is not None:
+            name = f"{prefix}.captured" if prefix else "captured"
+            yield from captured.named_modules(memo, name, remove_duplicate)
 
     def __repr__(self) -> str:
         return describe(self)

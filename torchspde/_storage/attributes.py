@@ -6,9 +6,8 @@ import types
 
 from torch import nn
 
-from .._core import torch_internals
+from .._core import bytecode, torch_internals
 from .._core.stored import stored_fields
-from . import bytecode
 from .libraries import library_of
 
 _MODULE_INTERNALS = set(vars(nn.Module())) - {"training"}

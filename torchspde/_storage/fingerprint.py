@@ -18,11 +18,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._core import torch_internals
+from .._core import bytecode, torch_internals
 from .._core.interruptions import pass_on_interruption
 from .._core.isolation import unwrapped
 from .._core.stored import stored_name
-from . import attributes, bytecode, libraries
+from . import attributes, libraries
 from .libraries import library_of
 
 _PLAIN = {type(None), bool, int, float, complex, str, bytes, range, slice, type(...), torch.dtype}

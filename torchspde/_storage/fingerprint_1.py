@@ -18,11 +18,11 @@ import torch
 from torch import Tensor, nn
 
 from .._core import torch_internals
+from .._core.bytecode import nested_codes, set_by_library
 from .._core.interruptions import pass_on_interruption
 from .._core.isolation import unwrapped
 from .._core.stored import stored_name
 from .attributes import as_stored, of_torch_module
-from .bytecode import nested_codes, set_by_library
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, Fraction, torch.dtype)
 _LIBRARIES = {"builtins", "cmath", "functools", "math", "numpy", "operator", "torch", "torchspde"}

@@ -2,6 +2,7 @@
 
 import builtins
 import dis
+import functools
 import types
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -33,6 +34,7 @@ def set_by_library(cls: type) -> set[str]:
     }
 
 
+@functools.lru_cache(maxsize=256)
 def _instructions(code: types.CodeType) -> list[dis.Instruction]:
     return [step for step in dis.get_instructions(code) if step.opname not in _IDLE]
 
@@ -100,18 +102,24 @@ class GlobalUse(NamedTuple):
     address: str = ""
 
 
+def closed_over(function: types.FunctionType) -> dict[str, object]:
+    """The variables in the function's closure."""
+    variables = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            variables[name] = cell.cell_contents
+        except ValueError:  # It has not been assigned yet.
+            continue
+    return variables
+
+
 def references(function: types.FunctionType) -> Iterator[GlobalUse]:
     """The globals, closed-over variables and imports that the function reads, by name.
 
     `module.name` is followed to its value, so that the rest of the module does not count.
     """
     steps = [step for code in nested_codes(function.__code__) for step in _instructions(code)]
-    local = _imports(function, steps)
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        try:
-            local[name] = cell.cell_contents
-        except ValueError:  # It has not been assigned yet.
-            continue
+    local = _imports(function, steps) | closed_over(function)
     outer = vars(builtins) | function.__globals__
     for index, step in enumerate(steps):
         if step.opname in _GLOBAL_LOADS:
