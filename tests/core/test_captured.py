@@ -148,3 +148,16 @@ def test_a_root_of_the_value_on_a_wall(drift, compile):
     loss(a).backward()
     difference = (loss(0.50001) - loss(0.49999)).item() / 2e-5
     assert a.grad.item() == pytest.approx(difference, rel=1e-6)
+
+
+@pytest.mark.parametrize("diffusion", ["a*abs(u)^1.5", "sqrt(a*abs(u))"])
+def test_a_root_under_milsteins_derivative(diffusion):
+    def loss(a):
+        keys = {"noise": "scalar", "initial": "1 + x", "t_final": 0.1, "parameters": {"a": a}}
+        problem = ts.equation(diffusion=diffusion, **keys)
+        return end_of(ts.solve(problem, ts.Milstein(), modes=3, steps=3, compile=False))
+
+    a = nn.Parameter(torch.tensor(0.5, dtype=torch.float64))
+    loss(a).backward()
+    difference = (loss(0.50001) - loss(0.49999)).item() / 2e-5
+    assert a.grad.item() == pytest.approx(difference, rel=1e-6)

@@ -12,7 +12,7 @@ from torch import Tensor
 from . import networks, torch_internals
 from .errors import InputError
 from .phrases import first_line
-from .roots import FiniteRoots
+from .roots import FiniteRoots, is_differentiated
 from .signatures import Form
 from .tensors import as_real, require_real
 from .types import Shape, UserFunction
@@ -83,7 +83,7 @@ class Call:
         self.positions = tuple(offered.index(name) for name in self.form)
         # Whether it changes its arguments. None until a call has shown that.
         self._writes: bool | None = None
-        # The roots that it took in its first call with gradients on. A formula minds its own.
+        # The roots that it took when it was first watched for them. A formula minds its own.
         self._roots = FiniteRoots() if hasattr(function, "as_text") else None
         # What is called, which is `function` itself unless a network in it needs help.
         self._fitted = function
@@ -127,13 +127,13 @@ class Call:
         return result
 
     def _may_differentiate_a_root(self, arguments: list[Tensor]) -> bool:
-        if not torch.is_grad_enabled():
+        roots = self._roots
+        if roots is not None and not roots.took_one:
             return False
-        if self._roots is None:
-            return not torch.compiler.is_compiling()
-        if not self._roots.took_one:
+        if roots is None and torch.compiler.is_compiling():
             return False
-        return self._roots.needed_gradients or any(each.requires_grad for each in arguments)
+        may_learn = roots is None or roots.needed_gradients
+        return (may_learn and torch.is_grad_enabled()) or any(map(is_differentiated, arguments))
 
     def _refitted(self, complaint: str) -> UserFunction | None:
         """The function in a form that meets PyTorch's `complaint`, if that is yet to be tried."""

@@ -11,17 +11,24 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .tensors import is_func_wrapped
+
 _ROOTS = (torch.sqrt, Tensor.sqrt)
 _POWERS = (torch.pow, Tensor.pow, Tensor.__pow__)
 
 
-def _needs_gradients(value: object) -> bool:
-    return isinstance(value, Tensor) and value.requires_grad and torch.is_grad_enabled()
+def is_differentiated(value: object) -> bool:
+    """Whether `value` needs gradients, or has a tangent as it does in Milstein's B′."""
+    if not isinstance(value, Tensor):
+        return False
+    if value.requires_grad and torch.is_grad_enabled():
+        return True
+    return not torch.compiler.is_compiling() and is_func_wrapped(value)
 
 
 def sqrt(base: Tensor) -> Tensor:
     """√base."""
-    if not _needs_gradients(base):
+    if not is_differentiated(base):
         return base.sqrt()
     is_zero = base == 0
     return torch.where(is_zero, 0.0, torch.where(is_zero, 1.0, base).sqrt())
@@ -36,7 +43,7 @@ def _is_root(exponent: object) -> bool:
 
 def power(base: Any, exponent: Any) -> Any:
     """base ** exponent, for numbers, tensors and anything else that has powers."""
-    if not (_needs_gradients(base) and _is_root(exponent)):
+    if not (is_differentiated(base) and _is_root(exponent)):
         return base**exponent
     is_zero = base == 0
     if isinstance(exponent, Tensor):
@@ -67,5 +74,5 @@ class FiniteRoots(TorchFunctionMode):
         if kwargs or not (func in _ROOTS or (func in _POWERS and _is_root(args[1]))):
             return func(*args, **(kwargs or {}))
         self.took_one = True
-        self.needed_gradients = self.needed_gradients or _needs_gradients(args[0])
+        self.needed_gradients = self.needed_gradients or is_differentiated(args[0])
         return sqrt(*args) if func in _ROOTS else power(*args)

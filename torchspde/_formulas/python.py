@@ -74,6 +74,7 @@ def equation(
             formula may use the wavenumber k in place of j. None gives a deterministic equation.
         initial: A formula in x, `{"file": ...}`, `{"x": ..., "values": ...}`,
             `{"coefficients": ...}`, `{"random": spectrum}`, or any initial value of an `SPDE`.
+            Each field may have its own: `{"u": {"random": spectrum}, "v": "sin(x)"}`.
         t_final: The time at which the solution ends.
         calculus: "ito" or "stratonovich".
         regularity: The arguments of a `Regularity`, for convergence studies.

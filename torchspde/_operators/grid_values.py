@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 from torch import Tensor
 
 from .._bases import series
@@ -10,7 +11,8 @@ from .._bases.space import Space
 from .._core.errors import InputError, warn
 from .._core.types import Number
 from .._core.wording import value_text
-from .initial import Initial, Start, real_fields, rows_of
+from .initial import Initial, Profile, Start, real_fields, rows_of
+from .table import Table
 
 
 class GridValues(Initial):
@@ -40,10 +42,13 @@ class GridValues(Initial):
         domain = space.domain
         if domain.has_own_points and given.shape[-1:] == space.points:
             return rows_of(_less_lift(space, space.place(given).flatten(-path_dims)))
+        is_real_on_a_box = not (hasattr(self, "imaginary") or domain.has_paired_points)
+        if self.ends and not domain.is_fast and is_real_on_a_box:
+            return self._as_table(space, seed, paths)
         if not domain.is_fast:
             raise InputError(
-                "GridValues needs walls of one kind on each axis, or one value for each point of "
-                "a mesh. Here, give the points too, with ts.Table(x, values)."
+                "GridValues needs walls of one kind on each axis, or ends=True, or one value for "
+                "each point of a mesh. Here, give the points too, with ts.Table(x, values)."
             )
         place = space.place.setup
         values = place(given)
@@ -61,6 +66,13 @@ class GridValues(Initial):
         coefficients = _less_lift(own, values.flatten(-path_dims))
         resized = series.resize(coefficients.unflatten(-1, (space.fields, *modes)), space.modes)
         return rows_of(resized.flatten(-len(modes) - 1))
+
+    def _as_table(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
+        """The start by linear interpolation, for modes that have no collocation grid."""
+        sizes = self.values.shape[-space.domain.coordinates :]
+        spans = zip(space.domain.extents, sizes, strict=True)
+        points = [np.linspace(low, high, size) for (low, high, _), size in spans]
+        return Profile(Table(points, self.values)).bound_to(space, seed, paths)
 
 
 def _less_lift(space: Space, values: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from .._core.complex_pairs import joined
 from .._core.errors import InputError
 from .._core.functions import Call
 from .._core.module import placed
-from .._core.signatures import form_of
+from .._core.signatures import form_of, ignores_argument
 from .._core.types import Scalar, UserFunction, Vector
 from .._formulas.conditions import FormulaCondition, condition
 from .._operators.spde import SPDE
@@ -84,6 +84,21 @@ class _FunctionCondition:
         return result
 
 
+def bound_condition(stop: StopCondition, space: Space) -> BoundCondition:
+    """`stop` as a function of the time and of a state in `space`."""
+    if isinstance(stop, FormulaCondition):
+        return stop.bound_to(space)
+    return _FunctionCondition(stop, space)
+
+
+def reads_time(stop: StopCondition) -> bool:
+    """Whether `stop` may depend on t."""
+    if isinstance(stop, FormulaCondition):
+        return stop.facts.reads_t
+    form = form_of("stop", stop, _FORMS)
+    return "t" in form and not ignores_argument(stop, form.index("t"))
+
+
 class Watched(Stepper):
     """A bound scheme that holds each path still from the step at which it ends.
 
@@ -97,11 +112,7 @@ class Watched(Stepper):
         self.B = scheme.B
         self.bound_integrals = scheme.bound_integrals
         self.masks = masks
-        self.stop: BoundCondition | None = None
-        if isinstance(stop, FormulaCondition):
-            self.stop = stop.bound_to(space)
-        elif stop is not None:
-            self.stop = _FunctionCondition(stop, space)
+        self.stop = None if stop is None else bound_condition(stop, space)
 
     def holds(self, t: Scalar, y: Vector) -> Column:
         """Whether `stop` holds for each path of the solution `y`."""
