@@ -24,6 +24,13 @@ _OTHER_KEYS |= dict.fromkeys(
 )
 
 
+class _NotGiven(str):
+    """A default that can be told from the same word when a user has typed it."""
+
+
+DEFAULT_BOUNDARY: str = _NotGiven("dirichlet")
+
+
 class WallChoice(NamedTuple):
     """What one wall is: `kind` is the name of a basis, or that of a condition with its `data`."""
 

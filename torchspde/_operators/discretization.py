@@ -1,5 +1,7 @@
 """An equation bound to N, K and a quadrature."""
 
+import copy
+
 from torch import nn
 
 from .._bases.space import Space
@@ -12,7 +14,7 @@ from .diffusion import StratonovichCorrection
 from .drift import Sum
 from .free_field import FreeField
 from .spde import SPDE
-from .wall_terms import wall_terms
+from .wall_terms import WallForcing
 
 
 def _goes_to_the_grid(problem: SPDE) -> bool:
@@ -22,6 +24,10 @@ def _goes_to_the_grid(problem: SPDE) -> bool:
     # σ·u works on either kind of state, so the other terms decide.
     drift_uses_grid = any(drift.uses_grid for drift in problem.listed_parts("drift"))
     return problem.diffusion.proportional and (drift_uses_grid or problem.domain.has_conditions)
+
+
+def _total(terms: list[nn.Module]) -> nn.Module:
+    return terms[0] if len(terms) == 1 else Sum(terms)
 
 
 class Discretization:
@@ -69,7 +75,15 @@ class Discretization:
         space.free_field = FreeField(self.A, self.B, space)
 
         terms = [drift.bound_to(space) for drift in drifts]
-        terms += wall_terms(linear_parts, space)
         if problem.calculus == "stratonovich":
             terms.append(StratonovichCorrection(self.B))
-        self.F: nn.Module = terms[0] if len(terms) == 1 else Sum(terms)
+        self._drift_terms = terms
+        self.wall_forcing = WallForcing.of(linear_parts, space)
+        self.F = _total(terms if self.wall_forcing is None else [*terms, self.wall_forcing])
+
+    def without_wall_forcing(self) -> "Discretization":
+        """The same equation, but F lacks what the walls' data add through A and as a flux."""
+        other = copy.copy(self)
+        other.wall_forcing = None
+        other.F = _total(self._drift_terms)
+        return other

@@ -15,6 +15,8 @@ from .derivatives import AXES
 from .linear import LinearPart, Variables
 from .state import State
 
+# A function of the time, which takes None for 0.
+AtTime = Callable[[Scalar | None], Vector]
 # Stands in for an eigenvalue of 0 in a difference quotient, in units of 1/length².
 _NEAR_ZERO = 1e-4
 
@@ -86,21 +88,76 @@ def _linear_part_of_lift(parts: Sequence[LinearPart], space: Space, walls: WallD
     return added(maps)
 
 
-def wall_terms(parts: Sequence[LinearPart], space: Space) -> list[nn.Module]:
-    """The terms that the walls add, but for the lift's rate of change, which belongs to a step."""
-    terms: list[nn.Module] = []
-    if space.walls is not None:
-        terms.append(Forcing(space.walls.through(_linear_part_of_lift(parts, space, space.walls))))
-    fluxes = WallData.of(
-        space.domain, space.fields, space.modes, space.place, space.paths, flux=True
-    )
-    if fluxes is not None:
-        inflow = fluxes.lift.of_each(lambda part: part.as_flux(space.place))
-        terms.append(Forcing(fluxes.through(lambda amplitudes: space.encode(inflow(amplitudes)))))
-    return terms
+def _vanishes(apply: LinearMap, walls: WallData, space: Space) -> bool:
+    """Whether a map of the amplitudes gives 0 at all times, and has no gradient to pass on."""
+    amplitudes = walls(None)
+    if walls.moves or amplitudes.requires_grad:
+        # Any amplitudes with no pattern stand for all.
+        amplitudes = space.place(torch.arange(1, walls.lift.size + 1).double().square().cos())
+    result = apply(amplitudes)
+    return not (result.requires_grad or result.is_meta or result.any())
 
 
-def projected_lift(space: Space) -> Callable[[Scalar], Vector]:
+class WallForcing(nn.Module):
+    """Aℓ for the lift ℓ, plus what flows in through the walls that give a flux.
+
+    The lift's rate of change is left out, since it belongs to a step.
+    """
+
+    def __init__(
+        self, of_lift: AtTime | None, inflow: AtTime | None, lift_moves: bool, flux_moves: bool
+    ) -> None:
+        super().__init__()
+        self._of_lift = of_lift
+        self._inflow = inflow
+        self.lift_moves = lift_moves
+        self.moves = lift_moves or flux_moves
+
+    @classmethod
+    def of(cls, parts: Sequence[LinearPart], space: Space) -> "WallForcing | None":
+        """That of an equation with these linear parts, or None if it is 0."""
+        of_lift = None
+        inflow = None
+        lift_moves = False
+        if space.walls is not None:
+            apply = _linear_part_of_lift(parts, space, space.walls)
+            if not _vanishes(apply, space.walls, space):
+                of_lift = space.walls.through(apply)
+                lift_moves = space.walls.moves
+        fluxes = WallData.of(
+            space.domain, space.fields, space.modes, space.place, space.paths, flux=True
+        )
+        if fluxes is not None:
+            tested = fluxes.lift.of_each(lambda part: part.as_flux(space.place))
+            inflow = fluxes.through(lambda amplitudes: space.encode(tested(amplitudes)))
+        if of_lift is None and inflow is None:
+            return None
+        return cls(of_lift, inflow, lift_moves, fluxes is not None and fluxes.moves)
+
+    def _sum(self, lift_time: Scalar | None, flux_time: Scalar | None) -> Vector:
+        terms = []
+        if self._of_lift is not None:
+            terms.append(self._of_lift(lift_time))
+        if self._inflow is not None:
+            terms.append(self._inflow(flux_time))
+        return sum(terms[1:], terms[0])
+
+    def at(self, t: Scalar | None) -> Vector:
+        """The forcing at the time `t`, or at 0 for None. Data that jump there have not yet."""
+        return self._sum(t, t)
+
+    def just_after(self, t: Scalar) -> Vector:
+        """The same with a flux that has jumped, so that a pulse of whole steps is let in whole."""
+        if self._inflow is None:
+            return self.at(t)
+        precision = torch.finfo(t.dtype)
+        return self._sum(t, t * (1 + 32 * precision.eps) + precision.tiny)
+
+    def forward(self, state: State) -> Vector:
+        return self.at(state.t) + torch.zeros_like(state.y)
+
+
+def projected_lift(space: Space) -> AtTime:
     """The lift as a state, at any time."""
     assert space.walls is not None
     on_grid = space.walls.lift.on(space.axis_points, space.place)

@@ -12,7 +12,7 @@ from .._core.types import Coeffs
 from .._operators.discretization import Discretization
 from .._operators.initial import Rows, Start
 from .._schemes.base import Stepper
-from .moving_walls import Moving
+from .exact_walls import with_exact_walls
 from .settings import Settings
 from .stopping import Watched
 
@@ -49,22 +49,15 @@ class BoundRun:
     def space(self) -> Space:
         return self.equation.space
 
-    @property
-    def _walls_move(self) -> bool:
-        return self.space.walls is not None and self.space.walls.moves
-
     @_bound_once
     def plain_scheme(self) -> Stepper:
-        """The scheme alone, which leaves out how the walls move."""
+        """The scheme alone, with the walls' forcing in its drift and not their motion."""
         return self.run.scheme.bound_to(self.equation, self.run.h)
 
     @_bound_once
     def scheme(self) -> Stepper:
         """What takes a step of the equation."""
-        if not self._walls_move:
-            return self.plain_scheme
-        # `Moving` changes the scheme that it is given, so it gets one of its own.
-        return Moving(self.run.scheme.bound_to(self.equation, self.run.h), self.space)
+        return with_exact_walls(self.run.scheme, self.equation, self.run.h) or self.plain_scheme
 
     @_bound_once
     def watched(self) -> Watched | None:
