@@ -120,3 +120,11 @@ def test_milstein_between_walls_that_rise():
         u = y + (1 + n * h) * one
         y = decay * (y + h * (one - u) + u * (dW + (dW**2 - h) / 2)) - (1 - decay) / np.pi**2 * one
     assert rod.coefficients[0, -1, 0].item() == pytest.approx(y, abs=1e-12)
+
+
+def test_a_run_with_more_modes_goes_on_from_the_whole_of_the_old_lift():
+    first = solved(modes=4, steps=1, boundary={"left": {"value": 1}}, t_final=5)
+    cooling = ts.equation(t_final=5.001)
+    later = ts.solve(cooling, ts.ExponentialEuler(), modes=64, steps=1, start=first, compile=False)
+    k = np.pi * np.arange(1, 100)
+    assert last(later, [0.05]) == pytest.approx((2 / k * np.exp(-(k**2) / 1000)) @ np.sin(0.05 * k))

@@ -39,6 +39,36 @@ def require_sequel(problem: SPDE, time: float, fields: Sequence[str]) -> None:
 
 
 @dataclass(frozen=True, eq=False)
+class _LiftChange:
+    """What the coefficients gain where the walls' data change, since they are relative to those."""
+
+    domain: Domain
+    fields: int
+    old: RecordedLift | None
+    new: RecordedLift | None
+
+    @classmethod
+    def at_end(cls, last: Solution, domain: Domain, stop_times: Tensor) -> "_LiftChange":
+        """From the data of the frame `last` to those of `domain`, at the same time."""
+        fields = len(last.field_names)
+        new = RecordedLift.of(domain, fields, last._modes, last.times, len(stop_times), stop_times)
+        return cls(last._domain, fields, last._record, new)
+
+    def coefficients(self, modes: Shape, like: Tensor) -> Annotated[Tensor, "paths|1 ..."]:
+        """The gain at these `modes`, with the other axes of the states `like`."""
+        place = Placement(like.dtype, like.device)
+        space = Space(self.domain, self.fields, modes, "galerkin", place)
+
+        def projected(lift: RecordedLift | None) -> Tensor:
+            if lift is None:
+                return like.new_zeros(1, space.size)
+            return space.project(lift.values(self.domain, space.axis_points)[:, 0])
+
+        gain = projected(self.old) - projected(self.new)
+        return gain.unflatten(-1, (*like.shape[1 : -len(modes)], *modes))
+
+
+@dataclass(frozen=True, eq=False)
 class Origin:
     """The last frame of a solution. If it has one path, all of a run's paths start from that."""
 
@@ -47,6 +77,8 @@ class Origin:
     paths: range
     stop_times: Annotated[Tensor, "paths"]
     failed: Annotated[Tensor, "paths"]
+    # The `coefficients` hold this as far as their modes go, and a run with more needs the rest.
+    _lift_change: _LiftChange | None = None
 
     @classmethod
     def of(cls, solution: object, problem: SPDE, paths: int | range | None = None) -> "Origin":
@@ -73,10 +105,12 @@ class Origin:
         if last.stop_times is not None:
             stop_times = torch.where(last.stop_times <= last.times[-1], last.stop_times, stop_times)
         domain = problem.domain
+        change = None
         if last._lift is not None or domain.has_conditions:
-            states = states + _change_of_lift(last, domain, stop_times)
+            change = _LiftChange.at_end(last, domain, stop_times)
+            states = states + change.coefficients(last._modes, states)
         failed = ~states.flatten(1).isfinite().all(1)
-        return cls(time, states, own, stop_times, failed)
+        return cls(time, states, own, stop_times, failed, change)
 
     def rows_for(self, paths: Sequence[int]) -> Rows:
         """The row from which each of these path numbers starts."""
@@ -93,8 +127,18 @@ class Origin:
             raise InputError(
                 f"{failed} paths of start have failed. Set on_failure='mask' to go on."
             )
-        states = series.resize(self.coefficients, modes).flatten(1)
+        states = self._at(modes).flatten(1)
         return lambda rows: states[own[rows]]
+
+    def _at(self, modes: Shape) -> Annotated[Tensor, "paths [fields] *modes"]:
+        """The coefficients at other modes."""
+        states = series.resize(self.coefficients, modes)
+        own_modes = tuple(self.coefficients.shape[-len(modes) :])
+        shared = tuple(map(min, modes, own_modes))
+        if self._lift_change is None or shared == modes:
+            return states
+        gain = self._lift_change.coefficients(modes, self.coefficients)
+        return states + (gain - series.resize(series.resize(gain, shared), modes))
 
 
 def continued_paths(earlier: range, paths: int | range | None) -> range:
@@ -143,19 +187,3 @@ def _require_same_fields(last: Solution, problem: SPDE) -> None:
             f"{problem.fields} on {problem.domain}. To move to other walls or coefficients in "
             "x, pass its values as initial=."
         )
-
-
-def _change_of_lift(last: Solution, domain: Domain, stop_times: Tensor) -> Tensor:
-    """What the coefficients gain where the walls' data change, since they are relative to those."""
-    states = last.coefficients[:, -1]
-    fields = len(last.field_names)
-    place = Placement(states.dtype, states.device)
-    space = Space(last._domain, fields, last._modes, "galerkin", place)
-
-    def projected(lift: RecordedLift | None) -> Tensor:
-        if lift is None:
-            return states.new_zeros(1, space.size)
-        return space.project(lift.values(last._domain, space.axis_points)[:, 0])
-
-    new_lift = RecordedLift.of(domain, fields, last._modes, last.times, len(states), stop_times)
-    return (projected(last._record) - projected(new_lift)).unflatten(-1, states.shape[1:])
