@@ -213,3 +213,13 @@ def test_a_users_step_gets_the_values_of_a_proportional_formula():
     by_hand = ts.SPDE(ts.Dirichlet(), ts.Laplacian(), None, *parts, t_final=0.1)
     found, true = (at_the_end(each, TamedNoise(), modes=4, steps=2) for each in (typed, by_hand))
     torch.testing.assert_close(found, true)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_wagner_platen_follows_the_sign_of_a_correlation(sign):
+    # With du = dβ and dv = u d(±β), v is ±(β² − t)/2, which a scheme of order 1 gives exactly.
+    keys = {"fields": ["u", "v"], "boundary": "neumann", "linear": 0, "noise": "scalar"}
+    problem = ts.equation(**keys, diffusion={"u": 1, "v": "u"}, correlation=[[1, sign], [sign, 1]])
+    solution = ts.solve(problem, ts.WagnerPlaten(), modes=1, steps=2, paths=4, compile=False)
+    u, v = solution.coefficients[:, -1, :, 0].T
+    assert torch.allclose(v, sign * (u**2 - 1) / 2, atol=1e-7)

@@ -30,8 +30,9 @@ class FreeField:
         amplitudes = self._B.mode_amplitudes
         if amplitudes is None or not self._A.is_diagonal:
             lacking = (
-                "additive noise in the solution's own modes, with a constant factor, no derivative "
-                "and, under collocation, no more noise modes than modes"
+                "additive noise in the solution's own modes, with a constant factor, no "
+                "derivative, no dW of another field (give a correlation in its place) and, under "
+                "collocation, no more noise modes than modes"
                 if self._A.is_diagonal
                 else "a linear part that neither turns nor couples the modes"
             )

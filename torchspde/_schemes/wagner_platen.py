@@ -103,9 +103,8 @@ class WagnerPlaten(Stepper):
         B = self.B
         reach = self._reach
         squared = (dW * self._per_reach) ** 2
-        shift = B.times(b, reach)
-        up = B(t, u + shift)
-        down = B(t, u - shift)
+        up = B.shifted_with_signs(t, u, b * reach)
+        down = B.shifted_with_signs(t, u, b * -reach)
         nested = B(t, u + B.times(up - down, reach / 2))
         return (
             (up - down) * (squared - 1) * (reach / 4)

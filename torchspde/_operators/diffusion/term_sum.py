@@ -69,6 +69,9 @@ class TermSum(BoundDiffusion):
         self.mode_amplitudes = noise_map.mode_amplitudes
         self.correlation = noise_map.noise.correlation
         self.grid_functions = factor.functions
+        self._has_opposed_noises = any(
+            not channel.share.is_meta and (channel.share < 0).any() for channel in self.channels
+        )
 
     @property
     def local(self) -> bool:
@@ -151,6 +154,16 @@ class TermSum(BoundDiffusion):
     def shifted(self, t: Scalar, u: Vector, shift: Vector) -> Vector:
         """b(u + shift), where each factor sees the shifts of the factors that share its noise."""
         return self._by_channel(lambda own: self(t, u + own), shift)
+
+    def shifted_with_signs(self, t: Scalar, u: Vector, shift: Vector) -> Vector:
+        """b(u + shift), where each factor sees the shifts of opposed noises reversed."""
+        if not self._has_opposed_noises:
+            return self(t, u + self.sum_terms(shift))
+        parts = []
+        for channel in self.channels:
+            signed = torch.where(channel.share < 0, -shift, shift)
+            parts.append(channel.mask * self(t, u + self.sum_terms(signed)))
+        return sum(parts[1:], parts[0])
 
     def column_derivatives(self, t: Scalar, u: Vector, b: Vector) -> Vector:
         if self.additive:
