@@ -66,6 +66,11 @@ class BoxLift:
             self.sizes.append(math.prod(self.corner_shape))
         self.size = sum(self.sizes)
 
+    def belongs_to(self, axis: int | None) -> Annotated[np.ndarray, "amplitudes"]:
+        """1 for the amplitudes of the walls across `axis`, or of the corners for None."""
+        owners = [*self.walled, None][: len(self.sizes)]
+        return np.repeat([1.0 if owner == axis else 0.0 for owner in owners], self.sizes)
+
     def _fixes_value(self, axis: int, side: int) -> bool:
         robins = self.axes[axis].robin_coefficients
         return robins is not None and robins[side] is None

@@ -193,6 +193,12 @@ class Domain(ModeTransforms, ABC):
         robins = self.of_field(field).bases[axis].robin_coefficients
         return Value() if robins is None or robins[side] is None else Slope()
 
+    def contact_angles(self, field: int) -> list[Wall]:
+        """A field's slopes at the walls that give its flux too."""
+        walls = self.walls(field)
+        closed = {(wall.axis, wall.side) for wall in walls if wall.condition.is_flux}
+        return [w for w in walls if (w.axis, w.side) in closed and not w.condition.is_flux]
+
     @property
     def has_conditions(self) -> bool:
         return any(self.conditions)

@@ -1,12 +1,15 @@
 """The function that meets the data at the walls of all fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Annotated, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.module import Placement
 from .._core.types import LinearMap, Shape
+from .box_lift import BoxLift
 from .domain import Domain
 from .field_lift import Amplitudes, FieldLift
 from .grids import Points
@@ -29,6 +32,11 @@ class Lift:
             if is_lifted
         }
         self.size = sum(part.size for part in self.parts.values())
+
+    def belongs_to(self, axis: int | None) -> Annotated[np.ndarray, "amplitudes"]:
+        """Which amplitudes are those of a box's walls across `axis`, or of its corners for None."""
+        boxes = cast(Iterable[BoxLift], self.parts.values())
+        return np.concatenate([part.belongs_to(axis) for part in boxes])
 
     def of_each(self, make: Callable[[FieldLift], LinearMap]) -> LinearMap:
         """The map that `make` gives each field, on its own amplitudes. Other fields get zeros."""

@@ -1,18 +1,23 @@
 """An equation written in formulas, as an `SPDE`."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
 from .._bases.box import domain_of
+from .._bases.conditions import Slope
+from .._bases.domain import Domain
 from .._core import torch_internals
 from .._core.errors import InputError
 from .._core.text import find
 from .._core.wording import DEFAULT
+from .._operators.closed_walls import with_closed_walls
 from .._operators.description import Written, by_field, remember
 from .._operators.diffusion import AdditiveDiffusion
 from .._operators.initial import Profile
+from .._operators.path_values import row_count
 from .._operators.regularity import Regularity
 from .._operators.replaced import note_folded
 from .._operators.spde import SPDE
@@ -76,10 +81,24 @@ class EquationBuilder:
         self.domain = domain_of(self._basis, fixed=True)
 
     def build(self) -> SPDE:
+        """The equation."""
+        problem = self._problem(self.domain)
+        closed = with_closed_walls(problem, row_count(problem)) if self._has_slopes else self.domain
+        if any(closed.contact_angles(field) for field in range(problem.fields)):
+            # Such a wall holds back the drift's whole terms, which are then found anew.
+            return self._problem(closed)
+        return problem
+
+    @property
+    def _has_slopes(self) -> bool:
+        walls = itertools.chain(*self.domain.conditions)
+        return any(isinstance(w.condition, Slope) and not w.condition.is_zero for w in walls)
+
+    def _problem(self, drift_domain: Domain) -> SPDE:
         spec = self._spec
         scope = self._scope
         linear = self._linear.part()
-        drift = drift_terms(each_field("drift", spec.drift, self._fields), scope, self.domain)
+        drift = drift_terms(each_field("drift", spec.drift, self._fields), scope, drift_domain)
         random = RandomTerms(spec, scope, self._walls, self.domain)
         problem = SPDE(
             self._basis,

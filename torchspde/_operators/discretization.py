@@ -10,6 +10,7 @@ from .._core.per_path import PathAxis
 from .._core.types import Quadrature, Shape
 from .._noise.covariance import BoundNoise
 from . import linear
+from .closed_walls import with_closed_walls
 from .diffusion import StratonovichCorrection
 from .drift import Sum
 from .free_field import FreeField
@@ -55,7 +56,7 @@ class Discretization:
         self.pointwise = problem.diffusion.pointwise
         is_local = self.pointwise and all(drift.is_local() for drift in drifts)
         space = self.space = Space(
-            problem.domain,
+            with_closed_walls(problem, paths),
             problem.fields,
             modes,
             quadrature,
@@ -78,7 +79,7 @@ class Discretization:
         if problem.calculus == "stratonovich":
             terms.append(StratonovichCorrection(self.B))
         self._drift_terms = terms
-        self.wall_forcing = WallForcing.of(linear_parts, space)
+        self.wall_forcing = WallForcing.of(linear_parts, space, problem.t_final)
         self.F = _total(terms if self.wall_forcing is None else [*terms, self.wall_forcing])
 
     def without_wall_forcing(self) -> "Discretization":
