@@ -26,7 +26,7 @@ from .._operators.replaced import with_current_parameters
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper
 from .._schemes.cost import Evaluations
-from . import clock, options, stopping
+from . import branching, clock, options, stopping
 from .locality import valid_scheme
 from .origin import Origin
 from .rows import as_range, cycled_rows
@@ -145,8 +145,19 @@ class Settings(StepTimes):
                 f"dt={run.h:g} is too small to go on with: t_final/dt is at most 2**32."
             )
         path_values.require_rows(problem, run._initial_value, len(paths))
+        run = run._with_stops_reviewed()
         valid = valid_scheme(problem, scheme, len(paths))
         return run if valid is scheme else replace(run, scheme=valid)
+
+    def _with_stops_reviewed(self) -> "Settings":
+        """The run in which a path that had stopped goes on, unless `stop` holds for it too."""
+        origin = self.start
+        if origin is None or self.stop is None or not origin.stop_times.isfinite().any():
+            return self
+        modes = tuple(origin.coefficients.shape[-len(self.modes) :])
+        noise_modes = modes if self.noise_modes == self.modes else self.noise_modes
+        space = replace(self, modes=modes, noise_modes=noise_modes).discretization().space
+        return replace(self, start=branching.under_condition(origin, self.stop, space, self.paths))
 
     def discretization(self, place: Placement | None = None) -> Discretization:
         """The equation at this run's sizes. With `step_has_rows` it is for just these paths."""

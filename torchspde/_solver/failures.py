@@ -1,5 +1,6 @@
 """Paths that turn non-finite."""
 
+from .._checks.undefined_values import diagnosis
 from .._core.errors import NonFiniteError
 from .._runs.settings import Settings
 
@@ -32,6 +33,8 @@ class Failures:
         )
         if self.step == 0:
             fix = "The initial value must be finite."
+        elif cause := diagnosis(run):
+            fix = cause
         raise NonFiniteError(
             f"{self.paths} of {len(run.paths)} paths turned non-finite at step {self.step} of "
             f"{run.steps} (t = {run.time_at(self.step):.4g}) with {run.scheme!r}. {fix}",

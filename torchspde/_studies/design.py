@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .._accuracy.norms import Final, Norm, difference, rms, squared_errors
+from .._checks.role import solving
 from .._core import validate
 from .._core.errors import InputError
 from .._core.types import Size
@@ -170,9 +171,11 @@ class Design:
         report(0.0)
         key = self.keys[label]
         if position < len(self.distinct):
-            state = solve_cached(job, key, report)
+            with solving("reference"):
+                state = solve_cached(job, key, report)
         else:
-            state = job.solve(run, job.checkpoint(key.text, key.text), report)
+            with solving("level"):
+                state = job.solve(run, job.checkpoint(key.text, key.text), report)
         report(1.0)
         final = torch.from_numpy(state.history[:, -1].copy()).unflatten(-1, run.coefficient_shape)
         if self._weak is None:

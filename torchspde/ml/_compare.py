@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .._bases.grids import EXACT
+from .._checks.role import solving
 from .._core import validate
 from .._core.errors import InputError
 from .._core.types import PerMode, Size
@@ -139,9 +140,10 @@ def compare(
         ours = torch.cat([model(batch) for batch in batches])
         scores.append(score(name, "", ours, watch.seconds))
     for other in coarse:
-        other._evaluate(rows[:1], other._solution)
-        watch = Stopwatch(truth.device)
-        (ours,) = other._evaluate(rows, other._solution)
+        with solving("level"):
+            other._evaluate(rows[:1], other._solution)
+            watch = Stopwatch(truth.device)
+            (ours,) = other._evaluate(rows, other._solution)
         resolution = f"N={other._run.modes[0]} M={other._run.steps}"
         scores.append(score(repr(other._run.scheme), resolution, ours, watch.seconds))
     return scores
