@@ -29,6 +29,9 @@ _FUSING_SECONDS = 0.06
 _COMPILE_FROM_SECONDS = 60.0
 # The solver's model of the time is for simple equations.
 _EAGER_MARGIN = 2
+# Where each path has modes of its own: its time for each N², to tabulate them and to take a step.
+_TABLE_SECONDS = 1e-6
+_TABLE_STEP_SECONDS = 1e-8
 
 
 class Undamped(Stepper):
@@ -103,6 +106,10 @@ def _fastest_route(run: Settings, paths: int) -> _Route:
     eager = replace(run, compile=False)
     width = footprint.width(run)
     eager_seconds = 5e-3 + 1e-6 * width + _EAGER_MARGIN * timing.eager_seconds(eager, paths)
+    if run.problem.domain.varies_by_path:
+        entries = paths * sum(n**2 for n in map(max, run.modes, run.noise_modes))
+        eager_seconds += entries * (_TABLE_SECONDS + run.steps * _TABLE_STEP_SECONDS)
+        return _Route(False, eager_seconds)
     if run.place.device.type != "cpu":
         return _Route(eager_seconds > _COMPILE_FROM_SECONDS and run.compile, eager_seconds)
     fused_seconds = _FUSING_SECONDS + 1e-5 * width + timing.expected_seconds(run, paths)

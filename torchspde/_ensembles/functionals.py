@@ -12,6 +12,7 @@ from .._checks.tolerance import changes_with_other_paths
 from .._core.complex_pairs import Pair
 from .._core.errors import InputError, SPDEError
 from .._core.functions import shaped
+from .._core.per_path import PathAxis
 from .._core.stored import stored_as
 from .._core.types import Coeffs, Scalar
 from .._formulas import grammar
@@ -43,7 +44,9 @@ class FormulaFunctional:
         self.formula = scope.formulas(label, [tree], domain).with_integrals_from_state()
         self._label = label
         self._text = text
-        self._space = Space(domain, problem.fields, run.modes, "galerkin", run.place.setup)
+        paths = PathAxis(len(run.paths) if run.step_has_rows else 1)
+        place = run.place.setup
+        self._space = Space(domain, problem.fields, run.modes, "galerkin", place, paths=paths)
         if self.formula.facts.has_wick_powers:
             self._space.free_field = run.discretization(run.place.setup).space.free_field
         listed = [derivatives.parse(words) for words in self.formula.derivatives]
@@ -76,8 +79,8 @@ class FormulaFunctional:
         result = y.new_zeros(len(y))
         for end in ends.unique():
             is_own = ends == end
-            if self.formula.facts.rows > 1:
-                # It holds a value for each path, and so takes all of them.
+            if self._space.paths.has_values:
+                # The formula or the walls hold a value for each path, and so take all of them.
                 result[is_own] = self._of_paths(t, y, end)[is_own]
             else:
                 result[is_own] = self._of_paths(t, y[is_own], end)
