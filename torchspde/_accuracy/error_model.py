@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from .._checks.losses import better_scheme
 from .._core.errors import InputError
 from .._core.interruptions import suppress_errors
 from .._core.progress import progress
@@ -12,7 +13,7 @@ from .._runs.settings import Settings
 from .error_estimate import ErrorEstimate
 from .mode_errors import ModeErrors, mode_errors
 from .reruns import MOST_ROWS, UNFIT, Reruns, extent, path_counts
-from .shared_loss import NOTABLE_SHARE, shared_loss
+from .shared_loss import NOTABLE_SHARE, averaged_share
 from .step_error import StepError, step_error
 
 # An error above this share of the solution leaves the solution unresolved.
@@ -42,14 +43,14 @@ PARTING = (
 class ErrorModel:
     """The errors of `run`, and how they change with each size.
 
-    `time` or `space` is None if it could not be measured. `shared_loss` is the share of the mean
-    square that all reruns may miss alike.
+    `time` or `space` is None if it could not be measured. `averaged_share` is the share of the
+    mean square that all reruns miss by averaging oscillations.
     """
 
     run: Settings
     time: StepError | None
     space: ModeErrors | None
-    shared_loss: float = 0.0
+    averaged_share: float = 0.0
 
     @classmethod
     @torch.no_grad()
@@ -76,7 +77,7 @@ class ErrorModel:
             time = step_error(reruns, 0.45 * seconds)
             space = mode_errors(reruns, 0.55 * seconds, time)
         with suppress_errors(*UNFIT):
-            return cls(run, time, space, shared_loss(reruns.original))
+            return cls(run, time, space, averaged_share(reruns.original))
         return cls(run, time, space)
 
     @property
@@ -127,6 +128,16 @@ class ErrorModel:
         found = ErrorEstimate(steps, modes, noise_modes, total, norm, not math.isinf(both))
         return replace(found, doubts=self._doubts(found), notes=self._notes(found))
 
+    @property
+    def loss_advice(self) -> str | None:
+        """What to do about a loss that all reruns share, if there is one."""
+        if self.time is None or not self.time.shares_loss:
+            return None
+        return (
+            f"{self.run.scheme!r} loses a source or a variance even at {self.time.finest} steps, "
+            f"and more steps help only slowly. {better_scheme(self.run)}."
+        )
+
     def _doubts(self, found: ErrorEstimate) -> tuple[str, ...]:
         doubts = []
         if not found.converges:
@@ -140,8 +151,13 @@ class ErrorModel:
             doubts.append(
                 f"The solution is unresolved: some paths blow up at steps={self.run.steps}."
             )
-        if self.shared_loss > max(NOTABLE_SHARE, 3 * found.relative):
+        if self.averaged_share > max(NOTABLE_SHARE, 3 * found.relative):
             doubts.append(AVERAGED)
+        if self.loss_advice and found.steps > NOTABLE_SHARE * found.norm:
+            doubts.append(
+                f"The solution is unresolved: the error from steps is about {found.steps:.2g}, "
+                f"beside a size of {found.norm:.2g}. {self.loss_advice}"
+            )
         unknown = [name for name in ("modes", "noise_modes") if math.isnan(getattr(found, name))]
         if unknown and self.time is not None:
             doubts.append(
@@ -183,6 +199,8 @@ class ErrorModel:
         notes = []
         if self.time is not None and self.time.rounding > 0.5 * found.total:
             notes.append("Most of the error from steps is rounding: use float64, not more steps.")
+        if self.loss_advice and found.steps <= NOTABLE_SHARE * found.norm:
+            notes.append(self.loss_advice)
         if self.reach >= 1:
             notes.append("To save time, these figures were extended from coarser runs.")
         if self.run.has_rows and len(self.run.paths) > MOST_ROWS:

@@ -210,6 +210,8 @@ def _refusal(last: Measured, target: float, paths_part: bool) -> InputError:
         reason = "Rounding alone is about that large: use float64."
     elif not found.converges or last.model.stalled:
         reason = " ".join(found.doubts)
+    elif last.model.loss_advice:
+        reason = last.model.loss_advice
     elif paths_part:
         reason = PARTING
     else:

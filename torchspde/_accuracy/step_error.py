@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from .ladder import Change, ErrorBySize, Tail, parting_error
 from .norms import Final, inner, rms, solution_size
 from .pooled_modes import PooledModes
 from .reruns import Reruns, within
+from .shared_loss import shared_loss
 from .step_ladder import StepLadder, step_ladder
 
 # The curve's points from the finest rung on, in doublings.
@@ -28,6 +30,7 @@ class StepError:
         fewest_stable: the fewest steps that stayed finite if fewer did not, and else 0.
         fewest_accurate: the fewest steps that gave roughly the right solution.
         falls: whether the changes shrink at all.
+        shares_loss: whether the curve is mostly what all rungs lose alike.
         rounding: what the run's own dtype adds.
         scatter: the curve's relative sampling error.
         parting: the smallest median change at which a few paths went another way.
@@ -41,6 +44,7 @@ class StepError:
     fewest_stable: int
     fewest_accurate: int
     falls: bool
+    shares_loss: bool
     rounding: float
     scatter: float
     parting: float
@@ -113,8 +117,16 @@ def _errors_below_top(ladder: StepLadder, tail: Tail, top_error: float) -> list[
     ]
 
 
-def _curve(ladder: StepLadder, model: PooledModes | None) -> tuple[ErrorBySize, bool]:
-    """The error against the steps, and whether it falls."""
+class _Curve(NamedTuple):
+    """The fields of `StepError` with these names."""
+
+    curve: ErrorBySize
+    falls: bool
+    shares_loss: bool
+
+
+def _curve(ladder: StepLadder, model: PooledModes | None) -> _Curve:
+    """The error against the steps."""
     reruns = ladder.plan.reruns
     problem = reruns.run.problem
     scheme = reruns.run.scheme
@@ -141,8 +153,15 @@ def _curve(ladder: StepLadder, model: PooledModes | None) -> tuple[ErrorBySize, 
             errors = np.maximum(errors, noise_error.at_least(finer_steps))
         left_out = noise_error.in_modes_left_out(all_steps)
 
+    loss = shared_loss(ladder, math.hypot(errors[0], left_out[len(ladder) - 1]))
+    if loss is not None:
+        # Changes that grow as the steps begin to resolve the loss tell nothing of finer steps.
+        errors = np.maximum(errors if falls else 0.0, loss.at(finer_steps))
+        falls = True
+
     coarser = _errors_below_top(ladder, tail, errors[0])
-    return ErrorBySize(all_steps, np.hypot([*coarser, *errors], left_out)), falls
+    curve = ErrorBySize(all_steps, np.hypot([*coarser, *errors], left_out))
+    return _Curve(curve, falls, shares_loss=loss is not None)
 
 
 def _rounding(ladder: StepLadder) -> float:
@@ -173,7 +192,7 @@ def step_error(reruns: Reruns, seconds: float) -> StepError | None:
     if ladder is None:
         return None
     model = PooledModes.fitted(reruns.run, ladder.top, reruns.equations)
-    curve, falls = _curve(ladder, model)
+    curve, falls, shares_loss = _curve(ladder, model)
     changes = ladder.changes()
     some_blew_up = ladder.sizes[0] > ladder.plan.step_counts[0]
     return StepError(
@@ -184,6 +203,7 @@ def step_error(reruns: Reruns, seconds: float) -> StepError | None:
         fewest_stable=ladder.sizes[0] if some_blew_up else 0,
         fewest_accurate=_fewest_accurate(ladder),
         falls=falls,
+        shares_loss=shares_loss,
         rounding=_rounding(ladder),
         scatter=changes[-1].scatter,
         parting=parting_error(changes, ladder.top, reruns.equations),

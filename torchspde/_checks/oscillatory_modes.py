@@ -4,7 +4,6 @@ A scheme that holds F still over a step loses a damping or a growth on such mode
 the same as the steps are halved, until they resolve the oscillation, so comparing runs hides it.
 """
 
-import copy
 import functools
 
 import torch
@@ -12,7 +11,6 @@ import torch
 from .._core.errors import warn
 from .._core.types import LinearMap, Vector
 from .._operators.state import State
-from .._schemes.base import Stepper
 from .._schemes.etdrk4 import ETDRK4
 from .._schemes.exponential_euler import ExponentialEuler
 from .._schemes.wagner_platen import WagnerPlaten
@@ -51,24 +49,14 @@ def _free_states(trial: Trial) -> Samples:
     return torch.stack(states)
 
 
-def _with_drift(scheme: Stepper, factor: float) -> Stepper:
-    """The bound scheme with a multiple of its drift."""
-
-    def drift(state: State) -> Vector:
-        return factor * scheme._drift(state) if factor else torch.zeros_like(state.y)
-
-    changed = copy.copy(scheme)
-    changed._drift = drift
-    return changed
-
-
 def _false_gain(trial: Trial, half_step: LinearMap, y: Vector) -> Vector:
     """What a step adds to ‖y‖², beyond what the drift at the step's middle does."""
     h = trial.run.h
     scheme = trial.bound.plain_scheme
+    weakened = trial.with_drift(lambda state: _WEAK * scheme._drift(state))
     no_noise = y.new_zeros(len(y), trial.run.noise_size)
-    with_drift = trial.step(trial.t, y, no_noise, _with_drift(scheme, _WEAK))
-    without = trial.step(trial.t, y, no_noise, _with_drift(scheme, 0.0))
+    with_drift = trial.step(trial.t, y, no_noise, weakened)
+    without = trial.step(trial.t, y, no_noise, trial.without_drift)
     by_scheme = (with_drift - without) / _WEAK
     true = h * half_step(trial.equation.F(State(trial.t + h / 2, half_step(y))))
     after = half_step(half_step(y))

@@ -16,7 +16,8 @@ from .tolerance import finite_part
 ByField = Annotated[Tensor, "paths fields"]
 
 
-def _norms(values: Tensor, space: Space) -> ByField:
+def field_norms(values: Tensor, space: Space) -> ByField:
+    """The norm of each field, from its coefficients."""
     # In float64, since the squares of small units would underflow.
     by_field = finite_part(values).unflatten(-1, (space.fields, -1))
     return by_field.double().norm(dim=-1).to(values.dtype)
@@ -24,10 +25,10 @@ def _norms(values: Tensor, space: Space) -> ByField:
 
 def at_start(space: Space, coefficients: Coeffs, t: Scalar) -> list[ByField]:
     """The norms of the initial value, and of the function that meets the walls' data at `t`."""
-    norms = [_norms(coefficients, space)]
+    norms = [field_norms(coefficients, space)]
     if space.boundary is not None:
         volume_per_point = space.domain.volume / math.prod(space.points)
-        norms.append(_norms(space.boundary(t), space) * volume_per_point**0.5)
+        norms.append(field_norms(space.boundary(t), space) * volume_per_point**0.5)
     return norms
 
 
@@ -40,7 +41,7 @@ def soon_after(bound: BoundRun, drift: Vector, kick: Vector) -> list[ByField]:
     duration = math.sqrt(run.h * run.span)
     by_drift = space.decode(drift) * duration * phi(rates * duration)
     by_noise = space.decode(kick) * (run.span * phi(2 * rates * run.span)).sqrt()
-    return [_norms(by_drift, space), _norms(by_noise, space)]
+    return [field_norms(by_drift, space), field_norms(by_noise, space)]
 
 
 def largest_of(norms: list[ByField], space: Space) -> ByField:

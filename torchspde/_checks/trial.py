@@ -1,5 +1,6 @@
 """The context that all checks share: a run's equation, and states and times to try it on."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -18,7 +19,7 @@ from .._core.types import Coeffs, Scalar, Shape, Vector
 from .._operators.diffusion import BoundDiffusion
 from .._operators.discretization import Discretization
 from .._operators.drift import AffineDrift
-from .._operators.facts import facts_of
+from .._operators.facts import Facts, facts_of
 from .._operators.initial import Rows
 from .._operators.state import State
 from .._runs import footprint
@@ -133,11 +134,20 @@ class Trial:
         return footprint.width(self.run) > _HUGE
 
     @property
-    def has_python_drift(self) -> bool:
-        """Whether the drift calls a user's function, of which nothing is known without a trial."""
+    def _drift_facts(self) -> list[Facts | None]:
         parts = self.run.problem.listed_parts("drift")
         varying = [part for part in parts if not isinstance(part, AffineDrift)]
-        return any(facts_of(getattr(part, "function", None)) is None for part in varying)
+        return [facts_of(getattr(part, "function", None)) for part in varying]
+
+    @property
+    def has_python_drift(self) -> bool:
+        """Whether the drift calls a user's function, of which nothing is known without a trial."""
+        return None in self._drift_facts
+
+    @property
+    def has_constant_drift(self) -> bool:
+        """Whether the drift is known not to read the time."""
+        return all(facts is not None and not facts.reads_t for facts in self._drift_facts)
 
     @property
     def has_python_diffusion(self) -> bool:
@@ -266,6 +276,16 @@ class Trial:
                 f"{tuple(y.shape)}."
             )
         return result
+
+    def with_drift(self, drift: Callable[[State], Vector]) -> Stepper:
+        """The run's bound scheme with another drift."""
+        scheme = copy.copy(self.bound.plain_scheme)
+        scheme._drift = drift
+        return scheme
+
+    @functools.cached_property
+    def without_drift(self) -> Stepper:
+        return self.with_drift(lambda state: torch.zeros_like(state.y))
 
     def batch(self) -> Vector:
         """First states for a batch of paths, on which a function shows a wrong shape."""

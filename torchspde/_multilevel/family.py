@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from .._accuracy.reruns import MOST_ROWS, Undamped, within
-from .._accuracy.shared_loss import shared_loss
+from .._accuracy.shared_loss import averaged_share
 from .._core import validate
 from .._core.errors import InputError, NonFiniteError
 from .._core.types import Size
@@ -175,7 +175,7 @@ class Family:
 
     def averaged_share(self, rung: Rung) -> float:
         """The share of the mean square that this rung loses, and finer ones with it."""
-        return shared_loss(self.run(rung))
+        return averaged_share(self.run(rung))
 
     def _rows(self, seed: int, paths: range) -> np.ndarray | None:
         """The row of per-path values for each path, if there are such values.

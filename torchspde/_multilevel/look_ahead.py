@@ -10,6 +10,7 @@ import numpy as np
 
 from .._accuracy.pooled_modes import PooledModes
 from .._accuracy.reruns import UNFIT
+from .._accuracy.shared_loss import may_lose, mean_is_lost, undamped_averages
 from .._core.errors import InputError
 from .._core.interruptions import suppress_errors
 from .bias import proven_bias, shows_in_mean
@@ -106,7 +107,7 @@ class LookAhead:
         """`has_changed` tells whether the last doublings of the steps changed the mean at all."""
         top = self._top
         far = self._far_steps(has_changed)
-        if lost := self._shared_loss() or self._damped_noise():
+        if lost := self._averaged_drift() or self._damped_noise() or self.shared_loss():
             return lost
         if far.steps < 4 * top.steps:
             return 0.0
@@ -129,11 +130,24 @@ class LookAhead:
     def _size_of(self, values: np.ndarray) -> float:
         return math.sqrt(np.square(values).mean() + self._pilot.jump**2)
 
-    def _shared_loss(self) -> float:
-        """What all rungs lose alike, or 0 if that does not matter."""
+    def _averaged_drift(self) -> float:
+        """What all rungs lose by averaging oscillations, or 0 if that does not matter."""
         share = self._family.averaged_share(self._top)
         lost = share * self._size_of(self._pilot.solve(self._top, self._top)[:, VALUE])
         return lost if share > _LEAST_SHARED_LOSS and lost > self._allowed / 2 else 0.0
+
+    def shared_loss(self) -> float:
+        """What the top lacks beside a scheme that damps nothing, or 0 if that does not matter."""
+        run = self._family.run(self._top)
+        if not may_lose(run) or "steps" in self._family.held:
+            return 0.0
+        fine = self._top._replace(undamped=True)
+        gap = self._pilot.change_aside(fine, self._top, self._top)
+        if gap is None or gap.mean <= self._allowed:
+            return 0.0
+        own = self._pilot.change_aside(fine, fine.scaled("steps", 1 / 2), self._top)
+        is_lost = own is not None and mean_is_lost(gap, own) and not undamped_averages(run)
+        return gap.mean if is_lost else 0.0
 
     def _damped_noise(self) -> float:
         """What steps lose that are so long that they damp all of the noise, or else 0."""

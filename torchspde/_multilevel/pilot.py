@@ -91,6 +91,13 @@ class Pilot:
         # A functional with plateaus may jump on one path more than the sample shows.
         return Change(torch.from_numpy(changes)[:, None], unseen=self.jump**2 / len(changes))
 
+    def change_aside(self, fine: Rung, coarse: Rung, finest: Rung) -> Change | None:
+        """The same for a check, which is to leave the `counts` and so all later choices alone."""
+        counts = dict(self.counts)
+        change = self.change(fine, coarse, finest, self.free_count(finest))
+        self.counts = counts
+        return change
+
     def last_changes(self, top: Rung, name: str, count: int = 0) -> tuple[Change, Change] | None:
         """The two changes that lead up to `top` in the size `name`, or None if a rung blew up."""
         half = top.scaled(name, 1 / 2)

@@ -159,7 +159,7 @@ class Rounds:
         seconds = self.search.seconds + allocation.work(levels, scale)
         self._obstacle = self.search.obstacle
         if not self._obstacle and scale and seconds > self._budget:
-            self._obstacle = over_budget(seconds, self._budget) + self.search.slow_paths()
+            self._obstacle = over_budget(seconds, self._budget) + self.search.cause_of_cost()
         if self._obstacle:
             return self._rough_counts(levels, scale)
         # A little more than is needed spares another round.

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._checks.losses import better_scheme
 from .._core.errors import InputError, NonFiniteError
 from .bias import Bias
 from .family import FLAT, VALUE, Rung, Samples
@@ -237,17 +238,29 @@ class SizeSearch:
             return (
                 f"the mean still changes as much with each doubling of the {stalled[0]} as with "
                 "the one before. It may have no limit, or need far larger sizes and max_seconds."
-            )
-        return over_budget(max(forecast, 2 * after_next), self._budget) + self.slow_paths()
+            ) + self._loss_advice()
+        return over_budget(max(forecast, 2 * after_next), self._budget) + self.cause_of_cost()
 
-    def slow_paths(self) -> str:
-        """A sentence to add to a reason if the paths do not converge, and else nothing."""
+    def _loss_advice(self) -> str:
+        """A sentence to add to a reason if the scheme loses what the default keeps."""
+        run = self.family.run(self.top)
+        if not self._far_runs().shared_loss():
+            return ""
+        return (
+            f" {run.scheme!r} loses a source or a variance even at {run.steps} steps. "
+            f"{better_scheme(run)}."
+        )
+
+    def cause_of_cost(self) -> str:
+        """A sentence to add to a reason if the scheme or the paths are to blame, or nothing."""
+        if advice := self._loss_advice():
+            return advice
         names = [name for name, bias in self.biases.items() if bias.path_ratio > 0.9]
         if not names:
             return ""
         return (
-            f" Paths do not settle as the {names[0]} double, as in chaos, so the variance of the "
-            "levels does not decay and they save little."
+            f" At these sizes, paths do not yet settle as the {names[0]} double, so the levels save "
+            "little. Rough noise, paths near a threshold and chaos can each cause that."
         )
 
     def _hopeless(self) -> str | None:

@@ -1,0 +1,220 @@
+"""Sources and variances that long steps damp away, in the modes where |λ|h is not small.
+
+A scheme that multiplies the drift and the noise by e^{Ah} loses both there. To see how much, the
+drift and the diffusion are held at their values in a state that the run can reach. The scheme's
+response to them over the run is then compared with the exact one, which is known in closed form.
+"""
+
+import functools
+import math
+
+import torch
+
+from .._core.types import Coeffs, PerMode, Scalar, Vector
+from .._noise.integrals import TIME
+from .._operators.bound_linear import phi
+from .._operators.linear_equation import keeps_variance
+from .._operators.state import State
+from . import scales
+from .scales import ByField
+from .tolerance import finite_part, inconclusive_if_it_fails
+from .trial import Samples, Trial
+
+# With a smaller |λ|h, the factor e^{λh} costs a mode little, and halving the step shows how much.
+STIFF = 0.3
+_DRAWS = 8
+
+
+class _Responses:
+    """What a drift and a noise that are held still build up over the run, by the scheme or not."""
+
+    def __init__(self, trial: Trial) -> None:
+        self.trial = trial
+        self.run = trial.run
+        self.space = trial.space
+        z = trial.equation.A.eigenvalues.detach() * self.run.h
+        # Growing modes are few, and the drift decides what becomes of them.
+        self.z = z - z.real.clamp(min=0)
+        self.is_damped = self.z.real < -STIFF
+
+    def _times(self, factor: PerMode, y: Vector) -> Coeffs:
+        """The function of A that has the value `factor` at each eigenvalue, applied to `y`."""
+        A = self.trial.equation.A
+        if A.is_diagonal:
+            return self.trial.place(factor) * self.space.decode(y)
+        return self.space.decode(A.multiplier(factor)(y))
+
+    def _norms(self, coefficients: Coeffs) -> ByField:
+        return scales.field_norms(coefficients, self.space)
+
+    def _sum_over_steps(self, z: PerMode) -> PerMode:
+        """Σ e^{nz} over the run's steps."""
+        return self.run.steps * phi(self.run.steps * z) / phi(z)
+
+    @functools.cached_property
+    def _log_decay(self) -> PerMode:
+        """The logarithm of what a step of the scheme leaves of each mode."""
+        return self.z if self.run.scheme.propagator == "exponential" else -(1 - self.z).log()
+
+    @functools.cached_property
+    def lasting_start(self) -> Coeffs:
+        """What A leaves of the start at the end. Modes that go within a few steps are left out."""
+        return self._times((self.run.steps * self.z).exp() * ~self.is_damped, self.trial.start)
+
+    def drift_at(self, t: Scalar, y: Vector) -> Vector:
+        """The drift that the scheme is given."""
+        return finite_part(self.trial.bound.plain_scheme._drift(State(t, y)))
+
+    def exact(self, drift: Vector, steps: float, weights: PerMode | float = 1.0) -> Coeffs:
+        """The response to a constant drift after so many steps, with a weight for each mode."""
+        return self._times(weights * steps * self.run.h * phi(steps * self.z), drift)
+
+    def _by_scheme(self, t: Scalar, y: Vector, drift: Vector, counted: PerMode) -> Coeffs:
+        """The scheme's response to a constant drift over the run, in the `counted` modes."""
+        trial = self.trial
+        no_noise = y.new_zeros(len(y), self.run.noise_size)
+        driven = trial.step(t, y, no_noise, trial.with_drift(lambda state: drift))
+        free = trial.step(t, y, no_noise, trial.without_drift)
+        return self._times(counted * self._sum_over_steps(self._log_decay), driven - free)
+
+    def _source_share(
+        self, t: Scalar, y: Vector, drift: Vector, counted: PerMode, least: float
+    ) -> ByField:
+        """The error of the response in the `counted` modes, as a share of each field's size."""
+        steps = self.run.steps
+        norms = scales.at_start(self.space, self.lasting_start, t)
+        size = scales.largest_of([*norms, self._norms(self.exact(drift, steps))], self.space)
+        if not self.run.scheme.tamed:
+            # No scheme of order 1 loses more than this, which needs no step to find.
+            at_most = self.exact(drift, steps, counted * self.z.abs().clamp(max=1))
+            if (self._norms(at_most) / size).max() <= least:
+                return torch.zeros_like(size)
+        lost = self.exact(drift, steps, counted) - self._by_scheme(t, y, drift, counted)
+        return self._norms(lost) / size
+
+    def of_lasting_state(self, t: Scalar, least: float) -> ByField:
+        """The share lost of what the drift feeds into the damped modes."""
+        y = self.space.encode(self.lasting_start)
+        return self._source_share(t, y, self.drift_at(t, y), self.is_damped, least)
+
+    def of_sustained_start(self, t: Scalar, least: float) -> ByField:
+        """The share lost of a start that A would damp within a few steps, but the drift keeps."""
+        y = self.trial.start
+        start = self.trial.coefficients
+        damped = self._times(self.is_damped.to(self.z.dtype), y)
+        size = self._norms(start)
+        if not (self._norms(damped) > least * size).any():
+            return torch.zeros_like(size)
+        drift = self.drift_at(t, y)
+        kept = self.exact(drift, self.run.steps, self.is_damped)
+        is_sustained = self._norms(kept - damped) < self._norms(kept + damped)
+        is_sustained &= self._norms(kept) > 0.9 * self._norms(damped)
+        return is_sustained * self._source_share(t, y, drift, self.is_damped, least)
+
+    def of_plain_source(self, t: Scalar, least: float) -> ByField:
+        """The share lost of the drift at 0 in any mode, as by taming or in modes that oscillate."""
+        y = torch.zeros_like(self.trial.start)
+        drift = self.drift_at(t, y)
+        every_mode = torch.ones_like(self.is_damped)
+        share = self._source_share(t, y, drift, every_mode, least)
+        if share.max() <= least:
+            return share
+        # A drift that fades as the solution grows is only delayed.
+        later = self.drift_at(t, self.space.encode(self._by_scheme(t, y, drift, every_mode)))
+        change = self._norms(self.space.decode(later - drift))
+        return share * (change <= 0.5 * self._norms(self.space.decode(drift)))
+
+    def _variance(self, factor: PerMode, kicks: Samples) -> ByField:
+        """Each field's variance, if each mode keeps `factor` times that of the kicks."""
+        return self._norms(self._times(factor.sqrt(), kicks)).double().square().mean(0)
+
+    def _state_at(self, t: Scalar) -> Vector:
+        """The lasting part of the start, with what the drift soon adds to it."""
+        y = self.space.encode(self.lasting_start)
+        return y + self.space.encode(self.exact(self.drift_at(t, y), math.sqrt(self.run.steps)))
+
+    def of_variance(self, t: Scalar, least: float) -> ByField:
+        """The share lost of each field's variance."""
+        trial = self.trial
+        run = self.run
+        y = self._state_at(t)
+        increments = trial.normals(trial.affordable(_DRAWS), run.noise_size).sign() * run.h**0.5
+        kicks = trial.kicks(t, y, increments)
+        exact = run.steps * phi(2 * run.steps * self.z.real)
+        whole = self._variance(exact, kicks)
+        # A field with only rounding for its noise has no variance to lose.
+        rounding = (100 * torch.finfo(y.dtype).eps) ** 2 * whole.amax(-1, keepdim=True)
+        whole = torch.where(whole > rounding, whole, math.inf)
+        damped = self._variance(exact * self.is_damped, kicks)
+        if (damped / whole).max() <= least:
+            return torch.zeros_like(whole)
+
+        scheme = trial.without_drift
+
+        def odd_part(y: Vector, dW: Vector) -> Vector:
+            return (trial.step(t, y, dW, scheme) - trial.step(t, y, -dW, scheme)) / 2
+
+        kept = self._sum_over_steps(2 * self._log_decay.real) * self.is_damped
+        return (damped - self._variance(kept, trial.each(odd_part, y, increments))) / whole
+
+
+def _decays_as_declared(trial: Trial) -> bool:
+    """Whether a step treats A as its `propagator` says. A user's may have a rule of its own."""
+    scheme = trial.without_drift
+    if type(scheme).__module__.startswith("torchspde."):
+        return True
+    change = 1e-3 * trial.offset
+    no_noise = change.new_zeros(len(change), trial.run.noise_size)
+    changed = trial.step(trial.t, trial.start + change, no_noise, scheme)
+    left = changed - trial.step(trial.t, trial.start, no_noise, scheme)
+    declared = scheme.propagate(change)
+    return bool((left - declared).norm() <= 0.2 * (change - declared).norm())
+
+
+def _has_stiff_modes(trial: Trial) -> bool:
+    return trial.equation.A.eigenvalues.abs().max().item() * trial.run.h > STIFF
+
+
+def _times(trial: Trial, is_constant: bool) -> list[Scalar]:
+    return [trial.t] if is_constant else [trial.t, trial.t_last]
+
+
+def lost_source(trial: Trial, least: float) -> float:
+    """The largest share of a field that the scheme loses of the drift's effect.
+
+    A share below `least` may be given as 0.
+    """
+    scheme = trial.run.scheme
+    if not scheme.tamed and (keeps_variance(scheme) or not _has_stiff_modes(trial)):
+        return 0.0
+    with inconclusive_if_it_fails():
+        responses = _Responses(trial)
+        measures = [responses.of_lasting_state, responses.of_sustained_start]
+        if scheme.tamed or not trial.equation.A.is_diagonal:
+            measures.append(responses.of_plain_source)
+        times = _times(trial, trial.has_constant_drift)
+        share = max(finite_part(of(t, least)).max().item() for of in measures for t in times)
+        return share if share > least and _decays_as_declared(trial) else 0.0
+    return 0.0
+
+
+def lost_variance(trial: Trial, least: float) -> float:
+    """The largest share of a field's variance that the scheme damps away.
+
+    A share below `least` may be given as 0.
+    """
+    scheme = trial.run.scheme
+    diffusion = trial.run.problem.diffusion
+    # A trial step has no time integrals, which carry a part of the variance.
+    is_measurable = TIME not in scheme.needs_integrals
+    if diffusion.is_zero or keeps_variance(scheme) or not is_measurable:
+        return 0.0
+    # A mode loses less than the share |λ|h.
+    if trial.equation.A.rates.min().item() * trial.run.h > -max(least, STIFF):
+        return 0.0
+    with inconclusive_if_it_fails():
+        responses = _Responses(trial)
+        times = _times(trial, diffusion.constant_in_time)
+        share = max(finite_part(responses.of_variance(t, least)).max().item() for t in times)
+        return share if share > least and _decays_as_declared(trial) else 0.0
+    return 0.0
