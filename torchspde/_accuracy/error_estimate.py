@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 _SIZES = ("steps", "modes", "noise_modes")
@@ -33,6 +33,7 @@ class ErrorEstimate:
         converges: False if the equation shows no limit as the modes grow. `total` is then inf.
         doubts: why the solution or these figures cannot be trusted, if there is a reason.
         notes: remarks on how the figures were found.
+        scheme: the name of the scheme whose errors they are.
     """
 
     steps: float
@@ -43,6 +44,7 @@ class ErrorEstimate:
     converges: bool = True
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = field(default=(), compare=False)
+    scheme: str | None = field(default=None, compare=False)
 
     @property
     def resolved(self) -> bool:
@@ -95,4 +97,4 @@ def pooled(estimates: Sequence[ErrorEstimate]) -> ErrorEstimate:
     worst = max(estimates, key=lambda estimate: (not estimate.resolved, estimate.relative))
     figures = {name: mean(name) for name in (*_SIZES, "total", "norm")}
     converges = all(estimate.converges for estimate in estimates)
-    return ErrorEstimate(**figures, converges=converges, doubts=worst.doubts, notes=worst.notes)
+    return replace(worst, **figures, converges=converges)

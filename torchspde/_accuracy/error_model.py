@@ -126,7 +126,12 @@ class ErrorModel:
         known = [error for error in (steps, both) if not math.isnan(error)]
         total = math.hypot(*known) if known else math.nan
         found = ErrorEstimate(steps, modes, noise_modes, total, norm, not math.isinf(both))
-        return replace(found, doubts=self._doubts(found), notes=self._notes(found))
+        return replace(
+            found,
+            doubts=self._doubts(found),
+            notes=self._notes(found),
+            scheme=repr(self.run.scheme),
+        )
 
     @property
     def loss_advice(self) -> str | None:

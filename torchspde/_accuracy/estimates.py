@@ -9,8 +9,9 @@ from .._operators import path_values
 from .._operators.initial import as_initial
 from .._operators.spde import SPDE
 from .._runs import footprint, timing
+from .._runs.scheme_choice import scheme_or_default
 from .._runs.settings import Settings
-from .._schemes.base import Stepper, check_scheme
+from .._schemes.base import Stepper
 from .error_estimate import ErrorEstimate
 from .error_model import ErrorModel
 from .reruns import MOST_ROWS, path_counts, rerun_seconds
@@ -58,7 +59,7 @@ def _rows(problem: SPDE, initial: object) -> int:
 @isolated
 def estimate_errors(
     problem: SPDE,
-    scheme: Stepper,
+    scheme: Stepper | None = None,
     *,
     modes: Size,
     noise_modes: Size | None = None,
@@ -78,7 +79,7 @@ def estimate_errors(
 
     Args:
         problem: the equation.
-        scheme: the scheme of the run in question.
+        scheme: the scheme of the run in question, by default as in `solve`.
         modes: its N.
         noise_modes: its K, by default as in `solve`.
         steps: its M.
@@ -94,7 +95,7 @@ def estimate_errors(
     """
     run = Settings.check(
         problem,
-        check_scheme(scheme, problem),
+        scheme_or_default(scheme, problem),
         paths=paths,
         default_paths=_rows(problem, initial),
         modes=modes,

@@ -16,8 +16,9 @@ from .._core.stored import stored_as
 from .._core.types import Size
 from .._operators.path_values import row_count
 from .._operators.spde import SPDE
+from .._runs.scheme_choice import scheme_or_default
 from .._runs.settings import Settings
-from .._schemes.base import Stepper, check_scheme
+from .._schemes.base import Stepper
 from .ladder import ErrorBySize
 from .reruns import extent
 from .search import Measured, cheapest_run, step_cost
@@ -29,7 +30,10 @@ _FIRST_STEPS = 128
 @stored_as("Plan")
 @dataclass(frozen=True)
 class Plan:
-    """N, K and M, with their `cost` for each path, and for a target their estimated `error`."""
+    """N, K and M, with their `cost` for each path, and for a target their estimated `error`.
+
+    `scheme` names the scheme that they are for.
+    """
 
     modes: int
     noise_modes: Size
@@ -37,6 +41,7 @@ class Plan:
     cost: int
     error: float | None
     rates: theory.Rates = field(repr=False)
+    scheme: str | None = field(default=None, repr=False, compare=False)
 
     @property
     def sizes(self) -> dict[str, Size]:
@@ -84,18 +89,23 @@ def _observed_rates(measured: Measured) -> theory.Rates:
 
 @isolated
 def estimate_rates(
-    problem: SPDE, scheme: Stepper, *, paths: int = 64, seed: int = 0, **options: object
+    problem: SPDE,
+    scheme: Stepper | None = None,
+    *,
+    paths: int = 64,
+    seed: int = 0,
+    **options: object,
 ) -> theory.Rates:
     """The error's rates in N, K and M, as short runs show them.
 
     Args:
         problem: the equation.
-        scheme: how to step it.
+        scheme: how to step it, by default as in `solve`.
         paths: how many the runs take.
         seed: names the noise of those runs.
         **options: `quadrature`, `dtype`, `device` and `compile` for those runs.
     """
-    check_scheme(scheme, problem)
+    scheme = scheme_or_default(scheme, problem)
     run = _first_run(problem, scheme, paths, seed, options)
     return _observed_rates(Measured.at(run, len(validate.path_range(paths))))
 
@@ -122,7 +132,8 @@ def _for_budget(problem: SPDE, scheme: Stepper, budget: float, rates: theory.Rat
             f"budget={budget:g} is below one step's cost: give at least {balanced_cost(1):g}."
         )
     steps = _most_within(budget, lambda steps: steps * cost_of_step(modes, steps))
-    return Plan(modes, noise_for(modes), steps, steps * cost_of_step(modes, steps), None, rates)
+    cost = steps * cost_of_step(modes, steps)
+    return Plan(modes, noise_for(modes), steps, cost, None, rates, repr(scheme))
 
 
 def _most_within(budget: float, cost: Callable[[int], float], most: float = math.inf) -> int:
@@ -144,13 +155,14 @@ def _for_error(first: Settings, paths: int, target: float, known: theory.Rates |
         cost=run.evaluations.total,
         error=measured.estimate.total,
         rates=known or _observed_rates(measured),
+        scheme=repr(run.scheme),
     )
 
 
 @isolated
 def plan(
     problem: SPDE,
-    scheme: Stepper,
+    scheme: Stepper | None = None,
     *,
     budget: float | None = None,
     error: float | None = None,
@@ -165,7 +177,7 @@ def plan(
 
     Args:
         problem: the equation.
-        scheme: how to step it.
+        scheme: how to step it, by default as in `solve`.
         budget: the evaluations to spend on each path.
         error: the root-mean-square H-norm error to reach, in place of a budget.
         paths: how many to take in the short runs that a target needs, or a problem with no
@@ -173,7 +185,7 @@ def plan(
         seed: names the noise of those runs.
         **options: `quadrature`, `dtype`, `device` and `compile` for those runs.
     """
-    check_scheme(scheme, problem)
+    scheme = scheme_or_default(scheme, problem)
     if (budget is None) == (error is None):
         raise InputError("Give either budget or error, such as budget=1e7 or error=1e-3.")
     covered = problem.regularity is not None and not problem.outside_theory()

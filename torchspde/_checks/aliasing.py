@@ -3,7 +3,7 @@
 import math
 
 from .._bases import series
-from .._core.errors import warn
+from .role import warn
 from .trial import Trial
 
 _MOST_RATIO = 1.25

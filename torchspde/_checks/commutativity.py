@@ -7,13 +7,15 @@ import weakref
 import torch
 
 from .._bases import series
-from .._core.errors import warn
 from .._core.types import Scalar, Shape, Vector
 from .._operators.diffusion import BoundDiffusion
+from .._operators.linear_equation import keeps_variance
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .._runs.locality import always_commutes
 from .._schemes.base import needs_commuting
+from .._schemes.strang import Strang
+from .role import warn
 from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import Samples, Trial, few_modes
 
@@ -24,8 +26,8 @@ _STATES = 6
 _STEPS = (1e-5, 1e-7)
 # A truncation's defect shrinks at least this much when the inner sum is four times as long.
 _TRUNCATION_DECAY = 0.5
-# A loop of short solves need not try the same problem again.
-_known_to_commute: "weakref.WeakSet[SPDE]" = weakref.WeakSet()
+# A loop of short solves need not try a problem again, while its diffusion has the same sample.
+_known_to_commute: "weakref.WeakKeyDictionary[SPDE, Samples]" = weakref.WeakKeyDictionary()
 
 
 def sample_states(trial: Trial) -> Samples:
@@ -133,15 +135,25 @@ def commutator(trial: Trial) -> float:
     return defect
 
 
+def _sample_of_diffusion(trial: Trial) -> Samples:
+    """B on one state and increment, which shows a parameter that has changed in any way."""
+    numbers = trial.place(torch.arange(trial.run.size))
+    y = trial.start + trial.space.encode(1 / (1 + numbers[None] % 7) / trial.run.size)
+    return trial.kicks(trial.t, y, trial.normals(1, trial.run.noise_size)).cpu()
+
+
 def _known_defect(trial: Trial) -> float:
     """The commutator, or 0 if the diffusion's kind settles it or its function cannot be tried."""
     problem = trial.run.problem
-    if always_commutes(problem, len(trial.run.paths)) or problem in _known_to_commute:
+    if always_commutes(problem, len(trial.run.paths)):
         return 0.0
     with inconclusive_if_it_fails():
+        sample = _sample_of_diffusion(trial)
+        if problem in _known_to_commute and torch.equal(_known_to_commute[problem], sample):
+            return 0.0
         defect = commutator(trial)
         if defect <= TOLERANCE and trial.run.noise_size > 1 and trial.run.size > 1:
-            _known_to_commute.add(problem)
+            _known_to_commute[problem] = sample
         return defect
     return 0.0
 
@@ -154,12 +166,19 @@ def commutes(trial: Trial) -> bool:
 def warn_of_noncommuting_noise(trial: Trial) -> None:
     """Warn if the scheme's order rests on noise that commutes, and this does not."""
     scheme = trial.run.scheme
-    if not needs_commuting(scheme):
+    # Nobody who leaves the scheme out has been promised an order.
+    if not needs_commuting(scheme) or scheme._is_default:
         return
     defect = _known_defect(trial)
-    if defect > TOLERANCE:
-        warn(
-            f"The noise does not commute (relative defect {defect:.2g}), so the order of "
-            f"{type(scheme).__name__} in time drops to ½. DFM keeps order 1, and "
-            "ExponentialEuler reaches ½ for less."
+    if defect <= TOLERANCE:
+        return
+    advice = "DFM keeps order 1, and ExponentialEuler reaches ½ for less."
+    # DFM would give up what these schemes keep: invariants, steady states or variances.
+    if isinstance(scheme, Strang) or keeps_variance(scheme):
+        advice = (
+            "That concerns single paths. Means keep order 1, so for statistics keep this scheme."
         )
+    warn(
+        f"The noise does not commute (relative defect {defect:.2g}), so the order of "
+        f"{type(scheme).__name__} in time drops to ½. {advice}"
+    )

@@ -8,9 +8,9 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from .._core.errors import warn
 from .._operators.blocks import Matrices
 from .._operators.linear_equation import CoupledModes
+from .role import warn
 from .tolerance import finite_part
 from .trial import Samples, Trial
 

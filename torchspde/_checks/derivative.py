@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._core.errors import warn
 from .._core.types import Scalar
 from .._operators.state import State
+from .role import warn
 from .tolerance import inconclusive_if_it_fails
 from .trial import Trial
 

@@ -2,11 +2,12 @@
 
 import torch
 
-from .._core.errors import warn
 from .._operators.linear_equation import keeps_variance
 from .._runs.scheme_choice import default_scheme
 from .._runs.settings import Settings
 from . import differences, stiff_modes
+from .role import is_meant_to_be_coarse, warn
+from .tolerance import inconclusive_if_it_fails
 from .trial import Trial
 
 # The shares of a field, or of its variance, past which a run counts as spoiled.
@@ -33,7 +34,9 @@ def _loss(trial: Trial) -> str | None:
         )
     share = stiff_modes.lost_variance(trial, _MOST_VARIANCE)
     if share > _MOST_VARIANCE:
-        return f"damps away the noise of the fast modes, and loses about {share:.0%} of the variance"
+        return (
+            f"damps away the noise of the fast modes, and loses about {share:.0%} of the variance"
+        )
     share = differences.spoiled_share(trial)
     if share > _MOST_BY_UNITS:
         return (
@@ -46,12 +49,18 @@ def _loss(trial: Trial) -> str | None:
 @torch.no_grad()
 def spoils(run: Settings) -> bool:
     """Whether `solve` would warn that this run's scheme loses what the default keeps."""
-    trial = Trial.of(run)
-    return trial.has_numbers and _loss(trial) is not None
+    with inconclusive_if_it_fails():
+        trial = Trial.of(run)
+        return trial.has_numbers and _loss(trial) is not None
+    return False
 
 
 def warn_of_losses(trial: Trial) -> None:
     """Warn if the scheme loses a source or a variance, or if the units spoil its differences."""
     run = trial.run
+    if is_meant_to_be_coarse():
+        return
     if loss := _loss(trial):
-        warn(f"At steps={run.steps}, {run.scheme!r} {loss}. {better_scheme(run)}, or use far more steps.")
+        warn(
+            f"At steps={run.steps}, {run.scheme!r} {loss}. {better_scheme(run)}, or use far more steps."
+        )

@@ -8,18 +8,19 @@ import functools
 
 import torch
 
-from .._core.errors import warn
 from .._core.types import LinearMap, Vector
 from .._operators.state import State
 from .._schemes.etdrk4 import ETDRK4
 from .._schemes.exponential_euler import ExponentialEuler
+from .._schemes.exponential_milstein import ExponentialMilstein
 from .._schemes.wagner_platen import WagnerPlaten
+from .role import warn
 from .tolerance import finite_part
 from .trial import Samples, Trial
 
 MOST_SHARE = 0.1
 # These pass the drift through the φₖ. The others split it from A.
-_AVERAGING = (ExponentialEuler, ETDRK4, WagnerPlaten)
+_AVERAGING = (ExponentialEuler, ExponentialMilstein, ETDRK4, WagnerPlaten)
 _TIMES = 16
 # A round fraction of the run could be a whole number of periods.
 _STRIDE = 0.9683 / _TIMES

@@ -2,9 +2,9 @@
 
 import torch
 
-from .._core.errors import warn
 from .._core.types import Scalar
 from .._operators.state import State
+from .role import warn
 from .trial import ByPath, Trial
 
 _MOST_LOST_SHARE = 0.05

@@ -5,22 +5,38 @@ import math
 import torch
 
 from .._bases import series
-from .._core.errors import warn
 from .._core.phrases import only_if
 from .._core.types import Vector
+from . import scales
+from .role import warn
 from .trial import ByPath, Samples, Trial
 
 _DRAWS = 32
 _MOST_GROWTH = 1e3
 
 
-def _fast_disturbances(trial: Trial, count: int) -> Samples:
-    """Small random changes of the last fifth of the modes."""
+def _in_fast_modes(trial: Trial, values: Samples) -> Samples:
+    """The values in the last fifth of the modes, and 0 in the others."""
     run = trial.run
-    changes = trial.normals(count, run.size).unflatten(-1, (run.problem.fields, *run.modes))
-    slower = series.resize(changes, tuple(n - 1 - n // 5 for n in run.modes))
-    fast = (changes - series.resize(slower, run.modes)).flatten(2)
-    return fast * torch.finfo(fast.dtype).eps ** 0.5 * trial.size.amax(-1, keepdim=True)
+    by_mode = values.unflatten(-1, (run.problem.fields, *run.modes))
+    slower = series.resize(by_mode, tuple(n - 1 - n // 5 for n in run.modes))
+    return (by_mode - series.resize(slower, run.modes)).flatten(2)
+
+
+def _couples_fields(trial: Trial) -> bool:
+    return trial.run.problem.fields > 1 and not trial.equation.A.is_diagonal
+
+
+def _field_scales(trial: Trial, disturbances: Samples) -> Vector | float:
+    """The relative sizes that A gives to the fields' fast modes, as k is to 1 in a wave."""
+    A = trial.equation.A
+    fastest = A.eigenvalues.abs().max().item()
+    if not _couples_fields(trial) or fastest == 0:
+        return 1.0
+    later = A.phi(0, 1 / fastest)(disturbances)
+    norms = scales.field_norms(later, trial.space).mean(0)
+    relative = norms / norms.log().mean(-1, keepdim=True).exp()
+    return relative.repeat_interleave(math.prod(trial.run.modes), -1)
 
 
 def _log_growth(trial: Trial) -> ByPath:
@@ -31,15 +47,24 @@ def _log_growth(trial: Trial) -> ByPath:
     draws = trial.normals(count, run.noise_size, seed=1)
     increments = draws * (run.h / draws.square().mean(0)).sqrt()
     increments = torch.cat([increments, -increments])
-    before = _fast_disturbances(trial, count).repeat(2, 1, 1)
+    fast = _in_fast_modes(trial, trial.normals(count, run.size)).repeat(2, 1, 1)
+    field_scales = _field_scales(trial, fast)
+    small = torch.finfo(fast.dtype).eps ** 0.5 * trial.size.amax(-1, keepdim=True)
+    before = small * field_scales * fast
+
+    def log_factor(after: Samples) -> ByPath:
+        sizes = [(each / field_scales).double().norm(dim=(0, 2)) for each in (before, after)]
+        return (sizes[1] / sizes[0]).log()
 
     def step(y: Vector, increments: Vector) -> Vector:
         return trial.step(trial.t, y, increments, trial.bound.plain_scheme)
 
     disturbed = trial.each(step, trial.start + before, increments)
-    after = disturbed - trial.each(step, trial.start, increments)
-    factor = after.double().norm(dim=(0, 2)) / before.double().norm(dim=(0, 2))
-    return run.steps * factor.log()
+    growth = log_factor(disturbed - trial.each(step, trial.start, increments))
+    if _couples_fields(trial):
+        # Fields that trade their sizes back and forth may all grow in one step.
+        growth -= log_factor(trial.bound.plain_scheme.propagate(before)).clamp(min=0)
+    return run.steps * growth
 
 
 def warn_of_unstable_noise(trial: Trial) -> None:

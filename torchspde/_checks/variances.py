@@ -7,9 +7,9 @@ import math
 
 import torch
 
-from .._core.errors import warn
 from .._core.types import Coeffs
 from .._operators.linear_equation import NoisiestPoint
+from .role import warn
 from .tolerance import inconclusive_if_it_fails
 from .trial import ByPath, Samples, Trial
 

@@ -1,7 +1,7 @@
 """Wick powers that subtract more variance than a long step leaves."""
 
-from .._core.errors import warn
 from .._operators.linear_equation import IndependentModes, keeps_variance
+from .role import warn
 from .trial import ByPath, Trial
 
 _LEAST_SHARE = 0.9

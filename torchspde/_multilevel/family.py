@@ -18,8 +18,9 @@ from .._operators.path_values import row_count
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs import footprint, timing
+from .._runs.scheme_choice import scheme_or_default
 from .._runs.settings import Settings
-from .._schemes.base import Stepper, check_scheme
+from .._schemes.base import Stepper
 from .._solver.integrator import Integrator
 from .._solver.solve import as_solution, collect
 
@@ -71,7 +72,7 @@ class Family:
     def __init__(
         self,
         problem: SPDE,
-        scheme: Stepper,
+        scheme: Stepper | None,
         functional: object,
         modes: Size | None = None,
         noise_modes: Size | None = None,
@@ -85,7 +86,7 @@ class Family:
         self._label = label
         self.saves = validate.count("saves", saves, most=2**20)
         least_steps = self.saves << max(0, math.ceil(math.log2(_LEAST_STEPS / self.saves)))
-        check_scheme(scheme, problem)
+        scheme = scheme_or_default(scheme, problem)
         self.most_modes = problem.domain.most_modes
         if modes is None and self.most_modes <= _FEW_MODES:
             modes = int(self.most_modes)

@@ -47,6 +47,7 @@ class Expectation:
             evaluations.
         biases: the parts of `bias` from "modes", with the noise modes, and from "steps".
         doubts: why the tolerance was not reached, or why `error` cannot be trusted.
+        scheme: the name of the scheme that took the steps.
     """
 
     value: float
@@ -56,6 +57,7 @@ class Expectation:
     levels: list[Level]
     biases: dict[str, float]
     doubts: list[str]
+    scheme: str | None = dataclasses.field(default=None, compare=False)
 
     @property
     def error(self) -> float:
@@ -158,4 +160,5 @@ def read(folder: Path) -> Expectation:
         levels=[_read_level(level) for level in content["levels"]],
         biases={name: float(size) for name, size in content["biases"].items()},
         doubts=content["doubts"],
+        scheme=content.get("scheme"),
     )

@@ -254,4 +254,5 @@ class Rounds:
             levels=levels,
             biases=biases,
             doubts=self._doubts(candidates),
+            scheme=repr(self._family.base.scheme),
         )

@@ -17,6 +17,8 @@ from .._accuracy.ladder import Tail
 from .._accuracy.norms import Final, rms
 from .._accuracy.pooled_modes import PooledModes
 from .._accuracy.reruns import within
+from .._checks.stiff_modes import lost_source, lost_variance
+from .._checks.trial import Trial
 from .._core.errors import warn
 from .._runs.settings import Settings
 from . import levels
@@ -100,6 +102,15 @@ def _noise_left_out(reference: Settings, truth: Final) -> float:
     return math.sqrt(model.beyond([within(reference.modes, reference.noise_modes)])[0])
 
 
+@torch.no_grad()
+def _may_have_lost(reference: Settings, truth: Final, error: float) -> bool:
+    """Whether the reference's steps may damp away more than `error`, and the levels' with them."""
+    trial = Trial.of(reference)
+    of_size = error / max(rms(truth), error, 1e-150)
+    of_variance = (error / max(rms(truth - truth.mean(0)), error, 1e-150)) ** 2
+    return lost_source(trial, of_size) > of_size or lost_variance(trial, of_variance) > of_variance
+
+
 def _own_errors(model: ErrorModel, finer: list[str]) -> dict[str, float]:
     """The reference's errors in the sizes where it is `finer`. In the others they cancel."""
     errors = {}
@@ -144,10 +155,12 @@ class Audit:
         if "modes" in finer and "noise_modes" in finer:
             left_out = _noise_left_out(reference, truth)
         rounding = 1e3 * torch.finfo(reference.place.dtype).eps * rms(truth)
+        matters = max(_MOST_SHARE * errors[-1], rounding)
         # At fixed steps a scheme may damp that noise away in the levels and the reference alike.
-        misses_noise = "steps" in finer and left_out > max(_MOST_SHARE * errors[-1], rounding)
+        misses_noise = "steps" in finer and left_out > matters
         is_slow = errors[-1] > rounding and _falls_slowly(reference, runs, errors)
-        if math.isinf(left_out) or ((misses_noise or is_slow) and not self._warned):
+        shares_loss = "steps" in finer and _may_have_lost(reference, truth, matters)
+        if math.isinf(left_out) or ((misses_noise or is_slow or shares_loss) and not self._warned):
             own = _own_errors(self._model_of(reference), finer)
             self._doubt = self._doubt_from(own, runs[-1], errors[-1])
 

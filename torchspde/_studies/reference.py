@@ -7,16 +7,19 @@ from dataclasses import dataclass
 import torch
 
 from .._accuracy.norms import Final
+from .._checks.losses import spoils
 from .._core.complex_pairs import split
 from .._core.errors import InputError
 from .._core.functions import shaped
 from .._core.types import Shape, Size
 from .._noise.address import MOST_STEPS, odd_part
 from .._noise.brownian import BrownianPath
+from .._operators.linear_equation import keeps_variance
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
 from .._schemes.cdfm import CDFM
 from .._schemes.dfmm import DFMM
+from .._schemes.exponential_milstein import ExponentialMilstein
 from .._schemes.strang import Strang
 from . import levels
 
@@ -44,6 +47,9 @@ def default_scheme(own: Settings, refines_time: bool) -> Stepper:
     # With the same steps, the same scheme leaves the time error out of the difference.
     if not refines_time or (diffusion.additive and diffusion.pointwise):
         return own.scheme
+    # The paper's schemes would lose the variance that these levels keep.
+    if keeps_variance(own.scheme) and not diffusion.additive:
+        return ExponentialMilstein(tamed=own.scheme.tamed)
     # One that takes further integrals is more accurate than those that do without.
     if own.scheme.needs_integrals:
         return own.scheme
@@ -105,7 +111,10 @@ def fine_run(
         paths=own.paths,
     )
     sizes = {name: getattr(fine, name) for name in levels.SIZES}
-    return dataclasses.replace(own, scheme=fine.scheme, save_every=fine.steps, **sizes)
+    fine = dataclasses.replace(own, scheme=fine.scheme, save_every=fine.steps, **sizes)
+    if wanted.scheme is None and "steps" in varying and spoils(fine):
+        return dataclasses.replace(fine, scheme=ExponentialMilstein(tamed=own.scheme.tamed))
+    return fine
 
 
 def require_shared_paths(runs: Sequence[Settings]) -> None:

@@ -13,6 +13,7 @@ from ..._core.errors import warn
 from ..._core.phrases import only_if
 from ..._core.types import JsonDict
 from ..._ensembles.frames import burn_in_steps, with_frames
+from ..._ensembles.moments import Summary
 from ..._ensembles.stages import split_into_stages
 from ..._ensembles.statistics import Statistics
 from ..._ensembles.streaming import GROUP_PATHS, Simulation
@@ -72,13 +73,21 @@ def _tell_of_frames(run: Settings, saves: int, burn_in: int) -> None:
         console.say(text)
 
 
+def _last_figures(summary: Summary) -> list[str]:
+    """The last frame's mean and variance with their margins, averaged over any points."""
+    figures = [console.number(part[-1].mean(), ".4g") for part in summary]
+    variance = summary.variance[-1].mean()
+    margin = summary.variance_margin[-1].mean()
+    # A variance is never negative, so such a margin reaches upwards only.
+    if margin > variance:
+        figures[-1] = f"0 to {variance + margin:.2g}"
+    return figures
+
+
 def _show(result: Statistics, end: float) -> None:
     """Print the last frame's statistics, and what to keep in mind about them."""
-    final = [
-        (name, *(console.number(part[-1], ".4g") for part in summary))
-        for name, summary in result.functionals.items()
-    ]
-    typical = (console.number(part[-1].mean(), ".4g") for part in result.field)
+    final = [(name, *_last_figures(summary)) for name, summary in result.functionals.items()]
+    typical = _last_figures(result.field)
     columns = ["", "mean", "± 95%", "variance", "± 95%"]
     when = "the final time" if result.times[-1] > end * (1 - 1e-9) else f"t = {result.times[-1]:g}"
     title = f"At {when}, over {result.paths - result.left_out} paths"
