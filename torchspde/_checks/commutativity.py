@@ -175,9 +175,7 @@ def warn_of_noncommuting_noise(trial: Trial) -> None:
     advice = "DFM keeps order 1, and ExponentialEuler reaches ½ for less."
     # DFM would give up what these schemes keep: invariants, steady states or variances.
     if isinstance(scheme, Strang) or keeps_variance(scheme):
-        advice = (
-            "That concerns single paths. Means keep order 1, so for statistics keep this scheme."
-        )
+        advice = "That concerns single paths: means keep order 1, so keep it for statistics."
     warn(
         f"The noise does not commute (relative defect {defect:.2g}), so the order of "
         f"{type(scheme).__name__} in time drops to ½. {advice}"

@@ -34,9 +34,7 @@ def _loss(trial: Trial) -> str | None:
         )
     share = stiff_modes.lost_variance(trial, _MOST_VARIANCE)
     if share > _MOST_VARIANCE:
-        return (
-            f"damps away the noise of the fast modes, and loses about {share:.0%} of the variance"
-        )
+        return f"damps away the noise of fast modes, and loses about {share:.0%} of the variance"
     share = differences.spoiled_share(trial)
     if share > _MOST_BY_UNITS:
         return (
@@ -62,5 +60,6 @@ def warn_of_losses(trial: Trial) -> None:
         return
     if loss := _loss(trial):
         warn(
-            f"At steps={run.steps}, {run.scheme!r} {loss}. {better_scheme(run)}, or use far more steps."
+            f"At steps={run.steps}, {run.scheme!r} {loss}. {better_scheme(run)}, or use far "
+            "more steps."
         )

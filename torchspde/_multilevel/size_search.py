@@ -259,8 +259,8 @@ class SizeSearch:
         if not names:
             return ""
         return (
-            f" At these sizes, paths do not yet settle as the {names[0]} double, so the levels save "
-            "little. Rough noise, paths near a threshold and chaos can each cause that."
+            f" At these sizes, paths do not yet settle as the {names[0]} double, so the levels "
+            "save little. Rough noise, paths near a threshold and chaos can each cause that."
         )
 
     def _hopeless(self) -> str | None:
