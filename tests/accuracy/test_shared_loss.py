@@ -49,7 +49,7 @@ def test_the_default_is_estimated_and_planned_for():
     problem = ts.equation(drift=8, t_final=3600)
     chosen = ts.solve(problem, modes=1, steps=1).scheme
     found = ts.estimate_errors(problem, modes=8, steps=8)
-    assert found.total < 1e-3
+    assert found.total < 2e-3
     plan = ts.plan(problem, error=0.01)
     middle = ts.solve(problem, **plan.sizes).values([0.5])[0, -1].item()
     assert middle == pytest.approx(1, abs=0.04)

@@ -87,7 +87,7 @@ def test_other_lost_steady_states(keys, scheme):
 
 
 def test_one_stiff_path_is_enough():
-    nu = ts.per_path([1e-3, 1e3])
+    nu = torch.tensor([[1e-3], [1e3]])
     problem = ts.equation(linear="nu*lap(u)", drift=8, parameters={"nu": nu})
     with pytest.warns(ts.SPDEWarning, match=SOURCE):
         solve(problem, ts.DFMM(), paths=2)
@@ -118,13 +118,15 @@ def martingale(t_final, length=1.0):
     return ts.equation(diffusion=diffusion, t_final=t_final, length=length, **keys)
 
 
-@pytest.mark.parametrize("scheme", [ts.DFMM(), ts.CDFM()])
-def test_units_that_spoil_the_differences(scheme):
+@pytest.mark.parametrize(
+    ("scheme", "t_final", "length"),
+    [(ts.DFMM(), 86400, 1), (ts.CDFM(), 86400, 1), (ts.DFMM(), 1, 1e5)],
+)
+def test_units_that_spoil_the_differences(scheme, t_final, length):
     solve(martingale(1), scheme, modes=1)
     solve(martingale(100), scheme, modes=1)
-    for problem in (martingale(86400), martingale(1, length=1e5)):
-        with pytest.warns(ts.SPDEWarning, match=UNITS):
-            solve(problem, scheme, modes=1)
+    with pytest.warns(ts.SPDEWarning, match=UNITS):
+        solve(martingale(t_final, length), scheme, modes=1)
 
 
 def test_a_root_is_blamed_and_not_the_steps():
@@ -167,7 +169,7 @@ def test_a_parameter_that_changes_in_place_is_tried_again():
         solve(problem, ts.DFMM(), modes=2)
 
 
-@pytest.mark.parametrize(("noise", "explodes"), [("0.5*u_x", False), ("0.5*v_x", True)])
+@pytest.mark.parametrize(("noise", "explodes"), [("0.5*u_x*dW", False), ("0.5*v_x*dW", True)])
 def test_waves_with_transport_noise(noise, explodes):
     """The mean energy of a mode k grows at the rate 1/8 under the first, and k²/8 otherwise."""
     problem = ts.equation(

@@ -58,6 +58,11 @@ class Statistics:
     cells: Annotated[np.ndarray, "cells corners"] | None = None
 
     @property
+    def scheme(self) -> str | None:
+        """The name of the scheme that ran, which the kept `solution` records."""
+        return None if self.solution is None else self.solution.scheme
+
+    @property
     def times(self) -> Annotated[np.ndarray, "times"]:
         """The saved times."""
         return self.axes["t"]

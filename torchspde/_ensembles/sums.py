@@ -121,6 +121,7 @@ def _kept_solution(
         field_names=fields,
         _lift=record_of(run, saved_times, count, own_endings.get("stop_times")),
         _is_split=run.problem.is_complex or None,
+        _scheme=repr(run.scheme),
     )
     return solution._joined()
 
