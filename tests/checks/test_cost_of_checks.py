@@ -20,13 +20,13 @@ def test_a_one_step_solve_calls_a_python_drift_a_few_times():
 
 
 @pytest.fixture
-def stepped_paths(monkeypatch):
-    """The number of paths in each trial step."""
+def stepped_numbers(monkeypatch):
+    """The numbers in the states of each trial step."""
     counts = []
     step = Trial.step
 
     def counting(trial, t, y, *others):
-        counts.append(len(y))
+        counts.append(y.numel())
         return step(trial, t, y, *others)
 
     monkeypatch.setattr(Trial, "step", counting)
@@ -39,9 +39,9 @@ def large_airy(drift):
     ts.solve(problem, ts.ExponentialEuler(), modes=2**15 + 1, steps=1, compile=False)
 
 
-def test_a_large_run_of_one_step_takes_few_trial_steps(stepped_paths):
+def test_a_large_run_of_one_step_takes_few_trial_steps(stepped_numbers):
     large_airy("1e-6*u^3")
-    assert sum(stepped_paths) <= 40
+    assert sum(stepped_numbers) <= 4 * 2**15
 
 
 def test_a_large_run_still_gets_its_warning():

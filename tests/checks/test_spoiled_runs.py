@@ -153,6 +153,16 @@ def test_strang_is_not_sent_to_a_scheme_that_loses_its_invariant():
     solve(problem, None, modes=1, steps=4)
 
 
+@pytest.mark.parametrize(("u_unit", "v_unit"), [(1, 1), (1e9, 1), (1, 1e-9)])
+def test_a_field_that_only_another_drives_has_its_own_unit(u_unit, v_unit):
+    diffusion = {"u": u_unit, "v": f"{v_unit / u_unit}*u"}
+    problem = ts.equation(
+        fields=["u", "v"], boundary="neumann", noise="scalar", diffusion=diffusion
+    )
+    with pytest.warns(ts.SPDEWarning, match="does not commute"):
+        solve(problem, ts.DFMM(), modes=1)
+
+
 def test_a_parameter_that_changes_in_place_is_tried_again():
     c = torch.nn.Parameter(torch.tensor(0.0, dtype=torch.float64))
     problem = ts.equation(

@@ -190,7 +190,9 @@ def advice(case, a, units=(), whole=True):
         warnings.simplefilter("always")
         run = Settings.check(problem, case.scheme, paths=paths, compile=False, **case.options)
         Integrator(run, whole=whole)
-    return [str(warning.message) for warning in caught]
+    # These few steps do spoil some cases, which test_spoiled_runs is about.
+    said = [str(warning.message) for warning in caught]
+    return [message for message in said if not message.endswith("or use far more steps.")]
 
 
 def column(case, paths, faulty_row=None):

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from .._operators.blocks import Matrices
 from .._operators.linear_equation import CoupledModes
+from .fewer_modes import reduced
 from .role import warn
+from .stiff_modes import state_for_noise
 from .tolerance import finite_part
 from .trial import Samples, Trial
 
@@ -26,8 +28,8 @@ def _kicks(trial: Trial) -> Samples:
     signs = trial.normals(_DRAWS, run.noise_size).sign()
     masks = trial.place(torch.eye(noises)).repeat_interleave(run.noise_size // noises, dim=1)
     increments = (signs * masks[:, None, None, :]).flatten(0, 1)
-    zero = trial.place(torch.zeros(trial.paths, run.size))
-    return trial.space.decode(trial.kicks(trial.t_last, zero, increments)) / _DRAWS**0.5
+    y = state_for_noise(trial)
+    return trial.space.decode(trial.kicks(trial.t_last, y, increments)) / _DRAWS**0.5
 
 
 def _by_field(covariance: Matrices, fields: int) -> Annotated[Tensor, "paths blocks fields fields"]:
@@ -57,10 +59,10 @@ def warn_of_inexact_covariances(trial: Trial) -> None:
     shares_noise = equation.noise.mixing is not None or not run.problem.diffusion.pointwise
     if run.problem.diffusion.is_zero or (equation.A.is_diagonal and not shares_noise):
         return
-    error = _largest_error(trial)
+    error = _largest_error(reduced(trial))
     if error > _MOST_ERROR:
         warn(
-            "These fields are coupled, or share their noise, and exact_variance=True is exact only "
+            f"These fields are coupled, or share their noise, and {run.scheme!r} is exact only "
             f"for each field alone. At steps={run.steps}, their variances and covariances are off "
             f"by up to {error:.0%}, mostly in the fast modes. Use more steps."
         )

@@ -29,7 +29,7 @@ _SHORTEST_STEP = 1e-9
 
 
 def _takes_differences(scheme: Stepper) -> bool:
-    """Whether the scheme has Milstein's correction, and knows the step by `h` and `sqrt_h` alone."""
+    """Whether the scheme has Milstein's correction, and no factors of its own for the step."""
     has_own_factors = type(scheme).prepare is not Stepper.prepare
     return scheme.order >= 1 and not scheme.needs_integrals and not has_own_factors
 

@@ -33,7 +33,8 @@ def _loss(trial: Trial) -> str | None:
             f"off by about {min(share, 1):.0%}"
         )
     share = stiff_modes.lost_variance(trial, _MOST_VARIANCE)
-    if share > _MOST_VARIANCE:
+    # Wick powers have a stricter warning of their own.
+    if share > _MOST_VARIANCE and not trial.space.free_field.is_used:
         return f"damps away the noise of fast modes, and loses about {share:.0%} of the variance"
     share = differences.spoiled_share(trial)
     if share > _MOST_BY_UNITS:

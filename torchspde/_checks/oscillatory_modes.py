@@ -14,6 +14,7 @@ from .._schemes.etdrk4 import ETDRK4
 from .._schemes.exponential_euler import ExponentialEuler
 from .._schemes.exponential_milstein import ExponentialMilstein
 from .._schemes.wagner_platen import WagnerPlaten
+from .fewer_modes import reduced
 from .role import warn
 from .tolerance import finite_part
 from .trial import Samples, Trial
@@ -73,6 +74,8 @@ def averaged_share(trial: Trial) -> float:
     run = trial.run
     if not isinstance(run.scheme, _AVERAGING) or not trial.has_numbers:
         return 0.0
+    trial = reduced(trial)
+    run = trial.run
     if not _has_fast_oscillations(trial):
         return 0.0
     states = _free_states(trial)

@@ -44,10 +44,16 @@ def soon_after(bound: BoundRun, drift: Vector, kick: Vector) -> list[ByField]:
     return [field_norms(by_drift, space), field_norms(by_noise, space)]
 
 
+def known_of(norms: list[ByField]) -> ByField:
+    """Each field's largest norm, or 0 if that is only rounding beside another field's."""
+    size = functools.reduce(torch.maximum, norms)
+    is_rounding = size <= 100 * torch.finfo(size.dtype).eps * size.amax(-1, keepdim=True)
+    return torch.where(is_rounding, 0.0, size)
+
+
 def largest_of(norms: list[ByField], space: Space) -> ByField:
     """Each field's largest norm. One that has none gets the largest field's, or else that of 1."""
-    size = functools.reduce(torch.maximum, norms)
+    size = known_of(norms)
     of_any_field = size.amax(-1, keepdim=True)
     of_any_field = torch.where(of_any_field > 0, of_any_field, space.domain.volume**0.5)
-    is_rounding = size <= 100 * torch.finfo(size.dtype).eps * of_any_field
-    return torch.where(is_rounding, of_any_field, size)
+    return torch.where(size > 0, size, of_any_field)

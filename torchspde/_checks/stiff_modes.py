@@ -7,6 +7,7 @@ response to them over the run is then compared with the exact one, which is know
 
 import functools
 import math
+from typing import NamedTuple
 
 import torch
 
@@ -15,17 +16,32 @@ from .._noise.integrals import TIME
 from .._operators.bound_linear import phi
 from .._operators.linear_equation import keeps_variance
 from .._operators.state import State
+from .._schemes.etdrk4 import ETDRK4
+from .._schemes.exponential_euler import ExponentialEuler
+from .._schemes.linear_implicit_euler import LinearImplicitEuler
 from . import scales
+from .fewer_modes import reduced
 from .scales import ByField
 from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import Samples, Trial
 
 # With a smaller |λ|h, the factor e^{λh} costs a mode little, and halving the step shows how much.
-STIFF = 0.3
+STIFF = 0.5
 _DRAWS = 8
+# These pass the drift through the φₖ or through (I − hA)⁻¹, so they need no trial.
+_KEEP_SOURCES = (ExponentialEuler, ETDRK4, LinearImplicitEuler)
 
 
-class _Responses:
+class _Noise(NamedTuple):
+    """A state, increments, and each field's true variance: in all modes, and in the damped ones."""
+
+    y: Vector
+    increments: Samples
+    whole: ByField
+    damped: ByField
+
+
+class Responses:
     """What a drift and a noise that are held still build up over the run, by the scheme or not."""
 
     def __init__(self, trial: Trial) -> None:
@@ -59,15 +75,24 @@ class _Responses:
     @functools.cached_property
     def lasting_start(self) -> Coeffs:
         """What A leaves of the start at the end. Modes that go within a few steps are left out."""
-        return self._times((self.run.steps * self.z).exp() * ~self.is_damped, self.trial.start)
+        return self._times(self._decay * ~self.is_damped, self.trial.start)
+
+    @functools.cached_property
+    def _decay(self) -> PerMode:
+        return (self.run.steps * self.z).exp()
+
+    @functools.cached_property
+    def _gain(self) -> PerMode:
+        """What a constant drift of 1 adds to each mode over the run."""
+        return self.run.span * phi(self.run.steps * self.z)
 
     def drift_at(self, t: Scalar, y: Vector) -> Vector:
         """The drift that the scheme is given."""
         return finite_part(self.trial.bound.plain_scheme._drift(State(t, y)))
 
-    def exact(self, drift: Vector, steps: float, weights: PerMode | float = 1.0) -> Coeffs:
-        """The response to a constant drift after so many steps, with a weight for each mode."""
-        return self._times(weights * steps * self.run.h * phi(steps * self.z), drift)
+    def exact(self, drift: Vector, weights: PerMode | float = 1.0) -> Coeffs:
+        """The response to a constant drift over the run, with a weight for each mode."""
+        return self._times(weights * self._gain, drift)
 
     def _by_scheme(self, t: Scalar, y: Vector, drift: Vector, counted: PerMode) -> Coeffs:
         """The scheme's response to a constant drift over the run, in the `counted` modes."""
@@ -81,15 +106,14 @@ class _Responses:
         self, t: Scalar, y: Vector, drift: Vector, counted: PerMode, least: float
     ) -> ByField:
         """The error of the response in the `counted` modes, as a share of each field's size."""
-        steps = self.run.steps
-        norms = scales.at_start(self.space, self.lasting_start, t)
-        size = scales.largest_of([*norms, self._norms(self.exact(drift, steps))], self.space)
+        norms = scales.at_start(self.space, self._times(self._decay, self.trial.start), t)
+        size = scales.largest_of([*norms, self._norms(self.exact(drift))], self.space)
         if not self.run.scheme.tamed:
             # No scheme of order 1 loses more than this, which needs no step to find.
-            at_most = self.exact(drift, steps, counted * self.z.abs().clamp(max=1))
+            at_most = self.exact(drift, counted * self.z.abs().clamp(max=1))
             if (self._norms(at_most) / size).max() <= least:
                 return torch.zeros_like(size)
-        lost = self.exact(drift, steps, counted) - self._by_scheme(t, y, drift, counted)
+        lost = self.exact(drift, counted) - self._by_scheme(t, y, drift, counted)
         return self._norms(lost) / size
 
     def of_lasting_state(self, t: Scalar, least: float) -> ByField:
@@ -100,13 +124,12 @@ class _Responses:
     def of_sustained_start(self, t: Scalar, least: float) -> ByField:
         """The share lost of a start that A would damp within a few steps, but the drift keeps."""
         y = self.trial.start
-        start = self.trial.coefficients
         damped = self._times(self.is_damped.to(self.z.dtype), y)
-        size = self._norms(start)
+        size = self._norms(self.trial.coefficients)
         if not (self._norms(damped) > least * size).any():
             return torch.zeros_like(size)
         drift = self.drift_at(t, y)
-        kept = self.exact(drift, self.run.steps, self.is_damped)
+        kept = self.exact(drift, self.is_damped)
         is_sustained = self._norms(kept - damped) < self._norms(kept + damped)
         is_sustained &= self._norms(kept) > 0.9 * self._norms(damped)
         return is_sustained * self._source_share(t, y, drift, self.is_damped, least)
@@ -128,16 +151,19 @@ class _Responses:
         """Each field's variance, if each mode keeps `factor` times that of the kicks."""
         return self._norms(self._times(factor.sqrt(), kicks)).double().square().mean(0)
 
-    def _state_at(self, t: Scalar) -> Vector:
+    def state_at(self, t: Scalar) -> Vector:
         """The lasting part of the start, with what the drift soon adds to it."""
         y = self.space.encode(self.lasting_start)
-        return y + self.space.encode(self.exact(self.drift_at(t, y), math.sqrt(self.run.steps)))
+        # A drift may keep its value for one step or for the whole run, so take a time between.
+        steps = math.sqrt(self.run.steps)
+        added = self._times(steps * self.run.h * phi(steps * self.z), self.drift_at(t, y))
+        return y + self.space.encode(added)
 
-    def of_variance(self, t: Scalar, least: float) -> ByField:
-        """The share lost of each field's variance."""
+    def noise_at(self, t: Scalar) -> _Noise:
+        """A sample of the noise in the state that lasts, and the variance that it builds up."""
         trial = self.trial
         run = self.run
-        y = self._state_at(t)
+        y = trial.start if run.problem.diffusion.additive else self.state_at(t)
         increments = trial.normals(trial.affordable(_DRAWS), run.noise_size).sign() * run.h**0.5
         kicks = trial.kicks(t, y, increments)
         exact = run.steps * phi(2 * run.steps * self.z.real)
@@ -145,7 +171,12 @@ class _Responses:
         # A field with only rounding for its noise has no variance to lose.
         rounding = (100 * torch.finfo(y.dtype).eps) ** 2 * whole.amax(-1, keepdim=True)
         whole = torch.where(whole > rounding, whole, math.inf)
-        damped = self._variance(exact * self.is_damped, kicks)
+        return _Noise(y, increments, whole, self._variance(exact * self.is_damped, kicks))
+
+    def of_variance(self, t: Scalar, least: float) -> ByField:
+        """The share lost of each field's variance."""
+        trial = self.trial
+        y, increments, whole, damped = self.noise_at(t)
         if (damped / whole).max() <= least:
             return torch.zeros_like(whole)
 
@@ -179,16 +210,28 @@ def _times(trial: Trial, is_constant: bool) -> list[Scalar]:
     return [trial.t] if is_constant else [trial.t, trial.t_last]
 
 
+@torch.no_grad()
+def state_for_noise(trial: Trial) -> Vector:
+    """A state at which B is about as it is at the end of the run."""
+    if not trial.run.problem.diffusion.additive:
+        with inconclusive_if_it_fails():
+            return Responses(trial).state_at(trial.t_last)
+    return trial.start
+
+
 def lost_source(trial: Trial, least: float) -> float:
     """The largest share of a field that the scheme loses of the drift's effect.
 
     A share below `least` may be given as 0.
     """
     scheme = trial.run.scheme
-    if not scheme.tamed and (keeps_variance(scheme) or not _has_stiff_modes(trial)):
+    if not scheme.tamed and (keeps_variance(scheme) or type(scheme) in _KEEP_SOURCES):
+        return 0.0
+    trial = reduced(trial)
+    if not scheme.tamed and not _has_stiff_modes(trial):
         return 0.0
     with inconclusive_if_it_fails():
-        responses = _Responses(trial)
+        responses = Responses(trial)
         measures = [responses.of_lasting_state, responses.of_sustained_start]
         if scheme.tamed or not trial.equation.A.is_diagonal:
             measures.append(responses.of_plain_source)
@@ -209,11 +252,12 @@ def lost_variance(trial: Trial, least: float) -> float:
     is_measurable = TIME not in scheme.needs_integrals
     if diffusion.is_zero or keeps_variance(scheme) or not is_measurable:
         return 0.0
+    trial = reduced(trial)
     # A mode loses less than the share |λ|h.
     if trial.equation.A.rates.min().item() * trial.run.h > -max(least, STIFF):
         return 0.0
     with inconclusive_if_it_fails():
-        responses = _Responses(trial)
+        responses = Responses(trial)
         times = _times(trial, diffusion.constant_in_time)
         share = max(finite_part(responses.of_variance(t, least)).max().item() for t in times)
         return share if share > least and _decays_as_declared(trial) else 0.0

@@ -200,21 +200,38 @@ class Trial:
         norms = [self.place(torch.zeros(self.paths, self.space.fields))]
         with torch.no_grad(), inconclusive_if_it_fails():
             norms += scales.at_start(self.space, self.coefficients, self.t)
-            drift = self.equation.F(State(self.t, self.start))
-            (kick,) = self.kicks(self.t, self.start, self.normals(1, self.run.noise_size))
-            norms += scales.soon_after(self.bound, drift, kick)
+            norms += self._built_up_from(self.start)
+            # A field that starts at rest may be driven only through the others.
+            for _ in range(self.space.fields - 1):
+                known = scales.known_of(norms)
+                if known.all() or not known.any():
+                    break
+                moved = self.start + self._with_sizes(self._smooth_pattern, known)
+                norms += [norm * (known == 0) for norm in self._built_up_from(moved)]
         return scales.largest_of(norms, self.space)
+
+    def _built_up_from(self, y: Vector) -> list[scales.ByField]:
+        drift = self.equation.F(State(self.t, y))
+        (kick,) = self.kicks(self.t, y, self.normals(1, self.run.noise_size))
+        return scales.soon_after(self.bound, drift, kick)
+
+    def _with_sizes(self, pattern: Coeffs, sizes: scales.ByField) -> Vector:
+        by_field = self.place(pattern).unflatten(-1, (self.space.fields, -1))
+        return self.space.encode((by_field * sizes[..., None]).flatten(-2))
+
+    @property
+    def _smooth_pattern(self) -> Coeffs:
+        numbers = torch.arange(math.prod(self.run.modes), dtype=torch.float64)
+        return (numbers.cos() / (1 + 3 * numbers) ** 3).repeat(self.space.fields)
 
     def sized(self, pattern: Coeffs) -> Vector:
         """States from coefficients of about 1, in which each field has its own `size`."""
-        by_field = self.place(pattern).unflatten(-1, (self.space.fields, -1))
-        return self.space.encode((by_field * self.size[..., None]).flatten(-2))
+        return self._with_sizes(pattern, self.size)
 
     @functools.cached_property
     def offset(self) -> Vector:
         """A smooth change of the state, of the solution's size and mostly in the first mode."""
-        numbers = torch.arange(math.prod(self.run.modes), dtype=torch.float64)
-        return self.sized((numbers.cos() / (1 + 3 * numbers) ** 3).repeat(self.space.fields))
+        return self.sized(self._smooth_pattern)
 
     def magnitude(self, values: Vector) -> Vector:
         """The largest of each field's values, in the place of each of them."""

@@ -9,7 +9,9 @@ import torch
 
 from .._core.types import Coeffs
 from .._operators.linear_equation import NoisiestPoint
+from .fewer_modes import reduced
 from .role import warn
+from .stiff_modes import Responses, state_for_noise
 from .tolerance import inconclusive_if_it_fails
 from .trial import ByPath, Samples, Trial
 
@@ -28,14 +30,20 @@ def _affordable(trial: Trial) -> Trial:
     return trial.resized(modes, tuple(min(k, most) for k in run.noise_modes))
 
 
+def _has_noise_in_damped_modes(trial: Trial) -> bool:
+    """Whether those modes hold enough of the variance for their covariances to matter."""
+    noise = Responses(trial).noise_at(trial.t_last)
+    return bool((noise.damped > _MOST_ERROR / 5 * noise.whole).any())
+
+
 def _relative_variances(trial: Trial) -> ByPath:
     """The scheme's variance over the true one, for A and B alone, where that is largest."""
     run = trial.run
     space = trial.space
-    zero = trial.place(torch.zeros(trial.paths, run.size))
+    y = state_for_noise(trial)
 
     def kick(increments: Samples) -> Coeffs:
-        return space.decode(trial.kicks(trial.t_last, zero, increments))
+        return space.decode(trial.kicks(trial.t_last, y, increments))
 
     point = NoisiestPoint(trial.equation.A, kick, run.noise_size, space, run.span, trial.paths)
     true, by_scheme = point.variances(run.steps)
@@ -48,15 +56,21 @@ def warn_of_inexact_variance(trial: Trial) -> None:
     if not getattr(run.scheme, "exact_variance", False) or run.problem.diffusion.is_zero:
         return
     drives_modes_alone = trial.equation.B.mode_amplitudes is not None
-    if drives_modes_alone or trial.equation.A.rates.min() * run.h > -1:
+    if drives_modes_alone:
         return
+    trial = reduced(trial)
+    if trial.equation.A.rates.min() * run.h > -1:
+        return
+    with inconclusive_if_it_fails():
+        if not run.problem.diffusion.additive and not _has_noise_in_damped_modes(trial):
+            return
     ratio = 1.0
     with inconclusive_if_it_fails(), torch.inference_mode(False), torch.enable_grad():
         by_path = _relative_variances(_affordable(trial).in_float64())
         ratio = by_path[(by_path - 1).abs().argmax()].item()
     if abs(ratio - 1) > _MOST_ERROR:
         warn(
-            "This noise drives several modes together, and exact_variance=True is exact only for "
+            f"This noise drives several modes together, and {run.scheme!r} is exact only for "
             f"each mode alone. At steps={run.steps}, the variance at the noisiest point is about "
             f"{ratio:.2f} times the true one. Use more steps."
         )

@@ -29,6 +29,6 @@ def warn_of_damped_variance(trial: Trial) -> None:
     if kept < _LEAST_SHARE:
         warn(
             f"At steps={run.steps}, {run.scheme!r} damps the fast modes, so the solution may have "
-            f"as little as {kept:.0%} of the variance that wick subtracts. Use "
-            "ExponentialEuler(exact_variance=True), or more steps."
+            f"as little as {kept:.0%} of the variance that wick subtracts. Leave the scheme "
+            "out, or use ExponentialEuler(exact_variance=True) or more steps."
         )
