@@ -98,6 +98,11 @@ def test_a_solution_that_only_decays_loses_nothing():
     solve(ts.equation(**keys), ts.DFMM(), steps=8)
 
 
+def test_wall_data_are_no_source_to_lose():
+    fin = ts.equation(linear="lap(u) - 400*u", boundary={"value": 1}, t_final=25)
+    assert solve(fin, ts.DFMM(), modes=32).values([0.5])[0, -1].abs() < 0.01
+
+
 def test_lost_variance_of_conserved_noise():
     """Each of the 32 modes should settle at the variance 1e-4."""
     problem = ts.equation(

@@ -73,9 +73,11 @@ class Responses:
         return self.z if self.run.scheme.propagator == "exponential" else -(1 - self.z).log()
 
     @functools.cached_property
-    def lasting_start(self) -> Coeffs:
-        """What A leaves of the start at the end. Modes that go within a few steps are left out."""
-        return self._times(self._decay * ~self.is_damped, self.trial.start)
+    def lasting_state(self) -> Coeffs:
+        """What A and the walls make of the start. What goes within a few steps is left out."""
+        lasting = self._times(self._decay * ~self.is_damped, self.trial.start)
+        forcing = self.trial.equation.wall_forcing
+        return lasting if forcing is None else lasting + self.exact(forcing.at(self.trial.t_last))
 
     @functools.cached_property
     def _decay(self) -> PerMode:
@@ -87,8 +89,8 @@ class Responses:
         return self.run.span * phi(self.run.steps * self.z)
 
     def drift_at(self, t: Scalar, y: Vector) -> Vector:
-        """The drift that the scheme is given."""
-        return finite_part(self.trial.bound.plain_scheme._drift(State(t, y)))
+        """The drift, without what the walls' data add. Every scheme keeps that."""
+        return finite_part(self.trial.equation.without_wall_forcing().F(State(t, y)))
 
     def exact(self, drift: Vector, weights: PerMode | float = 1.0) -> Coeffs:
         """The response to a constant drift over the run, with a weight for each mode."""
@@ -107,7 +109,8 @@ class Responses:
     ) -> ByField:
         """The error of the response in the `counted` modes, as a share of each field's size."""
         norms = scales.at_start(self.space, self._times(self._decay, self.trial.start), t)
-        size = scales.largest_of([*norms, self._norms(self.exact(drift))], self.space)
+        norms += [self._norms(self.lasting_state), self._norms(self.exact(drift))]
+        size = scales.largest_of(norms, self.space)
         if not self.run.scheme.tamed:
             # No scheme of order 1 loses more than this, which needs no step to find.
             at_most = self.exact(drift, counted * self.z.abs().clamp(max=1))
@@ -118,7 +121,7 @@ class Responses:
 
     def of_lasting_state(self, t: Scalar, least: float) -> ByField:
         """The share lost of what the drift feeds into the damped modes."""
-        y = self.space.encode(self.lasting_start)
+        y = self.space.encode(self.lasting_state)
         return self._source_share(t, y, self.drift_at(t, y), self.is_damped, least)
 
     def of_sustained_start(self, t: Scalar, least: float) -> ByField:
@@ -153,7 +156,7 @@ class Responses:
 
     def state_at(self, t: Scalar) -> Vector:
         """The lasting part of the start, with what the drift soon adds to it."""
-        y = self.space.encode(self.lasting_start)
+        y = self.space.encode(self.lasting_state)
         # A drift may keep its value for one step or for the whole run, so take a time between.
         steps = math.sqrt(self.run.steps)
         added = self._times(steps * self.run.h * phi(steps * self.z), self.drift_at(t, y))
