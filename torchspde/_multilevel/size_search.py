@@ -260,7 +260,7 @@ class SizeSearch:
             return ""
         return (
             f" At these sizes, paths do not yet settle as the {names[0]} double, so the levels "
-            "save little. Rough noise, paths near a threshold and chaos can each cause that."
+            "save little. That is usual for rough noise, and for paths that are apt to part."
         )
 
     def _hopeless(self) -> str | None:
