@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Protocol
 
 _SIZES = ("steps", "modes", "noise_modes")
@@ -97,4 +97,6 @@ def pooled(estimates: Sequence[ErrorEstimate]) -> ErrorEstimate:
     worst = max(estimates, key=lambda estimate: (not estimate.resolved, estimate.relative))
     figures = {name: mean(name) for name in (*_SIZES, "total", "norm")}
     converges = all(estimate.converges for estimate in estimates)
-    return replace(worst, **figures, converges=converges)
+    return ErrorEstimate(
+        **figures, converges=converges, doubts=worst.doubts, notes=worst.notes, scheme=worst.scheme
+    )

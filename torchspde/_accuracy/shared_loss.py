@@ -65,7 +65,7 @@ def _lost_spread(top: Final, coarse: Final, fine: Final, is_stiff: ByMode) -> By
     kept, by_coarse, by_fine = (each.flatten(1).std(0) * is_stiff for each in (top, coarse, fine))
     smaller, larger = sorted([by_coarse.norm().item(), by_fine.norm().item()])
     is_lost = larger < 2 * smaller and kept.norm() < 0.7 * smaller
-    return (by_fine - kept) * is_lost
+    return by_fine - kept if is_lost else torch.zeros_like(kept)
 
 
 @dataclass(frozen=True)

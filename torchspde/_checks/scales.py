@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Annotated
 
 import torch
@@ -10,8 +11,9 @@ from torch import Tensor
 from .._bases.space import Space
 from .._core.types import Coeffs, Scalar, Vector
 from .._operators.bound_linear import phi
+from .._operators.state import State
 from .._runs.bound_run import BoundRun
-from .tolerance import finite_part
+from .tolerance import finite_part, inconclusive_if_it_fails
 
 ByField = Annotated[Tensor, "paths fields"]
 
@@ -32,7 +34,7 @@ def at_start(space: Space, coefficients: Coeffs, t: Scalar) -> list[ByField]:
     return norms
 
 
-def soon_after(bound: BoundRun, drift: Vector, kick: Vector) -> list[ByField]:
+def _soon_after(bound: BoundRun, drift: Vector, kick: Vector) -> list[ByField]:
     """The norms of what a steady drift and noise would build up. `kick` is B on unit normals."""
     run = bound.run
     space = bound.space
@@ -44,7 +46,7 @@ def soon_after(bound: BoundRun, drift: Vector, kick: Vector) -> list[ByField]:
     return [field_norms(by_drift, space), field_norms(by_noise, space)]
 
 
-def known_of(norms: list[ByField]) -> ByField:
+def _known_of(norms: list[ByField]) -> ByField:
     """Each field's largest norm, or 0 if that is only rounding beside another field's."""
     size = functools.reduce(torch.maximum, norms)
     is_rounding = size <= 100 * torch.finfo(size.dtype).eps * size.amax(-1, keepdim=True)
@@ -53,7 +55,44 @@ def known_of(norms: list[ByField]) -> ByField:
 
 def largest_of(norms: list[ByField], space: Space) -> ByField:
     """Each field's largest norm. One that has none gets the largest field's, or else that of 1."""
-    size = known_of(norms)
+    size = _known_of(norms)
     of_any_field = size.amax(-1, keepdim=True)
     of_any_field = torch.where(of_any_field > 0, of_any_field, space.domain.volume**0.5)
     return torch.where(size > 0, size, of_any_field)
+
+
+def smooth_pattern(space: Space) -> Coeffs:
+    """Coefficients of about 1 for each field, mostly in its first mode."""
+    numbers = torch.arange(math.prod(space.modes), dtype=torch.float64)
+    return (numbers.cos() / (1 + 3 * numbers) ** 3).repeat(space.fields)
+
+
+def with_sizes(pattern: Coeffs, sizes: ByField, space: Space) -> Vector:
+    """States from coefficients of about 1, in which the fields have these sizes."""
+    by_field = space.place(pattern).unflatten(-1, (space.fields, -1))
+    return space.encode((by_field * sizes[..., None]).flatten(-2))
+
+
+@torch.no_grad()
+def field_sizes(
+    bound: BoundRun, coefficients: Coeffs, t: Scalar, kick: Callable[[Vector], Vector]
+) -> ByField:
+    """The norm of each field at the start or soon after. `kick` gives B at a state, on normals."""
+    space = bound.space
+
+    def built_up_from(y: Vector) -> list[ByField]:
+        return _soon_after(bound, bound.equation.F(State(t, y)), kick(y))
+
+    norms = [space.place(torch.zeros(len(coefficients), space.fields))]
+    with inconclusive_if_it_fails():
+        start = space.encode(coefficients)
+        norms += at_start(space, coefficients, t)
+        norms += built_up_from(start)
+        # A field that starts at rest may be driven only through the others.
+        for _ in range(space.fields - 1):
+            known = _known_of(norms)
+            if known.all() or not known.any():
+                break
+            moved = start + with_sizes(smooth_pattern(space), known, space)
+            norms += [torch.where(known > 0, 0.0, norm) for norm in built_up_from(moved)]
+    return largest_of(norms, space)

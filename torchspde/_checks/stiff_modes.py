@@ -135,7 +135,8 @@ class Responses:
         kept = self.exact(drift, self.is_damped)
         is_sustained = self._norms(kept - damped) < self._norms(kept + damped)
         is_sustained &= self._norms(kept) > 0.9 * self._norms(damped)
-        return is_sustained * self._source_share(t, y, drift, self.is_damped, least)
+        share = self._source_share(t, y, drift, self.is_damped, least)
+        return torch.where(is_sustained, share, 0.0)
 
     def of_plain_source(self, t: Scalar, least: float) -> ByField:
         """The share lost of the drift at 0 in any mode, as by taming or in modes that oscillate."""
@@ -148,7 +149,7 @@ class Responses:
         # A drift that fades as the solution grows is only delayed.
         later = self.drift_at(t, self.space.encode(self._by_scheme(t, y, drift, every_mode)))
         change = self._norms(self.space.decode(later - drift))
-        return share * (change <= 0.5 * self._norms(self.space.decode(drift)))
+        return torch.where(change <= 0.5 * self._norms(self.space.decode(drift)), share, 0.0)
 
     def _variance(self, factor: PerMode, kicks: Samples) -> ByField:
         """Each field's variance, if each mode keeps `factor` times that of the kicks."""

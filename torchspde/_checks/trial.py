@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Annotated
 
@@ -27,7 +26,7 @@ from .._runs.bound_run import BoundRun
 from .._runs.settings import Settings
 from .._schemes.base import Stepper, trial_arguments
 from . import scales
-from .tolerance import finite_part, inconclusive_if_it_fails
+from .tolerance import finite_part
 
 # Several values, such as states, for each of the trial's paths.
 Samples = Annotated[Tensor, "samples paths n"]
@@ -197,41 +196,20 @@ class Trial:
         """The norm that each field has at the start, or that walls, drift or noise soon give it."""
         if self._original is not None:
             return self.place(self._original.size)
-        norms = [self.place(torch.zeros(self.paths, self.space.fields))]
-        with torch.no_grad(), inconclusive_if_it_fails():
-            norms += scales.at_start(self.space, self.coefficients, self.t)
-            norms += self._built_up_from(self.start)
-            # A field that starts at rest may be driven only through the others.
-            for _ in range(self.space.fields - 1):
-                known = scales.known_of(norms)
-                if known.all() or not known.any():
-                    break
-                moved = self.start + self._with_sizes(self._smooth_pattern, known)
-                norms += [norm * (known == 0) for norm in self._built_up_from(moved)]
-        return scales.largest_of(norms, self.space)
 
-    def _built_up_from(self, y: Vector) -> list[scales.ByField]:
-        drift = self.equation.F(State(self.t, y))
-        (kick,) = self.kicks(self.t, y, self.normals(1, self.run.noise_size))
-        return scales.soon_after(self.bound, drift, kick)
+        def kick(y: Vector) -> Vector:
+            return self.kicks(self.t, y, self.normals(1, self.run.noise_size))[0]
 
-    def _with_sizes(self, pattern: Coeffs, sizes: scales.ByField) -> Vector:
-        by_field = self.place(pattern).unflatten(-1, (self.space.fields, -1))
-        return self.space.encode((by_field * sizes[..., None]).flatten(-2))
-
-    @property
-    def _smooth_pattern(self) -> Coeffs:
-        numbers = torch.arange(math.prod(self.run.modes), dtype=torch.float64)
-        return (numbers.cos() / (1 + 3 * numbers) ** 3).repeat(self.space.fields)
+        return scales.field_sizes(self.bound, self.coefficients, self.t, kick)
 
     def sized(self, pattern: Coeffs) -> Vector:
         """States from coefficients of about 1, in which each field has its own `size`."""
-        return self._with_sizes(pattern, self.size)
+        return scales.with_sizes(pattern, self.size, self.space)
 
     @functools.cached_property
     def offset(self) -> Vector:
         """A smooth change of the state, of the solution's size and mostly in the first mode."""
-        return self.sized(self._smooth_pattern)
+        return self.sized(scales.smooth_pattern(self.space))
 
     def magnitude(self, values: Vector) -> Vector:
         """The largest of each field's values, in the place of each of them."""
