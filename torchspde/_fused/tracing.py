@@ -4,6 +4,7 @@ Whatever does not depend on those is simply computed, and enters the tape as a c
 tapes with equal `entries` share their compiled code, whatever their constants' values.
 """
 
+import contextlib
 import gc
 import math
 import weakref
@@ -21,6 +22,7 @@ from .._core.tensors import tensors_in
 from .._core.types import Shape
 from .graph import PATHS, Untraceable
 from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, SIMPLE_POWERS, VIEWS
+from .path_rows import RowsUnderDerivatives, axis_of_paths
 
 READS_MEMORY = "it reads a tensor's memory directly"
 _KNOWN = {*VIEWS, *COPIES, *FILLS, *ELEMENTWISE, *CONTRACTIONS}
@@ -140,7 +142,8 @@ class Tape(torch_internals.OperatorMode, Delegate):
         self.arguments = tuple(map(_layout, arguments))
         self.state_is_live, self.noise_is_live = (a.requires_grad for a in arguments[1:])
         traced = [self._wrap(a.detach().clone(), a.requires_grad) for a in arguments]
-        with self.watching(), delegating(self):
+        rows = RowsUnderDerivatives(paths, Traced) if paths > PATHS else contextlib.nullcontext()
+        with self.watching(), delegating(self), rows:
             result = step(*traced)
         if self.has_missed_an_operator:
             raise Untraceable("it works on a tensor in another thread, or as another class")
@@ -178,22 +181,13 @@ class Tape(torch_internals.OperatorMode, Delegate):
         """Of a tensor with a row for every path, just as many rows as the traced paths have."""
         if isinstance(value, Traced) or not isinstance(value, Tensor):
             return value, None
-        rows = {
-            a
-            for x in others
-            if isinstance(x, Traced)
-            for a in range(-x.dim(), 0)
-            if x.shape[a] == PATHS
-        }
-        axes = [a for a in rows if -a <= value.dim() and value.shape[a] == self._paths]
-        if len(axes) != 1:
+        axis = axis_of_paths(value, [x for x in others if isinstance(x, Traced)], self._paths)
+        if axis is None:
             return value, None
-        few = value.narrow(axes[0], 0, PATHS)
-        own = next(
-            (own for tensor, own in self._own if tensor is value and own.axis == axes[0]), None
-        )
+        few = value.narrow(axis, 0, PATHS)
+        own = next((own for tensor, own in self._own if tensor is value and own.axis == axis), None)
         if own is None:
-            own = Own(self.own_size, tuple(few.shape), axes[0])
+            own = Own(self.own_size, tuple(few.shape), axis)
             self._own.append((value, own))
             self.own_size += few.numel() // PATHS
         return few, own
