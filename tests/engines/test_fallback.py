@@ -27,6 +27,7 @@ class AdamsBashforth(ts.Stepper):
         return state.y + self.h * (1.5 * now - 0.5 * before)
 
 
+@pytest.mark.needs_fusing
 def test_a_stepper_with_a_memory_is_not_frozen_in_its_first_step():
     growth = equation(basis=ts.Neumann(), drift=ts.PointwiseDrift(lambda u: 5 * u), initial=1.0)
     with pytest.warns(ts.SPDEWarning, match="keeps a tensor from one step to the next"):
@@ -46,6 +47,7 @@ def gradient(drift, compile, initial=1.0):
 
 
 @pytest.mark.parametrize("unseen", [lambda v: v.data, torch.Tensor.detach])
+@pytest.mark.needs_fusing
 def test_a_write_that_autograd_does_not_see_keeps_the_gradient(unseen):
     def drift(a, u):
         v = 2 * a * u
@@ -75,6 +77,7 @@ def test_function_transforms_pass_through_a_solve(transform):
 
 
 @pytest.mark.parametrize("scheme", [ts.DFMM(), ts.Milstein()], ids=repr)
+@pytest.mark.needs_fusing
 def test_inference_mode_is_fused(scheme):
     with torch.inference_mode():
         solution = ts.solve(equation(), scheme, modes=6, steps=8, paths=3, compile=True)
@@ -107,6 +110,7 @@ assert set(ThreadPoolExecutor(3).map(run, range(3))) == {(True, run(0)[1])}
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.needs_fusing
 def test_a_clipped_root_is_zero_at_its_bound(dtype):
     """From above K there is no noise, since K·K − K·K is 0. So u′ = 1."""
     bounds = torch.linspace(0.3, 0.9, 8)[:, None]
@@ -124,6 +128,7 @@ def test_a_clipped_root_is_zero_at_its_bound(dtype):
     assert solution.coefficients[:, -1, 0].tolist() == pytest.approx([2.0] * 8)
 
 
+@pytest.mark.needs_fusing
 def test_a_switch_in_time_falls_on_the_step_that_plain_arithmetic_gives():
     """The steps 0 to 29 count."""
     problem = ts.equation(boundary="periodic", drift="10*t - 3 < 0")

@@ -2,6 +2,7 @@
 
 import gc
 import itertools
+import random
 
 import numpy as np
 import pytest
@@ -50,6 +51,7 @@ def test_the_stand_in_is_strict(card):
 
 
 @pytest.mark.parametrize("name", KINDS)
+@pytest.mark.needs_graphs
 def test_every_kind_is_replayed_and_differentiated(name, short_chunks):
     kind = KINDS[name]
     values = kind.solve(steps=5, compile=False).values()
@@ -117,6 +119,7 @@ def test_stretches_follow_the_measured_time(seconds_per_step, card, short_chunks
     assert sum(lengths) == 256 and 0.5 < max(lengths) * seconds_per_step <= 1
 
 
+@pytest.mark.needs_graphs
 def test_replayed_steps_launch_little_and_never_wait(monkeypatch):
     monkeypatch.setattr(eager, "_MOST_CHUNK", 4)
     monkeypatch.setattr(stopwatch.Stopwatch, "_now", lambda _: 0.0)
@@ -154,9 +157,10 @@ def drifting(function):
         (drifting(lambda u: torch.from_numpy(np.cos(u.cpu().numpy()))), EULER),
         (drifting(lambda u: u + 0 * torch.rand_like(u)), EULER),
         (counting, EULER),
+        (drifting(lambda u: u + (random.random() < 1e-9)), EULER),
         (lambda: equation(initial=1.0), Remembering()),
     ],
-    ids=["branch", "copy", "numpy", "random", "counter", "memory"],
+    ids=["branch", "copy", "numpy", "random", "counter", "rare draw", "memory"],
 )
 def test_steps_that_need_python_are_not_captured(make, scheme, card, short_chunks):
     same(final(make(), scheme, **ON_GPU), final(make(), scheme))
@@ -164,6 +168,7 @@ def test_steps_that_need_python_are_not_captured(make, scheme, card, short_chunk
 
 
 @pytest.mark.parametrize("fault", ["capture_begin", "replay"])
+@pytest.mark.needs_graphs
 def test_a_graph_that_fails_is_told_of(fault, card, short_chunks, monkeypatch):
     def refuse(graph, **options):
         raise RuntimeError("CUDA error: no graphs today")
@@ -178,6 +183,7 @@ def test_a_graph_that_fails_is_told_of(fault, card, short_chunks, monkeypatch):
 
 
 @pytest.mark.parametrize("earlier_variants", [0, 5])
+@pytest.mark.needs_graphs
 def test_compiled_steps_are_captured(earlier_variants, short_chunks, monkeypatch):
     """Neither compiling nor the check of reused code may wait for the device inside a capture."""
     earlier = iter([earlier_variants])
@@ -206,6 +212,7 @@ def test_compiled_steps_are_captured(earlier_variants, short_chunks, monkeypatch
     assert [record.failed for record in torch_compile._records.values()] == [False]
 
 
+@pytest.mark.needs_graphs
 def test_all_solves_share_one_pool_and_one_stream(card, short_chunks):
     for modes in (2, 3, 4):
         same(final(equation(), modes=modes, **ON_GPU), final(equation(), modes=modes))

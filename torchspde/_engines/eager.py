@@ -72,7 +72,7 @@ class EagerEngine(Engine):
         self.chunk = self._chunk_length()
         self.stretch = self._stretch_length()
         can_replay = may_replay and run.place.device.type == "cuda" and not differentiated
-        self._replay = GraphRunner() if can_replay and self._replay_pays() else None
+        self._replay = GraphRunner(work) if can_replay and self._replay_pays() else None
 
     def _chunk_length(self) -> int:
         """A power of 2 for which a chunk's noise can go to the grid in one call."""

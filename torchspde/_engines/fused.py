@@ -19,12 +19,14 @@ from .._native import machine
 from .._operators.initial import Rows
 from .base import Engine, Work, equal_batches, round_up
 from .noise_source import NoiseSource
+from .python_state import PythonState
 
 _STRETCH_CYCLES = 10**9
 _BATCH_NUMBERS = 2**20
 _GIVEN_NUMBERS = 2**22
 # Each stretch walks down the noise's tree anew, which takes as long as some tens of steps.
 _GOOD_STRETCH = 1024
+_NOT_REPEATABLE = "it gives another result when it is called again"
 
 # What the compiled code reads besides the states. Each is None where the step has none.
 PathConstants = Annotated[Tensor, "paths own_size"] | None
@@ -115,7 +117,7 @@ class FusedEngine(Engine):
     def _compare_with_eager(self) -> None:
         """Raise `Untraceable` unless a step from random states comes out as PyTorch's does.
 
-        A trace cannot see randomness, state kept in Python, or a use of the batch's size.
+        A trace cannot see a use of the batch's size, or anything that changes in Python.
         """
         run = self.work.run
         step = run.steps // 2
@@ -130,13 +132,27 @@ class FusedEngine(Engine):
         given = self.given(np.arange(paths), self._constants, self._path_constants, noise[:, None])
         states = self.program.run(given, y.numpy(), [step, step + 1], run.clock)
         fused = self.program.untiled(states[:, 1], paths)
-        eager = self._step(run.place(run.time_at(step)), y, noise).numpy()
+        eager = self._repeatable_step(run.place(run.time_at(step)), y, noise)
 
         finite = np.isfinite(eager).all(1) & np.isfinite(fused).all(1)
         rounding = np.finfo(fused.dtype).eps * math.sqrt(size)
         tolerance = 1e3 * rounding * np.abs(eager[finite]).max(initial=0)
         if np.abs(fused[finite] - eager[finite]).max(initial=0) > tolerance:
-            raise Untraceable("it gives another result when it is called again")
+            raise Untraceable(_NOT_REPEATABLE)
+
+    def _repeatable_step(self, t: Scalar, y: Vector, noise: Vector) -> np.ndarray:
+        """An eager step. Raises `Untraceable` if calling it again could give another result."""
+        first = self._step(t, y, noise).numpy()
+        # The first call may have filled caches.
+        before = PythonState(self.work)
+        if before.has_users_code:
+            second = self._step(t, y, noise).numpy()
+            change = PythonState(self.work).change_since(before)
+            if change:
+                raise Untraceable(change)
+            if not np.array_equal(first, second, equal_nan=True):
+                raise Untraceable(_NOT_REPEATABLE)
+        return first
 
     def given(
         self, rows: Rows, constants: Tensor, path_constants: PathConstants, noise: GivenNoise

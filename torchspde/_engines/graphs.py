@@ -19,6 +19,8 @@ from .._core.errors import SPDEError, warn
 from .._core.interruptions import pass_on_interruption
 from .._core.phrases import first_line
 from .._core.tensors import largest_finite, leaves, tensors_in
+from .base import Work
+from .python_state import PythonState
 
 # From a state, the times and the noise of some steps, to the state after them.
 Chunk = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -200,7 +202,8 @@ def _warm_up(work: Callable[[], Tensor]) -> None:
 class GraphRunner:
     """Runs chunks, each shape of them as a graph once that has proved safe."""
 
-    def __init__(self) -> None:
+    def __init__(self, work: Work) -> None:
+        self._work = work
         self._graphs: dict[torch.Size, _CapturedChunk] = {}
         self._watched: dict[torch.Size, _Watch] = {}
         self._calls: Counter[torch.Size] = Counter()
@@ -222,8 +225,11 @@ class GraphRunner:
         copies = _copies(inputs)
         before = self._watched.pop(shape, None)
         watch = _Watch(copies)
+        python_state = PythonState(self._work)
         with watch.watching():
             result = plain(*copies)
+        if PythonState(self._work).change_since(python_state):
+            watch.is_fit = False
         self._calls[shape] += 1
         if before is not None and before.is_repeated_by(watch):
             self._adopt(fast, inputs, result)

@@ -120,19 +120,19 @@ class ThreadedCall:
         own: Callable[[], Mapping[str, Any]],
         common: Mapping[str, Any],
     ) -> None:
-        self._kinds, self._counter = library.parameters[name], np.zeros(1, np.int64)
+        self._kinds = library.parameters[name]
+        self._counter = np.zeros(1, np.int64)
         self._places = {name: place for place, name in enumerate(self._kinds)}
         self.threads = max(1, min(torch.get_num_threads(), most))
         self._words = np.zeros(2 + self.threads * _MOST_ARGUMENTS, np.int64)
-        self._words[1], self._rows = (
-            library.addresses[name],
-            self._words[2:].reshape(self.threads, -1),
-        )
+        self._words[1] = library.addresses[name]
+        self._rows = self._words[2:].reshape(self.threads, -1)
         self._held: list[Any] = [library, common, *(own() for _ in self._rows)]
         for row, private in zip(self._rows, self._held[2:], strict=True):
             given = {**common, **private, "counter": self._counter}
             row[: len(self._kinds)] = [_word(n, kind, given[n]) for n, kind in self._kinds.items()]
-        self._address, self._launch = self._words.ctypes.data, _launcher().addresses["launch"]
+        self._address = self._words.ctypes.data
+        self._launch = _launcher().addresses["launch"]
         self._call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._launch)
 
     def _work(self, held: object = None) -> None:
