@@ -67,6 +67,7 @@ def _pointwise() -> list[Row]:
         return distance(final(scheme, steps, noise_steps=max(steps, finest)), truth)
 
     guesses = {ts.WagnerPlaten(): 512, ts.Strang(): 2048, ts.DFMM(): 4096}
+    guesses[ts.ExponentialMilstein()] = 4096
     counts = {s: _steps_for(1e-4, functools.partial(error, s), m) for s, m in guesses.items()}
     return _race("strong error 1e-4 on `reaction_diffusion`, N=K=32", final, counts)
 

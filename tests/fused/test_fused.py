@@ -14,6 +14,8 @@ from torch.nn import functional
 import torchspde as ts
 from torchspde._engines import choice, fused
 
+# scripts/test-private-names turns this off, where the hidden name is needed for fusing.
+CAN_FUSE = True
 KINDS = [ts.Dirichlet, ts.Neumann, ts.Periodic]
 
 
@@ -42,7 +44,8 @@ def outcome(problem, scheme, leaves, compile, **options):
     """The saved states, and the gradients of a sum over them."""
     options = {"modes": 7, "steps": 12, "paths": 11, "save_every": 5} | options
     solution = ts.solve(problem, scheme, compile=compile, **options)
-    assert solution.compiled == compile
+    if CAN_FUSE:
+        assert solution.compiled == compile
     if not leaves:
         return [solution.coefficients]
     loss = (
@@ -246,6 +249,7 @@ def test_second_derivatives():
     torch.testing.assert_close(curvature(True), curvature(False), rtol=1e-11, atol=0)
 
 
+@pytest.mark.needs_fusing
 def test_the_stored_states_grow_as_the_root_of_the_steps():
     def stored(steps):
         saved = []
@@ -290,6 +294,7 @@ class Straight(torch.autograd.Function):
         (lambda u: WEIGHT * Straight.apply(u), "backward function"),
     ],
 )
+@pytest.mark.needs_fusing
 def test_what_cannot_be_traced_runs_eagerly_and_says_so_once(f, reason):
     problem, options = equation(drift=ts.PointwiseDrift(f)), {"modes": 5, "steps": 8, "paths": 3}
     with pytest.warns(ts.SPDEWarning, match=f"did not compile.*{reason}") as caught:
@@ -303,6 +308,7 @@ def test_what_cannot_be_traced_runs_eagerly_and_says_so_once(f, reason):
 @pytest.mark.parametrize(
     "f", [lambda u: u + torch.randn(u.shape[-1]), lambda u: u + random.random()]
 )
+@pytest.mark.needs_fusing
 def test_randomness_is_not_frozen(f):
     with pytest.warns(ts.SPDEWarning, match="did not compile"):
         solution = ts.solve(
@@ -324,6 +330,7 @@ def test_mixing_paths_is_still_refused(f):
         )
 
 
+@pytest.mark.needs_fusing
 def test_auto_fuses_all_but_the_shortest_runs_and_falls_back_quietly_on_those():
     def compiled(f, steps):
         return ts.solve(
@@ -343,6 +350,7 @@ def test_non_finite_paths_are_counted_at_their_first_step():
         ts.solve(equation(), ts.DFMM(), modes=6, steps=400, increments=increments, compile=True)
 
 
+@pytest.mark.needs_fusing
 def test_sizes_are_checked_before_native_code_runs():
     run = ts._runs.settings.Settings.check(
         equation(), ts.DFMM(), modes=6, steps=8, paths=3, compile=True
@@ -351,3 +359,17 @@ def test_sizes_are_checked_before_native_code_runs():
     for y, stops in ((torch.zeros(3, 7), [8]), (torch.zeros(9, 6), [8]), (torch.zeros(3, 6), [9])):
         with pytest.raises(ValueError, match="do not fit|broadcast"):
             engine.advance(rows, y.double(), 0, stops)
+
+
+@pytest.mark.parametrize(
+    ("keys", "scheme"),
+    [
+        ({"drift": "dx(a*u^2)"}, ts.ExponentialEuler()),
+        ({"drift": "dx((a*x + 1)*u^2/(1 + a) - a)"}, ts.ExponentialEuler()),
+        ({"diffusion": "a*sin(u) + (2 + u)^a", "noise": "scalar"}, ts.Milstein()),
+    ],
+)
+def test_a_value_for_each_path_passes_through_a_derivative(keys, scheme):
+    a = torch.linspace(0.1, 0.5, 5, dtype=torch.float64)[:, None].requires_grad_()
+    problem = ts.equation(parameters={"a": a}, initial="sin(pi*x)", t_final=0.01, **keys)
+    assert_equal(problem, scheme, [a], paths=5, modes=4, steps=5)

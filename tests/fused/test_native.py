@@ -58,6 +58,7 @@ def assert_within_ulps(ours, exact, most):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("name", UNARY)
+@pytest.mark.needs_fusing
 def test_one_argument(name, dtype, library):
     low, high = RANGES.get(name, (-30, 30))
     draws = np.random.default_rng(0).uniform(low, high, 64) * ([1, 1e-3] * 32 if low < 1 else 1)
@@ -68,6 +69,7 @@ def test_one_argument(name, dtype, library):
 
 
 @pytest.mark.parametrize("name", ["pow", "atan2", "fmod", "minimum", "maximum", "div", "remainder"])
+@pytest.mark.needs_fusing
 def test_two_arguments(name, library):
     x, y = torch.cartesian_prod(*[torch.tensor(SPECIAL, dtype=torch.float64)] * 2).T
     function = getattr(torch, name)
@@ -83,6 +85,7 @@ def test_two_arguments(name, library):
         *(lambda x, p=p: x**p for p in (-2, -1, 0, 1, 2, 3, 5, 0.5, 1.5)),
     ],
 )
+@pytest.mark.needs_fusing
 def test_composed_functions(function):
     x = torch.tensor([*SPECIAL, *np.linspace(-3, 3, 25)], dtype=torch.float64)
     torch.testing.assert_close(fused(function, x), function(x), rtol=1e-15, atol=0, equal_nan=True)
@@ -97,6 +100,7 @@ def test_composed_functions(function):
         ((ts.Neumann(), ts.Periodic(), ts.Dirichlet()), (17, 20, 19)),
     ],
 )
+@pytest.mark.needs_fusing
 def test_large_fields_equal_pytorchs(axes, modes, quadrature, dtype, monkeypatch):
     jobs, make = [], lines._job
     monkeypatch.setattr(lines, "_job", lambda *key: jobs.append(make(*key)) or jobs[-1])
