@@ -7,6 +7,8 @@ import pytest
 
 import torchspde as ts
 
+pytestmark = pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
+
 # The norm of the steady state 4x(1 − x).
 STEADY = math.sqrt(8 / 15)
 ADVICE = "leave the scheme out"

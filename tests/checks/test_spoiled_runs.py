@@ -8,6 +8,8 @@ import torch
 
 import torchspde as ts
 
+pytestmark = pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
+
 SOURCE = "source or a steady state.*leave the scheme out"
 VARIANCE = "of the variance.*leave the scheme out"
 UNITS = "in these units.*leave the scheme out"
