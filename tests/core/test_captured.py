@@ -135,6 +135,7 @@ def between_walls(a, drift):
     [
         "sqrt(a*abs(u))",
         "abs(u)^a",
+        "div(max(u, 0)^(2 + a)*grad(u))/100",
         lambda a, u: torch.sqrt(a * u.abs()),
         lambda a, u: (a * u.clamp(min=0)) ** 0.75,
     ],

@@ -153,7 +153,11 @@ def test_a_spreadsheet_reads_like_a_clean_file(raw):
 @pytest.mark.parametrize(
     ("raw", "message"),
     [
-        (b"0,1\n1,2\n", "no line that names its columns"),
+        (b"words\n", "no lines of numbers"),
+        (b"0,1,2\n1,2,3\n", "it has 3 without names"),
+        (b"0,nan\n1,2\n", "line 1: column 2 is 'nan'"),
+        (b"0,0\n1,0.5\n0.2,1\n", "not in order"),
+        (b"t,u\n0,1\n1,2\n", "no column x"),
         (b"x,a,b\n0,1,2\n", "no column u"),
         (b"x,u\n0,1\n0,5,2\n", "line 3: it has 3 cells"),
         (b"x,u\n0,1\n1,#N/A\n", "line 3: u is '#N/A'"),

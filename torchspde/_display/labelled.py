@@ -42,7 +42,19 @@ def field_array(
         coordinates |= dict(space)
     has_free_name = len(names) == 1 and names[0] not in (*dimensions, *coordinates)
     name = names[0] if has_free_name else "values"
-    return require("xarray", "xarray").DataArray(values, coordinates, dimensions, name)
+    kind = require("xarray", "xarray").DataArray
+    if np.iscomplexobj(values):
+        from .complex_array import ComplexArray
+
+        kind = ComplexArray
+    return kind(values, coordinates, dimensions, name)
+
+
+def with_seed(array: "xarray.DataArray", seed: int | None) -> "xarray.DataArray":
+    """`array` with the attribute `seed`, which is text where netCDF 3 has no integer for it."""
+    if seed is None:
+        return array
+    return array.assign_attrs(seed=seed if seed < 2**31 else str(seed))
 
 
 def statistics_dataset(

@@ -9,12 +9,33 @@ from .._core.wording import nested
 from .._operators.derivatives import WORDS
 from .elementary import ARGUMENTS, RESERVED
 
-_OTHER_NAMES = {"laplacian": "lap", "laplace": "lap", "delta": "lap", "δ": "lap", "del2": "lap"}
+_OTHER_NAMES = {"laplacian": "lap", "laplace": "lap", "δ": "lap", "del2": "lap"}
 _OTHER_NAMES |= dict.fromkeys(("grad", "div", "diff", "d", "derivative", "nabla"), "dx")
 _OTHER_NAMES |= {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "sgn": "sign"}
 _OTHER_NAMES |= {"maximum": "max", "minimum": "min", "fabs": "abs"}
 _OTHER_NAMES |= {"heaviside": "heaviside", "step": "heaviside", "int": "integral"}
 _OTHER_NAMES |= {"integrate": "integral", "piecewise": "where", "ifelse": "where"}
+_POINT_SOURCE = (
+    "For a point source at a, write a bump of width w and mass 1: "
+    "exp(-((x - a)/w)^2)/(w*sqrt(pi)). For the Laplacian, write lap(u)."
+)
+# How to write what other languages have a function for.
+_RECIPES = {
+    **dict.fromkeys(("pow", "power"), "Write a power as u^2."),
+    **dict.fromkeys(("clip", "clamp"), "To keep u between a and b, write min(max(u, a), b)."),
+    **dict.fromkeys(("mean", "average", "avg"), "Write a mean as integral(u)/integral(1)."),
+    **dict.fromkeys(("delta", "δ", "dirac"), _POINT_SOURCE),
+    **dict.fromkeys(
+        ("conv", "convolve", "convolution"),
+        "Formulas have no convolution. On a periodic domain it multiplies each mode by a number: "
+        "give that in linear as a function of lap, such as exp(w^2*lap/2) for a Gaussian kernel. "
+        "For any other, write a ts.GeneralDrift.",
+    ),
+    "relu": "Write max(u, 0).",
+    "sigmoid": "Write 1/(1 + exp(-u)).",
+    "sech": "Write 1/cosh(u).",
+    "log10": "Write log(u)/log(10).",
+}
 _SIGNS = {
     "∆∇∂": "Write derivatives as lap(u) and dx(u).",
     "∫": "Write an integral over the domain as integral(u).",
@@ -83,6 +104,8 @@ def for_function(name: str, known: Collection[str], derivatives: Collection[str]
     """The hint for a call of something that is no function."""
     if name in known:
         return f"For a product, write {name}*(...)."
+    if name.lower() in _RECIPES and name != "Δ":
+        return _RECIPES[name.lower()]
     meant = _OTHER_NAMES.get(name.lower(), name)
     if axes := re.fullmatch(r"d_?([xyz]{2,})", name):
         return f"Write {nested([f'd{axis}' for axis in axes[1]], 'u')}."
@@ -91,8 +114,6 @@ def for_function(name: str, known: Collection[str], derivatives: Collection[str]
         return spelling + _where_derivatives_go([meant], derivatives)
     if meant != name:
         return f"Write {meant}."
-    if name in ("pow", "power"):
-        return "Write a power as u^2."
     return validate.suggestion(name, [*ARGUMENTS, *derivatives])
 
 

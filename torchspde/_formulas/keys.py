@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from .._core import validate
 from .._core.errors import InputError
+from .boundary import DEFAULT_BOUNDARY
 
 _OTHER_NAMES = {"T": "t_final", "t_end": "t_final", "time": "t_final", "L": "length"}
 _OTHER_NAMES |= {"u0": "initial", "ic": "initial", "bc": "boundary", "basis": "boundary"}
@@ -15,7 +16,7 @@ _OTHER_NAMES |= {"u0": "initial", "ic": "initial", "bc": "boundary", "basis": "b
 class Spec:
     """An equation's keys as they were given, and not yet checked. `equation` describes them."""
 
-    boundary: Any = "dirichlet"
+    boundary: Any = DEFAULT_BOUNDARY
     length: Any = 1.0
     boundary_values: Any = None
     fields: Any = "u"

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._operators.spde import SPDE
+from .boundary import DEFAULT_BOUNDARY
 from .equation import EquationBuilder
 from .keys import KEYS
 
@@ -31,7 +32,7 @@ def _plain(value: object) -> object:
 
 def equation(
     *,
-    boundary: str | Sequence[object] | Mapping[str, object] = "dirichlet",
+    boundary: str | Sequence[object] | Mapping[str, object] = DEFAULT_BOUNDARY,
     length: Formula | Sequence[Formula] = 1.0,
     boundary_values: Sequence[Formula] | None = None,
     fields: str | Sequence[str] = "u",

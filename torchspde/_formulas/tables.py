@@ -4,17 +4,21 @@ import hashlib
 import io
 import math
 import os
+import re
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._bases.domain import Domain
 from .._core.errors import InputError, warn
 from .._operators.table import Table
+from .column_names import places_of, require_ordered
 from .keys import checked
-from .sheets import read_columns
+from .sheets import Columns, read_columns
 
 
 def is_table(spec: object, fields: Sequence[str] = ()) -> bool:
@@ -85,10 +89,15 @@ def _even_points(label: str, values: np.ndarray, domain: Domain, ends: object) -
     return points
 
 
-def _on_product(
-    label: str, columns: list[list[float]], axes: int
-) -> tuple[Sequence[np.ndarray], np.ndarray]:
-    """Each axis's points and the values on their product, from a line for each point."""
+class _Samples(NamedTuple):
+    """Each axis's `points`, which a file need not list, and the `values` on their product."""
+
+    points: Sequence[np.ndarray]
+    values: np.ndarray
+
+
+def _on_product(label: str, columns: Columns, axes: int) -> _Samples:
+    """The samples in a line for each point."""
     points, places = zip(*(np.unique(c, return_inverse=True) for c in columns[:axes]), strict=True)
     sizes = [len(each) for each in points]
     if math.prod(sizes) != len(columns[0]):
@@ -98,7 +107,62 @@ def _on_product(
         )
     values = np.empty((len(columns) - axes, *sizes))
     values[(slice(None), *places)] = columns[axes:]
-    return points, values[0] if len(values) == 1 else values
+    return _Samples(points, values[0] if len(values) == 1 else values)
+
+
+def _archive(label: str, raw: bytes) -> dict[str, np.ndarray] | None:
+    """The arrays that np.savez wrote, or None for any other file."""
+    if not raw.startswith(b"PK"):
+        return None
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            names = archive.namelist()
+            if not all(name.endswith(".npy") for name in names):
+                return None
+            return {name.removesuffix(".npy"): _array(label, archive.read(name)) for name in names}
+    except (zipfile.BadZipFile, zlib.error):
+        return None
+
+
+def _in_archive(
+    label: str, archive: dict[str, np.ndarray], axes: str, columns: Sequence[str]
+) -> _Samples:
+    if {"header", "coefficients"} <= archive.keys():
+        raise InputError(
+            f"{label} is a saved solution. To go on from it, give it as start. To begin anew from "
+            "its values, take them from ts.load."
+        )
+    # Single numbers are remarks, such as the time of a snapshot.
+    archive = {name: array for name, array in archive.items() if array.ndim}
+    names = [re.sub(r"^arr_\d+$", "", name) for name in archive]
+    arrays = list(archive.values())
+    if "values" in names and len(columns) > 1:
+        columns = ["values"]
+    places = places_of(label, names, axes, columns)
+    points = [arrays[place] for place in places[: len(axes)] if place is not None]
+    fields = [arrays[place] for place in places[len(axes) :] if place is not None]
+    if len({array.shape for array in fields}) > 1:
+        raise InputError(f"{label} has fields of different shapes. Give them on the same points.")
+    if len(axes) > 1 and points and all(array.shape == fields[0].shape for array in points):
+        # The coordinates of every point, as np.meshgrid gives them.
+        return _on_product(label, [array.ravel().tolist() for array in points + fields], len(axes))
+    if len(axes) == 1 and points and axes not in names:
+        require_ordered(label, points[0])
+    return _Samples(points, fields[0] if len(fields) == 1 else np.stack(fields))
+
+
+def _in_file(label: str, raw: bytes, axes: str, columns: Sequence[str]) -> _Samples:
+    """The samples in a file of any kind."""
+    if raw.startswith(np.lib.format.MAGIC_PREFIX):
+        return _Samples([], _array(label, raw))
+    archive = _archive(label, raw)
+    if archive is not None:
+        return _in_archive(label, archive, axes, columns)
+    found = read_columns(label, raw, axes, columns)
+    if found[0]:
+        return _on_product(label, found, len(axes))
+    rows = np.array(found[len(axes) :])
+    return _Samples([], rows[0] if len(rows) == 1 else rows)
 
 
 def table_from(label: str, spec: object, domain: Domain, columns: Sequence[str]) -> Table:
@@ -118,15 +182,13 @@ def table_from(label: str, spec: object, domain: Domain, columns: Sequence[str])
         name = os.path.basename(spec["file"])
         label = f"{label}: {name}"
         source = f" from {name}"
-        if raw.startswith(np.lib.format.MAGIC_PREFIX):
-            values = _array(label, raw)
-            if not points:
-                source += ", taken as equally spaced"
-                points = _even_points(label, values, domain, spec.get("ends"))
-        elif points or "ends" in spec:
+        listed, values = _in_file(label, raw, axes, columns)
+        if listed and (points or "ends" in spec):
             raise InputError(f"{label} lists its own points. Leave out {axes[0]} and ends.")
-        else:
-            points, values = _on_product(label, read_columns(label, raw, axes, columns), len(axes))
+        points = listed or points
+        if not points:
+            source += ", taken as equally spaced"
+            points = _even_points(label, values, domain, spec.get("ends"))
     try:
         table = Table(points, values, spec.get("period"))
     except InputError as error:

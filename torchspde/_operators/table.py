@@ -32,7 +32,8 @@ class Table(Part):
 
     Use it as an initial value, in `AffineDrift` or `AdditiveDiffusion`, as a parameter of
     `equation`, or call it as `table(x)` in a function of your own. It never extrapolates: a point
-    beyond its ends raises `InputError`.
+    beyond its ends raises `InputError`. Only a table that stops within a cell of both ends of the
+    domain, as cell-centred data do, keeps its first and last values up to those ends.
 
     Args:
         x: The points, in any order and at any spacing. In 2D and 3D, one list for each axis.
@@ -150,7 +151,8 @@ class Table(Part):
     def _require_within(self, axis: int, low: float, high: float, label: str = "") -> None:
         name = self.names[axis]
         knots = self._sorted_knots(axis)
-        if low < knots[0] - _slack(knots) or high > knots[-1] + _slack(knots):
+        is_short = low < knots[0] - _slack(knots) or high > knots[-1] + _slack(knots)
+        if is_short and not _are_inner_points(knots, low, high):
             raise InputError(
                 f"{label or 'The table'} covers {name} from {knots[0]:g} to {knots[-1]:g}, but is "
                 f"needed from {low:g} to {high:g}. Add points that reach the ends of the domain, "
@@ -195,6 +197,16 @@ def _slack(knots: Knots) -> Tensor:
     """How far past its ends a table with these sorted `knots` still holds."""
     end_cell = torch.minimum(knots[1] - knots[0], knots[-1] - knots[-2])
     return _SLACK * end_cell + 1e-6 * (knots[-1] - knots[0])
+
+
+def _are_inner_points(knots: Knots, low: float, high: float) -> bool:
+    """Whether sorted `knots` stop within a cell of both ends, as the centres of cells do."""
+    if len(knots) < 3:
+        return False
+    gaps = torch.stack([knots[0] - low, high - knots[-1]])
+    end_cells = knots.diff()[[0, -1]]
+    slack = _slack(knots)
+    return bool(((gaps > slack) & (gaps <= end_cells + slack)).all())
 
 
 def _require_distinct(name: str, points: Knots) -> None:

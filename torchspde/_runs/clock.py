@@ -9,6 +9,7 @@ from .._noise.address import MOST_STEPS
 
 # In steps. It admits times that were written with a few digits, or rounded to float32.
 _SLACK = 1e-3
+_MOST_LISTED = 60
 
 
 def step_count(steps: object, dt: object, span: float) -> int:
@@ -63,6 +64,12 @@ def steps_at(name: str, times: object, start: float, end: float, steps: int) -> 
             f"{end:g}. Leave it out, or change t_final."
         )
     between = np.abs(exact - nearest) > slack
+    if between.sum() > 1 or (between.any() and (np.diff(nearest) == 0).any()):
+        raise InputError(
+            f"{name} has {between.sum()} of its {len(given)} times between two steps of "
+            f"dt = {h:.6g}, from t = {given[between][0]:g} on. To take the nearest steps, give "
+            f"{_rounded_times(name, nearest, start, h)}"
+        )
     if between.any():
         raise InputError(
             f"{name} has t = {given[between][0]:g}, which lies between two steps of dt = {h:.6g}. "
@@ -71,3 +78,15 @@ def steps_at(name: str, times: object, start: float, end: float, steps: int) -> 
     if (np.diff(nearest) <= 0).any():
         raise InputError(f"{name}={times!r:.60} is not valid: list each time once, rising.")
     return tuple(map(int, nearest))
+
+
+def _rounded_times(name: str, nearest: np.ndarray, start: float, h: float) -> str:
+    """The times of the `nearest` steps as an option to paste: a list, or code if that is long."""
+    times = start + h * np.unique(nearest)
+    if len(times) <= _MOST_LISTED:
+        return f"{name}=[{', '.join(f'{t:.12g}' for t in times)}]"
+    if start == 0:
+        return f"{name}=np.unique(np.round(np.asarray(times) / {h!r})) * {h!r}"
+    return (
+        f"{name}={start!r} + np.unique(np.round((np.asarray(times) - {start!r}) / {h!r})) * {h!r}"
+    )
