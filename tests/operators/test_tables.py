@@ -153,7 +153,10 @@ def test_a_spreadsheet_reads_like_a_clean_file(raw):
 @pytest.mark.parametrize(
     ("raw", "message"),
     [
-        (b"words\n", "no lines of numbers"),
+        (b"words\n", "no line that names its columns"),
+        (b"0,\n1,\n", "line 1: column 2 is empty"),
+        (b"about 0,1\n1,2\n", "line 1: column 1 is 'about 0'"),
+        (b"position\n0\n1\n", "has no column"),
         (b"0,1,2\n1,2,3\n", "it has 3 without names"),
         (b"0,nan\n1,2\n", "line 1: column 2 is 'nan'"),
         (b"0,0\n1,0.5\n0.2,1\n", "not in order"),

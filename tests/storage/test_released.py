@@ -19,6 +19,8 @@ from torchspde._storage.fingerprint import fingerprint
 STORED = Path(__file__).parents[1] / "stored" / "release-c368112"
 KEYS = json.loads((STORED / "keys.json").read_text("utf-8"))
 RESULTS = np.load(STORED / "results.npz")
+# The release damped what the rising walls add. test_exact_walls.py has the right values.
+CORRECTED = {"formula-affine_walls"}
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +43,10 @@ def unpickled(files, name):
 
 def assert_as_released(found, name):
     expected = RESULTS[name]
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10 * np.abs(expected).max() + 1e-14)
+    case, kind = name.split(maxsplit=1)
+    # The values of a pickled solution are read, and not solved again.
+    share = 1e-2 if case in CORRECTED and kind != "values" else 1e-10
+    np.testing.assert_allclose(found, expected, rtol=0, atol=share * np.abs(expected).max() + 1e-14)
 
 
 def skip_if_the_key_holds_other_bytecode(name):
@@ -68,7 +73,9 @@ def test_an_unfinished_simulation_resumes(files, name):
     found = released.simulate(released.CASES[name](), folder, lambda s, _: shares.append(s))
     assert_as_released(released.numbers_of(found), f"{name} statistics")
     # Two of the four steps were done, so the first is not reported again.
-    assert 0.25 not in shares and 0.75 in shares
+    # A run that has been corrected since starts again, and keeps the old files.
+    assert (0.25 in shares) == (folder / "superseded").exists() == (name in CORRECTED)
+    assert 0.75 in shares
     contents = json.loads((folder / "run.json").read_text())["identity"]["contents"]
     assert all(contents[part]["digest"] == KEYS[name][part] for part in contents)
 

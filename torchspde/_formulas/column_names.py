@@ -6,6 +6,9 @@ import numpy as np
 
 from .._core.errors import InputError
 
+# A lone column of such a name holds points, whose values are missing.
+_NAMES_OF_POINTS = ("position", "distance", "coordinate", "location", "t", "time")
+
 
 def _position(label: str, name: str, names: list[str]) -> int | None:
     found = [i for i, each in enumerate(names) if each == name]
@@ -28,7 +31,8 @@ def places_of(
     of_axes = [_position(label, name, names) for name in axes]
     of_values = [_position(label, name, names) for name in values]
     free = [place for place in usable if place not in (*of_axes, *of_values)]
-    has_no_points = set(of_axes) == {None} and len(usable) == len(values)
+    names_points = any(names[place].lower() in _NAMES_OF_POINTS for place in free)
+    has_no_points = set(of_axes) == {None} and len(usable) == len(values) and not names_points
     places = of_values if has_no_points else [*of_axes, *of_values]
 
     may_swap_fields = len(values) > 1 and None in of_values and any(names)

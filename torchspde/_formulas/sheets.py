@@ -65,8 +65,8 @@ def _names(line: str, separator: str) -> list[str]:
 
 
 def _trimmed(cells: list[str]) -> list[str]:
-    """The cells without the empty ones at the end."""
-    while cells and not cells[-1]:
+    """The cells without the empty ones at the end. A second stays, as a value that is missing."""
+    while len(cells) > 2 and not cells[-1]:
         cells = cells[:-1]
     return cells
 
@@ -87,15 +87,23 @@ def _header_with_axes(lines: list[str], axes: Sequence[str]) -> _Header | None:
     return found
 
 
+def _is_spoiled_row(cells: list[str], width: int) -> bool:
+    """Whether a line that is not all numbers is still data, and so must not pass for a header."""
+    has_numbers = any(_NUMBER.fullmatch(cell) for cell in cells)
+    return has_numbers and len(_trimmed(cells)) == width and not _COMMENT.match(cells[0])
+
+
 def _header_above_numbers(lines: list[str], values: Sequence[str]) -> _Header | None:
     """The header of the first line of numbers. It has no names if no line above that fits it."""
     for index, line in enumerate(lines):
         separator = next((mark for mark in _SEPARATORS if len(_cells(line, mark)) > 1), ",")
         cells = _trimmed(_cells(line, separator))
         is_numbers = all(_MEANT_AS_NUMBER.match(cell) for cell in cells if cell)
-        if cells and is_numbers and not _COMMENT.match(cells[0]):
+        if any(cells) and is_numbers and not _COMMENT.match(cells[0]):
+            while index and _is_spoiled_row(_cells(lines[index - 1], separator), len(cells)):
+                index -= 1
             above = [_trimmed(_names(earlier, separator)) for earlier in lines[:index]]
-            fitting = [names for names in above if len(names) == len(cells)]
+            fitting = [names for names in above if len(names) == len(cells) and names[-1]]
             # A title or a line of units may fit too.
             named = [names for names in fitting if set(values) & set(names)]
             return _Header(index, separator, (named or fitting or [[""] * len(cells)])[-1])
@@ -113,8 +121,8 @@ def _header(label: str, lines: list[str], axes: Sequence[str], values: Sequence[
     if found is None:
         first = next((line for line in lines if line.strip()), "")
         raise InputError(
-            f"{label} has no lines of numbers: it starts with {first[:40]!r}. Give a line such as "
-            f"{','.join(axes)},u and then one for each point."
+            f"{label} has no line that names its columns, and none of numbers alone: it starts "
+            f"with {first[:40]!r}. Put a line such as {','.join(axes)},u above the numbers."
         )
     return found
 

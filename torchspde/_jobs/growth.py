@@ -76,10 +76,11 @@ def _growth(experiment: Growable, now: Outline, folder: FolderSettings) -> Growt
         return None
     then = experiment.outline_at(folder)
     aliases = {now.keys[part]: key for part, key in then.keys.items()}
-    return Growth(then.identity, aliases, " and ".join(texts))
+    return Growth(dataclasses.replace(then.identity, keys=then.keys), aliases, " and ".join(texts))
 
 
 def growing_identity(experiment: Growable) -> Identity:
     """The experiment's identity, which also accepts a folder that holds a smaller one."""
     now = experiment.outline()
-    return dataclasses.replace(now.identity, grown_from=functools.partial(_growth, experiment, now))
+    grown_from = functools.partial(_growth, experiment, now)
+    return dataclasses.replace(now.identity, grown_from=grown_from, keys=now.keys)

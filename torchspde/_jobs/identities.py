@@ -13,6 +13,7 @@ def merged(codes: Sequence[Fingerprint]) -> Fingerprint:
         short_hash([code.digest for code in codes]),
         {name: value for code in codes for name, value in code.parts.items()},
         list(dict.fromkeys(name for code in codes for name in code.unseen)),
+        tuple(source for code in codes for source in code.sources),
     )
 
 

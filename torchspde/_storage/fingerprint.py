@@ -29,6 +29,13 @@ _PLAIN = {type(None), bool, int, float, complex, str, bytes, range, slice, type(
 _MOST_PARTS = 400
 
 
+class Hashed(NamedTuple):
+    """The arguments that `fingerprint` was given."""
+
+    things: Mapping[str, object]
+    seeded: bool
+
+
 class Fingerprint(NamedTuple):
     """The hash of some objects.
 
@@ -36,11 +43,13 @@ class Fingerprint(NamedTuple):
         digest: the hash itself.
         parts: by name, a number or a short hash of each part, only to tell a user what differs.
         unseen: the names of what the objects read and no hash can see, such as the clock.
+        sources: the objects, from which `rounding` takes a second look.
     """
 
     digest: str
     parts: dict[str, str]
     unseen: list[str]
+    sources: tuple[Hashed, ...] = ()
 
 
 def _hash(*pieces: object) -> str:
@@ -55,7 +64,7 @@ def _hash_of_file(path: str) -> str:
     return content.hexdigest()
 
 
-class _Hasher:
+class Hasher:
     """Walks through objects. Its methods take an object and its name, and return its hash.
 
     The name is only for messages, and is not hashed.
@@ -105,7 +114,7 @@ class _Hasher:
     def _object(self, thing: object, name: str) -> str:
         kind = type(thing)
         if isinstance(thing, Tensor | np.ndarray | np.generic):
-            return self._array(thing, name)
+            return self.array(thing, name)
         if type(thing) is tuple or type(thing) is list:
             if len(thing) > 16 and all(type(item) in (int, float) for item in thing):
                 return self.leaf(name, thing)
@@ -143,11 +152,15 @@ class _Hasher:
             return repr(key), self.add(value, f"{owner}[{key!r:.30}]")
         return self.add(key, owner), self.add(value, owner)
 
-    def _array(self, thing: Tensor | np.ndarray | np.generic, name: str) -> str:
-        if isinstance(thing, Tensor):
-            dense = thing.to_dense() if thing.layout != torch.strided else thing
-            thing = (dense.double() if dense.is_floating_point() else dense).numpy(force=True)
-        array = np.asarray(thing)
+    @staticmethod
+    def as_numpy(thing: Tensor | np.ndarray | np.generic) -> np.ndarray:
+        if not isinstance(thing, Tensor):
+            return np.asarray(thing)
+        dense = thing.to_dense() if thing.layout != torch.strided else thing
+        return (dense.double() if dense.is_floating_point() else dense).numpy(force=True)
+
+    def array(self, thing: Tensor | np.ndarray | np.generic, name: str) -> str:
+        array = self.as_numpy(thing)
         if array.dtype.hasobject:
             return self.add(array.tolist(), name)
         # Values count and their precision does not, which follows the default dtype.
@@ -275,12 +288,17 @@ class _Hasher:
                     digests.append(self.leaf(f"the file {text}", _hash_of_file(text)))
         return digests
 
+    def digest_of(self, things: Mapping[str, object]) -> str:
+        """The hash of `things`, whose keys name them in messages."""
+        digests = [self.add(thing, name) for name, thing in things.items()]
+        return _hash(digests, self.files())[:32]
+
 
 def fingerprint(things: Mapping[str, object], seeded: bool = False) -> Fingerprint:
     """The fingerprint of `things`, whose keys name them in messages.
 
     `seeded` says that the random generators have a known state when they are called.
     """
-    hasher = _Hasher(seeded)
-    digests = [hasher.add(thing, name) for name, thing in things.items()]
-    return Fingerprint(_hash(digests, hasher.files())[:32], hasher.parts, list(hasher.unseen))
+    hasher = Hasher(seeded)
+    digest = hasher.digest_of(things)
+    return Fingerprint(digest, hasher.parts, list(hasher.unseen), (Hashed(things, seeded),))

@@ -80,11 +80,12 @@ def _take_over(folder: Path, identity: Identity) -> Verdict:
         )
     if verdict.growth:
         (folder / "errors.json").unlink(missing_ok=True)
-    if version < FOLDER_FORMAT or verdict.growth:
+    if version < FOLDER_FORMAT or verdict.growth or verdict.outdated:
         content = {
             "format": FOLDER_FORMAT,
             "identity": identity.stored(),
             "aliases": verdict.aliases,
+            "to_rounding": identity.stored_to_rounding(),
         }
         write_text(folder / _MANIFEST, json.dumps(content, indent=1) + "\n")
     return verdict

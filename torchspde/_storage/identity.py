@@ -8,6 +8,7 @@ from typing import NamedTuple
 from .._core.phrases import only_if
 from .._core.types import Content, JsonDict
 from .fingerprint import Fingerprint
+from .rounding import ROUNDING_FORMAT, RoundedFingerprint
 
 _MOST_NAMED = 3
 
@@ -71,6 +72,8 @@ class Identity:
         judge_format_1: gives the verdict on the identity in a run.json of format 1.
         grown_from: takes a folder's settings, and finds whether they are of a smaller size.
         review_format_1: has the last word on a folder of format 1.
+        keys: the key of each named part's checkpoints. Keys change with a number's last bit, so
+            only with these can a folder be resumed on another processor.
     """
 
     settings: JsonDict
@@ -79,14 +82,26 @@ class Identity:
     judge_format_1: Callable[[JsonDict], Verdict]
     grown_from: Callable[[Content], Growth | None] = lambda settings: None
     review_format_1: Callable[[Verdict, JsonDict], Verdict] = lambda verdict, stored: verdict
+    keys: Mapping[str, str] = field(default_factory=dict)
 
     def stored(self) -> JsonDict:
         """What run.json keeps of it."""
+        contents = {
+            name: {"digest": part.digest, "parts": part.parts, "unseen": part.unseen}
+            for name, part in self.contents.items()
+        }
         return {
             "settings": self.settings,
-            "contents": {name: part._asdict() for name, part in self.contents.items()},
+            "contents": contents,
             "first_steps": {name: steps.sums for name, steps in self.first_steps.items()},
         }
+
+    def stored_to_rounding(self) -> JsonDict:
+        """What run.json keeps to know it again where its numbers differ in their last bits."""
+        contents = {
+            name: RoundedFingerprint.of(part).stored() for name, part in self.contents.items()
+        }
+        return {"format": ROUNDING_FORMAT, "keys": dict(self.keys), "contents": contents}
 
     def judge(self, manifest: Content) -> Verdict:
         """The verdict on the folder that has this run.json."""
@@ -94,40 +109,66 @@ class Identity:
         is_format_1 = manifest["format"] <= 1
         growth = self.grown_from(stored if is_format_1 else stored["settings"])
         held = self if growth is None else growth.earlier
-        if is_format_1:
-            verdict = held.judge_format_1(stored)
-        else:
-            verdict = replace(held._judge(stored), aliases=dict(manifest["aliases"]))
-        if growth is not None:
+        verdict = held.judge_format_1(stored) if is_format_1 else held._judge(manifest)
+        if growth is not None and not verdict.outdated:
             # Files keep the keys that they were begun with, however often the folder grows.
             aliases = {now: verdict.aliases.get(then, then) for now, then in growth.keys.items()}
             verdict = replace(verdict, aliases=aliases, growth=growth.text)
         return self.review_format_1(verdict, stored) if is_format_1 else verdict
 
-    def _judge(self, stored: Content) -> Verdict:
+    def _judge(self, manifest: Content) -> Verdict:
+        stored = manifest["identity"]
+        aliases = dict(manifest["aliases"])
+        changed = [
+            name
+            for name, part in self.contents.items()
+            if name in stored["contents"] and stored["contents"][name]["digest"] != part.digest
+        ]
+        if changed and self._agrees_to_rounding(changed, manifest.get("to_rounding")):
+            changed = []
+            then = manifest["to_rounding"]["keys"]
+            aliases = {key: aliases.get(then[part], then[part]) for part, key in self.keys.items()}
         unchecked = {
             name: f"{listing(part.unseen)} in the {name}"
             for name, part in self.contents.items()
             if part.unseen
         }
-        return Verdict(self._difference(stored), unchecked=unchecked)
+        found = self._difference(stored, changed)
+        if found is not None:
+            return Verdict(found)
+        for name, steps in self.first_steps.items():
+            if steps.agree(stored["first_steps"][name]):
+                continue
+            # Only an earlier torchspde left this entry out, and some of its numerics were wrong.
+            if "to_rounding" not in manifest and not unchecked:
+                return Verdict(outdated=True)
+            return Verdict(
+                f"the first steps of {name} come out differently, so something that its "
+                "functions read has changed, or torchspde's numerics have"
+            )
+        return Verdict(aliases=aliases, unchecked=unchecked)
 
-    def _difference(self, stored: Content) -> str | None:
+    def _agrees_to_rounding(self, parts: list[str], rounded: Content | None) -> bool:
+        """Whether these `parts` of its contents are the folder's, but for their last bits."""
+        if rounded is None or rounded["format"] != ROUNDING_FORMAT:
+            return False
+        if not rounded["keys"] or not self.keys.keys() <= rounded["keys"].keys():
+            return False
+        return all(
+            RoundedFingerprint.of(self.contents[name]).agrees_with(rounded["contents"][name])
+            for name in parts
+        )
+
+    def _difference(self, stored: Content, changed: list[str]) -> str | None:
         found = difference(stored["settings"], self.settings)
         if found:
             return found
         for name, now in self.contents.items():
             then = stored["contents"][name]
-            if then["digest"] != now.digest:
+            if name in changed:
                 detail = listing(list(_changed_parts(then["parts"], now.parts)))
                 differs = f"the {name}: its functions or parameters differ"
                 return f"{differs}; {detail}" if detail else differs
-        for name, steps in self.first_steps.items():
-            if not steps.agree(stored["first_steps"][name]):
-                return (
-                    f"the first steps of {name} come out differently, so something that its "
-                    "functions read has changed, or torchspde's numerics have"
-                )
         return None
 
 
