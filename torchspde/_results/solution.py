@@ -281,7 +281,7 @@ class Solution:
         for name, part in {"stop_time": self.stop_times, "failed": self.failed}.items():
             if part is not None:
                 array.coords[name] = "path", part.numpy(force=True).copy()
-        return array.assign_attrs(seed=self.seed)
+        return labelled.with_seed(array, self.seed)
 
     def save(self, path: str | Path) -> None:
         """Write the solution to one file that `ts.load` opens. `code` and gradients are left out.

@@ -59,7 +59,9 @@ def _move_aside(folder: Path) -> Path:
     for name in present:
         (folder / name).rename(aside / name)
     for name in (_CONFIG, _MANIFEST):
-        shutil.copyfile(folder / name, aside / name)
+        # Only the command writes a config.
+        if (folder / name).exists():
+            shutil.copyfile(folder / name, aside / name)
     return aside
 
 

@@ -51,7 +51,8 @@ def outline_of(
             verdict.unchecked.setdefault("equation", "how the varied parameters enter the equation")
         return dataclasses.replace(verdict, aliases={text: json.dumps(stored)})
 
-    identity = Identity(settings, contents, {"the run": keys[0].first_steps}, judge_format_1)
+    first_steps = {"the run": keys[0].first_steps}
+    identity = Identity(settings, contents, first_steps, judge_format_1, keys={SAMPLES: text})
     return Outline(identity, {SAMPLES: text})
 
 
