@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._core.errors import InputError
 from .._core.functions import Call, require_coordinate, shaped
+from .._core.interruptions import suppress_errors
 from .._core.module import Placement, placed
 from .._core.per_path import PathAxis
 from .._core.tensors import LISTS
@@ -25,9 +26,14 @@ from .._core.types import (
     Vector,
 )
 from . import transforms
+from .adaptive import Samples
 from .domain import Domain, WeakDerivative
-from .grids import Grid, Nodes, PointArray, product_of
+from .grids import Grid, Nodes, PointArray, Points, product_of
+from .kinks import kinks_of
+from .mesh_sampling import mesh_error
 from .mode_transforms import NO_DERIVATIVE
+from .product_rule import Cofactor
+from .sampling import ProjectedProfile, Projector, SpatialProfile
 from .wall_data import WallData
 
 # A constant, or a user's function of x.
@@ -35,6 +41,8 @@ Profile = Tensor | Callable[..., object]
 # By the number of axes, how many times more modes the grid has on which a profile is projected.
 _PROFILE_REFINEMENT = {1: 8, 2: 2, 3: 1}
 _MOST_DENSE_MODES = 2048
+# A function may fit no points but the grid's.
+_REFUSALS = (InputError, ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError)
 
 
 class Space:
@@ -78,6 +86,10 @@ class Space:
         self.is_complex = False
         # The linear solution, which an equation sets when it is bound to this space.
         self.free_field: Any = None
+        # The functions of x whose samples would have been wrong, for the run's checks.
+        self.projected_profiles: list[ProjectedProfile] = []
+        # What a mesh misreads of each function of x, by its label.
+        self.mesh_errors: dict[str, float] = {}
         self._use(domain.grids(resolved, self.quadrature))
         self.to_coefficients = self.analysis()
 
@@ -105,6 +117,14 @@ class Space:
         other = copy.copy(self)
         other._use([grids.get(axis, own) for axis, own in enumerate(self.grids)])
         del other.to_coefficients
+        return other
+
+    def at_points(self, points: Points) -> "Space":
+        """This space with other points, in full precision. It serves only to call a function."""
+        other = copy.copy(self)
+        other.place = self.place.setup
+        other.points = tuple(along.shape[-1] for along in points)
+        other._x = other.place(product_of(points))
         return other
 
     # The domain's maps, at this resolution
@@ -237,18 +257,69 @@ class Space:
             return False
         return self.paths.leads(result, axes, after_fields=self.fields > 1)
 
-    def sample(self, label: str, source: Profile) -> Annotated[Tensor, "[paths] points"]:
-        """The grid values of a constant, or of a function of x."""
+    def sample(
+        self, label: str, source: Profile, cofactor: Cofactor = Cofactor.PRODUCT
+    ) -> Annotated[Tensor, "[paths] points"]:
+        """The grid values of a constant or of a function of x, for integrals against `cofactor`.
+
+        They are its samples, unless the grid does not resolve it.
+        """
         ones = self.place(1.0).expand(self.fields * math.prod(self.points))
         if isinstance(source, Tensor):
             return ones * self.per_field(label, source, math.prod(self.points))
-        call = Call(label, placed(source, self.place), ("x",))
+        formula = self.projected_formula(label, source, cofactor)
+        call = Call(label, formula or placed(source, self.place), ("x",))
         result = call(self.x)
         if self._has_rows_of_paths(result):
             ones = ones.expand(self.paths.count, -1)
         values = self.pack(label, result, ones)
-        require_coordinate(label, lambda x: self.by_field(self.pack(label, call(x), ones)), self.x)
+        if formula is None:
+            require_coordinate(
+                label, lambda x: self.by_field(self.pack(label, call(x), ones)), self.x
+            )
+        elif not self.domain.has_own_points:
+            return values
+        with suppress_errors(*_REFUSALS):
+            return self._projected_function(label, source, values, cofactor)
         return values
+
+    def projected_formula(
+        self, label: str, function: object, cofactor: Cofactor
+    ) -> Callable[..., object] | None:
+        """A formula, or a method of one, for integrals on this grid alone. Else None."""
+        owner = getattr(function, "__self__", function)
+        if not hasattr(type(owner), "_projected_on"):
+            return None
+        projected = owner._projected_on(self, label, cofactor)  # type: ignore[attr-defined]
+        return projected if owner is function else getattr(projected, function.__name__)  # type: ignore[attr-defined]
+
+    @property
+    def projector(self) -> Projector:
+        return Projector(self.domain, self.modes, self.grids, self.place)
+
+    def _projected_function(
+        self, label: str, function: Callable[..., object], samples: Values, cofactor: Cofactor
+    ) -> Values:
+        """What stands for a Python function of x that has these `samples`."""
+        call = Call(label, placed(function, self.place.setup), ("x",))
+
+        def evaluate(points: Points) -> Samples:
+            there = self.at_points(points)
+            like = there.place(1.0).expand(*samples.shape[:-1], 1)
+            return there.pack(label, call(there.x), like).reshape(-1, *there.points)
+
+        profile = SpatialProfile(evaluate, kinks=kinks_of(function), is_python=True)
+        projector = self.projector
+        rows = samples.numel() // math.prod(self.points)
+        if self.domain.has_own_points:
+            self.mesh_errors[label] = mesh_error(self.domain, evaluate, rows)
+            return samples
+        error = projector.error(profile, rows)
+        if error is None:
+            return samples
+        values = projector.projected(profile, error, cofactor)
+        self.projected_profiles.append(projector.summary(label, error, values))
+        return self.place(values.reshape(samples.shape))
 
     def _finer(self) -> "Space":
         """This space in full precision, on a grid that serves rough functions too."""
@@ -257,9 +328,12 @@ class Space:
             # Matrices cost modes × points, and these grids have four points to a mode already.
             finer = tuple(min(count, _MOST_DENSE_MODES) for count in finer)
         place = self.place.setup
-        return Space(
+        space = Space(
             self.domain, self.fields, self.modes, self.quadrature, place, finer, paths=self.paths
         )
+        space.projected_profiles = self.projected_profiles
+        space.mesh_errors = self.mesh_errors
+        return space
 
     def coefficients_of(
         self, label: str, source: Profile, line: Tensor | float = 0.0
@@ -273,7 +347,7 @@ class Space:
             if exact.numel() in (1, self.fields) and not exact.any():
                 return exact.new_zeros(self.size)
         fine = self._finer()
-        values = fine.sample(label, source)
+        values = fine.sample(label, source, Cofactor.MODE)
         if fine.boundary is not None:
             share = fine.per_field(label, torch.as_tensor(line), math.prod(fine.points))
             values = values + share * fine.boundary(None)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from .._core.errors import InputError
 from .._operators.derivatives import COORDINATES
 from .._operators.facts import Facts, Slopes
 from .calculus import partial_derivative
@@ -13,14 +14,20 @@ from .evaluation import Evaluation
 from .linearity import nonlinear_term
 from .lowering import Context
 from .parameters import Parameter
+from .spelling import spell
 from .tree import (
     ZERO,
+    Add,
     Covariance,
     Derivative,
+    Divide,
     Field,
     Integral,
+    Multiply,
+    Negate,
     Node,
     Projection,
+    Subtract,
     contains,
     names_in,
     walk,
@@ -29,6 +36,8 @@ from .tree import (
 
 def facts_from(trees: Sequence[Node], context: Context) -> Facts:
     """`trees` have been through the chain rule."""
+    for tree in trees:
+        _refuse_division_by_zero(tree, context.label)
     nodes = list(walk(*trees))
     names = names_in(*trees)
     has_wick_powers = any(isinstance(node, Covariance) for node in nodes)
@@ -58,6 +67,26 @@ def facts_from(trees: Sequence[Node], context: Context) -> Facts:
         slopes=present_slopes,
         is_proportional=slopes is not None and _has_no_offset(trees, context.fields),
     )
+
+
+def _refuse_division_by_zero(tree: Node, label: str) -> None:
+    """Refuse a term that is infinite everywhere. Within a function, ∞ may have a meaning."""
+    waiting = [tree]
+    seen = set()
+    while waiting:
+        node = waiting.pop()
+        if node in seen:
+            continue
+        seen.add(node)
+        if isinstance(node, Divide) and node.right == ZERO:
+            raise InputError(
+                f"{label} divides {spell(node.left)} by 0. Give the divisor, or the parameter that "
+                "stands there, another value."
+            )
+        if isinstance(node, Divide):
+            waiting.append(node.left)
+        elif isinstance(node, Add | Subtract | Multiply | Negate):
+            waiting.extend(node.operands)
 
 
 def _rows(parameter: Parameter) -> int:

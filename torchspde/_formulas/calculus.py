@@ -7,6 +7,7 @@ from typing import NoReturn
 from .._core.errors import InputError
 from .._operators.derivatives import AXES, COORDINATES
 from .elementary import FUNCTIONS, LOGIC
+from .identities import with_plain_steps
 from .jumps import find_jump
 from .spelling import spell
 from .tree import (
@@ -92,7 +93,7 @@ class Derivation:
                 # Written so, it is smooth at z = 0 wherever the power is.
                 return Number(p) * size ** Number(p - 2) * self._half_slope_of_square(z)
             case Power(a, b):
-                return _chained(b * a ** (b - ONE), d(a)) + node * apply("log", a) * d(b)
+                return _chained(self._slope_of_power(a, b), d(a)) + node * apply("log", a) * d(b)
             case Where(test, a, b):
                 return _choice(test, d(a), d(b))
             case Apply(name, _) if name not in LOGIC:
@@ -116,6 +117,13 @@ class Derivation:
         slope = FUNCTIONS[node.function].slope
         assert slope is not None
         return _chained(slope(argument), d(argument))
+
+    def _slope_of_power(self, a: Node, b: Node) -> Node:
+        """b·a^(b − 1). Where both are 0, that is 0 and not 0·∞."""
+        if isinstance(b, Number) or self._is_complex(a) or self._is_complex(b):
+            return b * a ** (b - ONE)
+        both_vanish = apply("and", apply("==", a, ZERO), apply("==", b, ZERO))
+        return b * a ** (b - ONE + both_vanish)
 
     def _half_slope_of_square(self, z: Node) -> Node:
         """The derivative of |z|²/2."""
@@ -199,6 +207,8 @@ class ChainRule:
         operand = self(node.operand)
         if isinstance(peeled(operand)[1], Field | Projection):
             return in_normal_order(Derivative(operand, node.word))
+        if node.word != "invlap":
+            operand = with_plain_steps(operand, self.is_complex)
         if node.word in AXES:
             self._require_continuous(operand, node.word, node)
             return self._along(node.word)(operand)

@@ -13,11 +13,12 @@ from .._core.stored import stored_as
 from .._operators.derivatives import AXES
 from .._operators.drift import PointwiseDrift
 from . import grammar
+from .calculus import ComplexTest
 from .functions import Formulas, uniform_names
 from .keys import Setting
 from .scope import Scope
 from .spelling import spell
-from .tree import ZERO, Derivative, Node, is_field_term, walk
+from .tree import ZERO, Apply, Derivative, Node, is_field_term, walk
 from .whole_terms import WholeTerm, whole_terms
 
 _BY_PARTS = (*AXES, "lap")
@@ -51,6 +52,8 @@ def drift_terms(given: Sequence[Setting], scope: Scope, domain: Domain) -> list[
         # A wall that gives the flux holds back what any whole term would carry through it.
         has_flux = any(wall.condition.is_flux for wall in walls)
         for term in whole_terms(tree, uniform, _BY_PARTS, of_fields=has_flux):
+            if term.outer and _has_phase(term.inner, scope):
+                term = WholeTerm(None, Derivative(term.inner, term.outer))
             if has_flux:
                 _warn_of_uncounted_flux(setting.label, term)
             elif walls and not isinstance(walls[0].condition, Value):
@@ -65,6 +68,16 @@ def drift_terms(given: Sequence[Setting], scope: Scope, domain: Domain) -> list[
         kind = NonlocalDrift if formulas.has_integrals else PointwiseDrift
         drifts.append(kind(formulas, formulas.derivatives, outer))
     return drifts
+
+
+def _has_phase(tree: Node, scope: Scope) -> bool:
+    """Whether it has a phase, whose jumps by 2π are no part of its derivative."""
+    is_complex = ComplexTest(scope.is_complex)
+    return any(
+        node.function in ("arg", "log", "ln") and is_complex(node.arguments[0])
+        for node in walk(tree, into_inputs=False)
+        if isinstance(node, Apply)
+    )
 
 
 def _as_the_basis_takes_it(term: WholeTerm, domain: Domain) -> WholeTerm:

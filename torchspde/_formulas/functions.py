@@ -12,6 +12,8 @@ from torch import Tensor
 
 from .._bases.box import box_of, domain_of
 from .._bases.domain import Domain
+from .._bases.product_rule import Cofactor
+from .._bases.space import Space
 from .._core.complex_pairs import Split
 from .._core.stored import stored_as
 from .._core.types import Scalar
@@ -22,12 +24,13 @@ from .._operators.inputs import Input
 from .._operators.table import Table
 from ..spectra import Spectrum
 from .analysis import facts_from
+from .calculus import partial_derivative
 from .evaluation import Evaluation, FormulaValue, evaluate
 from .lowering import Context, IntegralRule, Lowered
 from .parameters import Parameter, beside
 from .released import StoredTree, from_stored, to_stored, written_derivatives
 from .spelling import spell
-from .tree import Integral, Node, contains, names_in
+from .tree import Field, Integral, Node, contains, names_in
 from .whole_terms import is_uniform
 
 Coordinates = Annotated[Tensor, "[coordinates] *points"]
@@ -85,11 +88,11 @@ class Formulas:
         self.fields = tuple(fields)
         self.dimensions = domain.mode_axes
         self.parameters = dict(parameters)
-        # Only those that are written. The chain rule adds to `extra_inputs`.
-        self.derivatives = written_derivatives(*trees)
         self._trees = tuple(trees)
         self._rule = rule
         self._context = Context(label, domain, self.fields, self.parameters, is_complex)
+        # Only those that are written. The chain rule adds to `extra_inputs`.
+        self.derivatives = written_derivatives(*map(self._context.gathered, trees))
         listed = [derivatives.parse(text) for text in self.derivatives]
         self._lowered = Lowered(trees, self._context, rule, listed)
         self._facts = facts_from(self._lowered.trees, self._context)
@@ -136,6 +139,26 @@ class Formulas:
             context.label,
             IntegralRule.FROM_STATE,
         )
+
+    def _evaluated_by(self, lowered: Lowered) -> "Formulas":
+        other = object.__new__(Formulas)
+        vars(other).update(vars(self), _lowered=lowered)
+        return other
+
+    def _projected_on(self, space: Space, label: str, cofactor: Cofactor) -> "Formulas":
+        """These formulas on the grid of `space`, with its unresolved profiles projected."""
+        return self._evaluated_by(self._lowered._projected_on(space, label, cofactor))
+
+    def _sampled_part(self) -> "Formulas | None":
+        """The terms that vary in x by more than a factor, which no projection mends, if any."""
+        part = self._lowered._sampled_part()
+        return None if part is None else self._evaluated_by(part)
+
+    def _times_own_slopes(self) -> "Formulas":
+        """Each of these real formulas, times its derivative by its own field."""
+        pairs = zip(self._lowered.trees, self.fields, strict=True)
+        trees = [tree * partial_derivative(tree, Field(field)) for tree, field in pairs]
+        return Formulas(trees, self.fields, self._context.domain, self.parameters)
 
     def evaluated(self, t: Scalar, x: Coordinates, *inputs: Tensor) -> list[FormulaValue]:
         """The value of each formula, a complex one as a `Pair`."""

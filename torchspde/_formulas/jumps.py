@@ -50,6 +50,12 @@ def _as_switch(node: Node, is_complex: IsComplex) -> _Switch | None:
     return _Switch(node, left, right, *levels)
 
 
+def switching_functions(tree: Node, is_complex: IsComplex) -> list[Node]:
+    """For each step in the tree, what changes its sign there."""
+    switches = [_as_switch(node, is_complex) for node in walk(tree, into_inputs=False)]
+    return [switch.left - switch.right for switch in switches if switch is not None]
+
+
 def find_jump(tree: Node, varies: Callable[[Node], bool], is_complex: IsComplex) -> Node | None:
     """A step at which `tree` jumps, if there is one. `varies` says which inputs move a step."""
     nodes = [_as_switch(node, is_complex) for node in walk(tree, into_inputs=False)]

@@ -1,5 +1,6 @@
 """From trees to a function of t, x and grid values, with a list of the inputs that it needs."""
 
+import copy
 import enum
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +11,8 @@ from torch import Tensor
 
 from .._bases.domain import Domain
 from .._bases.grids import Grid, Nodes, product_of
+from .._bases.product_rule import Cofactor
+from .._bases.space import Space
 from .._core.complex_pairs import Pair, by_part
 from .._core.errors import InputError
 from .._core.types import Scalar
@@ -24,9 +27,12 @@ from .._operators.inputs import (
     input_for,
 )
 from .._operators.table import Table
-from .calculus import ChainRule, in_normal_order
+from .calculus import ChainRule, in_normal_order, partial_derivative
 from .evaluation import Evaluation, FormulaValue
+from .identities import with_laplacians
 from .parameters import Parameter, beside, table_slope
+from .profile_values import ProfileProjection
+from .separation import Separation
 from .spelling import spell
 from .tree import ZERO, Covariance, Field, Integral, Name, Node, Projection, apply, peeled, under
 
@@ -67,6 +73,13 @@ class Context:
         coordinates = self.domain.coordinates
         return ChainRule(self.label, coordinates, self.tables, self.is_complex, lap_is_laplacian)
 
+    def gathered(self, tree: Node) -> Node:
+        """The tree with lap(f) for a sum of second derivatives, where the modes have only `lap`."""
+        domain = self.domain
+        if not (domain.has_paired_points and domain.knows_its_operator):
+            return tree
+        return with_laplacians(tree, AXES[: domain.coordinates], partial_derivative)
+
     def slots(self, field: str) -> range:
         """The numbers of the real fields that make up one field."""
         parts = 2 if self.is_complex else 1
@@ -93,11 +106,12 @@ class Lowered:
         rule: IntegralRule,
         listed: Sequence[Words] = (),
     ) -> None:
-        self.trees = [context.chain_rule(tree) for tree in trees]
+        self.trees = [context.gathered(context.chain_rule(tree)) for tree in trees]
         self._context = context
         self._rule = rule
         self._inputs = [DerivativeInput(()), *(input_for(_normal(words)) for words in listed)]
         self._projections: dict[Node, ProjectionOf] = {}
+        self._getters: dict[Node, Getter] = {}
         self._evaluate = self._compiled(self.trees)
         self.extra_inputs = tuple(self._inputs[1 + len(listed) :])
 
@@ -108,10 +122,50 @@ class Lowered:
         self, trees: Sequence[Node]
     ) -> Callable[[Scalar, Tensor, Sequence[Tensor]], list[FormulaValue]]:
         evaluation = Evaluation(trees)
-        integrals = [node for node in evaluation.inputs if isinstance(node, Integral)]
-        known = self._from_state(integrals) if self._rule is IntegralRule.FROM_STATE else {}
-        getters = [known.get(node) or self._getter(node) for node in evaluation.inputs]
+        new = [node for node in evaluation.inputs if node not in self._getters]
+        if self._rule is IntegralRule.FROM_STATE:
+            self._getters |= self._from_state([node for node in new if isinstance(node, Integral)])
+        for node in new:
+            if node not in self._getters:
+                self._getters[node] = self._getter(node)
+        getters = [self._getters[node] for node in evaluation.inputs]
         return lambda t, x, inputs: evaluation([get(t, x, inputs) for get in getters])
+
+    def _with_trees(self, trees: Sequence[Node], values: Mapping[Node, FormulaValue]) -> "Lowered":
+        """A function with the same arguments for other trees, in which some names have `values`."""
+        other = copy.copy(self)
+        other.trees = list(trees)
+        other._getters = dict(self._getters)
+        for name, value in values.items():
+            other._getters[name] = functools.partial(_constant, value)
+        other._evaluate = other._compiled(trees)
+        return other
+
+    @property
+    def _reads_x(self) -> bool:
+        return any(tree.reads({*COORDINATES, *self._context.tables}) for tree in self.trees)
+
+    @functools.cached_property
+    def _separation(self) -> Separation:
+        context = self._context
+        into_integrals = self._rule is IntegralRule.ON_GRID
+        return Separation(context.parameters, context.chain_rule.is_complex, into_integrals)
+
+    def _projected_on(self, space: Space, label: str, cofactor: Cofactor) -> "Lowered":
+        """This function on the grid of `space`, with projections for the profiles that need them.
+
+        `cofactor` is what its values multiply under the integral.
+        """
+        if space.domain.has_own_points or not self._reads_x:
+            return self
+        projection = ProfileProjection(self._separation, space, label)
+        trees = projection.renamed(self.trees, cofactor)
+        return self._with_trees(trees, projection.values) if projection.values else self
+
+    def _sampled_part(self) -> "Lowered | None":
+        """The terms that vary in x by more than a factor, which no projection mends, if any."""
+        trees = [self._separation.inseparable_part(tree) for tree in self.trees]
+        return None if all(tree == ZERO for tree in trees) else self._with_trees(trees, {})
 
     def _getter(self, node: Node) -> Getter:
         if isinstance(node, Integral):
@@ -223,6 +277,10 @@ class Lowered:
             return by_part(lambda part: domain.integrate(part, grids, x), values)
 
         return integral
+
+
+def _constant(value: FormulaValue, t: Scalar, x: Tensor, inputs: Sequence[Tensor]) -> FormulaValue:
+    return value
 
 
 def _normal(words: Words) -> Words:

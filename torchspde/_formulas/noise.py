@@ -31,6 +31,7 @@ from .tree import (
     IMAGINARY,
     ONE,
     ZERO,
+    Apply,
     Derivative,
     Integral,
     Name,
@@ -98,6 +99,12 @@ class RandomTerms:
                 )
             return tree
         term = nonlinear_term(tree, self._noises)
+        if isinstance(term, Apply) and term.function in ("re", "im", "conj"):
+            raise InputError(
+                f"{label} has {spell(term)}, but the noise cannot be taken apart. For a real "
+                "noise, write dW and leave out noise.complex. For conj(dW), which has the same "
+                "law, write dW."
+            )
         if term is not None:
             raise InputError(
                 f"{label} is not linear in the noise, because of {spell(term)}. Write dW "

@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from .._bases.product_rule import Cofactor
 from .._bases.space import Space
 from .._core import validate
 from .._core.functions import Call, shaped
@@ -170,7 +171,8 @@ class PointwiseDrift(Drift):
             slope = slope.repeat_interleave(math.prod(space.modes), dim=-1)
         t = space.place(0.0)
         zeros = t.new_zeros(facts.rows, space.fields * math.prod(space.points))
-        values = space.pack(_POINTWISE, self.function(t, space.x, space.unpack(zeros)), zeros)
+        formula = space.projected_formula(_POINTWISE, self.function, Cofactor.MODE) or self.function
+        values = space.pack(_POINTWISE, formula(t, space.x, space.unpack(zeros)), zeros)
         offset = space.project(values).squeeze(0)
         if space.walls is not None and not _walls_move(space):
             offset = offset + slope * projected_lift(space)(t)
@@ -192,7 +194,9 @@ class BoundPointwiseDrift(nn.Module):
         self.space = space
         self.inputs = Inputs(drift.function, drift.words, space)
         form = self.inputs.extend(drift.form)
-        self.f = GridFunction(_POINTWISE, drift.function, form, space, self.inputs.names)
+        # A first derivative turns the sines that test f into cosines, as a second sine would.
+        cofactor = Cofactor.PRODUCT if drift.outer in spatial.AXES else Cofactor.MODE
+        self.f = GridFunction(_POINTWISE, drift.function, form, space, self.inputs.names, cofactor)
         self.outer = Divergence(drift.outer, self.f, self.inputs, space) if drift.outer else None
 
     def forward(self, state: State) -> Vector:

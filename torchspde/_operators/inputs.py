@@ -9,12 +9,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, NamedTuple, Protocol
+from typing import Annotated, NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
 
 from .._bases.grids import Grid
+from .._bases.product_rule import Cofactor
 from .._bases.space import Space
 from .._core.complex_pairs import Real
 from .._core.errors import InputError
@@ -60,7 +61,8 @@ class ProjectionOf(InputSource):
     def bound_to(self, space: Space) -> Callable[[Scalar, Coeffs, Scalar], Coeffs]:
         inputs = Inputs(self.formula, (), space)
         form = ("t", "x", *inputs.names)
-        f = GridFunction("The argument of invlap", self.formula, form, space, inputs.names)
+        label = "The argument of invlap"
+        f = GridFunction(label, self.formula, form, space, inputs.names, Cofactor.MODE)
         return lambda t, y, since: space.to_coefficients(f(t, *inputs(t, space.encode(y), since)))
 
 
@@ -77,6 +79,7 @@ class IntegralsOf(InputSource):
         domain = space.domain
         fine = Space(domain, space.fields, space.modes, "galerkin", space.place, paths=space.paths)
         fine.free_field = space.free_field
+        fine.projected_profiles = space.projected_profiles
         midpoints = fine.seen_on(
             {
                 axis: Grid(grid.length, grid.cells, 0.5, grid.cells)
@@ -87,11 +90,13 @@ class IntegralsOf(InputSource):
         inputs = Inputs(self.formula, (), fine)
         read = inputs.on(midpoints)
         x = midpoints.x
+        formula = midpoints.projected_formula("An integrand", self.formula, Cofactor.INTEGRAND)
+        formula = cast(InnerFormula, formula)
 
         def integrals(t: Scalar, y: Coeffs, since: Scalar) -> Annotated[Tensor, "*batch paths n"]:
             arguments = [midpoints.unpack(u) for u in read(inputs.sources(t, y, since))]
             columns = []
-            for values in self.formula(t, x, *arguments):
+            for values in formula(t, x, *arguments):
                 total = domain.integrate(values, midpoints.grids, x).flatten(-domain.mode_axes)
                 columns.append(for_each_path(total, (*y.shape[:-1], 1), y))
             return torch.cat(columns, -1)

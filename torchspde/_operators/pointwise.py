@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._bases.product_rule import Cofactor
 from .._bases.space import Space
 from .._core.functions import Call
 from .._core.interruptions import suppress_errors
@@ -31,10 +32,13 @@ class GridFunction:
         form: The arguments that it takes.
         space: Whose grid it is evaluated on.
         inputs: The names of what it may be given after t and x: u and its derivatives.
+        cofactor: What its values multiply under the integral.
 
     Attributes:
         inputs: The number of those.
+        offered: The names of all that it may be given.
         facts: What is known about it, if it is a formula.
+        is_projected: Whether a profile in it has other values on the grid than its samples.
         avoids_zero: Whether it has only a limit at u = 0, and so is given a tiny u in its place.
     """
 
@@ -45,11 +49,20 @@ class GridFunction:
         form: Form,
         space: Space,
         inputs: Form = ("u",),
+        cofactor: Cofactor = Cofactor.PRODUCT,
     ) -> None:
         self.label = label
         self.space = space
         self.inputs = len(inputs)
-        self.call = Call(label, placed(function, space.place), ("t", "x", *inputs), form)
+        self.function = function
+        self.offered = ("t", "x", *inputs)
+        self.call = Call(label, placed(function, space.place), self.offered, form)
+        known_profiles = len(space.projected_profiles)
+        formula = space.projected_formula(label, function, cofactor)
+        self.is_projected = len(space.projected_profiles) > known_profiles
+        self._call_on_grid = self.call
+        if formula is not None and self.is_projected:
+            self._call_on_grid = Call(label, formula, self.offered, form)
         self.facts = facts_of(function)
         self.reads_x = getattr(function, "reads_x", "x" in form)
         # The trial itself must call the function with a true 0.
@@ -59,19 +72,24 @@ class GridFunction:
             self.avoids_zero = self._has_only_a_limit_at_zero()
 
     def __call__(self, t: Scalar, *inputs: Values) -> Values:
-        return self.at(t, self.space.x, *inputs)
+        """Its values for the grid's quadrature, with any unresolved profile projected."""
+        return self._values(self._call_on_grid, t, self.space.x, inputs)
 
     def at(self, t: Scalar, x: Tensor, *inputs: Values) -> Values:
-        """Its values with `x` in place of the grid's own points."""
+        """Its true values, with `x` in place of the grid's own points."""
+        return self._values(self.call, t, x, inputs)
+
+    def _values(self, call: Call, t: Scalar, x: Tensor, inputs: tuple[Values, ...]) -> Values:
         if self.avoids_zero:
             inputs = tuple(torch.where(u == 0, u + _NEAR_ZERO, u) for u in inputs)
-        result = self.call(t, x, *[self.space.unpack(values) for values in inputs])
+        result = call(t, x, *[self.space.unpack(values) for values in inputs])
         return self.space.pack(self.label, result, inputs[0])
 
     def on(self, space: Space) -> "GridFunction":
         """The same function on the grid of another space."""
         other = copy.copy(self)
         other.space = space
+        other._call_on_grid = self.call
         return other
 
     @torch.no_grad()
