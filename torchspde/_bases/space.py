@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from .._core.errors import InputError
-from .._core.functions import Call, require_coordinate, shaped
+from .._core.functions import Call, require_coordinate
 from .._core.interruptions import suppress_errors
 from .._core.module import Placement, placed
 from .._core.per_path import PathAxis
-from .._core.tensors import LISTS
 from .._core.types import (
     Coeffs,
     LinearMap,
@@ -34,6 +33,7 @@ from .mesh_sampling import mesh_error
 from .mode_transforms import NO_DERIVATIVE
 from .product_rule import Cofactor
 from .sampling import ProjectedProfile, Projector, SpatialProfile
+from .value_layout import ValueLayout
 from .wall_data import WallData
 
 # A constant, or a user's function of x.
@@ -45,7 +45,7 @@ _MOST_DENSE_MODES = 2048
 _REFUSALS = (InputError, ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError)
 
 
-class Space:
+class Space(ValueLayout):
     """The space that a run's state lives in.
 
     The state is a tensor of coefficients, unless `prefer_grid` is granted. Collocation values
@@ -208,54 +208,7 @@ class Space:
             return self.domain.grid_multiplier(factor, self.place)
         return transforms.Diagonal(self.place(factor))
 
-    # Users' functions and numbers
-
-    def by_field(self, values: Values) -> Annotated[Tensor, "*batch fields *points"]:
-        return values.unflatten(-1, (self.fields, *self.points))
-
-    def unpack(self, values: Values) -> Annotated[Tensor, "[fields] *batch *points"]:
-        """Flat values in the shape that a user's function gets."""
-        if self.fields > 1:
-            return self.by_field(values).movedim(values.dim() - 1, 0)
-        return values if len(self.points) == 1 else values.unflatten(-1, self.points)
-
-    def pack(self, label: str, result: object, like: Values) -> Values:
-        """The result of a user's function as flat values, with the batch of `like`."""
-        shape = (*like.shape[:-1], *self.points)
-
-        def flat(part: object) -> Tensor:
-            return shaped(label, part, shape, like).flatten(-len(self.points))
-
-        if self.fields == 1:
-            return flat(result[0] if isinstance(result, LISTS) and len(result) == 1 else result)
-        if not isinstance(result, LISTS):
-            result = shaped(label, result, (self.fields, *shape), like).unbind()
-        if len(result) != self.fields:
-            raise InputError(
-                f"{label} returned {len(result)} values: return one for each of the "
-                f"{self.fields} fields."
-            )
-        return torch.cat([flat(part) for part in result], -1)
-
-    def per_field(self, label: str, value: Tensor, each: int | None = None) -> Tensor:
-        """A scalar as it is, or each field's number `each` times or once for each mode.
-
-        A number per path, or per path and field, keeps the paths as a first axis.
-        """
-        table = self.place(self.paths.by_field(label, value, self.fields))
-        if table.shape[-1:] in ((), (1,)):
-            return table
-        return table.repeat_interleave(each or math.prod(self.modes), dim=-1)
-
-    def _has_rows_of_paths(self, result: object) -> bool:
-        """Whether a profile's result has an axis of paths."""
-        axes = len(self.points)
-        if isinstance(result, LISTS):
-            return any(self.paths.leads(part, axes) for part in result)
-        # x itself has a first axis on a box, which must not pass for one of paths.
-        if self.paths.count == self.domain.coordinates:
-            return False
-        return self.paths.leads(result, axes, after_fields=self.fields > 1)
+    # Functions of x
 
     def sample(
         self, label: str, source: Profile, cofactor: Cofactor = Cofactor.PRODUCT
