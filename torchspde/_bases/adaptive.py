@@ -93,6 +93,12 @@ class Reading:
         """Those along which it varies."""
         return [axis for axis, size in enumerate(self.values.shape[1:]) if size > 1]
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether each row has a single value."""
+        by_row = self.values.flatten(1)
+        return bool((by_row == by_row[:, :1]).all())
+
     def along(self, axis: int, values: Samples) -> Annotated[Tensor, "rows n"]:
         """The mean of `values` over all axes but one."""
         for other in reversed(range(len(self.rules))):
@@ -168,14 +174,14 @@ def refined(evaluate: Callable[[Points], Samples], reading: Reading) -> Refineme
 
 
 def _grows_like_a_pole(peaks: Sequence[float], parts: int) -> bool:
-    """Whether the largest value has grown as a power of the panels' width, for many rounds."""
+    """Whether the largest value has grown for many rounds as that of a pole with no integral."""
     rounds = 5
     if len(peaks) <= rounds + 1:
         return False
     recent = np.array(peaks[-rounds - 1 :]).clip(1e-300)
     powers = np.log(recent[1:] / recent[:-1]) / math.log(parts)
     # The points close in on a pole between them by fits and starts.
-    return bool(0.4 < np.median(powers) < 4.5)
+    return bool(0.75 < np.median(powers) < 4.5)
 
 
 def _with_worst_panels_cut(

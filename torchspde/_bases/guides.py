@@ -4,6 +4,7 @@ The exponent of a narrow Gaussian is a wide parabola, and the two sides of the c
 describes a small region differ smoothly. Both come close to 0 at the feature.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Annotated, NamedTuple
 
@@ -18,10 +19,10 @@ from .grids import Points
 Indices = dict[int, np.ndarray]
 
 _MOST_ROUNDS = 14
-# A jump is found by so many rounds, each of which cuts its bracket into so many parts.
-_JUMP_ROUNDS = 5
-_JUMP_PARTS = 128
-_MOST_JUMPS = 32
+# A jump's bracket is narrowed by this factor, in rounds that cut it into at most so many parts.
+_NARROWING = 2**35
+_MOST_PARTS = 128
+_MOST_JUMPS = 1024
 
 
 class Guide(NamedTuple):
@@ -110,13 +111,18 @@ def _with_jumps(guide: Guide, reading: Reading) -> Sequence[PanelRule]:
     points = [rule.nodes.points for rule in rules]
     rows, indices = map(as_array, _changes_sign(reading.values.flatten(1)).nonzero().unbind(1))
     room = MOST_VALUES / np.prod([len(each) for each in points]) - len(reading.values)
-    if not 0 < len(rows) <= min(_MOST_JUMPS, room * len(points[axis]) / (4 * ORDER)):
+    if (
+        not 0
+        < len(rows)
+        <= min(_MOST_JUMPS, room * len(points[axis]) / (ORDER * len(reading.values)))
+    ):
         return rules
     low = points[axis][indices]
     high = points[axis][indices + 1]
     jumps = np.arange(len(rows))
-    for _ in range(_JUMP_ROUNDS):
-        trials = np.linspace(low, high, _JUMP_PARTS + 1, axis=1)
+    parts = int(np.clip(MOST_VALUES / (4 * len(rows) * len(reading.values)), 2, _MOST_PARTS))
+    for _ in range(round(math.log(_NARROWING, parts))):
+        trials = np.linspace(low, high, parts + 1, axis=1)
         points[axis] = trials.ravel()
         with torch.no_grad():
             values = guide.evaluate(points).reshape(-1, *trials.shape)[

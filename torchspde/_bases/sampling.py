@@ -18,7 +18,7 @@ from .guides import Guide, guided
 from .intervals import Interval, Neumann
 from .mode_transforms import NO_DERIVATIVE
 from .product_rule import Cofactor, grid_values
-from .smoothness import first_rule, is_smooth, stretches_for
+from .smoothness import evenly_cut, first_rule, is_smooth, stretches_for
 
 # Samples are kept while they miss less than these shares of ∫|w|: in the slowest modes, which
 # hold the mass and its place, and in the faster ones, which are cut off roughly anyway.
@@ -46,6 +46,7 @@ class SpatialProfile:
         kinks: For each axis, positions at which it is known to bend sharply.
         has_jump: Whether it is known to jump.
         is_python: Whether it is a user's code, which may be random or read the grid's spacing.
+        may_hide: Whether it is code that can be constant everywhere but in a tiny region.
         least_error: The share of ∫|w| that its samples may miss.
     """
 
@@ -54,6 +55,7 @@ class SpatialProfile:
     kinks: Points = ()
     has_jump: bool = False
     is_python: bool = False
+    may_hide: bool = False
     least_error: float = _TOLERANCE
 
 
@@ -78,7 +80,8 @@ class ProjectedProfile(NamedTuple):
 
     Attributes:
         label: What messages call it.
-        doubt: The share of ∫|w| by which it may still be wrong.
+        doubt: The share of ∫|w| by which it may still be wrong. It is infinite for a function
+            that seems to describe a region, and has shown none.
         kept_square: The share of ∫w² that the values on the grid have.
         modes_needed: About how many modes on an axis resolve it.
     """
@@ -121,6 +124,11 @@ class Projector:
         reading = adaptive.read(evaluate, rules)
         if not reading.axes:
             return None
+        if profile.may_hide and reading.is_constant:
+            rules = [evenly_cut(basis.length, len(rules), rows) for basis in self.domain.bases]
+            reading = adaptive.read(evaluate, rules)
+            if reading.is_constant:
+                return SamplingError(reading, 0.0, torch.zeros_like(reading.size).bool(), math.inf)
         most_misfit = min(self._tolerance(profile), _MOST_MISFIT)
         if list(rules) == plain and is_smooth(reading, layouts, most_misfit):
             return None
@@ -202,6 +210,8 @@ class Projector:
     ) -> Samples:
         """The values to use in place of the samples, with the profile's gradients."""
         evaluate = self._from_start(profile.evaluate)
+        if not error.matters.any():
+            return evaluate([grid.points for grid in self.grids])
         reading = error.reading
         if torch.is_grad_enabled():
             reading = Reading(

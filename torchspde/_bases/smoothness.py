@@ -46,6 +46,12 @@ def first_rule(length: float, layout: Stretches) -> PanelRule:
     return PanelRule(length * np.interp(positions, np.arange(len(ends)), ends))
 
 
+def evenly_cut(length: float, axes: int, rows: int) -> PanelRule:
+    """The rule of a second and much closer look, for a function in which the first saw nothing."""
+    points = min((MOST_VALUES / (4 * rows)) ** (1 / axes), _SEARCH_POINTS[1][1])
+    return PanelRule(np.linspace(0.0, length, max(int(points) // ORDER, 2) + 1))
+
+
 @functools.lru_cache(maxsize=32)
 def _polynomial_fit(panels: int) -> tuple[np.ndarray, np.ndarray]:
     """The maps from a stretch's values to its Legendre coefficients, and back."""

@@ -27,8 +27,8 @@ from .._core.types import (
 from . import transforms
 from .adaptive import Samples
 from .domain import Domain, WeakDerivative
+from .features import kinks_of, may_hide
 from .grids import Grid, Nodes, PointArray, Points, product_of
-from .kinks import kinks_of
 from .mesh_sampling import mesh_error
 from .mode_transforms import NO_DERIVATIVE
 from .product_rule import Cofactor
@@ -261,7 +261,8 @@ class Space(ValueLayout):
             like = there.place(1.0).expand(*samples.shape[:-1], 1)
             return there.pack(label, call(there.x), like).reshape(-1, *there.points)
 
-        profile = SpatialProfile(evaluate, kinks=kinks_of(function), is_python=True)
+        kinks = kinks_of(function)
+        profile = SpatialProfile(evaluate, (), kinks, is_python=True, may_hide=may_hide(function))
         projector = self.projector
         rows = samples.numel() // math.prod(self.points)
         if self.domain.has_own_points:

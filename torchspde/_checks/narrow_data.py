@@ -47,7 +47,13 @@ def warn_of_narrow_data(trial: Trial) -> None:
 def _warn_of_too_narrow_profile(trial: Trial) -> None:
     """Warn of a profile that even the finest panels have not resolved."""
     for profile in trial.space.projected_profiles:
-        if profile.doubt > MOST_DOUBT:
+        if math.isinf(profile.doubt):
+            warn(
+                f"{profile.label} has the same value at every point at which it was read. If it "
+                "has a feature too narrow for those, write it as a formula, which finds it. "
+                "Else give that value as a number."
+            )
+        elif profile.doubt > MOST_DOUBT:
             warn(
                 f"{profile.label} has features in x that are too narrow or too many to integrate, "
                 f"so {min(profile.doubt, 1):.0%} of it may be misread, an error that no estimate "

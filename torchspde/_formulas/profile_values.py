@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._bases.adaptive import Samples
+from .._bases.features import kinks_of
 from .._bases.grids import Points
 from .._bases.guides import Guide
-from .._bases.kinks import kinks_of
 from .._bases.product_rule import Cofactor
 from .._bases.sampling import SamplingError, SpatialProfile
 from .._bases.space import Space
@@ -130,10 +130,13 @@ def _profile(node: Node, separation: Separation, space: Space) -> SpatialProfile
     switches = switching_functions(node, separation.is_complex)
     guides = [Guide(function(switch), 0.0) for switch in switches]
     for part in walk(node, into_inputs=False):
-        if isinstance(part, Apply) and part.function in _LOCALISING:
-            (argument,) = part.arguments
-            if separation.varies(argument) and not separation.is_complex(argument):
-                guides.append(Guide(function(argument), 1.0))
+        if not isinstance(part, Apply) or separation.is_complex(part):
+            continue
+        if part.function in _LOCALISING and separation.varies(part):
+            guides.append(Guide(function(part.arguments[0]), 1.0))
+        elif part.function in ("min", "max") and separation.varies(part):
+            first, second = part.arguments
+            guides.append(Guide(function(first - second), 0.0))
     values = [separation.parameters.get(name) for name in sorted(node.names)]
     by_table = [kinks_of(value) for value in values if isinstance(value, Table)]
     kinks = [np.concatenate(along) for along in zip(*by_table, strict=True)]

@@ -1,5 +1,6 @@
-"""The points of a table that outline a narrow spike, which a search could pass over."""
+"""What a table, or a function's code, tells of features that a search could pass over."""
 
+import dis
 from typing import Annotated
 
 import numpy as np
@@ -13,6 +14,15 @@ from .grids import PointArray, Points
 _SHARP = 0.02
 # By the number of axes, the most kinks on each. A table with more is rough all over.
 _MOST_KINKS = {1: 256, 2: 24, 3: 6}
+_CUT_OFFS = {"exp", "where", "clamp", "clip", "relu", "heaviside", "maximum"}
+
+
+def may_hide(function: object) -> bool:
+    """Whether a plain function compares or cuts off values, as one for a small region does."""
+    code = getattr(function, "__code__", None)
+    if code is None or str(function.__module__).startswith("torchspde."):
+        return False
+    return dis.opmap["COMPARE_OP"] in code.co_code[::2] or not _CUT_OFFS.isdisjoint(code.co_names)
 
 
 def kinks_of(function: object) -> Points:
