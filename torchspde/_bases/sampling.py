@@ -239,15 +239,18 @@ class Projector:
         true = reading.mean(reading.values.square())
         kept = values.detach().square().flatten(1).mean(1) / true
         least_kept = float(kept.nan_to_num(1.0).min())
-        return ProjectedProfile(label, error.doubt, least_kept, self.modes_needed(reading))
+        return ProjectedProfile(label, error.doubt, least_kept, self.modes_needed(error))
 
-    def modes_needed(self, reading: Reading) -> int:
+    def modes_needed(self, error: SamplingError) -> int:
         """About how many modes on an axis resolve the profile, from its width ∫|w|/max|w|."""
+        reading = error.reading
         needed = 0.0
         for axis in reading.axes:
             line = reading.along(axis, reading.values.abs())
             needed = max(needed, float((line.amax(1) / reading.size).max()))
-        return 2 ** math.ceil(math.log2(max(4 * needed, 2 * max(self.modes))))
+        # The error at a jump falls only in proportion to the modes.
+        growth = max(2.0, min(error.share, 0.5) / MOST_DOUBT)
+        return 2 ** math.ceil(math.log2(max(4 * needed, growth * max(self.modes))))
 
 
 def _is_pointwise(evaluate: Callable[[Points], Samples], reading: Reading) -> bool:

@@ -56,8 +56,8 @@ def _warn_of_too_narrow_profile(trial: Trial) -> None:
         elif profile.doubt > MOST_DOUBT:
             warn(
                 f"{profile.label} has features in x that are too narrow or too many to integrate, "
-                f"so {min(profile.doubt, 1):.0%} of it may be misread, an error that no estimate "
-                "sees. Widen or smooth them, or solve fewer different paths at once."
+                "so much of it may be misread, an error that no estimate sees. "
+                "Widen or smooth them, or solve fewer different paths at once."
             )
 
 
@@ -156,7 +156,7 @@ def _warn_if_misread(trial: Trial, function: GridFunction, call: Call) -> None:
         if error is None or error.share < _MOST_MISREAD + error.doubt:
             continue
         if facts is None:
-            cause = "a Python function of t, x and u"
+            cause = "a Python function of more than x"
             fix = "write it as a formula, which is projected"
         else:
             cause = "one that moves, or is inside a nonlinear function of the fields,"
@@ -164,7 +164,7 @@ def _warn_if_misread(trial: Trial, function: GridFunction, call: Call) -> None:
         warn(
             f"{call.label} has a feature in x that is too narrow for the grid, and {cause} is read "
             f"only at the grid's points. About {min(error.share, 1):.0%} of it is misread. Use "
-            f"{space.projector.modes_needed(error.reading)} modes on each axis, or {fix}."
+            f"{space.projector.modes_needed(error)} modes on each axis, or {fix}."
         )
         return
 
