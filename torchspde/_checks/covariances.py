@@ -59,7 +59,7 @@ def warn_of_inexact_covariances(trial: Trial) -> None:
     shares_noise = equation.noise.mixing is not None or not run.problem.diffusion.pointwise
     if run.problem.diffusion.is_zero or (equation.A.is_diagonal and not shares_noise):
         return
-    error = _largest_error(reduced(trial))
+    error = _largest_error(reduced(trial, for_noise=True))
     if error > _MOST_ERROR:
         warn(
             f"These fields are coupled, or share their noise, and {run.scheme!r} is exact only "

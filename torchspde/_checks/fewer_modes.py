@@ -26,11 +26,12 @@ def _holds(trial: Trial, modes: Shape, parts: Coeffs) -> bool:
     return bool((field_norms(kept, space) >= _HELD * field_norms(parts, space)).all())
 
 
-def _with_fewest_modes(trial: Trial) -> Trial:
+def _with_fewest_modes(trial: Trial, for_noise: bool) -> Trial:
     run = trial.run
     drift = trial.equation.F(State(trial.t, trial.start))
     (kick,) = trial.kicks(trial.t, trial.start, trial.normals(1, run.noise_size))
-    parts = trial.space.decode(torch.stack([trial.start, drift, kick]))
+    noise = kick if for_noise else trial.start + run.span**0.5 * kick
+    parts = trial.space.decode(torch.stack([trial.start, drift, noise]))
     modes = run.modes
     while _halved(modes) != modes and _holds(trial, _halved(_halved(modes)), parts):
         modes = _halved(modes)
@@ -42,13 +43,14 @@ def _with_fewest_modes(trial: Trial) -> Trial:
     return smaller
 
 
-def reduced(trial: Trial) -> Trial:
+def reduced(trial: Trial, for_noise: bool = False) -> Trial:
     """The trial, without modes that its start, its drift and its noise all leave empty.
 
     Only a large one whose A couples modes is reduced, since functions of such an A are costly.
+    Noise that is faint beside the start is left out too, unless the check is `for_noise`.
     """
     if not trial.is_large or trial.equation.A.is_diagonal:
         return trial
     with inconclusive_if_it_fails():
-        return _with_fewest_modes(trial)
+        return _with_fewest_modes(trial, for_noise)
     return trial

@@ -256,7 +256,7 @@ def lost_variance(trial: Trial, least: float) -> float:
     is_measurable = TIME not in scheme.needs_integrals
     if diffusion.is_zero or keeps_variance(scheme) or not is_measurable:
         return 0.0
-    trial = reduced(trial)
+    trial = reduced(trial, for_noise=True)
     # A mode loses less than the share |λ|h.
     if trial.equation.A.rates.min().item() * trial.run.h > -max(least, STIFF):
         return 0.0

@@ -9,7 +9,6 @@ import torch
 
 from .._core.types import Coeffs
 from .._operators.linear_equation import NoisiestPoint
-from .fewer_modes import reduced
 from .role import warn
 from .stiff_modes import Responses, state_for_noise
 from .tolerance import inconclusive_if_it_fails
@@ -18,14 +17,21 @@ from .trial import ByPath, Samples, Trial
 _MOST_ERROR = 0.05
 # A linear part that couples modes takes some fifty matrix exponentials for each of them.
 _MOST_COUPLED_MODES = 1024
+# Any other costs as much as some thirty steps of one path.
+_CHEAP_MODES = 4096
+_STEPS_TO_AFFORD = 400
 
 
 def _affordable(trial: Trial) -> Trial:
-    """The trial, with fewer modes if A couples too many."""
+    """The trial, with fewer modes if all of them would cost much beside the run."""
     run = trial.run
-    if trial.equation.A.is_diagonal or math.prod(run.modes) <= _MOST_COUPLED_MODES:
+    count = math.prod(run.modes)
+    allowed: float = _MOST_COUPLED_MODES
+    if trial.equation.A.is_diagonal:
+        allowed = max(_CHEAP_MODES, count * run.steps * len(run.paths) / _STEPS_TO_AFFORD)
+    if count <= allowed:
         return trial
-    most = round(_MOST_COUPLED_MODES ** (1 / len(run.modes)))
+    most = round(allowed ** (1 / len(run.modes)))
     modes = tuple(min(n, most) for n in run.modes)
     return trial.resized(modes, tuple(min(k, most) for k in run.noise_modes))
 
@@ -50,6 +56,21 @@ def _relative_variances(trial: Trial) -> ByPath:
     return torch.where(true > 0, by_scheme / true, 1.0).detach()
 
 
+def _worst_ratio(trial: Trial) -> float:
+    """The relative variance that is furthest from 1, or 1 if no damped mode matters."""
+    run = trial.run
+    if trial.equation.A.is_diagonal and trial.equation.A.rates.min() * run.h > -1:
+        return 1.0
+    trial = _affordable(trial)
+    if trial.equation.A.rates.min() * run.h > -1:
+        return 1.0
+    if not run.problem.diffusion.additive and not _has_noise_in_damped_modes(trial):
+        return 1.0
+    with torch.inference_mode(False), torch.enable_grad():
+        by_path = _relative_variances(trial.in_float64())
+    return by_path[(by_path - 1).abs().argmax()].item()
+
+
 def warn_of_inexact_variance(trial: Trial) -> None:
     """Warn if the variance at the noisiest point is off."""
     run = trial.run
@@ -58,16 +79,9 @@ def warn_of_inexact_variance(trial: Trial) -> None:
     drives_modes_alone = trial.equation.B.mode_amplitudes is not None
     if drives_modes_alone:
         return
-    trial = reduced(trial)
-    if trial.equation.A.rates.min() * run.h > -1:
-        return
-    with inconclusive_if_it_fails():
-        if not run.problem.diffusion.additive and not _has_noise_in_damped_modes(trial):
-            return
     ratio = 1.0
-    with inconclusive_if_it_fails(), torch.inference_mode(False), torch.enable_grad():
-        by_path = _relative_variances(_affordable(trial).in_float64())
-        ratio = by_path[(by_path - 1).abs().argmax()].item()
+    with inconclusive_if_it_fails():
+        ratio = _worst_ratio(trial)
     if abs(ratio - 1) > _MOST_ERROR:
         warn(
             f"This noise drives several modes together, and {run.scheme!r} is exact only for "
