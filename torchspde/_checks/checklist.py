@@ -12,6 +12,7 @@ from . import (
     indexing,
     losses,
     mixing,
+    narrow_data,
     oscillatory_modes,
     resolution,
     rounding,
@@ -36,6 +37,7 @@ FUNCTIONS: Checks = (
 DOMAIN: Checks = (
     resolution.warn_of_unresolved_domain,
     resolution.warn_of_narrow_wall_data,
+    narrow_data.warn_of_narrow_data,
 )
 
 # Runs that will be less accurate than their scheme promises.

@@ -15,6 +15,8 @@ from .tolerance import inconclusive_if_it_fails
 from .trial import ByPath, Samples, Trial
 
 _MOST_ERROR = 0.05
+# A B that depends on u is held still here, so its figure is rougher.
+_MOST_ERROR_IF_MULTIPLICATIVE = 0.2
 # A linear part that couples modes takes some fifty matrix exponentials for each of them.
 _MOST_COUPLED_MODES = 1024
 # Any other costs as much as some thirty steps of one path.
@@ -39,7 +41,7 @@ def _affordable(trial: Trial) -> Trial:
 def _has_noise_in_damped_modes(trial: Trial) -> bool:
     """Whether those modes hold enough of the variance for their covariances to matter."""
     noise = Responses(trial).noise_at(trial.t_last)
-    return bool((noise.damped > _MOST_ERROR / 5 * noise.whole).any())
+    return bool((noise.damped > _MOST_ERROR_IF_MULTIPLICATIVE / 5 * noise.whole).any())
 
 
 def _relative_variances(trial: Trial) -> ByPath:
@@ -82,7 +84,8 @@ def warn_of_inexact_variance(trial: Trial) -> None:
     ratio = 1.0
     with inconclusive_if_it_fails():
         ratio = _worst_ratio(trial)
-    if abs(ratio - 1) > _MOST_ERROR:
+    most = _MOST_ERROR if run.problem.diffusion.additive else _MOST_ERROR_IF_MULTIPLICATIVE
+    if abs(ratio - 1) > most:
         warn(
             f"This noise drives several modes together, and {run.scheme!r} is exact only for "
             f"each mode alone. At steps={run.steps}, the variance at the noisiest point is about "

@@ -50,6 +50,7 @@ class Estimator:
             {"the run": self._key.first_steps},
             # Format 1 had no expectations.
             lambda stored: Verdict(f"task was {stored.get('task')}, now expectation"),
+            keys={"the run": self._key.text},
         )
 
     def execute(self, job: Job, on_progress: OnProgress) -> Expectation:

@@ -259,8 +259,9 @@ class SizeSearch:
         if not names:
             return ""
         return (
-            f" At these sizes, paths do not yet settle as the {names[0]} double, so the levels "
-            "save little. That is usual for rough noise, and for paths that are apt to part."
+            f" At these sizes, paths do not yet settle as the {names[0]} double, so the variance "
+            "of the levels does not decay and they save little. That is usual for rough noise, "
+            "and where nearby paths part."
         )
 
     def _hopeless(self) -> str | None:
