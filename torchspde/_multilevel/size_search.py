@@ -259,7 +259,7 @@ class SizeSearch:
         if not names:
             return ""
         return (
-            f" At these sizes, paths do not yet settle as the {names[0]} double, so the variance "
+            f" At these sizes, paths do not settle as the {names[0]} double, so the variance "
             "of the levels does not decay and they save little. That is usual for rough noise, "
             "and where nearby paths part."
         )
