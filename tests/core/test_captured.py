@@ -162,3 +162,14 @@ def test_a_root_under_milsteins_derivative(diffusion):
     loss(a).backward()
     difference = (loss(0.50001) - loss(0.49999)).item() / 2e-5
     assert a.grad.item() == pytest.approx(difference, rel=1e-6)
+
+
+def test_functional_call_reaches_a_network_and_warns_of_a_bare_parameter():
+    network = line(0.5)
+    rate = nn.Parameter(torch.tensor(1.0))
+    layer = layer_of(lambda u: rate * at_points(network, u), compile=False)
+    other = {"problem.captured.network.weight": torch.ones(1, 1, dtype=torch.float64)}
+    assert end_of(torch.func.functional_call(layer, other, ())).item() == pytest.approx(1.25**4)
+    with pytest.warns(ts.SPDEWarning, match="captured.rate was replaced"):
+        torch.func.functional_call(layer, {"problem.captured.rate": torch.tensor(2.0)}, ())
+    assert end_of(layer()).item() == pytest.approx(1.125**4)

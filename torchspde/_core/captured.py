@@ -1,14 +1,18 @@
 """The networks and parameters that a user's functions use, and that no module of ours holds."""
 
+import contextlib
 import functools
 import re
 import sys
 import types
+import weakref
 from collections.abc import Iterable, Iterator
 
 from torch import nn
 
 from . import bytecode
+from .errors import warn
+from .threads import under_lock
 
 # The names of the attributes that some code reads.
 AttributeNames = frozenset[str]
@@ -16,6 +20,10 @@ AttributeNames = frozenset[str]
 _MOST_ITEMS = 1000
 _OWN_STATE = frozenset(vars(nn.Module()))
 _OPAQUE_PACKAGES = frozenset({"torchspde", "torch", "numpy", "scipy", *sys.stdlib_module_names})
+# For each module from `captured_by` that is still in use, the parameters outside any network.
+_BARE_PARAMETERS: "weakref.WeakKeyDictionary[nn.Module, dict[str, nn.Parameter]]" = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def _is_opaque(module: str | None) -> bool:
@@ -28,14 +36,19 @@ def _attribute_names(code: types.CodeType) -> AttributeNames:
     return frozenset(name for part in bytecode.nested_codes(code) for name in part.co_names)
 
 
+def _is_users(function: types.FunctionType) -> bool:
+    """Whether the function is no part of an installed library."""
+    is_installed = re.search("(site|dist)-packages", function.__code__.co_filename)
+    return not (is_installed or _is_opaque(function.__globals__.get("__name__")))
+
+
 def _used_by(function: types.FunctionType) -> Iterator[tuple[str, object]]:
     """The defaults, closed-over variables and globals of a function, by name."""
     code = function.__code__
     arguments = reversed(code.co_varnames[: code.co_argcount])
     yield from zip(arguments, reversed(function.__defaults__ or ()), strict=False)
     yield from (function.__kwdefaults__ or {}).items()
-    is_installed = re.search("(site|dist)-packages", code.co_filename)
-    if is_installed or _is_opaque(function.__globals__.get("__name__")):
+    if not _is_users(function):
         # A decorator's wrapper holds the user's function in its closure.
         yield from bytecode.closed_over(function).items()
     else:
@@ -119,10 +132,12 @@ class Search:
         items: list[object] | tuple[object, ...] | dict[object, object],
         attributes: AttributeNames,
     ) -> None:
-        if len(items) <= _MOST_ITEMS:
-            for key, item in items.items() if isinstance(items, dict) else enumerate(items):
-                if not isinstance(item, int | float | str):
-                    self.visit(f"{name}_{key}", item, attributes)
+        if len(items) > _MOST_ITEMS:
+            return
+        if not isinstance(items, dict) and set(map(type, items)) <= {int, float}:
+            return
+        for key, item in items.items() if isinstance(items, dict) else enumerate(items):
+            self.visit(f"{name}_{key}", item, attributes)
 
     def _instance(self, name: str, thing: object, attributes: AttributeNames) -> None:
         """Search those attributes and methods of a user's object that the code names."""
@@ -141,10 +156,10 @@ class Search:
                 value = value.__func__
             elif isinstance(value, property):
                 value = value.fget
-            if isinstance(value, types.FunctionType) and attribute in defined:
-                self._call(value, [(name, thing)])
-            else:
+            if not (isinstance(value, types.FunctionType) and attribute in defined):
                 self.visit(attribute, value, attributes)
+            elif _is_users(value) or attribute == "__call__":
+                self._call(value, [(name, thing)])
 
 
 def captured_by(owner: nn.Module, kind: type) -> nn.Module:
@@ -154,7 +169,9 @@ def captured_by(owner: nn.Module, kind: type) -> nn.Module:
     """
     parts = list(submodules_of(owner))[1:]
     search = Search((kind,))
-    search.within(parts)
+    # No network is at the end of a chain of objects that long.
+    with contextlib.suppress(RecursionError):
+        search.within(parts)
     holder = nn.Module()
     if not search.found:
         return holder
@@ -165,7 +182,22 @@ def captured_by(owner: nn.Module, kind: type) -> nn.Module:
         if new:
             listed |= new
             setattr(holder, _free_name(name, holder), thing)
+    bare = dict(holder.named_parameters(recurse=False))
+    if bare:
+        under_lock(_BARE_PARAMETERS.__setitem__, holder, bare)
     return holder
+
+
+def warn_of_replaced_parameters() -> None:
+    """Warn where `functional_call` has replaced a parameter that a function still holds."""
+    for holder, bare in under_lock(lambda: list(_BARE_PARAMETERS.items())):
+        for name, parameter in bare.items():
+            if getattr(holder, name) is not parameter:
+                warn(
+                    f"captured.{name} was replaced, but the function that uses it keeps the old "
+                    "nn.Parameter, so the new one has no effect and gets no gradient. Put it in "
+                    "an nn.Module, or give it as a parameter of ts.equation."
+                )
 
 
 def _free_name(name: str, holder: nn.Module) -> str:

@@ -9,6 +9,7 @@ from typing import TypeVar, cast
 
 from torch import Tensor, nn
 
+from .._core.captured import warn_of_replaced_parameters
 from .._core.errors import InputError
 from .._core.module import Part, own_tensors, shallow_copy
 from .description import parameters_of
@@ -102,6 +103,7 @@ def with_current_parameters(problem: SPDE) -> SPDE:
 
     They differ under `torch.func.functional_call`, which swaps a module's parameters alone.
     """
+    warn_of_replaced_parameters()
     learned = getattr(problem, "learned", None)
     if learned is None:
         return problem
