@@ -47,3 +47,8 @@ def test_a_branch_keeps_its_values_though_the_walls_have_moved():
     assert later.stop_times.isinf().all()
     assert later.values([0.5])[0, 0, 0].item() == pytest.approx(0.5, abs=0.02)
     assert later.values([0.5])[0, -1, 0].item() == pytest.approx(2, abs=0.02)
+
+
+def test_a_narrow_weight_in_a_condition_keeps_its_mass():
+    stop = "integral(u*exp(-((x - 0.31)/0.002)^2)/(0.002*sqrt(pi))) > 0.45"
+    assert solve(rising(1), modes=4, stop=stop).stop_times.tolist() == [0.5]

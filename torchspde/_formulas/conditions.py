@@ -6,6 +6,7 @@ from typing import Annotated, cast
 import torch
 from torch import Tensor
 
+from .._bases.product_rule import Cofactor
 from .._bases.space import Space
 from .._core.complex_pairs import Real
 from .._core.errors import InputError
@@ -49,7 +50,8 @@ class FormulaCondition:
         """The condition as a function of the time and the state."""
         listed = [derivatives.parse(text) for text in self.formulas.derivatives]
         inputs = Inputs(self.formulas, listed, space)
-        return lambda t, y: self._anywhere(t, space.x, *[space.unpack(u) for u in inputs(t, y)])
+        own = FormulaCondition(self.formulas._projected_on(space, "stop", Cofactor.PRODUCT))
+        return lambda t, y: own._anywhere(t, space.x, *[space.unpack(u) for u in inputs(t, y)])
 
     def as_text(self) -> str:
         return self.formulas.as_text()
