@@ -52,5 +52,5 @@ def test_an_estimate_counts_the_cost_of_each_paths_modes(monkeypatch):
         ts.solve(problem, ts.ExponentialEuler(), modes=n, steps=1, paths=2).coefficients[:, -1]
         for n in (3, 64)
     )
-    true = (fine.square().sum() - coarse.square().sum()).div(2).sqrt()
+    true = (fine.square().sum() - coarse.square().sum()).div(2).sqrt().item()
     assert estimate.total == pytest.approx(true, rel=0.1)
