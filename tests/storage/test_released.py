@@ -43,7 +43,7 @@ def unpickled(files, name):
 
 def assert_as_released(found, name):
     expected = RESULTS[name]
-    case, kind = name.split(maxsplit=1)
+    case, _, kind = name.partition(" ")
     # The values of a pickled solution are read, and not solved again.
     share = 1e-2 if case in CORRECTED and kind != "values" else 1e-10
     np.testing.assert_allclose(found, expected, rtol=0, atol=share * np.abs(expected).max() + 1e-14)

@@ -7,6 +7,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
+from .._bases.product_rule import Cofactor
 from .._bases.space import Space
 from .._checks.tolerance import changes_with_other_paths
 from .._core.complex_pairs import Pair
@@ -51,6 +52,7 @@ class FormulaFunctional:
             self._space.free_field = run.discretization(run.place.setup).space.free_field
         listed = [derivatives.parse(words) for words in self.formula.derivatives]
         self._inputs = Inputs(self.formula, listed, self._space)
+        self._on_grid = self.formula._projected_on(self._space, label, Cofactor.PRODUCT)
 
     def for_run(self, run: Settings) -> "FormulaFunctional":
         """The same formula for another run, such as one with other rows of per-path values."""
@@ -60,7 +62,7 @@ class FormulaFunctional:
         """Its values at the time t, for paths whose walls have the data of the time `since`."""
         space = self._space
         inputs = [space.unpack(values) for values in self._inputs(t, y, since)]
-        (result,) = self.formula.evaluated(t, space.x, *inputs)
+        (result,) = self._on_grid.evaluated(t, space.x, *inputs)
         if isinstance(result, Pair):
             raise InputError(f"{self._label} is complex. Take its re, im or abs, as in abs(u)^2.")
         values = shaped(self._label, result, (len(y), *space.points), y)
