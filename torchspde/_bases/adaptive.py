@@ -99,6 +99,12 @@ class Reading:
         by_row = self.values.flatten(1)
         return bool((by_row == by_row[:, :1]).all())
 
+    @property
+    def peaks_at_a_wall(self) -> bool:
+        """Whether its largest value is at an outermost point."""
+        place = np.unravel_index(int(self.values.abs().argmax()), self.values.shape)
+        return any(place[axis + 1] in (0, self.values.shape[axis + 1] - 1) for axis in self.axes)
+
     def along(self, axis: int, values: Samples) -> Annotated[Tensor, "rows n"]:
         """The mean of `values` over all axes but one."""
         for other in reversed(range(len(self.rules))):

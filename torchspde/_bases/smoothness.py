@@ -21,9 +21,9 @@ _SEARCH_POINTS = {1: (2048, 2**15), 2: (96, 512), 3: (32, 96)}
 
 
 class Stretches(NamedTuple):
-    """The first panels along an axis: a `count` of stretches, each of so many equal `panels`."""
+    """The first panels along an axis: a `number` of stretches, each of so many equal `panels`."""
 
-    count: int
+    number: int
     panels: int
 
 
@@ -39,10 +39,10 @@ def stretches_for(cells: int, axes: int, rows: int) -> Stretches:
 
 @functools.lru_cache(maxsize=32)
 def first_rule(length: float, layout: Stretches) -> PanelRule:
-    ends = np.linspace(0.0, 1.0, layout.count + 1)
+    ends = np.linspace(0.0, 1.0, layout.number + 1)
     # A jump at a round position must not fall between two stretches.
-    ends[1:-1] += 0.0371 / layout.count
-    positions = np.arange(layout.count * layout.panels + 1) / layout.panels
+    ends[1:-1] += 0.0371 / layout.number
+    positions = np.arange(layout.number * layout.panels + 1) / layout.panels
     return PanelRule(length * np.interp(positions, np.arange(len(ends)), ends))
 
 

@@ -24,14 +24,17 @@ from .evaluation import Evaluation, FormulaValue
 from .jumps import find_jump, switching_functions
 from .linearity import total
 from .parameters import beside
-from .separation import Separation
+from .separation import SeparatedTerm, Separation
 from .tree import (
     ONE,
     Apply,
     Derivative,
+    Divide,
     Integral,
     Name,
     Node,
+    Number,
+    Power,
     contains,
     peeled,
     substituted,
@@ -63,7 +66,7 @@ class ProfileProjection:
         """The trees with those names. One that has no such profile stays as it is written."""
         separation = self._separation
         terms = [term for tree in trees for term in separation.terms(tree)]
-        unresolved = [term for term in terms if self._error(term.profile) is not None]
+        unresolved = [term for term in terms if self._is_unresolved(term)]
         # All take one rule, so that w − w·u is still 0 where u is 1.
         if cofactor is not Cofactor.INTEGRAND and any(term.rest.degree != 0 for term in unresolved):
             cofactor = Cofactor.ALIASED if self._space.collocation else Cofactor.PRODUCT
@@ -80,6 +83,22 @@ class ProfileProjection:
         if any(term.profile in names for term in terms):
             tree = total([times(names.get(profile, profile), rest) for profile, rest in terms])
         return substituted(tree, integrals, into_inputs=False)
+
+    def _is_unresolved(self, term: SeparatedTerm) -> bool:
+        error = self._error(term.profile)
+        if error is None:
+            return False
+        # In u_x/(x + 1e-6) the field vanishes where the quotient peaks, and the product is smooth.
+        is_quotient = any(map(self._divides_by_x, walk(term.profile)))
+        return not (is_quotient and term.rest.degree != 0 and error.reading.peaks_at_a_wall)
+
+    def _divides_by_x(self, node: Node) -> bool:
+        match node:
+            case Divide(_, divisor):
+                return self._separation.varies(divisor)
+            case Power(base, Number(exponent)):
+                return exponent < 0 and self._separation.varies(base)
+        return False
 
     def _error(self, node: Node) -> SamplingError | None:
         if node in self._errors:
