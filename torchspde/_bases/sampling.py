@@ -26,12 +26,15 @@ _TOLERANCE = 1e-3
 _FAST_TOLERANCE = 0.03
 _SLOW_MODES = 4
 _COMPARED_MODES = 32
-# A profile is wide if its mean is this share of its peak, and a grid coarse below so many points.
+# A profile is wide above, and a spike below, these ratios of its mean to its peak.
 _WIDE = 0.25
+_NARROW = 0.05
+# A grid is coarse below so many points.
 _COARSE_GRID = 16
 # A run warns of a profile that even the finest panels misread by this share.
 MOST_DOUBT = 0.02
-# A jump's error falls only as the cell's width, and so is allowed this share of a cell at most.
+# At a jump or a spike, the error may be this share of a cell at most. So it keeps falling with
+# more modes when the samples take over.
 _JUMP_TOLERANCE = 0.02
 _MOST_MISFIT = 0.01
 
@@ -129,7 +132,7 @@ class Projector:
             reading = adaptive.read(evaluate, rules)
             if reading.is_constant:
                 return SamplingError(reading, 0.0, torch.zeros_like(reading.size).bool(), math.inf)
-        most_misfit = min(self._tolerance(profile), _MOST_MISFIT)
+        most_misfit = min(self._tolerance(profile, profile.has_jump), _MOST_MISFIT)
         if list(rules) == plain and is_smooth(reading, layouts, most_misfit):
             return None
         if profile.is_python and not _is_pointwise(evaluate, reading):
@@ -144,8 +147,8 @@ class Projector:
             error = error._replace(doubt=1.0)
         return error if error.matters.any() or error.doubt > MOST_DOUBT else None
 
-    def _tolerance(self, profile: SpatialProfile) -> float:
-        if not profile.has_jump:
+    def _tolerance(self, profile: SpatialProfile, is_sharp: bool) -> float:
+        if not is_sharp:
             return profile.least_error
         return min(profile.least_error, _JUMP_TOLERANCE / max(grid.size for grid in self.grids))
 
@@ -179,9 +182,11 @@ class Projector:
         sampled = self._first_coefficients(samples, self.grids, axes)
         slow = distance(sampled, _SLOW_MODES)
         fast = distance(sampled, _COMPARED_MODES)
-        is_wide = reading.size > _WIDE * reading.values.abs().flatten(1).amax(1)
-        usual = torch.where(is_wide, self._usual_error(axes, profile.has_jump), 0.0)
-        matters = slow > usual.clamp(min=self._tolerance(profile)) + doubt
+        width = reading.size / reading.values.abs().flatten(1).amax(1)
+        usual = torch.where(width > _WIDE, self._usual_error(axes, profile.has_jump), 0.0)
+        tolerance = usual.clamp(min=self._tolerance(profile, profile.has_jump))
+        tolerance = torch.where(width < _NARROW, self._tolerance(profile, is_sharp=True), tolerance)
+        matters = slow > tolerance + doubt
         matters |= fast > usual.clamp(min=_FAST_TOLERANCE) + doubt
         return SamplingError(reading, float(slow.max()), matters, float(doubt.max()))
 
