@@ -60,7 +60,8 @@ def lost_engines() -> list[str]:
         torch_internals.may_be_in_func_transform() or torch_internals.may_be_in_forward_mode()
     )
     lost = [] if fuses else ["needs_fusing"]
-    if torch_internals.missing_for_graphs() or not can_compile:
+    knows_writes = not torch_internals.may_write_in_place(torch.ops.aten.view.default)
+    if torch_internals.missing_for_graphs() or not can_compile or not knows_writes:
         lost.append("needs_graphs")
     return lost
 

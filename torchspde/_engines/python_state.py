@@ -6,6 +6,7 @@ calls. But a generator or a counter moves on in every call, so it is these that 
 """
 
 import collections
+import datetime
 import dis
 import functools
 import itertools
@@ -32,7 +33,7 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerato
 # These give new values, and have no state that could be compared.
 _EVER_CHANGING = re.compile(
     r"time\.(time|monotonic|perf_counter|process_time|thread_time|clock_gettime)(_ns)?"
-    r"|datetime\.date(time)?|(posix|nt)\.(urandom|getrandom)|secrets\.\w+|uuid\.uuid\d"
+    r"|(posix|nt)\.(urandom|getrandom)|secrets\.\w+|uuid\.uuid\d"
     r"|random\.(System)?Random|numpy\.random\.(\w+\.)?(default_rng|RandomState|SeedSequence)"
     r"|numpy\.random\.(\w+\.)?Generator"
 )
@@ -103,8 +104,10 @@ def _value_of(thing: object) -> object:
     return None
 
 
-def _is_ever_changing(thing: object) -> bool:
-    """Whether `thing` is a clock, a source of fresh seeds, or an iterator."""
+def _is_ever_changing(thing: object, attributes: AttributeNames) -> bool:
+    """Whether `thing`, with these attributes, is a clock, a source of seeds, or an iterator."""
+    if thing is datetime.datetime or thing is datetime.date:
+        return bool(attributes & {"now", "today", "utcnow"})
     if isinstance(thing, random.SystemRandom):
         return True
     if isinstance(thing, Iterator):
@@ -148,7 +151,7 @@ class PythonState(Search):
             self._values.append(("NumPy's random generator", numpys))
 
     def visit(self, name: str, thing: object, attributes: AttributeNames = frozenset()) -> None:
-        if _is_ever_changing(thing):
+        if _is_ever_changing(thing, attributes):
             self._ever_changing = name
             self.has_users_code = True
             return
