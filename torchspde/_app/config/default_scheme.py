@@ -1,46 +1,87 @@
-"""The scheme that the command takes when none is named.
+"""When the command takes the default of `ts.solve` in place of its own first choice."""
 
-Each takes the increments alone, so that a dataset's noise determines its solutions. Stored configs
-name no scheme, so the choice for an equation that a release could solve can never change.
-"""
+import contextlib
+import warnings
+from pathlib import Path
 
-import math
+import yaml
 
+from ..._checks.losses import spoils
+from ..._core.errors import InputError, SPDEError
 from ..._core.types import JsonDict
+from ..._operators.path_values import row_count
 from ..._operators.spde import SPDE
+from ..._runs import footprint
+from ..._runs.scheme_choice import default_scheme
+from ..._runs.settings import Settings
+from ..._schemes.base import Stepper
+from . import groups, objects
+from .schema import Config
+
+# A study's levels are meant to be coarse, and the other tasks give no solution.
+_TASKS = ("simulate", "dataset", "train", "expectation", "plan")
+# Where the task chooses a size itself, a scheme is judged at these.
+_USUAL_MODES = 16
+_USUAL_STEPS = 256
 
 
-def _is_of_the_papers_kind(problem: SPDE) -> bool:
-    """Whether the paper's theory covers the equation, and each field has a noise of its own."""
-    diffusion = problem.diffusion
-    is_papers_diffusion = diffusion.pointwise or diffusion.takes_coefficients
-    return is_papers_diffusion and problem.mixing() is None and problem.outside_theory() is None
+def _as_config(scheme: Stepper) -> JsonDict:
+    """The name and the options of a scheme that the rule has chosen."""
+    by_class = {name.replace("_", ""): name for name in groups.options("scheme")}
+    content: JsonDict = {"name": by_class[type(scheme).__name__.lower()]}
+    if vars(scheme).get("exact_variance"):
+        content["exact_variance"] = True
+    return content
 
 
-def milstein_type(problem: SPDE) -> str:
-    """The name of the scheme of order 1 that suits the problem."""
-    if not _is_of_the_papers_kind(problem):
-        return "strang"
-    return "dfmm" if problem.diffusion.pointwise else "cdfm"
+def _is_spoiled(config: Config, problem: SPDE, scheme: Stepper) -> bool:
+    """Whether the configured run would be warned of what this scheme loses."""
+    domain = problem.domain
+    steps = config.steps or _USUAL_STEPS
+    if isinstance(config.dt, int | float):
+        steps = max(round(problem.t_final / config.dt), 1)
+    run = Settings.check(
+        problem,
+        scheme,
+        modes=config.modes or domain.limit_modes([_USUAL_MODES] * domain.mode_axes),
+        noise_modes=config.noise_modes,
+        steps=steps,
+        paths=row_count(problem),
+        **config.solver_options,
+    )
+    footprint.require_memory(run, 1)
+    return spoils(run)
 
 
-def _has_many_derivative_noises(problem: SPDE) -> bool:
-    """Whether it has conserved or transport noise of several modes, which rarely commutes."""
-    diffusion = problem.diffusion
-    modes = problem.finite_noise_modes()
-    has_many_modes = modes is None or math.prod(modes) > 1
-    return diffusion.differentiates and not diffusion.additive and has_many_modes
+def _was_begun_with(folder: Path, scheme: Stepper) -> bool:
+    """Whether the folder's config names this scheme."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, yaml.YAMLError, SPDEError):
+        stored = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))["scheme"]
+        return repr(objects.make_scheme(stored)) == repr(scheme)
+    return False
 
 
-def default_scheme(problem: SPDE) -> JsonDict:
-    """The config of the scheme: its name and its options."""
-    # Strang would gain no order, and pay an evaluation of B′ per noise mode to leave Itô's form.
-    if problem.calculus == "ito" and _has_many_derivative_noises(problem):
-        return {"name": "exponential_euler"}
-    if not problem.diffusion.additive:
-        return {"name": milstein_type(problem)}
-    # Where A makes the modes oscillate, nothing damps the drift's error.
-    needs_accurate_drift = problem.couples_modes() or problem.diffusion.is_zero
-    if needs_accurate_drift and not _is_of_the_papers_kind(problem):
-        return {"name": "etdrk4", "exact_variance": True}
-    return {"name": "exponential_euler", "exact_variance": True}
+def settled_scheme(config: Config, task: str) -> object:
+    """The config's scheme, with the default written in where the first choice would be warned of.
+
+    A folder goes on with the scheme that it was begun with, whichever that is.
+    """
+    if task not in _TASKS or not (config.scheme is None or objects.only_options(config.scheme)):
+        return config.scheme
+    folder = Path(config.output_dir)
+    # The task itself gives any message about the config, and any warning.
+    with contextlib.suppress(InputError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem = objects.make_problem(config.problem)
+        first_choice = objects.chosen_scheme(config.scheme, problem)
+        content = _as_config(default_scheme(problem)) | dict(config.scheme or {})
+        default = objects.make_scheme(content)
+        if repr(default) == repr(first_choice):
+            return config.scheme
+        if (folder / "config.yaml").exists() or (folder / "run.json").exists():
+            takes_default = _was_begun_with(folder, default)
+        else:
+            takes_default = _is_spoiled(config, problem, first_choice)
+        if takes_default:
+            return content
+    return config.scheme

@@ -16,7 +16,7 @@ from ..._formulas.equation import EquationBuilder
 from ..._operators.spde import SPDE
 from ..._schemes.base import Stepper
 from . import groups
-from .default_scheme import default_scheme, milstein_type
+from .first_choice import first_choice, milstein_type
 from .text import read_yaml
 
 Made = TypeVar("Made")
@@ -75,11 +75,11 @@ def only_options(content: object) -> bool:
 
 
 def chosen_scheme(content: object, problem: SPDE) -> Stepper:
-    """The configured scheme, or else the best that applies."""
+    """The configured scheme, or else the command's first choice."""
     if content is not None and not only_options(content):
         return make_scheme(content)
     options = {} if content is None else _as_mapping(content)
-    return make_scheme(default_scheme(problem) | options)
+    return make_scheme(first_choice(problem) | options)
 
 
 def study_schemes(listed: object, options: Content, problem: SPDE) -> list[JsonDict]:
