@@ -16,6 +16,7 @@ RING = {"boundary": "periodic", "noise": {"eigenvalues": [0.1, 0.03, 0.03]}, "t_
 WAVE = {"fields": ["u", "v"], "linear": {"u": "v", "v": "lap(u)"}, "diffusion": {"v": 1}}
 SCHROEDINGER = {"complex": True, "linear": "i*lap", "drift": "i*abs(u)^2*u"}
 STRATONOVICH = {"calculus": "stratonovich"}
+SHIFT = {"diffusion": "dx(u)*dW", "noise": "scalar"} | STRATONOVICH
 CHOICES = [
     ({"diffusion": 0}, ETDRK4),
     ({"diffusion": 1}, EULER),
@@ -25,6 +26,8 @@ CHOICES = [
     ({"diffusion": "u", "linear": "1e-9*lap"} | STRATONOVICH, MILSTEIN),
     ({"diffusion": "u", "linear": "-1e4*u"} | STRATONOVICH, MILSTEIN),
     ({"diffusion": "u", "linear": 0} | STRATONOVICH, STRANG),
+    (SHIFT, STRANG),
+    (SHIFT | {"drift": "cos(2*pi*x)"}, MILSTEIN),
     ({"diffusion": "dx(u*dW)"}, EULER),
     ({"diffusion": "integral(u)"}, EULER),
     ({"diffusion": "dx(u)*dW", "noise": "scalar"}, MILSTEIN),
@@ -92,11 +95,12 @@ def test_independent_particles_have_a_flat_structure_factor(keys, modes):
     assert structure_factor[-4:].mean().item() == pytest.approx(1, abs=0.05)
 
 
-def test_thermal_spins_keep_their_length_and_reach_boltzmanns_law():
+@pytest.mark.parametrize("exchange", [0, "0.01*lap"])
+def test_thermal_spins_keep_their_length_and_reach_boltzmanns_law(exchange):
     problem = ts.equation(
         fields=["a", "b", "c"],
         boundary="neumann",
-        linear=0,
+        linear=exchange,
         drift={"a": "-b - a*c", "b": "a - b*c", "c": "a^2 + b^2"},
         diffusion={"a": "c*dW_b - b*dW_c", "b": "a*dW_c - c*dW_a", "c": "b*dW_a - a*dW_b"},
         noise="scalar",

@@ -6,7 +6,7 @@ get the same scheme. Each scheme that it gives takes the increments alone.
 
 import math
 
-from .._operators.damping import Damping
+from .._operators.energy_balance import EnergyBalance
 from .._operators.path_values import row_count
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
@@ -49,7 +49,7 @@ def _best_scheme(problem: SPDE) -> Stepper:
 
 
 def _needs_splitting(problem: SPDE) -> bool:
-    """Whether A damps so little that Strang loses nothing, and the others would lose a balance.
+    """Whether Strang has little to lose, and the other schemes would upset a balance of energy.
 
     They average the drift over a mode's oscillation, and keep what Stratonovich noise conserves
     only to first order.
@@ -60,20 +60,22 @@ def _needs_splitting(problem: SPDE) -> bool:
     if not is_stratonovich and not (drifts and problem.couples_modes()):
         return False
 
-    damping = Damping(problem)
-    decay = damping.largest_rate * problem.t_final
-    has_waves = decay <= _MOST_DECAY_OF_WAVES and damping.has_lasting_oscillations
+    balance = EnergyBalance(problem)
+    decay = balance.largest_rate * problem.t_final
+    has_waves = decay <= _MOST_DECAY_OF_WAVES and balance.has_lasting_oscillations
     if is_stratonovich:
-        return has_waves or decay <= _MOST_DECAY
+        if has_waves or decay <= _MOST_DECAY:
+            return True
+        return balance.noise_keeps_norm() and not balance.has_source()
     if not has_waves:
         return False
     if diffusion.additive:
-        return damping.is_in_drift
+        return balance.drift_damps()
     # To leave Itô's form, Strang needs B′, and for some noises it needs that for each mode.
     if diffusion.python_functions or _correction_is_wasted(problem):
         return False
     # Euler's step for a drift with derivatives is unstable without damping.
-    return damping.is_in_drift or not all(drift.is_local() for drift in drifts)
+    return balance.drift_damps() or not all(drift.is_local() for drift in drifts)
 
 
 def _correction_is_wasted(problem: SPDE) -> bool:
