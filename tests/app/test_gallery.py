@@ -51,6 +51,7 @@ QUICKER = {"disc": {"steps": 2}, "model_b": {"steps": 2}, "phi42": {"paths": 2}}
 QUICKER |= {"schroedinger": {"paths": 2}, "kdv": {"steps": 256}}
 
 
+@pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
 @pytest.mark.parametrize("name", KNOWN)
 def test_the_known_value(name):
     keys, run = (

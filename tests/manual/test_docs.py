@@ -22,6 +22,7 @@ def blocks(language):
     return [pytest.param(texts, id=page.name) for page, texts in found.items() if texts]
 
 
+@pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
 @pytest.mark.parametrize("texts", blocks("python"))
 def test_python_examples(texts, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -7,6 +7,8 @@ import torch
 
 import torchspde as ts
 
+pytestmark = pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
+
 MILSTEIN = "ExponentialMilstein()"
 EULER = "ExponentialEuler(exact_variance=True)"
 ETDRK4 = "ETDRK4(exact_variance=True)"
@@ -95,6 +97,13 @@ def test_independent_particles_have_a_flat_structure_factor(keys, modes):
     assert structure_factor[-4:].mean().item() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.parametrize("boundary", ["dirichlet", "neumann", "periodic"])
+def test_conserved_white_noise_reaches_the_last_mode(boundary):
+    problem = ts.equation(boundary=boundary, diffusion="dx(sqrt(2)*dW)", noise="white")
+    variances = solved(problem, modes=16, steps=2, paths=20000).coefficients[:, -1].var(0)
+    assert variances[1:].tolist() == pytest.approx([1] * 15, abs=0.06)
+
+
 @pytest.mark.parametrize("exchange", [0, "0.01*lap"])
 def test_thermal_spins_keep_their_length_and_reach_boltzmanns_law(exchange):
     problem = ts.equation(
@@ -152,7 +161,7 @@ def test_results_say_what_ran(tmp_path):
     assert dataset.scheme == ts.ml.compare({}, dataset, [(None, 2, 2)])[0].name == MILSTEIN
     assert ts.simulate(problem, paths=4, **sizes).solution.scheme == MILSTEIN
     study = ts.convergence_study(problem, modes=2, steps=[8, 16], paths=8, compile=False)
-    assert {result.scheme for result in study.results} == {MILSTEIN}
+    assert {result.label for result in study.results} == {MILSTEIN}
     assert ts.theory.resolution(problem, modes=4) == ts.theory.resolution(problem, ts.RKS(), 4)
 
 

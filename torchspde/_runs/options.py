@@ -3,12 +3,14 @@
 import torch
 import torch.distributed as dist
 
+from .._bases.intervals import Periodic
 from .._core import validate
 from .._core.errors import InputError
 from .._core.module import Placement
 from .._core.types import Shape, Size
 from .._noise import brownian
 from .._operators.spde import SPDE
+from ..spectra import White
 from .origin import Origin, continued_paths, seed_of
 
 
@@ -25,6 +27,24 @@ def check_noise_modes(noise_modes: Size | None, modes: Shape, problem: SPDE) -> 
     if noise_modes is None:
         noise_modes = problem.finite_noise_modes() or modes
     return validate.shape("noise_modes", noise_modes, len(modes))
+
+
+def modes_for_conserved_noise(modes: Shape, problem: SPDE) -> Shape | None:
+    """The K that gives all N modes their variance under a derivative of white noise, or None.
+
+    A derivative takes a cosine to a sine. On a circle the last cosine may lack its sine. Between
+    walls a sine is a long series of cosines, and K = N would leave the last mode half its variance.
+    """
+    noises = problem.listed_parts("noise")
+    is_white = all(type(noise.eigenvalues) is White and noise.basis is None for noise in noises)
+    if not is_white or not problem.domain.is_fast:
+        return None
+    counts = list(modes)
+    for number, axis in enumerate(problem.basis_box.axes):
+        if any(term.has_odd_outer_derivative(number) for term in problem.diffusion._terms()):
+            is_circle = isinstance(axis, Periodic)
+            counts[number] = 2 * (modes[number] // 2) + 1 if is_circle else 2 * modes[number]
+    return tuple(counts)
 
 
 def check_start(

@@ -113,6 +113,9 @@ class Settings(StepTimes):
         scheme = scheme_or_default(scheme, problem)
         problem = with_current_parameters(problem)
         modes = options.check_modes(modes, problem)
+        # A named scheme keeps K = N, on which stored runs rest. Collocation would alias more.
+        if noise_modes is None and scheme._is_default and quadrature == "galerkin":
+            noise_modes = options.modes_for_conserved_noise(modes, problem)
         origin = options.check_start(start, initial, problem, paths)
         t_start = 0.0 if origin is None else origin.time
         steps = clock.step_count(steps, dt, problem.t_final - t_start)

@@ -60,7 +60,8 @@ def solve(
         problem: the equation.
         scheme: how to take a step. The default suits the equation, and `solution.scheme` names it.
         modes: N, the number of modes of the solution. On a box it counts per axis.
-        noise_modes: K. The default is all of a finite noise, and else `modes`.
+        noise_modes: K. The default is all of a finite noise, and else `modes`. With no
+            scheme named, conserved white noise gets the further modes that its derivative needs.
         steps: M, the number of equal steps to `problem.t_final`.
         dt: the size of a step, in place of `steps`. It must divide the time to go.
         paths: a count, or a range of path numbers. The default is 1, or those of `start`.

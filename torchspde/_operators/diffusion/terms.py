@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._core.signatures import Form
 from ..._core.stored import stored_as
-from ..derivatives import Words
+from ..derivatives import AXES, Words
 from ..facts import Facts, facts_of
 from ..inputs import extra_inputs_of
 
@@ -95,6 +95,10 @@ class Term(NamedTuple):
             return True
         # A formula may ask for more than the derivatives that are written in it.
         return bool(extra_inputs_of(self.function))
+
+    def has_odd_outer_derivative(self, axis: int) -> bool:
+        """Whether the derivatives around the product are of odd order along this axis."""
+        return self.is_divergence or self.outer_words.count(AXES[axis]) % 2 == 1
 
     def driven_fields(self, fields: int) -> list[int]:
         """The fields whose factor is not known to be 0."""
