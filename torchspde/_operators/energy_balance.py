@@ -88,10 +88,10 @@ class EnergyBalance:
 
     def _drift_damps_field(self, field: int) -> bool:
         space = self._equation.space
-        is_own = space.place(torch.arange(space.size) // math.prod(space.modes) == field)
-        y = is_own * self._irregular(space.size)
-        forth = is_own * self._equation.F(State(self._time, y))
-        back = is_own * self._equation.F(State(self._time, -y))
+        mask = space.place(torch.arange(space.size) // math.prod(space.modes) == field)
+        y = mask * self._irregular(space.size)
+        forth = mask * self._equation.F(State(self._time, y))
+        back = mask * self._equation.F(State(self._time, -y))
         return not _is_orthogonal(y, forth - back, forth.abs() + back.abs())
 
     @torch.no_grad()

@@ -231,16 +231,16 @@ class NoisiestPoint:
         y = self._reading.new_zeros(len(ages), *self._reading.shape, requires_grad=True)
         kicked = y if spread_over is None else self._A.spread(spread_over)(y)
         aged = [self._A.phi(0, age)(row) for age, row in zip(ages.tolist(), kicked, strict=True)]
-        return torch.autograd.grad(torch.stack(aged), y, self._reading.expand_as(y))[0]
+        return torch.autograd.grad((torch.stack(aged) * self._reading).sum(), y)[0]
 
     def _sum(
         self, ages: np.ndarray, weights: np.ndarray, spread_over: float | None = None
     ) -> ByPath:
         """Σ weight·‖Bᵀ reading‖² over the ages."""
-        readings = self._readings(ages, spread_over)
+        readings = self._readings(ages, spread_over).detach()
         padding = readings.new_zeros(-len(ages) % self._ROWS, *readings.shape[1:])
         transposed = [
-            torch.autograd.grad(self._kicks, self._draws, rows, retain_graph=True)[0]
+            torch.autograd.grad((self._kicks * rows).sum(), self._draws, retain_graph=True)[0]
             for rows in torch.cat([readings, padding]).split(self._ROWS)
         ]
         return self._place(weights) @ torch.cat(transposed)[: len(ages)].square().sum(-1)

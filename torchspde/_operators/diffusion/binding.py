@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 import torch
 from torch import Tensor
 
+from ..._bases.product_rule import Cofactor
 from ..._bases.space import Space
 from ..._noise.covariance import BoundNoise
 from ..derivatives import AXES, Words
@@ -64,7 +65,8 @@ def _constant(label: str, term: Term, space: Space, noise: BoundNoise) -> TermSu
         by_mode = space.per_field(label, sigma, math.prod(noise.modes))
         noise_map = noise_maps.OwnModes(by_mode, noise, space)
     else:
-        noise_map = noise_maps.Projected(space.sample(label, sigma), noise, space)
+        cofactor = Cofactor.MODE if noise.scalar else Cofactor.PRODUCT
+        noise_map = noise_maps.Projected(space.sample(label, sigma, cofactor), noise, space)
     # The variance only ever multiplies a change of the factor, and there is none.
     return TermSum(factors.One(), noise_map, space, variance=space.place(0.0))
 
