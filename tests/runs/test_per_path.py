@@ -61,8 +61,7 @@ def test_values_and_gradients(index, name):
     expected = outcome(torch.cat([solution.coefficients for solution in apart]))
     for compile in (False, True):
         solution = ts.solve(make(values[:, None]), scheme, paths=11, compile=compile, **options)
-        # These two are differentiated in forward mode, which needs the tensors whole.
-        assert solution.compiled == (compile and name not in ("flux", "general"))
+        assert solution.compiled == compile
         torch.testing.assert_close(
             outcome(solution.coefficients[[0, 9]]), expected, rtol=0, atol=1e-12
         )
