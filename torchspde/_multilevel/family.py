@@ -9,6 +9,7 @@ import torch
 
 from .._accuracy.reruns import MOST_ROWS, Undamped, within
 from .._accuracy.shared_loss import averaged_share
+from .._checks.role import solving
 from .._core import validate
 from .._core.errors import InputError, NonFiniteError
 from .._core.types import Size
@@ -121,7 +122,8 @@ class Family:
                 one_row = run.subset([0]) if run.has_rows else run
                 PathFunctional(self._label, self.functional, one_row).rehearse()
                 many = run if len(run.paths) >= MOST_ROWS else run.with_paths(range(MOST_ROWS))
-                with torch.no_grad():
+                # Unless the steps are held, the search itself finds what they lose.
+                with torch.no_grad(), solving("own" if "steps" in self.held else "level"):
                     self._fuses = Integrator(many, check_domain=False).compiled
                 return rung
             except InputError as error:
