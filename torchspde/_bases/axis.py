@@ -100,6 +100,15 @@ class Modes(ABC):
         """What so many modes fail to resolve, as the text of a warning."""
         return None
 
+    @property
+    def _has_jumps(self) -> bool:
+        """Whether the diffusivity jumps, and with it the slope of every mode."""
+        return False
+
+    def _couplings(self, modes: int) -> Annotated[Tensor, "[paths] modes modes"] | None:
+        """The operator's entries between different modes, if some are mixtures of close ones."""
+        return None
+
     def _far_eigenvalues(
         self, numbers: Annotated[np.ndarray, "numbers"], known: int, dimension: int
     ) -> Annotated[np.ndarray, "numbers"]:

@@ -48,11 +48,22 @@ class WallTerms(NamedTuple):
     from_slopes: LinearMap | None
 
 
+class NormalFlux(NamedTuple):
+    """What ∂f/∂n adds to Δf at a wall that follows no axis, and at which ∂u/∂n is 0.
+
+    `normals` point outward, are as long as each point's share of the wall, and are 0 inside.
+    """
+
+    normals: Coordinates
+    from_slopes: LinearMap
+
+
 class WeakDerivative(NamedTuple):
-    """The coefficients of a derivative of f, by parts: `inside` of f's values, plus the `walls`."""
+    """The coefficients of a derivative of f, by parts: `inside` of f's values, plus the walls'."""
 
     inside: LinearMap
     walls: Sequence[WallTerms] = ()
+    normal_flux: NormalFlux | None = None
 
 
 class Domain(ModeTransforms, ABC):

@@ -11,6 +11,8 @@ from .grids import ModeArray
 Samples = Annotated[np.ndarray, "points modes"]
 # Eigenvalues this close, relative to their distance from the shift, count as equal.
 _EQUAL = 1e-6
+# Those that differ by this much have eigenvectors that rounding hardly moves.
+_DISTINCT = 1e-9
 _SPARE_MODES = 8
 
 
@@ -39,7 +41,15 @@ def equal_groups(values: ModeArray) -> list[np.ndarray]:
     """The numbers in each group of equal ones, among positive `values` that are in order."""
     is_apart = np.abs(np.diff(values)) > _EQUAL * values[1:]
     groups = np.split(np.arange(len(values)), np.flatnonzero(is_apart) + 1)
-    return [group for group in groups if len(group) > 1]
+    return [group for group in groups if len(group) > 1 and not _is_band(values[group])]
+
+
+def _is_band(values: ModeArray) -> bool:
+    """Whether close values are so many that the last mode could fall among them, and yet distinct.
+
+    So are the slow modes of a long interval, if a deep well sets the shift.
+    """
+    return len(values) > _SPARE_MODES and np.ptp(values) > _DISTINCT * values.max()
 
 
 def canonical(values: ModeArray, samples: Samples) -> Annotated[np.ndarray, "modes modes"]:

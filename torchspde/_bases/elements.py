@@ -13,7 +13,8 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from .._core.errors import InputError
+from .._core.errors import InputError, warn
+from .._core.stored import stored_as
 from . import eigenvectors
 from .axis import RobinCoefficients
 from .grids import EXACT, PANEL_PHASE, Panels, WavenumberBounds, panels
@@ -24,17 +25,28 @@ Numbering = Annotated[np.ndarray, "panels shapes"]
 SystemMatrix = Annotated[Tensor, "unknowns unknowns"]
 _LEAST_DEGREE = 14
 _DEGREE = 33
+# An eigenproblem of this size takes about a quarter of a minute.
+_SLOW_UNKNOWNS = 4000
 # The points at which the modes' signs are settled.
 _SAMPLES = 2048
 # The index (panel, shape) of the hat at each wall.
 _WALL_HATS = ((0, 0), (-1, 1))
 
 
+@stored_as("CloseModes")
+class CloseModes(NamedTuple):
+    """The `numbers` of modes that are mixed, and the operator's entries between different ones."""
+
+    numbers: Annotated[np.ndarray, "group"]
+    matrix: Annotated[np.ndarray, "group group"]
+
+
 class Eigenpairs(NamedTuple):
-    """The eigenvalues from the largest down, and their orthonormal functions."""
+    """The eigenvalues from the largest down, their orthonormal functions, and any couplings."""
 
     eigenvalues: Annotated[Tensor, "modes"]
     functions: Pieces
+    couplings: tuple[CloseModes, ...] = ()
 
 
 class SteadyStates(NamedTuple):
@@ -170,6 +182,12 @@ def eigenpairs(
     edges[inner] += 0.01 * np.sin(inner**2 + 1) * (edges[inner + 1] - edges[inner])
     forms = _QuadraticForms(coefficients, robins, edges)
     numbers = _numbering(phases, robins)
+    if numbers.max() > max(_SLOW_UNKNOWNS, 10 * count):
+        warn(
+            f"The linear part's coefficients vary so much that its modes take a dense eigenproblem "
+            f"of size {numbers.max()}, which may need minutes. Shorten the domain, smooth the "
+            "coefficients, or move a potential to the drift."
+        )
     # With the largest V taken out, the rest is positive but for a wall that puts energy in.
     stiffness, mass = forms.matrices(numbers, forms.largest_potential)
     inverses, vectors = _lowest(stiffness, mass, 10 * forms.slow_rate, count)
@@ -182,8 +200,15 @@ def eigenpairs(
     by_shape = _by_shape(vectors, numbers)
     sample_points = (np.arange(_SAMPLES) + 0.382) * edges[-1] / _SAMPLES
     samples = forms.pieces(by_shape.detach())(sample_points).T
-    by_shape = by_shape @ EXACT(eigenvectors.canonical(levels, samples.numpy()))
-    return Eigenpairs(forms.rayleigh_quotients(by_shape), forms.pieces(by_shape))
+    rotation = eigenvectors.canonical(levels, samples.numpy())
+    couplings = []
+    for group in eigenvectors.equal_groups(levels):
+        unmixed = forms.rayleigh_quotients(by_shape[..., group]).numpy()
+        mixing = rotation[np.ix_(group, group)]
+        matrix = mixing.T @ np.diag(unmixed - unmixed[0]) @ mixing
+        couplings.append(CloseModes(group, matrix - np.diag(matrix.diagonal())))
+    by_shape = by_shape @ EXACT(rotation)
+    return Eigenpairs(forms.rayleigh_quotients(by_shape), forms.pieces(by_shape), tuple(couplings))
 
 
 def _graded_panels(coefficients: Pieces, robins: RobinCoefficients) -> Panels:

@@ -135,6 +135,14 @@ class Mesh(PointBasis):
             )
         return EXACT(-(elements.stiffness @ functions).T)
 
+    def _slope_wall_normals(self) -> Annotated[np.ndarray, "coordinates points"] | None:
+        if self._robin != 0:
+            return None
+        elements = _elements(self)
+        # By Gauss's theorem, the gradient of a point's hat integrates to these.
+        gradients = np.stack([each.T @ np.ones(len(self.points)) for each in elements.derivatives])
+        return gradients * (elements.wall_weights > 0)
+
     def _field_lift(self, modes: int) -> FieldLift:
         return _MeshLift(self, modes)
 

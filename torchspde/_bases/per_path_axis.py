@@ -9,7 +9,7 @@ from torch import Tensor
 from .._core.stored import stored_as
 from .axis import Axis, ModeValues, RobinCoefficients, Rows
 from .computed import Computed, digest, robins_for
-from .grids import PointArray, WavenumberBounds, largest_of
+from .grids import EXACT, PointArray, WavenumberBounds, largest_of
 
 
 @stored_as("PerPathAxis", "each", "length", "origin")
@@ -60,6 +60,17 @@ class PerPathAxis(Computed):
 
     def _wavenumber_bounds(self, modes: int) -> WavenumberBounds:
         return largest_of([axis._wavenumber_bounds(modes) for axis in self.each])
+
+    @property
+    def _has_jumps(self) -> bool:
+        return any(axis._has_jumps for axis in self.each)
+
+    def _couplings(self, modes: int) -> Annotated[Tensor, "paths modes modes"] | None:
+        each = [axis._couplings(modes) for axis in self.each]
+        if all(own is None for own in each):
+            return None
+        zeros = EXACT(torch.zeros(modes, modes))
+        return torch.stack([zeros if own is None else own for own in each])
 
     def _resolution_fault(self, modes: int) -> str | None:
         return next(filter(None, (axis._resolution_fault(modes) for axis in self.each)), None)

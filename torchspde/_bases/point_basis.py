@@ -48,6 +48,10 @@ class PointBasis(Modes):
     def _at_nodes(self, modes: int, orders: Shape) -> NodeValues:
         """A derivative of the modes at the basis's own points."""
 
+    def _slope_wall_normals(self) -> Annotated[np.ndarray, "coordinates points"] | None:
+        """The outward normals times each point's share of the wall, if that fixes the slope."""
+        return None
+
     def _field_lift(self, modes: int) -> FieldLift:
         raise NotImplementedError("Only a basis that has a condition at a wall has data to lift.")
 

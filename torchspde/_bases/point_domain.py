@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
 from .._core.errors import InputError
 from .._core.module import Placement
@@ -10,11 +11,12 @@ from .._core.stored import stored_as
 from .._core.types import Shape
 from .axis import ModeValues
 from .dense import Dense
-from .domain import Cells, Coordinates, Domain, Extent, WeakDerivative
+from .domain import Cells, Coordinates, Domain, Extent, NormalFlux, WeakDerivative
 from .field_lift import FieldLift
 from .grids import Grid, Grids, Nodes, PointArray, Points
 from .interval_product import IntervalProduct
 from .intervals import Constant
+from .mode_transforms import NO_DERIVATIVE
 from .point_basis import PointBasis
 from .transforms import by_field
 
@@ -74,7 +76,21 @@ class PointDomain(Domain):
             self._basis.divergence(modes[0], coordinate, self.walls(field))
             for field in range(fields)
         ]
-        return WeakDerivative(by_field([Dense(place(matrix)) for matrix in matrices]))
+        inside = by_field([Dense(place(matrix)) for matrix in matrices])
+        flux = self._normal_flux(fields, modes[0], place) if coordinate is None else None
+        return WeakDerivative(inside, normal_flux=flux)
+
+    def _normal_flux(self, fields: int, modes: int, place: Placement) -> NormalFlux | None:
+        """That through the walls that fix the slope, and not the flux."""
+        normals = self._basis._slope_wall_normals()
+        lets_pass = [
+            not any(wall.condition.is_flux for wall in self.walls(field)) for field in range(fields)
+        ]
+        if normals is None or not any(lets_pass):
+            return None
+        functions = place(self._basis._at_nodes(modes, NO_DERIVATIVE).T)
+        maps = [Dense(functions if passes else torch.zeros_like(functions)) for passes in lets_pass]
+        return NormalFlux(place(normals), by_field(maps))
 
     def field_lift(self, wall_modes: Shape, corners: bool) -> FieldLift:
         return self._basis._field_lift(wall_modes[0])

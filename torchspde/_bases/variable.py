@@ -20,11 +20,13 @@ from .intervals import Dirichlet, Neumann, Periodic
 from .mixed import Mixed
 from .per_path_axis import PerPathAxis
 from .pieces import Pieces, find_breaks
+from .wavenumbers import wavenumber_bounds
 
 # The diffusivity D in the first row, and the potential V in the second.
 CoefficientValues = Annotated[Tensor, "2 points"]
 CoefficientFunction = Callable[[Tensor], CoefficientValues]
 _MOST_MISFIT = 1e-3
+_LEAST_JUMP = 1e-3
 # A part of the interval that gets fewer modes than this is not resolved.
 _LEAST_LOCAL_MODES = 4
 
@@ -100,6 +102,10 @@ class SturmLiouville(Computed):
             return self.source
         D, V = self._sampled(self._spread_points(256)).detach()
         potential_scale = V.abs().max() + D.mean() / self.length**2
+        peak = self._sampled(self._spread_points(8192))[1].detach().abs().max()
+        if peak > 100 * potential_scale:
+            # Measured against the rest, the rounding in a narrow well would look rough.
+            potential_scale = peak
 
         def relative(along: PointArray) -> Tensor:
             own_D, own_V = self._sampled(along)
@@ -157,20 +163,26 @@ class SturmLiouville(Computed):
         )
 
     def _wavenumber_bounds(self, modes: int) -> WavenumberBounds:
-        """The bounds by the WKB count ∫√((V − λ)/D) dx = iπ. They serve the Laplacian's too."""
-        breaks = self.coefficients.breaks
-        widths = np.diff(breaks)
-        x = breaks[:-1, None] + widths[:, None] * ((np.arange(64) + 0.5) / 64)
-        D, V = self.coefficients(x.ravel()).detach().numpy().reshape(2, *x.shape)
-        phase = (modes + 2) * math.pi
-        # How far the last eigenvalue lies below the largest V.
-        depth = D.min() / self.length**2
-        while np.sqrt((depth + V - V.max()).clip(0) / D).mean(1) @ widths < phase:
-            depth *= 1.1
-        # A mode that has decayed to nothing needs no more points.
-        local = np.sqrt(np.minimum(np.abs(depth + V - V.max()), depth) / D).max(1)
-        least = max(phase / self.length, elements.wall_layer_rate(self._robins))
-        return WavenumberBounds(breaks, np.maximum(local, least))
+        """They serve the Laplacian's modes too."""
+        return wavenumber_bounds(self.coefficients, modes, elements.wall_layer_rate(self._robins))
+
+    @property
+    def _has_jumps(self) -> bool:
+        inner = self.coefficients.breaks[1:-1]
+        if self.is_laplacian or not len(inner):
+            return False
+        before, after = (self.coefficients(inner + s * self.length)[0] for s in (-1e-9, 1e-9))
+        return bool(((after - before).abs() > _LEAST_JUMP * before).any())
+
+    def _couplings(self, modes: int) -> Annotated[Tensor, "modes modes"] | None:
+        found = self._eigenpairs(modes).couplings
+        if not any(group.numbers[1] < modes for group in found):
+            return None
+        couplings = np.zeros((modes, modes))
+        for numbers, matrix in found:
+            kept = numbers[numbers < modes]
+            couplings[np.ix_(kept, kept)] = matrix[: len(kept), : len(kept)]
+        return EXACT(couplings)
 
     def _eigenpairs(self, modes: int) -> Eigenpairs:
         """At least `modes` eigenpairs."""
@@ -193,11 +205,11 @@ class SturmLiouville(Computed):
         return elements.eigenpairs(self.coefficients, self._robins, bounds, count)
 
     def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
-        eigenvalues, _ = self._eigenpairs(modes)
+        eigenvalues = self._eigenpairs(modes).eigenvalues
         return eigenvectors.with_exact_zeros(eigenvalues, 1e-14)[:modes]
 
     def table(self, x: PointArray, modes: int, derivative: int = 0) -> ModeValues:
-        _, functions = self._eigenpairs(modes)
+        functions = self._eigenpairs(modes).functions
         along = x - self.start
         if self._robins is None:
             along = along % self.length

@@ -1,9 +1,12 @@
 """A linear part whose coefficients vary in x, as a multiple of ∂ₓ(D ∂ₓu) + Vu plus a constant."""
 
+import zlib
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, NoReturn
 
+from .._core.complex_pairs import Pair
 from .._core.errors import InputError
+from .evaluation import evaluate
 from .linearity import total
 from .spelling import spell
 from .tree import (
@@ -13,6 +16,7 @@ from .tree import (
     Derivative,
     Divide,
     Field,
+    ImaginaryUnit,
     Multiply,
     Name,
     Negate,
@@ -21,6 +25,7 @@ from .tree import (
     Power,
     Subtract,
     times,
+    walk,
 )
 
 _ORDERS = {"dx": 1, "lap": 2}
@@ -54,6 +59,22 @@ class VariableOperator(NamedTuple):
 
     diffusivity: Node
     potential: Node
+
+    def normal_form(self, varying: Collection[str]) -> "VariableOperator":
+        """A form that is the same for two operators whose constant factors only look different."""
+        return VariableOperator(*(_with_factors_worked_out(tree, varying) for tree in self))
+
+
+def _with_factors_worked_out(node: Node, varying: Collection[str]) -> Node:
+    """The tree with each product of constants named by its value, for arbitrary parameters."""
+    kinds = (Number, ImaginaryUnit, Name, Negate, Multiply, Divide)
+    if node.reads(varying) or not all(isinstance(each, kinds) for each in walk(node)):
+        node = node.mapped(lambda operand: _with_factors_worked_out(operand, varying))
+        return times(node.left, node.right) if isinstance(node, Multiply) else node
+    parameters = {name: 1 + zlib.crc32(name.encode()) / 2**32 for name in node.names}
+    value = Pair.of(evaluate(node, parameters))
+    real, imaginary = (float(f"{float(part):.12g}") + 0.0 for part in (value.re, value.im))
+    return Name(f"{real} + {imaginary}i") if imaginary else Number(real)
 
 
 class OperatorFinder:

@@ -10,7 +10,7 @@ from .._bases.box import domain_of
 from .._bases.conditions import Slope
 from .._bases.domain import Domain
 from .._core import torch_internals
-from .._core.errors import InputError
+from .._core.errors import InputError, warn
 from .._core.text import find
 from .._core.wording import DEFAULT
 from .._operators.closed_walls import with_closed_walls
@@ -22,7 +22,9 @@ from .._operators.regularity import Regularity
 from .._operators.replaced import note_folded
 from .._operators.spde import SPDE
 from . import parser
+from .boundary import DEFAULT_BOUNDARY
 from .drift import drift_terms
+from .idle_walls import IdleWalls, has_derivative, has_own_modes
 from .initial import initial_value
 from .keys import KEYS, Spec, as_list, checked, each_field
 from .linear import LinearTerms
@@ -68,6 +70,8 @@ class EquationBuilder:
         if not (spec.complex is None or isinstance(spec.complex, bool)):
             raise InputError(f"problem.complex={spec.complex!r} is not valid: give true or false.")
         scope = Scope(fields, given, varied or {}, None, bool(spec.complex))
+        self._content = content
+        self._varied = varied
         self._spec = spec
         self._fields = fields
         self._scope = scope
@@ -83,11 +87,45 @@ class EquationBuilder:
     def build(self) -> SPDE:
         """The equation."""
         problem = self._problem(self.domain)
+        if self._needs_cosines(problem):
+            return EquationBuilder({**self._content, "boundary": "neumann"}, self._varied).build()
         closed = with_closed_walls(problem, row_count(problem)) if self._has_slopes else self.domain
         if any(closed.contact_angles(field) for field in range(problem.fields)):
             # Such a wall holds back the drift's whole terms, which are then found anew.
             return self._problem(closed)
         return problem
+
+    def _needs_cosines(self, problem: SPDE) -> bool:
+        """Whether walls that were not asked for hold a field at 0, and can be dropped.
+
+        Where they hold one and cannot be dropped, this warns.
+        """
+        fields = range(len(self._fields))
+        linear = self._linear.typed
+        if all(has_derivative(linear[f]) or not self._walls.has_plain_dirichlet(f) for f in fields):
+            return False
+        spec = self._spec
+        idle = IdleWalls(problem, spec, linear, self._scope, self._walls)
+        held = idle.held_fields()
+        if not held:
+            return False
+        # A noise or a start that is given by mode would mean something else in other modes.
+        is_free_of_modes = isinstance(problem.initial, Profile) and all(
+            map(has_own_modes, problem.listed_parts("noise"))
+        )
+        is_given = spec.boundary is not DEFAULT_BOUNDARY or spec.boundary_values is not None
+        # A start that is 0 on the walls may have been written for them, so they then stay.
+        denies_walls = any(map(idle.starts_off_zero, held))
+        if idle.is_pointwise and is_free_of_modes and denies_walls and not is_given:
+            return True
+        name = self._fields[held[0]]
+        fix = "neumann" if idle.is_pointwise else f"{{{name}: neumann, ...}}"
+        warn(
+            f"The field {name} has no spatial derivative and is not 0 at the walls, but its "
+            "Dirichlet walls hold it at 0 there, so its values near them are wrong. Give "
+            f"boundary: {fix}, which leaves it free. To keep these walls, write {{value: 0}}."
+        )
+        return False
 
     @property
     def _has_slopes(self) -> bool:

@@ -192,7 +192,7 @@ class LinearTerms:
                 f"{label} has a coefficient that varies in space, which it can integrate exactly "
                 "in one dimension only. Keep a constant part, and move the rest to the drift."
             )
-        found = set()
+        found = []
         for field in group:
             row = self._rows[field]
             for source in group:
@@ -201,8 +201,8 @@ class LinearTerms:
                 finder = OperatorFinder(self._labels[field], self._fields[source], self._varying)
                 operator, row[source] = finder.split(row[source])
                 if operator is not None:
-                    found.add(operator)
-        if len(found) > 1:
+                    found.append(operator)
+        if len(set(found)) > 1 and len({each.normal_form(self._varying) for each in found}) > 1:
             raise InputError(
                 f"{label} couples fields whose derivatives have different coefficients in x, so "
                 "that they do not share their modes. Move the coupling to the drift."

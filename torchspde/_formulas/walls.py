@@ -114,6 +114,16 @@ class Walls:
             for part in range(self._scope.parts)
         ]
 
+    def has_plain_dirichlet(self, field: int) -> bool:
+        """Whether all of a field's walls are "dirichlet", by that word or by being left out."""
+        basis = self._point_basis
+        if basis is not None:
+            is_held = isinstance(basis, Mesh) and basis._robin is None and basis.wall.is_zero
+            return is_held and self._choices.at(field, 0, 0).kind == "dirichlet"
+        walls = itertools.product(range(len(self._spans)), range(2))
+        kinds = {self._choices.at(field, axis, side).kind for axis, side in walls}
+        return kinds - {"periodic"} == {"dirichlet"}
+
     def _segment(
         self, field: int, part: int, axis: int, coefficients: Mapping[str, Callable[..., Real]]
     ) -> Segment:

@@ -1,20 +1,24 @@
 """An equation bound to N, K and a quadrature."""
 
 import copy
+import itertools
 
 from torch import nn
 
 from .._bases.space import Space
+from .._core.errors import InputError, warn
 from .._core.module import Placement
 from .._core.per_path import PathAxis
 from .._core.types import Quadrature, Shape
 from .._noise.covariance import BoundNoise
 from . import linear
+from .close_modes import bound_with_exchange
 from .closed_walls import with_closed_walls
 from .diffusion import StratonovichCorrection
 from .drift import Sum
 from .free_field import FreeField
 from .spde import SPDE
+from .wall_noise import quadrature_for
 from .wall_terms import WallForcing
 
 
@@ -25,6 +29,26 @@ def _goes_to_the_grid(problem: SPDE) -> bool:
     # σ·u works on either kind of state, so the other terms decide.
     drift_uses_grid = any(drift.uses_grid for drift in problem.listed_parts("drift"))
     return problem.diffusion.proportional and (drift_uses_grid or problem.domain.has_conditions)
+
+
+def _require_smooth_slopes(problem: SPDE) -> None:
+    """Refuse a second derivative on the grid where the diffusivity jumps, since it has a delta."""
+    listed = [getattr(drift, "words", ()) for drift in problem.listed_parts("drift")]
+    if problem.diffusion.differentiates:
+        listed += [term.words for term in problem.diffusion._terms()]
+    if not any("lap" in words or words.count("dx") > 1 for words in itertools.chain(*listed)):
+        return
+    jumps = [own.bases[0]._has_jumps for own in problem.domain.by_field]
+    message = (
+        "Where the linear part's diffusivity jumps, so does the field's slope, and its second "
+        "derivative has a delta that values on a grid miss. Write the term as the derivative of a "
+        "flux, such as dx(u*u_x) - u_x^2 for u*u_xx, or smooth the jump with tanh."
+    )
+    if all(jumps):
+        raise InputError(message)
+    if any(jumps):
+        # The derivative may be that of another field.
+        warn(message)
 
 
 def _total(terms: list[nn.Module]) -> nn.Module:
@@ -51,6 +75,7 @@ class Discretization:
 
         `allow_grid` lets the state be grid values, where that saves a transform in every step.
         """
+        _require_smooth_slopes(problem)
         drifts = problem.listed_parts("drift")
         linear_parts = problem.listed_parts("linear")
         self.pointwise = problem.diffusion.pointwise
@@ -59,7 +84,7 @@ class Discretization:
             with_closed_walls(problem, paths),
             problem.fields,
             modes,
-            quadrature,
+            quadrature_for(problem, quadrature, paths),
             place,
             grid_modes=noise_modes if self.pointwise or problem.needs_grid() else None,
             prefer_grid=allow_grid and is_local and _goes_to_the_grid(problem),
@@ -67,7 +92,7 @@ class Discretization:
         )
         space.is_complex = problem.is_complex
 
-        self.A = linear.whole(linear_parts).bound_to(space)
+        self.A = bound_with_exchange(linear.whole(linear_parts), space, problem.t_final)
         # On the grid, each path would need a matrix of its own.
         space.on_grid &= self.A.is_diagonal and self.A.eigenvalues.dim() == 1
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import torch
 from torch import Tensor
 
-from .._bases.domain import WallTerms
+from .._bases.domain import NormalFlux, WallTerms
 from .._bases.grids import Grid
 from .._bases.space import Space
 from .._core.errors import InputError
@@ -26,7 +26,11 @@ class Divergence:
         weak = space.weak_derivative(None if outer == "lap" else axis_of(outer, space))
         self._inside = weak.inside
         walls = [_AtWalls(terms, outer, f, inputs, space) for terms in weak.walls]
-        self._walls = [wall for wall in walls if wall.is_needed]
+        self._walls: list[_AtWalls | _ThroughMeshWall] = [wall for wall in walls if wall.is_needed]
+        if weak.normal_flux is not None:
+            _require_no_slopes(inputs)
+            if f.reads_x:
+                self._walls.append(_ThroughMeshWall(weak.normal_flux, f, space))
 
     def __call__(
         self, t: Scalar, sources: SourceValues, arguments: Sequence[Values], values: Values
@@ -36,6 +40,31 @@ class Divergence:
         for wall in self._walls:
             result = result + wall(t, sources, arguments, values)
         return result
+
+
+def _require_no_slopes(inputs: Inputs) -> None:
+    if any(each.order(word) for each in inputs.each for word in AXES):
+        raise InputError(
+            "lap of an expression with a first derivative in it carries a flux through the wall "
+            "that depends on second derivatives, and a Mesh has only first ones and lap. Say what "
+            "crosses the wall, as in boundary: {flux: 0}."
+        )
+
+
+class _ThroughMeshWall:
+    """What ∂f/∂n adds at a mesh's wall. The fields have no slope there, so it is by x alone."""
+
+    def __init__(self, flux: NormalFlux, f: GridFunction, space: Space) -> None:
+        self._flux = flux
+        self._f = f
+        self._x = space.x
+
+    def __call__(
+        self, t: Scalar, sources: SourceValues, arguments: Sequence[Values], values: Values
+    ) -> Coeffs:
+        slopes = jvp(lambda x: self._f.at(t, x, *arguments), (self._x,), (self._flux.normals,))[1]
+        # Inside, a direction of 0 may have met an infinite slope.
+        return self._flux.from_slopes(torch.nan_to_num(slopes, 0.0, 0.0, 0.0))
 
 
 class _AtWalls:

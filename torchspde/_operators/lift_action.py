@@ -135,7 +135,7 @@ class LiftAction:
         limits = {}
         unbounded = {}
         for key, near in quotients[0].items():
-            rounding = _ROUNDING * (near.abs() + abs(at_zero.get(key, 0.0)) / self.step)
+            rounding = _ROUNDING * (near.abs() + at_zero.get(key, 0 * near).abs() / self.step)
             limits[key], diverges = _limit([own[key] for own in quotients], rounding)
             if diverges.any():
                 unbounded[key] = diverges.to(near)

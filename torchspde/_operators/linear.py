@@ -11,6 +11,7 @@ from .._core.errors import InputError
 from .._core.functions import Call, shaped
 from .._core.module import Part, placed
 from .._core.per_path import PathAxis
+from .._core.roots import FiniteRoots
 from .._core.signatures import form_of
 from .._core.types import Number
 from .._core.wording import call_text, function_text, value_text
@@ -80,11 +81,10 @@ class FunctionOfLaplacian(LinearPart):
         fields, modes = laplacian.shape[-2:]
         if type(self).forward is Laplacian.forward:
             result = function(laplacian, paths)
-        elif fields == 1:
-            # So that a column of per-path values meets the paths, if the modes have any.
-            result = function(laplacian.flatten(0, -2))
         else:
-            result = function(laplacian)
+            with FiniteRoots():
+                # So that a column of per-path values meets the paths, if the modes have any.
+                result = function(laplacian.flatten(0, -2) if fields == 1 else laplacian)
 
         axes_of_one_path = (1, 2, 3) if fields == 1 else (2, 3)
         if any(paths.leads(result, axes) for axes in axes_of_one_path):
