@@ -17,6 +17,7 @@ from .closed_walls import with_closed_walls
 from .diffusion import StratonovichCorrection
 from .drift import Sum
 from .free_field import FreeField
+from .projected_square import square_corrections
 from .spde import SPDE
 from .wall_noise import quadrature_for
 from .wall_terms import WallForcing
@@ -103,6 +104,7 @@ class Discretization:
         terms = [drift.bound_to(space) for drift in drifts]
         if problem.calculus == "stratonovich":
             terms.append(StratonovichCorrection(self.B))
+            terms += square_corrections(self.B)
         self._drift_terms = terms
         self.wall_forcing = WallForcing.of(linear_parts, space, problem.t_final)
         self.F = _total(terms if self.wall_forcing is None else [*terms, self.wall_forcing])

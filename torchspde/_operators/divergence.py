@@ -81,7 +81,8 @@ class _AtWalls:
         word = AXES[terms.axis]
         self._space = space
         self._dim = terms.axis - space.domain.mode_axes
-        self._grid_has_walls = grid.closed
+        # A projected profile rings at the walls, where Δf needs its true values.
+        self._grid_has_walls = grid.closed and not (f.is_projected and outer == "lap")
         self._walls = space.seen_on({terms.axis: terms.grid})
         self._f = f if grid.size > 1 else f.on(self._walls)
         self._x = self._replace_ends(space.x, self._walls.x)
@@ -152,7 +153,8 @@ class _AtWalls:
     ) -> Coeffs:
         terms = []
         if self._from_slopes is not None:
-            values, slopes = self._values_and_slopes(t, sources, arguments)
+            moved, slopes = self._values_and_slopes(t, sources, arguments)
+            values = values if self._grid_has_walls else moved
             terms.append(self._from_slopes(slopes))
         elif not self._grid_has_walls:
             values = self._f.at(t, self._x, *self._moved_to_walls(sources, arguments))
