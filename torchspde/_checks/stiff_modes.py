@@ -116,7 +116,11 @@ class Responses:
             at_most = self.exact(drift, counted * self.z.abs().clamp(max=1))
             if (self._norms(at_most) / size).max() <= least:
                 return torch.zeros_like(size)
-        lost = self.exact(drift, counted) - self._by_scheme(t, y, drift, counted)
+        exact = self.exact(drift, counted)
+        lost = exact - self._by_scheme(t, y, drift, counted)
+        if self.trial.equation.A.is_diagonal:
+            # A response that is too large is no loss, and halving the step shows it.
+            lost = torch.where(lost * exact.sign() > 0, lost, 0.0)
         return self._norms(lost) / size
 
     def of_lasting_state(self, t: Scalar, least: float) -> ByField:
