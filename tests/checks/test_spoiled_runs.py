@@ -75,6 +75,7 @@ def test_the_share_that_is_lost_is_told():
         (
             {
                 "fields": ["u", "v"],
+                "boundary": "neumann",
                 "linear": {"u": "0.01*lap(u)", "v": "1e3*(u - v)"},
                 "drift": {"v": 1e4},
                 "initial": {"u": "sin(pi*x)"},
