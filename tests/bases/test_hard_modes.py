@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from solving import last, solved
 
 import torchspde as ts
-from torchspde._bases import elements
+from torchspde._bases import eigenvectors, elements
 
 
 @pytest.mark.parametrize("D", [1e-8, torch.tensor([[1e-8], [1e-5]], dtype=torch.float64)])
@@ -66,3 +66,10 @@ def test_coupled_fields_with_multiples_of_one_operator():
     assert both == pytest.approx([np.exp(-1) - np.exp(-2), np.exp(-2)])
     with pytest.raises(ts.InputError, match="different coefficients"):
         ts.equation(linear=linear | {"v": "2*lap(v) - x^2*v"}, **keys)
+
+
+def test_many_equal_wells_are_one_group_and_the_start_of_a_long_sequence_is_none():
+    n = np.arange(1.0, 21)
+    wells = np.r_[1 + 1e-8 * n[:12], 2 + n]
+    assert [list(group) for group in eigenvectors.equal_groups(wells)] == [list(range(12))]
+    assert eigenvectors.equal_groups(1 + 4e-8 * n**2) == []

@@ -41,15 +41,20 @@ def equal_groups(values: ModeArray) -> list[np.ndarray]:
     """The numbers in each group of equal ones, among positive `values` that are in order."""
     is_apart = np.abs(np.diff(values)) > _EQUAL * values[1:]
     groups = np.split(np.arange(len(values)), np.flatnonzero(is_apart) + 1)
-    return [group for group in groups if len(group) > 1 and not _is_band(values[group])]
+    return [group for group in groups if len(group) > 1 and not _is_band(values, group)]
 
 
-def _is_band(values: ModeArray) -> bool:
-    """Whether close values are so many that the last mode could fall among them, and yet distinct.
+def _is_band(values: ModeArray, group: np.ndarray) -> bool:
+    """Whether a `group` of close values is only the dense start of a longer sequence.
 
-    So are the slow modes of a long interval, if a deep well sets the shift.
+    So are the slow modes of a long interval, if a deep well sets the shift. Values that are truly
+    equal, as those of many equal wells are, stand well apart from the next one.
     """
-    return len(values) > _SPARE_MODES and np.ptp(values) > _DISTINCT * values.max()
+    spread = np.ptp(values[group])
+    if len(group) <= _SPARE_MODES or spread <= _DISTINCT * values[group].max():
+        return False
+    last = group[-1]
+    return last == len(values) - 1 or abs(values[last + 1] - values[last]) < spread
 
 
 def canonical(values: ModeArray, samples: Samples) -> Annotated[np.ndarray, "modes modes"]:
