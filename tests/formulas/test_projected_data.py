@@ -230,3 +230,10 @@ def test_a_tiny_region_in_a_python_function_is_found_or_warned_of():
     assert started_on_disc(0.004) == pytest.approx(1, rel=0.02)
     with pytest.warns(ts.SPDEWarning, match="same value at every point"):
         started_on_disc(1e-6)
+
+
+def test_a_narrow_weight_in_a_functional_keeps_its_mass():
+    problem = ts.equation(boundary="neumann", linear=0, initial=3)
+    weighted = {"a": "u*(abs(x - 0.37) < 0.001)/0.002"}
+    found = ts.simulate(problem, modes=4, steps=1, paths=1, functionals=weighted)
+    assert found.functionals["a"].mean[-1] == pytest.approx(3, rel=1e-6)
