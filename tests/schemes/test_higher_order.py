@@ -285,6 +285,9 @@ def test_the_noncommuting_operator_is_its_formula_and_the_warning_names_dfm():
     mu = problem.diffusion.mu(y, torch.tensor([[1.0], [2.0]]), torch.tensor([1.0, 2.0, 3.0]))
     torch.testing.assert_close(mu, torch.tensor([[[2 / 2, 3 / 17, 0], [2 / 5, 3 / 20, 0]]]))
     with pytest.warns(ts.SPDEWarning, match="does not commute.* DFM "):
+        final(problem, ts.CDFM())
+    # DFM would give up the invariants that Strang keeps.
+    with pytest.warns(ts.SPDEWarning, match="does not commute.* keep it for statistics"):
         final(problem, ts.Strang())
     final(problem, ts.DFM())
 
