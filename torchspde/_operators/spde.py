@@ -157,7 +157,7 @@ class SPDE(nn.Module):
 
     @property
     def captured(self) -> nn.Module:
-        """The networks and `nn.Parameter`s that its functions use, and that no part holds.
+        """The networks and parameters that its functions use, and that no part holds.
 
         They may sit in a closure, a global, a default, a partial or a method's object.
         `parameters()` lists them. They stay yours, so `state_dict()` and `.to()` leave them out.
