@@ -35,6 +35,7 @@ CHOICES = [
     ({"diffusion": "dx(u)*dW", "noise": "scalar"}, MILSTEIN),
     (WAVE | {"drift": {"v": "1 - sin(u)"}}, ETDRK4),
     (WAVE | {"drift": {"v": "-v^3"}}, STRANG),
+    (WAVE | {"drift": {"v": "1 - v^3"}}, ETDRK4),
     (WAVE | {"drift": {"v": "-v"}, "diffusion": {"v": "u"}}, STRANG),
     (WAVE | {"diffusion": {"v": "u"}}, MILSTEIN),
     (SCHROEDINGER | {"diffusion": 1}, ETDRK4),
@@ -173,3 +174,27 @@ def test_an_expectation_takes_its_functional_in_the_place_of_a_scheme():
         ts.expectation(problem, "u^2", 0.1)
     with pytest.raises(ts.InputError, match="Give a functional"):
         ts.expectation(problem)
+
+
+@pytest.mark.parametrize("speed", [0.01, 3, 1000])
+def test_proportional_noise_turns_with_its_mode(speed):
+    """|u| is a geometric Brownian motion, however fast its phase turns."""
+    problem = ts.equation(
+        complex=True,
+        linear=f"i*{speed}*lap",
+        diffusion="0.4*u",
+        noise="scalar",
+        initial="sin(pi*x)",
+    )
+    increments = ts.BrownianPath(0).increments(paths=4, noise_modes=1, steps=32)
+    size = solved(problem, modes=4, steps=32, increments=increments).values([0.5])[:, -1, 0].abs()
+    torch.testing.assert_close(size, (0.4 * increments.sum((1, 2)) - 0.08).exp(), rtol=0.01, atol=0)
+
+
+def test_a_source_holds_a_fast_wave_still():
+    drift = "i*1000*pi^2*sin(pi*x) - 0.3*(abs(u)^2*u - sin(pi*x)^3)"
+    problem = ts.equation(complex=True, linear="i*1000*lap", drift=drift, initial="sin(pi*x)")
+    # A disturbance of this steady state would not be damped.
+    with pytest.warns(ts.SPDEWarning, match="averages away"):
+        solution = solved(problem, modes=4, steps=24)
+    assert solution.values([0.5])[0, -1].item() == pytest.approx(1)

@@ -114,16 +114,17 @@ def _phis(z: Matrices, last: int) -> Sequence[Matrices]:
     return [part / scale for part in first_rows.split(size, -1)]
 
 
-def spread_of(z: Matrices) -> Matrices:
+def spread_of(z: Matrices, additive: bool = True) -> Matrices:
     """`BoundLinear.spread` for blocks z = hA.
 
-    It takes half a step of the coupling, as far as that outlasts the decay, and then gives each
-    slot the variance that its own decay leaves.
+    It takes half a step of the coupling or a whole one, as far as that outlasts the decay, and
+    then gives each slot the variance that its own decay leaves.
     """
     decay = z.diagonal(dim1=-2, dim2=-1)
     lasting = torch.rsqrt(1 + (decay[..., :, None] + decay[..., None, :]) ** 2)
     coupling = (z - torch.diag_embed(decay)) * lasting
-    return phi(2 * decay).sqrt()[..., None] * _phis(coupling / 2, 0)[0]
+    share_of_step = 0.5 if additive else 1.0
+    return phi(2 * decay).sqrt()[..., None] * _phis(share_of_step * coupling, 0)[0]
 
 
 class Blocks(BoundLinear):
@@ -169,8 +170,8 @@ class Blocks(BoundLinear):
     def apply(self) -> LinearMap:
         return self._as_map(self.matrices)
 
-    def spread(self, h: float) -> LinearMap:
-        return self._as_map(spread_of(self.matrices * h))
+    def spread(self, h: float, additive: bool = True) -> LinearMap:
+        return self._as_map(spread_of(self.matrices * h, additive))
 
     def pseudo_inverse(self, least_rate: float) -> LinearMap:
         """A⁻¹, but 0 along the directions in which A is slower than `least_rate`."""

@@ -68,10 +68,12 @@ class BoundLinear(ABC):
         """The function of A that has the value `factor` at each of the `eigenvalues`."""
 
     @abstractmethod
-    def spread(self, h: float) -> LinearMap:
+    def spread(self, h: float, additive: bool = True) -> LinearMap:
         """The map that gives an increment the variance of its stochastic convolution over a step.
 
         It is exact where A only damps and turns each mode, and else leaves no mode damped away.
+        `additive` noise enters in the middle of the step on average, and turns for half of it.
+        Noise that is made from the solution turns with that, so for the whole step.
         """
 
     def resolvent(self, h: float) -> LinearMap:
@@ -110,7 +112,7 @@ class DiagonalLinear(BoundLinear):
     def multiplier(self, factor: PerMode) -> LinearMap:
         return self._space.multiplier(factor)
 
-    def spread(self, h: float) -> LinearMap:
+    def spread(self, h: float, additive: bool = True) -> LinearMap:
         return self.multiplier(phi(2 * self.eigenvalues * h).sqrt())
 
     def _resolvent(self, h: float) -> LinearMap:

@@ -63,6 +63,9 @@ def _needs_splitting(problem: SPDE) -> bool:
     balance = EnergyBalance(problem)
     decay = balance.largest_rate * problem.t_final
     has_waves = decay <= _MOST_DECAY_OF_WAVES and balance.has_lasting_oscillations
+    if has_waves and balance.has_source():
+        # A source holds fast modes still, and splitting would spin them out of that balance.
+        return False
     if is_stratonovich:
         if has_waves or decay <= _MOST_DECAY:
             return True

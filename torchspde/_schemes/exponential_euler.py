@@ -36,7 +36,7 @@ class ExponentialEuler(Stepper):
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
         self._integrate = self.A.combination(h, {1: h})
         if self.exact_variance:
-            self._convolve = self.A.spread(h)
+            self._convolve = self.A.spread(h, self.B.additive)
 
     def step(self, state: State, dW: Vector, convolution: Vector | None = None) -> Vector:
         """The next `y`.

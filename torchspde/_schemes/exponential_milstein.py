@@ -80,7 +80,7 @@ class ExponentialMilstein(Stepper):
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
         B = self.B
         self._integrate = self.A.combination(h, {1: h})
-        self._convolve = self.A.spread(h)
+        self._convolve = self.A.spread(h, B.additive)
         self._fade = fading(self.A, B, h)
         self._noises: list[_PointwiseNoise] = []
         if isinstance(B, TermSum) and B.local and not B.additive:
