@@ -4,7 +4,6 @@ from torch import Tensor
 
 from .._core.errors import warn
 from .._core.functions import require_coordinate
-from .._core.signatures import ignores_argument
 from .._core.types import Values
 from .._operators.pointwise import GridFunction
 from .tolerance import differ, inconclusive_if_it_fails
@@ -33,8 +32,7 @@ def refuse_first_point_as_coordinate(trial: Trial) -> None:
     if trial.run.problem.domain.coordinates > 1:
         return
     for function in _python_functions(trial):
-        call = function.call
-        if "x" in call.form and not ignores_argument(call.function, call.form.index("x")):
+        if function.call.may_read("x"):
             with inconclusive_if_it_fails():
                 _require_coordinate(trial, function)
 

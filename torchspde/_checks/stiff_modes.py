@@ -266,7 +266,7 @@ def lost_variance(trial: Trial, least: float) -> float:
         return 0.0
     with inconclusive_if_it_fails():
         responses = Responses(trial)
-        times = _times(trial, diffusion.constant_in_time)
+        times = _times(trial, trial.has_constant_diffusion)
         share = max(finite_part(responses.of_variance(t, least)).max().item() for t in times)
         return share if share > least and _decays_as_declared(trial) else 0.0
     return 0.0

@@ -34,7 +34,7 @@ ByPath = Annotated[Tensor, "paths"]
 
 # Numbers in all the tried paths, and in all the samples of one check.
 _PATH_NUMBERS = 2**14
-_SAMPLE_NUMBERS = 2**19
+_SAMPLE_NUMBERS = 2**18
 # A longer run affords one more sample for so many steps.
 _STEPS_PER_SAMPLE = 32
 # Numbers in one path. A run is large past the first, and past the second a batch may not fit.
@@ -149,8 +149,16 @@ class Trial:
         return all(facts is not None and not facts.reads_t for facts in self._drift_facts)
 
     @property
+    def has_constant_diffusion(self) -> bool:
+        """Whether the diffusion is known not to read the time."""
+        if self.run.problem.diffusion.constant_in_time:
+            return True
+        calls = [function.call for function in self.equation.B.grid_functions]
+        return bool(calls) and not any(call.may_read("t") for call in calls)
+
+    @property
     def has_python_diffusion(self) -> bool:
-        """The same for the diffusion."""
+        """Whether the diffusion calls a user's function."""
         return bool(self.run.problem.diffusion.python_functions)
 
     # Times and states.
@@ -172,7 +180,7 @@ class Trial:
     @property
     def diffusion_times(self) -> list[Scalar]:
         """The times at which to try the diffusion."""
-        if self.run.problem.diffusion.constant_in_time:
+        if self.has_constant_diffusion:
             return [self.t_first]
         return [self.t_first, self.t]
 

@@ -13,7 +13,7 @@ from . import networks, torch_internals
 from .errors import InputError
 from .phrases import first_line
 from .roots import FiniteRoots, is_differentiated
-from .signatures import Form
+from .signatures import Form, ignores_argument
 from .tensors import as_real, require_real
 from .types import Shape, UserFunction
 
@@ -87,6 +87,10 @@ class Call:
         self._roots = FiniteRoots() if hasattr(function, "as_text") else None
         # What is called, which is `function` itself unless a network in it needs help.
         self._fitted = function
+
+    def may_read(self, name: str) -> bool:
+        """False if the function is not given this argument, or if its code never names it."""
+        return name in self.form and not ignores_argument(self.function, self.form.index(name))
 
     def __call__(self, *offered: Tensor) -> Any:
         arguments = [offered[position] for position in self.positions]
