@@ -7,7 +7,7 @@ from helpers import equation
 
 import torchspde as ts
 from torchspde._jobs.keys import key_of
-from torchspde._operators.path_values import restricted, row_count
+from torchspde._operators.path_values import row_count
 from torchspde._runs.settings import Settings
 from torchspde._solver.integrator import Integrator
 from torchspde._solver.solve import collect
@@ -116,7 +116,8 @@ def test_keys_tell_rows_apart():
 def test_a_restricted_problem_follows_its_learned_parameter():
     rates = torch.nn.Parameter(torch.arange(4.0, dtype=torch.float64)[:, None])
     problem = growth(rates)
-    solution = ts.solve(restricted(problem, [3, 1, 3]), EULER, paths=3, **SIZES)
+    part = Settings.check(problem, EULER, paths=row_count(problem), **SIZES).subset([3, 1, 3])
+    solution = ts.solve(part.problem, EULER, paths=3, **SIZES)
     solution.coefficients[:, -1, 0].sum().backward()
     np.testing.assert_allclose(rates.grad[:, 0], [0, np.e, 0, 2 * np.e**3])
     assert row_count(problem) == 4

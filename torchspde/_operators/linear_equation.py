@@ -156,11 +156,11 @@ class CoupledModes:
         steps = 2 ** math.ceil(math.log2(max(largest, 1.0)))
         return self.matrices * (t / steps), steps
 
-    def _over_short_step(self, z: Matrices, other: Matrices) -> Matrices:
-        """∫₀¹ e^{sz}·intensities·e^{s·otherᵀ} ds by its series, for matrices of norm at most 1."""
+    def _over_short_step(self, z: Matrices) -> Matrices:
+        """∫₀¹ e^{sz}·intensities·e^{s·zᵀ} ds by its series, for matrices of norm at most 1."""
         total = term = self.intensities
         for power in range(2, 20):
-            term = (z @ term + term @ other.mT) / power
+            term = (z @ term + term @ z.mT) / power
             total = total + term
         return total
 
@@ -178,7 +178,7 @@ class CoupledModes:
         """E X(t) X(t)ᵀ."""
         z, steps = self._short_steps(t)
         decay = torch.linalg.matrix_exp(z)
-        return _matrix_sum(decay, self._over_short_step(z, z) * (t / steps), decay, steps)
+        return _matrix_sum(decay, self._over_short_step(z) * (t / steps), decay, steps)
 
     def scheme_covariance(self, scheme: LinearScheme, t: float, steps: int) -> Matrices:
         """The same for the scheme."""

@@ -24,7 +24,7 @@ from .drift import AffineDrift
 from .grid_values import GridValues
 from .initial import Coefficients, Initial, Profile, States
 from .linear import Laplacian
-from .replaced import with_current_parameters, with_tensors
+from .replaced import with_tensors
 from .spde import SPDE
 from .table import Table
 
@@ -219,16 +219,3 @@ def renew(problem: SPDE) -> None:
     # The original was checked against these notes, and they hold all of its rows.
     vars(problem).pop("_folded", None)
     problem._keep_walls()
-
-
-def restricted(problem: SPDE, rows: Positions) -> SPDE:
-    """The problem with these rows of its per-path values, which may repeat. Gradients pass."""
-    problem = with_current_parameters(problem)
-    tensors = [*in_terms(problem), *in_initial(problem.initial, problem)]
-    if not tensors:
-        return problem
-    for tensor in tensors:
-        tensor.require_paths(len(tensors[0].rows))
-    copy = with_rows(problem, tensors, rows)
-    renew(copy)
-    return copy
