@@ -8,9 +8,8 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
-from .._core.errors import InputError
 from .._core.functions import Call, require_coordinate
-from .._core.interruptions import suppress_errors
+from .._core.interruptions import REFUSALS, suppress_errors
 from .._core.module import Placement, placed
 from .._core.per_path import PathAxis
 from .._core.types import (
@@ -41,8 +40,6 @@ Profile = Tensor | Callable[..., object]
 # By the number of axes, how many times more modes the grid has on which a profile is projected.
 _PROFILE_REFINEMENT = {1: 8, 2: 2, 3: 1}
 _MOST_DENSE_MODES = 2048
-# A function may fit no points but the grid's.
-_REFUSALS = (InputError, ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError)
 
 
 class Space(ValueLayout):
@@ -232,7 +229,7 @@ class Space(ValueLayout):
             )
         elif not self.domain.has_own_points:
             return values
-        with suppress_errors(*_REFUSALS):
+        with suppress_errors(*REFUSALS):
             return self._projected_function(label, source, values, cofactor)
         return values
 

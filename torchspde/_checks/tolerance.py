@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.functions import Misread
-from .._core.interruptions import pass_on_interruption
-
-_REFUSALS = (ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError)
+from .._core.interruptions import REFUSALS, pass_on_interruption
 
 
 @contextlib.contextmanager
@@ -19,7 +17,7 @@ def inconclusive_if_it_fails() -> Iterator[None]:
         yield
     except Misread:
         raise
-    except _REFUSALS as error:
+    except REFUSALS as error:
         pass_on_interruption(error)
 
 

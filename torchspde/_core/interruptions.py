@@ -12,6 +12,9 @@ from traceback import walk_stack, walk_tb
 from types import CodeType
 from typing import Any
 
+# What a user's function raises in a trial, at states, points or sizes that the run may never meet.
+REFUSALS = (ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError)
+
 
 def _code_of_handlers() -> list[CodeType]:
     """The code of each signal's handler, be that a function, a partial or a callable object."""

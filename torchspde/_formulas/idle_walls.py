@@ -14,7 +14,7 @@ from .._bases.conditions import Value
 from .._bases.grids import EXACT
 from .._bases.held_walls import at_held_walls
 from .._bases.space import Space
-from .._core.interruptions import suppress_errors
+from .._core.interruptions import REFUSALS, suppress_errors
 from .._core.per_path import PathAxis
 from .._noise.wiener import QWiener, ScalarWiener
 from .._operators.derivatives import WORDS
@@ -33,7 +33,7 @@ _LEAST_SHARE = 1e-3
 # Shares of the run at which the terms are read.
 _MOMENTS = (0.0, 0.37, 1.0)
 # A function may refuse points that the run itself never gives it.
-_REFUSALS = (ValueError, RuntimeError, IndexError, ArithmeticError, TypeError, AssertionError)
+_REFUSALS = (*REFUSALS, TypeError)
 
 
 def has_derivative(tree: Node) -> bool:

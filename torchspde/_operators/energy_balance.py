@@ -6,7 +6,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._core.interruptions import suppress_errors
+from .._core.interruptions import REFUSALS, suppress_errors
 from .._core.types import Coeffs, Scalar
 from .discretization import Discretization
 from .path_values import row_count
@@ -15,8 +15,6 @@ from .state import State
 
 _FEWER_MODES = 3
 _MORE_MODES = 7
-# A function may work at one size only, and a problem on the meta device has no numbers.
-_REFUSALS = (ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError)
 
 
 def _is_orthogonal(y: Coeffs, change: Coeffs, size: Coeffs) -> bool:
@@ -51,7 +49,7 @@ class EnergyBalance:
     @torch.no_grad()
     def largest_rate(self) -> float:
         """The fastest decay that A gives any mode. It is infinite if it rises with the modes."""
-        with suppress_errors(*_REFUSALS):
+        with suppress_errors(*REFUSALS):
             A = self._equation.A
             rate = -A.rates.min().item()
             rate_of_fewer = -self._on_modes(_FEWER_MODES).A.rates.min().item()
@@ -82,7 +80,7 @@ class EnergyBalance:
 
         That is so if ⟨y, F(y) − F(−y)⟩ is not 0, which leaves out sources and transport.
         """
-        with suppress_errors(*_REFUSALS):
+        with suppress_errors(*REFUSALS):
             return any(map(self._drift_damps_field, range(self._problem.fields)))
         return False
 
@@ -97,7 +95,7 @@ class EnergyBalance:
     @torch.no_grad()
     def has_source(self) -> bool:
         """Whether F(0) is not 0."""
-        with suppress_errors(*_REFUSALS):
+        with suppress_errors(*REFUSALS):
             zero = 0 * self._irregular(self._equation.space.size)
             return bool(self._equation.F(State(self._time, zero)).any())
         return True
@@ -105,7 +103,7 @@ class EnergyBalance:
     @torch.no_grad()
     def noise_keeps_norm(self) -> bool:
         """Whether ⟨y, B(y) ΔW⟩ is 0, as it is for a random rotation, potential or shift."""
-        with suppress_errors(*_REFUSALS):
+        with suppress_errors(*REFUSALS):
             B = self._equation.B
             y = self._irregular(self._equation.space.size)
             kick = B.kick(State(self._time, y), B.noise(self._irregular(B.noise_size)))

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._bases.product_rule import Cofactor
 from .._bases.space import Space
 from .._core.functions import Call
-from .._core.interruptions import suppress_errors
+from .._core.interruptions import REFUSALS, suppress_errors
 from .._core.module import placed
 from .._core.signatures import Form
 from .._core.types import PerPoint, Scalar, Values
@@ -19,8 +19,6 @@ from .facts import facts_of
 _NEAR_ZERO = 1e-17
 # A function may do before or after some time what it does not do at others.
 _TRIAL_TIMES = (0.37, 0.0, 0.013, 2.9, 1e3, 1e9)
-# A function may refuse trial values that the run itself never meets.
-_REFUSALS = (ValueError, RuntimeError, IndexError, AssertionError, ArithmeticError)
 
 
 class GridFunction:
@@ -100,7 +98,7 @@ class GridFunction:
             return None
         # A function that holds a value for each path works only on all of them.
         for paths in sorted({1, self.space.paths.count}):
-            with suppress_errors(*_REFUSALS):
+            with suppress_errors(*REFUSALS):
                 return [self(t, *[row.repeat(paths, 1)] * self.inputs) for row in rows]
         return None
 
