@@ -237,3 +237,10 @@ def test_a_narrow_weight_in_a_functional_keeps_its_mass():
     weighted = {"a": "u*(abs(x - 0.37) < 0.001)/0.002"}
     found = ts.simulate(problem, modes=4, steps=1, paths=1, functionals=weighted)
     assert found.functionals["a"].mean[-1] == pytest.approx(3, rel=1e-6)
+
+
+@pytest.mark.parametrize("boundary", ["neumann", "dirichlet", "periodic"])
+def test_a_narrow_source_in_a_plane_has_its_exact_coefficients(boundary):
+    along = [over_spike(lambda x, i=i: MODES[boundary](i, x)) for i in range(12)]
+    problem = equation([boundary] * 2, drift=f"{SPIKE}*{SPIKE.replace('x', 'y')}")
+    np.testing.assert_allclose(drift_of(problem), np.outer(along, along), atol=1e-3)

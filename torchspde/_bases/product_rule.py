@@ -13,16 +13,20 @@ import torch
 from numpy.polynomial import legendre
 from torch import Tensor
 
-from .adaptive import ORDER, TO_LEGENDRE, PanelRule, Reading, Samples
+from .adaptive import MOST_VALUES, ORDER, TO_LEGENDRE, PanelRule, Reading, Samples
 from .axis import Modes
 from .grids import Grid, Grids, Nodes
 from .intervals import Dirichlet, Periodic
 
 Moments = Annotated[Tensor, "*batch cells degrees"]
+# The integrals of a function against e^{−ikx}, for each harmonic of a period.
+Spectrum = Annotated[Tensor, "*batch harmonics"]
 # The first point of a Gauss panel lies 0.39 of its weight from the edge, and all others over 0.45.
 _FIRST_POINT_SHARE = 0.42
 # So many Legendre polynomials hold half a wave to ten digits.
 _WAVE_DEGREES = 12
+# Past so many lines of values, a matrix for their series costs less than each line's transforms.
+_FEW_LINES = 24
 
 
 class Cofactor(enum.Enum):
@@ -45,13 +49,17 @@ def grid_values(reading: Reading, bases: list[Modes], grids: Grids, cofactor: Co
         lines = values.movedim(axis + 1, -1)
         where = (reading.rules[axis], bases[axis], grids[axis], cofactor)
         count = lines.shape[-1]
-        if lines.numel() > count**2:
+        if lines.numel() > count**2 and not _takes_waves(grids[axis], cofactor):
             identity = torch.eye(count, dtype=lines.dtype, device=lines.device)
             lines = lines @ _along_axis(identity, *where)
         else:
             lines = _along_axis(lines, *where)
         values = lines.movedim(-1, axis + 1)
     return values
+
+
+def _takes_waves(grid: Grid | Nodes, cofactor: Cofactor) -> bool:
+    return isinstance(grid, Grid) and cofactor is not Cofactor.ALIASED
 
 
 def _along_axis(
@@ -89,23 +97,57 @@ def _moments(values: Tensor, rule: PanelRule, edges: np.ndarray, degrees: int) -
     )
 
 
+def _wave_moments(half_turns: np.ndarray, degrees: int) -> Annotated[np.ndarray, "... degrees"]:
+    """The means of Pₙ(s)·e^{−iθs} over −1 < s < 1, for each θ and each Legendre polynomial Pₙ."""
+    from scipy.special import spherical_jn
+
+    n = np.arange(degrees)
+    return (-1j) ** n * spherical_jn(n, half_turns[..., None])
+
+
+def _spectrum_by_cells(values: Tensor, rule: PanelRule, grid: Grid, period: int) -> Spectrum:
+    """The function's spectrum, by fast transforms of its moments in the grid's cells."""
+    moments = _moments(values, rule, np.linspace(0, grid.length, grid.cells + 1), _WAVE_DEGREES)
+    half_turn = math.pi * np.arange(period // 2 + 1) / period
+    # The Legendre series of each wave over one cell.
+    series = (2 * np.arange(_WAVE_DEGREES) + 1) * _wave_moments(half_turn, _WAVE_DEGREES)
+    series *= np.exp(-1j * half_turn)[:, None]
+    by_degree = torch.fft.rfft(moments, period, dim=-2)
+    return (by_degree * by_degree.new_tensor(series)).sum(-1)
+
+
+def _spectra_of_points(rule: PanelRule, grid: Grid, period: int) -> np.ndarray:
+    """For each of the rule's points, the spectrum of the polynomial that is 1 there alone."""
+    k = 2 * math.pi * np.arange(period // 2 + 1) / (period * grid.spacing)
+    # Most panels are as wide as some other, but for rounding.
+    rounded = np.log(rule.widths).round(10)
+    _, firsts, kinds = np.unique(rounded, return_index=True, return_inverse=True)
+    by_kind = _wave_moments(np.outer(rule.widths[firsts] / 2, k), ORDER) @ TO_LEGENDRE.T
+    middles = rule.edges[:-1] + rule.widths / 2
+    factors = rule.widths[:, None] * np.exp(-1j * np.outer(middles, k))
+    return (by_kind.swapaxes(1, 2)[kinds] * factors[:, None]).reshape(-1, len(k))
+
+
 def _by_waves(
     values: Tensor, rule: PanelRule, basis: Modes, grid: Grid, cofactor: Cofactor
 ) -> Tensor:
     """The function's Fourier, cosine or sine series, up to the fastest wave on the grid."""
-    from scipy.special import spherical_jn
+    period = grid.cells if isinstance(basis, Periodic) else 2 * grid.cells
+    count = values.shape[-1]
+    if values.numel() <= _FEW_LINES * count or count * period > 4 * MOST_VALUES:
+        spectrum = _spectrum_by_cells(values, rule, grid, period)
+        return _summed(spectrum, basis, grid, cofactor, period)
+    spectra = torch.as_tensor(_spectra_of_points(rule, grid, period), device=values.device)
+    return values @ _summed(spectra, basis, grid, cofactor, period)
 
+
+def _summed(
+    spectrum: Spectrum, basis: Modes, grid: Grid, cofactor: Cofactor, period: int
+) -> Tensor:
+    """The grid values of the series that has this spectrum, on a `period` of so many cells."""
     is_periodic = isinstance(basis, Periodic)
-    period = grid.cells if is_periodic else 2 * grid.cells
-    moments = _moments(values, rule, np.linspace(0, grid.length, grid.cells + 1), _WAVE_DEGREES)
     harmonics = np.arange(period // 2 + 1)
     half_turn = math.pi * harmonics / period
-    degrees = np.arange(_WAVE_DEGREES)
-    # The Legendre series of each wave over one cell.
-    series = (2 * degrees + 1) * (-1j) ** degrees * spherical_jn(degrees, half_turn[:, None])
-    series *= np.exp(-1j * half_turn)[:, None]
-    by_degree = torch.fft.rfft(moments, period, dim=-2)
-    spectrum = (by_degree * by_degree.new_tensor(series)).sum(-1)
     if isinstance(basis, Dirichlet) and cofactor is Cofactor.MODE:
         spectrum = 2j * spectrum.imag
     elif not is_periodic:
