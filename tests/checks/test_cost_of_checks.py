@@ -62,3 +62,31 @@ def test_only_a_function_that_names_x_is_tried_for_a_first_point_in_place_of_x()
     assert calls_of(lambda t, x, u: calls.append(1) or x * u) > without_x
     with pytest.raises(ts.InputError, match=r"x\[0\]"):
         calls_of(lambda t, x, u: (lambda: x[0] * u)())
+
+
+def test_the_checks_of_a_large_system_call_its_functions_only_a_few_times_at_full_size():
+    sizes = []
+
+    def sines(u):
+        sizes.append(u[0].shape[-1])
+        return 0.1 * u[0].sin(), 0.1 * u[1].sin()
+
+    problem = ts.SPDE(
+        ts.Periodic(),
+        ts.Laplacian(1e-12),
+        diffusion=ts.PointwiseDiffusion(sines),
+        noise=ts.QWiener(lambda j: j**-4.0),
+        initial=1.0,
+        t_final=1e-3,
+        fields=2,
+    )
+
+    def calls_in(steps):
+        sizes.clear()
+        ts.solve(problem, ts.Milstein(), modes=2**14, steps=steps, compile=False)
+        return sizes.count(max(sizes))
+
+    one = calls_in(1)
+    per_step = calls_in(2) - one
+    # One is the run's own step, and one finds what needs gradients.
+    assert one <= 3 * per_step

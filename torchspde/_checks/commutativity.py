@@ -15,11 +15,14 @@ from .._operators.state import State
 from .._runs.locality import always_commutes
 from .._schemes.base import needs_commuting
 from .._schemes.strang import Strang
+from .fewer_modes import affordable, smallest
 from .role import warn
 from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import Samples, Trial, few_modes
 
 TOLERANCE = 1e-6
+# Cutting a large trial to fewer modes leaves a smaller defect than this.
+_PLAIN_DEFECT = 0.05
 _STATES = 6
 # Steps of the central differences, as shares of the solution's size. The second is for a
 # function that varies over much less than that size.
@@ -121,7 +124,10 @@ def commutator(trial: Trial) -> float:
         return _defect(trial.resized(few_modes(run.modes), few_modes(run.noise_modes)))
     if run.noise_size == 1:
         return 0.0
-    defect = _defect(trial)
+    smaller = affordable(trial)
+    defect = _defect(smaller)
+    if smaller is not trial and TOLERANCE < defect < _PLAIN_DEFECT:
+        defect = _defect(trial)
     is_one_line = len(run.modes) == 1 and run.problem.fields == 1
     if defect <= TOLERANCE or not is_one_line:
         return defect
@@ -148,7 +154,7 @@ def _known_defect(trial: Trial) -> float:
     if always_commutes(problem, len(trial.run.paths)):
         return 0.0
     with inconclusive_if_it_fails():
-        sample = _sample_of_diffusion(trial)
+        sample = _sample_of_diffusion(smallest(trial))
         if problem in _known_to_commute and torch.equal(_known_to_commute[problem], sample):
             return 0.0
         defect = commutator(trial)

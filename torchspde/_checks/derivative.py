@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._core.types import Scalar
 from .._operators.state import State
+from .fewer_modes import smallest
 from .role import warn
 from .tolerance import inconclusive_if_it_fails
 from .trial import Trial
@@ -38,7 +39,8 @@ def warn_of_false_derivative(trial: Trial) -> None:
         return
     is_wrong = False
     with inconclusive_if_it_fails():
-        is_wrong = any(_is_wrong(trial, t) for t in trial.diffusion_times)
+        small = smallest(trial)
+        is_wrong = any(_is_wrong(small, t) for t in small.diffusion_times)
     if is_wrong:
         warn(
             "This run uses the diffusion's derivative, which does not match its difference "

@@ -1,17 +1,22 @@
-"""A large trial at the fewest modes that hold its solution, for checks that would cost much."""
+"""Smaller versions of a large trial, so that a check's cost does not grow with the resolution.
 
-import torch
+Each function gives the trial itself if that is small, or if its equation works at one size only.
+"""
+
+from collections.abc import Iterator
 
 from .._bases import series
 from .._core.types import Coeffs, Shape
-from .._operators.state import State
+from .._runs import footprint
 from .scales import field_norms
 from .tolerance import inconclusive_if_it_fails
-from .trial import Trial
+from .trial import LARGE, Trial, few_modes
 
 _LEAST_MODES = 8
 # The share of a norm that half of the chosen modes must hold.
 _HELD = 0.995
+# A check of a hundred eager steps should cost little beside so many fused ones.
+_STEPS_TO_AFFORD_ALL_MODES = 2**15
 
 
 def _halved(modes: Shape) -> Shape:
@@ -19,38 +24,70 @@ def _halved(modes: Shape) -> Shape:
     return tuple(n if n <= _LEAST_MODES else n // 2 | 1 for n in modes)
 
 
-def _holds(trial: Trial, modes: Shape, parts: Coeffs) -> bool:
-    """Whether these modes hold nearly all of each field in each of the `parts`."""
-    space = trial.space
-    kept = series.resize(parts.unflatten(-1, (space.fields, *space.modes)), modes).flatten(2)
-    return bool((field_norms(kept, space) >= _HELD * field_norms(parts, space)).all())
-
-
-def _with_fewest_modes(trial: Trial, for_noise: bool) -> Trial:
-    run = trial.run
-    drift = trial.equation.F(State(trial.t, trial.start))
-    (kick,) = trial.kicks(trial.t, trial.start, trial.normals(1, run.noise_size))
-    noise = kick if for_noise else trial.start + run.span**0.5 * kick
-    parts = trial.space.decode(torch.stack([trial.start, drift, noise]))
-    modes = run.modes
-    while _halved(modes) != modes and _holds(trial, _halved(_halved(modes)), parts):
-        modes = _halved(modes)
-    if modes == run.modes:
+def _with_modes(trial: Trial, modes: Shape) -> Trial:
+    if modes == trial.run.modes:
         return trial
-    smaller = trial.resized(modes, tuple(map(min, modes, run.noise_modes)))
-    # A function may work at one size only.
-    smaller.step(smaller.t, smaller.start)
-    return smaller
+    with inconclusive_if_it_fails():
+        smaller = trial.resized(modes, tuple(map(min, modes, trial.run.noise_modes)))
+        smaller.step(smaller.t_first, smaller.cheap_batch())
+        return smaller
+    return trial
+
+
+def smallest(trial: Trial) -> Trial:
+    """The trial at a few modes, for a fault that shows at any resolution."""
+    return _with_modes(trial, few_modes(trial.run.modes)) if trial.is_large else trial
+
+
+def affordable(trial: Trial) -> Trial:
+    """The trial at a size at which many steps cost little beside the run.
+
+    It lacks the fast modes, whatever they hold.
+    """
+    run = trial.run
+    width = footprint.width(run)
+    most = max(LARGE, width * run.steps * len(run.paths) // _STEPS_TO_AFFORD_ALL_MODES)
+    modes = run.modes
+    while width > most and _halved(modes) != modes:
+        width //= 2 ** sum(n > _LEAST_MODES for n in modes)
+        modes = _halved(modes)
+    return _with_modes(trial, modes)
+
+
+def _holds(trial: Trial, modes: Shape, part: Coeffs) -> bool:
+    """Whether these modes hold nearly all of each field in `part`."""
+    space = trial.space
+    kept = series.resize(part.unflatten(-1, (space.fields, *space.modes)), modes).flatten(1)
+    return bool((field_norms(kept, space) >= _HELD * field_norms(part, space)).all())
+
+
+def _parts(trial: Trial, for_noise: bool) -> Iterator[Coeffs]:
+    """The start, the noise and the drift, of which each costs more than the one before."""
+    yield trial.coefficients
+    kick = trial.space.decode(trial.kick)
+    yield kick if for_noise else trial.coefficients + trial.run.span**0.5 * kick
+    yield trial.space.decode(trial.drift)
+
+
+def _fewest_modes(trial: Trial, for_noise: bool) -> Shape:
+    # Ever fewer modes, of which those go that do not hold a part.
+    choices = [trial.run.modes]
+    while _halved(choices[-1]) != choices[-1]:
+        choices.append(_halved(choices[-1]))
+    for part in _parts(trial, for_noise):
+        while len(choices) > 1 and not _holds(trial, _halved(choices[-1]), part):
+            choices.pop()
+        if len(choices) == 1:
+            break
+    return choices[-1]
 
 
 def reduced(trial: Trial, for_noise: bool = False) -> Trial:
     """The trial, without modes that its start, its drift and its noise all leave empty.
 
-    Only a large one whose A couples modes is reduced, since functions of such an A are costly.
     Noise that is faint beside the start is left out too, unless the check is `for_noise`.
     """
-    if not trial.is_large or trial.equation.A.is_diagonal:
-        return trial
-    with inconclusive_if_it_fails():
-        return _with_fewest_modes(trial, for_noise)
+    if trial.is_large:
+        with inconclusive_if_it_fails():
+            return _with_modes(trial, _fewest_modes(trial, for_noise))
     return trial

@@ -6,6 +6,7 @@ from .._core.errors import warn
 from .._core.functions import require_coordinate
 from .._core.types import Values
 from .._operators.pointwise import GridFunction
+from .fewer_modes import smallest
 from .tolerance import differ, inconclusive_if_it_fails
 from .trial import Trial
 
@@ -29,8 +30,9 @@ def _values(trial: Trial) -> Values:
 
 def refuse_first_point_as_coordinate(trial: Trial) -> None:
     """Refuse x[0] on a line, where it is the first point and not the first coordinate."""
-    if trial.run.problem.domain.coordinates > 1:
+    if trial.run.problem.domain.coordinates > 1 or not _python_functions(trial):
         return
+    trial = smallest(trial)
     for function in _python_functions(trial):
         if function.call.may_read("x"):
             with inconclusive_if_it_fails():
@@ -63,7 +65,10 @@ def _gives_one_value(trial: Trial, function: GridFunction) -> bool:
 def warn_of_one_value_for_all_fields(trial: Trial) -> None:
     """Warn of a function such as −u[0] in a system, whose one value every field would get."""
     fields = trial.run.problem.fields
-    if fields == 1 or trial.is_huge:
+    if fields == 1 or not _python_functions(trial):
+        return
+    trial = smallest(trial)
+    if trial.is_huge:
         return
     for function in _python_functions(trial):
         with inconclusive_if_it_fails():

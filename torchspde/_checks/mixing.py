@@ -14,8 +14,9 @@ from .._operators.diffusion import StratonovichCorrection
 from .._operators.drift import Sum
 from .._operators.state import State
 from .._runs import footprint
+from .fewer_modes import smallest
 from .tolerance import changes_with_other_paths, inconclusive_if_it_fails
-from .trial import Trial, few_modes
+from .trial import Trial
 
 # How far each path of a batch lies from the start, in units of the solution's size.
 _DISTANCES = (0.1, 0.3, 2.0, -3.0)
@@ -67,9 +68,8 @@ def _with_cheap_batches(trial: Trial) -> Trial | None:
     """The trial itself, or a small version of a large one. None if neither can be had."""
     if not trial.is_large or trial.run.step_has_rows:
         return trial
-    small = trial.resized(few_modes(trial.run.modes), few_modes(trial.run.noise_modes))
-    with inconclusive_if_it_fails():
-        small.step(small.t_first, small.batch())
+    small = smallest(trial)
+    if small is not trial:
         return small
     if trial.is_huge:
         return None

@@ -4,6 +4,7 @@ import torch
 
 from .._core.types import Scalar
 from .._operators.state import State
+from .fewer_modes import affordable
 from .role import warn
 from .trial import ByPath, Trial
 
@@ -38,6 +39,7 @@ def warn_of_lost_steps(trial: Trial) -> None:
     """Warn if a step changes the solution by less than its last digits hold."""
     if not _is_single_precision(trial):
         return
+    trial = affordable(trial)
     share = torch.maximum(_lost_share(trial, trial.t_first), _lost_share(trial, trial.t)).max()
     if share > _MOST_LOST_SHARE:
         warn(

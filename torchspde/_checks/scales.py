@@ -11,7 +11,6 @@ from torch import Tensor
 from .._bases.space import Space
 from .._core.types import Coeffs, Scalar, Vector
 from .._operators.bound_linear import phi
-from .._operators.state import State
 from .._runs.bound_run import BoundRun
 from .tolerance import finite_part, inconclusive_if_it_fails
 
@@ -75,18 +74,20 @@ def with_sizes(pattern: Coeffs, sizes: ByField, space: Space) -> Vector:
 
 @torch.no_grad()
 def field_sizes(
-    bound: BoundRun, coefficients: Coeffs, t: Scalar, kick: Callable[[Vector], Vector]
+    bound: BoundRun, start: Vector, t: Scalar, terms_at: Callable[[Vector], tuple[Vector, Vector]]
 ) -> ByField:
-    """The norm of each field at the start or soon after. `kick` gives B at a state, on normals."""
+    """The norm of each field at the start or soon after.
+
+    `terms_at` gives F at a state, and B there on unit normals.
+    """
     space = bound.space
 
     def built_up_from(y: Vector) -> list[ByField]:
-        return _soon_after(bound, bound.equation.F(State(t, y)), kick(y))
+        return _soon_after(bound, *terms_at(y))
 
-    norms = [space.place(torch.zeros(len(coefficients), space.fields))]
+    norms = [space.place(torch.zeros(len(start), space.fields))]
     with inconclusive_if_it_fails():
-        start = space.encode(coefficients)
-        norms += at_start(space, coefficients, t)
+        norms += at_start(space, space.decode(start), t)
         norms += built_up_from(start)
         # A field that starts at rest may be driven only through the others.
         for _ in range(space.fields - 1):

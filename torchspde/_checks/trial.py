@@ -35,10 +35,10 @@ ByPath = Annotated[Tensor, "paths"]
 # Numbers in all the tried paths, and in all the samples of one check.
 _PATH_NUMBERS = 2**14
 _SAMPLE_NUMBERS = 2**18
-# A longer run affords one more sample for so many steps.
-_STEPS_PER_SAMPLE = 32
+# A longer run affords one more sample for so many steps of a path, which may be fused ones.
+_STEPS_PER_SAMPLE = 2048
 # Numbers in one path. A run is large past the first, and past the second a batch may not fit.
-_LARGE = 2**13
+LARGE = 2**13
 _HUGE = 2**18
 _FEW_MODES = 6
 
@@ -79,6 +79,7 @@ class Trial:
         self.rows = np.arange(1) if rows is None else rows
         self.paths = len(self.rows)
         self._original = original
+        self._resized: dict[tuple[Shape, Shape], BoundRun] = {}
 
     @classmethod
     def of(cls, run: Settings, known: "Trial | None" = None) -> "Trial":
@@ -92,16 +93,19 @@ class Trial:
 
     def resized(self, modes: Shape, noise_modes: Shape) -> "Trial":
         """The same trial with other numbers of modes."""
-        return self._of_changed(dataclasses.replace(self.run, modes=modes, noise_modes=noise_modes))
+        if (modes, noise_modes) not in self._resized:
+            run = dataclasses.replace(self.run, modes=modes, noise_modes=noise_modes)
+            self._resized[modes, noise_modes] = BoundRun(run)
+        return self._on(self._resized[modes, noise_modes])
 
     def in_float64(self, galerkin: bool = False) -> "Trial":
         """The same trial in full precision, and if asked with the Galerkin quadrature."""
         quadrature = "galerkin" if galerkin else self.run.quadrature
         run = dataclasses.replace(self.run, place=self.place.setup, quadrature=quadrature)
-        return self._of_changed(run)
+        return self._on(BoundRun(run))
 
-    def _of_changed(self, run: Settings) -> "Trial":
-        return Trial(BoundRun(run), self.rows, original=self._original or self)
+    def _on(self, bound: BoundRun) -> "Trial":
+        return Trial(bound, self.rows, original=self._original or self)
 
     # The equation.
 
@@ -125,7 +129,7 @@ class Trial:
     @property
     def is_large(self) -> bool:
         """Whether several paths at once would cost enough to be felt."""
-        return footprint.width(self.run) > _LARGE
+        return footprint.width(self.run) > LARGE
 
     @property
     def is_huge(self) -> bool:
@@ -199,16 +203,31 @@ class Trial:
         """The paths' first states."""
         return self.space.encode(self.coefficients)
 
+    def _kick_at(self, y: Vector) -> Vector:
+        return self.kicks(self.t, y, self.normals(1, self.run.noise_size))[0]
+
+    @functools.cached_property
+    def kick(self) -> Vector:
+        """B on unit normals, at the start and at the time `t`."""
+        return self._kick_at(self.start)
+
+    @functools.cached_property
+    def drift(self) -> Vector:
+        """F at the start and at the time `t`."""
+        return self.equation.F(State(self.t, self.start))
+
     @functools.cached_property
     def size(self) -> scales.ByField:
         """The norm that each field has at the start, or that walls, drift or noise soon give it."""
         if self._original is not None:
             return self.place(self._original.size)
 
-        def kick(y: Vector) -> Vector:
-            return self.kicks(self.t, y, self.normals(1, self.run.noise_size))[0]
+        def terms_at(y: Vector) -> tuple[Vector, Vector]:
+            if y is self.start:
+                return self.drift, self.kick
+            return self.equation.F(State(self.t, y)), self._kick_at(y)
 
-        return scales.field_sizes(self.bound, self.coefficients, self.t, kick)
+        return scales.field_sizes(self.bound, self.start, self.t, terms_at)
 
     def sized(self, pattern: Coeffs) -> Vector:
         """States from coefficients of about 1, in which each field has its own `size`."""
@@ -241,7 +260,8 @@ class Trial:
         numbers = footprint.width(self.run)
         if self.run.hidden_rows:
             numbers *= self.paths
-        most = max(2, _SAMPLE_NUMBERS // numbers, self.run.steps // _STEPS_PER_SAMPLE)
+        steps = self.run.steps * len(self.run.paths)
+        most = max(2, _SAMPLE_NUMBERS // numbers, steps // _STEPS_PER_SAMPLE)
         return min(samples, most)
 
     # Evaluations.
