@@ -33,7 +33,6 @@ def refused(content, **varied):
         ("lap - u", "lap"),
         ("u*lap(u)", "u*lap(u)"),
         ("lap(u)^2/u", "lap(u)^2/u"),
-        ("lap(u)/0", "lap(u)/0"),
     ],
 )
 def test_a_term_that_is_not_linear_is_named(text, term):

@@ -37,7 +37,7 @@ from .tree import (
 def facts_from(trees: Sequence[Node], context: Context) -> Facts:
     """`trees` have been through the chain rule."""
     for tree in trees:
-        _refuse_division_by_zero(tree, context.label)
+        refuse_division_by_zero(tree, context.label)
     nodes = list(walk(*trees))
     names = names_in(*trees)
     has_wick_powers = any(isinstance(node, Covariance) for node in nodes)
@@ -69,7 +69,7 @@ def facts_from(trees: Sequence[Node], context: Context) -> Facts:
     )
 
 
-def _refuse_division_by_zero(tree: Node, label: str) -> None:
+def refuse_division_by_zero(tree: Node, label: str) -> None:
     """Refuse a term that is infinite everywhere. Within a function, ∞ may have a meaning."""
     waiting = [tree]
     seen = set()

@@ -8,7 +8,7 @@ from .._bases.conditions import Value
 from .._bases.domain import Domain
 from .._bases.mesh import Mesh
 from .._bases.space import Space
-from .._core.errors import InputError, warn
+from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._operators.derivatives import AXES
 from .._operators.drift import PointwiseDrift
@@ -43,20 +43,14 @@ def drift_terms(given: Sequence[Setting], scope: Scope, domain: Domain) -> list[
     vocabulary = grammar.of_solution(domain, scope.fields)
     trees = [scope.parse(label, text, vocabulary) for label, text in given]
     parameters = scope.tensors(*trees)
-    uniform = uniform_names(parameters)
     by_outer: dict[str | None, list[Node]] = {}
     for field, (setting, tree) in enumerate(zip(given, trees, strict=True)):
         if tree == ZERO:
             continue
         walls = domain.walls(scope.parts * field)
-        # A wall that gives the flux holds back what any whole term would carry through it.
         has_flux = any(wall.condition.is_flux for wall in walls)
-        for term in whole_terms(tree, uniform, _BY_PARTS, of_fields=has_flux):
-            if term.outer and _has_phase(term.inner, scope):
-                term = WholeTerm(None, Derivative(term.inner, term.outer))
-            if has_flux:
-                _warn_of_uncounted_flux(setting.label, term)
-            elif walls and not isinstance(walls[0].condition, Value):
+        for term in terms_by_parts(tree, scope, has_flux):
+            if walls and not has_flux and not isinstance(walls[0].condition, Value):
                 _require_flux_at_mesh_wall(setting.label, term, domain)
             outer, inner = _as_the_basis_takes_it(term, domain)
             group = by_outer.setdefault(outer, [ZERO] * len(trees))
@@ -68,6 +62,21 @@ def drift_terms(given: Sequence[Setting], scope: Scope, domain: Domain) -> list[
         kind = NonlocalDrift if formulas.has_integrals else PointwiseDrift
         drifts.append(kind(formulas, formulas.derivatives, outer))
     return drifts
+
+
+def terms_by_parts(tree: Node, scope: Scope, has_flux: bool) -> list[WholeTerm]:
+    """A field's drift as terms, with the derivatives that are taken by parts outside them.
+
+    A wall that gives the flux holds back what any whole term would carry through it. So if the
+    field `has_flux`, that goes for the derivatives of plain fields too.
+    """
+    uniform = uniform_names(scope.tensors(tree))
+    terms = []
+    for term in whole_terms(tree, uniform, _BY_PARTS, of_fields=has_flux):
+        if term.outer and _has_phase(term.inner, scope):
+            term = WholeTerm(None, Derivative(term.inner, term.outer))
+        terms.append(term)
+    return terms
 
 
 def _has_phase(tree: Node, scope: Scope) -> bool:
@@ -91,16 +100,6 @@ def _as_the_basis_takes_it(term: WholeTerm, domain: Domain) -> WholeTerm:
         if len(inner_terms) == 1 and inner_terms[0].outer:
             return WholeTerm("lap", inner_terms[0].inner)
     return term
-
-
-def _warn_of_uncounted_flux(label: str, term: WholeTerm) -> None:
-    derivatives = [node for node in walk(term.inner) if isinstance(node, Derivative)]
-    has_slopes = any(node.word in _BY_PARTS and node.degree != 0 for node in derivatives)
-    if term.outer is None and has_slopes:
-        warn(
-            f"{label} has a derivative that is not around a whole term, so the wall's flux "
-            "leaves it out. Write a flux as in -dx(u^2/2), or give the wall a slope."
-        )
 
 
 def _require_flux_at_mesh_wall(label: str, term: WholeTerm, domain: Domain) -> None:

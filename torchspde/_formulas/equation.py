@@ -24,6 +24,7 @@ from .._operators.spde import SPDE
 from . import parser
 from .boundary import DEFAULT_BOUNDARY
 from .drift import drift_terms
+from .flux_walls import FluxWalls
 from .idle_walls import IdleWalls, has_derivative, has_own_modes
 from .initial import initial_value
 from .keys import KEYS, Spec, as_list, checked, each_field
@@ -81,17 +82,28 @@ class EquationBuilder:
         linear = each_field("linear", spec.linear, fields)
         is_shared = not isinstance(spec.linear, dict)
         self._linear = LinearTerms(linear, is_shared, scope, self._walls.frame)
+        self._choose_basis()
+
+    def _choose_basis(self) -> None:
         self._basis = self._walls.basis(self._linear.operators)
         self.domain = domain_of(self._basis, fixed=True)
 
     def build(self) -> SPDE:
         """The equation."""
+        drift = each_field("drift", self._spec.drift, self._fields)
+        flux_walls = FluxWalls(drift, self._scope, self.domain)
+        flux_walls.warn_of_uncounted_fluxes()
+        diffusivities = flux_walls.as_slopes(self._linear.diffusivity)
+        if diffusivities:
+            self._walls.take_fluxes_as_slopes(diffusivities)
+            self._choose_basis()
         problem = self._problem(self.domain)
         if self._needs_cosines(problem):
             return EquationBuilder({**self._content, "boundary": "neumann"}, self._varied).build()
         closed = with_closed_walls(problem, row_count(problem)) if self._has_slopes else self.domain
         if any(closed.contact_angles(field) for field in range(problem.fields)):
             # Such a wall holds back the drift's whole terms, which are then found anew.
+            FluxWalls(drift, self._scope, closed).warn_of_uncounted_fluxes()
             return self._problem(closed)
         return problem
 

@@ -3,17 +3,21 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 
+import torch
 from torch import Tensor
 
 from .._bases.domain import Domain
+from .._core.complex_pairs import Pair
 from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._operators.derivatives import AXES, COORDINATES
 from .._operators.linear import LaplacianFunction, LinearPart
 from .._operators.symbol import Symbol, odd_between_walls
 from . import grammar
+from .analysis import refuse_division_by_zero
+from .calculus import partial_derivative
 from .coefficients import OperatorFinder, VariableOperator
-from .evaluation import Evaluation, FormulaValue
+from .evaluation import Evaluation, FormulaValue, evaluate
 from .functions import FunctionOfNames, PickledState, with_values
 from .keys import Setting
 from .linearity import nonlinear_term, terms_in, total
@@ -22,9 +26,11 @@ from .released import StoredTree, from_stored, to_stored
 from .scope import Scope
 from .spelling import spell
 from .tree import (
+    ONE,
     ZERO,
     Derivative,
     Divide,
+    Field,
     Integral,
     Multiply,
     Name,
@@ -33,6 +39,8 @@ from .tree import (
     contains,
     is_field_term,
     names_in,
+    substituted,
+    times,
 )
 
 
@@ -152,6 +160,7 @@ class LinearTerms:
             tree = self._without_slopes_of_constants(tree)
             term = nonlinear_term(tree, fields)
             if term is not None:
+                refuse_division_by_zero(term, label)
                 fix = "Move it to the drift."
                 if not term.reads(fields):
                     fix = f"Write {field} in every term or in none, and move a source to the drift."
@@ -160,6 +169,8 @@ class LinearTerms:
                 )
         elif _as_symbol(tree).reads(AXES):
             raise InputError(f"{label} differentiates no field. Write dx({field}), and so on.")
+        else:
+            refuse_division_by_zero(tree, label)
         return _on_a_line(tree) if self._frame.coordinates == 1 else tree
 
     def _without_slopes_of_constants(self, node: Node) -> Node:
@@ -210,6 +221,22 @@ class LinearTerms:
         for field in group:
             self.operators[field] = next(iter(found), None)
             self._trees[field] = self._rows[field][field]
+
+    def diffusivity(self, field: int) -> Node | None:
+        """The D for which all of a field's derivatives are ∇·(D∇u), if there is one and not 0."""
+        row = [_as_symbol(entry) for entry in self._rows[field]]
+        own = substituted(row.pop(field), {Field(self._fields[field]): ONE})
+        if own.reads(AXES) or any(entry.reads({"lap", *AXES}) for entry in row):
+            return None
+        factor = partial_derivative(own, Name("lap"))
+        if "lap" in factor.names:
+            return None
+        value = Pair.of(evaluate(factor, self._scope.tensors(factor)))
+        is_zero = torch.as_tensor(value.re == 0) & torch.as_tensor(value.im == 0)
+        if is_zero.any():
+            return None
+        operator = self.operators[field]
+        return factor if operator is None else times(factor, operator.diffusivity)
 
     def part(self) -> list[LinearPart] | LinearPart:
         """One `Symbol` for all fields, or a function of the Laplacian for each."""

@@ -28,11 +28,12 @@ from .boundary import (
 )
 from .coefficients import VariableOperator
 from .evaluation import FormulaValue, evaluate
+from .flux_walls import FieldAxis
 from .functions import Formulas, FunctionOfNames
 from .keys import Spec, as_list
 from .lowering import IntegralRule
 from .scope import Scope
-from .tree import ZERO, Derivative, Integral, Node, contains
+from .tree import ONE, ZERO, Derivative, Integral, Node, contains
 
 WallFunction = Callable[..., FormulaValue]
 
@@ -98,6 +99,7 @@ class Walls:
         self.frame = domain_of(self._point_basis or Box(*plain_axes))
         # Fields that share a Robin wall must be seen to share its numbers, which are kept here.
         self._robin_numbers: dict[str, list[Real | FunctionOfNames]] = {}
+        self._diffusivities: Mapping[FieldAxis, Node] = {}
 
     def basis(self, operators: Sequence[VariableOperator | None]) -> Box | list[Box]:
         """One for all fields, or one for each real field."""
@@ -113,6 +115,10 @@ class Walls:
             for field, operator in enumerate(operators)
             for part in range(self._scope.parts)
         ]
+
+    def take_fluxes_as_slopes(self, diffusivities: Mapping[FieldAxis, Node]) -> None:
+        """From now on, give these walls the slope at which −D·∂u/∂n is their flux."""
+        self._diffusivities = diffusivities
 
     def has_plain_dirichlet(self, field: int) -> bool:
         """Whether all of a field's walls are "dirichlet", by that word or by being left out."""
@@ -130,8 +136,16 @@ class Walls:
         start, length = self._spans[axis]
         if self.frame.extents[axis].periodic:
             return Segment(start, start + length, None, None, periodic=True, **coefficients)
-        left, right = (self._condition(self._choices.at(field, axis, s), part) for s in range(2))
+        left, right = (self._end(FieldAxis(field, axis), side, part) for side in range(2))
         return Segment(start, start + length, left, right, periodic=False, **coefficients)
+
+    def _end(self, place: FieldAxis, side: int, part: int) -> Condition:
+        choice = self._choices.at(place.field, place.axis, side)
+        diffusivity = self._diffusivities.get(place)
+        if choice.kind != "flux" or diffusivity is None:
+            return self._condition(choice, part)
+        flux_per_slope = diffusivity if side == 0 else -diffusivity
+        return Slope(self._data(choice.label, choice.data, part, flux_per_slope))
 
     def _sines_and_cosines(self) -> Box | None:
         """The basis, if each axis has one kind for all, and any values are two plain numbers."""
@@ -190,8 +204,10 @@ class Walls:
             raise InputError(f"{label}: a and b must be real.")
         return FunctionOfNames(tree, [], tensors) if tree.names else value
 
-    def _data(self, label: str, text: object, part: int) -> float | WallFunction:
-        """One part of a wall's data: a number, or a function of x or of t and x."""
+    def _data(
+        self, label: str, text: object, part: int, divisor: Node = ONE
+    ) -> float | WallFunction:
+        """One part of a wall's data over `divisor`: a number, or a function of x or of t and x."""
         if isinstance(text, Mapping):
             raise InputError(
                 f"{label} takes a formula. Name a table along the wall under parameters. For one "
@@ -205,6 +221,7 @@ class Walls:
                 f"{label} reads a field, but a wall's data cannot. For a condition that is linear "
                 "in the field, write {robin: [a, b, g]}."
             )
+        tree = tree / divisor
         if not tree.names and not contains((Integral, Derivative), tree):
             value = Pair.of(evaluate(tree, {}))
             return float(value.im if part else value.re)
