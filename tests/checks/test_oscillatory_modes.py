@@ -15,7 +15,8 @@ def airy(**terms):
 
 
 def share(problem, scheme, steps=16):
-    return Family(problem, scheme, "u^2", modes=5, compile=False).averaged_share(Rung(5, steps))
+    family = Family(problem, scheme, "abs(u)^2", modes=5, compile=False)
+    return family.averaged_share(Rung(5, steps))
 
 
 @pytest.mark.parametrize(
@@ -55,3 +56,20 @@ def test_an_estimate_says_that_it_cannot_see_it():
     with pytest.warns(ts.SPDEWarning, match="too low"):
         found = ts.estimate_errors(problem, ts.ETDRK4(), modes=9, steps=32)
     assert not found.resolved
+
+
+@pytest.mark.parametrize(("start", "expected"), [(1, 0), (1.25, 0.05), (0, 0.2 / 2**0.5)])
+def test_only_the_oscillation_about_a_held_state_loses_its_damping(start, expected):
+    """u = 1 + (start − 1)e^{iωt}, and the second term should lose a tenth of its size."""
+    keys = {"linear": "1000*i*u", "drift": "-1000*i - 0.1*(u - 1)", "initial": start}
+    problem = ts.equation(complex=True, boundary="neumann", **keys)
+    assert share(problem, ts.ETDRK4()) == pytest.approx(expected, abs=0.01)
+
+
+def test_a_lost_shift_of_frequency_is_warned_of():
+    """The phase of this plane wave should gain 0.1 from the drift, which is 10% of its size."""
+    keys = {"linear": "25*i*lap", "drift": "0.1*i*abs(u)^2*u", "initial": "exp(2*i*pi*x)"}
+    problem = ts.equation(complex=True, boundary="periodic", **keys)
+    assert share(problem, ts.ETDRK4()) == pytest.approx(0.2, rel=0.05)
+    with pytest.warns(ts.SPDEWarning, match="averages away"):
+        ts.solve(problem, modes=5, steps=16, compile=False)

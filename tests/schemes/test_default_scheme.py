@@ -31,6 +31,7 @@ CHOICES = [
     (SHIFT, STRANG),
     (SHIFT | {"drift": "cos(2*pi*x)"}, MILSTEIN),
     ({"diffusion": "dx(u*dW)"}, EULER),
+    ({"diffusion": "dx(u*dW)", "linear": "lap(u) - u_x"}, ETDRK4),
     ({"diffusion": "integral(u)"}, EULER),
     ({"diffusion": "dx(u)*dW", "noise": "scalar"}, MILSTEIN),
     (WAVE | {"drift": {"v": "1 - sin(u)"}}, ETDRK4),
@@ -194,7 +195,4 @@ def test_proportional_noise_turns_with_its_mode(speed):
 def test_a_source_holds_a_fast_wave_still():
     drift = "i*1000*pi^2*sin(pi*x) - 0.3*(abs(u)^2*u - sin(pi*x)^3)"
     problem = ts.equation(complex=True, linear="i*1000*lap", drift=drift, initial="sin(pi*x)")
-    # A disturbance of this steady state would not be damped.
-    with pytest.warns(ts.SPDEWarning, match="averages away"):
-        solution = solved(problem, modes=4, steps=24)
-    assert solution.values([0.5])[0, -1].item() == pytest.approx(1)
+    assert solved(problem, modes=4, steps=24).values([0.5])[0, -1].item() == pytest.approx(1)

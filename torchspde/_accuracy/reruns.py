@@ -10,12 +10,12 @@ import torch
 
 from .._core.errors import NonFiniteError
 from .._core.interruptions import suppress_errors
-from .._core.types import Auto, PerMode, Shape, Vector
-from .._operators.state import State
+from .._core.types import Auto, Shape
 from .._runs import footprint, timing
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
 from .._schemes.etdrk4 import ETDRK4
+from .._schemes.exponential_euler import ExponentialEuler
 from .._solver.integrator import Integrator
 from .._solver.solve import collect
 from .norms import Final, rms
@@ -34,24 +34,12 @@ _TABLE_SECONDS = 1e-6
 _TABLE_STEP_SECONDS = 1e-8
 
 
-class Undamped(Stepper):
-    """Euler's scheme with the exact variance in each mode, so that long steps hide no mode."""
-
-    def prepare(self, eigenvalues: PerMode, h: float) -> None:
-        self._integrate = self.A.combination(h, {1: h})
-        self._convolve = self.A.spread(h)
-
-    def step(self, state: State, dW: Vector) -> Vector:
-        drift = self._integrate(self.F(state))
-        return self.propagate(state.y) + drift + self._convolve(self.B.kick(state, dW))
-
-
 def undamped_scheme(run: Settings) -> Stepper:
     """A scheme that damps no mode's noise, and is stable at steps that suit the run's own."""
     order = run.scheme.order_without_noise
     if order > 2 or (order > 1 and run.problem.couples_modes()):
         return ETDRK4(run.scheme.tamed, exact_variance=True)
-    return Undamped(tamed=run.scheme.tamed)
+    return ExponentialEuler(run.scheme.tamed, exact_variance=True)
 
 
 def scaled(shape: Shape, factor: float) -> Shape:

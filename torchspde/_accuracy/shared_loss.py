@@ -21,7 +21,7 @@ from .._runs.settings import Settings
 from .._schemes.exponential_euler import ExponentialEuler
 from .ladder import Change
 from .norms import Final
-from .reruns import UNFIT, Undamped
+from .reruns import UNFIT
 from .step_ladder import StepLadder
 
 ByMode = Annotated[Tensor, "size"]
@@ -42,17 +42,17 @@ def averaged_share(run: Settings) -> float:
 
 
 def may_lose(run: Settings) -> bool:
-    """Whether the run's scheme can lose what `Undamped` keeps."""
+    """Whether the run's scheme can lose what Euler's with the exact variance keeps."""
     return run.scheme.tamed or not keeps_variance(run.scheme)
 
 
 def undamped_averages(run: Settings) -> bool:
-    """Whether `Undamped` is itself off at these sizes, so that the run's scheme may be right."""
+    """Whether that scheme is itself off at these sizes, so that the run's scheme may be right."""
     return averaged_share(replace(run, scheme=ExponentialEuler())) > _MOST_AVERAGED
 
 
 def mean_is_lost(gap: Change, own: Change) -> bool:
-    """Whether a `gap` to `Undamped` is more than chance and that scheme's `own` last change."""
+    """Whether a `gap` to the undamped scheme is more than chance and its `own` last change."""
     chance = gap.mean_error if len(gap.values) > 1 else 0.0
     own_chance = own.mean_error if len(own.values) > 1 else 0.0
     return gap.mean > 3 * chance + 3 * max(own.mean - own_chance, 0.0)
@@ -92,7 +92,8 @@ class SharedLoss:
 def _against_undamped(ladder: StepLadder, coarse_steps: int, fine_steps: int) -> SharedLoss | None:
     """What the top lacks by undamped runs with these steps, or None if one of them blew up."""
     plan = ladder.plan
-    runs = [replace(plan.rung(steps), scheme=Undamped()) for steps in (coarse_steps, fine_steps)]
+    undamped = ExponentialEuler(exact_variance=True)
+    runs = [replace(plan.rung(steps), scheme=undamped) for steps in (coarse_steps, fine_steps)]
     coarse, fine = (plan.reruns.solve(run, plan.paths) for run in runs)
     if coarse is None or fine is None:
         return None

@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple, cast
 import numpy as np
 import torch
 
-from .._accuracy.reruns import MOST_ROWS, Undamped, within
+from .._accuracy.reruns import MOST_ROWS, within
 from .._accuracy.shared_loss import averaged_share
 from .._checks.role import solving
 from .._core import validate
@@ -22,6 +22,7 @@ from .._runs import footprint, timing
 from .._runs.scheme_choice import scheme_or_default
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
+from .._schemes.exponential_euler import ExponentialEuler
 from .._solver.integrator import Integrator
 from .._solver.solve import as_solution, collect
 
@@ -46,7 +47,7 @@ class Rung(NamedTuple):
 
     modes: int
     steps: int
-    # Whether `Undamped` stands in for the scheme.
+    # Whether Euler's scheme with the exact variance stands in for the scheme.
     undamped: bool = False
 
     def scaled(self, name: str, factor: float) -> "Rung":
@@ -141,9 +142,12 @@ class Family:
         if finite and ("modes" in self.held or math.prod(finite) <= _FEW_MODES):
             noise_modes = finite
         steps = self.held.get("steps", rung.steps)
+        scheme = base.scheme
+        if rung.undamped:
+            scheme = ExponentialEuler(scheme.tamed, exact_variance=True)
         return replace(
             base,
-            scheme=Undamped(tamed=base.scheme.tamed) if rung.undamped else base.scheme,
+            scheme=scheme,
             modes=modes,
             noise_modes=self.held.get("noise_modes", noise_modes),
             steps=steps,

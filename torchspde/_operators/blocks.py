@@ -20,7 +20,12 @@ from .._core.types import Coeffs, LinearMap, PerMode, Shape
 from .bound_linear import BoundLinear, phi
 
 Matrices = Annotated[Tensor, "[paths] blocks slots slots"]
+BySlot = Annotated[Tensor, "[paths] blocks slots"]
 _MOST_CONDITION = 1e6
+# Two slots with a `_lasting` above this keep most of their size for several steps.
+_LASTS = 0.9
+# Radians in a step, of which half is too little to matter.
+_LEAST_ANGLE = 0.01
 # ∂/∂x takes the coefficients (cos, sin) to k·(sin, −cos).
 _QUARTER_TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
@@ -61,7 +66,7 @@ class _Bands:
 class _Eigensystem(NamedTuple):
     """The eigenvalues and eigenvectors of the blocks, once those are multiplied by `scale`."""
 
-    values: Annotated[Tensor, "[paths] blocks slots"]
+    values: BySlot
     vectors: Matrices
     scale: Matrices
 
@@ -114,17 +119,40 @@ def _phis(z: Matrices, last: int) -> Sequence[Matrices]:
     return [part / scale for part in first_rows.split(size, -1)]
 
 
+def _decay(z: Matrices) -> BySlot:
+    return z.diagonal(dim1=-2, dim2=-1)
+
+
+def _coupling(z: Matrices) -> Matrices:
+    return z - torch.diag_embed(_decay(z))
+
+
+def _lasting(z: Matrices) -> Matrices:
+    """About the share of a step for which each two slots outlast their decay, where z = hA."""
+    decay = _decay(z)
+    return torch.rsqrt(1 + (decay[..., :, None] + decay[..., None, :]) ** 2)
+
+
 def spread_of(z: Matrices, additive: bool = True) -> Matrices:
     """`BoundLinear.spread` for blocks z = hA.
 
-    It takes half a step of the coupling or a whole one, as far as that outlasts the decay, and
-    then gives each slot the variance that its own decay leaves.
+    It takes half a step of the coupling, as far as that outlasts the decay, and then gives each
+    slot the variance that its own decay leaves.
     """
-    decay = z.diagonal(dim1=-2, dim2=-1)
-    lasting = torch.rsqrt(1 + (decay[..., :, None] + decay[..., None, :]) ** 2)
-    coupling = (z - torch.diag_embed(decay)) * lasting
-    share_of_step = 0.5 if additive else 1.0
-    return phi(2 * decay).sqrt()[..., None] * _phis(share_of_step * coupling, 0)[0]
+    lasting = _lasting(z)
+    if not additive:
+        # Just under half of a thousand radians would be another phase altogether.
+        lasting = (lasting / _LASTS).clamp(max=1)
+    return phi(2 * _decay(z)).sqrt()[..., None] * _phis(_coupling(z) * lasting / 2, 0)[0]
+
+
+def _oscillation_weights(z: Matrices) -> BySlot:
+    """Near 1 for a slot that outlasts a step and turns faster than it decays, and else near 0."""
+    coupling = _coupling(z)
+    # Two slots turn into each other if their couplings have opposite signs.
+    angle_squared = (-coupling * coupling.mT).clamp(min=0).sum(-1)
+    share_of_rate = angle_squared / (angle_squared + _decay(z) ** 2 + _LEAST_ANGLE**2)
+    return share_of_rate * _lasting(z).diagonal(dim1=-2, dim2=-1) ** 2
 
 
 class Blocks(BoundLinear):
@@ -172,6 +200,11 @@ class Blocks(BoundLinear):
 
     def spread(self, h: float, additive: bool = True) -> LinearMap:
         return self._as_map(spread_of(self.matrices * h, additive))
+
+    def half_turn(self, h: float) -> LinearMap:
+        z = self.matrices * h
+        half_step = h / 2 * _phis(z / 2, 1)[1]
+        return self._as_map(_oscillation_weights(z)[..., None] * half_step)
 
     def pseudo_inverse(self, least_rate: float) -> LinearMap:
         """A⁻¹, but 0 along the directions in which A is slower than `least_rate`."""

@@ -72,9 +72,17 @@ class BoundLinear(ABC):
         """The map that gives an increment the variance of its stochastic convolution over a step.
 
         It is exact where A only damps and turns each mode, and else leaves no mode damped away.
-        `additive` noise enters in the middle of the step on average, and turns for half of it.
-        Noise that is made from the solution turns with that, so for the whole step.
+        Noise enters in the middle of the step on average, and turns for about half of it. Noise
+        that is not `additive` is made from a solution that `half_turn` has turned for the other
+        half, so the two phases add up exactly in modes that last.
         """
+
+    def half_turn(self, h: float) -> LinearMap | None:
+        """The map from AY + F to what half a step adds to the modes that turn and last.
+
+        It is None if A is diagonal, since no mode turns then.
+        """
+        return None
 
     def resolvent(self, h: float) -> LinearMap:
         """(I − hA)⁻¹."""

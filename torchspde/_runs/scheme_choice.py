@@ -40,12 +40,12 @@ def _best_scheme(problem: SPDE) -> Stepper:
     diffusion = problem.diffusion
     if _needs_splitting(problem):
         return Strang()
-    if diffusion.is_zero or (diffusion.additive and problem.couples_modes()):
+    if not diffusion.additive and not _correction_is_wasted(problem):
+        return ExponentialMilstein()
+    if diffusion.is_zero or problem.couples_modes():
         # Neither noise nor damping hides the drift's error.
         return ETDRK4(exact_variance=True)
-    if diffusion.additive or _correction_is_wasted(problem):
-        return ExponentialEuler(exact_variance=True)
-    return ExponentialMilstein()
+    return ExponentialEuler(exact_variance=True)
 
 
 def _needs_splitting(problem: SPDE) -> bool:

@@ -5,6 +5,7 @@ from .._noise.integrals import CONVOLUTION
 from .._operators.state import State
 from .base import Stepper
 from .cost import Evaluations
+from .noise_state import NoiseState, noise_state, unmoved
 from .requirements import check_flag
 
 
@@ -49,7 +50,11 @@ class ETDRK4(Stepper):
         self._first = A.combination(h, {1: h, 2: -3 * h, 3: 4 * h})
         self._middle = A.combination(h, {2: 2 * h, 3: -4 * h})
         self._last = A.combination(h, {2: -h, 3: 4 * h})
-        self._damp_noise = A.spread(h) if self.exact_variance else self._halfway
+        self._convolve = self._halfway
+        self._noise_state: NoiseState = unmoved
+        if self.exact_variance:
+            self._convolve = A.spread(h, self.B.additive)
+            self._noise_state = noise_state(A, self.B, h)
         self._noise_midway: LinearMap = _halved
         if A.is_diagonal and (self.exact_variance or self.exact_convolution):
             # Midway, stiff modes already have their whole variance, and a nonlinear drift feels it.
@@ -67,15 +72,15 @@ class ETDRK4(Stepper):
         h = self.h
         midway = state.t + h / 2
 
-        b = B(midway, B.argument(state))
+        f = self.F(state)
+        b = B(midway, B.argument(self._noise_state(state, f)))
         if convolution is None:
-            noise = self._damp_noise(B.project(B.times(b, dW)))
+            noise = self._convolve(B.project(B.times(b, dW)))
         else:
             noise = B.project(B.times(b, convolution))
         early = self._noise_midway(noise)
         free = self._halfway(state.y)
 
-        f = self.F(state)
         a = free + self._integrate(f)
         fa = self.F(State(midway, a + early))
         fb = self.F(State(midway, free + self._integrate(fa) + early))

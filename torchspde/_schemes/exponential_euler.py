@@ -4,6 +4,7 @@ from .._core.types import PerMode, Vector
 from .._noise.integrals import CONVOLUTION
 from .._operators.state import State
 from .base import Stepper
+from .noise_state import noise_state
 from .requirements import check_flag
 
 
@@ -37,6 +38,7 @@ class ExponentialEuler(Stepper):
         self._integrate = self.A.combination(h, {1: h})
         if self.exact_variance:
             self._convolve = self.A.spread(h, self.B.additive)
+            self._noise_state = noise_state(self.A, self.B, h)
 
     def step(self, state: State, dW: Vector, convolution: Vector | None = None) -> Vector:
         """The next `y`.
@@ -46,10 +48,12 @@ class ExponentialEuler(Stepper):
             dW: the step's noise.
             convolution: the same noise as A has carried it, if that is to be exact.
         """
+        if self.exact_variance and convolution is None:
+            f = self.F(state)
+            noise = self.B.kick(self._noise_state(state, f), dW)
+            return self.propagate(state.y) + self._integrate(f) + self._convolve(noise)
         noise = self.B.kick(state, dW if convolution is None else convolution)
         drift = self._integrate(self.F(state))
         if convolution is not None:
             return self.propagate(state.y) + drift + noise
-        if self.exact_variance:
-            return self.propagate(state.y) + drift + self._convolve(noise)
         return self.propagate(state.y + noise) + drift

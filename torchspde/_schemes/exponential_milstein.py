@@ -13,6 +13,7 @@ from .._operators.state import State
 from .base import Stepper
 from .cost import Evaluations
 from .fading import fading
+from .noise_state import noise_state
 
 
 class _PointwiseNoise(NamedTuple):
@@ -66,6 +67,10 @@ class ExponentialMilstein(Stepper):
     to 1 with h, and fades C out for rough noise at long steps. On the grid it is one number for
     each field, the mean over the noise's spectrum.
 
+    Where A turns or couples the modes, B sees the oscillating ones half a step ahead. The step
+    then ends by adding hφ₂(hA) times the change of F over it, at one more evaluation of F. With F
+    held still, a mode that makes whole turns in a step would never follow a source that changes.
+
     Args:
         tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
     """
@@ -81,12 +86,23 @@ class ExponentialMilstein(Stepper):
         B = self.B
         self._integrate = self.A.combination(h, {1: h})
         self._convolve = self.A.spread(h, B.additive)
+        self._noise_state = noise_state(self.A, B, h)
+        self._ramp = None if self.A.is_diagonal else self.A.combination(h, {2: h})
         self._fade = fading(self.A, B, h)
         self._noises: list[_PointwiseNoise] = []
         if isinstance(B, TermSum) and B.local and not B.additive:
             self._noises = _pointwise_noises(B, self.h)
 
     def step(self, state: State, dW: Vector) -> Vector:
+        f = self.F(state)
+        noise = self._noise(self._noise_state(state, f), dW)
+        y = self.propagate(state.y) + self._integrate(f) + self._convolve(noise)
+        if self._ramp is None:
+            return y
+        return y + self._ramp(self.F(State(state.t + self.h, y)) - f)
+
+    def _noise(self, state: State, dW: Vector) -> Vector:
+        """P_N( B ΔW + C )."""
         B = self.B
         t = state.t
 
@@ -97,8 +113,7 @@ class ExponentialMilstein(Stepper):
             noise = noise + self._pointwise_correction(t, u, b, dW)
         elif not B.additive:
             noise = noise + self._general_correction(t, u, b, dW, noise)
-        drift = self._integrate(self.F(state))
-        return self.propagate(state.y) + drift + self._convolve(B.project(noise))
+        return B.project(noise)
 
     def _pointwise_correction(self, t: Scalar, u: Vector, b: Vector, dW: Vector) -> Vector:
         """C for a pointwise B. Its mean is exactly 0, so that a martingale stays one."""
