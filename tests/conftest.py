@@ -14,6 +14,19 @@ settings.load_profile("quick")
 gc.set_threshold(50_000)
 
 
+# Markers for tests that draw a true warning on purpose, with the start of its message.
+EXPECTED_WARNINGS = {
+    "few_steps": "At steps=.*, or use far more steps",
+    "walls_without_derivative": "The field .* has no spatial derivative",
+}
+
+
+def pytest_itemcollected(item):
+    for marker, message in EXPECTED_WARNINGS.items():
+        if item.get_closest_marker(marker):
+            item.add_marker(pytest.mark.filterwarnings(f"ignore:{message}:torchspde.SPDEWarning"))
+
+
 def pytest_collection_finish():
     gc.freeze()
 

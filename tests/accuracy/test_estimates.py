@@ -84,6 +84,7 @@ def test_a_long_run_of_one_path_is_estimated_from_far_shorter_ones(monkeypatch):
     assert "coarser runs" in found.report()
 
 
+@pytest.mark.few_steps
 def test_white_noise_in_two_dimensions_has_no_limit(brief):
     with pytest.warns(ts.SPDEWarning, match="does not converge"):
         found = estimate(NO_LIMIT)

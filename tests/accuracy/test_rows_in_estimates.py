@@ -75,6 +75,7 @@ def test_a_plan_meets_its_target_over_all_rows():
     assert 0.05 < true * root_mean_square(rows) < 0.1
 
 
+@pytest.mark.few_steps
 def test_an_audit_sees_a_reference_that_is_too_coarse_for_the_last_row():
     problem = Additive(matern(0.002), column([1.0] * 7 + [1e-5])).problem()
     with pytest.warns(ts.SPDEWarning, match="too coarse .* own error"):

@@ -101,6 +101,7 @@ def insulated_differences():
     return ts.Eigenbasis((np.arange(64) + 0.5) / 64, np.ones(64) / 64, 8 * vectors, -values)
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize("is_robin", [True, False])
 def test_a_computed_eigenvalue_of_zero_gets_no_power_law_noise(is_robin):
     a = torch.nn.Parameter(torch.tensor(0.0, dtype=torch.float64))

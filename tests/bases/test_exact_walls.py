@@ -38,6 +38,7 @@ def test_a_cooling_fin_settles(scheme, quadrature):
     assert last(fin, X) == pytest.approx(np.cosh(20 * (X - 0.5)) / np.cosh(10), abs=4e-4)
 
 
+@pytest.mark.few_steps
 @each_scheme
 def test_drift_and_noise_see_the_whole_solution(scheme):
     """Both vanish at the steady state, but not at the lift or at the deviation from it."""
@@ -107,6 +108,7 @@ def test_a_users_step_between_walls_with_data_runs_fused():
     assert torch.allclose(fused.values(), eager.values(), atol=1e-12)
 
 
+@pytest.mark.few_steps
 def test_milstein_between_walls_that_rise():
     """The lift's change gets hφ₁(hA), and the rest of the step e^{Ah}."""
     h = 0.25

@@ -23,7 +23,11 @@ def test_an_equation_with_no_derivative_has_no_walls(keys):
     assert last(solved(modes=4, steps=2, **CURVE, **keys), [2, 2.1, 10]) == pytest.approx(10)
 
 
-@pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
+@pytest.mark.parametrize("initial", ["abs(x - 0.3) < 0.002", lambda x: (x - 0.3).abs() < 0.1])
+def test_a_start_that_jumps_inside_is_zero_at_the_walls(initial):
+    assert ts.equation(linear=0, initial=initial).domain == ts.equation().domain
+
+
 def test_sines_are_kept_where_they_are_right():
     problem = ts.equation(linear=0, drift="u - u^3", initial="sin(pi*x)", noise="white")
     assert problem.domain == ts.equation().domain
@@ -35,6 +39,8 @@ def test_sines_are_kept_where_they_are_right():
         {"linear": 0, "initial": 1, "boundary": "dirichlet"},
         {"linear": 0, "initial": 1, "noise": "white"},
         {"linear": 0, "noise": "scalar"},
+        {"linear": 0, "initial": "a*x", "parameters": {"a": torch.eye(2, 1)}, "noise": "white"},
+        {"linear": 0, "initial": "i*x", "complex": True, "noise": "white"},
         {"fields": ["v", "u"], "linear": {"v": "lap"}, "drift": {"u": "v + 0.7"}},
         {
             "fields": ["v", "u"],

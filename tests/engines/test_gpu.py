@@ -50,6 +50,7 @@ def test_the_stand_in_is_strict(card):
         torch.fft.irfft(1j * x)
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize("name", KINDS)
 @pytest.mark.needs_graphs
 def test_every_kind_is_replayed_and_differentiated(name, short_chunks):
@@ -64,6 +65,7 @@ def test_every_kind_is_replayed_and_differentiated(name, short_chunks):
     torch.testing.assert_close(found, gradient)
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize(
     "make",
     [
@@ -92,6 +94,7 @@ def test_the_other_entry_points(card):
     assert results(device="cuda") == pytest.approx(results(), rel=1e-12)
 
 
+@pytest.mark.few_steps
 def test_batches_fit_the_card():
     # With given increments, since drawing takes the stand-in long.
     given = torch.linspace(-1, 1, 2000 * 256, dtype=torch.float64).view(2000, 1, 256)

@@ -118,6 +118,7 @@ def test_doubtful_text_is_refused_with_its_fix(content, message):
 DERIVED = {"eps": 0.1, "nu": "eps^2", "a": "2*nu"}
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize(
     "content",
     [

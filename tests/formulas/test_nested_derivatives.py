@@ -239,6 +239,7 @@ def test_derivatives_of_the_noise(keys):
     )
 
 
+@pytest.mark.walls_without_derivative
 @pytest.mark.parametrize(
     ("text", "factor"),
     [

@@ -65,6 +65,7 @@ def test_errors_name_the_argument(keys, start):
         equation(**keys)
 
 
+@pytest.mark.few_steps
 def test_a_pickled_problem_keeps_its_names_and_results():
     problem = equation(fields=("a", "b"), drift={"a": "integral(b)"}, noise="white", initial="x")
     twin = pickle.loads(pickle.dumps(problem))
@@ -73,6 +74,7 @@ def test_a_pickled_problem_keeps_its_names_and_results():
     assert torch.equal(end(twin), end(problem))
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize(
     "keys",
     [
@@ -149,6 +151,7 @@ def test_a_nonlocal_sink_decays_exponentially():
     assert end(problem, steps=200)[0, 0].item() == pytest.approx((1 - 1 / 200) ** 200)
 
 
+@pytest.mark.walls_without_derivative
 @pytest.mark.parametrize("quadrature", ["galerkin", "collocation"])
 @pytest.mark.parametrize(
     ("keys", "integrand", "exact"),

@@ -134,6 +134,7 @@ def random_case(seed):
     return problem, scheme, leaves, options
 
 
+@pytest.mark.few_steps
 @pytest.mark.filterwarnings("ignore:The noise does not commute")
 @pytest.mark.parametrize("seed", range(48))
 def test_random_equations_on_any_number_of_threads(seed, threads, monkeypatch):
@@ -196,6 +197,7 @@ def test_what_functions_do(f):
     assert_equal(problem, leaves=[WEIGHT])
 
 
+@pytest.mark.few_steps
 def test_a_result_that_is_written_in_place():
     parts = {"fields": 2, "drift": ts.PointwiseDrift(written_in_place)}
     assert_equal(equation(linear=ts.Laplacian(WEIGHT), **parts), leaves=[WEIGHT])

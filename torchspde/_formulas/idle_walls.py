@@ -14,7 +14,9 @@ from .._bases.conditions import Value
 from .._bases.grids import EXACT
 from .._bases.held_walls import at_held_walls
 from .._bases.space import Space
+from .._core.functions import Call
 from .._core.interruptions import REFUSALS, suppress_errors
+from .._core.module import placed
 from .._core.per_path import PathAxis
 from .._noise.wiener import QWiener, ScalarWiener
 from .._operators.derivatives import WORDS
@@ -108,6 +110,12 @@ class IdleWalls:
         space.is_complex = self._problem.is_complex
         return space
 
+    @functools.cached_property
+    def _zeros(self) -> Tensor:
+        """The values on that grid of fields that are 0."""
+        space = self._space
+        return space.to_values(EXACT(torch.zeros(space.paths.count, space.size)))
+
     def _sources(self, field: int) -> list[Tensor]:
         """Each term of a field, on the grid and with the fields as they are at its walls."""
         problem = self._problem
@@ -118,7 +126,7 @@ class IdleWalls:
         noises = problem.listed_parts("noise")
         if has_own_modes(noises[field * self._scope.parts % len(noises)]):
             trees.append(self._diffusion[field])
-        zeros = space.to_values(EXACT(torch.zeros(space.paths.count, space.size)))
+        zeros = self._zeros
         sources = []
         for tree in trees:
             each = [self._at_walls(field, tree)] * len(self._fields)
@@ -143,8 +151,16 @@ class IdleWalls:
         initial = self._problem.initial
         if isinstance(initial, Profile):
             with suppress_errors(*_REFUSALS):
-                return self._reaches_wall(field, self._space.sample("initial", initial.profile))
+                return self._reaches_wall(field, self._point_values(initial))
         return False
+
+    def _point_values(self, initial: Profile) -> Tensor:
+        """Its values on the grid. It is not projected, or a narrow one would ring at the walls."""
+        space = self._space
+        if isinstance(initial.profile, Tensor):
+            return space.sample("initial", initial.profile)
+        profile = Call("initial", placed(initial.profile, space.place), ("x",))
+        return space.pack("initial", profile(space.x), self._zeros)
 
     @torch.no_grad()
     def _is_driven_off_zero(self, field: int) -> bool:
