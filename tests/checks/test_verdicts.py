@@ -124,7 +124,7 @@ CASES = {
         {"modes": 8, "steps": 10},
     ),
     "covariances": Case(
-        "share their noise",
+        "share a noise",
         1.0,
         0.01,
         formulas(
@@ -138,7 +138,7 @@ CASES = {
         {"modes": 8, "steps": 2},
     ),
     "variance with advection": Case(
-        "times the true one",
+        "the variance at a point",
         0.0,
         2000.0,
         formulas(

@@ -251,8 +251,8 @@ def test_exact_variance_says_how_wrong_it_is_when_noise_mixes_modes():
     )
     pairs, (at_point,) = rates[:, None] + rates, basis.functions(np.array([0.3]), 32)
     true = at_point @ (columns @ columns.T * -np.expm1(-pairs) / pairs) @ at_point
-    with pytest.warns(ts.SPDEWarning, match="times the true one") as caught:
+    with pytest.warns(ts.SPDEWarning, match="the variance at a point") as caught:
         ours = impulse_variance(problem, EXACT, 32, 16).values([0.3])[:, -1].square().sum().item()
-    said = float(str(caught[0].message).split("about ")[1].split()[0])
-    assert ours / true == pytest.approx(1.44, abs=0.02) == said
+    said = float(str(caught[0].message).split("up to ")[1].split("%")[0])
+    assert ours / true == pytest.approx(1.44, abs=0.02) == 1 + said / 100
     final(problem, EXACT, modes=32, steps=2048, paths=1)

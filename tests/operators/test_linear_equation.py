@@ -8,8 +8,7 @@ import torch
 from scipy import integrate, linalg
 
 import torchspde as ts
-from torchspde._operators.linear_equation import CoupledModes, IndependentModes, NoisiestPoint
-from torchspde._operators.state import State
+from torchspde._operators.linear_equation import IndependentModes
 from torchspde._runs.settings import Settings
 
 T, STEPS = 0.7, 5
@@ -59,50 +58,11 @@ def test_independent_modes_with_a_row_for_each_path(scheme, decay, gain):
             assert found[path].numpy() == pytest.approx(np.diag(moment(response, source, 10)))
 
 
-@pytest.mark.parametrize(("scheme", "decay", "gain"), SCHEMES)
-def test_a_damped_wave_with_correlated_noise(scheme, decay, gain):
-    a, source = np.array([[0.0, 1.0], [-90.0, -0.5]]), np.array([[0.3, 0.2], [0.2, 1.0]])
-    model, own = CoupledModes(tensor([a]), tensor([source])), kernel(a, decay, gain, STEPS)
-    true = moment(lambda age: linalg.expm(a * age), source)
-    assert model.covariance(T)[0].numpy() == pytest.approx(true)
-    assert model.scheme_covariance(scheme, T, STEPS)[0].numpy() == pytest.approx(
-        moment(own, source)
-    )
-
-
 def test_exact_variance_is_exact_but_leaves_an_error():
     model = IndependentModes(tensor([-200.0]), tensor([3.0]))
     assert model.scheme_variance(EXACT, T, STEPS).item() == pytest.approx(3 / 400)
     overlap = math.sqrt(2 / (200 * H))
     assert model.squared_error(EXACT, T, STEPS).item() == pytest.approx(3 / 200 * (1 - overlap))
-
-
-@pytest.mark.parametrize("linear", ["lap(u)", "lap(u) - 3*u_x"])
-def test_the_variance_at_a_point_of_noise_that_drives_many_modes(linear):
-    problem = ts.equation(
-        boundary="periodic", linear=linear, diffusion="1 + cos(2*pi*x)", noise="white", t_final=T
-    )
-    equation = Settings.check(problem, EXACT, modes=5, steps=STEPS).discretization()
-    A, B, space = equation.A, equation.B, equation.space
-    space_identity = torch.eye(5, dtype=torch.float64)
-
-    def kick(increments):
-        state = State(tensor(0.0), torch.zeros_like(increments))
-        return space.decode(B.project(B.times(B(state.t, B.argument(state)), B.noise(increments))))
-
-    def matrix(linear_map):
-        return space.decode(linear_map(space.encode(space_identity))).numpy().T
-
-    b, a, spread = kick(space_identity).numpy().T, matrix(A.apply), matrix(A.spread(H))
-    table = space.to_values(space_identity).numpy()
-    true = np.diag(table.T @ moment(lambda age: linalg.expm(a * age), b @ b.T) @ table)
-    own = np.diag(
-        table.T @ moment(kernel(a, linalg.expm, lambda z: spread, STEPS), b @ b.T) @ table
-    )
-    found = [each[1].item() for each in NoisiestPoint(A, kick, 5, space, T, 2).variances(STEPS)]
-    point = (np.abs(true - found[0]) + np.abs(own - found[1])).argmin()
-    assert found == pytest.approx((true[point], own[point]), rel=2e-3)
-    assert true[point] > 0.8 * true.max()
 
 
 def test_the_free_field_has_a_covariance_between_correlated_fields():

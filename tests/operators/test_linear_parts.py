@@ -202,7 +202,7 @@ def test_the_gradient_of_a_wave_speed():
         assert torch.autograd.gradcheck(values, [c], fast_mode=True)
 
 
-@pytest.mark.filterwarnings("ignore:These fields are coupled")
+@pytest.mark.filterwarnings("ignore:.* misses the covariances")
 @pytest.mark.parametrize("damping", [0.5, 2.0, 5.0])
 def test_exact_variance_has_the_gradient_of_a_coupled_linear_part(damping):
     """At 2, the first mode is critically damped."""

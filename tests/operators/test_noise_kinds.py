@@ -41,7 +41,7 @@ def test_a_bound_on_the_wavenumber_takes_whole_shells(formula, count):
 )
 def test_exact_variance_warns_if_fields_that_share_noise_decay_unlike(shared):
     solved(EXACT, 17, 2, noise="white", **shared, **PAIR)
-    with pytest.warns(ts.SPDEWarning, match="share their noise"):
+    with pytest.warns(ts.SPDEWarning, match="share a noise"):
         solved(EXACT, 17, 2, noise="white", linear={"u": "lap", "v": "lap/100"}, **shared, **PAIR)
 
 

@@ -7,7 +7,6 @@ import torch
 from . import (
     aliasing,
     commutativity,
-    covariances,
     derivative,
     indexing,
     losses,
@@ -51,7 +50,6 @@ ACCURACY: Checks = (
     oscillatory_modes.warn_of_averaged_drift,
     losses.warn_of_losses,
     wick.warn_of_damped_variance,
-    covariances.warn_of_inexact_covariances,
     variances.warn_of_inexact_variance,
     commutativity.warn_of_noncommuting_noise,
 )

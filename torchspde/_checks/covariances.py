@@ -1,68 +1,73 @@
-"""`exact_variance` for fields that are coupled or share their noise.
+"""The covariance of dX = AX dt + B dW from X = 0 with a constant B, and that of a scheme for it.
 
-It gives each field its variance, as if it were alone.
+A scheme's step is X ← e^{Ah} X + R ΔW. So the two differ only in the covariance that one step adds:
+∫₀ʰ e^{sA} BBᵀ e^{sAᵀ} ds for the equation, and h RRᵀ for the scheme.
 """
 
-from typing import Annotated
+import math
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._operators.blocks import Matrices
-from .._operators.linear_equation import CoupledModes
-from .fewer_modes import reduced
-from .role import warn
-from .stiff_modes import state_for_noise
-from .tolerance import finite_part
-from .trial import Samples, Trial
+from .._operators.bound_linear import phi
 
-_MOST_BLOCKS = 2048
-_DRAWS = 4
-_MOST_ERROR = 0.05
+Matrices = Annotated[Tensor, "*batch n n"]
+Rates = Annotated[Tensor, "*batch n"]
+# Taylor's series is summed over steps with |λ|h up to this, to so many terms.
+_SHORT_STEP = 0.25
+_TERMS = 6
 
 
-def _kicks(trial: Trial) -> Samples:
-    """B on each independent noise alone, with random signs for its modes."""
-    run = trial.run
-    noises = run.problem.noise_fields
-    signs = trial.normals(_DRAWS, run.noise_size).sign()
-    masks = trial.place(torch.eye(noises)).repeat_interleave(run.noise_size // noises, dim=1)
-    increments = (signs * masks[:, None, None, :]).flatten(0, 1)
-    y = state_for_noise(trial)
-    return trial.space.decode(trial.kicks(trial.t_last, y, increments)) / _DRAWS**0.5
+class Covariances(NamedTuple):
+    """Those of the equation and of the scheme."""
+
+    true: Matrices
+    by_scheme: Matrices
 
 
-def _by_field(covariance: Matrices, fields: int) -> Annotated[Tensor, "paths blocks fields fields"]:
-    """The covariances of the fields in each block, summed over the block's modes."""
-    parts = covariance.unflatten(-1, (fields, -1)).unflatten(-3, (fields, -1))
-    return parts.diagonal(dim1=-3, dim2=-1).sum(-1)
+def of_separate_modes(rates: Rates, per_time: Covariances, h: float, steps: int) -> Covariances:
+    """The covariances after so many steps, for a diagonal A. `per_time` holds BBᵀ and RRᵀ."""
+    z = h * (rates[..., :, None] + rates[..., None, :])
+    # Growing modes are few, and the drift decides what becomes of them.
+    decay = z.clamp(max=0)
+    remembered = h * steps * phi(steps * decay) / phi(decay)
+    return Covariances(remembered * phi(z) * per_time.true, remembered * per_time.by_scheme)
 
 
-def _largest_error(trial: Trial) -> float:
-    """The most that two fields' covariance is off by, over all modes, as a share of their sizes."""
-    run = trial.run
-    fields = run.problem.fields
-    model = CoupledModes.of(trial.equation.A, _kicks(trial), trial.space, _MOST_BLOCKS)
-    true = _by_field(model.covariance(run.span), fields)
-    by_scheme = _by_field(model.scheme_covariance(run.scheme, run.span, run.steps), fields)
-    sizes = true.sum(-3).diagonal(dim1=-2, dim2=-1).sqrt()
-    errors = (by_scheme - true).abs().sum(-3) / (sizes[..., :, None] * sizes[..., None, :])
-    return finite_part(errors).max().item()
+def _sum_over_steps(decay: Matrices, added: Matrices, steps: int) -> tuple[Matrices, Matrices]:
+    """Σ decayⁿ·added·(decayⁿ)ᵀ over n < steps, and the decay over all of them, by doubling."""
+    total = added
+    whole_decay = decay
+    for digit in f"{steps:b}"[1:]:
+        total = total + whole_decay @ total @ whole_decay.mT
+        whole_decay = whole_decay @ whole_decay
+        if digit == "1":
+            total = added + decay @ total @ decay.mT
+            whole_decay = decay @ whole_decay
+    return total, whole_decay
 
 
-def warn_of_inexact_covariances(trial: Trial) -> None:
-    """Warn if the fields' variances and covariances are off."""
-    run = trial.run
-    if not getattr(run.scheme, "exact_variance", False) or run.problem.fields == 1:
-        return
-    equation = trial.equation
-    shares_noise = equation.noise.mixing is not None or not run.problem.diffusion.pointwise
-    if run.problem.diffusion.is_zero or (equation.A.is_diagonal and not shares_noise):
-        return
-    error = _largest_error(reduced(trial, for_noise=True))
-    if error > _MOST_ERROR:
-        warn(
-            f"These fields are coupled, or share their noise, and {run.scheme!r} is exact only "
-            f"for each field alone. At steps={run.steps}, their variances and covariances are off "
-            f"by up to {error:.0%}, mostly in the fast modes. Use more steps."
-        )
+def _short_step(z: Matrices, source: Matrices) -> tuple[Matrices, Matrices]:
+    """∫₀¹ e^{sz}·source·e^{s·zᵀ} ds and e^z, by series, which the fields' units cannot upset."""
+    integral = term = source
+    decay = power = torch.eye(z.shape[-1]).to(z)
+    for order in range(1, _TERMS + 1):
+        moved = z @ term
+        term = (moved + moved.mT) / (order + 1)
+        integral = integral + term
+        power = z @ power / order
+        decay = decay + power
+    return integral, decay
+
+
+def of_coupled_modes(
+    A: Matrices, fastest: float, per_time: Covariances, h: float, steps: int
+) -> Covariances:
+    """The same for any A, whose eigenvalues are at most `fastest` in size."""
+    parts = 2 ** math.ceil(math.log2(max(fastest * h / _SHORT_STEP, 1.0)))
+    added, decay = _short_step(A * (h / parts), per_time.true * (h / parts))
+    added, decay = _sum_over_steps(decay, added, parts)
+    both = torch.stack(torch.broadcast_tensors(added, h * per_time.by_scheme))
+    true, by_scheme = _sum_over_steps(decay, both, steps)[0]
+    return Covariances(true, by_scheme)

@@ -177,7 +177,10 @@ class Responses:
         exact = run.steps * phi(2 * run.steps * self.z.real)
         whole = self._variance(exact, kicks)
         # A field with only rounding for its noise has no variance to lose.
-        rounding = (100 * torch.finfo(y.dtype).eps) ** 2 * whole.amax(-1, keepdim=True)
+        largest = whole.amax(-1, keepdim=True)
+        if not run.problem.diffusion.additive:
+            largest = torch.maximum(largest, trial.size.double() ** 2)
+        rounding = (100 * torch.finfo(y.dtype).eps) ** 2 * largest
         whole = torch.where(whole > rounding, whole, math.inf)
         return _Noise(y, increments, whole, self._variance(exact * self.is_damped, kicks))
 
@@ -216,15 +219,6 @@ def _has_stiff_modes(trial: Trial) -> bool:
 
 def _times(trial: Trial, is_constant: bool) -> list[Scalar]:
     return [trial.t] if is_constant else [trial.t, trial.t_last]
-
-
-@torch.no_grad()
-def state_for_noise(trial: Trial) -> Vector:
-    """A state at which B is about as it is at the end of the run."""
-    if not trial.run.problem.diffusion.additive:
-        with inconclusive_if_it_fails():
-            return Responses(trial).state_at(trial.t_last)
-    return trial.start
 
 
 def lost_source(trial: Trial, least: float) -> float:

@@ -1,93 +1,236 @@
-"""`exact_variance` under noise that drives several modes at once, such as σ(x) dW.
+"""Variances that `exact_variance` gets wrong at long steps.
 
-It gives each mode its variance, but not two modes their covariance.
+It gives each mode its variance, but not two modes or two fields their covariance. That shows in
+the fields' values where one noise drives several of them, or where A couples them. Additive noise
+is judged before the run. Any other is judged at the state in which the run has ended.
 """
 
+import functools
 import math
 
+import numpy as np
 import torch
 
-from .._core.types import Coeffs
-from .._operators.linear_equation import NoisiestPoint
-from .role import warn
-from .stiff_modes import Responses, state_for_noise
-from .tolerance import inconclusive_if_it_fails
-from .trial import ByPath, Samples, Trial
+from .._bases import series
+from .._core.phrases import only_if
+from .._core.types import Coeffs, Scalar, Shape, Vector
+from .._operators.bound_linear import phi
+from .._operators.state import State
+from .._runs.bound_run import BoundRun
+from . import scales
+from .covariances import Covariances, Matrices
+from .held_noise import HeldNoise
+from .role import is_meant_to_be_coarse, warn
+from .scales import ByField
+from .stiff_modes import STIFF
+from .tolerance import finite_part, inconclusive_if_it_fails
+from .trial import ByPath, Trial
 
-_MOST_ERROR = 0.05
-# A B that depends on u is held still here, so its figure is rougher.
-_MOST_ERROR_IF_MULTIPLICATIVE = 0.2
-# A linear part that couples modes takes some fifty matrix exponentials for each of them.
-_MOST_COUPLED_MODES = 1024
-# Any other costs as much as some thirty steps of one path.
-_CHEAP_MODES = 4096
-_STEPS_TO_AFFORD = 400
+_MOST_ERROR = 0.04
+# With a smaller share of the variance, stiff modes cannot cause that error.
+_LEAST_STIFF_SHARE = 0.002
+# The share of its size by which a solution at long steps may well be off.
+_ERROR_OF_STATE = 0.02
+# A part of the state that fades or swings within so many steps does not last.
+_FEW_STEPS = 4
+_MOST_PATHS = 8
+# The coefficients that a short run and a long one can afford matrices of, if A is diagonal.
+_FEWEST_COEFFICIENTS = 64
+_MOST_COEFFICIENTS = 1024
 
 
-def _affordable(trial: Trial) -> Trial:
-    """The trial, with fewer modes if all of them would cost much beside the run."""
+def _may_be_inexact(trial: Trial) -> bool:
+    """Whether the scheme has `exact_variance`, in a run in which that is not simply exact."""
     run = trial.run
-    count = math.prod(run.modes)
-    allowed: float = _MOST_COUPLED_MODES
-    if trial.equation.A.is_diagonal:
-        allowed = max(_CHEAP_MODES, count * run.steps * len(run.paths) / _STEPS_TO_AFFORD)
-    if count <= allowed:
-        return trial
-    most = round(allowed ** (1 / len(run.modes)))
+    scheme = run.scheme
+    if not getattr(scheme, "exact_variance", False) or scheme.needs_integrals:
+        return False
+    if run.problem.diffusion.is_zero or is_meant_to_be_coarse() or not trial.has_numbers:
+        return False
+    equation = trial.equation
+    drives_modes_alone = equation.B.mode_amplitudes is not None and equation.noise.mixing is None
+    if drives_modes_alone and (equation.A.is_diagonal or run.problem.fields == 1):
+        return False
+    return equation.A.eigenvalues.abs().max().item() * run.h > STIFF
+
+
+def _with_few_paths(trial: Trial, coefficients: Coeffs) -> tuple[Trial, Coeffs]:
+    """The trial of the paths that are judged, and their rows of `coefficients`."""
+    run = trial.run
+    if not run.step_has_rows:
+        return Trial(trial.bound), coefficients[:1]
+    if run.hidden_rows or trial.paths <= _MOST_PATHS:
+        return trial, coefficients
+    spread = np.linspace(0, trial.paths - 1, _MOST_PATHS, dtype=int)
+    rows = np.union1d(spread, run.extreme_rows())
+    return Trial(BoundRun(run.subset(rows))), coefficients[rows]
+
+
+def _with_few_modes(trial: Trial, all_paths: int) -> Trial:
+    """The trial with its slowest modes: as many as cost little in matrices, beside the run."""
+    run = trial.run
+    work = run.steps * all_paths * run.size
+    count = np.clip((work / (4 * trial.paths)) ** (1 / 3), _FEWEST_COEFFICIENTS, _MOST_COEFFICIENTS)
+    if not trial.equation.A.is_diagonal:
+        count /= 2
+    if run.step_has_rows:
+        # Each mode of the noise then takes steps of its own.
+        count = max(count / 2, _FEWEST_COEFFICIENTS / 2)
+    # An odd number keeps the sine of a circle's last cosine.
+    most = max(3, math.floor((count / run.problem.fields) ** (1 / len(run.modes))) | 1)
     modes = tuple(min(n, most) for n in run.modes)
-    return trial.resized(modes, tuple(min(k, most) for k in run.noise_modes))
+    pairs = zip(run.noise_modes, run.modes, strict=True)
+    noise_modes = tuple(min(k, 2 * most if k > n else most) for k, n in pairs)
+    if modes == run.modes and noise_modes == run.noise_modes:
+        return trial
+    return trial.resized(modes, noise_modes)
 
 
-def _has_noise_in_damped_modes(trial: Trial) -> bool:
-    """Whether those modes hold enough of the variance for their covariances to matter."""
-    noise = Responses(trial).noise_at(trial.t_last)
-    return bool((noise.damped > _MOST_ERROR_IF_MULTIPLICATIVE / 5 * noise.whole).any())
+def _state_in(trial: Trial, coefficients: Coeffs, modes: Shape) -> Vector:
+    """The trial's state from the coefficients of another number of `modes`."""
+    by_mode = coefficients.unflatten(-1, (-1, *modes))
+    return trial.space.encode(series.resize(by_mode, trial.run.modes).flatten(1))
 
 
-def _relative_variances(trial: Trial) -> ByPath:
-    """The scheme's variance over the true one, for A and B alone, where that is largest."""
+def _kick(trial: Trial, t: Scalar, y: Vector) -> Coeffs:
+    """B at these states, on one sample of the noise."""
+    return trial.space.decode(trial.kicks(t, y, trial.normals(1, trial.run.noise_size)))[0]
+
+
+def _stiff_share(trial: Trial, coefficients: Coeffs) -> ByField:
+    """About the share of each field's variance that is in stiff modes, or 1 if A couples them."""
     run = trial.run
+    A = trial.equation.A
+    if not A.is_diagonal:
+        return torch.ones(1)
+    rates = A.rates.clamp(max=0)
+    kick = _kick(trial, trial.t_last, trial.space.encode(coefficients))
+    built_up = kick * phi(2 * rates * run.span).sqrt()
+    in_stiff_modes = scales.field_norms(built_up * (rates * run.h < -STIFF), trial.space)
+    return finite_part(in_stiff_modes / scales.field_norms(built_up, trial.space)) ** 2
+
+
+def _of_whole_fields(trial: Trial, norms: ByField) -> ByField:
+    """The norms, with that of a whole complex field in the place of each of its two parts."""
+    if not trial.space.is_complex:
+        return norms
+    return torch.hypot(norms[..., ::2], norms[..., 1::2]).repeat_interleave(2, -1)
+
+
+def _norms(trial: Trial, coefficients: Coeffs) -> ByField:
+    return _of_whole_fields(trial, scales.field_norms(coefficients, trial.space))
+
+
+def _sizes(trial: Trial, coefficients: Coeffs) -> ByField:
+    """The norm of each field in these states, or that of its walls' data."""
+    norms = scales.at_start(trial.space, coefficients, trial.t_last)
+    return _of_whole_fields(trial, functools.reduce(torch.maximum, norms))
+
+
+def _has_own_noise(trial: Trial, coefficients: Coeffs, sizes: ByField) -> ByPath:
+    """Whether the noise at this end state is more than the state's own error would make.
+
+    It is not so for u(1 − u) dW at u = 1, whose fluctuations tell nothing.
+    """
     space = trial.space
-    y = state_for_noise(trial)
-
-    def kick(increments: Samples) -> Coeffs:
-        return space.decode(trial.kicks(trial.t_last, y, increments))
-
-    point = NoisiestPoint(trial.equation.A, kick, run.noise_size, space, run.span, trial.paths)
-    true, by_scheme = point.variances(run.steps)
-    return torch.where(true > 0, by_scheme / true, 1.0).detach()
+    t = trial.place(trial.run.problem.t_final)
+    y = space.encode(coefficients)
+    error = scales.with_sizes(scales.smooth_pattern(space), _ERROR_OF_STATE * sizes, space)
+    kick = _kick(trial, t, y)
+    return (_norms(trial, kick) > _norms(trial, _kick(trial, t, y + error) - kick)).any(-1)
 
 
-def _worst_ratio(trial: Trial) -> float:
-    """The relative variance that is furthest from 1, or 1 if no damped mode matters."""
+def _rounding(trial: Trial, sizes: ByField) -> ByField:
+    """A variance that rounding may give the values of fields of these sizes, in trial steps."""
+    each_step = (30 * torch.finfo(sizes.dtype).eps * sizes.double()) ** 2
+    return trial.run.steps * each_step / trial.space.domain.volume
+
+
+def _lasting_part(trial: Trial, y: Vector) -> Vector:
+    """The mean of the state over the next few steps, with no noise and a constant drift."""
+    A = trial.equation.A
+    duration = _FEW_STEPS * trial.run.h
+    slope = A.apply(y) + finite_part(trial.equation.F(State(trial.t_last, y)))
+    return y + A.combination(duration, {2: duration})(slope)
+
+
+def _share_of_noise(trial: Trial, part: Vector, y: Vector) -> ByPath:
+    """The share of the noise's variance at `y` that there is at `part` too."""
+    of_part, of_all = (_norms(trial, _kick(trial, trial.t_last, each)) for each in (part, y))
+    return finite_part(of_part / of_all).amax(-1).clamp(max=1) ** 2
+
+
+def _second_moments(covariance: Matrices, is_complex: bool) -> Matrices:
+    """E XX* and E XXᵀ of the fields X, on a new first axis. Real fields have only the one."""
+    if not is_complex:
+        return covariance[None]
+    fields = covariance.shape[-1] // 2
+    parts = torch.tensor([[1, 1j]], dtype=torch.complex128, device=covariance.device)
+    joined = torch.block_diag(*[parts] * fields)
+    one_side = joined @ covariance.to(joined)
+    return torch.stack([one_side @ joined.mH, one_side @ joined.mT])
+
+
+def _error(trial: Trial, of_fields: Covariances, sizes: ByField) -> ByPath:
+    """The largest error in the variance of a field or of a sum of fields, beside the largest.
+
+    Each field is measured in its largest standard deviation, so that its unit does not matter.
+    """
+    true, by_scheme = (_second_moments(each, trial.space.is_complex) for each in of_fields)
+    variances = true[0].diagonal(dim1=-2, dim2=-1).real.amax(-2, keepdim=True)
+    rounding = _rounding(trial, sizes[..., ::2] if trial.space.is_complex else sizes)
+    units = torch.where(variances > rounding[:, None], variances.rsqrt(), 0.0)
+    both = torch.stack([by_scheme - true, true]) * units[..., :, None] * units[..., None, :]
+    # This norm is the variance of the sum that varies most, if the fields are alike.
+    error, largest = both.abs().sum(-1).amax((1, -2, -1))
+    return finite_part(error / largest)
+
+
+def _largest_error(trial: Trial, coefficients: Coeffs) -> float:
+    """That error in the worst path, with B held at the state that has these coefficients."""
     run = trial.run
-    if trial.equation.A.is_diagonal and trial.equation.A.rates.min() * run.h > -1:
-        return 1.0
-    trial = _affordable(trial)
-    if trial.equation.A.rates.min() * run.h > -1:
-        return 1.0
-    if not run.problem.diffusion.additive and not _has_noise_in_damped_modes(trial):
-        return 1.0
-    with torch.inference_mode(False), torch.enable_grad():
-        by_path = _relative_variances(trial.in_float64())
-    return by_path[(by_path - 1).abs().argmax()].item()
+    trial, coefficients = _with_few_paths(trial, coefficients)
+    if _stiff_share(trial, coefficients).max() < _LEAST_STIFF_SHARE:
+        return 0.0
+    small = _with_few_modes(trial, len(run.paths))
+    y = _state_in(small, coefficients, run.modes)
+    # Noise from a part that swings freely swings with it, as the scheme takes it to.
+    held = y if run.problem.diffusion.additive else _lasting_part(small, y)
+
+    sizes = _sizes(trial, coefficients)
+    errors = _error(trial, HeldNoise(small, held).at_points(), sizes)
+    if small is not trial and run.problem.fields > 1:
+        in_all_modes = _state_in(trial, small.space.decode(held), small.run.modes)
+        of_means = _error(trial, HeldNoise(trial, in_all_modes).over_domain(), sizes)
+        errors = torch.maximum(errors, of_means)
+    if not run.problem.diffusion.additive and errors.max() > _MOST_ERROR:
+        errors *= _share_of_noise(small, held, y) * _has_own_noise(trial, coefficients, sizes)
+    return errors.max().item()
+
+
+def _judge(trial: Trial, coefficients: Coeffs) -> None:
+    run = trial.run
+    error = 0.0
+    with inconclusive_if_it_fails():
+        error = _largest_error(trial, coefficients)
+    if error > _MOST_ERROR:
+        of_sums = only_if(run.problem.fields > 1, ", of a field or a sum of fields,")
+        warn(
+            f"At long steps, {run.scheme!r} misses the covariances of modes and fields that share "
+            f"a noise or are coupled. With steps={run.steps}, the variance at a point{of_sums} is "
+            f"off by up to {error:.0%} of the largest. Use more steps."
+        )
 
 
 def warn_of_inexact_variance(trial: Trial) -> None:
-    """Warn if the variance at the noisiest point is off."""
-    run = trial.run
-    if not getattr(run.scheme, "exact_variance", False) or run.problem.diffusion.is_zero:
-        return
-    drives_modes_alone = trial.equation.B.mode_amplitudes is not None
-    if drives_modes_alone:
-        return
-    ratio = 1.0
-    with inconclusive_if_it_fails():
-        ratio = _worst_ratio(trial)
-    most = _MOST_ERROR if run.problem.diffusion.additive else _MOST_ERROR_IF_MULTIPLICATIVE
-    if abs(ratio - 1) > most:
-        warn(
-            f"This noise drives several modes together, and {run.scheme!r} is exact only for "
-            f"each mode alone. At steps={run.steps}, the variance at the noisiest point is about "
-            f"{ratio:.2f} times the true one. Use more steps."
-        )
+    """Warn if the variances that an additive noise builds up will be off."""
+    if trial.run.problem.diffusion.additive and _may_be_inexact(trial):
+        _judge(trial, trial.place(torch.zeros(trial.paths, trial.run.size)))
+
+
+@torch.no_grad()
+def warn_of_inexact_variance_at_end(bound: BoundRun, coefficients: Coeffs) -> None:
+    """Warn if those of any other noise are off, in the paths that end with these coefficients."""
+    trial = Trial(bound)
+    if not trial.run.problem.diffusion.additive and _may_be_inexact(trial):
+        _judge(trial, finite_part(coefficients.detach()))

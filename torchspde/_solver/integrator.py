@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import checklist, hidden_rows
+from .._checks import checklist, hidden_rows, variances
 from .._checks.trial import Trial
 from .._core.errors import InputError, NonFiniteError
 from .._core.functions import Misread
@@ -80,6 +80,7 @@ class Integrator:
         self._workload = workload or len(run.paths)
         self._advise = advise
         self._whole = whole
+        self._checks_end = advise
 
         trial = self._set_up_finding_hidden_rows()
         if advise:
@@ -225,7 +226,16 @@ class Integrator:
                 raise self._first_failure(rows, step, y, stops[-1], states[:, -1])
             step = stops[-1]
             y = states[:, -1]
+            if step == run.steps and self._checks_end:
+                self._check_end(binding.bound, y)
             yield stops, self._converted(space.decode, states)
+
+    @isolated
+    def _check_end(self, bound: BoundRun, y: Vector) -> None:
+        """Warn of what only the states that a run reaches can show. One batch is enough."""
+        self._checks_end = False
+        solution = stopping.split(y).solution if self.run.watched else y
+        variances.warn_of_inexact_variance_at_end(bound, bound.space.decode(solution.detach()))
 
     def march(
         self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None
