@@ -46,12 +46,9 @@ def test_the_covariances_of_coupled_modes(A, unit):
     units = np.array([1.0, unit])
     squares = np.outer(units, units)
     scaled = torch.tensor(source * squares)
+    in_units = torch.tensor(A * np.outer(units, 1 / units))
     found = covariances.of_coupled_modes(
-        torch.tensor(A * np.outer(units, 1 / units)),
-        40,
-        covariances.Covariances(scaled, scaled),
-        h,
-        5,
+        in_units, 40, covariances.Covariances(scaled, scaled), h, 5
     )
     true = integrate.quad_vec(aged, 0, 5 * h)[0]
     assert found.true.numpy() / squares == pytest.approx(true, rel=1e-3, abs=1e-5)

@@ -27,6 +27,9 @@ from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import ByPath, Trial
 
 _MOST_ERROR = 0.04
+# Fluctuations below this share of a field's range hardly show beside it, and may be further off.
+_FAINT = 0.01
+_MOST_ERROR_IF_FAINT = 0.25
 # With a smaller share of the variance, stiff modes cannot cause that error.
 _LEAST_STIFF_SHARE = 0.002
 # The share of its size by which a solution at long steps may well be off.
@@ -186,6 +189,14 @@ def _error(trial: Trial, of_fields: Covariances, sizes: ByField) -> ByPath:
     return finite_part(error / largest)
 
 
+def _is_faint(trial: Trial, y: Vector, of_fields: Covariances) -> ByPath:
+    """Whether the fluctuations are faint beside how much each field varies over the domain."""
+    values = trial.space.values(y, trial.t_last).unflatten(-1, (trial.space.fields, -1))
+    ranges = _of_whole_fields(trial, values.amax(-1) - values.amin(-1))
+    deviations = of_fields.true.diagonal(dim1=-2, dim2=-1).amax(-2).sqrt()
+    return (deviations <= _FAINT * ranges).all(-1)
+
+
 def _largest_error(trial: Trial, coefficients: Coeffs) -> float:
     """That error in the worst path, with B held at the state that has these coefficients."""
     run = trial.run
@@ -198,13 +209,15 @@ def _largest_error(trial: Trial, coefficients: Coeffs) -> float:
     held = y if run.problem.diffusion.additive else _lasting_part(small, y)
 
     sizes = _sizes(trial, coefficients)
-    errors = _error(trial, HeldNoise(small, held).at_points(), sizes)
+    at_points = HeldNoise(small, held).at_points()
+    errors = _error(trial, at_points, sizes)
     if small is not trial and run.problem.fields > 1:
         in_all_modes = _state_in(trial, small.space.decode(held), small.run.modes)
         of_means = _error(trial, HeldNoise(trial, in_all_modes).over_domain(), sizes)
         errors = torch.maximum(errors, of_means)
     if not run.problem.diffusion.additive and errors.max() > _MOST_ERROR:
         errors *= _share_of_noise(small, held, y) * _has_own_noise(trial, coefficients, sizes)
+        errors[_is_faint(small, y, at_points) & (errors < _MOST_ERROR_IF_FAINT)] = 0.0
     return errors.max().item()
 
 
