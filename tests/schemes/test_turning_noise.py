@@ -10,7 +10,7 @@ from scipy import linalg
 
 import torchspde as ts
 
-pytestmark = pytest.mark.filterwarnings("ignore:These fields are coupled")
+pytestmark = pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
 
 MILSTEIN = ts.ExponentialMilstein()
 SCHEMES = [MILSTEIN, ts.ExponentialEuler(exact_variance=True), ts.ETDRK4(exact_variance=True)]
