@@ -6,12 +6,12 @@ comparing runs hides it. Nothing is lost of a mode that a source holds still.
 """
 
 import functools
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.types import LinearMap, Vector
+from .._core.types import LinearMap, PerMode, Vector
 from .._operators.blocks import Blocks
 from .._operators.state import State
 from .._schemes.etdrk4 import ETDRK4
@@ -25,27 +25,28 @@ from .stiff_modes import STIFF
 from .tolerance import finite_part
 from .trial import Samples, Trial
 
-BySample = Annotated[Tensor, "samples paths fields"]
-
 MOST_SHARE = 0.08
 # These pass the drift through the φₖ. The others split it from A.
 _AVERAGING = (ExponentialEuler, ExponentialMilstein, ETDRK4, WagnerPlaten)
-_TIMES = 16
+_LEAST_TIMES = 16
+_MOST_TIMES = 64
 # A round fraction of the run could be a whole number of periods.
-_STRIDE = 0.9683 / _TIMES
+_COVERED = 0.9683
 # The drift is weakened by this, so that the scheme's errors of higher order in F drop out.
 _WEAK = 1e-2
+# A squared error counts from this many times the scatter that so few samples give it.
+_SIGNIFICANT = 8
 
 
 class _Motion(NamedTuple):
     """The paths at evenly spaced times, as a `centre` and a fast `oscillation` about it.
 
-    `ahead` points along the phase of the part of that oscillation which the start excites.
+    `from_start` is the part of that oscillation which is not from the noise.
     """
 
     centre: Samples
     oscillation: Samples
-    ahead: Samples
+    from_start: Samples
 
 
 def _has_fast_oscillations(trial: Trial) -> bool:
@@ -57,32 +58,36 @@ def _has_fast_oscillations(trial: Trial) -> bool:
     return bool(((z.imag.abs() > 1) & (z.real > -0.5)).any())
 
 
-def _motion(trial: Trial) -> _Motion:
-    """What A and the noise make of the start, about what the first drift holds still."""
+def _motion(trial: Trial, fast_inverse: LinearMap, count: int) -> _Motion:
+    """What A, the source and the noise make of the start, at `count` times."""
     run = trial.run
     A = trial.equation.A
-    assert isinstance(A, Blocks)
-    fast_inverse = A.pseudo_inverse(STIFF / run.h)
-    held = -fast_inverse(finite_part(trial.equation.F(State(trial.t_first, trial.start))))
 
-    stride = _STRIDE * run.span
-    propagate = A.phi(0, stride)
-    increments = trial.normals(_TIMES, run.noise_size) * stride**0.5
+    def drift_at(y: Vector) -> Vector:
+        return finite_part(trial.equation.F(State(trial.t_first, y)))
+
+    # The first drift holds the fast modes at a centre. The slow ones follow the source alone.
+    held = -fast_inverse(drift_at(trial.start))
+    source = drift_at(torch.zeros_like(trial.start))
+    slow_source = source - A.apply(fast_inverse(source))
+
+    stride = _COVERED * run.span / count
+    integrate = A.combination(stride, {1: stride})
+    increments = trial.normals(count, run.noise_size) * stride**0.5
     from_start = trial.start - held
     from_noise = torch.zeros_like(from_start)
     free = []
     without_noise = []
     for kick in trial.kicks(trial.t_first, trial.start, increments):
-        from_start = propagate(from_start)
-        from_noise = propagate(from_noise + kick)
+        from_start = from_start + integrate(A.apply(from_start) + slow_source)
+        from_noise = from_noise + kick + integrate(A.apply(from_noise + kick))
         free.append(from_start + from_noise)
         without_noise.append(from_start)
 
     states = torch.stack(free)
     oscillation = fast_inverse(A.apply(states))
-    # A⁻¹ takes an oscillation through a quarter of its period.
-    ahead = fast_inverse(torch.stack(without_noise)) / run.h
-    return _Motion(held + states - oscillation, oscillation, ahead)
+    centre = held + states - oscillation
+    return _Motion(centre, oscillation, fast_inverse(A.apply(torch.stack(without_noise))))
 
 
 def _step_error(trial: Trial, half_step: LinearMap, y: Vector) -> Vector:
@@ -97,29 +102,41 @@ def _step_error(trial: Trial, half_step: LinearMap, y: Vector) -> Vector:
     return (with_drift - without) / _WEAK - true
 
 
+def _rms(samples: Samples) -> PerMode:
+    """The root mean square over the times."""
+    return samples.double().square().mean(0).sqrt()
+
+
+def _significant(values: Tensor, scatter: Tensor) -> Tensor:
+    """The values, with 0 for those that could be chance."""
+    return torch.where(values > _SIGNIFICANT * scatter, values, 0.0)
+
+
 class _Averaging:
     """The errors that a scheme makes on a trial's fast oscillations, for each path and field."""
 
-    def __init__(self, trial: Trial) -> None:
+    def __init__(self, trial: Trial, count: int) -> None:
+        """`count` is the number of times at which to try them."""
+        A = trial.equation.A
+        assert isinstance(A, Blocks)
         self._trial = trial
-        self._motion = _motion(trial)
+        self._fast_inverse = A.pseudo_inverse(STIFF / trial.run.h)
+        self._motion = _motion(trial, self._fast_inverse, count)
 
-    def _products(self, first: Samples, second: Samples) -> BySample:
-        """The inner products of each field, where a complex one counts as one."""
+    def _sum_by_field(self, values: Tensor) -> ByField:
+        """The sum over each field's modes, where a complex field counts as one."""
         space = self._trial.space
         fields = space.fields // 2 if space.is_complex else space.fields
-        return (first.double() * second).unflatten(-1, (fields, -1)).sum(-1)
+        return values.unflatten(-1, (fields, -1)).sum(-1)
 
     def _norm(self, states: Samples) -> ByField:
-        """The root mean square over the times."""
-        return self._products(states, states).mean(0).sqrt()
+        return self._sum_by_field(_rms(states) ** 2).sqrt()
 
     @functools.cached_property
     def _size(self) -> ByField:
         """The norm of the solution, with the walls' data."""
         trial = self._trial
-        centre, oscillation, _ = self._motion
-        states = centre + oscillation
+        states = self._motion.centre + self._motion.oscillation
         if trial.space.boundary is not None:
             states = states + trial.space.project(trial.space.boundary(trial.t))
         return self._norm(states)
@@ -136,33 +153,44 @@ class _Averaging:
         """The share of a field that the drift on the oscillation, at these times, adds up to."""
         trial = self._trial
         drift = self._odd_part(lambda y: trial.equation.F(State(trial.t, y)), times)
-        effect = trial.run.span * self._products(drift, drift).sqrt()
-        return finite_part(effect / self._size).max().item()
+        return finite_part(trial.run.span * self._norm(drift) / self._size).max().item()
+
+    def _in_step(self, errors: Samples, oscillation: Samples) -> Samples:
+        """Each mode's errors in the frame that turns with it, where only those that add up stay.
+
+        The real part is an error of the amplitude, and the imaginary part one of the phase.
+        """
+        amplitude = _rms(oscillation)
+        # A⁻¹ takes a mode through a quarter of its period, and divides it by its frequency.
+        frequency = finite_part(amplitude / _rms(self._fast_inverse(oscillation)))
+
+        def as_complex(y: Samples) -> Samples:
+            return torch.complex(y.double(), frequency * self._fast_inverse(y))
+
+        products = as_complex(errors) * as_complex(oscillation).conj() / (2 * amplitude)
+        # The phase that noise gives a mode is random anyway.
+        known_phase = _rms(self._motion.from_start) / amplitude
+        return torch.complex(finite_part(products.real), finite_part(known_phase * products.imag))
 
     def share(self) -> float:
-        """The largest share of a field that the errors add up to, in amplitude or in phase."""
+        """The largest share of a field that the errors add up to."""
         trial = self._trial
         half_step = trial.equation.A.phi(0, trial.run.h / 2)
         # The even part holds a forcing, which such a scheme is right to average.
         errors = self._odd_part(functools.partial(_step_error, trial, half_step), slice(None))
+        after_step = half_step(half_step(self._motion.oscillation))
+        totals = trial.run.steps * self._in_step(errors, after_step)
 
-        def total_along(direction: Samples) -> ByField:
-            products = self._products(errors, half_step(half_step(direction)))
-            shares = trial.run.steps * products / self._norm(direction) / self._size
-            return _significant_mean(finite_part(shares))
-
-        _, oscillation, ahead = self._motion
-        # A lost damping leaves no more than the oscillation itself, and a phase twice that.
-        whole = finite_part(self._norm(oscillation) / self._size)
-        by_amplitude = torch.minimum(total_along(oscillation), whole).abs()
-        by_phase = torch.minimum(total_along(ahead).abs(), 2 * whole)
-        return torch.maximum(by_amplitude, by_phase).max().item()
-
-
-def _significant_mean(values: BySample) -> ByField:
-    """The mean over the times, or 0 where it could be chance."""
-    mean = values.mean(0)
-    return torch.where(mean.abs() > 3 * values.std(0) / len(values) ** 0.5, mean, 0.0)
+        by_chance = totals.var(0) / len(totals)
+        squared = totals.mean(0).abs() ** 2 - by_chance
+        # An error may stand out in a single mode, or only in the sum of many.
+        of_single_modes = self._sum_by_field(_significant(squared, by_chance))
+        scatter = self._sum_by_field(by_chance**2).sqrt()
+        of_all_modes = _significant(self._sum_by_field(squared), scatter)
+        error = torch.maximum(of_single_modes, of_all_modes).sqrt()
+        # The worst that becomes of an oscillation which does not grow is the opposite phase.
+        error = torch.minimum(error, 2 * self._norm(self._motion.oscillation))
+        return finite_part(error / self._size).max().item()
 
 
 @torch.no_grad()
@@ -178,11 +206,11 @@ def averaged_share(trial: Trial) -> float:
     trial = reduced(trial)
     if not _has_fast_oscillations(trial):
         return 0.0
-    averaging = _Averaging(trial)
+    count = trial.affordable(_MOST_TIMES)
+    averaging = _Averaging(trial, max(count, _LEAST_TIMES))
     # A large run with few steps is first tried at a few times, which mostly settles it.
-    count = trial.affordable(_TIMES)
-    if count < _TIMES:
-        few = torch.linspace(0, _TIMES - 1, count).round().long()
+    if count < _LEAST_TIMES:
+        few = torch.linspace(0, _LEAST_TIMES - 1, count).round().long()
         if averaging.largest_effect(few) < MOST_SHARE / 20:
             return 0.0
     return 2 * averaging.share()
