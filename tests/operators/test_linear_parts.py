@@ -292,3 +292,19 @@ def test_what_a_basis_cannot_hold_is_refused(keys, message):
 def test_the_theory_says_where_it_stops():
     assert "couples the modes" in ts.equation(**WAVE).outside_theory()
     assert ts.equation(linear="u_xx + 2*u_yy", length=[1, 1]).outside_theory() is None
+
+
+def test_equal_blocks_of_a_plane_each_get_their_own_exponential():
+    """A wave in a square, with a speed for each path. Each mode is multiplied by cos(c|k|t)."""
+    speeds = torch.tensor([[1.0], [2.0]], dtype=torch.float64)
+    problem = ts.equation(
+        fields=["u", "v"],
+        boundary=["dirichlet"] * 2,
+        linear={"u": "v", "v": "c^2*lap(u)"},
+        parameters={"c": speeds},
+        initial={"u": "x*y^2"},
+    )
+    u = ts.solve(problem, modes=24, steps=2, paths=2, compile=False).coefficients[:, :, 0]
+    k = math.pi * torch.arange(1, 25, dtype=torch.float64)
+    phases = speeds[..., None] * torch.hypot(k[:, None], k)
+    torch.testing.assert_close(u[:, -1], u[:, 0] * phases.cos())

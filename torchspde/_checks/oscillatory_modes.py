@@ -26,9 +26,10 @@ from .tolerance import finite_part
 from .trial import Samples, Trial
 
 MOST_SHARE = 0.08
+_NEGLIGIBLE = 5e-4
 # These pass the drift through the φₖ. The others split it from A.
 _AVERAGING = (ExponentialEuler, ExponentialMilstein, ETDRK4, WagnerPlaten)
-_LEAST_TIMES = 16
+_LEAST_TIMES = 6
 _MOST_TIMES = 64
 # A round fraction of the run could be a whole number of periods.
 _COVERED = 0.9683
@@ -141,18 +142,17 @@ class _Averaging:
             states = states + trial.space.project(trial.space.boundary(trial.t))
         return self._norm(states)
 
-    def _odd_part(self, function: LinearMap, times: Tensor | slice) -> Samples:
-        """What the oscillation adds to a function of the state, at some of the times."""
-        centre = self._motion.centre[times]
-        oscillation = self._motion.oscillation[times]
+    def _odd_part(self, function: LinearMap) -> Samples:
+        """What the oscillation adds to a function of the state."""
+        centre, oscillation, _ = self._motion
         forth = self._trial.each(function, centre + oscillation)
         back = self._trial.each(function, centre - oscillation)
         return (forth - back) / 2
 
-    def largest_effect(self, times: Tensor) -> float:
-        """The share of a field that the drift on the oscillation, at these times, adds up to."""
+    def whole_effect(self) -> float:
+        """The share of a field by which the drift on the oscillation could move it at most."""
         trial = self._trial
-        drift = self._odd_part(lambda y: trial.equation.F(State(trial.t, y)), times)
+        drift = self._odd_part(lambda y: trial.equation.F(State(trial.t, y)))
         return finite_part(trial.run.span * self._norm(drift) / self._size).max().item()
 
     def _in_step(self, errors: Samples, oscillation: Samples) -> Samples:
@@ -177,7 +177,7 @@ class _Averaging:
         trial = self._trial
         half_step = trial.equation.A.phi(0, trial.run.h / 2)
         # The even part holds a forcing, which such a scheme is right to average.
-        errors = self._odd_part(functools.partial(_step_error, trial, half_step), slice(None))
+        errors = self._odd_part(functools.partial(_step_error, trial, half_step))
         after_step = half_step(half_step(self._motion.oscillation))
         totals = trial.run.steps * self._in_step(errors, after_step)
 
@@ -206,13 +206,10 @@ def averaged_share(trial: Trial) -> float:
     trial = reduced(trial)
     if not _has_fast_oscillations(trial):
         return 0.0
-    count = trial.affordable(_MOST_TIMES)
-    averaging = _Averaging(trial, max(count, _LEAST_TIMES))
-    # A large run with few steps is first tried at a few times, which mostly settles it.
-    if count < _LEAST_TIMES:
-        few = torch.linspace(0, _LEAST_TIMES - 1, count).round().long()
-        if averaging.largest_effect(few) < MOST_SHARE / 20:
-            return 0.0
+    averaging = _Averaging(trial, max(trial.affordable(_MOST_TIMES), _LEAST_TIMES))
+    # This takes no step, and mostly settles it.
+    if averaging.whole_effect() < _NEGLIGIBLE:
+        return 0.0
     return 2 * averaging.share()
 
 

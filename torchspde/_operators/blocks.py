@@ -17,15 +17,11 @@ from torch import Tensor
 from .._bases.space import Space
 from .._core.errors import InputError
 from .._core.types import Coeffs, LinearMap, PerMode, Shape
-from .bound_linear import BoundLinear, phi
+from .block_functions import BySlot, Matrices, balance, oscillation_weights, phis_of, spread_of
+from .bound_linear import BoundLinear
+from .distinct import distinct
 
-Matrices = Annotated[Tensor, "[paths] blocks slots slots"]
-BySlot = Annotated[Tensor, "[paths] blocks slots"]
 _MOST_CONDITION = 1e6
-# Two slots with a `_lasting` above this keep most of their size for several steps.
-_LASTS = 0.9
-# Radians in a step, of which half is too little to matter.
-_LEAST_ANGLE = 0.01
 # ∂/∂x takes the coefficients (cos, sin) to k·(sin, −cos).
 _QUARTER_TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
@@ -96,65 +92,6 @@ def _pattern(coupling: Coupling, fields: int, paired_axes: Sequence[int]) -> np.
     return pattern
 
 
-@torch.no_grad()
-def _balance(z: Matrices) -> Matrices:
-    """The ratios dⱼ/dᵢ of powers of two that even out z. A wave's h and hk² both become hk."""
-    off_diagonal = z.abs() * (1 - torch.eye(z.shape[-1]).to(z))
-    d = torch.ones_like(z[..., 0])
-    for _sweep, i in itertools.product(range(2), range(z.shape[-1])):
-        row = (off_diagonal[..., i, :] * d).sum(-1)
-        column = (off_diagonal[..., :, i] / d).sum(-1)
-        even = torch.exp2((0.5 * torch.log2(row / column)).round())
-        d[..., i] = torch.where((row > 0) & (column > 0), even.clamp(2.0**-60, 2.0**60), 1.0)
-    return d[..., None, :] / d[..., :, None]
-
-
-def _phis(z: Matrices, last: int) -> Sequence[Matrices]:
-    """φ₀(z) to φ_last(z): the first rows of the exponential of z with identities beside it."""
-    size = z.shape[-1]
-    scale = _balance(z)
-    identities = torch.diag(z.new_ones(last * size), size)
-    augmented = torch.nn.functional.pad(z * scale, (0, last * size) * 2) + identities
-    first_rows = torch.linalg.matrix_exp(augmented)[..., :size, :]
-    return [part / scale for part in first_rows.split(size, -1)]
-
-
-def _decay(z: Matrices) -> BySlot:
-    return z.diagonal(dim1=-2, dim2=-1)
-
-
-def _coupling(z: Matrices) -> Matrices:
-    return z - torch.diag_embed(_decay(z))
-
-
-def _lasting(z: Matrices) -> Matrices:
-    """About the share of a step for which each two slots outlast their decay, where z = hA."""
-    decay = _decay(z)
-    return torch.rsqrt(1 + (decay[..., :, None] + decay[..., None, :]) ** 2)
-
-
-def spread_of(z: Matrices, additive: bool = True) -> Matrices:
-    """`BoundLinear.spread` for blocks z = hA.
-
-    It takes half a step of the coupling, as far as that outlasts the decay, and then gives each
-    slot the variance that its own decay leaves.
-    """
-    lasting = _lasting(z)
-    if not additive:
-        # Just under half of a thousand radians would be another phase altogether.
-        lasting = (lasting / _LASTS).clamp(max=1)
-    return phi(2 * _decay(z)).sqrt()[..., None] * _phis(_coupling(z) * lasting / 2, 0)[0]
-
-
-def _oscillation_weights(z: Matrices) -> BySlot:
-    """Near 1 for a slot that outlasts a step and turns faster than it decays, and else near 0."""
-    coupling = _coupling(z)
-    # Two slots turn into each other if their couplings have opposite signs.
-    angle_squared = (-coupling * coupling.mT).clamp(min=0).sum(-1)
-    share_of_rate = angle_squared / (angle_squared + _decay(z) ** 2 + _LEAST_ANGLE**2)
-    return share_of_rate * _lasting(z).diagonal(dim1=-2, dim2=-1) ** 2
-
-
 class Blocks(BoundLinear):
     """An A that couples the modes of each wavenumber, with one of `matrices` for each."""
 
@@ -176,6 +113,8 @@ class Blocks(BoundLinear):
             terms.append(factors * place(_pattern(coupling, space.fields, paired_axes)))
         both_present = self._present[:, :, None] & self._present[:, None, :]
         self.matrices: Matrices = sum(terms[1:], terms[0]) * both_present
+        # In a plane, many wavenumbers have the same length, and so the same matrix.
+        self._distinct, self._which = distinct(self.matrices)
 
     def by_block(self, y: Coeffs) -> Annotated[Tensor, "*batch blocks slots"]:
         """A state's numbers in the slots of the blocks, with 0 for a sine that is not there."""
@@ -184,14 +123,14 @@ class Blocks(BoundLinear):
     def combination(self, h: float, weights: Mapping[int, float]) -> LinearMap:
         phis = self._phis_up_to(max(weights), h)
         terms = [weight * phis[order] for order, weight in weights.items()]
-        return self._as_map(sum(terms[1:], terms[0]))
+        return self._for_all_blocks(sum(terms[1:], terms[0]))
 
     def _phis_up_to(self, last: int, h: float) -> Sequence[Matrices]:
         """φ₀(hA) to φ_last(hA). The latest are kept, since a scheme may combine them many ways."""
         # Those that were made without gradients must not serve a call that needs them.
         key = (last, h, torch.is_grad_enabled())
         if key not in self._latest_phis:
-            self._latest_phis = {key: _phis(self.matrices * h, last)}
+            self._latest_phis = {key: phis_of(self._distinct * h, last)}
         return self._latest_phis[key]
 
     @functools.cached_property
@@ -199,22 +138,22 @@ class Blocks(BoundLinear):
         return self._as_map(self.matrices)
 
     def spread(self, h: float, additive: bool = True) -> LinearMap:
-        return self._as_map(spread_of(self.matrices * h, additive))
+        return self._for_all_blocks(spread_of(self._distinct * h, additive))
 
     def half_turn(self, h: float) -> LinearMap:
-        z = self.matrices * h
-        half_step = h / 2 * _phis(z / 2, 1)[1]
-        return self._as_map(_oscillation_weights(z)[..., None] * half_step)
+        z = self._distinct * h
+        half_step = h / 2 * phis_of(z / 2, 1)[1]
+        return self._for_all_blocks(oscillation_weights(z)[..., None] * half_step)
 
     def pseudo_inverse(self, least_rate: float) -> LinearMap:
         """A⁻¹, but 0 along the directions in which A is slower than `least_rate`."""
-        scale = _balance(self.matrices)
-        inverse = torch.linalg.pinv(self.matrices * scale, atol=least_rate, rtol=1e-14)
-        return self._as_map(inverse / scale)
+        scale = balance(self._distinct)
+        inverse = torch.linalg.pinv(self._distinct * scale, atol=least_rate, rtol=1e-14)
+        return self._for_all_blocks(inverse / scale)
 
     def _resolvent(self, h: float) -> LinearMap:
         identity = torch.eye(self.matrices.shape[-1]).to(self.matrices)
-        return self._as_map(torch.linalg.inv(identity - h * self.matrices))
+        return self._for_all_blocks(torch.linalg.inv(identity - h * self._distinct))
 
     @property
     def eigenvalues(self) -> PerMode:  # type: ignore[override]
@@ -241,6 +180,10 @@ class Blocks(BoundLinear):
         order = np.argsort(self._positions[block, slot])
         return block[order], slot[order]
 
+    def _for_all_blocks(self, matrices: Matrices) -> LinearMap:
+        """The map on states, from one of `matrices` for each of the distinct blocks."""
+        return self._as_map(matrices[..., self._which, :, :])
+
     def _as_map(self, matrices: Matrices) -> LinearMap:
         """The map on states that applies one of `matrices` to each block."""
         space = self._space
@@ -264,8 +207,11 @@ class Blocks(BoundLinear):
 
     @functools.cached_property
     def _eigensystem(self) -> _Eigensystem:
-        scale = _balance(self.matrices)
-        values, vectors = torch.linalg.eig(self.matrices.detach() * scale)
+        scale = balance(self._distinct)
+        values, vectors = torch.linalg.eig(self._distinct.detach() * scale)
+        values = values[..., self._which, :]
+        vectors = vectors[..., self._which, :, :]
+        scale = scale[..., self._which, :, :]
         # An empty slot has the eigenvalue 0, which must come to lie in that slot. So the
         # eigenvectors are ranked by their weight in empty slots, and the slots by being empty.
         empty = ~self._present

@@ -1,0 +1,77 @@
+"""Functions of a stack of small matrices, each of which is a block of the linear part."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Annotated
+
+import torch
+from torch import Tensor
+
+from .bound_linear import phi
+
+Matrices = Annotated[Tensor, "[paths] blocks slots slots"]
+BySlot = Annotated[Tensor, "[paths] blocks slots"]
+
+# Two slots with a `_lasting` above this keep most of their size for several steps.
+_LASTS = 0.9
+# Radians in a step, of which half is too little to matter.
+_LEAST_ANGLE = 0.01
+
+
+@torch.no_grad()
+def balance(z: Matrices) -> Matrices:
+    """The ratios dⱼ/dᵢ of powers of two that even out z. A wave's h and hk² both become hk."""
+    off_diagonal = z.abs() * (1 - torch.eye(z.shape[-1]).to(z))
+    d = torch.ones_like(z[..., 0])
+    for _sweep, i in itertools.product(range(2), range(z.shape[-1])):
+        row = (off_diagonal[..., i, :] * d).sum(-1)
+        column = (off_diagonal[..., :, i] / d).sum(-1)
+        even = torch.exp2((0.5 * torch.log2(row / column)).round())
+        d[..., i] = torch.where((row > 0) & (column > 0), even.clamp(2.0**-60, 2.0**60), 1.0)
+    return d[..., None, :] / d[..., :, None]
+
+
+def phis_of(z: Matrices, last: int) -> Sequence[Matrices]:
+    """φ₀(z) to φ_last(z): the first rows of the exponential of z with identities beside it."""
+    size = z.shape[-1]
+    scale = balance(z)
+    identities = torch.diag(z.new_ones(last * size), size)
+    augmented = torch.nn.functional.pad(z * scale, (0, last * size) * 2) + identities
+    first_rows = torch.linalg.matrix_exp(augmented)[..., :size, :]
+    return [part / scale for part in first_rows.split(size, -1)]
+
+
+def _decay(z: Matrices) -> BySlot:
+    return z.diagonal(dim1=-2, dim2=-1)
+
+
+def _coupling(z: Matrices) -> Matrices:
+    return z - torch.diag_embed(_decay(z))
+
+
+def _lasting(z: Matrices) -> Matrices:
+    """About the share of a step for which each two slots outlast their decay, where z = hA."""
+    decay = _decay(z)
+    return torch.rsqrt(1 + (decay[..., :, None] + decay[..., None, :]) ** 2)
+
+
+def spread_of(z: Matrices, additive: bool = True) -> Matrices:
+    """`BoundLinear.spread` for blocks z = hA.
+
+    It takes half a step of the coupling, as far as that outlasts the decay, and then gives each
+    slot the variance that its own decay leaves.
+    """
+    lasting = _lasting(z)
+    if not additive:
+        # Just under half of a thousand radians would be another phase altogether.
+        lasting = (lasting / _LASTS).clamp(max=1)
+    return phi(2 * _decay(z)).sqrt()[..., None] * phis_of(_coupling(z) * lasting / 2, 0)[0]
+
+
+def oscillation_weights(z: Matrices) -> BySlot:
+    """Near 1 for a slot that outlasts a step and turns faster than it decays, and else near 0."""
+    coupling = _coupling(z)
+    # Two slots turn into each other if their couplings have opposite signs.
+    angle_squared = (-coupling * coupling.mT).clamp(min=0).sum(-1)
+    share_of_rate = angle_squared / (angle_squared + _decay(z) ** 2 + _LEAST_ANGLE**2)
+    return share_of_rate * _lasting(z).diagonal(dim1=-2, dim2=-1) ** 2
