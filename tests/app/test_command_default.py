@@ -42,3 +42,21 @@ def test_a_folder_goes_on_with_the_first_choice(tmp_path, capsys, monkeypatch):
     simulated(tmp_path, "problem.t_final=3600", "paths=3")
     printed = capsys.readouterr().out
     assert "DFMM()" in printed and "grows" in printed
+
+
+CONSERVED = ["problem.diffusion='dx(dW)'", "problem.noise=white", "problem.boundary=neumann"]
+
+
+def test_conserved_white_noise_gets_the_modes_that_it_needs(tmp_path):
+    for paths in (2, 3):
+        simulated(tmp_path, *CONSERVED, f"paths={paths}")
+    assert yaml.safe_load((tmp_path / "config.yaml").read_text())["noise_modes"] == 16
+
+
+@pytest.mark.filterwarnings("ignore:.* the last modes lack")
+def test_a_folder_goes_on_with_its_noise_modes(tmp_path, capsys, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("torchspde._app.launch.settled_noise_modes", lambda config, task: None)
+        simulated(tmp_path, *CONSERVED, "paths=2")
+    simulated(tmp_path, *CONSERVED, "paths=3")
+    assert "grows" in capsys.readouterr().out

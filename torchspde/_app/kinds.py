@@ -104,7 +104,7 @@ def kinds() -> dict[str, SmallEquation]:
         "complex": SmallEquation(euler, ring | {"complex": True, "linear": "i*a*lap"}),
         "transport noise": SmallEquation(DFM(), ring | {"diffusion": "0.1*dx(u)*dW + 0.1*u*dW"}),
         "conserved noise": SmallEquation(
-            euler, ring | {"diffusion": "0.1*div(dW)", "noise": "white"}
+            euler, ring | {"diffusion": "0.1*div(dW)", "noise": "white"}, {"modes": 5}
         ),
         "Wick": SmallEquation(
             ExponentialEuler(exact_convolution=True), {"drift": "-a*wick(u^3)", "diffusion": 0.2}

@@ -22,7 +22,7 @@ from .._studies.design import steps_for
 from . import console
 from .config import groups, interpolation, objects
 from .config.arguments import is_added
-from .config.default_scheme import settled_scheme
+from .config.default_scheme import settled_noise_modes, settled_scheme
 from .config.schema import Config
 
 # These never change a result, so a sweep's folders stay the same when they do.
@@ -110,6 +110,7 @@ def _run(composed: DictConfig) -> None:
     config.output_dir = Ranks(distributed).exchange(_expanded(str(_folder(config))))[0]
     cache = config.cache_dir and _expanded(config.cache_dir)
     job = Job(config.output_dir, cache, distributed, config.checkpoint_seconds)
+    config.noise_modes = job.ranks.on_writer(lambda: settled_noise_modes(config, name))
     config.scheme = job.ranks.on_writer(lambda: settled_scheme(config, name))
     with console.short_warnings():
         task.run(config, options, job)

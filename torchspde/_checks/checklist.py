@@ -7,6 +7,7 @@ import torch
 from . import (
     aliasing,
     commutativity,
+    conserved_noise,
     derivative,
     indexing,
     losses,
@@ -45,6 +46,7 @@ ACCURACY: Checks = (
     rounding.warn_of_inexact_decay,
     rounding.warn_of_drowned_correction,
     aliasing.warn_of_aliased_noise,
+    conserved_noise.warn_of_too_few_noise_modes,
     derivative.warn_of_false_derivative,
     stability.warn_of_unstable_noise,
     oscillatory_modes.warn_of_averaged_drift,

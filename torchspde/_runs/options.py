@@ -37,14 +37,15 @@ def modes_for_conserved_noise(modes: Shape, problem: SPDE) -> Shape | None:
     """
     noises = problem.listed_parts("noise")
     is_white = all(type(noise.eigenvalues) is White and noise.basis is None for noise in noises)
-    if not is_white or not problem.domain.is_fast:
+    domain = problem.domain
+    if not is_white or domain.has_paired_points:
         return None
     counts = list(modes)
-    for number, axis in enumerate(problem.basis_box.axes):
+    for number, basis in enumerate(domain.bases):
         if any(term.has_odd_outer_derivative(number) for term in problem.diffusion._terms()):
-            is_circle = isinstance(axis, Periodic)
+            is_circle = isinstance(basis, Periodic) and domain.is_fast_along(number)
             counts[number] = 2 * (modes[number] // 2) + 1 if is_circle else 2 * modes[number]
-    return tuple(counts)
+    return domain.limit_modes(counts)
 
 
 def check_start(

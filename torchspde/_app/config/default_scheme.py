@@ -1,4 +1,4 @@
-"""When the command takes the default of `ts.solve` in place of its own first choice."""
+"""When the command takes the defaults of `ts.solve` in place of its own first choices."""
 
 import contextlib
 import warnings
@@ -11,7 +11,7 @@ from ..._core.errors import InputError, SPDEError
 from ..._core.types import JsonDict
 from ..._operators.path_values import row_count
 from ..._operators.spde import SPDE
-from ..._runs import footprint
+from ..._runs import footprint, options
 from ..._runs.scheme_choice import default_scheme
 from ..._runs.settings import Settings
 from ..._schemes.base import Stepper
@@ -53,12 +53,47 @@ def _is_spoiled(config: Config, problem: SPDE, scheme: Stepper) -> bool:
     return spoils(run)
 
 
+def _is_begun(folder: Path) -> bool:
+    return (folder / "config.yaml").exists() or (folder / "run.json").exists()
+
+
+def _stored(folder: Path, key: str) -> object:
+    """What the folder's config has under this key, or None if it cannot be read."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
+        return yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))[key]
+    return None
+
+
 def _was_begun_with(folder: Path, scheme: Stepper) -> bool:
     """Whether the folder's config names this scheme."""
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError, yaml.YAMLError, SPDEError):
-        stored = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))["scheme"]
-        return repr(objects.make_scheme(stored)) == repr(scheme)
+    stored = _stored(folder, "scheme")
+    with contextlib.suppress(ValueError, KeyError, TypeError, SPDEError):
+        return stored is not None and repr(objects.make_scheme(stored)) == repr(scheme)
     return False
+
+
+def _names_no_scheme(config: Config) -> bool:
+    return config.scheme is None or objects.only_options(config.scheme)
+
+
+def settled_noise_modes(config: Config, task: str) -> object:
+    """The config's K, with the default's written in for a simulation of conserved white noise.
+
+    A folder goes on with the K that it was begun with.
+    """
+    is_open = config.noise_modes is None and config.quadrature == "galerkin"
+    if task != "simulate" or not is_open or not _names_no_scheme(config):
+        return config.noise_modes
+    folder = Path(config.output_dir)
+    with contextlib.suppress(InputError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem = objects.make_problem(config.problem)
+        modes = options.check_modes(config.modes, problem)
+        needed = options.modes_for_conserved_noise(modes, problem) or modes
+        content = needed[0] if len(needed) == 1 else list(needed)
+        if needed != modes and (not _is_begun(folder) or _stored(folder, "noise_modes") == content):
+            return content
+    return None
 
 
 def settled_scheme(config: Config, task: str) -> object:
@@ -66,7 +101,7 @@ def settled_scheme(config: Config, task: str) -> object:
 
     A folder goes on with the scheme that it was begun with, whichever that is.
     """
-    if task not in _TASKS or not (config.scheme is None or objects.only_options(config.scheme)):
+    if task not in _TASKS or not _names_no_scheme(config):
         return config.scheme
     folder = Path(config.output_dir)
     # The task itself gives any message about the config, and any warning.
@@ -78,7 +113,7 @@ def settled_scheme(config: Config, task: str) -> object:
         default = objects.make_scheme(content)
         if repr(default) == repr(first_choice):
             return config.scheme
-        if (folder / "config.yaml").exists() or (folder / "run.json").exists():
+        if _is_begun(folder):
             takes_default = _was_begun_with(folder, default)
         else:
             takes_default = _is_spoiled(config, problem, first_choice)
