@@ -90,3 +90,16 @@ def test_the_checks_of_a_large_system_call_its_functions_only_a_few_times_at_ful
     per_step = calls_in(2) - one
     # One is the run's own step, and one finds what needs gradients.
     assert one <= 3 * per_step
+
+
+def large_transport(strength):
+    keys = {"boundary": "periodic", "linear": 0, "noise": "scalar", "initial": "cos(2*pi*x)"}
+    problem = ts.equation(diffusion=f"{strength}*dx(u)*dW", **keys)
+    ts.solve(problem, ts.ExponentialEuler(), modes=2**14 + 1, steps=4, compile=False)
+
+
+def test_a_large_run_is_tried_for_unstable_noise_only_if_that_is_strong(stepped_numbers):
+    large_transport(1e-6)
+    assert sum(stepped_numbers) <= 2 * 2**14
+    with pytest.warns(ts.SPDEWarning, match="fastest modes grow"):
+        large_transport(1e-3)

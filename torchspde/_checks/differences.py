@@ -17,6 +17,7 @@ from .._operators.state import State
 from .._schemes.base import Stepper
 from .._schemes.rks import RKS
 from . import scales
+from .fewer_modes import affordable
 from .scales import ByField
 from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import Samples, Trial
@@ -103,6 +104,7 @@ def spoiled_share(trial: Trial) -> float:
     if _shift_over_noise(trial) <= 2:
         return 0.0
     with inconclusive_if_it_fails():
+        trial = affordable(trial)
         if trial.place.dtype != torch.float64:
             trial = trial.in_float64()
         return max(finite_part(_shares(trial, t)).max().item() for t in trial.diffusion_times)

@@ -39,18 +39,34 @@ def _field_scales(trial: Trial, disturbances: Samples) -> Vector | float:
     return relative.repeat_interleave(math.prod(trial.run.modes), -1)
 
 
+def _small(trial: Trial) -> Vector:
+    """The size of a change of each path, to which a step responds linearly."""
+    return torch.finfo(trial.place.dtype).eps ** 0.5 * trial.size.amax(-1, keepdim=True)
+
+
+def _is_too_weak(trial: Trial) -> bool:
+    """Whether the noise could not even double a change of the fast modes, if nothing damped it."""
+    run = trial.run
+    (change,) = _small(trial) * _in_fast_modes(trial, trial.normals(1, run.size, seed=1))
+    (kick,) = trial.kicks(trial.t, trial.start + change, trial.normals(1, run.noise_size))
+    # One draw may be a weak one, but its mean square is known.
+    draw = trial.normals(1, run.noise_size).square().mean()
+    rate = ((kick - trial.kick).double().norm(dim=-1) / change.double().norm(dim=-1)) ** 2 / draw
+    return bool((rate * run.span < 1).all())
+
+
 def _log_growth(trial: Trial) -> ByPath:
     """The logarithm of how much such a change grows over the run, in the root mean square."""
     run = trial.run
-    count = trial.affordable(_DRAWS)
+    # In a large run, one draw averages over its many modes.
+    count = 1 if trial.is_large else trial.affordable(_DRAWS)
     # Increments with exactly the right mean square, and with both signs, let few draws suffice.
     draws = trial.normals(count, run.noise_size, seed=1)
     increments = draws * (run.h / draws.square().mean(0)).sqrt()
     increments = torch.cat([increments, -increments])
     fast = _in_fast_modes(trial, trial.normals(count, run.size)).repeat(2, 1, 1)
     field_scales = _field_scales(trial, fast)
-    small = torch.finfo(fast.dtype).eps ** 0.5 * trial.size.amax(-1, keepdim=True)
-    before = small * field_scales * fast
+    before = _small(trial) * field_scales * fast
 
     def log_factor(after: Samples) -> ByPath:
         sizes = [(each / field_scales).double().norm(dim=(0, 2)) for each in (before, after)]
@@ -72,6 +88,8 @@ def warn_of_unstable_noise(trial: Trial) -> None:
     run = trial.run
     diffusion = run.problem.diffusion
     if diffusion.additive or not diffusion.differentiates:
+        return
+    if trial.is_large and not _couples_fields(trial) and _is_too_weak(trial):
         return
     # A start outside a function's domain gives NaN, and tells nothing.
     growth = _log_growth(trial).nan_to_num(0.0, math.inf).max().item()
