@@ -12,18 +12,18 @@ import torchspde as ts
 
 from . import xmds
 from .equations import Array, LinearOperator, ReactionDiffusion
-from .peers import GivenNoise, diffrax_solver, jax_numpy, torchsde_solve
+from .peers import diffrax_solver, jax_numpy, torchsde_solve
 from .timing import Row, race, require_agreement, speedups
 
 _XMDS = "XMDS2 Euler"
 LINEAR = {"modes": 32, "noise_modes": 11, "steps": 1024, "paths": 700}
 
 
-def ours(problem: ts.SPDE, scheme: ts.Stepper, **options: Any) -> Callable[[], Array]:
+def ours(problem: ts.SPDE, scheme: ts.Stepper | None, **options: Any) -> Callable[[], Array]:
     return lambda: ts.solve(problem, scheme, **options).coefficients[:, -1]
 
 
-def _compare(work: str, equation: Any, works: dict[str, Callable[[], Array]]) -> list[Row]:
+def compare(work: str, equation: Any, works: dict[str, Callable[[], Array]]) -> list[Row]:
     timings = race(works)
     require_agreement(
         {
@@ -48,7 +48,7 @@ def linear_operator() -> list[Row]:
         "diffrax Euler": diffrax_solver(in_jax, 1024, 700),
         "diffrax ItoMilstein": diffrax_solver(in_jax, 1024, 700, "ItoMilstein"),
     }
-    return _compare("`linear_operator`, N=32, K=11, M=1024, 700 paths", equation, works)
+    return compare("`linear_operator`, N=32, K=11, M=1024, 700 paths", equation, works)
 
 
 def plain_function() -> list[Row]:
@@ -67,7 +67,7 @@ def plain_function() -> list[Row]:
         "torchspde CDFM": ours(problem, ts.CDFM(), **LINEAR),
         "torchsde Euler": lambda: torchsde_solve(equation, 1024, 700, product=product),
     }
-    return _compare("the same, with B as a plain μ(y)", equation, works)
+    return compare("the same, with B as a plain μ(y)", equation, works)
 
 
 def reaction_diffusion() -> list[Row]:
@@ -81,55 +81,9 @@ def reaction_diffusion() -> list[Row]:
     }
     work = "`reaction_diffusion`, N=K=128, M=1024, 200 paths"
     if not xmds.is_installed():
-        return [*_compare(work, equation, works), Row("", _XMDS, "not installed")]
+        return [*compare(work, equation, works), Row("", _XMDS, "not installed")]
     with tempfile.TemporaryDirectory() as folder:
-        return _compare(work, equation, works | {_XMDS: xmds.solver(Path(folder), 128, 1024, 200)})
-
-
-def time_to_error() -> list[Row]:
-    """Each method's steps are interpolated to the target error, between two measured counts."""
-    problem, target, paths = ts.problems.reaction_diffusion(), 3e-3, 200
-    sizes = {"modes": 32, "quadrature": "collocation"}
-    truth = ours(problem, ts.DFMM(), steps=2**14, paths=paths, **sizes)().numpy()
-    ito, stratonovich = (ReactionDiffusion(torch, 32, flag) for flag in (False, True))
-
-    def steps_for(solve: Callable[[int], Array], steps: int) -> int:
-        def error(steps: int) -> float:
-            return float(np.sqrt(((np.asarray(solve(steps)) - truth) ** 2).sum(1).mean()))
-
-        coarse, fine = error(steps), error(2 * steps)
-        while not fine <= target:
-            steps, coarse, fine = 2 * steps, fine, error(4 * steps)
-        return round(steps * 2 ** min(np.log(coarse / target) / np.log(coarse / fine), 1))
-
-    def peer(equation: Any, method: str) -> Callable[[int], Array]:
-        def solve(steps: int) -> Array:
-            noise = GivenNoise(
-                ts.BrownianPath(0).increments(paths=paths, noise_modes=32, steps=steps)
-            )
-            return equation.coefficients(
-                torchsde_solve(equation, steps, paths, method, noise=noise)
-            )
-
-        return solve
-
-    def dfmm(steps: int) -> Array:
-        return ts.solve(problem, ts.DFMM(), steps=steps, paths=paths, **sizes).coefficients[:, -1]
-
-    # Our noise is cheapest at counts with a small odd part, so ours is rounded up to one.
-    own = -(-steps_for(dfmm, 64) // 32) * 32
-    euler, heun = steps_for(peer(ito, "euler"), 2048), steps_for(peer(stratonovich, "heun"), 64)
-    xp = jax_numpy()
-    works = {
-        f"torchspde DFMM, M={own}": ours(problem, ts.DFMM(), steps=own, paths=paths, **sizes),
-        f"torchsde Euler, M={euler}": lambda: torchsde_solve(ito, euler, paths),
-        f"diffrax Euler, M={euler}": diffrax_solver(ReactionDiffusion(xp, 32), euler, paths),
-        f"torchsde Heun, M={heun}": lambda: torchsde_solve(stratonovich, heun, paths, "heun"),
-        f"diffrax Heun, M={heun}": diffrax_solver(
-            ReactionDiffusion(xp, 32, True), heun, paths, "Heun"
-        ),
-    }
-    return _compare("strong error 3e-3 on `reaction_diffusion`, N=K=32, 200 paths", ito, works)
+        return compare(work, equation, works | {_XMDS: xmds.solver(Path(folder), 128, 1024, 200)})
 
 
 def noise() -> list[Row]:

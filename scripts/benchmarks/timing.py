@@ -1,13 +1,21 @@
 """Fair timing, and the report's rows."""
 
 import json
+import os
+import re
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+
+T = TypeVar("T")
+
+# The command's options reach the processes that it starts through these variables.
+ROWS = "BENCHMARK_ROWS"
+CLOCK = "BENCHMARK_CLOCK"
 
 
 class Timing(NamedTuple):
@@ -26,12 +34,19 @@ class Row(NamedTuple):
     figure: str = ""
 
 
+def chosen(cases: Iterable[T]) -> list[T]:
+    """The cases whose names match the pattern of `--rows`."""
+    return [case for case in cases if re.search(os.environ.get(ROWS, ""), str(case))]
+
+
 def _clocked(work: Callable[[], Any]) -> tuple[float, Any]:
-    # Lets the last contender's threads stop spinning.
-    time.sleep(0.05)
-    start = time.perf_counter()
+    if len(os.sched_getaffinity(0)) > 1:
+        # Lets the last contender's threads stop spinning.
+        time.sleep(0.05)
+    clock = getattr(time, os.environ.get(CLOCK, "perf_counter"))
+    start = clock()
     result = work()
-    return time.perf_counter() - start, result
+    return clock() - start, result
 
 
 def race(works: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[str, Timing]:
@@ -78,12 +93,20 @@ def require_agreement(samples: Mapping[str, np.ndarray]) -> None:
                 raise SystemExit(f"{name} and {first} disagree on the solution's {moment}.")
 
 
-def in_new_process(module: str, function: str, *arguments: Any) -> Any:
+def in_new_process(module: str, function: str, *arguments: Any, cores: int = 2) -> Any:
+    """The result of a function of this package, on at most so many of this process's cores."""
+    # JAX has no setting for its threads, so the process itself is held to the cores.
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    names = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+    variables = os.environ | dict.fromkeys(names, str(len(allowed)))
+    if len(allowed) == 1:
+        variables["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
     code = (
-        f"import json; from benchmarks.{module} import {function} as f; "
-        f"print(json.dumps(f(*{arguments!r})))"
+        f"import json, os; os.sched_setaffinity(0, {allowed}); "
+        f"from benchmarks.{module} import {function} as f; print(json.dumps(f(*{arguments!r})))"
     )
-    done = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True)
+    command = [sys.executable, "-c", code]
+    done = subprocess.run(command, stdout=subprocess.PIPE, env=variables, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
