@@ -136,9 +136,9 @@ def engine_choice() -> list[Table]:
     ]
     solvers = {str(case): functools.partial(case.solve, case.problem()) for case in cases}
     for width in (16, 256):
-        name = f"1D network drift of width {width}, N=32, M=32, 64 paths"
+        name = f"1D network drift of width {width}, N=32, M=32, 16 paths"
         solvers[name] = functools.partial(
-            ts.solve, _with_network(width), ts.ExponentialEuler(), modes=32, steps=32, paths=64
+            ts.solve, _with_network(width), ts.ExponentialEuler(), modes=32, steps=32, paths=16
         )
     rows = {name: _compare_engines(solvers[name]) for name in chosen(solvers)}
     columns = ["Chosen", "`auto` (ms)", "`True` (ms)", "`False` (ms)", "`auto` over the better"]
