@@ -202,3 +202,24 @@ def test_waves_with_transport_noise(noise, explodes):
         warnings.simplefilter("always")
         solve(problem, ts.ExponentialEuler(), modes=17, steps=200)
     assert any("fastest modes grow" in str(each.message) for each in caught) == explodes
+
+
+def test_noise_that_vanishes_on_the_solution_has_no_variance_to_lose():
+    """The solution is 1 + t, whatever the noise does."""
+    keys = {"linear": "100*lap", "boundary": "neumann", "drift": 1, "initial": 1}
+    keys["noise"] = {"eigenvalues": [0, 1]}
+    problem = ts.equation(diffusion="u - 1 - t", **keys)
+    values = solve(problem, ts.ExponentialEuler(), steps=8).values([0.3])
+    assert values[0, -1].item() == pytest.approx(2)
+    with pytest.warns(ts.SPDEWarning, match=VARIANCE) as caught:
+        solve(ts.equation(diffusion="u - 1", **keys), ts.ExponentialEuler(), steps=8)
+    assert len(caught) == 1
+
+
+def test_an_implicit_step_loses_the_variance_of_modes_that_only_turn():
+    """For du = 1000i·u dt + dβ, E|u|² is t."""
+    keys = {"complex": True, "boundary": "neumann", "noise": "scalar", "diffusion": 1}
+    problem = ts.equation(linear="1000*i*u", **keys)
+    with pytest.warns(ts.SPDEWarning, match=VARIANCE):
+        solution = solve(problem, ts.LinearImplicitEuler(), modes=1, paths=20)
+    assert solution.coefficients[:, -1].abs().square().mean() < 0.01

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 
 import torch
 
+from .._core.types import Coeffs
+from .._runs.bound_run import BoundRun
 from . import (
     aliasing,
     commutativity,
@@ -20,6 +22,7 @@ from . import (
     variances,
     wick,
 )
+from .tolerance import finite_part
 from .trial import Trial
 
 Checks = Sequence[Callable[[Trial], None]]
@@ -64,3 +67,14 @@ def run_checks(trial: Trial, checks: Checks) -> None:
         return
     for check in checks:
         check(trial)
+
+
+@torch.no_grad()
+def run_end_checks(bound: BoundRun, coefficients: Coeffs) -> None:
+    """Judge a noise that depends on u at the states in which a batch of paths has ended."""
+    trial = Trial(bound)
+    if not trial.has_numbers or trial.run.problem.diffusion.additive:
+        return
+    ends = finite_part(coefficients[: trial.paths])
+    losses.warn_of_lost_variance_at_end(trial, ends)
+    variances.warn_of_inexact_variance_at_end(trial, ends)

@@ -73,6 +73,11 @@ class Responses:
         return self.z if self.run.scheme.propagator == "exponential" else -(1 - self.z).log()
 
     @functools.cached_property
+    def _loses_noise(self) -> PerMode:
+        """Whether A damps a mode much in a step, or the scheme does in A's place."""
+        return self.is_damped | (self._log_decay.real < -STIFF)
+
+    @functools.cached_property
     def lasting_state(self) -> Coeffs:
         """What A and the walls make of the start. What goes within a few steps is left out."""
         lasting = self._times(self._decay * ~self.is_damped, self.trial.start)
@@ -182,7 +187,7 @@ class Responses:
             largest = torch.maximum(largest, trial.size.double() ** 2)
         rounding = (100 * torch.finfo(y.dtype).eps) ** 2 * largest
         whole = torch.where(whole > rounding, whole, math.inf)
-        return _Noise(y, increments, whole, self._variance(exact * self.is_damped, kicks))
+        return _Noise(y, increments, whole, self._variance(exact * self._loses_noise, kicks))
 
     def of_variance(self, t: Scalar, least: float) -> ByField:
         """The share lost of each field's variance."""
@@ -196,7 +201,7 @@ class Responses:
         def odd_part(y: Vector, dW: Vector) -> Vector:
             return (trial.step(t, y, dW, scheme) - trial.step(t, y, -dW, scheme)) / 2
 
-        kept = self._sum_over_steps(2 * self._log_decay.real) * self.is_damped
+        kept = self._sum_over_steps(2 * self._log_decay.real) * self._loses_noise
         return (damped - self._variance(kept, trial.each(odd_part, y, increments))) / whole
 
 
@@ -243,21 +248,28 @@ def lost_source(trial: Trial, least: float) -> float:
     return 0.0
 
 
+def may_lose_variance(trial: Trial, least: float) -> bool:
+    """Whether the scheme damps a mode so much that it may lose more than the share `least`."""
+    scheme = trial.run.scheme
+    # A trial step has no time integrals, which carry a part of the variance.
+    is_measurable = TIME not in scheme.needs_integrals
+    if trial.run.problem.diffusion.is_zero or keeps_variance(scheme) or not is_measurable:
+        return False
+    A = trial.equation.A
+    # (I − hA)⁻¹ damps modes that only turn, too.
+    speeds = -A.rates if scheme.propagator == "exponential" else A.eigenvalues.abs()
+    # A mode loses less than the share |λ|h.
+    return speeds.max().item() * trial.run.h >= max(least, STIFF)
+
+
 def lost_variance(trial: Trial, least: float) -> float:
     """The largest share of a field's variance that the scheme damps away.
 
     A share below `least` may be given as 0.
     """
-    scheme = trial.run.scheme
-    diffusion = trial.run.problem.diffusion
-    # A trial step has no time integrals, which carry a part of the variance.
-    is_measurable = TIME not in scheme.needs_integrals
-    if diffusion.is_zero or keeps_variance(scheme) or not is_measurable:
+    if not may_lose_variance(trial, least):
         return 0.0
     trial = reduced(trial, for_noise=True)
-    # A mode loses less than the share |λ|h.
-    if trial.equation.A.rates.min().item() * trial.run.h > -max(least, STIFF):
-        return 0.0
     with inconclusive_if_it_fails():
         responses = Responses(trial)
         times = _times(trial, trial.has_constant_diffusion)

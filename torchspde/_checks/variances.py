@@ -5,7 +5,6 @@ the fields' values where one noise drives several of them, or where A couples th
 is judged before the run. Any other is judged at the state in which the run has ended.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -13,13 +12,14 @@ import torch
 
 from .._bases import series
 from .._core.phrases import only_if
-from .._core.types import Coeffs, Scalar, Shape, Vector
+from .._core.types import Coeffs, Shape, Vector
 from .._operators.bound_linear import phi
 from .._operators.state import State
 from .._runs.bound_run import BoundRun
 from . import scales
 from .covariances import Covariances, Matrices
 from .held_noise import HeldNoise
+from .noise_size import kick_at, noise_vanishes_at_end, of_whole_fields, state_sizes, whole_norms
 from .role import is_meant_to_be_coarse, warn
 from .scales import ByField
 from .stiff_modes import STIFF
@@ -32,8 +32,6 @@ _FAINT = 0.01
 _MOST_ERROR_IF_FAINT = 0.25
 # With a smaller share of the variance, stiff modes cannot cause that error.
 _LEAST_STIFF_SHARE = 0.002
-# The share of its size by which a solution at long steps may well be off.
-_ERROR_OF_STATE = 0.02
 # A part of the state that fades or swings within so many steps does not last.
 _FEW_STEPS = 4
 _MOST_PATHS = 8
@@ -95,11 +93,6 @@ def _state_in(trial: Trial, coefficients: Coeffs, modes: Shape) -> Vector:
     return trial.space.encode(series.resize(by_mode, trial.run.modes).flatten(1))
 
 
-def _kick(trial: Trial, t: Scalar, y: Vector) -> Coeffs:
-    """B at these states, on one sample of the noise."""
-    return trial.space.decode(trial.kicks(t, y, trial.normals(1, trial.run.noise_size)))[0]
-
-
 def _stiff_share(trial: Trial, coefficients: Coeffs) -> ByField:
     """About the share of each field's variance that is in stiff modes, or 1 if A couples them."""
     run = trial.run
@@ -107,40 +100,10 @@ def _stiff_share(trial: Trial, coefficients: Coeffs) -> ByField:
     if not A.is_diagonal:
         return torch.ones(1)
     rates = A.rates.clamp(max=0)
-    kick = _kick(trial, trial.t_last, trial.space.encode(coefficients))
+    kick = kick_at(trial, trial.t_last, trial.space.encode(coefficients))
     built_up = kick * phi(2 * rates * run.span).sqrt()
     in_stiff_modes = scales.field_norms(built_up * (rates * run.h < -STIFF), trial.space)
     return finite_part(in_stiff_modes / scales.field_norms(built_up, trial.space)) ** 2
-
-
-def _of_whole_fields(trial: Trial, norms: ByField) -> ByField:
-    """The norms, with that of a whole complex field in the place of each of its two parts."""
-    if not trial.space.is_complex:
-        return norms
-    return torch.hypot(norms[..., ::2], norms[..., 1::2]).repeat_interleave(2, -1)
-
-
-def _norms(trial: Trial, coefficients: Coeffs) -> ByField:
-    return _of_whole_fields(trial, scales.field_norms(coefficients, trial.space))
-
-
-def _sizes(trial: Trial, coefficients: Coeffs) -> ByField:
-    """The norm of each field in these states, or that of its walls' data."""
-    norms = scales.at_start(trial.space, coefficients, trial.t_last)
-    return _of_whole_fields(trial, functools.reduce(torch.maximum, norms))
-
-
-def _has_own_noise(trial: Trial, coefficients: Coeffs, sizes: ByField) -> ByPath:
-    """Whether the noise at this end state is more than the state's own error would make.
-
-    It is not so for u(1 − u) dW at u = 1, whose fluctuations tell nothing.
-    """
-    space = trial.space
-    t = trial.place(trial.run.problem.t_final)
-    y = space.encode(coefficients)
-    error = scales.with_sizes(scales.smooth_pattern(space), _ERROR_OF_STATE * sizes, space)
-    kick = _kick(trial, t, y)
-    return (_norms(trial, kick) > _norms(trial, _kick(trial, t, y + error) - kick)).any(-1)
 
 
 def _rounding(trial: Trial, sizes: ByField) -> ByField:
@@ -159,7 +122,7 @@ def _lasting_part(trial: Trial, y: Vector) -> Vector:
 
 def _share_of_noise(trial: Trial, part: Vector, y: Vector) -> ByPath:
     """The share of the noise's variance at `y` that there is at `part` too."""
-    of_part, of_all = (_norms(trial, _kick(trial, trial.t_last, each)) for each in (part, y))
+    of_part, of_all = (whole_norms(trial, kick_at(trial, trial.t_last, each)) for each in (part, y))
     return finite_part(of_part / of_all).amax(-1).clamp(max=1) ** 2
 
 
@@ -192,7 +155,7 @@ def _error(trial: Trial, of_fields: Covariances, sizes: ByField) -> ByPath:
 def _is_faint(trial: Trial, y: Vector, of_fields: Covariances) -> ByPath:
     """Whether the fluctuations are faint beside how much each field varies over the domain."""
     values = trial.space.values(y, trial.t_last).unflatten(-1, (trial.space.fields, -1))
-    ranges = _of_whole_fields(trial, values.amax(-1) - values.amin(-1))
+    ranges = of_whole_fields(trial, values.amax(-1) - values.amin(-1))
     deviations = of_fields.true.diagonal(dim1=-2, dim2=-1).amax(-2).sqrt()
     return (deviations <= _FAINT * ranges).all(-1)
 
@@ -208,7 +171,7 @@ def _largest_error(trial: Trial, coefficients: Coeffs) -> float:
     # Noise from a part that swings freely swings with it, as the scheme takes it to.
     held = y if run.problem.diffusion.additive else _lasting_part(small, y)
 
-    sizes = _sizes(trial, coefficients)
+    sizes = state_sizes(trial, trial.t_last, coefficients)
     at_points = HeldNoise(small, held).at_points()
     errors = _error(trial, at_points, sizes)
     if small is not trial and run.problem.fields > 1:
@@ -216,7 +179,7 @@ def _largest_error(trial: Trial, coefficients: Coeffs) -> float:
         of_means = _error(trial, HeldNoise(trial, in_all_modes).over_domain(), sizes)
         errors = torch.maximum(errors, of_means)
     if not run.problem.diffusion.additive and errors.max() > _MOST_ERROR:
-        errors *= _share_of_noise(small, held, y) * _has_own_noise(trial, coefficients, sizes)
+        errors *= _share_of_noise(small, held, y) * ~noise_vanishes_at_end(trial, coefficients)
         errors[_is_faint(small, y, at_points) & (errors < _MOST_ERROR_IF_FAINT)] = 0.0
     return errors.max().item()
 
@@ -241,9 +204,7 @@ def warn_of_inexact_variance(trial: Trial) -> None:
         _judge(trial, trial.place(torch.zeros(trial.paths, trial.run.size)))
 
 
-@torch.no_grad()
-def warn_of_inexact_variance_at_end(bound: BoundRun, coefficients: Coeffs) -> None:
+def warn_of_inexact_variance_at_end(trial: Trial, coefficients: Coeffs) -> None:
     """Warn if those of any other noise are off, in the paths that end with these coefficients."""
-    trial = Trial(bound)
-    if not trial.run.problem.diffusion.additive and _may_be_inexact(trial):
-        _judge(trial, finite_part(coefficients.detach()))
+    if _may_be_inexact(trial):
+        _judge(trial, coefficients)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import checklist, hidden_rows, variances
+from .._checks import checklist, hidden_rows
 from .._checks.trial import Trial
 from .._core.errors import InputError, NonFiniteError
 from .._core.functions import Misread
@@ -235,7 +235,7 @@ class Integrator:
         """Warn of what only the states that a run reaches can show. One batch is enough."""
         self._checks_end = False
         solution = stopping.split(y).solution if self.run.watched else y
-        variances.warn_of_inexact_variance_at_end(bound, bound.space.decode(solution.detach()))
+        checklist.run_end_checks(bound, bound.space.decode(solution.detach()))
 
     def march(
         self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None
