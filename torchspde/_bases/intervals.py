@@ -94,6 +94,9 @@ class Interval(Axis):
         """How many waves each mode has in the modes' common period."""
         return (np.arange(modes) + self._lead) // self._per_harmonic
 
+    def _highest_harmonic(self, modes: int) -> int:
+        return (modes - 1 + self._lead) // self._per_harmonic
+
     def amplitudes(self, modes: int) -> ModeArray:
         """The a of each mode, which gives it the norm 1."""
         return np.sqrt(np.where(self.harmonics(modes) == 0, 1.0, 2.0) / self.length)
@@ -214,6 +217,9 @@ class Periodic(Interval):
 @dataclass(frozen=True, repr=False)
 class Constant(Neumann):
     """The single function 1, for noise that does not vary in space."""
+
+    def _highest_harmonic(self, modes: int) -> int:
+        return 0
 
     def amplitudes(self, modes: int) -> ModeArray:
         return (np.arange(modes) == 0).astype(float)

@@ -32,6 +32,7 @@ from .mesh_sampling import mesh_error
 from .mode_transforms import NO_DERIVATIVE
 from .product_rule import Cofactor
 from .sampling import ProjectedProfile, Projector, SpatialProfile
+from .some_fields import of_some_fields
 from .value_layout import ValueLayout
 from .wall_data import WallData
 
@@ -87,6 +88,11 @@ class Space(ValueLayout):
         self.projected_profiles: list[ProjectedProfile] = []
         # What a mesh misreads of each function of x, by its label.
         self.mesh_errors: dict[str, float] = {}
+        # Whether every term must be evaluated on this very grid.
+        self.has_fixed_grid = self.collocation
+        self._whole: Space | None = None
+        # The fields that go to the grid. The others get the value 0 there.
+        self._read = frozenset(range(fields))
         self._use(domain.grids(resolved, self.quadrature))
         self.to_coefficients = self.analysis()
 
@@ -116,6 +122,28 @@ class Space(ValueLayout):
         del other.to_coefficients
         return other
 
+    def on_grids(self, grids: Mapping[int, Grid | Nodes]) -> "Space":
+        """This space with another quadrature along some axes."""
+        other = self.seen_on(grids)
+        other._whole = self.whole
+        other.to_coefficients = other.analysis()
+        return other
+
+    def reading(self, fields: frozenset[int]) -> "Space":
+        """This space for a term that reads only some fields, which alone are transformed."""
+        if fields == self._read:
+            return self
+        other = copy.copy(self)
+        other._whole = self.whole
+        other._read = fields
+        other.to_values = other.synthesis()
+        return other
+
+    @property
+    def whole(self) -> "Space":
+        """The run's own space, of which this may be a form for some terms."""
+        return self._whole or self
+
     def at_points(self, points: Points) -> "Space":
         """This space with other points, in full precision. It serves only to call a function."""
         other = copy.copy(self)
@@ -132,7 +160,20 @@ class Space(ValueLayout):
 
     def synthesis(self, orders: Shape = NO_DERIVATIVE, scale: PerMode | None = None) -> LinearMap:
         """The map from coefficients, times `scale`, to the grid values of a derivative."""
-        return self.domain.synthesis(self.modes, self.grids, self.place, orders, scale)
+        where = (self.modes, self.grids, self.place, orders)
+        if len(self._read) == self.fields:
+            return self.domain.synthesis(*where, scale)
+        scales = [None] * self.fields if scale is None else scale.chunk(self.fields, -1)
+        maps = {n: self.domain.of_field(n).synthesis(*where, scales[n]) for n in self._read}
+        return of_some_fields(maps, self.fields, math.prod(self.points))
+
+    def projection(self, fields: frozenset[int]) -> LinearMap:
+        """`project` for values that are known to be 0 in all other fields."""
+        if len(fields) == self.fields or self.on_grid:
+            return self.project
+        where = (self.modes, self.grids, self.place)
+        maps = {n: self.domain.of_field(n).analysis(*where) for n in fields}
+        return of_some_fields(maps, self.fields, math.prod(self.modes))
 
     def weak_derivative(self, coordinate: int | None) -> WeakDerivative:
         """The projection by parts of ∂f along `coordinate`, or of Δf if that is None."""

@@ -21,6 +21,7 @@ from .._formulas.scope import scope_of
 from .._jobs.keys import first_states
 from .._operators import derivatives
 from .._operators.inputs import Inputs
+from .._operators.pointwise import coordinates_for
 from .._results.solution import Solution
 from .._runs.settings import Settings
 from .._solver.solve import as_solution
@@ -52,6 +53,7 @@ class FormulaFunctional:
             self._space.free_field = run.discretization(run.place.setup).space.free_field
         listed = [derivatives.parse(words) for words in self.formula.derivatives]
         self._inputs = Inputs(self.formula, listed, self._space)
+        self._x = coordinates_for(self.formula, self._space)
         self._on_grid = self.formula._projected_on(self._space, label, Cofactor.PRODUCT)
 
     def for_run(self, run: Settings) -> "FormulaFunctional":
@@ -62,7 +64,7 @@ class FormulaFunctional:
         """Its values at the time t, for paths whose walls have the data of the time `since`."""
         space = self._space
         inputs = [space.unpack(values) for values in self._inputs(t, y, since)]
-        (result,) = self._on_grid.evaluated(t, space.x, *inputs)
+        (result,) = self._on_grid.evaluated(t, self._x, *inputs)
         if isinstance(result, Pair):
             raise InputError(f"{self._label} is complex. Take its re, im or abs, as in abs(u)^2.")
         values = shaped(self._label, result, (len(y), *space.points), y)

@@ -15,6 +15,7 @@ from .._core.types import Scalar, Vector
 from .._operators import derivatives
 from .._operators.facts import Facts
 from .._operators.inputs import Inputs
+from .._operators.pointwise import coordinates_for
 from .._operators.spde import SPDE
 from . import grammar
 from .functions import Coordinates, Formulas
@@ -51,7 +52,8 @@ class FormulaCondition:
         listed = [derivatives.parse(text) for text in self.formulas.derivatives]
         inputs = Inputs(self.formulas, listed, space)
         own = FormulaCondition(self.formulas._projected_on(space, "stop", Cofactor.PRODUCT))
-        return lambda t, y: own._anywhere(t, space.x, *[space.unpack(u) for u in inputs(t, y)])
+        x = coordinates_for(self.formulas, space)
+        return lambda t, y: own._anywhere(t, x, *[space.unpack(u) for u in inputs(t, y)])
 
     def as_text(self) -> str:
         return self.formulas.as_text()

@@ -11,7 +11,7 @@ from .._bases.space import Space
 from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._operators.derivatives import AXES
-from .._operators.drift import PointwiseDrift
+from .._operators.drift import Drift, PointwiseDrift
 from . import grammar
 from .calculus import ComplexTest
 from .functions import Formulas, uniform_names
@@ -33,9 +33,15 @@ class NonlocalDrift(PointwiseDrift):
     def is_local(self) -> bool:
         return False
 
-    def bound_to(self, space: Space) -> nn.Module:
+    def _from_state(self) -> PointwiseDrift:
         formulas = self.function.with_integrals_from_state()
-        return PointwiseDrift(formulas, formulas.derivatives, self.outer).bound_to(space)
+        return PointwiseDrift(formulas, formulas.derivatives, self.outer)
+
+    def _parts(self, space: Space) -> list[Drift]:
+        return self._from_state()._parts(space)
+
+    def bound_to(self, space: Space) -> nn.Module:
+        return self._from_state().bound_to(space)
 
 
 def drift_terms(given: Sequence[Setting], scope: Scope, domain: Domain) -> list[PointwiseDrift]:

@@ -5,7 +5,7 @@ from them is private, and is made anew when a pickle is opened.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from .._operators import derivatives
 from .._operators.facts import Facts
 from .._operators.inputs import Input
 from .._operators.table import Table
+from .._operators.usage import Usage
 from ..spectra import Spectrum
 from .analysis import facts_from
 from .calculus import partial_derivative
@@ -30,7 +31,7 @@ from .lowering import Context, IntegralRule, Lowered
 from .parameters import Parameter, beside
 from .released import StoredTree, from_stored, to_stored, written_derivatives
 from .spelling import spell
-from .tree import Field, Integral, Node, contains, names_in
+from .tree import ZERO, Field, Integral, Node, contains, names_in
 from .whole_terms import is_uniform
 
 Coordinates = Annotated[Tensor, "[coordinates] *points"]
@@ -102,6 +103,10 @@ class Formulas:
         return self._facts
 
     @property
+    def usage(self) -> Usage:
+        return self._lowered.usage
+
+    @property
     def extra_inputs(self) -> Sequence[Input]:
         """What it takes after the written `derivatives`."""
         return self._lowered.extra_inputs
@@ -153,6 +158,19 @@ class Formulas:
         """The terms that vary in x by more than a factor, which no projection mends, if any."""
         part = self._lowered._sampled_part()
         return None if part is None else self._evaluated_by(part)
+
+    def _without_source(self) -> "SourceApart | None":
+        """Their terms in x alone and the others, if there are both and those are a polynomial."""
+        lowered = self._lowered
+        if not lowered._reads_x:
+            return None
+        sources, rests = zip(*map(lowered._separation.source_and_rest, lowered.trees), strict=True)
+        rest = self._evaluated_by(lowered._with_trees(rests, {}))
+        if rest.usage.polynomial is None or all(tree == ZERO for tree in sources):
+            return None
+        rest._trees = rests
+        rest._facts = facts_from(rests, self._context)
+        return SourceApart(self._evaluated_by(lowered._with_trees(sources, {})), rest)
 
     def _times_own_slopes(self) -> "Formulas":
         """Each of these real formulas, times its derivative by its own field."""
@@ -206,6 +224,13 @@ class Formulas:
         rule = IntegralRule[state.get("rule", "ON_GRID")]
         is_complex = bool(state["splits"])
         Formulas.__init__(self, trees, fields, domain, state["parameters"], is_complex, rule=rule)
+
+
+class SourceApart(NamedTuple):
+    """Two formulas with the arguments of their sum. The `source` reads only x and parameters."""
+
+    source: Formulas
+    rest: Formulas
 
 
 @stored_as("OfNames", "variables", "others", tree="_stored_tree")

@@ -27,14 +27,28 @@ from .._operators.inputs import (
     input_for,
 )
 from .._operators.table import Table
+from .._operators.usage import Usage
 from .calculus import ChainRule, in_normal_order, partial_derivative
 from .evaluation import Evaluation, FormulaValue
 from .identities import with_laplacians
 from .parameters import Parameter, beside, table_slope
+from .polynomials import Polynomials
 from .profile_values import ProfileProjection
 from .separation import Separation
 from .spelling import spell
-from .tree import ZERO, Covariance, Field, Integral, Name, Node, Projection, apply, peeled, under
+from .tree import (
+    ZERO,
+    Covariance,
+    Field,
+    Integral,
+    Name,
+    Node,
+    Projection,
+    apply,
+    contains,
+    peeled,
+    under,
+)
 
 # From t, x and the inputs to the value of one node.
 Getter = Callable[[Scalar, Tensor, Sequence[Tensor]], FormulaValue]
@@ -112,11 +126,25 @@ class Lowered:
         self._inputs = [DerivativeInput(()), *(input_for(_normal(words)) for words in listed)]
         self._projections: dict[Node, ProjectionOf] = {}
         self._getters: dict[Node, Getter] = {}
+        # The real fields of which each input is read.
+        self._slots_read: dict[int, set[int]] = {}
         self._evaluate = self._compiled(self.trees)
         self.extra_inputs = tuple(self._inputs[1 + len(listed) :])
 
     def __call__(self, t: Scalar, x: Tensor, *inputs: Tensor) -> list[FormulaValue]:
         return self._evaluate(t, x, inputs)
+
+    @functools.cached_property
+    def usage(self) -> Usage:
+        context = self._context
+        uniform = {"t", *context.parameters} - context.tables
+        has_given_integrals = self._rule is not IntegralRule.ON_GRID
+        integrates = not has_given_integrals and contains(Integral, *self.trees)
+        return Usage(
+            fields=tuple(frozenset(self._slots_read.get(n, ())) for n in range(len(self._inputs))),
+            takes_points=integrates or self._reads_x,
+            polynomial=Polynomials(uniform, has_given_integrals).of_sum(*self.trees),
+        )
 
     def _compiled(
         self, trees: Sequence[Node]
@@ -135,6 +163,7 @@ class Lowered:
         """A function with the same arguments for other trees, in which some names have `values`."""
         other = copy.copy(self)
         other.trees = list(trees)
+        vars(other).pop("usage", None)
         other._getters = dict(self._getters)
         for name, value in values.items():
             other._getters[name] = functools.partial(_constant, value)
@@ -204,6 +233,7 @@ class Lowered:
         if wanted not in self._inputs:
             self._inputs.append(wanted)
         position = self._inputs.index(wanted)
+        self._slots_read.setdefault(position, set()).update(slots)
         first = slots[0]
         if len(slots) == 2:
             return lambda t, x, inputs: Pair(inputs[position][first], inputs[position][first + 1])

@@ -30,6 +30,7 @@ from .tree import (
 
 # A product of sums is multiplied out only as far as this.
 _MOST_TERMS = 32
+_NONLOCAL = (Integral, Projection)
 _BOUNDED_OR_SLOW = ("sin", "cos", "tanh", "atan", "erf", "abs", "sign", "heaviside", "min", "max")
 
 
@@ -72,7 +73,7 @@ class Separation:
     def _is_profile(self, node: Node) -> bool:
         if not node.reads(self.of_place) or not node.names <= self._fixed:
             return False
-        return not contains((Integral, Projection), node)
+        return not contains(_NONLOCAL, node)
 
     def integrals(self, tree: Node) -> Iterator[Integral]:
         """The outermost integrals whose integrands share the tree's grid and vary in x."""
@@ -84,6 +85,16 @@ class Separation:
     def inseparable_part(self, tree: Node) -> Node:
         """The sum of the terms whose `rest` varies in x."""
         return total([times(*term) for term in self.terms(tree) if self.varies(term.rest)])
+
+    def source_and_rest(self, tree: Node) -> tuple[Node, Node]:
+        """The sum of the terms that are a profile times a constant, and that of all others."""
+        sources = []
+        others = []
+        for term in self.terms(tree):
+            is_fixed = term.rest.names <= self._fixed and not term.rest.reads(self.of_place)
+            is_source = is_fixed and term.profile != ONE and not contains(_NONLOCAL, term.rest)
+            (sources if is_source else others).append(times(*term))
+        return total(sources), total(others)
 
     def terms(self, node: Node) -> list[SeparatedTerm]:
         """The terms whose sum is `node`. No two have the same profile."""

@@ -19,6 +19,7 @@ from .drift import Sum
 from .free_field import FreeField
 from .projected_square import square_corrections
 from .spde import SPDE
+from .term_spaces import term_spaces
 from .wall_noise import quadrature_for
 from .wall_terms import WallForcing
 
@@ -59,6 +60,7 @@ def _total(terms: list[nn.Module]) -> nn.Module:
 class Discretization:
     """A, F and B as they act on batched states.
 
+    `space` has the quadrature's own grid. A polynomial term may be bound to one with fewer points.
     Nothing here outlives a solve, so an optimiser step never meets a stale factor.
     """
 
@@ -71,10 +73,12 @@ class Discretization:
         place: Placement,
         allow_grid: bool = False,
         paths: int = 1,
+        noise_power: int | None = None,
     ) -> None:
         """`paths` is the number of rows of the per-path values, and 1 if there are none.
 
         `allow_grid` lets the state be grid values, where that saves a transform in every step.
+        `noise_power` is the scheme's, as in `term_spaces`.
         """
         _require_smooth_slopes(problem)
         drifts = problem.listed_parts("drift")
@@ -97,11 +101,14 @@ class Discretization:
         # On the grid, each path would need a matrix of its own.
         space.on_grid &= self.A.is_diagonal and self.A.eigenvalues.dim() == 1
 
-        self.noise = BoundNoise(problem.noise_channels(), noise_modes, space, problem.mixing())
-        self.B = problem.diffusion.bound_to(space, self.noise)
+        drifts = [part for drift in drifts for part in drift._parts(space)]
+        own = term_spaces(problem, drifts, space, noise_modes, noise_power)
+        channels = problem.noise_channels()
+        self.noise = BoundNoise(channels, noise_modes, own.diffusion, problem.mixing())
+        self.B = problem.diffusion.bound_to(own.diffusion, self.noise)
         space.free_field = FreeField(self.A, self.B, space)
 
-        terms = [drift.bound_to(space) for drift in drifts]
+        terms = [drift.bound_to(each) for drift, each in zip(drifts, own.drifts, strict=True)]
         if problem.calculus == "stratonovich":
             terms.append(StratonovichCorrection(self.B))
             terms += square_corrections(self.B)

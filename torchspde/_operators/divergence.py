@@ -85,9 +85,10 @@ class _AtWalls:
         self._grid_has_walls = grid.closed and not (f.is_projected and outer == "lap")
         self._walls = space.seen_on({terms.axis: terms.grid})
         self._f = f if grid.size > 1 else f.on(self._walls)
-        self._x = self._replace_ends(space.x, self._walls.x)
+        self._x = self._replace_ends(f.x, self._walls.x) if f.takes_points else f.x
         self._direction = torch.zeros_like(self._x)
-        self._direction[terms.axis if space.domain.mode_axes > 1 else slice(None)] = 1
+        if f.takes_points:
+            self._direction[terms.axis if space.domain.mode_axes > 1 else slice(None)] = 1
         self._read_values = inputs.on(self._walls)
         self._read_slopes = inputs.on(self._walls, slope=word)
         self._from_values = terms.from_values

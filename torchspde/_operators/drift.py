@@ -17,9 +17,10 @@ from .._core.types import Number, Vector
 from .._core.wording import call_text, function_text, nested, value_text
 from . import derivatives as spatial
 from .divergence import Divergence
+from .exact_grids import may_change_grid
 from .facts import Facts, facts_of
 from .inputs import Inputs
-from .pointwise import GridFunction
+from .pointwise import GridFunction, coordinates_for
 from .state import State
 from .wall_terms import Forcing, projected_lift
 
@@ -39,6 +40,10 @@ class Drift(Part):
     @property
     def _has_wick_powers(self) -> bool:
         return False
+
+    def _parts(self, space: Space) -> list["Drift"]:
+        """Terms with the same sum, each of which is bound to a grid of its own."""
+        return [self]
 
     def bound_to(self, space: Space) -> nn.Module:
         """A module from a `State` to P_N F."""
@@ -156,26 +161,37 @@ class PointwiseDrift(Drift):
         is_affine = facts is not None and facts.is_affine and not self.outer and not self.words
         return facts if is_affine else None
 
-    def bound_to(self, space: Space) -> nn.Module:
+    def _spares_grid(self, space: Space) -> bool:
+        """Whether F is affine, and is applied to the coefficients."""
         facts = self._affine_facts()
         # Only where P_N returns a series unchanged, to rounding, is P_N(slope·u) just slope·y.
-        if facts is not None and space.domain.is_fast and facts.rows in (1, space.paths.count):
-            return self._without_grid(facts, space)
+        return facts is not None and space.domain.is_fast and facts.rows in (1, space.paths.count)
+
+    def _parts(self, space: Space) -> list[Drift]:
+        """A polynomial and a source f(x) apart, so that the source is projected only once."""
+        facts = facts_of(self.function)
+        if facts is None or self.outer or self._spares_grid(space) or not may_change_grid(space):
+            return [self]
+        parts = self.function._without_source()  # type: ignore[attr-defined]
+        if parts is None or facts.rows not in (1, space.paths.count):
+            return [self]
+        return [PointwiseDrift(parts.rest, parts.rest.derivatives), _Source(parts.source)]
+
+    def bound_to(self, space: Space) -> nn.Module:
+        if self._spares_grid(space):
+            return self._without_grid(space)
         return BoundPointwiseDrift(self, space)
 
-    def _without_grid(self, facts: Facts, space: Space) -> nn.Module:
+    def _without_grid(self, space: Space) -> nn.Module:
         """An affine F, whose offset is projected once, with the run's own quadrature."""
-        assert facts.slopes is not None
+        facts = self._affine_facts()
+        assert facts is not None and facts.slopes is not None
         slope = space.place(facts.slopes())
         if space.fields > 1:
             slope = slope.repeat_interleave(math.prod(space.modes), dim=-1)
-        t = space.place(0.0)
-        zeros = t.new_zeros(facts.rows, space.fields * math.prod(space.points))
-        formula = space.projected_formula(_POINTWISE, self.function, Cofactor.MODE) or self.function
-        values = space.pack(_POINTWISE, formula(t, space.x, space.unpack(zeros)), zeros)
-        offset = space.project(values).squeeze(0)
+        offset = _projected_at_zero(self.function, space)
         if space.walls is not None and not _walls_move(space):
-            offset = offset + slope * projected_lift(space)(t)
+            offset = offset + slope * projected_lift(space)(space.place(0.0))
         return _affine(offset, slope, space)
 
     def _describe(self) -> str:
@@ -186,12 +202,39 @@ class PointwiseDrift(Drift):
         return call_text(self.function, *arguments, around=around)
 
 
+def _projected_at_zero(function: Callable[..., object], space: Space) -> Vector:
+    """The projection of a formula in x and u for u = 0, with a row for each path if it has such."""
+    facts = facts_of(function)
+    assert facts is not None
+    t = space.place(0.0)
+    zeros = t.expand(facts.rows, space.fields * math.prod(space.points))
+    formula = space.projected_formula(_POINTWISE, function, Cofactor.MODE) or function
+    values = formula(t, coordinates_for(function, space), space.unpack(zeros))
+    return space.project(space.pack(_POINTWISE, values, zeros)).squeeze(0)
+
+
+class _Source(Drift):
+    """The terms of a formula that read only x and parameters."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__()
+        self.function = function
+
+    def bound_to(self, space: Space) -> nn.Module:
+        return BoundAffine(_projected_at_zero(self.function, space), space.place(0.0))
+
+
 class BoundPointwiseDrift(nn.Module):
     """P_N f, or P_N of a derivative of f, from f's values on the grid."""
 
     def __init__(self, drift: PointwiseDrift, space: Space) -> None:
         super().__init__()
         self.space = space
+        facts = facts_of(drift.function)
+        is_zero = [False] * space.fields if facts is None else facts.zero_fields
+        self._project = space.projection(
+            frozenset(n for n in range(space.fields) if not is_zero[n])
+        )
         self.inputs = Inputs(drift.function, drift.words, space)
         form = self.inputs.extend(drift.form)
         # A first derivative turns the sines that test f into cosines, as a second sine would.
@@ -204,7 +247,7 @@ class BoundPointwiseDrift(nn.Module):
         arguments = [state._on_grid(self.space), *self.inputs.after_solution(sources)]
         values = self.f(state.t, *arguments)
         if self.outer is None:
-            return self.space.project(values)
+            return self._project(values)
         return self.outer(state.t, sources, arguments, values)
 
 

@@ -23,7 +23,9 @@ from .._core.functions import for_each_path
 from .._core.signatures import Form
 from .._core.types import Coeffs, Scalar, Values, Vector
 from .derivatives import COUNTERTERM, BoundDerivative, SeriesDerivative, Words, names_of
-from .pointwise import GridFunction
+from .exact_grids import Integrand, exact_space
+from .pointwise import GridFunction, coordinates_for
+from .usage import polynomial_of, usage_of
 
 # From what an input's source gave, and the time of the walls' data, to the input's values.
 Reader = Callable[[Tensor, Scalar], Values]
@@ -59,6 +61,7 @@ class ProjectionOf(InputSource):
     formula: InnerFormula
 
     def bound_to(self, space: Space) -> Callable[[Scalar, Coeffs, Scalar], Coeffs]:
+        space = exact_space(space, [Integrand(polynomial_of(self.formula))])
         inputs = Inputs(self.formula, (), space)
         form = ("t", "x", *inputs.names)
         label = "The argument of invlap"
@@ -89,7 +92,7 @@ class IntegralsOf(InputSource):
         )
         inputs = Inputs(self.formula, (), fine)
         read = inputs.on(midpoints)
-        x = midpoints.x
+        x = coordinates_for(self.formula, midpoints)
         formula = midpoints.projected_formula("An integrand", self.formula, Cofactor.INTEGRAND)
         formula = cast(InnerFormula, formula)
 
@@ -239,24 +242,47 @@ def extra_inputs_of(function: object) -> Sequence[Input]:
     return getattr(function, "extra_inputs", ()) if is_ours else ()
 
 
+def fields_read(functions: Sequence[object], number: int, space: Space) -> frozenset[int]:
+    """The fields of which any of the functions reads its input of this `number`, 0 being u."""
+    fields: frozenset[int] = frozenset()
+    for function in functions:
+        usage = usage_of(function)
+        fields |= frozenset(range(space.fields)) if usage is None else usage.fields[number]
+    return fields
+
+
 class Inputs:
     """All the inputs of a `function` that lists these `derivatives`, bound to a space.
+
+    An input is 0 for a field of which neither it nor any of the `others` reads that input.
 
     Attributes:
         each: The inputs. The first is the solution itself.
         names: Theirs, as the function's arguments.
     """
 
-    def __init__(self, function: object, derivatives: Sequence[Words], space: Space) -> None:
+    def __init__(
+        self,
+        function: object,
+        derivatives: Sequence[Words],
+        space: Space,
+        others: Sequence[object] = (),
+    ) -> None:
         extra = extra_inputs_of(function)
         self.each = [DerivativeInput(()), *map(input_for, derivatives), *extra]
         self._extra_names = tuple(f"input_{number}" for number in range(len(extra)))
         self.names = (*names_of(derivatives), *self._extra_names)
-        self._space = space
+        self._fields = [fields_read([function, *others], n, space) for n in range(len(self.each))]
+        self._space = space.reading(self._fields[0])
+        # What is projected on the way is no concern of the function's own grid.
+        whole = self._whole = space.whole
         distinct = list(dict.fromkeys(each.source for each in self.each))
-        self._bound_sources = [source.bound_to(space) for source in distinct if source is not None]
+        self._bound_sources = [source.bound_to(whole) for source in distinct if source is not None]
         self._positions = [distinct.index(each.source) for each in self.each]
-        self._readers = [each.reader(space, space) for each in self.each[1:]]
+        self._readers = [
+            each.reader(whole, space.reading(fields))
+            for each, fields in zip(self.each[1:], self._fields[1:], strict=True)
+        ]
 
     def extend(self, form: Form) -> Form:
         """A function's own arguments, followed by those that only a formula takes."""
@@ -283,7 +309,10 @@ class Inputs:
     def on(self, target: Space, slope: str | None = None) -> Callable[[SourceValues], list[Values]]:
         """All inputs on another grid, or else their derivatives by the word `slope`."""
         summands = [[each] if slope is None else each.slope(slope) for each in self.each]
-        readers = [[term.reader(self._space, target) for term in terms] for terms in summands]
+        readers = [
+            [term.reader(self._whole, target.reading(fields)) for term in terms]
+            for terms, fields in zip(summands, self._fields, strict=True)
+        ]
 
         def read(sources: SourceValues) -> list[Values]:
             results: list[Values] = []

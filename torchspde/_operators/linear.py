@@ -68,9 +68,9 @@ class FunctionOfLaplacian(LinearPart):
         if not values.isfinite().all():
             where = laplacian.expand_as(values)[~values.isfinite()][0].item()
             raise InputError(
-                f"The linear part is not finite where the Laplacian is {where:g}. Write a "
-                "fractional power as -(-lap)**s, and do not divide by lap on a basis with a "
-                "constant mode."
+                f"The linear part is not finite where the Laplacian is {where + 0.0:g}. Check that "
+                "no parameter of 0 is a divisor in it. Write a fractional power as -(-lap)**s, and "
+                "do not divide by lap on a basis with a constant mode."
             )
         return values
 

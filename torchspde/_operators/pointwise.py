@@ -15,10 +15,17 @@ from .._core.module import placed
 from .._core.signatures import Form
 from .._core.types import PerPoint, Scalar, Values
 from .facts import facts_of
+from .usage import usage_of
 
 _NEAR_ZERO = 1e-17
 # A function may do before or after some time what it does not do at others.
 _TRIAL_TIMES = (0.37, 0.0, 0.013, 2.9, 1e3, 1e9)
+
+
+def coordinates_for(formula: object, space: Space) -> Tensor:
+    """The x to call a formula with. One that needs no points gets a number, for its dtype."""
+    usage = usage_of(formula)
+    return space.x if usage is None or usage.takes_points else space.place(0.0)
 
 
 class GridFunction:
@@ -36,6 +43,7 @@ class GridFunction:
         inputs: The number of those.
         offered: The names of all that it may be given.
         facts: What is known about it, if it is a formula.
+        takes_points: Whether it needs the grid's coordinates.
         is_projected: Whether a profile in it has other values on the grid than its samples.
         avoids_zero: Whether it has only a limit at u = 0, and so is given a tiny u in its place.
     """
@@ -63,15 +71,23 @@ class GridFunction:
             self._call_on_grid = Call(label, formula, self.offered, form)
         self.facts = facts_of(function)
         self.reads_x = getattr(function, "reads_x", "x" in form)
+        usage = usage_of(function)
+        self.takes_points = "x" in form and (usage is None or usage.takes_points)
+        self._no_points = space.place(0.0)
         # The trial itself must call the function with a true 0.
         self.avoids_zero = False
         is_polynomial = self.facts is not None and self.facts.degree is not None
         if "u" in form and space.domain.holds_a_value and not is_polynomial:
             self.avoids_zero = self._has_only_a_limit_at_zero()
 
+    @property
+    def x(self) -> Tensor:
+        """The grid's coordinates. If it needs none, a number gives it the dtype and the device."""
+        return self.space.x if self.takes_points else self._no_points
+
     def __call__(self, t: Scalar, *inputs: Values) -> Values:
         """Its values for the grid's quadrature, with any unresolved profile projected."""
-        return self._values(self._call_on_grid, t, self.space.x, inputs)
+        return self._values(self._call_on_grid, t, self.x, inputs)
 
     def at(self, t: Scalar, x: Tensor, *inputs: Values) -> Values:
         """Its true values, with `x` in place of the grid's own points."""

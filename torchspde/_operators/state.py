@@ -16,10 +16,14 @@ class State:
     def __init__(self, t: Scalar, y: Vector) -> None:
         self.t = t
         self.y = y
-        self._values: Values | None = None
+        self._spaces: list[Space] = []
+        self._values: list[Values] = []
 
     def _on_grid(self, space: Space) -> Values:
-        """The solution's values on the grid, which are worked out only once."""
-        if self._values is None:
-            self._values = space.values(self.y, self.t)
-        return self._values
+        """The solution's values on the grid of `space`, which are worked out only once."""
+        for known, values in zip(self._spaces, self._values, strict=True):
+            if known is space:
+                return values
+        self._spaces.append(space)
+        self._values.append(space.values(self.y, self.t))
+        return self._values[-1]

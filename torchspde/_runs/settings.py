@@ -28,6 +28,7 @@ from .._schemes.base import Stepper
 from .._schemes.cost import Evaluations
 from . import branching, clock, options, stopping
 from .locality import valid_scheme
+from .noise_powers import noise_power
 from .origin import Origin
 from .rows import as_range, cycled_rows
 from .scheme_choice import scheme_or_default
@@ -172,6 +173,7 @@ class Settings(StepTimes):
             place or self.place,
             allow_grid=self.scheme._gains_from_grid and not self.scheme.tamed,
             paths=len(self.paths) if self.step_has_rows else 1,
+            noise_power=noise_power(self.scheme),
         )
 
     def starting_states(self, space: Space) -> Start:

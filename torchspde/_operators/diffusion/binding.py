@@ -6,9 +6,11 @@ from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from ..._bases.product_rule import Cofactor
 from ..._bases.space import Space
+from ..._core.roots import is_differentiated
 from ..._noise.covariance import BoundNoise
 from ..derivatives import AXES, Words
 from ..inputs import Inputs, extra_inputs_of
@@ -61,7 +63,10 @@ def _constant(label: str, term: Term, space: Space, noise: BoundNoise) -> TermSu
     has_faster_modes = any(k > n for k, n in zip(noise.modes, space.modes, strict=True))
     aliased = space.collocation and has_faster_modes
     noise_map: noise_maps.NoiseMap
-    if isinstance(sigma, Tensor) and same_basis and not aliased:
+    learns = any(map(_may_be_differentiated, (sigma, noise.amplitudes, noise.mixing)))
+    if isinstance(sigma, Tensor) and not learns and term.is_zero:
+        noise_map = noise_maps.Zero(space.per_field(label, sigma, 1), noise, space)
+    elif isinstance(sigma, Tensor) and same_basis and not aliased:
         by_mode = space.per_field(label, sigma, math.prod(noise.modes))
         noise_map = noise_maps.OwnModes(by_mode, noise, space)
     else:
@@ -69,6 +74,13 @@ def _constant(label: str, term: Term, space: Space, noise: BoundNoise) -> TermSu
         noise_map = noise_maps.Projected(space.sample(label, sigma, cofactor), noise, space)
     # The variance only ever multiplies a change of the factor, and there is none.
     return TermSum(factors.One(), noise_map, space, variance=space.place(0.0))
+
+
+def _may_be_differentiated(value: object) -> bool:
+    if not isinstance(value, Tensor):
+        return False
+    has_tangent = forward_ad.unpack_dual(value).tangent is not None
+    return value.requires_grad or has_tangent or is_differentiated(value)
 
 
 def _slope(label: str, term: Term, space: Space) -> Tensor:
@@ -154,6 +166,10 @@ def _on_grid(
     )
 
 
+def _inputs_key(term: Term) -> Hashable:
+    return term.words, tuple(extra_inputs_of(term.function))
+
+
 def _on_coefficients(
     label: str, terms: Sequence[Term], space: Space, noise: BoundNoise, additive: bool
 ) -> TermSum:
@@ -164,10 +180,11 @@ def _on_coefficients(
     outers = []
     for term in terms:
         # Terms that read the same derivatives share their transforms.
-        key = (term.words, tuple(extra_inputs_of(term.function)))
+        key = _inputs_key(term)
         if key not in positions:
             positions[key] = len(all_inputs)
-            all_inputs.append(Inputs(term.function, term.words, space))
+            others = [other.function for other in terms if _inputs_key(other) == key]
+            all_inputs.append(Inputs(term.function, term.words, space, others))
         function = _grid_function(label, term, space, all_inputs[positions[key]])
         own_outers = [outer_map(words, space) for words in _outers_of(term, space)]
         functions.append(factors.FunctionOfState(function, positions[key], len(own_outers)))

@@ -23,6 +23,7 @@ class BoundDiffusion(nn.Module):
     Attributes:
         noise_size: The number of independent Brownian motions.
         additive: Whether B is known not to depend on the solution.
+        is_zero: Whether B is 0, so that no noise need be drawn.
         noise_on_grid: Whether the noise passes through the grid, where its fast modes may alias.
         mode_amplitudes: If B is a constant that drives each mode by its own Brownian motion, the
             factor on each of those.
@@ -32,6 +33,7 @@ class BoundDiffusion(nn.Module):
     """
 
     additive: bool = False
+    is_zero: bool = False
     noise_on_grid: bool = False
     mode_amplitudes: Annotated[PerMode, "[paths] modes"] | None = None
     correlation: Annotated[Tensor, "fields fields"] | None = None

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._bases import series
 from ..._bases.dense import Dense
+from ..._bases.some_fields import ToZeros
 from ..._bases.space import Space
 from ..._core.types import Coeffs, Increments, LinearMap, PerMode, PerPoint, Values, Vector
 from ..._noise.covariance import BoundNoise
@@ -33,6 +34,21 @@ class NoiseMap:
 
     def __call__(self, increments: Increments) -> Vector:
         raise NotImplementedError
+
+
+class Zero(NoiseMap):
+    """σ·ΔW for a σ of 0, which takes neither a transform nor memory."""
+
+    def __init__(self, sigma: Tensor, noise: BoundNoise, space: Space) -> None:
+        super().__init__(noise)
+        rows = torch.broadcast_shapes(sigma.shape[:-1], noise.amplitudes.shape[:-1])
+        self.mode_amplitudes = sigma.new_zeros(()).expand(*rows, space.size)
+        self._zeros = ToZeros(space.size)
+
+    def __call__(self, increments: Increments) -> Vector:
+        zeros = self._zeros(increments)
+        # Given increments must still get their gradient of 0.
+        return zeros * increments[..., :1] if increments.requires_grad else zeros
 
 
 class OwnModes(NoiseMap):

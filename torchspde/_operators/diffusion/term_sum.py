@@ -1,5 +1,6 @@
 """A diffusion at a resolution, as a sum of terms."""
 
+import copy
 from collections.abc import Callable, Sequence
 
 import torch
@@ -11,7 +12,7 @@ from ..pointwise import GridFunction
 from ..state import State
 from .bound import BoundDiffusion
 from .factors import Factor, side_by_side
-from .noise_maps import Channel, NoiseMap
+from .noise_maps import Channel, NoiseMap, Zero
 
 
 class TermSum(BoundDiffusion):
@@ -63,8 +64,11 @@ class TermSum(BoundDiffusion):
         self._matrix = matrix
         self._to_grid = to_grid
         self._local: bool | None = None
+        # An additive B reads no field, so none goes to the grid for it.
+        self._argument_space = space.reading(frozenset()) if factor.additive and on_grid else space
 
         self.additive = factor.additive
+        self.is_zero = isinstance(noise_map, Zero)
         self.noise_on_grid = noise_map.on_grid
         self.mode_amplitudes = noise_map.mode_amplitudes
         self.correlation = noise_map.noise.correlation
@@ -93,7 +97,7 @@ class TermSum(BoundDiffusion):
         return self.noise_map(increments)
 
     def argument(self, state: State) -> Vector:
-        return state._on_grid(self.space) if self.on_grid else state.y
+        return state._on_grid(self._argument_space) if self.on_grid else state.y
 
     def project(self, v: Vector) -> Vector:
         return self.space.project(v) if self.on_grid else v
@@ -122,7 +126,13 @@ class TermSum(BoundDiffusion):
         return self._to_grid() if self._to_grid is not None and self.outers else None
 
     def as_written(self) -> "TermSum":
-        return self._to_grid() if self._to_grid is not None and not self.outers else self
+        if self._to_grid is not None and not self.outers:
+            return self._to_grid()
+        if self._argument_space is self.space:
+            return self
+        written = copy.copy(self)
+        written._argument_space = self.space
+        return written
 
     def as_matrix(self) -> BoundDiffusion | None:
         return self._matrix
