@@ -78,8 +78,8 @@ def test_fast_lengths():
             {"drift": "u^2", "noise": {"spectrum": "white", "basis": "neumann"}, "diffusion": 0},
             [50] * 2,
         ),
-        ({"fields": ["u", "v"], "drift": {"v": "u^2"}}, [50] * 2),
-        ({"fields": ["u", "v"], "drift": {"u": "sin(u_x)", "v": "v_x*u"}}, [65] * 5),
+        ({"fields": ["u", "v"], "drift": {"v": "u^2"}, "modes": 128}, [200] * 2),
+        ({"fields": ["u", "v"], "drift": {"u": "sin(u_x)", "v": "v_x*u"}, "modes": 99}, [199] * 5),
         # On these, another grid would give another result.
         ({"drift": "u^4"}, [65] * 2),
         ({"drift": "x*u^2"}, [65] * 2),
@@ -103,6 +103,7 @@ def test_the_square_of_the_last_cosine_does_not_alias():
 
 
 def test_random_equations_step_as_on_the_quadratures_own_grid(monkeypatch):
+    monkeypatch.setattr("torchspde._bases.space._LEAST_POINTS_APART", 0)
     changed = 0
     for seed in range(60):
         case = RandomPolynomials(seed)

@@ -41,6 +41,7 @@ Profile = Tensor | Callable[..., object]
 # By the number of axes, how many times more modes the grid has on which a profile is projected.
 _PROFILE_REFINEMENT = {1: 8, 2: 2, 3: 1}
 _MOST_DENSE_MODES = 2048
+_LEAST_POINTS_APART = 192
 
 
 class Space(ValueLayout):
@@ -131,6 +132,8 @@ class Space(ValueLayout):
 
     def reading(self, fields: frozenset[int]) -> "Space":
         """This space for a term that reads only some fields, which alone are transformed."""
+        if fields and self._is_small:
+            fields = frozenset(range(self.fields))
         if fields == self._read:
             return self
         other = copy.copy(self)
@@ -138,6 +141,11 @@ class Space(ValueLayout):
         other._read = fields
         other.to_values = other.synthesis()
         return other
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether taking the fields apart would cost more than transforming them all."""
+        return math.prod(self.points) < _LEAST_POINTS_APART
 
     @property
     def whole(self) -> "Space":
@@ -169,7 +177,7 @@ class Space(ValueLayout):
 
     def projection(self, fields: frozenset[int]) -> LinearMap:
         """`project` for values that are known to be 0 in all other fields."""
-        if len(fields) == self.fields or self.on_grid:
+        if len(fields) == self.fields or self.on_grid or self._is_small:
             return self.project
         where = (self.modes, self.grids, self.place)
         maps = {n: self.domain.of_field(n).analysis(*where) for n in fields}

@@ -254,7 +254,7 @@ def fields_read(functions: Sequence[object], number: int, space: Space) -> froze
 class Inputs:
     """All the inputs of a `function` that lists these `derivatives`, bound to a space.
 
-    An input is 0 for a field of which neither it nor any of the `others` reads that input.
+    An input may be 0 for a field of which neither it nor any of the `others` reads that input.
 
     Attributes:
         each: The inputs. The first is the solution itself.

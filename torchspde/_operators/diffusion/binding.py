@@ -63,8 +63,8 @@ def _constant(label: str, term: Term, space: Space, noise: BoundNoise) -> TermSu
     has_faster_modes = any(k > n for k, n in zip(noise.modes, space.modes, strict=True))
     aliased = space.collocation and has_faster_modes
     noise_map: noise_maps.NoiseMap
-    learns = any(map(_may_be_differentiated, (sigma, noise.amplitudes, noise.mixing)))
-    if isinstance(sigma, Tensor) and not learns and term.is_zero:
+    tensors = (sigma, noise.amplitudes, noise.mixing)
+    if isinstance(sigma, Tensor) and term.is_zero and not any(map(_may_be_differentiated, tensors)):
         noise_map = noise_maps.Zero(space.per_field(label, sigma, 1), noise, space)
     elif isinstance(sigma, Tensor) and same_basis and not aliased:
         by_mode = space.per_field(label, sigma, math.prod(noise.modes))
