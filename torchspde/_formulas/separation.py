@@ -88,8 +88,8 @@ class Separation:
 
     def source_and_rest(self, tree: Node) -> tuple[Node, Node]:
         """The sum of the terms that are a profile times a constant, and that of all others."""
-        sources = []
-        others = []
+        sources: list[Node] = []
+        others: list[Node] = []
         for term in self.terms(tree):
             is_fixed = term.rest.names <= self._fixed and not term.rest.reads(self.of_place)
             is_source = is_fixed and term.profile != ONE and not contains(_NONLOCAL, term.rest)
