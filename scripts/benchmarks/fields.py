@@ -96,7 +96,8 @@ def _require_equal_spectra(case: Case, ours: np.ndarray, theirs: np.ndarray) -> 
 def field_gradient() -> list[Table]:
     """Each contender has a new process. Memory is the rise of its peak, compiling included."""
     ours = in_new_process("fields", "measure_gradient", "torchspde")
-    times, memories = {}, {}
+    times = {}
+    memories = {}
     for peer in ("`jax.grad` of exponax", "`jax.grad` of exponax with `jax.checkpoint`"):
         theirs = in_new_process("fields", "measure_gradient", peer)
         if not abs(ours["slope"] / theirs["slope"] - 1) < _TOLERANCE:
