@@ -11,7 +11,7 @@ from torchspde._core.compile_time import compile_stats
 from torchspde._engines.compiled import CompiledEngine
 from torchspde._noise import bridge
 from torchspde._noise.address import Address
-from torchspde._solver import integrator
+from torchspde._solver import preparation
 
 WEIGHT = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
 
@@ -19,7 +19,7 @@ WEIGHT = torch.tensor(0.5, dtype=torch.float64, requires_grad=True)
 @pytest.fixture
 def graphs(monkeypatch):
     """Makes `compile=True` choose this engine, and lists each graph as it is run."""
-    run, choose = [], integrator.choose
+    run, choose = [], preparation.choose
 
     def backend(graph, inputs):
         compile_stats.compilations += 1
@@ -30,7 +30,7 @@ def graphs(monkeypatch):
 
     monkeypatch.setattr(torch_compile, "_backend", backend)
     monkeypatch.setattr(torch_compile, "_records", {})
-    monkeypatch.setattr(integrator, "choose", on_any_device)
+    monkeypatch.setattr(preparation, "choose", on_any_device)
     return run
 
 

@@ -6,7 +6,7 @@ import torch
 from helpers import SCHEMES, equation
 
 import torchspde as ts
-from torchspde._solver import integrator
+from torchspde._solver import preparation
 
 SQUARE = {"basis": ts.Box(ts.Periodic(), ts.Neumann()), "noise": ts.QWiener(ts.spectra.Matern(0.3))}
 PAIR = {"fields": 2, "drift": None}
@@ -98,8 +98,8 @@ def test_a_dataset_solves_its_varied_samples_together(rows, monkeypatch):
     options |= {"vary": {"nu": (0.01, 0.1), "sigma": (0.2, 0.6)}, "precision": "float64"}
     together, apart = (ts.ml.SPDEDataset(f, ts.DFMM(), **options) for f in (varied, one_by_one))
     assert together.together > 1 == apart.together
-    expected, solves, choose = apart.batch(rows), [], integrator.choose
-    monkeypatch.setattr(integrator, "choose", lambda *a: solves.append(1) or choose(*a))
+    expected, solves, choose = apart.batch(rows), [], preparation.choose
+    monkeypatch.setattr(preparation, "choose", lambda *a: solves.append(1) or choose(*a))
     torch.testing.assert_close(together.batch(rows), expected, rtol=0, atol=1e-13)
     assert len(solves) == 1
 

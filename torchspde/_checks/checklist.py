@@ -1,10 +1,11 @@
 """Every check of a run. To add one, write a function of a `Trial` and list it here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 
-from .._core.types import Coeffs
+from .._core.errors import recorded_warnings, warn_again
+from .._core.types import Vector
 from .._runs.bound_run import BoundRun
 from . import (
     aliasing,
@@ -23,9 +24,9 @@ from . import (
     wick,
 )
 from .tolerance import finite_part
-from .trial import Trial
+from .trial import Trial, Verdicts
 
-Checks = Sequence[Callable[[Trial], None]]
+Checks = tuple[Callable[[Trial], None], ...]
 
 # Mistakes that a step cannot have if it has been traced.
 UNTRACED_STEP: Checks = (mixing.refuse_mixed_paths,)
@@ -59,22 +60,32 @@ ACCURACY: Checks = (
     commutativity.warn_of_noncommuting_noise,
 )
 
+_AT_END = "at the end"
+# The others hold for any parameters and any initial value.
+DEPEND_ON_VALUES = (DOMAIN, ACCURACY, _AT_END)
 
-@torch.no_grad()
+
 def run_checks(trial: Trial, checks: Checks) -> None:
     """Run these checks in turn. Each raises or warns if it finds its fault."""
-    if not trial.has_numbers:
-        return
-    for check in checks:
-        check(trial)
+    if checks in trial.verdicts:
+        warn_again(trial.verdicts[checks])
+    elif trial.has_numbers:
+        with torch.no_grad(), recorded_warnings() as warnings:
+            for check in checks:
+                check(trial)
+        trial.verdicts[checks] = warnings
 
 
 @torch.no_grad()
-def run_end_checks(bound: BoundRun, coefficients: Coeffs) -> None:
+def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
     """Judge a noise that depends on u at the states in which a batch of paths has ended."""
-    trial = Trial(bound)
-    if not trial.has_numbers or trial.run.problem.diffusion.additive:
+    if _AT_END in verdicts:
+        warn_again(verdicts[_AT_END])
         return
-    ends = finite_part(coefficients[: trial.paths])
-    losses.warn_of_lost_variance_at_end(trial, ends)
-    variances.warn_of_inexact_variance_at_end(trial, ends)
+    trial = Trial(bound)
+    with recorded_warnings() as warnings:
+        if trial.has_numbers and not trial.run.problem.diffusion.additive:
+            ends = finite_part(bound.space.decode(states[: trial.paths]))
+            losses.warn_of_lost_variance_at_end(trial, ends)
+            variances.warn_of_inexact_variance_at_end(trial, ends)
+    verdicts[_AT_END] = warnings

@@ -8,9 +8,8 @@ import torch
 
 from .._bases import series
 from .._core.types import Scalar, Shape, Vector
-from .._operators.diffusion import BoundDiffusion
+from .._operators.diffusion import BoundDiffusion, Diffusion
 from .._operators.linear_equation import keeps_variance
-from .._operators.spde import SPDE
 from .._operators.state import State
 from .._runs.locality import always_commutes
 from .._schemes.base import needs_commuting
@@ -30,7 +29,7 @@ _STEPS = (1e-5, 1e-7)
 # A truncation's defect shrinks at least this much when the inner sum is four times as long.
 _TRUNCATION_DECAY = 0.5
 # A loop of short solves need not try a problem again, while its diffusion has the same sample.
-_known_to_commute: "weakref.WeakKeyDictionary[SPDE, Samples]" = weakref.WeakKeyDictionary()
+_known_to_commute: "weakref.WeakKeyDictionary[Diffusion, Samples]" = weakref.WeakKeyDictionary()
 
 
 def sample_states(trial: Trial) -> Samples:
@@ -155,11 +154,12 @@ def _known_defect(trial: Trial) -> float:
         return 0.0
     with inconclusive_if_it_fails():
         sample = _sample_of_diffusion(smallest(trial))
-        if problem in _known_to_commute and torch.equal(_known_to_commute[problem], sample):
+        known = _known_to_commute.get(problem.diffusion)
+        if known is not None and torch.equal(known, sample):
             return 0.0
         defect = commutator(trial)
         if defect <= TOLERANCE and trial.run.noise_size > 1 and trial.run.size > 1:
-            _known_to_commute[problem] = sample
+            _known_to_commute[problem.diffusion] = sample
         return defect
     return 0.0
 

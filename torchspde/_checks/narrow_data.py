@@ -34,8 +34,6 @@ _ROUGH_SHARE = 0.25
 
 def warn_of_narrow_data(trial: Trial) -> None:
     """Warn of each kind of feature in x that is still misread."""
-    # The initial value is projected when it is first asked for.
-    _ = trial.coefficients
     if trial.space.domain.has_own_points:
         _warn_of_coarse_mesh(trial)
         return
@@ -46,7 +44,7 @@ def warn_of_narrow_data(trial: Trial) -> None:
 
 def _warn_of_too_narrow_profile(trial: Trial) -> None:
     """Warn of a profile that even the finest panels have not resolved."""
-    for profile in trial.space.projected_profiles:
+    for profile in [*trial.space.projected_profiles, *trial.bound.initial.profiles]:
         if math.isinf(profile.doubt):
             warn(
                 f"{profile.label} has the same value at every point at which it was read. If it "
@@ -129,7 +127,7 @@ def _rows(trial: Trial) -> int:
 def _warn_of_coarse_mesh(trial: Trial) -> None:
     """Warn of a feature that falls between a mesh's points."""
     space = trial.space
-    errors = dict(space.mesh_errors)
+    errors = space.mesh_errors | trial.bound.initial.mesh_errors
     for function in _grid_functions(trial):
         call = _sampled_part(trial, function)
         if call is not None:

@@ -21,6 +21,10 @@ def solving(role: Role) -> Iterator[None]:
         _role.reset(token)
 
 
+def current() -> Role:
+    return _role.get()
+
+
 def is_meant_to_be_coarse() -> bool:
     """Whether the run is a level, whose error the study is there to measure."""
     return _role.get() == "level"

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Annotated
 
 import numpy as np
@@ -31,6 +31,8 @@ from .tolerance import finite_part
 # Several values, such as states, for each of the trial's paths.
 Samples = Annotated[Tensor, "samples paths n"]
 ByPath = Annotated[Tensor, "paths"]
+# The warnings that each list of checks has given, once it has run without a refusal.
+Verdicts = dict[Hashable, list[str]]
 
 # Numbers in all the tried paths, and in all the samples of one check.
 _PATH_NUMBERS = 2**14
@@ -69,9 +71,17 @@ class Trial:
     """
 
     def __init__(
-        self, bound: BoundRun, rows: Rows | None = None, original: "Trial | None" = None
+        self,
+        bound: BoundRun,
+        rows: Rows | None = None,
+        original: "Trial | None" = None,
+        verdicts: Verdicts | None = None,
     ) -> None:
-        """`rows` are the paths to start from. An `original` gives its start and scales instead."""
+        """`rows` are the paths to start from. An `original` gives its start and scales instead.
+
+        Checks that are among the `verdicts` are not run again, and the others join them.
+        """
+        self.verdicts = {} if verdicts is None else verdicts
         self.bound = bound
         self.run = bound.run
         if self.run.step_has_rows:
@@ -85,11 +95,14 @@ class Trial:
     def of(cls, run: Settings, known: "Trial | None" = None) -> "Trial":
         """The trial of a whole run. It shares what it can with one that is `known`."""
         rows = _rows_to_try(run)
+        verdicts = None if known is None else known.verdicts
         if run.step_has_rows and len(rows) < len(run.paths):
-            return cls(BoundRun(run.subset(rows)))
+            return cls(BoundRun(run.subset(rows)), verdicts=verdicts)
         if known is None or known.run is not run:
-            return cls(BoundRun(run), rows)
-        return known if np.array_equal(known.rows, rows) else cls(known.bound, rows)
+            return cls(BoundRun(run), rows, verdicts=verdicts)
+        if np.array_equal(known.rows, rows):
+            return known
+        return cls(known.bound, rows, verdicts=verdicts)
 
     def resized(self, modes: Shape, noise_modes: Shape) -> "Trial":
         """The same trial with other numbers of modes."""

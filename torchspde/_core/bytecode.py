@@ -95,11 +95,13 @@ class GlobalUse(NamedTuple):
         name: as the function spells it, such as "np.sin".
         value: the object.
         address: for an attribute of a module, its full name, such as "numpy.sin".
+        owner: that module.
     """
 
     name: str
     value: object
     address: str = ""
+    owner: types.ModuleType | None = None
 
 
 def closed_over(function: types.FunctionType) -> dict[str, object]:
@@ -143,5 +145,5 @@ def _follow(found: GlobalUse, following: list[dis.Instruction]) -> GlobalUse:
         if not hasattr(owner, member):
             break
         address = f"{owner.__name__}.{member}"
-        found = GlobalUse(f"{found.name}.{member}", getattr(owner, member), address)
+        found = GlobalUse(f"{found.name}.{member}", getattr(owner, member), address, owner)
     return found

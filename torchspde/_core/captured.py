@@ -188,16 +188,25 @@ def captured_by(owner: nn.Module, kind: type) -> nn.Module:
     return holder
 
 
+def replaced_parameters() -> list[str]:
+    """The names of those that `functional_call` has replaced, and that a function still holds."""
+    if not _BARE_PARAMETERS:
+        return []
+    return [
+        name
+        for holder, bare in under_lock(lambda: list(_BARE_PARAMETERS.items()))
+        for name, parameter in bare.items()
+        if getattr(holder, name) is not parameter
+    ]
+
+
 def warn_of_replaced_parameters() -> None:
-    """Warn where `functional_call` has replaced a parameter that a function still holds."""
-    for holder, bare in under_lock(lambda: list(_BARE_PARAMETERS.items())):
-        for name, parameter in bare.items():
-            if getattr(holder, name) is not parameter:
-                warn(
-                    f"captured.{name} was replaced, but the function that uses it keeps the old "
-                    "nn.Parameter, so the new one has no effect and gets no gradient. Put it in "
-                    "an nn.Module, or give it as a parameter of ts.equation."
-                )
+    for name in replaced_parameters():
+        warn(
+            f"captured.{name} was replaced, but the function that uses it keeps the old "
+            "nn.Parameter, so the new one has no effect and gets no gradient. Put it in "
+            "an nn.Module, or give it as a parameter of ts.equation."
+        )
 
 
 def _free_name(name: str, holder: nn.Module) -> str:

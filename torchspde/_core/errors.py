@@ -1,11 +1,15 @@
 """The errors and warnings that torchspde raises."""
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 
 from .torch_internals import WRAPPER_MODULES
 
-_NOT_THE_USERS = ("torchspde.", *WRAPPER_MODULES)
+_NOT_THE_USERS = ("torchspde.", "functools", *WRAPPER_MODULES)
+_record: ContextVar[list[str] | None] = ContextVar("record", default=None)
 
 
 class SPDEError(Exception):
@@ -50,9 +54,29 @@ class SPDEWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give an `SPDEWarning` that points at the user's line: the first outside this package."""
+    record = _record.get()
+    if record is not None:
+        record.append(message)
     frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame = frame.f_back
         level += 1
     warnings.warn(message, SPDEWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """List the messages that `warn` gives in a block, but for those that an inner block lists."""
+    record: list[str] = []
+    token = _record.set(record)
+    try:
+        yield record
+    finally:
+        _record.reset(token)
+
+
+def warn_again(messages: Iterable[str]) -> None:
+    """Give the warnings of some work whose result is used again."""
+    for message in messages:
+        warn(message)

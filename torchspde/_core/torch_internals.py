@@ -93,6 +93,12 @@ def may_have_gradient_hooks(tensor: Tensor) -> bool:
     return bool(_attribute(tensor, "_backward_hooks"))
 
 
+def may_have_saved_tensor_hooks() -> bool:
+    """Whether `saved_tensors_hooks` may be in force, as under activation checkpointing."""
+    innermost = _find("torch._C:_autograd._top_saved_tensors_default_hooks")
+    return innermost is None or innermost(True) is not None
+
+
 def write_count(tensor: Tensor) -> int | None:
     """How often `tensor` has been changed in place, or None if that is not known."""
     if tensor.is_inference():
@@ -109,6 +115,16 @@ def has_function_mode(kind: type, if_unknown: bool) -> bool:
     if active_modes is None:
         return if_unknown
     return any(type(mode) is kind for mode in active_modes())
+
+
+def function_modes() -> tuple[object, ...]:
+    """The class of each `TorchFunctionMode` in force in this thread, and the default device."""
+    active_modes = _find("torch.overrides:_get_current_function_mode_stack")
+    if active_modes is None:
+        return (torch.get_default_device(),)
+    kinds = tuple(map(type, active_modes()))
+    # A default device is set by a mode.
+    return (*kinds, torch.get_default_device()) if kinds else ()
 
 
 class Operator(Protocol):
@@ -273,6 +289,14 @@ def forward_hooks(module: nn.Module) -> list[object]:
         # Hooks of every kind include these.
         tables = [table for name, table in vars(module).items() if "hook" in name]
     return [hook for table in tables if isinstance(table, dict) for hook in table.values()]
+
+
+def global_module_hooks() -> list[object]:
+    """The tables of the hooks that run before and after every module's `forward`."""
+    return [
+        _find("torch.nn.modules.module:_global_forward_pre_hooks"),
+        _find("torch.nn.modules.module:_global_forward_hooks"),
+    ]
 
 
 def add_parameter(module: nn.Module, name: str, parameter: nn.Parameter) -> None:

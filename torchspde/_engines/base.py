@@ -77,6 +77,14 @@ class Engine(ABC):
     def compiled(self) -> bool:
         """Whether the steps run as compiled code or as a CUDA graph."""
 
+    def for_work(self, work: Work) -> "Engine | None":
+        """This engine for other work, or None if that needs one of its own.
+
+        The work differs only in its seed, its paths' numbers, and the values of its start and of
+        its increments.
+        """
+        return None
+
     @abstractmethod
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
         """The states at each of the rising steps `stops`, from the states `y` at step `start`."""

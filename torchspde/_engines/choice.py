@@ -28,6 +28,9 @@ from .fused import FusedEngine, why_unavailable
 
 # An eager run that is shorter than this does not repay compiling its transforms.
 _LEAST_LINES_SECONDS = 0.003
+# A run that computes so many coefficients is fused wherever that makes its steps faster.
+_MANY_NUMBERS = 2**14
+_TRACE_SECONDS = 0.003
 # An eager run that is longer than this is told why it was not fused.
 _NOTICEABLE_SECONDS = 3.0
 # What `torch.compile` takes for a step, and how gradients lengthen that and the run.
@@ -80,6 +83,9 @@ def _wants_fusing(work: Work, eager_seconds: float) -> bool:
     if not _may_compile(run) or not math.isfinite(seconds):
         return False
     pays = run.compile is True or seconds + timing.fusing_seconds(run) < eager_seconds
+    if run.steps * work.paths * run.size >= _MANY_NUMBERS:
+        # A repeated solve keeps its trace, and then only the steps count.
+        pays = pays or seconds < eager_seconds + _TRACE_SECONDS
     return pays and memory.fits(footprint.fused_bytes(run), run.place.device)
 
 

@@ -1,5 +1,6 @@
 """Plain PyTorch, one operator at a time. The other engines are tested against this."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -73,6 +74,15 @@ class EagerEngine(Engine):
         self.stretch = self._stretch_length()
         can_replay = may_replay and run.place.device.type == "cuda" and not differentiated
         self._replay = GraphRunner(work) if can_replay and self._replay_pays() else None
+
+    def for_work(self, work: Work) -> "EagerEngine | None":
+        # On a GPU, the choice of an engine depends on the runs before.
+        if self.is_timed:
+            return None
+        other = copy.copy(self)
+        other.work = work
+        other._noise_source = NoiseSource(work)
+        return other
 
     def _chunk_length(self) -> int:
         """A power of 2 for which a chunk's noise can go to the grid in one call."""

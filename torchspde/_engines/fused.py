@@ -1,6 +1,7 @@
 """The whole time loop as machine code, on the CPU."""
 
 import bisect
+import copy
 import math
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -52,9 +53,7 @@ class FusedEngine(Engine):
 
     def __init__(self, work: Work, per_path: bool = False) -> None:
         run = work.run
-        self.work = work
-        self.noise_source = NoiseSource(work)
-        self._address = work.integrals.address(run.address)
+        self._take(work)
         self._rows_of_constants = len(run.paths) if per_path else 0
         # Where it can, the loop draws the normals itself, and the step makes the integrals.
         self._draws_noise = self.noise_source.is_drawn_by_step
@@ -70,6 +69,16 @@ class FusedEngine(Engine):
         self._path_constants = tape.own_values(run.place.dtype)
         self._compare_with_eager()
         self._choose_sizes()
+
+    def _take(self, work: Work) -> None:
+        self.work = work
+        self.noise_source = NoiseSource(work)
+        self._address = work.integrals.address(work.run.address)
+
+    def for_work(self, work: Work) -> "FusedEngine":
+        other = copy.copy(self)
+        other._take(work)
+        return other
 
     @property
     def compiled(self) -> bool:

@@ -15,7 +15,7 @@ import torch
 from .._core.errors import NonFiniteError
 from .._results.solution import Solution
 from .._runs.settings import Settings
-from .._solver.solve import record_of
+from .._solver.results import record_of
 from .._storage.files import Arrays
 from . import moments
 from .final_states import last_frame

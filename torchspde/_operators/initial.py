@@ -261,6 +261,13 @@ class GaussianField(Initial):
         return f"random, {variances_text(self.eigenvalues, axes)}\nmean {self.mean._describe(axes)}"
 
 
+def is_random(initial: Initial) -> bool:
+    """Whether the initial value may depend on the seed or on the paths' numbers."""
+    parts = [part for part in initial.modules() if isinstance(part, Initial)]
+    is_users = (not type(part).__module__.startswith("torchspde.") for part in parts)
+    return any(is_users) or any(isinstance(part, GaussianField) for part in parts)
+
+
 def as_initial(initial: object) -> Initial:
     """A user's `initial`, which may also be a number or a function of x."""
     if isinstance(initial, Initial):

@@ -111,18 +111,30 @@ def fused_bytes(run: Settings) -> int:
     return 64 * torch.get_num_threads() * (tree + _TEMPORARIES * narrow(run)) + 2000 * width(run)
 
 
+@_kept_for_the_last_run
+def _table_numbers(run: Settings) -> int:
+    """Numbers in the matrices of the diffusion and of the basis."""
+    problem = run.problem
+    of_basis = problem.domain.matrix_numbers(_resolved_modes(run), run.noise_modes, run.quadrature)
+    return of_basis + problem.diffusion.setup_numbers(run.size, run.noise_size)
+
+
 def working_bytes(run: Settings, paths: int | None = None) -> int:
     """An upper estimate of the eager engine's memory, for a batch of `paths` or its own batch."""
     paths = paths or min(batch(run), len(run.paths))
-    problem = run.problem
-    setup = 6 * points(run) * _SETUP_FINENESS[len(run.modes)]
-    setup += problem.diffusion.setup_numbers(run.size, run.noise_size)
-    setup += problem.domain.matrix_numbers(_resolved_modes(run), run.noise_modes, run.quadrature)
+    setup = 6 * points(run) * _SETUP_FINENESS[len(run.modes)] + _table_numbers(run)
     return paths * _path_bytes(run) + 8 * (_FIXED_NUMBERS + setup)
 
 
-def require_memory(run: Settings, paths: int, copies: int = 2) -> None:
-    """Refuse a run whose steps, with `copies` of the results of so many paths, will not fit."""
+def kept_bytes(run: Settings) -> int:
+    """About what a run's bound equation, its scheme's factors and its start hold."""
+    start = run.size * len(run.paths) if run.has_rows else run.size
+    numbers = 4 * points(run) + 32 * run.size + 4 * run.noise_size + 3 * start
+    return 8 * (numbers + _table_numbers(run))
+
+
+def require_memory(run: Settings, paths: int, copies: int = 2) -> int:
+    """The bytes of a run's steps and of `copies` of so many paths' results. They must fit."""
     # On a card, batches shrink to the room that there is.
     working = working_bytes(run, 1 if run.place.device.type == "cuda" else None)
     results = copies * result_bytes(run, paths)
@@ -134,6 +146,7 @@ def require_memory(run: Settings, paths: int, copies: int = 2) -> None:
             advice += f", or raise save_every ({run.save_every})"
     memory.require(results + working, run.place.device, advice)
     check_addressable("noise_modes", run.noise_modes)
+    return results + working
 
 
 def _sizes(shape: Shape) -> str:

@@ -112,6 +112,10 @@ class Origin:
         failed = ~states.flatten(1).isfinite().all(1)
         return cls(time, states, own, stop_times, failed, change)
 
+    def without_states(self) -> "Origin":
+        """Its time and its stops alone, which hold no large tensor and no graph."""
+        return Origin(self.time, torch.empty(0), self.paths, self.stop_times.detach(), self.failed)
+
     def rows_for(self, paths: Sequence[int]) -> Rows:
         """The row from which each of these path numbers starts."""
         return _rows_among(self.paths, paths)

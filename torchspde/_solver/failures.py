@@ -8,7 +8,8 @@ from .._runs.settings import Settings
 class Failures:
     """The earliest step at which any path became non-finite, and how many did so then."""
 
-    def __init__(self, run: Settings) -> None:
+    def __init__(self, run: Settings, has_equal_paths: bool = False) -> None:
+        self.has_equal_paths = has_equal_paths
         self.run = run
         self.step = run.steps
         self.paths = 0
@@ -26,6 +27,8 @@ class Failures:
         run = self.run
         if not self.paths:
             return
+        if self.has_equal_paths:
+            self.paths = len(run.paths)
         fix = (
             "Use more steps, or tamed=True for a superlinear drift, and check that the equation's "
             "functions are defined wherever the solution goes. To keep the other paths, set "

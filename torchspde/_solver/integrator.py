@@ -1,174 +1,25 @@
-"""The one time loop, and how a run is set up for it."""
+"""The one time loop."""
 
-import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Annotated
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import checklist, hidden_rows
-from .._checks.trial import Trial
-from .._core.errors import InputError, NonFiniteError
-from .._core.functions import Misread
+from .._checks import checklist
+from .._core.errors import NonFiniteError
 from .._core.isolation import isolated
-from .._core.per_path import UNSLICEABLE
-from .._core.types import Auto, Coeffs, History, LinearMap, Vector
-from .._engines.base import Engine, Work, equal_batches
-from .._engines.choice import choose
-from .._engines.eager import EagerEngine
+from .._core.types import Coeffs, History, LinearMap, Vector
 from .._operators.initial import Rows
-from .._runs import footprint, stopping
+from .._runs import stopping
 from .._runs.bound_run import BoundRun
-from .._runs.settings import Settings
-from .._runs.stopwatch import Stopwatch, StretchTimer
-
-GivenIncrements = Annotated[Tensor, "paths steps noise_modes"]
+from .._runs.stopwatch import Stopwatch
+from .preparation import PreparedRun
 
 
-@dataclasses.dataclass(frozen=True)
-class _Binding:
-    """A run bound to tensors, with the engine that advances it."""
-
-    bound: BoundRun
-    engine: Engine
-    # What measures how many steps to take at once, where no model knows the device's speed.
-    timer: StretchTimer | None
-    # If it is for one batch only: those rows of the whole run, and their positions in its own.
-    rows: Rows | None = None
-    positions: Rows | None = None
-
-    def own(self, rows: Rows) -> Rows:
-        """Rows of the whole run, as the engine counts them."""
-        return rows if self.positions is None else self.positions
-
-
-class Integrator:
-    """A run that has been checked and given an engine, and advances one batch of paths at a time.
-
-    Paths are named by rows: their positions in `run.paths`. One binding of the equation serves all
-    of them, unless it has per-path values. Then each batch is bound to its own.
-    """
-
-    @isolated
-    def __init__(
-        self,
-        run: Settings,
-        increments: GivenIncrements | None = None,
-        *,
-        recompute: Auto = "auto",
-        workload: int | None = None,
-        advise: bool = True,
-        whole: bool = False,
-        check_domain: bool = True,
-    ) -> None:
-        """Bind the run, refuse its mistakes and choose its engine.
-
-        Args:
-            run: what to solve.
-            increments: Brownian increments in place of the seed's.
-            recompute: whether a backward pass runs the steps again, to save memory.
-            workload: the number of paths that this process will solve, if not all.
-            advise: whether to warn of a run that will be inaccurate or slow.
-            whole: a promise that all paths are asked for at once.
-            check_domain: whether that advice includes modes that do not resolve the domain.
-        """
-        self.run = run
-        self._increments = increments
-        self._recompute = recompute
-        self._workload = workload or len(run.paths)
-        self._advise = advise
-        self._whole = whole
-        self._checks_end = advise
-
-        trial = self._set_up_finding_hidden_rows()
-        if advise:
-            trial = Trial.of(self.run, trial)
-            if check_domain:
-                checklist.run_checks(trial, checklist.DOMAIN)
-            checklist.run_checks(trial, checklist.ACCURACY)
-
-    def _set_up_finding_hidden_rows(self) -> Trial:
-        """Set up, with all paths in one batch if a function turns out to have a value for each."""
-        on_any_paths = Trial(BoundRun(hidden_rows.with_first_values(self.run)))
-        try:
-            return self._set_up(on_any_paths)
-        except InputError as error:
-            first_error = error
-        if not hidden_rows.may_explain(first_error, on_any_paths):
-            raise first_error
-        self.run = self.run.as_one_batch()
-        try:
-            trial = self._set_up(Trial(BoundRun(self.run)))
-        except InputError as error:
-            if isinstance(error, Misread) or hidden_rows.fails_to_bind(on_any_paths):
-                raise
-            raise first_error from first_error.__cause__
-        if not self._whole and len(self.run.paths) > 1:
-            raise InputError(f"{first_error} {UNSLICEABLE}")
-        return trial
-
-    def _set_up(self, of_functions: Trial) -> Trial:
-        """Try the functions on this trial, make the first binding, and return the run's trial."""
-        run = self.run
-        has_own_rows = run.step_has_rows and not run.hidden_rows
-        if has_own_rows:
-            hidden_rows.try_step(of_functions)
-        if run.step_has_rows:
-            checklist.run_checks(of_functions, checklist.UNTRACED_STEP)
-        hidden_rows.try_stop(of_functions)
-
-        trial = Trial(BoundRun(run)) if has_own_rows else of_functions
-        if has_own_rows and not self._whole:
-            self._batch = equal_batches(min(self._workload, len(run.paths)), footprint.batch(run))
-            self._binding = self._bind_batch(np.arange(self._batch))
-        else:
-            self._binding = self._bind(trial, self._workload, self._increments)
-            self._batch = self._binding.engine.batch
-        checklist.run_checks(of_functions, checklist.FUNCTIONS)
-        return trial
-
-    def _bind(self, trial: Trial, paths: int, increments: GivenIncrements | None) -> _Binding:
-        bound = trial.bound
-        start = bound.space.encode(bound.first_start)
-        if bound.watched is not None:
-            # The columns of a path that has neither stopped nor failed.
-            start = torch.cat([start, start.new_tensor([[-1.0, 0.0]])], -1)
-        scheme = bound.watched or bound.scheme
-        work = Work(bound.run, scheme, start, paths, increments, self._recompute)
-        engine = choose(work, trial, self._advise)
-        timer = None
-        if isinstance(engine, EagerEngine) and engine.is_timed:
-            timer = StretchTimer(engine.chunk, engine.stretch)
-        return _Binding(bound, engine, timer)
-
-    @isolated
-    def _bind_batch(self, rows: Rows) -> _Binding:
-        increments = None if self._increments is None else self._increments[rows]
-        binding = self._bind(Trial(BoundRun(self.run.subset(rows))), len(rows), increments)
-        return dataclasses.replace(binding, rows=rows.copy(), positions=np.arange(len(rows)))
-
-    def _binding_for(self, rows: Rows) -> _Binding:
-        """The binding that takes these rows. Only the latest is kept."""
-        bound_rows = self._binding.rows
-        if bound_rows is not None and not np.array_equal(bound_rows, rows):
-            self._binding = self._bind_batch(rows)
-        return self._binding
-
-    @property
-    def engine(self) -> Engine:
-        """The engine of the latest batch."""
-        return self._binding.engine
-
-    @property
-    def compiled(self) -> bool:
-        return self.engine.compiled
-
-    def batches(self, rows: Rows) -> Iterator[Rows]:
-        """The rows in groups that are best advanced at once."""
-        size = self._batch
-        return (rows[first : first + size] for first in range(0, len(rows), size))
+class Integrator(PreparedRun):
+    """A prepared run that advances one batch of paths at a time."""
 
     @isolated
     def initial(self, rows: Rows, held: Annotated[Tensor, "paths"] | None = None) -> Coeffs:
@@ -235,7 +86,7 @@ class Integrator:
         """Warn of what only the states that a run reaches can show. One batch is enough."""
         self._checks_end = False
         solution = stopping.split(y).solution if self.run.watched else y
-        checklist.run_end_checks(bound, bound.space.decode(solution.detach()))
+        checklist.run_end_checks(bound, solution.detach(), self._reusable.verdicts)
 
     def march(
         self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None
@@ -275,7 +126,8 @@ class Integrator:
 
 
 def _is_finite(y: Vector) -> bool:
-    return y.is_meta or bool(y.isfinite().all())
+    # A sum takes one pass, and settles it unless it overflows.
+    return y.is_meta or math.isfinite(y.detach().sum()) or bool(y.isfinite().all())
 
 
 def _count_non_finite(y: Vector) -> int:

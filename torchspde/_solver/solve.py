@@ -1,6 +1,5 @@
 """The solver's entry point."""
 
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Literal
 
@@ -8,25 +7,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._bases.recorded_lift import RecordedLift
-from .._core import validate
 from .._core.errors import InputError, NonFiniteError
 from .._core.isolation import isolated, warn_of_autocast_in_backward
 from .._core.phrases import only_if
 from .._core.progress import Update, progress
 from .._core.tensors import as_real
 from .._core.types import Auto, History, Number, Quadrature, Size, UserFunction
-from .._operators.description import field_names
 from .._operators.initial import Initial, Rows
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs import stopping
-from .._runs.footprint import require_memory
+from .._runs.options import check_seed
 from .._runs.settings import Settings
 from .._runs.stopwatch import Stopwatch
-from .._schemes.base import Stepper
+from .._schemes.base import Stepper, check_scheme
+from . import kept
 from .failures import Failures
 from .integrator import Integrator
+from .results import ResultForm
+from .setup import Call, Setup
 
 
 @isolated
@@ -97,81 +96,57 @@ def solve(
             paths = len(increments)
         if noise_modes is None and increments.dim() > 2 and isinstance(problem, SPDE):
             noise_modes = tuple(increments.shape[-problem.domain.mode_axes :])
-    run = Settings.check(
-        problem,
-        scheme,
-        modes=modes,
-        noise_modes=noise_modes,
-        steps=steps,
-        dt=dt,
-        paths=paths,
-        seed=seed,
-        initial=initial,
-        start=start,
-        quadrature=quadrature,
-        save_every=save_every,
-        save_at=save_at,
-        stop=stop,
-        on_failure=on_failure,
-        dtype=dtype,
-        device=device,
-        compile=compile,
-        noise_steps=noise_steps,
-    )
-    require_memory(run, len(run.paths))
-    integrator = Integrator(
-        run.with_end() if run.watched else run,
-        increments=None if increments is None else _flat_increments(increments, run),
-        recompute=validate.auto("recompute", recompute),
-        whole=True,
-    )
+    if not (isinstance(problem, SPDE) and isinstance(scheme, Stepper | None)):
+        check_scheme(scheme, problem)
+    options = {
+        "modes": modes,
+        "noise_modes": noise_modes,
+        "steps": steps,
+        "dt": dt,
+        "quadrature": quadrature,
+        "save_every": save_every,
+        "save_at": save_at,
+        "stop": stop,
+        "on_failure": on_failure,
+        "dtype": dtype,
+        "device": device,
+        "compile": compile,
+        "recompute": recompute,
+        "noise_steps": noise_steps,
+    }
+    call = Call(check_seed(seed, start), paths, initial, start, options)
+    with kept.setup_for(problem, scheme, options) as setup:
+        return _solved(setup, call, increments)
+
+
+def _solved(setup: Setup, call: Call, increments: Tensor | None) -> Solution:
+    run = setup.settings(call)
+    kept.make_room(setup.size)
+    if increments is not None:
+        increments = _flat_increments(increments, run)
+    integrator = setup.integrator(run, increments)
     stopwatch = Stopwatch(run.place.device)
-    history = collect(integrator, np.arange(len(run.paths)))
-    history = _with_finite_gradients(integrator, history)
+    history = _all_paths(integrator)
     warn_of_autocast_in_backward(history)
-    solution = as_solution(integrator.run, history, stopwatch.seconds, integrator.compiled)
-    # A watched run has saved its end too, which the user may not have asked for.
-    solution = solution._picked(times=slice(run.saves))._joined()
-    return dataclasses.replace(solution, code=integrator.engine.code)
+    solution = setup.solution(integrator, history, stopwatch.seconds)
+    if integrator.run.saves > run.saves:
+        # A watched run has saved its end too, which the user has not asked for.
+        solution = solution._picked(times=slice(run.saves))
+    return solution._joined()
 
 
-def record_of(
-    run: Settings, times: Tensor, paths: int, stop_times: Tensor | None
-) -> RecordedLift | None:
-    """The walls' data at these times, unless the basis holds them itself."""
-    domain = run.problem.domain
-    if not domain.has_conditions:
-        return None
-    return RecordedLift.of(domain, run.problem.fields, run.modes, times, paths, stop_times)
+def _all_paths(integrator: Integrator) -> History:
+    """The saved states of the whole run. Of equal paths, only the first is solved."""
+    paths = len(integrator.run.paths)
+    if not integrator.has_equal_paths:
+        return _with_finite_gradients(integrator, collect(integrator, np.arange(paths)))
+    history = _with_finite_gradients(integrator, collect(integrator, np.arange(1)))
+    return history.repeat(paths, 1, 1)
 
 
 def as_solution(run: Settings, history: History, seconds: float, compiled: bool) -> Solution:
     """A run's saved states as a `Solution`, with complex fields left as their two parts."""
-    stop_times = history.new_full(history.shape[:1], torch.inf)
-    failed = torch.zeros_like(stop_times, dtype=torch.bool)
-    if run.watched:
-        columns = stopping.split(history)
-        history = torch.where(columns.failed > 0, torch.nan, columns.solution)
-        failed = columns.failed[:, -1, 0] > 0
-        stopped_at = columns.stop_time[:, -1, 0].detach()
-        stop_times = torch.where(stopped_at < 0, stop_times, stopped_at)
-    times = run.place(run.saved_times())
-    return Solution(
-        times,
-        history.unflatten(-1, run.coefficient_shape),
-        run.evaluations,
-        seconds,
-        compiled,
-        run.problem.domain.settled(),
-        seed=run.seed,
-        paths=run.paths if len(run.paths) == len(history) else None,
-        stop_times=stop_times,
-        failed=failed,
-        field_names=tuple(field_names(run.problem)),
-        _lift=record_of(run, times, len(history), stop_times),
-        _is_split=run.problem.is_complex or None,
-        _scheme=repr(run.scheme),
-    )
+    return ResultForm(run).filled(history, run.seed, seconds, compiled)
 
 
 def _flat_increments(increments: Tensor, run: Settings) -> Annotated[Tensor, "paths steps noise"]:
@@ -201,7 +176,7 @@ def _histories(
 ) -> Iterator[History]:
     """The saved states of each batch."""
     run = integrator.run
-    failures = Failures(run)
+    failures = Failures(run, integrator.has_equal_paths)
     done = 0
     for batch in integrator.batches(rows):
         start = integrator.initial(batch, held)

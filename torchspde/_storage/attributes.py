@@ -80,6 +80,17 @@ def of_torch_module(module: nn.Module, attributes: dict[str, object]) -> dict[st
     return found
 
 
+def slots_of(cls: type) -> list[str]:
+    """The names of the slots that instances of `cls` have."""
+    return [
+        name
+        for base in cls.__mro__
+        if "__slots__" in vars(base)
+        for name, member in vars(base).items()
+        if isinstance(member, types.MemberDescriptorType)
+    ]
+
+
 def _held_by(thing: object) -> dict[str, object]:
     """The instance's dict and slots, without the values of cached properties."""
     held = dict(getattr(thing, "__dict__", {}))

@@ -1,0 +1,78 @@
+"""From a run's saved states to a `Solution`."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from .._bases.box import box_of
+from .._bases.recorded_lift import RecordedLift
+from .._core.types import History
+from .._operators.description import field_names
+from .._results.solution import Solution
+from .._runs import stopping
+from .._runs.settings import Settings
+
+
+def record_of(
+    run: Settings, times: Tensor, paths: int, stop_times: Tensor | None
+) -> RecordedLift | None:
+    """The walls' data at these times, unless the basis holds them itself."""
+    domain = run.problem.domain
+    if not domain.has_conditions:
+        return None
+    return RecordedLift.of(domain, run.problem.fields, run.modes, times, paths, stop_times)
+
+
+class ResultForm:
+    """All that a run's solutions have in common, whatever its seed and its states."""
+
+    def __init__(self, run: Settings) -> None:
+        self._run = run
+        self._times = run.place(run.saved_times())
+        self._evaluations = run.evaluations
+        self._box = box_of(run.problem.domain.settled())
+        self._field_names = tuple(field_names(run.problem))
+        self._scheme = repr(run.scheme)
+        # By the number of paths.
+        self._lifts: dict[int, RecordedLift | None] = {}
+
+    def _lift(self, stop_times: Tensor) -> RecordedLift | None:
+        paths = len(stop_times)
+        if self._run.watched:
+            return record_of(self._run, self._times, paths, stop_times)
+        if paths not in self._lifts:
+            self._lifts[paths] = record_of(self._run, self._times, paths, None)
+        lift = self._lifts[paths]
+        return lift and dataclasses.replace(lift, amplitudes=lift.amplitudes.clone())
+
+    def filled(
+        self, history: History, seed: int, seconds: float, compiled: bool, code: str | None = None
+    ) -> Solution:
+        """The solution that has these states, with complex fields left as their two parts."""
+        run = self._run
+        stop_times = history.new_full(history.shape[:1], torch.inf)
+        failed = torch.zeros_like(stop_times, dtype=torch.bool)
+        if run.watched:
+            columns = stopping.split(history)
+            history = torch.where(columns.failed > 0, torch.nan, columns.solution)
+            failed = columns.failed[:, -1, 0] > 0
+            stopped_at = columns.stop_time[:, -1, 0].detach()
+            stop_times = torch.where(stopped_at < 0, stop_times, stopped_at)
+        return Solution(
+            self._times.clone(),
+            history.unflatten(-1, run.coefficient_shape),
+            self._evaluations,
+            seconds,
+            compiled,
+            self._box,
+            code,
+            seed=seed,
+            paths=run.paths if len(run.paths) == len(history) else None,
+            stop_times=stop_times,
+            failed=failed,
+            field_names=self._field_names,
+            _lift=self._lift(stop_times),
+            _is_split=run.problem.is_complex or None,
+            _scheme=self._scheme,
+        )
