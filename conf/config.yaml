@@ -14,6 +14,7 @@ dt: null
 paths: 100
 seed: 0
 quadrature: galerkin
+grid: null
 device: cpu
 dtype: float64
 compile: auto

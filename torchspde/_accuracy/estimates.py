@@ -4,7 +4,7 @@ import torch
 
 from .._core.errors import warn
 from .._core.isolation import isolated
-from .._core.types import Auto, Quadrature, Size
+from .._core.types import Auto, GridSize, Quadrature, Size
 from .._operators import path_values
 from .._operators.initial import as_initial
 from .._operators.spde import SPDE
@@ -69,6 +69,7 @@ def estimate_errors(
     seed: int = 0,
     initial: object = None,
     quadrature: Quadrature = "galerkin",
+    grid: GridSize | None = None,
     dtype: torch.dtype | str | None = None,
     device: torch.device | str | None = None,
     compile: Auto = "auto",
@@ -89,6 +90,7 @@ def estimate_errors(
         seed: names the noise of the reruns.
         initial: replaces the problem's initial value.
         quadrature: that of the run, "galerkin" or "collocation".
+        grid: that of the run. A rerun with more modes has more points in proportion.
         dtype: that of the run. In float32, its rounding counts in the error from steps.
         device: where to rerun.
         compile: unless False, reruns are compiled where that is faster.
@@ -105,6 +107,7 @@ def estimate_errors(
         seed=seed,
         initial=initial,
         quadrature=quadrature,
+        grid=grid,
         dtype=dtype,
         device=device,
         compile=compile,

@@ -16,6 +16,7 @@ from .._core.stored import stored_as
 from .._core.types import Size
 from .._operators.path_values import row_count
 from .._operators.spde import SPDE
+from .._runs.given_grid import refuse_grid
 from .._runs.scheme_choice import scheme_or_default
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
@@ -52,6 +53,7 @@ class Plan:
 def _first_run(
     problem: SPDE, scheme: Stepper, paths: int, seed: int, options: dict[str, object]
 ) -> Settings:
+    refuse_grid(options.get("grid"))
     domain = problem.domain
     modes = int(min(_FIRST_MODES_BY_AXES[domain.mode_axes], domain.most_modes))
     rows = row_count(problem)

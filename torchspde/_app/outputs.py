@@ -41,7 +41,7 @@ def config_text(config: Config) -> str:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[name] = importlib.metadata.version(name)
     # A dt has become steps by now.
-    content = config.model_dump(exclude={"dt"})
+    content = config.model_dump(exclude={"dt"} if config.grid is not None else {"dt", "grid"})
     return yaml.safe_dump(content | {"versions": versions}, sort_keys=False)
 
 

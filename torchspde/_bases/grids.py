@@ -45,6 +45,10 @@ class Grid:
         """Whether both ends of the axis are among the points."""
         return self.size > self.cells
 
+    def with_cells(self, cells: int) -> "Grid":
+        """The same kind of grid with another number of cells."""
+        return Grid(self.length, cells, self.offset, cells + self.size - self.cells)
+
     @property
     def weights(self) -> PointArray:
         """The weights of the trapezoid rule on a closed grid, and else one cell for each point."""

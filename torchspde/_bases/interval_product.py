@@ -88,6 +88,10 @@ class IntervalProduct(Domain):
             if isinstance(basis, Interval) and self.is_fast_along(axis)
         }
 
+    def grid_with(self, axis: int, modes: int, points: int) -> Grid | None:
+        basis = self._fast_bases().get(axis)
+        return None if basis is None else basis._grid_with(modes, points)
+
     def fft_lengths(self, modes: Shape, quadrature: Quadrature) -> list[int | None]:
         lengths = super().fft_lengths(modes, quadrature)
         for axis, basis in self._fast_bases().items():

@@ -97,6 +97,13 @@ class Interval(Axis):
     def _highest_harmonic(self, modes: int) -> int:
         return (modes - 1 + self._lead) // self._per_harmonic
 
+    def _grid_with(self, modes: int, points: int) -> Grid:
+        """The Galerkin grid with so many points, or with the fewest that tell the modes apart."""
+        usual = self.grid_for(modes, "galerkin")
+        beyond_cells = usual.size - usual.cells
+        least = 2 * self._highest_harmonic(modes) // self._lengths_per_period + 1
+        return usual.with_cells(max(points - beyond_cells, least))
+
     def amplitudes(self, modes: int) -> ModeArray:
         """The a of each mode, which gives it the norm 1."""
         return np.sqrt(np.where(self.harmonics(modes) == 0, 1.0, 2.0) / self.length)

@@ -181,6 +181,13 @@ class ModeProduct:
         """The quadrature's points and weights along each axis."""
         return [basis.grid_for(n, quadrature) for basis, n in zip(self.bases, modes, strict=True)]
 
+    def grid_with(self, axis: int, modes: int, points: int) -> Grid | None:
+        """The even grid along `axis` with so many points, or as many more as the modes need.
+
+        It is None unless `is_fast_along` that axis.
+        """
+        return None
+
     def grid_sizes(self, modes: Shape, quadrature: Quadrature) -> list[int]:
         """About the sizes of `grids`, at no cost."""
         kind = quadrature if self.is_fast else "galerkin"

@@ -14,6 +14,7 @@ from .._core.module import Placement, placed
 from .._core.per_path import PathAxis
 from .._core.types import (
     Coeffs,
+    GridPoints,
     LinearMap,
     PerMode,
     PerPoint,
@@ -50,6 +51,7 @@ class Space(ValueLayout):
     The state is a tensor of coefficients, unless `prefer_grid` is granted. Collocation values
     and coefficients are then two views of one state, and keeping the values saves a transform
     in every step. Under "galerkin" the grid resolves `grid_modes` too, such as those of the noise.
+    It has the given numbers of `points`, if those are enough.
 
     Every map takes the paths on its last axis but one. If each path has modes of its own, that
     axis must hold all paths, or one that stands for all, or be left out.
@@ -65,6 +67,7 @@ class Space(ValueLayout):
         grid_modes: Shape | None = None,
         prefer_grid: bool = False,
         paths: PathAxis | None = None,
+        points: GridPoints = (),
     ) -> None:
         domain.require_modes(modes)
         self.domain = domain
@@ -90,11 +93,15 @@ class Space(ValueLayout):
         # What a mesh misreads of each function of x, by its label.
         self.mesh_errors: dict[str, float] = {}
         # Whether every term must be evaluated on this very grid.
-        self.has_fixed_grid = self.collocation
+        self.has_fixed_grid = self.collocation or bool(points)
         self._whole: Space | None = None
         # The fields that go to the grid. The others get the value 0 there.
         self._read = frozenset(range(fields))
-        self._use(domain.grids(resolved, self.quadrature))
+        grids = domain.grids(resolved, self.quadrature)
+        for axis, count in enumerate(points):
+            if count is not None:
+                grids[axis] = domain.grid_with(axis, resolved[axis], count) or grids[axis]
+        self._use(grids)
         self.to_coefficients = self.analysis()
 
     def _use(self, grids: list[Grid | Nodes]) -> None:

@@ -26,6 +26,9 @@ Number = float | Sequence[float] | Tensor
 Size = int | Sequence[int]
 Shape = tuple[int, ...]
 Quadrature = Literal["galerkin", "collocation"]
+# The quadrature's points on each axis, as a user gives them and once checked. None is the default.
+GridSize = int | Sequence[int | None]
+GridPoints = tuple[int | None, ...]
 Auto = bool | Literal["auto"]
 
 # Numbers as a user may give them, lists of lists included.

@@ -12,7 +12,7 @@ from .._core import validate
 from .._core.errors import InputError
 from .._core.isolation import isolated
 from .._core.module import shallow_copy
-from .._core.types import Auto, Quadrature, Size
+from .._core.types import Auto, GridSize, Quadrature, Size
 from .._jobs.job import Job
 from .._jobs.reporting import OnProgress, reporting
 from .._noise.brownian import check_seed
@@ -70,6 +70,7 @@ def simulate(
     seed: int | None = None,
     initial: object = None,
     quadrature: Quadrature = "galerkin",
+    grid: GridSize | None = None,
     save_every: int | None = None,
     save_at: Sequence[float] | np.ndarray | Tensor | None = None,
     burn_in: float = 0.0,
@@ -105,7 +106,7 @@ def simulate(
         start: a solution to go on from, at its last time and with fresh noise.
         stop: a condition that ends a path, as a formula or a function of (t, x, u).
         on_failure: "mask" leaves out the paths that turn non-finite, and counts them.
-        quadrature, dtype, device, compile: as in `ts.solve`.
+        quadrature, grid, dtype, device, compile: as in `ts.solve`.
         output_dir: gets the results and checkpoints. The same call resumes from there, and one
             with more paths computes only the new ones.
         distributed: shard the paths over the ranks of `torch.distributed`. All must call.
@@ -130,6 +131,7 @@ def simulate(
         seed=None if seed is None else check_seed(seed),
         start=start,
         quadrature=quadrature,
+        grid=grid,
         save_every=save_every,
         save_at=save_at,
         stop=stop,

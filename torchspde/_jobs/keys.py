@@ -114,9 +114,14 @@ def _start_digest(run: Settings) -> str:
     return f"t = {start.time!r} #{digest.hexdigest()[:16]}"
 
 
+def grid_option(run: Settings) -> dict[str, object]:
+    """The run's `grid` under its name, if it was given."""
+    return {} if run.grid is None else {"grid": run.grid_points}
+
+
 def time_options(run: Settings) -> dict[str, object]:
     """The options in use. A run with none keeps the key that it had before there were any."""
-    options: dict[str, object] = {}
+    options = grid_option(run)
     if run.save_steps:
         options["saved steps (save_at, burn_in)"] = run.save_steps
     if run.start is not None:

@@ -7,7 +7,7 @@ from .._checks.trial import Trial
 from .._core import validate
 from .._core.errors import warn
 from .._jobs.job import Job
-from .._jobs.keys import Key, key_of
+from .._jobs.keys import Key, grid_option, key_of
 from .._jobs.reporting import OnProgress
 from .._storage.fingerprint import fingerprint
 from .._storage.identity import Identity, Verdict
@@ -40,6 +40,7 @@ class Estimator:
             "seed": run.seed,
             "scheme": repr(run.scheme),
             "quadrature": run.quadrature,
+            **grid_option(run),
             "dtype": str(run.place.dtype),
             "saves": family.saves,
             **family.held,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.errors import InputError
 from .._core.isolation import isolated
-from .._core.types import Auto, Quadrature, Size
+from .._core.types import Auto, GridSize, Quadrature, Size
 from .._jobs.job import Job
 from .._jobs.reporting import OnProgress, reporting
 from .._noise.brownian import check_seed
@@ -38,6 +38,7 @@ def expectation(
     noise_modes: Size | None = None,
     steps: int | None = None,
     quadrature: Quadrature = "galerkin",
+    grid: GridSize | None = None,
     dtype: torch.dtype | str | None = None,
     device: torch.device | str | None = None,
     compile: Auto = "auto",
@@ -64,6 +65,7 @@ def expectation(
         saves: the functional sees this many evenly spaced times after the start.
         modes, noise_modes, steps: hold a size fixed. Its error is then no part of the bias.
         quadrature, dtype, device, compile: as in `ts.solve`.
+        grid: as in `ts.solve`, where `modes` is held fixed.
         output_dir: gets the result, checkpoints and TensorBoard events. The same call resumes
             from there, and one with another tolerance reuses the samples.
         distributed: shard the paths over the ranks of `torch.distributed`. All must call.
@@ -92,6 +94,7 @@ def expectation(
         # A fresh seed would differ from rank to rank, and from the folder's.
         seed=check_seed(seed),
         quadrature=quadrature,
+        grid=grid,
         dtype=dtype,
         device=device,
         compile=compile,

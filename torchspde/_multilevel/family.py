@@ -19,6 +19,7 @@ from .._operators.path_values import row_count
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs import footprint, timing
+from .._runs.given_grid import refuse_grid
 from .._runs.scheme_choice import scheme_or_default
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
@@ -89,6 +90,8 @@ class Family:
         self.saves = validate.count("saves", saves, most=2**20)
         least_steps = self.saves << max(0, math.ceil(math.log2(_LEAST_STEPS / self.saves)))
         scheme = scheme_or_default(scheme, problem)
+        if modes is None:
+            refuse_grid(options.get("grid"), "Leave it out, or give modes")
         self.most_modes = problem.domain.most_modes
         if modes is None and self.most_modes <= _FEW_MODES:
             modes = int(self.most_modes)

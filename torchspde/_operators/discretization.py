@@ -9,7 +9,7 @@ from .._bases.space import Space
 from .._core.errors import InputError, warn
 from .._core.module import Placement
 from .._core.per_path import PathAxis
-from .._core.types import Quadrature, Shape
+from .._core.types import GridPoints, Quadrature, Shape
 from .._noise.covariance import BoundNoise
 from . import linear
 from .close_modes import bound_with_exchange
@@ -53,6 +53,13 @@ def _require_smooth_slopes(problem: SPDE) -> None:
         warn(message)
 
 
+def resolved_modes(problem: SPDE, modes: Shape, noise_modes: Shape) -> Shape:
+    """The modes that a Galerkin grid must resolve, which may be those of the noise."""
+    if problem.diffusion.pointwise or problem.needs_grid():
+        return tuple(map(max, modes, noise_modes))
+    return modes
+
+
 def _total(terms: list[nn.Module]) -> nn.Module:
     return terms[0] if len(terms) == 1 else Sum(terms)
 
@@ -74,11 +81,12 @@ class Discretization:
         allow_grid: bool = False,
         paths: int = 1,
         noise_power: int | None = None,
+        points: GridPoints = (),
     ) -> None:
         """`paths` is the number of rows of the per-path values, and 1 if there are none.
 
         `allow_grid` lets the state be grid values, where that saves a transform in every step.
-        `noise_power` is the scheme's, as in `term_spaces`.
+        `noise_power` is the scheme's, as in `term_spaces`, and `points` are a user's `grid`.
         """
         _require_smooth_slopes(problem)
         drifts = problem.listed_parts("drift")
@@ -91,9 +99,10 @@ class Discretization:
             modes,
             quadrature_for(problem, quadrature, paths),
             place,
-            grid_modes=noise_modes if self.pointwise or problem.needs_grid() else None,
+            grid_modes=resolved_modes(problem, modes, noise_modes),
             prefer_grid=allow_grid and is_local and _goes_to_the_grid(problem),
             paths=PathAxis(paths),
+            points=points,
         )
         space.is_complex = problem.is_complex
 

@@ -6,7 +6,6 @@ the product must also be a cosine series. A term moves to another grid only alon
 quadrature's own grid is exact too, so no result depends on the choice.
 """
 
-import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, cast
 
@@ -67,8 +66,7 @@ def exact_space(space: Space, integrands: Iterable[Integrand]) -> Space:
             continue
         cells = fast_length(max(exact))
         if cells != grid.cells:
-            size = cells + 1 if grid.closed else cells
-            grids[axis] = dataclasses.replace(grid, cells=cells, size=size)
+            grids[axis] = grid.with_cells(cells)
     return space.on_grids(grids) if grids else space
 
 

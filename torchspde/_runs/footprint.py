@@ -11,6 +11,7 @@ import torch
 from .._core import memory
 from .._core.types import Shape
 from .._noise.brownian import check_addressable
+from .._operators.discretization import resolved_modes
 from .settings import Settings
 
 # Numbers in one tensor of an eager batch. On a CPU they should stay in cache; a GPU wants more.
@@ -51,16 +52,17 @@ def _kept_for_the_last_run(count: Callable[[Settings], int]) -> Callable[[Settin
 
 def _resolved_modes(run: Settings) -> Shape:
     """The modes that the grid must resolve, which may be those of the noise."""
-    problem = run.problem
-    if run.quadrature == "collocation" or not (problem.diffusion.pointwise or problem.needs_grid()):
+    if run.quadrature == "collocation":
         return run.modes
-    return tuple(map(max, run.modes, run.noise_modes))
+    return resolved_modes(run.problem, run.modes, run.noise_modes)
 
 
 @_kept_for_the_last_run
 def points(run: Settings) -> int:
     """About how many values one path has on the grid."""
     sizes = run.problem.domain.grid_sizes(_resolved_modes(run), run.quadrature)
+    for axis, given in enumerate(run.grid_points):
+        sizes[axis] = given or sizes[axis]
     return run.problem.fields * math.prod(sizes)
 
 

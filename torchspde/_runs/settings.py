@@ -15,11 +15,11 @@ from .._core.errors import InputError
 from .._core.module import Placement
 from .._core.per_path import UNSLICEABLE, PathAxis
 from .._core.stored import stored_as
-from .._core.types import Auto, Quadrature, Shape, Size
+from .._core.types import Auto, GridPoints, Quadrature, Shape, Size
 from .._noise.address import MOST_STEPS, Address, Continuation, numbers_at
 from .._noise.integrals import extra_normals
 from .._operators import path_values
-from .._operators.discretization import Discretization
+from .._operators.discretization import Discretization, resolved_modes
 from .._operators.initial import Initial, Rows, Start, as_initial
 from .._operators.path_values import PathTensor, Positions
 from .._operators.replaced import with_current_parameters
@@ -27,6 +27,7 @@ from .._operators.spde import SPDE
 from .._schemes.base import Stepper
 from .._schemes.cost import Evaluations
 from . import branching, clock, options, stopping
+from .given_grid import GivenGrid, check_grid
 from .locality import valid_scheme
 from .noise_powers import noise_power
 from .origin import Origin
@@ -84,6 +85,7 @@ class Settings(StepTimes):
     # True if a Python function holds values for each path, which cannot be taken apart. Else it
     # is None, which a stored key leaves out.
     hidden_rows: Literal[True] | None = None
+    grid: GivenGrid | None = None
 
     @classmethod
     def check(
@@ -101,6 +103,7 @@ class Settings(StepTimes):
         initial: object = None,
         start: object = None,
         quadrature: object = "galerkin",
+        grid: object = None,
         save_every: int | None = None,
         save_at: object = None,
         stop: object = None,
@@ -117,6 +120,8 @@ class Settings(StepTimes):
         # A named scheme keeps K = N, on which stored runs rest. Collocation would alias more.
         if noise_modes is None and scheme._is_default and quadrature == "galerkin":
             noise_modes = options.modes_for_conserved_noise(modes, problem)
+        noise_modes = options.check_noise_modes(noise_modes, modes, problem)
+        resolved = resolved_modes(problem, modes, noise_modes)
         origin = options.check_start(start, initial, problem, paths)
         t_start = 0.0 if origin is None else origin.time
         steps = clock.step_count(steps, dt, problem.t_final - t_start)
@@ -129,11 +134,12 @@ class Settings(StepTimes):
             problem=problem,
             scheme=scheme,
             modes=modes,
-            noise_modes=options.check_noise_modes(noise_modes, modes, problem),
+            noise_modes=noise_modes,
             steps=steps,
             paths=paths,
             seed=options.check_seed(seed, start),
             quadrature=validate.choice("quadrature", quadrature, ("galerkin", "collocation")),
+            grid=check_grid(grid, problem.domain, modes, resolved, quadrature),
             save_every=save_every,
             place=options.check_placement(dtype, device, problem),
             compile=validate.auto("compile", compile),
@@ -174,7 +180,13 @@ class Settings(StepTimes):
             allow_grid=self.scheme._gains_from_grid and not self.scheme.tamed,
             paths=len(self.paths) if self.step_has_rows else 1,
             noise_power=noise_power(self.scheme),
+            points=self.grid_points,
         )
+
+    @property
+    def grid_points(self) -> GridPoints:
+        """The quadrature's points on each axis. It is empty unless the user chose them."""
+        return () if self.grid is None else self.grid.points_for(self.modes)
 
     def starting_states(self, space: Space) -> Start:
         """The function from positions among the paths to their first coefficients."""

@@ -12,7 +12,7 @@ from .._core.isolation import isolated, warn_of_autocast_in_backward
 from .._core.phrases import only_if
 from .._core.progress import Update, progress
 from .._core.tensors import as_real
-from .._core.types import Auto, History, Number, Quadrature, Size, UserFunction
+from .._core.types import Auto, GridSize, History, Number, Quadrature, Size, UserFunction
 from .._operators.initial import Initial, Rows
 from .._operators.spde import SPDE
 from .._results.solution import Solution
@@ -42,6 +42,7 @@ def solve(
     increments: Annotated[Tensor, "paths steps [fields] *noise_modes"] | None = None,
     initial: Initial | Number | UserFunction | None = None,
     quadrature: Quadrature = "galerkin",
+    grid: GridSize | None = None,
     save_every: int | None = None,
     save_at: Sequence[float] | np.ndarray | Tensor | None = None,
     start: Solution | None = None,
@@ -69,6 +70,8 @@ def solve(
         increments: standard Brownian increments to use in place of the seed's.
         initial: replaces the problem's initial value.
         quadrature: "galerkin" projects on a finer grid, and "collocation" is faster but aliases.
+        grid: the Galerkin quadrature's points, as one number or one for each axis. Every term
+            is then evaluated there. None in a list leaves that axis its default.
         save_every: keep every so-manyth step, besides the start and the end.
         save_at: keep these times and no others. Each must fall on a step.
         start: a solution to go on from, at its last time and with fresh noise.
@@ -104,6 +107,7 @@ def solve(
         "steps": steps,
         "dt": dt,
         "quadrature": quadrature,
+        "grid": grid,
         "save_every": save_every,
         "save_at": save_at,
         "stop": stop,

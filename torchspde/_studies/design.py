@@ -25,6 +25,7 @@ from .._noise.brownian import check_seed
 from .._operators.spde import SPDE
 from .._runs import footprint, timing
 from .._runs.clock import step_count
+from .._runs.given_grid import refuse_grid
 from .._runs.scheme_choice import scheme_or_default
 from .._runs.settings import Resolution, Settings
 from .._schemes.base import Stepper
@@ -113,6 +114,8 @@ class Design:
         series = []
         for scheme in listed:
             resolutions = levels.resolutions(problem, scheme, modes, noise_modes, steps)
+            if any(level.modes != resolutions[0].modes for level in resolutions):
+                refuse_grid(shared.get("grid"), "Leave it out, or hold modes fixed")
             series.append([_checked_run(problem, scheme, level, shared) for level in resolutions])
         fine_runs = self._references(reference, series, is_weak)
         finest = max(run.steps for runs in (*series, fine_runs) for run in runs)

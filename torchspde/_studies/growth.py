@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from .._jobs import identities, keys_1
 from .._jobs.growth import FolderSettings, Outline, SizeChange, additions, count_change
-from .._jobs.keys import Key, key_of
+from .._jobs.keys import Key, grid_option, key_of
 from .._jobs.reporting import describe
 from .._runs.settings import Settings
 from .._storage.identity import Identity, Verdict, listing
@@ -25,6 +25,7 @@ def _identity(keys: Mapping[str, Key], norm: str) -> Identity:
         "seed": run.seed,
         "dtype": str(run.place.dtype),
         "quadrature": run.quadrature,
+        **grid_option(run),
         "norm": norm,
         _LABELS: list(keys),
     }

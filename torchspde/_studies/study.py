@@ -8,7 +8,7 @@ import torch
 
 from .._accuracy.norms import Norm
 from .._core.isolation import isolated
-from .._core.types import Auto, Quadrature
+from .._core.types import Auto, GridSize, Quadrature
 from .._ensembles.path_functional import FunctionalLike
 from .._jobs.job import Job
 from .._jobs.reporting import OnProgress, reporting
@@ -34,6 +34,7 @@ def convergence_study(
     paths: int | range | None = None,
     seed: int = 0,
     quadrature: Quadrature = "galerkin",
+    grid: GridSize | None = None,
     dtype: torch.dtype | str | None = None,
     device: torch.device | str | None = None,
     compile: Auto = "auto",
@@ -59,6 +60,7 @@ def convergence_study(
         paths: a count, or a range of path numbers. The default is the number of rows of the
             per-path values, or else 100.
         seed, quadrature, dtype, device, compile: as in `ts.solve`.
+        grid: as in `ts.solve`, where `modes` is held fixed.
         output_dir: gets the results and checkpoints. The same call resumes from there, and one
             with more paths, levels or schemes computes only what is new.
         cache_dir: where studies share their references.
@@ -79,6 +81,7 @@ def convergence_study(
         paths=paths,
         seed=seed,
         quadrature=quadrature,
+        grid=grid,
         dtype=dtype,
         device=device,
         compile=compile,

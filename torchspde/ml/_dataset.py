@@ -19,7 +19,7 @@ from .._core import validate
 from .._core.errors import InputError, warn
 from .._core.isolation import isolated
 from .._core.stored import stored_as
-from .._core.types import Auto, History, Quadrature, Shape, Size
+from .._core.types import Auto, GridSize, History, Quadrature, Shape, Size
 from .._jobs.reporting import reporting
 from .._operators.initial import Rows
 from .._operators.spde import SPDE
@@ -68,7 +68,7 @@ class SPDEDataset(Dataset[Batch]):
         kind: what one item holds, as above.
         vary: for each parameter, the (low, high) of a uniform draw for every sample.
         precision: the dtype of the samples. `dtype` is that of the solve.
-        seed, quadrature, dtype, device, compile: as in `ts.solve`.
+        seed, quadrature, grid, dtype, device, compile: as in `ts.solve`.
     """
 
     def __init__(
@@ -89,6 +89,7 @@ class SPDEDataset(Dataset[Batch]):
         vary: Mapping[str, Sequence[float]] | None = None,
         seed: int = 0,
         quadrature: Quadrature = "galerkin",
+        grid: GridSize | None = None,
         precision: torch.dtype | str = torch.float32,
         dtype: torch.dtype | str | None = None,
         device: torch.device | str | None = None,
@@ -113,6 +114,7 @@ class SPDEDataset(Dataset[Batch]):
             paths=range(first_path, first_path + self.samples),
             seed=seed,
             quadrature=quadrature,
+            grid=grid,
             dtype=dtype,
             device=device,
             compile=compile,

@@ -11,7 +11,7 @@ _OTHER_NAMES = {"N": "modes", "K": "noise_modes", "M": "steps", "nx": "modes", "
 _OTHER_NAMES |= {"samples": "paths", "method": "scheme", "solver": "scheme", "out": "output_dir"}
 _SPACINGS = {
     ("dt", "h", "time_step", "timestep", "step_size"): "Write dt.",
-    ("dx", "grid", "resolution"): "Give modes, the number of them on each axis.",
+    ("dx", "resolution"): "Give modes, the number of them on each axis.",
 }
 _SCHEME_OPTIONS = ("tamed", "propagator", "exact_variance", "exact_convolution")
 

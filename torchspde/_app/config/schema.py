@@ -134,6 +134,8 @@ class Config(Section):
     paths: Count
     seed: Natural
     quadrature: Annotated[str, one_of("galerkin", "collocation")]
+    # The library checks it, against the domain.
+    grid: Any = None
     device: Annotated[str, AfterValidator(str.lower)]
     dtype: Annotated[str, one_of("float64", "float32")]
     compile: Annotated[bool | Literal["auto"], BeforeValidator(_auto)]
@@ -145,4 +147,5 @@ class Config(Section):
     @property
     def solver_options(self) -> JsonDict:
         """The keys that every call of the library takes."""
-        return self.model_dump(include={"seed", "quadrature", "dtype", "device", "compile"})
+        names = {"seed", "quadrature", "grid", "dtype", "device", "compile"}
+        return self.model_dump(include=names, exclude_none=True)
