@@ -13,6 +13,7 @@ from torch.nn import functional
 
 import torchspde as ts
 from torchspde._engines import choice, fused
+from torchspde._runs import lanes
 
 # scripts/test-private-names turns this off, where the hidden name is needed for fusing.
 CAN_FUSE = True
@@ -38,6 +39,16 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture(params=["paths", "fields"])
+def layout(request, monkeypatch):
+    """Compile in this layout and in no other."""
+
+    def choices(run, paths):
+        return [None if request.param == "paths" else lanes.FieldSizes(run.modes, run.noise_modes)]
+
+    monkeypatch.setattr(lanes, "choices", choices)
 
 
 def outcome(problem, scheme, leaves, compile, **options):
@@ -140,6 +151,7 @@ def random_case(seed):
 def test_random_equations_on_any_number_of_threads(seed, threads, monkeypatch):
     problem, scheme, leaves, options = random_case(seed)
     monkeypatch.setattr("torchspde._fused.program._CYCLES_PER_THREAD", 1)
+    monkeypatch.setattr(lanes, "prefers_fields", lambda run, paths: seed % 2 == 1)
     threads(1)
     alone = assert_equal(problem, scheme, leaves, **options)
     threads(3)
@@ -156,7 +168,9 @@ def test_transforms_in_stages(kind, modes, quadrature):
     drift = ts.PointwiseDrift(lambda u, ux: scale * (ux + u).cos(), ["dx"], "dx")
     problem = equation(basis=kind(1.5), drift=drift, initial=ts.GaussianField(lambda j: j**-4.0))
     leaves = [scale] * scale.requires_grad
-    assert_equal(problem, leaves=leaves, modes=modes, steps=2, paths=2, quadrature=quadrature)
+    assert_equal(
+        problem, leaves=leaves, modes=modes, steps=2, paths=2 + modes % 2 * 3, quadrature=quadrature
+    )
 
 
 def written_in_place(u):
@@ -192,13 +206,13 @@ FUNCTIONS = [
 
 
 @pytest.mark.parametrize("f", FUNCTIONS)
-def test_what_functions_do(f):
+def test_what_functions_do(f, layout):
     problem = equation(basis=ts.Neumann(), drift=ts.PointwiseDrift(f), initial=lambda x: x - 0.4)
     assert_equal(problem, leaves=[WEIGHT])
 
 
 @pytest.mark.few_steps
-def test_a_result_that_is_written_in_place():
+def test_a_result_that_is_written_in_place(layout):
     parts = {"fields": 2, "drift": ts.PointwiseDrift(written_in_place)}
     assert_equal(equation(linear=ts.Laplacian(WEIGHT), **parts), leaves=[WEIGHT])
 
@@ -234,7 +248,7 @@ def test_short_stretches_and_batches_change_nothing(monkeypatch):
     )
 
 
-def test_second_derivatives():
+def test_second_derivatives(layout):
     def curvature(compile):
         problem = equation(
             linear=ts.Laplacian(0.02 * WEIGHT),
@@ -320,7 +334,7 @@ def test_randomness_is_not_frozen(f):
 
 
 @pytest.mark.parametrize("f", [lambda u: u - u.mean(), lambda u: u[0], lambda u: u / len(u)])
-def test_mixing_paths_is_still_refused(f):
+def test_mixing_paths_is_still_refused(f, layout):
     with pytest.raises(ts.InputError, match="mixes paths"):
         ts.solve(
             equation(drift=ts.PointwiseDrift(f), initial=1.0),
@@ -353,13 +367,13 @@ def test_non_finite_paths_are_counted_at_their_first_step():
 
 
 @pytest.mark.needs_fusing
-def test_sizes_are_checked_before_native_code_runs():
+def test_sizes_are_checked_before_native_code_runs(layout):
     run = ts._runs.settings.Settings.check(
         equation(), ts.DFMM(), modes=6, steps=8, paths=3, compile=True
     )
     engine, rows = ts._solver.integrator.Integrator(run).engine, np.arange(3)
     for y, stops in ((torch.zeros(3, 7), [8]), (torch.zeros(9, 6), [8]), (torch.zeros(3, 6), [9])):
-        with pytest.raises(ValueError, match="do not fit|broadcast"):
+        with pytest.raises(ValueError, match="do not fit|broadcast|expanded size"):
             engine.advance(rows, y.double(), 0, stops)
 
 
@@ -371,7 +385,7 @@ def test_sizes_are_checked_before_native_code_runs():
         ({"diffusion": "a*sin(u) + (2 + u)^a", "noise": "scalar"}, ts.Milstein()),
     ],
 )
-def test_a_value_for_each_path_passes_through_a_derivative(keys, scheme):
+def test_a_value_for_each_path_passes_through_a_derivative(keys, scheme, layout):
     a = torch.linspace(0.1, 0.5, 5, dtype=torch.float64)[:, None].requires_grad_()
     problem = ts.equation(parameters={"a": a}, initial="sin(pi*x)", t_final=0.01, **keys)
     assert_equal(problem, scheme, [a], paths=5, modes=4, steps=5)

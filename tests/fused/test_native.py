@@ -14,7 +14,7 @@ from helpers import equation
 
 import torchspde as ts
 from torchspde._engines import choice
-from torchspde._fused import lines, program
+from torchspde._fused import compiler, lines, program
 from torchspde._fused.tracing import Tape
 from torchspde._native import functions
 
@@ -32,17 +32,17 @@ def fused(f, *columns):
         return f(*y.unbind(1))[:, None].expand(y.shape) + 0 * noise
 
     tape = Tape(step, (y.new_zeros(()), y[:2], y.new_zeros(2, 1)))
-    code = program.program_for(tape)
-    values = code.constants.values(tape.values(y.dtype)).numpy()
+    code = compiler.program_for(tape, [None])
+    values = code.constants_of(tape).numpy()
     states = code.run(
         program.Given(values, None, np.zeros((len(y), 1, 1))), y.numpy(), [0, 1], (0.0, 1.0)
     )
-    return torch.tensor(code.untiled(states[:, 1], len(y))[:, 0])
+    return torch.tensor(code.state.untiled(states[:, 1], len(y))[:, 0])
 
 
 @pytest.fixture(params=["as installed", "without SLEEF"])
 def library(request, monkeypatch):
-    monkeypatch.setattr(program, "_programs", OrderedDict())
+    monkeypatch.setattr(compiler, "_programs", OrderedDict())
     if request.param == "without SLEEF":
         monkeypatch.setattr(functions, "_sleef", lambda: None)
 

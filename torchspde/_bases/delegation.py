@@ -17,6 +17,10 @@ class Delegate:
         """The transform of x along `axis`."""
         return None
 
+    def product(self, x: Tensor, matrix: Tensor, axis: int) -> Tensor | None:
+        """matrix·x along one of the domain's axes."""
+        return None
+
     def mirrored(self, x: Tensor, matrix: Tensor) -> Tensor | None:
         """matrix·x along the last axis, for a square matrix that commutes with reversal."""
         return None

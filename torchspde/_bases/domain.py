@@ -165,8 +165,8 @@ class Domain(ModeTransforms, ABC):
         for axis, grid in enumerate(grids):
             dim = axis - self.mode_axes
             weights = like.new_tensor(self._integration_weights(axis, grid))
-            values = (values * weights.reshape(-1, *[1] * (-1 - dim))).sum(dim, keepdim=True)
-        return torch.as_tensor(values)
+            values = values * weights.reshape(-1, *[1] * (-1 - dim))
+        return torch.as_tensor(values).sum(tuple(range(-self.mode_axes, 0)), keepdim=True)
 
     @abstractmethod
     def weak_derivative(

@@ -84,7 +84,8 @@ class ModeTransforms(ModeProduct):
                 own.axis_analysis(axis, modes[axis], grid, place, orders)
                 for axis, grid in enumerate(grids)
             ]
-            transforms.append(Transform(maps, tuple(grid.size for grid in grids)))
+            points = tuple(grid.size for grid in grids)
+            transforms.append(Transform(maps, points, backwards=True))
         return by_field(transforms)
 
     def evaluate(

@@ -49,11 +49,20 @@ class SeriesMap:
 class Transform:
     """One map for each axis, on tensors whose last dimension is (fields, *shape) flattened.
 
-    The argument is first multiplied by `scale`, if that is given.
+    The argument is first multiplied by `scale`, if that is given. A synthesis ends on the last
+    axis, so an analysis starts there, `backwards`. The values then need only exist line by line.
     """
 
-    def __init__(self, maps: Sequence[AxisMap], shape: Shape, scale: PerMode | None = None) -> None:
+    def __init__(
+        self,
+        maps: Sequence[AxisMap],
+        shape: Shape,
+        scale: PerMode | None = None,
+        backwards: bool = False,
+    ) -> None:
         self.maps = tuple(maps)
+        axes = range(-len(maps), 0)
+        self._axes = axes[::-1] if backwards else axes
         self.shape = shape
         self.scale = scale
         # A matrix for each path counts on the axis of fields being there.
@@ -63,12 +72,17 @@ class Transform:
         if self.scale is not None:
             x = x * self.scale
         if self._is_line and x.shape[-1] == self.shape[0]:
-            return self.maps[0](x, -1)
+            return self._along(x, -1)
         fields = x.shape[-1] // math.prod(self.shape)
         x = x.unflatten(-1, (fields, *self.shape))
-        for axis, apply in enumerate(self.maps, start=-len(self.maps)):
-            x = apply(x, axis)
+        for axis in self._axes:
+            x = self._along(x, axis)
         return x.flatten(-len(self.shape) - 1)
+
+    def _along(self, x: Tensor, axis: int) -> Tensor:
+        apply = self.maps[axis]
+        result = delegate().product(x, apply.matrix, axis) if type(apply) is Dense else None
+        return apply(x, axis) if result is None else result
 
 
 class Diagonal:

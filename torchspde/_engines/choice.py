@@ -1,7 +1,6 @@
 """Which engine runs some work: the fused one if it pays and can, and else PyTorch's operators."""
 
 import contextlib
-import math
 
 import torch
 from torch import Tensor
@@ -9,13 +8,13 @@ from torch import Tensor
 from .._bases.delegation import delegating
 from .._checks import checklist
 from .._checks.trial import Trial
-from .._core import memory, torch_internals
+from .._core import torch_internals
 from .._core.errors import warn
 from .._core.gradient_sources import GradientSources
 from .._core.interruptions import pass_on_interruption
 from .._core.threads import under_lock
 from .._core.torch_compile import worth_compiling
-from .._fused.graph import Untraceable
+from .._fused.expression import Untraceable
 from .._fused.lines import NativeLines
 from .._fused.tracing import READS_MEMORY
 from .._native import machine
@@ -26,11 +25,12 @@ from .compiled import CompiledEngine
 from .eager import EagerEngine
 from .fused import FusedEngine, why_unavailable
 
+# A run is worth compiling if it would take this long eagerly, or has so many steps and numbers.
+_LEAST_FUSED_SECONDS = 0.02
+_FEWEST_FUSED_STEPS = 8
+_FEWEST_FUSED_NUMBERS = 2**14
 # An eager run that is shorter than this does not repay compiling its transforms.
 _LEAST_LINES_SECONDS = 0.003
-# A run that computes so many coefficients is fused wherever that makes its steps faster.
-_MANY_NUMBERS = 2**14
-_TRACE_SECONDS = 0.003
 # An eager run that is longer than this is told why it was not fused.
 _NOTICEABLE_SECONDS = 3.0
 # What `torch.compile` takes for a step, and how gradients lengthen that and the run.
@@ -77,16 +77,13 @@ def _may_compile(run: Settings) -> bool:
 
 
 def _wants_fusing(work: Work, eager_seconds: float) -> bool:
-    """Whether the fused engine would fit, and either save time or has been asked for."""
+    """Whether to try the fused engine. Once compiled it is the faster, so only tiny runs do not."""
     run = work.run
-    seconds = timing.fused_seconds(run, work.paths)
-    if not _may_compile(run) or not math.isfinite(seconds):
+    if run.place.device.type != "cpu" or not _may_compile(run):
         return False
-    pays = run.compile is True or seconds + timing.fusing_seconds(run) < eager_seconds
-    if run.steps * work.paths * run.size >= _MANY_NUMBERS:
-        # A repeated solve keeps its trace, and then only the steps count.
-        pays = pays or seconds < eager_seconds + _TRACE_SECONDS
-    return pays and memory.fits(footprint.fused_bytes(run), run.place.device)
+    numbers = run.steps * work.paths * run.size
+    has_many_numbers = run.steps >= _FEWEST_FUSED_STEPS and numbers >= _FEWEST_FUSED_NUMBERS
+    return run.compile is True or has_many_numbers or eager_seconds > _LEAST_FUSED_SECONDS
 
 
 def _fused_engine(work: Work) -> FusedEngine:

@@ -12,12 +12,13 @@ from torch import Tensor
 
 from .._core import torch_internals
 from .._core.types import History, Scalar, Vector
-from .._fused.graph import PATHS, Untraceable
-from .._fused.interpreter import Interpreter
-from .._fused.program import Drawn, Given, program_for
+from .._fused.compiler import program_for
+from .._fused.expression import PATHS, Untraceable
+from .._fused.program import Drawn, Given
 from .._fused.tracing import Tape
 from .._native import machine
 from .._operators.initial import Rows
+from .._runs import lanes
 from .base import Engine, Work, equal_batches, round_up
 from .noise_source import NoiseSource
 from .python_state import PythonState
@@ -27,6 +28,13 @@ _BATCH_NUMBERS = 2**20
 _GIVEN_NUMBERS = 2**22
 # Each stretch walks down the noise's tree anew, which takes as long as some tens of steps.
 _GOOD_STRETCH = 1024
+# Noise that is drawn before its steps should stay in the cache. But it is drawn for some tens of
+# steps at once, if memory allows.
+_STORED_NORMALS = 2**20
+_FEWEST_DRAWN_STEPS = 64
+_MOST_STORED_NORMALS = 2**23
+# A state with more numbers is compared with PyTorch's step on one path, and only for a user's code.
+_LARGE_STATE = 2**12
 _NOT_REPEATABLE = "it gives another result when it is called again"
 
 # What the compiled code reads besides the states. Each is None where the step has none.
@@ -63,10 +71,10 @@ class FusedEngine(Engine):
         if tape.needs_gradients and not tape.state_is_live:
             tape = self._trace(differentiated=True)
         self._differentiated = tape.state_is_live
-        self.program = program_for(tape)
+        self.program = program_for(tape, lanes.choices(run, work.paths))
         self.code = self.program.text
-        self._constants = self.program.constants.values(tape.values(run.place.dtype))
-        self._path_constants = tape.own_values(run.place.dtype)
+        self._constants = self.program.constants_of(tape)
+        self._path_constants = self.program.own_constants_of(tape)
         self._compare_with_eager()
         self._choose_sizes()
 
@@ -88,7 +96,7 @@ class FusedEngine(Engine):
         """Set `batch` and `stretch`. A round is one path in each lane of each thread."""
         work = self.work
         run = work.run
-        paths_per_round = self.program.lanes * torch.get_num_threads()
+        paths_per_round = self.program.state.paths_per_tile * torch.get_num_threads()
         steps_in_one_round = _STRETCH_CYCLES / self.program.cycles
         numbers_per_path = run.state_size
         if work.integrals.needs:
@@ -99,12 +107,19 @@ class FusedEngine(Engine):
         )
         if not self._draws_noise:
             most_rounds = min(most_rounds, self.noise_source.most_paths / paths_per_round)
+        stored_noise = self.program.stored_noise * paths_per_round
+        if stored_noise:
+            most_rounds = min(most_rounds, _STORED_NORMALS / stored_noise / _FEWEST_DRAWN_STEPS)
         rounds = equal_batches(math.ceil(work.paths / paths_per_round), int(most_rounds))
         self.batch = min(rounds * paths_per_round, work.paths)
 
         steps = steps_in_one_round / rounds
         if not self._draws_noise:
             steps = min(steps, _GIVEN_NUMBERS / (self.batch * self.noise_source.numbers_per_step))
+        elif stored_noise:
+            per_step = self.batch * self.program.stored_noise
+            fewest = min(_FEWEST_DRAWN_STEPS, _MOST_STORED_NORMALS / per_step)
+            steps = min(steps, max(fewest, _STORED_NORMALS / per_step))
         self.stretch = 8 * max(1, int(steps / 8))
 
     def _step(self, t: Scalar, y: Vector, noise: Vector) -> Vector:
@@ -130,8 +145,10 @@ class FusedEngine(Engine):
         """
         run = self.work.run
         step = run.steps // 2
-        paths = self._rows_of_constants or PATHS + 1
         size = run.state_size
+        if size > _LARGE_STATE and not PythonState(self.work).has_users_code:
+            return
+        paths = self._rows_of_constants or (1 if size > _LARGE_STATE else PATHS + 1)
         draws = np.random.default_rng(0)
         factors = 1 + 0.01 * draws.standard_normal((paths, size))
         smooth_shifts = 0.01 * draws.random((paths, 1)) / (1 + np.arange(size)) ** 3
@@ -140,7 +157,7 @@ class FusedEngine(Engine):
 
         given = self.given(np.arange(paths), self._constants, self._path_constants, noise[:, None])
         states = self.program.run(given, y.numpy(), [step, step + 1], run.clock)
-        fused = self.program.untiled(states[:, 1], paths)
+        fused = self.program.state.untiled(states[:, 1], paths)
         eager = self._repeatable_step(run.place(run.time_at(step)), y, noise)
 
         finite = np.isfinite(eager).all(1) & np.isfinite(fused).all(1)
@@ -183,7 +200,7 @@ class FusedEngine(Engine):
             return _FusedSteps.apply(stretch, y, self._constants, path_constants, noise)
         given = self.given(rows, self._constants, path_constants, noise)
         states = self.program.run(given, y.detach().numpy(), [start, *stops], self.work.run.clock)
-        return torch.from_numpy(self.program.untiled(states[:, 1:], len(rows)))
+        return torch.from_numpy(self.program.state.untiled(states[:, 1:], len(rows)))
 
 
 class _CheckpointedStretch:
@@ -208,8 +225,7 @@ class _CheckpointedStretch:
     ) -> History:
         """The states at the stops, by operators that autograd can follow."""
         run = self.engine.work.run
-        program = self.engine.program
-        take_step = Interpreter(program.step.graph, program.step.result, program.constants.offsets)
+        take_step = self.engine.program.in_pytorch()
         start = self.checkpoints[0]
         if noise is None:
             drawn = self.engine.noise_source.drawn(self.rows, start, self.checkpoints[-1])
@@ -243,7 +259,9 @@ class _FusedSteps(torch.autograd.Function):
         states = engine.program.run(given, y.detach().numpy(), stretch.checkpoints, clock)
         ctx.stretch = stretch
         ctx.save_for_backward(torch.from_numpy(states), y, constants, path_constants, noise)
-        return torch.from_numpy(engine.program.untiled(states[:, stretch.stop_places], len(y)))
+        return torch.from_numpy(
+            engine.program.state.untiled(states[:, stretch.stop_places], len(y))
+        )
 
     @staticmethod
     def backward(ctx: Any, gradient: History) -> tuple[Tensor | None, ...]:

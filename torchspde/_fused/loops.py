@@ -1,11 +1,14 @@
 """The code around a step, which is the same for every equation.
 
-A tile is as many paths as fill a vector. A thread takes one tile through all of its steps, so the
-state stays in the cache and threads never wait for each other.
+A tile is the paths that one step takes at once: as many as fill a vector, or a single field. A
+thread takes one tile through all of its steps, so the state stays in the cache.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from .._native import functions
 from .._native.code import ADDRESS, DOUBLE, INDEX, WORD, Array, Function, Pointer, Type, Value
 from .._native.machine import Library, once
 from .._noise.native import TREE, forget, increments_at
@@ -25,31 +28,24 @@ def step_parameters(vector: Type) -> dict[str, Type | Array]:
     return {**dict.fromkeys(names, Array(vector)), **fixed, **given}
 
 
-def product_symbol(rows: int, vector: Type) -> str:
-    return f"torchspde.product.{rows}.{vector.element}"
+class StepCode(NamedTuple):
+    """A compiled step or reverse step, with its table of indices.
 
+    It needs `work` vectors of scratch memory, and takes roughly so many processor `cycles`.
+    """
 
-def _product(rows: int, vector: Type) -> Function:
-    """A packed matrix times `count` vectors, with `rows` sums at a time in registers."""
-    f = Function(
-        product_symbol(rows, vector),
-        out=Array(vector),
-        matrix=Array(Type(vector.element)),
-        x=Array(vector),
-        places=Array(WORD),
-        **dict.fromkeys(("count", "blocks", "columns"), INDEX),
-    )
-    f.may_contract = True
-    with f.loop(f.count) as number, f.loop(f.blocks) as block:
-        sums = [f.variable(f.value(0.0, vector)) for _ in range(rows)]
-        entries, places = f.matrix + block * f.columns * rows, f.places + number * f.columns
-        with f.loop(f.columns) as column:
-            x = f.x[places[column].cast("zext", "i64")]
-            for row, total in enumerate(sums):
-                total[0] = total[0] + entries[column * rows + row].spread(vector.lanes) * x
-        for row, total in enumerate(sums):
-            f.out[(number * f.blocks + block) * rows + row] = total[0]
-    return f
+    library: Library
+    address: int
+    indices: np.ndarray
+    work: int
+    cycles: float
+
+    @staticmethod
+    def of(
+        step: Function, indices: np.ndarray, work: int, cycles: float, *called: Function
+    ) -> "StepCode":
+        library = Library(step, *called, symbols=functions.symbols)
+        return StepCode(library, library.addresses[step.name], indices, work, cycles)
 
 
 def _over_tiles(name: str, vector: Type, **more: Type | Array) -> Function:
@@ -171,7 +167,7 @@ def _backward(vector: Type) -> Function:
 
 @once
 def forward_library(vector: Type) -> Library:
-    return Library(_forward(vector), _product(4, vector), _product(6, vector))
+    return Library(_forward(vector))
 
 
 @once

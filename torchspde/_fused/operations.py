@@ -5,12 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .._native import functions
-from .graph import Cells, Untraceable
+from .expression import TensorExpression as Term
+from .expression import Untraceable
 
-# These only move numbers, so they are simply applied to the cells.
+# These only move numbers, so they are simply applied to whatever stands for them.
 VIEWS = {
     *("alias", "as_strided", "detach", "diagonal", "expand", "narrow", "permute", "select"),
     *("slice", "split", "split_with_sizes", "squeeze", "t", "transpose", "unbind", "unfold"),
@@ -32,9 +31,9 @@ FILLS: dict[str, Callable[..., Any]] = {
 SIMPLE_POWERS = (-2, -1, -0.5, 0.5, *range(9))
 
 
-def _power(x: Any, p: Any) -> Cells:
-    if isinstance(p, Cells):
-        return p.graph.apply("pow", x, p)
+def _power(x: Any, p: Any) -> Term:
+    if isinstance(p, Term):
+        return p.apply("pow", x, p)
     if p not in SIMPLE_POWERS:
         return x.map("pow", p)
     if p < 0:
@@ -42,65 +41,65 @@ def _power(x: Any, p: Any) -> Cells:
     if p == 0.5:
         return x.map("sqrt")
     if p < 2:
-        return x if p else x.graph.cells(1)
+        return x if p else x.number(1)
     half = _power(x, p // 2)
     return half * half * (x if p % 2 else 1)
 
 
-def _divide(a: Cells, b: Any, rounding_mode: str | None = None) -> Cells:
+def _divide(a: Term, b: Any, rounding_mode: str | None = None) -> Term:
     if rounding_mode == "floor":
         return ((a - _remainder(a, b)) / b).map("round")
     return (a / b).map("trunc") if rounding_mode else a / b
 
 
-def _remainder(a: Any, b: Any) -> Cells:
-    rest = (a if isinstance(a, Cells) else b).graph.apply("fmod", a, b)
+def _remainder(a: Any, b: Any) -> Term:
+    rest = (a if isinstance(a, Term) else b).apply("fmod", a, b)
     return (rest * b < 0).where(rest + b, rest)
 
 
-def _clamp(x: Cells, min: Any = None, max: Any = None) -> Cells:
+def _clamp(x: Term, min: Any = None, max: Any = None) -> Term:
     x = x if min is None else (x < min).where(min, x)
     return x if max is None else (x > max).where(max, x)
 
 
-def _sigmoid(x: Cells) -> Cells:
+def _sigmoid(x: Term) -> Term:
     # exp(−|x|) cannot overflow, so neither can the derivative.
     small = (x < 0).where(x, -x).map("exp")
     return (x < 0).where(small, 1) / (1 + small)
 
 
-def _softplus(x: Cells, beta: Any = 1, threshold: Any = 20) -> Cells:
+def _softplus(x: Term, beta: Any = 1, threshold: Any = 20) -> Term:
     linear = x * beta > threshold
     return linear.where(x, linear.where(0, x * beta).map("exp").map("log1p") / beta)
 
 
-def _gelu(x: Cells, approximate: str = "none") -> Cells:
+def _gelu(x: Term, approximate: str = "none") -> Term:
     if approximate == "none":
         return 0.5 * x * (1 + (x * 0.5**0.5).map("erf"))
     return 0.5 * x * (1 + ((2 / math.pi) ** 0.5 * (x + 0.044715 * x * x * x)).map("tanh"))
 
 
-def _elu(x: Cells, alpha: Any = 1, scale: Any = 1, input_scale: Any = 1) -> Cells:
+def _elu(x: Term, alpha: Any = 1, scale: Any = 1, input_scale: Any = 1) -> Term:
     below = ((x > 0).where(0, x) * input_scale).map("expm1") * alpha
     return (x > 0).where(x, below) * scale
 
 
-def _nan_to_num(x: Cells, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Cells:
+def _nan_to_num(x: Term, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Term:
     if posinf is None or neginf is None:
         raise Untraceable("it calls nan_to_num without posinf and neginf")
     finite = x.eq(math.inf).where(posinf, x.eq(-math.inf).where(neginf, x))
     return x.ne(x).where(0 if nan is None else nan, finite)
 
 
-def _compared(method: str) -> Callable[..., Cells]:
+def _compared(method: str) -> Callable[..., Any]:
     return lambda a, b: getattr(a, method)(b)
 
 
-def _named(name: str) -> Callable[..., Cells]:
+def _named(name: str) -> Callable[..., Any]:
     return lambda x, *others: x.map(name, *others)
 
 
-ELEMENTWISE: dict[str, Callable[..., Cells]] = {
+ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: _named(name) for name in (*functions.NAMES, "minimum", "maximum", "where")},
     **{name: _named(name) for name in ("neg", "abs", "sqrt", "floor", "ceil", "trunc", "round")},
     **{name: _compared(f"__{name}__") for name in ("lt", "le", "gt", "ge")},
@@ -151,31 +150,33 @@ ELEMENTWISE: dict[str, Callable[..., Cells]] = {
 }
 
 
-def _along(x: Cells, dim: Any) -> Cells:
+def _along(x: Term, dim: Any) -> Term:
     """With the axes `dim`, or all if there are none, as one last axis."""
-    axes = np.atleast_1d(range(x.ids.ndim) if dim in (None, ()) else dim)
-    ids = np.moveaxis(x.ids, axes, range(-len(axes), 0)) if x.ids.ndim else x.ids[None]
-    return Cells(x.graph, ids.reshape(*ids.shape[: -max(len(axes), 1)], -1))
+    if not x.shape:
+        return x.as_column()
+    if dim in (None, ()):
+        return x.rows(range(len(x.shape)))
+    return x.rows([dim] if isinstance(dim, int) else dim)
 
 
-def _sum(x: Cells, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Cells:
+def _sum(x: Term, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Term:
     return _along(x, dim).reduce("sum")
 
 
-def _mean(x: Cells, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Cells:
+def _mean(x: Term, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Term:
     return _sum(x, dim) / _along(x, dim).shape[-1]
 
 
-def _amax(x: Cells, dim: Any = None, keepdim: bool = False) -> Cells:
+def _amax(x: Term, dim: Any = None, keepdim: bool = False) -> Term:
     return _along(x, dim).reduce("amax")
 
 
-def _root(total: Cells, order: float = 2) -> Cells:
+def _root(total: Term, order: float = 2) -> Term:
     """As in PyTorch's norms, the gradient at 0 is 0."""
     return total.eq(0).where(0, _power(total.eq(0).where(1, total), 1 / order))
 
 
-def _norm(x: Cells, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Cells:
+def _norm(x: Term, ord: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Term:
     if ord == math.inf:
         return _amax(x.map("abs"), dim)
     if ord <= 0:
@@ -183,26 +184,15 @@ def _norm(x: Cells, ord: float = 2, dim: Any = None, keepdim: bool = False, **_:
     return _root(_sum(x * x if ord == 2 else _power(x.map("abs"), ord), dim), ord)
 
 
-def _variance(x: Cells, dim: Any = None, correction: Any = None, keepdim: bool = False) -> Cells:
+def _variance(x: Term, dim: Any = None, correction: Any = None, keepdim: bool = False) -> Term:
     rows = _along(x, dim)
-    centred = rows - _mean(rows, -1)[..., None]
+    centred = rows - _mean(rows, -1).as_column()
     return _sum(centred * centred, -1) / (
         rows.shape[-1] - (1 if correction is None else correction)
     )
 
 
-def _matmul(a: Cells, b: Cells) -> Cells:
-    """(batch, rows, inner) times (batch, inner, columns). The batch axis may be left out."""
-    graph, columns = a.graph, Cells(a.graph, b.ids.swapaxes(-1, -2))
-    for matrix, vectors in ((columns, a), (a, columns)):
-        stack = matrix.ids.reshape(-1, *matrix.shape[-2:])
-        if (stack == stack[0]).all() and graph.is_fixed(matrix) and min(stack.shape[1:]) > 1:
-            (result,) = graph.products([(Cells(graph, stack[0]), vectors)])
-            return result if vectors is a else Cells(graph, result.ids.swapaxes(-1, -2))
-    return (a[..., :, None, :] * columns[..., None, :, :]).reduce("sum")
-
-
-CONTRACTIONS: dict[str, Callable[..., Cells]] = {
+CONTRACTIONS: dict[str, Callable[..., Any]] = {
     "sum": _sum,
     "mean": _mean,
     "var": _variance,
@@ -212,9 +202,8 @@ CONTRACTIONS: dict[str, Callable[..., Cells]] = {
     "any": lambda x, *arguments, **options: _amax(x.ne(0), *arguments, **options),
     "all": lambda x, *arguments, **options: _amax(x.eq(0), *arguments, **options).eq(0),
     "linalg_vector_norm": _norm,
-    "mm": _matmul,
-    "bmm": _matmul,
-    "mv": lambda matrix, x: _matmul(matrix, x[:, None]),
+    **dict.fromkeys(("mm", "bmm"), lambda a, b: a.matmul(b)),
+    "mv": lambda matrix, x: matrix.matmul(x.as_column()),
     "dot": lambda a, b: (a * b).reduce("sum"),
-    "addmm": lambda c, a, b, beta=1, alpha=1: _matmul(a, b) * alpha + c * beta,
+    "addmm": lambda c, a, b, beta=1, alpha=1: a.matmul(b) * alpha + c * beta,
 }

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._core.tensors import is_func_wrapped
-from .graph import PATHS
+from .expression import PATHS
 from .operations import ELEMENTWISE
 
 _ELEMENTWISE_FUNCTIONS = {*ELEMENTWISE, "rdiv", "rpow", "rtruediv", "truediv", "min", "max"}

@@ -20,8 +20,9 @@ from .._bases.delegation import Delegate, delegating
 from .._core import torch_internals
 from .._core.tensors import tensors_in
 from .._core.types import Shape
-from .graph import PATHS, Untraceable
+from .expression import PATHS, Untraceable
 from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, SIMPLE_POWERS, VIEWS
+from .outlines import result_of
 from .path_rows import RowsUnderDerivatives, axis_of_paths
 
 READS_MEMORY = "it reads a tensor's memory directly"
@@ -62,11 +63,17 @@ class Positions(NamedTuple):
     shape: Shape
     dtype: torch.dtype
 
+    def tensor(self) -> Tensor:
+        return torch.frombuffer(bytearray(self.content), dtype=self.dtype).view(self.shape)
+
 
 class Layout(NamedTuple):
+    """Where a tensor's numbers lie in its memory."""
+
     shape: Shape
     strides: Shape
     dtype: torch.dtype
+    offset: int
 
 
 class Entry(NamedTuple):
@@ -80,7 +87,7 @@ class Entry(NamedTuple):
 
 
 def _layout(tensor: Tensor) -> Layout:
-    return Layout(tuple(tensor.shape), tensor.stride(), tensor.dtype)
+    return Layout(tuple(tensor.shape), tensor.stride(), tensor.dtype, int(tensor.storage_offset()))
 
 
 def _plain(value: Any) -> Any:
@@ -270,7 +277,7 @@ class Tape(torch_internals.OperatorMode, Delegate):
             arguments, owns = zip(*(self._own_rows(a, arguments) for a in arguments), strict=True)
         described = tuple(owns[i] or self._describe(a, name, i) for i, a in enumerate(arguments))
         named = tuple((key, self._describe(value, "")) for key, value in options.items())
-        result = operator(*_plain(arguments), **options)
+        result = result_of(name, operator, _plain(arguments), options)
         results = [] if in_place else [result] if isinstance(result, Tensor) else result
         self.entries.append(Entry(name, operator, described, named, tuple(map(_layout, results))))
         if in_place:
@@ -285,12 +292,18 @@ class Tape(torch_internals.OperatorMode, Delegate):
         shape = (*x.shape[:axis], series.sizes[1], *x.shape[axis:][1:])
         return self._record_map("series", (x, axis, series), shape)
 
+    def product(self, x: Tensor, matrix: Tensor, axis: int) -> Tensor | None:
+        if not isinstance(x, Traced) or isinstance(matrix, Traced):
+            return None
+        shape = (*x.shape[:axis], len(matrix), *x.shape[axis:][1:])
+        return self._record_map("product", (x, axis, matrix), shape)
+
     def mirrored(self, x: Tensor, matrix: Tensor) -> Tensor | None:
         return self._record_map("mirrored", (x, matrix), x.shape) if isinstance(x, Traced) else None
 
     def _record_map(self, name: str, arguments: Sequence[Any], shape: Sequence[int]) -> Tensor:
-        """One of `transforms`. Only the result's shape matters here."""
-        result = arguments[0].plain.new_zeros(shape)
+        """Record a transform. Only the result's shape matters here."""
+        result = arguments[0].plain.new_empty(shape)
         described = tuple(self._describe(a, name) for a in arguments)
         self.entries.append(Entry(name, None, described, (), (_layout(result),)))
         live = any(getattr(a, "requires_grad", False) for a in arguments)
@@ -300,8 +313,8 @@ class Tape(torch_internals.OperatorMode, Delegate):
         sizes = {c.number: math.prod(c.stored) for *_, c in self._known.values()}
         return [sizes.get(number, 1) for number in range(len(self.constants))]
 
-    def values(self, dtype: torch.dtype) -> Tensor:
-        """All constants in one vector, with their gradients."""
+    def values(self, dtype: torch.dtype) -> list[Tensor]:
+        """Each constant as a vector, with its gradients."""
         stored = {c.number: c.stored for *_, c in self._known.values() if c.stored != c.shape}
         numbers = [c if isinstance(c, float) else 0.0 for c in self.constants]
         parts = list(torch.tensor(numbers, dtype=dtype).split(1))
@@ -309,7 +322,7 @@ class Tape(torch_internals.OperatorMode, Delegate):
             if isinstance(tensor, Tensor):
                 part = tensor[tuple(map(slice, stored[number]))] if number in stored else tensor
                 parts[number] = part.reshape(-1).to(dtype)
-        return torch.cat(parts)
+        return parts
 
     def own_values(self, dtype: torch.dtype) -> Annotated[Tensor, "paths own_size"] | None:
         parts = [t.movedim(own.axis, 0).reshape(self._paths, -1).to(dtype) for t, own in self._own]

@@ -3,10 +3,22 @@
 import contextlib
 import itertools
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
+
+DTYPES = {"double": np.float64, "float": np.float32, "i64": np.int64, "i32": np.int32}
+_CACHE_LINE = 64
+
+
+def aligned(count: int, dtype: DTypeLike, zeros: bool = False) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector straddles two."""
+    size = count * np.dtype(dtype).itemsize
+    raw = (np.zeros if zeros else np.empty)(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype)
 
 
 class Type(NamedTuple):
@@ -72,6 +84,7 @@ class Value:
     __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", True)
     __and__, __or__, __xor__ = (_arithmetic("", name) for name in ("and", "or", "xor"))
     __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
+    __floordiv__, __mod__ = _arithmetic("", "udiv"), _arithmetic("", "urem")
 
     def __neg__(self) -> "Value":
         return self.code.emit(f"fneg {self}", self.type)
@@ -120,9 +133,23 @@ class Pointer:
     def to(self, item: Type) -> "Pointer":
         return Pointer(self.code, self.name, item)
 
+    # These take an index that threads share, and order all other reads and writes around it.
+
     def take_next(self) -> Value:
-        """Count up, atomically, and give the old count."""
-        return self.code.emit(f"atomicrmw add {self}, i64 1 monotonic", INDEX)
+        """Count up, and give the old count."""
+        return self.code.emit(f"atomicrmw add {self}, i64 1 acq_rel", INDEX)
+
+    def observe(self) -> Value:
+        """The value that some thread has last published."""
+        return self.code.emit(f"load atomic i64, {self} acquire, align 8", INDEX)
+
+    def publish(self, value: Value | int) -> None:
+        self.code.write(f"store atomic {self.code.value(value, INDEX)}, {self} release, align 8")
+
+    def replace(self, old: Value, new: Value) -> Value:
+        """Write `new` if the value is still `old`, and give whether it was."""
+        pair = self.code.emit(f"cmpxchg {self}, {old}, {new} acq_rel acquire", Type("{i64, i1}"))
+        return self.code.emit(f"extractvalue {pair}, 1", Type("i1"))
 
 
 class Function:
@@ -136,6 +163,8 @@ class Function:
         self.name, self.parameters = name, parameters
         self.may_contract = False
         self.declarations: dict[str, str] = {}
+        # What the code points to, which must live as long as it does.
+        self.pointed_to: list[object] = []
         self._lines: list[str] = []
         self._variables: list[str] = []
         self._count = itertools.count()
@@ -159,10 +188,26 @@ class Function:
     def value(self, given: Value | float, type: Type) -> Value:
         return given if isinstance(given, Value) else Value(self, type.literal(given), type)
 
+    def address(self, number: int, owner: object) -> Value:
+        """A fixed address of data or code, which is valid while `owner` lives."""
+        self.pointed_to.append(owner)
+        return Value(self, f"inttoptr (i64 {number} to ptr)", ADDRESS)
+
+    def table(self, numbers: np.ndarray, item: Type) -> Pointer:
+        """A fixed array, which is read as `item`s."""
+        copy = aligned(numbers.size, DTYPES[item.element])
+        copy[:] = numbers.ravel()
+        return Pointer(self, self.address(copy.ctypes.data, copy).name, item)
+
+    def on_stack(self, item: Type, count: int = 1) -> Pointer:
+        """Room for some items, until the function returns."""
+        room = Pointer(self, f"%v{next(self._count)}", item)
+        self._variables.append(f"  {room.name} = alloca {item}, i64 {count}")
+        return room
+
     def variable(self, initial: Value) -> Pointer:
         """A cell that LLVM keeps in a register."""
-        cell = Pointer(self, f"%v{next(self._count)}", initial.type)
-        self._variables.append(f"  {cell.name} = alloca {initial.type}")
+        cell = self.on_stack(initial.type)
         cell[0] = initial
         return cell
 
@@ -195,31 +240,50 @@ class Function:
         self.write(f"end{n}:")
 
     @contextlib.contextmanager
-    def _while_below(self, stop: Value | int, next_index: Any) -> Iterator[Value]:
+    def repeat(
+        self, next_value: Callable[[], Value], how: str, limit: Value | int
+    ) -> Iterator[Value]:
+        """A loop that goes on while its `next_value` compares so with `limit`."""
         n = next(self._count)
         self.write(f"br label %loop{n}")
         self.write(f"loop{n}:")
-        index = next_index()
-        with self.when(index.compare("slt", stop)):
-            yield index
+        value = next_value()
+        with self.when(value.compare(how, limit)):
+            yield value
             self.write(f"br label %loop{n}")
             self.write(f"never{n}:")
 
     @contextlib.contextmanager
     def loop(self, stop: Value | int, start: Value | int = 0) -> Iterator[Value]:
         counter = self.variable(self.value(start, INDEX))
-        with self._while_below(stop, lambda: counter[0]) as index:
+        with self.repeat(lambda: counter[0], "slt", stop) as index:
             yield index
             counter[0] = index + 1
 
     def shared_loop(self, counter: Pointer, stop: Value) -> Any:
         """A loop whose turns are shared out among the threads that hold the same `counter`."""
-        return self._while_below(stop, counter.take_next)
+        return self.repeat(counter.take_next, "slt", stop)
 
     def __str__(self) -> str:
         parameters = ", ".join(f"{kind} %{name}" for name, kind in self.parameters.items())
         head = f"define void @{self.name}({parameters}) nounwind noinline {{"
         return "\n".join([head, *self._variables, *self._lines, "  ret void", "}"])
+
+
+def transposed(rows: Sequence[Value]) -> list[Value]:
+    """The columns of a square matrix whose rows are vectors."""
+    f = rows[0].code
+    lanes = len(rows)
+    step = lanes // 2
+    while step:
+        low = [i if not i & step else lanes + i - step for i in range(lanes)]
+        high = [i + step if not i & step else lanes + i for i in range(lanes)]
+        rows = [
+            f.shuffle(rows[i & ~step], rows[i | step], high if i & step else low)
+            for i in range(lanes)
+        ]
+        step //= 2
+    return list(rows)
 
 
 def module_text(*functions: Function) -> str:

@@ -25,6 +25,10 @@ _NOT_FROM_SLEEF = {"asinh", "acosh", "fmod"}
 symbols: dict[str, int] = {}
 
 
+class MissingFunction(LookupError):
+    """No library on this machine has a function that the code would call."""
+
+
 @functools.cache
 def _sleef() -> ctypes.CDLL | None:
     path = Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"
@@ -33,7 +37,7 @@ def _sleef() -> ctypes.CDLL | None:
 
 
 @functools.cache
-def _c_library() -> ctypes.CDLL:
+def c_library() -> ctypes.CDLL:
     names = {"win32": "ucrtbase", "linux": "libm.so.6"}
     try:
         return ctypes.CDLL(names.get(sys.platform))
@@ -61,8 +65,8 @@ def apply(name: str, *arguments: Value) -> Value:
             for lanes in (list(range(width)), list(range(width, 2 * width)))
         ]
         return f.shuffle(halves[0], halves[1], list(range(2 * width)))
-    if (scalar := _symbol(_c_library(), name + "f" * (letter == "f"))) is None:
-        raise LookupError(f"the C library has no {name}")
+    if (scalar := _symbol(c_library(), name + "f" * (letter == "f"))) is None:
+        raise MissingFunction(f"the C library has no {name}")
     cells = [f.variable(x).to(Type(kind.element)) for x in arguments]
     with f.loop(kind.lanes) as lane:
         cells[0][lane] = f.call(scalar, *(cell[lane] for cell in cells), result=cells[0].item)

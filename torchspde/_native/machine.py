@@ -10,12 +10,10 @@ import weakref
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
-import numpy as np
-
 from .._core.compile_time import compile_stats
-from .code import Function, module_text
+from .code import Function, Value, module_text
 
-_CACHE_LINE = 64
+_NO_SYMBOLS: Mapping[str, int] = {}
 _lock = threading.RLock()
 _held_for_fork: list[Any] = []
 
@@ -101,17 +99,18 @@ def _optimize(module: Any, machine: Any) -> None:
 class Library:
     """Compiled functions, which live as long as this does. `symbols` are those that they call."""
 
-    def __init__(self, *functions: Function, symbols: Mapping[str, int] | None = None) -> None:
+    def __init__(self, *functions: Function, symbols: Mapping[str, int] = _NO_SYMBOLS) -> None:
         started = time.perf_counter()
         self.text = module_text(*functions)
+        called = {name for function in functions for name in function.declarations}
         # LLVM's objects must be freed last first. The cycle collector would take any order, so
         # they belong to a finalizer, out of its reach.
         owned = contextlib.ExitStack()
         weakref.finalize(self, owned.close).atexit = False
         with _lock:
             llvm = _llvm()
-            for name, address in (symbols or {}).items():
-                llvm.add_symbol(name, address)
+            for name in called & symbols.keys():
+                llvm.add_symbol(name, symbols[name])
             machine = llvm.Target.from_default_triple().create_target_machine(
                 cpu=llvm.get_host_cpu_name(), features=processor_features(), opt=2, jit=True
             )
@@ -123,13 +122,10 @@ class Library:
             engine.finalize_object()
             self.addresses = {f.name: engine.get_function_address(f.name) for f in functions}
         self.parameters = {function.name: function.parameters for function in functions}
+        self._held = [function.pointed_to for function in functions]
         compile_stats.compilations += 1
         compile_stats.seconds += time.perf_counter() - started
 
-
-def aligned(count: int, dtype: Any, zeros: bool = False) -> np.ndarray:
-    """An array that starts on a cache line, so that no vector straddles two."""
-    size = count * np.dtype(dtype).itemsize
-    raw = (np.zeros if zeros else np.empty)(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype)
+    def function(self, name: str, caller: Function) -> Value:
+        """One of the functions, for other code to call."""
+        return caller.address(self.addresses[name], self)

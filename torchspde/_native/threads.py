@@ -13,21 +13,39 @@ from typing import Any
 import numpy as np
 import torch
 
-from .code import ADDRESS, INDEX, Array, Function
+from . import team
+from .code import ADDRESS, DTYPES, INDEX, Array, Function
 from .machine import Library, once
 
 _MOST_ARGUMENTS = 40
 # OpenMP's threads do not survive a fork.
 _FIRST_PROCESS = os.getpid()
-_DTYPES = {"double": np.float64, "float": np.float32, "i64": np.int64, "i32": np.int32}
+# The words of a job that come before its arguments.
+_ARRIVED, _FUNCTION, _TEAM, _HEAD = range(4)
 
 
 @once
 def _launcher() -> Library:
-    """A job is a count of the threads so far, a function, and each thread's arguments."""
+    """Code that each thread enters with the same job, which has a row of arguments for each."""
     f = Function("launch", job=Array(INDEX))
-    row = f.job + f.job.take_next() * _MOST_ARGUMENTS + 2
-    f.call(f.job.to(ADDRESS)[1], *(row[n] for n in range(_MOST_ARGUMENTS)))
+    thread = (f.job + _ARRIVED).take_next()
+    row = f.job + thread * _MOST_ARGUMENTS + _HEAD
+    f.call(f.job.to(ADDRESS)[_FUNCTION], *(row[n] for n in range(_MOST_ARGUMENTS)))
+    return Library(f)
+
+
+@once
+def _team_launcher() -> Library:
+    """The same for a team. The first thread to arrive makes the call, and the others help it."""
+    f = Function("launch", job=Array(INDEX))
+    thread = (f.job + _ARRIVED).take_next()
+    board = f.job.to(ADDRESS)[_TEAM]
+    with f.when(thread.compare("eq", 0)):
+        row = f.job + _HEAD
+        f.call(f.job.to(ADDRESS)[_FUNCTION], *(row[n] for n in range(_MOST_ARGUMENTS)))
+        f.call(team.library().function("dismiss", f), board)
+    with f.when(thread.compare("ne", 0)):
+        f.call(team.library().function("serve", f), board, thread)
     return Library(f)
 
 
@@ -101,7 +119,7 @@ _pool = _Pool()
 def _word(name: str, kind: Any, value: Any) -> int:
     if not isinstance(kind, Array) or value is None:
         return value or 0
-    if value.dtype != _DTYPES[kind.item.element] or not value.flags.c_contiguous:
+    if value.dtype != DTYPES[kind.item.element] or not value.flags.c_contiguous:
         raise TypeError(f"{name} must be a contiguous array of {kind.item.element}.")
     return value.__array_interface__["data"][0]
 
@@ -110,6 +128,7 @@ class ThreadedCall:
     """A function with a `shared_loop` over its `counter`, ready to run on up to `most` threads.
 
     Its parameters are indices, addresses and arrays. `own` makes each thread's private arrays.
+    With a `board`, one thread calls the function, and the others are its `team`.
     """
 
     def __init__(
@@ -119,20 +138,24 @@ class ThreadedCall:
         most: int,
         own: Callable[[], Mapping[str, Any]],
         common: Mapping[str, Any],
+        board: np.ndarray | None = None,
     ) -> None:
         self._kinds = library.parameters[name]
         self._counter = np.zeros(1, np.int64)
         self._places = {name: place for place, name in enumerate(self._kinds)}
         self.threads = max(1, min(torch.get_num_threads(), most))
-        self._words = np.zeros(2 + self.threads * _MOST_ARGUMENTS, np.int64)
-        self._words[1] = library.addresses[name]
-        self._rows = self._words[2:].reshape(self.threads, -1)
+        callers = self.threads if board is None else 1
+        self._words = np.zeros(_HEAD + callers * _MOST_ARGUMENTS, np.int64)
+        self._words[_FUNCTION] = library.addresses[name]
+        self._board = board
+        self._rows = self._words[_HEAD:].reshape(callers, -1)
         self._held: list[Any] = [library, common, *(own() for _ in self._rows)]
         for row, private in zip(self._rows, self._held[2:], strict=True):
             given = {**common, **private, "counter": self._counter}
             row[: len(self._kinds)] = [_word(n, kind, given[n]) for n, kind in self._kinds.items()]
         self._address = self._words.ctypes.data
-        self._launch = _launcher().addresses["launch"]
+        launcher = _launcher() if board is None else _team_launcher()
+        self._launch = launcher.addresses["launch"]
         self._call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._launch)
 
     def _work(self, held: object = None) -> None:
@@ -141,7 +164,10 @@ class ThreadedCall:
     def run(self, **changed: Any) -> None:
         for name, value in changed.items():
             self._rows[:, self._places[name]] = _word(name, self._kinds[name], value)
-        self._words[0] = self._counter[0] = 0
+        self._words[_ARRIVED] = self._counter[0] = 0
+        if self._board is not None:
+            self._words[_TEAM] = self._board.ctypes.data
+            team.clear(self._board, self.threads)
         if self.threads == 1:
             self._work()
         elif os.getpid() == _FIRST_PROCESS and _pytorchs_pool() is not None:

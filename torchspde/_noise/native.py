@@ -9,8 +9,8 @@ from typing import Annotated
 
 import numpy as np
 
-from .._native.code import INDEX, WORD, Array, Function, Pointer, Type, Value
-from .._native.machine import Library, aligned, once
+from .._native.code import INDEX, WORD, Array, Function, Pointer, Type, Value, aligned
+from .._native.machine import Library, once
 from .._native.threads import ThreadedCall
 from .address import Address
 from .threefry import threefry
@@ -31,6 +31,8 @@ TREE: dict[str, Type | Array] = {
     "tree": Array(REALS),
     "held": Array(INDEX),
 }
+# Rough processor cycles for one normal.
+CYCLES = 6
 _TILE_VECTORS = 32
 _NORMALS_PER_THREAD = 2**15
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -154,8 +156,11 @@ def forget(f: Function, held: Pointer) -> None:
 
 
 def _fill() -> Function:
-    """Code that writes steps `start` to `stop`. With `kept`, each tile has a tree of its own."""
-    sizes = dict.fromkeys(("start", "stop", "streams", "tiles", "kept"), INDEX)
+    """Code that writes steps `start` to `stop`. With `kept`, each tile has a tree of its own.
+
+    `out` is (groups, steps, streams), and each group has `per_group` tiles.
+    """
+    sizes = dict.fromkeys(("start", "stop", "streams", "tiles", "per_group", "kept"), INDEX)
     f = Function("fill", out=Array(Type("double")), counter=Array(INDEX), **sizes, **TREE)
     with f.shared_loop(f.counter, f.tiles) as tile:
         own = tile * f.kept
@@ -165,10 +170,12 @@ def _fill() -> Function:
         with f.when(f.kept.compare("eq", 0)):
             forget(f, held)
         words = f.words + tile * f.count * 3
-        inside = width.intrinsic("smin", f.streams - tile * width)
+        first = tile % f.per_group * width
+        inside = width.intrinsic("smin", f.streams - first)
+        out = f.out + (tile // f.per_group * (f.stop - f.start) * f.streams + first)
         with f.loop(f.stop, f.start) as step:
             row = increments_at(f, "draw", step, words=words, tree=tree, held=held)
-            target = f.out + ((step - f.start) * f.streams + tile * width)
+            target = out + (step - f.start) * f.streams
             volatile = Value(f, "false", Type("i1"))
             f.call("llvm.memcpy.p0.p0.i64", target, row, inside * 8, volatile)
     return f
@@ -185,46 +192,71 @@ def shared_arguments(address: Address) -> dict[str, np.ndarray | int]:
     return {name: getattr(address, name) for name in ("keys", "variances", "roots", "finest")}
 
 
-def new_trees(address: Address, count: int, tiles: int = 1) -> dict[str, np.ndarray]:
+def new_trees(finest: int, count: int, tiles: int = 1) -> dict[str, np.ndarray]:
     """The arguments "tree" and "held", empty, for so many tiles of `count` vectors."""
-    size = tiles * (address.finest + 3) * OCTET * count * LANES
-    held = np.full(tiles * (address.finest + 1), -1, np.int64)
+    size = tiles * (finest + 3) * OCTET * count * LANES
+    held = np.full(tiles * (finest + 1), -1, np.int64)
     return {"tree": aligned(size, np.float64, zeros=True), "held": held}
 
 
+def in_tiles(words: Annotated[np.ndarray, "3 streams"]) -> Annotated[np.ndarray, "tiles 3 width"]:
+    """Counter words in the order in which the generator reads them."""
+    streams = words.shape[1]
+    width = LANES * min(_TILE_VECTORS, math.ceil(streams / (4 * LANES)))
+    padded = np.zeros((3, streams + -streams % width), np.int32)
+    padded[:, :streams] = words
+    return np.ascontiguousarray(padded.reshape(3, -1, width).swapaxes(0, 1))
+
+
 class NativeSource:
-    """The increments of the streams with these counter `words`."""
+    """The increments of some groups of so many `streams`, whose counter `words` are `in_tiles`."""
 
     def __init__(
-        self, address: Address, words: Annotated[np.ndarray, "3 streams"], short_blocks: bool
+        self,
+        address: Address,
+        words: Annotated[np.ndarray, "groups tiles 3 width"],
+        streams: int,
+        short_blocks: bool = False,
     ) -> None:
         """With `short_blocks`, the trees are kept, since walking down them anew would cost more."""
         self.address = address
-        self.streams = words.shape[1]
-        count = min(_TILE_VECTORS, math.ceil(self.streams / (4 * LANES)))
-        tiles = math.ceil(self.streams / (count * LANES))
-        padded = np.zeros((3, tiles * count * LANES), np.int32)
-        padded[:, : self.streams] = words
-        kept = new_trees(address, count, tiles) if short_blocks else None
+        self.streams = streams
+        self.groups, per_group, _, width = words.shape
+        tiles = self.groups * per_group
+        count = width // LANES
+        kept = new_trees(address.finest, count, tiles) if short_blocks else None
         common = {
-            "streams": self.streams,
+            "streams": streams,
             "tiles": tiles,
+            "per_group": per_group,
             "count": count,
             "kept": short_blocks,
-            "words": np.ascontiguousarray(padded.reshape(3, tiles, -1).swapaxes(0, 1)),
+            "words": words,
             **shared_arguments(address),
             # Each call of `take` gives these.
             **dict.fromkeys(("out", "start", "stop")),
         }
-        threads = min(tiles, self.streams * address.steps // _NORMALS_PER_THREAD)
+        threads = min(tiles, self.groups * streams * address.steps // _NORMALS_PER_THREAD)
         self._call = ThreadedCall(
-            library(), "fill", threads, lambda: kept or new_trees(address, count), common
+            library(), "fill", threads, lambda: kept or new_trees(address.finest, count), common
         )
 
-    def take(self, start: int, stop: int) -> Annotated[np.ndarray, "steps streams"]:
+    def by_group(self, start: int, stop: int) -> Annotated[np.ndarray, "groups steps streams"]:
         """The increments of the steps from `start` up to `stop`."""
         if not 0 <= start <= stop <= self.address.steps:
             raise IndexError(f"There are no steps {start} to {stop} of {self.address.steps}.")
-        out = np.empty((stop - start, self.streams))
+        out = aligned(self.groups * (stop - start) * self.streams, np.float64)
         self._call.run(out=out, start=start + self.address.offset, stop=stop + self.address.offset)
-        return out
+        return out.reshape(self.groups, stop - start, self.streams)
+
+    def take(self, start: int, stop: int) -> Annotated[np.ndarray, "steps streams"]:
+        """The same for the only group."""
+        (increments,) = self.by_group(start, stop)
+        return increments
+
+
+def source_of(
+    address: Address, words: Annotated[np.ndarray, "3 streams"], short_blocks: bool = False
+) -> NativeSource:
+    """The source of a single group, which has the streams with these counter words."""
+    return NativeSource(address, in_tiles(words)[None], words.shape[1], short_blocks)

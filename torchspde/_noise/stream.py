@@ -14,7 +14,7 @@ from .._core.types import Auto, Increments, Shape
 from .._native import machine
 from . import bridge
 from .address import Address
-from .native import NativeSource
+from .native import NativeSource, source_of
 
 _BLOCK_NUMBERS = 2**18
 _STREAMS_PER_BATCH = 2**15
@@ -51,9 +51,7 @@ class Stream:
         self._source: NativeSource | bridge.Bridge
         if _is_native(device, compile, normals):
             self.block_steps = steps
-            self._source = NativeSource(
-                address, words, short_blocks=steps < min(256, address.steps)
-            )
+            self._source = source_of(address, words, short_blocks=steps < min(256, address.steps))
             return
         key = ("noise", device)
         seconds = normals * _EAGER_SECONDS_PER_NORMAL
@@ -77,7 +75,7 @@ def all_increments(
     """The increments of every step for these paths, drawn with little memory besides."""
     shape = (address.steps, len(paths), address.size)
     if dtype == torch.float64 and _is_native(device, compile, math.prod(shape)):
-        source = NativeSource(address, address.words(paths).reshape(3, -1), short_blocks=False)
+        source = source_of(address, address.words(paths).reshape(3, -1))
         return torch.from_numpy(source.take(0, address.steps)).view(shape)
     result = torch.empty(shape, dtype=dtype, device=device)
     batch = max(1, _STREAMS_PER_BATCH // address.size)

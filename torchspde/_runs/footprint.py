@@ -108,7 +108,7 @@ def result_bytes(run: Settings, paths: int) -> int:
 
 
 def fused_bytes(run: Settings) -> int:
-    """The fused engine's memory: each thread's vectors and noise tree, and what tracing holds."""
+    """The memory with lanes across paths: each thread's vectors and noise tree, and the graph."""
     tree = 8 * run.noise_size * (run.steps.bit_length() + 3)
     return 64 * torch.get_num_threads() * (tree + _TEMPORARIES * narrow(run)) + 2000 * width(run)
 

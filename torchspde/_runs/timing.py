@@ -1,22 +1,20 @@
-"""Rough models of each engine's time, fitted on two cores.
+"""Rough models of each engine's time, fitted on two cores, for plans and budgets.
 
-They read no clock and no thread count, so the same call always takes the same route.
+They read no clock and no thread count, so the same call always does the same work.
 """
 
 import math
 from typing import NamedTuple
 
-from .._fused.transforms import loses_to_fft
-from . import footprint
+from . import footprint, lanes
 from .noise_integrals import integral_seconds
 from .settings import Settings
 
-# Up to this many numbers a path, PyTorch's overhead outweighs the lanes that few paths leave idle.
-_FEW_NUMBERS = 2048
-_MOST_FUSED_WIDTH = 2**21
-# A computed basis's matrix past this size falls out of the cache, and BLAS does better.
-_MOST_FUSED_MATRIX = 2**19
+# From this many numbers a path on, an eager step gains from native transforms.
+_MANY_NUMBERS = 2048
+# Two threads each take eight paths, and one field takes this share of that time.
 _PATHS_PER_TILE = 16
+_FIELD_OVER_TILE = 0.1
 # By dimension, the time to read moving walls and lift them once.
 _EAGER_WALL_SECONDS = {1: 1e-4, 2: 5e-4, 3: 3e-3}
 _FUSED_WALL_SECONDS = {1: 0.0, 2: 1e-4, 3: 1e-3}
@@ -58,7 +56,7 @@ def _transform_terms(run: Settings) -> float:
         transforms += 2.5 if run.scheme.order >= 1 else 1.0
     domain = run.problem.domain
     per_transform = sum(
-        min(n / 2, 32 + 3 * math.sqrt(n)) if domain.is_fast_along(axis) else n
+        min(n / 2, 6 * math.log2(2 * n)) if domain.is_fast_along(axis) else n
         for axis, n in enumerate(run.modes)
     )
     return transforms * per_transform
@@ -71,7 +69,7 @@ def basis_seconds(run: Settings) -> float:
 
 def has_long_lines(run: Settings) -> bool:
     """Whether an eager step gains from native transforms."""
-    return len(run.modes) > 1 and footprint.narrow(run) > _FEW_NUMBERS
+    return len(run.modes) > 1 and footprint.narrow(run) > _MANY_NUMBERS
 
 
 def eager_seconds(run: Settings, paths: int) -> float:
@@ -89,44 +87,29 @@ def eager_seconds(run: Settings, paths: int) -> float:
     return run.steps * (per_call * calls + per_path * paths) + integral_seconds(run, paths)
 
 
-def _libraries_are_faster(run: Settings) -> bool:
-    """Whether PyTorch's FFT or matrix product beats the fused transforms."""
-    domain = run.problem.domain
-    if footprint.uses_grid(run):
-        lengths = zip(run.modes, domain.fft_lengths(run.modes, run.quadrature), strict=True)
-        if any(length is not None and loses_to_fft(n, length) for n, length in lengths):
-            return True
-    return not domain.is_fast and footprint.narrow(run) * max(run.modes) > _MOST_FUSED_MATRIX
-
-
 def fused_seconds(run: Settings, paths: int) -> float:
-    """The time of so many paths in the fused loop, or infinity where fusing is ruled out.
+    """The time of so many paths in the fused loop, or infinity where there is none.
 
     Compiling it the first time takes `fusing_seconds` more.
     """
-    width = footprint.width(run)
-    narrow = footprint.narrow(run)
-    if run.place.device.type != "cpu" or run.compile is False or width > _MOST_FUSED_WIDTH:
+    if run.place.device.type != "cpu" or run.compile is False:
         return math.inf
-    if run.compile == "auto" and _libraries_are_faster(run):
-        return math.inf
-    per_number = _step_costs(run).fused_per_number
-    if narrow > _FEW_NUMBERS:
-        # Large tiles fall out of the cache.
-        per_number *= 5
-    per_tile = 2e-8 + per_number * width + 2e-8 * run.noise_size
-    per_tile += 4.5e-10 * _transform_terms(run) * narrow
+    per_tile = 2e-8 + _step_costs(run).fused_per_number * footprint.width(run)
+    per_tile += 2e-8 * run.noise_size + 4.5e-10 * _transform_terms(run) * footprint.narrow(run)
     per_tile += _wall_readings(run) * _FUSED_WALL_SECONDS[len(run.modes)]
-    tiles = math.ceil(paths / _PATHS_PER_TILE)
+    if lanes.prefers_fields(run, paths):
+        tiles = paths * _FIELD_OVER_TILE
+    else:
+        tiles = math.ceil(paths / _PATHS_PER_TILE)
     return 3e-3 + run.steps * per_tile * tiles + integral_seconds(run, paths)
 
 
-def fusing_seconds(run: Settings) -> float:
+def fusing_seconds(run: Settings, paths: int) -> float:
     """A share of the time to compile, since many solves usually follow the first."""
-    return 0.015 + 6e-6 * footprint.width(run)
+    return 0.04 if lanes.prefers_fields(run, paths) else 0.015 + 6e-6 * footprint.width(run)
 
 
 def expected_seconds(run: Settings, paths: int | None = None) -> float:
     """The time of so many paths, or of all the run's, in the faster engine."""
     paths = len(run.paths) if paths is None else paths
-    return min(eager_seconds(run, paths), fused_seconds(run, paths) + fusing_seconds(run))
+    return min(eager_seconds(run, paths), fused_seconds(run, paths) + fusing_seconds(run, paths))

@@ -1,21 +1,15 @@
 """A graph run in PyTorch: for what is computed once, and for gradients of gradients."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.types import Vector
+from ..._core.types import Vector
+from .. import instructions
 from .graph import REDUCTIONS, Graph, Node, Slots, padded_rows
-
-_OWN: dict[str, Callable[..., Tensor]] = {
-    "hold": Tensor.detach,
-    "single": lambda x: x.float(),
-    "where": lambda condition, yes, no: torch.where(condition != 0, yes, no),
-    "join": lambda *parts: torch.cat(parts, -1),
-}
 
 
 class Interpreter:
@@ -47,9 +41,13 @@ class Interpreter:
                     for matrix, x, _ in node.factors()
                 ]
                 return torch.cat([part.flatten(1) for part in parts], -1)
-            function = _OWN.get(node.operation) or getattr(torch, node.operation)
-            axis = (-1,) * (node.operation in REDUCTIONS)
-            return function(*map(read, node.operands), *axis)
+            operands = [read(slots) for slots in node.operands]
+            if node.operation == "factored":
+                return node.source.apply(*operands).flatten(1)
+            if node.operation == "join":
+                return torch.cat(operands, -1)
+            function = instructions.in_pytorch(node.operation)
+            return function(*operands, -1) if node.operation in REDUCTIONS else function(*operands)
 
         for node in self.nodes:
             known[node] = compute(node).to(values.dtype).expand(paths, node.size)

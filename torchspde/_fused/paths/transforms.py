@@ -1,4 +1,4 @@
-"""The bases' transforms as products with small matrices.
+"""The bases' transforms: by an FFT, or where that is slower as products with small matrices.
 
 A grid of period P = pq falls into q sets of p equally spaced points. On such a set, harmonics h
 and ±h mod p differ only by a phase. So the modes of each such class are first summed at one point
@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._bases.axis_series import AxisSeries
-from .._bases.intervals import Periodic
+from ..._bases.axis_series import AxisSeries
+from ..._bases.intervals import Periodic
+from .. import fast_series
 from .graph import Cells, padded_rows
 
 # What a row of a product costs beside its multiplications, and what a further pass does.
 _ROW_COST, _PASS_COST = 3, 4
-_LONGEST_SET, _MOST_MULTIPLICATIONS = 512, 700
+_LONGEST_SET = 512
 
 
 class _Stages(NamedTuple):
@@ -37,13 +38,6 @@ class _Stages(NamedTuple):
     signs: np.ndarray
 
 
-@functools.lru_cache(maxsize=256)
-def loses_to_fft(modes: int, period: int) -> bool:
-    """A period with no good factor leaves little but the whole matrix."""
-    splits = (2 * modes / p + p for p in range(3, _LONGEST_SET + 1) if period % p == 0)
-    return min([modes / 2, *splits]) > _MOST_MULTIPLICATIONS
-
-
 def _cost(series: AxisSeries, p: int) -> float:
     period, modes = series.period, series.modes
     mirrored = not isinstance(series.basis, Periodic)
@@ -56,13 +50,22 @@ def _cost(series: AxisSeries, p: int) -> float:
     return first + sets * (padded_rows(p) * (p + _ROW_COST) + p * _PASS_COST / 2)
 
 
+@functools.lru_cache(maxsize=256)
+def _best_set_length(series: AxisSeries) -> int:
+    """The p that takes the least time."""
+    period = series.period
+    # Two points must not share a place, as the two ends of a circle would.
+    if series.grid.size > period:
+        return 1
+    options = [p for p in range(1, min(period, _LONGEST_SET) + 1) if period % p == 0]
+    return min(options, key=functools.partial(_cost, series))
+
+
 @functools.lru_cache(maxsize=16)
-def _stages(series: AxisSeries) -> _Stages | None:
+def _stages(series: AxisSeries) -> _Stages:
     basis, grid, modes = series.basis, series.grid, series.modes
     period = series.period
-    options = [p for p in range(1, min(period, _LONGEST_SET) + 1) if period % p == 0]
-    if (p := min(options, key=functools.partial(_cost, series))) == 1:
-        return None
+    p = _best_set_length(series)
     points, q = np.arange(grid.size), period // p
     quarters = basis.phases(modes) - series.derivative
     images = -points - round(2 * grid.offset)
@@ -134,18 +137,27 @@ def _analysis(f: Cells, stages: _Stages, weights: np.ndarray) -> Cells:
 
 
 def series(x: Cells, axis: int, series: AxisSeries) -> Cells:
-    graph, stages = x.graph, _stages(series)
-    x = Cells(graph, np.moveaxis(x.ids, axis, -1))
-    # Two points must not share a place, as the two ends of a circle would.
-    if stages is None or series.grid.size > series.period:
-        (result,) = graph.products([(series.matrix, x)])
-    elif not series.analysis:
-        result = _synthesis(x, stages)
+    """The transform of x along `axis`."""
+    x = x.moved(axis, -1)
+    p = _best_set_length(series)
+    if fast_series.cycles(series) < _cost(series, p):
+        result = x.graph.factored(fast_series.factored(series), x)
+    elif p == 1:
+        return x.graph.products([(series.matrix, x)])[0].moved(-1, axis)
+    elif series.analysis:
+        result = _analysis(x, _stages(series), series.weights)
     else:
-        result = _analysis(x, stages, series.weights)
-        if (ends := series.end_columns) is not None:
-            result = result + x[..., :1] * ends[:, 0] + x[..., -1:] * ends[:, 1]
-    return Cells(graph, np.moveaxis(result.ids, -1, axis))
+        result = _synthesis(x, _stages(series))
+    ends = series.end_columns
+    if series.analysis and ends is not None:
+        result = result + x[..., :1] * ends[:, 0] + x[..., -1:] * ends[:, 1]
+    return result.moved(-1, axis)
+
+
+def product(x: Cells, axis: int, matrix: Cells) -> Cells:
+    """matrix·x along `axis`."""
+    rows = x.moved(axis, -1)[..., None, :]
+    return rows.matmul(matrix.moved(0, 1))[..., 0, :].moved(-1, axis)
 
 
 def mirrored(x: Cells, matrix: Cells) -> Cells:

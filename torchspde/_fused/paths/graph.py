@@ -12,18 +12,16 @@ from typing import Any
 
 import numpy as np
 
-# A step is traced on this many paths. A cell is slot·OWNERS + owner, where the owner is the
-# number of the path that it belongs to, or 0 if it is the same for all.
-PATHS = 2
+from ..._native.factors import Factored
+from ..expression import PATHS, TensorExpression, Untraceable
+
+# A cell is slot·OWNERS + owner, where the owner is the number of the path that it belongs to, or 0
+# if it is the same for all.
 OWNERS = PATHS + 1
 Slots = np.ndarray
 SOURCES = ("input", "literal", "constant", "table")
 REDUCTIONS = ("sum", "amax")
 _HASH = np.random.default_rng(0).integers(2**62, size=1024) * 2 + 1
-
-
-class Untraceable(Exception):
-    """The step does something that the fused loop cannot. The message says what."""
 
 
 @dataclass(eq=False)
@@ -32,14 +30,14 @@ class Node:
 
     They are shaped (size,) for elementwise operations, and (size, terms) for a reduction. A
     "join" lays its operands end to end. A "product" has pairs of a matrix (rows, columns) and
-    vectors (count, columns).
+    vectors (count, columns). A "factored" map takes vectors (count, inputs) that lie in a row.
     """
 
     operation: str
     start: int
     size: int
     operands: list[Slots] = field(default_factory=list)
-    # An input's name, a literal's or a table's values, or a constant's number.
+    # An input's name, a literal's or a table's values, a constant's number, or a map.
     source: Any = None
 
     @property
@@ -65,32 +63,12 @@ def padded_rows(rows: int) -> int:
     return rows + -rows % rows_at_once(rows)
 
 
-def _binary(operation: str, swapped: bool = False, neutral: float | None = None) -> Any:
-    def method(self: "Cells", other: Any) -> "Cells":
-        if isinstance(other, int | float) and other == neutral:
-            return self
-        return self.graph.apply(operation, *((other, self) if swapped else (self, other)))
-
-    return method
-
-
-class Cells:
-    """A tensor in the graph. Truth values are 0 and 1."""
-
-    __array_ufunc__ = None
+class Cells(TensorExpression):
+    """A tensor in the graph."""
 
     def __init__(self, graph: "Graph", ids: np.ndarray) -> None:
-        self.graph, self.ids = graph, np.asarray(ids)
-
-    __add__ = __radd__ = _binary("add", neutral=0)
-    __mul__ = __rmul__ = _binary("mul", neutral=1)
-    __sub__, __rsub__ = _binary("sub", neutral=0), _binary("sub", True)
-    __truediv__, __rtruediv__ = _binary("div", neutral=1), _binary("div", True)
-    __lt__, __le__, eq, ne = (_binary(name) for name in ("lt", "le", "eq", "ne"))
-    __gt__, __ge__ = _binary("lt", True), _binary("le", True)
-
-    def __neg__(self) -> "Cells":
-        return self.map("neg")
+        self.graph = graph
+        self.ids = np.asarray(ids)
 
     def __getitem__(self, index: Any) -> "Cells":
         return Cells(self.graph, self.ids[index])
@@ -103,14 +81,34 @@ class Cells:
     def slots(self) -> Slots:
         return self.ids // OWNERS
 
-    def map(self, operation: str, *others: Any) -> "Cells":
-        return self.graph.apply(operation, self, *others)
+    def apply(self, operation: str, *operands: "Cells | float") -> "Cells":
+        return self.graph.apply(operation, *operands)
 
-    def where(self, yes: Any, no: Any) -> "Cells":
-        return self.map("where", yes, no)
+    def number(self, value: float) -> "Cells":
+        return self.graph.cells(value)
+
+    def as_column(self) -> "Cells":
+        return self[..., None]
+
+    def moved(self, axis: int, to: int) -> "Cells":
+        """This with one axis in another place."""
+        return Cells(self.graph, np.moveaxis(self.ids, axis, to))
+
+    def rows(self, axes: Sequence[int]) -> "Cells":
+        ids = np.moveaxis(self.ids, axes, range(-len(axes), 0))
+        return Cells(self.graph, ids.reshape(*ids.shape[: -len(axes)], -1))
+
+    def matmul(self, other: "Cells") -> "Cells":
+        graph = self.graph
+        columns = other.moved(-1, -2)
+        for matrix, vectors in ((columns, self), (self, columns)):
+            stack = matrix.ids.reshape(-1, *matrix.shape[-2:])
+            if (stack == stack[0]).all() and graph.is_fixed(matrix) and min(stack.shape[1:]) > 1:
+                (result,) = graph.products([(Cells(graph, stack[0]), vectors)])
+                return result if vectors is self else result.moved(-1, -2)
+        return (self[..., :, None, :] * columns[..., None, :, :]).reduce("sum")
 
     def reduce(self, operation: str) -> "Cells":
-        """Along the last axis."""
         if self.shape[-1] == 1:
             return self[..., 0]
         rows, inverse, owners = _distinct(self.ids)
@@ -209,6 +207,19 @@ class Graph:
             Cells(self, slots[inverse] * OWNERS + owners[..., None])
             for (*_, slots), (_, inverse, owners) in results
         ]
+
+    def factored(self, linear_map: Factored, x: Cells) -> Cells:
+        """The map along the last axis of x."""
+        rows, inverse, owners = _distinct(x.ids)
+        source = self.node_of(rows)
+        is_stored = source.operation not in SOURCES or source.source in ("state", "cotangent")
+        is_in_a_row = (np.diff(rows) == 1).all() and rows.max() < source.start + source.size
+        if not (is_stored and is_in_a_row and rows.min() >= source.start):
+            joined = self.add("join", rows.size, [self.gathered(rows).ravel()])
+            rows = joined.slots.reshape(rows.shape)
+        node = self.add("factored", len(rows) * linear_map.outputs, [rows], linear_map)
+        slots = node.slots.reshape(len(rows), -1)
+        return Cells(self, slots[inverse] * OWNERS + owners[..., None])
 
     def needed_for(self, outputs: Sequence[Slots]) -> list[Node]:
         needed = {self.node_of(s.ravel()[p]) for s in outputs for p in self.by_node(s)}

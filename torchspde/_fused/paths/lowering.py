@@ -4,46 +4,22 @@ Each node that must be stored gets a loop. An elementwise node is instead comput
 used, unless that would compute it again and again.
 """
 
-import operator
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._native import functions
-from .._native.code import Function, Pointer, Type, Value
-from .._native.machine import Library
+from ..._native.code import Function, Pointer, Type, Value
+from .. import instructions
+from ..loops import StepCode, step_parameters
+from . import products
 from .constants import Pool
 from .graph import REDUCTIONS, SOURCES, Graph, Node, Slots, padded_rows, rows_at_once
-from .loops import forward_library, product_symbol, step_parameters
 
-_INTRINSICS = {"abs": "fabs", "round": "roundeven"}
-_INTRINSICS |= {name: name for name in ("sqrt", "floor", "ceil", "trunc", "minimum", "maximum")}
-_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
-_SIMPLE: dict[str, Callable[..., Value]] = {
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
-    "div": operator.truediv,
-    "hold": lambda x: x,
-    "single": lambda x: x.cast("fptrunc", "float").cast("fpext", "double"),
-    "where": lambda condition, yes, no: condition.compare("une", 0).select(yes, no),
-}
-# Rough processor cycles for a vector, to size the stretches between two looks at the host.
-_CYCLES = defaultdict(
-    lambda: 1.5, {"div": 10.0, "sqrt": 18.0} | dict.fromkeys(functions.NAMES, 150.0)
-)
-
-
-def _operation(name: str, operands: Sequence[Value]) -> Value:
-    if name in _SIMPLE:
-        return _SIMPLE[name](*operands)
-    if name in _INTRINSICS:
-        return operands[0].intrinsic(_INTRINSICS[name], *operands[1:])
-    if name in _COMPARISONS:
-        holds = operands[0].compare(_COMPARISONS[name], operands[1])
-        return holds.select(operands[0].code.value(1.0, operands[0].type), 0.0)
-    return functions.apply(name, *operands)
+# These are calls of compiled functions, which read and write stored vectors.
+_CALLS = ("product", "factored")
 
 
 class Output(NamedTuple):
@@ -75,20 +51,36 @@ class Lowered:
         self._tables: dict[bytes, int] = {}
         self._table_size = 0
         self._buffers: dict[Node, int] = {}
+        self._in_output = self._written_to_outputs(outputs)
         tasks, last_reader = self._schedule(outputs)
         for task in tasks:
             target = task.target if isinstance(task, _Loop) else task
-            if isinstance(target, Node) and target not in self._buffers:
-                self._allocate(target)
+            if isinstance(target, Output) and self.graph.node_of(task.slots) in self._in_output:
+                continue
+            if isinstance(target, Node) and not self._is_stored(target):
+                self._buffers[target] = self._free_place(target.size)
             f.write(f"; {target.operation if isinstance(target, Node) else target.name}")
-            self._emit_loop(task) if isinstance(task, _Loop) else self._emit_product(task)
+            if isinstance(task, _Loop):
+                self._emit_loop(task)
+            elif task.operation == "product":
+                self._emit_product(task)
+            else:
+                self._emit_factored(task)
             self._buffers = {n: at for n, at in self._buffers.items() if last_reader[n] is not task}
         self.indices = np.frombuffer(b"".join(self._tables) or bytes(4), np.int32)
 
-    def compiled(self) -> Library:
-        symbols = forward_library(self.vector).addresses | functions.symbols
-        called = symbols.keys() & self.function.declarations.keys()
-        return Library(self.function, symbols={name: symbols[name] for name in called})
+    def compiled(self) -> StepCode:
+        return StepCode.of(self.function, self.indices, self.work, self.cycles)
+
+    def _written_to_outputs(self, outputs: Sequence[Output]) -> dict[Node, str]:
+        """The map that is a step's whole result, if there is one. It needs no place of its own."""
+        (output, *others) = outputs
+        node = self.graph.node_of(output.slots)
+        is_whole = node.operation == "factored" and np.array_equal(output.slots, node.slots)
+        return {node: output.name} if is_whole and not others else {}
+
+    def _is_stored(self, node: Node) -> bool:
+        return node in self._buffers or node in self._in_output
 
     def _schedule(self, outputs: Sequence[Output]) -> tuple[list[Any], dict[Node, Any]]:
         """The loops and products in order, and the last one that reads each stored node."""
@@ -112,7 +104,7 @@ class Lowered:
                 continue
             readers = list(uses[node].values())
             wanted = sum(slots.size for _, slots in readers)
-            elementwise = node.operation not in (*REDUCTIONS, "join", "product")
+            elementwise = node.operation not in (*REDUCTIONS, "join", *_CALLS)
             in_loops = all(isinstance(task, _Loop) for task, _ in readers)
             if elementwise and in_loops and wanted <= 1.1 * node.size:
                 for task, slots in readers:
@@ -122,11 +114,11 @@ class Lowered:
             last_reader[node] = max(
                 (task for task, _ in readers), key=lambda t: -tasks[::-1].index(t)
             )
-            own: list[Any] = [node] if node.operation == "product" else self._loops(node)
+            own: list[Any] = [node] if node.operation in _CALLS else self._loops(node)
             tasks = own + tasks
             for task in own:
                 if task is node:
-                    reads = node.operands[1::2]
+                    reads = node.operands[1::2] or node.operands
                 else:
                     reads = node.operands if elementwise else [task.slots]
                 for slots in reads:
@@ -142,14 +134,15 @@ class Lowered:
             _Loop(node, places, node.operands[0] if node.operation in REDUCTIONS else node.slots)
         ]
 
-    def _allocate(self, node: Node) -> None:
+    def _free_place(self, size: int) -> int:
         """The first gap that fits, so that the scratch memory stays in the cache."""
         start = 0
         for other, at in sorted(self._buffers.items(), key=lambda item: item[1]):
-            if at - start >= node.size:
+            if at - start >= size:
                 break
             start = at + other.size
-        self._buffers[node], self.work = start, max(self.work, start + node.size)
+        self.work = max(self.work, start + size)
+        return start
 
     def _table(self, numbers: Any) -> int:
         content = np.asarray(numbers).astype(np.int32).tobytes()
@@ -177,9 +170,11 @@ class Lowered:
 
     def _memory(self, node: Node) -> Pointer:
         f = self.function
-        return (
-            getattr(f, node.source) if node.operation == "input" else f.work + self._buffers[node]
-        )
+        if node.operation == "input":
+            return getattr(f, node.source)
+        if node in self._in_output:
+            return getattr(f, self._in_output[node])
+        return f.work + self._buffers[node]
 
     def _value(self, slots: Slots, counters: Sequence[Value], known: dict[bytes, Value]) -> Value:
         if (key := slots.tobytes()) not in known:
@@ -197,8 +192,8 @@ class Lowered:
                 value = value.cast("fptrunc", self.vector.element)
             else:
                 operands = [self._value(o[index], counters, known) for o in node.operands]
-                value = _operation(node.operation, operands)
-            self.cycles += slots.size * _CYCLES[node.operation]
+                value = instructions.apply(node.operation, operands)
+            self.cycles += slots.size * instructions.cycles(node.operation)
             known[key] = value
         return known[key]
 
@@ -209,11 +204,12 @@ class Lowered:
             if loop.slots.ndim == 1:
                 value = self._value(loop.slots, [i], {})
             else:
-                summed = isinstance(target, Node) and target.operation == "sum"
-                total = f.variable(f.value(0.0 if summed else -np.inf, self.vector))
+                assert isinstance(target, Node)
+                fold, first = instructions.FOLDS[target.operation]
+                total = f.variable(f.value(first, self.vector))
                 with f.loop(loop.slots.shape[1]) as j:
                     term = self._value(loop.slots, [i, j], {})
-                    total[0] = _operation("add" if summed else "maximum", [total[0], term])
+                    total[0] = instructions.apply(fold, [total[0], term])
                 value = total[0]
             if isinstance(target, Node):
                 self._memory(target)[self._index(loop.places, [i], target.size)] = value
@@ -228,7 +224,7 @@ class Lowered:
             if vectors.min() < source.start or vectors.max() >= source.start + source.size:
                 raise IndexError("A product of the fused step reads outside its vectors.")
             f.call(
-                product_symbol(rows, self.vector),
+                products.library(rows, self.vector).function("product", f),
                 self._memory(node) + int(slots[0, 0] - node.start),
                 f.pool + self.pool.pack(owner, matrix - owner.start),
                 self._memory(source),
@@ -238,3 +234,15 @@ class Lowered:
                 matrix.shape[1],
             )
             self.cycles += 1.2 * len(vectors) * matrix.size
+
+    def _emit_factored(self, node: Node) -> None:
+        f = self.function
+        linear_map = node.source
+        (rows,) = node.operands
+        source = self.graph.node_of(rows)
+        scratch = f.work + self._free_place(linear_map.scratch)
+        with f.loop(len(rows)) as row:
+            start = self._index(rows[:, 0] - source.start, [row], source.size)
+            out = self._memory(node) + row * linear_map.outputs
+            linear_map.call(out, self._memory(source) + start, scratch)
+        self.cycles += len(rows) * linear_map.cycles

@@ -1,73 +1,18 @@
-"""The reverse of a step: from the cotangent of its result to those of its sources.
+"""The reverse of a step: from the cotangent of its result to those of its sources."""
 
-The rules are PyTorch's, also where a function has a kink.
-"""
-
-import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
+from ..slopes import FLAT, RULES
 from .graph import Cells, Graph, Node, Slots
-
-
-def _share(first: Cells, second: Cells) -> Cells:
-    """What goes to `first` of a maximum."""
-    return first.eq(second).where(0.5, (first < second).eq(0))
-
-
-def _by_exponent(g: Cells, y: Cells, a: Cells, b: Cells) -> Cells:
-    return g * (a.eq(0) * (b >= 0)).where(0, y * a.map("log"))
-
-
-_ERF = 2 / math.sqrt(math.pi)
-# For each operand, its cotangent from the result's cotangent g, the result y and the operands.
-_RULES: dict[str, tuple[Callable[..., Any] | None, ...]] = {
-    "add": (lambda g, y, a, b: g, lambda g, y, a, b: g),
-    "sub": (lambda g, y, a, b: g, lambda g, y, a, b: -g),
-    "mul": (lambda g, y, a, b: g * b, lambda g, y, a, b: g * a),
-    "div": (lambda g, y, a, b: g / b, lambda g, y, a, b: -(g / b) * y),
-    "where": (None, lambda g, y, c, a, b: c.where(g, 0), lambda g, y, c, a, b: c.where(0, g)),
-    "maximum": (lambda g, y, a, b: g * _share(a, b), lambda g, y, a, b: g * _share(b, a)),
-    "minimum": (lambda g, y, a, b: g * _share(b, a), lambda g, y, a, b: g * _share(a, b)),
-    "pow": (lambda g, y, a, b: b.eq(0).where(0, g * b * a.map("pow", b - 1)), _by_exponent),
-    "fmod": (lambda g, y, a, b: g, lambda g, y, a, b: -g * (a / b).map("trunc")),
-    "atan2": (
-        lambda g, y, a, b: (a * a + b * b).eq(0).where(0, g * b / (a * a + b * b)),
-        lambda g, y, a, b: (a * a + b * b).eq(0).where(0, -g * a / (a * a + b * b)),
-    ),
-    "single": (lambda g, y, x: g,),
-    "neg": (lambda g, y, x: -g,),
-    "abs": (lambda g, y, x: g * ((x > 0) - (x < 0)),),
-    "sqrt": (lambda g, y, x: g / (2 * y),),
-    "exp": (lambda g, y, x: g * y,),
-    "expm1": (lambda g, y, x: g * (y + 1),),
-    "log": (lambda g, y, x: g / x,),
-    "log1p": (lambda g, y, x: g / (1 + x),),
-    "sin": (lambda g, y, x: g * x.map("cos"),),
-    "cos": (lambda g, y, x: -g * x.map("sin"),),
-    "tan": (lambda g, y, x: g * (1 + y * y),),
-    "asin": (lambda g, y, x: g / (1 - x * x).map("sqrt"),),
-    "acos": (lambda g, y, x: -g / (1 - x * x).map("sqrt"),),
-    "atan": (lambda g, y, x: g / (1 + x * x),),
-    "sinh": (lambda g, y, x: g * x.map("cosh"),),
-    "cosh": (lambda g, y, x: g * x.map("sinh"),),
-    "tanh": (lambda g, y, x: g * (1 - y * y),),
-    "asinh": (lambda g, y, x: g / (x * x + 1).map("sqrt"),),
-    "acosh": (lambda g, y, x: g / (x * x - 1).map("sqrt"),),
-    "atanh": (lambda g, y, x: g / (1 - x * x),),
-    "erf": (lambda g, y, x: g * _ERF * (-x * x).map("exp"),),
-    "erfc": (lambda g, y, x: g * -_ERF * (-x * x).map("exp"),),
-}
-_FLAT = {"hold", "lt", "le", "eq", "ne", "floor", "ceil", "trunc", "round"}
 
 
 class _Sweep:
     def __init__(self, graph: Graph, nodes: list[Node], sources: set[Node]) -> None:
         self.graph, self.active = graph, set(sources)
         for node in nodes:
-            if node.operation not in _FLAT and any(map(self.depends, node.operands)):
+            if node.operation not in FLAT and any(map(self.depends, node.operands)):
                 self.active.add(node)
         # The slots of each node's cotangent. Slot 0, which is 0, stands for none yet.
         self.cotangents = {node: np.zeros(node.size, np.int64) for node in self.active}
@@ -97,6 +42,10 @@ class _Sweep:
         if node.operation == "product":
             yield from self._through_product(node)
             return
+        if node.operation == "factored":
+            rows = graph.at(cotangent.reshape(len(node.operands[0]), -1))
+            yield node.operands[0], graph.factored(node.source.transposed, rows)
+            return
         if node.operation == "join":
             ends = np.cumsum([len(part) for part in node.operands])[:-1]
             for part, own in zip(node.operands, np.split(cotangent, ends), strict=True):
@@ -112,7 +61,7 @@ class _Sweep:
             tied = operands[0].eq(y[:, None])
             yield operands[0].slots, (g / tied.reduce("sum"))[:, None] * tied
         else:
-            for rule, operand in zip(_RULES[node.operation], operands, strict=True):
+            for rule, operand in zip(RULES[node.operation], operands, strict=True):
                 if rule is not None and self.depends(operand.slots):
                     yield operand.slots, rule(g, y, *operands)
 
