@@ -125,6 +125,10 @@ class FieldGraph:
                 return second
             if second.equals(neutral):
                 return first
+        # A zero noise passes through the scheme's factors, and need not be stored or added.
+        is_fixed = all(block.operation in ("literal", "constant") for block in blocks)
+        if operation == "mul" and is_fixed and any(block.equals(0) for block in blocks):
+            return self.number(0)
         return self.add(operation, max(block.shape for block in blocks), blocks)
 
     def total(self, terms: Iterable[Block]) -> Block:
