@@ -51,6 +51,15 @@ def test_a_run_goes_on_from_equal_paths_with_one(solved_rows):
 RATES = torch.tensor([[1.0], [2.0], [3.0]], dtype=torch.float64)
 
 
+def own_generator(u, state=[1]):  # noqa: B006
+    """A draw for each path, from a generator that no library knows."""
+    draws = []
+    for _ in u:
+        state[0] = state[0] * 75 % 65537
+        draws.append([state[0] / 65537])
+    return u.new_tensor(draws) + 0 * u
+
+
 @pytest.mark.parametrize(
     ("problem", "options"),
     [
@@ -59,6 +68,7 @@ RATES = torch.tensor([[1.0], [2.0], [3.0]], dtype=torch.float64)
         (decay(initial=lambda x: RATES * x), {}),
         (decay(lambda u: -RATES * u), {}),
         (decay(lambda u: torch.rand_like(u)), {}),
+        (decay(own_generator), {}),
         (decay(), {"stop": lambda u: torch.arange(len(u)) == 0}),
         (decay(diffusion=ts.AdditiveDiffusion(), noise=ts.ScalarWiener()), {}),
     ],

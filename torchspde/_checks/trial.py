@@ -43,6 +43,8 @@ _STEPS_PER_SAMPLE = 2048
 LARGE = 2**13
 _HUGE = 2**18
 _FEW_MODES = 6
+# Making a generator costs more than drawing so many.
+_KEPT_NORMALS = 2048
 
 
 def _rows_to_try(run: Settings) -> Rows:
@@ -55,6 +57,18 @@ def _rows_to_try(run: Settings) -> Rows:
         return np.arange(count)
     spread = np.linspace(0, count - 1, affordable, dtype=int)
     return np.union1d(spread, run.extreme_rows())
+
+
+@functools.lru_cache(maxsize=8)
+def _first_normals(seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal(_KEPT_NORMALS)
+
+
+def _normals(count: int, seed: int) -> np.ndarray:
+    # From NumPy, since PyTorch draws nothing under `torch.func.jacfwd`.
+    if count <= _KEPT_NORMALS:
+        return _first_normals(seed)[:count].copy()
+    return np.random.default_rng(seed).standard_normal(count)
 
 
 def few_modes(modes: Shape) -> Shape:
@@ -264,8 +278,7 @@ class Trial:
 
     def normals(self, samples: int, count: int, seed: int = 0) -> Samples:
         """Standard normals, which are the same for all paths and in every run."""
-        # From NumPy, since PyTorch draws nothing under `torch.func.jacfwd`.
-        draws = np.random.default_rng(seed).standard_normal((samples, 1, count))
+        draws = _normals(samples * count, seed).reshape(samples, 1, count)
         return self.place(draws).expand(-1, self.paths, -1)
 
     def affordable(self, samples: int) -> int:

@@ -7,6 +7,7 @@ from .._bases.intervals import Periodic
 from .._core import validate
 from .._core.errors import InputError
 from .._core.module import Placement
+from .._core.torch_internals import registered
 from .._core.types import Shape, Size
 from .._noise import brownian
 from .._operators.spde import SPDE
@@ -91,6 +92,10 @@ def check_save_every(save_every: int | None, save_at: object, steps: int) -> int
     return min(validate.count("save_every", save_every), steps)
 
 
+def _is_meta(held: object) -> bool:
+    return isinstance(held, torch.Tensor) and held.is_meta
+
+
 def check_placement(dtype: object, device: object, problem: SPDE) -> Placement:
     """The dtype and the device, which are the problem's by default."""
     default = problem.default_placement
@@ -98,8 +103,8 @@ def check_placement(dtype: object, device: object, problem: SPDE) -> Placement:
         validate.dtype(default.dtype if dtype is None else dtype),
         validate.device(default.device if device is None else device),
     )
-    tensors = (*problem.parameters(), *problem.buffers())
-    if place.device.type != "meta" and any(tensor.is_meta for tensor in tensors):
+    held = (each for part in problem.modules() for each in registered(part).values())
+    if place.device.type != "meta" and any(map(_is_meta, held)):
         raise InputError(
             f"The problem's tensors are on meta, and hold no values for {place.device}."
         )

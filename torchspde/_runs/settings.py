@@ -247,6 +247,12 @@ class Settings(StepTimes):
             rows = cycled_rows(paths, self.paths) if self.has_rows else ()
         return self._on_paths(paths, None, rows)
 
+    def with_seed(self, seed: int) -> "Settings":
+        """The same run with other noise, which need not look for its per-path values again."""
+        other = replace(self, seed=seed)
+        vars(other).update(_term_tensors=self._term_tensors, _path_tensors=self._path_tensors)
+        return other
+
     def as_one_batch(self) -> "Settings":
         """The run for an equation whose Python functions hold values for each path."""
         return replace(self, hidden_rows=True)

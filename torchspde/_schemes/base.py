@@ -1,6 +1,7 @@
 """What all schemes share."""
 
 import copy
+import functools
 import inspect
 from collections.abc import Callable
 from typing import ClassVar, Literal
@@ -21,6 +22,8 @@ from . import convolution, requirements
 from .cost import Evaluations
 
 Propagator = Literal["exponential", "implicit"]
+# Reading one takes as long as a small step.
+_signature = functools.lru_cache(maxsize=64)(inspect.signature)
 
 
 class Stepper:
@@ -131,7 +134,7 @@ class Stepper:
         return min(order, 1.0) if self.tamed else order
 
     def __repr__(self) -> str:
-        defaults = inspect.signature(type(self)).parameters
+        defaults = _signature(type(self)).parameters
         options = [
             f"{name}={getattr(self, name)!r}"
             for name, parameter in defaults.items()
@@ -167,6 +170,9 @@ class Stepper:
 
     def _check_arguments(self) -> None:
         """Refuse a `step` that does not take an argument for each integral that it needs."""
+        is_ours = type(self).__module__.startswith("torchspde.") and "step" not in vars(self)
+        if is_ours and self.needs_integrals == type(self).needs_integrals:
+            return
         given = ("state", "dW", *self.needs_integrals)
         signature = inspect.signature(self.step)
         try:

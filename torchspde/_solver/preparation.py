@@ -1,13 +1,15 @@
 """How a run is set up for the time loop."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Annotated
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._checks import checklist, hidden_rows
+from .._checks.fewer_modes import smallest
 from .._checks.trial import Trial
 from .._core.errors import InputError
 from .._core.functions import Misread
@@ -64,7 +66,7 @@ class PreparedRun:
         whole: bool = False,
         check_domain: bool = True,
         reusable: Reusable | None = None,
-        is_repeatable: bool = False,
+        is_repeatable: Callable[[], bool] | None = None,
     ) -> None:
         """Bind the run, refuse its mistakes and choose its engine.
 
@@ -77,8 +79,9 @@ class PreparedRun:
             whole: a promise that all paths are asked for at once.
             check_domain: whether that advice includes modes that do not resolve the domain.
             reusable: the parts of an earlier set-up of a `whole` run. Those of this one join them.
-            is_repeatable: a promise that no function draws random numbers. If the run then
-                `has_equal_paths`, the engine is one for the first path alone.
+            is_repeatable: tells whether the functions give the same results in every call, as far
+                as their calls until then show. If so, and if the run `has_equal_paths`, the engine
+                is one for the first path alone.
         """
         self.run = run
         self._increments = increments
@@ -162,10 +165,17 @@ class PreparedRun:
         checklist.run_checks(of_functions, checklist.FUNCTIONS)
         return trial
 
+    def _one_path_serves(self, trial: Trial) -> bool:
+        if self._is_repeatable is None or self.has_increments or not has_equal_paths(trial.run):
+            return False
+        if self._reusable.bound is None and trial.has_python_drift:
+            with torch.no_grad():
+                hidden_rows.try_step(smallest(trial))
+        return self._is_repeatable()
+
     def _bind_whole(self, trial: Trial) -> None:
         """Make the one binding that serves all paths."""
-        may_share = self._is_repeatable and self._increments is None
-        self.has_equal_paths = may_share and has_equal_paths(trial.run)
+        self.has_equal_paths = self._one_path_serves(trial)
         paths = 1 if self.has_equal_paths else self._workload
         self._binding = self._bind(trial, paths, self._increments, self._reusable)
         self._batch = self._binding.engine.batch

@@ -37,6 +37,11 @@ class ResultForm:
         # By the number of paths.
         self._lifts: dict[int, RecordedLift | None] = {}
 
+    def serves(self, run: Settings) -> bool:
+        """Whether it is that of this run too, which has the same problem and options."""
+        own = self._run
+        return (run.paths, run.t_start, run.watched) == (own.paths, own.t_start, own.watched)
+
     def _lift(self, stop_times: Tensor) -> RecordedLift | None:
         paths = len(stop_times)
         if self._run.watched:

@@ -9,6 +9,15 @@ from .._checks import checklist
 from .._checks.trial import Verdicts
 from .._engines.base import Engine, Work
 from .._runs.bound_run import BoundRun, BoundStart
+from .._runs.settings import Settings
+
+
+def without_inputs(run: Settings) -> Settings:
+    """The run without the values that it starts from, which may be large or hold a graph."""
+    if run.initial is None and run.start is None:
+        return run
+    origin = None if run.start is None else run.start.without_states()
+    return dataclasses.replace(run, initial=None, start=origin)
 
 
 class WorkShape(NamedTuple):
@@ -94,9 +103,7 @@ class Reusable:
         """Let go of the last call's initial value and increments, which may hold a graph."""
         if self.bound is None or self._engine is None or self._work is None:
             return
-        run = self.bound.run
-        origin = None if run.start is None else run.start.without_states()
-        run = dataclasses.replace(run, initial=None, start=origin)
+        run = without_inputs(self.bound.run)
         self.bound = self.bound.for_run(run)
         state = self._work.start.detach().clone()
         self._work = dataclasses.replace(self._work, run=run, start=state, increments=None)

@@ -1,7 +1,6 @@
 """What a solve binds, checks and compiles, kept for the next solve of the same problem."""
 
 import copy
-import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from .._storage.snapshot import Snapshot
 from .integrator import Integrator
 from .preparation import GivenIncrements
 from .results import ResultForm
-from .reuse import Reusable
+from .reuse import Reusable, without_inputs
 
 # Options of `solve`, by name, as a user gave them.
 Options = Mapping[str, Any]
@@ -78,7 +77,8 @@ class Setup:
         # Held, so that no other object takes the id of one.
         self._options = options
         self._snapshot = Snapshot(problem, self._given_scheme, *options.values())
-        self._draws = False
+        # Whether a function has been seen to draw random numbers, or to change what it reads.
+        self._varies = False
         self._parts = Reusable()
         self._beginning: _Beginning | None = None
         # The given scheme, or the default for the problem's present numbers.
@@ -91,13 +91,13 @@ class Setup:
 
     def is_valid(self) -> bool:
         """Whether the problem still has the same parts, and its functions the same variables."""
-        return not self._draws and self._snapshot.has_same_objects()
+        return not self._varies and self._snapshot.has_same_objects()
 
     def settings(self, call: Call) -> Settings:
         """The checked settings of a call."""
         if not self._snapshot.has_same_values():
             self._snapshot.renew_values()
-            self._scheme = self._run = None
+            self._scheme = self._run = self._form = None
             self._parts.forget_equation()
             self._parts.forget_accuracy()
         if self._beginning is None or not self._beginning.serves(call):
@@ -109,7 +109,7 @@ class Setup:
         else:
             warn_again(self._run_warnings)
             if self._run.seed != call.seed:
-                self._run = dataclasses.replace(self._run, seed=call.seed)
+                self._run = self._run.with_seed(call.seed)
         return self._run
 
     def _beginning_of(self, call: Call) -> _Beginning | None:
@@ -142,7 +142,6 @@ class Setup:
             self._paths = len(run.paths)
         self.size = footprint.kept_bytes(run)
         self._needed_bytes = 0
-        self._form = None
         return run
 
     def integrator(self, run: Settings, increments: GivenIncrements | None = None) -> Integrator:
@@ -151,15 +150,24 @@ class Setup:
             self._needed_bytes = footprint.require_memory(run, len(run.paths))
         if run.watched:
             run = run.with_end()
-        if not self._may_call_users_code():
-            return self._integrator(run, increments)
         # A library's function may draw from this generator without the user's code naming it.
-        before = torch.get_rng_state()
-        integrator = self._integrator(run, increments)
-        if not torch.equal(before, torch.get_rng_state()):
-            self._draws = True
-            if integrator.has_equal_paths:
-                return self._integrator(run, increments)
+        generator = torch.get_rng_state() if self._may_call_users_code() else None
+
+        def is_repeatable() -> bool:
+            if generator is not None:
+                has_drawn = not torch.equal(generator, torch.get_rng_state())
+                self._varies |= has_drawn or not self._snapshot.is_current()
+            return self._snapshot.is_complete and not self._varies
+
+        integrator = Integrator(
+            run,
+            increments,
+            recompute=self._recompute,
+            whole=True,
+            reusable=self._parts,
+            is_repeatable=is_repeatable,
+        )
+        self._varies = not is_repeatable()
         return integrator
 
     def _may_call_users_code(self) -> bool:
@@ -170,21 +178,12 @@ class Setup:
             return False
         return self._beginning.snapshot.reach.has_users_code
 
-    def _integrator(self, run: Settings, increments: GivenIncrements | None) -> Integrator:
-        return Integrator(
-            run,
-            increments,
-            recompute=self._recompute,
-            whole=True,
-            reusable=self._parts,
-            is_repeatable=self._snapshot.is_complete and not self._draws,
-        )
-
     def solution(self, integrator: Integrator, history: History, seconds: float) -> Solution:
         """The result of a call, which this ends. Complex fields are left as their two parts."""
         run = integrator.run
         engine = integrator.engine
-        self._form = self._form or ResultForm(run)
+        if self._form is None or not self._form.serves(run):
+            self._form = ResultForm(without_inputs(run))
         solution = self._form.filled(history, run.seed, seconds, engine.compiled, engine.code)
         # A user's scheme or part may carry something from step to step, unless it was traced.
         may_remember = self._snapshot.reach.extends_ours and engine.code is None
@@ -197,7 +196,7 @@ class Setup:
         if self._beginning is None or integrator.has_increments:
             self._parts.release_inputs()
         if self._beginning is None:
-            self._run = self._form = None
+            self._run = None
             self._parts.forget_start()
         return solution
 

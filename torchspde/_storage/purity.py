@@ -24,6 +24,7 @@ IMPURE_ATTRIBUTES = frozenset(
 )
 
 
+@functools.lru_cache(maxsize=1024)
 def is_ours(module: str | None) -> bool:
     """Whether this Python module is torchspde's. The built-in problems count as a user's."""
     name = f"{module}."

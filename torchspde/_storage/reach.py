@@ -8,7 +8,7 @@ import sys
 import types
 from collections import OrderedDict
 from collections.abc import Collection, Iterable, Mapping
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 import torch
@@ -21,11 +21,13 @@ IMMUTABLE = frozenset(
     {type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype}
     | {torch.device, torch.Size, np.float64, np.float32, np.int64, np.bool_, fractions.Fraction}
 )
+_CONTAINERS = frozenset({dict, OrderedDict, list, set})
 _PLAIN_BASES = (object, tuple, list, dict, abc.ABC, Generic, types.SimpleNamespace)
 # An instance that exists has no more use for these.
 _IDLE_METHODS = frozenset(
     {"__init__", "__new__", "__post_init__", "__setattr__", "__delattr__", "__eq__", "__hash__"}
-    | {"__getstate__", "__setstate__", "__replace__", "_make", "_replace"}
+    | {"__getstate__", "__setstate__", "__getnewargs__", "__replace__"}
+    | {"_make", "_replace", "_asdict"}
 )
 # Past these, looking for a change would cost more than it can save.
 _MOST_OBJECTS = 20_000
@@ -46,7 +48,9 @@ class _CodeNames(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def _names_in(code: types.CodeType) -> _CodeNames:
     steps = [step for part in bytecode.nested_codes(code) for step in dis.get_instructions(part)]
-    names = {step.argval for step in steps if step.opcode in dis.hasname}
+    # An attribute may also be named in a text, for getattr.
+    naming = [step for step in steps if step.opcode in (*dis.hasname, *dis.hasconst)]
+    names = {step.argval for step in naming if isinstance(step.argval, str)}
     imports = any(step.opname == "IMPORT_NAME" for step in steps)
     read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     return _CodeNames(tuple(read), not imports and not (names - read) & purity.IMPURE_ATTRIBUTES)
@@ -90,9 +94,15 @@ class Reach:
         self._visit_all([*things, *torch_internals.global_module_hooks()])
         self._seen.clear()
 
-    def _visit_all(self, things: Iterable[object]) -> None:
+    def _visit_all(self, things: Iterable[Any]) -> None:
         for thing in things:
-            if type(thing) not in IMMUTABLE and id(thing) not in self._seen:
+            kind = type(thing)
+            if kind in IMMUTABLE:
+                continue
+            if kind in _CONTAINERS and not thing:
+                # Each module has a dozen of these, for its hooks.
+                self.empty.append(thing)
+            elif id(thing) not in self._seen:
                 self._seen[id(thing)] = thing
                 self._visit(thing)
         if len(self._seen) > _MOST_OBJECTS:
@@ -118,7 +128,7 @@ class Reach:
     def _visit(self, thing: object) -> None:
         if isinstance(thing, dict | list | set):
             self._visit_all(self._watch(thing))
-            if type(thing) in (dict, OrderedDict, list, set):
+            if type(thing) in _CONTAINERS:
                 return
         elif isinstance(thing, tuple | frozenset):
             self._visit_all(thing)
