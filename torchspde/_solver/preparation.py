@@ -5,11 +5,9 @@ from collections.abc import Callable, Iterator
 from typing import Annotated
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._checks import checklist, hidden_rows
-from .._checks.fewer_modes import smallest
 from .._checks.trial import Trial
 from .._core.errors import InputError
 from .._core.functions import Misread
@@ -168,9 +166,8 @@ class PreparedRun:
     def _one_path_serves(self, trial: Trial) -> bool:
         if self._is_repeatable is None or self.has_increments or not has_equal_paths(trial.run):
             return False
-        if self._reusable.bound is None and trial.has_python_drift:
-            with torch.no_grad():
-                hidden_rows.try_step(smallest(trial))
+        # This refuses a function that reads its row, and its calls show one that draws.
+        checklist.run_checks(trial, checklist.UNTRACED_STEP)
         return self._is_repeatable()
 
     def _bind_whole(self, trial: Trial) -> None:
