@@ -48,22 +48,32 @@ def drift_terms(given: Sequence[Setting], scope: Scope, domain: Domain) -> list[
     """The drift, from each field's formula."""
     vocabulary = grammar.of_solution(domain, scope.fields)
     trees = [scope.parse(label, text, vocabulary) for label, text in given]
+    return drifts_of([setting.label for setting in given], trees, scope, domain)
+
+
+def drifts_of(
+    labels: Sequence[str],
+    trees: Sequence[Node],
+    scope: Scope,
+    domain: Domain,
+    label: str = "problem.drift",
+) -> list[PointwiseDrift]:
+    """The terms whose sum is each field's tree. Errors call one by `labels`, and all by `label`."""
     parameters = scope.tensors(*trees)
     by_outer: dict[str | None, list[Node]] = {}
-    for field, (setting, tree) in enumerate(zip(given, trees, strict=True)):
+    for field, tree in enumerate(trees):
         if tree == ZERO:
             continue
         walls = domain.walls(scope.parts * field)
         has_flux = any(wall.condition.is_flux for wall in walls)
         for term in terms_by_parts(tree, scope, has_flux):
             if walls and not has_flux and not isinstance(walls[0].condition, Value):
-                _require_flux_at_mesh_wall(setting.label, term, domain)
+                _require_flux_at_mesh_wall(labels[field], term, domain)
             outer, inner = _as_the_basis_takes_it(term, domain)
             group = by_outer.setdefault(outer, [ZERO] * len(trees))
             group[field] = group[field] + inner
     drifts = []
     for outer, group in by_outer.items():
-        label = "problem.drift"
         formulas = Formulas(group, scope.fields, domain, parameters, scope.is_complex, label)
         kind = NonlocalDrift if formulas.has_integrals else PointwiseDrift
         drifts.append(kind(formulas, formulas.derivatives, outer))
