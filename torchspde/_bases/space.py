@@ -33,6 +33,7 @@ from .mesh_sampling import mesh_error
 from .mode_transforms import NO_DERIVATIVE
 from .product_rule import Cofactor
 from .sampling import ProjectedProfile, Projector, SpatialProfile
+from .separable import FactorProjection
 from .some_fields import of_some_fields
 from .value_layout import ValueLayout
 from .wall_data import WallData
@@ -342,6 +343,25 @@ class Space(ValueLayout):
         space.mesh_errors = self.mesh_errors
         return space
 
+    def factor_projection(self, field: int) -> FactorProjection:
+        own = self.domain.of_field(field)
+        return FactorProjection(own, self.modes, self.grids, self.place.setup)
+
+    def by_factors(self, label: str, source: Profile) -> Annotated[Tensor, "[paths] size"] | None:
+        """The coefficients of a constant or a formula on a box, with no use of the whole grid.
+
+        They are in full precision. It is None where that cannot be done.
+        """
+        if len(self.modes) == 1 or self.domain.varies_by_path or self.walls is not None:
+            return None
+        if isinstance(source, Tensor):
+            ones = [self.factor_projection(field).of_product({}) for field in range(self.fields)]
+            return self.per_field(label, source) * torch.cat(ones).flatten()
+        owner = getattr(source, "__self__", source)
+        if not hasattr(type(owner), "_coefficients_on"):
+            return None
+        return owner._coefficients_on(self, label)  # type: ignore[union-attr]
+
     def coefficients_of(
         self, label: str, source: Profile, line: Tensor | float = 0.0
     ) -> Annotated[Tensor, "[paths] size"]:
@@ -354,6 +374,9 @@ class Space(ValueLayout):
             if exact.numel() in (1, self.fields) and not exact.any():
                 return exact.new_zeros(self.size)
         fine = self._finer()
+        coefficients = fine.by_factors(label, source)
+        if coefficients is not None:
+            return coefficients
         values = fine.sample(label, source, Cofactor.MODE)
         if fine.boundary is not None:
             share = fine.per_field(label, torch.as_tensor(line), math.prod(fine.points))

@@ -3,13 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import torch
 from torch import Tensor
 
 from .._core.types import Auto, History, Scalar, Vector
+from .._noise.address import Address
 from .._noise.integrals import Packed, StepIntegrals
 from .._operators.initial import Rows
 from .._operators.state import State
@@ -47,6 +48,19 @@ class Work:
     def integrals(self) -> StepIntegrals:
         """The integrals of the noise that the scheme takes in each step."""
         return self.scheme.bound_integrals
+
+    @property
+    def ignores_noise(self) -> bool:
+        """Whether B is 0 and the step takes nothing else that the seed gives."""
+        return self.scheme.B.is_zero and not self.integrals.needs and self.increments is None
+
+    @property
+    def address(self) -> Address:
+        """That of all that a step draws. One Brownian motion stands for a noise that it ignores."""
+        address = self.run.address
+        if self.ignores_noise:
+            return replace(address, fields=1, modes=(1,) * len(address.modes))
+        return self.integrals.address(address)
 
     @property
     def recomputes(self) -> bool:

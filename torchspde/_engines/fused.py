@@ -65,7 +65,7 @@ class FusedEngine(Engine):
         self._rows_of_constants = len(run.paths) if per_path else 0
         # Where it can, the loop draws the normals itself, and the step makes the integrals.
         self._draws_noise = self.noise_source.is_drawn_by_step
-        self._noise_size = work.integrals.drawn_size if self._draws_noise else work.integrals.width
+        self._noise_size = self._address.size if self._draws_noise else work.integrals.width
 
         tape = self._trace(work.start.requires_grad or self.noise_source.needs_gradients)
         if tape.needs_gradients and not tape.state_is_live:
@@ -81,7 +81,7 @@ class FusedEngine(Engine):
     def _take(self, work: Work) -> None:
         self.work = work
         self.noise_source = NoiseSource(work)
-        self._address = work.integrals.address(work.run.address)
+        self._address = work.address
 
     def for_work(self, work: Work) -> "FusedEngine":
         other = copy.copy(self)

@@ -42,7 +42,7 @@ class NoiseSource:
         address = run.address
         if substeps > 1:
             address = dataclasses.replace(address, steps=run.steps * substeps)
-        self._address = finest.address(address)
+        self._address = work.address if work.ignores_noise else finest.address(address)
         self._latest: tuple[Rows, Stream] | None = None
 
         self.is_drawn_by_step = work.increments is None and substeps == 1
@@ -78,6 +78,10 @@ class NoiseSource:
         """The noise of the steps from `start` to `stop`, shaped (steps, paths, width)."""
         run = self._work.run
         given = self._work.increments
+        if self._work.ignores_noise:
+            return torch.zeros(
+                stop - start, len(rows), 1, dtype=run.place.dtype, device=run.place.device
+            )
         if given is None:
             return run.place(self._at_level(0, rows, start, stop))
         index = torch.as_tensor(rows, device=given.device)

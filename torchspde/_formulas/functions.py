@@ -25,6 +25,7 @@ from .._operators.table import Table
 from .._operators.usage import Usage
 from ..spectra import Spectrum
 from .analysis import facts_from
+from .by_factors import coefficients_by_factors
 from .calculus import partial_derivative
 from .evaluation import Evaluation, FormulaValue, evaluate
 from .lowering import Context, IntegralRule, Lowered
@@ -153,6 +154,10 @@ class Formulas:
     def _projected_on(self, space: Space, label: str, cofactor: Cofactor) -> "Formulas":
         """These formulas on the grid of `space`, with its unresolved profiles projected."""
         return self._evaluated_by(self._lowered._projected_on(space, label, cofactor))
+
+    def _coefficients_on(self, space: Space, label: str) -> Tensor | None:
+        """Their projection at t = 0 and u = 0, unless that needs their values on the whole grid."""
+        return coefficients_by_factors(self._lowered, self._context, space, label)
 
     def _sampled_part(self) -> "Formulas | None":
         """The terms that vary in x by more than a factor, which no projection mends, if any."""

@@ -179,12 +179,26 @@ def _values(
     evaluation: Evaluation, separation: Separation, space: Space, points: Points
 ) -> Samples:
     """A profile on the product of the `points`. Imaginary parts follow the real ones."""
+    parts = profile_parts(evaluation, separation, space, points, {})
+    return torch.cat(parts) if len(parts) > 1 else parts[0]
+
+
+def profile_parts(
+    evaluation: Evaluation,
+    separation: Separation,
+    space: Space,
+    points: Points,
+    named: Mapping[Node, FormulaValue],
+) -> list[Samples]:
+    """A profile's real part there, and any imaginary one. Some of its inputs may be `named`."""
     axes = len(points)
     place = space.place.setup
     # Each coordinate has only its own axis, so a factor in one of them costs little.
     coordinates = [place(x).reshape(-1, *[1] * (axes - 1 - axis)) for axis, x in enumerate(points)]
 
     def value_of(node: Node) -> FormulaValue:
+        if node in named:
+            return named[node]
         words, inner = peeled(node)
         assert isinstance(inner, Name)
         if inner.name not in separation.parameters:
@@ -198,5 +212,4 @@ def _values(
     (result,) = evaluation([value_of(node) for node in evaluation.inputs])
     parts = [result.re, result.im] if isinstance(result, Pair) else [result]
     tensors = torch.broadcast_tensors(*map(place, parts))
-    rows = [tensor[(None,) * (axes + 1 - tensor.dim())] for tensor in tensors]
-    return torch.cat(rows) if len(rows) > 1 else rows[0]
+    return [tensor[(None,) * (axes + 1 - tensor.dim())] for tensor in tensors]

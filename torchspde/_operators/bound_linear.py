@@ -12,6 +12,10 @@ from .._bases.space import Space
 from .._core.errors import InputError
 from .._core.types import LinearMap, PerMode
 
+_SERIES_TERMS = 18
+# So many numbers stay in the cache through all the passes of a φ-function.
+_PIECE = 2**15
+
 
 def phi(z: Tensor) -> Tensor:
     """φ₁(z) = (eᶻ − 1)/z, with the right value and gradient at 0."""
@@ -21,19 +25,52 @@ def phi(z: Tensor) -> Tensor:
 
 
 def phi_of_order(order: int, z: Tensor) -> Tensor:
-    """φₖ(z), where φ₀ = eᶻ and φₖ₊₁ = (φₖ − 1/k!)/z. Near 0 that cancels, so it sums the series."""
-    if order == 0:
-        return z.exp()
-    if order == 1:
-        return phi(z)
-    small = z.abs() < 1
-    near = torch.where(small, z, 0.0)
-    far = torch.where(small, 1.0, z)
-    series = torch.zeros_like(z)
-    for power in reversed(range(18)):
-        series = series * near + 1 / math.factorial(power + order)
-    recursion = (phi_of_order(order - 1, far) - 1 / math.factorial(order - 1)) / far
-    return torch.where(small, series, recursion)
+    """φₖ(z), where φ₀ = eᶻ and φₖ₊₁ = (φₖ − 1/k!)/z."""
+    return phi_combination({order: 1.0}, z)
+
+
+def phi_combination(weights: Mapping[int, float], z: Tensor) -> Tensor:
+    """Σₖ weightsₖ φₖ(z), in one pass for all k."""
+    if z.device.type == "cpu" and z.numel() > _PIECE and not z.requires_grad:
+        flat = z.flatten()
+        result = torch.empty_like(flat)
+        for start in range(0, len(flat), _PIECE):
+            piece = slice(start, start + _PIECE)
+            result[piece] = phi_combination(weights, flat[piece])
+        return result.view(z.shape)
+    terms = [weights[0] * z.exp()] if 0 in weights else []
+    if max(weights) == 1:
+        terms.append(weights[1] * phi(z))
+    elif max(weights) > 1:
+        # Near 0 the recursion cancels.
+        small = z.abs() < 1
+        near = _by_series(weights, torch.where(small, z, 0.0))
+        far = _by_recursion(weights, torch.where(small, 1.0, z))
+        terms.append(torch.where(small, near, far))
+    return sum(terms[1:], terms[0])
+
+
+def _by_series(weights: Mapping[int, float], z: Tensor) -> Tensor:
+    """The terms with k > 0, from φₖ(z) = Σₚ zᵖ/(p + k)!."""
+    coefficients = [
+        sum(weight / math.factorial(power + order) for order, weight in weights.items() if order)
+        for power in reversed(range(_SERIES_TERMS))
+    ]
+    total, *lower = torch.tensor(coefficients, dtype=z.dtype, device=z.device).unbind()
+    for coefficient in lower:
+        total = torch.addcmul(coefficient, total, z)
+    return total
+
+
+def _by_recursion(weights: Mapping[int, float], z: Tensor) -> Tensor:
+    """The terms with k > 0, from φ₁ upwards."""
+    current = z.expm1() / z
+    terms = [weights[1] * current] if 1 in weights else []
+    for order in range(2, max(weights) + 1):
+        current = (current - 1 / math.factorial(order - 1)) / z
+        if order in weights:
+            terms.append(weights[order] * current)
+    return sum(terms[1:], terms[0])
 
 
 class BoundLinear(ABC):
@@ -109,9 +146,7 @@ class DiagonalLinear(BoundLinear):
         self._space = space
 
     def combination(self, h: float, weights: Mapping[int, float]) -> LinearMap:
-        z = self.eigenvalues * h
-        terms = [weight * phi_of_order(order, z) for order, weight in weights.items()]
-        return self.multiplier(sum(terms[1:], terms[0]))
+        return self.multiplier(phi_combination(weights, self.eigenvalues * h))
 
     @functools.cached_property
     def apply(self) -> LinearMap:

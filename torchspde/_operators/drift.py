@@ -204,6 +204,9 @@ class PointwiseDrift(Drift):
 
 def _projected_at_zero(function: Callable[..., object], space: Space) -> Vector:
     """The projection of a formula in x and u for u = 0, with a row for each path if it has such."""
+    coefficients = space.by_factors(_POINTWISE, function)
+    if coefficients is not None:
+        return space.place(coefficients)
     facts = facts_of(function)
     assert facts is not None
     t = space.place(0.0)

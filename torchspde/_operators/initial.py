@@ -27,6 +27,7 @@ from .._noise.wiener import (
     tabulate,
     variances_text,
 )
+from .facts import facts_of
 from .table import Table
 
 # Positions among the paths of a run.
@@ -138,7 +139,10 @@ class Profile(Initial):
 
 def _projected(source: Tensor | UserFunction, space: Space) -> Annotated[Tensor, "[paths] size"]:
     """The coefficients of a constant or of a function of x, less the lift of the walls' data."""
-    if space.is_complex and callable(source):
+    owner = getattr(source, "__self__", source)
+    # A complex formula gives its parts already.
+    has_parts = facts_of(source) is not None and owner.is_complex  # type: ignore[union-attr]
+    if space.is_complex and callable(source) and not has_parts:
         source = _in_parts(source, space)
     return space.coefficients_of("initial", source, -1.0)
 
