@@ -18,8 +18,9 @@ from .._bases.space import Space
 from .._core.functions import Call
 from .._core.interruptions import suppress_errors
 from .._core.module import Placement, placed
+from .._core.per_path import PathAxis
 from .._core.types import Shape, Vector
-from .._noise.wiener import QWiener, ScalarWiener
+from .._noise.wiener import QWiener, ScalarWiener, of_degrees
 from .._operators import linear
 from .._operators.derivatives import AXES
 from .._operators.initial import States
@@ -98,6 +99,10 @@ def _spectrum(
         with_zero = np.pad(noise.tabulated(domain, finite, _CPU).numpy(), (0, 1))
         places = [np.minimum(j - 1, n) for j, n in zip(numbers, finite, strict=True)]
         return _CPU(with_zero[np.ix_(*places)])
+    if domain.radius is not None and not isinstance(noise.eigenvalues, Spectrum):
+        degrees = _CPU(np.maximum.outer(*numbers) - 1).flatten()
+        label = "QWiener: eigenvalues"
+        return of_degrees(label, noise.eigenvalues, degrees, _CPU, PathAxis()).reshape(shape)
     assert not isinstance(noise.eigenvalues, Tensor)
     source = placed(noise.eigenvalues, _CPU)
     if isinstance(source, Spectrum):

@@ -19,6 +19,8 @@ from .interval_product import IntervalProduct
 from .point_basis import PointBasis
 from .point_domain import PointDomain
 from .segment import Segment
+from .sphere import Sphere
+from .sphere_axes import SphereAxis
 
 
 @dataclass(frozen=True, init=False)
@@ -187,6 +189,8 @@ def domain_of(basis: Basis | Domain | Sequence[Basis], fixed: bool = False) -> D
 
 def _of_one_field(box: Box) -> Domain:
     bases = [axis._axis() if isinstance(axis, Segment) else axis for axis in box.axes]
+    if isinstance(bases[0], SphereAxis):
+        return Sphere(bases[0].radius)
     kind = PointDomain if isinstance(bases[0], PointBasis) else IntervalProduct
     if box._conditions is not None:
         return kind(bases, box._conditions)

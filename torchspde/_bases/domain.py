@@ -1,7 +1,7 @@
 """The one interface to a region of space with its modes and its walls.
 
-`IntervalProduct` implements it for boxes, and `PointDomain` for meshes and eigenbases. A new
-geometry subclasses `Domain`: the abstract methods are its own, and the rest follow from them.
+`IntervalProduct` implements it for boxes, `PointDomain` for meshes and eigenbases, and `Sphere`. A
+new geometry subclasses `Domain`: the abstract methods are its own, and the rest follow from them.
 """
 
 import copy
@@ -80,6 +80,8 @@ class Domain(ModeTransforms, ABC):
     has_own_points = False
     # The simplices between those points.
     own_cells: Cells | None = None
+    # That of a sphere. Any other domain has None.
+    radius: float | None = None
 
     def __init__(self, bases: Sequence[Modes], conditions: Sequence[Sequence[Wall]] = ()) -> None:
         self.bases = tuple(bases)
@@ -109,6 +111,11 @@ class Domain(ModeTransforms, ABC):
     def coordinates(self) -> int:
         """How many of x, y and z a point has."""
         return sum(basis.coordinates for basis in self.bases)
+
+    @property
+    def coordinate_names(self) -> tuple[str, ...]:
+        """What results call those coordinates."""
+        return ("x", "y", "z")[: self.coordinates]
 
     @property
     def has_paired_points(self) -> bool:
@@ -152,6 +159,16 @@ class Domain(ModeTransforms, ABC):
         return list(points[0]) if self.has_paired_points else points
 
     # Integrals and derivatives
+
+    @property
+    def samples_profiles(self) -> bool:
+        """Whether a function of x is read only at the grid's points, however narrow it is."""
+        return self.has_own_points
+
+    @property
+    def projects_exactly(self) -> bool:
+        """Whether its quadrature is known to return a series unchanged, to rounding."""
+        return self.is_fast
 
     @abstractmethod
     def grids_at(self, x: Coordinates) -> list[Grid | Nodes]:

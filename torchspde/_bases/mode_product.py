@@ -181,10 +181,10 @@ class ModeProduct:
         """The quadrature's points and weights along each axis."""
         return [basis.grid_for(n, quadrature) for basis, n in zip(self.bases, modes, strict=True)]
 
-    def grid_with(self, axis: int, modes: int, points: int) -> Grid | None:
-        """The even grid along `axis` with so many points, or as many more as the modes need.
+    def grid_with(self, axis: int, modes: int, points: int) -> Grid | Nodes | None:
+        """The grid along `axis` with so many points, or as many more as the modes need.
 
-        It is None unless `is_fast_along` that axis.
+        It is None where the points cannot be chosen.
         """
         return None
 

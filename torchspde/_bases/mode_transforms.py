@@ -18,7 +18,7 @@ from .transforms import AxisMap, Transform, by_field
 
 NO_DERIVATIVE = (0, 0, 0)
 # A table of the modes' values is made in pieces of at most so many numbers.
-_TABLE_NUMBERS = 2**22
+TABLE_NUMBERS = 2**22
 
 
 class ModeTransforms(ModeProduct):
@@ -101,7 +101,7 @@ class ModeTransforms(ModeProduct):
             dim = axis - self.mode_axes
             modes = values.shape[dim]
             numbers = x.shape[-1] * modes * (self.bases[axis]._paths or 1)
-            count = max(min(math.ceil(numbers / _TABLE_NUMBERS), x.shape[-1]), 1)
+            count = max(min(math.ceil(numbers / TABLE_NUMBERS), x.shape[-1]), 1)
             parts = []
             for piece in np.array_split(x, count, axis=-1):
                 table = self.table(axis, piece, modes, NO_DERIVATIVE).to(values)
@@ -122,6 +122,25 @@ class ModeTransforms(ModeProduct):
             weights = self._axis_sum_of_squares(axis, weights, grid)
         return weights
 
+    def variance_synthesis(
+        self,
+        modes: Shape,
+        grids: Grids,
+        place: Placement,
+        orders: Shape,
+        other_orders: Shape,
+        sample: Annotated[Tensor, "*batch *modes"],
+    ) -> LinearMap:
+        """The map that `Space.variance_synthesis` describes."""
+        transforms = []
+        for own in self.by_field:
+            maps = [
+                own.axis_variance_synthesis(axis, grid, place, orders, other_orders, sample)
+                for axis, grid in enumerate(grids)
+            ]
+            transforms.append(Transform(maps, modes))
+        return by_field(transforms)
+
     def axis_variance_synthesis(
         self,
         axis: int,
@@ -131,7 +150,7 @@ class ModeTransforms(ModeProduct):
         other_orders: Shape,
         sample: Annotated[Tensor, "*batch *modes"],
     ) -> AxisMap:
-        """One axis's share of `Space.variance_synthesis`."""
+        """One axis's share of `variance_synthesis`."""
         modes = sample.shape[axis - self.mode_axes]
         table = self._table_on(axis, grid, modes, orders)
         if other_orders == orders:

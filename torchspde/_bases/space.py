@@ -91,7 +91,7 @@ class Space(ValueLayout):
         self.free_field: Any = None
         # The functions of x whose samples would have been wrong, for the run's checks.
         self.projected_profiles: list[ProjectedProfile] = []
-        # What a mesh misreads of each function of x, by its label.
+        # What a mesh or a sphere's grid misreads of each function of x, by its label.
         self.mesh_errors: dict[str, float] = {}
         # Whether every term must be evaluated on this very grid.
         self.has_fixed_grid = self.collocation or bool(points)
@@ -211,14 +211,8 @@ class Space(ValueLayout):
         For independent modes with the variances v, that is the covariance of the two derivatives.
         `sample` holds typical variances, whose symmetries the map may rely on.
         """
-        by_field = []
-        for own in self.domain.by_field:
-            maps = [
-                own.axis_variance_synthesis(axis, grid, self.place, orders, other_orders, sample)
-                for axis, grid in enumerate(self.grids)
-            ]
-            by_field.append(transforms.Transform(maps, self.modes))
-        return transforms.by_field(by_field)
+        where = (self.modes, self.grids, self.place)
+        return self.domain.variance_synthesis(*where, orders, other_orders, sample)
 
     def lifted(
         self, orders: Shape = (), laplacians: int = 0
@@ -284,7 +278,7 @@ class Space(ValueLayout):
             require_coordinate(
                 label, lambda x: self.by_field(self.pack(label, call(x), ones)), self.x
             )
-        elif not self.domain.has_own_points:
+        elif not self.domain.samples_profiles:
             return values
         with suppress_errors(*REFUSALS):
             return self._projected_function(label, source, values, cofactor)
@@ -319,8 +313,8 @@ class Space(ValueLayout):
         profile = SpatialProfile(evaluate, (), kinks, is_python=True, may_hide=may_hide(function))
         projector = self.projector
         rows = samples.numel() // math.prod(self.points)
-        if self.domain.has_own_points:
-            self.mesh_errors[label] = mesh_error(self.domain, evaluate, rows)
+        if self.domain.samples_profiles:
+            self.mesh_errors[label] = mesh_error(self.domain, self.grids, evaluate, rows)
             return samples
         error = projector.error(profile, rows)
         if error is None:

@@ -19,12 +19,15 @@ from .intervals import Dirichlet, Neumann, Periodic
 from .mesh import Mesh
 from .per_path_axis import PerPathAxis
 from .pieces import Pieces
+from .sphere_axes import Latitude, Longitude
 from .variable import SturmLiouville, laplacian_axis
 
 Arrays = dict[str, np.ndarray]
 # The JSON of one axis of modes.
 Entry = dict[str, Any]
 _INTERVALS = {"dirichlet": Dirichlet, "neumann": Neumann, "periodic": Periodic}
+_SPHERE_AXES = {"longitude": Longitude, "latitude": Latitude}
+_DATACLASSES = _INTERVALS | _SPHERE_AXES
 _EIGENBASIS = ("points", "weights", "functions", "eigenvalues", "gradients", "cells")
 
 
@@ -61,7 +64,7 @@ def _stored_segment(axis: Computed) -> tuple[Entry, Arrays]:
 
 
 def _stored_axis(axis: Modes) -> tuple[Entry, Arrays]:
-    for name, kind in _INTERVALS.items():
+    for name, kind in _DATACLASSES.items():
         if type(axis) is kind:
             given = {k: v for k, v in dataclasses.asdict(axis).items() if v is not None}
             return {"kind": name} | given, {}
@@ -122,7 +125,7 @@ def _restored_axis(entry: Entry, arrays: Arrays) -> Modes:
         return Eigenbasis(**arrays)  # type: ignore[arg-type]
     if kind == "segment":
         return _restored_segment(entry, arrays)
-    return _INTERVALS[kind](**{key: value for key, value in entry.items() if key != "kind"})
+    return _DATACLASSES[kind](**{key: value for key, value in entry.items() if key != "kind"})
 
 
 def restored_domain(entries: list[list[Entry]], arrays: Mapping[str, np.ndarray]) -> Domain:

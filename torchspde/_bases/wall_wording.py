@@ -9,6 +9,7 @@ from .conditions import Condition, Flux, Robin, Slope
 from .intervals import Dirichlet, Neumann
 from .point_basis import PointBasis
 from .segment import Segment
+from .sphere_axes import SphereAxis
 
 
 def _condition_text(parts: Sequence[Condition], along: str) -> str:
@@ -54,6 +55,8 @@ def _axis_text(parts: Sequence[Modes | Segment], along: str) -> str:
 def describe_walls(boxes: Sequence[Box], field: int, count: int) -> str:
     """A line for each axis of one field, whose parts are the `count` real ones from `field` on."""
     parts = [boxes[(field + part) % len(boxes)] for part in range(count)]
+    if isinstance(parts[0].axes[0], SphereAxis):
+        return "none"
     lines = {
         name: _axis_text([box.axes[axis] for box in parts], name)
         for axis, name in enumerate("xyz"[: parts[0].dimensions])

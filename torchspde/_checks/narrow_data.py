@@ -34,7 +34,7 @@ _ROUGH_SHARE = 0.25
 
 def warn_of_narrow_data(trial: Trial) -> None:
     """Warn of each kind of feature in x that is still misread."""
-    if trial.space.domain.has_own_points:
+    if trial.space.domain.samples_profiles:
         _warn_of_coarse_mesh(trial)
         return
     _warn_of_too_narrow_profile(trial)
@@ -71,7 +71,7 @@ def _sampled_part(trial: Trial, function: GridFunction) -> Call | None:
     """What only the grid's points see of a function, in full precision."""
     call = function.call
     owner = getattr(call.function, "__self__", call.function)
-    if function.facts is not None and trial.space.domain.has_own_points:
+    if function.facts is not None and trial.space.domain.samples_profiles:
         part = call.function
     elif function.facts is not None:
         part = owner._sampled_part()  # type: ignore[union-attr]
@@ -90,7 +90,12 @@ def _at_level(
     """The function for fields, and derivatives of them, that have one `level` everywhere."""
     there = trial.space.at_points(points)
     u = there.place(level).repeat_interleave(math.prod(there.points), -1)
-    result = call(there.place(t), there.x, *[there.unpack(u)] * function.inputs)
+    field = there.unpack(u)
+    derivative = field
+    if there.domain.radius is not None:
+        # A formula may divide a derivative by cos(lat)², which a smooth field makes up for.
+        derivative = field * there.x[1].cos() ** 2
+    result = call(there.place(t), there.x, field, *[derivative] * (function.inputs - 1))
     return there.pack(call.label, result, u).reshape(-1, *there.points)
 
 
@@ -115,7 +120,7 @@ def _profiles_of(
     times = [trial.place(run.t_start + moment * run.span) for moment in moments]
     for t in times:
         yield functools.partial(_at_level, trial, function, call, t, typical)
-    if facts is None or trial.space.domain.has_own_points:
+    if facts is None or trial.space.domain.samples_profiles:
         # At a small level, the other terms do not hide a source.
         yield functools.partial(_at_level, trial, function, call, times[0], 1e-6 * typical)
 
@@ -125,7 +130,7 @@ def _rows(trial: Trial) -> int:
 
 
 def _warn_of_coarse_mesh(trial: Trial) -> None:
-    """Warn of a feature that falls between a mesh's points."""
+    """Warn of a feature that falls between the points of a mesh or of a sphere's grid."""
     space = trial.space
     errors = space.mesh_errors | trial.bound.initial.mesh_errors
     for function in _grid_functions(trial):
@@ -134,14 +139,19 @@ def _warn_of_coarse_mesh(trial: Trial) -> None:
             with suppress_errors(InputError), inconclusive_if_it_fails():
                 profiles = _profiles_of(trial, function, call)
                 errors[call.label] = max(
-                    mesh_error(space.domain, w, _rows(trial)) for w in profiles
+                    mesh_error(space.domain, space.grids, w, _rows(trial)) for w in profiles
                 )
+    grid = "mesh"
+    fix = "Refine the mesh there until four triangles span it"
+    if space.domain.radius is not None:
+        grid = "grid"
+        fix = "Use more modes"
     for label, share in errors.items():
         if share > MOST_MESH_ERROR:
             warn(
-                f"{label} has a feature that is too narrow for the mesh, which reads it only at "
+                f"{label} has a feature that is too narrow for the {grid}, which reads it only at "
                 f"its points. About {min(share, 1):.0%} of it is misread, an error that no "
-                "estimate sees. Refine the mesh there until four triangles span it, or widen it."
+                f"estimate sees. {fix}, or widen it."
             )
 
 

@@ -58,7 +58,9 @@ def choose(work: Work, trial: Trial, advise: bool) -> Engine:
         # A step with per-path values has had these checks before it was bound.
         if not run.step_has_rows:
             checklist.run_checks(trial, checklist.UNTRACED_STEP)
+    # Nothing that a user can change would fuse a sphere's transforms.
     is_felt = run.compile is True or eager_seconds > _NOTICEABLE_SECONDS
+    is_felt = is_felt and run.problem.domain.radius is None
     if obstacle and advise and is_felt and not run.step_has_rows:
         _warn_once_of(obstacle, run)
 

@@ -150,9 +150,10 @@ def statistics_of(
     times = run.t_start + np.array(saved_steps(stages)) * run.h
     alive = count - int(np.sum(endings.get("failed", 0)))
     can_stop = run.stop is not None or np.isfinite(endings.get("stop_times", [])).any()
+    points = domain.result_coordinates(run.modes)
     return Statistics(
         paths=count,
-        axes={"t": times, **dict(zip("xyz", domain.result_coordinates(run.modes), strict=False))},
+        axes={"t": times, **dict(zip(domain.coordinate_names, points, strict=True))},
         field=moments.summarise(sums["field"], alive),
         functionals={
             name: moments.summarise(sums[f"functional {name}"], alive) for name in functionals

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._bases.box import Box, box_of
 from .._bases.mesh import Mesh
 from .._bases.point_basis import PointBasis
+from .._bases.sphere import Sphere
 from .._core import validate
 from .._core.errors import InputError
 from .._core.text import find
@@ -40,19 +42,25 @@ def _mesh_file(spec: Mapping[str, object]) -> Mesh:
     return Mesh(points, triangles)
 
 
-def point_basis(domain: object, scope: Scope) -> PointBasis | None:
-    """The mesh or the eigenbasis that `domain` names, if it names one."""
+def whole_basis(domain: object, scope: Scope) -> PointBasis | Box | None:
+    """The mesh, the eigenbasis or the sphere that `domain` names, if it names one."""
     if isinstance(domain, PointBasis):
         return domain
+    if isinstance(domain, str) and domain.lower() == "sphere":
+        domain = {"sphere": 1}
     spec = {"mesh": domain} if isinstance(domain, str) else domain
     if not isinstance(spec, Mapping):
         return None
     if "file" in spec:
         return _mesh_file(spec)
+    if "sphere" in spec:
+        checked("problem.domain", spec, ["sphere"])
+        label = "problem.domain.sphere"
+        return box_of(Sphere(validate.positive(label, scope.fixed(label, spec["sphere"]))))
     if "mesh" not in spec:
         raise InputError(
             f"problem.domain={domain!r} is not valid: give [start, end], one such pair for each "
-            "axis, {mesh: disc}, {mesh: l_shape} or {file: mesh.npz}."
+            "axis, {sphere: RADIUS}, {mesh: disc}, {mesh: l_shape} or {file: mesh.npz}."
         )
     shape = find("problem.domain.mesh", spec["mesh"], _SHAPES)
     given = checked("problem.domain", spec, ["mesh", _SHAPES[shape], "refine"])

@@ -75,7 +75,7 @@ def _form(key: str, given: dict[str, object], scope: Scope, domain: Domain) -> I
         return GridValues(values, given.get("ends"))  # type: ignore[arg-type]
     if keys - {"mean"} == {"random"}:
         mean = _profile(f"{key}.mean", given.get("mean"), scope, domain)
-        variances = eigenvalues(f"{label}.random", given["random"], scope, domain.mode_axes)
+        variances = eigenvalues(f"{label}.random", given["random"], scope, domain)
         return GaussianField(variances, mean)
     return None
 

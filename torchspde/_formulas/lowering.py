@@ -36,6 +36,7 @@ from .polynomials import Polynomials
 from .profile_values import ProfileProjection
 from .separation import Separation
 from .spelling import spell
+from .spherical import COSINE, SphereChainRule
 from .tree import (
     ZERO,
     Covariance,
@@ -83,6 +84,8 @@ class Context:
 
     @functools.cached_property
     def chain_rule(self) -> ChainRule:
+        if self.domain.radius is not None:
+            return SphereChainRule(self.label, self.domain.radius, self.tables, self.is_complex)
         lap_is_laplacian = self.domain.knows_its_operator
         coordinates = self.domain.coordinates
         return ChainRule(self.label, coordinates, self.tables, self.is_complex, lap_is_laplacian)
@@ -140,10 +143,11 @@ class Lowered:
         uniform = {"t", *context.parameters} - context.tables
         has_given_integrals = self._rule is not IntegralRule.ON_GRID
         integrates = not has_given_integrals and contains(Integral, *self.trees)
+        metric = None if context.domain.radius is None else COSINE
         return Usage(
             fields=tuple(frozenset(self._slots_read.get(n, ())) for n in range(len(self._inputs))),
             takes_points=integrates or self._reads_x,
-            polynomial=Polynomials(uniform, has_given_integrals).of_sum(*self.trees),
+            polynomial=Polynomials(uniform, has_given_integrals, metric).of_sum(*self.trees),
         )
 
     def _compiled(
@@ -185,7 +189,7 @@ class Lowered:
 
         `cofactor` is what its values multiply under the integral.
         """
-        if space.domain.has_own_points or not self._reads_x:
+        if space.domain.samples_profiles or not self._reads_x:
             return self
         projection = ProfileProjection(self._separation, space, label)
         trees = projection.renamed(self.trees, cofactor)

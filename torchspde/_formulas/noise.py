@@ -123,7 +123,7 @@ class RandomTerms:
         if kinds is None and len(options) == 1 and str(options.get("spectrum")).lower() == "scalar":
             return ScalarWiener()
         basis = None if kinds is None else self._walls.noise_basis(f"{label}.basis", kinds)
-        return QWiener(eigenvalues(label, options, self._scope, self._domain.mode_axes), basis)
+        return QWiener(eigenvalues(label, options, self._scope, self._domain), basis)
 
     def _require_pairs(self, trees: Sequence[Node]) -> None:
         """Where both keys go by field, one that only half lists a field would silence it."""

@@ -6,7 +6,7 @@ import keyword
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NoReturn
 
 from .._core.errors import InputError
@@ -27,7 +27,6 @@ from .tree import (
     Field,
     Integral,
     Multiply,
-    Name,
     Negate,
     Node,
     Number,
@@ -38,15 +37,15 @@ from .tree import (
     is_field_term,
     under,
 )
-from .vectors import GRADIENT, divergence, has_gradient
+from .vectors import FLAT, GRADIENT, VECTOR_CALLS, Geometry, has_gradient, is_vector
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
 _OPERATORS = {ast.Add: Add, ast.Sub: Subtract, ast.Mult: Multiply, ast.Div: Divide, ast.Pow: Power}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _COMPARISONS |= {ast.Eq: "==", ast.NotEq: "!="}
 _GRADIENT_ONLY = (
-    "grad makes a vector, which only div can take, as in div(u*grad(c)), with one grad in every "
-    "term. Elsewhere, write its components: dx(u), dy(u)."
+    "grad makes a vector, which only div and dot can take, as in div(u*grad(c)), with one grad in "
+    "every term. Elsewhere, write its components: dx(u), dy(u)."
 )
 
 
@@ -59,13 +58,15 @@ class _Parser:
         vocabulary: Vocabulary,
         constants: Mapping[str, complex],
         barred: Mapping[str, str],
+        geometry: Geometry,
     ) -> None:
         self.text = text
-        self.variables, self.fields, self.derivatives = vocabulary
+        self.variables, self.fields, self.derivatives = geometry.as_typed(vocabulary)
+        self.geometry = geometry
         self.constants = {**CONSTANTS, **constants}
         self.barred = barred
         self.known = list(dict.fromkeys([*self.fields, *self.variables, *self.constants]))
-        self.axes = [word for word in AXES if word in self.derivatives]
+        self.axes = [word for word in AXES if word in vocabulary.derivatives]
         # Whether this is the side of a `where` that a constant condition leaves out.
         self.is_unused = False
 
@@ -165,20 +166,23 @@ class _Parser:
         if name in self.fields:
             return Field(name)
         if name in self.variables:
-            return Name(name)
+            return self.geometry.variable(name)
         if name in self.constants:
             value = self.constants[name]
             return IMAGINARY if value == 1j else Number(float(value.real))
         derivative = self.short_derivative(name)
         if derivative is None:
             hint = hints.for_name(name, self.known, self.fields, self.derivatives)
+            hint = self.geometry.hint(name) or hint
             self.fail(node, f"{name!r} is not known here. {hint}")
         return derivative
 
     def short_derivative(self, name: str) -> Node | None:
-        """u_xy as dx(dy(u)), and Δu as lap(u)."""
+        """u_xy as dx(dy(u)), u_lon as dlon(u), and Δu as lap(u)."""
         field, _, axes = name.rpartition("_")
         words = [f"d{axis}" for axis in axes]
+        if axes in ("lon", "lat") and f"d{axes}" in self.derivatives and field in self.fields:
+            return self.geometry.derivative(Field(field), f"d{axes}")
         if name.startswith("Δ") and name[1:] in self.fields:
             field = name[1:]
             words = ["lap"]
@@ -186,11 +190,12 @@ class _Parser:
         return under(words, Field(field)) if is_known else None
 
     def call(self, node: ast.Call, name: str, arguments: list[Node]) -> Node:
-        is_vector_word = name in ("div", GRADIENT) and self.axes
+        is_vector_word = name in VECTOR_CALLS and self.axes
         if name not in ARGUMENTS and name not in self.derivatives and not is_vector_word:
             hint = hints.for_function(name, self.known, self.derivatives)
+            hint = self.geometry.hint(name) or hint
             self.fail(node, f"{name!r} is not a function here. {hint}")
-        wanted = ARGUMENTS.get(name, 1)
+        wanted = (VECTOR_CALLS | ARGUMENTS).get(name, 1)
         if len(arguments) != wanted:
             problem = f"{name} takes {wanted} argument(s). For a decimal comma, write a point."
             self.fail(node, problem)
@@ -198,7 +203,7 @@ class _Parser:
             return _SPECIAL_CALLS[name](self, node, *arguments)
         if name in ARGUMENTS:
             return self.fold(node, Apply(name, tuple(arguments)))
-        return Derivative(arguments[0], name)
+        return self.geometry.derivative(arguments[0], name)
 
     def integral(self, node: ast.Call, argument: Node) -> Node:
         if "x" not in self.variables:
@@ -209,7 +214,19 @@ class _Parser:
         """That of a vector, or in a diffusion that of an independent noise along each axis."""
         if "div" in self.derivatives and not has_gradient(argument):
             return Derivative(argument, "div")
-        return divergence(argument, self.axes) or self.fail(node, _GRADIENT_ONLY)
+        if not is_vector(argument):
+            self.fail(node, _GRADIENT_ONLY)
+        return self.geometry.divergence(argument, self.axes)
+
+    def dot(self, node: ast.Call, first: Node, second: Node) -> Node:
+        if not (is_vector(first) and is_vector(second)):
+            self.fail(node, "dot takes two vectors, as in dot(grad(u), grad(c)).")
+        return self.geometry.dot(first, second, self.axes)
+
+    def jacobian(self, node: ast.Call, first: Node, second: Node) -> Node:
+        if len(self.axes) != 2:
+            self.fail(node, "jacobian needs two dimensions.")
+        return self.geometry.jacobian(first, second)
 
     def wick(self, node: ast.Call, argument: Node) -> Node:
         if COUNTERTERM not in self.derivatives or 1j in self.constants.values():
@@ -239,9 +256,11 @@ class _Parser:
 
 
 # The calls that make a node of their own kind.
-_SPECIAL_CALLS = {
+_SPECIAL_CALLS: dict[str, Callable[..., Node]] = {
     "integral": _Parser.integral,
     "div": _Parser.divergence,
+    "dot": _Parser.dot,
+    "jacobian": _Parser.jacobian,
     "wick": _Parser.wick,
     COUNTERTERM: _Parser.variance,
 }
@@ -255,12 +274,14 @@ def parse(
     fields: Collection[str] = (),
     derivatives: Collection[str] = (),
     barred: Mapping[str, str] | None = None,
+    geometry: Geometry = FLAT,
 ) -> Node:
     """The tree of `text`. `barred` has the reason for each name that may not be used here."""
     if isinstance(text, bool) or not isinstance(text, str | int | float):
         raise InputError(f"{label}={text!r} is not valid: give a number or a formula.")
     vocabulary = Vocabulary(list(variables), list(fields), list(derivatives))
-    return _Parser(FormulaText(label, str(text)), vocabulary, constants or {}, barred or {}).parse()
+    source = FormulaText(label, str(text))
+    return _Parser(source, vocabulary, constants or {}, barred or {}, geometry).parse()
 
 
 def number(label: str, text: object) -> float:

@@ -35,9 +35,13 @@ class Polynomials:
     Args:
         uniform: The names whose values are the same at all points.
         has_given_integrals: Whether integrals are taken on a grid of their own.
+        metric: On a sphere, the cos(lat) that divides a derivative in longitude.
     """
 
-    def __init__(self, uniform: Collection[str], has_given_integrals: bool) -> None:
+    def __init__(
+        self, uniform: Collection[str], has_given_integrals: bool, metric: Node | None = None
+    ) -> None:
+        self._metric = metric
         self._uniform = uniform
         self._has_given_integrals = has_given_integrals
         self._known: dict[Node, Polynomial | None] = {ZERO: frozenset()}
@@ -82,6 +86,9 @@ class Polynomials:
             case Derivative(operand, word):
                 own = self(operand)
                 return None if own is None else frozenset(m.differentiated(word) for m in own)
+            case Divide(left, right) if right == self._metric:
+                # It has the degree and the parity of a derivative in latitude.
+                return self(Derivative(left, "dy"))
             case Negate() | Add() | Subtract() | Apply("re" | "im" | "conj", _):
                 return self.of_sum(*node.operands)
             # A covariance is a sum of products of two modes.

@@ -19,8 +19,10 @@ from . import grammar, parser
 from .evaluation import evaluate
 from .functions import Formulas
 from .spelling import spell
+from .spherical import geometry_of
 from .tables import table_from
 from .tree import Apply, Name, Node, names_in, substituted, walk
+from .vectors import FLAT
 
 _JUMPS = ("<", "<=", ">", ">=", "heaviside", "sign")
 
@@ -73,6 +75,7 @@ class Scope:
         for name in varied:
             validate.choice("task.vary", name, parameters)
         self.fields = fields
+        self.geometry = FLAT
         self.varied = dict(varied)
         self.is_complex = is_complex
         self.parts = 2 if is_complex else 1
@@ -131,7 +134,11 @@ class Scope:
         )
 
     def place_tables(self, domain: Domain) -> None:
-        """Read the parameters that are tables, which must cover the domain."""
+        """Read the parameters that are tables, which must cover the domain, and take its words."""
+        self.geometry = geometry_of(domain)
+        for name in ("lon", "lat"):
+            if domain.radius is not None and self.is_taken(name):
+                raise InputError(f"On a sphere, {name!r} is taken. Choose another name.")
         for name, given in list(self.tables.items()):
             self.add_table(f"problem.parameters.{name}", name, given, domain, name)
 
@@ -169,7 +176,9 @@ class Scope:
         if "x" not in variables:
             barred |= dict.fromkeys(self.tables, "is a table, and this setting cannot depend on x.")
         known = [*variables, *self._origins, *self.tables]
-        tree = parser.parse(label, text, known, constants, fields, derivatives, barred)
+        tree = parser.parse(
+            label, text, known, constants, fields, derivatives, barred, self.geometry
+        )
         tree = substituted(tree, self._definitions)
         self._warn_of_learned_jump(label, tree)
         return tree

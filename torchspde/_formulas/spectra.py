@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .. import spectra
+from .._bases.domain import Domain
 from .._core import validate
 from .._core.errors import InputError
 from .._core.stored import stored_as
@@ -52,8 +53,15 @@ class _OfWavenumber(FunctionOfNames):
         return _with_slack(tree)
 
 
-def _formula_of_modes(label: str, text: object, scope: Scope, axes: int) -> Eigenvalues:
-    numbers = ["j"] if axes == 1 else ["j1", "j2", "j3"][:axes]
+def _mode_numbers(domain: Domain) -> list[str]:
+    """The names that number the modes. On a sphere the degree alone keeps the noise isotropic."""
+    if domain.radius is not None:
+        return ["l"]
+    return ["j"] if domain.mode_axes == 1 else ["j1", "j2", "j3"][: domain.mode_axes]
+
+
+def _formula_of_modes(label: str, text: object, scope: Scope, domain: Domain) -> Eigenvalues:
+    numbers = _mode_numbers(domain)
     wavenumber = [] if scope.is_taken("k") else ["k"]
     tree = scope.parse(label, text, Vocabulary([*numbers, *wavenumber]))
     if not tree.reads(wavenumber):
@@ -63,13 +71,13 @@ def _formula_of_modes(label: str, text: object, scope: Scope, axes: int) -> Eige
     return spectra.Radial(_OfWavenumber(tree, wavenumber, scope.tensors(tree)))
 
 
-def eigenvalues(label: str, given: object, scope: Scope, axes: int) -> Eigenvalues:
+def eigenvalues(label: str, given: object, scope: Scope, domain: Domain) -> Eigenvalues:
     """From a spectrum's name, `{spectrum: NAME, ...}` or `{eigenvalues: ...}`."""
     keys = dict(given) if isinstance(given, dict) else {"spectrum": given}
     if list(keys) == ["eigenvalues"]:
         if isinstance(keys["eigenvalues"], list):
             return scope.fixed(f"{label}.eigenvalues", keys["eigenvalues"])
-        return _formula_of_modes(f"{label}.eigenvalues", keys["eigenvalues"], scope, axes)
+        return _formula_of_modes(f"{label}.eigenvalues", keys["eigenvalues"], scope, domain)
     if "spectrum" not in keys:
         raise InputError(f"{label} has keys {list(keys)}: give spectrum, or eigenvalues alone.")
     name = find(f"{label}.spectrum", keys.pop("spectrum"), _SPECTRA)

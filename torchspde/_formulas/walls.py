@@ -81,9 +81,9 @@ class Walls:
         self._fields = list(scope.fields)
         self._boundary = spec.boundary
         self._values = spec.boundary_values
-        self._point_basis = domain.point_basis(spec.domain, scope)
+        self._whole_basis = domain.whole_basis(spec.domain, scope)
         self._spans: list[domain.Span] = []
-        if self._point_basis is None:
+        if self._whole_basis is None:
             axes = axes_named(self._boundary, self._fields)
             self._spans = domain.spans(spec.domain, spec.length, axes, scope)
         self._choices = WallChoices(self._boundary, self._fields, len(self._spans))
@@ -96,15 +96,22 @@ class Walls:
             (Periodic if self._choices.is_periodic(axis) else Dirichlet)(length, origin=start)
             for axis, (start, length) in enumerate(self._spans)
         ]
-        self.frame = domain_of(self._point_basis or Box(*plain_axes))
+        self.frame = domain_of(self._whole_basis or Box(*plain_axes))
         # Fields that share a Robin wall must be seen to share its numbers, which are kept here.
         self._robin_numbers: dict[str, list[Real | FunctionOfNames]] = {}
         self._diffusivities: Mapping[FieldAxis, Node] = {}
 
     def basis(self, operators: Sequence[VariableOperator | None]) -> Box | list[Box]:
         """One for all fields, or one for each real field."""
-        if self._point_basis is not None:
-            return self._with_own_points(self._point_basis)
+        if isinstance(self._whole_basis, Box):
+            if self._boundary != Spec.boundary:
+                raise InputError(
+                    f"problem.boundary={self._boundary!r} does not fit a sphere, which has no "
+                    "walls. Leave it out."
+                )
+            return self._whole_basis
+        if self._whole_basis is not None:
+            return self._with_own_points(self._whole_basis)
         simple = None if any(operators) else self._sines_and_cosines()
         if simple is not None:
             return simple
@@ -122,7 +129,7 @@ class Walls:
 
     def has_plain_dirichlet(self, field: int) -> bool:
         """Whether all of a field's walls are "dirichlet", by that word or by being left out."""
-        basis = self._point_basis
+        basis = self._whole_basis
         if basis is not None:
             is_held = isinstance(basis, Mesh) and basis._robin is None and basis.wall.is_zero
             return is_held and self._choices.at(field, 0, 0).kind == "dirichlet"
@@ -245,10 +252,10 @@ class Walls:
     def noise_basis(self, label: str, kinds: object) -> Box:
         """A basis on this domain with other walls: one kind for all axes, or one for each."""
         listed = [BASES[find(label, kind, BASES)] for kind in as_list(kinds)]
-        if self._point_basis is not None:
+        if self._whole_basis is not None:
             raise InputError(
-                f"{label} needs an interval or a box. On a mesh or an Eigenbasis the noise has the "
-                "domain's own modes, so leave it out."
+                f"{label} needs an interval or a box. On a sphere, a mesh or an Eigenbasis the "
+                "noise has the domain's own modes, so leave it out."
             )
         if len(listed) not in (1, len(self._spans)):
             raise InputError(f"{label} and problem.length must list the same number of axes.")

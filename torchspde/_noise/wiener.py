@@ -10,6 +10,7 @@ from .._bases import series
 from .._bases.box import Box, as_box, domain_of
 from .._bases.domain import Domain
 from .._bases.intervals import Interval
+from .._bases.sphere import Sphere
 from .._core.errors import InputError
 from .._core.functions import Call, require_coordinate, shaped
 from .._core.module import Part, Placement, placed
@@ -38,6 +39,9 @@ def tabulate(
     paths = paths or PathAxis()
     if isinstance(source, Spectrum):
         return _of_wavenumbers(label, source, domain, modes, place, paths)
+    if isinstance(domain, Sphere) and (callable(source) or source.dim() == 1):
+        by_degree = of_degrees(label, source, place(torch.arange(max(modes))), place, paths)
+        return by_degree[..., domain.degrees(modes)]
     if callable(source):
         return _of_mode_numbers(label, source, modes, place, paths)
     if source.dim() != len(modes) and not paths.leads(source, len(modes)):
@@ -67,6 +71,18 @@ def _of_wavenumbers(
         flat = spectrum(k2.flatten(-len(modes)), domain.intrinsic_dimension)
         return _as_table(label, flat.reshape(paths.count, *modes), modes, place, paths)
     return _as_table(label, spectrum(k2, domain.intrinsic_dimension), modes, place, paths)
+
+
+def of_degrees(
+    label: str, source: ByMode, degrees: Tensor, place: Placement, paths: PathAxis
+) -> Annotated[Tensor, "[paths] degrees"]:
+    """An angular spectrum: a function of a sphere's degree l, or a list that starts at l = 0."""
+    if not callable(source):
+        with_zero = series.resize(place(source), (len(source) + 1,))
+        return with_zero[degrees.clamp(max=len(source)).long()]
+    form_of(label, source, [("l",)], "On a sphere it must take the degree l alone.", named=False)
+    result = Call(label, placed(source, place), ("l",))(degrees)
+    return _as_table(label, result, (len(degrees),), place, paths)
 
 
 def _mode_number_names(axes: int) -> Form:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._bases.space import Space
+from .._bases.sphere import Sphere
 from .._core.errors import InputError
 from .._core.types import Coeffs, LinearMap, PerMode, Shape
 from .block_functions import BySlot, Matrices, balance, oscillation_weights, phis_of, spread_of
@@ -83,6 +84,15 @@ def _positions(
     return np.moveaxis(numbers, 0, len(modes)).reshape(-1, fields * 2 ** len(paired_axes))
 
 
+def _positions_in(space: Space, paired_axes: Sequence[int]) -> np.ndarray:
+    """The `_positions` for a space. A sphere's cosines and sines do not lie side by side."""
+    if not paired_axes or not isinstance(space.domain, Sphere):
+        return _positions(space.fields, space.modes, paired_axes)
+    pairs = space.domain.wave_pairs(space.modes)
+    starts = range(0, space.size, math.prod(space.modes))
+    return np.hstack([np.where(pairs < 0, -1, start + pairs) for start in starts])
+
+
 def _pattern(coupling: Coupling, fields: int, paired_axes: Sequence[int]) -> np.ndarray:
     """The matrix of a block in which the coupling has the factor 1."""
     pattern = np.zeros((fields, fields))
@@ -102,7 +112,7 @@ class Blocks(BoundLinear):
         paired_axes = sorted({axis for coupling in entries for axis in coupling.axes})
         self._space = space
         self._latest_phis: dict[tuple[int, float, bool], Sequence[Matrices]] = {}
-        self._positions = _positions(space.fields, space.modes, paired_axes)
+        self._positions = _positions_in(space, paired_axes)
         self._present = torch.as_tensor(self._positions >= 0, device=place.device)
 
         # The first slot is the first field's cosine, which every block has.

@@ -164,8 +164,9 @@ class PointwiseDrift(Drift):
     def _spares_grid(self, space: Space) -> bool:
         """Whether F is affine, and is applied to the coefficients."""
         facts = self._affine_facts()
+        is_affine = facts is not None and facts.rows in (1, space.paths.count)
         # Only where P_N returns a series unchanged, to rounding, is P_N(slope·u) just slope·y.
-        return facts is not None and space.domain.is_fast and facts.rows in (1, space.paths.count)
+        return is_affine and space.domain.projects_exactly
 
     def _parts(self, space: Space) -> list[Drift]:
         """A polynomial and a source f(x) apart, so that the source is projected only once."""
@@ -209,6 +210,12 @@ def _projected_at_zero(function: Callable[..., object], space: Space) -> Vector:
         return space.place(coefficients)
     facts = facts_of(function)
     assert facts is not None
+    if space.domain.samples_profiles:
+        # No formula is projected there, so the source is read as finely as an initial value.
+        def source(x: Tensor) -> object:
+            return function(x.new_zeros(()), x, x.new_zeros(space.fields, 1, 1).squeeze(0))
+
+        return space.place(space.coefficients_of(_POINTWISE, source))
     t = space.place(0.0)
     zeros = t.expand(facts.rows, space.fields * math.prod(space.points))
     formula = space.projected_formula(_POINTWISE, function, Cofactor.MODE) or function

@@ -15,6 +15,7 @@ from .._bases.grids import Grid
 from .._bases.intervals import Constant, Dirichlet, Interval, Neumann, Periodic
 from .._bases.lengths import fast_length
 from .._bases.space import Space
+from .._bases.sphere import Sphere
 from .._core.types import Shape
 from .usage import Polynomial
 
@@ -47,8 +48,9 @@ class Integrand(NamedTuple):
 def may_change_grid(space: Space) -> bool:
     """Whether any term could have another grid than that of `space`."""
     has_even_axis = any(map(space.domain.is_fast_along, range(len(space.modes))))
+    has_choice = has_even_axis or isinstance(space.domain, Sphere)
     # The lift of the walls' data is no finite series.
-    return has_even_axis and not space.has_fixed_grid and space.walls is None
+    return has_choice and not space.has_fixed_grid and space.walls is None
 
 
 def exact_space(space: Space, integrands: Iterable[Integrand]) -> Space:
@@ -56,6 +58,8 @@ def exact_space(space: Space, integrands: Iterable[Integrand]) -> Space:
     if not may_change_grid(space):
         return space
     integrands = list(integrands)
+    if isinstance(space.domain, Sphere):
+        return _on_sphere(space, space.domain, integrands)
     grids = {}
     for axis, grid in enumerate(space.grids):
         if not isinstance(grid, Grid) or not space.domain.is_fast_along(axis):
@@ -68,6 +72,21 @@ def exact_space(space: Space, integrands: Iterable[Integrand]) -> Space:
         if cells != grid.cells:
             grids[axis] = grid.with_cells(cells)
     return space.on_grids(grids) if grids else space
+
+
+def _on_sphere(space: Space, sphere: Sphere, integrands: Sequence[Integrand]) -> Space:
+    """`space` on the least exact Gauss grid, which for a high power is finer than its own."""
+    highest = space.modes[0] - 1
+    degrees = [2 * highest]
+    for polynomial, noise, has_parities in integrands:
+        # Across a pole, a derivative in latitude changes its sign, and so does cos(lat).
+        if polynomial is None or not has_parities or any(m.parities[1] for m in polynomial):
+            return space
+        power = max((monomial.degree for monomial in polynomial), default=0)
+        of_noise = 0 if noise is None else noise.power * (noise.modes[0] - 1)
+        degrees.append((power + 1) * highest + of_noise)
+    grids = [basis.exact_nodes(max(degrees)) for basis in sphere.bases]
+    return space.on_grids(dict(enumerate(grids)))
 
 
 def _least_cells(space: Space, axis: int, integrand: Integrand) -> int | None:

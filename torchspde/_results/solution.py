@@ -271,7 +271,7 @@ class Solution:
         exist. On a mesh those are coordinates along `point`. `stop_time` and `failed`, if there
         are such, are coordinates along `path`.
         """
-        named = zip("txyz", (self.times, *self.grid), strict=False)
+        named = zip(("t", *self._domain.coordinate_names), (self.times, *self.grid), strict=True)
         axes = {name: points.numpy(force=True).copy() for name, points in named}
         values = self.values().numpy(force=True)
         numbers = np.array(self._path_numbers)

@@ -13,9 +13,9 @@ from .._schemes.cost import Evaluations
 from .._storage.files import Arrays, require_known_format
 from .expansion import Expansion
 
-# Format 2 added what `_additions` lists, and format 3 modes that differ from path to path. A
-# solution is written in the lowest format that holds it.
-SOLUTION_FORMAT = 3
+# Format 2 added what `_additions` lists, format 3 modes that differ from path to path, and format
+# 4 the sphere. A solution is written in the lowest format that holds it.
+SOLUTION_FORMAT = 4
 _KEYS_OF_FORMAT_1 = {"kind", "length", "left", "right"}
 # The JSON that describes a file's arrays.
 Header = dict[str, Any]
@@ -61,6 +61,8 @@ def encoded(content: SolutionContent) -> tuple[Header, Arrays]:
     version = 2 if additions else 1
     if expansion.domain.varies_by_path:
         version = 3
+    if expansion.domain.radius is not None:
+        version = 4
     paths = content.paths
     header = {
         "format": version,

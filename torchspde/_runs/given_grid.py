@@ -8,6 +8,7 @@ from typing import cast
 from .._bases.domain import Domain
 from .._core import validate
 from .._core.errors import InputError
+from .._core.phrases import only_if
 from .._core.stored import stored_as
 from .._core.types import GridPoints, Shape
 
@@ -64,9 +65,9 @@ def check_grid(
         if count < nearest.size:
             name = "modes" if resolved[axis] == modes[axis] else "noise_modes"
             raise InputError(
-                f"grid={grid!r} has too few points along {'xyz'[axis]} for {name}="
-                f"{resolved[axis]}. Give at least {nearest.size}, or fewer {name}. For one point "
-                "to a mode, use quadrature='collocation'."
+                f"grid={grid!r} has too few points along {domain.coordinate_names[axis]} for "
+                f"{name}={resolved[axis]}. Give at least {nearest.size}, or fewer {name}."
+                + only_if(domain.is_fast, " For one point to a mode, use quadrature='collocation'.")
             )
     return GivenGrid(points, modes) if any(points) else None
 

@@ -39,7 +39,7 @@ def modes_for_conserved_noise(modes: Shape, problem: SPDE) -> Shape | None:
     noises = problem.listed_parts("noise")
     is_white = all(type(noise.eigenvalues) is White and noise.basis is None for noise in noises)
     domain = problem.domain
-    if not is_white or domain.has_paired_points:
+    if not is_white or domain.has_paired_points or domain.radius is not None:
         return None
     counts = list(modes)
     for number, basis in enumerate(domain.bases):

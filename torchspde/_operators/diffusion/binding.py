@@ -103,7 +103,7 @@ def _keeps_modes_apart(term: Term, space: Space, noise: BoundNoise) -> bool:
 
 @torch.no_grad()
 def _is_orthonormal_on_grid(space: Space) -> bool:
-    if space.domain.is_fast or space.place.device.type == "meta":
+    if space.domain.projects_exactly or space.place.device.type == "meta":
         return True
     y = space.place(torch.arange(space.size)).square().cos()[None]
     error = (space.to_coefficients(space.to_values(y)) - y).abs().max()
