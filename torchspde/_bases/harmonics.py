@@ -88,7 +88,9 @@ def _latitude_derivative(values: ByOrder) -> ByOrder:
     return slopes
 
 
-def waves(lon: Angles, orders: int, derivative: int = 0) -> Annotated[np.ndarray, "orders 2 points"]:
+def waves(
+    lon: Angles, orders: int, derivative: int = 0
+) -> Annotated[np.ndarray, "orders 2 points"]:
     """A derivative of cos(m·lon) and sin(m·lon), for each order m."""
     m = np.arange(orders)[:, None]
     exponentials = (1j * m) ** derivative * np.exp(1j * m * lon)

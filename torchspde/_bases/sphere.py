@@ -198,7 +198,9 @@ class Sphere(Domain):
             pieces = max(math.ceil(points[0].shape[1] * y.shape[-1] / TABLE_NUMBERS), 1)
             split = np.array_split(points[0], pieces, axis=1)
             return torch.cat([y @ self.table_at(pairs, modes).to(y).T for pairs in split], -1)
-        grids = [Nodes(x - b.start, np.ones(len(x))) for b, x in zip(self.bases, points, strict=True)]
+        grids = [
+            Nodes(x - b.start, np.ones(len(x))) for b, x in zip(self.bases, points, strict=True)
+        ]
         to_values = self.synthesis(modes, grids, Placement(y.dtype, y.device))
         return to_values(y).unflatten(-1, [grid.size for grid in grids])
 
@@ -217,7 +219,9 @@ class Sphere(Domain):
         second = legendre_functions(lat, degrees, other_orders[1])
         latitudes = LatitudeMatrices(map(np.multiply, first, second), degrees, len(lat), place)
         products = waves(lon, degrees, orders[0]) * waves(lon, degrees, other_orders[0])
-        return HarmonicSynthesis(modes, latitudes, ByMatrix(place(products)), place(self.radius**-2))
+        return HarmonicSynthesis(
+            modes, latitudes, ByMatrix(place(products)), place(self.radius**-2)
+        )
 
     def sum_of_squares(
         self, weights: Eigenvalues, grids: Grids

@@ -133,7 +133,7 @@ def _statistics(folder: Path) -> Statistics:
             warn(f"The statistics come without their `solution`. {error}")
     return Statistics(
         header["paths"],
-        {name: arrays[name] for name in "txyz" if name in arrays},
+        {name: arrays[name] for name in ("t", "x", "y", "z", "lon", "lat") if name in arrays},
         Summary(*(arrays[name] for name in Summary._fields)),
         _functionals(folder / "functionals.csv"),
         header.get("caveats", {}),
