@@ -44,8 +44,8 @@ _OPERATORS = {ast.Add: Add, ast.Sub: Subtract, ast.Mult: Multiply, ast.Div: Divi
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _COMPARISONS |= {ast.Eq: "==", ast.NotEq: "!="}
 _GRADIENT_ONLY = (
-    "grad makes a vector, which only div and dot can take, as in div(u*grad(c)), with one grad in "
-    "every term. Elsewhere, write its components: dx(u), dy(u)."
+    "grad makes a vector, which only div can take, as in div(u*grad(c)), with one grad in every "
+    "term, or else dot(grad(u), grad(c)). Elsewhere, write its components: dx(u), dy(u)."
 )
 
 
