@@ -19,7 +19,6 @@ def after_a_step(**keys):
     [
         ("clip(u, 0, 1)", "min(max(u, a), b)", 1.5),
         ("mean(u)", "integral(u)/integral(1)", 3),
-        ("delta(x - 1)", "exp(-((x - a)/w)^2)/(w*sqrt(pi))", 0.5),
     ],
 )
 def test_a_function_that_formulas_lack(typed, recipe, gain):

@@ -109,11 +109,15 @@ class PointBasis(Modes):
         found = self._locate(x.reshape(self.coordinates, -1).T)
         return EXACT(np.einsum("pc,pcn->pn", found.shares, values[self.cells[found.cells]]))
 
+    def _to_shares(self) -> Annotated[np.ndarray, "cells coordinates+1 corners"]:
+        """For each cell, the matrix from a point and a 1 to its barycentric coordinates."""
+        return np.linalg.pinv(_homogeneous(self.points[self.cells]))
+
     def _locate(self, x: Cloud) -> _Location:
         from scipy.spatial import KDTree
 
         corners = self.points[self.cells]
-        to_shares = np.linalg.pinv(_homogeneous(corners))
+        to_shares = self._to_shares()
 
         def best(points: Cloud, among: Annotated[np.ndarray, "points candidates"]) -> _Location:
             """The candidate that each point lies deepest in."""

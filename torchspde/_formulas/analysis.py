@@ -18,6 +18,7 @@ from .spelling import spell
 from .tree import (
     ZERO,
     Add,
+    At,
     Covariance,
     Derivative,
     Divide,
@@ -46,6 +47,7 @@ def facts_from(trees: Sequence[Node], context: Context) -> Facts:
     reads_derivatives = any(isinstance(node, Derivative) for node in of_fields)
     integrates_fields = any(isinstance(node, Integral) for node in of_fields)
     is_local = not (has_wick_powers or has_projections or reads_derivatives or integrates_fields)
+    is_local = is_local and not contains(At, *trees)
     degrees = [tree.degree for tree in trees if tree.degree is not None]
     zero_fields = [tree == ZERO for tree in trees]
     if context.is_complex:

@@ -15,7 +15,9 @@ from .tree import (
     ZERO,
     Add,
     Apply,
+    At,
     Covariance,
+    Delta,
     Derivative,
     Divide,
     Field,
@@ -58,6 +60,8 @@ class ComplexTest:
     def _is_complex(self, node: Node) -> bool:
         if isinstance(node, Field):
             return self._complex_fields
+        if isinstance(node, At):
+            return self(node.operand)
         if isinstance(node, Apply) and node.function in _REAL_VALUED:
             return False
         return isinstance(node, ImaginaryUnit) or any(map(self, node.operands))
@@ -200,6 +204,11 @@ class ChainRule:
         return self._known[node]
 
     def _rewritten(self, node: Node) -> Node:
+        if isinstance(node, Delta):
+            raise InputError(
+                f"{self._label} has {spell(node)}, which has no value at a point. A delta goes in "
+                "the drift or the diffusion. To read a value, write at(u, 0.5)."
+            )
         if isinstance(node, Wick):
             return _wick_ordered(self(node.operand))
         if not isinstance(node, Derivative):
@@ -226,6 +235,8 @@ class ChainRule:
         """Whether an input changes along the axis of `word`."""
         if isinstance(node, Name) and not isinstance(node, Field):
             return node.name in self._tables or node.name == COORDINATES[AXES.index(word)]
+        if isinstance(node, At):
+            return AXES.index(word) in node.free_coordinates
         return not isinstance(node, Integral)
 
     def _of_input(self, node: Node, word: str) -> Node:
@@ -234,6 +245,8 @@ class ChainRule:
             return ZERO
         if isinstance(node, Covariance):
             return _product_rule(node, lambda side: self._of_input(side, word))
+        if isinstance(node, At):
+            return At(self(Derivative(node.operand, word)), node.position)
         if isinstance(node, Name) and node.name in COORDINATES:
             return ONE
         self._require_smooth_input(node, word)
@@ -261,7 +274,7 @@ class ChainRule:
         if isinstance(node, Covariance):
             return _product_rule(node, _FirstDerivative)
         slope = self._of_input(node, word)
-        return slope if isinstance(slope, Number) else _FirstDerivative(node)
+        return slope if isinstance(slope, Number | At) else _FirstDerivative(node)
 
     def _second(self, node: Node, word: str) -> Node:
         """The derivative of an input of the first derivative."""

@@ -16,6 +16,7 @@ from . import grammar
 from .calculus import ComplexTest
 from .functions import Formulas, uniform_names
 from .keys import Setting
+from .points import PointTerms
 from .scope import Scope
 from .spelling import spell
 from .tree import ZERO, Apply, Derivative, Node, is_field_term, walk
@@ -44,7 +45,7 @@ class NonlocalDrift(PointwiseDrift):
         return self._from_state().bound_to(space)
 
 
-def drift_terms(given: Sequence[Setting], scope: Scope, domain: Domain) -> list[PointwiseDrift]:
+def drift_terms(given: Sequence[Setting], scope: Scope, domain: Domain) -> list[Drift]:
     """The drift, from each field's formula."""
     vocabulary = grammar.of_solution(domain, scope.fields)
     trees = [scope.parse(label, text, vocabulary) for label, text in given]
@@ -57,9 +58,11 @@ def drifts_of(
     scope: Scope,
     domain: Domain,
     label: str = "problem.drift",
-) -> list[PointwiseDrift]:
+) -> list[Drift]:
     """The terms whose sum is each field's tree. Errors call one by `labels`, and all by `label`."""
     parameters = scope.tensors(*trees)
+    points = PointTerms(label, scope, domain)
+    trees = [points.take_from(tree, field, labels[field]) for field, tree in enumerate(trees)]
     by_outer: dict[str | None, list[Node]] = {}
     for field, tree in enumerate(trees):
         if tree == ZERO:
@@ -72,12 +75,12 @@ def drifts_of(
             outer, inner = _as_the_basis_takes_it(term, domain)
             group = by_outer.setdefault(outer, [ZERO] * len(trees))
             group[field] = group[field] + inner
-    drifts = []
+    drifts: list[Drift] = []
     for outer, group in by_outer.items():
         formulas = Formulas(group, scope.fields, domain, parameters, scope.is_complex, label)
         kind = NonlocalDrift if formulas.has_integrals else PointwiseDrift
         drifts.append(kind(formulas, formulas.derivatives, outer))
-    return drifts
+    return drifts + points.drifts()
 
 
 def terms_by_parts(tree: Node, scope: Scope, has_flux: bool) -> list[WholeTerm]:

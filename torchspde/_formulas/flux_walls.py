@@ -13,11 +13,12 @@ from .._bases.domain import Domain
 from .._core.errors import warn
 from .._operators.derivatives import AXES
 from . import grammar
+from .deltas import without_deltas
 from .drift import terms_by_parts
 from .keys import Setting
 from .linearity import vanishes
 from .scope import Scope
-from .tree import Add, Derivative, Divide, Field, Multiply, Negate, Node, Subtract
+from .tree import Add, At, Derivative, Divide, Field, Multiply, Negate, Node, Subtract
 
 
 class FieldAxis(NamedTuple):
@@ -29,7 +30,7 @@ class FieldAxis(NamedTuple):
 
 def _order(node: Node, fields: Sequence[str], words: Sequence[str]) -> float:
     """How often it differentiates any of the `fields` by the `words`: −∞ if it reads none."""
-    if not node.reads(fields):
+    if not node.reads(fields) or isinstance(node, At):
         return -math.inf
     if isinstance(node, Field):
         return 0
@@ -58,9 +59,9 @@ class FluxWalls:
         if self._has_flow:
             vocabulary = grammar.of_solution(domain, scope.fields)
             closed = {place.field for place in self._has_flow}
+            trees = [without_deltas(scope.parse(label, text, vocabulary)) for label, text in given]
             self._terms = [
-                terms_by_parts(scope.parse(label, text, vocabulary), scope, field in closed)
-                for field, (label, text) in enumerate(given)
+                terms_by_parts(tree, scope, field in closed) for field, tree in enumerate(trees)
             ]
 
     def _words(self, axis: int) -> Sequence[str]:

@@ -32,7 +32,7 @@ from .lowering import Context, IntegralRule, Lowered
 from .parameters import Parameter, beside
 from .released import StoredTree, from_stored, to_stored, written_derivatives
 from .spelling import spell
-from .tree import ZERO, Field, Integral, Node, contains, names_in
+from .tree import ZERO, At, Field, Integral, Node, contains, names_in
 from .whole_terms import is_uniform
 
 Coordinates = Annotated[Tensor, "[coordinates] *points"]
@@ -127,9 +127,10 @@ class Formulas:
 
     @property
     def is_total(self) -> bool:
-        """Whether integrals leave nothing that depends on x, as in sqrt(integral(u^2))."""
+        """Whether integrals and point values leave nothing that depends on x, as in at(u, 0)^2."""
         uniform = uniform_names(self.parameters)
-        return self.has_integrals and all(is_uniform(tree, uniform) for tree in self._trees)
+        reduces = contains((Integral, At), *self._trees)
+        return reduces and all(is_uniform(tree, uniform) for tree in self._trees)
 
     def with_integrals_from_state(self) -> "Formulas":
         """The same formulas, which take their integrals as extra inputs."""

@@ -15,16 +15,12 @@ _OTHER_NAMES |= {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "sgn": "s
 _OTHER_NAMES |= {"maximum": "max", "minimum": "min", "fabs": "abs"}
 _OTHER_NAMES |= {"heaviside": "heaviside", "step": "heaviside", "int": "integral"}
 _OTHER_NAMES |= {"integrate": "integral", "piecewise": "where", "ifelse": "where"}
-_POINT_SOURCE = (
-    "For a point source at a, write a bump of width w and mass 1: "
-    "exp(-((x - a)/w)^2)/(w*sqrt(pi)). For the Laplacian, write lap(u)."
-)
 # How to write what other languages have a function for.
 _RECIPES = {
     **dict.fromkeys(("pow", "power"), "Write a power as u^2."),
     **dict.fromkeys(("clip", "clamp"), "To keep u between a and b, write min(max(u, a), b)."),
     **dict.fromkeys(("mean", "average", "avg"), "Write a mean as integral(u)/integral(1)."),
-    **dict.fromkeys(("delta", "δ", "dirac"), _POINT_SOURCE),
+    **dict.fromkeys(("dirac", "diracdelta"), "Write a point source at a as delta(x - a)."),
     **dict.fromkeys(
         ("conv", "convolve", "convolution"),
         "Formulas have no convolution. On a periodic domain it multiplies each mode by a number: "

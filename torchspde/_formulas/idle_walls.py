@@ -24,9 +24,22 @@ from .._operators.initial import Profile
 from .._operators.path_values import row_count
 from .._operators.spde import SPDE
 from . import grammar
+from .deltas import without_deltas
 from .keys import Spec, each_field
 from .scope import Scope
-from .tree import ONE, ZERO, Derivative, Field, Integral, Name, Node, contains, substituted, walk
+from .tree import (
+    ONE,
+    ZERO,
+    At,
+    Derivative,
+    Field,
+    Integral,
+    Name,
+    Node,
+    contains,
+    substituted,
+    walk,
+)
 from .walls import Walls
 
 _MODES = 8
@@ -39,6 +52,9 @@ _REFUSALS = (*REFUSALS, TypeError)
 
 
 def has_derivative(tree: Node) -> bool:
+    """Whether it has one, other than in a value that `at` reads."""
+    values: dict[Node, Node] = {node: ONE for node in walk(tree) if isinstance(node, At)}
+    tree = substituted(tree, values)
     return contains(Derivative, tree) or tree.reads(WORDS)
 
 
@@ -97,8 +113,8 @@ class IdleWalls:
         values: dict[Node, Node] = {Name(name): ONE for name in self._noises}
         for other, name in enumerate(self._fields):
             values[Field(name)] = ZERO if other == field or self._is_zero_at_walls(other) else ONE
-        values |= {node: ONE for node in walk(tree) if isinstance(node, Integral)}
-        return substituted(tree, values)
+        values |= {node: ONE for node in walk(tree) if isinstance(node, Integral | At)}
+        return substituted(without_deltas(tree), values)
 
     @functools.cached_property
     def _space(self) -> Space:

@@ -6,6 +6,7 @@ from .tree import (
     ONE,
     ZERO,
     Add,
+    At,
     Derivative,
     Divide,
     Multiply,
@@ -46,6 +47,8 @@ def nonlinear_term(node: Node, unknowns: Collection[str]) -> Node | None:
         case Multiply(inner, factor) | Divide(inner, factor):
             if not factor.reads(unknowns) and factor != ZERO:
                 return nonlinear_term(inner, unknowns)
+        case At(inner, position) if not any(entry.reads(unknowns) for entry in position):
+            return nonlinear_term(inner, unknowns)
         case Power(inner, exponent) if exponent == ONE:
             return nonlinear_term(inner, unknowns)
     return node

@@ -3,7 +3,7 @@
 import copy
 import enum
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +26,7 @@ from .._operators.inputs import (
     ProjectionOf,
     input_for,
 )
+from .._operators.sites import Location, PointInput, SiteFormula
 from .._operators.table import Table
 from .._operators.usage import Usage
 from .calculus import ChainRule, in_normal_order, partial_derivative
@@ -39,17 +40,22 @@ from .spelling import spell
 from .spherical import COSINE, SphereChainRule
 from .tree import (
     ZERO,
+    At,
     Covariance,
+    Derivative,
     Field,
     Integral,
     Name,
     Node,
+    Number,
     Projection,
     apply,
     contains,
+    names_in,
     peeled,
     under,
 )
+from .whole_terms import is_uniform
 
 # From t, x and the inputs to the value of one node.
 Getter = Callable[[Scalar, Tensor, Sequence[Tensor]], FormulaValue]
@@ -137,6 +143,8 @@ class Lowered:
     def __call__(self, t: Scalar, x: Tensor, *inputs: Tensor) -> list[FormulaValue]:
         return self._evaluate(t, x, inputs)
 
+    evaluated = __call__
+
     @functools.cached_property
     def usage(self) -> Usage:
         context = self._context
@@ -205,6 +213,8 @@ class Lowered:
             return self._integral(node.operand)
         if isinstance(node, Covariance):
             return self._covariance(node)
+        if isinstance(node, At):
+            return self._point_value(node)
         words, inner = peeled(node)
         if isinstance(inner, Field):
             return self._read(DerivativeInput(words), self._context.slots(inner.name))
@@ -259,6 +269,14 @@ class Lowered:
             return [apply("re", tree), apply("im", tree)]
         return [tree]
 
+    def _point_value(self, node: At) -> Getter:
+        inputs = [
+            _point_input(part, node, self._context) for part in self._real_parts(node.operand)
+        ]
+        parts = [self._read(each, [0]) for each in inputs]
+        axes = 0 if node.free_coordinates else self._context.domain.mode_axes
+        return functools.partial(_at_first_point, parts, axes)
+
     def _of_projection(self, words: Words, tree: Node) -> Getter:
         """The tree is projected in the place of a field, and so gets that field's modes."""
         context = self._context
@@ -311,6 +329,43 @@ class Lowered:
             return by_part(lambda part: domain.integrate(part, grids, x), values)
 
         return integral
+
+
+def location_of(
+    label: str,
+    positions: Mapping[int, Node],
+    fields: Collection[str],
+    lower: Callable[[Sequence[Node]], SiteFormula],
+) -> Location:
+    """Where the coordinates with these numbers have these `positions`."""
+    trees = list(positions.values())
+    numbers = tuple(tree.value for tree in trees if isinstance(tree, Number))
+    if len(numbers) == len(trees):
+        return Location(label, tuple(positions), numbers)
+    moves = not names_in(*trees).isdisjoint({"t", *fields})
+    return Location(label, tuple(positions), lower(trees), moves)
+
+
+def _point_input(part: Node, node: At, context: Context) -> PointInput:
+    """The input for one real `part` of the operand of `node`."""
+    pinned = {n: tree for n, tree in enumerate(node.position) if n not in node.free_coordinates}
+    uniform = {"t", *context.parameters} - context.tables
+    is_line_on_mesh = context.domain.has_paired_points and node.free_coordinates
+    if is_line_on_mesh or not all(is_uniform(tree, uniform) for tree in pinned.values()):
+        raise InputError(
+            f"{context.label} has {spell(node)}, whose position changes from point to point. Give "
+            "numbers, parameters or formulas in t. On a box, at(u, 0, y) keeps y as it is."
+        )
+
+    def lower(trees: Sequence[Node]) -> Lowered:
+        return Lowered(trees, context, IntegralRule.FROM_STATE)
+
+    def along(word: str) -> PointInput:
+        return _point_input(Derivative(part, word), node, context)
+
+    return PointInput(
+        lower([part]), location_of(context.label, pinned, context.fields, lower), along
+    )
 
 
 def _constant(value: FormulaValue, t: Scalar, x: Tensor, inputs: Sequence[Tensor]) -> FormulaValue:

@@ -1,6 +1,6 @@
 """The keys `noise` and `diffusion`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -19,11 +19,13 @@ from .._operators.diffusion import (
     Term,
 )
 from . import grammar
+from .deltas import Pins
 from .evaluation import evaluate
 from .functions import Formulas, uniform_names
 from .keys import Spec, each_field
 from .linearity import nonlinear_term
-from .noise_terms import NoiseSplitter
+from .noise_terms import NoiseSplitter, NoiseTerm
+from .points import PointTerms
 from .scope import Scope
 from .spectra import eigenvalues
 from .spelling import spell
@@ -32,6 +34,7 @@ from .tree import (
     ONE,
     ZERO,
     Apply,
+    At,
     Derivative,
     Integral,
     Name,
@@ -52,6 +55,8 @@ class _TermForm(NamedTuple):
     noise_words: Words = ()
     # The field whose noise it is. None gives each field its own.
     source: int | None = None
+    # Where a delta sits that multiplies them.
+    pins: Pins = ()
 
 
 class RandomTerms:
@@ -73,6 +78,7 @@ class RandomTerms:
         self._noises = {name: source for name, source in named.items() if not scope.is_taken(name)}
         given = each_field("diffusion", spec.diffusion, self._fields)
         trees = [self._parsed(label, text) for label, text in given]
+        self._points = PointTerms("problem.diffusion", scope, domain)
         self.noise = self._noise(trees)
         if len(self._complex_flags) > 1:
             raise InputError("problem.noise must be complex for all fields, or for none.")
@@ -89,6 +95,11 @@ class RandomTerms:
                 "points. Give `noise: scalar`, or write such a noise as a ts.GeneralDiffusion."
             )
         for node in walk(tree):
+            if isinstance(node, At) and node.reads(self._noises):
+                raise InputError(
+                    f"{label} has {spell(node)}, but at cannot read the noise. For noise that "
+                    "enters at a point, write delta(x - 0.5)*dW."
+                )
             if isinstance(node, Derivative) and node.word == "div" and not node.reads(self._noises):
                 raise InputError(f"{label}: div takes a term with dW or with grad in it.")
         if not tree.reads(self._noises):
@@ -168,16 +179,33 @@ class RandomTerms:
         uniform = uniform_names(self._scope.tensors(*trees))
         splitter = NoiseSplitter(self._noises, uniform, self._domain)
         factors: dict[_TermForm, list[Node]] = {}
+
+        def add(kind: _TermForm, number: int, factor: Node) -> None:
+            by_field = factors.setdefault(kind, [ZERO] * len(trees))
+            by_field[number] = by_field[number] + factor
+
+        def add_terms(terms: Iterable[NoiseTerm], number: int, kind: _TermForm) -> None:
+            for term in terms:
+                own = kind._replace(outer=kind.outer or term.outer, noise_words=term.noise_words)
+                add(own._replace(source=self._noises[term.noise]), number, term.factor)
+
         for number, (field, tree) in enumerate(zip(self._fields, trees, strict=True)):
-            if not tree.reads(self._noises):
-                factors.setdefault(_TermForm(), [ZERO] * len(trees))[number] = tree
-                continue
             if "dW" in self._noises and f"dW_{field}" in self._noises:
                 tree = substituted(tree, {Name(f"dW_{field}"): Name("dW")})
-            for term in splitter.terms(tree):
-                kind = _TermForm(term.outer, term.noise_words, self._noises[term.noise])
-                by_field = factors.setdefault(kind, [ZERO] * len(trees))
-                by_field[number] = by_field[number] + term.factor
+            tree = self._points.take_from(tree, number, "problem.diffusion")
+            if tree.reads(self._noises):
+                add_terms(splitter.terms(tree), number, _TermForm())
+            else:
+                add(_TermForm(), number, tree)
+        for (pins, words), strengths in self._points.strengths.items():
+            kind = _TermForm(outer=words, pins=pins)
+            for number, strength in enumerate(strengths):
+                if strength.reads(self._noises):
+                    add_terms(splitter.expanded(strength), number, kind)
+                else:
+                    add(kind, number, strength)
+        if self._points.strengths and set(factors.get(_TermForm(), ())) == {ZERO}:
+            del factors[_TermForm()]
         return factors
 
     def _terms(self, kind: _TermForm, factors: Sequence[Node]) -> list[Term]:
@@ -188,13 +216,14 @@ class RandomTerms:
         parts = self._scope.parts
         owners = [field if kind.source is None else kind.source for field in range(len(factors))]
         outer = " ".join(kind.outer) or None
+        location = self._points.location(kind.pins) if kind.pins else None
         terms = []
         for part, trees in enumerate(by_part):
-            formulas = self._formulas(trees)
+            formulas = self._points.formulas(trees) if kind.pins else self._formulas(trees)
             words, inputs = derivatives.parse_all(formulas.derivatives)
             sources = tuple(parts * owner + part for owner in owners for _ in range(parts))
             form = ("t", "x", *inputs)
-            terms.append(Term(formulas, form, words, outer, sources, kind.noise_words))
+            terms.append(Term(formulas, form, words, outer, sources, kind.noise_words, location))
         return terms
 
     def _diffusion(self, trees: Sequence[Node]) -> Diffusion:
@@ -213,7 +242,9 @@ class RandomTerms:
                 return self._pointwise(plain, formulas)
         terms = [term for kind, by_field in factors.items() for term in self._terms(kind, by_field)]
         every_factor = [factor for by_field in factors.values() for factor in by_field]
-        return SumDiffusion(terms, additive=names_in(*every_factor).isdisjoint(self._fields))
+        positions = [pin.position for kind in factors for pin in kind.pins]
+        additive = names_in(*every_factor, *positions).isdisjoint(self._fields)
+        return SumDiffusion(terms, additive)
 
     def _pointwise(self, trees: Sequence[Node], formulas: Formulas) -> Diffusion:
         """The simplest part for a factor that multiplies each field's own noise."""

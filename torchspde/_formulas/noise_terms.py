@@ -39,7 +39,7 @@ class NoiseSplitter:
                 for axis in self._axes:
                     yield from self.terms(Derivative(inner, axis), (*outer, axis))
             else:
-                for term in self._expanded(inner if word is None else Derivative(inner, word)):
+                for term in self.expanded(inner if word is None else Derivative(inner, word)):
                     yield term._replace(outer=outer)
 
     def _goes_by_parts(self, word: str, outer: Words) -> bool:
@@ -54,7 +54,7 @@ class NoiseSplitter:
         is_first = not outer or outer[-1] == "invlap"
         return is_first and (word != "lap" or not self._domain.knows_its_operator)
 
-    def _expanded(self, node: Node) -> list[NoiseTerm]:
+    def expanded(self, node: Node) -> list[NoiseTerm]:
         """Its terms by the product rule, with no derivative left outside."""
         if not any(isinstance(part, Derivative) and self._is_noisy(part) for part in walk(node)):
             noises = sorted(node.names & set(self._noises))
@@ -63,20 +63,20 @@ class NoiseSplitter:
             return []
         match node:
             case Add(left, right):
-                return self._expanded(left) + self._expanded(right)
+                return self.expanded(left) + self.expanded(right)
             case Subtract(left, right):
-                return self._expanded(left) + self._expanded(Negate(right))
+                return self.expanded(left) + self.expanded(Negate(right))
             case Negate(operand):
-                return [term._replace(factor=-term.factor) for term in self._expanded(operand)]
+                return [term._replace(factor=-term.factor) for term in self.expanded(operand)]
             case Power(base, _):
-                return self._expanded(base)
+                return self.expanded(base)
             case Divide(noisy, other):
-                return [t._replace(factor=t.factor / other) for t in self._expanded(noisy)]
+                return [t._replace(factor=t.factor / other) for t in self.expanded(noisy)]
             case Multiply(left, right):
                 noisy, other = (left, right) if self._is_noisy(left) else (right, left)
-                return [t._replace(factor=t.factor * other) for t in self._expanded(noisy)]
+                return [t._replace(factor=t.factor * other) for t in self.expanded(noisy)]
         assert isinstance(node, Derivative)
-        terms = self._expanded(node.operand)
+        terms = self.expanded(node.operand)
         return [part for term in terms for part in self._product_rule(term, node)]
 
     def _is_noisy(self, node: Node) -> bool:

@@ -11,7 +11,7 @@ from typing import NoReturn
 
 from .._core.errors import InputError
 from .._core.threads import without_warnings
-from .._operators.derivatives import AXES, COUNTERTERM
+from .._operators.derivatives import AXES, COORDINATES, COUNTERTERM
 from . import hints, wick
 from .elementary import ARGUMENTS, RESERVED
 from .evaluation import evaluate
@@ -21,7 +21,9 @@ from .tree import (
     IMAGINARY,
     Add,
     Apply,
+    At,
     Covariance,
+    Delta,
     Derivative,
     Divide,
     Field,
@@ -190,6 +192,10 @@ class _Parser:
         return under(words, Field(field)) if is_known else None
 
     def call(self, node: ast.Call, name: str, arguments: list[Node]) -> Node:
+        if name in ("delta", "δ"):
+            return self.delta(node, arguments)
+        if name == "at":
+            return self.at(node, arguments)
         is_vector_word = name in VECTOR_CALLS and self.axes
         if name not in ARGUMENTS and name not in self.derivatives and not is_vector_word:
             hint = hints.for_function(name, self.known, self.derivatives)
@@ -209,6 +215,22 @@ class _Parser:
         if "x" not in self.variables:
             self.fail(node, "an integral over the domain cannot be used here.")
         return Integral(argument)
+
+    def delta(self, node: ast.Call, arguments: list[Node]) -> Node:
+        """delta(a, b) is delta(a)*delta(b)."""
+        if not arguments or not all(argument.reads(COORDINATES) for argument in arguments):
+            self.fail(node, "delta takes a coordinate less a position, as in delta(x - 0.25).")
+        deltas: list[Node] = [Delta(argument) for argument in arguments]
+        return functools.reduce(Multiply, deltas)
+
+    def at(self, node: ast.Call, arguments: list[Node]) -> Node:
+        if not self.fields or not self.axes:
+            self.fail(node, "at reads the solution at a point, which cannot be done here.")
+        if len(arguments) != 1 + len(self.axes):
+            example = ", ".join([self.fields[0], *["0.5"] * len(self.axes)])
+            self.fail(node, f"at takes a formula and each coordinate, as in at({example}).")
+        value = At(arguments[0], tuple(arguments[1:]))
+        return value.operand if len(value.free_coordinates) == len(self.axes) else value
 
     def divergence(self, node: ast.Call, argument: Node) -> Node:
         """That of a vector, or in a diffusion that of an independent noise along each axis."""

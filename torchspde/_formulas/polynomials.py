@@ -7,6 +7,7 @@ from .tree import (
     ZERO,
     Add,
     Apply,
+    At,
     Covariance,
     Derivative,
     Divide,
@@ -81,6 +82,8 @@ class Polynomials:
                 return _SERIES
             case Name(name):
                 return _CONSTANT if name in self._uniform else None
+            case At():
+                return None if node.free_coordinates else _CONSTANT
             case Integral():
                 return _CONSTANT if self._has_given_integrals else None
             case Derivative(operand, word):

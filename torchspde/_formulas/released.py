@@ -12,6 +12,7 @@ from .tree import (
     IMAGINARY,
     SYMBOLS,
     Apply,
+    At,
     Covariance,
     Derivative,
     Field,
@@ -49,6 +50,8 @@ def to_stored(node: Node) -> StoredTree:
             return ("name", " ".join([*words, *field.names]))
         case Derivative(operand, word):
             return ("outer", word, to_stored(operand))
+        case At():
+            return ("value at", *map(to_stored, node.operands))
         case Apply(function, arguments):
             return (function, *map(to_stored, arguments))
     return (_LABELS[type(node)], *map(to_stored, node.operands))
@@ -66,6 +69,8 @@ def from_stored(stored: StoredTree, fields: Collection[str] = ()) -> Node:
             return Derivative(from_stored(operand, fields), word)
     label = stored[0]
     operands = tuple(from_stored(operand, fields) for operand in stored[1:])
+    if label == "value at":
+        return At(operands[0], operands[1:])
     return _CLASSES[label](*operands) if label in _CLASSES else Apply(label, operands)
 
 

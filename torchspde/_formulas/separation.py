@@ -13,6 +13,7 @@ from .tree import (
     ZERO,
     Add,
     Apply,
+    At,
     Divide,
     Integral,
     Multiply,
@@ -30,7 +31,7 @@ from .tree import (
 
 # A product of sums is multiplied out only as far as this.
 _MOST_TERMS = 32
-_NONLOCAL = (Integral, Projection)
+_NONLOCAL = (At, Integral, Projection)
 _BOUNDED_OR_SLOW = ("sin", "cos", "tanh", "atan", "erf", "abs", "sign", "heaviside", "min", "max")
 
 

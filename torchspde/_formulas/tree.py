@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
-from .._operators.derivatives import Words
+from .._operators.derivatives import COORDINATES, Words
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 TESTS = (*COMPARISONS, "and", "or", "not")
@@ -148,6 +148,37 @@ class Integral(Unary):
     """The integral over the whole domain."""
 
     is_input = True
+
+
+class Delta(Unary):
+    """Dirac's delta. It has no values, so `deltas` takes it out before a tree is lowered."""
+
+    def _degree(self, of_operands: Sequence[int]) -> int | None:  # type: ignore[override]
+        return Node._degree(self, of_operands)
+
+
+@dataclass(frozen=True, eq=False)
+class At(Node):
+    """The operand at a `position`, in which a coordinate that stands for itself stays free."""
+
+    operand: Node
+    position: tuple[Node, ...]
+    is_input = True
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return self.operand, *self.position
+
+    def with_operands(self, operands: Sequence[Node]) -> Node:
+        return At(operands[0], tuple(operands[1:]))
+
+    @property
+    def free_coordinates(self) -> list[int]:
+        """The numbers of those along which it varies."""
+        return [n for n, entry in enumerate(self.position) if entry == Name(COORDINATES[n])]
+
+    def _degree(self, of_operands: Sequence[int]) -> int | None:
+        return None if any(of_operands[1:]) else of_operands[0]
 
 
 class Projection(Unary):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from .tree import (
     Add,
+    At,
     Derivative,
     Divide,
     Integral,
@@ -28,6 +29,8 @@ def is_uniform(node: Node, uniform: Collection[str]) -> bool:
     """Whether it is plainly the same at all points, given the names that are."""
     if isinstance(node, Name):
         return node.name in uniform
+    if isinstance(node, At):
+        return not node.free_coordinates
     if node.is_input:
         return isinstance(node, Integral)
     return all(is_uniform(operand, uniform) for operand in node.operands)

@@ -4,6 +4,7 @@ import math
 
 from .tree import (
     Add,
+    At,
     Covariance,
     Derivative,
     Divide,
@@ -49,14 +50,14 @@ def _base_of_power(node: Node) -> Node | None:
 
 def _is_nonlocal(node: Node) -> bool:
     is_inverse = isinstance(node, Derivative) and node.word == "invlap" and not is_field_term(node)
-    return (is_inverse or isinstance(node, Integral)) and node.degree != 0
+    return (is_inverse or isinstance(node, Integral | At)) and node.degree != 0
 
 
 def _is_linear_operation(node: Node) -> bool:
     """Whether it is linear in those of its operands that have a field."""
     if isinstance(node, Multiply):
         return 0 in (node.left.degree, node.right.degree)
-    return isinstance(node, Add | Subtract | Negate | Divide | Derivative | Integral)
+    return isinstance(node, Add | Subtract | Negate | Divide | Derivative | Integral | At)
 
 
 def ordered(node: Node) -> Node | None:

@@ -1,5 +1,6 @@
 """The covariance Q at a resolution, as a map from increments to values on the grid."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
@@ -100,6 +101,13 @@ class BoundNoise:
                     f"Two correlated noises have different modes, {self.domains[first]!r} and "
                     f"{self.domains[second]!r}. Give the noise one basis for both."
                 )
+
+    def seen_on(self, space: Space) -> "BoundNoise":
+        """The same noise, with its values on the grid of another space."""
+        other = copy.copy(self)
+        other._space = space
+        other._to_values = other._synthesis(_NO_DERIVATIVE, 0)
+        return other
 
     def mixed(self, increments: Increments) -> Increments:
         """The increments of each channel's Brownian motions, from the independent ones."""

@@ -16,6 +16,7 @@ from ..derivatives import AXES, Words
 from ..inputs import Inputs, extra_inputs_of
 from ..pointwise import GridFunction
 from . import factors, noise_maps
+from .at_sites import with_point_terms
 from .noise_maps import NoiseOfField
 from .outer import outer_map
 from .term_sum import TermSum
@@ -36,6 +37,11 @@ def bind_terms(
     A `pointwise` B is a single term in which each field has its own noise. It takes grid values,
     or needs no grid at all. Any other B takes coefficients, and projects each of its terms.
     """
+    located = [term for term in terms if term.location is not None]
+    if located:
+        others = [term for term in terms if term.location is None]
+        inside = _on_coefficients(label, others, space, noise, additive) if others else None
+        return with_point_terms(inside, located, space, noise, additive)
     if not pointwise:
         return _on_coefficients(label, terms, space, noise, additive)
     (term,) = terms

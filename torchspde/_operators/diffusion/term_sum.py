@@ -28,6 +28,7 @@ class TermSum(BoundDiffusion):
         term_count: The number of terms.
         outers: For each term, the map from its product to coefficients. Without them, a product
             is already of the same kind as the argument.
+        term_sizes: The number of entries of each term, unless all have equally many.
         on_grid: Whether the argument is the solution's grid values, and not the state.
         variance: Σⱼ fⱼ², laid out like `dW`. It is needed where there are no `outers`.
         channels: The distinct noises on the grid, if there are several.
@@ -44,6 +45,7 @@ class TermSum(BoundDiffusion):
         *,
         term_count: int = 1,
         outers: Sequence[LinearMap] = (),
+        term_sizes: Sequence[int] = (),
         on_grid: bool = False,
         variance: Tensor | None = None,
         channels: Sequence[Channel] = (),
@@ -56,6 +58,7 @@ class TermSum(BoundDiffusion):
         self.noise_map = noise_map
         self.term_count = term_count
         self.outers = tuple(outers)
+        self._term_sizes = list(term_sizes)
         self.on_grid = on_grid
         if variance is not None:
             self.variance = variance
@@ -110,7 +113,11 @@ class TermSum(BoundDiffusion):
         return side_by_side([self.truncate(part) for part in self._by_term(b)])
 
     def _by_term(self, stacked: Vector) -> Sequence[Vector]:
-        return (stacked,) if self.term_count == 1 else stacked.chunk(self.term_count, -1)
+        if self.term_count == 1:
+            return (stacked,)
+        if self._term_sizes:
+            return stacked.split(self._term_sizes, -1)
+        return stacked.chunk(self.term_count, -1)
 
     def sum_terms(self, products: Vector) -> Vector:
         """Σₖ outerₖ(productsₖ), of the same kind as the argument."""

@@ -11,6 +11,7 @@ from ..._core.stored import stored_as
 from ..derivatives import AXES, Words
 from ..facts import Facts, facts_of
 from ..inputs import extra_inputs_of
+from ..sites import Location
 
 
 class TimesSolution(NamedTuple):
@@ -31,6 +32,7 @@ class Term(NamedTuple):
             and may be "div", which sums over the axes with an independent noise for each.
         sources: For each field, the field whose noise it has. By default that is its own.
         noise_words: The derivatives of dW inside the product.
+        location: Where a delta sits that multiplies the product, if one does.
     """
 
     function: Callable[..., object] | Tensor | TimesSolution
@@ -39,10 +41,13 @@ class Term(NamedTuple):
     outer: str | None = None
     sources: tuple[int, ...] | None = None
     noise_words: Words = ()
+    location: Location | None = None
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
-        # Keys hash this, and the released ones have no `noise_words`.
-        fields = self if self.noise_words else self[:-1]
+        # Keys hash this, and the released ones have no `noise_words` and no `location`.
+        fields: tuple[object, ...] = self
+        if self.location is None:
+            fields = self[:-1] if self.noise_words else self[:-2]
         return copyreg.__newobj__, (Term, *fields), None, None, None  # type: ignore[attr-defined]
 
     @property
@@ -64,6 +69,8 @@ class Term(NamedTuple):
     @property
     def reads_time(self) -> bool:
         facts = self.facts
+        if self.location is not None and self.location.moves:
+            return True
         return "t" in self.form and (facts is None or facts.reads_t)
 
     @property
@@ -90,14 +97,19 @@ class Term(NamedTuple):
 
     @property
     def differentiates(self) -> bool:
-        """Whether it has a derivative: around the product, in the factor or of the noise."""
-        if self.outer or self.words or self.noise_words:
+        """Whether it has a derivative: around the product, in the factor or of the noise.
+
+        A delta counts as that of a step.
+        """
+        if self.outer or self.words or self.noise_words or self.location:
             return True
         # A formula may ask for more than the derivatives that are written in it.
         return bool(extra_inputs_of(self.function))
 
     def has_odd_outer_derivative(self, axis: int) -> bool:
         """Whether the derivatives around the product are of odd order along this axis."""
+        if self.location is not None:
+            return False
         return self.is_divergence or self.outer_words.count(AXES[axis]) % 2 == 1
 
     def driven_fields(self, fields: int) -> list[int]:

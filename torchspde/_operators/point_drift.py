@@ -1,0 +1,67 @@
+"""A term of the drift that sits on a point, a line or a plane."""
+
+from torch import nn
+
+from .._bases.mode_transforms import NO_DERIVATIVE
+from .._bases.space import Space
+from .._core.stored import stored_as
+from .._core.types import Shape, Vector
+from .._core.wording import function_text
+from .drift import BoundAffine, Drift
+from .facts import Facts, facts_of
+from .sites import AtSite, Location, Site, SiteFormula
+from .state import State
+
+
+@stored_as("PointDrift", "strength", "location", "orders")
+class PointDrift(Drift):
+    """A derivative of strength·δ, for a delta at a `location`. At a point a, mode i gains eᵢ(a).
+
+    Args:
+        strength: Formulas with a value for each field, which are read at the location.
+        location: Where the delta is.
+        orders: How often the whole is differentiated along x, y and z.
+    """
+
+    def __init__(
+        self, strength: SiteFormula, location: Location, orders: Shape = NO_DERIVATIVE
+    ) -> None:
+        super().__init__()
+        self.strength = strength
+        self.location = location
+        self.orders = orders
+
+    @property
+    def facts(self) -> Facts:
+        """Those of the strength."""
+        facts = facts_of(self.strength)
+        assert facts is not None
+        return facts
+
+    @property
+    def _has_wick_powers(self) -> bool:
+        return self.facts.has_wick_powers
+
+    def bound_to(self, space: Space) -> nn.Module:
+        bound = BoundPointDrift(self, space)
+        if self.facts.reads_t or self.facts.reads_fields or self.location.moves:
+            return bound
+        zeros = space.place(0.0).expand(space.paths.count, space.size)
+        return BoundAffine(bound(State(space.place(0.0), zeros)).squeeze(0), space.place(0.0))
+
+    def _describe(self) -> str:
+        return f"a delta of strength {function_text(self.strength)}"
+
+
+class BoundPointDrift(nn.Module):
+    """P_N of a `PointDrift`."""
+
+    def __init__(self, drift: PointDrift, space: Space) -> None:
+        super().__init__()
+        self._site = Site.for_delta(drift.location, space, drift.facts.reads_x)
+        self._strength = AtSite(drift.strength, self._site)
+        self._project = self._site.projection(drift.orders)
+
+    def forward(self, state: State) -> Vector:
+        where = self._site.whereabouts(state.t, state.y)
+        return self._project(self._strength(state.t, state.y, where), where)

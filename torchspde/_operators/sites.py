@@ -1,0 +1,360 @@
+"""A point, a line or a plane of the domain: what a formula is there, and a delta that sits there.
+
+Both are the run's own transforms on a grid with one point along the pinned axes. Where a position
+is a tensor, that grid has nodes there instead, between which it is interpolated.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases.dense import Dense
+from .._bases.grids import Grid, Nodes
+from .._bases.interpolation import Interpolation, Position, interpolation_along
+from .._bases.mode_transforms import NO_DERIVATIVE
+from .._bases.space import Space
+from .._bases.transforms import Transform, side_by_side
+from .._core.complex_pairs import Pair, Real
+from .._core.errors import InputError
+from .._core.functions import shaped
+from .._core.stored import stored_as
+from .._core.types import Coeffs, Scalar, Shape, Values
+from . import derivatives
+from .inputs import Input, Inputs, Reader
+from .usage import usage_of
+
+# By the number of free axes, how many times more modes their grids resolve for a formula in x.
+_REFINEMENT = {0: 1, 1: 8, 2: 2}
+
+
+class SiteFormula(Protocol):
+    """Formulas that take u, any derivatives that they list, and their `extra_inputs`."""
+
+    def __call__(self, t: Scalar, x: Tensor, *inputs: Tensor) -> Sequence[Real | Pair]: ...
+
+    def evaluated(self, t: Scalar, x: Tensor, *inputs: Tensor) -> Sequence[Real | Pair]: ...
+
+
+@stored_as("Location", "label", "coordinates", "position", "moves")
+@dataclass(frozen=True)
+class Location:
+    """The points at which some `coordinates` have given values, and the others have any.
+
+    Attributes:
+        label: What errors call the formula that it stands in.
+        coordinates: The numbers of those that are pinned, in order.
+        position: Their values, or formulas for them that are the same at all points.
+        moves: Whether those read the time or the fields.
+    """
+
+    label: str
+    coordinates: tuple[int, ...]
+    position: tuple[float, ...] | SiteFormula
+    moves: bool = False
+
+
+class Whereabouts(NamedTuple):
+    """Where a site is at one moment. A position that is plain numbers needs none of this.
+
+    Attributes:
+        position: The pinned coordinates.
+        weights: For each pinned axis of modes, those of its nodes.
+        inside: 1 where the position is in the domain, and else 0.
+    """
+
+    position: Position | None
+    weights: Mapping[int, Tensor]
+    inside: Tensor | None
+
+
+def _one_point(point: np.ndarray) -> Nodes:
+    return Nodes(point, np.ones(1))
+
+
+def _first_point(space: Space, axis: int) -> Nodes:
+    return _one_point(space.grids[axis].points[..., :1])
+
+
+def _arguments_on(
+    formula: SiteFormula, space: Space, target: Space
+) -> Callable[[Scalar, Coeffs], list[Values]]:
+    """The map from the time and the coefficients to a formula's inputs on the grid of `target`."""
+    listed = [derivatives.parse(text) for text in getattr(formula, "derivatives", ())]
+    inputs = Inputs(formula, listed, space)
+    read = inputs.on(target)
+    return lambda t, y: read(inputs.sources(t, y))
+
+
+def _on_coefficients(space: Space) -> Space:
+    """The run's space, for states that are coefficients."""
+    if not space.whole.on_grid:
+        return space.whole
+    other = copy.copy(space.whole)
+    other.on_grid = False
+    return other
+
+
+class Site:
+    """A `Location` in a space.
+
+    Args:
+        location: Where it is.
+        space: That of the run.
+        grids: Those of its free axes. The others are left out.
+        resolved: The modes that interpolation must be exact for, if those are not the run's own.
+
+    Attributes:
+        nodes: The space on whose grid the fields are read, and from which a delta is projected.
+        points: That of a formula's values, with one point along each pinned axis.
+    """
+
+    def __init__(
+        self,
+        location: Location,
+        space: Space,
+        grids: Sequence[Grid | Nodes],
+        resolved: Shape | None = None,
+    ) -> None:
+        self.location = location
+        space = self.space = _on_coefficients(space)
+        domain = space.domain
+        self._axes = (0,) if domain.has_paired_points else location.coordinates
+        free = dict(enumerate(grids))
+        self._interpolations: dict[int, Interpolation] = {}
+        self._fixed: Whereabouts | None = None
+        if isinstance(location.position, tuple):
+            self.nodes = self.points = space.seen_on(free | self._nodes_at(location.position))
+            self._fixed = Whereabouts(None, {}, None)
+            return
+
+        self._anywhere = space.seen_on({a: _first_point(space, a) for a in range(len(grids))})
+        self._arguments = _arguments_on(location.position, space, self._anywhere)
+        known = None
+        if not location.moves:
+            known = self._position(space.place(0.0), space.place(torch.zeros(1, space.size)))
+        for axis in self._axes:
+            own = None if known is None else self._along(known, axis)
+            modes = (resolved or space.modes)[axis]
+            self._interpolations[axis] = interpolation_along(domain, axis, modes, space.place, own)
+        self.nodes = space.seen_on(free | {a: i.nodes for a, i in self._interpolations.items()})
+        self.points = space.seen_on(free | {a: _first_point(space, a) for a in self._axes})
+        if known is not None:
+            self._fixed = self._whereabouts_of(known)
+            inside = self._fixed.inside
+            assert inside is not None
+            if not inside.is_meta and not inside.all():
+                self._refuse_outside(known.detach()[inside[..., 0] == 0][0])
+
+    @classmethod
+    def for_delta(
+        cls, location: Location, space: Space, is_profile: bool, noise_modes: Shape | None = None
+    ) -> "Site":
+        """The site of a delta, whose factor may be a profile in x, and may multiply a noise."""
+        finer = _REFINEMENT[space.domain.coordinates - len(location.coordinates)]
+        modes = tuple(map(max, space.modes, noise_modes or space.modes))
+        grids = space.domain.grids(modes, "galerkin")
+        if is_profile and finer > 1:
+            fine = space.domain.limit_modes([finer * count for count in modes])
+            grids = space.domain.grids(fine, "galerkin")
+        products = None if noise_modes is None else tuple(2 * count for count in modes)
+        return cls(location, space, grids, products)
+
+    def _nodes_at(self, position: Sequence[float]) -> dict[int, Nodes]:
+        domain = self.space.domain
+        coordinates = [np.array([extent.low]) for extent in domain.extents]
+        for coordinate, value in zip(self.location.coordinates, position, strict=True):
+            coordinates[coordinate] = np.array([value])
+        try:
+            points = domain.checked_points(coordinates)
+            if domain.has_own_points:
+                domain.table(0, points[0], 1, NO_DERIVATIVE)
+        except InputError:
+            self._refuse_outside(position)
+        return {axis: _one_point(points[axis] - domain.bases[axis].start) for axis in self._axes}
+
+    def _refuse_outside(self, position: Sequence[float] | Tensor) -> None:
+        pairs = zip(self.location.coordinates, position, strict=True)
+        text = ", ".join(f"{derivatives.COORDINATES[n]} = {float(value):g}" for n, value in pairs)
+        raise InputError(
+            f"{self.location.label} has a point at {text}, outside the domain, which is "
+            f"{self.space.domain.describe()}. Give a position within it or on its wall."
+        )
+
+    # Where it is
+
+    def _position(self, t: Scalar, y: Coeffs) -> Position:
+        formula = self.location.position
+        assert not isinstance(formula, tuple)
+        space = self._anywhere
+        arguments = [space.unpack(values) for values in self._arguments(t, y)]
+        columns = []
+        for value in formula.evaluated(t, y.new_zeros(()), *arguments):
+            if isinstance(value, Pair):
+                raise InputError(f"{self.location.label} has a complex position. Take its re.")
+            column = value.to(y.dtype) if isinstance(value, Tensor) else y.new_full((), value)
+            has_paths = column.dim() > len(space.modes)
+            columns.append(column.flatten(-len(space.modes)) if has_paths else column.reshape(1))
+        return side_by_side(columns)
+
+    def _along(self, position: Position, axis: int) -> Position:
+        """The part of a position that belongs to one axis of modes."""
+        if self.space.domain.has_paired_points:
+            return position
+        return position.narrow(-1, self._axes.index(axis), 1)
+
+    def _whereabouts_of(self, position: Position) -> Whereabouts:
+        found = {a: to(self._along(position, a)) for a, to in self._interpolations.items()}
+        first, *others = (each.inside for each in found.values())
+        weights = {axis: each.weights for axis, each in found.items()}
+        return Whereabouts(position, weights, math.prod(others, start=first))
+
+    def whereabouts(self, t: Scalar, y: Coeffs) -> Whereabouts:
+        """Where it is at the time `t`, for the coefficients `y`."""
+        return self._fixed or self._whereabouts_of(self._position(t, y))
+
+    def coordinates(self, where: Whereabouts) -> Tensor:
+        """The x that a formula gets there."""
+        x = self.points.x
+        if where.position is None:
+            return x
+        if self.space.domain.coordinates == 1:
+            return where.position
+        each = list(x.unbind())
+        columns = where.position.split(1, -1)
+        for coordinate, column in zip(self.location.coordinates, columns, strict=True):
+            each[coordinate] = column.reshape(*column.shape[:-1], *[1] * len(self.space.modes))
+        return torch.stack(torch.broadcast_tensors(*each))
+
+    # Between its nodes and its points
+
+    def _across(self, numbers: Tensor, axis: int) -> Tensor:
+        """Numbers along one axis, ready to meet a tensor shaped (*batch, fields, *points)."""
+        shape = [1] * (1 + len(self.space.modes))
+        shape[1 + axis] = numbers.shape[-1]
+        return numbers.reshape(*numbers.shape[:-1], *shape)
+
+    def gathered(self, values: Values, where: Whereabouts) -> Values:
+        """The values at its points, from those at its nodes."""
+        count = len(self.space.modes)
+        by_field = self.nodes.by_field(values)
+        for axis, weights in where.weights.items():
+            by_field = (by_field * self._across(weights, axis)).sum(axis - count, keepdim=True)
+        return by_field.flatten(-1 - count)
+
+    def scattered(self, values: Values, where: Whereabouts) -> Values:
+        """The strengths of deltas at its nodes that stand for these at its points."""
+        if where.inside is None:
+            return values
+        by_field = self.points.by_field(values * where.inside)
+        for axis, weights in where.weights.items():
+            by_field = by_field * self._across(weights, axis)
+        return by_field.flatten(-1 - len(self.space.modes))
+
+    def projection(self, orders: Shape) -> Callable[[Values, Whereabouts], Coeffs]:
+        """The map from f at its points to the coefficients of a derivative of f times its delta.
+
+        It equals the analysis of `scattered` values, but never fills the product of the nodes.
+        """
+        if not self._interpolations:
+            analysis = self.nodes.analysis(orders)
+            return lambda values, where: analysis(values)
+        space = self.space
+        count = len(space.modes)
+        unchanged = Dense(space.place(torch.ones(1, 1)))
+        by_field = []
+        for own in space.domain.by_field:
+            maps = [
+                own.axis_analysis(axis, space.modes[axis], grid, space.place, orders)
+                for axis, grid in enumerate(self.nodes.grids)
+            ]
+            free = [unchanged if axis in self._axes else to for axis, to in enumerate(maps)]
+            by_field.append((Transform(free, self.points.points, backwards=True), maps))
+        shape = [1 if axis in self._axes else n for axis, n in enumerate(space.modes)]
+
+        def project(values: Values, where: Whereabouts) -> Coeffs:
+            assert where.inside is not None
+            parts = (values * where.inside).chunk(len(by_field), -1)
+            results = []
+            for part, (along_free_axes, maps) in zip(parts, by_field, strict=True):
+                result = along_free_axes(part).unflatten(-1, (-1, *shape))
+                for axis, weights in where.weights.items():
+                    result = result * maps[axis](self._across(weights, axis), axis - count)
+                results.append(result.flatten(-1 - count))
+            return side_by_side(results)
+
+        return project
+
+
+class AtSite:
+    """A formula at the points of a `site`, as a function of the time and the coefficients."""
+
+    def __init__(self, formula: SiteFormula, site: Site) -> None:
+        self.site = site
+        self._formula = formula
+        usage = usage_of(formula)
+        assert usage is not None
+        self._takes_points = usage.takes_points
+        self._input_count = len(usage.fields)
+        self._read = None
+        if any(usage.fields):
+            self._read = _arguments_on(formula, site.space, site.nodes)
+
+    def _inputs(self, t: Scalar, y: Coeffs, where: Whereabouts) -> list[Values]:
+        if self._read is not None:
+            return [self.site.gathered(values, where) for values in self._read(t, y)]
+        size = self.site.space.fields * math.prod(self.site.points.points)
+        return [y.new_zeros(()).expand(*y.shape[:-1], size)] * self._input_count
+
+    def results(self, t: Scalar, y: Coeffs, where: Whereabouts) -> Sequence[Real | Pair]:
+        """What the formula returns."""
+        x = self.site.coordinates(where) if self._takes_points else y.new_zeros(())
+        arguments = [self.site.points.unpack(values) for values in self._inputs(t, y, where)]
+        return self._formula(t, x, *arguments)
+
+    def __call__(self, t: Scalar, y: Coeffs, where: Whereabouts) -> Values:
+        """The flat values of a formula that has one for each field."""
+        return self.site.points.pack(self.site.location.label, self.results(t, y, where), y)
+
+
+@dataclass(frozen=True)
+class PointInput(Input):
+    """One real `formula` at a `location`. It is the same all along the pinned axes.
+
+    `along` gives its derivative by a word whose axis is free.
+    """
+
+    formula: SiteFormula
+    location: Location
+    along: Callable[[str], "PointInput"] = field(compare=False)
+
+    def reader(self, space: Space, target: Space) -> Reader:
+        site = Site(self.location, space, target.grids)
+        at_site = AtSite(self.formula, site)
+
+        def read(y: Coeffs, t: Scalar) -> Values:
+            where = site.whereabouts(t, y)
+            (result,) = at_site.results(t, y, where)
+            batch = y.shape[:-1]
+            values = shaped(self.location.label, result, (*batch, *site.points.points), y)
+            values = values.flatten(len(batch))
+            if self.location.moves and where.inside is not None:
+                values = torch.where(where.inside > 0, values, math.nan)
+            if values.shape[-1] == 1:
+                return values.expand(*batch, target.fields * math.prod(target.points))
+            values = values.unflatten(-1, (1, *site.points.points))
+            return values.expand(*batch, target.fields, *target.points).flatten(len(batch))
+
+        return read
+
+    def slope(self, word: str) -> list[Input]:
+        return [self.along(word)] if self.order(word) else []
+
+    def order(self, word: str) -> int:
+        # Along a free axis the formula may have any parity, so it counts as odd.
+        return 0 if derivatives.AXES.index(word) in self.location.coordinates else 1
