@@ -103,7 +103,7 @@ def test_the_square_of_the_last_cosine_does_not_alias():
 
 
 def test_random_equations_step_as_on_the_quadratures_own_grid(monkeypatch):
-    monkeypatch.setattr("torchspde._bases.space._LEAST_POINTS_APART", 0)
+    monkeypatch.setattr("torchspde._bases.space_maps._LEAST_POINTS_APART", 0)
     changed = 0
     for seed in range(60):
         case = RandomPolynomials(seed)

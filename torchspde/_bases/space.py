@@ -17,7 +17,6 @@ from .._core.types import (
     GridPoints,
     LinearMap,
     PerMode,
-    PerPoint,
     Quadrature,
     Scalar,
     Shape,
@@ -26,16 +25,15 @@ from .._core.types import (
 )
 from . import transforms
 from .adaptive import Samples
-from .domain import Domain, WeakDerivative
+from .domain import Domain
 from .features import kinks_of, may_hide
-from .grids import Grid, Nodes, PointArray, Points, product_of
+from .grids import Grid, Nodes, Points, product_of
 from .mesh_sampling import mesh_error
-from .mode_transforms import NO_DERIVATIVE
 from .product_rule import Cofactor
 from .sampling import ProjectedProfile, Projector, SpatialProfile
 from .separable import FactorProjection
 from .some_fields import of_some_fields
-from .value_layout import ValueLayout
+from .space_maps import SpaceMaps
 from .wall_data import WallData
 
 # A constant, or a user's function of x.
@@ -43,10 +41,9 @@ Profile = Tensor | Callable[..., object]
 # By the number of axes, how many times more modes the grid has on which a profile is projected.
 _PROFILE_REFINEMENT = {1: 8, 2: 2, 3: 1}
 _MOST_DENSE_MODES = 2048
-_LEAST_POINTS_APART = 192
 
 
-class Space(ValueLayout):
+class Space(SpaceMaps):
     """The space that a run's state lives in.
 
     The state is a tensor of coefficients, unless `prefer_grid` is granted. Collocation values
@@ -96,7 +93,6 @@ class Space(ValueLayout):
         # Whether every term must be evaluated on this very grid.
         self.has_fixed_grid = self.collocation or bool(points)
         self._whole: Space | None = None
-        # The fields that go to the grid. The others get the value 0 there.
         self._read = frozenset(range(fields))
         grids = domain.grids(resolved, self.quadrature)
         for axis, count in enumerate(points):
@@ -111,11 +107,6 @@ class Space(ValueLayout):
         self.to_values = self.synthesis()
         self._x: Tensor | None = None
         self.boundary = self.lifted()
-
-    @property
-    def axis_points(self) -> list[PointArray]:
-        """The grid's positions along each axis of modes."""
-        return self.domain.points_of(self.grids)
 
     @property
     def x(self) -> Annotated[Tensor, "[coordinates] *points"]:
@@ -151,11 +142,6 @@ class Space(ValueLayout):
         return other
 
     @property
-    def _is_small(self) -> bool:
-        """Whether taking the fields apart would cost more than transforming them all."""
-        return math.prod(self.points) < _LEAST_POINTS_APART
-
-    @property
     def whole(self) -> "Space":
         """The run's own space, of which this may be a form for some terms."""
         return self._whole or self
@@ -167,65 +153,6 @@ class Space(ValueLayout):
         other.points = tuple(along.shape[-1] for along in points)
         other._x = other.place(product_of(points))
         return other
-
-    # The domain's maps, at this resolution
-
-    def analysis(self, orders: Shape = NO_DERIVATIVE) -> LinearMap:
-        """The map from grid values f to ⟨f, eᵢ⟩, or to −⟨f, ∂eᵢ⟩ for a first derivative."""
-        return self.domain.analysis(self.modes, self.grids, self.place, orders)
-
-    def synthesis(self, orders: Shape = NO_DERIVATIVE, scale: PerMode | None = None) -> LinearMap:
-        """The map from coefficients, times `scale`, to the grid values of a derivative."""
-        where = (self.modes, self.grids, self.place, orders)
-        if len(self._read) == self.fields:
-            return self.domain.synthesis(*where, scale)
-        scales = [None] * self.fields if scale is None else scale.chunk(self.fields, -1)
-        maps = {n: self.domain.of_field(n).synthesis(*where, scales[n]) for n in self._read}
-        return of_some_fields(maps, self.fields, math.prod(self.points))
-
-    def projection(self, fields: frozenset[int]) -> LinearMap:
-        """`project` for values that are known to be 0 in all other fields."""
-        if len(fields) == self.fields or self.on_grid or self._is_small:
-            return self.project
-        where = (self.modes, self.grids, self.place)
-        maps = {n: self.domain.of_field(n).analysis(*where) for n in fields}
-        return of_some_fields(maps, self.fields, math.prod(self.modes))
-
-    def weak_derivative(self, coordinate: int | None) -> WeakDerivative:
-        """The projection by parts of ∂f along `coordinate`, or of Δf if that is None."""
-        return self.domain.weak_derivative(
-            coordinate, self.fields, self.modes, self.grids, self.place
-        )
-
-    def conservative_derivative(self, coordinate: int) -> LinearMap:
-        """The map from f to −⟨f, ∂eᵢ⟩, which is ⟨∂f, eᵢ⟩ if nothing crosses a wall."""
-        return self.domain.conservative_derivative(
-            coordinate, self.fields, self.modes, self.grids, self.place
-        )
-
-    def variance_synthesis(
-        self, orders: Shape, other_orders: Shape, sample: Annotated[Tensor, "*batch *modes"]
-    ) -> LinearMap:
-        """The map from v to Σⱼ vⱼ D₁eⱼ D₂eⱼ on the grid, for the derivatives of these orders.
-
-        For independent modes with the variances v, that is the covariance of the two derivatives.
-        `sample` holds typical variances, whose symmetries the map may rely on.
-        """
-        where = (self.modes, self.grids, self.place)
-        return self.domain.variance_synthesis(*where, orders, other_orders, sample)
-
-    def lifted(
-        self, orders: Shape = (), laplacians: int = 0
-    ) -> Callable[[Scalar | None], PerPoint] | None:
-        """A derivative of the lift on the grid, as a function of time. None if there is no lift."""
-        if self.walls is None:
-            return None
-        on_grid = self.walls.lift.on(self.axis_points, self.place, orders, laplacians)
-        return self.walls.through(on_grid)
-
-    def laplacian(self, place: Placement | None = None) -> Annotated[Tensor, "[paths] size"]:
-        """The eigenvalues of the operator that `lap` stands for."""
-        return (place or self.place)(self.domain.flat_eigenvalues(self.fields, self.modes))
 
     # States
 
@@ -245,6 +172,14 @@ class Space(ValueLayout):
     def project(self, values: Values) -> Vector:
         """The state that is the projection of these grid values."""
         return values if self.on_grid else self.to_coefficients(values)
+
+    def projection(self, fields: frozenset[int]) -> LinearMap:
+        """`project` for values that are known to be 0 in all other fields."""
+        if len(fields) == self.fields or self.on_grid or self._is_small:
+            return self.project
+        where = (self.modes, self.grids, self.place)
+        maps = {n: self.domain.of_field(n).analysis(*where) for n in fields}
+        return of_some_fields(maps, self.fields, math.prod(self.modes))
 
     def truncate(self, values: Values) -> Values:
         """The grid values of that projection."""
