@@ -1,32 +1,17 @@
-"""The defaults are right and quiet on random combinations of features.
+"""The defaults are right and quiet on random combinations of features, or say how wrong they are.
 
 `scripts/random_combinations.py` runs many more of them.
 """
+
+import re
 
 import pytest
 import random_combinations as cases
 
 # Quick cases that between them have most features. A new feature changes what the seeds draw.
-SEEDS = [
-    61,
-    62,
-    64,
-    106,
-    206,
-    248,
-    250,
-    311,
-    336,
-    377,
-    497,
-    768,
-    800,
-    832,
-    856,
-    919,
-    934,
-    989,
-]
+SEEDS = [27, 61, 62, 106, 206, 248, 250, 336, 363, 377, 385, 497, 768, 832, 856, 934]
+# Their variances are 6% and 8% off, since one increment cannot give modes their covariance.
+WRONG_SEEDS = [84, 168]
 
 
 @pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
@@ -34,3 +19,11 @@ SEEDS = [
 def test_the_defaults_are_right_and_quiet(seed):
     case = cases.draw(seed)
     assert cases.error_of(case) <= cases.TOLERANCE, str(case)
+
+
+@pytest.mark.parametrize("seed", WRONG_SEEDS)
+def test_a_wrong_variance_is_warned_of_with_its_error(seed):
+    verdict = cases.judge(cases.draw(seed))
+    assert verdict.outcome == cases.WARNED
+    said = re.search(r"off by up to (\d+)%", verdict.messages[0])
+    assert int(said[1]) / 100 == pytest.approx(verdict.error, abs=0.015)
