@@ -16,7 +16,7 @@ gc.set_threshold(50_000)
 
 # Markers for tests that draw a true warning on purpose, with the start of its message.
 EXPECTED_WARNINGS = {
-    "few_steps": "At steps=.*, or use far more steps",
+    "few_steps": "At steps=.* far more steps",
     "walls_without_derivative": "The field .* has no spatial derivative",
 }
 
