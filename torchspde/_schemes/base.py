@@ -134,7 +134,8 @@ class Stepper:
         return min(order, 1.0) if self.tamed else order
 
     def __repr__(self) -> str:
-        defaults = _signature(type(self)).parameters
+        cls: type = type(self)
+        defaults = _signature(cls).parameters
         options = [
             f"{name}={getattr(self, name)!r}"
             for name, parameter in defaults.items()
