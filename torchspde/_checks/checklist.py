@@ -82,7 +82,7 @@ def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
     if _AT_END in verdicts:
         warn_again(verdicts[_AT_END])
         return
-    trial = Trial(bound)
+    trial = Trial(bound, verdicts=verdicts)
     with recorded_warnings() as warnings:
         if trial.has_numbers and not trial.run.problem.diffusion.additive:
             ends = finite_part(bound.space.decode(states[: trial.paths]))

@@ -16,6 +16,8 @@ from .trial import Trial
 _MOST_SOURCE = 0.3
 _MOST_VARIANCE = 0.5
 _MOST_BY_UNITS = 0.05
+# It is among a trial's verdicts if a loss has been left to be judged at the end.
+_WAITING = "a lost variance"
 
 
 def better_scheme(run: Settings) -> str:
@@ -57,6 +59,8 @@ def _loss(trial: Trial, can_wait: bool = False) -> str | None:
     loss = _variance_loss(trial)
     if loss and not (can_wait and _starts_without_noise(trial)):
         return loss
+    if loss:
+        trial.verdicts[_WAITING] = []
     share = differences.spoiled_share(trial)
     if share > _MOST_BY_UNITS:
         return (
@@ -91,7 +95,7 @@ def warn_of_losses(trial: Trial) -> None:
 
 def warn_of_lost_variance_at_end(trial: Trial, coefficients: Coeffs) -> None:
     """Warn of a lost variance, if a noise that vanished at the start does not at these ends."""
-    if is_meant_to_be_coarse() or not stiff_modes.may_lose_variance(trial, _MOST_VARIANCE):
+    if _WAITING not in trial.verdicts:
         return
     has_arisen = False
     with inconclusive_if_it_fails():

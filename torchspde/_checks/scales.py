@@ -21,7 +21,7 @@ def field_norms(values: Tensor, space: Space) -> ByField:
     """The norm of each field, from its coefficients."""
     # In float64, since the squares of small units would underflow.
     by_field = finite_part(values).unflatten(-1, (space.fields, -1))
-    return by_field.double().norm(dim=-1).to(values.dtype)
+    return torch.linalg.vector_norm(by_field.double(), dim=-1).to(values.dtype)
 
 
 def at_start(space: Space, coefficients: Coeffs, t: Scalar) -> list[ByField]:

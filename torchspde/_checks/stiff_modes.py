@@ -181,19 +181,23 @@ class Responses:
         kicks = trial.kicks(t, y, increments)
         exact = run.steps * phi(2 * run.steps * self.z.real)
         whole = self._variance(exact, kicks)
-        # A field with only rounding for its noise has no variance to lose.
-        largest = whole.amax(-1, keepdim=True)
-        if not run.problem.diffusion.additive:
-            largest = torch.maximum(largest, trial.size.double() ** 2)
-        rounding = (100 * torch.finfo(y.dtype).eps) ** 2 * largest
-        whole = torch.where(whole > rounding, whole, math.inf)
         return _Noise(y, increments, whole, self._variance(exact * self._loses_noise, kicks))
+
+    def _rounding(self, whole: ByField) -> ByField:
+        """The variance that rounding gives each field, beside these true ones."""
+        largest = whole.amax(-1, keepdim=True)
+        if not self.run.problem.diffusion.additive:
+            largest = torch.maximum(largest, self.trial.size.double() ** 2)
+        return (100 * torch.finfo(self.trial.place.dtype).eps) ** 2 * largest
 
     def of_variance(self, t: Scalar, least: float) -> ByField:
         """The share lost of each field's variance."""
         trial = self.trial
         y, increments, whole, damped = self.noise_at(t)
-        if (damped / whole).max() <= least:
+        if (damped > least * whole).any():
+            # A field with only rounding for its noise has no variance to lose.
+            whole = torch.where(whole > self._rounding(whole), whole, math.inf)
+        if not (damped > least * whole).any():
             return torch.zeros_like(whole)
 
         scheme = trial.without_drift
