@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,7 +42,7 @@ class Zero(NoiseMap):
 
     def __init__(self, sigma: Tensor, noise: BoundNoise, space: Space) -> None:
         super().__init__(noise)
-        rows = torch.broadcast_shapes(sigma.shape[:-1], noise.amplitudes.shape[:-1])
+        rows = np.broadcast_shapes(sigma.shape[:-1], noise.amplitudes.shape[:-1])
         self.mode_amplitudes = sigma.new_zeros(()).expand(*rows, space.size)
         self._zeros = ToZeros(space.size)
 
