@@ -281,7 +281,8 @@ class Space(SpaceMaps):
 
         They are in full precision. It is None where that cannot be done.
         """
-        if len(self.modes) == 1 or self.domain.varies_by_path or self.walls is not None:
+        has_product_modes = len(self.modes) > 1 and self.domain.radius is None
+        if not has_product_modes or self.domain.varies_by_path or self.walls is not None:
             return None
         if isinstance(source, Tensor):
             ones = [self.factor_projection(field).of_product({}) for field in range(self.fields)]
