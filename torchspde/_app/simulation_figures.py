@@ -7,6 +7,7 @@ import numpy as np
 
 from .._display.board import board
 from .._display.clouds import rasterized
+from .._display.maps import grid_of
 from .._ensembles.statistics import Statistics
 from .._storage.files import Arrays, replacing
 from . import outputs
@@ -45,7 +46,8 @@ def draw(folder: Path, result: Statistics) -> None:
     # Imported late, since Matplotlib takes a while.
     from .._display import pictures
 
-    times, *grid = result.axes.values()
+    times = result.times
+    grid = grid_of(result.axes)
     path = _example_path(result)
     statistics = _by_field(result, result.field.mean, "mean of {}")
     statistics |= _by_field(result, result.field.variance, "variance of {}")
@@ -71,7 +73,7 @@ def draw(folder: Path, result: Statistics) -> None:
         _log_curves(writer, result)
         if len(grid) > 1:
             for name, movie in path.items():
-                gif, (width, height) = pictures.animation(movie)
+                gif, (width, height) = pictures.animation(movie, grid)
                 with replacing(folder / "figures" / f"animation_{name}.gif") as partial:
                     partial.write_bytes(gif)
                 outputs.add_image(writer, f"animation_{name}", gif, width, height, outputs.RGB)

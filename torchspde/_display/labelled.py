@@ -11,6 +11,11 @@ from .frames import Coordinate
 if TYPE_CHECKING:
     import xarray
 
+_ATTRIBUTES = {
+    "lon": {"long_name": "longitude", "units": "radians"},
+    "lat": {"long_name": "latitude", "units": "radians"},
+}
+
 
 class NamedArrays(Protocol):
     """A named tuple of arrays, such as a mean, a variance and their margins."""
@@ -39,7 +44,7 @@ def field_array(
         coordinates |= {axis: ("point", x) for axis, x in space}
     else:
         dimensions += [axis for axis, _ in space]
-        coordinates |= dict(space)
+        coordinates |= {axis: (axis, x, _ATTRIBUTES.get(axis)) for axis, x in space}
     has_free_name = len(names) == 1 and names[0] not in (*dimensions, *coordinates)
     name = names[0] if has_free_name else "values"
     kind = require("xarray", "xarray").DataArray

@@ -1,4 +1,4 @@
-"""Pictures of fields. Three dimensions are shown by the middle slice in z."""
+"""Pictures of fields. Three dimensions are shown by the middle slice in z, and a sphere as a map."""
 
 import io
 import math
@@ -7,10 +7,12 @@ from typing import Annotated, NamedTuple, TypedDict
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from PIL import Image
 
 from .frames import Coordinate, snapshot_indices
+from .maps import MAP_EXTENT, MapGrid, draw_graticule, projected
 from .style import COLOURS, VERBATIM
 
 Movie = Annotated[np.ndarray, "times *points"]
@@ -64,10 +66,22 @@ def draw_space_time(
         grid[0], times, line, shading="nearest", rasterized=True, **_colours(line)
     )
     panel.figure.colorbar(mesh, ax=panel)
-    panel.set(xlabel="x", ylabel="t")
+    panel.set(xlabel="lon" if isinstance(grid, MapGrid) else "x", ylabel="t")
     if len(times) > 1:
         panel.set_ylim(times[0], times[-1])
     panel.set_title(name, **VERBATIM)
+
+
+def _draw_frame(
+    panel: Axes, grid: Sequence[Coordinate], frame: np.ndarray, scale: _ColourScale
+) -> ScalarMappable:
+    if isinstance(grid, MapGrid):
+        image = panel.imshow(projected(grid, frame).T, origin="lower", extent=MAP_EXTENT, **scale)
+        draw_graticule(panel)
+        return image
+    mesh = panel.pcolormesh(*grid[:2], frame.T, shading="nearest", rasterized=True, **scale)
+    panel.set(xlabel="x", aspect="equal")
+    return mesh
 
 
 def draw_snapshots(
@@ -77,8 +91,7 @@ def draw_snapshots(
     frames = _in_plane(movie)
     scale = _colours(frames)
     for panel, frame, time in zip(row, frames, times, strict=True):
-        mesh = panel.pcolormesh(*grid[:2], frame.T, shading="nearest", rasterized=True, **scale)
-        panel.set(xlabel="x", aspect="equal")
+        mesh = _draw_frame(panel, grid, frame, scale)
         panel.set_title(f"{name}, t = {time:.4g}", fontsize="medium", **VERBATIM)
     row[0].set_ylabel("y")
     row[0].figure.colorbar(mesh, ax=row, shrink=0.8)
@@ -109,7 +122,8 @@ def snapshots(times: Coordinate, grid: Sequence[Coordinate], movies: Mapping[str
             panel.set_title(name, **VERBATIM)
         panels[0, 0].legend(fontsize="small")
         return figure
-    figure, panels = _panels(len(movies), len(chosen), Inches(2.6, 2.8))
+    size = Inches(3.2, 2.0) if isinstance(grid, MapGrid) else Inches(2.6, 2.8)
+    figure, panels = _panels(len(movies), len(chosen), size)
     for row, (name, movie) in zip(panels, movies.items(), strict=True):
         draw_snapshots(row, times[chosen], grid, name, movie[chosen])
     return figure
@@ -126,11 +140,11 @@ def functionals(times: Coordinate, summaries: Mapping[str, Sequence[np.ndarray]]
     return figure
 
 
-def animation(movie: Movie) -> tuple[bytes, tuple[int, int]]:
+def animation(movie: Movie, grid: Sequence[Coordinate] = ()) -> tuple[bytes, tuple[int, int]]:
     """The movie as a GIF, and its width and height."""
     from matplotlib import colormaps, colors
 
-    frames = _in_plane(movie)
+    frames = projected(grid, movie) if isinstance(grid, MapGrid) else _in_plane(movie)
     scale = _colours(frames)
     # An image lists its rows from the top down.
     images = frames.swapaxes(1, 2)[:, ::-1]

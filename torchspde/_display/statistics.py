@@ -7,6 +7,7 @@ import numpy as np
 
 from .clouds import rasterized
 from .frames import Coordinate, Frames, ensemble_caption, is_all, shown_fields, shown_times
+from .maps import grid_of
 from .plots import Drawing, GivenAxes, draw
 
 Moment = Annotated[np.ndarray, "times [fields] *points"]
@@ -25,7 +26,8 @@ def plot_statistics(
     cells: np.ndarray | None = None,
 ) -> Drawing:
     """Draw as `Solution.plot` does. `axes` has the times and then each coordinate."""
-    times, *grid = axes.values()
+    times = axes["t"]
+    grid = grid_of(axes)
     when = shown_times(times, t, len(grid))
     which = shown_fields(names, field)
     if len(names) == 1:

@@ -33,7 +33,7 @@ class Statistics:
 
     Attributes:
         paths: how many paths were solved, with those that failed.
-        axes: the saved times `t` and the grid `x`, `y`, `z`, by name.
+        axes: the saved times `t` and the grid `x`, `y`, `z`, or a sphere's `lon`, `lat`, by name.
         field: the summary of the solution, shaped `(times, [fields,] *points)`.
         functionals: the summary of each functional, shaped (times,).
         caveats: which intervals cannot be trusted, for "field" and each "functional NAME".

@@ -24,7 +24,7 @@ from .sheets import Columns, read_columns
 def is_table(spec: object, fields: Sequence[str] = ()) -> bool:
     """Whether a setting is a table, and not a mapping by these `fields`."""
     keys = spec.keys() - set(fields) if isinstance(spec, Mapping) else set()
-    return isinstance(spec, Table) or bool(keys & {"file", "x"})
+    return isinstance(spec, Table) or bool(keys & {"file", "x", "lon"})
 
 
 def file_entries(content: object) -> Iterator[dict[str, Any]]:
@@ -125,7 +125,7 @@ def _archive(label: str, raw: bytes) -> dict[str, np.ndarray] | None:
 
 
 def _in_archive(
-    label: str, archive: dict[str, np.ndarray], axes: str, columns: Sequence[str]
+    label: str, archive: dict[str, np.ndarray], axes: Sequence[str], columns: Sequence[str]
 ) -> _Samples:
     if {"header", "coefficients"} <= archive.keys():
         raise InputError(
@@ -146,12 +146,12 @@ def _in_archive(
     if len(axes) > 1 and points and all(array.shape == fields[0].shape for array in points):
         # The coordinates of every point, as np.meshgrid gives them.
         return _on_product(label, [array.ravel().tolist() for array in points + fields], len(axes))
-    if len(axes) == 1 and points and axes not in names:
+    if len(axes) == 1 and points and axes[0] not in names:
         require_ordered(label, points[0])
     return _Samples(points, fields[0] if len(fields) == 1 else np.stack(fields))
 
 
-def _in_file(label: str, raw: bytes, axes: str, columns: Sequence[str]) -> _Samples:
+def _in_file(label: str, raw: bytes, axes: Sequence[str], columns: Sequence[str]) -> _Samples:
     """The samples in a file of any kind."""
     if raw.startswith(np.lib.format.MAGIC_PREFIX):
         return _Samples([], _array(label, raw))
@@ -169,7 +169,7 @@ def table_from(label: str, spec: object, domain: Domain, columns: Sequence[str])
     """A table that covers the domain. `columns` names the values that a CSV file must have."""
     if isinstance(spec, Table):
         return spec._fitted(label, domain)
-    axes = "xyz"[: domain.coordinates]
+    axes = domain.coordinate_names
     spec = checked(label, spec, [*axes, "values", "file", "ends", "period", "sha256"])
     points: Sequence[Any] = [spec[axis] for axis in axes if axis in spec]
     values: Any = spec.get("values")

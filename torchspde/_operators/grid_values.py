@@ -45,6 +45,8 @@ class GridValues(Initial):
         is_real_on_a_box = not (hasattr(self, "imaginary") or domain.has_paired_points)
         if self.ends and not domain.is_fast and is_real_on_a_box:
             return self._as_table(space, seed, paths)
+        if domain.radius is not None:
+            return rows_of(_on_sphere(given, space).flatten(-path_dims))
         if not domain.is_fast:
             raise InputError(
                 "GridValues needs walls of one kind on each axis, or ends=True, or one value for "
@@ -73,6 +75,20 @@ class GridValues(Initial):
         spans = zip(space.domain.extents, sizes, strict=True)
         points = [np.linspace(low, high, size) for (low, high, _), size in spans]
         return Profile(Table(points, self.values)).bound_to(space, seed, paths)
+
+
+def _on_sphere(values: Tensor, space: Space) -> Tensor:
+    """The coefficients of values on the grid of a result, which may have any number of modes."""
+    longitudes, latitudes = values.shape[-2:]
+    if longitudes != 2 * latitudes:
+        raise InputError(
+            f"GridValues has {longitudes} x {latitudes} points. On a sphere, give 2n longitudes by "
+            "n latitudes, as a solution's grid has them. For other points, use a table."
+        )
+    modes = (latitudes, latitudes)
+    place = space.place.setup
+    analysis = space.domain.analysis(modes, space.domain.result_grids(modes), place)
+    return series.resize(analysis(place(values).flatten(-2)).unflatten(-1, modes), space.modes)
 
 
 def _less_lift(space: Space, values: Tensor) -> Tensor:

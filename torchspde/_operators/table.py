@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
@@ -165,6 +166,11 @@ class Table(Part):
             raise InputError(
                 f"{label} has points on {len(self.names)} axes, and the domain has "
                 f"{domain.coordinates}. Give a list of points for each axis of the domain."
+            )
+        if domain.radius is not None and self._sorted_knots(1).abs().max() > 1.001 * math.pi / 2:
+            raise InputError(
+                f"{label} has latitudes past the poles. Give the longitudes and then the "
+                "latitudes, in radians."
             )
         fitted = copy.copy(self)
         fitted.periods = list(self.periods)

@@ -188,7 +188,7 @@ class Solution:
 
         Args:
             *x: a flat list of points for each axis. On a mesh the lists pair up point by point,
-                and the result has one axis of points.
+                and the result has one axis of points. So do a sphere's `lon, lat`, in radians.
         """
         real = self._split()._expansion
         values = real.at(views.checked_points(real.domain, x)) if x else real.on_grid(real.modes)
@@ -224,8 +224,8 @@ class Solution:
     ) -> "Drawing":
         """Draw one path, or the mean and standard deviation of the paths that did not fail.
 
-        One dimension gives curves, two give images, and three the middle slice in z. A complex
-        field is shown as its real and imaginary parts.
+        One dimension gives curves, two give images, three the middle slice in z, and a sphere a
+        map. A complex field is shown as its real and imaginary parts.
 
         Args:
             t: a saved time, a list of them, or "all". The default is the last. "all" gives time
@@ -247,6 +247,7 @@ class Solution:
 
         Modes are summed in shells as wide as the smallest wavenumber above 0, so the power adds up
         to the mean squared L² norm. Where the walls have data, it is that of the `coefficients`.
+        On a sphere there is a shell for each degree l, whose wavenumber is √(l(l + 1))/R.
 
         Args:
             t: a saved time, by default the last. A list, or "all", adds a first axis to the power.
@@ -268,8 +269,8 @@ class Solution:
         """The values on `grid` as an `xarray.DataArray`. It needs the extra `xarray`.
 
         Its dimensions are `path`, `t`, `field` for a system, and `x`, `y`, `z` as far as they
-        exist. On a mesh those are coordinates along `point`. `stop_time` and `failed`, if there
-        are such, are coordinates along `path`.
+        exist. On a mesh those are coordinates along `point`, and a sphere has `lon` and `lat`, in
+        radians. `stop_time` and `failed`, if there are such, are coordinates along `path`.
         """
         named = zip(("t", *self._domain.coordinate_names), (self.times, *self.grid), strict=True)
         axes = {name: points.numpy(force=True).copy() for name, points in named}

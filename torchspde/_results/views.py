@@ -13,6 +13,7 @@ from .._core.errors import InputError
 from .._core.tensors import as_real
 from .._display.clouds import rasterized
 from .._display.frames import Coordinate, Fields
+from .._display.maps import grid_of
 from .expansion import Expansion
 
 # By dimension, the points on an axis that make a few modes look smooth.
@@ -59,7 +60,10 @@ def spectrum(expansion: Expansion) -> PowerSpectrum:
     width = domain.least_wavenumber()
     by_field = [own.squared_wavenumbers(expansion.modes).flatten(-own.mode_axes) for own in each]
     wavenumbers = torch.stack(torch.broadcast_tensors(*by_field), -2).detach().sqrt()
-    shells, shell_of_mode = (wavenumbers / width + 0.5).floor().unique(return_inverse=True)
+    # On a sphere each degree is a shell already.
+    if domain.radius is None:
+        wavenumbers = (wavenumbers / width + 0.5).floor() * width
+    shells, shell_of_mode = wavenumbers.unique(return_inverse=True)
     # Shaped (paths, times, fields, modes), like the shell of each mode.
     squares = y.abs().square().reshape(*y.shape[:2], -1, wavenumbers.shape[-1])
     if not domain.varies_by_path:
@@ -67,7 +71,7 @@ def spectrum(expansion: Expansion) -> PowerSpectrum:
     index = shell_of_mode.unsqueeze(-3).to(y.device).expand(squares.shape)
     power = squares.new_zeros(*squares.shape[:-1], len(shells)).scatter_add(-1, index, squares)
     power = power.mean(0).reshape(*y.shape[1 : -domain.mode_axes], len(shells))
-    return PowerSpectrum((shells * width).to(power), power)
+    return PowerSpectrum(shells.to(power), power)
 
 
 @torch.no_grad()
@@ -94,7 +98,9 @@ def picture(expansion: Expansion, fields: list[int]) -> FieldPicture:
     parts = [first + total / paths]
     if paths > 1:
         parts.append(((squares - total**2 / paths).clamp(min=0) / (paths - 1)).sqrt())
-    grid = domain.result_coordinates(modes)
+    grid = grid_of(
+        dict(zip(domain.coordinate_names, domain.result_coordinates(modes), strict=True))
+    )
     arrays = [part.numpy(force=True) for part in parts]
     if domain.cells is not None:
         grid, arrays = rasterized(grid, domain.cells, *arrays)

@@ -63,7 +63,8 @@ class SPDEDataset(Dataset[Batch]):
         saves: the number of stored steps. It must divide the steps after the burn-in.
         burn_in: the time of the first frame. What comes before is solved and dropped.
         points: the size of the stored grid, by default `modes`. It does not change the solve.
-            A `Mesh` or an `Eigenbasis` has its own points.
+            A `Mesh` or an `Eigenbasis` has its own points. A sphere has so many latitudes, and
+            twice as many longitudes.
         split: "train", "valid" or "test", which have no path in common.
         kind: what one item holds, as above.
         vary: for each parameter, the (low, high) of a uniform draw for every sample.
@@ -141,7 +142,8 @@ class SPDEDataset(Dataset[Batch]):
     def grid(self) -> tuple[Annotated[Tensor, "points"], ...]:
         """The stored points along each axis. On a mesh, the coordinates of its points.
 
-        With `vary`, they are those at the middle of the ranges.
+        A sphere has longitudes and latitudes, in radians. With `vary`, they are those at the
+        middle of the ranges.
         """
         return tuple(torch.tensor(x) for along in self._points for x in np.atleast_2d(along))
 
@@ -339,4 +341,6 @@ def _grid_shape(run: Settings, points: Size | None) -> Shape:
             f"points={points} cannot be used: a mesh or an Eigenbasis stores its samples at "
             "its own points. Leave points out."
         )
+    if run.problem.domain.radius is not None and validate.is_list(points):
+        raise InputError(f"points={points} does not fit a sphere: give the number of latitudes.")
     return validate.shape("points", points, len(run.modes))

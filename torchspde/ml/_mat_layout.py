@@ -83,7 +83,8 @@ class MatLayout:
             "sol": _MatArray("solution", fields.index(field), self._is_circle and options.endpoint),
             noise_name: _MatArray("noise", channel, self._is_circle),
         }
-        self.version = 1 if options == USUAL and not domain.has_own_points else 2
+        is_box = not domain.has_own_points and domain.radius is None
+        self.version = 1 if options == USUAL and is_box else 2
         self.shapes = {name: self._shape_of(array) for name, array in self._arrays.items()}
         self.coordinates = self._coordinates()
 
@@ -100,13 +101,18 @@ class MatLayout:
         dataset = self._dataset
         domain = dataset._run.problem.domain
         times = dataset.times.numpy()
-        if self._has_increments:
-            return {"t": times}
         grid = [x.numpy() for x in dataset.grid]
+        time_name = "t" if self._has_increments else "T"
+        if domain.radius is not None:
+            weights = domain.result_weights(dataset._shape)
+            return {time_name: times, "lon": grid[0], "lat": grid[1], "weights": weights}
+        if self._has_increments:
+            return {time_name: times}
         if self._is_circle:
             (extent,) = domain.extents
             grid = [np.append(grid[0], grid[0][0] + (extent.high - extent.low))]
-        named: dict[str, np.ndarray | None] = {"T": times, **dict(zip("XYZ", grid, strict=False))}
+        named: dict[str, np.ndarray | None] = {time_name: times}
+        named |= dict(zip("XYZ", grid, strict=False))
         if domain.has_own_points:
             named["weights"] = domain.result_weights(dataset._shape)
             named["cells"] = domain.own_cells

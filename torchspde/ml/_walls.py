@@ -41,6 +41,8 @@ def boundaries(dataset: SPDEDataset) -> Iterator[Boundary]:
         if extent.periodic:
             yield Boundary(axis, "periodic")
             continue
+        if domain.radius is not None:
+            continue
         for field in range(problem.fields if fields_differ else 1):
             conditions = [domain.condition_at(field, axis, side) for side in (0, 1)]
             for name, kind in _KINDS.items():

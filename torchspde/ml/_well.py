@@ -136,7 +136,8 @@ def write_well(
         blocks = itertools.chain(_read_blocks(earlier, dataset, fields), blocks)
     with require("h5py", "data").File(path, "w") as file:
         file.attrs.update(notes, torchspde_format=WELL_FORMAT, n_trajectories=dataset.samples)
-        file.attrs.update(grid_type="cartesian", n_spatial_dims=len(dataset.grid))
+        grid_type = "cartesian" if dataset._run.problem.domain.radius is None else "spherical"
+        file.attrs.update(grid_type=grid_type, n_spatial_dims=len(dataset.grid))
         file.attrs.update(dataset.vary, simulation_parameters=texts(dataset.vary))
         write_domain(file, dataset, fields)
         _create_arrays(file, dataset, layout)

@@ -63,14 +63,14 @@ def _write_boundary(
     parent: "h5py.Group", dataset: SPDEDataset, wall: Boundary, fields: list[str]
 ) -> None:
     # The Well knows PERIODIC, WALL and OPEN. The group's name says which wall it is.
-    axis = "xyz"[wall.axis]
+    axis = dataset._run.problem.domain.coordinate_names[wall.axis]
     is_periodic = wall.kind == "periodic"
     name = f"{axis}_periodic" if is_periodic else f"{axis}_wall_{wall.kind}"
     if wall.field is not None:
         fields = [fields[wall.field]]
         name += f"_{fields[0]}"
     group = parent.create_group(name)
-    group.attrs.update(bc_type="PERIODIC" if is_periodic else "WALL", associated_dims=texts(axis))
+    group.attrs.update(bc_type="PERIODIC" if is_periodic else "WALL", associated_dims=texts([axis]))
     group.attrs["associated_fields"] = texts([] if is_periodic else fields)
     mark_varying(group, samples=False, time=False)
     mask = np.zeros(dataset._sizes[wall.axis], bool)
@@ -85,7 +85,7 @@ def _write_boundary(
 
 def write_domain(file: "h5py.File", dataset: SPDEDataset, fields: list[str]) -> None:
     """Write the groups `dimensions` and `boundary_conditions`."""
-    names = "xyz"[: len(dataset.grid)]
+    names = dataset._run.problem.domain.coordinate_names
     dimensions = file.create_group("dimensions")
     dimensions.attrs["spatial_dims"] = texts(names)
     for name, points in zip(("time", *names), (dataset.times, *dataset.grid), strict=True):
