@@ -23,7 +23,7 @@ from .harmonic_transforms import (
     HarmonicAnalysis,
     HarmonicSynthesis,
     LatitudeMatrices,
-    LongitudeMap,
+    Stages,
     legendre_matrices,
 )
 from .harmonics import Harmonics, legendre_functions, waves
@@ -36,6 +36,8 @@ from .transforms import added
 
 # It admits a pole that was rounded to float32.
 _POLE_SLACK = 1e-6
+# With fewer, a matrix is faster.
+_FEWEST_DEGREES_FOR_FFT = 48
 
 
 @stored_as("Sphere")
@@ -160,16 +162,14 @@ class Sphere(Domain):
         """A derivative of every mode at some points."""
         return EXACT(harmonics.table_at(pairs[0], pairs[1], modes, orders) / self.radius)
 
-    def _maps(
-        self, modes: Shape, grids: Grids, place: Placement, orders: Shape
-    ) -> tuple[LatitudeMatrices, LongitudeMap]:
+    def _stages(self, modes: Shape, grids: Grids, place: Placement, orders: Shape) -> Stages:
         degrees = max(modes)
         lon, lat = self.points_of(grids)
         latitudes = legendre_matrices(lat, degrees, orders[1], place)
-        has_fft = place.dtype in (torch.float32, torch.float64)
-        if has_fft and isinstance(grids[0], EvenLongitudes) and len(lon) >= 2 * degrees - 1:
-            return latitudes, ByFFT(degrees, len(lon), orders[0], place)
-        return latitudes, ByMatrix(place(waves(lon, degrees, orders[0])))
+        has_fft = isinstance(grids[0], EvenLongitudes) and len(lon) >= 2 * degrees - 1
+        if has_fft and degrees >= _FEWEST_DEGREES_FOR_FFT:
+            return Stages(latitudes, ByFFT(degrees, len(lon)), orders[0])
+        return Stages(latitudes, ByMatrix(place(waves(lon, degrees))), orders[0])
 
     def synthesis(
         self,
@@ -180,13 +180,13 @@ class Sphere(Domain):
         scale: PerMode | None = None,
     ) -> LinearMap:
         factor = place(1.0 if scale is None else scale) / self.radius
-        return HarmonicSynthesis(modes, *self._maps(modes, grids, place, orders), factor)
+        return HarmonicSynthesis(modes, self._stages(modes, grids, place, orders), factor, place)
 
     def analysis(
         self, modes: Shape, grids: Grids, place: Placement, orders: Shape = NO_DERIVATIVE
     ) -> LinearMap:
         weights = np.outer(grids[0].weights, grids[1].weights) * (-1) ** sum(orders) / self.radius
-        return HarmonicAnalysis(modes, *self._maps(modes, grids, place, orders), place(weights))
+        return HarmonicAnalysis(modes, self._stages(modes, grids, place, orders), weights, place)
 
     def evaluate(
         self, coefficients: Annotated[Tensor, "paths *batch *modes"], points: Points
@@ -217,11 +217,10 @@ class Sphere(Domain):
         lon, lat = self.points_of(grids)
         first = legendre_functions(lat, degrees, orders[1])
         second = legendre_functions(lat, degrees, other_orders[1])
-        latitudes = LatitudeMatrices(map(np.multiply, first, second), degrees, len(lat), place)
+        latitudes = LatitudeMatrices(map(np.multiply, first, second), degrees, place)
         products = waves(lon, degrees, orders[0]) * waves(lon, degrees, other_orders[0])
-        return HarmonicSynthesis(
-            modes, latitudes, ByMatrix(place(products)), place(self.radius**-2)
-        )
+        stages = Stages(latitudes, ByMatrix(place(products)))
+        return HarmonicSynthesis(modes, stages, place(self.radius**-2), place)
 
     def sum_of_squares(
         self, weights: Eigenvalues, grids: Grids

@@ -1,4 +1,4 @@
-"""Pictures of fields. Three dimensions are shown by the middle slice in z, and a sphere as a map."""
+"""Pictures of fields. A box in 3D is shown by its middle slice in z, and a sphere as a map."""
 
 import io
 import math
