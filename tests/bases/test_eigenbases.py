@@ -295,7 +295,6 @@ def test_plans_and_checks_stay_within_a_small_basis():
         (lambda: solved(linear="dx((x - 0.5)*u_x)"), "diffusivity above 0"),
         (lambda: solved(linear="dx((2 + sin(1e5*x))*u_x)"), "too rough"),
         (lambda: lap_of_a_function_in_layers(), "dx of a flux"),
-        (lambda: solved(domain="disc", linear="u_xx + 2*u_yy"), "to the drift"),
         (
             lambda: solved(domain="disc", noise={"spectrum": "white", "basis": "neumann"}),
             "own modes",

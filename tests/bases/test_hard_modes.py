@@ -64,8 +64,10 @@ def test_coupled_fields_with_multiples_of_one_operator():
     keys = {"fields": ["u", "v"], "domain": [-8, 8], "initial": {"v": "exp(-x^2/2)"}}
     both = last(solved(modes=2, steps=1, linear=linear, **keys), [0.0]).ravel()
     assert both == pytest.approx([np.exp(-1) - np.exp(-2), np.exp(-2)])
-    with pytest.raises(ts.InputError, match="different coefficients"):
-        ts.equation(linear=linear | {"v": "2*lap(v) - x^2*v"}, **keys)
+    # With another operator, v has the ground state exp(−x²/√8), which decays at the rate √2.
+    keys["initial"] = {"v": "exp(-x^2/sqrt(8))"}
+    other = solved(modes=32, steps=1, linear=linear | {"v": "2*lap(v) - x^2*v"}, **keys)
+    assert last(other, [0.0]).ravel()[1] == pytest.approx(np.exp(-np.sqrt(2)))
 
 
 def test_many_equal_wells_are_one_group_and_the_start_of_a_long_sequence_is_none():

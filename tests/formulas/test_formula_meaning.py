@@ -100,7 +100,6 @@ TWO = {"fields": ["u", "v"]}
         ({"drift": "lapu"}, "Write lap(u)."),
         ({"drift": "∇u"}, "as lap(u) and dx(u)"),
         ({"drift": "u*ux"}, "Write dx(u)."),
-        ({"linear": "invlap(u)"}, "That goes in the drift"),
         ({"drift": "laplacian(u)"}, "Write lap(u)."),
         ({"drift": "u*dt"}, "Leave the time step out"),
         ({"drift": "u*dW"}, "Leave the noise out"),

@@ -271,14 +271,8 @@ def test_exact_variance_holds_with_dispersion():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"linear": "lap(u) - dx(u)"}, "move that term to the drift"),
-        ({"linear": "x*lap(u)"}, r"dx\(D\*dx\(u\)\).*move it to the drift"),
-        ({"linear": "-x*u"}, "move it to the drift"),
-        ({"linear": "lap(u) - x*u", "length": [1, 1]}, "move the rest to the drift"),
         ({"linear": "i*lap"}, "set complex to true"),
         ({"linear": "lap(u) + conj(u)", "complex": True}, "Move it to the drift"),
-        ({"linear": "lap(u) + i*x*u", "complex": True}, "imaginary part to the drift"),
-        (WAVE | {"boundary": {"v": "neumann"}}, "coupling term to the drift"),
         ({"linear": "lap(u)", "fields": ["u", "v"]}, "is a field"),
         ({"drift": "tanh(u)", "complex": True}, "abs, re or im"),
         ({"noise": {"spectrum": "white", "complex": True}}, "complex: true"),

@@ -98,7 +98,6 @@ def test_a_table_wraps_on_request_or_on_a_periodic_axis_and_never_extrapolates()
         ({"initial": {"x": [0, 1], "values": [1, math.nan]}}, "NaN"),
         ({"initial": {"file": "missing.csv"}}, "is not a file"),
         ({"initial": LINE, "length": [1, 1]}, "the domain has 2"),
-        ({"parameters": {"r": LINE}, "linear": "r*lap"}, "move it to the drift"),
         ({"parameters": {"r": LINE}, "drift": "u*dx(dx(r*u))"}, "delta function"),
     ],
 )

@@ -72,7 +72,10 @@ def _rates(run: Settings, numbers: Sequence[np.ndarray]) -> tuple[ByFieldAndCell
     space.is_complex = problem.is_complex
     # A sees the cells as its modes. No grid of that size is needed.
     space.modes = tuple(map(len, numbers))
-    entries = linear.whole(problem.listed_parts("linear")).entries(space, variables)
+    part = linear.whole(problem.listed_parts("linear"))
+    if part._is_dense:
+        raise ValueError("A couples modes of different wavenumbers.")
+    entries = part.entries(space, variables)
     rates = torch.zeros_like(by_axis[0])
     oscillates = False
     for (target, source, odd_axes), entry in entries.items():

@@ -129,6 +129,12 @@ class Space(SpaceMaps):
         other.to_coefficients = other.analysis()
         return other
 
+    def alone(self) -> "Space":
+        """This space as one of its own, which is no form of another."""
+        other = copy.copy(self)
+        other._whole = None
+        return other
+
     def reading(self, fields: frozenset[int]) -> "Space":
         """This space for a term that reads only some fields, which alone are transformed."""
         if fields and self._is_small:

@@ -14,6 +14,7 @@ from .._bases import series
 from .._core.phrases import only_if
 from .._core.types import Coeffs, Shape, Vector
 from .._operators.bound_linear import phi
+from .._operators.dense_linear import DenseLinear
 from .._operators.state import State
 from .._runs.bound_run import BoundRun
 from . import scales
@@ -50,7 +51,8 @@ def _may_be_inexact(trial: Trial) -> bool:
         return False
     equation = trial.equation
     drives_modes_alone = equation.B.mode_amplitudes is not None and equation.noise.mixing is None
-    if drives_modes_alone and (equation.A.is_diagonal or run.problem.fields == 1):
+    only_turns = run.problem.fields == 1 and not isinstance(equation.A, DenseLinear)
+    if drives_modes_alone and (equation.A.is_diagonal or only_turns):
         return False
     return equation.A.eigenvalues.abs().max().item() * run.h > STIFF
 
@@ -174,7 +176,8 @@ def _largest_error(trial: Trial, coefficients: Coeffs) -> float:
     sizes = state_sizes(trial, trial.t_last, coefficients)
     at_points = HeldNoise(small, held).at_points()
     errors = _error(trial, at_points, sizes)
-    if small is not trial and run.problem.fields > 1:
+    has_small_blocks = not isinstance(trial.equation.A, DenseLinear)
+    if small is not trial and run.problem.fields > 1 and has_small_blocks:
         in_all_modes = _state_in(trial, small.space.decode(held), small.run.modes)
         of_means = _error(trial, HeldNoise(trial, in_all_modes).over_domain(), sizes)
         errors = torch.maximum(errors, of_means)

@@ -2,13 +2,12 @@
 
 import zlib
 from collections.abc import Collection, Sequence
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 from .._core.complex_pairs import Pair
-from .._core.errors import InputError
 from .evaluation import evaluate
 from .linearity import total
-from .spelling import spell
+from .symbols import is_differential
 from .tree import (
     ONE,
     ZERO,
@@ -77,36 +76,47 @@ def _with_factors_worked_out(node: Node, varying: Collection[str]) -> Node:
     return Name(f"{real} + {imaginary}i") if imaginary else Number(real)
 
 
-class OperatorFinder:
-    """Finds the operator in one field's terms. `varying` has x and the names of the tables."""
+class Separated(NamedTuple):
+    """A formula's operator, if it has a derivative, and the formula with `lap` for that."""
 
-    def __init__(self, label: str, field: str, varying: Collection[str]) -> None:
-        self.label = label
+    operator: VariableOperator | None
+    rest: Node
+
+
+class _OtherFormError(Exception):
+    """The terms are no multiple of ∂ₓ(D ∂ₓu) + Vu plus a constant."""
+
+
+def split(tree: Node, field: str, varying: Collection[str]) -> Separated | None:
+    """The operator in one field's terms, if they have one. `varying` has x and the tables."""
+    if not is_differential(tree):
+        return None
+    try:
+        return _OperatorFinder(field, varying).split(tree)
+    except _OtherFormError:
+        return None
+
+
+class _OperatorFinder:
+    """The work of `split`."""
+
+    def __init__(self, field: str, varying: Collection[str]) -> None:
         self.field = field
         self.varying = varying
 
-    def split(self, tree: Node) -> tuple[VariableOperator | None, Node]:
-        """The operator, if there is a derivative, and the formula with `lap` standing for it."""
+    def split(self, tree: Node) -> Separated:
         summands = self._summands(tree if self.field in tree.names else self._applied(tree))
         diffusion = [each for each in summands if each.has_derivative]
         growth = [each for each in summands if not each.has_derivative and each.profile != ONE]
         constant = [each for each in summands if not each.has_derivative and each.profile == ONE]
         if not all(each.is_diffusion for each in diffusion) or (growth and not diffusion):
-            self._refuse(tree)
+            raise _OtherFormError
         shift = total([each.factor for each in constant])
         if not diffusion:
-            return None, shift
+            return Separated(None, shift)
         scale = diffusion[0].factor
         operator = VariableOperator(_relative(diffusion, scale), _relative(growth, scale))
-        return operator, times(scale, Name("lap")) + shift
-
-    def _refuse(self, node: Node) -> NoReturn:
-        u = self.field
-        raise InputError(
-            f"{self.label} cannot integrate {spell(node)} exactly. Where coefficients vary in x, "
-            f"it takes a multiple of dx(D*dx({u})) + V*{u} with real D and V, plus a constant "
-            f"times {u}. Write the term so, or move it to the drift."
-        )
+        return Separated(operator, times(scale, Name("lap")) + shift)
 
     def _applied(self, node: Node) -> Node:
         """`nu*lap - V` as `nu*lap(u) - V*u`."""
@@ -121,11 +131,13 @@ class OperatorFinder:
                 return Multiply(left, self._applied(right))
             case Multiply(left, right) | Divide(left, right) if "lap" not in right.names:
                 return node.with_operands([self._applied(left), right])
-        self._refuse(node)
+        raise _OtherFormError
 
     def _summands(self, node: Node) -> list[_Summand]:
         """Those of a formula that is linear in the field."""
         match node:
+            case Derivative(_, word) if word not in _ORDERS:
+                raise _OtherFormError
             case Derivative(operand, word):
                 return [each.differentiated(_ORDERS[word]) for each in self._summands(operand)]
             case Add(left, right):
@@ -135,21 +147,21 @@ class OperatorFinder:
             case Power(base, _):
                 return self._summands(base)
             case Negate(operand):
-                return self._scaled(node, operand, Number(-1.0))
+                return self._scaled(operand, Number(-1.0))
             case Divide(left, right):
-                return self._scaled(node, left, Divide(ONE, right))
+                return self._scaled(left, Divide(ONE, right))
             case Multiply(left, right) if self.field in left.names:
-                return self._scaled(node, left, right)
+                return self._scaled(left, right)
             case Multiply(left, right):
-                return self._scaled(node, right, left)
+                return self._scaled(right, left)
         return [_Summand(ONE)]
 
-    def _scaled(self, whole: Node, linear: Node, multiplier: Node) -> list[_Summand]:
-        """The summands of `whole`, which is multiplier·linear."""
+    def _scaled(self, linear: Node, multiplier: Node) -> list[_Summand]:
+        """The summands of multiplier·linear."""
         factor, profile = self._factors(multiplier)
         summands = self._summands(linear)
         if "lap" in multiplier.names or (profile != ONE and any(each.outer for each in summands)):
-            self._refuse(whole)
+            raise _OtherFormError
         return [
             each._replace(factor=times(factor, each.factor), profile=times(profile, each.profile))
             for each in summands

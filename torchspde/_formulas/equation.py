@@ -81,7 +81,7 @@ class EquationBuilder:
         self._parameters = {name: (scope.values | scope.tables)[name] for name in given}
         linear = each_field("linear", spec.linear, fields)
         is_shared = not isinstance(spec.linear, dict)
-        self._linear = LinearTerms(linear, is_shared, scope, self._walls.frame)
+        self._linear = LinearTerms(linear, is_shared, scope, self._walls.frame, self._walls.basis)
         self._choose_basis()
 
     def _choose_basis(self) -> None:
@@ -147,7 +147,7 @@ class EquationBuilder:
     def _problem(self, drift_domain: Domain) -> SPDE:
         spec = self._spec
         scope = self._scope
-        linear = self._linear.part()
+        linear = self._linear.part(self.domain)
         drift = drift_terms(each_field("drift", spec.drift, self._fields), scope, drift_domain)
         random = RandomTerms(spec, scope, self._walls, self.domain)
         problem = SPDE(

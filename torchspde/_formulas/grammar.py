@@ -43,4 +43,4 @@ def of_diffusion(domain: Domain, fields: Sequence[str], noises: Sequence[str]) -
 def of_linear_part(domain: Domain, fields: Sequence[str]) -> Vocabulary:
     """For the linear part, in which `lap` may also stand alone."""
     count = domain.coordinates
-    return Vocabulary(["lap", *COORDINATES[:count]], fields, [*AXES[:count], "lap"])
+    return Vocabulary(["lap", *COORDINATES[:count]], fields, [*AXES[:count], "lap", "invlap"])

@@ -1,6 +1,7 @@
 """The key `linear`, as a linear part and the coefficients that shape the basis."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 
 import torch
@@ -10,45 +11,38 @@ from .._bases.domain import Domain
 from .._core.complex_pairs import Pair
 from .._core.errors import InputError
 from .._core.stored import stored_as
-from .._operators.derivatives import AXES, COORDINATES
+from .._operators.derivatives import AXES
+from .._operators.drift import Drift
+from .._operators.galerkin import GalerkinPart
 from .._operators.linear import LaplacianFunction, LinearPart
-from .._operators.symbol import Symbol, odd_between_walls
+from .._operators.symbol import Symbol
 from . import grammar
 from .analysis import refuse_division_by_zero
 from .calculus import partial_derivative
-from .coefficients import OperatorFinder, VariableOperator
+from .coefficients import VariableOperator, split
+from .dense_terms import Rows, SortedTerms, varying_names
 from .evaluation import Evaluation, FormulaValue, evaluate
 from .functions import FunctionOfNames, PickledState, with_values
 from .keys import Setting
+from .line_modes import BasisOf, LineModes
 from .linearity import nonlinear_term, terms_in, total
 from .parameters import Parameter, beside
 from .released import StoredTree, from_stored, to_stored
 from .scope import Scope
 from .spelling import spell
+from .symbols import as_symbol, has_symbol, is_odd
 from .tree import (
     ONE,
     ZERO,
     Derivative,
-    Divide,
     Field,
-    Integral,
-    Multiply,
     Name,
     Node,
-    Power,
-    contains,
     is_field_term,
     names_in,
     substituted,
     times,
 )
-
-
-def _as_symbol(node: Node) -> Node:
-    """lap(v) as lap*v: with constant coefficients, a derivative multiplies each mode."""
-    if isinstance(node, Derivative):
-        return Multiply(Name(node.word), _as_symbol(node.operand))
-    return node.mapped(_as_symbol)
 
 
 def _on_a_line(node: Node) -> Node:
@@ -57,18 +51,6 @@ def _on_a_line(node: Node) -> Node:
         case Derivative(Derivative(inner, "dx"), "dx") if is_field_term(inner):
             return Derivative(_on_a_line(inner), "lap")
     return node.mapped(_on_a_line)
-
-
-def _parities(node: Node, word: str) -> set[int]:
-    """Whether the terms of a symbol are even (0) or odd (1) in `word`."""
-    if word not in node.names:
-        return {0}
-    if isinstance(node, Name):
-        return {1}
-    first, *others = (_parities(operand, word) for operand in node.operands)
-    if isinstance(node, Multiply | Divide | Power):
-        return {a ^ b for a in first for b in others[0]}
-    return first.union(*others)
 
 
 @stored_as("Matrix", "variables", "odd", "others", rows="_stored_rows")
@@ -84,7 +66,7 @@ class SymbolMatrix:
     def __init__(self, rows: Sequence[Sequence[Node]], others: Mapping[str, Parameter]) -> None:
         entries = [entry for row in rows for entry in row]
         self.variables = ("lap", *(word for word in AXES if word in names_in(*entries)))
-        self.odd = tuple(w for w in AXES if any(1 in _parities(entry, w) for entry in entries))
+        self.odd = tuple(w for w in AXES if any(is_odd(entry, w) for entry in entries))
         self.others = dict(others)
         self._rows = tuple(map(tuple, rows))
         self._evaluations = [Evaluation(row) for row in rows]
@@ -125,37 +107,37 @@ class LinearTerms:
         shared: Whether that is one formula for all, which then cannot name one of several fields.
         scope: The fields and the parameters.
         frame: The domain with plain walls.
+        basis_of: Gives the basis with the true walls, for some operators.
 
     Attributes:
         typed: Each field's tree.
         operators: For each field, what its modes must be the eigenfunctions of, if that varies.
     """
 
-    def __init__(self, given: Sequence[Setting], shared: bool, scope: Scope, frame: Domain) -> None:
+    def __init__(
+        self, given: Sequence[Setting], shared: bool, scope: Scope, frame: Domain, basis_of: BasisOf
+    ) -> None:
         self._scope = scope
         self._frame = frame
         self._fields = list(scope.fields)
         self._labels = [setting.label for setting in given]
-        self._varying = {*COORDINATES, *scope.tables}
+        self._varying = varying_names(scope)
         pairs = zip(self._fields, given, strict=True)
         self.typed = [self._parsed(field, shared, setting) for field, setting in pairs]
-        # The terms of each field's equation, by the field that they act on.
-        self._rows = [self._by_source(field) for field in range(len(given))]
-        # Each field's whole formula, in which `lap` stands for its operator.
+        self._typed_rows = [self._by_source(field) for field in range(len(given))]
+        # The same terms and each field's whole formula, in which `lap` stands for its operator.
+        self._rows = [list(row) for row in self._typed_rows]
         self._trees = list(self.typed)
         self.operators: list[VariableOperator | None] = [None] * len(given)
-        for group in self._coupled_groups():
-            if any(self.typed[field].reads(self._varying) for field in group):
-                self._separate(group)
+        # The groups of coupled fields whose terms are multiples of one such operator.
+        self._separated: list[Sequence[int]] = []
+        if frame.coordinates == 1 and not frame.has_own_points:
+            self._choose_operators(LineModes(scope, frame, basis_of))
 
     def _parsed(self, field: str, shared: bool, setting: Setting) -> Node:
         label, text = setting
         fields = [field] if shared else self._fields
         tree = self._scope.parse(label, text, grammar.of_linear_part(self._frame, fields))
-        if contains(Integral, tree):
-            raise InputError(
-                f"{label}: an integral cannot be used here. Move that term to the drift."
-            )
         if tree.reads(fields):
             tree = self._without_slopes_of_constants(tree)
             term = nonlinear_term(tree, fields)
@@ -167,7 +149,7 @@ class LinearTerms:
                 raise InputError(
                     f"{label} is not linear in {field}, because of {spell(term)}. {fix}"
                 )
-        elif _as_symbol(tree).reads(AXES):
+        elif as_symbol(tree).reads(AXES):
             raise InputError(f"{label} differentiates no field. Write dx({field}), and so on.")
         else:
             refuse_division_by_zero(tree, label)
@@ -195,36 +177,45 @@ class LinearTerms:
             groups = [*apart, merged]
         return [sorted(group) for group in groups]
 
-    def _separate(self, group: Sequence[int]) -> None:
-        """Take the one operator that the coupled fields share out of their formulas."""
-        label = self._labels[group[0]]
-        if self._frame.coordinates > 1:
-            raise InputError(
-                f"{label} has a coefficient that varies in space, which it can integrate exactly "
-                "in one dimension only. Keep a constant part, and move the rest to the drift."
-            )
-        found = []
-        for field in group:
-            row = self._rows[field]
-            for source in group:
-                if row[source] == ZERO:
-                    continue
-                finder = OperatorFinder(self._labels[field], self._fields[source], self._varying)
-                operator, row[source] = finder.split(row[source])
-                if operator is not None:
-                    found.append(operator)
+    def _separate(self, group: Sequence[int], modes: LineModes) -> bool:
+        """Take the one operator that coupled fields share out of their formulas, if they do."""
+        splits = {}
+        for field, source in itertools.product(group, group):
+            entry = self._typed_rows[field][source]
+            if entry != ZERO:
+                splits[field, source] = split(entry, self._fields[source], self._varying)
+        separated = {key: each for key, each in splits.items() if each is not None}
+        found = [each.operator for each in separated.values() if each.operator is not None]
+        if len(separated) < len(splits) or not found:
+            return False
         if len(set(found)) > 1 and len({each.normal_form(self._varying) for each in found}) > 1:
-            raise InputError(
-                f"{label} couples fields whose derivatives have different coefficients in x, so "
-                "that they do not share their modes. Move the coupling to the drift."
-            )
+            return False
+        if not modes.has_modes(found[0], group[0]):
+            return False
+        for (field, source), each in separated.items():
+            self._rows[field][source] = each.rest
         for field in group:
-            self.operators[field] = next(iter(found), None)
+            self.operators[field] = found[0]
             self._trees[field] = self._rows[field][field]
+        self._separated.append(group)
+        return True
+
+    def _choose_operators(self, modes: LineModes) -> None:
+        for group in self._coupled_groups():
+            varies = any(self.typed[field].reads(self._varying) for field in group)
+            if varies and self._separate(group, modes):
+                continue
+            for field in group:
+                entry = self._typed_rows[field][field]
+                has_advection = is_odd(as_symbol(entry), "dx")
+                if varies or (has_advection and not self._frame.extents[0].periodic):
+                    self.operators[field] = modes.for_matrix(entry, field)
 
     def diffusivity(self, field: int) -> Node | None:
         """The D for which all of a field's derivatives are ∇·(D∇u), if there is one and not 0."""
-        row = [_as_symbol(entry) for entry in self._rows[field]]
+        if any(entry.reads(self._varying) or not has_symbol(entry) for entry in self._rows[field]):
+            return None
+        row = [as_symbol(entry) for entry in self._rows[field]]
         own = substituted(row.pop(field), {Field(self._fields[field]): ONE})
         if own.reads(AXES) or any(entry.reads({"lap", *AXES}) for entry in row):
             return None
@@ -236,26 +227,40 @@ class LinearTerms:
         if is_zero.any():
             return None
         operator = self.operators[field]
-        return factor if operator is None else times(factor, operator.diffusivity)
+        if operator is None or not any(field in group for group in self._separated):
+            return factor
+        return times(factor, operator.diffusivity)
 
-    def part(self) -> list[LinearPart] | LinearPart:
-        """One `Symbol` for all fields, or a function of the Laplacian for each."""
-        rows = [[_as_symbol(entry) for entry in row] for row in self._rows]
-        tensors = self._scope.tensors(*(entry for row in rows for entry in row))
-        matrix = SymbolMatrix(rows, tensors | dict.fromkeys(self._fields, 1.0))
-        for word in matrix.odd:
-            if not self._frame.extents[AXES.index(word)].periodic:
-                raise InputError(odd_between_walls("problem.linear", word))
-        couples = len(self._coupled_groups()) < len(rows)
+    def _symbol_matrix(self, rows: Rows) -> SymbolMatrix:
+        symbols = [[as_symbol(entry) for entry in row] for row in rows]
+        tensors = self._scope.tensors(*(entry for row in symbols for entry in row))
+        return SymbolMatrix(symbols, tensors | dict.fromkeys(self._fields, 1.0))
+
+    def _needs_matrix(self, terms: SortedTerms, domain: Domain) -> bool:
+        others = set(range(len(self._fields))).difference(*self._separated)
+        return terms.needs_matrix(others) or any(
+            len({domain.of_field(field * self._scope.parts) for field in group}) > 1
+            for group in self._separated
+            if len(group) > 1
+        )
+
+    def part(self, domain: Domain, more: Sequence[Drift] = ()) -> list[LinearPart] | LinearPart:
+        """A in the cheapest form that the modes of `domain` allow, plus `more` linear terms."""
+        terms = SortedTerms(self._typed_rows, self._labels, self._scope, domain)
+        if more or self._needs_matrix(terms, domain):
+            rows, drifts, weight = terms.for_matrix()
+            return GalerkinPart(Symbol(self._symbol_matrix(rows)), [*drifts, *more], weight)
+        matrix = self._symbol_matrix(self._rows)
+        couples = len(self._coupled_groups()) < len(self._rows)
         if self._scope.is_complex or len(matrix.variables) > 1 or couples:
             return Symbol(matrix)
-        return [self._function_of_laplacian(field) for field in range(len(rows))]
+        return [self._function_of_laplacian(field) for field in range(len(self._rows))]
 
     def _function_of_laplacian(self, field: int) -> LinearPart:
         name = self._fields[field]
-        tree = _as_symbol(self._trees[field])
+        tree = as_symbol(self._trees[field])
         if tree.reads({*AXES, *self._fields} - {name}):
             # Only terms that a parameter of 0 switches off can have these.
-            tree = _as_symbol(self._rows[field][field])
+            tree = as_symbol(self._rows[field][field])
         others = self._scope.tensors(tree) | {name: 1.0}
         return LaplacianFunction(FunctionOfNames(tree, ["lap"], others))

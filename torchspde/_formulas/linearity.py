@@ -9,6 +9,7 @@ from .tree import (
     At,
     Derivative,
     Divide,
+    Integral,
     Multiply,
     Name,
     Negate,
@@ -40,7 +41,7 @@ def nonlinear_term(node: Node, unknowns: Collection[str]) -> Node | None:
             return None
         case Add(left, right) | Subtract(left, right):
             return nonlinear_term(left, unknowns) or nonlinear_term(right, unknowns)
-        case Negate(inner) | Derivative(inner, _):
+        case Negate(inner) | Derivative(inner, _) | Integral(inner):
             return nonlinear_term(inner, unknowns)
         case Multiply(factor, inner) if not factor.reads(unknowns):
             return nonlinear_term(inner, unknowns)

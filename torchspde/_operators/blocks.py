@@ -60,7 +60,7 @@ class _Bands:
         return sum(terms[1:], terms[0])
 
 
-class _Eigensystem(NamedTuple):
+class Eigensystem(NamedTuple):
     """The eigenvalues and eigenvectors of the blocks, once those are multiplied by `scale`."""
 
     values: BySlot
@@ -216,7 +216,7 @@ class Blocks(BoundLinear):
         return _Bands(bands)
 
     @functools.cached_property
-    def _eigensystem(self) -> _Eigensystem:
+    def _eigensystem(self) -> Eigensystem:
         scale = balance(self._distinct)
         values, vectors = torch.linalg.eig(self._distinct.detach() * scale)
         values = values[..., self._which, :]
@@ -229,4 +229,4 @@ class Blocks(BoundLinear):
         slot_ranks = empty.long().argsort(stable=True).argsort().expand(weight_in_empty.shape)
         order = weight_in_empty.argsort(stable=True).gather(-1, slot_ranks)
         columns = order[..., None, :].expand(vectors.shape)
-        return _Eigensystem(values.gather(-1, order), vectors.gather(-1, columns), scale)
+        return Eigensystem(values.gather(-1, order), vectors.gather(-1, columns), scale)

@@ -79,7 +79,9 @@ def _in_eigenfunctions(
 def bound_with_exchange(part: LinearPart, space: Space, span: float) -> BoundLinear:
     """`part` on the modes of `space`, with their exchange if that shows within the time `span`."""
     A = part.bound_to(space)
-    couplings = None if space.place.device.type == "meta" else _couplings(space)
+    if part._is_dense or space.place.device.type == "meta":
+        return A
+    couplings = _couplings(space)
     if couplings is None or _exchange(part, A, space, couplings, span) < _LEAST_EXCHANGE:
         return A
     laplacian = space.laplacian(EXACT).unflatten(-1, (space.fields, -1))

@@ -14,6 +14,7 @@ from .._noise.covariance import BoundNoise
 from . import linear
 from .close_modes import bound_with_exchange
 from .closed_walls import with_closed_walls
+from .dense_linear import DenseLinear
 from .diffusion import StratonovichCorrection
 from .drift import Sum
 from .free_field import FreeField
@@ -115,6 +116,8 @@ class Discretization:
         channels = problem.noise_channels()
         self.noise = BoundNoise(channels, noise_modes, own.diffusion, problem.mixing())
         self.B = problem.diffusion.bound_to(own.diffusion, self.noise)
+        if isinstance(self.A, DenseLinear):
+            self.A.set_noise(self.B, self.B.additive and problem.diffusion.constant_in_time)
         space.free_field = FreeField(self.A, self.B, space)
 
         terms = [drift.bound_to(each) for drift, each in zip(drifts, own.drifts, strict=True)]

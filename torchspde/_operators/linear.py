@@ -13,7 +13,7 @@ from .._core.module import Part, placed
 from .._core.per_path import PathAxis
 from .._core.roots import FiniteRoots
 from .._core.signatures import form_of
-from .._core.types import Number
+from .._core.types import Number, Scalar, Vector
 from .._core.wording import call_text, function_text, value_text
 from .blocks import Blocks, Coupling, Entries
 from .bound_linear import BoundLinear, DiagonalLinear
@@ -33,6 +33,8 @@ class LinearPart(Part):
 
     # Whether it acts on each field and mode alone, so that a system may list one for each field.
     _is_diagonal: ClassVar[bool] = False
+    # Whether it couples modes of different wavenumbers, which its `entries` leave out.
+    _is_dense: ClassVar[bool] = False
 
     def entries(self, space: Space, variables: Variables) -> Entries:
         """The factor on each mode, for each way in which one field drives another."""
@@ -41,6 +43,10 @@ class LinearPart(Part):
     def bound_to(self, space: Space) -> BoundLinear:
         """A on the modes of `space`."""
         return from_entries(self.entries(space, variables_of(space)), space)
+
+    def _terms_of_lift(self, space: Space) -> Callable[[Scalar | None], Vector] | None:
+        """What it makes of the lift of `space` at any time, beyond what its `entries` do."""
+        return None
 
     def _describe(self) -> str:
         return function_text(self)

@@ -277,8 +277,8 @@ class SPDE(nn.Module):
     def couples_modes(self) -> bool:
         """Whether A is more than one number for each mode."""
         part = linear_parts.whole(self.listed_parts("linear"))
-        if part._is_diagonal:
-            return False
+        if part._is_diagonal or part._is_dense:
+            return part._is_dense
         domain = self.domain.without_conditions()
         held = [*parameters_of(self).values(), *part.state_dict().values()]
         rows = [len(value) for value in held if getattr(value, "ndim", 0) > 1]

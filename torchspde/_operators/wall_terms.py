@@ -43,6 +43,7 @@ def _terms_of_lift(parts: Sequence[LinearPart], space: Space, t_final: float) ->
     apply = action.of_amplitudes()
     if not _vanishes(apply, space.walls, space):
         terms.append(space.walls.through(apply))
+    terms += [part._terms_of_lift(space) for part in parts]
     return [term for term in terms if term is not None]
 
 

@@ -16,6 +16,7 @@ from .._bases.space import Space
 from .._core.types import LinearMap
 from .._noise.covariance import BoundNoise
 from .._operators.bound_linear import BoundLinear, phi_of_order
+from .._operators.dense_linear import DenseLinear
 from .._operators.diffusion import BoundDiffusion, TermSum
 
 
@@ -39,6 +40,8 @@ def _diagonal(A: BoundLinear, space: Space, h: float) -> Annotated[Tensor, "[pat
     if A.is_diagonal:
         factors = 2 * phi_of_order(2, A.eigenvalues.clamp(max=0) * h)
         return space.place(factors).unflatten(-1, (space.fields, -1))
+    if isinstance(A, DenseLinear):
+        return space.place(2 * A.own_factors(2, h)).unflatten(-1, (space.fields, -1))
     # What a cosine gets from its sine, the sine loses, so that cancels in a mean over modes.
     one_field_each = torch.eye(space.fields).repeat_interleave(space.size // space.fields, -1)
     images = A.combination(h, {2: 2.0})(space.place(one_field_each)[:, None])

@@ -1,0 +1,147 @@
+"""The terms of `linear`, sorted into those that the basis diagonalises and those for a matrix."""
+
+import functools
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from .._bases.domain import Domain
+from .._core.errors import InputError
+from .._operators.derivatives import AXES, COORDINATES
+from .._operators.drift import Drift
+from .coefficient_values import values_in
+from .drift import drifts_of
+from .linearity import total
+from .products import Product, product_of, products_in
+from .scope import Scope
+from .spelling import spell
+from .symbols import as_symbol, has_symbol, is_odd
+from .tree import ZERO, Derivative, Field, Node, is_field_term, walk
+
+# The terms of each field's equation, by the field that they act on.
+Rows = Sequence[Sequence[Node]]
+_ORDERS = {"lap": 2, "invlap": -2} | dict.fromkeys(AXES, 1)
+
+
+def varying_names(scope: Scope) -> set[str]:
+    """The names whose values depend on the place."""
+    return {*COORDINATES, *scope.tables}
+
+
+def order_of(node: Node, fields: Collection[str]) -> int:
+    """How often a linear formula differentiates the fields, at most."""
+    inner = [order_of(operand, fields) for operand in node.operands if operand.reads(fields)]
+    own = _ORDERS.get(node.word, 0) if isinstance(node, Derivative) else 0
+    return own + max(inner, default=0)
+
+
+class MatrixTerms(NamedTuple):
+    """The arguments of a `GalerkinPart`, with its symbol still as `rows`."""
+
+    rows: Rows
+    terms: list[Drift]
+    weight: Drift | None
+
+
+class SortedTerms:
+    """The terms of a linear part in a `domain`. Errors call each field's formula by `labels`."""
+
+    def __init__(self, rows: Rows, labels: Sequence[str], scope: Scope, domain: Domain) -> None:
+        self._labels = labels
+        self._scope = scope
+        self._domain = domain
+        self._fields = list(scope.fields)
+        self._varying = varying_names(scope)
+        self._products = [
+            [products_in(entry, source) for entry, source in zip(row, self._fields, strict=True)]
+            for row in rows
+        ]
+
+    @functools.cached_property
+    def _axes_without_symbol(self) -> Sequence[str]:
+        """The derivatives whose squares the modes are no eigenfunctions of."""
+        domain = self._domain
+        if not domain.is_laplacian:
+            return AXES
+        return AXES[len(domain.axis_eigenvalues((1,) * domain.mode_axes)) :]
+
+    def _modes_of(self, field: int) -> Domain:
+        return self._domain.of_field(field * self._scope.parts)
+
+    def _has_wall_data(self, field: int) -> bool:
+        parts = range(field * self._scope.parts, (field + 1) * self._scope.parts)
+        conditions = [wall.condition for part in parts for wall in self._domain.walls(part)]
+        return any(not (each.is_zero or each.is_flux) for each in conditions)
+
+    def _is_symbol(self, term: Node, target: int, source: int) -> bool:
+        """Whether a term only multiplies the modes of each wavenumber."""
+        domain = self._domain
+        if term.reads(self._varying) or not has_symbol(term):
+            return False
+        if target != source and self._modes_of(target) != self._modes_of(source):
+            return False
+        words = {node.word for node in walk(term) if isinstance(node, Derivative)}
+        if words and not self._modes_of(source).is_laplacian:
+            return False
+        if "invlap" in words and self._has_wall_data(source):
+            return False
+        if any(word in self._axes_without_symbol for word in words & set(AXES)):
+            return False
+        walled = [w for w, extent in zip(AXES, domain.extents, strict=False) if not extent.periodic]
+        return not any(is_odd(as_symbol(term), word) for word in walled)
+
+    def needs_matrix(self, targets: Collection[int]) -> bool:
+        """Whether the basis fails to diagonalise a term in the equation of any of these fields."""
+        return not all(
+            self._is_symbol(each.tree, target, source)
+            for target in targets
+            for source, products in enumerate(self._products[target])
+            for each in products
+        )
+
+    def weight(self, field: int) -> Product | None:
+        """The w of a field whose diffusion is written as dx(D*dx(u))/w, if w is not uniform."""
+        own = self._products[field][field]
+        leading = [each for each in own if order_of(each.core, self._fields) > 1]
+        in_flux_form = [each for each in leading if not is_field_term(each.core)]
+        divisors = {each.reading(self._varying).divisors for each in in_flux_form[:1] or leading}
+        if len(divisors) != 1 or divisors == {()}:
+            return None
+        weight = Product(Field(self._fields[field]), divisors.pop())
+        values = values_in(product_of(weight.factors), self._scope, self._domain)
+        is_one_signed = (values.real > 0).all() or (values.real < 0).all()
+        return weight if is_one_signed and not values.imag.any() else None
+
+    def _require_applied(self, term: Node, target: int) -> None:
+        """Refuse a function of `lap` in a term for the matrix."""
+        if "lap" in term.names:
+            raise InputError(
+                f"{self._labels[target]} has {spell(term)}, but a function of lap alone needs "
+                "constant coefficients and fields that share their modes. Apply it to the field, "
+                f"as in lap(lap({self._fields[target]}))."
+            )
+
+    def for_matrix(self) -> MatrixTerms:
+        """All terms, of which those with constant coefficients are left to the symbol."""
+        count = len(self._fields)
+        weights = [self.weight(field) for field in range(count)]
+        symbols = [[ZERO] * count for _ in range(count)]
+        others: list[list[Product]] = [[] for _ in range(count)]
+        for target, (row, weight) in enumerate(zip(self._products, weights, strict=True)):
+            for source, products in enumerate(row):
+                for each in products:
+                    # A weighted equation keeps its terms together, and so conserves ∫wu.
+                    may_leave = weight is None or "lap" in each.tree.names
+                    if may_leave and self._is_symbol(each.tree, target, source):
+                        symbols[target][source] += each.tree
+                        continue
+                    self._require_applied(each.tree, target)
+                    others[target].append(each if weight is None else each.times(weight.factors))
+        terms = self._drifts([total([each.tree for each in own]) for own in others])
+        if not any(weights):
+            return MatrixTerms(symbols, terms, None)
+        pairs = zip(weights, self._fields, strict=True)
+        (weight,) = self._drifts([Field(name) if w is None else w.tree for w, name in pairs])
+        return MatrixTerms(symbols, terms, weight)
+
+    def _drifts(self, trees: Sequence[Node]) -> list[Drift]:
+        return [*drifts_of(self._labels, trees, self._scope, self._domain, "problem.linear")]

@@ -1,0 +1,142 @@
+"""On an interval, the operator ∂ₓ(D ∂ₓu) + Vu whose eigenfunctions are a field's modes.
+
+If the linear part is a multiple of that operator, they diagonalise it. Otherwise they are the
+basis of its matrix, and are chosen to have the solution's own kinks and slopes.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+
+from .._bases.box import Box, domain_of
+from .._bases.domain import Domain
+from .._core.errors import InputError
+from .coefficient_values import ComplexValues, values_along
+from .coefficients import VariableOperator
+from .dense_terms import order_of, varying_names
+from .linearity import total
+from .products import Product, product_of, products_in
+from .scope import Scope
+from .tree import ONE, ZERO, Derivative, Field, Name, Node, Number
+
+# The basis of all fields, from the operator of each.
+BasisOf = Callable[[Sequence[VariableOperator | None]], Box | list[Box]]
+# A coefficient counts as 0 below this share of its largest size.
+_VANISHING = 1e-10
+# Modes that are free at a wall level off within this share of the length from it.
+_LAYER = 1e-7
+
+
+def _is_complex(values: ComplexValues) -> bool:
+    return bool((values.imag.abs() > 1e-14 * values.real.abs()).any())
+
+
+def _vanishes(values: ComplexValues) -> torch.Tensor:
+    return values.abs() <= _VANISHING * values.abs().amax(-1, keepdim=True)
+
+
+class LineModes:
+    """Judges operators on the interval `frame`."""
+
+    def __init__(self, scope: Scope, frame: Domain, basis_of: BasisOf) -> None:
+        self._scope = scope
+        self._frame = frame
+        self._basis_of = basis_of
+        self._varying = varying_names(scope)
+
+    def _values(self, tree: Node) -> ComplexValues:
+        return values_along(tree, self._scope, self._frame)
+
+    def _domain(self, operator: VariableOperator | None, field: int) -> Domain:
+        """That of one field, if its modes are those of `operator`."""
+        operators = [operator if own == field else None for own in range(len(self._scope.fields))]
+        basis = self._basis_of(operators)
+        return domain_of(basis[field * self._scope.parts] if isinstance(basis, list) else basis)
+
+    def has_modes(self, operator: VariableOperator, field: int) -> bool:
+        """Whether the operator's eigenfunctions are the basis to take.
+
+        So they are for coefficients that no basis could serve, to let them be refused.
+        """
+        D, V = map(self._values, operator)
+        if _is_complex(D) or _is_complex(V) or (D.real <= 0).all(-1).any():
+            return False
+        is_degenerate = (D.real >= 0).all() and _vanishes(D).any()
+        has_pole = V[:, [0, -1]].abs().max() > 1e6 * V[:, 1:-1].abs().max()
+        # Eigenvalues that are equal, as on a circle they nearly are, give their modes no gradient.
+        may_lack_gradients = self._frame.extents[0].periodic and self._scope.learns(*operator)
+        if not (is_degenerate or has_pole or may_lack_gradients):
+            return True
+        try:
+            self._domain(operator, field).bases[0].rates(1)
+        except InputError:
+            return False
+        return True
+
+    def _is_positive(self, tree: Node) -> bool:
+        values = self._values(tree)
+        return not _is_complex(values) and bool(((values.real > 0) & ~_vanishes(values)).all())
+
+    def diffusions(self, entry: Node, name: str) -> list[tuple[Product, Product]]:
+        """The outer and the inner product of each term g·∂ₓ(D·∂ₓu) in a field's own `entry`."""
+        slope = Derivative(Field(name), "dx")
+        found = []
+        for outer in products_in(entry, name):
+            if outer.core == Derivative(Field(name), "lap"):
+                found.append((outer, Product(slope)))
+            elif isinstance(outer.core, Derivative) and outer.core.word == "dx":
+                inside = products_in(outer.core.operand, name)
+                found += [(outer, inner) for inner in inside if inner.core == slope]
+        return found
+
+    def _kinked_diffusivity(self, diffusions: Sequence[tuple[Product, Product]]) -> Node:
+        """The D for which D·∂ₓu is continuous, less any factor that vanishes or is a weight."""
+        outers = {outer.reading(self._varying)[1:] for outer, _ in diffusions}
+        if len(outers) != 1 or not any(each.tree.reads(self._varying) for _, each in diffusions):
+            return ONE
+        if len(diffusions) > 1:
+            summands = []
+            for outer, inner in diffusions:
+                factors = [each for each in outer.factors if not each.reads(self._varying)]
+                divisors = [each for each in outer.divisors if not each.reads(self._varying)]
+                summands.append(inner.times(factors, divisors).coefficient)
+            return total(summands) if self._is_positive(total(summands)) else ONE
+        outer, inner = (each.reading(self._varying) for each in diffusions[0])
+        factors = [f for f in inner.factors if f not in outer.divisors and self._is_positive(f)]
+        return product_of(factors, list(filter(self._is_positive, inner.divisors)))
+
+    def _free_walls(self, coefficient: Node, field: int) -> Node:
+        """A factor that all but vanishes at each wall at which the equation needs no condition.
+
+        There u has a slope of its own, which cosines would miss. These modes are like polynomials.
+        """
+        is_zero = _vanishes(self._values(coefficient)).all(0)
+        if not (is_zero[0] or is_zero[-1]):
+            return ONE
+        domain = self._domain(None, field)
+        robins = domain.bases[0].robin_coefficients or (None, None)
+        ((low, high, _),) = domain.extents
+        distances = (Name("x") - Number(low), Number(high) - Name("x"))
+        factors = []
+        for side, robin in enumerate(robins):
+            condition = domain.condition_at(0, 0, side)
+            is_open = robin is not None and not torch.as_tensor(robin).any()
+            if is_zero[-side] and is_open and (condition.is_zero or condition.is_flux):
+                factors.append(distances[side] / Number(high - low) + Number(_LAYER))
+        return product_of(factors)
+
+    def for_matrix(self, entry: Node, field: int) -> VariableOperator | None:
+        """The operator for a field whose terms in itself are `entry`. None is the Laplacian."""
+        name = self._scope.fields[field]
+        products = products_in(entry, name)
+        if any("lap" in each.tree.names for each in products):
+            return None
+        diffusions = self.diffusions(entry, name)
+        diffusivity = self._kinked_diffusivity(diffusions)
+        orders = [order_of(each.core, [name]) for each in products]
+        is_plain = orders.count(2) == len({outer for outer, _ in diffusions})
+        if max(orders, default=0) in (1, 2) and is_plain:
+            leading = [outer.coefficient * inner.coefficient for outer, inner in diffusions]
+            diffusivity = diffusivity * self._free_walls(total(leading), field)
+        operator = VariableOperator(diffusivity, ZERO)
+        return operator if diffusivity != ONE and self.has_modes(operator, field) else None

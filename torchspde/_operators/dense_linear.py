@@ -1,0 +1,95 @@
+"""A linear part that is one matrix over all modes and fields."""
+
+import functools
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases.dense import matrix_map
+from .._bases.space import Space
+from .._core.types import LinearMap
+from .block_functions import Matrices, balance
+from .blocks import Blocks, Eigensystem
+from .dense_gain import exact_gain, gain_for_any_noise, natural_units
+from .diffusion import BoundDiffusion
+from .matrix_functions import phi_functions
+from .state import State
+
+# The φ-functions up to this one are made together, since that is all that most schemes need.
+_USUAL_ORDER = 3
+
+
+class DenseLinear(Blocks):
+    """An A whose one block holds the whole state."""
+
+    def __init__(self, matrix: Annotated[Tensor, "[paths] size size"], space: Space) -> None:
+        self._space = space
+        self._positions = np.arange(space.size)[None]
+        self._present = torch.ones(1, space.size, dtype=torch.bool, device=matrix.device)
+        self.matrices = self._distinct = matrix[..., None, :, :]
+        self._which = torch.zeros(1, dtype=torch.long, device=matrix.device)
+        self._known_phis: dict[tuple[float, bool], Sequence[Matrices]] = {}
+        self._constant_noise: BoundDiffusion | None = None
+        self._has_noise = True
+
+    def set_noise(self, B: BoundDiffusion, is_constant: bool) -> None:
+        """Tell `spread` which noise it serves, and whether that is the same in every step."""
+        self._has_noise = not B.is_zero
+        self._constant_noise = B if is_constant else None
+
+    def _phis_up_to(self, last: int, h: float) -> Sequence[Matrices]:
+        # Those that were made without gradients must not serve a call that needs them.
+        tracks = torch.is_grad_enabled() and self.matrices.requires_grad
+        if len(self._known_phis.get((h, tracks), ())) <= last:
+            phis = phi_functions(self.matrices * h, max(last, _USUAL_ORDER))
+            self._known_phis = {(h / 2, tracks): phis.half, (h, tracks): phis.whole}
+        return self._known_phis[h, tracks]
+
+    def own_factors(self, order: int, h: float) -> Annotated[Tensor, "[paths] size"]:
+        """The diagonal of φₖ(hA) for k = `order`."""
+        return self._phis_up_to(order, h)[order][..., 0, :, :].diagonal(dim1=-2, dim2=-1)
+
+    def _noise_covariance(self, B: BoundDiffusion) -> Matrices:
+        """BBᵀ."""
+        space = self._space
+        zero = space.place(torch.zeros(space.paths.count, space.size))
+        t = space.place(0.0)
+        columns = B.project(B.columns(B(t, B.argument(State(t, zero)))))
+        matrix = space.place.setup(columns).movedim(0, -1)
+        return (matrix @ matrix.mT)[:, None] if len(matrix) > 1 else matrix @ matrix.mT
+
+    def spread(self, h: float, additive: bool = True) -> LinearMap:
+        mean = self._phis_up_to(1, h)[1]
+        if not self._has_noise:
+            return self._as_map(mean)
+        # φ₁ alone has this phase too, but vanishes on a mode that makes whole turns.
+        response = mean + self._phis_up_to(0, h / 2)[0]
+        fields = self._space.fields // 2 if self._space.is_complex else self._space.fields
+        units = natural_units(self.matrices * h, self._space.fields)
+        scale = units[..., None, :] / units[..., :, None]
+        z = self.matrices * h * scale
+        gain = None
+        if self._constant_noise is not None:
+            noise = self._noise_covariance(self._constant_noise)
+            noise = noise / (units[..., None, :] * units[..., :, None])
+            gain = exact_gain(z, response * scale, noise, fields)
+        if gain is None:
+            gain = gain_for_any_noise(z, response * scale)
+        return self._as_map(gain / scale)
+
+    def _as_map(self, matrices: Matrices) -> LinearMap:
+        return matrix_map(self._space.place(matrices[..., 0, :, :]).contiguous(), 1)
+
+    @functools.cached_property
+    def _eigensystem(self) -> Eigensystem:
+        matrices = self.matrices.detach()
+        scale = balance(matrices)
+        values, vectors = torch.linalg.eig(matrices * scale)
+        # Each mode gets the eigenvalue that ranks as its own decay does, as if A were diagonal.
+        ranks = matrices.diagonal(dim1=-2, dim2=-1).argsort(stable=True).argsort()
+        order = values.real.argsort(stable=True).gather(-1, ranks)
+        columns = order[..., None, :].expand(vectors.shape)
+        return Eigensystem(values.gather(-1, order), vectors.gather(-1, columns), scale)
