@@ -3,6 +3,7 @@
 from .tree import (
     ONE,
     ZERO,
+    Delta,
     Derivative,
     Divide,
     Multiply,
@@ -11,6 +12,7 @@ from .tree import (
     Power,
     Where,
     apply,
+    contains,
     walk,
 )
 
@@ -20,8 +22,9 @@ _INVERSE_LAPLACIAN = Where(apply("==", _LAP, ZERO), ZERO, Divide(ONE, _LAP))
 
 
 def is_differential(tree: Node) -> bool:
-    """Whether it has no input but names and their derivatives: no integral, for one."""
-    return all(isinstance(node, Name | Derivative) for node in walk(tree) if node.is_input)
+    """Whether it has only functions and derivatives at each point: no integral or delta."""
+    inputs = [node for node in walk(tree) if node.is_input]
+    return all(isinstance(node, Name | Derivative) for node in inputs) and not contains(Delta, tree)
 
 
 def has_symbol(tree: Node) -> bool:
