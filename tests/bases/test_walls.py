@@ -325,7 +325,6 @@ def test_a_stopped_path_keeps_its_wall_value():
         ({"boundary": {"robin": [1, 2]}}, r"\[a, b, g\]"),
         ({"boundary": {"robin": [0, 0, 1]}}, "b other than 0"),
         ({"boundary": {"robin": ["t", 1, 1]}}, "'t' is not known"),
-        ({"boundary": {"value": "u"}}, "reads a field"),
         ({"boundary": {"left": "neumann"}, "length": [1, 1]}, "Nest it by axis"),
         ({"boundary": {"value": "1/x"}}, "not finite"),
     ],

@@ -10,6 +10,8 @@ import torch
 
 import torchspde as ts
 
+# Single long steps show what a term adds.
+pytestmark = pytest.mark.filterwarnings("ignore:A wall or a delta .* is too stiff for steps=1")
 ROOT = math.sqrt(2)
 FEW_STEPS = pytest.mark.filterwarnings("ignore:.* misses the covariances")
 
@@ -112,6 +114,13 @@ def test_at_in_functionals_and_stop():
     close(solution.stop_times, [0.5])
     result = ts.simulate(problem, modes=4, steps=2, paths=2, functionals={"end": "at(u, 2)^2"})
     close(result.functionals["end"].mean[-1], 4)
+
+
+def test_on_a_sphere():
+    keys = {"drift": "delta(lon - 1)*delta(lat - 0.5)*u", "initial": "z", "linear": 0}
+    problem = ts.equation(domain={"sphere": 2}, **keys)
+    solution = ts.solve(problem, ts.ExponentialEuler(), modes=4, steps=1)
+    close(solution.coefficients[0, -1, 0, 0] * math.sqrt(16 * math.pi), 2 * math.sin(0.5))
 
 
 def test_on_a_mesh():

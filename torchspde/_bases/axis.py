@@ -168,6 +168,14 @@ class Axis(Modes):
     def _ends(self) -> PointArray:
         return self.start + np.array([0.0, self.length])
 
+    def _at_walls(self, modes: int, derivative: int) -> ModeValues:
+        """A derivative of the modes at both walls, as the walls' conditions have it."""
+        return self.table(self._ends, modes, derivative)
+
+    def _without_tails(self) -> "Axis":
+        """The modes that meet the walls' conditions, if some of its own do not."""
+        return self
+
     def grid_for(self, modes: int, quadrature: Quadrature) -> Grid | Nodes:
         return gauss_nodes(self._wavenumber_bounds(modes))
 

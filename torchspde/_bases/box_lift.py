@@ -55,7 +55,8 @@ class BoxLift:
         corners: bool,
         product: Callable[[Sequence[Axis]], ModeTransforms],
     ) -> None:
-        self.axes = axes
+        # A lift must add no slope at other walls. A flux, which has no corners, meets the modes.
+        self.axes = [axis._without_tails() for axis in axes] if corners else axes
         self.wall_modes = wall_modes
         self.product = product
         self.walled = [number for number, axis in enumerate(axes) if axis.robin_coefficients]

@@ -41,6 +41,8 @@ class Condition(Part):
     g: Tensor | WallFunction
     # Whether g is the total flux, which the drift's flux is part of.
     is_flux: ClassVar[bool] = False
+    # The condition in words, if its true data are among the equation's terms and g is 0.
+    _living: str | None = None
 
     def __init__(self, g: float | Tensor | WallFunction = 0.0) -> None:
         super().__init__()

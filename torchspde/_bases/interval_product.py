@@ -52,6 +52,11 @@ class IntervalProduct(Domain):
     def table(self, axis: int, x: PointArray, modes: int, orders: Shape) -> ModeValues:
         return self.bases[axis].table(x, modes, orders[axis])
 
+    def _table_on(self, axis: int, grid: Grid | Nodes, modes: int, orders: Shape) -> ModeValues:
+        if grid == wall_grid(self.bases[axis]):
+            return self.bases[axis]._at_walls(modes, orders[axis])
+        return super()._table_on(axis, grid, modes, orders)
+
     def axis_eigenvalues(self, modes: Shape) -> list[Eigenvalues]:
         return self._eigenvalue_terms(modes) if self.is_laplacian else []
 

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 
 from .._core.errors import InputError
-from .axis import Modes, RobinCoefficient
+from .axis import Axis, Modes, RobinCoefficient
 from .box import Box, domain_of, joined
 from .computed import Computed, plain_robins, robins_for
 from .conditions import Robin
 from .domain import Domain
 from .eigenbasis import Eigenbasis
+from .enriched import EnrichedAxis
 from .grids import EXACT
 from .intervals import Dirichlet, Neumann, Periodic
 from .mesh import Mesh
@@ -73,6 +74,9 @@ def _stored_axis(axis: Modes) -> tuple[Entry, Arrays]:
     if type(axis) is Eigenbasis:
         held = {name: getattr(axis, name) for name in _EIGENBASIS}
         return {"kind": "eigenbasis"}, {name: a for name, a in held.items() if a is not None}
+    if isinstance(axis, EnrichedAxis):
+        entry, arrays = _stored_axis(axis.base)
+        return {"kind": "enriched", "base": entry, "sides": list(axis.sides)}, arrays
     if isinstance(axis, Computed):
         return _stored_segment(axis)
     raise InputError(f"The basis {axis!r} cannot be stored. Save the solution's values() instead.")
@@ -123,6 +127,10 @@ def _restored_axis(entry: Entry, arrays: Arrays) -> Modes:
         return Mesh(arrays["points"], arrays["cells"], wall)
     if kind == "eigenbasis":
         return Eigenbasis(**arrays)  # type: ignore[arg-type]
+    if kind == "enriched":
+        base = _restored_axis(entry["base"], arrays)
+        assert isinstance(base, Axis)
+        return EnrichedAxis(base, entry["sides"])
     if kind == "segment":
         return _restored_segment(entry, arrays)
     return _DATACLASSES[kind](**{key: value for key, value in entry.items() if key != "kind"})

@@ -38,7 +38,7 @@ def wall_weights(
 
     def bracket(factor: ModeArray | float, derivative: int = 0) -> Weights:
         """[factor·eᵢ], or [factor·eᵢ′], wall by wall."""
-        return (basis.table(basis._ends, modes, derivative) * EXACT(factor)).mT * outward
+        return (basis._at_walls(modes, derivative) * EXACT(factor)).mT * outward
 
     held_back = bracket(1.0) * EXACT([0.0 if passes else 1.0 for passes in lets_pass])
     if not isinstance(basis, Interval) or not isinstance(grid, Grid):

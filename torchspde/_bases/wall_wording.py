@@ -15,6 +15,8 @@ from .sphere_axes import SphereAxis
 def _condition_text(parts: Sequence[Condition], along: str) -> str:
     """One wall's condition. `parts` has the real part's, and a complex field's imaginary one."""
     wall = parts[0]
+    if wall._living:
+        return wall._living
     data, *imaginary = [call_text(part.g, *part.form) for part in parts]
     # The text of a formula holds both parts already.
     if imaginary and not wall.form and imaginary[0] != "0":

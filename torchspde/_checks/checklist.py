@@ -17,6 +17,7 @@ from . import (
     mixing,
     narrow_data,
     oscillatory_modes,
+    points,
     resolution,
     rounding,
     stability,
@@ -53,6 +54,8 @@ ACCURACY: Checks = (
     conserved_noise.warn_of_too_few_noise_modes,
     derivative.warn_of_false_derivative,
     stability.warn_of_unstable_noise,
+    points.warn_of_stiff_points,
+    points.warn_of_rough_noise_at_points,
     oscillatory_modes.warn_of_averaged_drift,
     losses.warn_of_losses,
     wick.warn_of_damped_variance,
@@ -78,12 +81,14 @@ def run_checks(trial: Trial, checks: Checks) -> None:
 
 @torch.no_grad()
 def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
-    """Judge a noise that depends on u at the states in which a batch of paths has ended."""
+    """Judge what depends on u at the states in which a batch of paths has ended."""
     if _AT_END in verdicts:
         warn_again(verdicts[_AT_END])
         return
     trial = Trial(bound, verdicts=verdicts)
     with recorded_warnings() as warnings:
+        if trial.has_numbers:
+            points.warn_of_stiff_points_at_end(trial, states)
         if trial.has_numbers and not trial.run.problem.diffusion.additive:
             ends = finite_part(bound.space.decode(states[: trial.paths]))
             losses.warn_of_lost_variance_at_end(trial, ends)

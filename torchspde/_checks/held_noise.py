@@ -15,6 +15,7 @@ from .._core.types import Coeffs, Vector
 from .._operators.blocks import Blocks, Coupling
 from . import covariances
 from .covariances import Covariances
+from .points import away_from_noisy_points
 from .trial import Samples, Trial
 
 _DRAWS = 4
@@ -91,8 +92,10 @@ class HeldNoise:
                 with_walls[axis] = Nodes(points, np.ones_like(points))
         modes = math.prod(space.modes)
         in_every_field = self._identity(modes).repeat(1, 1, space.fields)
-        values = space.seen_on(with_walls).to_values(in_every_field).double()
+        seen = space.seen_on(with_walls)
+        values = seen.to_values(in_every_field).double()
         values = values.unflatten(-1, (space.fields, -1)).movedim(0, -2)
+        values = values * away_from_noisy_points(self.trial, seen)
         stride = 1 if with_walls else max(1, values.shape[-1] // (_POINTS_PER_MODE * modes))
         return values[..., ::stride]
 

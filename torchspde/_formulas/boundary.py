@@ -17,6 +17,8 @@ ONLY_DIRICHLET = (
     "problem.boundary_values is [left, right], for Dirichlet in 1D only. For other walls, write "
     "boundary as in {left: {slope: 0}, right: {value: 2}}."
 )
+# The kind of a wall that gives both, as one of a fourth-order equation may.
+SLOPE_AND_FLUX = "slope and flux"
 _SIDES = ("left", "right")
 _OTHER_KEYS = {"dirichlet": "Write {value: ...}.", "neumann": "Write {slope: ...} or {flux: ...}."}
 _OTHER_KEYS |= dict.fromkeys(
@@ -123,6 +125,8 @@ def _condition_named(
         if str(key).lower() in _OTHER_KEYS:
             raise InputError(f"{label} has the key {key}. {_OTHER_KEYS[str(key).lower()]}")
         validate.choice(f"{label}: key", key, [*CONDITIONS, *itertools.chain(*levels.values())])
+    if spec.keys() == {"slope", "flux"}:
+        return WallChoice(label, SLOPE_AND_FLUX, spec)
     if len(spec) != 1:
         raise InputError(
             f"{label} has the keys {', '.join(spec) or 'none'}. Give one of value, slope, "

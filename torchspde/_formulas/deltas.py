@@ -1,8 +1,10 @@
 """A formula with `delta` in it, as a sum of terms that each sit on a point, a line or a plane."""
 
+import math
 from collections.abc import Collection
 from typing import NamedTuple, NoReturn
 
+from .._bases.domain import Domain
 from .._core.complex_pairs import Pair
 from .._core.errors import InputError
 from .._operators.derivatives import AXES, COORDINATES, Words
@@ -14,9 +16,11 @@ from .tree import (
     ONE,
     ZERO,
     Add,
+    At,
     Delta,
     Derivative,
     Divide,
+    Integral,
     Multiply,
     Name,
     Negate,
@@ -44,7 +48,7 @@ Pins = tuple[Pin, ...]
 
 
 class DeltaTerm(NamedTuple):
-    """words(strength·δ), where the derivatives `words` are along pinned axes only.
+    """words(strength·δ), where the `words` are lap, or derivatives along pinned axes.
 
     Without `pins` it is an ordinary term.
     """
@@ -76,10 +80,10 @@ def folded(tree: Node) -> Node:
 class DeltaSplitter:
     """Splits formulas that errors call `label`. `uniform` names what is the same at all points."""
 
-    def __init__(self, label: str, uniform: Collection[str], coordinates: int) -> None:
+    def __init__(self, label: str, uniform: Collection[str], domain: Domain) -> None:
         self._label = label
         self._uniform = uniform
-        self._coordinates = coordinates
+        self._domain = domain
 
     def terms(self, node: Node) -> list[DeltaTerm]:
         """Those whose sum is `node`."""
@@ -107,7 +111,25 @@ class DeltaSplitter:
                 return self._side(test, if_true, True) + self._side(test, if_false, False)
             case Derivative(operand, word) if word in (*AXES, "lap"):
                 return [each for term in self.terms(operand) for each in self._slope(term, word)]
+            case Integral(operand):
+                return [DeltaTerm((), (), total([*map(self._integral, self.terms(operand))]))]
         self._refuse(node, "A delta may only be added, multiplied and differentiated.")
+
+    def _integral(self, term: DeltaTerm) -> Node:
+        """That of a term over the domain."""
+        if not term.pins:
+            return Integral(term.strength)
+        if term.words:
+            return ZERO
+        extents = self._domain.extents
+        position: list[Node] = [Name(name) for name in COORDINATES[: len(extents)]]
+        for pin in term.pins:
+            position[pin.coordinate] = pin.position
+        value = At(term.strength, tuple(position))
+        if not value.free_coordinates:
+            return value
+        lengths = [extents[n].high - extents[n].low for n, _ in term.pins]
+        return Integral(value) / Number(math.prod(lengths))
 
     def _refuse(self, node: Node, reason: str) -> NoReturn:
         raise InputError(f"{self._label} has {spell(node)}, which cannot be used. {reason}")
@@ -167,15 +189,14 @@ class DeltaSplitter:
         whole = [t for term in self._product(inner, second, node) for t in self._slope(term, word)]
         if is_uniform(second.strength, self._uniform):
             return whole
+        if word == "lap":
+            self._refuse(node, "Put the factor inside the lap, or write that out as dx(dx(...)).")
         slope = second._replace(strength=-Derivative(second.strength, word))
         return whole + self._product(inner, slope, node)
 
     def _slope(self, term: DeltaTerm, word: str) -> list[DeltaTerm]:
         """The terms of a derivative of `term`."""
-        if term.pins and word == "lap":
-            axes = AXES[: self._coordinates]
-            return [t for a in axes for once in self._slope(term, a) for t in self._slope(once, a)]
-        if any(AXES[pin.coordinate] == word for pin in term.pins):
+        if any(word in ("lap", AXES[pin.coordinate]) for pin in term.pins):
             return [term._replace(words=tuple(sorted([word, *term.words])))]
         return [term._replace(strength=Derivative(term.strength, word))]
 

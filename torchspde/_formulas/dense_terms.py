@@ -120,8 +120,8 @@ class SortedTerms:
                 f"as in lap(lap({self._fields[target]}))."
             )
 
-    def for_matrix(self) -> MatrixTerms:
-        """All terms, of which those with constant coefficients are left to the symbol."""
+    def for_matrix(self, more: Sequence[Node] = ()) -> MatrixTerms:
+        """All terms and `more`. Those with constant coefficients are left to the symbol."""
         count = len(self._fields)
         weights = [self.weight(field) for field in range(count)]
         symbols = [[ZERO] * count for _ in range(count)]
@@ -136,7 +136,10 @@ class SortedTerms:
                         continue
                     self._require_applied(each.tree, target)
                     others[target].append(each if weight is None else each.times(weight.factors))
-        terms = self._drifts([total([each.tree for each in own]) for own in others])
+        trees = [total([each.tree for each in own]) for own in others]
+        for target, (tree, weight) in enumerate(zip(more, weights, strict=False)):
+            trees[target] += tree if weight is None else product_of(weight.factors) * tree
+        terms = self._drifts(trees)
         if not any(weights):
             return MatrixTerms(symbols, terms, None)
         pairs = zip(weights, self._fields, strict=True)

@@ -6,16 +6,15 @@ from torch import nn
 
 from .._bases.conditions import Value
 from .._bases.domain import Domain
+from .._bases.enriched import EnrichedAxis
 from .._bases.mesh import Mesh
 from .._bases.space import Space
 from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._operators.derivatives import AXES
 from .._operators.drift import Drift, PointwiseDrift
-from . import grammar
 from .calculus import ComplexTest
 from .functions import Formulas, uniform_names
-from .keys import Setting
 from .points import PointTerms
 from .scope import Scope
 from .spelling import spell
@@ -45,13 +44,6 @@ class NonlocalDrift(PointwiseDrift):
         return self._from_state().bound_to(space)
 
 
-def drift_terms(given: Sequence[Setting], scope: Scope, domain: Domain) -> list[Drift]:
-    """The drift, from each field's formula."""
-    vocabulary = grammar.of_solution(domain, scope.fields)
-    trees = [scope.parse(label, text, vocabulary) for label, text in given]
-    return drifts_of([setting.label for setting in given], trees, scope, domain)
-
-
 def drifts_of(
     labels: Sequence[str],
     trees: Sequence[Node],
@@ -72,9 +64,9 @@ def drifts_of(
         for term in terms_by_parts(tree, scope, has_flux):
             if walls and not has_flux and not isinstance(walls[0].condition, Value):
                 _require_flux_at_mesh_wall(labels[field], term, domain)
-            outer, inner = _as_the_basis_takes_it(term, domain)
-            group = by_outer.setdefault(outer, [ZERO] * len(trees))
-            group[field] = group[field] + inner
+            for outer, inner in _as_the_basis_takes_it(term, domain):
+                group = by_outer.setdefault(outer, [ZERO] * len(trees))
+                group[field] = group[field] + inner
     drifts: list[Drift] = []
     for outer, group in by_outer.items():
         formulas = Formulas(group, scope.fields, domain, parameters, scope.is_complex, label)
@@ -108,7 +100,17 @@ def _has_phase(tree: Node, scope: Scope) -> bool:
     )
 
 
-def _as_the_basis_takes_it(term: WholeTerm, domain: Domain) -> WholeTerm:
+def _as_the_basis_takes_it(term: WholeTerm, domain: Domain) -> list[WholeTerm]:
+    """The terms for one. By parts twice, a tail would need f to vanish at a held wall."""
+    bases = [basis for own in domain.by_field for basis in own.bases]
+    if not any(isinstance(basis, EnrichedAxis) and basis.holds_a_value for basis in bases):
+        return [_on_a_line(term, domain)]
+    if term.outer != "lap":
+        return [term]
+    return [WholeTerm(word, Derivative(term.inner, word)) for word in AXES[: domain.coordinates]]
+
+
+def _on_a_line(term: WholeTerm, domain: Domain) -> WholeTerm:
     """On a line, ∂ₓ∂ₓ is taken by parts twice if the modes are the Laplacian's, and else once."""
     if domain.coordinates > 1 or domain.has_own_points:
         return term

@@ -21,18 +21,19 @@ from .._operators.path_values import row_count
 from .._operators.regularity import Regularity
 from .._operators.replaced import note_folded
 from .._operators.spde import SPDE
-from . import parser
+from . import grammar, parser
 from .boundary import DEFAULT_BOUNDARY
-from .drift import drift_terms
+from .drift import drifts_of
 from .flux_walls import FluxWalls
 from .idle_walls import IdleWalls, has_derivative, has_own_modes
 from .initial import initial_value
 from .keys import KEYS, Spec, as_list, checked, each_field
 from .linear import LinearTerms
+from .living_walls import TermsWithWalls
 from .noise import RandomTerms
 from .scope import Scope
 from .tables import is_table
-from .tree import ZERO
+from .tree import ZERO, Node
 from .walls import Walls
 
 _REGULARITY = {"gamma": None, "beta": 0.0, "alpha": None, "rho_a": 2.0, "rho_q": None}
@@ -97,6 +98,10 @@ class EquationBuilder:
         if diffusivities:
             self._walls.take_fluxes_as_slopes(diffusivities)
             self._choose_basis()
+        living = self._walls.living_walls(self.domain)
+        if living is not None:
+            self._walls.close(living.contact_angles(self._linear.typed, self._drift_trees()))
+            self._choose_basis()
         problem = self._problem(self.domain)
         if self._needs_cosines(problem):
             return EquationBuilder({**self._content, "boundary": "neumann"}, self._varied).build()
@@ -144,12 +149,22 @@ class EquationBuilder:
         walls = itertools.chain(*self.domain.conditions)
         return any(isinstance(w.condition, Slope) and not w.condition.is_zero for w in walls)
 
+    def _drift_trees(self) -> list[Node]:
+        vocabulary = grammar.of_solution(self.domain, self._fields)
+        given = each_field("drift", self._spec.drift, self._fields)
+        return [self._scope.parse(label, text, vocabulary) for label, text in given]
+
     def _problem(self, drift_domain: Domain) -> SPDE:
         spec = self._spec
         scope = self._scope
-        linear = self._linear.part(self.domain)
-        drift = drift_terms(each_field("drift", spec.drift, self._fields), scope, drift_domain)
-        random = RandomTerms(spec, scope, self._walls, self.domain)
+        terms = TermsWithWalls([], self._drift_trees(), [])
+        living = self._walls.living_walls(drift_domain)
+        if living is not None:
+            terms = living.terms(self._linear.typed, terms.drift)
+        linear = self._linear.part(self.domain, terms.linear)
+        labels = [setting.label for setting in each_field("drift", spec.drift, self._fields)]
+        drift = drifts_of(labels, terms.drift, scope, drift_domain)
+        random = RandomTerms(spec, scope, self._walls, self.domain, terms.noise)
         problem = SPDE(
             self._basis,
             linear,

@@ -28,13 +28,13 @@ class FieldAxis(NamedTuple):
     axis: int
 
 
-def _order(node: Node, fields: Sequence[str], words: Sequence[str]) -> float:
+def order_across(node: Node, fields: Sequence[str], words: Sequence[str]) -> float:
     """How often it differentiates any of the `fields` by the `words`: −∞ if it reads none."""
     if not node.reads(fields) or isinstance(node, At):
         return -math.inf
     if isinstance(node, Field):
         return 0
-    inner = max(_order(operand, fields, words) for operand in node.operands)
+    inner = max(order_across(operand, fields, words) for operand in node.operands)
     if isinstance(node, Derivative):
         orders = {"lap": 2, "invlap": -2} | dict.fromkeys(words, 1)
         return inner + orders.get(node.word, 0)
@@ -54,7 +54,7 @@ class FluxWalls:
             for wall in domain.walls(part):
                 if wall.condition.is_flux:
                     place = FieldAxis(part // scope.parts, wall.axis)
-                    flows = not wall.condition.is_zero
+                    flows = not wall.condition.is_zero or bool(wall.condition._living)
                     self._has_flow[place] = self._has_flow.get(place, False) or flows
         if self._has_flow:
             vocabulary = grammar.of_solution(domain, scope.fields)
@@ -73,7 +73,7 @@ class FluxWalls:
         words = self._words(axis)
 
         def has_slope(node: Node) -> bool:
-            return _order(node, self._fields, words) > 0 and not vanishes(node)
+            return order_across(node, self._fields, words) > 0 and not vanishes(node)
 
         def summands(node: Node) -> list[Node]:
             if not has_slope(node):
@@ -100,13 +100,15 @@ class FluxWalls:
         """Whether the drift of `field` has an uncounted second derivative across these walls."""
         name = self._fields[place.field]
         words = self._words(place.axis)
-        return any(_order(each, [name], words) > 1 for each in self._uncounted(field, place.axis))
+        return any(
+            order_across(each, [name], words) > 1 for each in self._uncounted(field, place.axis)
+        )
 
     def warn_of_uncounted_fluxes(self) -> None:
         """Warn of what may be meant as a flux: advection, or a diffusion multiplied out."""
         for field, axis in self._has_flow:
             summands = self._uncounted(field, axis)
-            orders = [_order(each, self._fields, self._words(axis)) for each in summands]
+            orders = [order_across(each, self._fields, self._words(axis)) for each in summands]
             advects = any(
                 order == 1 and isinstance(each, Derivative)
                 for each, order in zip(summands, orders, strict=True)

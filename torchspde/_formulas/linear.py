@@ -12,7 +12,6 @@ from .._core.complex_pairs import Pair
 from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._operators.derivatives import AXES
-from .._operators.drift import Drift
 from .._operators.galerkin import GalerkinPart
 from .._operators.linear import LaplacianFunction, LinearPart
 from .._operators.symbol import Symbol
@@ -244,12 +243,12 @@ class LinearTerms:
             if len(group) > 1
         )
 
-    def part(self, domain: Domain, more: Sequence[Drift] = ()) -> list[LinearPart] | LinearPart:
-        """A in the cheapest form that the modes of `domain` allow, plus `more` linear terms."""
+    def part(self, domain: Domain, more: Sequence[Node] = ()) -> list[LinearPart] | LinearPart:
+        """A in the cheapest form that the modes of `domain` allow, plus `more` for each field."""
         terms = SortedTerms(self._typed_rows, self._labels, self._scope, domain)
-        if more or self._needs_matrix(terms, domain):
-            rows, drifts, weight = terms.for_matrix()
-            return GalerkinPart(Symbol(self._symbol_matrix(rows)), [*drifts, *more], weight)
+        if any(tree != ZERO for tree in more) or self._needs_matrix(terms, domain):
+            rows, drifts, weight = terms.for_matrix(more)
+            return GalerkinPart(Symbol(self._symbol_matrix(rows)), drifts, weight)
         matrix = self._symbol_matrix(self._rows)
         couples = len(self._coupled_groups()) < len(self._rows)
         if self._scope.is_complex or len(matrix.variables) > 1 or couples:

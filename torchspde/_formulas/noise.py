@@ -1,6 +1,6 @@
 """The keys `noise` and `diffusion`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,6 +18,7 @@ from .._operators.diffusion import (
     SumDiffusion,
     Term,
 )
+from ..spectra import White
 from . import grammar
 from .deltas import Pins
 from .evaluation import evaluate
@@ -62,10 +63,12 @@ class _TermForm(NamedTuple):
 class RandomTerms:
     """The `noise` and the `diffusion` of an equation, which are both None if it has no noise.
 
-    `is_complex` says whether the noise itself is.
+    `is_complex` says whether the noise itself is. `at_walls` has each field's terms from its walls.
     """
 
-    def __init__(self, spec: Spec, scope: Scope, walls: Walls, domain: Domain) -> None:
+    def __init__(
+        self, spec: Spec, scope: Scope, walls: Walls, domain: Domain, at_walls: Sequence[Node] = ()
+    ) -> None:
         self._spec = spec
         self._scope = scope
         self._walls = walls
@@ -78,6 +81,13 @@ class RandomTerms:
         self._noises = {name: source for name, source in named.items() if not scope.is_taken(name)}
         given = each_field("diffusion", spec.diffusion, self._fields)
         trees = [self._parsed(label, text) for label, text in given]
+        self._is_plain = spec.diffusion is None and all(tree == ZERO for tree in at_walls)
+        if spec.diffusion is None and spec.noise is not None:
+            trees = [ONE] * len(trees)
+        for field, tree in enumerate(at_walls):
+            if tree != ZERO:
+                is_factor = not trees[field].reads(self._noises)
+                trees[field] = (trees[field] * Name("dW") if is_factor else trees[field]) + tree
         self._points = PointTerms("problem.diffusion", scope, domain)
         self.noise = self._noise(trees)
         if len(self._complex_flags) > 1:
@@ -226,12 +236,28 @@ class RandomTerms:
             terms.append(Term(formulas, form, words, outer, sources, kind.noise_words, location))
         return terms
 
+    def _require_point_values(self, factors: Mapping[_TermForm, Sequence[Node]]) -> None:
+        """Refuse a delta times a noise that is white in space."""
+        for kind, by_field in factors.items():
+            for field, factor in enumerate(by_field):
+                source = (field if kind.source is None else kind.source) * self._scope.parts
+                noise = self.noise[source] if isinstance(self.noise, list) else self.noise
+                assert noise is not None
+                is_white = (
+                    isinstance(noise.eigenvalues, White) and noise.eigenvalues.amplitude.any()
+                )
+                if kind.pins and factor != ZERO and is_white:
+                    raise InputError(
+                        "The noise is white in space, so it has no value at a point or on a wall, "
+                        "and what enters there would grow without bound with the number of modes. "
+                        "Give `noise: scalar`, which is one Brownian motion, or a smooth spectrum."
+                    )
+
     def _diffusion(self, trees: Sequence[Node]) -> Diffusion:
-        if self._spec.diffusion is None:
-            if not self._scope.is_complex:
-                return AdditiveDiffusion()
-            trees = [ONE] * len(trees)
+        if self._is_plain and not self._scope.is_complex:
+            return AdditiveDiffusion()
         factors = self._factors(trees)
+        self._require_point_values(factors)
         if list(factors) == [_TermForm()]:
             plain = factors[_TermForm()]
             numbers = [tree.value for tree in plain if isinstance(tree, Number)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._bases.domain import Domain
 from .._core.errors import InputError
-from .._operators.derivatives import Words, counted
+from .._operators.derivatives import Words
 from .._operators.drift import Drift
 from .._operators.point_drift import PointDrift
 from .._operators.sites import Location
@@ -40,14 +40,15 @@ class PointTerms:
         """One field's formula without its deltas, which join the `strengths`."""
         domain = self._domain
         uniform = uniform_names(self._scope.tensors(tree))
-        terms = DeltaSplitter(label, uniform, domain.coordinates).terms(tree)
+        terms = DeltaSplitter(label, uniform, domain).terms(tree)
         for pins, words, strength in terms:
             if not pins:
                 continue
-            if domain.has_paired_points and len(pins) < domain.coordinates:
+            is_box = not domain.has_paired_points and domain.radius is None
+            if not is_box and len(pins) < domain.coordinates:
                 raise InputError(
-                    f"{label} has a delta on a line, and on a mesh a delta is a point, as in "
-                    "delta(x - a)*delta(y - b). For a line, write a narrow Gaussian."
+                    f"{label} has a delta on a line, and on a mesh or a sphere it must be a point: "
+                    "multiply one for each coordinate. For a line, write a narrow Gaussian."
                 )
             zeros: list[Node] = [ZERO] * len(self._scope.fields)
             by_field = self.strengths.setdefault(DeltaKind(pins, words), zeros)
@@ -64,6 +65,6 @@ class PointTerms:
     def drifts(self) -> list[Drift]:
         """The terms of the drift that the `strengths` stand for."""
         return [
-            PointDrift(self.formulas(trees), self.location(pins), counted(words).orders)
+            PointDrift(self.formulas(trees), self.location(pins), words)
             for (pins, words), trees in self.strengths.items()
         ]

@@ -1,12 +1,14 @@
 """An equation's basis, from its domain, its walls and the coefficients of its linear part."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from torch import Tensor
 
 from .._bases.box import Box, domain_of
 from .._bases.conditions import Condition, Robin, Slope, Value
+from .._bases.domain import Domain
+from .._bases.enriched import EnrichedSegment
 from .._bases.intervals import Dirichlet, Periodic
 from .._bases.mesh import Mesh
 from .._bases.point_basis import PointBasis
@@ -31,6 +33,8 @@ from .evaluation import FormulaValue, evaluate
 from .flux_walls import FieldAxis
 from .functions import Formulas, FunctionOfNames
 from .keys import Spec, as_list
+from .living_data import LivingCondition, LivingData
+from .living_walls import LivingWalls, WallPlace
 from .lowering import IntegralRule
 from .scope import Scope
 from .tree import ONE, ZERO, Derivative, Integral, Node, contains
@@ -100,6 +104,30 @@ class Walls:
         # Fields that share a Robin wall must be seen to share its numbers, which are kept here.
         self._robin_numbers: dict[str, list[Real | FunctionOfNames]] = {}
         self._diffusivities: Mapping[FieldAxis, Node] = {}
+        self._living_data = LivingData(scope, self.frame, self._robin)
+        self._contact_angles: Collection[WallPlace] = ()
+        self._living: dict[WallPlace, LivingCondition] = {}
+
+    def _living_conditions(self) -> dict[WallPlace, LivingCondition]:
+        """Those of the walls whose data read the fields or the noise."""
+        found = {}
+        axes = range(max(len(self._spans), 1))
+        for place in itertools.product(range(len(self._fields)), axes, range(2)):
+            place = WallPlace(*place)
+            diffusivity = self._diffusivities.get(FieldAxis(place.field, place.axis))
+            living = self._living_data.read(self._choices.at(*place), place, diffusivity)
+            if living is not None:
+                found[place] = living.closed() if place in self._contact_angles else living
+        return found
+
+    def living_walls(self, domain: Domain) -> LivingWalls | None:
+        """The terms that stand for such data on the `domain` of its `basis`, if there are any."""
+        walls = {place: living.wall for place, living in self._living.items()}
+        return LivingWalls(walls, self._scope, domain, self._living_data.noises) if walls else None
+
+    def close(self, contact_angles: Collection[WallPlace]) -> None:
+        """From now on, let nothing cross these living slopes."""
+        self._contact_angles = contact_angles
 
     def basis(self, operators: Sequence[VariableOperator | None]) -> Box | list[Box]:
         """One for all fields, or one for each real field."""
@@ -110,9 +138,10 @@ class Walls:
                     "walls. Leave it out."
                 )
             return self._whole_basis
+        self._living = self._living_conditions()
         if self._whole_basis is not None:
             return self._with_own_points(self._whole_basis)
-        simple = None if any(operators) else self._sines_and_cosines()
+        simple = None if any(operators) or self._living else self._sines_and_cosines()
         if simple is not None:
             return simple
         coefficients = {operator: self._coefficients(operator) for operator in operators}
@@ -144,9 +173,21 @@ class Walls:
         if self.frame.extents[axis].periodic:
             return Segment(start, start + length, None, None, periodic=True, **coefficients)
         left, right = (self._end(FieldAxis(field, axis), side, part) for side in range(2))
-        return Segment(start, start + length, left, right, periodic=False, **coefficients)
+        # Every field that is free there gets the tail, so that coupled ones keep equal modes.
+        living = {place.side for place in self._living if place.axis == axis}
+        sides = tuple(
+            s for s in sorted(living) if (left, right)[s]._robin_form().coefficient is not None
+        )
+        kind = EnrichedSegment if sides else Segment
+        segment = kind(start, start + length, left, right, periodic=False, **coefficients)
+        if isinstance(segment, EnrichedSegment):
+            segment.sides = sides
+        return segment
 
     def _end(self, place: FieldAxis, side: int, part: int) -> Condition:
+        living = self._living.get(WallPlace(*place, side))
+        if living is not None:
+            return living.condition()
         choice = self._choices.at(place.field, place.axis, side)
         diffusivity = self._diffusivities.get(place)
         if choice.kind != "flux" or diffusivity is None:
@@ -199,9 +240,12 @@ class Walls:
             raise InputError(
                 f"{label}={data!r} is not valid: give [a, b, g] for a*u + b*du/dn = g."
             )
-        numbers = [self._robin_number(label, text) for text in data[:2]]
-        a, b = self._robin_numbers.setdefault(repr(data[:2]), numbers)
-        return Robin(a, b, self._data(label, data[2], part))  # type: ignore[arg-type]
+        return self._robin(label, data[:2], self._data(label, data[2], part))
+
+    def _robin(self, label: str, texts: list[object], g: float | WallFunction = 0.0) -> Robin:
+        numbers = [self._robin_number(label, text) for text in texts]
+        a, b = self._robin_numbers.setdefault(repr(texts), numbers)
+        return Robin(a, b, g)  # type: ignore[arg-type]
 
     def _robin_number(self, label: str, text: object) -> Real | FunctionOfNames:
         tree = self._scope.parse(label, text)
@@ -220,15 +264,7 @@ class Walls:
                 f"{label} takes a formula. Name a table along the wall under parameters. For one "
                 "in time, build the wall in Python, as in ts.Value(lambda t: table(t))."
             )
-        # The fields are let in only for the sake of the message below.
-        vocabulary = grammar.of_time_and_place(self.frame)._replace(fields=self._fields)
-        tree = self._scope.parse(label, text, vocabulary)
-        if tree.reads(self._fields):
-            raise InputError(
-                f"{label} reads a field, but a wall's data cannot. For a condition that is linear "
-                "in the field, write {robin: [a, b, g]}."
-            )
-        tree = tree / divisor
+        tree = self._scope.parse(label, text, grammar.of_time_and_place(self.frame)) / divisor
         if not tree.names and not contains((Integral, Derivative), tree):
             value = Pair.of(evaluate(tree, {}))
             return float(value.im if part else value.re)

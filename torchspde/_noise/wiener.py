@@ -9,6 +9,7 @@ from torch import Tensor
 from .._bases import series
 from .._bases.box import Box, as_box, domain_of
 from .._bases.domain import Domain
+from .._bases.enriched import without_tails
 from .._bases.intervals import Interval
 from .._bases.sphere import Sphere
 from .._core.errors import InputError
@@ -165,7 +166,7 @@ class QWiener(Part):
 
     def own_box(self, domain: Domain) -> Domain:
         """The noise's modes, for a field whose own are those of `domain`."""
-        domain = domain_of(domain)
+        domain = without_tails(domain_of(domain))
         if self.basis is not None:
             return domain.for_noise(domain_of(self.basis))
         return domain.with_laplacian_modes() if is_radial(self.eigenvalues) else domain

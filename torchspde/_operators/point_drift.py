@@ -2,34 +2,32 @@
 
 from torch import nn
 
-from .._bases.mode_transforms import NO_DERIVATIVE
 from .._bases.space import Space
 from .._core.stored import stored_as
-from .._core.types import Shape, Vector
+from .._core.types import Vector
 from .._core.wording import function_text
+from .derivatives import Words
 from .drift import BoundAffine, Drift
 from .facts import Facts, facts_of
 from .sites import AtSite, Location, Site, SiteFormula
 from .state import State
 
 
-@stored_as("PointDrift", "strength", "location", "orders")
+@stored_as("PointDrift", "strength", "location", "outer_words")
 class PointDrift(Drift):
     """A derivative of strength·δ, for a delta at a `location`. At a point a, mode i gains eᵢ(a).
 
     Args:
         strength: Formulas with a value for each field, which are read at the location.
         location: Where the delta is.
-        orders: How often the whole is differentiated along x, y and z.
+        words: The derivatives around the whole.
     """
 
-    def __init__(
-        self, strength: SiteFormula, location: Location, orders: Shape = NO_DERIVATIVE
-    ) -> None:
+    def __init__(self, strength: SiteFormula, location: Location, words: Words = ()) -> None:
         super().__init__()
         self.strength = strength
         self.location = location
-        self.orders = orders
+        self.outer_words = words
 
     @property
     def facts(self) -> Facts:
@@ -58,9 +56,10 @@ class BoundPointDrift(nn.Module):
 
     def __init__(self, drift: PointDrift, space: Space) -> None:
         super().__init__()
+        self.reads_solution = drift.facts.reads_fields
         self._site = Site.for_delta(drift.location, space, drift.facts.reads_x)
         self._strength = AtSite(drift.strength, self._site)
-        self._project = self._site.projection(drift.orders)
+        self._project = self._site.projection(drift.outer_words)
 
     def forward(self, state: State) -> Vector:
         where = self._site.whereabouts(state.t, state.y)

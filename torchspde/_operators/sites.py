@@ -8,7 +8,7 @@ import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Annotated, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -19,13 +19,14 @@ from .._bases.grids import Grid, Nodes
 from .._bases.interpolation import Interpolation, Position, interpolation_along
 from .._bases.mode_transforms import NO_DERIVATIVE
 from .._bases.space import Space
-from .._bases.transforms import Transform, side_by_side
+from .._bases.transforms import Scaled, Transform, side_by_side
 from .._core.complex_pairs import Pair, Real
 from .._core.errors import InputError
 from .._core.functions import shaped
 from .._core.stored import stored_as
-from .._core.types import Coeffs, Scalar, Shape, Values
+from .._core.types import Coeffs, LinearMap, PerMode, Scalar, Shape, Values
 from . import derivatives
+from .derivatives import Words
 from .inputs import Input, Inputs, Reader
 from .usage import usage_of
 
@@ -133,6 +134,11 @@ class Site:
             self._fixed = Whereabouts(None, {}, None)
             return
 
+        if domain.radius is not None:
+            raise InputError(
+                f"{location.label} has a point whose position is a tensor or moves. On a sphere, "
+                "give plain numbers, or write a narrow Gaussian."
+            )
         self._anywhere = space.seen_on({a: _first_point(space, a) for a in range(len(grids))})
         self._arguments = _arguments_on(location.position, space, self._anywhere)
         known = None
@@ -176,6 +182,8 @@ class Site:
                 domain.table(0, points[0], 1, NO_DERIVATIVE)
         except InputError:
             self._refuse_outside(position)
+        if not domain.has_paired_points:
+            points = coordinates
         return {axis: _one_point(points[axis] - domain.bases[axis].start) for axis in self._axes}
 
     def _refuse_outside(self, position: Sequence[float] | Tensor) -> None:
@@ -213,6 +221,14 @@ class Site:
         first, *others = (each.inside for each in found.values())
         weights = {axis: each.weights for axis, each in found.items()}
         return Whereabouts(position, weights, math.prod(others, start=first))
+
+    @property
+    def position(self) -> Annotated[Tensor, "[paths 1] coordinates"]:
+        """The pinned coordinates of a site that does not move."""
+        assert self._fixed is not None
+        if self._fixed.position is None:
+            return self.space.place(self.location.position)
+        return self._fixed.position[..., None, :]
 
     def whereabouts(self, t: Scalar, y: Coeffs) -> Whereabouts:
         """Where it is at the time `t`, for the coefficients `y`."""
@@ -256,14 +272,28 @@ class Site:
             by_field = by_field * self._across(weights, axis)
         return by_field.flatten(-1 - len(self.space.modes))
 
-    def projection(self, orders: Shape) -> Callable[[Values, Whereabouts], Coeffs]:
+    def _by_parts(self, words: Words) -> tuple[Shape, PerMode | float]:
+        """The orders of some derivatives that go onto the modes, and the factor for their laps."""
+        if not self.space.domain.is_laplacian:
+            words = tuple(" ".join(words).replace("lap", "dx dx").split())
+        orders, laplacians = derivatives.counted(words)
+        return orders, self.space.laplacian() ** laplacians if laplacians else 1.0
+
+    def analysis(self, words: Words) -> LinearMap:
+        """The map from the strengths of deltas at its nodes to the coefficients of a derivative."""
+        orders, factor = self._by_parts(words)
+        analysis = self.nodes.analysis(orders)
+        return Scaled(analysis, factor) if isinstance(factor, Tensor) else analysis
+
+    def projection(self, words: Words) -> Callable[[Values, Whereabouts], Coeffs]:
         """The map from f at its points to the coefficients of a derivative of f times its delta.
 
         It equals the analysis of `scattered` values, but never fills the product of the nodes.
         """
         if not self._interpolations:
-            analysis = self.nodes.analysis(orders)
+            analysis = self.analysis(words)
             return lambda values, where: analysis(values)
+        orders, factor = self._by_parts(words)
         space = self.space
         count = len(space.modes)
         unchanged = Dense(space.place(torch.ones(1, 1)))
@@ -286,7 +316,7 @@ class Site:
                 for axis, weights in where.weights.items():
                     result = result * maps[axis](self._across(weights, axis), axis - count)
                 results.append(result.flatten(-1 - count))
-            return side_by_side(results)
+            return factor * side_by_side(results)
 
         return project
 

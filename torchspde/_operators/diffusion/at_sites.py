@@ -7,7 +7,6 @@ from typing import cast
 from ..._bases.space import Space
 from ..._core.types import Coeffs, Increments, LinearMap, Scalar, Values
 from ..._noise.covariance import BoundNoise
-from ..derivatives import counted
 from ..sites import AtSite, Site, SiteFormula
 from .factors import Factor, side_by_side
 from .noise_maps import NoiseMap, NoiseOfField, OnGrid
@@ -74,7 +73,7 @@ def with_point_terms(
         sources = [NoiseOfField(term.noise_words, term.source_of(n)) for n in range(space.fields)]
         factors.append(_factor_on_nodes(term, site))
         noises.append(OnGrid(sources, noise.seen_on(site.nodes), site.nodes))
-        outers.append(site.nodes.analysis(counted(term.outer_words).orders))
+        outers.append(site.analysis(term.outer_words))
         sizes.append(_size(site.nodes))
     noise_map = _Noises(noises)
     noise_map.noise = noise

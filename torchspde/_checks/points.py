@@ -1,0 +1,129 @@
+"""Terms that sit on a point or a wall: feedback that a step cannot follow, and too rough noise."""
+
+import math
+from typing import Annotated
+
+import torch
+from torch import Tensor
+
+from .._bases import series
+from .._bases.space import Space
+from .._core.types import LinearMap, Scalar, Vector
+from .._operators.drift import Sum
+from .._operators.point_drift import BoundPointDrift
+from .._operators.sites import Site
+from .._operators.state import State
+from .role import is_meant_to_be_coarse, warn
+from .tolerance import finite_part
+from .trial import Trial
+
+# Past a gain of 1 a step overshoots, and the next one more so.
+_MOST_GAIN = 0.9
+_ITERATIONS = 4
+# Noise has no value at a point if the last half of its modes has this share of the variance.
+_MOST_FAST_SHARE = 0.15
+_LEAST_NOISE_MODES = 8
+# Within this share of the domain from a delta of noise, the variance is not judged.
+_NEAR = 0.1
+
+
+def _point_terms(trial: Trial) -> Sum | None:
+    """The terms of the drift with a delta that read the solution, if there are any to judge."""
+    terms = [term for term in trial.equation.F.modules() if isinstance(term, BoundPointDrift)]
+    terms = [term for term in terms if term.reads_solution]
+    return Sum(terms) if terms and not is_meant_to_be_coarse() else None
+
+
+def _gain(trial: Trial, terms: Sum, t: Scalar, y: Vector) -> float:
+    """The larger of the gains at `y` and an Euler step on, where a scheme's stages may be."""
+    A = trial.equation.A
+    h = trial.run.h
+    over_a_step = A.combination(h, {1: h})
+    ahead = finite_part(A.phi(0, h)(y) + over_a_step(trial.equation.F(State(t, y))))
+    return max(_gain_at(trial, terms, over_a_step, State(t, each)) for each in (y, ahead))
+
+
+def _gain_at(trial: Trial, terms: Sum, over_a_step: LinearMap, state: State) -> float:
+    """The spectral radius of hφ₁(hA)·F′ for these terms, in the worst path."""
+    t = state.t
+    y = state.y
+    at_rest = terms(State(t, y))
+    sizes = torch.maximum(y.norm(dim=-1, keepdim=True), trial.offset.norm(dim=-1, keepdim=True))
+    small = torch.finfo(y.dtype).eps ** (1 / 3) * sizes
+    change = trial.offset
+    factors = []
+    for _ in range(2 * _ITERATIONS):
+        change = finite_part(small * change / change.norm(dim=-1, keepdim=True))
+        change = over_a_step(terms(State(t, y + change)) - at_rest)
+        factors.append(change.norm(dim=-1, keepdim=True) / small)
+    # An even number of them, since two fields with unlike units may take turns.
+    return finite_part(torch.stack(factors[_ITERATIONS:]).log().mean(0).exp()).max().item()
+
+
+def _warn_of_gain(trial: Trial, gain: float) -> None:
+    if gain > _MOST_GAIN:
+        # Beside diffusion, the gain falls only as √h.
+        steps = math.ceil(trial.run.steps * (2 * gain) ** 2)
+        warn(
+            f"A wall or a delta that reads the solution is too stiff for steps={trial.run.steps}: "
+            f"one step answers a change there with {gain:.2g} times as much, and may overshoot. "
+            f"Use about {steps} steps. A term such as -k*u*delta(x - a) is exact in linear."
+        )
+
+
+def warn_of_stiff_points(trial: Trial) -> None:
+    """Warn if, at the start, a wall or a point reacts to the solution faster than a step."""
+    terms = _point_terms(trial)
+    if terms is not None:
+        _warn_of_gain(trial, _gain(trial, terms, trial.t_first, trial.start))
+
+
+def warn_of_stiff_points_at_end(trial: Trial, states: Vector) -> None:
+    """Warn if it does so only at the `states` in which some paths have ended."""
+    terms = _point_terms(trial)
+    if terms is not None and _gain(trial, terms, trial.t_first, trial.start) <= _MOST_GAIN:
+        ends = finite_part(states[: trial.paths])
+        _warn_of_gain(trial, _gain(trial, terms, trial.t_last, ends))
+
+
+def away_from_noisy_points(trial: Trial, space: Space) -> Annotated[Tensor, "points"]:
+    """1 at the grid's points, but 0 close to a delta of noise, where the variance is unbounded."""
+    x = space.x.reshape(space.domain.coordinates, -1)
+    is_away = torch.ones_like(x[0])
+    for term in trial.run.problem.diffusion._terms():
+        location = term.location
+        if location is None or location.moves:
+            continue
+        offsets = (
+            x[list(location.coordinates)].T - Site(location, trial.space, space.grids).position
+        )
+        lengths = [extent.high - extent.low for extent in space.domain.extents]
+        distances = (offsets / space.place([lengths[n] for n in location.coordinates])).norm(dim=-1)
+        is_away = is_away * (distances > _NEAR).reshape(-1, len(is_away)).all(0)
+    return is_away
+
+
+def warn_of_rough_noise_at_points(trial: Trial) -> None:
+    """Warn if the noise that a delta multiplies has no value there."""
+    run = trial.run
+    terms = [term for term in run.problem.diffusion._terms() if term.location is not None]
+    if not terms or run.problem.finite_noise_modes() is not None:
+        return
+    noise = trial.equation.noise
+    variances = noise.amplitudes.square().unflatten(-1, (noise.channels, *noise.modes))
+    axes = tuple(range(-len(noise.modes), 0))
+    if min(noise.modes) < _LEAST_NOISE_MODES:
+        return
+    for term in terms:
+        sources = [term.source_of(field) for field in term.driven_fields(run.problem.fields)]
+        assert term.location is not None
+        pinned = term.location.coordinates
+        slower = tuple(n // 2 if axis in pinned else n for axis, n in enumerate(noise.modes))
+        share = 1 - series.resize(variances, slower).sum(axes) / variances.sum(axes)
+        if (share[..., sources] > _MOST_FAST_SHARE).any():
+            warn(
+                "The noise is too rough in space to have a value at a point or on a wall: what "
+                "enters there still grows with the number of modes. Give `noise: scalar`, a "
+                "spectrum that falls faster, or more modes if it is smooth on a small scale."
+            )
+            return

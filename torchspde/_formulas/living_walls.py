@@ -1,0 +1,291 @@
+"""Walls whose data read the fields or the noise, as terms with a delta at the wall.
+
+The modes meet such a wall's condition with zero data. A flux g then adds −g·δ to its field's
+equation. A slope adds what each second derivative across the wall has lost: if the outward slope
+exceeds that of the modes by d, the true u_xx is that of the modes plus d·δ.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from .._bases.domain import Domain
+from .._core.errors import InputError
+from .._operators.derivatives import AXES, COORDINATES
+from .calculus import ChainRule, partial_derivative
+from .flux_walls import order_across
+from .functions import uniform_names
+from .linear_share import linear_share, on_operand, written_out
+from .linearity import nonlinear_term, terms_in, total
+from .scope import Scope
+from .spelling import spell
+from .tree import (
+    ZERO,
+    Add,
+    At,
+    Delta,
+    Derivative,
+    Divide,
+    Field,
+    Integral,
+    Multiply,
+    Name,
+    Negate,
+    Node,
+    Number,
+    Subtract,
+    Where,
+    contains,
+    substituted,
+)
+from .whole_terms import whole_terms
+
+
+class WallPlace(NamedTuple):
+    """One wall of one field. `side` is 0 where the axis starts."""
+
+    field: int
+    axis: int
+    side: int
+
+
+class LivingWall(NamedTuple):
+    """The formulas of a wall that errors call `label`.
+
+    Attributes:
+        flux: What leaves through it, if that is given.
+        datum: The d of r·u + ∂u/∂n = d, if that is given.
+        robin: The r.
+        holds_value: Whether r is so large that the wall stands for the value d/r.
+    """
+
+    label: str
+    flux: Node | None = None
+    datum: Node | None = None
+    robin: Node = ZERO
+    holds_value: bool = False
+
+
+class TermsWithWalls(NamedTuple):
+    """For each field, what joins its `linear` part and its `noise`, and its whole `drift`."""
+
+    linear: list[Node]
+    drift: list[Node]
+    noise: list[Node]
+
+
+def _delta_at(place: WallPlace, domain: Domain) -> Node:
+    return Delta(Subtract(Name(COORDINATES[place.axis]), _position(place, domain)))
+
+
+def _position(place: WallPlace, domain: Domain) -> Node:
+    extent = domain.extents[place.axis]
+    return Number(float(extent.high if place.side else extent.low))
+
+
+class _MissingSlope:
+    """Gives what a formula lacks at one wall, since the modes do not have that wall's slope."""
+
+    def __init__(self, place: WallPlace, wall: LivingWall, scope: Scope, domain: Domain) -> None:
+        assert wall.datum is not None
+        self._wall = wall
+        self._datum = wall.datum
+        self._field = Field(scope.fields[place.field])
+        self._word = AXES[place.axis]
+        self._slope = Derivative(self._field, self._word)
+        self._outward = Number(1.0 if place.side else -1.0)
+        self._delta = _delta_at(place, domain)
+        self._on_wall = (_position(place, domain),)
+        self._uniform = uniform_names(scope.values)
+        self._expand = ChainRule(
+            wall.label, domain.coordinates, scope.tables, scope.is_complex, True
+        )
+
+    def of_equation(self, tree: Node, is_closed: bool, is_exact: bool) -> Node:
+        """That of a field's terms.
+
+        Args:
+            tree: The terms.
+            is_closed: Whether the field's flux is given here, so that no whole term adds to it.
+            is_exact: Whether they are integrated exactly, however stiff they are.
+        """
+        if not is_closed:
+            return self._of(tree, is_exact)
+        missing = []
+        for outer, inner in whole_terms(tree, self._uniform, (*AXES, "lap"), of_fields=True):
+            own = self._of(inner, is_exact)
+            missing.append(own if outer is None else on_operand(Derivative(inner, outer), own))
+        return total(missing)
+
+    def _with_true_slope(self, tree: Node, datum: Node) -> Node:
+        slope = self._outward * (datum - self._wall.robin * self._field)
+        return substituted(tree, {self._slope: slope}, into_inputs=False)
+
+    def _through_wall(self, flux: Node, word: str) -> Node:
+        """What the slope adds to the wall's term, when word(flux) is integrated by parts."""
+        if word not in ("lap", self._word) or contains(Delta, flux):
+            return ZERO
+        flux = self._expand(flux)
+        if word == "lap":
+            return partial_derivative(flux, self._field) * self._datum
+        diffusivity = partial_derivative(flux, self._slope)
+        if partial_derivative(diffusivity, self._slope) == ZERO:
+            return diffusivity * self._datum
+        change = self._with_true_slope(flux, self._datum) - self._with_true_slope(flux, ZERO)
+        return self._outward * change
+
+    def _of(self, node: Node, is_exact: bool) -> Node:
+        if self._field.name not in node.names:
+            return ZERO
+        missing = [self._of(operand, is_exact) for operand in node.operands]
+        match node:
+            case Derivative(inner, word) if word != "invlap":
+                return on_operand(node, missing[0]) + self._delta * self._through_wall(inner, word)
+            case At(inner, self._on_wall) if self._wall.holds_value and is_exact:
+                # This reads just what has entered the field, so that a bath keeps the total.
+                if missing[0] == ZERO:
+                    return on_operand(node, self._with_true_slope(inner, self._datum)) - node
+        if all(each == ZERO for each in missing):
+            return ZERO
+        match node:
+            case Add():
+                return missing[0] + missing[1]
+            case Subtract():
+                return missing[0] - missing[1]
+            case Negate() | Integral():
+                return on_operand(node, missing[0])
+            case Multiply(left, right) if ZERO in missing:
+                return missing[0] * right + left * missing[1]
+            case Divide(_, right) if missing[1] == ZERO:
+                return missing[0] / right
+            case Where(test, _, _) if missing[0] == ZERO:
+                return Where(test, missing[1], missing[2])
+        raise InputError(
+            f"{self._wall.label} reads the fields or the noise, and beside such a wall a second "
+            f"derivative of {self._field.name} may only be a factor of a term. That is not so in "
+            f"{spell(node)}. Give the wall a slope that reads neither, or rewrite the term."
+        )
+
+
+class LivingWalls:
+    """The terms that some living `walls` add to an equation on a box.
+
+    Args:
+        walls: Each of them, by its place.
+        scope: The fields and the parameters.
+        domain: The box, with every field's conditions.
+        noises: The names of the noises.
+    """
+
+    def __init__(
+        self,
+        walls: Mapping[WallPlace, LivingWall],
+        scope: Scope,
+        domain: Domain,
+        noises: Collection[str],
+    ) -> None:
+        self._walls = walls
+        self._scope = scope
+        self._domain = domain
+        self._fields = list(scope.fields)
+        self._noises = noises
+
+    def _is_contact_angle(self, place: WallPlace, linear: Sequence[Node], drift: Node) -> bool:
+        wall = self._walls[place]
+        if wall.flux is not None or wall.robin != ZERO:
+            return False
+        words = [AXES[place.axis]]
+        own = self._written_out(linear, place.field)
+        if order_across(own, [self._fields[place.field]], words) < 4:
+            return False
+        uniform = uniform_names(self._scope.values)
+        terms = whole_terms(drift, uniform, ["lap", *words], of_fields=True)
+        wholes = [Derivative(inner, outer) for outer, inner in terms if outer]
+        return any(order_across(whole, self._fields, words) > 1 for whole in wholes)
+
+    def contact_angles(self, linear: Sequence[Node], drift: Sequence[Node]) -> list[WallPlace]:
+        """The slopes that nothing crosses, by the rule that `closed_walls` has for given ones."""
+        return [
+            place
+            for place in self._walls
+            if self._is_contact_angle(place, linear, drift[place.field])
+        ]
+
+    def _written_out(self, linear: Sequence[Node], field: int) -> Node:
+        return written_out(linear[field], self._fields[field], self._fields)
+
+    def _require_fourth_order(self, linear: Sequence[Node], drift: Sequence[Node]) -> None:
+        for place, wall in self._walls.items():
+            if wall.flux is None or wall.datum is None:
+                continue
+            terms = self._written_out(linear, place.field) + drift[place.field]
+            if order_across(terms, self._fields, [AXES[place.axis]]) < 3:
+                raise InputError(
+                    f"{wall.label} has the keys slope and flux, and only an equation of the fourth "
+                    "order takes both. Give one of value, slope, robin and flux."
+                )
+
+    def _added(self, field: int, exact: Sequence[Node], moved: Node, drift: Node) -> Node:
+        """All that the walls add to one field, whose linear terms are `exact` and `moved`."""
+        added = []
+        for place, wall in self._walls.items():
+            if place.field == field and wall.flux is not None:
+                added.append(-wall.flux * _delta_at(place, self._domain))
+            if wall.datum is None:
+                continue
+            missing = _MissingSlope(place, wall, self._scope, self._domain)
+            is_closed = self._domain.condition_at(field * self._scope.parts, *place[1:]).is_flux
+            linear = moved
+            if place.field == field or self._fields[place.field] in exact[field].names:
+                linear += self._written_out(exact, field)
+            added.append(missing.of_equation(linear, is_closed, self._has_matrix))
+            added.append(missing.of_equation(drift, is_closed, is_exact=False))
+        return total(added)
+
+    @property
+    def _has_matrix(self) -> bool:
+        """Whether linear terms go to a dense matrix, which is cheap only on a line."""
+        return self._domain.coordinates == 1
+
+    def _without_noise(self, node: Node) -> Node:
+        """The terms that have no noise, of a formula that is affine in it."""
+        if not node.reads(self._noises):
+            return node
+        if isinstance(node, Add | Subtract):
+            left, right = map(self._without_noise, node.operands)
+            return left + right if isinstance(node, Add) else left - right
+        parts = [self._without_noise(part) for part in node.operands]
+        pairs = zip(parts, node.operands, strict=True)
+        is_gone = isinstance(node, Name) or any(a == ZERO and a != b for a, b in pairs)
+        return ZERO if is_gone else node.with_operands(parts)
+
+    def _noise_in(self, tree: Node) -> Node:
+        noise = total([terms_in(tree, name) for name in self._noises])
+        term = nonlinear_term(noise, self._noises)
+        if term is not None:
+            raise InputError(
+                f"problem.boundary is not linear in the noise, because of {spell(term)}. Write dW "
+                "as a factor of a term, as in {flux: u + 0.5*dW}."
+            )
+        return noise
+
+    def terms(self, linear: Sequence[Node], drift: Sequence[Node]) -> TermsWithWalls:
+        """The terms of an equation that has this `linear` part and this `drift`, with the walls'.
+
+        On a line, linear terms that sit on a wall are integrated exactly. The drift's own point
+        terms then join them, so that what one field loses another gains in the same step.
+        """
+        self._require_fourth_order(linear, drift)
+        result = TermsWithWalls([], [], [])
+        for field, tree in enumerate(drift):
+            moved, rest = ZERO, tree
+            if self._has_matrix:
+                moved, rest = linear_share(tree, self._fields, needs_point=True)
+            added = self._added(field, linear, moved, rest)
+            result.noise.append(self._noise_in(added))
+            added = self._without_noise(added)
+            if self._has_matrix:
+                exact, added = linear_share(added, self._fields)
+                moved += exact
+            result.linear.append(moved)
+            result.drift.append(rest + added)
+        return result
