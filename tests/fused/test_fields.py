@@ -105,7 +105,7 @@ def random_case(seed):
     }
     if draw.random() < 0.3:
         options["noise_modes"] = [draw.randint(1, 5) for _ in walls]
-    if dimensions > 1 and draw.random() < 0.3:
+    if draw.random() < 0.3:
         options["quadrature"] = "collocation"
     return problem, pick(SCHEMES), list(parameters.values()), options
 
@@ -139,6 +139,14 @@ def test_paths_that_stop():
     assert_equal(problem, **options)
     stop_times = ts.solve(problem, compile=True, **options).stop_times
     assert 0 < stop_times.min() < stop_times.max()
+
+
+def test_a_function_that_stops_paths():
+    def stop(u):
+        return u.flatten(1).abs().max(-1).values > 2.3
+
+    problem = in_a_plane(drift="4*u", diffusion=2, noise="scalar")
+    assert_equal(problem, modes=(12, 9), steps=24, paths=3, stop=stop)
 
 
 def test_a_wall_that_moves():

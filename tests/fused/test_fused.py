@@ -189,6 +189,8 @@ FUNCTIONS = [
     lambda u: (
         WEIGHT * u.mean(-1, keepdim=True) - u.amax(-1, keepdim=True) + u.std(-1, keepdim=True)
     ),
+    lambda u: WEIGHT * u.max(-1, keepdim=True).values - (u * u).min(1).values[:, None],
+    lambda u: WEIGHT * u.clamp(max=0).max(-1).values[:, None] + u.argmin(-1, keepdim=True) / 9,
     lambda u: u / (WEIGHT + u.norm(dim=-1, keepdim=True)),
     lambda u: WEIGHT * torch.trapezoid(u, dx=0.1)[..., None] + functional.pad(u.diff(), (0, 1)),
     lambda u: (

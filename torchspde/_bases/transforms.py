@@ -33,13 +33,17 @@ class SeriesMap:
 
     def __init__(self, series: AxisSeries, place: Placement) -> None:
         self.series = series
-        self.apply: AxisMap
+        self._place = place
+
+    @functools.cached_property
+    def apply(self) -> AxisMap:
+        """The transform in PyTorch. A fused run never asks for it, and so needs no matrix."""
+        series = self.series
         if prefers_dense(series.basis, series.modes, series.grid):
-            self.apply = Dense(place(series.matrix))
-        elif series.analysis:
-            self.apply = fourier.FourierAnalysis(series, place)
-        else:
-            self.apply = fourier.FourierSynthesis(series, place)
+            return Dense(self._place(series.matrix))
+        if series.analysis:
+            return fourier.FourierAnalysis(series, self._place)
+        return fourier.FourierSynthesis(series, self._place)
 
     def __call__(self, x: Tensor, axis: int) -> Tensor:
         result = delegate().series(x, self.series, axis)

@@ -18,7 +18,7 @@ from .._fused.expression import Untraceable
 from .._fused.lines import NativeLines
 from .._fused.tracing import READS_MEMORY
 from .._native import machine
-from .._runs import footprint, timing
+from .._runs import footprint, lanes, timing
 from .._runs.settings import Settings
 from .base import Engine, Work, equal_batches
 from .compiled import CompiledEngine
@@ -29,6 +29,8 @@ from .fused import FusedEngine, why_unavailable
 _LEAST_FUSED_SECONDS = 0.02
 _FEWEST_FUSED_STEPS = 8
 _FEWEST_FUSED_NUMBERS = 2**14
+# A step on fields takes about so many times as long to compile.
+_FIELDS_OVER_PATHS = 4
 # An eager run that is shorter than this does not repay compiling its transforms.
 _LEAST_LINES_SECONDS = 0.003
 # An eager run that is longer than this is told why it was not fused.
@@ -83,9 +85,12 @@ def _wants_fusing(work: Work, eager_seconds: float) -> bool:
     run = work.run
     if run.place.device.type != "cpu" or not _may_compile(run):
         return False
+    if run.compile is True:
+        return True
+    cost = _FIELDS_OVER_PATHS if lanes.prefers_fields(run, work.paths) else 1
     numbers = run.steps * work.paths * run.size
-    has_many_numbers = run.steps >= _FEWEST_FUSED_STEPS and numbers >= _FEWEST_FUSED_NUMBERS
-    return run.compile is True or has_many_numbers or eager_seconds > _LEAST_FUSED_SECONDS
+    has_many_numbers = run.steps >= _FEWEST_FUSED_STEPS and numbers >= cost * _FEWEST_FUSED_NUMBERS
+    return has_many_numbers or eager_seconds > _LEAST_FUSED_SECONDS
 
 
 def _fused_engine(work: Work) -> FusedEngine:

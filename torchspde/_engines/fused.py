@@ -132,8 +132,8 @@ class FusedEngine(Engine):
                 return self._trace(differentiated=False)
         run = self.work.run
         differentiated = differentiated and torch.is_grad_enabled()
-        y = self.work.start.detach().repeat(PATHS, 1).requires_grad_(differentiated)
-        noise = y.new_zeros(PATHS, self._noise_size)
+        y = self.work.start.detach().expand(PATHS, -1).requires_grad_(differentiated)
+        noise = y.new_zeros(1).expand(PATHS, self._noise_size)
         noise.requires_grad_(differentiated and self.noise_source.needs_gradients)
         return Tape(self._step, (run.place(run.t_start), y, noise), self._rows_of_constants)
 

@@ -19,6 +19,13 @@ from .operations import ELEMENTWISE, FILLS
 _FEW_NUMBERS = 2**14
 
 
+def stand_in(tensor: Tensor) -> Tensor:
+    """A new contiguous tensor with the shape and type of this one."""
+    if tensor.numel() > _FEW_NUMBERS:
+        return tensor.new_empty(tensor.shape)
+    return tensor.detach().clone(memory_format=torch.contiguous_format)
+
+
 def _corner(argument: object) -> object:
     """An argument with each of its tensors cut down to one number."""
     if isinstance(argument, list):

@@ -20,9 +20,10 @@ from .._bases.delegation import Delegate, delegating
 from .._core import torch_internals
 from .._core.tensors import tensors_in
 from .._core.types import Shape
+from .composites import COMPOSITES
 from .expression import PATHS, Untraceable
 from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, SIMPLE_POWERS, VIEWS
-from .outlines import result_of
+from .outlines import result_of, stand_in
 from .path_rows import RowsUnderDerivatives, axis_of_paths
 
 READS_MEMORY = "it reads a tensor's memory directly"
@@ -146,9 +147,9 @@ class Tape(torch_internals.OperatorMode, Delegate):
         # The tensors are held, so that no other can take their id.
         self._known: dict[int, tuple[Tensor, int, Constant]] = {}
         self._made: list[weakref.ref[Traced]] = []
-        self.arguments = tuple(map(_layout, arguments))
         self.state_is_live, self.noise_is_live = (a.requires_grad for a in arguments[1:])
-        traced = [self._wrap(a.detach().clone(), a.requires_grad) for a in arguments]
+        traced = [self._wrap(stand_in(a), a.requires_grad) for a in arguments]
+        self.arguments = tuple(map(_layout, traced))
         rows = RowsUnderDerivatives(paths, Traced) if paths > PATHS else contextlib.nullcontext()
         with self.watching(), delegating(self), rows:
             result = step(*traced)
@@ -266,6 +267,9 @@ class Tape(torch_internals.OperatorMode, Delegate):
             return operator(*_plain(arguments), **options)
         if name == "_local_scalar_dense":
             raise Untraceable("it takes a Python number from a tensor, as `if` and math.sin do")
+        if name in COMPOSITES and not options:
+            with self.watching():
+                return COMPOSITES[name](*arguments)
         if name not in _KNOWN or "out" in options or (in_place and name in VIEWS):
             raise Untraceable(f"it calls {whole}" + " with out=" * ("out" in options))
         if in_place and not isinstance(arguments[0], Traced):

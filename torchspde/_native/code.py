@@ -34,6 +34,12 @@ class Type(NamedTuple):
     def is_real(self) -> bool:
         return self.element in ("double", "float")
 
+    @property
+    def suffix(self) -> str:
+        """How the names of LLVM's own functions spell it."""
+        short = {"double": "f64", "float": "f32"}.get(self.element, self.element)
+        return f"v{self.lanes}{short}" if self.lanes else short
+
     def of(self, element: str) -> "Type":
         return Type(element, self.lanes)
 
@@ -108,9 +114,7 @@ class Value:
         return self.code.shuffle(first, first, [0] * lanes)
 
     def intrinsic(self, name: str, *others: "Value") -> "Value":
-        short = {"double": "f64", "float": "f32"}.get(self.type.element, self.type.element)
-        suffix = f"v{self.type.lanes}{short}" if self.type.lanes else short
-        return self.code.call(f"llvm.{name}.{suffix}", self, *others, result=self.type)
+        return self.code.call(f"llvm.{name}.{self.type.suffix}", self, *others, result=self.type)
 
 
 class Pointer:
@@ -129,6 +133,12 @@ class Pointer:
 
     def __setitem__(self, index: Value | int, value: Value | float) -> None:
         self.code.write(f"store {self.code.value(value, self.item)}, {self + index}, align 4")
+
+    def read_lanes(self, lanes: Value, others: Value) -> Value:
+        """The vector here, with `others` outside these lanes. Only their memory is touched."""
+        name = f"llvm.masked.load.{others.type.suffix}.p0"
+        alignment = self.code.value(4, WORD)
+        return self.code.call(name, self, alignment, lanes, others, result=others.type)
 
     def to(self, item: Type) -> "Pointer":
         return Pointer(self.code, self.name, item)

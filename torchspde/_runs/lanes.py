@@ -10,7 +10,7 @@ from .settings import Settings
 _ENOUGH_PATHS = 4
 _MOST_NUMBERS = {1: 1024, 2: 256, 3: 512}
 # A field with fewer numbers leaves too many lanes idle.
-_FEWEST_NUMBERS = 32
+_FEWEST_NUMBERS = 16
 # Compiling for lanes across paths takes time in proportion to the step's widest tensor.
 _MOST_WIDTH = 2**21
 # A larger tile of paths falls out of the cache, and is then no faster than PyTorch's operators.

@@ -1,6 +1,9 @@
 """The compiled functions that move a block's numbers or multiply its lines by a matrix."""
 
 from collections.abc import Callable
+from typing import Annotated
+
+import numpy as np
 
 from ..._native.code import INDEX, WORD, Array, Function, Pointer, Type, Value, transposed
 from ..._native.machine import Library, once
@@ -34,16 +37,39 @@ def space_out(vector: Type) -> Function:
 
 
 def gather(vector: Type) -> Function:
-    """Picks `count` numbers out of x. A negative place gives 0."""
+    """Makes `count` vectors, each from so many `pieces` of x. Lanes that no piece fills are 0.
+
+    A piece is two words: the number in x that its first lane would get, and a bit for each lane
+    that it fills. Neighbouring numbers mostly move together, so a few pieces make a vector.
+    """
+    sizes = dict.fromkeys(("count", "pieces"), INDEX)
     numbers = Array(Type(vector.element))
-    f = Function("kernel", out=numbers, x=numbers, places=Array(WORD), count=INDEX)
+    f = Function("kernel", out=Array(vector), x=numbers, words=Array(WORD), **sizes)
     with f.loop(f.count) as i:
-        place = f.places[i].cast("sext", "i64")
-        with f.when(place.compare("sge", 0)):
-            f.out[i] = f.x[place]
-        with f.when(place.compare("slt", 0)):
-            f.out[i] = 0.0
+        result = f.variable(f.value(0.0, vector))
+        with f.loop(f.pieces) as number:
+            piece = f.words + (i * f.pieces + number) * 2
+            bits = piece[1].cast("trunc", f"i{vector.lanes}")
+            lanes = f.emit(f"bitcast {bits} to {vector.of('i1')}", vector.of("i1"))
+            result[0] = (f.x + piece[0].cast("sext", "i64")).read_lanes(lanes, result[0])
+        f.out[i] = result[0]
     return f
+
+
+def pieces_for(
+    places: Annotated[np.ndarray, "vectors lanes"],
+) -> Annotated[np.ndarray, "vectors pieces 2"]:
+    """The words with which `gather` reads these places. A negative place gives 0."""
+    lanes = np.arange(places.shape[1])
+    starts = places - lanes
+    is_left = places >= 0
+    pieces = []
+    while is_left.any() or not pieces:
+        start = np.take_along_axis(starts, is_left.argmax(1)[:, None], 1)
+        is_filled = is_left & (starts == start)
+        pieces.append(np.stack([start[:, 0], is_filled @ 2**lanes], 1))
+        is_left &= ~is_filled
+    return np.stack(pieces, 1)
 
 
 def sum_rows(vector: Type) -> Function:

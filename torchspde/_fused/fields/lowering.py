@@ -234,10 +234,10 @@ class _SweepWriter:
             kernels.call(kernels.space_out, out, x, layout.planes, layout.plane_stride)
         return 4.0 * operand.layout.length
 
-    def _table_at(self, table: np.ndarray, layout: TileLayout, tile: _Tile) -> Pointer:
-        """A tile's part of a table that has an entry for each lane of a block."""
+    def _table_at(self, table: np.ndarray, width: int, layout: TileLayout, tile: _Tile) -> Pointer:
+        """A tile's part of a table that has `width` words for each of a block's vectors."""
         vectors = tile.plane * layout.plane_stride + tile.group * layout.group_stride
-        return self.function.table(table, WORD) + vectors * layout.lanes
+        return self.function.table(table, WORD) + vectors * width
 
     def _gather(self, placed: Placed, tile: _Tile) -> float:
         (operand,) = placed.operands
@@ -246,10 +246,12 @@ class _SweepWriter:
         places = np.full(layout.vectors * layout.lanes, NOWHERE)
         found = np.where(wanted == NOWHERE, NOWHERE, operand.layout.positions().ravel()[wanted])
         layout.pack(torch.from_numpy(found), torch.from_numpy(places))
-        count = layout.length * layout.lanes
-        table = self._table_at(places, layout, tile)
-        kernels.call(kernels.gather, self._at(placed, *tile), self._array(operand), table, count)
-        return 1.5 * count
+        pieces = kernels.pieces_for(places.reshape(-1, layout.lanes))
+        words = self._table_at(pieces, pieces[0].size, layout, tile)
+        count = pieces.shape[1]
+        out = self._at(placed, *tile)
+        kernels.call(kernels.gather, out, self._array(operand), words, layout.length, count)
+        return 3.0 * count * layout.length
 
     def _scatter(self, placed: Placed, tile: _Tile) -> float:
         (operand,) = placed.operands
@@ -259,7 +261,7 @@ class _SweepWriter:
         terms = operand.layout.positions().ravel()[wanted != NOWHERE]
         places = self.function.table(terms[np.argsort(targets, kind="stable")], WORD)
         counts = np.bincount(targets, minlength=layout.vectors * layout.lanes)
-        starts = self._table_at(np.cumsum(np.r_[0, counts]), layout, tile)
+        starts = self._table_at(np.cumsum(np.r_[0, counts]), layout.lanes, layout, tile)
         count = layout.length * layout.lanes
         out = self._at(placed, *tile)
         kernels.call(kernels.sum_rows, out, self._array(operand), places, starts, count)

@@ -70,16 +70,12 @@ class _LazyVariable(NamedTuple):
     places: Lattice
 
 
-def _refuse_mirrored(*arguments: object) -> Lazy:
-    raise Untraceable("it steps on the grid")
-
-
 class _LazyReplay(Replay[Lazy]):
     def __init__(self, tape: Tape, step: FieldStep, rank: int) -> None:
         transforms: dict[str, Callable[..., Lazy]] = {
             "series": functools.partial(Lazy.series, rank=rank),
             "product": functools.partial(Lazy.product, rank=rank),
-            "mirrored": _refuse_mirrored,
+            "mirrored": lambda x, matrix: x.product(-1, matrix, rank=1),
         }
         super().__init__(tape, transforms)
         self._graph = step.graph
