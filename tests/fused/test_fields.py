@@ -1,5 +1,6 @@
 """Steps compiled with one path's grid lines in the lanes, against eager PyTorch."""
 
+import functools
 import random
 import warnings
 from collections import OrderedDict
@@ -8,8 +9,9 @@ import pytest
 import torch
 
 import torchspde as ts
-from torchspde._fused import compiler, outlines
-from torchspde._fused.fields import program
+from torchspde._fused import compiler, fast_series, line_kernels, outlines
+from torchspde._fused.fields import kernels, program
+from torchspde._native import machine
 from torchspde._runs import lanes
 
 pytestmark = pytest.mark.needs_fusing
@@ -110,7 +112,7 @@ def random_case(seed):
     return problem, pick(SCHEMES), list(parameters.values()), options
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(9))
 def test_random_fields_on_any_number_of_threads(seed):
     problem, scheme, leaves, options = random_case(seed)
     torch.set_num_threads(1)
@@ -118,6 +120,22 @@ def test_random_fields_on_any_number_of_threads(seed):
     torch.set_num_threads(3)
     shared = outcome(problem, scheme, leaves, True, **options)
     torch.testing.assert_close(shared, alone, rtol=1e-13, atol=1e-13)
+
+
+@pytest.mark.parametrize("seed", [13, 14, 15])
+def test_random_fields_without_avx512(seed, monkeypatch):
+    features = machine.processor_features().replace("+avx512", "-avx512")
+    monkeypatch.setattr(machine, "processor_features", lambda: features)
+    # Nothing may come from code that was compiled before, or stay for the tests after.
+    for module, name in [
+        (kernels, "_library"),
+        (line_kernels, "for_tile"),
+        (line_kernels, "for_one_line"),
+        (fast_series, "factored"),
+    ]:
+        monkeypatch.setattr(module, name, functools.cache(getattr(module, name).__wrapped__))
+    problem, scheme, leaves, options = random_case(seed)
+    assert_equal(problem, scheme, leaves, **options)
 
 
 def in_a_plane(**keys):

@@ -24,7 +24,7 @@ from .field_lift import Amplitudes, Reader, Sampler
 from .grids import EXACT, PointArray, Points
 from .mode_transforms import NO_DERIVATIVE, ModeTransforms
 from .profiles import Profiles, profiles_of
-from .transforms import Transform, added, side_by_side
+from .transforms import Transform, added, map_along, side_by_side
 
 Item = TypeVar("Item")
 # By a wall's own dimension, the least number of modes whose grid its data are read on.
@@ -101,7 +101,7 @@ class BoxLift:
             own = amplitudes.split(self.sizes, -1)[part].unflatten(-1, shape).movedim(-count, -1)
             values = (own[..., None] * across).sum(-2).movedim(-1, axis - count)
             for dim, apply in zip(along_dims, along_maps, strict=False):
-                values = apply(values, dim)
+                values = map_along(apply, values, dim)
             return values.flatten(-count)
 
         return spread

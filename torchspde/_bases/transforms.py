@@ -50,6 +50,12 @@ class SeriesMap:
         return self.apply(x, axis) if result is None else result
 
 
+def map_along(apply: AxisMap, x: Tensor, axis: int) -> Tensor:
+    """A map along one of the domain's axes, which an engine may take over if it is a matrix."""
+    result = delegate().product(x, apply.matrix, axis) if type(apply) is Dense else None
+    return apply(x, axis) if result is None else result
+
+
 class Transform:
     """One map for each axis, on tensors whose last dimension is (fields, *shape) flattened.
 
@@ -76,17 +82,12 @@ class Transform:
         if self.scale is not None:
             x = x * self.scale
         if self._is_line and x.shape[-1] == self.shape[0]:
-            return self._along(x, -1)
+            return map_along(self.maps[0], x, -1)
         fields = x.shape[-1] // math.prod(self.shape)
         x = x.unflatten(-1, (fields, *self.shape))
         for axis in self._axes:
-            x = self._along(x, axis)
+            x = map_along(self.maps[axis], x, axis)
         return x.flatten(-len(self.shape) - 1)
-
-    def _along(self, x: Tensor, axis: int) -> Tensor:
-        apply = self.maps[axis]
-        result = delegate().product(x, apply.matrix, axis) if type(apply) is Dense else None
-        return apply(x, axis) if result is None else result
 
 
 class Diagonal:

@@ -13,8 +13,9 @@ _MOST_NUMBERS = {1: 1024, 2: 256, 3: 512}
 _FEWEST_NUMBERS = 16
 # Compiling for lanes across paths takes time in proportion to the step's widest tensor.
 _MOST_WIDTH = 2**21
-# A larger tile of paths falls out of the cache, and is then no faster than PyTorch's operators.
-_MOST_WIDTH_UNASKED = 2**15
+# Past this width for each path in it, a tile is no faster than PyTorch's operators.
+_MOST_WIDTH_EACH = 2**12
+_TILE_PATHS = 8
 
 
 def prefers_fields(run: Settings, paths: int) -> bool:
@@ -32,7 +33,9 @@ def choices(run: Settings, paths: int) -> list[Lanes]:
     """The layouts to try, with the best first. Lanes across paths can take more kinds of step."""
     fields = FieldSizes(run.modes, run.noise_modes)
     is_field = prefers_fields(run, paths)
-    most_width = _MOST_WIDTH_UNASKED if is_field and run.compile == "auto" else _MOST_WIDTH
+    most_width = _MOST_WIDTH
+    if is_field and run.compile == "auto":
+        most_width = _MOST_WIDTH_EACH * min(paths, _TILE_PATHS)
     fits = memory.fits(footprint.fused_bytes(run), run.place.device)
     if footprint.width(run) > most_width or not fits:
         return [fields]
