@@ -15,3 +15,5 @@ regularity: null
 domain: null
 complex: null
 correlation: null
+define: null
+functions: null

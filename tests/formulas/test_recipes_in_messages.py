@@ -15,22 +15,18 @@ def after_a_step(**keys):
 
 
 @pytest.mark.parametrize(
-    ("typed", "recipe", "gain"),
-    [
-        ("clip(u, 0, 1)", "min(max(u, a), b)", 1.5),
-        ("mean(u)", "integral(u)/integral(1)", 3),
-    ],
+    ("typed", "word", "gain"), [("clamp(u, 1, 1.5)", "clip", 1.5), ("average(u)", "mean", 3)]
 )
-def test_a_function_that_formulas_lack(typed, recipe, gain):
-    with pytest.raises(ts.InputError, match=re.escape(recipe)):
+def test_another_name_for_a_function(typed, word, gain):
+    with pytest.raises(ts.InputError, match=f"Write {word}"):
         ts.equation(drift=typed)
-    solution = after_a_step(drift=recipe, initial=3, parameters={"a": 1, "b": 1.5, "w": 0.1})
+    solution = after_a_step(drift=word + typed[typed.index("(") :], initial=3)
     assert solution.coefficients[0, -1, 0].item() / math.sqrt(2) == pytest.approx(3 + gain)
 
 
 def test_a_convolution():
-    with pytest.raises(ts.InputError, match=re.escape("exp(w^2*lap/2)")):
-        ts.equation(drift="conv(exp(-x^2), u)")
+    with pytest.raises(ts.InputError, match=re.escape("Write conv.")):
+        ts.equation(drift="convolve(exp(-x^2), u)")
     solution = after_a_step(linear="exp(w^2*lap/2)", initial="cos(pi*x)", parameters={"w": 0.2})
     rate = math.exp(-((0.2 * math.pi) ** 2) / 2)
     assert solution.values([0.0])[0, -1, 0].item() == pytest.approx(math.exp(rate))

@@ -14,7 +14,7 @@ from .._runs.settings import Settings
 from .._schemes.base import Stepper
 from .error_estimate import ErrorEstimate
 from .error_model import ErrorModel
-from .reruns import MOST_ROWS, path_counts, rerun_seconds
+from .reruns import MOST_ROWS, SAMPLED_MEDIA, path_counts, rerun_seconds
 
 # The share of a run's modelled time for its estimate. The model may be off by half.
 _TIME_SHARE = 0.15
@@ -53,7 +53,9 @@ def _rows(problem: SPDE, initial: object) -> int:
     """For how many paths the problem has values, if `initial` replaces its initial value."""
     start = problem.initial if initial is None else as_initial(initial)
     tensors = [*path_values.in_terms(problem), *path_values.in_initial(start, problem)]
-    return len(tensors[0].rows) if tensors else 1
+    if tensors:
+        return len(tensors[0].rows)
+    return SAMPLED_MEDIA if path_values.media_of(problem) else 1
 
 
 @isolated

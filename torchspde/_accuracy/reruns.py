@@ -24,6 +24,8 @@ from .norms import Final, rms
 UNFIT = (ValueError, RuntimeError, LookupError, ArithmeticError, TypeError, AssertionError)
 # Of more rows of per-path values than this, an estimate takes a sample.
 MOST_ROWS = 1024
+# How many paths stand for all, where each has a random medium and so an equation of its own.
+SAMPLED_MEDIA = 16
 # Each rerun has a shape of its own, and only a long one repays compiling for it.
 _FUSING_SECONDS = 0.06
 _COMPILE_FROM_SECONDS = 60.0
@@ -73,6 +75,7 @@ def in_turns(run: Settings, count: int, first: int = 0) -> tuple[Settings, int]:
 
     Every row has as many paths. Without such values there is one row.
     """
+    run = run.with_kept_media()
     if not run.has_rows:
         return run.with_paths(range(first, first + count)), 1
     rows = np.arange(len(run.paths))

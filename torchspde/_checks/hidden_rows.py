@@ -19,7 +19,8 @@ def with_first_values(run: Settings) -> Settings:
     """The run in which every path has the first one's values, as far as those can be cut out."""
     if not run.step_has_rows or run.hidden_rows:
         return run
-    return dataclasses.replace(run.subset([0]), paths=run.paths, numbers=run.numbers)
+    first = run.subset([0]).with_kept_media()
+    return dataclasses.replace(first, paths=run.paths, numbers=run.numbers)
 
 
 def try_step(trial: Trial) -> None:

@@ -35,12 +35,15 @@ def in_place_of_arguments(function: UserFunction) -> UserFunction | None:
     return converted
 
 
+def inputs_of(network: nn.Module) -> int | None:
+    """The n of a network whose layers lead from n numbers to one. Any other has None."""
+    layers = [layer for layer in submodules_of(network) if isinstance(layer, nn.Linear)]
+    return layers[0].in_features if layers and layers[-1].out_features == 1 else None
+
+
 def point_by_point(function: UserFunction) -> UserFunction | None:
     """A network from one number to one number as a function of grid values, or else None."""
     network = getattr(function, "module", function)
-    if not isinstance(network, nn.Module):
-        return None
-    layers = [layer for layer in submodules_of(network) if isinstance(layer, nn.Linear)]
-    if not layers or layers[0].in_features != 1 or layers[-1].out_features != 1:
+    if not isinstance(network, nn.Module) or inputs_of(network) != 1:
         return None
     return lambda u: function(u[..., None])[..., 0]

@@ -13,7 +13,7 @@ from .calculus import partial_derivative
 from .evaluation import Evaluation
 from .linearity import nonlinear_term
 from .lowering import Context
-from .parameters import Parameter
+from .parameters import Parameter, is_python, rows_of
 from .spelling import spell
 from .tree import (
     ZERO,
@@ -52,7 +52,8 @@ def facts_from(trees: Sequence[Node], context: Context) -> Facts:
     zero_fields = [tree == ZERO for tree in trees]
     if context.is_complex:
         zero_fields = [is_zero for is_zero in zero_fields for _ in range(2)]
-    slopes = _slopes(trees, context) if is_local else None
+    calls_python = any(is_python(context.parameters.get(name)) for name in names)
+    slopes = _slopes(trees, context) if is_local and not calls_python else None
     present_slopes = None
     if slopes is not None:
         present_slopes = functools.partial(_present_values, slopes, context.parameters)
@@ -65,9 +66,10 @@ def facts_from(trees: Sequence[Node], context: Context) -> Facts:
         has_wick_powers=has_wick_powers,
         degree=max(degrees) if len(degrees) == len(trees) else None,
         zero_fields=tuple(zero_fields),
-        rows=max(map(_rows, context.parameters.values()), default=1),
+        rows=max(map(rows_of, context.parameters.values()), default=1),
         slopes=present_slopes,
         is_proportional=slopes is not None and _has_no_offset(trees, context.fields),
+        calls_python=calls_python,
     )
 
 
@@ -89,10 +91,6 @@ def refuse_division_by_zero(tree: Node, label: str) -> None:
             waiting.append(node.left)
         elif isinstance(node, Add | Subtract | Multiply | Negate):
             waiting.extend(node.operands)
-
-
-def _rows(parameter: Parameter) -> int:
-    return len(parameter) if isinstance(parameter, Tensor) and parameter.dim() == 2 else 1
 
 
 def _slopes(trees: Sequence[Node], context: Context) -> Evaluation | None:

@@ -24,11 +24,13 @@ from .tree import (
     Add,
     Divide,
     Field,
+    FunctionCall,
     Multiply,
     Name,
     Negate,
     Node,
     Subtract,
+    contains,
     times,
     walk,
 )
@@ -109,7 +111,7 @@ class _ByFactors:
 
         named = {name: by_part(cut, value) for name, value in self._named.items()}
         points = [along[some] for along, some in zip(self._points, slab, strict=True)]
-        parts = profile_parts(evaluation, self._separation, self._space, points, named)
+        parts = profile_parts(evaluation, self._separation, self._space.place.setup, points, named)
         return torch.complex(*parts) if len(parts) > 1 else parts[0]
 
     def _of_factor(self, projection: FactorProjection, axes: Axes, tree: Node) -> Factor:
@@ -161,6 +163,8 @@ def _has_factors(trees: Sequence[Node], context: Context, space: Space) -> bool:
     shapes = [(), (1,), (1, 1), (space.paths.count, 1)]
     tables = [value for value in context.parameters.values() if isinstance(value, Table)]
     if any(tensor.shape not in shapes for tensor in tensors) or any(t._rows for t in tables):
+        return False
+    if contains(FunctionCall, *trees):
         return False
     if context.real_fields != space.fields or len(trees) != len(context.fields):
         return False

@@ -11,16 +11,19 @@ from .identities import with_plain_steps
 from .jumps import find_jump
 from .spelling import spell
 from .tree import (
+    IMAGINARY,
     ONE,
     ZERO,
     Add,
     Apply,
     At,
+    BoundVariable,
     Covariance,
     Delta,
     Derivative,
     Divide,
     Field,
+    FunctionCall,
     ImaginaryUnit,
     Integral,
     Multiply,
@@ -30,6 +33,7 @@ from .tree import (
     Number,
     Power,
     Projection,
+    Spectral,
     Subtract,
     Unary,
     Where,
@@ -102,6 +106,9 @@ class Derivation:
                 return _choice(test, d(a), d(b))
             case Apply(name, _) if name not in LOGIC:
                 return self._of_function(node)
+            case FunctionCall(_, arguments):
+                terms = [_chained(node.slope(place), d(a)) for place, a in enumerate(arguments)]
+                return sum(terms, start=ZERO)
         return ZERO
 
     def _of_function(self, node: Apply) -> Node:
@@ -180,6 +187,7 @@ class ChainRule:
         complex_fields: Whether the fields are complex.
         lap_is_laplacian: False where `lap` stands for some other operator, which has no chain
             rule and so acts on a projection.
+        can_invert: Whether the fields' modes are the Laplacian's, so that `invlap` only divides.
     """
 
     def __init__(
@@ -189,11 +197,13 @@ class ChainRule:
         tables: Collection[str],
         complex_fields: bool,
         lap_is_laplacian: bool,
+        can_invert: bool = True,
     ) -> None:
         self._label = label
         self._axes = AXES[:coordinates]
         self._tables = tables
         self._lap_is_laplacian = lap_is_laplacian
+        self._can_invert = can_invert
         self.is_complex = ComplexTest(complex_fields)
         self._known: dict[Node, Node] = {}
         self._derivations: dict[str, Derivation] = {}
@@ -211,10 +221,14 @@ class ChainRule:
             )
         if isinstance(node, Wick):
             return _wick_ordered(self(node.operand))
+        if isinstance(node, Projection) and self.is_complex(node.definition):
+            real = type(node)(apply("re", node.definition), node.operand)
+            imaginary = type(node)(apply("im", node.definition), node.operand)
+            return self(real) + IMAGINARY * self(imaginary)
         if not isinstance(node, Derivative):
             return node.mapped(self)
         operand = self(node.operand)
-        if isinstance(peeled(operand)[1], Field | Projection):
+        if self._is_taken_from_series(node.word, peeled(operand)[1]):
             return in_normal_order(Derivative(operand, node.word))
         if node.word != "invlap":
             operand = with_plain_steps(operand, self.is_complex)
@@ -223,7 +237,14 @@ class ChainRule:
             return self._along(node.word)(operand)
         if node.word == "lap" and self._lap_is_laplacian:
             return self._laplacian(operand, node)
-        return Derivative(Projection(operand), node.word)
+        lap = BoundVariable("lap")
+        return Spectral(lap if node.word == "lap" else ONE / lap, operand)
+
+    def _is_taken_from_series(self, word: str, inner: Node) -> bool:
+        """Whether a derivative of `inner` needs only its coefficients."""
+        if word == "invlap":
+            return isinstance(inner, Spectral) or (isinstance(inner, Field) and self._can_invert)
+        return isinstance(inner, Field | Projection)
 
     def _along(self, word: str) -> Derivation:
         if word not in self._derivations:

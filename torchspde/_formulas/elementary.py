@@ -43,6 +43,10 @@ def _slope_of_erf(a: Node) -> Node:
     return Number(2 / math.sqrt(math.pi)) * apply("exp", -(a**TWO))
 
 
+def _slope_of_sigmoid(a: Node) -> Node:
+    return apply("sigmoid", a) * apply("sigmoid", -a)
+
+
 def _heaviside(a: Tensor) -> Tensor:
     return (1 + a.sign()) / 2
 
@@ -70,6 +74,7 @@ FUNCTIONS = {
     "ln": Elementary(torch.log, lambda a: ONE / a),
     "sqrt": Elementary(roots.sqrt, lambda a: Number(0.5) / apply("sqrt", a)),
     "erf": Elementary(torch.erf, _slope_of_erf),
+    "sigmoid": Elementary(torch.sigmoid, _slope_of_sigmoid, reserves_name=False),
     "abs": Elementary(torch.abs, lambda a: apply("sign", a)),
     "sign": Elementary(torch.sign, _flat, levels=(-1.0, 1.0)),
     "heaviside": Elementary(_heaviside, _flat, reserves_name=False, levels=(0.0, 1.0)),
@@ -84,6 +89,7 @@ RESERVED = tuple(name for name, function in FUNCTIONS.items() if function.reserv
 # For all that a formula may call, other than derivatives, the number of arguments.
 ARGUMENTS = {name: function.arguments for name, function in FUNCTIONS.items()}
 ARGUMENTS |= {"where": 3, "integral": 1, "wick": 1}
+ARGUMENTS |= {"clip": 3, "mean": 1, "spectral": 2, "conv": 2}
 LOGIC: dict[str, Callable[..., Tensor | bool]] = {
     "<": operator.lt,
     "<=": operator.le,

@@ -17,12 +17,14 @@ from .._operators.closed_walls import with_closed_walls
 from .._operators.description import Written, by_field, remember
 from .._operators.diffusion import AdditiveDiffusion
 from .._operators.initial import Profile
+from .._operators.named_functions import TimeSeries
 from .._operators.path_values import row_count
 from .._operators.regularity import Regularity
 from .._operators.replaced import note_folded
 from .._operators.spde import SPDE
 from . import grammar, parser
 from .boundary import DEFAULT_BOUNDARY
+from .definitions import definitions_from
 from .drift import drifts_of
 from .flux_walls import FluxWalls
 from .idle_walls import IdleWalls, has_derivative, has_own_modes
@@ -30,6 +32,7 @@ from .initial import initial_value
 from .keys import KEYS, Spec, as_list, checked, each_field
 from .linear import LinearTerms
 from .living_walls import TermsWithWalls
+from .named_data import place_names, register_functions
 from .noise import RandomTerms
 from .scope import Scope
 from .tables import is_table
@@ -71,15 +74,17 @@ class EquationBuilder:
         given = checked("problem.parameters", {} if spec.parameters is None else spec.parameters)
         if not (spec.complex is None or isinstance(spec.complex, bool)):
             raise InputError(f"problem.complex={spec.complex!r} is not valid: give true or false.")
-        scope = Scope(fields, given, varied or {}, None, bool(spec.complex))
+        definitions = definitions_from(spec.define)
+        scope = Scope(fields, given, varied or {}, None, bool(spec.complex), definitions)
         self._content = content
         self._varied = varied
         self._spec = spec
         self._fields = fields
         self._scope = scope
         self._walls = Walls(spec, scope)
-        scope.place_tables(self._walls.frame)
-        self._parameters = {name: (scope.values | scope.tables)[name] for name in given}
+        place_names(spec, scope, self._walls.frame)
+        held = scope.values | scope.tables | scope.functions
+        self._parameters = {name: held[name] for name in (*given, *scope.functions)}
         linear = each_field("linear", spec.linear, fields)
         is_shared = not isinstance(spec.linear, dict)
         self._linear = LinearTerms(linear, is_shared, scope, self._walls.frame, self._walls.basis)
@@ -180,8 +185,10 @@ class EquationBuilder:
         if scope.is_complex:
             problem.complex_noise = random.is_complex
         problem.correlate(self._correlation())
-        remember(problem, Written(self._fields, self._parameters, self._rows(problem)))
+        rows = self._rows(problem)
+        remember(problem, Written(self._fields, self._parameters, rows, scope.definitions))
         self._register_parameters(problem)
+        register_functions(problem, scope)
         return problem
 
     def _correlation(self) -> Tensor | list[list[float]] | None:
@@ -193,7 +200,8 @@ class EquationBuilder:
     def _register_parameters(self, problem: SPDE) -> None:
         """Let `problem.parameters()` list what can be learned."""
         scope = self._scope
-        given = scope.values | {name: table.values for name, table in scope.tables.items()}
+        series = {name: f for name, f in scope.functions.items() if isinstance(f, TimeSeries)}
+        given = scope.values | {name: data.values for name, data in (scope.tables | series).items()}
         learned = {name: value for name, value in given.items() if isinstance(value, nn.Parameter)}
         if not learned:
             return

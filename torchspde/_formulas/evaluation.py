@@ -11,12 +11,14 @@ from torch import Tensor
 from .._core import complex_pairs, roots
 from .._core.complex_pairs import Pair, Real, by_part
 from .._core.errors import InputError
+from .._operators.named_functions import NamedFunction
 from .elementary import FUNCTIONS, LOGIC
 from .spelling import spell
 from .tree import (
     Add,
     Apply,
     Divide,
+    FunctionCall,
     ImaginaryUnit,
     Multiply,
     Name,
@@ -61,6 +63,10 @@ def _function(node: Node, name: str, *arguments: FormulaValue) -> FormulaValue:
         return complex_pairs.apply(name, arguments[0])
     reals = [_require_real(node, argument) for argument in arguments]
     return FUNCTIONS[name].evaluate(*_as_tensors(*reals))
+
+
+def _call(orders: Sequence[int], function: NamedFunction, *arguments: FormulaValue) -> FormulaValue:
+    return function.evaluate(tuple(orders), *arguments)
 
 
 def _test(node: Node, name: str, *arguments: FormulaValue) -> FormulaValue:
@@ -165,9 +171,14 @@ class Evaluation:
                 first = self._slot(if_true, self._side(node, True, tested, mask))
                 second = self._slot(if_false, self._side(node, False, tested, mask))
                 return self._step(_choose, tested, first, second)
+            # Data are read on the whole grid, whose shape they may rely on.
+            case FunctionCall() if mask is not None and node.degree == 0:
+                return self._step(_masked, self._slot(node, None), mask)
+            case FunctionCall(_, _, orders):
+                operation: Operation = functools.partial(_call, orders)
             case Apply(name, _):
                 kind = _test if name in LOGIC else _function
-                operation: Operation = functools.partial(kind, node, name)
+                operation = functools.partial(kind, node, name)
             case _:
                 operation = _ARITHMETIC[type(node)]
         return self._step(operation, *[self._slot(operand, mask) for operand in node.operands])

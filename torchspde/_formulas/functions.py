@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from .._bases.box import box_of, domain_of
+from .._bases.box import Box, box_of, domain_of
 from .._bases.domain import Domain
 from .._bases.product_rule import Cofactor
 from .._bases.space import Space
@@ -43,7 +43,7 @@ def with_values(trees: Sequence[Node], values: Mapping[str, Parameter]) -> str:
     """The trees as text, with the values of the parameters in them."""
     text = spell(trees[0]) if len(trees) == 1 else f"[{', '.join(map(spell, trees))}]"
     names = names_in(*trees)
-    used = {name: value for name, value in values.items() if name in names}
+    used = {n: value for n, value in values.items() if n in names and not isinstance(value, Box)}
     return f"{text} with {assignments(used)}" if used else text
 
 
@@ -95,6 +95,8 @@ class Formulas:
         self._context = Context(label, domain, self.fields, self.parameters, is_complex)
         # Only those that are written. The chain rule adds to `extra_inputs`.
         self.derivatives = written_derivatives(*map(self._context.gathered, trees))
+        if not domain.is_laplacian:
+            self.derivatives = tuple(text for text in self.derivatives if "invlap" not in text)
         listed = [derivatives.parse(text) for text in self.derivatives]
         self._lowered = Lowered(trees, self._context, rule, listed)
         self._facts = facts_from(self._lowered.trees, self._context)

@@ -1,6 +1,6 @@
 """What each key's formulas may read. The grammar itself is the same for all of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .._bases.domain import Domain
@@ -38,6 +38,17 @@ def of_diffusion(domain: Domain, fields: Sequence[str], noises: Sequence[str]) -
     variables, _, derivatives = of_time_and_place(domain)
     divergence = ["div"] if "dW" in noises else []
     return Vocabulary([*variables, *noises], fields, [*derivatives, "invlap", *divergence])
+
+
+def of_anything(
+    domain: Domain, fields: Sequence[str], is_taken: Callable[[str], bool]
+) -> Vocabulary:
+    """For the check of a definition, which may be meant for any key, or for a symbol."""
+    optional = ["dW", *(f"dW_{field}" for field in fields), "k", "l", "j", "j1", "j2", "j3"]
+    free = [name for name in optional if not is_taken(name)]
+    variables, _, derivatives = of_diffusion(domain, fields, free)
+    words = ["lap", *AXES[: domain.coordinates]]
+    return Vocabulary([*variables, *words], fields, [*derivatives, COUNTERTERM])
 
 
 def of_linear_part(domain: Domain, fields: Sequence[str]) -> Vocabulary:

@@ -15,20 +15,13 @@ _OTHER_NAMES |= {"arcsin": "asin", "arccos": "acos", "arctan": "atan", "sgn": "s
 _OTHER_NAMES |= {"maximum": "max", "minimum": "min", "fabs": "abs"}
 _OTHER_NAMES |= {"heaviside": "heaviside", "step": "heaviside", "int": "integral"}
 _OTHER_NAMES |= {"integrate": "integral", "piecewise": "where", "ifelse": "where"}
+_OTHER_NAMES |= {"clamp": "clip", "average": "mean", "avg": "mean", "expit": "sigmoid"}
+_OTHER_NAMES |= {"convolve": "conv", "convolution": "conv"}
 # How to write what other languages have a function for.
 _RECIPES = {
     **dict.fromkeys(("pow", "power"), "Write a power as u^2."),
-    **dict.fromkeys(("clip", "clamp"), "To keep u between a and b, write min(max(u, a), b)."),
-    **dict.fromkeys(("mean", "average", "avg"), "Write a mean as integral(u)/integral(1)."),
     **dict.fromkeys(("dirac", "diracdelta"), "Write a point source at a as delta(x - a)."),
-    **dict.fromkeys(
-        ("conv", "convolve", "convolution"),
-        "Formulas have no convolution. On a periodic domain it multiplies each mode by a number: "
-        "give that in linear as a function of lap, such as exp(w^2*lap/2) for a Gaussian kernel. "
-        "For any other, write a ts.GeneralDrift.",
-    ),
     "relu": "Write max(u, 0).",
-    "sigmoid": "Write 1/(1 + exp(-u)).",
     "sech": "Write 1/cosh(u).",
     "log10": "Write log(u)/log(10).",
 }

@@ -36,6 +36,8 @@ from .tree import (
     Integral,
     Name,
     Node,
+    Projection,
+    Spectral,
     contains,
     substituted,
     walk,
@@ -55,7 +57,7 @@ def has_derivative(tree: Node) -> bool:
     """Whether it has one, other than in a value that `at` reads."""
     values: dict[Node, Node] = {node: ONE for node in walk(tree) if isinstance(node, At)}
     tree = substituted(tree, values)
-    return contains(Derivative, tree) or tree.reads(WORDS)
+    return contains((Derivative, Spectral), tree) or tree.reads(WORDS)
 
 
 def has_own_modes(noise: QWiener) -> bool:
@@ -113,7 +115,7 @@ class IdleWalls:
         values: dict[Node, Node] = {Name(name): ONE for name in self._noises}
         for other, name in enumerate(self._fields):
             values[Field(name)] = ZERO if other == field or self._is_zero_at_walls(other) else ONE
-        values |= {node: ONE for node in walk(tree) if isinstance(node, Integral | At)}
+        values |= {node: ONE for node in walk(tree) if isinstance(node, Integral | At | Projection)}
         return substituted(without_deltas(tree), values)
 
     @functools.cached_property

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._core.complex_pairs import Pair
 from .elementary import FUNCTIONS
 from .evaluation import Evaluation, FormulaValue
-from .tree import ZERO, Apply, Name, Node, Number, Subtract, substituted, walk
+from .tree import ZERO, Apply, FunctionCall, Name, Node, Number, Subtract, apply, substituted, walk
 
 _TRIALS = 256
 _ROUNDING = 1e-12
@@ -23,7 +23,7 @@ _LEVELS = {"<": (1.0, 0.0), "<=": (1.0, 0.0), ">": (0.0, 1.0), ">=": (0.0, 1.0)}
 IsComplex = Callable[[Node], bool]
 
 
-class _Switch(NamedTuple):
+class Switch(NamedTuple):
     """A `node` whose value is `below` where left < right, and `above` where left > right."""
 
     node: Node
@@ -33,7 +33,7 @@ class _Switch(NamedTuple):
     above: float
 
 
-def _as_switch(node: Node, is_complex: IsComplex) -> _Switch | None:
+def as_switch(node: Node, is_complex: IsComplex) -> Switch | None:
     if not isinstance(node, Apply) or is_complex(node.arguments[0]):
         return None
     if node.function in _LEVELS:
@@ -47,18 +47,18 @@ def _as_switch(node: Node, is_complex: IsComplex) -> _Switch | None:
         return None
     if right == ZERO and isinstance(left, Subtract):
         left, right = left.operands
-    return _Switch(node, left, right, *levels)
+    return Switch(node, left, right, *levels)
 
 
 def switching_functions(tree: Node, is_complex: IsComplex) -> list[Node]:
     """For each step in the tree, what changes its sign there."""
-    switches = [_as_switch(node, is_complex) for node in walk(tree, into_inputs=False)]
+    switches = [as_switch(node, is_complex) for node in walk(tree, into_inputs=False)]
     return [switch.left - switch.right for switch in switches if switch is not None]
 
 
 def find_jump(tree: Node, varies: Callable[[Node], bool], is_complex: IsComplex) -> Node | None:
     """A step at which `tree` jumps, if there is one. `varies` says which inputs move a step."""
-    nodes = [_as_switch(node, is_complex) for node in walk(tree, into_inputs=False)]
+    nodes = [as_switch(node, is_complex) for node in walk(tree, into_inputs=False)]
     switches = [switch for switch in nodes if switch is not None]
     for switch in switches:
         inputs = [node for node in walk(switch.node, into_inputs=False) if node.is_input]
@@ -75,7 +75,7 @@ def find_jump(tree: Node, varies: Callable[[Node], bool], is_complex: IsComplex)
 
 
 def _is_continuous(
-    tree: Node, old: Node, new: Node, switches: list[_Switch], is_complex: IsComplex
+    tree: Node, old: Node, new: Node, switches: list[Switch], is_complex: IsComplex
 ) -> bool:
     """Whether `tree` has one value on both sides of the surface old = new."""
     on_surface = {old: new}
@@ -107,7 +107,7 @@ def _is_continuous(
     return bool(defined.any() and (gap <= allowed)[defined].all())
 
 
-def _is_settled(switch: _Switch, on_surface: dict[Node, Node]) -> bool:
+def _is_settled(switch: Switch, on_surface: dict[Node, Node]) -> bool:
     """Whether another step is plainly on one of its sides all over the surface."""
     sides = [substituted(side, on_surface, False) for side in (switch.left, switch.right)]
     evaluation = Evaluation(sides)
@@ -115,6 +115,18 @@ def _is_settled(switch: _Switch, on_surface: dict[Node, Node]) -> bool:
         return False
     left, right = (float(Pair.of(value).re) for value in evaluation([]))
     return abs(left - right) > _ROUNDING * abs(left)
+
+
+def _without_calls(tree: Node) -> Node:
+    """The tree with some smooth function of the same arguments for each that is called by name."""
+    calls = [node for node in walk(tree, into_inputs=False) if isinstance(node, FunctionCall)]
+    stand_ins: dict[Node, Node] = {}
+    for call in calls:
+        angle: Node = Name(f"{call.function.name} {call.orders}")
+        for place, argument in enumerate(call.arguments):
+            angle = angle + Number(place + 1.0) * _without_calls(argument)
+        stand_ins[call] = apply("sin", angle)
+    return substituted(tree, stand_ins, into_inputs=False)
 
 
 class _Trials:
@@ -140,7 +152,7 @@ class _Trials:
         return node
 
     def values_of(self, trees: list[Node]) -> list[Tensor]:
-        evaluation = Evaluation(trees)
+        evaluation = Evaluation([_without_calls(tree) for tree in trees])
         for node in evaluation.inputs:
             if node not in self._values:
                 is_pair = self._is_complex(node)

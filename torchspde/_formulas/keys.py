@@ -32,6 +32,8 @@ class Spec:
     domain: Any = None
     complex: Any = None
     correlation: Any = None
+    define: Any = None
+    functions: Any = None
 
 
 KEYS = tuple(field.name for field in dataclasses.fields(Spec))

@@ -23,24 +23,27 @@ from .._operators.inputs import (
     Input,
     IntegralInput,
     IntegralsOf,
-    ProjectionOf,
     input_for,
 )
+from .._operators.series_inputs import OperatorOn, SeriesInput
 from .._operators.sites import Location, PointInput, SiteFormula
 from .._operators.table import Table
 from .._operators.usage import Usage
 from .calculus import ChainRule, in_normal_order, partial_derivative
 from .evaluation import Evaluation, FormulaValue
 from .identities import with_laplacians
-from .parameters import Parameter, beside, table_slope
+from .operators import operator_of
+from .parameters import Parameter, beside, is_python, table_slope
 from .polynomials import Polynomials
 from .profile_values import ProfileProjection
 from .separation import Separation
 from .spelling import spell
 from .spherical import COSINE, SphereChainRule
+from .steps import averaged_over_cells, has_moving_step
 from .tree import (
     ZERO,
     At,
+    Convolution,
     Covariance,
     Derivative,
     Field,
@@ -49,6 +52,7 @@ from .tree import (
     Node,
     Number,
     Projection,
+    Spectral,
     apply,
     contains,
     names_in,
@@ -92,9 +96,15 @@ class Context:
     def chain_rule(self) -> ChainRule:
         if self.domain.radius is not None:
             return SphereChainRule(self.label, self.domain.radius, self.tables, self.is_complex)
-        lap_is_laplacian = self.domain.knows_its_operator
-        coordinates = self.domain.coordinates
-        return ChainRule(self.label, coordinates, self.tables, self.is_complex, lap_is_laplacian)
+        domain = self.domain
+        return ChainRule(
+            self.label,
+            domain.coordinates,
+            self.tables,
+            self.is_complex,
+            lap_is_laplacian=domain.knows_its_operator,
+            can_invert=domain.is_laplacian,
+        )
 
     def gathered(self, tree: Node) -> Node:
         """The tree with lap(f) for a sum of second derivatives, where the modes have only `lap`."""
@@ -133,7 +143,7 @@ class Lowered:
         self._context = context
         self._rule = rule
         self._inputs = [DerivativeInput(()), *(input_for(_normal(words)) for words in listed)]
-        self._projections: dict[Node, ProjectionOf] = {}
+        self._projections: dict[Node, OperatorOn] = {}
         self._getters: dict[Node, Getter] = {}
         # The real fields of which each input is read.
         self._slots_read: dict[int, set[int]] = {}
@@ -148,7 +158,8 @@ class Lowered:
     @functools.cached_property
     def usage(self) -> Usage:
         context = self._context
-        uniform = {"t", *context.parameters} - context.tables
+        plain = [name for name, value in context.parameters.items() if not is_python(value)]
+        uniform = {"t", *plain} - context.tables
         has_given_integrals = self._rule is not IntegralRule.ON_GRID
         integrates = not has_given_integrals and contains(Integral, *self.trees)
         metric = None if context.domain.radius is None else COSINE
@@ -219,7 +230,7 @@ class Lowered:
         if isinstance(inner, Field):
             return self._read(DerivativeInput(words), self._context.slots(inner.name))
         if isinstance(inner, Projection):
-            return self._of_projection(words, inner.operand)
+            return self._of_projection(words, inner)
         assert isinstance(inner, Name)
         return self._variable(inner.name, words)
 
@@ -277,28 +288,43 @@ class Lowered:
         axes = 0 if node.free_coordinates else self._context.domain.mode_axes
         return functools.partial(_at_first_point, parts, axes)
 
-    def _of_projection(self, words: Words, tree: Node) -> Getter:
-        """The tree is projected in the place of a field, and so gets that field's modes."""
+    def _of_projection(self, words: Words, node: Projection) -> Getter:
+        """A derivative of an operator's result, whose parts stand in the first real fields."""
+        if node not in self._projections:
+            self._projections[node] = self._source_of(node)
+        source = self._projections[node]
+        return self._read(SeriesInput(words, source), range(source.parts))
+
+    def _source_of(self, node: Projection) -> OperatorOn:
         context = self._context
-        parts = self._real_parts(tree)
-        slots = context.slots(self._field_with_walls_of(tree))[: len(parts)]
-        if tree not in self._projections:
-            by_field: list[Node] = [ZERO] * context.real_fields
-            by_field[slots.start : slots.stop] = parts
-            formula = Lowered(by_field, context, IntegralRule.FROM_STATE)
-            self._projections[tree] = ProjectionOf(formula)  # type: ignore[arg-type]
-        return self._read(DerivativeInput(words, self._projections[tree]), slots)
+        tree = node.operand
+        parts = len(self._real_parts(tree))
+        has_steps = isinstance(node, Convolution) and has_moving_step(tree, context.chain_rule)
+
+        def formula(spacings: Sequence[float]) -> Lowered:
+            own = averaged_over_cells(tree, spacings, context.chain_rule) if has_steps else tree
+            by_field = self._real_parts(own) + [ZERO] * (context.real_fields - parts)
+            return Lowered(by_field, context, IntegralRule.FROM_STATE)
+
+        field = self._field_with_walls_of(tree) if isinstance(node, Spectral) else context.fields[0]
+        operator = operator_of(node, self._separation, context.domain, context.label, has_steps)
+        first = context.slots(field)[0]
+        return OperatorOn(operator, formula, first, parts, tree == Field(field))  # type: ignore[arg-type]
 
     def _field_with_walls_of(self, tree: Node) -> str:
         """A field whose walls are those of all the fields in the tree."""
         context = self._context
         fields = [field for field in context.fields if field in tree.names] or context.fields
-        first, *others = (context.domain.of_field(context.slots(field)[0]) for field in fields)
+        first, *others = (
+            context.domain.of_field(context.slots(field)[0]).with_laplacian_modes()
+            for field in fields
+        )
         if any(other != first for other in others):
             raise InputError(
-                f"{context.label}: invlap({spell(tree)}) does not say which walls its solution "
-                f"has, since {' and '.join(fields)} have different ones. Write it as a sum in "
-                "which each invlap has only fields with the same walls."
+                f"{context.label}: invlap or spectral of {spell(tree)} does not say which walls "
+                f"its solution has, since {' and '.join(fields)} have different ones. Write it as "
+                "a sum in which each has only fields with the same walls, or name it under "
+                "define, as in {invlap: ..., boundary: ...}."
             )
         return fields[0]
 

@@ -1,13 +1,17 @@
 """The values of a formula's parameters where it is evaluated."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from .._bases.box import Box
+from .._operators.named_functions import NamedFunction
 from .._operators.table import Table
 
-Parameter = Tensor | Table | float
+# A `Box` holds the walls of a potential.
+Parameter = Tensor | Table | NamedFunction | Box | float
 # The step of a table's difference quotient, in its narrowest cells.
 _STEP = 1e-4
 
@@ -20,11 +24,24 @@ def beside(value: Parameter, like: Tensor, axes: int) -> Tensor | float:
     if isinstance(value, Table):
         return value._at(like)
     if not isinstance(value, Tensor):
-        return value
+        # A function goes as it is to the step that calls it.
+        return cast(float, value)
     if value.dim() == 0 and value.dtype == torch.float64:
         return value.to(like.device)
     value = value.to(like)
     return value[(..., *[None] * (axes - 1))] if value.dim() == 2 else value
+
+
+def rows_of(value: Parameter | None) -> int:
+    """The number of paths that a parameter has values for. It is 1 if all share them."""
+    if isinstance(value, NamedFunction):
+        return value.rows
+    return len(value) if isinstance(value, Tensor) and value.dim() == 2 else 1
+
+
+def is_python(value: Parameter | None) -> bool:
+    """Whether a parameter is a user's function."""
+    return isinstance(value, NamedFunction) and value.is_python
 
 
 def table_slope(table: Table, x: Tensor, axes: Sequence[int]) -> Tensor:

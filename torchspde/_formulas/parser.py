@@ -1,42 +1,56 @@
 """Text to tree. Python's grammar reads the text, and nothing in it is ever executed."""
 
 import ast
+import copy
 import functools
 import keyword
 import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
+from .._bases.box import domain_of
 from .._core.errors import InputError
 from .._core.threads import without_warnings
 from .._operators.derivatives import AXES, COORDINATES, COUNTERTERM
 from . import hints, wick
+from .definitions import Definition, walls_name
 from .elementary import ARGUMENTS, RESERVED
 from .evaluation import evaluate
 from .grammar import Vocabulary
 from .source import MOST_DEPTH, FormulaText
 from .tree import (
     IMAGINARY,
+    ONE,
     Add,
     Apply,
     At,
+    BoundVariable,
+    Convolution,
     Covariance,
     Delta,
     Derivative,
     Divide,
     Field,
+    FunctionCall,
+    FunctionName,
     Integral,
     Multiply,
+    Name,
     Negate,
     Node,
     Number,
+    Poisson,
     Power,
+    Projection,
+    Spectral,
     Subtract,
     Where,
     apply,
+    contains,
     is_field_term,
+    substituted,
     under,
 )
 from .vectors import FLAT, GRADIENT, VECTOR_CALLS, Geometry, has_gradient, is_vector
@@ -45,10 +59,29 @@ CONSTANTS = {"pi": math.pi, "e": math.e}
 _OPERATORS = {ast.Add: Add, ast.Sub: Subtract, ast.Mult: Multiply, ast.Div: Divide, ast.Pow: Power}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
 _COMPARISONS |= {ast.Eq: "==", ast.NotEq: "!="}
+_OPERATOR_CALLS = {"spectral": Spectral, "conv": Convolution}
+# How deep definitions may stand within each other.
+_MOST_DEFINITIONS = 12
 _GRADIENT_ONLY = (
     "grad makes a vector, which only div can take, as in div(u*grad(c)), with one grad in every "
     "term, or else dot(grad(u), grad(c)). Elsewhere, write its components: dx(u), dy(u)."
 )
+
+
+class GivenNames(NamedTuple):
+    """The names that an equation gives to more than a value.
+
+    Attributes:
+        definitions: Those of formulas.
+        data: For a series or a medium, the call that its name stands for.
+        functions: Those that a formula calls itself.
+        tables: Those of tables.
+    """
+
+    definitions: Mapping[str, Definition] = {}
+    data: Mapping[str, FunctionCall] = {}
+    functions: Collection[str] = ()
+    tables: Collection[str] = ()
 
 
 class _Parser:
@@ -61,13 +94,18 @@ class _Parser:
         constants: Mapping[str, complex],
         barred: Mapping[str, str],
         geometry: Geometry,
+        given: GivenNames,
     ) -> None:
         self.text = text
         self.variables, self.fields, self.derivatives = geometry.as_typed(vocabulary)
         self.geometry = geometry
         self.constants = {**CONSTANTS, **constants}
         self.barred = barred
-        self.known = list(dict.fromkeys([*self.fields, *self.variables, *self.constants]))
+        self.given = given
+        names = [*self.fields, *self.variables, *self.constants, *given.definitions, *given.data]
+        self.known = list(dict.fromkeys(names))
+        # The definitions that are being expanded, from the outermost on.
+        self.expanding: tuple[str, ...] = ()
         self.axes = [word for word in AXES if word in vocabulary.derivatives]
         # Whether this is the side of a `where` that a constant condition leaves out.
         self.is_unused = False
@@ -77,19 +115,21 @@ class _Parser:
         self.text.fail(len(before), problem)
 
     def parse(self) -> Node:
+        tree = self.convert(self.syntax(), 0)
+        if has_gradient(tree):
+            self.text.fail(self.text.python.find(GRADIENT), _GRADIENT_ONLY)
+        return tree
+
+    def syntax(self) -> ast.expr:
         # Words such as lambda are names to a mathematician, and keywords to Python.
         words = "|".join(["lambda", *filter(keyword.iskeyword, self.known)])
         source = re.sub(rf"\b({words})\b", lambda word: "_" * len(word[0]), self.text.python)
         try:
             with without_warnings():
-                body = ast.parse(source, mode="eval").body
+                return ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             position = (getattr(error, "offset", 0) or len(source) + 1) - 1
             self.text.fail(position, f"this cannot be read. {hints.for_syntax(self.text.typed)}")
-        tree = self.convert(body, 0)
-        if has_gradient(tree):
-            self.text.fail(self.text.python.find(GRADIENT), _GRADIENT_ONLY)
-        return tree
 
     def convert(self, node: ast.expr, depth: int) -> Node:
         if depth > MOST_DEPTH:
@@ -117,6 +157,8 @@ class _Parser:
                 name = self.identifier(function)
                 if name == "where" and len(arguments) == 3:
                     return self.where(node, depth)
+                if name in _OPERATOR_CALLS and len(arguments) == 2:
+                    return self.operator(node, name, depth)
                 if name == "Δ" and name not in self.known:
                     name = "lap"
                 return self.call(node, name, [self.convert(each, depth + 1) for each in arguments])
@@ -167,31 +209,105 @@ class _Parser:
             self.fail(node, f"{name!r} {self.barred[name]}")
         if name in self.fields:
             return Field(name)
+        if name in self.given.definitions:
+            return self.defined(node, name)
+        if name in self.given.data:
+            return self.data(node, name)
+        if name in self.given.functions:
+            self.fail(node, f"{name!r} is a function: write {name}(...).")
         if name in self.variables:
             return self.geometry.variable(name)
         if name in self.constants:
             value = self.constants[name]
             return IMAGINARY if value == 1j else Number(float(value.real))
-        derivative = self.short_derivative(name)
+        derivative = self.short_derivative(node, name)
         if derivative is None:
             hint = hints.for_name(name, self.known, self.fields, self.derivatives)
             hint = self.geometry.hint(name) or hint
             self.fail(node, f"{name!r} is not known here. {hint}")
         return derivative
 
-    def short_derivative(self, name: str) -> Node | None:
-        """u_xy as dx(dy(u)), u_lon as dlon(u), and Δu as lap(u)."""
-        field, _, axes = name.rpartition("_")
+    def defined(self, node: ast.expr, name: str) -> Node:
+        """The tree of a definition, which may read what the formula around it may."""
+        if name in self.expanding or len(self.expanding) >= _MOST_DEFINITIONS:
+            chain = " -> ".join([*self.expanding, name])
+            self.fail(node, f"the definitions {chain} do not end. Write one of them out.")
+        text, boundary, walls = self.given.definitions[name]
+        inner = copy.copy(self)
+        inner.expanding = (*self.expanding, name)
+        label = f"problem.define.{name}"
+        if self.text.label != label:
+            label += f", as {self.text.label.partition(',')[0]} uses it"
+        inner.text = FormulaText(label, str(text))
+        if boundary is None:
+            return inner.convert(inner.syntax(), 0)
+        if walls is None or "invlap" not in self.derivatives:
+            self.fail(node, f"{name!r} is a potential, which cannot be used here.")
+        time = (Name("t"),) if domain_of(walls, fixed=True).has_moving_walls else ()
+        return Poisson(FunctionCall(FunctionName(walls_name(name)), time), inner.parse())
+
+    def data(self, node: ast.expr, name: str) -> Node:
+        call = self.given.data[name]
+        for variable in sorted(call.names - {name, *self.variables}):
+            self.fail(node, f"{name!r} varies with {variable}, and this setting cannot.")
+        return call
+
+    def operator(self, node: ast.Call, name: str, depth: int) -> Node:
+        """spectral(symbol, f) or conv(kernel, f), whose first argument has variables of its own."""
+        if "invlap" not in self.derivatives and "lap" not in self.variables:
+            self.fail(node, f"{name} cannot be used here. It goes in a term of the equation.")
+        inner = copy.copy(self)
+        inner.derivatives = ()
+        inner.axes = []
+        own = [*COORDINATES[: len(self.axes)]]
+        outside = {"t", *self.fields, *self.noises}
+        if name == "spectral":
+            own = ["lap", *self.axes]
+            outside |= {*COORDINATES, *self.given.tables}
+        else:
+            outside.add("lap")
+        inner.variables = [*self.variables, *own]
+        inner.known = [*self.known, *own]
+        definition = inner.convert(node.args[0], depth + 1)
+        if definition.reads(outside) or contains((At, Delta, Integral, Projection), definition):
+            self.fail(
+                node.args[0],
+                f"the first argument of {name} may read only {', '.join(own)} and parameters. "
+                "Put other factors in the second, or in front.",
+            )
+        operand = self.convert(node.args[1], depth + 1)
+        if operand.reads(self.noises):
+            self.fail(node, f"{name} cannot take the noise. Give the noise that spectrum itself.")
+        bound: dict[Node, Node] = {Name(each): BoundVariable(each) for each in own}
+        return _OPERATOR_CALLS[name](substituted(definition, bound), operand)
+
+    @property
+    def noises(self) -> list[str]:
+        return [name for name in self.variables if re.fullmatch(r"dW(_\w+)?", name)]
+
+    def short_derivative(self, node: ast.expr, name: str) -> Node | None:
+        """u_xy as dx(dy(u)), u_lon as dlon(u), and Δu as lap(u), for a field or a definition u."""
+        owners = [*self.fields, *self.given.definitions]
+
+        def tree_of(owner: str) -> Node:
+            return Field(owner) if owner in self.fields else self.defined(node, owner)
+
+        owner, _, axes = name.rpartition("_")
         words = [f"d{axis}" for axis in axes]
-        if axes in ("lon", "lat") and f"d{axes}" in self.derivatives and field in self.fields:
-            return self.geometry.derivative(Field(field), f"d{axes}")
-        if name.startswith("Δ") and name[1:] in self.fields:
-            field = name[1:]
+        if axes in ("lon", "lat") and f"d{axes}" in self.derivatives and owner in owners:
+            return self.geometry.derivative(tree_of(owner), f"d{axes}")
+        if name.startswith("Δ") and name[1:] in owners:
+            owner = name[1:]
             words = ["lap"]
-        is_known = field in self.fields and words and set(words) <= set(self.derivatives)
-        return under(words, Field(field)) if is_known else None
+        if owner not in owners or not words or not set(words) <= set(self.derivatives):
+            return None
+        return under(words, tree_of(owner))
 
     def call(self, node: ast.Call, name: str, arguments: list[Node]) -> Node:
+        if name in self.given.functions and arguments:
+            return FunctionCall(FunctionName(name), tuple(arguments))
+        if name in self.given.data:
+            self.fail(node, f"write {name} alone, which is its value at each time and place.")
         if name in ("delta", "δ"):
             return self.delta(node, arguments)
         if name == "at":
@@ -231,6 +347,14 @@ class _Parser:
             self.fail(node, f"at takes a formula and each coordinate, as in at({example}).")
         value = At(arguments[0], tuple(arguments[1:]))
         return value.operand if len(value.free_coordinates) == len(self.axes) else value
+
+    def mean(self, node: ast.Call, argument: Node) -> Node:
+        return Divide(self.integral(node, argument), Integral(ONE))
+
+    def clip(self, node: ast.Call, argument: Node, low: Node, high: Node) -> Node:
+        if isinstance(low, Number) and isinstance(high, Number) and low.value > high.value:
+            self.fail(node, "the bounds are in the wrong order. Write clip(u, lowest, highest).")
+        return self.fold(node, apply("min", self.fold(node, apply("max", argument, low)), high))
 
     def divergence(self, node: ast.Call, argument: Node) -> Node:
         """That of a vector, or in a diffusion that of an independent noise along each axis."""
@@ -279,6 +403,8 @@ class _Parser:
 
 # The calls that make a node of their own kind.
 _SPECIAL_CALLS: dict[str, Callable[..., Node]] = {
+    "mean": _Parser.mean,
+    "clip": _Parser.clip,
     "integral": _Parser.integral,
     "div": _Parser.divergence,
     "dot": _Parser.dot,
@@ -297,13 +423,15 @@ def parse(
     derivatives: Collection[str] = (),
     barred: Mapping[str, str] | None = None,
     geometry: Geometry = FLAT,
+    given: GivenNames | None = None,
 ) -> Node:
     """The tree of `text`. `barred` has the reason for each name that may not be used here."""
     if isinstance(text, bool) or not isinstance(text, str | int | float):
         raise InputError(f"{label}={text!r} is not valid: give a number or a formula.")
     vocabulary = Vocabulary(list(variables), list(fields), list(derivatives))
     source = FormulaText(label, str(text))
-    return _Parser(source, vocabulary, constants or {}, barred or {}, geometry).parse()
+    given = given or GivenNames()
+    return _Parser(source, vocabulary, constants or {}, barred or {}, geometry, given).parse()
 
 
 def number(label: str, text: object) -> float:

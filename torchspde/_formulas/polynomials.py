@@ -1,17 +1,21 @@
 """The monomials of a formula, which say how fine a grid it needs."""
 
+import itertools
 from collections.abc import Collection
 
+from .._operators.derivatives import AXES
 from .._operators.usage import Monomial, Polynomial
 from .tree import (
     ZERO,
     Add,
     Apply,
     At,
+    BoundVariable,
     Covariance,
     Derivative,
     Divide,
     Field,
+    FunctionCall,
     Integral,
     Multiply,
     Name,
@@ -20,12 +24,16 @@ from .tree import (
     Number,
     Power,
     Projection,
+    Spectral,
     Subtract,
     Where,
+    walk,
 )
 
 _CONSTANT = frozenset([Monomial(0)])
 _SERIES = frozenset([Monomial(1)])
+# A series along periodic axes, which between walls is mirrored neither as sines nor as cosines are.
+_UNMIRRORED = frozenset(Monomial(1, each) for each in itertools.product(range(2), repeat=3))
 # No default grid is free of aliasing at higher powers.
 _MOST_POWER = 8
 
@@ -78,8 +86,14 @@ class Polynomials:
     def _monomials(self, node: Node) -> Polynomial | None:
         match node:
             # Whatever invlap acts on, its result is a series in the field's own modes.
-            case Field() | Projection() | Derivative(_, "invlap"):
+            case Field() | Derivative(_, "invlap"):
                 return _SERIES
+            case Spectral(symbol, _) if set(walk(symbol)).isdisjoint(map(BoundVariable, AXES)):
+                return _SERIES
+            case Projection():
+                return _UNMIRRORED
+            case FunctionCall(function, _) if function.name not in self._uniform:
+                return None
             case Name(name):
                 return _CONSTANT if name in self._uniform else None
             case At():

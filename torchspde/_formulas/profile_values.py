@@ -16,14 +16,16 @@ from .._bases.product_rule import Cofactor
 from .._bases.sampling import SamplingError, SpatialProfile
 from .._bases.space import Space
 from .._core.complex_pairs import Pair
+from .._core.module import Placement
 from .._core.threads import jvp
 from .._core.types import Shape
 from .._operators.derivatives import AXES, COORDINATES
+from .._operators.named_functions import NamedFunction
 from .._operators.table import Table
 from .evaluation import Evaluation, FormulaValue
 from .jumps import find_jump, switching_functions
 from .linearity import total
-from .parameters import beside
+from .parameters import beside, is_python, rows_of
 from .separation import SeparatedTerm, Separation
 from .tree import (
     ONE,
@@ -43,7 +45,7 @@ from .tree import (
 )
 
 # The functions that fall off or level out once their argument is far from 0.
-_LOCALISING = ("exp", "cosh", "tanh", "erf")
+_LOCALISING = ("exp", "cosh", "tanh", "sigmoid", "erf")
 _MOST_REMEMBERED = 64
 
 
@@ -107,7 +109,7 @@ class ProfileProjection:
         resolved = _resolved_profiles(tuple(space.domain.extents), space.modes, tuple(space.grids))
         if node in resolved:
             return None
-        self._profiles[node] = _profile(node, self._separation, space)
+        self._profiles[node] = spatial_profile(node, self._separation, space.place)
         error = space.projector.error(self._profiles[node], _rows(node, self._separation))
         self._errors[node] = error
         if error is None and node.names <= set(COORDINATES) and len(resolved) < _MOST_REMEMBERED:
@@ -139,12 +141,14 @@ def _rows(node: Node, separation: Separation) -> int:
     values = [separation.parameters.get(name) for name in node.names]
     counts = [value.numel() for value in values if isinstance(value, Tensor)]
     counts += [math.prod(value._rows) for value in values if isinstance(value, Table)]
-    return max(counts, default=1)
+    return max([1, *counts, *map(rows_of, values)])
 
 
-def _profile(node: Node, separation: Separation, space: Space) -> SpatialProfile:
+def spatial_profile(node: Node, separation: Separation, place: Placement) -> SpatialProfile:
+    """A tree in the coordinates and the parameters, with what leads to its narrow features."""
+
     def function(tree: Node) -> functools.partial[Samples]:
-        return functools.partial(_values, Evaluation([tree]), separation, space)
+        return functools.partial(_values, Evaluation([tree]), separation, place.setup)
 
     switches = switching_functions(node, separation.is_complex)
     guides = [Guide(function(switch), 0.0) for switch in switches]
@@ -161,9 +165,8 @@ def _profile(node: Node, separation: Separation, space: Space) -> SpatialProfile
     kinks = [np.concatenate(along) for along in zip(*by_table, strict=True)]
     has_jump = bool(switches) and find_jump(node, separation.varies, separation.is_complex)
     # A table's slope jumps at its points.
-    return SpatialProfile(
-        function(node), guides, kinks, bool(has_jump) or contains(Derivative, node)
-    )
+    jumps = bool(has_jump) or contains(Derivative, node)
+    return SpatialProfile(function(node), guides, kinks, jumps, any(map(is_python, values)))
 
 
 def _table_slope(table: Table, x: Tensor, axes: Sequence[int]) -> Tensor:
@@ -176,23 +179,22 @@ def _table_slope(table: Table, x: Tensor, axes: Sequence[int]) -> Tensor:
 
 
 def _values(
-    evaluation: Evaluation, separation: Separation, space: Space, points: Points
+    evaluation: Evaluation, separation: Separation, place: Placement, points: Points
 ) -> Samples:
     """A profile on the product of the `points`. Imaginary parts follow the real ones."""
-    parts = profile_parts(evaluation, separation, space, points, {})
+    parts = profile_parts(evaluation, separation, place, points, {})
     return torch.cat(parts) if len(parts) > 1 else parts[0]
 
 
 def profile_parts(
     evaluation: Evaluation,
     separation: Separation,
-    space: Space,
+    place: Placement,
     points: Points,
     named: Mapping[Node, FormulaValue],
 ) -> list[Samples]:
     """A profile's real part there, and any imaginary one. Some of its inputs may be `named`."""
     axes = len(points)
-    place = space.place.setup
     # Each coordinate has only its own axis, so a factor in one of them costs little.
     coordinates = [place(x).reshape(-1, *[1] * (axes - 1 - axis)) for axis, x in enumerate(points)]
 
@@ -204,6 +206,8 @@ def profile_parts(
         if inner.name not in separation.parameters:
             return coordinates[COORDINATES.index(inner.name)]
         value = separation.parameters[inner.name]
+        if isinstance(value, NamedFunction):
+            return beside(value, coordinates[0], axes)
         if not isinstance(value, Table):
             return beside(place(value), coordinates[0], axes)
         x = torch.stack(torch.broadcast_tensors(*coordinates)) if axes > 1 else coordinates[0]

@@ -3,7 +3,7 @@
 import builtins
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -48,6 +48,8 @@ def equation(
     domain: object = None,
     complex: bool | None = None,
     correlation: object = None,
+    define: Mapping[str, object] | None = None,
+    functions: Mapping[str, Callable[..., object]] | None = None,
 ) -> SPDE:
     """The equation du = (linear + drift) dt + diffusion dW, from the keys of a YAML problem.
 
@@ -64,7 +66,8 @@ def equation(
         parameters: Names for numbers, for formulas in earlier parameters, for tensors and for
             tables. An `nn.Parameter` joins `problem.parameters()`. A tensor shaped (paths, 1) is
             one value for each path. A `Table`, `{"file": ...}` or `{"x": ..., "values": ...}` is
-            a coefficient that depends on x.
+            a coefficient that depends on x. `{"t": ..., "values": ...}` is a series in time, and
+            `{"random": spectrum}` a random medium for each path.
         linear: The stiff part, which is integrated exactly: "0.1*lap - 1", "-dx(dx(dx(u)))",
             `{"u": "v", "v": "lap(u)"}`, or in 1D "dx((1 + x)*dx(u)) - x^2*u".
         drift: A formula in t, x, the fields and their derivatives, such as "u - u^3".
@@ -83,6 +86,10 @@ def equation(
             `{"mesh": "l_shape"}`, `{"file": ...}`, a `Mesh` or an `Eigenbasis`.
         complex: True makes the fields complex, and `i` the imaginary unit.
         correlation: A matrix of that between the fields' noises.
+        define: Names for formulas, which may read the fields and each other. In place of one,
+            `{"invlap": source, "boundary": ...}` is a potential with walls of its own.
+        functions: Names for Python functions or modules, which formulas call on grid values. A
+            module's parameters join `problem.parameters()`.
 
     Returns:
         The problem, to be passed to `solve`.

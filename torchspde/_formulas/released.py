@@ -13,15 +13,21 @@ from .tree import (
     SYMBOLS,
     Apply,
     At,
+    BoundVariable,
+    Convolution,
     Covariance,
     Derivative,
     Field,
+    FunctionCall,
+    FunctionName,
     ImaginaryUnit,
     Integral,
     Name,
     Negate,
     Node,
     Number,
+    Poisson,
+    Spectral,
     Where,
     Wick,
     is_field_term,
@@ -31,6 +37,7 @@ from .tree import (
 
 StoredTree = tuple[Any, ...]
 _LABELS = SYMBOLS | {Negate: "negate", Where: "where", Integral: "integral", Wick: "wick"}
+_LABELS |= {Spectral: "spectral", Convolution: "conv", Poisson: "poisson"}
 _CLASSES = {label: kind for kind, label in _LABELS.items()}
 
 
@@ -42,6 +49,11 @@ def to_stored(node: Node) -> StoredTree:
             return ("i",)
         case Name(name):
             return ("name", name)
+        case BoundVariable(name):
+            return ("bound", name)
+        case FunctionCall(function, arguments):
+            # Derivatives of it arise only when a tree is lowered.
+            return ("call", function.name, *map(to_stored, arguments))
         case Covariance(left, _):
             # Only variances are written. Other covariances arise when a tree is lowered.
             return ("name", f"{COUNTERTERM} {to_stored(left)[1]}")
@@ -65,6 +77,12 @@ def from_stored(stored: StoredTree, fields: Collection[str] = ()) -> Node:
             return IMAGINARY
         case ("name", text):
             return _named(text, fields)
+        case ("bound", name):
+            return BoundVariable(name)
+        case ("call", name, *arguments):
+            return FunctionCall(
+                FunctionName(name), tuple(from_stored(a, fields) for a in arguments)
+            )
         case ("outer", word, operand):
             return Derivative(from_stored(operand, fields), word)
     label = stored[0]

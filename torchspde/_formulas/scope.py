@@ -1,5 +1,6 @@
 """The names that an equation's formulas may use, and their values."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,16 +13,20 @@ from .._core.complex_pairs import Pair
 from .._core.errors import InputError, warn
 from .._core.tensors import as_real
 from .._operators.derivatives import COORDINATES, WORDS
-from .._operators.description import field_names, parameters_of
+from .._operators.description import definitions_of, field_names, parameters_of
+from .._operators.media import RandomMedium
+from .._operators.named_functions import NamedFunction, TimeSeries
 from .._operators.spde import SPDE
 from .._operators.table import Table
 from . import grammar, parser
+from .data_parameters import table_or_series
+from .definitions import Definition, walls_name
 from .evaluation import evaluate
 from .functions import Formulas
 from .spelling import spell
 from .spherical import geometry_of
 from .tables import table_from
-from .tree import Apply, Name, Node, names_in, substituted, walk
+from .tree import Apply, FunctionCall, FunctionName, Name, Node, names_in, substituted, walk
 from .vectors import FLAT
 
 _JUMPS = ("<", "<=", ">", ">=", "heaviside", "sign")
@@ -54,6 +59,8 @@ class Scope:
         parts: How many real fields make up one field.
         values: Each parameter but the tables: a number, a tensor, or the text of a formula.
         tables: Each table.
+        functions: Each Python function, series in time and random medium.
+        definitions: What each name under `define` stands for.
         folded: For each frozen `nn.Parameter`, a parameter that was worked out from its value.
     """
 
@@ -64,12 +71,14 @@ class Scope:
         varied: Mapping[str, Tensor],
         domain: Domain | None = None,
         is_complex: bool = False,
+        definitions: Mapping[str, Definition] | None = None,
     ) -> None:
+        self.definitions = dict(definitions or {})
         self._taken = ["t", *COORDINATES, *WORDS]
-        for label, listed in (("problem.fields", fields), ("problem.parameters", parameters)):
+        names = {"fields": fields, "parameters": parameters, "define": self.definitions}
+        for key, listed in names.items():
             for name in listed:
-                parser.check_name(label, name, self._taken)
-                self._taken.append(name)
+                self._take(f"problem.{key}", name)
         if varied and not parameters:
             raise InputError(f"{next(iter(varied))} is varied: list it in problem.parameters too.")
         for name in varied:
@@ -81,6 +90,7 @@ class Scope:
         self.parts = 2 if is_complex else 1
         self.values: dict[str, Any] = {}
         self.tables: dict[str, Any] = {}
+        self.functions: dict[str, NamedFunction] = {}
         self.folded: dict[str, str] = {}
         # For each parameter that is no plain number, the given one that it comes from.
         self._origins: dict[str, str] = {}
@@ -88,13 +98,32 @@ class Scope:
         self._definitions: dict[Node, Node] = {}
         self._undefined = list(parameters)
         for name, given in parameters.items():
-            if name not in varied and isinstance(given, Table | Mapping):
+            if isinstance(given, NamedFunction):
+                self.functions[name] = given
+            elif name not in varied and isinstance(given, Table | Mapping):
                 self.tables[name] = given
             else:
                 self._define(name, given)
             self._undefined.remove(name)
         if domain is not None:
             self.place_tables(domain)
+
+    def _take(self, label: str, name: str) -> None:
+        parser.check_name(label, name, self._taken)
+        self._taken.append(name)
+
+    def add_function(self, name: str, function: NamedFunction) -> None:
+        """Let formulas call a function by a new name."""
+        self._take("problem.functions", name)
+        self.functions[name] = function
+
+    def for_potential(self, name: str) -> "Scope":
+        """The scope of the walls of a potential, which is their one real field."""
+        other = copy.copy(self)
+        other.fields = [name]
+        other.is_complex = False
+        other.parts = 1
+        return other
 
     def _define(self, name: str, given: object) -> None:
         label = f"problem.parameters.{name}"
@@ -104,6 +133,7 @@ class Scope:
             self._require_finite(name, self.values[name])
             return
         tree = self.parse(label, given)
+        self._require_no_function(label, tree)
         value = evaluate(tree, self.values)
         if isinstance(value, Pair):
             self._origins[name] = name
@@ -123,6 +153,10 @@ class Scope:
         self._origins[name] = self._origins[min(tree.names)]
         self._require_finite(name, torch.as_tensor(value))
 
+    def _require_no_function(self, label: str, tree: Node) -> None:
+        for name in sorted(tree.names & self.functions.keys()):
+            raise InputError(f"{label} calls {name}. Give a plain number here.")
+
     def _require_finite(self, name: str, value: Tensor) -> None:
         if value.is_meta or value.isfinite().all():
             return
@@ -134,23 +168,31 @@ class Scope:
         )
 
     def place_tables(self, domain: Domain) -> None:
-        """Read the parameters that are tables, which must cover the domain, and take its words."""
+        """Read the parameters that are tables or series in time, and take the domain's words."""
         self.geometry = geometry_of(domain)
         for name in ("lon", "lat"):
             if domain.radius is not None and self.is_taken(name):
                 raise InputError(f"On a sphere, {name!r} is taken. Choose another name.")
         for name, given in list(self.tables.items()):
-            self.add_table(f"problem.parameters.{name}", name, given, domain, name)
+            label = f"problem.parameters.{name}"
+            data = table_or_series(label, given, domain, name)
+            if isinstance(data, Table):
+                self._keep_table(label, name, data)
+            else:
+                del self.tables[name]
+                self.functions[name] = data
 
     def add_table(self, label: str, name: str, given: object, domain: Domain, column: str) -> Node:
         """The node of a new table. In a CSV file, its values are in the `column`."""
-        table = table_from(label, given, domain, [column])
+        self._keep_table(label, name, table_from(label, given, domain, [column]))
+        return Name(name)
+
+    def _keep_table(self, label: str, name: str, table: Table) -> None:
         if table._rows:
             raise InputError(
                 f"{label} has shape {tuple(table.values.shape)}: give one value for each point."
             )
         self.tables[name] = table
-        return Name(name)
 
     def is_taken(self, name: str) -> bool:
         """Whether a field or a parameter has this name, which then means nothing else."""
@@ -171,17 +213,27 @@ class Scope:
         barred = dict.fromkeys(self._undefined, "is not defined yet. List it earlier.")
         for field in set(self.fields) - {*fields, *variables, *parser.CONSTANTS}:
             barred[field] = "is a field, which cannot be used here. Terms with it go in the drift."
-        for name in self.values.keys() & set(variables):
+        for name in {*self.values, *self.functions, *self.definitions} & set(variables):
             barred[name] = "is both a parameter and a mode number. Rename the parameter."
         if "x" not in variables:
             barred |= dict.fromkeys(self.tables, "is a table, and this setting cannot depend on x.")
         known = [*variables, *self._origins, *self.tables]
+        given = self._given_names()
         tree = parser.parse(
-            label, text, known, constants, fields, derivatives, barred, self.geometry
+            label, text, known, constants, fields, derivatives, barred, self.geometry, given
         )
         tree = substituted(tree, self._definitions)
         self._warn_of_learned_jump(label, tree)
         return tree
+
+    def _given_names(self) -> parser.GivenNames:
+        data = {}
+        for name, function in self.functions.items():
+            variables = _variables_of(function)
+            if variables:
+                data[name] = FunctionCall(FunctionName(name), tuple(map(Name, variables)))
+        called = self.functions.keys() - data.keys()
+        return parser.GivenNames(self.definitions, data, called, self.tables)
 
     def _warn_of_learned_jump(self, label: str, tree: Node) -> None:
         for node in walk(tree):
@@ -195,7 +247,8 @@ class Scope:
     def tensors(self, *trees: Node) -> dict[str, Any]:
         """The tensors and tables that `trees` need in order to be evaluated."""
         used = names_in(*trees)
-        held = {name: self.values[name] for name in self._origins} | self.tables
+        held = {name: self.values[name] for name in self._origins} | self.tables | self.functions
+        held |= {walls_name(name): each.walls for name, each in self.definitions.items()}
         return self.varied | {name: value for name, value in held.items() if name in used}
 
     def formulas(self, label: str, trees: Sequence[Node], domain: Domain) -> Formulas:
@@ -207,6 +260,7 @@ class Scope:
         if isinstance(text, list | tuple):
             return [self.fixed(label, item, real) for item in text]
         tree = self.parse(label, text)
+        self._require_no_function(label, tree)
         if tree.names:
             self._refuse_tensor(label, min(tree.names))
         value = evaluate(tree, {})
@@ -227,7 +281,17 @@ class Scope:
         )
 
 
+def _variables_of(function: NamedFunction) -> Sequence[str]:
+    """Those that data vary with. A function that a formula calls itself has none."""
+    if isinstance(function, RandomMedium):
+        return COORDINATES[: len(function.modes)]
+    if isinstance(function, TimeSeries):
+        return ["t"] if function.in_space is None else ["t", *function.in_space.names]
+    return ()
+
+
 def scope_of(problem: SPDE) -> Scope:
     """The scope of a formula about a problem's solution."""
     names = field_names(problem, whole=True)
-    return Scope(names, parameters_of(problem), {}, problem.domain, problem.is_complex)
+    parameters = parameters_of(problem)
+    return Scope(names, parameters, {}, problem.domain, problem.is_complex, definitions_of(problem))

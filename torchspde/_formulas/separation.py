@@ -32,7 +32,7 @@ from .tree import (
 # A product of sums is multiplied out only as far as this.
 _MOST_TERMS = 32
 _NONLOCAL = (At, Integral, Projection)
-_BOUNDED_OR_SLOW = ("sin", "cos", "tanh", "atan", "erf", "abs", "sign", "heaviside", "min", "max")
+_BOUNDED_OR_SLOW = ("sin", "cos", "tanh", "sigmoid", "atan", "erf", "abs", "sign", "heaviside")
 
 
 class SeparatedTerm(NamedTuple):
@@ -151,7 +151,7 @@ class Separation:
         if chosen == ZERO:
             return
         for term in self.terms(chosen):
-            if _is_defined_everywhere(term.rest):
+            if is_defined_everywhere(term.rest):
                 yield SeparatedTerm(masked(term.profile), term.rest)
             else:
                 yield SeparatedTerm(ONE, masked(times(*term)))
@@ -165,12 +165,12 @@ def _products(left: Sequence[SeparatedTerm], right: Sequence[SeparatedTerm]) -> 
     ]
 
 
-def _is_defined_everywhere(node: Node) -> bool:
+def is_defined_everywhere(node: Node) -> bool:
     """Whether it is finite for all values of the fields, and so needs no choice to guard it."""
     if node.degree is not None:
         return True
     if isinstance(node, Apply):
-        is_total = node.function in _BOUNDED_OR_SLOW or node.function in TESTS
+        is_total = node.function in (*_BOUNDED_OR_SLOW, "min", "max") or node.function in TESTS
     else:
         is_total = isinstance(node, Add | Subtract | Multiply | Negate)
-    return is_total and all(map(_is_defined_everywhere, node.operands))
+    return is_total and all(map(is_defined_everywhere, node.operands))

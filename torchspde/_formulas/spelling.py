@@ -6,14 +6,17 @@ from .tree import (
     TESTS,
     Apply,
     Binary,
+    BoundVariable,
+    Convolution,
     Covariance,
     Derivative,
+    FunctionCall,
     ImaginaryUnit,
     Name,
     Negate,
     Node,
     Number,
-    Projection,
+    Poisson,
 )
 
 _BINDINGS = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
@@ -32,7 +35,7 @@ def _spelled(node: Node) -> tuple[str, int]:
             return f"{value:.7g}", 1 if value < 0 else 4
         case ImaginaryUnit():
             return "i", 4
-        case Name(name):
+        case Name(name) | BoundVariable(name):
             return name, 4
         case Negate(operand):
             return f"-{spell(operand, 2)}", 1
@@ -42,8 +45,11 @@ def _spelled(node: Node) -> tuple[str, int]:
             return f"{spell(left, 1)} {test} {spell(right, 1)}", 0
         case Covariance(left, right) if left == right:
             return f"{COUNTERTERM}({spell(left)})", 4
-        case Projection(operand):
-            return _spelled(operand)
+        case FunctionCall(function, arguments, orders):
+            primes = "'" * sum(orders)
+            return f"{function.name}{primes}({', '.join(map(spell, arguments))})", 4
+        case Poisson(_, operand):
+            return f"invlap({spell(operand)})", 4
         case Binary(left, right) if type(node) in SYMBOLS:
             symbol = SYMBOLS[type(node)]
             binding = _BINDINGS[symbol]
@@ -52,6 +58,8 @@ def _spelled(node: Node) -> tuple[str, int]:
             return left_text + joint + spell(right, binding + 1), binding
         case Apply(name, _) | Derivative(_, name):
             pass
+        case Convolution():
+            name = "conv"
         case _:
             name = type(node).__name__.lower()
     return f"{name}({', '.join(map(spell, node.operands))})", 4

@@ -10,12 +10,15 @@ from .._bases.domain import Domain
 from .calculus import ChainRule
 from .grammar import Vocabulary
 from .tree import (
+    ONE,
+    BoundVariable,
     Derivative,
     Field,
     Name,
     Node,
     Number,
     Projection,
+    Spectral,
     apply,
     peeled,
     substituted,
@@ -112,4 +115,4 @@ class SphereChainRule(ChainRule):
             return super()._rewritten(node)
         if node.word == "lap":
             return self(self._geometry.laplacian(node.operand))
-        return Derivative(Projection(operand), node.word)
+        return Spectral(ONE / BoundVariable("lap"), operand)

@@ -110,7 +110,7 @@ def _on_product(label: str, columns: Columns, axes: int) -> _Samples:
     return _Samples(points, values[0] if len(values) == 1 else values)
 
 
-def _archive(label: str, raw: bytes) -> dict[str, np.ndarray] | None:
+def archive_in(label: str, raw: bytes) -> dict[str, np.ndarray] | None:
     """The arrays that np.savez wrote, or None for any other file."""
     if not raw.startswith(b"PK"):
         return None
@@ -151,11 +151,11 @@ def _in_archive(
     return _Samples(points, fields[0] if len(fields) == 1 else np.stack(fields))
 
 
-def _in_file(label: str, raw: bytes, axes: Sequence[str], columns: Sequence[str]) -> _Samples:
+def samples_in(label: str, raw: bytes, axes: Sequence[str], columns: Sequence[str]) -> _Samples:
     """The samples in a file of any kind."""
     if raw.startswith(np.lib.format.MAGIC_PREFIX):
         return _Samples([], _array(label, raw))
-    archive = _archive(label, raw)
+    archive = archive_in(label, raw)
     if archive is not None:
         return _in_archive(label, archive, axes, columns)
     found = read_columns(label, raw, axes, columns)
@@ -182,7 +182,7 @@ def table_from(label: str, spec: object, domain: Domain, columns: Sequence[str])
         name = os.path.basename(spec["file"])
         label = f"{label}: {name}"
         source = f" from {name}"
-        listed, values = _in_file(label, raw, axes, columns)
+        listed, values = samples_in(label, raw, axes, columns)
         if listed and (points or "ends" in spec):
             raise InputError(f"{label} lists its own points. Leave out {axes[0]} and ends.")
         points = listed or points

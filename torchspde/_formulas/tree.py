@@ -181,9 +181,39 @@ class At(Node):
         return None if any(of_operands[1:]) else of_operands[0]
 
 
-class Projection(Unary):
-    """The operand's series in the basis's modes, on which `invlap` then acts."""
+@dataclass(frozen=True, eq=False)
+class Projection(Node):
+    """A linear operator on the series of `operand`. Its `definition` has no field."""
 
+    definition: Node
+    operand: Node
+    is_input = True
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return self.definition, self.operand
+
+    def _degree(self, of_operands: Sequence[int]) -> int:
+        return of_operands[1]
+
+
+class Spectral(Projection):
+    """Each mode times the `definition`, which is a symbol in lap, dx, dy and dz."""
+
+
+class Convolution(Projection):
+    """∫ w(x − y)·operand(y) dy, where the `definition` is w in the offsets x, y and z."""
+
+
+class Poisson(Projection):
+    """The ψ with Δψ = operand. The `definition` is a call of the name of its walls."""
+
+
+@dataclass(frozen=True, eq=False)
+class BoundVariable(Node):
+    """A variable of a symbol or of a kernel, which is no name of the formula around it."""
+
+    name: str
     is_input = True
 
 
@@ -274,6 +304,32 @@ class Apply(Node):
 
     def with_operands(self, operands: Sequence[Node]) -> Node:
         return Apply(self.function, tuple(operands))
+
+
+class FunctionName(Name):
+    """A parameter that is called."""
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionCall(Node):
+    """A `NamedFunction` at its arguments, or its partial derivative of these `orders` in them."""
+
+    function: FunctionName
+    arguments: tuple[Node, ...]
+    orders: tuple[int, ...] = ()
+
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return self.function, *self.arguments
+
+    def with_operands(self, operands: Sequence[Node]) -> Node:
+        return FunctionCall(self.function, tuple(operands[1:]), self.orders)
+
+    def slope(self, place: int) -> "FunctionCall":
+        """Its partial derivative in the argument at this place."""
+        orders = list(self.orders or [0] * len(self.arguments))
+        orders[place] += 1
+        return FunctionCall(self.function, self.arguments, tuple(orders))
 
 
 @dataclass(frozen=True, eq=False)

@@ -261,8 +261,8 @@ class Walls:
         """One part of a wall's data over `divisor`: a number, or a function of x or of t and x."""
         if isinstance(text, Mapping):
             raise InputError(
-                f"{label} takes a formula. Name a table along the wall under parameters. For one "
-                "in time, build the wall in Python, as in ts.Value(lambda t: table(t))."
+                f"{label} takes a formula. Name a table along the wall, or a series in time, under "
+                "parameters."
             )
         tree = self._scope.parse(label, text, grammar.of_time_and_place(self.frame)) / divisor
         if not tree.names and not contains((Integral, Derivative), tree):

@@ -14,6 +14,7 @@ from .tree import (
     Node,
     Number,
     Power,
+    Projection,
     Subtract,
     Wick,
     contains,
@@ -50,7 +51,7 @@ def _base_of_power(node: Node) -> Node | None:
 
 def _is_nonlocal(node: Node) -> bool:
     is_inverse = isinstance(node, Derivative) and node.word == "invlap" and not is_field_term(node)
-    return (is_inverse or isinstance(node, Integral | At)) and node.degree != 0
+    return (is_inverse or isinstance(node, Integral | At | Projection)) and node.degree != 0
 
 
 def _is_linear_operation(node: Node) -> bool:

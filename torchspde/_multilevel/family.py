@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple, cast
 import numpy as np
 import torch
 
-from .._accuracy.reruns import MOST_ROWS, within
+from .._accuracy.reruns import MOST_ROWS, SAMPLED_MEDIA, within
 from .._accuracy.shared_loss import averaged_share
 from .._checks.role import solving
 from .._core import validate
@@ -15,7 +15,7 @@ from .._core.errors import InputError, NonFiniteError
 from .._core.types import Size
 from .._ensembles import path_functional
 from .._ensembles.path_functional import PathFunctional
-from .._operators.path_values import row_count
+from .._operators.path_values import media_of, row_count
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs import footprint, timing
@@ -97,13 +97,14 @@ class Family:
             modes = int(self.most_modes)
         rows = row_count(problem)
         self.least_paths = max(LEAST_PATHS, min(rows, MOST_ROWS))
+        many = SAMPLED_MEDIA if media_of(problem) else _MANY_PATHS
         self.base = Settings.check(
             problem,
             scheme,
             modes=_LEAST_MODES if modes is None else modes,
             noise_modes=noise_modes,
             steps=least_steps if steps is None else steps,
-            paths=rows if rows > 1 else _MANY_PATHS,
+            paths=rows if rows > 1 else many,
             **cast(dict[str, Any], options),
         )
         if self.base.steps % self.saves:
@@ -125,7 +126,8 @@ class Family:
                 footprint.require_memory(run, 1)
                 one_row = run.subset([0]) if run.has_rows else run
                 PathFunctional(self._label, self.functional, one_row).rehearse()
-                many = run if len(run.paths) >= MOST_ROWS else run.with_paths(range(MOST_ROWS))
+                has_enough = len(run.paths) >= MOST_ROWS or run.has_media
+                many = run if has_enough else run.with_paths(range(MOST_ROWS))
                 # Unless the steps are held, the search itself finds what they lose.
                 with torch.no_grad(), solving("own" if "steps" in self.held else "level"):
                     self._fuses = Integrator(many, check_domain=False).compiled

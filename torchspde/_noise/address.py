@@ -20,6 +20,7 @@ WIENER = 0
 INITIAL_FIELD = 1
 PARAMETERS = 2
 CONTINUED = 3
+MEDIUM = 4
 # On each axis, what the counter's bits can number.
 MOST_MODES = (2**24, 2**16, 2**16)
 MOST_STEPS = 2**32

@@ -90,7 +90,7 @@ class SeriesDerivative:
                 self._maps += [space.synthesis(tuple(orders), scale), space.to_coefficients]
                 orders = [0] * len(walled)
                 scale = None
-            factor = space.laplacian() if word == "lap" else _inverse(space.laplacian())
+            factor = space.laplacian() if word == "lap" else inverse(space.laplacian())
             scale = factor if scale is None else scale * factor
         self.orders = tuple(orders)
         self.scale = scale
@@ -103,7 +103,7 @@ class SeriesDerivative:
         return y
 
 
-def _inverse(eigenvalues: PerMode) -> PerMode:
+def inverse(eigenvalues: PerMode) -> PerMode:
     """1/λ, and 0 for λ = 0."""
     nonzero = eigenvalues != 0
     return torch.where(nonzero, 1 / torch.where(nonzero, eigenvalues, 1.0), 0.0)
@@ -115,8 +115,8 @@ def _in_own_terms(words: Words, space: Space) -> Words:
         return words
     if "invlap" in words:
         raise InputError(
-            "invlap needs a linear part whose coefficients do not vary in x, since it divides by "
-            "the Laplacian's eigenvalues. Move the part that varies to the drift."
+            "Listed as a derivative, invlap needs a linear part whose coefficients do not vary in "
+            "x. Write the equation in formulas, or move the part that varies to the drift."
         )
     return tuple(" ".join(words).replace("lap", "dx dx").split())
 

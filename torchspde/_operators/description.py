@@ -47,6 +47,7 @@ class Written(NamedTuple):
     fields: Sequence[str]
     parameters: Mapping[str, Any]
     rows: Mapping[str, str]
+    definitions: Mapping[str, Any] = {}
 
 
 def remember(problem: Equation, written: Written) -> None:
@@ -90,6 +91,12 @@ def parameters_of(problem: Equation) -> Mapping[str, Any]:
     return {} if written is None else written.parameters
 
 
+def definitions_of(problem: Equation) -> Mapping[str, Any]:
+    """What each name that its formulas define stands for."""
+    written = _written(problem)
+    return {} if written is None else written.definitions
+
+
 def by_field(fields: Sequence[str], texts: Sequence[str]) -> str:
     """One line if all fields have the same text, and else a line for each."""
     if len(set(texts)) == 1:
@@ -106,7 +113,7 @@ class _Rows:
 
     LABELS = (
         *("domain", "walls", "linear", "drift", "diffusion", "noise", "calculus", "initial"),
-        *("t_final", "parameters"),
+        *("t_final", "define", "parameters"),
     )
 
     def __init__(self, problem: Equation, fields: Sequence[str]) -> None:
@@ -156,6 +163,10 @@ class _Rows:
 
     def t_final(self) -> str:
         return _marked(value_text(self._problem.t_final), "1")
+
+    def define(self) -> str:
+        definitions = definitions_of(self._problem).items()
+        return "\n".join(f"{name} = {definition.as_text()}" for name, definition in definitions)
 
     def parameters(self) -> str:
         return assignments(parameters_of(self._problem))

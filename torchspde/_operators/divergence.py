@@ -95,7 +95,7 @@ class _AtWalls:
         self._from_slopes = terms.from_slopes
         if outer == "lap":
             # Where f is mirrored at the walls as cosines are, it has no slope there.
-            is_even = not f.reads_x and all(each.order(word) % 2 == 0 for each in inputs.each)
+            is_even = not f.reads_x and all(each.is_even(word) for each in inputs.each)
             if is_even and isinstance(grid, Grid) and space.walls is None:
                 self._from_slopes = None
         elif self._from_slopes is not None and not self._can_differentiate(inputs):

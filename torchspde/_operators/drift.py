@@ -19,7 +19,7 @@ from . import derivatives as spatial
 from .divergence import Divergence
 from .exact_grids import may_change_grid
 from .facts import Facts, facts_of
-from .inputs import Inputs
+from .inputs import CovarianceInput, Inputs, extra_inputs_of
 from .pointwise import GridFunction, coordinates_for
 from .state import State
 from .wall_terms import Forcing, projected_lift
@@ -147,13 +147,18 @@ class PointwiseDrift(Drift):
 
     def is_local(self) -> bool:
         facts = facts_of(self.function)
-        return not self.derivatives and not self.outer and (facts is None or facts.is_local)
+        if self.derivatives or self.outer or extra_inputs_of(self.function):
+            return False
+        return facts is None or facts.is_local
 
     @property
     def _has_wick_powers(self) -> bool:
-        facts = facts_of(self.function)
         listed = any(spatial.COUNTERTERM in words for words in self.words)
-        return listed or (facts is not None and facts.has_wick_powers)
+        extra = extra_inputs_of(self.function)
+        facts = facts_of(self.function)
+        if facts is None:
+            return listed or any(isinstance(each, CovarianceInput) for each in extra)
+        return listed or facts.has_wick_powers
 
     def _affine_facts(self) -> Facts | None:
         """The function's facts, if F is slope·u + offset(x)."""

@@ -29,6 +29,7 @@ class Facts:
             of t and x, a function that gives the slopes for the parameters' present values. They
             are in float64 and have gradients.
         is_proportional: Whether there are `slopes` and no offset.
+        calls_python: Whether it calls a user's function, which may do what the rest denies.
     """
 
     reads_t: bool
@@ -42,6 +43,7 @@ class Facts:
     rows: int
     slopes: Callable[[], Slopes] | None
     is_proportional: bool
+    calls_python: bool = False
 
     @property
     def is_additive(self) -> bool:
@@ -55,8 +57,12 @@ class Facts:
 
 
 def facts_of(function: object) -> Facts | None:
-    """The facts of a formula or of one of its methods. A Python function has None."""
+    """The facts of a formula or of one of its methods. A Python function has None.
+
+    So has a formula that calls one, since it needs the same trials.
+    """
     owner = getattr(function, "__self__", function)
     if not type(owner).__module__.startswith("torchspde."):
         return None
-    return getattr(owner, "facts", None)
+    facts = getattr(owner, "facts", None)
+    return None if facts is None or facts.calls_python else facts

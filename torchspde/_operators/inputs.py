@@ -23,9 +23,8 @@ from .._core.functions import for_each_path
 from .._core.signatures import Form
 from .._core.types import Coeffs, Scalar, Values, Vector
 from .derivatives import COUNTERTERM, BoundDerivative, SeriesDerivative, Words, names_of
-from .exact_grids import Integrand, exact_space
-from .pointwise import GridFunction, coordinates_for
-from .usage import polynomial_of, usage_of
+from .pointwise import coordinates_for
+from .usage import usage_of
 
 # From what an input's source gave, and the time of the walls' data, to the input's values.
 Reader = Callable[[Tensor, Scalar], Values]
@@ -55,18 +54,14 @@ class InputSource(ABC):
 
 
 @dataclass(frozen=True)
-class ProjectionOf(InputSource):
-    """The coefficients of a `formula` that has a value for each field."""
+class BoundSeries:
+    """A bound source that gives `coefficients` in a `space` of its own, where its inputs read."""
 
-    formula: InnerFormula
+    coefficients: Callable[[Scalar, Coeffs, Scalar], Coeffs]
+    space: Space
 
-    def bound_to(self, space: Space) -> Callable[[Scalar, Coeffs, Scalar], Coeffs]:
-        space = exact_space(space, [Integrand(polynomial_of(self.formula))])
-        inputs = Inputs(self.formula, (), space)
-        form = ("t", "x", *inputs.names)
-        label = "The argument of invlap"
-        f = GridFunction(label, self.formula, form, space, inputs.names, Cofactor.MODE)
-        return lambda t, y, since: space.to_coefficients(f(t, *inputs(t, space.encode(y), since)))
+    def __call__(self, t: Scalar, y: Coeffs, since: Scalar) -> Coeffs:
+        return self.coefficients(t, y, since)
 
 
 @dataclass(frozen=True)
@@ -127,23 +122,19 @@ class Input(ABC):
     def order(self, word: str) -> int:
         """How often it differentiates the modes along an axis, not counting Laplacians."""
 
+    def is_even(self, word: str) -> bool:
+        """Whether it is mirrored at the walls of an axis as the fields' modes are."""
+        return self.order(word) % 2 == 0
+
 
 @dataclass(frozen=True)
 class DerivativeInput(Input):
-    """A derivative of the solution, or of the `projection` of an expression."""
+    """A derivative of the solution."""
 
     words: Words
-    projection: ProjectionOf | None = None
-
-    @property
-    def source(self) -> InputSource | None:
-        return self.projection
 
     def reader(self, space: Space, target: Space) -> Reader:
-        if self.projection is None:
-            return BoundDerivative(self.words, space, target)
-        derivative = SeriesDerivative(self.words, space, target)
-        return lambda coefficients, t: derivative(coefficients)
+        return BoundDerivative(self.words, space, target)
 
     def slope(self, word: str) -> list[Input]:
         return [replace(self, words=(word, *self.words))]
@@ -275,13 +266,16 @@ class Inputs:
         self._fields = [fields_read([function, *others], n, space) for n in range(len(self.each))]
         self._space = space.reading(self._fields[0])
         # What is projected on the way is no concern of the function's own grid.
-        whole = self._whole = space.whole
+        whole = space.whole
         distinct = list(dict.fromkeys(each.source for each in self.each))
         self._bound_sources = [source.bound_to(whole) for source in distinct if source is not None]
         self._positions = [distinct.index(each.source) for each in self.each]
+        homes = [b.space if isinstance(b, BoundSeries) else whole for b in self._bound_sources]
+        # The space of each input's source.
+        self._homes = [[whole, *homes][position] for position in self._positions]
         self._readers = [
-            each.reader(whole, space.reading(fields))
-            for each, fields in zip(self.each[1:], self._fields[1:], strict=True)
+            self.each[number].reader(self._homes[number], space.reading(self._fields[number]))
+            for number in range(1, len(self.each))
         ]
 
     def extend(self, form: Form) -> Form:
@@ -310,8 +304,8 @@ class Inputs:
         """All inputs on another grid, or else their derivatives by the word `slope`."""
         summands = [[each] if slope is None else each.slope(slope) for each in self.each]
         readers = [
-            [term.reader(self._whole, target.reading(fields)) for term in terms]
-            for terms, fields in zip(summands, self._fields, strict=True)
+            [term.reader(home, target.reading(fields)) for term in terms]
+            for terms, home, fields in zip(summands, self._homes, self._fields, strict=True)
         ]
 
         def read(sources: SourceValues) -> list[Values]:

@@ -17,6 +17,7 @@ from .._bases.conditions import Condition, Robin
 from .._core.errors import InputError
 from .._core.module import Part
 from .._core.per_path import as_rows, require_unambiguous
+from .._noise.address import numbers_at
 from .._noise.wiener import QWiener, ScalarWiener
 from .description import parameters_of
 from .diffusion import AdditiveDiffusion, ProportionalDiffusion
@@ -24,6 +25,7 @@ from .drift import AffineDrift
 from .grid_values import GridValues
 from .initial import Coefficients, Initial, Profile, States
 from .linear import Laplacian
+from .media import RandomMedium
 from .replaced import with_tensors
 from .spde import SPDE
 from .table import Table
@@ -48,6 +50,7 @@ _LAYOUTS: dict[type[Part], dict[str, Layout]] = {
     spectra.PowerLaw: {"exponent": "number"},
     spectra.Matern: {"length_scale": "number", "smoothness": "number"},
     spectra.Gaussian: {"length_scale": "number"},
+    RandomMedium: {"_paths": "number"},
     Condition: {"g": "number"},
     Robin: {"a": "number", "b": "number"},
     Profile: {"profile": "by whole field", "imaginary": "by whole field"},
@@ -154,8 +157,25 @@ def _in_parts(modules: Iterable[nn.Module | None], problem: SPDE) -> list[PathTe
     return [tensor for tensor in tensors if tensor is not None and len(tensor.rows) > 1]
 
 
+def media_of(problem: SPDE) -> list[RandomMedium]:
+    """The parameters of its formulas that are drawn for each path."""
+    return [value for value in parameters_of(problem).values() if isinstance(value, RandomMedium)]
+
+
+def with_media(root: Held, problem: SPDE, seed: int, paths: Sequence[int]) -> Held:
+    """`root`, or a copy of it in which the media of `problem` are those of these paths."""
+    media = media_of(problem)
+    if not media:
+        return root
+    numbers = numbers_at(paths, np.arange(len(paths)))
+    others = [medium for medium in media if not medium.is_drawn_for(seed, numbers)]
+    replacements = {id(medium): medium.drawn_for(seed, numbers) for medium in others}
+    return with_tensors(root, replacements) if others else root
+
+
 def _terms(problem: SPDE) -> list[nn.Module]:
-    return [child for child in problem.children() if child is not problem.initial]
+    children = [child for child in problem.children() if child is not problem.initial]
+    return [*children, *media_of(problem)]
 
 
 def in_terms(problem: SPDE) -> list[PathTensor]:

@@ -49,8 +49,8 @@ def _detach_from_original(thing: object) -> None:
                 vars(thing).pop(name, None)
 
 
-def with_tensors(root: Held, replacements: Mapping[int, Tensor]) -> Held:
-    """`root` with `replacements` for the tensors that have those ids.
+def with_tensors(root: Held, replacements: Mapping[int, Tensor | Part]) -> Held:
+    """`root` with `replacements` for the tensors or the parts that have those ids.
 
     Only the objects on the way to such a tensor are copied, so a mesh keeps its solved modes.
     """

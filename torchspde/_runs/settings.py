@@ -24,6 +24,7 @@ from .._operators.initial import Initial, Rows, Start, as_initial
 from .._operators.path_values import PathTensor, Positions
 from .._operators.replaced import with_current_parameters
 from .._operators.spde import SPDE
+from .._results.solution import Solution
 from .._schemes.base import Stepper
 from .._schemes.cost import Evaluations
 from . import branching, clock, options, stopping
@@ -86,6 +87,19 @@ class Settings(StepTimes):
     # is None, which a stored key leaves out.
     hidden_rows: Literal[True] | None = None
     grid: GivenGrid | None = None
+    # True if its random media are no longer drawn anew, and count as any per-path values do.
+    keeps_media: Literal[True] | None = None
+
+    def __post_init__(self) -> None:
+        # However a run is made from another, its random media are those of its seed and its paths.
+        if not self.has_media:
+            return
+        given = (self.problem, self.stop)
+        problem, stop = path_values.with_media(given, self.problem, self.seed, self.path_ids)
+        if problem is not self.problem:
+            path_values.renew(problem)
+            object.__setattr__(self, "problem", problem)
+            object.__setattr__(self, "stop", stop)
 
     @classmethod
     def check(
@@ -122,6 +136,10 @@ class Settings(StepTimes):
             noise_modes = options.modes_for_conserved_noise(modes, problem)
         noise_modes = options.check_noise_modes(noise_modes, modes, problem)
         resolved = resolved_modes(problem, modes, noise_modes)
+        if isinstance(start, Solution):
+            # The modes of the linear part may be those of each path's medium.
+            own_seed = options.check_seed(seed, start)
+            problem = path_values.with_media(problem, problem, own_seed, start._path_numbers)
         origin = options.check_start(start, initial, problem, paths)
         t_start = 0.0 if origin is None else origin.time
         steps = clock.step_count(steps, dt, problem.t_final - t_start)
@@ -154,7 +172,7 @@ class Settings(StepTimes):
             raise InputError(
                 f"dt={run.h:g} is too small to go on with: t_final/dt is at most 2**32."
             )
-        path_values.require_rows(problem, run._initial_value, len(paths))
+        path_values.require_rows(run.problem, run._initial_value, len(paths))
         run = run._with_stops_reviewed()
         valid = valid_scheme(problem, scheme, len(paths))
         return run if valid is scheme else replace(run, scheme=valid)
@@ -214,12 +232,17 @@ class Settings(StepTimes):
     @property
     def has_rows(self) -> bool:
         """Whether anything has a value for each path, be it only the initial value."""
-        return bool(self.hidden_rows or self._path_tensors)
+        return self.step_has_rows or bool(self._path_tensors)
 
     @property
     def step_has_rows(self) -> bool:
         """Whether a step may read per-path values, and so takes just these paths, in order."""
-        return bool(self.hidden_rows or self._term_tensors)
+        return bool(self.hidden_rows or self._term_tensors) or self.has_media
+
+    @functools.cached_property
+    def has_media(self) -> bool:
+        """Whether the equation itself is drawn from the seed, for each path."""
+        return not self.keeps_media and bool(path_values.media_of(self.problem))
 
     def extreme_rows(self) -> list[int]:
         """The positions of a few paths that have the least and the largest per-path values."""
@@ -250,8 +273,13 @@ class Settings(StepTimes):
     def with_seed(self, seed: int) -> "Settings":
         """The same run with other noise, which need not look for its per-path values again."""
         other = replace(self, seed=seed)
-        vars(other).update(_term_tensors=self._term_tensors, _path_tensors=self._path_tensors)
+        if other.problem is self.problem:
+            vars(other).update(_term_tensors=self._term_tensors, _path_tensors=self._path_tensors)
         return other
+
+    def with_kept_media(self) -> "Settings":
+        """The same run, from which others take rows of its media in place of drawing their own."""
+        return replace(self, keeps_media=True) if self.has_media else self
 
     def as_one_batch(self) -> "Settings":
         """The run for an equation whose Python functions hold values for each path."""

@@ -10,6 +10,7 @@ from .._core import memory, validate
 from .._core.errors import recorded_warnings, warn_again
 from .._core.module import shallow_copy
 from .._core.types import History
+from .._operators.path_values import media_of
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs import footprint
@@ -79,6 +80,8 @@ class Setup:
         self._snapshot = Snapshot(problem, self._given_scheme, *options.values())
         # Whether a function has been seen to draw random numbers, or to change what it reads.
         self._varies = False
+        # The equation then depends on the seed and on the paths' numbers.
+        self._has_media = bool(media_of(problem))
         self._parts = Reusable()
         self._beginning: _Beginning | None = None
         # The given scheme, or the default for the problem's present numbers.
@@ -104,6 +107,10 @@ class Setup:
             self._run = None
             self._parts.forget_start()
             self._beginning = self._beginning_of(call)
+        if self._has_media and (self._run is None or self._run.seed != call.seed):
+            self._run = None
+            self._parts.forget_equation()
+            self._parts.forget_start()
         if self._run is None:
             self._run = self._checked(call)
         else:

@@ -1,11 +1,12 @@
 """Problems, schemes and models from their config."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import hydra.errors
 import hydra.utils
+import torch
 from torch import Tensor
 
 from ..._core import validate
@@ -22,15 +23,19 @@ from .text import read_yaml
 Made = TypeVar("Made")
 
 
-def instantiate(label: str, content: Content, kind: type[Made], **extra: object) -> Made:
-    """Call the `_target_` of `content` with its other keys and `extra`. It must give a `kind`."""
+def _target_of(label: str, content: Content) -> Callable[..., object]:
     try:
-        target = hydra.utils.get_object(content["_target_"])
+        return hydra.utils.get_object(content["_target_"])
     except (ImportError, ValueError):
         raise InputError(
             f"{label}._target_={content['_target_']} cannot be imported. Give module.name, for a "
             "module that is installed or in the current folder."
         ) from None
+
+
+def instantiate(label: str, content: Content, kind: type[Made], **extra: object) -> Made:
+    """Call the `_target_` of `content` with its other keys and `extra`. It must give a `kind`."""
+    target = _target_of(label, content)
     parameters = inspect.signature(target).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         for key in content.keys() - parameters.keys() - {"_target_"}:
@@ -50,7 +55,24 @@ def instantiate(label: str, content: Content, kind: type[Made], **extra: object)
 def make_problem(content: Content, **varied: Tensor) -> SPDE:
     if "_target_" in content:
         return instantiate("problem", content, SPDE, **varied)
+    functions = content.get("functions")
+    if isinstance(functions, Mapping):
+        made = {name: _function(f"problem.functions.{name}", f) for name, f in functions.items()}
+        content = {**content, "functions": made}
     return EquationBuilder(content, varied).build()
+
+
+def _function(label: str, content: object) -> object:
+    """The function that a `_target_` names, or what it makes if it is a class or has options."""
+    if not isinstance(content, Mapping) or "_target_" not in content:
+        return content
+    target = _target_of(label, content)
+    if len(content) == 1 and not isinstance(target, type):
+        return target
+    # A network's first weights are part of the equation, so they must be the same in every run.
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        return instantiate(label, content, object)
 
 
 def _as_mapping(scheme: object) -> JsonDict:

@@ -1,0 +1,105 @@
+"""Parameters that are a random medium for each path."""
+
+import json
+import math
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate
+
+import torchspde as ts
+from torchspde._operators.media import MEDIUM_FORMAT
+
+STORED = Path(__file__).parents[1] / "stored"
+SMOOTH = {"random": {"spectrum": "gaussian", "length_scale": 0.2}, "modes": 17}
+
+
+def growth(**keys):
+    keys = {"boundary": "neumann", "drift": "g*u", "initial": 1} | keys
+    return ts.equation(parameters={"g": SMOOTH}, **keys)
+
+
+def medium(spec, x, paths, seed=0, **keys):
+    """The values of a medium on periodic axes, whose modes a solution can hold."""
+    keys = {"boundary": "periodic", "linear": 0, "initial": "g", **keys}
+    problem = ts.equation(parameters={"h": SMOOTH, "g": spec}, **keys)
+    found = ts.solve(problem, modes=spec["modes"], steps=1, paths=paths, seed=seed)
+    return found.values(*x)[:, 0]
+
+
+def test_the_stored_sample_is_still_drawn():
+    stored = json.loads((STORED / "medium-1.json").read_text())
+    assert stored["format"] == MEDIUM_FORMAT
+    problem = ts.equation(**stored["problem"])
+    found = ts.solve(problem, modes=3, steps=1, paths=range(*stored["paths"]), seed=stored["seed"])
+    np.testing.assert_allclose(found.coefficients[:, 0], stored["coefficients"], atol=1e-9)
+
+
+def test_it_has_the_covariance_of_its_spectrum():
+    spec = {"random": {"eigenvalues": [1.0, 0.5, 0.5]}, "modes": 3}
+    values = medium(spec, [[0.0, 0.25, 0.5]], 4000)
+    np.testing.assert_allclose(values.T.cov()[0], [2, 1, 0], atol=0.12)
+
+
+def test_it_does_not_feel_the_walls():
+    """∫g² weighs the ends as it does the middle, for the modes 1, cos πx and sin πx."""
+    spec = {"random": {"eigenvalues": [1.0, 1.0, 1.0]}, "modes": 3}
+    problem = ts.equation(parameters={"g": spec})
+    functionals = {"mean": "g^2", "ends": "g^2*cos(2*pi*x)"}
+    found = ts.simulate(problem, modes=8, steps=1, paths=2000, functionals=functionals).functionals
+    assert found["mean"].mean[0].item() == pytest.approx(1.5, abs=0.1)
+    assert found["ends"].mean[0].item() == pytest.approx(0, abs=0.05)
+
+
+def test_it_depends_on_the_seed_and_the_path_alone():
+    problem = growth(noise="scalar", diffusion=0.1)
+    sizes = {"modes": 6, "steps": 8}
+    whole = ts.solve(problem, **sizes, paths=5, seed=3, compile=True)
+    assert whole.compiled
+    copied = pickle.loads(pickle.dumps(problem))
+    for paths in (range(2, 4), range(4, 5)):
+        part = ts.solve(copied, **sizes, paths=paths, seed=3, compile=False).coefficients
+        torch.testing.assert_close(part, whole.coefficients[paths.start : paths.stop])
+    simulated = ts.simulate(problem, **sizes, paths=5, seed=3, functionals={"a": "u"})
+    right = whole.coefficients[:, -1, 0].mean().item()
+    assert simulated.functionals["a"].mean[-1].item() == pytest.approx(right)
+
+
+def test_a_repeated_solve_draws_it_anew_and_a_continued_one_keeps_it():
+    sizes = {"modes": 6, "dt": 0.125, "paths": 2}
+    problem = growth()
+    first, second = (ts.solve(problem, **sizes, seed=seed).coefficients for seed in (1, 2))
+    assert (first - second).abs().max() > 0.01 < (first[0] - first[1]).abs().max()
+    half = ts.solve(growth(t_final=0.5), **sizes, seed=2)
+    continued = ts.solve(problem, **sizes, start=half).coefficients
+    torch.testing.assert_close(continued[:, -1], second[:, -1])
+
+
+def test_a_medium_in_the_linear_part_gives_darcys_steady_state():
+    spec = {"random": {"eigenvalues": [0.2, 0.2, 0.2]}, "modes": 3}
+    keys = {"parameters": {"g": spec}, "linear": "dx(exp(g)*dx(u))", "t_final": 50}
+    found = ts.solve(ts.equation(boundary_values=[0, 1], **keys), modes=12, steps=2, paths=2)
+    # On a circle of twice the length, the same medium has a solution's modes.
+    start = ts.equation(parameters={"g": spec}, boundary="periodic", length=2, initial="g")
+    x = np.linspace(0, 1, 201)
+    g = ts.solve(start, modes=3, steps=1, paths=2).values(x)[:, 0].numpy()
+    resistance = integrate.cumulative_simpson(np.exp(-g), x=x, initial=0)
+    right = resistance[:, 100] / resistance[:, -1]
+    assert abs(right[0] - right[1]) > 0.01
+    np.testing.assert_allclose(found.values([0.5])[:, -1, 0], right, atol=1e-5)
+
+
+def test_an_expectation_averages_over_media():
+    """A constant medium of variance ¼ makes u(1) lognormal."""
+    spec = {"random": {"eigenvalues": [0.25]}, "modes": 1}
+    problem = ts.equation(parameters={"g": spec}, boundary="periodic", drift="g*u", initial=1)
+    found = ts.expectation(problem, None, "u", 0.04)
+    assert found.value == pytest.approx(math.exp(0.125), abs=0.06)
+
+
+def test_a_rough_medium_warns_of_its_default_modes():
+    with pytest.warns(ts.SPDEWarning, match="lacks fine scales"):
+        ts.equation(parameters={"g": {"random": "white"}})

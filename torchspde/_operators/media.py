@@ -1,0 +1,124 @@
+"""Random media: parameters that are a Gaussian field, drawn anew for each path.
+
+This is medium format 1, which docs/formats.md describes.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._bases.box import Box, domain_of
+from .._bases.domain import Extent
+from .._bases.grids import EXACT
+from .._bases.intervals import Periodic
+from .._core.module import safe_sqrt, shallow_copy
+from .._core.per_path import PathAxis
+from .._core.types import Shape
+from .._noise.address import MEDIUM
+from .._noise.stream import standard_normals
+from .._noise.wiener import ByMode, Variances, check_variances, tabulate, variances_text
+from .named_functions import NamedFunction
+
+MEDIUM_FORMAT = 1
+# By the number of coordinates, the modes on each axis of a medium that names none.
+DEFAULT_MODES = {1: 257, 2: 65, 3: 17}
+ByPath = Annotated[Tensor, "paths *modes"]
+
+
+def circles_around(extents: Sequence[Extent]) -> tuple[Periodic, ...]:
+    """The axes of a medium's modes: each periodic one, and any other at twice its length."""
+    return tuple(
+        Periodic(high - low if periodic else 2 * (high - low), origin=low)
+        for low, high, periodic in extents
+    )
+
+
+class RandomMedium(NamedFunction):
+    """Σⱼ √ηⱼ ξⱼ eⱼ(x), where ξⱼ depends only on the seed, the path, the medium and the mode.
+
+    The eⱼ are Fourier modes. Between walls they have twice the length for their period, so the
+    medium is stationary and does not feel the walls. Outside a run it is that of seed 0 and path 0.
+
+    Args:
+        eigenvalues: The variances ηⱼ, in any form that `QWiener` takes.
+        extents: The range of each coordinate.
+        modes: How many it has on each axis, whatever a run's are.
+        number: Its place among the equation's media.
+    """
+
+    eigenvalues: ByMode
+    _paths: Annotated[Tensor, "[paths] 1"]
+
+    def __init__(
+        self, eigenvalues: Variances, extents: Sequence[Extent], modes: Shape, number: int
+    ) -> None:
+        super().__init__()
+        self._keep("eigenvalues", eigenvalues, functions=True)
+        self.axes = circles_around(extents)
+        self.modes = modes
+        self.number = number
+        self.format = MEDIUM_FORMAT
+        self._seed = 0
+        self.register_buffer("_paths", EXACT([0.0]))
+
+    @property
+    def rows(self) -> int:
+        return self._paths.numel()
+
+    def is_drawn_for(self, seed: int, paths: Annotated[np.ndarray, "paths"]) -> bool:
+        return seed == self._seed and np.array_equal(self._paths.flatten().numpy(), paths)
+
+    def drawn_for(self, seed: int, paths: Annotated[np.ndarray, "paths"]) -> "RandomMedium":
+        """The medium of the paths with these numbers. They are drawn when it is first read."""
+        other = shallow_copy(self)
+        vars(other).pop("_normals", None)
+        other._seed = seed
+        other._paths = EXACT(paths)[:, None]
+        return other
+
+    @functools.cached_property
+    def _normals(self) -> ByPath:
+        paths = self._paths.flatten().numpy().astype(np.int64)
+        count = self.number + 1
+        normals = standard_normals(self._seed, paths, count, self.modes, MEDIUM, EXACT.device)
+        return normals.unflatten(-1, (count, *self.modes))[:, -1].clone()
+
+    def variances(self, paths: int) -> Annotated[Tensor, "[paths] *modes"]:
+        """The ηⱼ, for a spectrum that may have values for so many paths."""
+        label = "A random parameter's eigenvalues"
+        domain = domain_of(Box(*self.axes))
+        table = tabulate(label, self.eigenvalues, domain, self.modes, EXACT, PathAxis(paths))
+        return check_variances(label, table)
+
+    def _waves(self, axis: int, x: Tensor) -> Annotated[Tensor, "points modes"]:
+        basis = self.axes[axis]
+        modes = self.modes[axis]
+        angles = (x.reshape(-1, 1) - basis.start) * x.new_tensor(basis.wavenumbers(modes))
+        phases = x.new_tensor(basis.phases(modes) * math.pi / 2)
+        return x.new_tensor(basis.amplitudes(modes)) * torch.cos(angles - phases)
+
+    def forward(self, *coordinates: Tensor) -> Annotated[Tensor, "[paths] *points"]:
+        """At paired points, or on the product of a line of points along each axis."""
+        points = torch.broadcast_tensors(*coordinates)
+        shape = points[0].shape
+        count = len(points)
+        values = (safe_sqrt(self.variances(self.rows)) * self._normals).to(points[0])
+        if count > 1 and len(shape) == count:
+            for axis, x in enumerate(points):
+                line = x.movedim(axis, -1)[(0,) * (count - 1)]
+                values = values.movedim(1, -1) @ self._waves(axis, line).T
+        else:
+            values = values @ self._waves(count - 1, points[-1]).T
+            for axis in reversed(range(count - 1)):
+                values = (values * self._waves(axis, points[axis]).T).sum(-2)
+        values = values.reshape(-1, *shape)
+        return values[0] if len(values) == 1 else values
+
+    def as_text(self) -> str:
+        variances = variances_text(self.eigenvalues, len(self.modes))
+        return f"random, {variances}, in {' x '.join(map(str, self.modes))} modes"
