@@ -204,6 +204,34 @@ def test_a_width_has_gradients_and_a_value_for_each_path(term, boundary):
     torch.testing.assert_close(both[1], solved(width)[0].detach(), rtol=0, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("term", "rate"),
+    [
+        ("conv(exp(-(x/w)^2), u)", 0.2 * math.sqrt(math.pi) * math.exp(-0.09)),
+        ("conv(where(x > 0, exp(-4*x/w), 0), u)", 1 / (20 + 3j)),
+        ("spectral((-lap)^-w, u) + spectral(dx/abs(dx), u)", 9**-0.2 + 1j),
+    ],
+)
+def test_on_a_circle_a_linear_one_is_integrated_exactly(term, rate):
+    def solved(width, paths=1):
+        problem = ts.equation(parameters={"w": width}, linear=term, initial="cos(3*x)", **RING)
+        # Far too many modes for a dense matrix.
+        return ts.solve(problem, modes=5001, steps=1, paths=paths).values(X)[:, -1]
+
+    width = torch.tensor([[0.1], [0.2]], dtype=torch.float64, requires_grad=True)
+    found = solved(width, 2)[1]
+    np.testing.assert_allclose(found.detach(), np.exp(rate + 3j * X).real, atol=1e-9)
+    found[0].backward()
+    slope = (solved(0.2001)[0, 0] - solved(0.1999)[0, 0]) / 2e-4
+    assert width.grad[:, 0].tolist() == pytest.approx([0, slope.item()], rel=1e-5)
+
+
+def test_between_walls_a_linear_one_goes_to_the_matrix():
+    problem = ts.equation(boundary="neumann", linear="lap(u) - conv(1, u)", initial="1 + cos(pi*x)")
+    right = math.exp(-1) + math.exp(-(math.pi**2)) * np.cos(math.pi * X)
+    np.testing.assert_allclose(last(ts.solve(problem, modes=6, steps=1), X), right, atol=1e-10)
+
+
 def test_they_fuse_and_survive_a_pickle():
     problem = ts.equation(
         boundary="neumann",
@@ -232,6 +260,7 @@ def test_they_fuse_and_survive_a_pickle():
         ({"initial": "conv(x, x)"}, "cannot be used here"),
         ({"define": {"a": {"invlap": "u"}}}, "give its source and its walls"),
         ({"define": {"a": {"invlap": "u", "boundary": "periodic"}}}, "same axes periodic"),
+        ({"define": {"a": {"invlap": "u", "boundary": {"flux": "a^2"}}}}, "reads a or the noise"),
     ],
 )
 def test_what_is_refused(keys, message):

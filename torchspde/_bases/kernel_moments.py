@@ -2,27 +2,57 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
+from numpy.polynomial import legendre
 from torch import Tensor
 
 from .._core.errors import InputError
 from . import adaptive
-from .adaptive import MOST_VALUES, PanelRule, Samples
+from .adaptive import MOST_VALUES, ORDER, PanelRule, Samples
 from .grids import Points
 from .guides import guided
 from .sampling import SpatialProfile
 
-# From offsets shaped (points, 1) and wavenumbers shaped (modes,) to a wave's values.
-Wave = Callable[[Tensor, Tensor], Tensor]
-# The most radians that a wave turns through over half a panel. Gauss's rule then has 10 digits.
-_PHASE = 3.0
+OnPanels = Annotated[Tensor, "points wavenumbers"]
 # By the number of axes: the fewest panels on each, and how many more shrink toward the offset 0.
-_LEAST_PANELS = {1: 32, 2: 8, 3: 4}
+_LEAST_PANELS = {1: 64, 2: 16, 3: 6}
 _SHRINKING_PANELS = {1: 40, 2: 8, 3: 3}
+
+
+class Waves(NamedTuple):
+    """cos kd and sin kd at the offsets d, as Filon's rule weighs them.
+
+    Gauss's sum of these times a polynomial on each panel is exact, however fast the waves are.
+    """
+
+    d: Annotated[Tensor, "points 1"]
+    k: Annotated[Tensor, "wavenumbers"]
+    cos: OnPanels
+    sin: OnPanels
+
+    @classmethod
+    def on(cls, rule: PanelRule, start: float, k: np.ndarray, like: Tensor) -> "Waves":
+        # Importing it would slow down every start.
+        from scipy import special
+
+        halves, kinds = np.unique(rule.widths / 2, return_inverse=True)
+        degrees = np.arange(ORDER)
+        # The series of e^{iκs} in Legendre's polynomials, as far as a panel's points tell them.
+        sizes = special.spherical_jn(degrees[:, None], np.outer(halves, k)[:, None])
+        polynomials = legendre.legvander(legendre.leggauss(ORDER)[0], ORDER - 1)
+        within = (polynomials * (2 * degrees + 1) * 1j**degrees) @ sizes
+        centres = start + rule.edges[:-1] + rule.widths / 2
+        waves = (np.exp(1j * np.outer(centres, k))[:, None] * within[kinds]).reshape(-1, len(k))
+        parts = (start + rule.nodes.points[:, None], k, waves.real, waves.imag)
+        return cls(*map(like.new_tensor, parts))
+
+
+# What a kernel is integrated against along one axis. It is at most linear in d on each side of 0.
+Wave = Callable[[Waves], OnPanels]
 
 
 class Offsets(NamedTuple):
@@ -30,15 +60,13 @@ class Offsets(NamedTuple):
 
     reach: float
     is_even: bool
-    highest_wavenumber: float
 
     @property
     def start(self) -> float:
         return 0.0 if self.is_even else -self.reach
 
     def first_rule(self, axes: int) -> PanelRule:
-        count = math.ceil(self.highest_wavenumber * self.reach / (2 * _PHASE))
-        even = np.linspace(0.0, self.reach, max(count, _LEAST_PANELS[axes]) + 1)
+        even = np.linspace(0.0, self.reach, _LEAST_PANELS[axes] + 1)
         edges = np.union1d(even, even[1] * 0.5 ** np.arange(_SHRINKING_PANELS[axes] + 1))
         if self.is_even:
             return PanelRule(edges)
@@ -47,7 +75,7 @@ class Offsets(NamedTuple):
 
 
 class KernelMoments:
-    """A `kernel` on panels that resolve it, and the waves up to the `offsets`' wavenumbers."""
+    """A `kernel` on panels that resolve it, over the `offsets` along each axis."""
 
     def __init__(self, label: str, kernel: SpatialProfile, offsets: Sequence[Offsets]) -> None:
         def from_start(function: Callable[[Points], Samples]) -> Callable[[Points], Samples]:
@@ -73,28 +101,28 @@ class KernelMoments:
                 "it, or give its symbol with spectral(...)."
             )
         self._values = evaluate([rule.nodes.points for rule in rules])
-        place = self._values.new_tensor
-        pairs = list(zip(rules, offsets, strict=True))
-        self._points = [place(along.start + rule.nodes.points) for rule, along in pairs]
-        self._weights = [place(rule.nodes.weights * (2 if a.is_even else 1)) for rule, a in pairs]
+        self._rules = rules
+        self._offsets = offsets
 
     def against(
-        self, waves: Sequence[Sequence[Wave]], wavenumbers: Sequence[Tensor]
-    ) -> dict[tuple[Wave, ...], Annotated[Tensor, "rows *modes"]]:
+        self, waves: Sequence[Collection[Wave]], wavenumbers: Sequence[np.ndarray]
+    ) -> dict[tuple[Wave, ...], Annotated[Tensor, "rows *wavenumbers"]]:
         """Its integral against each product of one of the `waves` for each axis."""
         moments: dict[tuple[Wave, ...], Tensor] = {(): self._values}
         for axis, (own, k) in enumerate(zip(waves, wavenumbers, strict=True)):
             moments = {
                 (*earlier, wave): self._along(axis, values, wave, k)
-                for (earlier, values), wave in itertools.product(moments.items(), set(own))
+                for (earlier, values), wave in itertools.product(moments.items(), own)
             }
         return moments
 
-    def _along(self, axis: int, values: Samples, wave: Wave, wavenumbers: Tensor) -> Samples:
-        lines = values.movedim(axis + 1, -1) * self._weights[axis]
-        points = self._points[axis][:, None]
+    def _along(self, axis: int, values: Samples, wave: Wave, wavenumbers: np.ndarray) -> Samples:
+        rule = self._rules[axis]
+        offsets = self._offsets[axis]
+        weights = rule.nodes.weights * (2 if offsets.is_even else 1)
+        lines = values.movedim(axis + 1, -1) * values.new_tensor(weights)
         # A sine and a cosine share their wavenumber.
-        distinct, places = wavenumbers.unique(return_inverse=True)
-        pieces = distinct.split(max(MOST_VALUES // len(points), 1))
-        integrals = torch.cat([lines @ wave(points, k) for k in pieces], -1)
-        return integrals[..., places].movedim(-1, axis + 1)
+        distinct, places = np.unique(wavenumbers, return_inverse=True)
+        pieces = np.array_split(distinct, math.ceil(len(distinct) * len(weights) / MOST_VALUES))
+        integrals = [lines @ wave(Waves.on(rule, offsets.start, k, values)) for k in pieces]
+        return torch.cat(integrals, -1)[..., places.tolist()].movedim(-1, axis + 1)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._bases.domain import Domain
 from .._bases.series import resize
@@ -62,7 +61,7 @@ def table_or_series(label: str, given: object, domain: Domain, name: str) -> Tab
 
 def _series_from(label: str, given: Mapping[str, object], domain: Domain, name: str) -> TimeSeries:
     """The series of the parameter `name`. It varies in space too if it lists x."""
-    axes = "xyz"[: domain.coordinates]
+    axes = domain.coordinate_names
     spec = checked(label, given, ["t", *axes, "values", "file", "period", "sha256"])
     points: list[Any] = [spec[axis] for axis in ("t", *axes) if axis in spec]
     values = spec.get("values")
@@ -74,7 +73,7 @@ def _series_from(label: str, given: Mapping[str, object], domain: Domain, name: 
     if "file" in spec:
         raw = read_file(label, spec["file"])
         time = _time_column(label, spec) or "t"
-        columns = [time, *axes] if "x" in _words_in(label, raw) else [time]
+        columns = [time, *axes] if axes[0] in _words_in(label, raw) else [time]
         listed, values = samples_in(label, raw, columns, [name])
         if bool(listed) == bool(points):
             raise InputError(f"{label}: give the times either in the file or as t, and not both.")

@@ -15,7 +15,7 @@ from .products import Product, product_of, products_in
 from .scope import Scope
 from .spelling import spell
 from .symbols import as_symbol, has_symbol, is_odd
-from .tree import ZERO, Derivative, Field, Node, is_field_term, walk
+from .tree import ZERO, BoundVariable, Derivative, Field, Node, is_field_term, walk
 
 # The terms of each field's equation, by the field that they act on.
 Rows = Sequence[Sequence[Node]]
@@ -80,9 +80,11 @@ class SortedTerms:
         if target != source and self._modes_of(target) != self._modes_of(source):
             return False
         words = {node.word for node in walk(term) if isinstance(node, Derivative)}
+        variables = {node.name for node in walk(term) if isinstance(node, BoundVariable)}
+        words |= variables
         if words and not self._modes_of(source).is_laplacian:
             return False
-        if "invlap" in words and self._has_wall_data(source):
+        if ("invlap" in words or variables) and self._has_wall_data(source):
             return False
         if any(word in self._axes_without_symbol for word in words & set(AXES)):
             return False

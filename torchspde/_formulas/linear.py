@@ -11,13 +11,13 @@ from .._bases.domain import Domain
 from .._core.complex_pairs import Pair
 from .._core.errors import InputError
 from .._core.stored import stored_as
-from .._operators.derivatives import AXES
+from .._operators.derivatives import AXES, COORDINATES
 from .._operators.galerkin import GalerkinPart
 from .._operators.linear import LaplacianFunction, LinearPart
 from .._operators.symbol import Symbol
 from . import grammar
 from .analysis import refuse_division_by_zero
-from .calculus import partial_derivative
+from .calculus import ComplexTest, partial_derivative
 from .coefficients import VariableOperator, split
 from .dense_terms import Rows, SortedTerms, varying_names
 from .evaluation import Evaluation, FormulaValue, evaluate
@@ -25,18 +25,26 @@ from .functions import FunctionOfNames, PickledState, with_values
 from .keys import Setting
 from .line_modes import BasisOf, LineModes
 from .linearity import nonlinear_term, terms_in, total
+from .operators import KernelSymbol
 from .parameters import Parameter, beside
 from .released import StoredTree, from_stored, to_stored
 from .scope import Scope
 from .spelling import spell
-from .symbols import as_symbol, has_symbol, is_odd
+from .symbols import EVEN, as_symbol, has_symbol, is_odd, parities, with_names
 from .tree import (
+    IMAGINARY,
     ONE,
     ZERO,
+    BoundVariable,
+    Convolution,
     Derivative,
     Field,
+    FunctionCall,
+    FunctionName,
     Name,
     Node,
+    Spectral,
+    apply,
     is_field_term,
     names_in,
     substituted,
@@ -152,7 +160,29 @@ class LinearTerms:
             raise InputError(f"{label} differentiates no field. Write dx({field}), and so on.")
         else:
             refuse_division_by_zero(tree, label)
+        tree = self._with_kernels_as_symbols(tree)
         return _on_a_line(tree) if self._frame.coordinates == 1 else tree
+
+    def _with_kernels_as_symbols(self, node: Node) -> Node:
+        """The tree with `spectral` for `conv`, where the modes are those of circles."""
+        node = node.mapped(self._with_kernels_as_symbols)
+        if not isinstance(node, Convolution) or not all(e.periodic for e in self._frame.extents):
+            return node
+        return Spectral(self._symbol_of(with_names(node.definition)), node.operand)
+
+    def _symbol_of(self, kernel: Node) -> Node:
+        """The call of a new function of dx, dy and dz, which is a kernel's Fourier transform."""
+        scope = self._scope
+        if ComplexTest(False)(kernel):
+            real, imaginary = (self._symbol_of(apply(part, kernel)) for part in ("re", "im"))
+            return real + IMAGINARY * imaginary
+        name = f"kernel.{len(scope.functions)}"
+        scope.functions[name] = KernelSymbol(kernel, scope.tensors(kernel), self._frame)
+        slopes: list[Node] = []
+        for coordinate, word in zip(COORDINATES[: self._frame.coordinates], AXES, strict=False):
+            is_even = parities(kernel, coordinate, scope.tables) == EVEN
+            slopes.append(apply("abs", BoundVariable(word)) if is_even else BoundVariable(word))
+        return FunctionCall(FunctionName(name), tuple(slopes))
 
     def _without_slopes_of_constants(self, node: Node) -> Node:
         """In dx(a)*u the derivative is 0, and must not be taken for a factor of the symbol."""

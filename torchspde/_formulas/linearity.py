@@ -7,6 +7,7 @@ from .tree import (
     ZERO,
     Add,
     At,
+    Convolution,
     Derivative,
     Divide,
     Integral,
@@ -15,6 +16,7 @@ from .tree import (
     Negate,
     Node,
     Power,
+    Spectral,
     Subtract,
     times,
 )
@@ -42,6 +44,8 @@ def nonlinear_term(node: Node, unknowns: Collection[str]) -> Node | None:
         case Add(left, right) | Subtract(left, right):
             return nonlinear_term(left, unknowns) or nonlinear_term(right, unknowns)
         case Negate(inner) | Derivative(inner, _) | Integral(inner):
+            return nonlinear_term(inner, unknowns)
+        case Spectral(_, inner) | Convolution(_, inner):
             return nonlinear_term(inner, unknowns)
         case Multiply(factor, inner) if not factor.reads(unknowns):
             return nonlinear_term(inner, unknowns)

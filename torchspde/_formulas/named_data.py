@@ -81,6 +81,11 @@ def _walls_of_potential(name: str, boundary: object, scope: Scope, frame: Domain
         basis = walls.basis([None])
     except InputError as error:
         raise InputError(str(error).replace("problem.boundary", label)) from None
+    if walls.living_walls(domain_of(basis, fixed=True)) is not None:
+        raise InputError(
+            f"{label} reads {name} or the noise. Give data in t and x, or for a condition that is "
+            f"linear in {name} write {{robin: [a, b, g]}}."
+        )
     if [e.periodic for e in walls.frame.extents] != [e.periodic for e in frame.extents]:
         raise InputError(
             f"{label} must make the same axes periodic as the fields' boundary does. Nest it by "

@@ -254,7 +254,7 @@ class _Parser:
 
     def operator(self, node: ast.Call, name: str, depth: int) -> Node:
         """spectral(symbol, f) or conv(kernel, f), whose first argument has variables of its own."""
-        if "invlap" not in self.derivatives and "lap" not in self.variables:
+        if "invlap" not in self.derivatives:
             self.fail(node, f"{name} cannot be used here. It goes in a term of the equation.")
         inner = copy.copy(self)
         inner.derivatives = ()

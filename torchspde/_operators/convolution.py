@@ -15,25 +15,26 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._bases.adaptive import as_array
 from .._bases.box import Box, domain_of
 from .._bases.dense import Dense
 from .._bases.domain import Domain, Extent
 from .._bases.grids import Grid, Nodes
 from .._bases.intervals import Interval, Neumann, Periodic
-from .._bases.kernel_moments import KernelMoments, Offsets, Wave
+from .._bases.kernel_moments import KernelMoments, Offsets, OnPanels, Wave, Waves
 from .._bases.lengths import fast_length
 from .._bases.sampling import SpatialProfile
 from .._bases.space import Space
 from .._bases.transforms import AxisMap, Transform
 from .._core.module import Placement
 from .._core.types import Coeffs, LinearMap, Scalar
-from .derivatives import AXES, Words
+from .derivatives import AXES, Words, inverse
 from .series_inputs import BoundOperator, SeriesOperator, space_beside
 
 # By the number of axes, the fewest cells on each for an argument that is not smooth and periodic.
@@ -50,26 +51,30 @@ class _AxisTerm(NamedTuple):
     is_differentiated: bool = False
 
 
-def cosine(d: Tensor, k: Tensor) -> Tensor:
-    return torch.cos(k * d)
+def _cosine(waves: Waves) -> OnPanels:
+    return waves.cos
 
 
-def shift(d: Tensor, k: Tensor) -> Tensor:
+def _sine(waves: Waves) -> OnPanels:
+    return waves.sin
+
+
+def _shift(waves: Waves) -> OnPanels:
     """The odd part of e^{−ikd}, over the ik of a derivative."""
-    return -d * torch.sinc(k * d / math.pi)
+    return -waves.sin * inverse(waves.k)
 
 
-def _overlap(length: float, d: Tensor, k: Tensor) -> Tensor:
-    share = d.abs() / length
-    return (1 - share) * torch.cos(k * d) - share * torch.sinc(k * d / math.pi) * (k > 0)
+def _overlap(length: float, waves: Waves) -> OnPanels:
+    d, k, cos, sin = waves
+    return (1 - d.abs() / length) * cos - d.sign() * sin * inverse(k) / length
 
 
-def _even_sine(d: Tensor, k: Tensor) -> Tensor:
-    return k * torch.sin(k * d.abs())
+def _even_sine(waves: Waves) -> OnPanels:
+    return waves.k * waves.d.sign() * waves.sin
 
 
-def _odd_sine(d: Tensor, k: Tensor) -> Tensor:
-    return k * torch.sin(k * d)
+def _odd_sine(waves: Waves) -> OnPanels:
+    return waves.k * waves.sin
 
 
 def _unchanged(x: Tensor, axis: int) -> Tensor:
@@ -96,10 +101,10 @@ def _terms_between_walls(
     return [*terms, _AxisTerm(_odd_sine, after=odd), _AxisTerm(_odd_sine, before=odd)]
 
 
-def offsets_along(extent: Extent, is_even: bool, highest_wavenumber: float) -> Offsets:
+def offsets_along(extent: Extent, is_even: bool) -> Offsets:
     """The differences of two points of an axis. On a circle they are the shortest ones."""
     length = extent.high - extent.low
-    return Offsets(length / 2 if extent.periodic else length, is_even, highest_wavenumber)
+    return Offsets(length / 2 if extent.periodic else length, is_even)
 
 
 class ConvolutionOperator(SeriesOperator):
@@ -161,18 +166,34 @@ class ConvolutionOperator(SeriesOperator):
         if not self.extents[axis].periodic:
             basis = self._bases()[axis]
             return _terms_between_walls(basis, series.modes[axis], is_even, series.place)
-        even = _AxisTerm(cosine)
-        return [even] if is_even else [even, _AxisTerm(shift, is_differentiated=True)]
+        even = _AxisTerm(_cosine)
+        return [even] if is_even else [even, _AxisTerm(_shift, is_differentiated=True)]
+
+    def _moments(self, place: Placement) -> KernelMoments:
+        offsets = list(map(offsets_along, self.extents, self.is_even))
+        return KernelMoments(self.label, self.kernel(place.setup), offsets)
+
+    def symbol(self, wavenumbers: Sequence[Tensor]) -> Annotated[Tensor, "[paths] *modes"]:
+        """∫ w(d) e^{−ik·d} dd on periodic axes, for each axis's k at every mode."""
+        sizes, places = zip(
+            *(k.abs().unique(return_inverse=True) for k in wavenumbers), strict=True
+        )
+        waves = [[_cosine] if is_even else [_cosine, _sine] for is_even in self.is_even]
+        kernel = self._moments(Placement(torch.float64, wavenumbers[0].device))
+        total = wavenumbers[0].new_zeros(())
+        for chosen, moment in kernel.against(waves, list(map(as_array, sizes))).items():
+            term = moment[(slice(None), *places)].squeeze(0)  # type: ignore[index]
+            for wave, k in zip(chosen, wavenumbers, strict=True):
+                term = -1j * k.sign() * term if wave is _sine else term
+            total = total + term
+        return total
 
     def bound_to(self, series: Space) -> BoundOperator:
-        setup = series.place.setup
         pairs = zip(self._bases(), series.modes, strict=True)
-        wavenumbers = [setup(basis.wavenumbers(modes)) for basis, modes in pairs]
-        highest = [float(k[-1]) for k in wavenumbers]
-        offsets = list(map(offsets_along, self.extents, self.is_even, highest))
-        by_axis = [self._terms(axis, series) for axis in range(len(offsets))]
-        kernel = KernelMoments(self.label, self.kernel(setup), offsets)
-        moments = kernel.against([[term.wave for term in own] for own in by_axis], wavenumbers)
+        wavenumbers = [basis.wavenumbers(modes) for basis, modes in pairs]
+        by_axis = [self._terms(axis, series) for axis in range(len(wavenumbers))]
+        waves = [{term.wave for term in own} for own in by_axis]
+        moments = self._moments(series.place).against(waves, wavenumbers)
 
         parts: dict[Words, list[LinearMap]] = {odd: [] for odd in self.odd_parts}
         for terms in itertools.product(*by_axis):

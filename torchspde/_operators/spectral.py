@@ -23,21 +23,6 @@ SymbolFunction = Callable[[Mapping[str, Tensor]], OnModes]
 _ROUNDING = 1e-12
 
 
-def without_poles(symbol: SymbolFunction, arguments: Mapping[str, Tensor]) -> OnModes:
-    """The symbol, with 0 where it is not finite and one of its `arguments` is 0."""
-    values = symbol(arguments)
-    is_zero = [argument == 0 for argument in arguments.values()]
-    if values.isfinite().all() or not is_zero:
-        return values
-    at_pole = ~values.isfinite() & torch.stack(torch.broadcast_tensors(*is_zero)).any(0)
-    # Evaluated elsewhere, a pole leaves the gradients finite.
-    moved = {
-        name: torch.where(at_pole, 1j if argument.is_complex() else -1.0, argument)
-        for name, argument in arguments.items()
-    }
-    return torch.where(at_pole, 0.0, symbol(moved))
-
-
 class SpectralOperator(SeriesOperator):
     """A `symbol` in the `variables`, on the Laplacian's modes between a field's walls.
 
@@ -91,7 +76,7 @@ class SpectralOperator(SeriesOperator):
         for signs in itertools.product((1, -1), repeat=len(axes)):
             flipped = {w: sign * arguments[w] for w, sign in zip(axes, signs, strict=True)}
             sign = math.prod(s for w, s in zip(axes, signs, strict=True) if w in odd)
-            terms.append(sign * without_poles(self.symbol, {**arguments, **flipped}))
+            terms.append(sign * self.symbol({**arguments, **flipped}))
         values = torch.stack(torch.broadcast_tensors(*terms)) + 0j
         part = values.mean(0) * (-1j) ** len(odd)
         if not values.isfinite().all():
