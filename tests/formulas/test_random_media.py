@@ -96,7 +96,7 @@ def test_an_expectation_averages_over_media():
     """A constant medium of variance ¼ makes u(1) lognormal."""
     spec = {"random": {"eigenvalues": [0.25]}, "modes": 1}
     problem = ts.equation(parameters={"g": spec}, boundary="periodic", drift="g*u", initial=1)
-    found = ts.expectation(problem, None, "u", 0.04)
+    found = ts.expectation(problem, None, "u", 0.02, modes=2, steps=4)
     assert found.value == pytest.approx(math.exp(0.125), abs=0.06)
 
 
