@@ -296,8 +296,8 @@ def test_plans_and_checks_stay_within_a_small_basis():
         (lambda: solved(linear="dx((2 + sin(1e5*x))*u_x)"), "too rough"),
         (lambda: lap_of_a_function_in_layers(), "dx of a flux"),
         (
-            lambda: solved(domain="disc", noise={"spectrum": "white", "basis": "neumann"}),
-            "own modes",
+            lambda: solved(domain="disc", noise={"spectrum": "white", "basis": "periodic"}),
+            "dirichlet or neumann",
         ),
         (lambda: solved(domain={"mesh": "disk"}), "disc"),
     ],
@@ -308,6 +308,6 @@ def test_bad_bases_are_refused(make, message):
 
 
 def lap_of_a_function_in_layers():
-    basis = ts.Segment(diffusivity=lambda x: 1 + x)
+    basis = ts.Segment(diffusivity=lambda x: 1.0 + (x > 0.5))
     problem = ts.SPDE(basis, ts.Laplacian(), ts.PointwiseDrift(torch.sin, outer="lap"))
     return ts.solve(problem, ts.ExponentialEuler(), modes=4, steps=1)

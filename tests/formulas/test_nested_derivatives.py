@@ -119,8 +119,8 @@ def test_a_jump_may_be_differentiated_as_a_whole_term():
 
 def test_a_mesh_says_which_derivatives_it_lacks():
     disc = {"domain": {"mesh": "disc", "refine": 2}}
-    with pytest.raises(ts.InputError, match="first derivatives and lap"):
-        drift_of("u*dx(dx(u^2))", 4, **disc)
+    with pytest.raises(ts.InputError, match="no other third ones"):
+        drift_of("u*dx(dx(dx(u^2)))", 4, **disc)
     with pytest.raises(ts.InputError, match="Say what crosses the wall"):
         drift_of("lap(lap(u^3))", 4, **disc, boundary="neumann")
 

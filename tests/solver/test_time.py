@@ -100,7 +100,7 @@ def test_what_a_continuation_refuses_and_one_path_that_branches():
     one, three = (ts.solve(brownian(1.0), EULER, modes=1, steps=2, paths=n) for n in (1, 3))
     for problem, options, message in (
         (brownian(1.0), {}, "make it later"),
-        (equation(t_final=2.0), {}, "other walls"),
+        (equation(t_final=2.0, basis=ts.Dirichlet(2.0)), {}, "another region"),
         (brownian(2.0), {"paths": 5}, "not all of"),
         (brownian(2.0), {"initial": 0.0}, "not both"),
     ):

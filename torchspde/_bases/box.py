@@ -16,6 +16,7 @@ from .domain import Domain, Extent
 from .field_products import FieldProducts
 from .grids import Grid, Nodes
 from .interval_product import IntervalProduct
+from .mesh import Mesh
 from .point_basis import PointBasis
 from .point_domain import PointDomain
 from .segment import Segment
@@ -187,8 +188,15 @@ def domain_of(basis: Basis | Domain | Sequence[Basis], fixed: bool = False) -> D
     return whole.with_conditions([own.conditions[0] if own.conditions else () for own in domains])
 
 
+def _modes_of(axis: Modes | Segment, box: Box) -> Modes:
+    """The modes of an axis now. A box that was made from a domain keeps those that it had."""
+    if isinstance(axis, Segment):
+        return axis._axis()
+    return axis._at_present() if isinstance(axis, Mesh) and box._conditions is None else axis
+
+
 def _of_one_field(box: Box) -> Domain:
-    bases = [axis._axis() if isinstance(axis, Segment) else axis for axis in box.axes]
+    bases = [_modes_of(axis, box) for axis in box.axes]
     if isinstance(bases[0], SphereAxis):
         return Sphere(bases[0].radius)
     kind = PointDomain if isinstance(bases[0], PointBasis) else IntervalProduct
@@ -222,7 +230,7 @@ def joined(domains: Sequence[Domain]) -> Domain:
 def _share_tensors(boxes: Sequence[Box]) -> bool:
     """Whether the modes of all these boxes depend on the very same objects."""
     sources = [
-        [axis._mode_source_ids if isinstance(axis, Segment) else None for axis in box.axes]
+        [axis._mode_source_ids if isinstance(axis, Segment | Mesh) else None for axis in box.axes]
         for box in boxes
     ]
     return all(each == sources[0] for each in sources)

@@ -266,7 +266,7 @@ class Domain(ModeTransforms, ABC):
         return self
 
     def with_laplacian_modes(self) -> "Domain":
-        """One field's domain, with the Laplacian's modes where its own are another operator's."""
+        """This domain with the Laplacian's modes, where its own are another operator's."""
         return self
 
     @abstractmethod

@@ -57,6 +57,18 @@ def _is_band(values: ModeArray, group: np.ndarray) -> bool:
     return last == len(values) - 1 or abs(values[last + 1] - values[last]) < spread
 
 
+def _choosing_weights(points: int, count: int) -> Samples:
+    return np.cos(np.outer(np.arange(1, points + 1) ** 2, np.arange(1, count + 1)))
+
+
+def canonical_turn(samples: Samples, slopes: Samples) -> Annotated[np.ndarray, "modes modes"]:
+    """The rate of rotation that keeps one group of modes `canonical`, as they move by `slopes`."""
+    weights = _choosing_weights(*samples.shape)
+    # The products of the modes with the weights must stay upper triangular.
+    lower = np.tril(slopes.T @ weights @ np.linalg.inv(samples.T @ weights), -1)
+    return lower - lower.T
+
+
 def canonical(values: ModeArray, samples: Samples) -> Annotated[np.ndarray, "modes modes"]:
     """The orthogonal matrix that makes one choice among equally good eigenvectors.
 
@@ -65,9 +77,8 @@ def canonical(values: ModeArray, samples: Samples) -> Annotated[np.ndarray, "mod
     where it has a thousandth of its height.
     """
     rotation = np.eye(len(values))
-    squares = np.arange(1, len(samples) + 1) ** 2
     for group in equal_groups(values):
-        weights = np.cos(np.outer(squares, np.arange(1, len(group) + 1)))
+        weights = _choosing_weights(len(samples), len(group))
         rotation[np.ix_(group, group)] = np.linalg.qr(samples[:, group].T @ weights)[0]
     rotated = samples @ rotation
     first = (np.abs(rotated) > 1e-3 * np.abs(rotated).max(0)).argmax(0)

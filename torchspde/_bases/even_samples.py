@@ -1,4 +1,4 @@
-"""A user's values at equally spaced points of a box of sines and cosines."""
+"""A user's values at equally spaced points of a box."""
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from .._core.errors import InputError
 from .axis import Modes
 from .dense import Dense
 from .domain import Domain
-from .intervals import Dirichlet, Neumann, Periodic
+from .intervals import Dirichlet, Neumann
 
 
 def without_ends(values: Tensor, domain: Domain) -> Tensor:
@@ -55,8 +55,11 @@ def _ends_meet_walls(u: Tensor, basis: Modes) -> bool:
         return False
     if isinstance(basis, Dirichlet):
         misses = torch.stack([u[0] - basis.left, u[-1] - basis.right])
-    elif isinstance(basis, Periodic):
+    elif basis.robin_coefficients is None:
         misses = u[0] - u[-1]
+    elif basis.holds_a_value:
+        # Any data that such a wall has are not known here.
+        misses = u[[0, -1]][[robin is None for robin in basis.robin_coefficients]]
     else:
         # A zero slope makes the first two differences 1:3 from a wall, and 1:2 from a midpoint.
         first, second = torch.stack([u[:3], u[-3:].flip(0)], dim=1).diff(dim=0)

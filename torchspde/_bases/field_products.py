@@ -30,6 +30,11 @@ class FieldProducts(IntervalProduct):
     def for_paths(self, rows: Rows) -> "FieldProducts":
         return FieldProducts([own.for_paths(rows) for own in self._each])
 
+    def with_laplacian_modes(self) -> IntervalProduct:
+        if self.is_laplacian:
+            return self
+        return FieldProducts([own.with_laplacian_modes() for own in self._each])
+
     def grids(self, modes: Shape, quadrature: Quadrature) -> list[Grid | Nodes]:
         grids = []
         for axis, count in enumerate(modes):

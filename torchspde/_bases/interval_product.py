@@ -60,7 +60,7 @@ class IntervalProduct(Domain):
     def axis_eigenvalues(self, modes: Shape) -> list[Eigenvalues]:
         return self._eigenvalue_terms(modes) if self.is_laplacian else []
 
-    def with_laplacian_modes(self) -> Domain:
+    def with_laplacian_modes(self) -> "IntervalProduct":
         if self.is_laplacian:
             return self
         return IntervalProduct([basis._with_laplacian_modes() for basis in self.bases])
@@ -214,10 +214,15 @@ class IntervalProduct(Domain):
             eigenvalues = place(self.flat_eigenvalues(fields, modes))
             inside = Scaled(self.analysis(modes, grids, place), eigenvalues)
             axes = list(range(self.mode_axes))
+        elif not any(basis._has_jumps for basis in self._all_bases()):
+            # Only a line has modes of another operator.
+            inside = self.analysis(modes, grids, place, (2, 0, 0))
+            axes = [0]
         else:
             raise InputError(
-                "With coefficients that vary in the linear part, the drift cannot take lap of an "
-                "expression. Write it as dx of a flux, such as dx(3*u^2*dx(u)) for lap(u^3)."
+                "Where the diffusivity jumps, so do the modes' slopes, and a Python function "
+                "cannot have outer='lap'. Write it as dx of a flux, such as dx(3*u^2*dx(u)) for "
+                "lap(u^3)."
             )
         order = 2 if coordinate is None else 1
         walled = [axis for axis in axes if not self.extents[axis].periodic]

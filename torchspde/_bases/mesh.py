@@ -1,8 +1,9 @@
 """The Laplacian's eigenbasis on a plane domain of triangles."""
 
+import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import numpy as np
@@ -17,12 +18,14 @@ from .._core.module import Placement
 from .._core.types import LinearMap, Shape
 from . import eigenvectors
 from .arrays import checked_array, checked_cells
+from .axis import ModeValues
 from .conditions import Condition, Wall, checked_wall
 from .dense import Dense
 from .field_lift import FieldLift, Reader, Sampler
-from .grids import EXACT, Points
+from .grids import EXACT, PointArray, Points
 from .point_basis import NodeValues, PointBasis
-from .triangle_elements import TriangleElements
+from .robin_slopes import eigenpair_slopes
+from .triangle_elements import Extension, MeshEigenpairs, TriangleElements, laplacian_share
 from .triangles import require_tiling
 
 _MOST_REFINEMENTS = 8
@@ -41,6 +44,9 @@ class Mesh(PointBasis):
             `Value(0)`.
     """
 
+    # The Robin coefficient as a tensor, in the copy that a solve takes of a mesh that learns it.
+    _learned: Tensor | None = None
+
     def __init__(
         self,
         points: ArrayLike | Tensor,
@@ -50,7 +56,8 @@ class Mesh(PointBasis):
         self.points = checked_array("Mesh: points", points, ("points", 2))
         self.cells = checked_cells("Mesh: triangles", triangles, self.points)
         self.wall = checked_wall("Mesh: wall", wall)
-        self._robin = _fixed_robin_coefficient(self.wall)
+        robin = _robin_coefficient(self.wall)
+        self._robin = None if robin is None else robin.item()
         sides = self.points[self.cells[:, 1:]] - self.points[self.cells[:, :1]]
         areas = np.abs(np.linalg.det(sides)) / 2
         self.weights = np.bincount(self.cells.ravel(), np.repeat(areas / 3, 3), len(self.points))
@@ -109,31 +116,73 @@ class Mesh(PointBasis):
     def setup_seconds(self, modes: int) -> float:
         return 0.05 + 8e-9 * len(self.points) * eigenvectors.count_to_compute(modes) ** 2
 
-    def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
+    def _at_present(self) -> "Mesh":
+        """Its modes, for the values that the tensors of its wall have now."""
+        robin = _robin_coefficient(self.wall)
+        if robin is None or (robin.item() == self._robin and not robin.requires_grad):
+            return self
+        present = copy.copy(self)
+        present._robin = robin.item()
+        present._learned = robin if robin.requires_grad else None
+        return present
+
+    @property
+    def _mode_source_ids(self) -> list[int]:
+        """The identities of the objects that its modes depend on."""
+        return [id(getattr(self.wall, name, None)) for name in ("a", "b")]
+
+    @property
+    def learns(self) -> bool:
+        return self._learned is not None
+
+    def _with_gradient(self, value: Tensor, slope: Callable[[], Tensor]) -> Tensor:
+        """`value`, whose derivative by a learned Robin coefficient is `slope`."""
+        if self._learned is None or not torch.is_grad_enabled():
+            return value
+        change = self._learned - self._learned.detach()
+        # The power adds nothing, but makes a second derivative NaN where it would be wrong.
+        return value + (change + change.abs() ** 1.5) * slope()
+
+    def _of_eigenpairs(self, modes: int, apply: Callable[[MeshEigenpairs], Tensor]) -> Tensor:
+        """A linear function of the eigenpairs, with its gradient."""
         self.require_modes(modes)
-        return torch.tensor(_elements(self).eigenpairs(modes).eigenvalues)
+        elements = _elements(self)
+        value = apply(elements.eigenpairs(modes))
+        return self._with_gradient(value, lambda: apply(_slopes(elements, modes)))
+
+    def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
+        return self._of_eigenpairs(modes, lambda pairs: torch.tensor(pairs.eigenvalues))
 
     def _at_nodes(self, modes: int, orders: Shape) -> NodeValues:
-        elements = _elements(self)
-        return elements.differentiated(elements.eigenpairs(modes).functions, orders)
+        return self.table(self._nodes.points, modes, orders).numpy(force=True)
+
+    def table(self, x: PointArray, modes: int, derivative: Shape | int = 0) -> ModeValues:
+        orders = (derivative,) if isinstance(derivative, int) else derivative[:2]
+
+        def at_points(pairs: MeshEigenpairs) -> ModeValues:
+            return self.interpolated(x, _elements(self).differentiated(pairs.functions, orders))
+
+        table = self._of_eigenpairs(modes, at_points)
+        share = laplacian_share(orders)
+        return table + share * self.rates(modes) * self.table(x, modes) if share else table
 
     def divergence(
         self, modes: int, axis: int | None, walls: Sequence[Wall]
     ) -> Annotated[Tensor, "modes points"]:
         elements = _elements(self)
-        functions = elements.eigenpairs(modes).functions
         wall = walls[0].condition if walls else self.wall
-        if axis is not None:
+        if axis is None:
+            is_closed = self._robin == 0 and not self.learns and (wall.is_flux or wall.is_zero)
+            if self._robin is not None and not is_closed:
+                raise InputError(
+                    "On a Mesh, lap of an expression needs a wall with a value, a flux or slope 0."
+                )
+            tested = -elements.stiffness
+        else:
             # By parts if the wall's total flux is given, and else with what f carries through it.
             derivative = elements.derivatives[axis]
             tested = -derivative if wall.is_flux else derivative.T
-            return EXACT((tested @ functions).T)
-        is_closed = self._robin == 0 and (wall.is_flux or wall.is_zero)
-        if self._robin is not None and not is_closed:
-            raise InputError(
-                "On a Mesh, lap of an expression needs a wall with a value, a flux or slope 0."
-            )
-        return EXACT(-(elements.stiffness @ functions).T)
+        return self._of_eigenpairs(modes, lambda pairs: EXACT((tested @ pairs.functions).T))
 
     def _slope_wall_normals(self) -> Annotated[np.ndarray, "coordinates points"] | None:
         if self._robin != 0:
@@ -163,7 +212,7 @@ def _refinements(refine: object) -> int:
     return validate.count("refine", refine, 1, _MOST_REFINEMENTS)
 
 
-def _fixed_robin_coefficient(wall: Condition) -> float | None:
+def _robin_coefficient(wall: Condition) -> Tensor | None:
     coefficient = wall._robin_form().coefficient
     if coefficient is None:
         return None
@@ -172,15 +221,21 @@ def _fixed_robin_coefficient(wall: Condition) -> float | None:
         raise InputError(
             "Mesh: a Robin wall's a and b must be the same for all paths. Solve for each value."
         )
-    if value.requires_grad or value < 0:
-        raise InputError("Mesh: a Robin wall needs fixed numbers a and b of the same sign.")
-    return float(value)
+    if value < 0:
+        raise InputError(
+            f"Mesh: a Robin wall has a/b = {value.item():g}. Give a and b the same sign. To keep a "
+            "learned a above 0, write it as exp(c)."
+        )
+    return value
 
 
 @functools.lru_cache(maxsize=4)
 def _elements(mesh: Mesh) -> TriangleElements:
     """The mesh's matrices and eigenpairs, which equal meshes share and pickles leave out."""
     return TriangleElements(mesh.points, mesh.cells, mesh.weights, mesh._robin)
+
+
+_slopes = functools.lru_cache(maxsize=4)(eigenpair_slopes)
 
 
 class _MeshLift:
@@ -193,13 +248,23 @@ class _MeshLift:
         self.size = len(self.elements.wall)
 
     def on(self, points: Points, orders: Shape, laplacians: int, place: Placement) -> LinearMap:
-        extension = self.elements.extension
-        if laplacians > 1:
-            values = np.zeros(extension.values.shape)
-        else:
-            values = extension.laplacians if laplacians else extension.values
-        derivative = self.elements.differentiated(values, orders)
-        return Dense(place(self.mesh.interpolated(points[0], derivative)))
+        return Dense(place(self._matrix(points[0], orders[:2], laplacians)))
+
+    def _matrix(
+        self, x: PointArray, orders: Shape, laplacians: int
+    ) -> Annotated[Tensor, "points wall_points"]:
+        def at_points(extension: Extension) -> Tensor:
+            if laplacians > 1:
+                values = np.zeros(extension.values.shape)
+            else:
+                values = extension.laplacians if laplacians else extension.values
+            return self.mesh.interpolated(x, self.elements.differentiated(values, orders))
+
+        matrix = self.mesh._with_gradient(
+            at_points(self.elements.extension), lambda: at_points(self.elements.extension_slopes)
+        )
+        share = laplacian_share(orders)
+        return matrix + share * self._matrix(x, (), laplacians + 1) if share else matrix
 
     def under_own_operator(self, points: Points, place: Placement) -> LinearMap:
         return self.on(points, (), 1, place)

@@ -12,6 +12,7 @@ from . import eigenvectors
 from .domain import Cells
 from .grids import ModeArray
 from .point_basis import Cloud, NodeValues
+from .recovery import Curvatures, curvatures
 
 ByWallPoint = Annotated[np.ndarray, "points wall_points"]
 # Up to so many unknowns, the dense eigensolver is the faster.
@@ -38,6 +39,7 @@ class TriangleElements:
     `robin` is the r of r·u + ∂u/∂n = 0 on the whole wall, or None for u = 0.
 
     Attributes:
+        shift: a rate of the size of the slowest, which keeps the eigenvalue 0 away.
         stiffness: ∫∇u·∇v, without the wall's term.
         mass: ∫uv.
         derivatives: ∫v ∂u along each axis.
@@ -59,7 +61,9 @@ class TriangleElements:
         def assembled(form: object) -> sparse.csr_matrix:
             return skfem.BilinearForm(form).assemble(inside).tocsr()
 
+        self.points = points
         self.weights = weights
+        self.shift = 1 / float(weights.sum())
         self.robin = robin
         self.width = float(np.ptp(points, axis=0).max())
         self.stiffness = assembled(lambda u, v, _: (u.grad * v.grad).sum(0))
@@ -75,11 +79,15 @@ class TriangleElements:
             self.operator = self.stiffness + sparse.diags(robin * self.wall_weights)
         self._solved: dict[int, MeshEigenpairs] = {}
 
-    def eigenpairs(self, modes: int) -> MeshEigenpairs:
+    def computed_eigenpairs(self, modes: int) -> MeshEigenpairs:
+        """Those of `modes`, and some more that complete the last group of equal eigenvalues."""
         count = min(eigenvectors.count_to_compute(modes), len(self.free))
         if count not in self._solved:
             self._solved[count] = self._solve(count)
-        eigenvalues, functions = self._solved[count]
+        return self._solved[count]
+
+    def eigenpairs(self, modes: int) -> MeshEigenpairs:
+        eigenvalues, functions = self.computed_eigenpairs(modes)
         return MeshEigenpairs(eigenvalues[:modes], functions[:, :modes])
 
     def _solve(self, count: int) -> MeshEigenpairs:
@@ -87,7 +95,7 @@ class TriangleElements:
         from scipy.sparse.linalg import eigsh
 
         free = self.free
-        shift = 1 / float(self.weights.sum())
+        shift = self.shift
         scale = sparse.diags(self.weights[free] ** -0.5)
         symmetric = (scale @ self.operator[free][:, free] @ scale).tocsc()
         if len(free) <= max(_DENSE_UP_TO, 4 * count):
@@ -103,13 +111,28 @@ class TriangleElements:
         eigenvalues = -(functions * (self.operator @ functions)).sum(0) / masses
         return MeshEigenpairs(np.where(eigenvalues > -1e-9 * shift, 0.0, eigenvalues), functions)
 
+    @functools.cached_property
+    def _curvatures(self) -> Curvatures:
+        return curvatures(self.points, (self.mass != 0).astype(float), self.wall_weights > 0)
+
     def differentiated(self, values: NodeValues, orders: Shape) -> NodeValues:
-        """A derivative at each point, as the mean of the slopes on the triangles around it."""
-        if sum(orders) > 1:
-            raise InputError("A Mesh has first derivatives and lap, and no other second ones.")
+        """A derivative at each point, less its `laplacian_share` of the Laplacian.
+
+        A first derivative is the mean of the slopes on the triangles around the point.
+        """
+        if sum(orders) > 2:
+            raise InputError(
+                "A Mesh has first and second derivatives, also of lap(u), and no other third ones: "
+                "its linear elements do not determine them. Write the term as dx or dy of a flux."
+            )
         if not any(orders):
             return values.copy()
-        return self.derivatives[orders.index(1)] @ values / self.weights[:, None]
+        if sum(orders) == 1:
+            return self.derivatives[orders.index(1)] @ values / self.weights[:, None]
+        if 1 in orders:
+            return self._curvatures.shear @ values
+        stretch = self._curvatures.stretch @ values
+        return stretch if orders[0] else -stretch
 
     def wall_loads(self) -> ByWallPoint:
         """∫ g·v over the wall for each point's hat v, where g is 1 at one wall point."""
@@ -120,19 +143,31 @@ class TriangleElements:
     @functools.cached_property
     def extension(self) -> Extension:
         """The harmonic extensions of the wall's data, or the nearest thing if there are none."""
+        from scipy.sparse.linalg import splu
+
+        loads = self.wall_loads()
+        if self.robin is not None:
+            return self._response_to(loads)
+        values = (loads != 0).astype(float)
+        inner = self.operator[self.free]
+        solve = splu(inner[:, self.free].tocsc()).solve
+        values[self.free] = solve(-inner[:, self.wall].toarray())
+        return Extension(values, np.broadcast_to(0.0, loads.shape))
+
+    @functools.cached_property
+    def extension_slopes(self) -> Extension:
+        """The derivatives of the `extension` by the Robin coefficient."""
+        return self._response_to(-self.wall_weights[:, None] * self.extension.values)
+
+    def _response_to(self, loads: ByWallPoint) -> Extension:
+        """The functions that balance these `loads` on a wall that does not fix the value."""
         from scipy import sparse
         from scipy.sparse.csgraph import connected_components
         from scipy.sparse.linalg import splu
 
-        loads = self.wall_loads()
-        harmonic = np.broadcast_to(0.0, loads.shape)
-        if self.robin is None:
-            values = (loads != 0).astype(float)
-            inner = self.operator[self.free]
-            solve = splu(inner[:, self.free].tocsc()).solve
-            values[self.free] = solve(-inner[:, self.wall].toarray())
-            return Extension(values, harmonic)
+        assert self.robin is not None
         if self.robin * self.width > 0.1:
+            harmonic = np.broadcast_to(0.0, loads.shape)
             return Extension(splu(self.operator.tocsc()).solve(loads), harmonic)
         # What flows in must go somewhere, so on each connected piece these have a mean of 0 and a
         # constant Laplacian.
@@ -141,3 +176,8 @@ class TriangleElements:
         bordered = splu(sparse.bmat([[self.operator, means], [means.T, None]], "csc"))
         solved = bordered.solve(np.vstack([loads, np.zeros((count, len(self.wall)))]))
         return Extension(solved[:-count], solved[-count:][pieces])
+
+
+def laplacian_share(orders: Shape) -> float:
+    """How much of the Laplacian is in a derivative. That part is known without a fit."""
+    return 0.5 if 2 in orders else 0.0

@@ -7,6 +7,7 @@ from .axis import Modes
 from .box import Box
 from .conditions import Condition, Flux, Robin, Slope
 from .intervals import Dirichlet, Neumann
+from .mesh import Mesh
 from .point_basis import PointBasis
 from .segment import Segment
 from .sphere_axes import SphereAxis
@@ -52,6 +53,13 @@ def _axis_text(parts: Sequence[Modes | Segment], along: str) -> str:
     if isinstance(axis, Neumann):
         return "Neumann, slope 0 at both ends"
     return "periodic" if isinstance(axis, Segment) else type(axis).__name__.lower()
+
+
+def modes_text(axis: Modes | Segment) -> str:
+    """The kind of an axis's modes, in a word."""
+    if isinstance(axis, Mesh):
+        return {None: "Dirichlet", 0.0: "Neumann"}.get(axis._robin, "Robin")
+    return type(axis).__name__
 
 
 def describe_walls(boxes: Sequence[Box], field: int, count: int) -> str:

@@ -131,6 +131,6 @@ def _require_flux_at_mesh_wall(label: str, term: WholeTerm, domain: Domain) -> N
         if isinstance(node, Derivative) and node.word != "invlap" and not is_field_term(node):
             raise InputError(
                 f"{label}: lap({spell(term.inner)}) carries a flux through the wall that depends "
-                "on second derivatives, and a Mesh has only first ones and lap. Say what crosses "
+                "on higher derivatives there, which a Mesh gives too roughly. Say what crosses "
                 "the wall, as in boundary: {flux: 0}."
             )

@@ -9,7 +9,7 @@ from .._bases.box import Box, domain_of
 from .._bases.conditions import Condition, Robin, Slope, Value
 from .._bases.domain import Domain
 from .._bases.enriched import EnrichedSegment
-from .._bases.intervals import Dirichlet, Periodic
+from .._bases.intervals import Dirichlet, Neumann, Periodic
 from .._bases.mesh import Mesh
 from .._bases.point_basis import PointBasis
 from .._bases.segment import Segment
@@ -288,9 +288,14 @@ class Walls:
     def noise_basis(self, label: str, kinds: object) -> Box:
         """A basis on this domain with other walls: one kind for all axes, or one for each."""
         listed = [BASES[find(label, kind, BASES)] for kind in as_list(kinds)]
-        if self._whole_basis is not None:
+        whole = self._whole_basis
+        if isinstance(whole, Mesh):
+            if listed not in ([Dirichlet], [Neumann]):
+                raise InputError(f"{label}={kinds!r} must be dirichlet or neumann on a mesh.")
+            return Box(Mesh(whole.points, whole.cells, Slope() if Neumann in listed else Value()))
+        if whole is not None:
             raise InputError(
-                f"{label} needs an interval or a box. On a sphere, a mesh or an Eigenbasis the "
+                f"{label} needs an interval, a box or a mesh. On a sphere or an Eigenbasis the "
                 "noise has the domain's own modes, so leave it out."
             )
         if len(listed) not in (1, len(self._spans)):

@@ -12,6 +12,7 @@ from .._bases.domain import Domain
 from .._bases.enriched import without_tails
 from .._bases.intervals import Interval
 from .._bases.sphere import Sphere
+from .._bases.wall_wording import modes_text
 from .._core.errors import InputError
 from .._core.functions import Call, require_coordinate, shaped
 from .._core.module import Part, Placement, placed
@@ -192,7 +193,7 @@ class QWiener(Part):
         text = variances_text(self.eigenvalues, axes)
         if self.basis is None:
             return text
-        kinds = " x ".join(type(axis).__name__ for axis in self.basis.axes)
+        kinds = " x ".join(map(modes_text, self.basis.axes))
         return f"{text}, in {kinds} modes"
 
 

@@ -46,7 +46,7 @@ def _require_no_slopes(inputs: Inputs) -> None:
     if any(each.order(word) for each in inputs.each for word in AXES):
         raise InputError(
             "lap of an expression with a first derivative in it carries a flux through the wall "
-            "that depends on second derivatives, and a Mesh has only first ones and lap. Say what "
+            "that depends on second derivatives there, which a Mesh gives too roughly. Say what "
             "crosses the wall, as in boundary: {flux: 0}."
         )
 

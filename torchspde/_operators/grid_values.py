@@ -3,20 +3,34 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._bases import series
 from .._bases.even_samples import seem_to_have_ends, without_ends
+from .._bases.interval_product import IntervalProduct
+from .._bases.mode_transforms import NO_DERIVATIVE
+from .._bases.projection import projection
 from .._bases.space import Space
+from .._bases.transforms import Transform, by_field
+from .._bases.wall_data import WallData
 from .._core.errors import InputError, warn
 from .._core.types import Number
 from .._core.wording import value_text
 from .initial import Initial, Profile, Start, real_fields, rows_of
 from .table import Table
 
+# Of very many values, a fit takes twice the run's modes on an axis, and at least so many.
+_FEWEST_FITTED = 256
+# A mode whose values at the points are below this share of the others' is left out.
+_INVISIBLE = 1e-8
+
 
 class GridValues(Initial):
     """An initial value on the collocation grid, which has no point on a wall.
+
+    Along an axis with mixed walls or varying coefficients, the points are the middles of equal
+    cells, as those of a solution's `values()` are.
 
     Args:
         values: shaped `([paths,] [fields,] *points)`, with any number of points.
@@ -47,21 +61,23 @@ class GridValues(Initial):
             return self._as_table(space, seed, paths)
         if domain.radius is not None:
             return rows_of(_on_sphere(given, space).flatten(-path_dims))
-        if not domain.is_fast:
+        if not isinstance(domain, IntervalProduct):
             raise InputError(
-                "GridValues needs walls of one kind on each axis, or ends=True, or one value for "
-                "each point of a mesh. Here, give the points too, with ts.Table(x, values)."
+                "GridValues needs an interval or a box, or one value for each point of a mesh. "
+                "Here, give the points too, with ts.Table(x, values)."
             )
         place = space.place.setup
         values = place(given)
-        if self.ends:
-            values = without_ends(values, domain)
-        elif self.ends is None and seem_to_have_ends(values, domain):
+        if self.ends is None and seem_to_have_ends(values, domain):
             warn(
                 "GridValues: the first and last values look like those at the domain's two ends, "
                 "but are read on the collocation grid, which shifts them. Pass ends=True if they "
                 "include both ends, as np.linspace(0, length, n) does, and else ends=False."
             )
+        if not domain.is_fast:
+            return rows_of(_fitted(space, values, path_dims, bool(self.ends)))
+        if self.ends:
+            values = without_ends(values, domain)
         # The values have as many modes as points, which are then cut off or padded.
         modes = tuple(values.shape[-domain.mode_axes :])
         own = Space(domain, space.fields, modes, "collocation", place, paths=space.paths)
@@ -89,6 +105,37 @@ def _on_sphere(values: Tensor, space: Space) -> Tensor:
     place = space.place.setup
     analysis = space.domain.analysis(modes, space.domain.result_grids(modes), place)
     return series.resize(analysis(place(values).flatten(-2)).unflatten(-1, modes), space.modes)
+
+
+def _fitted(space: Space, values: Tensor, path_dims: int, ends: bool) -> Tensor:
+    """The coefficients for values on a box whose modes have no collocation grid.
+
+    The points are those of its results, unless they include the `ends`. The series through them is
+    in the Laplacian's modes between the same walls, which even points determine well.
+    """
+    domain = space.domain
+    place = space.place.setup
+    sizes = tuple(values.shape[-domain.mode_axes :])
+    points = domain.result_points(sizes)
+    if ends:
+        spans = zip(domain.extents, sizes, strict=True)
+        points = [np.linspace(low, high, size) for (low, high, _), size in spans]
+    # A point on a wall may only repeat its condition.
+    counts = [max(size - 2, 1) if ends else size for size in sizes]
+    plain = domain.with_laplacian_modes()
+    wanted = [max(2 * count, _FEWEST_FITTED) for count in space.modes]
+    modes = plain.limit_modes(list(map(min, counts, wanted)))
+
+    flat = values.flatten(-path_dims)
+    walls = WallData.of(domain, space.fields, space.modes, place, space.paths)
+    if walls is not None:
+        flat = flat - walls.lift.on(points, place)(walls(None))
+    fits = []
+    for own in plain.by_field:
+        tables = [own.table(axis, x, modes[axis], NO_DERIVATIVE) for axis, x in enumerate(points)]
+        inverses = [torch.linalg.pinv(table, rtol=_INVISIBLE) for table in tables]
+        fits.append(Transform([own.dense_map(each, place) for each in inverses], sizes))
+    return projection(plain, modes, domain, space.modes, place)(by_field(fits)(flat))
 
 
 def _less_lift(space: Space, values: Tensor) -> Tensor:

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from .._bases import series
+from .._bases.domain import Domain
+from .._bases.projection import projection
 from .._bases.space import Space
 from .._core.complex_pairs import Split, split
 from .._core.errors import InputError
@@ -232,26 +234,27 @@ class GaussianField(Initial):
         self.mean = as_initial(mean)
 
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
-        deviations = rows_of(safe_sqrt(self._variances(space)))
+        own = self._own_modes(space.domain)
+        deviations = rows_of(safe_sqrt(self._variances(own, space)))
         mean = self.mean.bound_to(space, seed, paths)
         device = space.place.setup.device
 
-        def start(rows: Rows) -> Coeffs:
+        def drawn(rows: Rows) -> Coeffs:
             numbers = numbers_at(paths, rows)
             xi = standard_normals(seed, numbers, space.fields, space.modes, INITIAL_FIELD, device)
-            return space.place(mean(rows)) + space.place(deviations(rows) * xi)
+            return deviations(rows) * xi
 
-        return start
+        random = drawn if own is space.domain else _in_modes_of(space, drawn, own, len(paths))
+        return lambda rows: space.place(mean(rows)) + space.place(random(rows))
 
-    def _variances(self, space: Space) -> Annotated[Tensor, "[paths] size"]:
+    def _own_modes(self, domain: Domain) -> Domain:
+        """The modes eⱼ. A spectrum goes by the wavenumber, which only the Laplacian's have."""
+        return domain.with_laplacian_modes() if is_radial(self.eigenvalues) else domain
+
+    def _variances(self, domain: Domain, space: Space) -> Annotated[Tensor, "[paths] size"]:
         label = "GaussianField: eigenvalues"
-        if is_radial(self.eigenvalues) and not space.domain.is_laplacian:
-            raise InputError(
-                f"{label} go by the wavenumber, which the modes of a linear part that varies in x "
-                "do not have. Give them as a function of the mode number j."
-            )
         by_field = []
-        for own in space.domain.by_field:
+        for own in domain.by_field:
             table = tabulate(
                 label, self.eigenvalues, own, space.modes, space.place.setup, space.paths
             )
@@ -263,6 +266,15 @@ class GaussianField(Initial):
 
     def _describe(self, axes: int) -> str:
         return f"random, {variances_text(self.eigenvalues, axes)}\nmean {self.mean._describe(axes)}"
+
+
+def _in_modes_of(space: Space, start: Start, source: Domain, paths: int) -> Start:
+    """A `start` of so many `paths` in the modes of `source`, projected on those of `space`."""
+    project = projection(source, space.modes, space.domain, space.modes, space.place.setup)
+    if space.domain.varies_by_path:
+        # Each path has a matrix of its own, so all go at once.
+        return rows_of(project(start(np.arange(paths))))
+    return lambda rows: project(start(rows))
 
 
 def is_random(initial: Initial) -> bool:

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from .._bases import series
 from .._bases.domain import Domain
+from .._bases.projection import common_nodes, is_same_region, projection
 from .._bases.recorded_lift import RecordedLift
 from .._bases.space import Space
 from .._core import validate
 from .._core.errors import InputError
 from .._core.module import Placement
-from .._core.types import Shape
+from .._core.types import Coeffs, Shape
 from .._operators.description import field_names
 from .._operators.initial import Rows, Start
 from .._operators.path_values import in_terms
@@ -38,34 +39,67 @@ def require_sequel(problem: SPDE, time: float, fields: Sequence[str]) -> None:
         )
 
 
-@dataclass(frozen=True, eq=False)
-class _LiftChange:
-    """What the coefficients gain where the walls' data change, since they are relative to those."""
+def _has_other_modes(last: Solution, domain: Domain) -> bool:
+    """Whether `domain` has other modes than `last`, or would have once its tensors move."""
+    learns = any(basis.learns for own in domain.by_field for basis in own.bases)
+    return last._domain != domain or (learns and torch.is_grad_enabled())
 
+
+@dataclass(frozen=True, eq=False)
+class _Projected:
+    """The part of the frame `last` that must be projected on the modes of `domain`.
+
+    Coefficients are relative to the walls' data, so that is the old `lift` less the new one. If
+    the modes change, it is the old series too.
+    """
+
+    last: Solution
     domain: Domain
-    fields: int
-    old: RecordedLift | None
-    new: RecordedLift | None
+    lift: RecordedLift | None
+    has_series: bool
 
     @classmethod
-    def at_end(cls, last: Solution, domain: Domain, stop_times: Tensor) -> "_LiftChange":
-        """From the data of the frame `last` to those of `domain`, at the same time."""
+    def of(cls, last: Solution, domain: Domain, stop_times: Tensor) -> "_Projected | None":
+        """None if the coefficients serve as they are."""
+        has_series = _has_other_modes(last, domain)
+        if not (has_series or last._lift is not None or domain.has_conditions):
+            return None
         fields = len(last.field_names)
-        new = RecordedLift.of(domain, fields, last._modes, last.times, len(stop_times), stop_times)
-        return cls(last._domain, fields, last._record, new)
+        modes = domain.limit_modes(last._modes)
+        lift = RecordedLift.of(domain, fields, modes, last.times, len(stop_times), stop_times)
+        return cls(last, domain, lift, has_series)
 
-    def coefficients(self, modes: Shape, like: Tensor) -> Annotated[Tensor, "paths|1 ..."]:
-        """The gain at these `modes`, with the other axes of the states `like`."""
-        place = Placement(like.dtype, like.device)
-        space = Space(self.domain, self.fields, modes, "galerkin", place)
+    def coefficients(self, modes: Shape) -> Annotated[Tensor, "paths|1 [fields] *modes"]:
+        """Its coefficients at these `modes`."""
+        last = self.last
+        states = last.coefficients[:, -1]
+        place = Placement(states.dtype, states.device)
+        # A solution without gradients is a fixed function, even if its modes had some.
+        is_fixed = not states.requires_grad
+        total = self._of_lifts(modes, place, is_fixed)
+        if self.has_series:
+            project = projection(last._domain, last._modes, self.domain, modes, place, is_fixed)
+            total = total + project(states.flatten(1))
+        return total.unflatten(-1, (*states.shape[1 : -len(modes)], *modes))
 
-        def projected(lift: RecordedLift | None) -> Tensor:
-            if lift is None:
-                return like.new_zeros(1, space.size)
-            return space.project(lift.values(self.domain, space.axis_points)[:, 0])
-
-        gain = projected(self.old) - projected(self.new)
-        return gain.unflatten(-1, (*like.shape[1 : -len(modes)], *modes))
+    def _of_lifts(self, modes: Shape, place: Placement, is_fixed: bool) -> Coeffs:
+        last = self.last
+        old = last._domain
+        space = Space(self.domain, len(last.field_names), modes, "galerkin", place)
+        total = place(torch.zeros(1, space.size))
+        if last._record is None and self.lift is None:
+            return total
+        if old != self.domain:
+            counts = enumerate(map(max, modes, last._modes))
+            space = space.on_grids({a: common_nodes(old, self.domain, a, n) for a, n in counts})
+        if last._record is not None:
+            values = last._record.values(old, space.axis_points)[:, 0]
+            total = total + space.project(
+                values.detach() if is_fixed and self.has_series else values
+            )
+        if self.lift is not None:
+            total = total - space.project(self.lift.values(self.domain, space.axis_points)[:, 0])
+        return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +112,7 @@ class Origin:
     stop_times: Annotated[Tensor, "paths"]
     failed: Annotated[Tensor, "paths"]
     # The `coefficients` hold this as far as their modes go, and a run with more needs the rest.
-    _lift_change: _LiftChange | None = None
+    _projected: _Projected | None = None
 
     @classmethod
     def of(cls, solution: object, problem: SPDE, paths: int | range | None = None) -> "Origin":
@@ -104,13 +138,12 @@ class Origin:
         stop_times = states.new_full(states.shape[:1], torch.inf)
         if last.stop_times is not None:
             stop_times = torch.where(last.stop_times <= last.times[-1], last.stop_times, stop_times)
-        domain = problem.domain
-        change = None
-        if last._lift is not None or domain.has_conditions:
-            change = _LiftChange.at_end(last, domain, stop_times)
-            states = states + change.coefficients(last._modes, states)
+        projected = _Projected.of(last, problem.domain, stop_times)
+        if projected is not None:
+            gain = projected.coefficients(projected.domain.limit_modes(last._modes))
+            states = gain if projected.has_series else states + gain
         failed = ~states.flatten(1).isfinite().all(1)
-        return cls(time, states, own, stop_times, failed, change)
+        return cls(time, states, own, stop_times, failed, projected)
 
     def without_states(self) -> "Origin":
         """Its time and its stops alone, which hold no large tensor and no graph."""
@@ -138,10 +171,12 @@ class Origin:
         """The coefficients at other modes."""
         states = series.resize(self.coefficients, modes)
         own_modes = tuple(self.coefficients.shape[-len(modes) :])
+        if self._projected is not None and self._projected.has_series and modes != own_modes:
+            return self._projected.coefficients(modes)
         shared = tuple(map(min, modes, own_modes))
-        if self._lift_change is None or shared == modes:
+        if self._projected is None or shared == modes:
             return states
-        gain = self._lift_change.coefficients(modes, self.coefficients)
+        gain = self._projected.coefficients(modes)
         return states + (gain - series.resize(series.resize(gain, shared), modes))
 
 
@@ -185,9 +220,10 @@ def _require_same_fields(last: Solution, problem: SPDE) -> None:
         )
     states = last.coefficients[:, -1]
     fields = states.shape[1] if states.dim() > last._domain.mode_axes + 1 else 1
-    if last._domain != problem.domain or fields != problem.fields:
+    domain = problem.domain
+    if fields != problem.fields or not is_same_region(last._domain, domain):
         raise InputError(
-            f"start has {fields} field(s) on {last._domain}, and the problem has "
-            f"{problem.fields} on {problem.domain}. To move to other walls or coefficients in "
-            "x, pass its values as initial=."
+            f"start has {fields} field(s) on {last._domain.describe()}, and the problem has "
+            f"{problem.fields} on {domain.describe()}. To move to another region or other fields, "
+            "pass its values as initial=."
         )
