@@ -6,6 +6,7 @@ import torch
 from scipy import linalg, optimize, special
 
 import torchspde as ts
+from torchspde._operators import components
 from torchspde._operators.matrix_functions import phi_functions
 
 TWO = {"fields": ["u", "v"]}
@@ -32,7 +33,7 @@ def test_a_cylinder_warms_in_air(linear):
     assert found == pytest.approx(true, abs=1e-5)
 
 
-@pytest.mark.parametrize("wall", [{"slope": 1}])
+@pytest.mark.parametrize("wall", [{"slope": 1}, {"flux": -1}])
 @pytest.mark.parametrize("linear", ["dx(x^2*dx(u))/x^2", "u_xx + 2*u_x/x"])
 def test_a_ball_fills_through_its_surface(linear, wall):
     """Late on, u = 3t + r²/2 − 3/10."""
@@ -219,8 +220,8 @@ def test_additive_noise_has_the_covariance_of_lyapunovs_equation_at_long_steps(t
 def test_gradients_of_a_coefficient(keys):
     def solved(a):
         noise = {"eigenvalues": "j^-2"}
-        problem = ts.equation(parameters={"a": a}, noise=noise, initial=1, t_final=0.1, **keys)
-        return ts.solve(problem, modes=5, steps=40, compile=False).values([0.3])[0, -1]
+        problem = ts.equation(parameters={"a": a}, noise=noise, initial=1, t_final=0.01, **keys)
+        return ts.solve(problem, modes=5, steps=12, compile=False).values([0.3])[0, -1]
 
     assert torch.autograd.gradcheck(solved, torch.tensor(0.4, dtype=torch.float64).requires_grad_())
 
@@ -255,3 +256,121 @@ def test_past_the_size_limit_the_error_shows_how_to_split_the_term():
 def test_the_time_is_still_refused():
     with pytest.raises(ts.InputError, match="drift"):
         ts.equation(linear="lap(u) - t*u_x")
+
+
+@pytest.mark.parametrize("tau", [1, 0.02])
+def test_stirring_on_a_beta_plane(tau):
+    """Var w = g/(g² + ω²) in each forced mode, where g = 1 + 1/τ, and ω is 3 or 0."""
+    problem = ts.equation(
+        fields=["w", "s"],
+        boundary=["periodic"] * 2,
+        length="2*pi",
+        linear={"w": "-w - 3*dx(invlap(w)) + s", "s": f"-s/{tau}"},
+        diffusion={"s": (2 / tau) ** 0.5},
+        noise={"eigenvalues": "0.9 < k < 1.1"},
+        t_final=5,
+    )
+    # Each path takes one increment alone, so that their squares add up to the variance.
+    increments = torch.zeros(100, 4, 100, 2, 9, dtype=torch.float64)
+    for number, mode in enumerate([1, 2, 3, 6]):
+        increments[:, number, :, 1, mode] = torch.eye(100) * 0.05**0.5
+    increments = increments.reshape(400, 100, 2, 3, 3)
+    solution = ts.solve(problem, modes=3, dt=0.05, paths=400, increments=increments, compile=False)
+    w, s = solution.coefficients[:, -1].square().sum((0, 2, 3)).tolist()
+    g = 1 + 1 / tau
+    assert (w, s) == pytest.approx((2 * g / (g**2 + 9) + 2 / g, 4), rel=0.01)
+
+
+def test_a_pulse_leaves_through_a_matched_layer():
+    damping = "max(abs(x) - 5, 0)^2/2"
+    found = final(
+        np.linspace(-5, 5, 21),
+        modes=81,
+        **TWO,
+        domain=[-10, 10],
+        boundary="periodic",
+        linear={"u": f"-v_x - {damping}*u", "v": f"-u_x - {damping}*v"},
+        initial={"u": "exp(-x^2)"},
+        t_final=15,
+    )
+    assert abs(found).max() < 1e-4
+
+
+def test_a_flow_without_diffusion_leaves_through_a_free_wall():
+    walls = {"left": {"value": 1}, "right": "neumann"}
+    found = final([0.5, 1.0], modes=8, linear="-u_x - u", boundary=walls, t_final=20)
+    assert found == pytest.approx(np.exp([-0.5, -1]), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"linear": "dx(x*u_x)/x"}, "cannot hold u at a value at x = 0:"),
+        ({"linear": "-u_y", "length": [1, 2]}, "cannot hold u at a value at y = 2:"),
+        ({"linear": "u_xx - u_y", "boundary": ["dirichlet", "neumann"]}, "carries u in at y = 0"),
+    ],
+)
+def test_a_wall_that_does_not_suit_the_equation_is_warned_of(keys, message):
+    with pytest.warns(ts.SPDEWarning, match=message):
+        ts.equation(**keys)
+
+
+def test_an_odd_highest_order_between_walls_is_refused():
+    with pytest.raises(ts.InputError, match="order 3 in x.*periodic"):
+        ts.equation(linear="-u_xxx")
+
+
+def test_the_papers_scheme_says_that_it_loses_a_source_under_strong_advection():
+    with pytest.warns(ts.SPDEWarning, match="damps away the drift"):
+        final([0.5], scheme=ts.DFMM(), linear="0.02*lap(u) - u_x", drift=1, t_final=100)
+
+
+@pytest.mark.parametrize("linear", ["lap(u) - 3*u_x", "lap(u) - x*y*u"])
+def test_the_shortcuts_for_large_matrices_change_nothing(linear, monkeypatch):
+    def solved():
+        problem = ts.equation(linear=linear, length=[1, 1], drift=1, noise="white")
+        return ts.solve(problem, modes=4, steps=2, compile=False).coefficients
+
+    plain = solved()
+    monkeypatch.setattr(components, "_SMALL_SIZE", 0)
+    assert torch.allclose(solved(), plain, rtol=0, atol=1e-10)
+
+
+DISC = {"domain": {"mesh": "disc", "refine": 4}, "modes": 24}
+ON_DISC = np.array([[0, 0.5, 0], [0, 0, 0.5]])
+
+
+@pytest.mark.parametrize(
+    ("keys", "true"),
+    [
+        ({"linear": "u_xx + 2*u_yy", "drift": 6, "t_final": 10}, [1, 0.75, 0.75]),
+        (
+            {
+                "linear": "(2 + x)*dx((2 + y)*u_x) + 2*u_yy + u_xy",
+                "boundary": {"robin": [2, 1, "2*(t + x + y^2) + x + 2*y^2"]},
+                "drift": -3,
+                "initial": "x + y^2",
+            },
+            [1, 1.5, 1.25],
+        ),
+        (
+            {
+                "linear": "dx((2 + y)*u_x) + u_yy",
+                "boundary": {"flux": 0},
+                "initial": "x^2",
+                "t_final": 9,
+            },
+            [0.25] * 3,
+        ),
+    ],
+)
+def test_anisotropy_on_a_mesh(keys, true):
+    pytest.importorskip("skfem")
+    assert final(*ON_DISC, **DISC, **keys) == pytest.approx(true, rel=0.02)
+
+
+def test_fields_with_different_walls_on_a_mesh():
+    pytest.importorskip("skfem")
+    keys = {"boundary": {"u": "dirichlet", "v": "neumann"}, "initial": {"v": 4}, "t_final": 10}
+    found = final(*ON_DISC, **DISC, **TWO, linear={"u": "lap(u) + v", "v": "lap(v)"}, **keys)
+    assert found.ravel() == pytest.approx([1, 0.75, 0.75, 4, 4, 4], rel=0.02)

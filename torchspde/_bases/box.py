@@ -13,6 +13,7 @@ from .._core.types import Quadrature, Shape
 from .axis import Modes
 from .conditions import Wall
 from .domain import Domain, Extent
+from .field_meshes import FieldMeshes
 from .field_products import FieldProducts
 from .grids import Grid, Nodes
 from .interval_product import IntervalProduct
@@ -210,7 +211,14 @@ def _of_one_field(box: Box) -> Domain:
     return kind(bases, [walls] if walls else ())
 
 
+def _is_same_mesh(first: Modes, second: Modes) -> bool:
+    return isinstance(first, Mesh) and isinstance(second, Mesh) and first._digest == second._digest
+
+
 def _of_each_field(domains: Sequence[Domain]) -> Domain:
+    meshes = [own.without_conditions() for own in domains if isinstance(own, PointDomain)]
+    if sum(_is_same_mesh(own.bases[0], domains[0].bases[0]) for own in meshes) == len(domains):
+        return FieldMeshes(meshes)
     products = [own.without_conditions() for own in domains if isinstance(own, IntervalProduct)]
     if len(products) < len(domains) or any(own.extents != domains[0].extents for own in domains):
         raise InputError(

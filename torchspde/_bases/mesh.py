@@ -153,6 +153,12 @@ class Mesh(PointBasis):
     def rates(self, modes: int) -> Annotated[Tensor, "modes"]:
         return self._of_eigenpairs(modes, lambda pairs: torch.tensor(pairs.eigenvalues))
 
+    def _mode_masses(self, modes: int) -> Annotated[Tensor, "modes"]:
+        """The mean of each mode's lumped mass and its full one, as its eigenvalue has it."""
+        mass = _elements(self).mass
+        weighted = self._of_eigenpairs(modes, lambda pairs: EXACT(mass @ pairs.functions))
+        return (1 + (weighted * self.table(self._nodes.points, modes)).sum(0)) / 2
+
     def _at_nodes(self, modes: int, orders: Shape) -> NodeValues:
         return self.table(self._nodes.points, modes, orders).numpy(force=True)
 

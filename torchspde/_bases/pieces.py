@@ -1,5 +1,6 @@
 """Functions on an interval as polynomials on pieces, which end where a function jumps."""
 
+import collections
 import heapq
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ Breaks = Annotated[np.ndarray, "pieces+1"]
 _TERMS = 16
 _MOST_PIECES = 64
 _TOLERANCE = 1e-11
+# A search that finds no more than these costs too little to be worth keeping.
+_FEW_BREAKS = 8
 _NODES, _WEIGHTS = legendre.leggauss(_TERMS)
 _TO_SERIES = legendre.legvander(_NODES, _TERMS - 1) * _WEIGHTS[:, None] * (np.arange(_TERMS) + 0.5)
 # Points at which a fit is checked. A layer thinner than their spacing can be missed.
@@ -101,10 +104,41 @@ def _find_jump(functions: Functions, x: PointArray) -> float | None:
     return float(x[-1])
 
 
+def _check_points(length: float) -> PointArray:
+    return (np.arange(_CHECKS) + 0.382) * length / _CHECKS
+
+
+class _Search(NamedTuple):
+    """The breaks that were `found` for some functions, and the `values` that tell those apart."""
+
+    found: FoundBreaks
+    values: Tensor
+
+
+# A solve makes its domain several times over.
+_latest_searches: collections.deque[_Search] = collections.deque(maxlen=4)
+
+
 @torch.no_grad()
 def find_breaks(functions: Functions, length: float) -> FoundBreaks:
-    """Breaks for `functions` of about size 1, by cutting the worst piece again and again."""
-    everywhere = (np.arange(_CHECKS) + 0.382) * length / _CHECKS
+    """Breaks for `functions` of about size 1, at their jumps and wherever else they need them."""
+
+    def telling_values(breaks: Breaks) -> Tensor:
+        beside = [breaks[1:] - 1e-14 * length, breaks[:-1] + 1e-14 * length]
+        return functions(np.concatenate([_check_points(length), *beside]))
+
+    for found, values in list(_latest_searches):
+        if found.breaks[-1] == length and torch.equal(telling_values(found.breaks), values):
+            return found
+    found = _search_for_breaks(functions, length)
+    if len(found.breaks) > _FEW_BREAKS:
+        _latest_searches.appendleft(_Search(found, telling_values(found.breaks)))
+    return found
+
+
+def _search_for_breaks(functions: Functions, length: float) -> FoundBreaks:
+    """The worst piece is cut again and again."""
+    everywhere = _check_points(length)
 
     def candidate(low: float, high: float) -> _FittedPiece:
         own = low + (high - low) * np.linspace(1e-9, 1 - 1e-9, 40)

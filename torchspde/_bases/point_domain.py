@@ -73,7 +73,7 @@ class PointDomain(Domain):
         self, coordinate: int | None, fields: int, modes: Shape, grids: Grids, place: Placement
     ) -> WeakDerivative:
         matrices = [
-            self._basis.divergence(modes[0], coordinate, self.walls(field))
+            self.of_field(field)._basis.divergence(modes[0], coordinate, self.walls(field))
             for field in range(fields)
         ]
         inside = by_field([Dense(place(matrix)) for matrix in matrices])
@@ -82,15 +82,18 @@ class PointDomain(Domain):
 
     def _normal_flux(self, fields: int, modes: int, place: Placement) -> NormalFlux | None:
         """That through the walls that fix the slope, and not the flux."""
-        normals = self._basis._slope_wall_normals()
-        lets_pass = [
-            not any(wall.condition.is_flux for wall in self.walls(field)) for field in range(fields)
-        ]
-        if normals is None or not any(lets_pass):
-            return None
-        functions = place(self._basis._at_nodes(modes, NO_DERIVATIVE).T)
-        maps = [Dense(functions if passes else torch.zeros_like(functions)) for passes in lets_pass]
-        return NormalFlux(place(normals), by_field(maps))
+        normals = None
+        maps = []
+        for field in range(fields):
+            basis = self.of_field(field)._basis
+            own = basis._slope_wall_normals()
+            functions = place(basis._at_nodes(modes, NO_DERIVATIVE).T)
+            if own is None or any(wall.condition.is_flux for wall in self.walls(field)):
+                functions = torch.zeros_like(functions)
+            else:
+                normals = own
+            maps.append(Dense(functions))
+        return None if normals is None else NormalFlux(place(normals), by_field(maps))
 
     def field_lift(self, wall_modes: Shape, corners: bool) -> FieldLift:
         return self._basis._field_lift(wall_modes[0])

@@ -14,6 +14,7 @@ import torch
 from .._core.types import Coeffs, PerMode, Scalar, Vector
 from .._noise.integrals import TIME
 from .._operators.bound_linear import phi
+from .._operators.dense_linear import DenseLinear
 from .._operators.linear_equation import keeps_variance
 from .._operators.state import State
 from .._schemes.etdrk4 import ETDRK4
@@ -58,6 +59,9 @@ class Responses:
         A = self.trial.equation.A
         if A.is_diagonal:
             return self.trial.place(factor) * self.space.decode(y)
+        if isinstance(A, DenseLinear) and not A.has_eigenbasis:
+            # Each mode has an eigenvalue near its own decay, which serves to tell a gross loss.
+            return self.trial.place(factor.real) * y
         return self.space.decode(A.multiplier(factor)(y))
 
     def _norms(self, coefficients: Coeffs) -> ByField:

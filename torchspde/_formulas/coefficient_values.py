@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._bases.domain import Domain
-from .._bases.grids import EXACT, Points, product_of
+from .._bases.grids import EXACT, PointArray, Points, product_of
 from .._core.complex_pairs import Pair
 from .functions import Formulas
 from .lowering import IntegralRule
@@ -33,10 +33,23 @@ def values_at(tree: Node, scope: Scope, domain: Domain, points: Points) -> Compl
     return torch.complex(*parts).reshape(-1, zeros.numel())
 
 
+def _inside(domain: Domain) -> list[PointArray]:
+    modes = domain.limit_modes([_SAMPLES[domain.mode_axes]] * domain.mode_axes)
+    return domain.result_points(modes)
+
+
+def values_across(
+    tree: Node, scope: Scope, domain: Domain, axis: int, positions: PointArray
+) -> ComplexValues:
+    """Those on the slices of a box at some `positions` along an axis."""
+    points = _inside(domain)
+    points[axis] = positions
+    return values_at(tree, scope, domain, points)
+
+
 def values_in(tree: Node, scope: Scope, domain: Domain) -> ComplexValues:
     """Those at points that cover the inside of the domain."""
-    modes = domain.limit_modes([_SAMPLES[domain.mode_axes]] * domain.mode_axes)
-    return values_at(tree, scope, domain, domain.result_points(modes))
+    return values_at(tree, scope, domain, _inside(domain))
 
 
 def values_along(tree: Node, scope: Scope, domain: Domain) -> ComplexValues:

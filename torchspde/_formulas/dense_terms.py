@@ -4,34 +4,41 @@ import functools
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from .._bases.domain import Domain
+from .._bases.interval_product import IntervalProduct
+from .._bases.mesh import Mesh
 from .._core.errors import InputError
 from .._operators.derivatives import AXES, COORDINATES
 from .._operators.drift import Drift
-from .coefficient_values import values_in
+from .._operators.mesh_diffusion import MeshDiffusion
+from .coefficient_values import values_across, values_in
 from .drift import drifts_of
+from .functions import Formulas
 from .linearity import total
-from .products import Product, product_of, products_in
+from .open_walls import OpenWalls
+from .products import (
+    Diffusions,
+    DiffusionTerm,
+    Product,
+    diffusions_in,
+    order_of,
+    product_of,
+    products_in,
+)
 from .scope import Scope
 from .spelling import spell
-from .symbols import as_symbol, has_symbol, is_odd
+from .symbols import as_symbol, has_symbol, is_differential, is_odd
 from .tree import ZERO, BoundVariable, Derivative, Field, Node, is_field_term, walk
 
 # The terms of each field's equation, by the field that they act on.
 Rows = Sequence[Sequence[Node]]
-_ORDERS = {"lap": 2, "invlap": -2} | dict.fromkeys(AXES, 1)
 
 
 def varying_names(scope: Scope) -> set[str]:
     """The names whose values depend on the place."""
     return {*COORDINATES, *scope.tables}
-
-
-def order_of(node: Node, fields: Collection[str]) -> int:
-    """How often a linear formula differentiates the fields, at most."""
-    inner = [order_of(operand, fields) for operand in node.operands if operand.reads(fields)]
-    own = _ORDERS.get(node.word, 0) if isinstance(node, Derivative) else 0
-    return own + max(inner, default=0)
 
 
 class MatrixTerms(NamedTuple):
@@ -128,6 +135,7 @@ class SortedTerms:
         weights = [self.weight(field) for field in range(count)]
         symbols = [[ZERO] * count for _ in range(count)]
         others: list[list[Product]] = [[] for _ in range(count)]
+        on_mesh: list[Drift] = []
         for target, (row, weight) in enumerate(zip(self._products, weights, strict=True)):
             for source, products in enumerate(row):
                 for each in products:
@@ -137,16 +145,75 @@ class SortedTerms:
                         symbols[target][source] += each.tree
                         continue
                     self._require_applied(each.tree, target)
-                    others[target].append(each if weight is None else each.times(weight.factors))
+                    weighted = each if weight is None else each.times(weight.factors)
+                    by_elements, rest = self._for_elements(weighted, source)
+                    on_mesh += [self._mesh_diffusion(term, target, source) for term in by_elements]
+                    others[target] += rest
         trees = [total([each.tree for each in own]) for own in others]
         for target, (tree, weight) in enumerate(zip(more, weights, strict=False)):
             trees[target] += tree if weight is None else product_of(weight.factors) * tree
-        terms = self._drifts(trees)
+        terms = self._drifts(trees) + on_mesh
         if not any(weights):
             return MatrixTerms(symbols, terms, None)
         pairs = zip(weights, self._fields, strict=True)
         (weight,) = self._drifts([Field(name) if w is None else w.tree for w, name in pairs])
         return MatrixTerms(symbols, terms, weight)
+
+    def _for_elements(self, product: Product, source: int) -> Diffusions:
+        """The second derivatives in a product that need a mesh's elements, and the rest of it."""
+        bases = self._domain.bases
+        is_mesh = len(bases) == 1 and isinstance(bases[0], Mesh)
+        if not is_mesh or product.core == Derivative(Field(self._fields[source]), "lap"):
+            return Diffusions([], [product])
+        return diffusions_in(product, self._fields[source], AXES[:2])
+
+    def _mesh_diffusion(self, term: DiffusionTerm, target: int, source: int) -> MeshDiffusion:
+        def formula(product: Product, field: int) -> Formulas:
+            trees: list[Node] = [ZERO] * len(self._fields)
+            trees[target] = product._replace(core=Field(self._fields[field])).tree
+            return self._scope.formulas("problem.linear", trees, self._domain)
+
+        return MeshDiffusion(
+            formula(term.outer, target), term.a, formula(term.inner, source), term.b
+        )
+
+    def wall_diffusivity(self, field: int, axis: int) -> Node | None:
+        """The D for which −D·∂u/∂n is all that crosses the walls of an axis, if there is one."""
+        word = AXES[axis]
+        weight = self.weight(field) or Product(ZERO)
+        summands = []
+        for source, products in enumerate(self._products[field]):
+            name = self._fields[source]
+            for each in products:
+                diffusions, rest = diffusions_in(each, name, [word])
+                across = [term for term in diffusions if term.a == word]
+                crosses = any(self._crosses(term.times(weight.factors), word) for term in rest)
+                if crosses or any(term.b != word or source != field for term in across):
+                    return None
+                summands += [term.coefficient for term in across]
+        D = total(summands)
+        low, high, _ = self._domain.extents[axis]
+        sizes = values_across(D, self._scope, self._domain, axis, np.array([low, high])).abs()
+        is_regular = sizes.isfinite().all() and (sizes > 1e-10 * sizes.max()).all()
+        return D if is_regular else None
+
+    def _crosses(self, product: Product, word: str) -> bool:
+        """Whether a product adds to the flux along `word`. As in the drift, x*u_x does not."""
+        order = order_of(product.core, self._fields, [word])
+        if order == 1 and is_field_term(product.core):
+            return not product.coefficient.reads(self._varying)
+        return order > 0 or "lap" in product.tree.names
+
+    def check_walls(self) -> None:
+        """Judge the walls of each field of a box that has no derivative of another field."""
+        if not isinstance(self._domain, IntervalProduct):
+            return
+        for field, row in enumerate(self._products):
+            entries = [total([each.tree for each in products]) for products in row]
+            own = entries.pop(field)
+            is_alone = all(order_of(entry, self._fields) < 1 for entry in entries)
+            if is_alone and is_differential(own) and "lap" not in own.names:
+                OpenWalls(self._labels[field], own, field, self._scope, self._domain).check()
 
     def _drifts(self, trees: Sequence[Node]) -> list[Drift]:
         return [*drifts_of(self._labels, trees, self._scope, self._domain, "problem.linear")]

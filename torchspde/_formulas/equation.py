@@ -100,6 +100,9 @@ class EquationBuilder:
         flux_walls = FluxWalls(drift, self._scope, self.domain)
         flux_walls.warn_of_uncounted_fluxes()
         diffusivities = flux_walls.as_slopes(self._linear.diffusivity)
+        diffusivities |= self._linear.slopes_for_matrix(
+            flux_walls.fed_by_linear_part(), self.domain
+        )
         if diffusivities:
             self._walls.take_fluxes_as_slopes(diffusivities)
             self._choose_basis()

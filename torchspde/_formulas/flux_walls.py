@@ -5,7 +5,6 @@ have no slope there. A first derivative converges all the same, but a second one
 derivative would take the kink at the wall for a source.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,8 +16,9 @@ from .deltas import without_deltas
 from .drift import terms_by_parts
 from .keys import Setting
 from .linearity import vanishes
+from .products import order_of
 from .scope import Scope
-from .tree import Add, At, Derivative, Divide, Field, Multiply, Negate, Node, Subtract
+from .tree import Add, Derivative, Divide, Multiply, Negate, Node, Subtract
 
 
 class FieldAxis(NamedTuple):
@@ -26,19 +26,6 @@ class FieldAxis(NamedTuple):
 
     field: int
     axis: int
-
-
-def order_across(node: Node, fields: Sequence[str], words: Sequence[str]) -> float:
-    """How often it differentiates any of the `fields` by the `words`: −∞ if it reads none."""
-    if not node.reads(fields) or isinstance(node, At):
-        return -math.inf
-    if isinstance(node, Field):
-        return 0
-    inner = max(order_across(operand, fields, words) for operand in node.operands)
-    if isinstance(node, Derivative):
-        orders = {"lap": 2, "invlap": -2} | dict.fromkeys(words, 1)
-        return inner + orders.get(node.word, 0)
-    return inner
 
 
 class FluxWalls:
@@ -73,7 +60,7 @@ class FluxWalls:
         words = self._words(axis)
 
         def has_slope(node: Node) -> bool:
-            return order_across(node, self._fields, words) > 0 and not vanishes(node)
+            return order_of(node, self._fields, words) > 0 and not vanishes(node)
 
         def summands(node: Node) -> list[Node]:
             if not has_slope(node):
@@ -100,15 +87,13 @@ class FluxWalls:
         """Whether the drift of `field` has an uncounted second derivative across these walls."""
         name = self._fields[place.field]
         words = self._words(place.axis)
-        return any(
-            order_across(each, [name], words) > 1 for each in self._uncounted(field, place.axis)
-        )
+        return any(order_of(each, [name], words) > 1 for each in self._uncounted(field, place.axis))
 
     def warn_of_uncounted_fluxes(self) -> None:
         """Warn of what may be meant as a flux: advection, or a diffusion multiplied out."""
         for field, axis in self._has_flow:
             summands = self._uncounted(field, axis)
-            orders = [order_across(each, self._fields, self._words(axis)) for each in summands]
+            orders = [order_of(each, self._fields, self._words(axis)) for each in summands]
             advects = any(
                 order == 1 and isinstance(each, Derivative)
                 for each, order in zip(summands, orders, strict=True)
@@ -119,6 +104,11 @@ class FluxWalls:
                     "the wall's flux leaves it out. Write a flux as in -dx(u^2/2), or give the "
                     "wall a slope."
                 )
+
+    def fed_by_linear_part(self) -> list[FieldAxis]:
+        """The walls through which something flows, none of it by the drift."""
+        flowing = [place for place, has_flow in self._has_flow.items() if has_flow]
+        return [place for place in flowing if not self._drift_crosses(place)]
 
     def as_slopes(self, diffusivity: Callable[[int], Node | None]) -> dict[FieldAxis, Node]:
         """The walls whose slope the drift needs, each with the D of its flux −D·∂u/∂n.

@@ -13,11 +13,11 @@ from .._bases.domain import Domain
 from .._core.errors import InputError
 from .coefficient_values import ComplexValues, values_along
 from .coefficients import VariableOperator
-from .dense_terms import order_of, varying_names
+from .dense_terms import varying_names
 from .linearity import total
-from .products import Product, product_of, products_in
+from .products import DiffusionTerm, diffusions_in, order_of, product_of, products_in
 from .scope import Scope
-from .tree import ONE, ZERO, Derivative, Field, Name, Node, Number
+from .tree import ONE, ZERO, Name, Node, Number
 
 # The basis of all fields, from the operator of each.
 BasisOf = Callable[[Sequence[VariableOperator | None]], Box | list[Box]]
@@ -77,31 +77,20 @@ class LineModes:
         values = self._values(tree)
         return not _is_complex(values) and bool(((values.real > 0) & ~_vanishes(values)).all())
 
-    def diffusions(self, entry: Node, name: str) -> list[tuple[Product, Product]]:
-        """The outer and the inner product of each term g·∂ₓ(D·∂ₓu) in a field's own `entry`."""
-        slope = Derivative(Field(name), "dx")
-        found = []
-        for outer in products_in(entry, name):
-            if outer.core == Derivative(Field(name), "lap"):
-                found.append((outer, Product(slope)))
-            elif isinstance(outer.core, Derivative) and outer.core.word == "dx":
-                inside = products_in(outer.core.operand, name)
-                found += [(outer, inner) for inner in inside if inner.core == slope]
-        return found
-
-    def _kinked_diffusivity(self, diffusions: Sequence[tuple[Product, Product]]) -> Node:
+    def _kinked_diffusivity(self, diffusions: Sequence[DiffusionTerm]) -> Node:
         """The D for which D·∂ₓu is continuous, less any factor that vanishes or is a weight."""
-        outers = {outer.reading(self._varying)[1:] for outer, _ in diffusions}
-        if len(outers) != 1 or not any(each.tree.reads(self._varying) for _, each in diffusions):
+        outers = {each.outer.reading(self._varying).coefficient for each in diffusions}
+        if len(outers) != 1 or not any(each.inner.tree.reads(self._varying) for each in diffusions):
             return ONE
         if len(diffusions) > 1:
             summands = []
-            for outer, inner in diffusions:
+            for outer, inner, _, _ in diffusions:
                 factors = [each for each in outer.factors if not each.reads(self._varying)]
                 divisors = [each for each in outer.divisors if not each.reads(self._varying)]
                 summands.append(inner.times(factors, divisors).coefficient)
             return total(summands) if self._is_positive(total(summands)) else ONE
-        outer, inner = (each.reading(self._varying) for each in diffusions[0])
+        outer = diffusions[0].outer
+        inner = diffusions[0].inner.reading(self._varying)
         factors = [f for f in inner.factors if f not in outer.divisors and self._is_positive(f)]
         return product_of(factors, list(filter(self._is_positive, inner.divisors)))
 
@@ -131,12 +120,12 @@ class LineModes:
         products = products_in(entry, name)
         if any("lap" in each.tree.names for each in products):
             return None
-        diffusions = self.diffusions(entry, name)
+        found = [diffusions_in(each, name, ["dx"]) for each in products]
+        diffusions = [term for each in found for term in each.terms]
         diffusivity = self._kinked_diffusivity(diffusions)
-        orders = [order_of(each.core, [name]) for each in products]
-        is_plain = orders.count(2) == len({outer for outer, _ in diffusions})
-        if max(orders, default=0) in (1, 2) and is_plain:
-            leading = [outer.coefficient * inner.coefficient for outer, inner in diffusions]
-            diffusivity = diffusivity * self._free_walls(total(leading), field)
+        other_orders = [order_of(term.core, [name]) for each in found for term in each.rest]
+        if order_of(entry, [name]) > 0 and max(other_orders, default=0) < 2:
+            leading = total([each.coefficient for each in diffusions])
+            diffusivity = diffusivity * self._free_walls(leading, field)
         operator = VariableOperator(diffusivity, ZERO)
         return operator if diffusivity != ONE and self.has_modes(operator, field) else None

@@ -21,6 +21,7 @@ from .calculus import ComplexTest, partial_derivative
 from .coefficients import VariableOperator, split
 from .dense_terms import Rows, SortedTerms, varying_names
 from .evaluation import Evaluation, FormulaValue, evaluate
+from .flux_walls import FieldAxis
 from .functions import FunctionOfNames, PickledState, with_values
 from .keys import Setting
 from .line_modes import BasisOf, LineModes
@@ -273,10 +274,23 @@ class LinearTerms:
             if len(group) > 1
         )
 
+    def slopes_for_matrix(
+        self, walls: Sequence[FieldAxis], domain: Domain
+    ) -> dict[FieldAxis, Node]:
+        """The D of each of these `walls` whose flux a matrix takes best as the slope −flux/D."""
+        if not walls or domain.has_own_points:
+            return {}
+        terms = SortedTerms(self._typed_rows, self._labels, self._scope, domain)
+        if not self._needs_matrix(terms, domain):
+            return {}
+        found = {wall: terms.wall_diffusivity(*wall) for wall in walls}
+        return {wall: D for wall, D in found.items() if D is not None}
+
     def part(self, domain: Domain, more: Sequence[Node] = ()) -> list[LinearPart] | LinearPart:
         """A in the cheapest form that the modes of `domain` allow, plus `more` for each field."""
         terms = SortedTerms(self._typed_rows, self._labels, self._scope, domain)
         if any(tree != ZERO for tree in more) or self._needs_matrix(terms, domain):
+            terms.check_walls()
             rows, drifts, weight = terms.for_matrix(more)
             return GalerkinPart(Symbol(self._symbol_matrix(rows)), drifts, weight)
         matrix = self._symbol_matrix(self._rows)

@@ -1,13 +1,16 @@
 """A formula that is linear in one field, multiplied out into a sum of products."""
 
 import functools
+import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from .._operators.derivatives import AXES
 from .tree import (
     ONE,
     ZERO,
     Add,
+    At,
     Derivative,
     Divide,
     Field,
@@ -18,6 +21,7 @@ from .tree import (
     Number,
     Power,
     Subtract,
+    peeled,
     times,
 )
 
@@ -102,3 +106,55 @@ def products_in(tree: Node, field: str) -> list[Product]:
         factors = tuple(factor for factor in each.factors if factor != _LAP)
         products.append(Product(core, factors, each.divisors))
     return products
+
+
+def order_of(node: Node, fields: Collection[str], words: Collection[str] = AXES) -> float:
+    """How often it differentiates any of the `fields` by the `words`: −∞ if it reads none."""
+    if not node.reads(fields) or isinstance(node, At):
+        return -math.inf
+    if isinstance(node, Field):
+        return 0
+    inner = max(order_of(operand, fields, words) for operand in node.operands)
+    if isinstance(node, Derivative):
+        orders = {"lap": 2, "invlap": -2} | dict.fromkeys(words, 1)
+        return inner + orders.get(node.word, 0)
+    return inner
+
+
+class DiffusionTerm(NamedTuple):
+    """g·∂ₐ(D·∂ᵦu), where g and D are the coefficients of `outer` and `inner`."""
+
+    outer: Product
+    inner: Product
+    a: str
+    b: str
+
+    @property
+    def coefficient(self) -> Node:
+        """g·D."""
+        return self.outer.times(self.inner.factors, self.inner.divisors).coefficient
+
+
+class Diffusions(NamedTuple):
+    """The `terms` of that form in a product, and the `rest` of it."""
+
+    terms: list[DiffusionTerm]
+    rest: list[Product]
+
+
+def diffusions_in(product: Product, field: str, axes: Sequence[str]) -> Diffusions:
+    """Those of a product, in which lap(u) counts as the second derivatives along these `axes`."""
+    u = Field(field)
+    terms = []
+    rest = []
+    match product.core:
+        case Derivative(operand, "lap") if operand == u:
+            terms = [DiffusionTerm(product, Product(Derivative(u, a)), a, a) for a in axes]
+        case Derivative(operand, a) if a in AXES:
+            for inner in products_in(operand, field):
+                words, innermost = peeled(inner.core)
+                if innermost == u and len(words) == 1 and words[0] in AXES:
+                    terms.append(DiffusionTerm(product, inner, a, words[0]))
+                else:
+                    rest.append(product._replace(core=Derivative(inner.tree, a)))
+    return Diffusions(terms, rest if terms else [product])

@@ -16,6 +16,8 @@ BySlot = Annotated[Tensor, "[paths] blocks slots"]
 _LASTS = 0.9
 # Radians in a step, of which half is too little to matter.
 _LEAST_ANGLE = 0.01
+# A step does not resolve a forcing that decays by more than this in it.
+_BRIEF = 0.5
 
 
 @torch.no_grad()
@@ -65,7 +67,31 @@ def spread_of(z: Matrices, additive: bool = True) -> Matrices:
     if not additive:
         # Just under half of a thousand radians would be another phase altogether.
         lasting = (lasting / _LASTS).clamp(max=1)
-    return phi(2 * _decay(z)).sqrt()[..., None] * phis_of(_coupling(z) * lasting / 2, 0)[0]
+    gain = phi(2 * _decay(z)).sqrt()[..., None] * phis_of(_coupling(z) * lasting / 2, 0)[0]
+    is_forced = _is_forced(z)
+    return torch.where(is_forced, _gain_of_forced(z), gain) if is_forced.any() else gain
+
+
+def _is_forced(z: Matrices) -> Matrices:
+    """Where a slow slot has a forcing that nothing drives, and that is brief in every block."""
+    decay = _decay(z)
+    is_coupled = _coupling(z) != 0
+    is_brief = (decay < -_BRIEF) & ~is_coupled.any(-1)
+    is_forcing = (is_brief | ~is_coupled.any(-2)).all(-2, keepdim=True)
+    is_slow = decay[..., :, None] > (decay[..., None, :] / 2).clamp(min=-1)
+    return is_coupled & is_slow & is_forcing[..., None, :]
+
+
+def _gain_of_forced(z: Matrices) -> Matrices:
+    """The entries with which a slot gets the true response to its forcing's noise, over all steps.
+
+    The forcing keeps more of a step's noise than its mean share φ₁, for the sake of its variance.
+    What that excess passes on in later steps is taken off now.
+    """
+    exponential, mean = phis_of(z, 1)
+    decay = _decay(z).clamp(max=-_BRIEF)
+    excess = (phi(2 * decay).sqrt() - phi(decay)) / -decay.expm1()
+    return mean - exponential * excess[..., None, :]
 
 
 def oscillation_weights(z: Matrices) -> BySlot:

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .block_functions import balance
+from .components import Matrices
 from .matrix_functions import (
-    Matrices,
     identity_like,
     lyapunov_integral,
     nearest_rotation,

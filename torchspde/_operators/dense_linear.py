@@ -10,12 +10,15 @@ from torch import Tensor
 
 from .._bases.dense import matrix_map
 from .._bases.space import Space
+from .._core.errors import InputError
+from .._core.interruptions import suppress_errors
 from .._core.types import LinearMap
 from .block_functions import Matrices, balance
 from .blocks import Blocks, Eigensystem
+from .components import without_rounding
 from .dense_gain import exact_gain, gain_for_any_noise, natural_units
 from .diffusion import BoundDiffusion
-from .matrix_functions import phi_functions
+from .matrix_functions import eigendecomposition, phi_functions
 from .state import State
 
 # The φ-functions up to this one are made together, since that is all that most schemes need.
@@ -48,6 +51,14 @@ class DenseLinear(Blocks):
             self._known_phis = {(h / 2, tracks): phis.half, (h, tracks): phis.whole}
         return self._known_phis[h, tracks]
 
+    @functools.cached_property
+    def has_eigenbasis(self) -> bool:
+        """Whether `multiplier` can work, which strong advection and gradients keep it from."""
+        with suppress_errors(InputError):
+            self.multiplier(self.eigenvalues)
+            return True
+        return False
+
     def own_factors(self, order: int, h: float) -> Annotated[Tensor, "[paths] size"]:
         """The diagonal of φₖ(hA) for k = `order`."""
         return self._phis_up_to(order, h)[order][..., 0, :, :].diagonal(dim1=-2, dim2=-1)
@@ -59,7 +70,8 @@ class DenseLinear(Blocks):
         t = space.place(0.0)
         columns = B.project(B.columns(B(t, B.argument(State(t, zero)))))
         matrix = space.place.setup(columns).movedim(0, -1)
-        return (matrix @ matrix.mT)[:, None] if len(matrix) > 1 else matrix @ matrix.mT
+        covariance = without_rounding(matrix @ matrix.mT, space.fields)
+        return covariance[:, None] if len(covariance) > 1 else covariance
 
     def spread(self, h: float, additive: bool = True) -> LinearMap:
         mean = self._phis_up_to(1, h)[1]
@@ -87,7 +99,8 @@ class DenseLinear(Blocks):
     def _eigensystem(self) -> Eigensystem:
         matrices = self.matrices.detach()
         scale = balance(matrices)
-        values, vectors = torch.linalg.eig(matrices * scale)
+        diagonal, vectors = eigendecomposition(matrices * scale)
+        values = diagonal.diagonal(dim1=-2, dim2=-1)
         # Each mode gets the eigenvalue that ranks as its own decay does, as if A were diagonal.
         ranks = matrices.diagonal(dim1=-2, dim2=-1).argsort(stable=True).argsort()
         order = values.real.argsort(stable=True).gather(-1, ranks)

@@ -21,10 +21,12 @@ from .._core.module import Placement
 from .._core.per_path import PathAxis
 from .._core.types import LinearMap, Scalar, Vector
 from .blocks import Entries
+from .components import without_rounding
 from .dense_linear import DenseLinear
 from .drift import Drift, Sum
 from .facts import facts_of
 from .linear import LinearPart, Variables
+from .mesh_diffusion import MeshDiffusion
 from .state import State
 
 Matrix = Annotated[Tensor, "[paths] size size"]
@@ -84,10 +86,18 @@ def _bound(terms: Sequence[Drift], space: Space) -> Callable[[Scalar, Vector], V
     return lambda t, y: total(State(t, y))
 
 
+def _formulas_of(term: Drift) -> list[object]:
+    if isinstance(term, MeshDiffusion):
+        return [term.factor, term.flux]
+    return [getattr(term, "function", None)]
+
+
 def _differ_by_path(terms: Sequence[Drift], space: Space) -> bool:
     if space.domain.varies_by_path:
         return True
-    known = [facts_of(getattr(term, "function", None)) for term in terms]
+    if not space.paths.has_values:
+        return False
+    known = [facts_of(formula) for term in terms for formula in _formulas_of(term)]
     return any(facts is None or facts.rows > 1 for facts in known)
 
 
@@ -155,7 +165,7 @@ class GalerkinPart(LinearPart):
         matrix = _assembled(self._drifts, space)
         if self.weight is not None:
             matrix = _assembled([self.weight], space).inverse() @ matrix
-        matrix = matrix + self._symbol_matrix(space)
+        matrix = without_rounding(matrix, space.fields) + self._symbol_matrix(space)
         require_dense_size(space.size, matrix.shape[:-2].numel())
         return DenseLinear(matrix, space)
 

@@ -1,16 +1,19 @@
 """Functions of a large matrix z = hA, which may be far from normal and very stiff.
 
-Each is summed as a series for a small fraction of z, and then doubled. No eigenvector is used.
+Each is summed as a series for a small fraction of z, and then doubled. Only a large
+symmetric z is taken apart into its eigenvectors, which are orthogonal.
 """
 
+import functools
 import math
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
 from torch.autograd.function import FunctionCtx, once_differentiable
 
-Matrices = Annotated[Tensor, "*batch n n"]
+from .bound_linear import phi, phi_of_order
+from .components import Matrices, allows_shortcuts, blockwise, is_symmetric
+
 # A series is summed for a matrix of at most this size, to so many terms.
 _SMALL = 0.25
 _PHI_TERMS = 10
@@ -41,17 +44,27 @@ def _doubled(growth: Matrices, phis: list[Matrices]) -> tuple[Matrices, list[Mat
     """e^{2z} − I and φ₁(2z), φ₂(2z), … from those of z, by 2ᵏφₖ(2z) = eᶻφₖ + Σⱼ φⱼ/(k − j)!."""
     doubled = []
     for k, own in enumerate(phis, 1):
-        lower = sum(phi / math.factorial(k - j) for j, phi in enumerate(phis[:k], 1))
+        lower = sum(each / math.factorial(k - j) for j, each in enumerate(phis[:k], 1))
         doubled.append((growth @ own + own + lower) / 2**k)
     return growth @ growth + 2 * growth, doubled
 
 
 def phi_functions(z: Matrices, last: int) -> Phis:
-    """φ₀ to φ_last, for a `last` of at least 1.
+    """φ₀ to φ_last, for a `last` of at least 1."""
+    both = blockwise(functools.partial(_phis_of_half_and_whole, last=last), z)
+    return Phis(both[: last + 1], both[last + 1 :])
+
+
+def _phis_of_half_and_whole(z: Matrices, last: int) -> list[Matrices]:
+    """The `Phis` in one list.
 
     It doubles eᶻ − I. `matrix_exp` squares eᶻ, whose slow modes then lose a digit for each factor
     of 10 in the norm of z, be that from stiffness or from the fields' units.
     """
+    if allows_shortcuts(z) and is_symmetric(z):
+        values, vectors = torch.linalg.eigh(z)
+        factors = [phi_of_order(k, part) for part in (values / 2, values) for k in range(last + 1)]
+        return [vectors * factor[..., None, :] @ vectors.mT for factor in factors]
     halvings = 1 + _halvings(norm_of(z) / 2)
     small = z / 2.0**halvings
     identity = identity_like(z)
@@ -64,7 +77,7 @@ def phi_functions(z: Matrices, last: int) -> Phis:
         growth, series = _doubled(growth, series)
     half = [identity + growth, *series]
     growth, series = _doubled(growth, series)
-    return Phis(half, [identity + growth, *series])
+    return [*half, identity + growth, *series]
 
 
 def sum_over_steps(decay: Matrices, added: Matrices, steps: int) -> tuple[Matrices, Matrices]:
@@ -80,8 +93,17 @@ def sum_over_steps(decay: Matrices, added: Matrices, steps: int) -> tuple[Matric
     return total, whole_decay
 
 
-def lyapunov_integral(z: Matrices, source: Matrices, size: float) -> tuple[Matrices, Matrices]:
+def lyapunov_integral(z: Matrices, source: Matrices, size: float) -> list[Matrices]:
     """∫₀¹ e^{sz}·source·e^{s·zᵀ} ds and eᶻ, where z's eigenvalues are at most `size`."""
+    return blockwise(functools.partial(_lyapunov_integral, size=size), z, source)
+
+
+def _lyapunov_integral(z: Matrices, source: Matrices, size: float) -> tuple[Matrices, Matrices]:
+    if allows_shortcuts(z, source) and is_symmetric(z):
+        values, vectors = torch.linalg.eigh(z)
+        weights = phi(values[..., :, None] + values[..., None, :])
+        integral = vectors @ (weights * (vectors.mT @ source @ vectors)) @ vectors.mT
+        return integral, vectors * values.exp()[..., None, :] @ vectors.mT
     parts = 2 ** _halvings(size)
     small = z / float(parts)
     integral = term = source / float(parts)
@@ -115,4 +137,16 @@ class _NearestRotation(torch.autograd.Function):
 
 def nearest_rotation(matrix: Matrices) -> Matrices:
     """The orthogonal factor of its polar decomposition."""
-    return _NearestRotation.apply(matrix)
+    return blockwise(lambda block: [_NearestRotation.apply(block)], matrix)[0]
+
+
+def eigendecomposition(matrix: Matrices) -> list[Matrices]:
+    """The complex diagonal matrix of its eigenvalues, and that of its eigenvectors."""
+
+    def of_block(block: Matrices) -> list[Matrices]:
+        values, vectors = (
+            torch.linalg.eigh(block) if is_symmetric(block) else torch.linalg.eig(block)
+        )
+        return [values.diag_embed() + 0j, vectors + 0j]
+
+    return blockwise(of_block, matrix)
