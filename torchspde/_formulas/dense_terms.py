@@ -133,7 +133,7 @@ class SortedTerms:
         """All terms and `more`. Those with constant coefficients are left to the symbol."""
         count = len(self._fields)
         weights = [self.weight(field) for field in range(count)]
-        symbols = [[ZERO] * count for _ in range(count)]
+        symbols: list[list[Node]] = [[ZERO] * count for _ in range(count)]
         others: list[list[Product]] = [[] for _ in range(count)]
         on_mesh: list[Drift] = []
         for target, (row, weight) in enumerate(zip(self._products, weights, strict=True)):
@@ -156,8 +156,8 @@ class SortedTerms:
         if not any(weights):
             return MatrixTerms(symbols, terms, None)
         pairs = zip(weights, self._fields, strict=True)
-        (weight,) = self._drifts([Field(name) if w is None else w.tree for w, name in pairs])
-        return MatrixTerms(symbols, terms, weight)
+        (times_weight,) = self._drifts([Field(name) if w is None else w.tree for w, name in pairs])
+        return MatrixTerms(symbols, terms, times_weight)
 
     def _for_elements(self, product: Product, source: int) -> Diffusions:
         """The second derivatives in a product that need a mesh's elements, and the rest of it."""

@@ -29,7 +29,7 @@ _LAP = Name("lap")
 
 
 def product_of(factors: Sequence[Node], divisors: Sequence[Node] = ()) -> Node:
-    return functools.reduce(times, factors, ONE) / functools.reduce(times, divisors, ONE)
+    return functools.reduce(times, [ONE, *factors]) / functools.reduce(times, [ONE, *divisors])
 
 
 class Product(NamedTuple):

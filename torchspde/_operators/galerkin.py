@@ -189,4 +189,7 @@ class GalerkinPart(LinearPart):
         return lambda t: constant
 
     def _describe(self) -> str:
-        return " + ".join(part._describe() for part in (self.symbol, *self._drifts))
+        rest = " + ".join(term._describe() for term in self._drifts)
+        if self.weight is not None:
+            rest = f"({rest}) over the weight in {self.weight._describe()}"
+        return f"{self.symbol._describe()} + {rest}"
