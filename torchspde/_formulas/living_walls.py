@@ -12,10 +12,10 @@ from .._bases.domain import Domain
 from .._core.errors import InputError
 from .._operators.derivatives import AXES, COORDINATES
 from .calculus import ChainRule, partial_derivative
-from .flux_walls import order_across
 from .functions import uniform_names
 from .linear_share import linear_share, on_operand, written_out
 from .linearity import nonlinear_term, terms_in, total
+from .products import order_of
 from .scope import Scope
 from .spelling import spell
 from .tree import (
@@ -195,12 +195,12 @@ class LivingWalls:
             return False
         words = [AXES[place.axis]]
         own = self._written_out(linear, place.field)
-        if order_across(own, [self._fields[place.field]], words) < 4:
+        if order_of(own, [self._fields[place.field]], words) < 4:
             return False
         uniform = uniform_names(self._scope.values)
         terms = whole_terms(drift, uniform, ["lap", *words], of_fields=True)
         wholes = [Derivative(inner, outer) for outer, inner in terms if outer]
-        return any(order_across(whole, self._fields, words) > 1 for whole in wholes)
+        return any(order_of(whole, self._fields, words) > 1 for whole in wholes)
 
     def contact_angles(self, linear: Sequence[Node], drift: Sequence[Node]) -> list[WallPlace]:
         """The slopes that nothing crosses, by the rule that `closed_walls` has for given ones."""
@@ -218,7 +218,7 @@ class LivingWalls:
             if wall.flux is None or wall.datum is None:
                 continue
             terms = self._written_out(linear, place.field) + drift[place.field]
-            if order_across(terms, self._fields, [AXES[place.axis]]) < 3:
+            if order_of(terms, self._fields, [AXES[place.axis]]) < 3:
                 raise InputError(
                     f"{wall.label} has the keys slope and flux, and only an equation of the fourth "
                     "order takes both. Give one of value, slope, robin and flux."

@@ -23,6 +23,7 @@ from .state import State
 
 # The φ-functions up to this one are made together, since that is all that most schemes need.
 _USUAL_ORDER = 3
+_ROUNDING = 1e-14
 
 
 class DenseLinear(Blocks):
@@ -101,6 +102,8 @@ class DenseLinear(Blocks):
         scale = balance(matrices)
         diagonal, vectors = eigendecomposition(matrices * scale)
         values = diagonal.diagonal(dim1=-2, dim2=-1)
+        # A conserved total has the eigenvalue 0, and must not pass for a very slow decay.
+        values = values * (values.abs() > _ROUNDING * values.abs().amax(-1, keepdim=True))
         # Each mode gets the eigenvalue that ranks as its own decay does, as if A were diagonal.
         ranks = matrices.diagonal(dim1=-2, dim2=-1).argsort(stable=True).argsort()
         order = values.real.argsort(stable=True).gather(-1, ranks)
