@@ -40,8 +40,9 @@ TABLE_GROUPS = {
         "field_memory",
     ],
     "strong_error": ["against_heun"],
+    "sphere": ["sphere"],
 }
-ON_ONE_CORE = {"fields", "field_gradient", "awkward_sizes"}
+ON_ONE_CORE = {"fields", "field_gradient", "awkward_sizes", "sphere"}
 
 
 def modules_by_group(groups: dict[str, list[str]]) -> dict[str, str]:

@@ -45,9 +45,11 @@ KNOWN = {
     "model_b": ("square", model_b(), 0),
     "two_layer_rod": ("heat", (1 + 2 / 1.1) / 4, 0),
     "disc": ("square", disc(), 0),
+    "sphere": ("energy", 6 * sum((2 * n + 1) / (2 * n * (n + 1)) for n in (4, 5, 6)), 0),
 }
 # These have the same law with fewer steps, or need no more paths.
 QUICKER = {"disc": {"steps": 2}, "model_b": {"steps": 2}, "phi42": {"paths": 2}}
+QUICKER["sphere"] = {"modes": 10, "steps": 64, "paths": 128}
 QUICKER |= {"schroedinger": {"paths": 2}, "kdv": {"steps": 256}}
 
 

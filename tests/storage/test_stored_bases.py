@@ -38,6 +38,11 @@ BY_PATH = {"parameters": {"a": torch.tensor([[0.5], [2.0]], dtype=torch.float64)
 FORMATS = {"solution-2": list(SAMPLES), "solution-3": ["robins", "diffusivities"]}
 SAMPLES["robins"] = (BY_PATH | {"boundary": {"robin": ["a", 1, "t"]}}, LINE)
 SAMPLES["diffusivities"] = (BY_PATH | {"linear": "dx((1 + a*(x > 0.3))*u_x)"}, LINE)
+FORMATS["solution-4"] = ["sphere"]
+SAMPLES["sphere"] = (
+    {"domain": {"sphere": 2}, "drift": "jacobian(u, x)", "initial": {"random": "white"}},
+    PLANE,
+)
 
 
 def sample(name):

@@ -36,8 +36,8 @@ from .transforms import added
 
 # It admits a pole that was rounded to float32.
 _POLE_SLACK = 1e-6
-# With fewer, a matrix is faster.
-_FEWEST_DEGREES_FOR_FFT = 48
+# With fewer, a matrix is as fast, and lets a step be fused.
+FEWEST_DEGREES_FOR_FFT = 65
 
 
 @stored_as("Sphere")
@@ -167,7 +167,7 @@ class Sphere(Domain):
         lon, lat = self.points_of(grids)
         latitudes = legendre_matrices(lat, degrees, orders[1], place)
         has_fft = isinstance(grids[0], EvenLongitudes) and len(lon) >= 2 * degrees - 1
-        if has_fft and degrees >= _FEWEST_DEGREES_FOR_FFT:
+        if has_fft and degrees >= FEWEST_DEGREES_FOR_FFT:
             return Stages(latitudes, ByFFT(degrees, len(lon)), orders[0])
         return Stages(latitudes, ByMatrix(place(waves(lon, degrees))), orders[0])
 

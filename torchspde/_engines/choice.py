@@ -60,9 +60,9 @@ def choose(work: Work, trial: Trial, advise: bool) -> Engine:
         # A step with per-path values has had these checks before it was bound.
         if not run.step_has_rows:
             checklist.run_checks(trial, checklist.UNTRACED_STEP)
-    # Nothing that a user can change would fuse a sphere's transforms.
     is_felt = run.compile is True or eager_seconds > _NOTICEABLE_SECONDS
-    is_felt = is_felt and run.problem.domain.radius is None
+    # A sphere's FFTs do not fuse, and nothing that a user can change would mend that.
+    is_felt = is_felt and not timing.transforms_on_sphere(run)
     if obstacle and advise and is_felt and not run.step_has_rows:
         _warn_once_of(obstacle, run)
 
@@ -87,6 +87,8 @@ def _wants_fusing(work: Work, eager_seconds: float) -> bool:
         return False
     if run.compile is True:
         return True
+    if timing.transforms_on_sphere(run):
+        return eager_seconds > timing.fusing_seconds(run, work.paths)
     cost = _FIELDS_OVER_PATHS if lanes.prefers_fields(run, work.paths) else 1
     numbers = run.steps * work.paths * run.size
     has_many_numbers = run.steps >= _FEWEST_FUSED_STEPS and numbers >= cost * _FEWEST_FUSED_NUMBERS

@@ -361,7 +361,7 @@ class _Parser:
         if "div" in self.derivatives and not has_gradient(argument):
             return Derivative(argument, "div")
         if not is_vector(argument):
-            self.fail(node, _GRADIENT_ONLY)
+            self.fail(node, self.geometry.hint("div") or _GRADIENT_ONLY)
         return self.geometry.divergence(argument, self.axes)
 
     def dot(self, node: ast.Call, first: Node, second: Node) -> Node:

@@ -82,8 +82,8 @@ def equation(
         t_final: The time at which the solution ends.
         calculus: "ito" or "stratonovich".
         regularity: The arguments of a `Regularity`, for convergence studies.
-        domain: In place of `length`: (start, end), such a pair for each axis, `{"mesh": "disc"}`,
-            `{"mesh": "l_shape"}`, `{"file": ...}`, a `Mesh` or an `Eigenbasis`.
+        domain: In place of `length`: (start, end), such a pair for each axis, `{"sphere": 1}`,
+            `{"mesh": "disc"}`, `{"mesh": "l_shape"}`, `{"file": ...}`, a `Mesh` or an `Eigenbasis`.
         complex: True makes the fields complex, and `i` the imaginary unit.
         correlation: A matrix of that between the fields' noises.
         define: Names for formulas, which may read the fields and each other. In place of one,

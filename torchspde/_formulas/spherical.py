@@ -61,9 +61,14 @@ class SphereGeometry(Geometry):
         return Derivative(operand, _AXES.get(word, word))
 
     def hint(self, name: str) -> str | None:
+        if name == "div":
+            return (
+                "On a sphere, div takes only gradients, as in div(u*grad(c)). For a noise that "
+                "keeps the integral, give it eigenvalues such as l*(l + 1)."
+            )
         _, _, subscript = name.rpartition("_")
         is_short_form = "_" in name and subscript and set(subscript) <= set("xyz")
-        if name in ("dx", "dy", "dz") or is_short_form:
+        if name in ("dx", "dy", "dz", "J", "grad") or is_short_form:
             return (
                 "On a sphere, write dlon(u) and dlat(u) for the derivatives by the angles, or "
                 "jacobian(a, b), dot(grad(a), grad(b)), div(a*grad(b)) and lap(u)."
@@ -73,6 +78,10 @@ class SphereGeometry(Geometry):
     def slope(self, scalar: Node, axis: str) -> Node:
         by_angle = Derivative(scalar, axis) / self._radius
         return by_angle / COSINE if axis == "dx" else by_angle
+
+    def jacobian(self, first: Node, second: Node) -> Node:
+        # The same as in components, with fewer divisions.
+        return FLAT.jacobian(first, second) / COSINE / (self._radius * self._radius)
 
     def divergence(self, vector: Node, axes: Sequence[str]) -> Node:
         gradients = gradients_in(vector)

@@ -45,7 +45,7 @@ class Geometry:
         return Derivative(operand, word)
 
     def hint(self, name: str) -> str | None:
-        """What to type for a name that is known only in other geometries."""
+        """What to type in place of a refused word, if this geometry has advice of its own."""
         return None
 
     def slope(self, scalar: Node, axis: str) -> Node:

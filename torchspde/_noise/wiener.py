@@ -84,7 +84,14 @@ def of_degrees(
         return with_zero[degrees.clamp(max=len(source)).long()]
     form_of(label, source, [("l",)], "On a sphere it must take the degree l alone.", named=False)
     result = Call(label, placed(source, place), ("l",))(degrees)
-    return _as_table(label, result, (len(degrees),), place, paths)
+    table = _as_table(label, result, (len(degrees),), place, paths)
+    if not table.is_meta and not table.isfinite().all():
+        degree = degrees.expand_as(table)[~table.isfinite()][0]
+        raise InputError(
+            f"{label} is not finite at the degree l = {degree:.0f}. Give it a value there, as in "
+            "where(l > 0, l^-3, 0)."
+        )
+    return table
 
 
 def _mode_number_names(axes: int) -> Form:

@@ -299,11 +299,12 @@ class Solution:
         ends = {"stopped": stops, "failed": self._failures}
         if any(ends.values()):
             paths += f" ({', '.join(f'{count} {how}' for how, count in ends.items() if count)})"
+        modes = self._modes if self._domain.radius is None else self._modes[:1]
         return {
             "fields": ", ".join(self.field_names),
             "paths": paths,
             "times": summaries.span(self.times),
-            "modes": "x".join(map(str, self._modes)),
+            "modes": "x".join(map(str, modes)),
         }
 
     def __repr__(self) -> str:

@@ -71,7 +71,7 @@ def spectrum(expansion: Expansion) -> PowerSpectrum:
     index = shell_of_mode.unsqueeze(-3).to(y.device).expand(squares.shape)
     power = squares.new_zeros(*squares.shape[:-1], len(shells)).scatter_add(-1, index, squares)
     power = power.mean(0).reshape(*y.shape[1 : -domain.mode_axes], len(shells))
-    return PowerSpectrum(shells.to(power), power)
+    return PowerSpectrum(shells.abs().to(power), power)
 
 
 @torch.no_grad()

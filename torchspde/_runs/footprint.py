@@ -16,6 +16,8 @@ from .settings import Settings
 
 # Numbers in one tensor of an eager batch. On a CPU they should stay in cache; a GPU wants more.
 _BATCH_NUMBERS = {"cpu": 2**16, "other": 2**24}
+# The paths of a batch share one reading of a sphere's matrices, which outweighs the cache.
+_LEAST_BATCH_NUMBERS_ON_SPHERE = 2**20
 # Tensors wider than the state are short-lived, so memory alone limits them.
 _WIDE_NUMBERS = {"cpu": 2**22, "other": 2**26}
 _TEMPORARIES = 12
@@ -94,7 +96,10 @@ def batch(run: Settings) -> int:
     """The most paths in an eager batch."""
     device = run.place.device
     kind = "cpu" if device.type == "cpu" else "other"
-    most = min(_BATCH_NUMBERS[kind] // narrow(run), _WIDE_NUMBERS[kind] // width(run))
+    numbers = _BATCH_NUMBERS[kind]
+    if run.problem.domain.radius is not None and uses_grid(run):
+        numbers = max(numbers, _LEAST_BATCH_NUMBERS_ON_SPHERE)
+    most = min(numbers // narrow(run), _WIDE_NUMBERS[kind] // width(run))
     if device.type == "cuda":
         fitting = int(_SHARE_OF_CARD * memory.available(device)) // _path_bytes(run)
         # A power of two, so that a little more or less room needs no new compiled code.

@@ -6,6 +6,7 @@ They read no clock and no thread count, so the same call always does the same wo
 import math
 from typing import NamedTuple
 
+from .._bases.sphere import FEWEST_DEGREES_FOR_FFT
 from . import footprint, lanes
 from .noise_integrals import integral_seconds
 from .settings import Settings
@@ -18,6 +19,8 @@ _FIELD_OVER_TILE = 0.1
 # By dimension, the time to read moving walls and lift them once.
 _EAGER_WALL_SECONDS = {1: 1e-4, 2: 5e-4, 3: 3e-3}
 _FUSED_WALL_SECONDS = {1: 0.0, 2: 1e-4, 3: 1e-3}
+# The time of the many small operations in one evaluation of a term on a sphere.
+_EAGER_SPHERE_SECONDS = 5e-4
 
 
 class _StepCosts(NamedTuple):
@@ -62,6 +65,11 @@ def _transform_terms(run: Settings) -> float:
     return transforms * per_transform
 
 
+def transforms_on_sphere(run: Settings) -> bool:
+    """Whether a step has spherical harmonic transforms, which take long to compile."""
+    return run.problem.domain.radius is not None and footprint.uses_grid(run)
+
+
 def basis_seconds(run: Settings) -> float:
     """The time to compute the run's eigenfunctions, when they are first needed."""
     return run.problem.domain.setup_seconds(tuple(map(max, run.modes, run.noise_modes)))
@@ -69,7 +77,8 @@ def basis_seconds(run: Settings) -> float:
 
 def has_long_lines(run: Settings) -> bool:
     """Whether an eager step gains from native transforms."""
-    return len(run.modes) > 1 and footprint.narrow(run) > _MANY_NUMBERS
+    is_box = len(run.modes) > 1 and run.problem.domain.radius is None
+    return is_box and footprint.narrow(run) > _MANY_NUMBERS
 
 
 def eager_seconds(run: Settings, paths: int) -> float:
@@ -83,6 +92,8 @@ def eager_seconds(run: Settings, paths: int) -> float:
 
     per_call = max(costs.eager_per_call, 6e-5 * _stages(run))
     per_call += _wall_readings(run) * _EAGER_WALL_SECONDS[len(run.modes)]
+    if transforms_on_sphere(run):
+        per_call += _stages(run) * _EAGER_SPHERE_SECONDS
     calls = math.ceil(paths / footprint.batch(run))
     return run.steps * (per_call * calls + per_path * paths) + integral_seconds(run, paths)
 
@@ -93,6 +104,8 @@ def fused_seconds(run: Settings, paths: int) -> float:
     Compiling it the first time takes `fusing_seconds` more.
     """
     if run.place.device.type != "cpu" or run.compile is False:
+        return math.inf
+    if transforms_on_sphere(run) and run.modes[0] >= FEWEST_DEGREES_FOR_FFT:
         return math.inf
     per_tile = 2e-8 + _step_costs(run).fused_per_number * footprint.width(run)
     per_tile += 2e-8 * run.noise_size + 4.5e-10 * _transform_terms(run) * footprint.narrow(run)
@@ -106,6 +119,8 @@ def fused_seconds(run: Settings, paths: int) -> float:
 
 def fusing_seconds(run: Settings, paths: int) -> float:
     """A share of the time to compile, since many solves usually follow the first."""
+    if transforms_on_sphere(run):
+        return 0.15 + 3e-5 * footprint.width(run)
     return 0.04 if lanes.prefers_fields(run, paths) else 0.015 + 6e-6 * footprint.width(run)
 
 
