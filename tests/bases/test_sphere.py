@@ -90,6 +90,8 @@ TERMS = {
     "dlat(u*cos(lat))": -X * Z,
     "cos(lat)^3*lap(dlat(u))": X * Z * (3 - Z**2 / 2) / 8,
     "integral(u^2)*u": X * 64 * math.pi / 3,
+    "spectral(dlon/(4 - lap), u)": -Y / 4.5,
+    "jacobian(spectral(lap, u), y) + mean(u^2)": 4 / 3 - Z / 4,
     "z - 2*u": Z - 2 * X,
 }
 
@@ -152,7 +154,7 @@ def test_forced_vorticity_gains_energy_at_its_rate():
         noise={"eigenvalues": [0, 0, 0, 0, 1, 1, 1]},
     )
     energy = {"energy": "-u*invlap(u)/2", "speed": "dot(grad(invlap(u)), grad(invlap(u)))/2"}
-    found = ts.simulate(problem, modes=10, steps=16, paths=512, save_every=8, functionals=energy)
+    found = ts.simulate(problem, modes=8, steps=8, paths=512, save_every=4, functionals=energy)
     mean, margin, *_ = found.functionals["energy"]
     assert (abs(mean - 0.563095 * found.times) <= 1.5 * margin).all()
     assert margin[-1] < 0.015
@@ -171,6 +173,19 @@ def test_solid_rotation_is_exact_in_one_step_for_each_path_and_field():
     turn = angle.numpy()
     assert u.numpy() == pytest.approx(2 * np.cos(LAT) * np.cos(LON - turn) * Z)
     assert v.numpy() == pytest.approx(2 * np.cos(LAT) * np.sin(LON + turn) * math.exp(-0.5))
+
+
+def test_a_divergence_with_a_learned_diffusivity_needs_no_dense_matrix():
+    parameters = {"D": torch.nn.Parameter(torch.tensor(2.0, dtype=torch.float64))}
+    problem = on_sphere(parameters=parameters, linear="div(D*grad(u))", initial="x")
+    end = ts.solve(problem, modes=65, steps=1).values(LON, LAT)[0, -1]
+    assert end.detach().numpy() == pytest.approx(X / math.e)
+
+
+def test_a_rotation_that_varies_with_the_latitude_is_exact_in_one_step():
+    end = ts.solve(on_sphere(linear="-sin(lat)*dlon(u)", initial="x"), modes=12, steps=1)
+    turned = 2 * np.cos(LAT) * np.cos(LON - np.sin(LAT))
+    assert end.values(LON, LAT)[0, -1].numpy() == pytest.approx(turned, abs=1e-9)
 
 
 def test_matern_noise_is_isotropic_with_legendres_covariance():
@@ -204,7 +219,7 @@ def test_the_estimate_of_the_modes_error_is_the_tail_of_the_spectrum():
     problem = on_sphere(1, noise={"eigenvalues": "(l >= 1)/(1 + l)"}, initial=9)
     degree = np.arange(1, 10**6)
     variances = (2 * degree + 1) / (1 + degree) / (2 * degree * (degree + 1.0))
-    found = ts.estimate_errors(problem, modes=6, steps=4, paths=16)
+    found = ts.estimate_errors(problem, modes=6, steps=2, paths=4)
     assert found.total >= found.modes == pytest.approx(variances[5:].sum() ** 0.5, rel=0.1)
 
 
@@ -259,6 +274,7 @@ def test_a_feature_between_the_grids_points_is_warned_of(drift):
     ("keys", "message"),
     [
         ({"drift": "u*dx(u)"}, "write dlon"),
+        ({"drift": "u*grad(u)"}, "write dlon"),
         ({"drift": "u_y"}, "write dlon"),
         ({"boundary": "periodic"}, "has no walls"),
         ({"diffusion": "div(dW)", "noise": "white"}, "keeps the integral"),

@@ -17,13 +17,20 @@ WRONG_SEEDS = [84, 168]
 @pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_defaults_are_right_and_quiet(seed):
-    case = cases.draw(seed)
+    case = cases.draw(seed, cases.BOX_FAMILIES)
+    assert cases.error_of(case) <= cases.TOLERANCE, str(case)
+
+
+@pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_the_defaults_are_right_and_quiet_on_a_sphere(seed):
+    case = cases.draw(seed, {cases.on_a_sphere: 1})
     assert cases.error_of(case) <= cases.TOLERANCE, str(case)
 
 
 @pytest.mark.parametrize("seed", WRONG_SEEDS)
 def test_a_wrong_variance_is_warned_of_with_its_error(seed):
-    verdict = cases.judge(cases.draw(seed))
+    verdict = cases.judge(cases.draw(seed, cases.BOX_FAMILIES))
     assert verdict.outcome == cases.WARNED
     said = re.search(r"off by up to (\d+)%", verdict.messages[0])
     assert int(said[1]) / 100 == pytest.approx(verdict.error, abs=0.015)

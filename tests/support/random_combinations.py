@@ -21,6 +21,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy
 import torch
+from random_spheres import on_a_sphere
 from scipy import linalg, optimize
 from sympy.printing.str import StrPrinter
 
@@ -697,13 +698,14 @@ def sustained_mode(case):
 
 
 # With their weights. A manufactured solution costs several times as much as the others.
-FAMILIES = {manufactured_solution: 8, exact_paths: 5, exact_variances: 5, sustained_mode: 2}
+BOX_FAMILIES = {manufactured_solution: 8, exact_paths: 5, exact_variances: 5, sustained_mode: 2}
+FAMILIES = BOX_FAMILIES | {on_a_sphere: 2}
 
 
-def draw(seed):
+def draw(seed, families=FAMILIES):
     """The case of a seed. One whose source is too long for a formula is drawn again."""
     rng = random.Random(seed)
-    [family] = rng.choices(list(FAMILIES), list(FAMILIES.values()))
+    [family] = rng.choices(list(families), list(families.values()))
     while True:
         units = {name: float(f"{10 ** rng.uniform(-9, 9):.2g}") for name in "TLUV"}
         case = Case(rng, 10 ** rng.uniform(-2, 4), units, [family.__name__])

@@ -117,7 +117,8 @@ class _Parser:
     def parse(self) -> Node:
         tree = self.convert(self.syntax(), 0)
         if has_gradient(tree):
-            self.text.fail(self.text.python.find(GRADIENT), _GRADIENT_ONLY)
+            hint = self.geometry.hint(GRADIENT) or _GRADIENT_ONLY
+            self.text.fail(self.text.python.find(GRADIENT), hint)
         return tree
 
     def syntax(self) -> ast.expr:
@@ -259,10 +260,10 @@ class _Parser:
         inner = copy.copy(self)
         inner.derivatives = ()
         inner.axes = []
-        own = [*COORDINATES[: len(self.axes)]]
+        own = {each: each for each in COORDINATES[: len(self.axes)]}
         outside = {"t", *self.fields, *self.noises}
         if name == "spectral":
-            own = ["lap", *self.axes]
+            own = {"lap": "lap"} | self.geometry.symbol_words(self.axes)
             outside |= {*COORDINATES, *self.given.tables}
         else:
             outside.add("lap")
@@ -278,7 +279,7 @@ class _Parser:
         operand = self.convert(node.args[1], depth + 1)
         if operand.reads(self.noises):
             self.fail(node, f"{name} cannot take the noise. Give the noise that spectrum itself.")
-        bound: dict[Node, Node] = {Name(each): BoundVariable(each) for each in own}
+        bound: dict[Node, Node] = {Name(each): BoundVariable(own[each]) for each in own}
         return _OPERATOR_CALLS[name](substituted(definition, bound), operand)
 
     @property

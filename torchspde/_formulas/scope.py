@@ -169,7 +169,7 @@ class Scope:
 
     def place_tables(self, domain: Domain) -> None:
         """Read the parameters that are tables or series in time, and take the domain's words."""
-        self.geometry = geometry_of(domain)
+        self.geometry = geometry_of(domain, self.values)
         for name in ("lon", "lat"):
             if domain.radius is not None and self.is_taken(name):
                 raise InputError(f"On a sphere, {name!r} is taken. Choose another name.")

@@ -24,6 +24,7 @@ from .tree import (
     substituted,
 )
 from .vectors import FLAT, Geometry, gradients_in
+from .whole_terms import is_uniform
 
 LONGITUDE = Name("x")
 LATITUDE = Name("y")
@@ -33,9 +34,13 @@ _AXES = {"dlon": "dx", "dlat": "dy"}
 
 
 class SphereGeometry(Geometry):
-    """The words of a sphere. A vector has an eastward and a northward component."""
+    """The words of a sphere. A vector has an eastward and a northward component.
 
-    def __init__(self, radius: float) -> None:
+    `uniform` names the parameters that are the same at all points.
+    """
+
+    def __init__(self, radius: float, uniform: Collection[str] = ()) -> None:
+        self._uniform = set(uniform)
         self._radius = Number(radius)
         self._places = {
             "x": self._radius * COSINE * apply("cos", LONGITUDE),
@@ -59,6 +64,9 @@ class SphereGeometry(Geometry):
 
     def derivative(self, operand: Node, word: str) -> Node:
         return Derivative(operand, _AXES.get(word, word))
+
+    def symbol_words(self, axes: Sequence[str]) -> dict[str, str]:
+        return {"dlon": "dx"}
 
     def hint(self, name: str) -> str | None:
         if name == "div":
@@ -85,7 +93,8 @@ class SphereGeometry(Geometry):
 
     def divergence(self, vector: Node, axes: Sequence[str]) -> Node:
         gradients = gradients_in(vector)
-        if not substituted(vector, dict.fromkeys(gradients, self._radius)).names:
+        factors = substituted(vector, dict.fromkeys(gradients, ONE))
+        if is_uniform(factors, self._uniform):
             # With constant factors it is a Laplacian, which the linear part can take.
             return substituted(vector, {g: Derivative(g.operand, "lap") for g in gradients})
         east = self.component(vector, "dx")
@@ -102,8 +111,8 @@ class SphereGeometry(Geometry):
         return self._divergence_of(self.slope(scalar, "dx"), self.slope(scalar, "dy"))
 
 
-def geometry_of(domain: Domain) -> Geometry:
-    return FLAT if domain.radius is None else SphereGeometry(domain.radius)
+def geometry_of(domain: Domain, uniform: Collection[str]) -> Geometry:
+    return FLAT if domain.radius is None else SphereGeometry(domain.radius, uniform)
 
 
 class SphereChainRule(ChainRule):

@@ -44,6 +44,10 @@ class Geometry:
         """The tree of a derivative that a user typed."""
         return Derivative(operand, word)
 
+    def symbol_words(self, axes: Sequence[str]) -> dict[str, str]:
+        """The derivatives that a symbol may read, from the typed word to that in trees."""
+        return {axis: axis for axis in axes}
+
     def hint(self, name: str) -> str | None:
         """What to type in place of a refused word, if this geometry has advice of its own."""
         return None
