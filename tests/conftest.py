@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
@@ -7,18 +8,21 @@ import pytest
 from hypothesis import settings
 
 from torchspde._noise import stream
+from torchspde._solver import kept
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 # The libraries hold a million lasting objects, which frequent collections would walk in vain.
 gc.set_threshold(50_000)
 
-
+# The folders that test how noise is drawn and which code is compiled, or pin its numbers.
+OWN_NOISE = {"core", "engines", "fused", "noise", "solver", "storage"}
 # Markers for tests that draw a true warning on purpose, with the start of its message.
 EXPECTED_WARNINGS = {
     "few_steps": "At steps=.* far more steps",
     "walls_without_derivative": "The field .* has no spatial derivative",
 }
+_FOLDER_NUMBERS = itertools.count()
 
 
 def pytest_itemcollected(item):
@@ -29,6 +33,12 @@ def pytest_itemcollected(item):
 
 def pytest_collection_finish():
     gc.freeze()
+
+
+@pytest.fixture
+def tmp_path(tmp_path_factory):
+    """Every test has one, and pytest's own would list all the others to number it."""
+    return tmp_path_factory.mktemp(f"test-{next(_FOLDER_NUMBERS)}", numbered=False)
 
 
 @pytest.fixture(autouse=True)
@@ -50,10 +60,19 @@ def no_bytecode_for_written_modules(tmp_path, monkeypatch):
     monkeypatch.setattr(SourceFileLoader, "set_data", store_unless_written)
 
 
-@pytest.fixture
-def fast_noise(monkeypatch):
-    """Eager runs draw much noise in machine code, which test_noise holds to the same numbers."""
+@pytest.fixture(autouse=True)
+def no_kept_setups():
+    """A test that patches internals must not meet another test's set-up."""
+    kept.forget_all()
+
+
+@pytest.fixture(autouse=True)
+def fast_noise(request, monkeypatch):
+    """Draw all noise in machine code, which test_noise holds to the same numbers.
+
+    In PyTorch, small runs would spend a tenth of the suite's time on it.
+    """
+    if request.path.parent.name in OWN_NOISE or request.node.get_closest_marker("own_noise"):
+        return
     is_native = stream._is_native
-    monkeypatch.setattr(
-        stream, "_is_native", lambda device, mode, count: is_native(device, mode or "auto", count)
-    )
+    monkeypatch.setattr(stream, "_is_native", lambda device, _, n: is_native(device, True, n))

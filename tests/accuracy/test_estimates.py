@@ -9,7 +9,6 @@ import torchspde as ts
 from torchspde._accuracy import estimates, reruns, search
 from torchspde._runs.settings import Settings
 
-pytestmark = pytest.mark.usefixtures("fast_noise")
 EULER, IMPLICIT = ts.ExponentialEuler(), ts.LinearImplicitEuler()
 UNDAMPED = ts.ExponentialEuler(exact_variance=True)
 FLAT = Additive(matern(0.02), 0.01, "periodic")

@@ -16,7 +16,6 @@ import torchspde as ts
 from torchspde._accuracy.estimates import estimate_within
 from torchspde._runs.settings import Settings
 
-pytestmark = pytest.mark.usefixtures("fast_noise")
 EULER = ts.ExponentialEuler()
 
 

@@ -12,7 +12,6 @@ from torchspde._accuracy import estimates, search
 from torchspde._multilevel.family import VALUE, Family, Rung
 from torchspde._runs.settings import Settings
 
-pytestmark = pytest.mark.usefixtures("fast_noise")
 EULER = ts.ExponentialEuler()
 
 

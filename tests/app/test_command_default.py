@@ -34,6 +34,7 @@ def test_the_first_choice_stays_elsewhere(tmp_path, capsys):
     assert "DFMM()" in capsys.readouterr().out
 
 
+@pytest.mark.few_steps
 def test_a_folder_goes_on_with_the_first_choice(tmp_path, capsys, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("torchspde._app.config.default_scheme.spoils", lambda run: False)

@@ -134,6 +134,7 @@ def test_a_child_can_solve_whatever_another_thread_held_at_the_fork():
         holder.join()
 
 
+@pytest.mark.few_steps
 @pytest.mark.needs_fusing
 def test_without_openmp_one_pool_of_threads_serves_all_calls_and_a_child_gets_its_own(monkeypatch):
     problem = ts.equation(diffusion=1, noise="white")

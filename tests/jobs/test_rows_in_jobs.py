@@ -62,6 +62,7 @@ def steps_taken(monkeypatch):
     return lambda: sum(done.pop() for _ in list(done))
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_simulation_gives_each_path_its_row_across_groups(monkeypatch, kind):
     in_groups_of_two(monkeypatch)
@@ -164,6 +165,7 @@ def test_two_ranks_share_the_rows():
         succeed(processes)
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_datasets_sample_takes_its_row_in_any_batch(kind):
     options = SIZES | {"samples": 5, "saves": 1, "split": "valid", "precision": "float64"}

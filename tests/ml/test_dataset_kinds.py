@@ -30,6 +30,7 @@ def dataset(keys, vary=None, **options):
     return ts.ml.SPDEDataset(make if vary else make(), EULER, vary=vary, **sizes | options)
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize(
     ("keys", "together"),
     [
@@ -153,6 +154,7 @@ def test_a_mesh_goes_into_a_mat_file_with_its_cells():
     assert areas == pytest.approx([16 * math.sin(math.pi / 16)] * 2)
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize(
     "keys", [DISC, PAIR | {"boundary": {"u": {"left": "neumann"}, "v": "neumann"}}]
 )

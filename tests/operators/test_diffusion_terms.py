@@ -149,6 +149,7 @@ def test_the_second_order_term_of_a_factor_that_reads_the_whole_field(diffusion,
         torch.testing.assert_close(change / (sign * h / 2), true(X), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.walls_without_derivative
 def test_two_derivatives_of_a_product_that_is_not_zero_at_held_walls():
     """Δ(x² dβ) = 2 dβ, which is lost if both derivatives are moved onto the basis."""
     keys = {"linear": 0, "noise": "scalar"}

@@ -54,6 +54,7 @@ def test_additive_heat_has_the_closed_form_mean_and_variance(kinds):
     np.testing.assert_allclose(((responses.numpy() - mean) ** 2).sum(0), variance, rtol=1e-10)
 
 
+@pytest.mark.few_steps
 def test_plain_exponential_euler_damps_rough_noise():
     problem = equation(linear=ts.Laplacian(), drift=None, diffusion=ts.AdditiveDiffusion())
     plain, exact = (

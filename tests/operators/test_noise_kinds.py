@@ -163,6 +163,7 @@ def test_the_structure_factor_of_model_b(random, axes):
     assert within_errors(y**2, 0.3 / (2 + 0.5 * k2) * (k2 > 0))
 
 
+@pytest.mark.walls_without_derivative
 def test_conserved_noise_between_held_walls():
     """∂ₓ(x² dβ) = 2x dβ."""
     keys = {"linear": 0, "noise": "scalar", "modes": 32, "steps": 1}
@@ -180,6 +181,7 @@ def test_transport_noise_shifts_the_solution(scheme, slack):
     assert torch.allclose(moved.values([1.0])[:, -1], exact, atol=slack)
 
 
+@pytest.mark.few_steps
 def test_the_parts_are_their_formulas():
     diffusion = ts.DifferentialDiffusion(lambda u, ux: u.cos() + 0.1 * ux, ["dx"], outer="dx")
     problem = ts.SPDE(ts.Periodic(), ts.Laplacian(), None, diffusion, ts.QWiener([0.1, 0.2]))
@@ -189,6 +191,7 @@ def test_the_parts_are_their_formulas():
     assert typed.compiled and torch.allclose(typed.coefficients, by_hand.coefficients)
 
 
+@pytest.mark.few_steps
 def test_a_written_noise_without_a_derivative_is_pointwise():
     keys = {"noise": "white", "modes": 4, "steps": 4, "scheme": ts.DFMM()}
     written, plain = (solved(diffusion=b, **keys) for b in ("cos(u)*dW/2", "cos(u)/2"))

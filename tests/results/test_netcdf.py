@@ -15,6 +15,7 @@ def saved(tmp_path, complex=False, **options):
     return solution, xarray.load_dataarray(tmp_path / "run.nc", engine="scipy")
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize("seed", [7, 2**31, 2**64 - 1])
 def test_any_seed(tmp_path, seed):
     solution, back = saved(tmp_path, seed=seed)
@@ -22,6 +23,7 @@ def test_any_seed(tmp_path, seed):
     assert back.identical(solution.to_xarray().isel(path=0))
 
 
+@pytest.mark.few_steps
 def test_a_complex_field(tmp_path):
     solution, back = saved(tmp_path, complex=True)
     assert np.array_equal(solution.to_xarray(), solution.values())

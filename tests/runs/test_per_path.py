@@ -115,6 +115,7 @@ def test_a_dataset_notices_a_problem_that_misreads_columns():
     np.testing.assert_allclose(dataset.batch(range(6))["solution"][2], dataset[2]["solution"])
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize("compile", [False, True])
 @pytest.mark.parametrize("boundary", ["periodic", ["periodic", "dirichlet"]])
 @pytest.mark.parametrize(

@@ -60,6 +60,7 @@ def final_states(run):
     return collect(integrator, np.arange(len(run.paths)))[:, -1]
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_subset_takes_its_values_and_gradients_along(name):
     values = torch.linspace(0.6, 1, 5, dtype=torch.float64, requires_grad=True)

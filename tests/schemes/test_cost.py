@@ -9,6 +9,8 @@ from helpers import EULERS, SCHEMES, equation
 import torchspde as ts
 from torchspde._noise import bridge
 
+pytestmark = pytest.mark.own_noise
+
 N, K, PATHS = 5, 3, 2
 
 

@@ -123,6 +123,7 @@ def test_order_one_at_each_point_of_a_spatial_complex_noise(scheme):
     assert math.log(coarse / fine, 8) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.walls_without_derivative
 @pytest.mark.filterwarnings("ignore:The noise does not commute")
 @pytest.mark.parametrize("scheme", POINTWISE, ids=repr)
 @pytest.mark.parametrize(

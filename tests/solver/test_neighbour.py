@@ -23,6 +23,7 @@ import torchspde as ts
 from torchspde._app import kinds
 from torchspde._core import torch_compile
 from torchspde._engines import choice
+from torchspde._noise import stream
 
 EULER = ts.ExponentialEuler()
 SINGLE = {"modes": 4, "dtype": "float32", "quadrature": "collocation", "compile": False}
@@ -56,7 +57,12 @@ ENTRIES = {
 
 @pytest.mark.filterwarnings("ignore::torchspde.SPDEWarning")
 @pytest.mark.parametrize("name", ENTRIES)
-def test_autocast_changes_no_number(name, fast_noise):
+def test_autocast_changes_no_number(name, monkeypatch):
+    # Only the small draws are left to PyTorch, since the large ones would take seconds.
+    is_native = stream._is_native
+    monkeypatch.setattr(
+        stream, "_is_native", lambda device, mode, count: is_native(device, mode or "auto", count)
+    )
     plain = ENTRIES[name](equation())
     with torch.autocast("cpu"):
         found = ENTRIES[name](equation())
@@ -85,6 +91,7 @@ def test_gradients_under_autocast_and_lowered_products(options, request):
     torch.testing.assert_close(torch.autograd.grad(total, a), plain, rtol=2e-6, atol=0)
 
 
+@pytest.mark.few_steps
 def test_the_default_dtype_changes_no_number():
     def results():
         return [kind.solve(steps=1, compile=False).values() for kind in kinds.kinds().values()]
@@ -290,6 +297,7 @@ def outcome(model, call=None):
     return loss.detach(), [parameter.grad for parameter in model.parameters()]
 
 
+@pytest.mark.few_steps
 def test_a_model_compiles_around_its_solver():
     model, graphs = Model(), []
     compiled = torch.compile(model, backend=lambda graph, inputs: graphs.append(graph) or graph)
@@ -298,6 +306,7 @@ def test_a_model_compiles_around_its_solver():
     assert any("sin" in graph.code for graph in graphs) and len(graphs) < 6
 
 
+@pytest.mark.few_steps
 def test_a_model_in_ddp(tmp_path):
     model = Model()
     plain = outcome(model)
@@ -310,6 +319,7 @@ def test_a_model_in_ddp(tmp_path):
         dist.destroy_process_group()
 
 
+@pytest.mark.few_steps
 def test_fresh_noise_for_each_call_and_rank(monkeypatch):
     solver = Model(seed="fresh").solver
 
@@ -329,6 +339,7 @@ def test_fresh_noise_for_each_call_and_rank(monkeypatch):
         solver(seed="random")
 
 
+@pytest.mark.few_steps
 def test_activation_checkpointing_repeats_fresh_noise():
     model = Model(seed="fresh")
     torch.manual_seed(0)
@@ -345,6 +356,7 @@ def test_the_built_in_problems_pickle(name):
     assert final(pickle.loads(pickle.dumps(problem)), steps=1).equal(final(problem, steps=1))
 
 
+@pytest.mark.few_steps
 @pytest.mark.parametrize("name", kinds.kinds())
 def test_a_used_solver_and_its_solution_pickle(name):
     kind, file = kinds.kinds()[name], io.BytesIO()

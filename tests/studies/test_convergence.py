@@ -7,7 +7,6 @@ from helpers import EULERS, MILSTEIN_TYPES, SCHEMES, equation, final
 
 import torchspde as ts
 
-pytestmark = pytest.mark.usefixtures("fast_noise")
 FIXED = {"quadrature": "collocation", "compile": False}
 
 

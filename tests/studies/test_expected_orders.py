@@ -14,7 +14,6 @@ from torchspde._operators.linear_equation import IndependentModes
 from torchspde._runs.settings import Settings
 from torchspde._studies import levels
 
-pytestmark = pytest.mark.usefixtures("fast_noise")
 EULER, DFMM = ts.ExponentialEuler(), ts.DFMM()
 ADDITIVE = {"diffusion": ts.AdditiveDiffusion()}
 NONCOMMUTING = {

@@ -1,11 +1,16 @@
 import csv
+import functools
+import io
+import pickle
 import signal
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hydra._internal.hydra import Hydra
 from hydra.core.global_hydra import GlobalHydra
+from omegaconf import OmegaConf
 
 import torchspde as ts
 from torchspde._app.main import main
@@ -38,11 +43,30 @@ def final(problem, scheme=None, **options):
     return ts.solve(problem, scheme or ts.CDFM(), **options).coefficients[:, -1]
 
 
-def _draw_figures_once(patch):
-    """Laying a figure out and copying it for TensorBoard take several more renderings."""
+def _draw_figures_roughly(patch):
+    """Render each figure once and small, with no ticks and no search for the best layout."""
     blank = np.zeros((3, 1, 1), np.uint8)
     patch.setattr("matplotlib.figure.Figure.get_layout_engine", lambda figure: None)
     patch.setattr("torch.utils.tensorboard.writer.figure_to_image", lambda *arguments: blank)
+    patch.setattr("matplotlib.axes.Axes._update_title_position", lambda *arguments: None)
+    patch.setattr("matplotlib.axis.Tick.draw", lambda *arguments: None)
+    patch.setattr("torchspde._app.outputs._DOTS_PER_INCH", 30)
+
+
+_load = OmegaConf.load
+
+
+@functools.cache
+def _pickled_config(text):
+    return pickle.dumps(_load(io.StringIO(text)))
+
+
+def _load_once(file):
+    """Hydra reads the same dozen files for each command, and a copy is faster than parsing."""
+    name = str(getattr(file, "name", ""))
+    if isinstance(file, io.IOBase) and "conf" in Path(name).parts:
+        return pickle.loads(_pickled_config(file.read()))
+    return _load(file)
 
 
 def command(*arguments, polished=False):
@@ -54,11 +78,12 @@ def command(*arguments, polished=False):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sys, "argv", ["torchspde", *map(str, arguments)])
         patch.setenv("HYDRA_FULL_ERROR", "0")
+        patch.setattr(OmegaConf, "load", staticmethod(_load_once))
         if not any("hydra" in argument for argument in sys.argv):
             # Hydra would compose the whole config a second time, only to find hydra.mode unset.
             patch.setattr(Hydra, "get_mode", lambda *arguments, **options: None)
         if not polished:
-            _draw_figures_once(patch)
+            _draw_figures_roughly(patch)
         try:
             main()
         finally:

@@ -128,6 +128,6 @@ def test_the_planner_lands_within_a_factor_of_two_below_the_target(problem, sche
     plan = ts.plan(problem, scheme, error=target, paths=32, compile=False)
     reference = ts.Reference(scheme, 6 * plan.modes, 6 * plan.noise_modes, 16 * plan.steps)
     study = ts.convergence_study(
-        problem, scheme, **plan.sizes, reference=reference, paths=32, seed=7, compile=False
+        problem, scheme, **plan.sizes, reference=reference, paths=32, seed=7, compile=True
     )
     assert target / 2 <= study.results[0].error <= target
