@@ -376,3 +376,26 @@ def test_fields_with_different_walls_on_a_mesh():
     keys = {"boundary": {"u": "dirichlet", "v": "neumann"}, "initial": {"v": 4}, "t_final": 10}
     found = final(*ON_DISC, **DISC, **TWO, linear={"u": "lap(u) + v", "v": "lap(v)"}, **keys)
     assert found.ravel() == pytest.approx([1, 0.75, 0.75, 4, 4, 4], rel=0.02)
+
+
+def test_a_drift_feels_the_whole_variance_of_stiff_modes():
+    """v adds up u², whose mean is Σ 1/(2π²j²) for a u that is all but free of its advection."""
+    problem = ts.equation(
+        **TWO,
+        boundary={"u": "dirichlet", "v": "neumann"},
+        linear={"u": "lap(u) - 0.01*u_x", "v": "lap(v)"},
+        drift={"v": "u^2"},
+        diffusion={"u": 1},
+        noise="white",
+        t_final=100,
+    )
+    v = ts.solve(problem, modes=3, steps=32, paths=64, compile=False).coefficients[:, -1, 1, 0]
+    assert v.mean() / 100 == pytest.approx((1 + 1 / 4 + 1 / 9) / (2 * np.pi**2), rel=0.06)
+
+
+def test_a_learned_absorption_has_its_gradient_at_0():
+    a = torch.nn.Parameter(torch.tensor(0.0, dtype=torch.float64))
+    keys = {"complex": True, "parameters": {"a": a}, "initial": "sin(pi*x)"}
+    problem = ts.equation(linear="i*lap(u) - a*x*u", **keys)
+    ts.solve(problem, modes=4, steps=1).coefficients[0, -1].abs().square().sum().backward()
+    assert a.grad.item() == pytest.approx(-0.5)

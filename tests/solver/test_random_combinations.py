@@ -28,6 +28,13 @@ def test_the_defaults_are_right_and_quiet_on_a_sphere(seed):
     assert cases.error_of(case) <= cases.TOLERANCE, str(case)
 
 
+@pytest.mark.parametrize("seed", [0, 17])
+def test_the_defaults_are_right_and_quiet_with_a_dense_linear_part(seed):
+    case = cases.draw(seed, {cases.dense_linear_part: 1})
+    verdict = cases.judge(case)
+    assert verdict.outcome == cases.RIGHT, f"{case}\n{verdict}"
+
+
 @pytest.mark.parametrize("seed", WRONG_SEEDS)
 def test_a_wrong_variance_is_warned_of_with_its_error(seed):
     verdict = cases.judge(cases.draw(seed, cases.BOX_FAMILIES))

@@ -459,6 +459,84 @@ def manufactured_solution(case):
     case.measure = lambda values: dict(zip(linear, np.moveaxis(values, 2, 0), strict=True))
 
 
+# Manufactured solutions again, with a linear part that needs a dense matrix.
+
+PROFILE = "(1 + sin(2*pi*x/L)/2)"
+RADIUS = "(2 + x/L)"
+SPEED = "K/L*b"
+# Each linear part, and what it carries along the axis of {d}.
+DENSE = {
+    "advected": (f"K*lap(u) - {SPEED}*dx(u)", f"-K*{{d}}(u) + {SPEED}*u*{{along_x}}"),
+    "outside": (f"K*{PROFILE}*lap(u)", f"-K*{PROFILE}*{{d}}(u)"),
+    "potential": (f"K*(lap(u) - {PROFILE}/L^2*u - b/L*cos(2*pi*x/L)*dx(u))", "-K*{d}(u)"),
+    "absorbing": (f"K*(0.6 + 0.8*i)*lap(u) - i*b*K/L^2*{PROFILE}*u", "-K*(0.6 + 0.8*i)*{d}(u)"),
+    "capacity": (f"dx(K*{PROFILE}*dx(u))/{PROFILE}^2", f"-K*dx(u)/{PROFILE}"),
+    "shell": (f"K*dx({RADIUS}^2*dx(u))/{RADIUS}^2", "-K*dx(u)"),
+    "plane": (f"dx(K*{PROFILE}*dx(u)) + dy(K*{PROFILE}*dy(u))", f"-K*{PROFILE}*{{d}}(u)"),
+}
+DENSE_DIMENSIONS = {"capacity": [1], "shell": [1], "plane": [2]}
+
+
+def add_coupled_field(case, linear):
+    """Add a field v that exchanges with u, and has walls of its own. Returns its axes."""
+    linear["u"] += " + K/L^2*(U/V*v - u)"
+    linear["v"] = "K*lap(v) + K/L^2*(V/U*u - v)"
+    axes = []
+    for axis in case.axes:
+        walls = axis.walls if axis.is_periodic else case.rng.choices(["value", "robin"], k=2)
+        axes.append(Axis(axis.symbol, axis.start, walls, axis.biot))
+    return axes
+
+
+def dense_linear_part(case):
+    kind = case.choose("linear", DENSE)
+    text, carried = DENSE[kind]
+    # A flux wall's modes have no slope, so they converge too slowly under advection.
+    walls = ["value", "slope", "robin"]
+    if kind != "advected":
+        walls.append("flux")
+    add_domain(case, walls, DENSE_DIMENSIONS.get(kind, [1, 1, 1, 2]))
+    if kind == "shell" and case.axes[0].is_periodic:
+        case.axes[0].walls = ["flux", "robin"]
+        case.features[-1] = "x=flux/robin"
+    steps = 24
+    add_stiffness(case, steps, 2)
+    case.sizes.update(modes=17 if len(case.axes) == 1 else 9, paths=3, save_every=steps // 4)
+    case.parameters.update(a=1.0, b=case.number(0, 3), r=case.number(0.3, 0.5), zero=0.0)
+    case.equation["complex"] = kind == "absorbing"
+
+    linear = {"u": f"{text} - 10*K/L^2*u"}
+    drift = {"u": DRIFTS[case.choose("drift", ["none", "cubic"])].text, "v": "0"}
+    axes = {"u": case.axes}
+    if case.choose("system", ["none", "none", "exchanging"]) != "none":
+        axes["v"] = add_coupled_field(case, linear)
+    moves = case.choose("data", ["fixed", "moving"]) == "moving"
+    add_path_values(case, ["K", "a", "b"])
+
+    form = "complex" if kind == "absorbing" else "heat"
+    units = {name: sympy.Symbol(name.upper(), real=True) for name in linear}
+    chosen = {name: manufacture(case, form, units[name], 1, moves, False) for name in linear}
+    solutions = {name: made.solution for name, made in chosen.items()}
+
+    def flux(at_walls, axis):
+        along = carried.format(d=f"d{axis.symbol}", along_x=int(axis.symbol == x))
+        return symbolic(case, along, {"u": at_walls})
+
+    case.equation.update(fields=list(linear), linear=linear, drift={}, initial={}, boundary={})
+    for name, solution in solutions.items():
+        at_walls = chosen[name].at_walls
+        terms = symbolic(case, f"{linear[name]} + {drift[name]}", solutions)
+        source = formula(solution.diff(t) - terms)
+        case.equation["drift"][name] = f"{drift[name]} + ({source})"
+        case.equation["initial"][name] = formula(solution.xreplace({t: 0}))
+        case.axes = axes[name]
+        own_flux = functools.partial(flux, at_walls)
+        case.equation["boundary"][name] = walls_of(case, at_walls, own_flux)
+        case.truth[name] = evaluate(case, solution, np.linspace(0, 1, 5))
+    add_idle_noise(case, solutions["u"])
+    case.measure = lambda values: dict(zip(linear, np.moveaxis(values, 2, 0), strict=True))
+
+
 # Linear equations with noise, in the eigenfunctions of the Laplacian.
 
 
@@ -699,7 +777,7 @@ def sustained_mode(case):
 
 # With their weights. A manufactured solution costs several times as much as the others.
 BOX_FAMILIES = {manufactured_solution: 8, exact_paths: 5, exact_variances: 5, sustained_mode: 2}
-FAMILIES = BOX_FAMILIES | {on_a_sphere: 2}
+FAMILIES = BOX_FAMILIES | {dense_linear_part: 3, on_a_sphere: 2}
 
 
 def draw(seed, families=FAMILIES):

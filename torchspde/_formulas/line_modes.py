@@ -17,7 +17,7 @@ from .dense_terms import varying_names
 from .linearity import total
 from .products import DiffusionTerm, diffusions_in, order_of, product_of, products_in
 from .scope import Scope
-from .tree import ONE, ZERO, Name, Node, Number
+from .tree import ONE, ZERO, Name, Node, Number, substituted
 
 # The basis of all fields, from the operator of each.
 BasisOf = Callable[[Sequence[VariableOperator | None]], Box | list[Box]]
@@ -25,6 +25,7 @@ BasisOf = Callable[[Sequence[VariableOperator | None]], Box | list[Box]]
 _VANISHING = 1e-10
 # Modes that are free at a wall level off within this share of the length from it.
 _LAYER = 1e-7
+_NUDGE = 0.001234
 
 
 def _is_complex(values: ComplexValues) -> bool:
@@ -47,6 +48,12 @@ class LineModes:
     def _values(self, tree: Node) -> ComplexValues:
         return values_along(tree, self._scope, self._frame)
 
+    def _may_be_complex(self, tree: Node) -> bool:
+        """Whether it is, or will be once a parameter that is learned has moved from 0."""
+        learned = [Name(name) for name in tree.names if self._scope.learns(Name(name))]
+        moved = substituted(tree, {name: name + Number(_NUDGE) for name in learned})
+        return _is_complex(self._values(moved))
+
     def _domain(self, operator: VariableOperator | None, field: int) -> Domain:
         """That of one field, if its modes are those of `operator`."""
         operators = [operator if own == field else None for own in range(len(self._scope.fields))]
@@ -59,7 +66,7 @@ class LineModes:
         So they are for coefficients that no basis could serve, to let them be refused.
         """
         D, V = map(self._values, operator)
-        if _is_complex(D) or _is_complex(V) or (D.real <= 0).all(-1).any():
+        if any(map(self._may_be_complex, operator)) or (D.real <= 0).all(-1).any():
             return False
         is_degenerate = (D.real >= 0).all() and _vanishes(D).any()
         has_pole = V[:, [0, -1]].abs().max() > 1e6 * V[:, 1:-1].abs().max()
@@ -68,7 +75,8 @@ class LineModes:
         if not (is_degenerate or has_pole or may_lack_gradients):
             return True
         try:
-            self._domain(operator, field).bases[0].rates(1)
+            with torch.enable_grad():
+                self._domain(operator, field).bases[0].rates(1)
         except InputError:
             return False
         return True

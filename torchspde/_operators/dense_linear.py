@@ -24,6 +24,8 @@ from .state import State
 # The φ-functions up to this one are made together, since that is all that most schemes need.
 _USUAL_ORDER = 3
 _ROUNDING = 1e-14
+# A matrix for each path fuses only as a sum of products, which is slow in PyTorch past this size.
+_MOST_FUSED_BY_PATH = 32
 
 
 class DenseLinear(Blocks):
@@ -75,11 +77,18 @@ class DenseLinear(Blocks):
         return covariance[:, None] if len(covariance) > 1 else covariance
 
     def spread(self, h: float, additive: bool = True) -> LinearMap:
-        mean = self._phis_up_to(1, h)[1]
-        if not self._has_noise:
-            return self._as_map(mean)
         # φ₁ alone has this phase too, but vanishes on a mode that makes whole turns.
-        response = mean + self._phis_up_to(0, h / 2)[0]
+        response = self._phis_up_to(1, h)[1] + self._phis_up_to(0, h / 2)[0]
+        return self._as_map(self._gain(h, response))
+
+    def spread_midway(self, h: float) -> LinearMap:
+        """The map that gives an increment the variance of its convolution over half of the step."""
+        return self._as_map(self._gain(h / 2, self._phis_up_to(1, h / 2)[1]) * 0.5**0.5)
+
+    def _gain(self, h: float, response: Matrices) -> Matrices:
+        """That of `dense_gain` for a step of size `h`, which follows the mean `response`."""
+        if not self._has_noise:
+            return response
         fields = self._space.fields // 2 if self._space.is_complex else self._space.fields
         units = natural_units(self.matrices * h, self._space.fields)
         scale = units[..., None, :] / units[..., :, None]
@@ -91,10 +100,13 @@ class DenseLinear(Blocks):
             gain = exact_gain(z, response * scale, noise, fields)
         if gain is None:
             gain = gain_for_any_noise(z, response * scale)
-        return self._as_map(gain / scale)
+        return gain / scale
 
     def _as_map(self, matrices: Matrices) -> LinearMap:
-        return matrix_map(self._space.place(matrices[..., 0, :, :]).contiguous(), 1)
+        matrix = self._space.place(matrices[..., 0, :, :]).contiguous()
+        if matrix.dim() > 2 and self._space.size <= _MOST_FUSED_BY_PATH:
+            return lambda y: (matrix * y[..., None, :]).sum(-1)
+        return matrix_map(matrix, 1)
 
     @functools.cached_property
     def _eigensystem(self) -> Eigensystem:

@@ -76,7 +76,7 @@ class FunctionOfLaplacian(LinearPart):
             raise InputError(
                 f"The linear part is not finite where the Laplacian is {where + 0.0:g}. Check that "
                 "no parameter of 0 is a divisor in it. Write a fractional power as -(-lap)**s, and "
-                "do not divide by lap on a basis with a constant mode."
+                "on a basis with a constant mode, write invlap(u) in place of u/lap."
             )
         return values
 

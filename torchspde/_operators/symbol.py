@@ -168,7 +168,7 @@ def _on_all_modes(entry: object, space: Space, laplacian: Tensor) -> Complex:
     if not value.isfinite().all():
         raise InputError(
             "The linear part is not finite at every wavenumber. Write a fractional power as "
-            "-(-lap)**s, and do not divide by lap on a basis with a constant mode."
+            "-(-lap)**s. On a basis with a constant mode, write invlap(u) in place of u/lap."
         )
     return value
 
@@ -208,7 +208,11 @@ def _fits_the_basis(space: Space, coupling: Coupling, entry: Complex) -> bool:
     across_walls = [AXES[axis] for axis in coupling.axes if not source.extents[axis].periodic]
     if across_walls:
         if entry.any():
-            raise InputError(odd_between_walls("The linear part", across_walls[0]))
+            raise InputError(
+                f"Symbol has the odd derivative {across_walls[0]}, which needs a periodic axis. "
+                "Between walls, write the linear part as a formula in ts.equation, or move that "
+                "term to the drift."
+            )
         return False
     if source == space.domain.of_field(coupling.target):
         return True
@@ -221,11 +225,3 @@ def _fits_the_basis(space: Space, coupling: Coupling, entry: Complex) -> bool:
     if entry.requires_grad and not coupling.axes:
         warn(f"{fault} The coupling is 0 now, but gradients miss it. Move that term to the drift.")
     return False
-
-
-def odd_between_walls(label: str, word: str) -> str:
-    """The message for an odd derivative along an axis that has walls."""
-    return (
-        f"{label} has an odd derivative {word}, which only a periodic axis can integrate exactly. "
-        "Between walls, move that term to the drift."
-    )

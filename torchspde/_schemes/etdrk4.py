@@ -2,6 +2,7 @@
 
 from .._core.types import LinearMap, PerMode, Vector
 from .._noise.integrals import CONVOLUTION
+from .._operators.dense_linear import DenseLinear
 from .._operators.state import State
 from .base import Stepper
 from .cost import Evaluations
@@ -59,6 +60,10 @@ class ETDRK4(Stepper):
         if A.is_diagonal and (self.exact_variance or self.exact_convolution):
             # Midway, stiff modes already have their whole variance, and a nonlinear drift feels it.
             self._noise_midway = self.multiplier((1 + (eigenvalues * h).exp()) ** -0.5)
+        # A dense A has no such factor on the step's noise, but a gain of its own for B ΔW.
+        self._convolve_midway: LinearMap | None = None
+        if isinstance(A, DenseLinear) and self.exact_variance and not self.B.is_zero:
+            self._convolve_midway = A.spread_midway(h)
 
     def step(self, state: State, dW: Vector, convolution: Vector | None = None) -> Vector:
         """The next `y`.
@@ -74,11 +79,12 @@ class ETDRK4(Stepper):
 
         f = self.F(state)
         b = B(midway, B.argument(self._noise_state(state, f)))
-        if convolution is None:
-            noise = self._convolve(B.project(B.times(b, dW)))
+        kick = B.project(B.times(b, dW if convolution is None else convolution))
+        noise = self._convolve(kick) if convolution is None else kick
+        if self._convolve_midway is None:
+            early = self._noise_midway(noise)
         else:
-            noise = B.project(B.times(b, convolution))
-        early = self._noise_midway(noise)
+            early = self._convolve_midway(kick)
         free = self._halfway(state.y)
 
         a = free + self._integrate(f)
