@@ -70,10 +70,10 @@ def choose(work: Work, trial: Trial, advise: bool) -> Engine:
     if compiled is not None:
         return compiled
     differentiated = bool(sources) or work.start.requires_grad
-    return EagerEngine(work, differentiated, run.step_has_rows, lines, _may_compile(run))
+    return EagerEngine(work, differentiated, run.step_has_rows, lines, may_compile(run))
 
 
-def _may_compile(run: Settings) -> bool:
+def may_compile(run: Settings) -> bool:
     """Whether native code may run. `torch.func` and forward-mode differentiation cannot see it."""
     if run.compile is False or torch_internals.may_be_in_func_transform():
         return False
@@ -83,7 +83,7 @@ def _may_compile(run: Settings) -> bool:
 def _wants_fusing(work: Work, eager_seconds: float) -> bool:
     """Whether to try the fused engine. Once compiled it is the faster, so only tiny runs do not."""
     run = work.run
-    if run.place.device.type != "cpu" or not _may_compile(run):
+    if run.place.device.type != "cpu" or not may_compile(run):
         return False
     if run.compile is True:
         return True
@@ -120,7 +120,7 @@ def _fused_engine(work: Work) -> FusedEngine:
 def _native_lines(run: Settings, eager_seconds: float) -> NativeLines | None:
     """Compiled transforms for an eager run, if they pay."""
     pays = run.compile is True or eager_seconds > _LEAST_LINES_SECONDS
-    possible = run.place.device.type == "cpu" and _may_compile(run) and timing.has_long_lines(run)
+    possible = run.place.device.type == "cpu" and may_compile(run) and timing.has_long_lines(run)
     return NativeLines() if possible and pays and not machine.unavailable() else None
 
 
@@ -149,7 +149,7 @@ def _gradient_sources(work: Work, trial: Trial) -> list[Tensor]:
 def _compiled_engine(work: Work, sources: list[Tensor], eager_seconds: float) -> Engine | None:
     """On a GPU, the step under `torch.compile`, once the time saved is likely to repay that."""
     run = work.run
-    if run.place.device.type in ("cpu", "meta") or run.step_has_rows or not _may_compile(run):
+    if run.place.device.type in ("cpu", "meta") or run.step_has_rows or not may_compile(run):
         return None
     parts = tuple(type(module) for module in run.problem.modules())
     sizes = (run.modes, run.noise_modes, equal_batches(work.paths, footprint.batch(run)))

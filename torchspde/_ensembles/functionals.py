@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Annotated
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from .._core.functions import shaped
 from .._core.per_path import PathAxis
 from .._core.stored import stored_as
 from .._core.types import Coeffs, Scalar
+from .._engines.frame_function import FrameFunction, PerTime
 from .._formulas import grammar
 from .._formulas.scope import scope_of
 from .._jobs.keys import first_states
@@ -26,7 +28,6 @@ from .._results.solution import Solution
 from .._runs.settings import Settings
 from .._solver.solve import as_solution
 
-PerTime = Annotated[Tensor, "paths times"]
 PerPathValue = Annotated[Tensor, "paths"]
 Functional = Callable[[Solution], PerTime]
 
@@ -46,6 +47,7 @@ class FormulaFunctional:
         self.formula = scope.formulas(label, [tree], domain).with_integrals_from_state()
         self._label = label
         self._text = text
+        self._run = run
         paths = PathAxis(len(run.paths) if run.step_has_rows else 1)
         place = run.place.setup
         self._space = Space(domain, problem.fields, run.modes, "galerkin", place, paths=paths)
@@ -55,12 +57,14 @@ class FormulaFunctional:
         self._inputs = Inputs(self.formula, listed, self._space)
         self._x = coordinates_for(self.formula, self._space)
         self._on_grid = self.formula._projected_on(self._space, label, Cofactor.PRODUCT)
+        weights = [grid.weights for grid in self._space.grids]
+        self._weights = self._space.place(functools.reduce(np.multiply.outer, weights))
 
     def for_run(self, run: Settings) -> "FormulaFunctional":
         """The same formula for another run, such as one with other rows of per-path values."""
         return FormulaFunctional(self._label, self._text, run)
 
-    def _of_paths(self, t: Scalar, y: Coeffs, since: Scalar) -> PerPathValue:
+    def _of_paths(self, t: Scalar, y: Coeffs, since: Scalar | None = None) -> PerPathValue:
         """Its values at the time t, for paths whose walls have the data of the time `since`."""
         space = self._space
         inputs = [space.unpack(values) for values in self._inputs(t, y, since)]
@@ -70,15 +74,10 @@ class FormulaFunctional:
         values = shaped(self._label, result, (len(y), *space.points), y)
         if self.formula.is_total:
             return values.flatten(1)[:, 0]
-        for grid in reversed(space.grids):
-            values = values @ space.place(grid.weights)
-        return values
+        return (values * self._weights).sum(tuple(range(1, values.dim())))
 
-    def _of_frame(self, t: Scalar, y: Coeffs, stop_times: PerPathValue | None) -> PerPathValue:
+    def _of_stopped_paths(self, t: Scalar, y: Coeffs, stop_times: PerPathValue) -> PerPathValue:
         """Its values at one saved time. A path that has stopped keeps the walls' data of then."""
-        walls = self._space.walls
-        if stop_times is None or walls is None or not walls.moves:
-            return self._of_paths(t, y, t)
         ends = stop_times.to(t).clamp(max=t)
         result = y.new_zeros(len(y))
         for end in ends.unique():
@@ -91,10 +90,17 @@ class FormulaFunctional:
         return result
 
     def __call__(self, solution: Solution) -> PerTime:
-        place = self._space.place
-        states = solution._split().coefficients.flatten(2)
-        frames = zip(place(solution.times), states.unbind(1), strict=True)
-        return torch.stack([self._of_frame(t, place(y), solution.stop_times) for t, y in frames], 1)
+        space = self._space
+        times = space.place(solution.times)
+        history = space.place(solution._split().coefficients.flatten(2))
+        walls_move = space.walls is not None and space.walls.moves
+        stop_times = solution.stop_times
+        if walls_move and stop_times is not None and stop_times.isfinite().any():
+            frames = zip(times, history.unbind(1), strict=True)
+            return torch.stack([self._of_stopped_paths(t, y, stop_times) for t, y in frames], 1)
+        reads_time = walls_move or self.formula.facts.reads_t
+        of_frames = FrameFunction(self._of_paths, self._run, reads_time, space.paths.has_values)
+        return of_frames(times, history)
 
 
 def integral_of(label: str, text: object, run: Settings) -> FormulaFunctional:
@@ -122,8 +128,20 @@ def evaluate(name: str, functional: Functional, solution: Solution) -> PerTime:
 @torch.no_grad()
 def rehearse(functionals: Mapping[str, Functional], run: Settings) -> None:
     """Try each on a few paths that stand still, so that a wrong one fails before the run."""
-    if not functionals:
-        return
+    functions = {}
+    for name, functional in functionals.items():
+        if isinstance(functional, FormulaFunctional):
+            # A formula may have a complex value, but it cannot mix paths.
+            zeros = run.place(0.0).expand(1, run.saves, run.state_size)
+            ends = as_solution(run, zeros, 0.0, False)._picked(times=[0, run.saves - 1])
+            evaluate(name, functional, ends)
+        else:
+            functions[name] = functional
+    if functions:
+        _refuse_mixed_paths(functions, run)
+
+
+def _refuse_mixed_paths(functionals: Mapping[str, Functional], run: Settings) -> None:
     # With as many paths as times, one number per path would pass for one per time.
     count = 4 if run.saves == 3 else 3
     if len(run.paths) == 1:
@@ -143,13 +161,10 @@ def rehearse(functionals: Mapping[str, Functional], run: Settings) -> None:
         values = evaluate(name, functionals[name], as_solution(run, history, 0.0, False))
         return values[-1] if is_last else values[0]
 
-    for name, functional in functionals.items():
+    for name in functionals:
         as_last = functools.partial(of_middle_path, name, True)
         as_first = functools.partial(of_middle_path, name, False)
-        if isinstance(functional, FormulaFunctional):
-            # A formula may have a complex value, but it cannot mix paths.
-            as_last()
-        elif changes_with_other_paths(as_last, as_first, scale):
+        if changes_with_other_paths(as_last, as_first, scale):
             raise InputError(
                 f"The functional {name} mixes paths: its value for one path depends on the "
                 "others. Axis 0 counts the paths, so reduce only over space, as in mean(-1). "

@@ -143,7 +143,9 @@ class ResumableSums:
         if not stage.job.ranks.is_writer:
             return 0
         keep = self._keep - rows.start
-        group = time_slice.attempt(lambda: sums.measure(solution, run, self._functionals_for, keep))
+        group = time_slice.attempt(
+            lambda: sums.measure(solution, run, self._functionals_for, keep, self.sums)
+        )
         if group is None:
             return 0
         sums.add(self.sums, group)

@@ -49,17 +49,35 @@ class _SampleShape(NamedTuple):
     kurtosis: np.ndarray
 
 
+def power_sums(samples: Samples, shift: np.ndarray | None, out: Sums) -> None:
+    """Write the sums of these samples alone. Without a `shift`, it is their mean."""
+    out[0] = samples.mean(0) if shift is None else shift
+    centred = samples - out[0]
+    squares = centred * centred
+    out[1] = centred.sum(0)
+    out[2] = squares.sum(0)
+    out[3] = np.einsum("p...,p...->...", squares, centred)
+    out[4] = np.einsum("p...,p...->...", squares, squares)
+
+
+def added(sums: Sums | None, more: Sums) -> Sums:
+    """Add sums with the same shift, in place, and return the total. None stands for no samples."""
+    if sums is None:
+        return more
+    sums[1:] += more[1:]
+    return sums
+
+
+def sums_of(samples: Samples, earlier: Sums | None) -> Sums:
+    """The sums of these samples alone, which can be `added` to the `earlier` ones."""
+    sums = np.empty((5, *samples.shape[1:]))
+    power_sums(samples, None if earlier is None else earlier[0], sums)
+    return sums
+
+
 def accumulate(sums: Sums | None, samples: Samples) -> Sums:
     """Add the samples to the sums, in place, and return those. None begins new sums."""
-    if sums is None:
-        sums = np.zeros((5, *samples.shape[1:]))
-        sums[0] = samples.mean(0)
-    centred = samples - sums[0]
-    power = centred.copy()
-    for order in range(1, 5):
-        sums[order] += power.sum(0)
-        power *= centred
-    return sums
+    return added(sums, sums_of(samples, sums))
 
 
 def central_moments(sums: Sums, count: int) -> CentralMoments:

@@ -25,13 +25,15 @@ from .statistics import Statistics
 
 _ENDINGS = ("stop_times", "failed")
 _KEPT = ("values", "coefficients")
+# The values of the frames that are summed at once should stay in the cache.
+_BLOCK_NUMBERS = 2**17
 
 
 class GroupShare(NamedTuple):
-    """What one group of paths adds: rows to append and samples to sum, by their names."""
+    """What one group of paths adds: rows to append and its own sums, by their names."""
 
     appended: Arrays
-    samples: Arrays
+    sums: Arrays
     final_states: Arrays
 
 
@@ -43,24 +45,52 @@ def functionals_for(run: Settings, given: Mapping[str, Functional]) -> dict[str,
     }
 
 
+class _FieldShare(NamedTuple):
+    """The values of a group's first paths, and the sums of the values of those that are alive."""
+
+    kept: np.ndarray
+    sums: moments.Sums
+
+
+def _field_share(solution: Solution, keep: int, earlier: moments.Sums | None) -> _FieldShare:
+    """That of this solution, whose sums can be added to the `earlier` ones."""
+    paths, frames = solution.coefficients.shape[:2]
+    failed = last_frame(solution)["failed"]
+    count = max(_BLOCK_NUMBERS // solution.coefficients[:, 0].numel(), 1)
+    blocks = solution._expansion.on_grid_in_blocks(count)
+    for first, on_grid in zip(range(0, frames, count), blocks, strict=True):
+        block = slice(first, first + count)
+        values = on_grid.numpy(force=True)
+        if first == 0:
+            shape = (frames, *values.shape[2:])
+            kept = np.empty((min(keep, paths), *shape), values.dtype)
+            sums = np.empty((5, *shape))
+        kept[:, block] = values[:keep]
+        if not failed.all():
+            shift = None if earlier is None else earlier[0, block]
+            moments.power_sums(values[~failed] if failed.any() else values, shift, sums[:, block])
+    return _FieldShare(kept, sums)
+
+
 def measure(
     solution: Solution,
     run: Settings,
     functionals: Callable[[Settings], Mapping[str, Functional]],
     keep: int,
+    earlier: Arrays,
 ) -> GroupShare:
     """Evaluate the paths of `run`, and keep the first `keep` of them whole.
 
     `solution` ends with the last step, whether or not the run saves that. `functionals` gives
-    those for a run of some of the paths.
+    those for a run of some of the paths. The group's sums can be added to the `earlier` ones.
     """
     final_states = last_frame(solution)
     solution = solution._picked(times=slice(run.saves))
-    values = solution.values().numpy(force=True)
+    field = _field_share(solution, max(keep, 0), earlier.get("field"))
     appended = {}
     if keep > 0:
-        appended["values"] = values[:keep]
-        appended["coefficients"] = solution.coefficients[:keep].numpy(force=True)
+        appended["values"] = field.kept
+        appended["coefficients"] = solution.coefficients[:keep].numpy(force=True).copy()
     if run.watched:
         appended |= {name: final_states[name] for name in _ENDINGS}
     failed = final_states["failed"]
@@ -69,27 +99,32 @@ def measure(
     if failed.any():
         alive = np.flatnonzero(~failed)
         solution = solution._picked(alive.tolist())
-        values = values[alive]
         run = run.subset(alive)
-    samples = {"field": values}
+    sums = {"field": field.sums}
     for name, functional in functionals(run).items():
-        # A functional may work in place.
-        own = dataclasses.replace(solution, coefficients=solution.coefficients.clone())
-        samples[f"functional {name}"] = evaluate(name, functional, own).numpy(force=True)
-    return GroupShare(appended, samples, final_states)
+        own = solution
+        if not isinstance(functional, FormulaFunctional):
+            # A function may work in place.
+            own = dataclasses.replace(solution, coefficients=solution.coefficients.clone())
+        samples = evaluate(name, functional, own).numpy(force=True)
+        label = f"functional {name}"
+        sums[label] = moments.sums_of(samples, earlier.get(label))
+    return GroupShare(appended, sums, final_states)
 
 
 def add(sums: Arrays, group: GroupShare) -> None:
     """Take a group into the sums."""
     for name, rows in group.appended.items():
-        sums[name] = np.concatenate([sums.get(name, rows[:0]), rows])
-    for name, samples in group.samples.items():
-        sums[name] = moments.accumulate(sums.get(name), samples)
+        sums[name] = np.concatenate([sums[name], rows]) if name in sums else rows
+    for name, more in group.sums.items():
+        sums[name] = moments.added(sums.get(name), more)
 
 
 def _through_all_stages(by_stage: Sequence[Arrays], name: str) -> np.ndarray:
     """Times are the second axis, and each stage starts with the end of the one before."""
     first, *later = (sums[name] for sums in by_stage)
+    if not later:
+        return first
     return np.concatenate([first, *(part[:, 1:] for part in later)], axis=1)
 
 

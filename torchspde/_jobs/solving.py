@@ -1,12 +1,13 @@
 """One solve as resumable work: its paths are shared out over the ranks, and saved at any step."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.errors import NonFiniteError
-from .._core.types import Coeffs
+from .._core.types import Coeffs, History
 from .._operators.initial import Rows
 from .._runs.settings import Settings
 from .._runs.stopwatch import Stopwatch
@@ -18,13 +19,16 @@ from .ranks import Ranks
 from .reporting import OnShare
 from .solve_state import SolveState
 
+# Time and progress are looked at about so often in a batch of paths, however many its frames.
+_LOOKS_PER_BATCH = 32
 
-class _Frame(NamedTuple):
-    """The state of some paths after a step."""
+
+class _Frames(NamedTuple):
+    """The states of some paths after rising steps. All but the last are saved steps."""
 
     rows: Rows
-    step: int
-    y: Coeffs
+    steps: list[int]
+    states: History
 
 
 class _Advance(NamedTuple):
@@ -56,7 +60,7 @@ class ResumableSolve:
         self._ranks = ranks
         self._report = report
         self._own_failures = Failures(run)
-        self._frames: Iterator[_Frame] | None = None
+        self._frames: Iterator[_Frames] | None = None
         self._compiled = False
         # Those of all ranks, as of the last round.
         self.failures = Failures(run)
@@ -108,13 +112,13 @@ class ResumableSolve:
         self.is_finished = all(advance.is_finished for advance in advances)
         return Save.NOW
 
-    def _set_up(self) -> Iterator[_Frame]:
+    def _set_up(self) -> Iterator[_Frames]:
         """The frames that this rank has to compute. Each is computed when it is asked for."""
         if len(self.rows) == 0:
             return iter(())
         return self._frames_by(Integrator(self._run, workload=len(self.rows)))
 
-    def _frames_by(self, integrator: Integrator) -> Iterator[_Frame]:
+    def _frames_by(self, integrator: Integrator) -> Iterator[_Frames]:
         steps = self.state.steps[self.rows]
         for start in np.unique(steps)[::-1].tolist():
             for batch in integrator.batches(self.rows[steps == start]):
@@ -123,22 +127,31 @@ class ResumableSolve:
                 except NonFiniteError as error:
                     self._own_failures.add(error)
 
-    def _frames_of_batch(self, integrator: Integrator, rows: Rows, start: int) -> Iterator[_Frame]:
+    def _frames_of_batch(self, integrator: Integrator, rows: Rows, start: int) -> Iterator[_Frames]:
         first = self._run.place(self.state.latest[rows]) if start else integrator.initial(rows)
-        yield _Frame(rows, start, first)
-        for step, y in integrator.march(rows, start, first, self._own_failures.step):
+        yield _Frames(rows, [start], first[:, None])
+        count = math.ceil(self._run.saves / _LOOKS_PER_BATCH)
+        for steps, states in integrator.stretches(rows, start, first, self._own_failures.step):
             self._compiled = integrator.compiled
-            yield _Frame(rows, step, y)
-            if step >= self._own_failures.step:
-                break
+            for place in range(0, len(steps), count):
+                block = slice(place, place + count)
+                yield _Frames(rows, steps[block], states[:, block])
+                if steps[block][-1] >= self._own_failures.step:
+                    return
 
-    def _advance(self, frames: Iterator[_Frame], time_slice: TimeSlice) -> bool:
+    def _advance(self, frames: Iterator[_Frames], time_slice: TimeSlice) -> bool:
         """Record frames until the time is over. Returns whether none is left."""
         while True:
-            frame = time_slice.attempt(lambda: next(frames, "finished"))
-            if not isinstance(frame, _Frame):
-                return frame == "finished"
-            self.record(frame.rows, frame.step, frame.y)
+            block = time_slice.attempt(lambda: next(frames, "finished"))
+            if not isinstance(block, _Frames):
+                return block == "finished"
+            rows, steps, states = block
+            if len(steps) > 1:
+                first = self._run.frame_of(steps[0])
+                assert first is not None
+                earlier = slice(first, first + len(steps) - 1)
+                self.state.history[rows, earlier] = states[:, :-1].numpy(force=True)
+            self.record(rows, steps[-1], states[:, -1])
             self._report(self.state.steps[self.rows].mean() / self._run.steps)
             if time_slice.is_over:
                 return False

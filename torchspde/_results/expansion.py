@@ -1,6 +1,7 @@
 """Fields as a series in a domain's modes, plus the lift that meets their walls' data."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -12,7 +13,7 @@ from .._bases.domain import Domain
 from .._bases.grids import Points
 from .._bases.recorded_lift import RecordedLift
 from .._core.module import Placement
-from .._core.types import Shape
+from .._core.types import LinearMap, Shape
 
 FieldValues = Annotated[Tensor, "paths times [fields] *points"]
 
@@ -47,13 +48,27 @@ class Expansion:
         """The values of real fields on the product of these points."""
         return self._with_lift(self.domain.evaluate(self.coefficients, points), points)
 
+    @property
+    def _has_transform(self) -> bool:
+        return self.domain.is_fast and len(self.domain.by_field) == 1
+
+    def _transform(self, modes: Shape) -> LinearMap:
+        """The map from the coefficients of these `modes` to the values on their grid."""
+        place = Placement(self.coefficients.dtype, self.coefficients.device)
+        to_values = self.domain.synthesis(modes, self.domain.result_grids(modes), place)
+        return lambda y: to_values(y.reshape(-1, math.prod(modes))).reshape(y.shape)
+
     def on_grid(self, modes: Shape) -> FieldValues:
         """The same on the grid that belongs to `modes`, which are at least its own."""
-        domain = self.domain
-        points = domain.result_points(modes)
-        if not domain.is_fast or len(domain.by_field) > 1:
+        points = self.domain.result_points(modes)
+        if not self._has_transform:
             return self.at(points)
-        y = series.resize(self.coefficients, modes)
-        place = Placement(y.dtype, y.device)
-        to_values = domain.synthesis(modes, domain.result_grids(modes), place)
-        return self._with_lift(to_values(y.reshape(-1, math.prod(modes))).reshape(y.shape), points)
+        values = self._transform(modes)(series.resize(self.coefficients, modes))
+        return self._with_lift(values, points)
+
+    def on_grid_in_blocks(self, frames: int) -> Iterable[FieldValues]:
+        """The values on its own grid, for so many `frames` at a time."""
+        if self._has_transform and self.lift is None:
+            return map(self._transform(self.modes), self.coefficients.split(frames, 1))
+        # Tables and lifts cost too much to be made for each block.
+        return self.on_grid(self.modes).split(frames, 1)
