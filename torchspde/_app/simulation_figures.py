@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._display.board import board
-from .._display.clouds import rasterized
+from .._display.clouds import is_cylinder, rasterized
 from .._display.maps import grid_of
 from .._ensembles.statistics import Statistics
 from .._storage.files import Arrays, replacing
@@ -53,7 +53,7 @@ def draw(folder: Path, result: Statistics) -> None:
     statistics |= _by_field(result, result.field.variance, "variance of {}")
     if result.cells is not None:
         points = grid
-        if len(points) > 2:
+        if len(points) > 2 and not is_cylinder(points, result.field.mean):
             return
         for movies in (path, statistics):
             grid, images = rasterized(points, result.cells, *movies.values())

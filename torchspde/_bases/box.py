@@ -12,6 +12,7 @@ from .._core.stored import stored_as
 from .._core.types import Quadrature, Shape
 from .axis import Modes
 from .conditions import Wall
+from .cylinder import Cylinder
 from .domain import Domain, Extent
 from .field_meshes import FieldMeshes
 from .field_products import FieldProducts
@@ -30,7 +31,8 @@ class Box:
     """A box in one to three dimensions: `Box(Periodic(2.0), Dirichlet(1.0))`.
 
     Args:
-        axes: a `Dirichlet`, `Neumann`, `Periodic` or `Segment` for each of x, y and z.
+        axes: a `Dirichlet`, `Neumann`, `Periodic` or `Segment` for each of x, y and z. Or a `Mesh`
+            for x and y, and one of those for z, which makes a cylinder.
     """
 
     axes: tuple[Modes | Segment, ...]
@@ -43,10 +45,12 @@ class Box:
                 f"basis={axes!r} is not valid: give Dirichlet(), Neumann(), Periodic() or "
                 "Segment(), a Box of one to three of them, a Mesh or an Eigenbasis."
             )
-        if len(axes) > 1 and any(map(_is_whole_basis, axes)):
+        is_cylinder = len(axes) == 2 and isinstance(axes[0], Mesh)
+        if len(axes) > 1 and any(map(_is_whole_basis, axes[1:] if is_cylinder else axes)):
             raise InputError(
-                "A Mesh, an Eigenbasis or a Segment whose coefficients vary is a whole basis, and "
-                "cannot be one axis of several. On a box, put terms that vary in x in the drift."
+                "An Eigenbasis or a Segment whose coefficients vary cannot be one axis of several, "
+                "and a Mesh only as in Box(mesh, interval). On a box, write coefficients that vary "
+                "in the linear part's formula."
             )
         object.__setattr__(self, "axes", axes)
 
@@ -200,7 +204,9 @@ def _of_one_field(box: Box) -> Domain:
     bases = [_modes_of(axis, box) for axis in box.axes]
     if isinstance(bases[0], SphereAxis):
         return Sphere(bases[0].radius)
-    kind = PointDomain if isinstance(bases[0], PointBasis) else IntervalProduct
+    kind: type[Domain] = IntervalProduct
+    if isinstance(bases[0], PointBasis):
+        kind = PointDomain if len(bases) == 1 else Cylinder
     if box._conditions is not None:
         return kind(bases, box._conditions)
     walls = [

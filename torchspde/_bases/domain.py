@@ -1,7 +1,8 @@
 """The one interface to a region of space with its modes and its walls.
 
-`IntervalProduct` implements it for boxes, `PointDomain` for meshes and eigenbases, and `Sphere`. A
-new geometry subclasses `Domain`: the abstract methods are its own, and the rest follow from them.
+`IntervalProduct` implements it for boxes, `PointDomain` for meshes and eigenbases, and `Cylinder`
+and `Sphere` for theirs. A new geometry subclasses `Domain`: the abstract methods are its own, and
+the rest follow from them.
 """
 
 import copy
@@ -107,6 +108,10 @@ class Domain(ModeTransforms, ABC):
     def extents(self) -> list[Extent]:
         """The range of each coordinate."""
 
+    def extent_along(self, axis: int) -> Extent:
+        """That of the first coordinate of an axis of modes."""
+        return self.extents[self.coordinates_along(axis)[0]]
+
     @property
     def coordinates(self) -> int:
         """How many of x, y and z a point has."""
@@ -119,7 +124,7 @@ class Domain(ModeTransforms, ABC):
 
     @property
     def has_paired_points(self) -> bool:
-        """Whether lists of coordinates pair up point by point, in place of spanning a product."""
+        """Whether the first axis of modes has several coordinates, whose lists then pair up."""
         return self.coordinates > self.mode_axes
 
     @property
@@ -156,7 +161,7 @@ class Domain(ModeTransforms, ABC):
     def result_coordinates(self, modes: Shape) -> list[PointArray]:
         """`result_points` as one flat list for each coordinate."""
         points = self.result_points(modes)
-        return list(points[0]) if self.has_paired_points else points
+        return [*points[0], *points[1:]] if self.has_paired_points else points
 
     # Integrals and derivatives
 

@@ -127,4 +127,9 @@ def product_of(points: Points) -> Annotated[np.ndarray, "[coordinates] *points"]
     """The coordinates of every point in the product of each axis's `points`."""
     if len(points) == 1:
         return points[0]
-    return np.stack(np.meshgrid(*points, indexing="ij"))
+    coordinates = []
+    for axis, along in enumerate(points):
+        shape = [1] * len(points)
+        shape[axis] = along.shape[-1]
+        coordinates.extend(along.reshape(math.prod(along.shape[:-1]), *shape))
+    return np.stack(np.broadcast_arrays(*coordinates))

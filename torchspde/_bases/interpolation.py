@@ -51,7 +51,7 @@ class PanelInterpolation:
     def __init__(
         self, domain: Domain, axis: int, modes: int, place: Placement, known: Position | None
     ) -> None:
-        self._extent = domain.extents[axis]
+        self._extent = domain.extent_along(axis)
         bounds = [own.bases[axis]._wavenumber_bounds(modes) for own in domain.by_field]
         edges = panels(largest_of(bounds)).edges
         self._length = float(edges[-1])

@@ -19,13 +19,13 @@ from .axis_series import series_of
 from .box_lift import BoxLift
 from .conditions import Value, Wall
 from .dense import Dense, Mirrored
-from .domain import Coordinates, Domain, Extent, WallTerms, WeakDerivative, first_derivative
+from .domain import Coordinates, Domain, Extent, WeakDerivative, first_derivative
+from .end_terms import end_terms
 from .grids import Grid, Grids, Nodes, PointArray, Points
 from .intervals import Constant, Dirichlet, Interval, Periodic
 from .mode_product import Eigenvalues
-from .mode_transforms import NO_DERIVATIVE
-from .transforms import AxisMap, Scaled, SeriesMap, Transform, by_field, prefers_dense
-from .wall_weights import wall_grid, wall_weights
+from .transforms import AxisMap, Scaled, SeriesMap, prefers_dense
+from .wall_weights import wall_grid
 
 
 @stored_as("IntervalProduct")
@@ -226,48 +226,10 @@ class IntervalProduct(Domain):
             )
         order = 2 if coordinate is None else 1
         walled = [axis for axis in axes if not self.extents[axis].periodic]
-        terms = [self._wall_terms(axis, order, fields, modes, grids, place) for axis in walled]
+        terms = [end_terms(self, axis, order, fields, modes, grids, place) for axis in walled]
         return WeakDerivative(inside, terms)
 
-    def _wall_terms(
-        self, axis: int, order: int, fields: int, modes: Shape, grids: Grids, place: Placement
-    ) -> WallTerms:
-        edge = wall_grid(self.bases[axis])
-        sizes = tuple(edge.size if each == axis else grid.size for each, grid in enumerate(grids))
-        # A wall whose total flux is given lets none of f pass on top of that.
-        lets_pass = [
-            [not self._gives_flux(field, axis, side) for side in range(2)]
-            for field in range(fields)
-        ]
-        if len(self.by_field) == 1 and all(each == lets_pass[0] for each in lets_pass):
-            lets_pass = lets_pass[:1]
-        from_values: list[LinearMap] = []
-        from_slopes: list[LinearMap] = []
-        for field, sides in enumerate(lets_pass):
-            own = self.of_field(field)
-            inside = [
-                own.axis_analysis(each, modes[each], grid, place, NO_DERIVATIVE)
-                for each, grid in enumerate(grids)
-            ]
-            weights = wall_weights(own.bases[axis], modes[axis], grids[axis], order, sides)
-            for maps, matrix in ((from_values, weights.values), (from_slopes, weights.slopes)):
-                if matrix is not None:
-                    inside[axis] = self.dense_map(matrix, place)
-                    maps.append(Transform(inside, sizes))
-        return WallTerms(
-            axis,
-            edge,
-            by_field(from_values) if from_values else None,
-            by_field(from_slopes) if from_slopes else None,
-        )
-
     # The walls
-
-    def _gives_flux(self, field: int, axis: int, side: int) -> bool:
-        return any(
-            (wall.axis, wall.side) == (axis, side) and wall.condition.is_flux
-            for wall in super().walls(field)
-        )
 
     def walls(self, field: int) -> list[Wall]:
         held = [

@@ -1,13 +1,16 @@
 """What the points of a mesh or a sphere miss of a function of x. Nothing is projected there."""
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 
 from .adaptive import MOST_VALUES, Samples
+from .axis import midpoints
 from .domain import Domain
-from .grids import Grids, Points
+from .grids import Grids, Nodes, Points
 from .mesh import Mesh
 from .sphere import Sphere
 
@@ -15,8 +18,8 @@ from .sphere import Sphere
 MOST_MESH_ERROR = 0.1
 # Each triangle is cut into the square of this many smaller ones, which are read at their centres.
 _CUTS = 4
-# A sphere's grid is compared with one that has three times its latitudes, and at least so many.
-_FEWEST_LATITUDES = 128
+# Latitudes and a cylinder's heights are compared with three times as many, and at least these.
+_FEWEST_ALONG_LINE = 128
 
 
 def _centres() -> np.ndarray:
@@ -38,32 +41,38 @@ def mesh_error(
 ) -> float:
     """The error of the function's integral, as a share of ∫|w|. It is 0 where that is unknown."""
     if isinstance(domain, Sphere):
-        return _sphere_error(domain, grids, evaluate, rows)
-    mesh = domain.bases[0]
-    if not isinstance(mesh, Mesh) or rows * len(mesh.cells) * _CUTS**2 > MOST_VALUES:
+        count = max(3 * grids[1].size, _FEWEST_ALONG_LINE)
+        return _error_against(domain, grids, [domain.result_grids((count, count))], evaluate, rows)
+    mesh, *lines = domain.bases
+    if not isinstance(mesh, Mesh):
         return 0.0
     corners = mesh.points[mesh.cells]
     sides = corners[:, 1:] - corners[:, :1]
     areas = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
-    fine = evaluate([(_centres() @ corners).reshape(-1, 2).T.copy()])
-    coarse = evaluate([mesh.points.T.copy()])
-    fine = fine * fine.new_tensor(np.repeat(areas / _CUTS**2, _CUTS**2))
-    coarse = coarse * coarse.new_tensor(mesh.weights)
-    return _misread_share(fine, coarse)
+    centres = (_centres() @ corners).reshape(-1, 2).T.copy()
+    finer: list[Grids] = [[Nodes(centres, np.repeat(areas / _CUTS**2, _CUTS**2)), *grids[1:]]]
+    for line in lines:
+        count = max(3 * grids[1].size, _FEWEST_ALONG_LINE)
+        finer.append([grids[0], midpoints(line.length, count)])
+    return _error_against(domain, grids, finer, evaluate, rows)
 
 
-def _sphere_error(
-    sphere: Sphere, grids: Grids, evaluate: Callable[[Points], Samples], rows: int
+def _error_against(
+    domain: Domain,
+    grids: Grids,
+    finer: Sequence[Grids],
+    evaluate: Callable[[Points], Samples],
+    rows: int,
 ) -> float:
-    count = max(3 * grids[1].size, _FEWEST_LATITUDES)
-    if rows * 2 * count**2 > MOST_VALUES:
-        return 0.0
+    """The largest error that any of the `finer` quadratures shows, as far as they fit in memory."""
 
     def summands(own: Grids) -> Samples:
-        values = evaluate(sphere.points_of(own))
-        return (values * values.new_tensor(np.outer(own[0].weights, own[1].weights))).flatten(1)
+        values = evaluate(domain.points_of(own))
+        weights = functools.reduce(np.multiply.outer, [grid.weights for grid in own])
+        return (values * values.new_tensor(weights)).flatten(1)
 
-    return _misread_share(summands(sphere.result_grids((count, count))), summands(grids))
+    fitting = [own for own in finer if rows * math.prod(g.size for g in own) <= MOST_VALUES]
+    return max((_misread_share(summands(own), summands(grids)) for own in fitting), default=0.0)
 
 
 def _misread_share(fine: Samples, coarse: Samples) -> float:

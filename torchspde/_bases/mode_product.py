@@ -46,6 +46,11 @@ class ModeProduct:
         """The number of axes of the coefficients, and so of a `modes` argument."""
         return len(self.bases)
 
+    def coordinates_along(self, axis: int) -> range:
+        """The numbers of the coordinates that the modes of one axis depend on."""
+        first = sum(basis.coordinates for basis in self.bases[:axis])
+        return range(first, first + self.bases[axis].coordinates)
+
     @property
     def is_laplacian(self) -> bool:
         """Whether every field's modes are the Laplacian's own."""

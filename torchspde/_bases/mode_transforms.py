@@ -48,8 +48,8 @@ class ModeTransforms(ModeProduct):
     def axis_analysis(
         self, axis: int, modes: int, grid: Grid | Nodes, place: Placement, orders: Shape
     ) -> AxisMap:
-        # A single axis of modes takes the derivatives along all coordinates.
-        order = sum(orders) if self.mode_axes == 1 else orders[axis]
+        along = self.coordinates_along(axis)
+        order = sum(orders[along.start : along.stop])
         weights = EXACT(grid.weights * (-1) ** order)
         tested = self._table_on(axis, grid, modes, orders) * weights[:, None]
         return self.dense_map(tested.mT, place)

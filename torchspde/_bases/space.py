@@ -287,8 +287,8 @@ class Space(SpaceMaps):
 
         They are in full precision. It is None where that cannot be done.
         """
-        has_product_modes = len(self.modes) > 1 and self.domain.radius is None
-        if not has_product_modes or self.domain.varies_by_path or self.walls is not None:
+        is_box = len(self.modes) > 1 and not self.domain.samples_profiles
+        if not is_box or self.domain.varies_by_path or self.walls is not None:
             return None
         if isinstance(source, Tensor):
             ones = [self.factor_projection(field).of_product({}) for field in range(self.fields)]

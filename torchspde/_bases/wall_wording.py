@@ -6,6 +6,7 @@ from .._core.wording import DEFAULT, call_text, value_text
 from .axis import Modes
 from .box import Box
 from .conditions import Condition, Flux, Robin, Slope
+from .cylinder import CYLINDER_WALLS
 from .intervals import Dirichlet, Neumann
 from .mesh import Mesh
 from .point_basis import PointBasis
@@ -67,10 +68,11 @@ def describe_walls(boxes: Sequence[Box], field: int, count: int) -> str:
     parts = [boxes[(field + part) % len(boxes)] for part in range(count)]
     if isinstance(parts[0].axes[0], SphereAxis):
         return "none"
+    names = CYLINDER_WALLS if isinstance(parts[0].axes[0], Mesh) else "xyz"
     lines = {
         name: _axis_text([box.axes[axis] for box in parts], name)
-        for axis, name in enumerate("xyz"[: parts[0].dimensions])
+        for axis, name in enumerate(names[: parts[0].dimensions])
     }
     if len(lines) == 1:
-        return lines["x"]
+        return lines[names[0]]
     return "\n".join(f"{name}: {line}" for name, line in lines.items())

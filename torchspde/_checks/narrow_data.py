@@ -146,6 +146,8 @@ def _warn_of_coarse_mesh(trial: Trial) -> None:
     if space.domain.radius is not None:
         grid = "grid"
         fix = "Use more modes"
+    elif space.domain.mode_axes > 1:
+        fix += ", use more modes in z"
     for label, share in errors.items():
         if share > MOST_MESH_ERROR:
             warn(

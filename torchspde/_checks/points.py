@@ -118,7 +118,8 @@ def warn_of_rough_noise_at_points(trial: Trial) -> None:
         sources = [term.source_of(field) for field in term.driven_fields(run.problem.fields)]
         assert term.location is not None
         pinned = term.location.coordinates
-        slower = tuple(n // 2 if axis in pinned else n for axis, n in enumerate(noise.modes))
+        along = run.problem.domain.coordinates_along
+        slower = tuple(n // 2 if along(a)[0] in pinned else n for a, n in enumerate(noise.modes))
         share = 1 - series.resize(variances, slower).sum(axes) / variances.sum(axes)
         if (share[..., sources] > _MOST_FAST_SHARE).any():
             warn(

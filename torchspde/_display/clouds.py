@@ -10,12 +10,24 @@ from .._core.errors import InputError
 _PIXELS = 320
 
 
+def is_cylinder(points: Sequence[np.ndarray], field: np.ndarray) -> bool:
+    """Whether the field has an axis for z, after that of the pairs of x and y."""
+    return len(points) == 3 and field.shape[-2:] == (len(points[0]), len(points[2]))
+
+
 def rasterized(
     points: Sequence[np.ndarray], cells: np.ndarray, *fields: Annotated[np.ndarray, "*lead points"]
 ) -> tuple[list[np.ndarray], list[Annotated[np.ndarray, "*lead x y"]]]:
-    """A regular grid, and the `fields` on it. They are NaN outside the triangles."""
+    """A regular grid, and the `fields` on it. They are NaN outside the triangles.
+
+    Of a cylinder, it keeps the middle z alone.
+    """
     from matplotlib.tri import Triangulation
 
+    if is_cylinder(points, fields[0]):
+        middle = len(points[2]) // 2
+        grid, images = rasterized(points[:2], cells, *(field[..., middle] for field in fields))
+        return [*grid, points[2][[middle]]], [image[..., None] for image in images]
     if len(points) != 2:
         raise InputError("Only a plane Eigenbasis can be drawn. Plot its values() yourself.")
     pixel = max(np.ptp(along) for along in points) / _PIXELS

@@ -32,7 +32,8 @@ def field_array(
 ) -> "xarray.DataArray":
     """The values with their labels. `axes` has the times and then each coordinate.
 
-    Coordinates that are `paired` lie along one dimension, which is called "point".
+    Coordinates that are `paired` lie along one dimension, which is called "point". A cylinder's z
+    has a dimension after that.
     """
     (time, times), *space = axes.items()
     coordinates: dict[str, object] = {**leading, time: times}
@@ -41,10 +42,11 @@ def field_array(
     dimensions = list(coordinates)
     if paired:
         dimensions.append("point")
-        coordinates |= {axis: ("point", x) for axis, x in space}
-    else:
-        dimensions += [axis for axis, _ in space]
-        coordinates |= {axis: (axis, x, _ATTRIBUTES.get(axis)) for axis, x in space}
+        pairs = len(space) - (values.ndim - len(dimensions))
+        coordinates |= {axis: ("point", x) for axis, x in space[:pairs]}
+        space = space[pairs:]
+    dimensions += [axis for axis, _ in space]
+    coordinates |= {axis: (axis, x, _ATTRIBUTES.get(axis)) for axis, x in space}
     has_free_name = len(names) == 1 and names[0] not in (*dimensions, *coordinates)
     name = names[0] if has_free_name else "values"
     kind = require("xarray", "xarray").DataArray

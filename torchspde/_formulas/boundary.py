@@ -61,12 +61,13 @@ def from_values(values: object, fields: Sequence[str]) -> dict[str, object]:
 
 
 class WallChoices:
-    """Looks walls up in a `boundary`. A mesh has 0 `axes`: its one wall has no axis or side."""
+    """Looks walls up in a `boundary`. A mesh has no names of `axes`: its one wall has no side."""
 
-    def __init__(self, boundary: object, fields: Sequence[str], axes: int) -> None:
+    def __init__(self, boundary: object, fields: Sequence[str], axes: Sequence[str]) -> None:
         self._boundary = boundary
         self._fields = fields
-        self._axes = axes
+        self._names = axes
+        self._axes = len(axes)
 
     def at(self, field: int, axis: int, side: int) -> WallChoice:
         """A wall that is not listed has the value 0."""
@@ -75,7 +76,7 @@ class WallChoices:
         # The levels of nesting that are still open, with their keys.
         levels: dict[str, Sequence[str]] = {"field": self._fields}
         if self._axes:
-            levels |= {"axis": COORDINATES[: self._axes], "side": _SIDES}
+            levels |= {"axis": self._names, "side": _SIDES}
         wanted = {"field": field, "axis": axis, "side": side}
         while isinstance(spec, list | Mapping):
             if isinstance(spec, list):
@@ -112,7 +113,7 @@ class WallChoices:
         kinds = self.kinds(axis)
         if "periodic" in kinds and len(kinds) > 1:
             raise InputError(
-                f"problem.boundary makes {COORDINATES[axis]} periodic at one side or for one field "
+                f"problem.boundary makes {self._names[axis]} periodic at one side or for one field "
                 "only. Make it periodic for all, or for none."
             )
         return "periodic" in kinds

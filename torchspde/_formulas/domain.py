@@ -1,12 +1,14 @@
 """The keys `domain` and `length`: where an equation lives, whatever its walls are."""
 
 import io
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from .._bases.box import Box, box_of
+from .._bases.box import Box, box_of, domain_of
+from .._bases.conditions import Condition
+from .._bases.intervals import Dirichlet, Interval
 from .._bases.mesh import Mesh
 from .._bases.point_basis import PointBasis
 from .._bases.sphere import Sphere
@@ -42,10 +44,35 @@ def _mesh_file(spec: Mapping[str, object]) -> Mesh:
     return Mesh(points, triangles)
 
 
+def _cylinder(section: object, span: object, scope: Scope) -> Box:
+    mesh = whole_basis(section, scope)
+    if not isinstance(mesh, Mesh):
+        raise InputError("problem.domain can have only a mesh beside the [start, end] of z.")
+    ((start, length),) = spans([span], None, 1, scope)
+    return Box(mesh, Dirichlet(length, origin=start))
+
+
+def is_cylinder(basis: object) -> TypeGuard[Box]:
+    """Whether it is the box of a mesh and an interval."""
+    return isinstance(basis, Box) and len(basis.axes) == 2 and isinstance(basis.axes[0], Mesh)
+
+
+def with_walls(basis: Mesh | Box, wall: Condition, line: Callable[..., Interval]) -> Box:
+    """A mesh or a cylinder with another `wall`, and with modes of the kind `line` along any z."""
+    given = domain_of(basis, fixed=True)
+    mesh, *along = given.bases
+    assert isinstance(mesh, Mesh)
+    lines = [line(each.length, origin=each.start) for each in along]
+    return Box(Mesh(mesh.points, mesh.cells, wall), *lines)
+
+
 def whole_basis(domain: object, scope: Scope) -> PointBasis | Box | None:
-    """The mesh, the eigenbasis or the sphere that `domain` names, if it names one."""
-    if isinstance(domain, PointBasis):
+    """The mesh, the eigenbasis, the cylinder or the sphere that `domain` names, if it names one."""
+    if isinstance(domain, PointBasis) or is_cylinder(domain):
         return domain
+    match domain:
+        case [str() | Mapping() | PointBasis() as section, list() as span]:
+            return _cylinder(section, span, scope)
     if isinstance(domain, str) and domain.lower() == "sphere":
         domain = {"sphere": 1}
     spec = {"mesh": domain} if isinstance(domain, str) else domain

@@ -101,12 +101,13 @@ class IdleWalls:
 
     def _is_zero_at_walls(self, field: int) -> bool:
         domain = self._domain
-        walled = [axis for axis in range(domain.mode_axes) if not domain.extents[axis].periodic]
+        axes = range(domain.mode_axes)
+        walled = [axis for axis in axes if not domain.extent_along(axis).periodic]
         conditions = [
             domain.condition_at(field * self._scope.parts + part, axis, side)
             for part in range(self._scope.parts)
             for axis in walled
-            for side in ((1,) if domain.has_own_points else (0, 1))
+            for side in ((1,) if domain.has_own_points and axis == 0 else (0, 1))
         ]
         return all(isinstance(each, Value) and each.is_zero for each in conditions)
 

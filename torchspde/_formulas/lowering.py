@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from .._bases.axis import Modes
 from .._bases.domain import Domain
 from .._bases.grids import Grid, Nodes, product_of
+from .._bases.point_basis import PointBasis
 from .._bases.product_rule import Cofactor
 from .._bases.space import Space
 from .._core.complex_pairs import Pair, by_part
@@ -415,8 +417,10 @@ def _at_first_point(
 
 
 def _gauss_grids(domain: Domain) -> list[Grid | Nodes]:
-    if domain.has_own_points:
-        return domain.result_grids((1,))
-    points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS[domain.mode_axes])
-    halves = [basis.length / 2 for basis in domain.bases]
-    return [Nodes(half * (points + 1), half * weights) for half in halves]
+    def along(basis: Modes) -> Grid | Nodes:
+        if isinstance(basis, PointBasis):
+            return basis._nodes
+        points, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS[domain.mode_axes])
+        return Nodes(basis.length / 2 * (points + 1), basis.length / 2 * weights)
+
+    return [along(basis) for basis in domain.bases]

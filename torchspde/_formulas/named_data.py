@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from torch import nn
 
-from .._bases.box import Box, as_box, domain_of
+from .._bases.box import Box, as_box, box_of, domain_of
 from .._bases.domain import Domain
 from .._core.errors import InputError
 from .._operators.media import circles_around
@@ -70,9 +70,9 @@ def _walls_of_potential(name: str, boundary: object, scope: Scope, frame: Domain
     label = f"problem.define.{name}.boundary"
     if frame.radius is not None:
         raise InputError(f"{label} is given, but a sphere has no walls. Write invlap(...).")
-    region = (
-        frame.bases[0] if frame.has_own_points else [[low, high] for low, high, _ in frame.extents]
-    )
+    region: object = [[low, high] for low, high, _ in frame.extents]
+    if frame.has_own_points:
+        region = box_of(frame) if frame.mode_axes > 1 else frame.bases[0]
     try:
         walls = Walls(Spec(boundary=boundary, domain=region), scope.for_potential(name))
         # What flows out is −∂ψ/∂n.

@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import cast
 
 from torch import Tensor
 
 from .._bases.box import Box, domain_of
 from .._bases.conditions import Condition, Robin, Slope, Value
+from .._bases.cylinder import CYLINDER_WALLS
 from .._bases.domain import Domain
 from .._bases.enriched import EnrichedSegment
 from .._bases.intervals import Dirichlet, Neumann, Periodic
@@ -18,10 +20,12 @@ from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._core.text import find
 from .._core.types import Scalar
+from .._operators.derivatives import COORDINATES
 from . import domain, grammar
 from .boundary import (
     BASES,
     CONDITIONS,
+    DEFAULT_BOUNDARY,
     ONLY_DIRICHLET,
     WallChoice,
     WallChoices,
@@ -90,17 +94,22 @@ class Walls:
         if self._whole_basis is None:
             axes = axes_named(self._boundary, self._fields)
             self._spans = domain.spans(spec.domain, spec.length, axes, scope)
-        self._choices = WallChoices(self._boundary, self._fields, len(self._spans))
+        self._choices = WallChoices(self._boundary, self._fields, COORDINATES[: len(self._spans)])
         if self._values is not None:
             if len(self._spans) != 1 or self._choices.at(0, 0, 0).kind != "dirichlet":
                 raise InputError(ONLY_DIRICHLET)
             self._boundary = from_values(self._values, self._fields)
-            self._choices = WallChoices(self._boundary, self._fields, 1)
+            self._choices = WallChoices(self._boundary, self._fields, COORDINATES[:1])
         plain_axes = [
             (Periodic if self._choices.is_periodic(axis) else Dirichlet)(length, origin=start)
             for axis, (start, length) in enumerate(self._spans)
         ]
-        self.frame = domain_of(self._whole_basis or Box(*plain_axes))
+        plain = self._whole_basis or Box(*plain_axes)
+        if domain.is_cylinder(plain) and self._boundary is not DEFAULT_BOUNDARY:
+            self._choices = WallChoices(self._boundary, self._fields, CYLINDER_WALLS)
+            line = Periodic if self._choices.is_periodic(1) else Dirichlet
+            plain = domain.with_walls(plain, Value(), line)
+        self.frame = domain_of(plain)
         # Fields that share a Robin wall must be seen to share its numbers, which are kept here.
         self._robin_numbers: dict[str, list[Real | FunctionOfNames]] = {}
         self._diffusivities: Mapping[FieldAxis, Node] = {}
@@ -131,6 +140,8 @@ class Walls:
 
     def basis(self, operators: Sequence[VariableOperator | None]) -> Box | list[Box]:
         """One for all fields, or one for each real field."""
+        if domain.is_cylinder(self._whole_basis):
+            return self._of_cylinder(self._whole_basis)
         if isinstance(self._whole_basis, Box):
             if self._boundary != Spec.boundary:
                 raise InputError(
@@ -159,6 +170,9 @@ class Walls:
     def has_plain_dirichlet(self, field: int) -> bool:
         """Whether all of a field's walls are "dirichlet", by that word or by being left out."""
         basis = self._whole_basis
+        if domain.is_cylinder(basis):
+            # Of its walls, the side alone is judged.
+            basis = cast(Mesh, basis.axes[0])
         if basis is not None:
             is_held = isinstance(basis, Mesh) and basis._robin is None and basis.wall.is_zero
             return is_held and self._choices.at(field, 0, 0).kind == "dirichlet"
@@ -229,6 +243,27 @@ class Walls:
         ]
         return [Box(Mesh(basis.points, basis.cells, wall)) for wall in walls]
 
+    def _of_cylinder(self, given: Box) -> Box | list[Box]:
+        if self._boundary is DEFAULT_BOUNDARY:
+            return given
+        low, high, is_periodic = self.frame.extents[2]
+        mesh = given.axes[0]
+        assert isinstance(mesh, Mesh)
+        boxes = []
+        for field, part in itertools.product(range(len(self._fields)), range(self._scope.parts)):
+            side = self._choices.at(field, 0, 0)
+            if side.kind == "periodic" or side != self._choices.at(field, 0, 1):
+                raise InputError(
+                    f"problem.boundary={self._boundary!r} does not fit a cylinder, whose side is "
+                    "one wall. Write it as in {side: neumann, z: periodic}."
+                )
+            line = Segment(low, high, periodic=True)
+            if not is_periodic:
+                ends = (self._condition(self._choices.at(field, 1, end), part) for end in range(2))
+                line = Segment(low, high, *ends)
+            boxes.append(Box(Mesh(mesh.points, mesh.cells, self._condition(side, part)), line))
+        return boxes
+
     def _condition(self, choice: WallChoice, part: int) -> Condition:
         """The condition on the real `part` (0) of a field, or on the imaginary one (1)."""
         label, kind, data = choice
@@ -289,10 +324,14 @@ class Walls:
         """A basis on this domain with other walls: one kind for all axes, or one for each."""
         listed = [BASES[find(label, kind, BASES)] for kind in as_list(kinds)]
         whole = self._whole_basis
-        if isinstance(whole, Mesh):
-            if listed not in ([Dirichlet], [Neumann]):
-                raise InputError(f"{label}={kinds!r} must be dirichlet or neumann on a mesh.")
-            return Box(Mesh(whole.points, whole.cells, Slope() if Neumann in listed else Value()))
+        if isinstance(whole, Mesh) or domain.is_cylinder(whole):
+            if listed[0] is Periodic or len(listed) > self.frame.mode_axes:
+                raise InputError(
+                    f"{label}={kinds!r} must be dirichlet or neumann on a mesh. A cylinder may "
+                    "list another kind for z after that."
+                )
+            side = Slope() if listed[0] is Neumann else Value()
+            return domain.with_walls(whole, side, listed[-1])
         if whole is not None:
             raise InputError(
                 f"{label} needs an interval, a box or a mesh. On a sphere or an Eigenbasis the "

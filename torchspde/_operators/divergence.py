@@ -78,7 +78,8 @@ class _AtWalls:
         self, terms: WallTerms, outer: str, f: GridFunction, inputs: Inputs, space: Space
     ) -> None:
         grid = space.grids[terms.axis]
-        word = AXES[terms.axis]
+        (coordinate,) = space.domain.coordinates_along(terms.axis)
+        word = AXES[coordinate]
         self._space = space
         self._dim = terms.axis - space.domain.mode_axes
         # A projected profile rings at the walls, where Δf needs its true values.
@@ -88,7 +89,7 @@ class _AtWalls:
         self._x = self._replace_ends(f.x, self._walls.x) if f.takes_points else f.x
         self._direction = torch.zeros_like(self._x)
         if f.takes_points:
-            self._direction[terms.axis if space.domain.mode_axes > 1 else slice(None)] = 1
+            self._direction[coordinate if space.domain.mode_axes > 1 else slice(None)] = 1
         self._read_values = inputs.on(self._walls)
         self._read_slopes = inputs.on(self._walls, slope=word)
         self._from_values = terms.from_values

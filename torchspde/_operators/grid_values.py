@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from .._bases import series
+from .._bases.domain import Domain
 from .._bases.even_samples import seem_to_have_ends, without_ends
+from .._bases.grids import PointArray
 from .._bases.interval_product import IntervalProduct
 from .._bases.mode_transforms import NO_DERIVATIVE
+from .._bases.point_basis import PointBasis
 from .._bases.projection import projection
 from .._bases.space import Space
 from .._bases.transforms import Transform, by_field
@@ -54,8 +57,12 @@ class GridValues(Initial):
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         given, path_dims = real_fields(self, self.values, space, paths)
         domain = space.domain
-        if domain.has_own_points and given.shape[-1:] == space.points:
+        sizes = given.shape[-domain.mode_axes :]
+        is_at_own_points = domain.has_own_points and sizes[0] == space.points[0]
+        if is_at_own_points and domain.mode_axes == 1:
             return rows_of(_less_lift(space, space.place(given).flatten(-path_dims)))
+        if is_at_own_points:
+            return rows_of(_fitted(space, space.place.setup(given), path_dims, bool(self.ends)))
         is_real_on_a_box = not (hasattr(self, "imaginary") or domain.has_paired_points)
         if self.ends and not domain.is_fast and is_real_on_a_box:
             return self._as_table(space, seed, paths)
@@ -108,7 +115,7 @@ def _on_sphere(values: Tensor, space: Space) -> Tensor:
 
 
 def _fitted(space: Space, values: Tensor, path_dims: int, ends: bool) -> Tensor:
-    """The coefficients for values on a box whose modes have no collocation grid.
+    """The coefficients for values on a box or a cylinder whose modes have no collocation grid.
 
     The points are those of its results, unless they include the `ends`. The series through them is
     in the Laplacian's modes between the same walls, which even points determine well.
@@ -116,15 +123,19 @@ def _fitted(space: Space, values: Tensor, path_dims: int, ends: bool) -> Tensor:
     domain = space.domain
     place = space.place.setup
     sizes = tuple(values.shape[-domain.mode_axes :])
-    points = domain.result_points(sizes)
-    if ends:
-        spans = zip(domain.extents, sizes, strict=True)
-        points = [np.linspace(low, high, size) for (low, high, _), size in spans]
-    # A point on a wall may only repeat its condition.
-    counts = [max(size - 2, 1) if ends else size for size in sizes]
     plain = domain.with_laplacian_modes()
-    wanted = [max(2 * count, _FEWEST_FITTED) for count in space.modes]
-    modes = plain.limit_modes(list(map(min, counts, wanted)))
+    points = domain.result_points(sizes)
+    counts = list(space.modes)
+    # A cylinder's mesh has points and modes of its own.
+    for axis in range(1 if domain.has_own_points else 0, len(sizes)):
+        count = sizes[axis]
+        if ends:
+            low, high, _ = domain.extent_along(axis)
+            points[axis] = np.linspace(low, high, count)
+            # A point on a wall may only repeat its condition.
+            count = max(count - 2, 1)
+        counts[axis] = min(count, max(2 * space.modes[axis], _FEWEST_FITTED))
+    modes = plain.limit_modes(counts)
 
     flat = values.flatten(-path_dims)
     walls = WallData.of(domain, space.fields, space.modes, place, space.paths)
@@ -132,10 +143,18 @@ def _fitted(space: Space, values: Tensor, path_dims: int, ends: bool) -> Tensor:
         flat = flat - walls.lift.on(points, place)(walls(None))
     fits = []
     for own in plain.by_field:
-        tables = [own.table(axis, x, modes[axis], NO_DERIVATIVE) for axis, x in enumerate(points)]
-        inverses = [torch.linalg.pinv(table, rtol=_INVISIBLE) for table in tables]
+        inverses = [_fit(own, axis, x, modes[axis]) for axis, x in enumerate(points)]
         fits.append(Transform([own.dense_map(each, place) for each in inverses], sizes))
     return projection(plain, modes, domain, space.modes, place)(by_field(fits)(flat))
+
+
+def _fit(domain: Domain, axis: int, x: PointArray, modes: int) -> Tensor:
+    """The matrix from values at `x` to the nearest series along one axis."""
+    table = domain.table(axis, x, modes, NO_DERIVATIVE)
+    basis = domain.bases[axis]
+    if isinstance(basis, PointBasis):
+        return table.mT * table.new_tensor(basis.weights)
+    return torch.linalg.pinv(table, rtol=_INVISIBLE)
 
 
 def _less_lift(space: Space, values: Tensor) -> Tensor:

@@ -47,7 +47,8 @@ class SeriesOperator(ABC):
 
     def grids(self, series: Space, exact: Space) -> list[Grid | Nodes]:
         """Where the expression is evaluated. `exact` projects it on the fields' own modes."""
-        triples = zip(series.domain.extents, series.grids, exact.grids, strict=False)
+        extents = map(series.domain.extent_along, range(len(series.modes)))
+        triples = zip(extents, series.grids, exact.grids, strict=True)
         return [given if extent.periodic else own for extent, own, given in triples]
 
     @abstractmethod

@@ -125,7 +125,11 @@ class Site:
         self.location = location
         space = self.space = _on_coefficients(space)
         domain = space.domain
-        self._axes = (0,) if domain.has_paired_points else location.coordinates
+        self._axes = tuple(
+            axis
+            for axis in range(domain.mode_axes)
+            if domain.coordinates_along(axis)[0] in location.coordinates
+        )
         free = dict(enumerate(grids))
         self._interpolations: dict[int, Interpolation] = {}
         self._fixed: Whereabouts | None = None
@@ -212,9 +216,8 @@ class Site:
 
     def _along(self, position: Position, axis: int) -> Position:
         """The part of a position that belongs to one axis of modes."""
-        if self.space.domain.has_paired_points:
-            return position
-        return position.narrow(-1, self._axes.index(axis), 1)
+        along = self.space.domain.coordinates_along(axis)
+        return position.narrow(-1, self.location.coordinates.index(along[0]), len(along))
 
     def _whereabouts_of(self, position: Position) -> Whereabouts:
         found = {a: to(self._along(position, a)) for a, to in self._interpolations.items()}
