@@ -37,6 +37,15 @@ def test_second_derivatives_converge():
         assert errors[1] < min(errors[0] / 3, 0.05)
 
 
+def test_invlap_does_not_commute_with_them():
+    """It divides each coefficient of uₓₓ by its eigenvalue."""
+    start = {"initial": {"coefficients": [1]}}
+    zeros = np.r_[K, [jn_zeros(1, 1)[0]] * 2, [jn_zeros(2, 1)[0]] * 2, jn_zeros(0, 2)[1]]
+    exact = -drift_at_start("u_xx", 4, **start) / zeros**2
+    for text in ("invlap(u_xx)", "invlap(dx(dx(u)))*exp(0*u)"):
+        np.testing.assert_allclose(drift_at_start(text, 4, **start), exact, atol=2e-3)
+
+
 def test_second_derivatives_of_a_walls_data():
     """The harmonic u = x² − y² + 3xy has uₓₓ + 2uᵧᵧ + uₓᵧ = 1."""
     u = "x^2 - y^2 + 3*x*y"

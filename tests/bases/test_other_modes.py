@@ -138,3 +138,21 @@ def test_lap_of_a_function_under_a_diffusivity():
     for problem in (parts, formulas):
         y = ts.solve(problem, EULER, modes=6, steps=1, compile=False).coefficients[0, -1]
         np.testing.assert_allclose(y / 1e-12, 6 * X * W @ graded_modes(6), atol=1e-7)
+
+
+def test_invlap_under_a_diffusivity():
+    """Of the sine s, it is −s/π². So it is in a formula, as a listed derivative and of a noise."""
+    keys = {"t_final": 1e-12, "initial": lambda x: torch.sin(np.pi * (x - 1))}
+    drift = ts.PointwiseDrift(lambda u, invlap_u: 1e12 * invlap_u, ["invlap"])
+    basis = ts.Segment(1, 2, diffusivity=lambda x: x**2)
+    noise = {"eigenvalues": [0.5], "basis": "dirichlet"}
+    problems = [
+        ts.SPDE(basis, ts.Laplacian(), drift, **keys),
+        ts.equation(**GRADED, drift="1e12*invlap(u)", initial="sin(pi*(x - 1))", t_final=1e-12),
+        ts.equation(**GRADED, diffusion="invlap(dW)", noise=noise, t_final=1e-12),
+    ]
+    exact = -W * np.sin(np.pi * (X - 1)) @ graded_modes(16) / np.pi**2
+    ones = torch.ones(1, 1, 1, dtype=torch.float64)
+    for problem in problems:
+        y = ts.solve(problem, EULER, modes=16, steps=1, increments=ones, compile=False).coefficients
+        np.testing.assert_allclose(y[0, 1] - y[0, 0], exact, atol=1e-6)

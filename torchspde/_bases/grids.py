@@ -127,7 +127,7 @@ def product_of(points: Points) -> Annotated[np.ndarray, "[coordinates] *points"]
     """The coordinates of every point in the product of each axis's `points`."""
     if len(points) == 1:
         return points[0]
-    coordinates = []
+    coordinates: list[np.ndarray] = []
     for axis, along in enumerate(points):
         shape = [1] * len(points)
         shape[axis] = along.shape[-1]

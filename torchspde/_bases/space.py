@@ -135,6 +135,16 @@ class Space(SpaceMaps):
         other._whole = None
         return other
 
+    def with_laplacian_modes(self) -> "Space":
+        """This space on the same grids, with the Laplacian's modes and no data at the walls."""
+        other = copy.copy(self)
+        other.domain = self.domain.with_laplacian_modes().without_conditions()
+        other.walls = None
+        other._whole = None
+        other._use(self.grids)
+        other.to_coefficients = other.analysis()
+        return other
+
     def reading(self, fields: frozenset[int]) -> "Space":
         """This space for a term that reads only some fields, which alone are transformed."""
         if fields and self._is_small:

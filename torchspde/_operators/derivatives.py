@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 
+from .._bases.domain import Domain
 from .._bases.space import Space
 from .._core import validate
 from .._core.errors import InputError
@@ -77,18 +78,24 @@ class SeriesDerivative:
 
     def __init__(self, words: Words, space: Space, target: Space) -> None:
         """The values lie on the grid of `target`."""
-        walled = [not extent.periodic for extent in space.domain.extents]
         self._maps: list[LinearMap] = []
-        orders = [0] * len(walled)
+        if "invlap" in words and not space.domain.is_laplacian:
+            split = _after_invlap(words)
+            source = SeriesDerivative(words[split:], space, space)
+            words = words[:split]
+            space = space.with_laplacian_modes()
+            target = space.seen_on(dict(enumerate(target.grids)))
+            self._maps += [source, space.to_coefficients]
+        coordinates = space.domain.coordinates
+        orders = [0] * coordinates
         scale: PerMode | None = None
         for word in reversed(_in_own_terms(words, space)):
             if word in AXES:
                 orders[axis_of(word, space)] += 1
                 continue
-            if word == "invlap" and any(n % 2 and w for n, w in zip(orders, walled, strict=True)):
-                # An odd derivative swaps sines and cosines, so it must return to the basis first.
+            if word == "invlap" and _leaves_basis(orders, space.domain):
                 self._maps += [space.synthesis(tuple(orders), scale), space.to_coefficients]
-                orders = [0] * len(walled)
+                orders = [0] * coordinates
                 scale = None
             factor = space.laplacian() if word == "lap" else inverse(space.laplacian())
             scale = factor if scale is None else scale * factor
@@ -109,15 +116,24 @@ def inverse(eigenvalues: PerMode) -> PerMode:
     return torch.where(nonzero, 1 / torch.where(nonzero, eigenvalues, 1.0), 0.0)
 
 
+def _leaves_basis(orders: Sequence[int], domain: Domain) -> bool:
+    """Whether a derivative of the modes fails their walls, as an odd one of sines does.
+
+    On a mesh, any derivative does.
+    """
+    walled = [n for n, extent in zip(orders, domain.extents, strict=True) if not extent.periodic]
+    return any(walled) if domain.has_own_points else any(n % 2 for n in walled)
+
+
+def _after_invlap(words: Words) -> int:
+    """Where the words begin that act before any "invlap"."""
+    return len(words) - words[::-1].index("invlap")
+
+
 def _in_own_terms(words: Words, space: Space) -> Words:
     """The words without "lap", where the modes are those of another operator on a line."""
     if space.domain.is_laplacian:
         return words
-    if "invlap" in words:
-        raise InputError(
-            "Listed as a derivative, invlap needs a linear part whose coefficients do not vary in "
-            "x. Write the equation in formulas, or move the part that varies to the drift."
-        )
     return tuple(" ".join(words).replace("lap", "dx dx").split())
 
 
@@ -128,7 +144,7 @@ def _of_lift(words: Words, space: Space, target: Space) -> LinearMap:
         orders, laplacians = counted(_in_own_terms(words, space))
         return space.walls.lift.on(target.axis_points, space.place, orders, laplacians)
     # The lift is part of the source of Poisson's equation, whose own walls have no data.
-    split = len(words) - words[::-1].index("invlap")
+    split = _after_invlap(words)
     source = _of_lift(words[split:], space, space)
     solved = SeriesDerivative(words[:split], space, target)
     return lambda amplitudes: solved(space.to_coefficients(source(amplitudes)))

@@ -3,7 +3,6 @@
 import torch
 
 from ..._bases.space import Space
-from ..._core.errors import InputError
 from ..._core.types import LinearMap, PerMode
 from ..derivatives import AXES, Words, axis_of
 
@@ -17,9 +16,9 @@ def outer_map(words: Words, space: Space) -> LinearMap:
     """
     if not space.domain.is_laplacian:
         if "invlap" in words:
-            raise InputError(
-                "invlap of the noise needs a linear part whose coefficients do not vary in x."
-            )
+            plain = space.with_laplacian_modes()
+            solved = outer_map(words, plain)
+            return lambda values: space.to_coefficients(plain.to_values(solved(values)))
         words = tuple(" ".join(words).replace("lap", "dx dx").split())
     if "invlap" in words[1:]:
         # It solves Poisson's equation with the basis's walls, so it commutes with no derivative.
