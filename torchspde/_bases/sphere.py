@@ -140,7 +140,7 @@ class Sphere(Domain):
 
     def matrix_numbers(self, modes: Shape, noise_modes: Shape, quadrature: Quadrature) -> int:
         # Three sets of triangles for the terms, and one on the finer grid of the initial value.
-        return 6 * max(*modes, *noise_modes) ** 3
+        return 3 * max(*modes, *noise_modes) ** 3
 
     # Grids
 
