@@ -49,7 +49,7 @@ class AxisSeries:
         With these added, a function that does not vanish at the ends is projected as accurately
         as one that does: its coefficients' 1/k part is exact, and only a 1/k³ part aliases.
         """
-        if not self.grid.closed or self.derivative:
+        if not (self.analysis and self.grid.closed) or self.derivative:
             return None
         k = self.basis.wavenumbers(self.modes)
         half_cell = self.grid.spacing / 2

@@ -11,6 +11,7 @@ import torch
 from .._bases.box import Box, domain_of
 from .._bases.domain import Domain
 from .._core.errors import InputError
+from .._operators.media import RandomMedium
 from .coefficient_values import ComplexValues, values_along
 from .coefficients import VariableOperator
 from .dense_terms import varying_names
@@ -65,6 +66,10 @@ class LineModes:
 
         So they are for coefficients that no basis could serve, to let them be refused.
         """
+        functions = self._scope.tensors(*operator).values()
+        if any(isinstance(function, RandomMedium) for function in functions):
+            # A matrix for each path costs far less than its own modes, and paths stay comparable.
+            return False
         D, V = map(self._values, operator)
         if any(map(self._may_be_complex, operator)) or (D.real <= 0).all(-1).any():
             return False

@@ -1,29 +1,25 @@
-"""Text to tree. Python's grammar reads the text, and nothing in it is ever executed."""
+"""Text to tree: what the names and the calls in a formula stand for."""
 
 import ast
 import copy
 import functools
-import keyword
-import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 from .._bases.box import domain_of
 from .._core.errors import InputError
-from .._core.threads import without_warnings
 from .._operators.derivatives import AXES, COORDINATES, COUNTERTERM
 from . import hints, wick
 from .definitions import Definition, walls_name
 from .elementary import ARGUMENTS, RESERVED
-from .evaluation import evaluate
 from .grammar import Vocabulary
-from .source import MOST_DEPTH, FormulaText
+from .source import FormulaText
+from .syntax import CONSTANTS, SyntaxConverter
 from .tree import (
     IMAGINARY,
     ONE,
-    Add,
     Apply,
     At,
     BoundVariable,
@@ -38,15 +34,11 @@ from .tree import (
     Integral,
     Multiply,
     Name,
-    Negate,
     Node,
     Number,
     Poisson,
-    Power,
     Projection,
     Spectral,
-    Subtract,
-    Where,
     apply,
     contains,
     is_field_term,
@@ -55,10 +47,6 @@ from .tree import (
 )
 from .vectors import FLAT, GRADIENT, VECTOR_CALLS, Geometry, has_gradient, is_vector
 
-CONSTANTS = {"pi": math.pi, "e": math.e}
-_OPERATORS = {ast.Add: Add, ast.Sub: Subtract, ast.Mult: Multiply, ast.Div: Divide, ast.Pow: Power}
-_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="}
-_COMPARISONS |= {ast.Eq: "==", ast.NotEq: "!="}
 _OPERATOR_CALLS = {"spectral": Spectral, "conv": Convolution}
 # How deep definitions may stand within each other.
 _MOST_DEFINITIONS = 12
@@ -84,8 +72,8 @@ class GivenNames(NamedTuple):
     tables: Collection[str] = ()
 
 
-class _Parser:
-    """Converts Python's syntax tree of one formula, and works its constants out."""
+class _Parser(SyntaxConverter):
+    """Gives the names and the calls of one formula their meaning."""
 
     def __init__(
         self,
@@ -96,23 +84,16 @@ class _Parser:
         geometry: Geometry,
         given: GivenNames,
     ) -> None:
-        self.text = text
         self.variables, self.fields, self.derivatives = geometry.as_typed(vocabulary)
         self.geometry = geometry
         self.constants = {**CONSTANTS, **constants}
         self.barred = barred
         self.given = given
         names = [*self.fields, *self.variables, *self.constants, *given.definitions, *given.data]
-        self.known = list(dict.fromkeys(names))
+        super().__init__(text, list(dict.fromkeys(names)))
         # The definitions that are being expanded, from the outermost on.
         self.expanding: tuple[str, ...] = ()
         self.axes = [word for word in AXES if word in vocabulary.derivatives]
-        # Whether this is the side of a `where` that a constant condition leaves out.
-        self.is_unused = False
-
-    def fail(self, node: ast.expr, problem: str) -> NoReturn:
-        before = self.text.python.encode()[: node.col_offset].decode()
-        self.text.fail(len(before), problem)
 
     def parse(self) -> Node:
         tree = self.convert(self.syntax(), 0)
@@ -121,78 +102,16 @@ class _Parser:
             self.text.fail(self.text.python.find(GRADIENT), hint)
         return tree
 
-    def syntax(self) -> ast.expr:
-        # Words such as lambda are names to a mathematician, and keywords to Python.
-        words = "|".join(["lambda", *filter(keyword.iskeyword, self.known)])
-        source = re.sub(rf"\b({words})\b", lambda word: "_" * len(word[0]), self.text.python)
-        try:
-            with without_warnings():
-                return ast.parse(source, mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            position = (getattr(error, "offset", 0) or len(source) + 1) - 1
-            self.text.fail(position, f"this cannot be read. {hints.for_syntax(self.text.typed)}")
-
-    def convert(self, node: ast.expr, depth: int) -> Node:
-        if depth > MOST_DEPTH:
-            self.fail(node, f"operations nest more than {MOST_DEPTH} deep. Simplify the formula.")
-        match node:
-            case ast.Constant(int() | float() as value) if not isinstance(value, bool):
-                return self.fold(node, Add(Number(value), Number(0.0)))
-            case ast.Name():
-                return self.name(node)
-            case ast.UnaryOp(ast.UAdd(), operand):
-                return self.convert(operand, depth + 1)
-            case ast.UnaryOp(ast.USub(), operand):
-                return self.fold(node, Negate(self.convert(operand, depth + 1)))
-            case ast.UnaryOp(ast.Not(), operand):
-                return self.fold(node, apply("not", self.convert(operand, depth + 1)))
-            case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                sides = [self.convert(side, depth + 1) for side in (left, right)]
-                return self.fold(node, _OPERATORS[type(operator)](*sides))
-            case ast.BoolOp(operator, values):
-                parts = [self.convert(value, depth + len(values)) for value in values]
-                return self.join(node, "and" if isinstance(operator, ast.And) else "or", parts)
-            case ast.Compare(_, operators, _) if all(type(o) in _COMPARISONS for o in operators):
-                return self.comparison(node, depth)
-            case ast.Call(ast.Name() as function, arguments, []):
-                name = self.identifier(function)
-                if name == "where" and len(arguments) == 3:
-                    return self.where(node, depth)
-                if name in _OPERATOR_CALLS and len(arguments) == 2:
-                    return self.operator(node, name, depth)
-                if name == "Δ" and name not in self.known:
-                    name = "lap"
-                return self.call(node, name, [self.convert(each, depth + 1) for each in arguments])
-            case ast.Tuple():
-                comma = self.text.python.find(",", node.col_offset)
-                self.text.fail(comma, "for a decimal comma, write a point.")
-        self.fail(node, hints.for_python(node, CONSTANTS))
-
-    def join(self, node: ast.expr, word: str, parts: list[Node]) -> Node:
-        return functools.reduce(lambda a, b: self.fold(node, apply(word, a, b)), parts)
-
-    def comparison(self, node: ast.Compare, depth: int) -> Node:
-        """A chain such as a < b < c, as a < b and b < c."""
-        sides = [self.convert(s, depth + len(node.ops)) for s in (node.left, *node.comparators)]
-        links = [
-            self.fold(node, apply(_COMPARISONS[type(operator)], left, right))
-            for operator, left, right in zip(node.ops, sides, sides[1:], strict=False)
-        ]
-        return self.join(node, "and", links)
-
-    def where(self, node: ast.Call, depth: int) -> Node:
-        """A constant condition chooses now, and the other side need not be finite."""
-        test = self.convert(node.args[0], depth + 1)
-        was_unused = self.is_unused
-        sides = []
-        for side, taken_if in zip(node.args[1:], (True, False), strict=True):
-            is_left_out = isinstance(test, Number) and bool(test.value) != taken_if
-            self.is_unused = was_unused or is_left_out
-            sides.append(self.convert(side, depth + 1))
-        self.is_unused = was_unused
-        if isinstance(test, Number):
-            return sides[0] if test.value else sides[1]
-        return Where(test, *sides)
+    def called(self, node: ast.Call, function: ast.Name, depth: int) -> Node:
+        arguments = node.args
+        name = self.identifier(function)
+        if name == "where" and len(arguments) == 3:
+            return self.where(node, depth)
+        if name in _OPERATOR_CALLS and len(arguments) == 2:
+            return self.operator(node, name, depth)
+        if name == "Δ" and name not in self.known:
+            name = "lap"
+        return self.call(node, name, [self.convert(each, depth + 1) for each in arguments])
 
     def identifier(self, node: ast.Name) -> str:
         """The name as typed. Python's own is normalised, which makes one name of ϵ and ε."""
@@ -388,18 +307,6 @@ class _Parser:
         if not is_field_term(argument):
             self.fail(node, f"{COUNTERTERM} takes a field or a derivative of one. Write wick(...).")
         return Covariance(argument, argument)
-
-    def fold(self, where: ast.expr, node: Node) -> Node:
-        """Work constants out now, in floats, so that 9^9^9 is an error and not a long wait."""
-        if not all(isinstance(operand, Number) for operand in node.operands):
-            return node
-        try:
-            value = float(evaluate(node, {}))  # type: ignore[arg-type]
-        except (ArithmeticError, TypeError):
-            value = math.nan
-        if not math.isfinite(value) and not self.is_unused:
-            self.fail(where, "this is not a finite real number.")
-        return Number(value)
 
 
 # The calls that make a node of their own kind.

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._bases.adaptive import as_array
 from .._bases.box import Box, domain_of
 from .._bases.domain import Extent
 from .._bases.grids import EXACT
@@ -70,8 +71,12 @@ class RandomMedium(NamedFunction):
     def rows(self) -> int:
         return self._paths.numel()
 
+    @property
+    def _path_numbers(self) -> Annotated[np.ndarray, "paths"]:
+        return as_array(self._paths.flatten()).astype(np.int64)
+
     def is_drawn_for(self, seed: int, paths: Annotated[np.ndarray, "paths"]) -> bool:
-        return seed == self._seed and np.array_equal(self._paths.flatten().numpy(), paths)
+        return seed == self._seed and np.array_equal(self._path_numbers, paths)
 
     def drawn_for(self, seed: int, paths: Annotated[np.ndarray, "paths"]) -> "RandomMedium":
         """The medium of the paths with these numbers. They are drawn when it is first read."""
@@ -83,7 +88,7 @@ class RandomMedium(NamedFunction):
 
     @functools.cached_property
     def _normals(self) -> ByPath:
-        paths = self._paths.flatten().numpy().astype(np.int64)
+        paths = self._path_numbers
         count = self.number + 1
         normals = standard_normals(self._seed, paths, count, self.modes, MEDIUM, EXACT.device)
         return normals.unflatten(-1, (count, *self.modes))[:, -1].clone()
@@ -95,15 +100,18 @@ class RandomMedium(NamedFunction):
         table = tabulate(label, self.eigenvalues, domain, self.modes, EXACT, PathAxis(paths))
         return check_variances(label, table)
 
-    def _waves(self, axis: int, x: Tensor) -> Annotated[Tensor, "points modes"]:
+    def _waves(self, axis: int, x: Tensor, order: int) -> Annotated[Tensor, "points modes"]:
+        """The derivative of this order of the modes along an axis."""
         basis = self.axes[axis]
         modes = self.modes[axis]
-        angles = (x.reshape(-1, 1) - basis.start) * x.new_tensor(basis.wavenumbers(modes))
-        phases = x.new_tensor(basis.phases(modes) * math.pi / 2)
-        return x.new_tensor(basis.amplitudes(modes)) * torch.cos(angles - phases)
+        k = basis.wavenumbers(modes)
+        angles = (x.reshape(-1, 1) - basis.start) * x.new_tensor(k)
+        phases = x.new_tensor((basis.phases(modes) - order) * math.pi / 2)
+        return x.new_tensor(basis.amplitudes(modes) * k**order) * torch.cos(angles - phases)
 
-    def forward(self, *coordinates: Tensor) -> Annotated[Tensor, "[paths] *points"]:
+    def _derivative(self, orders: Shape, *coordinates: Tensor) -> Annotated[Tensor, "[paths] *x"]:
         """At paired points, or on the product of a line of points along each axis."""
+        orders = orders or (0,) * len(coordinates)
         points = torch.broadcast_tensors(*coordinates)
         shape = points[0].shape
         count = len(points)
@@ -111,11 +119,11 @@ class RandomMedium(NamedFunction):
         if count > 1 and len(shape) == count:
             for axis, x in enumerate(points):
                 line = x.movedim(axis, -1)[(0,) * (count - 1)]
-                values = values.movedim(1, -1) @ self._waves(axis, line).T
+                values = values.movedim(1, -1) @ self._waves(axis, line, orders[axis]).T
         else:
-            values = values @ self._waves(count - 1, points[-1]).T
+            values = values @ self._waves(count - 1, points[-1], orders[-1]).T
             for axis in reversed(range(count - 1)):
-                values = (values * self._waves(axis, points[axis]).T).sum(-2)
+                values = (values * self._waves(axis, points[axis], orders[axis]).T).sum(-2)
         values = values.reshape(-1, *shape)
         return values[0] if len(values) == 1 else values
 

@@ -137,7 +137,7 @@ class Settings(StepTimes):
         noise_modes = options.check_noise_modes(noise_modes, modes, problem)
         resolved = resolved_modes(problem, modes, noise_modes)
         if isinstance(start, Solution):
-            # The modes of the linear part may be those of each path's medium.
+            # The walls' data, which the start is relative to, may read each path's medium.
             own_seed = options.check_seed(seed, start)
             problem = path_values.with_media(problem, problem, own_seed, start._path_numbers)
         origin = options.check_start(start, initial, problem, paths)
