@@ -35,6 +35,18 @@ def disc():
     return (np.exp(-squares / 100) * free_variance(squares, 0.5)).sum()
 
 
+def bump_height_squared():
+    """The bump's two coefficients descend a potential V, so their density is exp(−2V/σ²)."""
+    r = np.linspace(1, 4, 3001)
+    potential = r**2 / 2 - 2 * np.sqrt(r**2 - 0.25) + np.arccos(0.5 / r)
+    return np.average(r**2, weights=r * np.exp(-2 * potential / 0.3**2))
+
+
+def surface_qg():
+    squares = np.add.outer(*[np.arange(-3, 4) ** 2] * 2)
+    return (0.15**2 / np.sqrt(squares[(squares >= 4) & (squares <= 10)])).sum() / (2 * 0.04)
+
+
 # Name: the functional, its value, and the error of the run's sizes that is allowed for.
 KNOWN = {
     "wave": ("energy", (math.pi / 2) ** 0.5 / 0.12 + 1, 0),
@@ -44,12 +56,16 @@ KNOWN = {
     "phi42": ("constant", wick_constant(), 1e-9),
     "model_b": ("square", model_b(), 0),
     "two_layer_rod": ("heat", (1 + 2 / 1.1) / 4, 0),
+    "neural_field": ("square_of_height", bump_height_squared(), 0),
+    "surface_qg": ("square", surface_qg(), 0),
     "disc": ("square", disc(), 0),
     "sphere": ("energy", 6 * sum((2 * n + 1) / (2 * n * (n + 1)) for n in (4, 5, 6)), 0),
 }
 # These have the same law with fewer steps, or need no more paths.
 QUICKER = {"disc": {"steps": 2}, "model_b": {"steps": 2}, "phi42": {"paths": 2}}
 QUICKER["sphere"] = {"modes": 10, "steps": 64, "paths": 128}
+QUICKER["neural_field"] = {"modes": 3, "steps": 256}
+QUICKER["surface_qg"] = {"modes": 9, "steps": 256, "paths": 64}
 QUICKER |= {"schroedinger": {"paths": 2}, "kdv": {"steps": 256}}
 
 

@@ -5,11 +5,13 @@ import pickle
 
 import numpy as np
 import pytest
+import random_combinations as cases
 import torch
 from right_hand_side import drift_of
 from scipy import integrate, special
 
 import torchspde as ts
+from torchspde._operators.galerkin import GalerkinPart
 
 RING = {"boundary": "periodic", "length": "2*pi"}
 TORUS = {"boundary": ["periodic"] * 2, "length": "2*pi"}
@@ -167,6 +169,19 @@ def test_a_potential_meets_its_own_walls(walls, right):
     np.testing.assert_allclose(last(found, X), right, atol=1e-3)
 
 
+def test_rayleighs_rolls_grow_over_a_hot_floor():
+    problem = ts.equation(
+        fields=["w", "T"],
+        length=[2, 1],
+        boundary={"x": "periodic", "y": {"T": {"left": {"value": 1}}}},
+        define={"psi": "invlap(w)"},
+        drift={"w": "psi_y*w_x - psi_x*w_y + 1000*T_x", "T": "psi_y*T_x - psi_x*T_y"},
+        initial={"T": "1 - y + 1e-6*sin(pi*y)*cos(pi*x)"},
+    )
+    w = ts.solve(problem, modes=(3, 4), steps=100, save_every=50).values([0.5], [0.5])[0, :, 0]
+    assert 2 * math.log(w[2] / w[1]) == pytest.approx(500**0.5 - 2 * math.pi**2, rel=1e-3)
+
+
 def test_the_pressure_of_taylor_and_green():
     problem = ts.equation(
         fields=["u", "v", "w"],
@@ -188,10 +203,13 @@ def test_the_pressure_of_taylor_and_green():
 
 
 @pytest.mark.parametrize(
-    "term",
-    ["conv(exp(-(x/w)^2), tanh(u))", "conv(exp(-abs(x - 0.1)/w), u)", "spectral((-lap)^-w, u^2)"],
+    ("term", "boundary"),
+    [
+        ("conv(exp(-(x/w)^2), tanh(u))", "periodic"),
+        ("conv(exp(-abs(x - 0.1)/w), u)", "neumann"),
+        ("spectral((-lap)^-w, u^2)", "neumann"),
+    ],
 )
-@pytest.mark.parametrize("boundary", ["periodic", "neumann"])
 def test_a_width_has_gradients_and_a_value_for_each_path(term, boundary):
     def solved(width, paths=1):
         keys = {"boundary": boundary, "initial": "1 + cos(2*pi*x)", "t_final": 0.1}
@@ -215,8 +233,8 @@ def test_a_width_has_gradients_and_a_value_for_each_path(term, boundary):
 def test_on_a_circle_a_linear_one_is_integrated_exactly(term, rate):
     def solved(width, paths=1):
         problem = ts.equation(parameters={"w": width}, linear=term, initial="cos(3*x)", **RING)
-        # Far too many modes for a dense matrix.
-        return ts.solve(problem, modes=5001, steps=1, paths=paths).values(X)[:, -1]
+        assert not isinstance(problem.linear, GalerkinPart)
+        return ts.solve(problem, modes=7, steps=1, paths=paths).values(X)[:, -1]
 
     width = torch.tensor([[0.1], [0.2]], dtype=torch.float64, requires_grad=True)
     found = solved(width, 2)[1]
@@ -266,3 +284,9 @@ def test_they_fuse_and_survive_a_pickle():
 def test_what_is_refused(keys, message):
     with pytest.raises(ts.InputError, match=message):
         ts.solve(ts.equation(**keys), modes=4, steps=1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_combinations(seed):
+    case = cases.draw(seed, {cases.nonlocal_terms: 1})
+    assert cases.error_of(case) <= cases.TOLERANCE, str(case)

@@ -81,7 +81,7 @@ def test_a_repeated_solve_draws_it_anew_and_a_continued_one_keeps_it():
 def test_a_medium_in_the_linear_part_gives_darcys_steady_state():
     spec = {"random": {"eigenvalues": [0.2, 0.2, 0.2]}, "modes": 3}
     keys = {"parameters": {"g": spec}, "linear": "dx(exp(g)*dx(u))", "t_final": 50}
-    found = ts.solve(ts.equation(boundary_values=[0, 1], **keys), modes=12, steps=2, paths=2)
+    found = ts.solve(ts.equation(boundary_values=[0, 1], **keys), modes=48, steps=2, paths=2)
     # On a circle of twice the length, the same medium has a solution's modes.
     start = ts.equation(parameters={"g": spec}, boundary="periodic", length=2, initial="g")
     x = np.linspace(0, 1, 201)
@@ -103,3 +103,44 @@ def test_an_expectation_averages_over_media():
 def test_a_rough_medium_warns_of_its_default_modes():
     with pytest.warns(ts.SPDEWarning, match="lacks fine scales"):
         ts.equation(parameters={"g": {"random": "white"}})
+
+
+def test_each_axis_may_have_a_length_scale_of_its_own():
+    """Lengths [2ℓ, ℓ] on a box of [2, 1] are those of a square, stretched along x."""
+
+    def values(scale, length):
+        spectrum = {"spectrum": "matern", "length_scale": scale}
+        problem = ts.equation(
+            boundary=["periodic", "neumann"],
+            length=[length, 1],
+            parameters={"g": {"random": spectrum, "modes": 5}},
+            linear=0,
+            initial="g",
+            noise=spectrum,
+        )
+        return ts.solve(problem, modes=5, steps=1, paths=2).values([0.3 * length], [0.1, 0.8])
+
+    torch.testing.assert_close(values([0.4, 0.2], 2), values(0.2, 1))
+
+
+def test_a_table_may_have_a_row_for_each_path():
+    """With a constant D, the rod decays at π²D, and the source D adds 4/π³ to its first sine."""
+    rates = np.array([1.0, 2.0, 0.5])
+    table = ts.Table([0, 0.4, 1], np.outer(rates, [1, 1, 1]))
+    keys = {"linear": "dx(D*dx(u))", "drift": "D", "t_final": 0.1}
+    problem = ts.equation(parameters={"D": table}, **keys)
+    right = -np.expm1(-0.1 * math.pi**2 * rates) * 8**0.5 / math.pi**3
+    found = ts.solve(problem, modes=4, steps=1, paths=3).coefficients[:, -1, 0]
+    np.testing.assert_allclose(found, right, rtol=1e-6)
+    functionals = {"a": "D*u*sqrt(2)*sin(pi*x)"}
+    found = ts.simulate(problem, modes=4, steps=1, paths=3, functionals=functionals).functionals
+    assert found["a"].mean[-1] == pytest.approx((rates * right).mean(), rel=1e-6)
+
+
+def test_the_slope_of_a_medium_in_two_dimensions_fuses():
+    spec = {**SMOOTH, "modes": 5}
+    keys = {"boundary": ["periodic"] * 2, "linear": 0, "initial": "g", "parameters": {"g": spec}}
+    problem = ts.equation(drift="(1 + 0*u)*dy(g) - u_y", **keys)
+    found = ts.solve(problem, modes=5, steps=8, paths=3, compile=True)
+    assert found.compiled
+    torch.testing.assert_close(found.coefficients[:, -1], found.coefficients[:, 0])

@@ -22,6 +22,7 @@ import numpy as np
 import sympy
 import torch
 from random_spheres import on_a_sphere
+from random_terms import with_nonlocal_terms
 from scipy import linalg, optimize
 from sympy.printing.str import StrPrinter
 
@@ -775,9 +776,13 @@ def sustained_mode(case):
     case.measure = lambda values: mean_and_variance(values[:, -1, 0])
 
 
+def nonlocal_terms(case):
+    with_nonlocal_terms(case, Axis)
+
+
 # With their weights. A manufactured solution costs several times as much as the others.
 BOX_FAMILIES = {manufactured_solution: 8, exact_paths: 5, exact_variances: 5, sustained_mode: 2}
-FAMILIES = BOX_FAMILIES | {dense_linear_part: 3, on_a_sphere: 2}
+FAMILIES = BOX_FAMILIES | {dense_linear_part: 3, on_a_sphere: 2, nonlocal_terms: 2}
 
 
 def draw(seed, families=FAMILIES):

@@ -94,6 +94,11 @@ class Interval(Axis):
         """How many waves each mode has in the modes' common period."""
         return (np.arange(modes) + self._lead) // self._per_harmonic
 
+    def _wavenumber_of(self, numbers: Tensor) -> Tensor:
+        """The k of the modes with any `numbers`, counted from 1."""
+        harmonics = ((numbers - 1 + self._lead) / self._per_harmonic).floor()
+        return 2 * math.pi * harmonics / (self._lengths_per_period * self.length)
+
     def _highest_harmonic(self, modes: int) -> int:
         return (modes - 1 + self._lead) // self._per_harmonic
 

@@ -39,7 +39,10 @@ class Waves(NamedTuple):
         # Importing it would slow down every start.
         from scipy import special
 
-        halves, kinds = np.unique(rule.widths / 2, return_inverse=True)
+        # Most panels share their width with others, but for rounding.
+        rounded = np.log(rule.widths).round(11)
+        _, firsts, kinds = np.unique(rounded, return_index=True, return_inverse=True)
+        halves = rule.widths[firsts] / 2
         degrees = np.arange(ORDER)
         # The series of e^{iκs} in Legendre's polynomials, as far as a panel's points tell them.
         sizes = special.spherical_jn(degrees[:, None], np.outer(halves, k)[:, None])

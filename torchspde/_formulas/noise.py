@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 
+from .._bases.box import domain_of
 from .._bases.domain import Domain
 from .._core.complex_pairs import Split
 from .._core.errors import InputError
@@ -144,7 +145,8 @@ class RandomTerms:
         if kinds is None and len(options) == 1 and str(options.get("spectrum")).lower() == "scalar":
             return ScalarWiener()
         basis = None if kinds is None else self._walls.noise_basis(f"{label}.basis", kinds)
-        return QWiener(eigenvalues(label, options, self._scope, self._domain), basis)
+        domain = self._domain if basis is None else domain_of(basis)
+        return QWiener(eigenvalues(label, options, self._scope, domain), basis)
 
     def _require_pairs(self, trees: Sequence[Node]) -> None:
         """Where both keys go by field, one that only half lists a field would silence it."""

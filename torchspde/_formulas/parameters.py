@@ -1,5 +1,6 @@
 """The values of a formula's parameters where it is evaluated."""
 
+import math
 from collections.abc import Sequence
 from typing import cast
 
@@ -36,6 +37,8 @@ def rows_of(value: Parameter | None) -> int:
     """The number of paths that a parameter has values for. It is 1 if all share them."""
     if isinstance(value, NamedFunction):
         return value.rows
+    if isinstance(value, Table):
+        return math.prod(value._rows)
     return len(value) if isinstance(value, Tensor) and value.dim() == 2 else 1
 
 

@@ -1,7 +1,6 @@
 """Trees in which the profiles that a grid does not resolve are replaced by their projections."""
 
 import functools
-import math
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -140,7 +139,6 @@ def _rows(node: Node, separation: Separation) -> int:
     """How many values a profile has at a point, at most."""
     values = [separation.parameters.get(name) for name in node.names]
     counts = [value.numel() for value in values if isinstance(value, Tensor)]
-    counts += [math.prod(value._rows) for value in values if isinstance(value, Table)]
     return max([1, *counts, *map(rows_of, values)])
 
 

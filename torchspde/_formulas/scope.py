@@ -177,7 +177,7 @@ class Scope:
             label = f"problem.parameters.{name}"
             data = table_or_series(label, given, domain, name)
             if isinstance(data, Table):
-                self._keep_table(label, name, data)
+                self._keep_table(label, name, data, may_have_paths=True)
             else:
                 del self.tables[name]
                 self.functions[name] = data
@@ -187,8 +187,10 @@ class Scope:
         self._keep_table(label, name, table_from(label, given, domain, [column]))
         return Name(name)
 
-    def _keep_table(self, label: str, name: str, table: Table) -> None:
-        if table._rows:
+    def _keep_table(
+        self, label: str, name: str, table: Table, may_have_paths: bool = False
+    ) -> None:
+        if len(table._rows) > 1 or (table._rows and not may_have_paths):
             raise InputError(
                 f"{label} has shape {tuple(table.values.shape)}: give one value for each point."
             )

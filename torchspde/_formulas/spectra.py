@@ -1,21 +1,23 @@
 """The eigenvalues of a noise or of a random initial value, from a spectrum's name or a formula."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from .. import spectra
 from .._bases.domain import Domain
+from .._bases.intervals import Interval
 from .._core import validate
 from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._core.text import find
+from .._noise.anisotropy import StretchedSpectrum
 from .evaluation import evaluate
 from .functions import FunctionOfNames, LearnedSpectrum
 from .grammar import Vocabulary
 from .scope import Scope
 from .tree import COMPARISONS, Apply, Multiply, Name, Node, Number, Subtract, Where, apply
 
-Eigenvalues = spectra.Spectrum | FunctionOfNames | list[float]
+Eigenvalues = spectra.Spectrum | StretchedSpectrum | FunctionOfNames | list[float]
 
 
 class _NamedSpectrum(NamedTuple):
@@ -71,6 +73,25 @@ def _formula_of_modes(label: str, text: object, scope: Scope, domain: Domain) ->
     return spectra.Radial(_OfWavenumber(tree, wavenumber, scope.tensors(tree)))
 
 
+def _stretched(
+    label: str,
+    make: Callable[..., spectra.Spectrum],
+    keys: Mapping[str, object],
+    scope: Scope,
+    domain: Domain,
+) -> StretchedSpectrum:
+    """The spectrum whose `length_scale` lists one for each axis."""
+    numbers = {key: scope.fixed(f"{label}.{key}", text) for key, text in keys.items()}
+    scales = [validate.positive(f"{label}.length_scale", n) for n in numbers.pop("length_scale")]
+    axes = [basis for basis in domain.bases if isinstance(basis, Interval)]
+    if not domain.is_fast or len(scales) != len(axes):
+        raise InputError(
+            f"{label}.length_scale={scales} needs a box with that many axes, and sines or cosines "
+            "along each. Give one length, or give the noise a basis such as neumann."
+        )
+    return StretchedSpectrum(make(length_scale=1.0, **numbers), scales, axes)
+
+
 def eigenvalues(label: str, given: object, scope: Scope, domain: Domain) -> Eigenvalues:
     """From a spectrum's name, `{spectrum: NAME, ...}` or `{eigenvalues: ...}`."""
     keys = dict(given) if isinstance(given, dict) else {"spectrum": given}
@@ -87,6 +108,8 @@ def eigenvalues(label: str, given: object, scope: Scope, domain: Domain) -> Eige
     for key in required:
         if key not in keys:
             raise InputError(f"{label}.{key} is missing: a {name} spectrum needs it.")
+    if isinstance(keys.get("length_scale"), list):
+        return _stretched(label, make, keys, scope, domain)
     trees = {key: scope.parse(f"{label}.{key}", text) for key, text in keys.items()}
     tensors = scope.tensors(*trees.values())
     spectrum = make(**{key: evaluate(tree, tensors) for key, tree in trees.items()})

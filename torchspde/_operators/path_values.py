@@ -4,6 +4,7 @@ Each such tensor has a row for each path. One that a user's function or module h
 reach here, and works only on all paths at once.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal, TypeVar
@@ -184,6 +185,11 @@ def in_terms(problem: SPDE) -> list[PathTensor]:
         PathTensor(name, value, value)
         for name, value in parameters_of(problem).items()
         if isinstance(value, Tensor) and value.dim() == 2 and len(value) > 1
+    ]
+    in_formulas += [
+        PathTensor(name, value.values, value.values, row_shape=", ".join("n" * len(value.names)))
+        for name, value in parameters_of(problem).items()
+        if isinstance(value, Table) and math.prod(value._rows) > 1
     ]
     return [*in_formulas, *_in_parts(_terms(problem), problem)]
 
