@@ -140,8 +140,9 @@ class ByFFT:
         self.before_sum[0] = [1.0, 0.0]
 
     def summed(self, amplitudes: Amplitudes) -> GridValues:
-        spectrum = torch.complex(*amplitudes.transpose(0, 1).unbind(2))
-        return torch.fft.irfft(spectrum, self._points, dim=1, norm="forward")
+        # With the orders last, padding them also transposes, and the FFT needs no second copy.
+        spectrum = torch.complex(*amplitudes.unbind(2)).permute(1, 2, 0)
+        return torch.fft.irfft(spectrum, self._points, norm="forward").mT
 
     def tested(self, values: GridValues) -> Amplitudes:
         spectrum = torch.fft.rfft(values, dim=1)[:, : self._orders]
