@@ -399,3 +399,15 @@ def test_a_learned_absorption_has_its_gradient_at_0():
     problem = ts.equation(linear="i*lap(u) - a*x*u", **keys)
     ts.solve(problem, modes=4, steps=1).coefficients[0, -1].abs().square().sum().backward()
     assert a.grad.item() == pytest.approx(-0.5)
+
+
+def test_a_ball_radiates_what_is_made_in_it():
+    keys = {"linear": "dx(x^2*u_x)/x^2", "boundary": centre_and({"flux": "u^4"}), "drift": 3}
+    found = final([0.0, 1.0], modes=8, steps=100, initial="1.5 - x^2/2", **keys)
+    assert found == pytest.approx([1.5, 1], abs=1e-5)
+
+
+def test_a_closed_wall_holds_back_a_flux_that_has_a_factor_outside():
+    keys = {"linear": "(1 + x)*dx(u_x - 2*u)", "boundary": {"flux": 0}, "initial": 1, "t_final": 9}
+    first, second = final([0.25, 0.75], **keys)
+    assert second / first == pytest.approx(np.e, rel=1e-3)

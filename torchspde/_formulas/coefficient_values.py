@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._bases.domain import Domain
 from .._bases.grids import EXACT, PointArray, Points, product_of
+from .._bases.interval_product import IntervalProduct
 from .._core.complex_pairs import Pair
 from .functions import Formulas
 from .lowering import IntegralRule
@@ -17,6 +18,7 @@ from .tree import Node
 ComplexValues = Annotated[Tensor, "paths|1 points"]
 # By the number of axes, the samples along each.
 _SAMPLES = {1: 256, 2: 32, 3: 16}
+_NEGLIGIBLE = 1e-10
 
 
 @torch.no_grad()
@@ -57,3 +59,22 @@ def values_along(tree: Node, scope: Scope, domain: Domain) -> ComplexValues:
     (extent,) = domain.extents
     shares = np.linspace(0, 1, _SAMPLES[1] + 1).clip(1e-12, 1 - 1e-12)
     return values_at(tree, scope, domain, [extent.low + (extent.high - extent.low) * shares])
+
+
+def is_complex(values: ComplexValues) -> bool:
+    return bool((values.imag.abs() > 1e-14 * values.real.abs()).any())
+
+
+def is_negligible(values: ComplexValues) -> Tensor:
+    """Where a coefficient counts as 0, beside its largest size."""
+    return values.abs() <= _NEGLIGIBLE * values.abs().amax(-1, keepdim=True)
+
+
+def is_positive(tree: Node, scope: Scope, domain: Domain) -> bool:
+    """Whether a coefficient is real and stays above 0, at the walls of a box too."""
+    samples = [values_in(tree, scope, domain)]
+    if isinstance(domain, IntervalProduct):
+        for axis, (low, high, _) in enumerate(domain.extents):
+            samples.append(values_across(tree, scope, domain, axis, np.array([low, high])))
+    values = torch.cat(samples, -1)
+    return not is_complex(values) and bool(((values.real > 0) & ~is_negligible(values)).all())

@@ -69,6 +69,13 @@ def without_deltas(tree: Node) -> Node:
     return ZERO if is_zero else inner
 
 
+def deltas_in(tree: Node) -> Node:
+    """The summands of a formula that have a delta."""
+    if not contains(Delta, tree):
+        return ZERO
+    return tree.mapped(deltas_in) if isinstance(tree, Add | Subtract) else tree
+
+
 def folded(tree: Node) -> Node:
     """The tree as a number, if it is a real one."""
     if any(node.is_input for node in walk(tree)):

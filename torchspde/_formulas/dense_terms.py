@@ -13,7 +13,7 @@ from .._core.errors import InputError
 from .._operators.derivatives import AXES, COORDINATES
 from .._operators.drift import Drift
 from .._operators.mesh_diffusion import MeshDiffusion
-from .coefficient_values import values_across, values_in
+from .coefficient_values import is_positive, values_across, values_in
 from .drift import drifts_of
 from .functions import Formulas
 from .linearity import total
@@ -109,16 +109,28 @@ class SortedTerms:
 
     def weight(self, field: int) -> Product | None:
         """The w of a field whose diffusion is written as dx(D*dx(u))/w, if w is not uniform."""
-        own = self._products[field][field]
+        u = Field(self._fields[field])
+        own = [each.reading(self._varying) for each in self._products[field][field]]
         leading = [each for each in own if order_of(each.core, self._fields) > 1]
-        in_flux_form = [each for each in leading if not is_field_term(each.core)]
-        divisors = {each.reading(self._varying).divisors for each in in_flux_form[:1] or leading}
-        if len(divisors) != 1 or divisors == {()}:
+        in_flux_form = [each for each in leading if not is_field_term(each.core)][:1]
+        divisors = {each.divisors for each in in_flux_form or leading}
+        if len(divisors) != 1:
             return None
-        weight = Product(Field(self._fields[field]), divisors.pop())
-        values = values_in(product_of(weight.factors), self._scope, self._domain)
+        weight = Product(u, divisors.pop())
+        for each in in_flux_form:
+            # A factor outside is 1/w, unless it vanishes somewhere.
+            if each.factors and is_positive(product_of(each.factors), self._scope, self._domain):
+                weight = weight.times((), each.factors)
+        if weight == Product(u):
+            return None
+        values = values_in(weight.coefficient, self._scope, self._domain)
         is_one_signed = (values.real > 0).all() or (values.real < 0).all()
         return weight if is_one_signed and not values.imag.any() else None
+
+    def weighted(self, tree: Node, field: int) -> Node:
+        """A term of a field's equation, times its weight if it has one."""
+        weight = self.weight(field)
+        return tree if weight is None else weight.coefficient * tree
 
     def _require_applied(self, term: Node, target: int) -> None:
         """Refuse a function of `lap` in a term for the matrix."""
@@ -145,13 +157,12 @@ class SortedTerms:
                         symbols[target][source] += each.tree
                         continue
                     self._require_applied(each.tree, target)
-                    weighted = each if weight is None else each.times(weight.factors)
-                    by_elements, rest = self._for_elements(weighted, source)
+                    by_elements, rest = self._for_elements(each.weighted(weight), source)
                     on_mesh += [self._mesh_diffusion(term, target, source) for term in by_elements]
                     others[target] += rest
         trees = [total([each.tree for each in own]) for own in others]
-        for target, (tree, weight) in enumerate(zip(more, weights, strict=False)):
-            trees[target] += tree if weight is None else product_of(weight.factors) * tree
+        for target, tree in enumerate(more):
+            trees[target] += self.weighted(tree, target)
         terms = self._drifts(trees) + on_mesh
         if not any(weights):
             return MatrixTerms(symbols, terms, None)
@@ -180,14 +191,14 @@ class SortedTerms:
     def wall_diffusivity(self, field: int, axis: int) -> Node | None:
         """The D for which −D·∂u/∂n is all that crosses the walls of an axis, if there is one."""
         word = AXES[axis]
-        weight = self.weight(field) or Product(ZERO)
+        weight = self.weight(field)
         summands = []
         for source, products in enumerate(self._products[field]):
             name = self._fields[source]
             for each in products:
                 diffusions, rest = diffusions_in(each, name, [word])
                 across = [term for term in diffusions if term.a == word]
-                crosses = any(self._crosses(term.times(weight.factors), word) for term in rest)
+                crosses = any(self._crosses(term.weighted(weight), word) for term in rest)
                 if crosses or any(term.b != word or source != field for term in across):
                     return None
                 summands += [term.coefficient for term in across]

@@ -25,7 +25,6 @@ from .._operators.spde import SPDE
 from . import grammar, parser
 from .boundary import DEFAULT_BOUNDARY
 from .definitions import definitions_from
-from .drift import drifts_of
 from .flux_walls import FluxWalls
 from .idle_walls import IdleWalls, has_derivative, has_own_modes
 from .initial import initial_value
@@ -171,7 +170,7 @@ class EquationBuilder:
             terms = living.terms(self._linear.typed, terms.drift)
         linear = self._linear.part(self.domain, terms.linear)
         labels = [setting.label for setting in each_field("drift", spec.drift, self._fields)]
-        drift = drifts_of(labels, terms.drift, scope, drift_domain)
+        drift = self._linear.drift_beside(linear, labels, terms.drift, drift_domain)
         random = RandomTerms(spec, scope, self._walls, self.domain, terms.noise)
         problem = SPDE(
             self._basis,

@@ -12,7 +12,7 @@ from .._bases.box import Box, domain_of
 from .._bases.domain import Domain
 from .._core.errors import InputError
 from .._operators.media import RandomMedium
-from .coefficient_values import ComplexValues, values_along
+from .coefficient_values import ComplexValues, is_complex, is_negligible, is_positive, values_along
 from .coefficients import VariableOperator
 from .dense_terms import varying_names
 from .linearity import total
@@ -22,19 +22,9 @@ from .tree import ONE, ZERO, Name, Node, Number, substituted
 
 # The basis of all fields, from the operator of each.
 BasisOf = Callable[[Sequence[VariableOperator | None]], Box | list[Box]]
-# A coefficient counts as 0 below this share of its largest size.
-_VANISHING = 1e-10
 # Modes that are free at a wall level off within this share of the length from it.
 _LAYER = 1e-7
 _NUDGE = 0.001234
-
-
-def _is_complex(values: ComplexValues) -> bool:
-    return bool((values.imag.abs() > 1e-14 * values.real.abs()).any())
-
-
-def _vanishes(values: ComplexValues) -> torch.Tensor:
-    return values.abs() <= _VANISHING * values.abs().amax(-1, keepdim=True)
 
 
 class LineModes:
@@ -53,7 +43,7 @@ class LineModes:
         """Whether it is, or will be once a parameter that is learned has moved from 0."""
         learned = [Name(name) for name in tree.names if self._scope.learns(Name(name))]
         moved = substituted(tree, {name: name + Number(_NUDGE) for name in learned})
-        return _is_complex(self._values(moved))
+        return is_complex(self._values(moved))
 
     def _domain(self, operator: VariableOperator | None, field: int) -> Domain:
         """That of one field, if its modes are those of `operator`."""
@@ -73,7 +63,7 @@ class LineModes:
         D, V = map(self._values, operator)
         if any(map(self._may_be_complex, operator)) or (D.real <= 0).all(-1).any():
             return False
-        is_degenerate = (D.real >= 0).all() and _vanishes(D).any()
+        is_degenerate = (D.real >= 0).all() and is_negligible(D).any()
         has_pole = V[:, [0, -1]].abs().max() > 1e6 * V[:, 1:-1].abs().max()
         # Eigenvalues that are equal, as on a circle they nearly are, give their modes no gradient.
         may_lack_gradients = self._frame.extents[0].periodic and self._scope.learns(*operator)
@@ -87,8 +77,7 @@ class LineModes:
         return True
 
     def _is_positive(self, tree: Node) -> bool:
-        values = self._values(tree)
-        return not _is_complex(values) and bool(((values.real > 0) & ~_vanishes(values)).all())
+        return is_positive(tree, self._scope, self._frame)
 
     def _kinked_diffusivity(self, diffusions: Sequence[DiffusionTerm]) -> Node:
         """The D for which D·∂ₓu is continuous, less any factor that vanishes or is a weight."""
@@ -112,7 +101,7 @@ class LineModes:
 
         There u has a slope of its own, which cosines would miss. These modes are like polynomials.
         """
-        is_zero = _vanishes(self._values(coefficient)).all(0)
+        is_zero = is_negligible(self._values(coefficient)).all(0)
         if not (is_zero[0] or is_zero[-1]):
             return ONE
         domain = self._domain(None, field)

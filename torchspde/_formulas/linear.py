@@ -12,14 +12,18 @@ from .._core.complex_pairs import Pair
 from .._core.errors import InputError
 from .._core.stored import stored_as
 from .._operators.derivatives import AXES, COORDINATES
-from .._operators.galerkin import GalerkinPart
+from .._operators.drift import Drift
+from .._operators.galerkin import GalerkinPart, OverWeight
 from .._operators.linear import LaplacianFunction, LinearPart
+from .._operators.point_drift import PointDrift
 from .._operators.symbol import Symbol
 from . import grammar
 from .analysis import refuse_division_by_zero
 from .calculus import ComplexTest, partial_derivative
 from .coefficients import VariableOperator, split
+from .deltas import deltas_in
 from .dense_terms import Rows, SortedTerms, varying_names
+from .drift import drifts_of
 from .evaluation import Evaluation, FormulaValue, evaluate
 from .flux_walls import FieldAxis
 from .functions import FunctionOfNames, PickledState, with_values
@@ -298,6 +302,22 @@ class LinearTerms:
         if self._scope.is_complex or len(matrix.variables) > 1 or couples:
             return Symbol(matrix)
         return [self._function_of_laplacian(field) for field in range(len(self._rows))]
+
+    def drift_beside(
+        self, part: object, labels: Sequence[str], trees: Sequence[Node], domain: Domain
+    ) -> list[Drift]:
+        """The drift with these `trees`, whose deltas are weighted as this linear `part` is."""
+        drifts = drifts_of(labels, trees, self._scope, domain)
+        weight = part.weight if isinstance(part, GalerkinPart) else None
+        if weight is None or not any(isinstance(term, PointDrift) for term in drifts):
+            return drifts
+        terms = SortedTerms(self._typed_rows, self._labels, self._scope, domain)
+        weighted_trees = [
+            terms.weighted(deltas_in(tree), field) for field, tree in enumerate(trees)
+        ]
+        weighted = drifts_of(labels, weighted_trees, self._scope, domain)
+        deltas = [OverWeight(term, weight) for term in weighted if isinstance(term, PointDrift)]
+        return [*(term for term in drifts if not isinstance(term, PointDrift)), *deltas]
 
     def _function_of_laplacian(self, field: int) -> LinearPart:
         name = self._fields[field]

@@ -58,6 +58,10 @@ class Product(NamedTuple):
                 below.append(divisor)
         return Product(self.core, tuple(above), tuple(below))
 
+    def weighted(self, weight: "Product | None") -> "Product":
+        """This product times the coefficient of `weight`, if there is one."""
+        return self if weight is None else self.times(weight.factors, weight.divisors)
+
     def reading(self, names: Collection[str]) -> "Product":
         """The same with only the factors and divisors that have any of these names."""
         factors = tuple(each for each in self.factors if each.reads(names))

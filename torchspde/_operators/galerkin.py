@@ -118,6 +118,11 @@ def _assembled(terms: Sequence[Drift], space: Space) -> Matrix:
     return matrix
 
 
+def _over_weight(weight: Drift, space: Space, place: Placement) -> LinearMap:
+    """M⁻¹."""
+    return matrix_map(place(_assembled([weight], space).inverse()).contiguous(), 1)
+
+
 class GalerkinPart(LinearPart):
     """A as a `symbol`, which the basis diagonalises, plus any linear `terms` that have no t.
 
@@ -177,7 +182,7 @@ class GalerkinPart(LinearPart):
         zero = place(torch.zeros(space.paths.count, space.size))
         unweighted = None
         if self.weight is not None:
-            unweighted = matrix_map(place(_assembled([self.weight], space).inverse()), 1)
+            unweighted = _over_weight(self.weight, space, place)
 
         def at(t: Scalar | None) -> Vector:
             result = apply(place(0.0) if t is None else t, zero)
@@ -193,3 +198,34 @@ class GalerkinPart(LinearPart):
         if self.weight is not None:
             rest = f"({rest}) over the weight in {self.weight._describe()}"
         return f"{self.symbol._describe()} + {rest}"
+
+
+class OverWeight(Drift):
+    """A `term` of w·F, over the `weight` w as the matrix of a `GalerkinPart` is.
+
+    A delta needs that. Its plain projection rings all over the domain, and A would take the ringing
+    for a source where w is small.
+    """
+
+    def __init__(self, term: Drift, weight: Drift) -> None:
+        super().__init__()
+        self.term = term
+        self.weight = weight
+
+    def bound_to(self, space: Space) -> nn.Module:
+        return _Mapped(self.term.bound_to(space), _over_weight(self.weight, space, space.place))
+
+    def _describe(self) -> str:
+        return f"{self.term._describe()} over the weight in {self.weight._describe()}"
+
+
+class _Mapped(nn.Module):
+    """A bound term of F, and then a linear map."""
+
+    def __init__(self, term: nn.Module, then: LinearMap) -> None:
+        super().__init__()
+        self.term = term
+        self.then = then
+
+    def forward(self, state: State) -> Vector:
+        return self.then(self.term(state))
