@@ -55,7 +55,7 @@ def test_tuples_numpy_values_and_python_initial_values():
         ({"parameters": {"a": torch.ones(3)}}, r"parameters.a has shape \(3,\)"),
         ({"parameters": {"a": torch.ones(())}, "length": "a"}, "length uses the tensor a"),
         ({"initial": np.ones(4)}, "initial is an array"),
-        ({"linear": "integral(u)"}, "linear: an integral"),
+        ({"linear": "integral(u^2)"}, "linear is not linear in u"),
         ({"diffusion": "integral(u*dW)", "noise": "white"}, "diffusion has an integral"),
         ({"drift": "u if u > 0 else 0"}, "drift: write a choice as where"),
     ],

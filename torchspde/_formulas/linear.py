@@ -1,16 +1,13 @@
 """The key `linear`, as a linear part and the coefficients that shape the basis."""
 
-import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
 from .._bases.domain import Domain
 from .._core.complex_pairs import Pair
 from .._core.errors import InputError
-from .._core.stored import stored_as
 from .._operators.derivatives import AXES, COORDINATES
 from .._operators.drift import Drift
 from .._operators.galerkin import GalerkinPart, OverWeight
@@ -24,17 +21,16 @@ from .coefficients import VariableOperator, split
 from .deltas import deltas_in
 from .dense_terms import Rows, SortedTerms, varying_names
 from .drift import drifts_of
-from .evaluation import Evaluation, FormulaValue, evaluate
+from .evaluation import evaluate
 from .flux_walls import FieldAxis
-from .functions import FunctionOfNames, PickledState, with_values
+from .functions import FunctionOfNames
 from .keys import Setting
 from .line_modes import BasisOf, LineModes
-from .linearity import nonlinear_term, terms_in, total
+from .linearity import nonlinear_term, terms_in
 from .operators import KernelSymbol
-from .parameters import Parameter, beside
-from .released import StoredTree, from_stored, to_stored
 from .scope import Scope
 from .spelling import spell
+from .symbol_matrix import SymbolMatrix
 from .symbols import EVEN, as_symbol, has_symbol, is_odd, parities, with_names
 from .tree import (
     IMAGINARY,
@@ -51,7 +47,6 @@ from .tree import (
     Spectral,
     apply,
     is_field_term,
-    names_in,
     substituted,
     times,
 )
@@ -63,52 +58,6 @@ def _on_a_line(node: Node) -> Node:
         case Derivative(Derivative(inner, "dx"), "dx") if is_field_term(inner):
             return Derivative(_on_a_line(inner), "lap")
     return node.mapped(_on_a_line)
-
-
-@stored_as("Matrix", "variables", "odd", "others", rows="_stored_rows")
-class SymbolMatrix:
-    """Formulas in `lap`, `dx`, `dy` and `dz` as a `Symbol`'s function. The fields count as 1.
-
-    Attributes:
-        variables: The words that it takes as arguments.
-        odd: Those in which it has an odd term.
-        others: The values of its other names.
-    """
-
-    def __init__(self, rows: Sequence[Sequence[Node]], others: Mapping[str, Parameter]) -> None:
-        entries = [entry for row in rows for entry in row]
-        self.variables = ("lap", *(word for word in AXES if word in names_in(*entries)))
-        self.odd = tuple(w for w in AXES if any(is_odd(entry, w) for entry in entries))
-        self.others = dict(others)
-        self._rows = tuple(map(tuple, rows))
-        self._evaluations = [Evaluation(row) for row in rows]
-
-    def __call__(self, *arguments: Tensor) -> list[list[FormulaValue]]:
-        return self._entries(arguments[0].dim(), *arguments)
-
-    def for_mode_axes(self, axes: int) -> Callable[..., list[list[FormulaValue]]]:
-        """The same function, for arguments that may have an axis of paths before so many."""
-        return functools.partial(self._entries, axes)
-
-    def _entries(self, axes: int, *arguments: Tensor) -> list[list[FormulaValue]]:
-        values = {name: beside(value, arguments[0], axes) for name, value in self.others.items()}
-        values.update(zip(self.variables, arguments, strict=True))
-        return [row.by_name(values) for row in self._evaluations]
-
-    def as_text(self) -> str:
-        tensors = {name: value for name, value in self.others.items() if isinstance(value, Tensor)}
-        return with_values([total(row) for row in self._rows], tensors)
-
-    @property
-    def _stored_rows(self) -> tuple[tuple[StoredTree, ...], ...]:
-        return tuple(tuple(map(to_stored, row)) for row in self._rows)
-
-    def __getstate__(self) -> PickledState:
-        return {"rows": self._stored_rows, "others": self.others}
-
-    def __setstate__(self, state: PickledState) -> None:
-        rows = [[from_stored(entry) for entry in row] for row in state["rows"]]
-        SymbolMatrix.__init__(self, rows, state["others"])
 
 
 class LinearTerms:

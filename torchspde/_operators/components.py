@@ -34,7 +34,7 @@ def without_rounding(matrix: Matrices, fields: int) -> Matrices:
         return matrix
     sizes = matrix.abs().unflatten(-1, (fields, -1)).unflatten(-3, (fields, -1))
     scales = (sizes.amax(-1, keepdim=True) * sizes.amax(-3, keepdim=True)).sqrt()
-    return matrix * (sizes > _ROUNDING * scales).reshape(matrix.shape)
+    return torch.where((sizes > _ROUNDING * scales).reshape(matrix.shape), matrix, 0.0)
 
 
 def _components(matrices: Sequence[Matrices]) -> list[Tensor]:

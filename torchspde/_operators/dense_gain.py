@@ -37,8 +37,8 @@ def natural_units(z: Matrices, fields: int) -> Annotated[Tensor, "*batch n"]:
     sizes = by_mode.transpose(-3, -2)
     weak = _WEAK_COUPLING * sizes.diagonal(dim1=-2, dim2=-1).clamp(min=1)[..., None]
     backward = torch.minimum(sizes.mT, weak**2 / sizes.mT)
-    ratios = balance(torch.where(sizes > 1e-12 * backward, sizes, backward))
-    return ratios[..., 0, :].mT.flatten(-2)
+    scales = balance(torch.where(sizes > 1e-12 * backward, sizes, backward))
+    return scales[..., 0, :].mT.flatten(-2)
 
 
 def _root(covariance: Matrices) -> Matrices:

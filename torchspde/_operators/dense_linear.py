@@ -115,7 +115,8 @@ class DenseLinear(Blocks):
         diagonal, vectors = eigendecomposition(matrices * scale)
         values = diagonal.diagonal(dim1=-2, dim2=-1)
         # A conserved total has the eigenvalue 0, and must not pass for a very slow decay.
-        values = values * (values.abs() > _ROUNDING * values.abs().amax(-1, keepdim=True))
+        is_zero = values.abs() <= _ROUNDING * values.abs().amax(-1, keepdim=True)
+        values = torch.where(is_zero, 0.0, values)
         # Each mode gets the eigenvalue that ranks as its own decay does, as if A were diagonal.
         ranks = matrices.diagonal(dim1=-2, dim2=-1).argsort(stable=True).argsort()
         order = values.real.argsort(stable=True).gather(-1, ranks)
