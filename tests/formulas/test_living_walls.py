@@ -215,6 +215,19 @@ def test_a_stiff_wall_is_warned_of(initial, steps):
         end(boundary=RADIATING, initial=initial, steps=steps)
 
 
+def test_a_scheme_that_damps_the_wall_is_warned_of():
+    with pytest.warns(ts.SPDEWarning, match="Leave the scheme out"):
+        ts.solve(ts.equation(boundary=RADIATING), ts.Strang(), modes=16, steps=100)
+
+
+@pytest.mark.parametrize("flux", ["u*dW", "u^3 + dW"])
+def test_a_product_at_a_noisy_wall_is_warned_of(flux):
+    walls = {"left": {"flux": flux}, "right": "neumann"}
+    problem = ts.equation(boundary=walls, noise="scalar", diffusion=0, initial=1, t_final=1e-3)
+    with pytest.warns(ts.SPDEWarning, match="has no limit"):
+        ts.solve(problem, modes=8, steps=8, seed=1)
+
+
 @pytest.mark.filterwarnings("ignore:.* misses the covariances")
 def test_a_rough_noise_is_warned_of():
     problem = ts.equation(boundary={"flux": "dW"}, noise={"eigenvalues": "j^-0.5"}, diffusion=0)

@@ -116,6 +116,14 @@ def test_at_in_functionals_and_stop():
     close(result.functionals["end"].mean[-1], 4)
 
 
+def test_a_repeated_solve_sees_a_point_that_has_moved():
+    a = torch.tensor(0.3, dtype=torch.float64)
+    problem = ts.equation(boundary="neumann", linear=0, drift="delta(x - a)", parameters={"a": a})
+    for position in (0.3, 0.3, 0.9):
+        a.fill_(position)
+        close(ts.solve(problem, modes=30, steps=1).coefficients[0, -1], cosines(position, 30))
+
+
 def test_on_a_sphere():
     keys = {"drift": "delta(lon - 1)*delta(lat - 0.5)*u", "initial": "z", "linear": 0}
     problem = ts.equation(domain={"sphere": 2}, **keys)
@@ -192,6 +200,7 @@ def test_points_fuse(length, point, paths):
         ({"drift": "delta(u)"}, "a coordinate less a position"),
         ({"drift": "sin(delta(x))"}, "only be added, multiplied and differentiated"),
         ({"drift": "delta(x)*delta(x - 1)"}, "no product"),
+        ({"initial": "delta(x - 0.5)"}, "goes in the drift or the diffusion"),
         ({"drift": "at(u, 1 - x)"}, "changes from point to point"),
         ({"drift": "at(u, 0.5)", "length": [1, 1]}, "at(u, 0.5, 0.5)"),
         ({"diffusion": "at(dW, 0.5)", "noise": "scalar"}, "delta(x - 0.5)*dW"),

@@ -24,7 +24,8 @@ class RobinForm(NamedTuple):
 
 def _form_of_data(owner: str, g: WallFunction) -> Form:
     """Which of t and x the function takes. A single argument must say so by its name."""
-    form = form_of(owner, g, [("t",), ("x",), ("t", "x")])
+    fix = "For data that read the solution, give ts.equation a wall such as {flux: u^4}."
+    form = form_of(owner, g, [("t",), ("x",), ("t", "x")], fix)
     # A table's own argument is called x, but one along a single axis is as likely a time series.
     is_series = len(getattr(g, "periods", ())) == 1
     if len(form) == 1 and (is_series or parameter_names(g)[:1] not in (["t"], ["time"], ["x"])):

@@ -55,6 +55,7 @@ ACCURACY: Checks = (
     derivative.warn_of_false_derivative,
     stability.warn_of_unstable_noise,
     points.warn_of_stiff_points,
+    points.warn_of_products_at_noisy_points,
     points.warn_of_rough_noise_at_points,
     oscillatory_modes.warn_of_averaged_drift,
     losses.warn_of_losses,
@@ -89,6 +90,7 @@ def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
     with recorded_warnings() as warnings:
         if trial.has_numbers:
             points.warn_of_stiff_points_at_end(trial, states)
+            points.warn_of_damped_points_at_end(trial, states)
         if trial.has_numbers and not trial.run.problem.diffusion.additive:
             ends = finite_part(bound.space.decode(states[: trial.paths]))
             losses.warn_of_lost_variance_at_end(trial, ends)

@@ -1,6 +1,7 @@
 """Terms that sit on a point or a wall: feedback that a step cannot follow, and too rough noise."""
 
 import math
+from dataclasses import replace
 from typing import Annotated
 
 import torch
@@ -8,18 +9,22 @@ from torch import Tensor
 
 from .._bases import series
 from .._bases.space import Space
-from .._core.types import LinearMap, Scalar, Vector
+from .._core.types import LinearMap, Scalar, Values, Vector
 from .._operators.drift import Sum
-from .._operators.point_drift import BoundPointDrift
-from .._operators.sites import Site
+from .._operators.point_drift import BoundPointDrift, PointDrift
+from .._operators.sites import Location, Site
 from .._operators.state import State
 from .role import is_meant_to_be_coarse, warn
+from .scales import ByField
 from .tolerance import finite_part
 from .trial import Trial
 
 # Past a gain of 1 a step overshoots, and the next one more so.
 _MOST_GAIN = 0.9
 _ITERATIONS = 4
+# What one step misses there adds up over several.
+_MOST_LOSS = 0.005
+_MOST_ADDED_VARIANCE = 0.02
 # Noise has no value at a point if the last half of its modes has this share of the variance.
 _MOST_FAST_SHARE = 0.15
 _LEAST_NOISE_MODES = 8
@@ -27,11 +32,16 @@ _LEAST_NOISE_MODES = 8
 _NEAR = 0.1
 
 
-def _point_terms(trial: Trial) -> Sum | None:
-    """The terms of the drift with a delta that read the solution, if there are any to judge."""
+def _point_terms(trial: Trial) -> list[BoundPointDrift]:
+    """The terms of the drift that have a delta, unless the run's steps are not to be judged."""
     terms = [term for term in trial.equation.F.modules() if isinstance(term, BoundPointDrift)]
-    terms = [term for term in terms if term.reads_solution]
-    return Sum(terms) if terms and not is_meant_to_be_coarse() else None
+    return [] if is_meant_to_be_coarse() else terms
+
+
+def _feedback(trial: Trial) -> Sum | None:
+    """The sum of those that read the solution, if any does."""
+    terms = [term for term in _point_terms(trial) if term.reads_solution]
+    return Sum(terms) if terms else None
 
 
 def _gain(trial: Trial, terms: Sum, t: Scalar, y: Vector) -> float:
@@ -73,17 +83,81 @@ def _warn_of_gain(trial: Trial, gain: float) -> None:
 
 def warn_of_stiff_points(trial: Trial) -> None:
     """Warn if, at the start, a wall or a point reacts to the solution faster than a step."""
-    terms = _point_terms(trial)
+    terms = _feedback(trial)
     if terms is not None:
         _warn_of_gain(trial, _gain(trial, terms, trial.t_first, trial.start))
 
 
 def warn_of_stiff_points_at_end(trial: Trial, states: Vector) -> None:
     """Warn if it does so only at the `states` in which some paths have ended."""
-    terms = _point_terms(trial)
+    terms = _feedback(trial)
     if terms is not None and _gain(trial, terms, trial.t_first, trial.start) <= _MOST_GAIN:
         ends = finite_part(states[: trial.paths])
         _warn_of_gain(trial, _gain(trial, terms, trial.t_last, ends))
+
+
+def _peaks(trial: Trial, values: Values) -> ByField:
+    return values.unflatten(-1, (trial.space.fields, -1)).abs().amax(-1)
+
+
+def warn_of_damped_points_at_end(trial: Trial, states: Vector) -> None:
+    """Warn if the scheme does not let in what a delta gives, beside the `states` at the end."""
+    terms = _point_terms(trial)
+    if not terms:
+        return
+    run = trial.run
+    t = trial.t_last
+    y = finite_part(states[: trial.paths])
+    source = finite_part(Sum(terms)(State(t, y)))
+    zeros = torch.zeros_like(y)
+    no_noise = y.new_zeros(len(y), run.noise_size)
+    by_scheme = trial.step(t, zeros, no_noise, trial.with_drift(lambda state: source))
+    by_scheme = by_scheme - trial.step(t, zeros, no_noise, trial.without_drift)
+    exact = trial.equation.A.combination(run.h, {1: run.h})(source)
+    to_values = trial.space.to_values
+    sizes = torch.maximum(_peaks(trial, trial.space.values(y, t)), _peaks(trial, to_values(exact)))
+    error = finite_part(_peaks(trial, to_values(by_scheme - exact)) / sizes).max().item()
+    if error > _MOST_LOSS:
+        warn(
+            f"With steps={run.steps}, {run.scheme!r} misses {error:.1%} of the solution in each "
+            "step beside a delta or a wall that reads it, since such a term drives the stiffest "
+            "modes too. Leave the scheme out, or use ETDRK4."
+        )
+
+
+def _is_nonlinear_at(trial: Trial, location: Location) -> bool:
+    """Whether a term at this location multiplies the solution by the noise or by itself."""
+    problem = trial.run.problem
+    drifts = [drift for drift in problem.listed_parts("drift") if isinstance(drift, PointDrift)]
+    places = [drift.location for drift in drifts if drift.facts.degree not in (0, 1)]
+    places += [t.location for t in problem.diffusion._terms() if t.location and t.reads_solution]
+    return any(replace(place, label=location.label) == location for place in places)
+
+
+def warn_of_products_at_noisy_points(trial: Trial) -> None:
+    """Warn of a nonlinear term in the very value whose variance a delta of noise makes infinite."""
+    run = trial.run
+    locations = [term.location for term in run.problem.diffusion._terms() if term.location]
+    if not any(_is_nonlinear_at(trial, location) for location in locations):
+        return
+    (kick,) = trial.kicks(
+        trial.t, trial.start + trial.offset, trial.normals(1, run.noise_size).sign()
+    )
+    by_mode = kick.unflatten(-1, (-1, *run.modes))
+    slower = series.resize(by_mode, tuple(max(n // 2, 1) for n in run.modes))
+    fast = (by_mode - series.resize(slower, run.modes)).flatten(1)
+    rate = trial.equation.A.apply(fast).norm(dim=-1, keepdim=True) / fast.norm(dim=-1, keepdim=True)
+    # What each doubling of the modes adds to the variance there, beside the mean square.
+    added = _peaks(trial, trial.space.to_values(fast)) ** 2 / (2 * rate)
+    share = finite_part(added * trial.space.domain.volume / trial.size**2).max().item()
+    is_stratonovich = run.problem.calculus == "stratonovich" and not run.problem.diffusion.additive
+    if share > _MOST_ADDED_VARIANCE or (is_stratonovich and share > 0):
+        warn(
+            "Where white noise enters at a point or through a wall, the solution's variance is "
+            "infinite. A term there multiplies the solution by itself or by the noise, so the "
+            "result changes with the number of modes and has no limit. Let the noise drive a "
+            "field of its own, and put that field in the noise's place."
+        )
 
 
 def away_from_noisy_points(trial: Trial, space: Space) -> Annotated[Tensor, "points"]:

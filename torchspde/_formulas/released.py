@@ -16,6 +16,7 @@ from .tree import (
     BoundVariable,
     Convolution,
     Covariance,
+    Delta,
     Derivative,
     Field,
     FunctionCall,
@@ -38,6 +39,7 @@ from .tree import (
 StoredTree = tuple[Any, ...]
 _LABELS = SYMBOLS | {Negate: "negate", Where: "where", Integral: "integral", Wick: "wick"}
 _LABELS |= {Spectral: "spectral", Convolution: "conv", Poisson: "poisson"}
+_LABELS |= {Delta: "dirac delta"}
 _CLASSES = {label: kind for kind, label in _LABELS.items()}
 
 

@@ -1,5 +1,6 @@
 """A term of the drift that sits on a point, a line or a plane."""
 
+import torch
 from torch import nn
 
 from .._bases.space import Space
@@ -7,7 +8,7 @@ from .._core.stored import stored_as
 from .._core.types import Vector
 from .._core.wording import function_text
 from .derivatives import Words
-from .drift import BoundAffine, Drift
+from .drift import Drift
 from .facts import Facts, facts_of
 from .sites import AtSite, Location, Site, SiteFormula
 from .state import State
@@ -41,11 +42,7 @@ class PointDrift(Drift):
         return self.facts.has_wick_powers
 
     def bound_to(self, space: Space) -> nn.Module:
-        bound = BoundPointDrift(self, space)
-        if self.facts.reads_t or self.facts.reads_fields or self.location.moves:
-            return bound
-        zeros = space.place(0.0).expand(space.paths.count, space.size)
-        return BoundAffine(bound(State(space.place(0.0), zeros)).squeeze(0), space.place(0.0))
+        return BoundPointDrift(self, space)
 
     def _describe(self) -> str:
         return f"a delta of strength {function_text(self.strength)}"
@@ -60,7 +57,13 @@ class BoundPointDrift(nn.Module):
         self._site = Site.for_delta(drift.location, space, drift.facts.reads_x)
         self._strength = AtSite(drift.strength, self._site)
         self._project = self._site.projection(drift.outer_words)
+        self._constant: Vector | None = None
+        if not (drift.facts.reads_t or self.reads_solution or drift.location.moves):
+            zeros = space.place(0.0).expand(space.paths.count, space.size)
+            self._constant = self.forward(State(space.place(0.0), zeros)).squeeze(0)
 
     def forward(self, state: State) -> Vector:
+        if self._constant is not None:
+            return self._constant + torch.zeros_like(state.y)
         where = self._site.whereabouts(state.t, state.y)
         return self._project(self._strength(state.t, state.y, where), where)

@@ -298,6 +298,8 @@ class SPDE(nn.Module):
         """What the paper's convergence theory does not cover here, if anything."""
         if self.couples_modes():
             reason = "its linear part turns or couples the modes"
+        elif any(term.location is not None for term in self.diffusion._terms()):
+            reason = "its noise enters at a point or through a wall"
         elif self.diffusion.differentiates:
             reason = "its noise is under a derivative, or multiplies one"
         elif self.is_renormalised:
