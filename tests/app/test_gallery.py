@@ -60,6 +60,7 @@ KNOWN = {
     "surface_qg": ("square", surface_qg(), 0),
     "disc": ("square", disc(), 0),
     "sphere": ("energy", 6 * sum((2 * n + 1) / (2 * n * (n + 1)) for n in (4, 5, 6)), 0),
+    "noisy_wall": ("square", (1 / math.tanh(1) - math.exp(-8)) / 2, 0),
 }
 # These have the same law with fewer steps, or need no more paths.
 QUICKER = {"disc": {"steps": 2}, "model_b": {"steps": 2}, "phi42": {"paths": 2}}
@@ -67,6 +68,7 @@ QUICKER["sphere"] = {"modes": 10, "steps": 64, "paths": 128}
 QUICKER["neural_field"] = {"modes": 3, "steps": 256}
 QUICKER["surface_qg"] = {"modes": 9, "steps": 256, "paths": 64}
 QUICKER |= {"schroedinger": {"paths": 2}, "kdv": {"steps": 256}}
+QUICKER |= {"noisy_wall": {"modes": 8, "steps": 1024}}
 
 
 @pytest.mark.filterwarnings("error::torchspde.SPDEWarning")

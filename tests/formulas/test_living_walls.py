@@ -62,6 +62,15 @@ def test_a_radiating_end(wall):
     close(end(x, boundary=RADIATING | {"right": wall}), 1 + (RADIATING_END - 1) * x, 1e-8)
 
 
+def test_a_wall_may_use_functions_definitions_and_series():
+    keys = {
+        "functions": {"law": lambda u: u**4},
+        "define": {"loss": "law(u)"},
+        "parameters": {"k": {"t": [0, 1, 5], "values": [0, 1, 1]}},
+    }
+    close(end(boundary=RADIATING | {"right": {"flux": "k*loss"}}, **keys), RADIATING_END, 1e-7)
+
+
 def test_the_value_at_the_wall_converges_at_third_order():
     # The steady state is cosh(x).
     wall = {"flux": f"-{math.tanh(1) / math.cosh(1)!r}*u^2 + 3*(u - cosh(1))"}
@@ -84,6 +93,22 @@ def test_a_slope_beside_a_nonlinear_diffusion():
     walls = {"left": {"value": 1}, "right": {"slope": "-u^2"}}
     for drift in ("lap(u^2/2 - u)", "dx((u - 1)*u_x)", "(u - 1)*u_xx + u_x^2"):
         close(end(boundary=walls, linear="2*lap", drift=drift, initial=1, steps=100), right, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("linear", "drift", "middle"),
+    [
+        ("2*lap", "lap(u^2/2 - u)", math.sqrt(2.5) - 1),
+        ("2*lap", "dx((u - 1)*u_x)", math.sqrt(2.5) - 1),
+        ("dx((1 + x)*u_x)", 0, math.log(4 / 3) / math.log(2)),
+        ("dx((1 + x)^2*u_x)/(1 + x)^2", 0, 1 / 3),
+    ],
+)
+def test_a_value_beside_other_diffusions(linear, drift, middle):
+    # The steady state has the value 1 on the left.
+    walls = {"left": {"value": f"1 + (at(u, 0.5)^2 - {middle**2!r})/4"}, "right": {"value": 0}}
+    got = end([0.0, 0.5], steps=100, boundary=walls, linear=linear, drift=drift)
+    close(got, [1, middle], 2e-5)
 
 
 BATH = {"fields": ["u", "c"], "linear": {"u": "lap"}, "initial": {"c": 1}}
@@ -125,6 +150,21 @@ def test_absorbing_ends():
         t_final=15,
     )
     close(got[0], 0, 1e-5)
+
+
+def test_absorbing_walls_of_a_strip():
+    problem = ts.equation(
+        fields=["u", "v"],
+        domain=[[-5, 5], [0, 1]],
+        boundary={
+            "u": {"x": {"left": {"slope": "v"}, "right": {"slope": "-v"}}, "y": "neumann"},
+            "v": "neumann",
+        },
+        linear={"u": "v", "v": "lap(u)"},
+        initial={"u": "exp(-x^2)"},
+        t_final=12,
+    )
+    close(ts.solve(problem, modes=[32, 1], dt=0.02).values()[0, -1, 0], 0, 1e-4)
 
 
 def cahn_hilliard(wall, linear="-0.01*lap^2 - lap", drift="lap(u^3)"):
@@ -207,6 +247,8 @@ def test_it_is_printed_fused_saved_and_resumed(tmp_path):
     ts.solve(half, modes=8, dt=0.01, compile=False).save(tmp_path / "half.npz")
     rest = ts.solve(problem, modes=8, dt=0.01, start=ts.load(tmp_path / "half.npz"), compile=False)
     close(rest.values([1.0])[0, -1], whole.values([1.0])[0, -1], 1e-12)
+    finer = ts.solve(problem, modes=16, steps=50, start=ts.load(tmp_path / "half.npz"))
+    close(finer.values([1.0])[0, 0], rest.values([1.0])[0, 0], 1e-4)
 
 
 @pytest.mark.parametrize(("initial", "steps"), [(1, 20), (0, 3)])
@@ -246,6 +288,7 @@ def test_a_rough_noise_is_warned_of():
         ({"boundary": {"slope": 1, "flux": 0}}, "fourth order"),
         ({"boundary": {"slope": "u"}, "linear": "-(-lap)^0.7"}, "no polynomial in lap"),
         ({"boundary": {"slope": "u"}, "drift": "u_xx^2"}, "only be a factor"),
+        ({"boundary": {"value": "at(u, 0.5)"}, "drift": "u*u_xx"}, "only be a whole term"),
     ],
 )
 def test_refusals(keys, message):

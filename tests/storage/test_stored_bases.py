@@ -43,10 +43,12 @@ SAMPLES["sphere"] = (
     {"domain": {"sphere": 2}, "drift": "jacobian(u, x)", "initial": {"random": "white"}},
     PLANE,
 )
+FORMATS["solution-5"] = ["tails"]
+SAMPLES["tails"] = ({"boundary": {"flux": "x - u^2/9"}, "modes": 7}, LINE)
 
 
 def sample(name):
-    return solved(modes=5, steps=2, noise="white", t_final=0.01, **SAMPLES[name][0])
+    return solved(**{"modes": 5, "steps": 2, "noise": "white", "t_final": 0.01} | SAMPLES[name][0])
 
 
 @pytest.mark.parametrize(("folder", "name"), [(f, name) for f in FORMATS for name in FORMATS[f]])

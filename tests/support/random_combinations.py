@@ -114,6 +114,7 @@ class Case:
     equation: dict = field(default_factory=dict)  # the arguments of ts.equation
     sizes: dict = field(default_factory=dict)  # those of ts.solve
     truth: dict = field(default_factory=dict)  # the right value of each quantity
+    solutions: dict = field(default_factory=dict)  # a manufactured case's, in SymPy
     measure: object = None  # from values (paths, times, fields, points) to those quantities
 
     def choose(self, feature, options):
@@ -438,6 +439,7 @@ def manufactured_solution(case):
         unit = sympy.Symbol(name.upper(), real=True)
         chosen[name] = manufacture(case, kind, unit, size, moves, is_narrow)
     solutions = {name: made.solution for name, made in chosen.items()}
+    case.solutions = solutions
     at_walls = {name: made.at_walls for name, made in chosen.items()}
 
     def flux(name, axis):

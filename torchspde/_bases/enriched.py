@@ -212,9 +212,14 @@ class EnrichedSegment(Segment):
         return EnrichedAxis(super()._axis(), self.sides)
 
 
+def has_tails(domain: Domain) -> bool:
+    """Whether some field's last modes depend on how many there are."""
+    return any(isinstance(basis, EnrichedAxis) for own in domain.by_field for basis in own.bases)
+
+
 def without_tails(domain: Domain) -> Domain:
     """One field's domain with modes that do not depend on how many there are."""
-    if not any(isinstance(basis, EnrichedAxis) for basis in domain.bases):
+    if not has_tails(domain):
         return domain
     assert isinstance(domain, IntervalProduct)
     return IntervalProduct([basis._without_tails() for basis in domain.bases])

@@ -37,7 +37,7 @@ from .tree import (
     contains,
     substituted,
 )
-from .whole_terms import whole_terms
+from .whole_terms import is_uniform, whole_terms
 
 
 class WallPlace(NamedTuple):
@@ -153,17 +153,25 @@ class _MissingSlope:
                 return missing[0] - missing[1]
             case Negate() | Integral():
                 return on_operand(node, missing[0])
-            case Multiply(left, right) if ZERO in missing:
-                return missing[0] * right + left * missing[1]
-            case Divide(_, right) if missing[1] == ZERO:
+            case Multiply(left, right) if missing[0] == ZERO and self._may_multiply(left):
+                return left * missing[1]
+            case Multiply(left, right) if missing[1] == ZERO and self._may_multiply(right):
+                return missing[0] * right
+            # In the linear part, a divisor is a weight that the whole equation is multiplied by.
+            case Divide(_, right) if missing[1] == ZERO and (is_exact or self._may_multiply(right)):
                 return missing[0] / right
-            case Where(test, _, _) if missing[0] == ZERO:
+            case Where(test, _, _) if missing[0] == ZERO and self._may_multiply(test):
                 return Where(test, missing[1], missing[2])
+        role = "a whole term" if self._wall.holds_value else "a factor of a term"
         raise InputError(
             f"{self._wall.label} reads the fields or the noise, and beside such a wall a second "
-            f"derivative of {self._field.name} may only be a factor of a term. That is not so in "
-            f"{spell(node)}. Give the wall a slope that reads neither, or rewrite the term."
+            f"derivative of {self._field.name} may only be {role}. That is not so in "
+            f"{spell(node)}. Write it as in dx(u*dx(u)) - dx(u)^2 for u*u_xx."
         )
+
+    def _may_multiply(self, factor: Node) -> bool:
+        """A factor that varies blurs the delta a little, which a value's huge datum magnifies."""
+        return not self._wall.holds_value or is_uniform(factor, self._uniform)
 
 
 class LivingWalls:

@@ -10,7 +10,7 @@ from .._core.wording import function_text
 from .derivatives import Words
 from .drift import Drift
 from .facts import Facts, facts_of
-from .sites import AtSite, Location, Site, SiteFormula
+from .sites import AtSite, Location, Site, Strength
 from .state import State
 
 
@@ -24,7 +24,7 @@ class PointDrift(Drift):
         words: The derivatives around the whole.
     """
 
-    def __init__(self, strength: SiteFormula, location: Location, words: Words = ()) -> None:
+    def __init__(self, strength: Strength, location: Location, words: Words = ()) -> None:
         super().__init__()
         self.strength = strength
         self.location = location
@@ -33,9 +33,7 @@ class PointDrift(Drift):
     @property
     def facts(self) -> Facts:
         """Those of the strength."""
-        facts = facts_of(self.strength)
-        assert facts is not None
-        return facts
+        return self.strength.facts
 
     @property
     def _has_wick_powers(self) -> bool:
@@ -58,7 +56,8 @@ class BoundPointDrift(nn.Module):
         self._strength = AtSite(drift.strength, self._site)
         self._project = self._site.projection(drift.outer_words)
         self._constant: Vector | None = None
-        if not (drift.facts.reads_t or self.reads_solution or drift.location.moves):
+        varies = drift.facts.reads_t or drift.facts.calls_python or drift.location.moves
+        if not (varies or self.reads_solution):
             zeros = space.place(0.0).expand(space.paths.count, space.size)
             self._constant = self.forward(State(space.place(0.0), zeros)).squeeze(0)
 

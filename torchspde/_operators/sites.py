@@ -27,6 +27,7 @@ from .._core.stored import stored_as
 from .._core.types import Coeffs, LinearMap, PerMode, Scalar, Shape, Values
 from . import derivatives
 from .derivatives import Words
+from .facts import Facts
 from .inputs import Input, Inputs, Reader
 from .usage import usage_of
 
@@ -40,6 +41,13 @@ class SiteFormula(Protocol):
     def __call__(self, t: Scalar, x: Tensor, *inputs: Tensor) -> Sequence[Real | Pair]: ...
 
     def evaluated(self, t: Scalar, x: Tensor, *inputs: Tensor) -> Sequence[Real | Pair]: ...
+
+
+class Strength(SiteFormula, Protocol):
+    """The formulas that multiply a delta, with a value for each field."""
+
+    @property
+    def facts(self) -> Facts: ...
 
 
 @stored_as("Location", "label", "coordinates", "position", "moves")

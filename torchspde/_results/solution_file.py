@@ -13,9 +13,9 @@ from .._schemes.cost import Evaluations
 from .._storage.files import Arrays, require_known_format
 from .expansion import Expansion
 
-# Format 2 added what `_additions` lists, format 3 modes that differ from path to path, and format
-# 4 the sphere. A solution is written in the lowest format that holds it.
-SOLUTION_FORMAT = 4
+# Format 2 added what `_additions` lists, format 3 modes that differ from path to path, format 4
+# the sphere, and format 5 walls' tails. A solution is written in the lowest format that holds it.
+SOLUTION_FORMAT = 5
 _KEYS_OF_FORMAT_1 = {"kind", "length", "left", "right"}
 # The JSON that describes a file's arrays.
 Header = dict[str, Any]
@@ -63,6 +63,8 @@ def encoded(content: SolutionContent) -> tuple[Header, Arrays]:
         version = 3
     if expansion.domain.radius is not None:
         version = 4
+    if any(axis["kind"] == "enriched" for axes in domain.entries for axis in axes):
+        version = 5
     paths = content.paths
     header = {
         "format": version,

@@ -1,7 +1,7 @@
 """The states from which a run goes on: the last frame of an earlier solution."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._bases import series
 from .._bases.domain import Domain
+from .._bases.enriched import has_tails
 from .._bases.projection import common_nodes, is_same_region, projection
 from .._bases.recorded_lift import RecordedLift
 from .._bases.space import Space
@@ -171,8 +172,11 @@ class Origin:
         """The coefficients at other modes."""
         states = series.resize(self.coefficients, modes)
         own_modes = tuple(self.coefficients.shape[-len(modes) :])
-        if self._projected is not None and self._projected.has_series and modes != own_modes:
-            return self._projected.coefficients(modes)
+        projected = self._projected
+        if projected is not None and modes != own_modes:
+            # A wall's tail is another function for each number of modes.
+            if projected.has_series or has_tails(projected.domain):
+                return replace(projected, has_series=True).coefficients(modes)
         shared = tuple(map(min, modes, own_modes))
         if self._projected is None or shared == modes:
             return states

@@ -8,6 +8,7 @@ import math
 
 from .._operators.energy_balance import EnergyBalance
 from .._operators.path_values import row_count
+from .._operators.point_drift import PointDrift
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
 from .._schemes.etdrk4 import ETDRK4
@@ -63,6 +64,10 @@ def _needs_splitting(problem: SPDE) -> bool:
     balance = EnergyBalance(problem)
     decay = balance.largest_rate * problem.t_final
     has_waves = decay <= _MOST_DECAY_OF_WAVES and balance.has_lasting_oscillations
+    has_delta = any(isinstance(drift, PointDrift) for drift in drifts)
+    if has_delta and not (is_stratonovich and has_waves):
+        # A delta drives the stiffest modes too, and splitting would lose what it gives them.
+        return False
     if has_waves and balance.has_source():
         # A source holds fast modes still, and splitting would spin them out of that balance.
         return False

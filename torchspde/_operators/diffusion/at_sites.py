@@ -7,7 +7,7 @@ from typing import cast
 from ..._bases.space import Space
 from ..._core.types import Coeffs, Increments, LinearMap, Scalar, Values
 from ..._noise.covariance import BoundNoise
-from ..sites import AtSite, Site, SiteFormula
+from ..sites import AtSite, Site, Strength
 from .factors import Factor, side_by_side
 from .noise_maps import NoiseMap, NoiseOfField, OnGrid
 from .term_sum import TermSum
@@ -40,8 +40,8 @@ class _Noises(NoiseMap):
         return side_by_side([part(increments) for part in self._parts])
 
 
-def _factor_on_nodes(term: Term, site: Site) -> OfState:
-    strength = AtSite(cast(SiteFormula, term.function), site)
+def _factor_on_nodes(formula: Strength, site: Site) -> OfState:
+    strength = AtSite(formula, site)
 
     def factor(t: Scalar, y: Coeffs) -> Values:
         where = site.whereabouts(t, y)
@@ -68,10 +68,11 @@ def with_point_terms(
         outers += inside.outers
         sizes += [_size(space)] * inside.term_count
     for term in terms:
-        assert term.location is not None and term.facts is not None
-        site = Site.for_delta(term.location, space, term.facts.reads_x, noise.modes)
+        assert term.location is not None
+        strength = cast(Strength, term.function)
+        site = Site.for_delta(term.location, space, strength.facts.reads_x, noise.modes)
         sources = [NoiseOfField(term.noise_words, term.source_of(n)) for n in range(space.fields)]
-        factors.append(_factor_on_nodes(term, site))
+        factors.append(_factor_on_nodes(strength, site))
         noises.append(OnGrid(sources, noise.seen_on(site.nodes), site.nodes))
         outers.append(site.analysis(term.outer_words))
         sizes.append(_size(site.nodes))
