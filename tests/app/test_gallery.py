@@ -68,7 +68,7 @@ QUICKER["sphere"] = {"modes": 10, "steps": 64, "paths": 128}
 QUICKER["neural_field"] = {"modes": 3, "steps": 256}
 QUICKER["surface_qg"] = {"modes": 9, "steps": 256, "paths": 64}
 QUICKER |= {"schroedinger": {"paths": 2}, "kdv": {"steps": 256}}
-QUICKER |= {"noisy_wall": {"modes": 8, "steps": 1024}}
+QUICKER |= {"noisy_wall": {"modes": 8, "steps": 2048}}
 
 
 @pytest.mark.filterwarnings("error::torchspde.SPDEWarning")

@@ -35,6 +35,13 @@ def test_the_defaults_are_right_and_quiet_with_a_dense_linear_part(seed):
     assert verdict.outcome == cases.RIGHT, f"{case}\n{verdict}"
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_defaults_are_right_and_quiet_with_points_and_living_walls(seed):
+    case = cases.draw(seed, {cases.points_and_living_walls: 1})
+    verdict = cases.judge(case)
+    assert verdict.outcome == cases.RIGHT, f"{case}\n{verdict}"
+
+
 @pytest.mark.parametrize("seed", WRONG_SEEDS)
 def test_a_wrong_variance_is_warned_of_with_its_error(seed):
     verdict = cases.judge(cases.draw(seed, cases.BOX_FAMILIES))

@@ -2,17 +2,17 @@
 
 import math
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._bases import series
 from .._bases.space import Space
 from .._core.types import LinearMap, Scalar, Values, Vector
 from .._operators.drift import Sum
 from .._operators.point_drift import BoundPointDrift, PointDrift
-from .._operators.sites import Location, Site
+from .._operators.sites import Location, Site, Strength
 from .._operators.state import State
 from .role import is_meant_to_be_coarse, warn
 from .scales import ByField
@@ -50,10 +50,15 @@ def _gain(trial: Trial, terms: Sum, t: Scalar, y: Vector) -> float:
     h = trial.run.h
     over_a_step = A.combination(h, {1: h})
     ahead = finite_part(A.phi(0, h)(y) + over_a_step(trial.equation.F(State(t, y))))
-    return max(_gain_at(trial, terms, over_a_step, State(t, each)) for each in (y, ahead))
+    states = [State(t, y), State(t, ahead)]
+    gain = max(_gain_at(trial, terms, over_a_step, state) for state in states)
+    if gain <= _MOST_GAIN:
+        return gain
+    # What another term carries through the wall may cancel theirs.
+    return min(gain, max(_gain_at(trial, trial.equation.F, over_a_step, s) for s in states))
 
 
-def _gain_at(trial: Trial, terms: Sum, over_a_step: LinearMap, state: State) -> float:
+def _gain_at(trial: Trial, terms: nn.Module, over_a_step: LinearMap, state: State) -> float:
     """The spectral radius of hφ₁(hA)·F′ for these terms, in the worst path."""
     t = state.t
     y = state.y
@@ -130,7 +135,9 @@ def _is_nonlinear_at(trial: Trial, location: Location) -> bool:
     problem = trial.run.problem
     drifts = [drift for drift in problem.listed_parts("drift") if isinstance(drift, PointDrift)]
     places = [drift.location for drift in drifts if drift.facts.degree not in (0, 1)]
-    places += [t.location for t in problem.diffusion._terms() if t.location and t.reads_solution]
+    for term in problem.diffusion._terms():
+        if term.location is not None and cast(Strength, term.function).facts.reads_fields:
+            places.append(term.location)
     return any(replace(place, label=location.label) == location for place in places)
 
 
@@ -173,7 +180,8 @@ def away_from_noisy_points(trial: Trial, space: Space) -> Annotated[Tensor, "poi
         )
         lengths = [extent.high - extent.low for extent in space.domain.extents]
         distances = (offsets / space.place([lengths[n] for n in location.coordinates])).norm(dim=-1)
-        is_away = is_away * (distances > _NEAR).reshape(-1, len(is_away)).all(0)
+        is_near = (distances <= _NEAR).reshape(-1, len(is_away)).any(0)
+        is_away = torch.where(is_near, 0.0, is_away)
     return is_away
 
 

@@ -285,7 +285,8 @@ class LivingWalls:
         self._require_fourth_order(linear, drift)
         result = TermsWithWalls([], [], [])
         for field, tree in enumerate(drift):
-            moved, rest = ZERO, tree
+            moved: Node = ZERO
+            rest = tree
             if self._has_matrix:
                 moved, rest = linear_share(tree, self._fields, needs_point=True)
             added = self._added(field, linear, moved, rest)

@@ -9,7 +9,7 @@ from .._core.types import Vector
 from .._core.wording import function_text
 from .derivatives import Words
 from .drift import Drift
-from .facts import Facts, facts_of
+from .facts import Facts
 from .sites import AtSite, Location, Site, Strength
 from .state import State
 

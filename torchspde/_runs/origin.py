@@ -173,10 +173,9 @@ class Origin:
         states = series.resize(self.coefficients, modes)
         own_modes = tuple(self.coefficients.shape[-len(modes) :])
         projected = self._projected
-        if projected is not None and modes != own_modes:
-            # A wall's tail is another function for each number of modes.
-            if projected.has_series or has_tails(projected.domain):
-                return replace(projected, has_series=True).coefficients(modes)
+        # A wall's tail is another function for each number of modes.
+        if projected and modes != own_modes and (projected.has_series or has_tails(projected.domain)):
+            return replace(projected, has_series=True).coefficients(modes)
         shared = tuple(map(min, modes, own_modes))
         if self._projected is None or shared == modes:
             return states
