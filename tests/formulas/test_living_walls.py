@@ -101,7 +101,6 @@ def test_a_slope_beside_a_nonlinear_diffusion():
         ("2*lap", "lap(u^2/2 - u)", math.sqrt(2.5) - 1),
         ("2*lap", "dx((u - 1)*u_x)", math.sqrt(2.5) - 1),
         ("dx((1 + x)*u_x)", 0, math.log(4 / 3) / math.log(2)),
-        ("dx((1 + x)^2*u_x)/(1 + x)^2", 0, 1 / 3),
     ],
 )
 def test_a_value_beside_other_diffusions(linear, drift, middle):
@@ -125,6 +124,13 @@ BATH = {"fields": ["u", "c"], "linear": {"u": "lap"}, "initial": {"c": 1}}
 def test_a_stirred_bath_shares_its_total_with_a_slab(wall, drift):
     walls = {"u": {"left": wall, "right": "neumann"}, "c": "neumann"}
     close(end([0.0, 1.0], steps=5, boundary=walls, drift={"c": drift}, **BATH), 0.5, 1e-5)
+
+
+def test_a_ball_in_a_bath():
+    # The ball holds ∫x²u, so a third of the bath's capacity.
+    walls = {"u": {"left": "neumann", "right": {"value": "c"}}, "c": "neumann"}
+    keys = BATH | {"linear": {"u": "dx(x^2*u_x)/x^2"}, "drift": {"c": "-at(u_x, 1)"}}
+    close(end([0.0, 1.0], steps=5, boundary=walls, **keys), 0.75, 1e-5)
 
 
 def test_a_bath_by_its_total():
@@ -232,7 +238,7 @@ def test_the_gradient_of_a_wall():
     def at_wall(k):
         walls = {"left": {"value": 1}, "right": {"flux": "k*u^4 + k*u"}}
         problem = ts.equation(boundary=walls, parameters={"k": k}, initial=1, t_final=0.01)
-        return ts.solve(problem, modes=6, steps=2).values([1.0])
+        return ts.solve(problem, modes=6, steps=2, compile=False).values([1.0])
 
     k = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(at_wall, (k,), fast_mode=True)

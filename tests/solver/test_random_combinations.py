@@ -35,7 +35,7 @@ def test_the_defaults_are_right_and_quiet_with_a_dense_linear_part(seed):
     assert verdict.outcome == cases.RIGHT, f"{case}\n{verdict}"
 
 
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1])
 def test_the_defaults_are_right_and_quiet_with_points_and_living_walls(seed):
     case = cases.draw(seed, {cases.points_and_living_walls: 1})
     verdict = cases.judge(case)

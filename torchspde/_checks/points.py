@@ -11,8 +11,9 @@ from .._bases import series
 from .._bases.space import Space
 from .._core.types import LinearMap, Scalar, Values, Vector
 from .._operators.drift import Sum
+from .._operators.locations import Location, Strength
 from .._operators.point_drift import BoundPointDrift, PointDrift
-from .._operators.sites import Location, Site, Strength
+from .._operators.sites import Site
 from .._operators.state import State
 from .role import is_meant_to_be_coarse, warn
 from .scales import ByField

@@ -90,6 +90,7 @@ class _MissingSlope:
         self._wall = wall
         self._datum = wall.datum
         self._field = Field(scope.fields[place.field])
+        self._is_linear = linear_share(wall.datum, scope.fields).rest == ZERO
         self._word = AXES[place.axis]
         self._slope = Derivative(self._field, self._word)
         self._outward = Number(1.0 if place.side else -1.0)
@@ -157,12 +158,17 @@ class _MissingSlope:
                 return left * missing[1]
             case Multiply(left, right) if missing[1] == ZERO and self._may_multiply(right):
                 return missing[0] * right
-            # In the linear part, a divisor is a weight that the whole equation is multiplied by.
-            case Divide(_, right) if missing[1] == ZERO and (is_exact or self._may_multiply(right)):
-                return missing[0] / right
+            case Divide(_, right) if missing[1] == ZERO:
+                # A divisor in the matrix is a weight, which a linear datum shares.
+                if self._may_multiply(right) or (is_exact and self._is_linear):
+                    return missing[0] / right
             case Where(test, _, _) if missing[0] == ZERO and self._may_multiply(test):
                 return Where(test, missing[1], missing[2])
-        role = "a whole term" if self._wall.holds_value else "a factor of a term"
+        role = (
+            "a whole term, or have a weight if the value is linear"
+            if self._wall.holds_value
+            else "a factor of a term"
+        )
         raise InputError(
             f"{self._wall.label} reads the fields or the noise, and beside such a wall a second "
             f"derivative of {self._field.name} may only be {role}. That is not so in "

@@ -27,8 +27,9 @@ from .._operators.inputs import (
     IntegralsOf,
     input_for,
 )
+from .._operators.locations import Location, SiteFormula
+from .._operators.point_values import PointInput
 from .._operators.series_inputs import OperatorOn, SeriesInput
-from .._operators.sites import Location, PointInput, SiteFormula
 from .._operators.table import Table
 from .._operators.usage import Usage
 from .calculus import ChainRule, in_normal_order, partial_derivative

@@ -7,8 +7,8 @@ from .._bases.domain import Domain
 from .._core.errors import InputError
 from .._operators.derivatives import Words
 from .._operators.drift import Drift
+from .._operators.locations import Location
 from .._operators.point_drift import PointDrift
-from .._operators.sites import Location
 from .deltas import DeltaSplitter, Pins, ordinary_part
 from .functions import Formulas, uniform_names
 from .lowering import location_of

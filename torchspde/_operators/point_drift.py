@@ -10,7 +10,9 @@ from .._core.wording import function_text
 from .derivatives import Words
 from .drift import Drift
 from .facts import Facts
-from .sites import AtSite, Location, Site, Strength
+from .locations import Location, Strength
+from .point_values import AtSite
+from .sites import Site
 from .state import State
 
 

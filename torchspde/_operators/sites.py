@@ -7,8 +7,7 @@ is a tensor, that grid has nodes there instead, between which it is interpolated
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Annotated, NamedTuple, Protocol
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
@@ -20,52 +19,15 @@ from .._bases.interpolation import Interpolation, Position, interpolation_along
 from .._bases.mode_transforms import NO_DERIVATIVE
 from .._bases.space import Space
 from .._bases.transforms import Scaled, Transform, side_by_side
-from .._core.complex_pairs import Pair, Real
+from .._core.complex_pairs import Pair
 from .._core.errors import InputError
-from .._core.functions import shaped
-from .._core.stored import stored_as
 from .._core.types import Coeffs, LinearMap, PerMode, Scalar, Shape, Values
 from . import derivatives
 from .derivatives import Words
-from .facts import Facts
-from .inputs import Input, Inputs, Reader
-from .usage import usage_of
+from .locations import Location, arguments_on
 
 # By the number of free axes, how many times more modes their grids resolve for a formula in x.
 _REFINEMENT = {0: 1, 1: 8, 2: 2}
-
-
-class SiteFormula(Protocol):
-    """Formulas that take u, any derivatives that they list, and their `extra_inputs`."""
-
-    def __call__(self, t: Scalar, x: Tensor, *inputs: Tensor) -> Sequence[Real | Pair]: ...
-
-    def evaluated(self, t: Scalar, x: Tensor, *inputs: Tensor) -> Sequence[Real | Pair]: ...
-
-
-class Strength(SiteFormula, Protocol):
-    """The formulas that multiply a delta, with a value for each field."""
-
-    @property
-    def facts(self) -> Facts: ...
-
-
-@stored_as("Location", "label", "coordinates", "position", "moves")
-@dataclass(frozen=True)
-class Location:
-    """The points at which some `coordinates` have given values, and the others have any.
-
-    Attributes:
-        label: What errors call the formula that it stands in.
-        coordinates: The numbers of those that are pinned, in order.
-        position: Their values, or formulas for them that are the same at all points.
-        moves: Whether those read the time or the fields.
-    """
-
-    label: str
-    coordinates: tuple[int, ...]
-    position: tuple[float, ...] | SiteFormula
-    moves: bool = False
 
 
 class Whereabouts(NamedTuple):
@@ -88,16 +50,6 @@ def _one_point(point: np.ndarray) -> Nodes:
 
 def _first_point(space: Space, axis: int) -> Nodes:
     return _one_point(space.grids[axis].points[..., :1])
-
-
-def _arguments_on(
-    formula: SiteFormula, space: Space, target: Space
-) -> Callable[[Scalar, Coeffs], list[Values]]:
-    """The map from the time and the coefficients to a formula's inputs on the grid of `target`."""
-    listed = [derivatives.parse(text) for text in getattr(formula, "derivatives", ())]
-    inputs = Inputs(formula, listed, space)
-    read = inputs.on(target)
-    return lambda t, y: read(inputs.sources(t, y))
 
 
 def _on_coefficients(space: Space) -> Space:
@@ -152,7 +104,7 @@ class Site:
                 "give plain numbers, or write a narrow Gaussian."
             )
         self._anywhere = space.seen_on({a: _first_point(space, a) for a in range(len(grids))})
-        self._arguments = _arguments_on(location.position, space, self._anywhere)
+        self._arguments = arguments_on(location.position, space, self._anywhere)
         known = None
         if not location.moves:
             known = self._position(space.place(0.0), space.place(torch.zeros(1, space.size)))
@@ -330,72 +282,3 @@ class Site:
             return factor * side_by_side(results)
 
         return project
-
-
-class AtSite:
-    """A formula at the points of a `site`, as a function of the time and the coefficients."""
-
-    def __init__(self, formula: SiteFormula, site: Site) -> None:
-        self.site = site
-        self._formula = formula
-        usage = usage_of(formula)
-        assert usage is not None
-        self._takes_points = usage.takes_points
-        self._input_count = len(usage.fields)
-        self._read = None
-        if any(usage.fields):
-            self._read = _arguments_on(formula, site.space, site.nodes)
-
-    def _inputs(self, t: Scalar, y: Coeffs, where: Whereabouts) -> list[Values]:
-        if self._read is not None:
-            return [self.site.gathered(values, where) for values in self._read(t, y)]
-        size = self.site.space.fields * math.prod(self.site.points.points)
-        return [y.new_zeros(()).expand(*y.shape[:-1], size)] * self._input_count
-
-    def results(self, t: Scalar, y: Coeffs, where: Whereabouts) -> Sequence[Real | Pair]:
-        """What the formula returns."""
-        x = self.site.coordinates(where) if self._takes_points else y.new_zeros(())
-        arguments = [self.site.points.unpack(values) for values in self._inputs(t, y, where)]
-        return self._formula(t, x, *arguments)
-
-    def __call__(self, t: Scalar, y: Coeffs, where: Whereabouts) -> Values:
-        """The flat values of a formula that has one for each field."""
-        return self.site.points.pack(self.site.location.label, self.results(t, y, where), y)
-
-
-@dataclass(frozen=True)
-class PointInput(Input):
-    """One real `formula` at a `location`. It is the same all along the pinned axes.
-
-    `along` gives its derivative by a word whose axis is free.
-    """
-
-    formula: SiteFormula
-    location: Location
-    along: Callable[[str], "PointInput"] = field(compare=False)
-
-    def reader(self, space: Space, target: Space) -> Reader:
-        site = Site(self.location, space, target.grids)
-        at_site = AtSite(self.formula, site)
-
-        def read(y: Coeffs, t: Scalar) -> Values:
-            where = site.whereabouts(t, y)
-            (result,) = at_site.results(t, y, where)
-            batch = y.shape[:-1]
-            values = shaped(self.location.label, result, (*batch, *site.points.points), y)
-            values = values.flatten(len(batch))
-            if self.location.moves and where.inside is not None:
-                values = torch.where(where.inside > 0, values, math.nan)
-            if values.shape[-1] == 1:
-                return values.expand(*batch, target.fields * math.prod(target.points))
-            values = values.unflatten(-1, (1, *site.points.points))
-            return values.expand(*batch, target.fields, *target.points).flatten(len(batch))
-
-        return read
-
-    def slope(self, word: str) -> list[Input]:
-        return [self.along(word)] if self.order(word) else []
-
-    def order(self, word: str) -> int:
-        # Along a free axis the formula may have any parity, so it counts as odd.
-        return 0 if derivatives.AXES.index(word) in self.location.coordinates else 1

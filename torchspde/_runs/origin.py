@@ -174,7 +174,11 @@ class Origin:
         own_modes = tuple(self.coefficients.shape[-len(modes) :])
         projected = self._projected
         # A wall's tail is another function for each number of modes.
-        if projected and modes != own_modes and (projected.has_series or has_tails(projected.domain)):
+        if (
+            projected
+            and modes != own_modes
+            and (projected.has_series or has_tails(projected.domain))
+        ):
             return replace(projected, has_series=True).coefficients(modes)
         shared = tuple(map(min, modes, own_modes))
         if self._projected is None or shared == modes:

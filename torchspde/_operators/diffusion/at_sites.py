@@ -7,7 +7,9 @@ from typing import cast
 from ..._bases.space import Space
 from ..._core.types import Coeffs, Increments, LinearMap, Scalar, Values
 from ..._noise.covariance import BoundNoise
-from ..sites import AtSite, Site, Strength
+from ..locations import Strength
+from ..point_values import AtSite
+from ..sites import Site
 from .factors import Factor, side_by_side
 from .noise_maps import NoiseMap, NoiseOfField, OnGrid
 from .term_sum import TermSum

@@ -11,7 +11,7 @@ from ..._core.stored import stored_as
 from ..derivatives import AXES, Words
 from ..facts import Facts, facts_of
 from ..inputs import extra_inputs_of
-from ..sites import Location
+from ..locations import Location
 
 
 class TimesSolution(NamedTuple):
