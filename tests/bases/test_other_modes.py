@@ -47,6 +47,13 @@ def test_walls_that_close_keep_what_the_open_ones_left():
     assert last(then, [0.1, 0.9]) == pytest.approx([mean, mean], abs=1e-12)
 
 
+def test_a_walls_tail_is_spread_over_more_modes():
+    keys = {"boundary": {"left": {"flux": "u^4"}, "right": "neumann"}, "initial": 1}
+    first = solved(modes=8, steps=50, t_final=0.05, **keys)
+    then = go_on(first, 24, 0.051, **keys)
+    torch.testing.assert_close(then.values([0, 0.1])[:, 0], first.values([0, 0.1])[:, -1])
+
+
 def test_a_complex_system_on_a_box_changes_its_walls():
     keys = {"length": [1, 2], "fields": ["u", "v"], "complex": True, "linear": "0*lap"}
     initial = {"u": "i*sin(pi*x)*sin(pi*y/2)", "v": "sin(pi*x)*sin(pi*y/2)"}

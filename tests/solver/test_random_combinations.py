@@ -42,6 +42,14 @@ def test_the_defaults_are_right_and_quiet_with_points_and_living_walls(seed):
     assert verdict.outcome == cases.RIGHT, f"{case}\n{verdict}"
 
 
+@pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
+@pytest.mark.parametrize("seed", range(2))
+def test_the_defaults_are_right_and_quiet_in_a_cylinder(seed):
+    pytest.importorskip("skfem")
+    case = cases.draw(seed, {cases.in_a_cylinder: 1})
+    assert cases.error_of(case) <= cases.TOLERANCE, str(case)
+
+
 @pytest.mark.parametrize("seed", WRONG_SEEDS)
 def test_a_wrong_variance_is_warned_of_with_its_error(seed):
     verdict = cases.judge(cases.draw(seed, cases.BOX_FAMILIES))

@@ -21,6 +21,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy
 import torch
+from random_cylinders import in_a_cylinder
 from random_points import add_living_walls, add_points
 from random_spheres import on_a_sphere
 from random_terms import with_nonlocal_terms
@@ -792,8 +793,13 @@ def points_and_living_walls(case):
 
 # With their weights. A manufactured solution costs several times as much as the others.
 BOX_FAMILIES = {manufactured_solution: 8, exact_paths: 5, exact_variances: 5, sustained_mode: 2}
-FAMILIES = BOX_FAMILIES | {dense_linear_part: 3, on_a_sphere: 2, nonlocal_terms: 2}
-FAMILIES[points_and_living_walls] = 3
+FAMILIES = BOX_FAMILIES | {
+    dense_linear_part: 3,
+    on_a_sphere: 2,
+    nonlocal_terms: 2,
+    points_and_living_walls: 3,
+    in_a_cylinder: 1,
+}
 
 
 def draw(seed, families=FAMILIES):

@@ -4,8 +4,6 @@ import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import cast
 
-from torch import Tensor
-
 from .._bases.box import Box, domain_of
 from .._bases.conditions import Condition, Robin, Slope, Value
 from .._bases.cylinder import CYLINDER_WALLS
@@ -17,9 +15,7 @@ from .._bases.point_basis import PointBasis
 from .._bases.segment import Segment
 from .._core.complex_pairs import Pair, Real
 from .._core.errors import InputError
-from .._core.stored import stored_as
 from .._core.text import find
-from .._core.types import Scalar
 from .._operators.derivatives import COORDINATES
 from . import domain, grammar
 from .boundary import (
@@ -35,6 +31,7 @@ from .boundary import (
 from .coefficients import VariableOperator
 from .evaluation import FormulaValue, evaluate
 from .flux_walls import FieldAxis
+from .formula_part import PartOfFormula
 from .functions import Formulas, FunctionOfNames
 from .keys import Spec, as_list
 from .living_data import LivingCondition, LivingData
@@ -44,35 +41,6 @@ from .scope import Scope
 from .tree import ONE, ZERO, Derivative, Integral, Node, contains
 
 WallFunction = Callable[..., FormulaValue]
-
-
-@stored_as("_Part", "formulas", "index")
-class _PartOfFormula:
-    """The real part of one formula (`index` 0) or its imaginary one, for a wall or a basis."""
-
-    def __init__(self, formulas: Formulas, index: int) -> None:
-        self.formulas = formulas
-        self.index = index
-
-    def of_x(self, x: Tensor) -> FormulaValue:
-        return self.formulas.of_x(x)[self.index]
-
-    def of_t_x(self, t: Scalar, x: Tensor) -> FormulaValue:
-        return self.formulas(t, x)[self.index]
-
-    def real_of_x(self, x: Tensor) -> Real:
-        """A coefficient of the linear part, which must be real."""
-        (value,) = self.formulas.evaluated(x.new_zeros(()), x)
-        parts = Pair.of(value)
-        if (abs(parts.im + 0 * x) > 1e-14 * abs(parts.re + 0 * x)).any():
-            raise InputError(
-                f"The linear part's coefficient {self.as_text()} is complex beside that of the "
-                "derivative, so the modes are not orthogonal. Move its imaginary part to the drift."
-            )
-        return parts.re
-
-    def as_text(self) -> str:
-        return self.formulas.as_text()
 
 
 class Walls:
@@ -303,7 +271,7 @@ class Walls:
         if not tree.names and not contains((Integral, Derivative), tree):
             value = Pair.of(evaluate(tree, {}))
             return float(value.im if part else value.re)
-        function = _PartOfFormula(self._formula(label, tree), part)
+        function = PartOfFormula(self._formula(label, tree), part)
         return function.of_t_x if "t" in tree.names else function.of_x
 
     def _formula(self, label: str, tree: Node) -> Formulas:
@@ -315,7 +283,7 @@ class Walls:
         """A `Segment`'s diffusivity and potential."""
         trees = {} if operator is None else operator._asdict()
         return {
-            name: _PartOfFormula(self._formula("problem.linear", tree), 0).real_of_x
+            name: PartOfFormula(self._formula("problem.linear", tree), 0).real_of_x
             for name, tree in trees.items()
             if tree != ZERO
         }

@@ -41,9 +41,12 @@ def require_sequel(problem: SPDE, time: float, fields: Sequence[str]) -> None:
 
 
 def _has_other_modes(last: Solution, domain: Domain) -> bool:
-    """Whether `domain` has other modes than `last`, or would have once its tensors move."""
+    """Whether `domain` has other modes than `last`, or may have.
+
+    Modes move with the tensors that they learn from, and a wall's tail with the number of modes.
+    """
     learns = any(basis.learns for own in domain.by_field for basis in own.bases)
-    return last._domain != domain or (learns and torch.is_grad_enabled())
+    return last._domain != domain or has_tails(domain) or (learns and torch.is_grad_enabled())
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +89,8 @@ class _Projected:
     def _of_lifts(self, modes: Shape, place: Placement, is_fixed: bool) -> Coeffs:
         last = self.last
         old = last._domain
-        space = Space(self.domain, len(last.field_names), modes, "galerkin", place)
+        fields = len(last.field_names)
+        space = Space(self.domain.without_conditions(), fields, modes, "galerkin", place)
         total = place(torch.zeros(1, space.size))
         if last._record is None and self.lift is None:
             return total
