@@ -53,7 +53,7 @@ def test_formulas_follow_replaced_parameters(name):
     assert middle(layer()) == middle(ts.solve(problem, EULER, **layer.options)) == value
 
 
-def test_what_is_made_from_a_frozen_parameter_follows_it_or_is_refused():
+def test_what_is_made_from_a_frozen_parameter_follows_it():
     keys = {"drift": "b", "boundary": "neumann"}
     a = number(1.0)
     early = ts.equation(parameters={"a": a, "b": "2*a"}, **keys).requires_grad_(False)
@@ -61,8 +61,36 @@ def test_what_is_made_from_a_frozen_parameter_follows_it_or_is_refused():
     assert middle(ts.solve(late, EULER, **AGAIN)).item() == pytest.approx(2)
     early.load_state_dict(early.state_dict() | {"learned.a": number(3.0)})
     assert middle(ts.solve(early, EULER, **AGAIN)).item() == pytest.approx(6)
-    with pytest.raises(ts.InputError, match="b was worked out from a"):
-        ts.solve(late, EULER, **AGAIN)
+    assert middle(ts.solve(late, EULER, **AGAIN)).item() == pytest.approx(6)
+    value = middle(ts.solve(late.requires_grad_(), EULER, **AGAIN))
+    assert torch.autograd.grad(value, a)[0].item() == pytest.approx(2)
+
+
+@pytest.mark.parametrize("given", [1.0, [[1.0], [2.0]]])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"drift": "c"},
+        {"linear": "dx((b + x)*dx(u))", "initial": "b*x"},
+        {"noise": "white", "diffusion": "a"},
+        {"noise": "white", "diffusion": "b + i*a", "complex": True},
+        {"noise": {"spectrum": "matern", "length_scale": "b", "amplitude": "c/10"}},
+    ],
+)
+def test_what_is_made_from_a_plain_tensor_follows_it(given, keys):
+    a = torch.tensor(given, dtype=torch.float64)
+
+    def problem():
+        return ts.equation(parameters={"a": a, "b": "2*a", "c": "b + 1"}, **keys)
+
+    def solved(problem):
+        return ts.solve(problem, modes=2, steps=2, paths=2).coefficients
+
+    old = problem()
+    before = solved(old)
+    a.mul_(3)
+    torch.testing.assert_close(solved(old), solved(problem()))
+    assert not torch.allclose(solved(old), before)
 
 
 def test_a_table_follows_its_replaced_values():

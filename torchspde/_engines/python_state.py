@@ -140,7 +140,7 @@ class PythonState(Search):
     def _search(self, work: Work) -> None:
         for name, part in work.run.problem.named_children():
             # The others are evaluated once, before the steps.
-            if name in ("drift", "diffusion", "_walls"):
+            if name in ("drift", "diffusion", "_walls", "functions"):
                 self.within(part.modules())
         if not type(work.scheme).__module__.startswith("torchspde."):
             self._call(type(work.scheme).step, [("self", work.scheme)])

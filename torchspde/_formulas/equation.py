@@ -20,7 +20,7 @@ from .._operators.initial import Profile
 from .._operators.named_functions import TimeSeries
 from .._operators.path_values import row_count
 from .._operators.regularity import Regularity
-from .._operators.replaced import note_folded
+from .._operators.replaced import note_derived
 from .._operators.spde import SPDE
 from . import grammar, parser
 from .boundary import DEFAULT_BOUNDARY
@@ -191,6 +191,7 @@ class EquationBuilder:
         remember(problem, Written(self._fields, self._parameters, rows, scope.definitions))
         self._register_parameters(problem)
         register_functions(problem, scope)
+        note_derived(problem, scope.derived)
         return problem
 
     def _correlation(self) -> Tensor | list[list[float]] | None:
@@ -211,7 +212,6 @@ class EquationBuilder:
         for name, parameter in learned.items():
             torch_internals.add_parameter(holder, name, parameter)
         problem.learned = holder
-        note_folded(problem, scope.folded)
 
     def _texts(self, key: str, default: str) -> list[str]:
         """Each field's formula as it was typed."""

@@ -7,7 +7,6 @@ import torch
 
 from .._bases.box import domain_of
 from .._bases.domain import Domain
-from .._core.complex_pairs import Split
 from .._core.errors import InputError
 from .._noise.wiener import QWiener, ScalarWiener
 from .._operators import derivatives
@@ -42,6 +41,7 @@ from .tree import (
     Name,
     Node,
     Number,
+    apply,
     contains,
     names_in,
     substituted,
@@ -286,7 +286,10 @@ class RandomTerms:
                 return AdditiveDiffusion(tensors[name])
         if variables or learns or contains((Integral, Derivative), *trees):
             return AdditiveDiffusion(formulas.of_t_x if "t" in variables else formulas.of_x)
-        values = [evaluate(tree, tensors) for tree in trees]
-        parts = Split(values) if formulas.is_complex else values
+        if formulas.is_complex:
+            trees = [apply(part, tree) for tree in trees for part in ("re", "im")]
+        parts = [evaluate(tree, tensors) for tree in trees]
         sigmas = [torch.atleast_1d(torch.as_tensor(part, dtype=torch.float64)) for part in parts]
-        return AdditiveDiffusion(torch.cat(torch.broadcast_tensors(*sigmas), -1))
+        diffusion = AdditiveDiffusion(torch.cat(torch.broadcast_tensors(*sigmas), -1))
+        self._scope.note_derived((diffusion, "sigma"), trees)
+        return diffusion

@@ -21,6 +21,7 @@ from .._operators.table import Table
 from . import grammar, parser
 from .data_parameters import table_or_series
 from .definitions import Definition, walls_name
+from .derived import DerivedTensor
 from .evaluation import evaluate
 from .functions import Formulas
 from .spelling import spell
@@ -61,7 +62,7 @@ class Scope:
         tables: Each table.
         functions: Each Python function, series in time and random medium.
         definitions: What each name under `define` stands for.
-        folded: For each frozen `nn.Parameter`, a parameter that was worked out from its value.
+        derived: Each tensor that was worked out from a given one, which may change later.
     """
 
     def __init__(
@@ -91,7 +92,9 @@ class Scope:
         self.values: dict[str, Any] = {}
         self.tables: dict[str, Any] = {}
         self.functions: dict[str, NamedFunction] = {}
-        self.folded: dict[str, str] = {}
+        self.derived: list[DerivedTensor] = []
+        # For each parameter among those, its tree in the given ones.
+        self._derivations: dict[Node, Node] = {}
         # For each parameter that is no plain number, the given one that it comes from.
         self._origins: dict[str, str] = {}
         # The trees that take the place of some parameters' names.
@@ -147,11 +150,18 @@ class Scope:
             self._definitions[Name(name)] = tree
             self.values[name] = given
         else:
-            frozen = [n for n in sorted(tree.names) if isinstance(self.values[n], nn.Parameter)]
-            self.folded |= dict.fromkeys(frozen, name)
             self.values[name] = value
+            self._derivations[Name(name)] = substituted(tree, self._derivations)
+            self.note_derived(self.values[name], [tree])
         self._origins[name] = self._origins[min(tree.names)]
         self._require_finite(name, torch.as_tensor(value))
+
+    def note_derived(self, place: Tensor | tuple[nn.Module, str], trees: Sequence[Node]) -> None:
+        """Let a tensor that holds the values of `trees` follow the tensors in those."""
+        trees = [substituted(tree, self._derivations) for tree in trees]
+        sources = {name: self.values[name] for name in names_in(*trees) if name in self._origins}
+        if sources and len(sources) == len(names_in(*trees)):
+            self.derived.append(DerivedTensor(place, trees, sources))
 
     def _require_no_function(self, label: str, tree: Node) -> None:
         for name in sorted(tree.names & self.functions.keys()):

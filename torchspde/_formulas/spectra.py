@@ -115,4 +115,7 @@ def eigenvalues(label: str, given: object, scope: Scope, domain: Domain) -> Eige
     spectrum = make(**{key: evaluate(tree, tensors) for key, tree in trees.items()})
     if any(not isinstance(tree, Name) and scope.learns(tree) for tree in trees.values()):
         return LearnedSpectrum(make, trees, tensors)
+    for key, tree in trees.items():
+        if not isinstance(tree, Name):
+            scope.note_derived((spectrum, key), [tree])
     return spectrum

@@ -66,7 +66,10 @@ class NamedFunction(Part):
 def _as_tensors(*values: Real) -> list[Tensor]:
     """All in the dtype and on the device of the one with the most axes."""
     tensors = [value for value in values if isinstance(value, Tensor)]
-    like = max(tensors, key=Tensor.dim, default=torch.zeros((), dtype=torch.float64))
+    like = tensors[0] if tensors else torch.zeros((), dtype=torch.float64)
+    for tensor in tensors:
+        if tensor.dim() > like.dim():
+            like = tensor
     return [
         value.to(like) if isinstance(value, Tensor) else like.new_full((), value)
         for value in values

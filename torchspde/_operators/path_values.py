@@ -244,4 +244,5 @@ def renew(problem: SPDE) -> None:
     """Bring what a copy with other rows has derived from its tensors up to date."""
     # The original was checked against these notes, and they hold all of its rows.
     vars(problem).pop("_folded", None)
+    vars(problem).pop("_derived", None)
     problem._keep_walls()

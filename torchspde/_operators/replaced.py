@@ -4,8 +4,8 @@ import copy
 import functools
 import types
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
-from typing import TypeVar, cast
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol, TypeVar
 
 from torch import Tensor, nn
 
@@ -88,26 +88,42 @@ def _digits(tensor: Tensor) -> object:
     return None if tensor.is_meta else tensor.detach().float().tolist()
 
 
-def note_folded(problem: SPDE, folded: dict[str, str]) -> None:
-    """Remember the values of frozen parameters from which others were worked out.
+class Derived(Protocol):
+    """A `tensor` that was worked out from others."""
 
-    `folded` names, for each such parameter, one that was made from it.
-    """
-    held = own_tensors(cast(nn.Module, problem.learned))
-    notes = [(name, made, _digits(held[name])) for name, made in folded.items()]
-    vars(problem)["_folded"] = notes
+    @property
+    def tensor(self) -> Tensor: ...
+
+    def present_value(self) -> Tensor | None:
+        """Its value for those as they are now, or None if they are as they were."""
+
+
+def note_derived(problem: SPDE, derived: Sequence[Derived]) -> None:
+    """Remember the tensors that its formulas have worked out from given ones."""
+    if derived:
+        vars(problem)["_derived"] = list(derived)
 
 
 def with_current_parameters(problem: SPDE) -> SPDE:
+    """`problem`, or a copy in which all that is made from its tensors is up to date."""
+    warn_of_replaced_parameters()
+    problem = _with_listed_parameters(problem)
+    derived: Sequence[Derived] = vars(problem).get("_derived", ())
+    values = {id(each.tensor): each.present_value() for each in derived}
+    replacements = {identity: value for identity, value in values.items() if value is not None}
+    return with_tensors(problem, replacements) if replacements else problem
+
+
+def _with_listed_parameters(problem: SPDE) -> SPDE:
     """`problem`, or a copy whose formulas hold the tensors that it lists as parameters now.
 
     They differ under `torch.func.functional_call`, which swaps a module's parameters alone.
     """
-    warn_of_replaced_parameters()
     learned = getattr(problem, "learned", None)
     if learned is None:
         return problem
     held = own_tensors(learned)
+    # A released pickle notes only that something was derived, and not how.
     for name, made, digits in getattr(problem, "_folded", ()):
         if held[name].requires_grad or _digits(held[name]) not in (digits, None):
             raise InputError(
