@@ -10,9 +10,9 @@ from .._core.errors import InputError
 from .._operators.derivatives import COORDINATES
 from .._operators.facts import Facts, Slopes
 from .calculus import partial_derivative
+from .context import Context
 from .evaluation import Evaluation
 from .linearity import nonlinear_term
-from .lowering import Context
 from .parameters import Parameter, is_python, rows_of
 from .spelling import spell
 from .tree import (

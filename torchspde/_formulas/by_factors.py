@@ -14,9 +14,10 @@ from .._bases.transforms import side_by_side
 from .._core.complex_pairs import Pair, by_part
 from .._operators.derivatives import COORDINATES
 from .._operators.table import Table
+from .context import Context
 from .evaluation import Evaluation, FormulaValue
 from .linearity import total
-from .lowering import Context, Lowered
+from .lowering import Lowered
 from .profile_values import ProfileProjection, profile_parts
 from .separation import Separation
 from .tree import (

@@ -10,8 +10,8 @@ from .._bases.domain import Domain
 from .._bases.grids import EXACT, PointArray, Points, product_of
 from .._bases.interval_product import IntervalProduct
 from .._core.complex_pairs import Pair
+from .context import IntegralRule
 from .functions import Formulas
-from .lowering import IntegralRule
 from .scope import Scope
 from .tree import Node
 

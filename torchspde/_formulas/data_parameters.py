@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._bases.domain import Domain
 from .._bases.series import resize
@@ -64,7 +65,7 @@ def _series_from(label: str, given: Mapping[str, object], domain: Domain, name: 
     axes = domain.coordinate_names
     spec = checked(label, given, ["t", *axes, "values", "file", "period", "sha256"])
     points: list[Any] = [spec[axis] for axis in ("t", *axes) if axis in spec]
-    values = spec.get("values")
+    values: Any = spec.get("values")
     if ("file" in spec) == ("values" in spec) or len(points) not in (0, 1, 1 + len(axes)):
         raise InputError(
             f"{label} is not a series: give t and values, or a file with a column t. For data that "
@@ -85,7 +86,9 @@ def _series_from(label: str, given: Mapping[str, object], domain: Domain, name: 
         raise InputError(f"{label}: {text[:300]}") from None
 
 
-def _series(points: list[Any], values: Any, period: Any, domain: Domain) -> TimeSeries:
+def _series(
+    points: list[Tensor], values: Tensor, period: float | None, domain: Domain
+) -> TimeSeries:
     times, *places = points
     if not validate.is_list(times):
         raise InputError(f"t={times!r} is not valid: give a list of times.")

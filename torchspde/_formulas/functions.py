@@ -27,8 +27,9 @@ from ..spectra import Spectrum
 from .analysis import facts_from
 from .by_factors import coefficients_by_factors
 from .calculus import partial_derivative
+from .context import Context, IntegralRule
 from .evaluation import Evaluation, FormulaValue, evaluate
-from .lowering import Context, IntegralRule, Lowered
+from .lowering import Lowered
 from .parameters import Parameter, beside
 from .released import StoredTree, from_stored, to_stored, written_derivatives
 from .spelling import spell

@@ -1,10 +1,8 @@
 """From trees to a function of t, x and grid values, with a list of the inputs that it needs."""
 
 import copy
-import enum
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
@@ -32,16 +30,16 @@ from .._operators.point_values import PointInput
 from .._operators.series_inputs import OperatorOn, SeriesInput
 from .._operators.table import Table
 from .._operators.usage import Usage
-from .calculus import ChainRule, in_normal_order, partial_derivative
+from .calculus import in_normal_order
+from .context import Context, IntegralRule
 from .evaluation import Evaluation, FormulaValue
-from .identities import with_laplacians
 from .operators import operator_of
-from .parameters import Parameter, beside, is_python, table_slope
+from .parameters import beside, is_python, table_slope
 from .polynomials import Polynomials
 from .profile_values import ProfileProjection
 from .separation import Separation
 from .spelling import spell
-from .spherical import COSINE, SphereChainRule
+from .spherical import COSINE
 from .steps import averaged_over_cells, has_moving_step
 from .tree import (
     ZERO,
@@ -68,63 +66,6 @@ from .whole_terms import is_uniform
 Getter = Callable[[Scalar, Tensor, Sequence[Tensor]], FormulaValue]
 # By the number of axes, the Gauss points on each for an integral in a wall's data.
 _GAUSS_POINTS = {1: 100, 2: 64, 3: 32}
-
-
-class IntegralRule(enum.Enum):
-    """How `integral(...)` gets its value."""
-
-    # From the grid values that the formula is called with.
-    ON_GRID = enum.auto()
-    # As an input, from the coefficients, so that the formula may be called at any points.
-    FROM_STATE = enum.auto()
-    # At Gauss points, for a formula that has no field and may be called at any points.
-    BY_GAUSS = enum.auto()
-
-
-@dataclass(frozen=True, eq=False)
-class Context:
-    """What the names in some formulas stand for. Errors call the formulas `label`."""
-
-    label: str
-    domain: Domain
-    fields: tuple[str, ...]
-    parameters: Mapping[str, Parameter]
-    is_complex: bool
-
-    @property
-    def tables(self) -> set[str]:
-        return {name for name, value in self.parameters.items() if isinstance(value, Table)}
-
-    @functools.cached_property
-    def chain_rule(self) -> ChainRule:
-        if self.domain.radius is not None:
-            return SphereChainRule(self.label, self.domain.radius, self.tables, self.is_complex)
-        domain = self.domain
-        return ChainRule(
-            self.label,
-            domain.coordinates,
-            self.tables,
-            self.is_complex,
-            lap_is_laplacian=domain.knows_its_operator,
-            can_invert=domain.is_laplacian,
-        )
-
-    def gathered(self, tree: Node) -> Node:
-        """The tree with lap(f) for a sum of second derivatives, where the modes have only `lap`."""
-        domain = self.domain
-        if not (domain.has_paired_points and domain.knows_its_operator):
-            return tree
-        return with_laplacians(tree, AXES[: domain.coordinates], partial_derivative)
-
-    def slots(self, field: str) -> range:
-        """The numbers of the real fields that make up one field."""
-        parts = 2 if self.is_complex else 1
-        first = parts * self.fields.index(field)
-        return range(first, first + parts)
-
-    @property
-    def real_fields(self) -> int:
-        return 2 * len(self.fields) if self.is_complex else len(self.fields)
 
 
 class Lowered:

@@ -15,7 +15,7 @@ from .._core.errors import InputError, warn
 from .._operators.derivatives import AXES, COORDINATES
 from .calculus import partial_derivative
 from .coefficient_values import ComplexValues, values_across, values_in
-from .lowering import Context
+from .context import Context
 from .products import order_of
 from .scope import Scope
 from .tree import Derivative, Field, Node

@@ -29,6 +29,7 @@ from .boundary import (
     from_values,
 )
 from .coefficients import VariableOperator
+from .context import IntegralRule
 from .evaluation import FormulaValue, evaluate
 from .flux_walls import FieldAxis
 from .formula_part import PartOfFormula
@@ -36,7 +37,6 @@ from .functions import Formulas, FunctionOfNames
 from .keys import Spec, as_list
 from .living_data import LivingCondition, LivingData
 from .living_walls import LivingWalls, WallPlace
-from .lowering import IntegralRule
 from .scope import Scope
 from .tree import ONE, ZERO, Derivative, Integral, Node, contains
 

@@ -182,7 +182,7 @@ class ConvolutionOperator(SeriesOperator):
         kernel = self._moments(Placement(torch.float64, wavenumbers[0].device))
         total = wavenumbers[0].new_zeros(())
         for chosen, moment in kernel.against(waves, list(map(as_array, sizes))).items():
-            term = moment[(slice(None), *places)].squeeze(0)  # type: ignore[index]
+            term = moment[(slice(None), *places)].squeeze(0)
             for wave, k in zip(chosen, wavenumbers, strict=True):
                 term = -1j * k.sign() * term if wave is _sine else term
             total = total + term
