@@ -22,6 +22,7 @@ from torch.utils.checkpoint import checkpoint
 import torchspde as ts
 from torchspde._runs.settings import Settings
 from torchspde._solver import kept
+from torchspde._solver.held_memory import held_bytes
 
 SIZES = {"modes": 6, "steps": 4, "paths": 3}
 RATE = 0.5
@@ -352,6 +353,20 @@ def test_few_setups_are_kept_and_only_the_last_large_one(monkeypatch):
     monkeypatch.setattr(kept, "_MOST_BYTES", 100)
     ts.solve(problem, modes=4, steps=1)
     assert len(kept._kept) == 1
+
+
+def test_a_large_setup_counts_the_memory_that_it_holds():
+    problem = ts.equation(boundary=["periodic"] * 2, linear="lap", drift="-u^3", initial="cos(x)")
+    state = ts.solve(problem, modes=160, steps=1, compile=False).coefficients[0, 0].nbytes
+    setup = list(kept._kept.values())[-1].setup
+    # At least the start, the eigenvalues and the scheme's six factors.
+    assert 8 * state <= setup.size <= 25 * state
+
+
+def test_views_and_closures_count_once_in_the_memory_held():
+    tensor = torch.zeros(100, dtype=torch.float64)
+    array = np.zeros(50)
+    assert held_bytes({"view": tensor[:3], "more": [lambda: tensor, array[::2]]}) == 1200
 
 
 def test_activation_checkpointing_repeats_a_call():

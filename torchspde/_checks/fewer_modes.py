@@ -3,7 +3,7 @@
 Each function gives the trial itself if that is small, or if its equation works at one size only.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from .._bases import series
 from .._core.types import Coeffs, Shape
@@ -69,12 +69,12 @@ def _parts(trial: Trial, for_noise: bool) -> Iterator[Coeffs]:
     yield trial.space.decode(trial.drift)
 
 
-def _fewest_modes(trial: Trial, for_noise: bool) -> Shape:
+def _fewest_modes(trial: Trial, parts: Iterable[Coeffs]) -> Shape:
     # Ever fewer modes, of which those go that do not hold a part.
     choices = [trial.run.modes]
     while _halved(choices[-1]) != choices[-1]:
         choices.append(_halved(choices[-1]))
-    for part in _parts(trial, for_noise):
+    for part in parts:
         while len(choices) > 1 and not _holds(trial, _halved(choices[-1]), part):
             choices.pop()
         if len(choices) == 1:
@@ -87,7 +87,12 @@ def reduced(trial: Trial, for_noise: bool = False) -> Trial:
 
     Noise that is faint beside the start is left out too, unless the check is `for_noise`.
     """
+    return holding(trial, _parts(trial, for_noise))
+
+
+def holding(trial: Trial, parts: Iterable[Coeffs]) -> Trial:
+    """The trial, without modes that all these `parts` leave empty."""
     if trial.is_large:
         with inconclusive_if_it_fails():
-            return _with_modes(trial, _fewest_modes(trial, for_noise))
+            return _with_modes(trial, _fewest_modes(trial, parts))
     return trial

@@ -7,12 +7,15 @@ import torch
 from .._bases import series
 from .._core.phrases import only_if
 from .._core.types import Vector
+from .._operators.linear_equation import keeps_variance
 from . import scales
 from .role import warn
 from .trial import ByPath, Samples, Trial
 
 _DRAWS = 32
 _MOST_GROWTH = 1e3
+# A noise that feeds the fast modes at this share of their damping leaves them stable.
+_SAFE_SHARE = 0.25
 
 
 def _in_fast_modes(trial: Trial, values: Samples) -> Samples:
@@ -44,15 +47,24 @@ def _small(trial: Trial) -> Vector:
     return torch.finfo(trial.place.dtype).eps ** 0.5 * trial.size.amax(-1, keepdim=True)
 
 
+def _least_damping(trial: Trial) -> ByPath | float:
+    """The least rate at which the fast modes decay, if the scheme weighs their noise exactly."""
+    A = trial.equation.A
+    if not A.is_diagonal or not keeps_variance(trial.run.scheme):
+        return 0.0
+    is_fast = _in_fast_modes(trial, torch.ones_like(trial.start[:1])[None])[0, 0] > 0
+    return -A.rates[..., is_fast].amax(-1)
+
+
 def _is_too_weak(trial: Trial) -> bool:
-    """Whether the noise could not even double a change of the fast modes, if nothing damped it."""
+    """Whether the noise could not even double a change of the fast modes, or A far outweighs it."""
     run = trial.run
     (change,) = _small(trial) * _in_fast_modes(trial, trial.normals(1, run.size, seed=1))
     (kick,) = trial.kicks(trial.t, trial.start + change, trial.normals(1, run.noise_size))
     # One draw may be a weak one, but its mean square is known.
     draw = trial.normals(1, run.noise_size).square().mean()
     rate = ((kick - trial.kick).double().norm(dim=-1) / change.double().norm(dim=-1)) ** 2 / draw
-    return bool((rate * run.span < 1).all())
+    return bool(((rate * run.span < 1) | (rate < _SAFE_SHARE * _least_damping(trial))).all())
 
 
 def _log_growth(trial: Trial) -> ByPath:

@@ -6,6 +6,7 @@ is judged before the run. Any other is judged at the state in which the run has 
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from .._operators.state import State
 from .._runs.bound_run import BoundRun
 from . import scales
 from .covariances import Covariances, Matrices
+from .fewer_modes import holding
 from .held_noise import HeldNoise
 from .noise_size import kick_at, noise_vanishes_at_end, of_whole_fields, state_sizes, whole_norms
 from .role import is_meant_to_be_coarse, warn
@@ -162,6 +164,19 @@ def _is_faint(trial: Trial, y: Vector, of_fields: Covariances) -> ByPath:
     return (deviations <= _FAINT * ranges).all(-1)
 
 
+def _driven_parts(trial: Trial, y: Vector) -> Iterator[Coeffs]:
+    """The noise at the state `y`, and what a step of A makes of that in the other fields."""
+    kick = kick_at(trial, trial.t_last, y)
+    yield kick
+    yield trial.space.decode(trial.bound.plain_scheme.propagate(trial.space.encode(kick)))
+
+
+def _over_domain(trial: Trial, held: Coeffs, modes: Shape) -> Covariances:
+    """The mean covariances of all modes that the noise drives, at a state with fewer `modes`."""
+    driven = holding(trial, _driven_parts(trial, _state_in(trial, held, modes)))
+    return HeldNoise(driven, _state_in(driven, held, modes)).over_domain()
+
+
 def _largest_error(trial: Trial, coefficients: Coeffs) -> float:
     """That error in the worst path, with B held at the state that has these coefficients."""
     run = trial.run
@@ -178,9 +193,8 @@ def _largest_error(trial: Trial, coefficients: Coeffs) -> float:
     errors = _error(trial, at_points, sizes)
     has_small_blocks = not isinstance(trial.equation.A, DenseLinear)
     if small is not trial and run.problem.fields > 1 and has_small_blocks:
-        in_all_modes = _state_in(trial, small.space.decode(held), small.run.modes)
-        of_means = _error(trial, HeldNoise(trial, in_all_modes).over_domain(), sizes)
-        errors = torch.maximum(errors, of_means)
+        means = _over_domain(trial, small.space.decode(held), small.run.modes)
+        errors = torch.maximum(errors, _error(trial, means, sizes))
     if not run.problem.diffusion.additive and errors.max() > _MOST_ERROR:
         errors *= _share_of_noise(small, held, y) * ~noise_vanishes_at_end(trial, coefficients)
         errors[_is_faint(small, y, at_points) & (errors < _MOST_ERROR_IF_FAINT)] = 0.0

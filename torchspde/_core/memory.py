@@ -1,6 +1,7 @@
 """Refusing work that cannot fit in memory."""
 
 import contextlib
+import ctypes
 import functools
 import sys
 from pathlib import Path
@@ -51,6 +52,12 @@ def keep_freed_blocks() -> None:
     Its thresholds follow the largest block freed so far, up to 32 MB. This one is never touched.
     """
     torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
+
+
+def release_freed_blocks() -> None:
+    """Return what glibc has kept, in pieces that later and larger arrays cannot use."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def readable(size: float) -> str:

@@ -136,7 +136,7 @@ def working_bytes(run: Settings, paths: int | None = None) -> int:
 def kept_bytes(run: Settings) -> int:
     """About what a run's bound equation, its scheme's factors and its start hold."""
     start = run.size * len(run.paths) if run.has_rows else run.size
-    numbers = 4 * points(run) + 32 * run.size + 4 * run.noise_size + 3 * start
+    numbers = 12 * run.size + 3 * run.noise_size + start
     return 8 * (numbers + _table_numbers(run))
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._checks import checklist, hidden_rows
 from .._checks.trial import Trial
+from .._core import memory
 from .._core.errors import InputError
 from .._core.functions import Misread
 from .._core.isolation import isolated
@@ -26,6 +27,8 @@ from .._runs.stopwatch import StretchTimer
 from .reuse import Reusable
 
 GivenIncrements = Annotated[Tensor, "paths steps noise_modes"]
+# The set-up of a path with so many numbers frees enough memory to be worth returning.
+_HUGE_STATE = 2**20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +95,7 @@ class PreparedRun:
         self._reusable = reusable or Reusable()
         self._is_repeatable = is_repeatable
 
+        is_new = self._reusable.bound is None
         trial = self._set_up_from_earlier() or self._set_up_finding_hidden_rows()
         if advise:
             if checklist.ACCURACY not in trial.verdicts:
@@ -99,6 +103,9 @@ class PreparedRun:
             if check_domain:
                 checklist.run_checks(trial, checklist.DOMAIN)
             checklist.run_checks(trial, checklist.ACCURACY)
+        if is_new and run.size >= _HUGE_STATE:
+            del trial
+            memory.release_freed_blocks()
 
     def _trial(self, run: Settings) -> Trial:
         """A trial of the whole run or of one like it, which shares the checks' verdicts."""

@@ -18,6 +18,7 @@ from .._runs.scheme_choice import scheme_or_default
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
 from .._storage.snapshot import Snapshot
+from .held_memory import held_bytes
 from .integrator import Integrator
 from .preparation import GivenIncrements
 from .results import ResultForm
@@ -25,6 +26,8 @@ from .reuse import Reusable, without_inputs
 
 # Options of `solve`, by name, as a user gave them.
 Options = Mapping[str, Any]
+# A set-up that is estimated to be smaller than this is not worth measuring.
+_LEAST_MEASURED_BYTES = 2**21
 
 
 class Call(NamedTuple):
@@ -67,11 +70,12 @@ class Setup:
     It does not keep the problem alive, and serves one thread at a time.
 
     Attributes:
-        size: about how many bytes it holds, once it has given `settings`.
+        size: how many bytes it holds. This is an estimate while a call sets it up.
     """
 
     def __init__(self, problem: SPDE, scheme: Stepper | None, options: Options) -> None:
         self.size = 0
+        self._is_measured = False
         self._recompute = validate.auto("recompute", options["recompute"])
         self._problem = shallow_copy(problem)
         self._given_scheme = copy.copy(scheme)
@@ -147,7 +151,8 @@ class Setup:
             # With one path, nothing was there to mix.
             self._parts.verdicts.clear()
             self._paths = len(run.paths)
-        self.size = footprint.kept_bytes(run)
+            self.size = footprint.kept_bytes(run)
+            self._is_measured = False
         self._needed_bytes = 0
         return run
 
@@ -192,6 +197,9 @@ class Setup:
         if self._form is None or not self._form.serves(run):
             self._form = ResultForm(without_inputs(run))
         solution = self._form.filled(history, run.seed, seconds, engine.compiled, engine.code)
+        if not self._is_measured and self.size >= _LEAST_MEASURED_BYTES:
+            self.size = held_bytes(self._parts)
+        self._is_measured = True
         # A user's scheme or part may carry something from step to step, unless it was traced.
         may_remember = self._snapshot.reach.extends_ours and engine.code is None
         if may_remember or _has_graph(self._snapshot):

@@ -1,7 +1,5 @@
 """The samples of one split as resumable work, in blocks that wait to be joined into files."""
 
-import ctypes
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.errors import SPDEError
+from .._core.memory import release_freed_blocks
 from .._jobs.checkpoint import Checkpoint
 from .._jobs.job import Job
 from .._jobs.loop import Save, TimeSlice
@@ -23,12 +22,6 @@ class _Block(NamedTuple):
 
     rows: range
     arrays: Arrays
-
-
-def _release_free_memory() -> None:
-    """glibc keeps what a block has freed, in pieces that the next one cannot always use."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 class ResumableBlocks:
@@ -118,7 +111,7 @@ class ResumableBlocks:
     def release(self) -> None:
         """Free the memory of the last round's blocks, which are saved."""
         self._unsaved = []
-        _release_free_memory()
+        release_freed_blocks()
 
     def lacking(self, file: DatasetFile) -> Iterator[Arrays]:
         """The samples that `file` lacks, on its grid, a block at a time."""
