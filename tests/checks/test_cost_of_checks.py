@@ -49,6 +49,23 @@ def test_a_large_run_still_gets_its_warning():
         large_airy("-u")
 
 
+def damped_transport(sigma):
+    keys = {"boundary": "periodic", "linear": "0.1*lap", "initial": "cos(2*pi*x)", "t_final": 1e-6}
+    problem = ts.equation(diffusion=f"{sigma}*dx(u)*dW", noise="scalar", **keys)
+    ts.solve(problem, modes=2**13 + 1, steps=40, compile=False)
+
+
+def test_transport_noise_that_the_damping_outweighs_takes_no_steps_to_judge(stepped_numbers):
+    damped_transport(0.1)
+    assert sum(stepped_numbers) <= 3 * 2**13
+
+
+def test_large_transport_noise_that_is_ill_posed_is_still_warned_of():
+    with pytest.warns(ts.SPDEWarning) as found:
+        damped_transport(1.0)
+    assert any("fastest modes grow" in str(warning.message) for warning in found)
+
+
 def test_only_a_function_that_names_x_is_tried_for_a_first_point_in_place_of_x():
     def calls_of(function):
         calls.clear()
