@@ -62,8 +62,8 @@ def pieces_for(
     """The words with which `gather` reads these places. A negative place gives 0."""
     lanes = np.arange(places.shape[1])
     starts = places - lanes
-    is_left: np.ndarray = places >= 0
-    pieces = []
+    is_left = places >= 0
+    pieces: list[np.ndarray] = []
     while is_left.any() or not pieces:
         start = np.take_along_axis(starts, is_left.argmax(1)[:, None], 1)
         is_filled = is_left & (starts == start)
