@@ -162,6 +162,7 @@ SERIES = {"f": {"t": [0, 1], "values": [0, 1]}}
         ({"parameters": SERIES, "t_final": 2}, "covers t from 0 to 1, but is needed from 0 to 2"),
         ({"parameters": SERIES, "linear": "f*lap"}, "'f' varies with t"),
         ({"parameters": SERIES, "drift": "f(t)"}, "write f alone"),
+        ({"parameters": {"f": ts.Table([0, 1], [0, 1])}, "drift": "f(t)"}, "For a series in time"),
         ({"drift": "clip(u, 1, 0)"}, "wrong order"),
     ],
 )

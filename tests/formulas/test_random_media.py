@@ -144,3 +144,12 @@ def test_the_slope_of_a_medium_in_two_dimensions_fuses():
     found = ts.solve(problem, modes=5, steps=8, paths=3, compile=True)
     assert found.compiled
     torch.testing.assert_close(found.coefficients[:, -1], found.coefficients[:, 0])
+
+
+def test_each_path_reads_its_medium_at_a_point_of_its_own():
+    places = torch.tensor([[0.1], [0.5], [0.7]], dtype=torch.float64)
+    parameters = {"g": {**SMOOTH, "modes": 5}, "a": places}
+    keys = {"boundary": ["periodic"] * 2, "linear": 0, "initial": "g", "drift": "at(g, a, 0.6)"}
+    found = ts.solve(ts.equation(parameters=parameters, **keys), modes=5, steps=1, paths=3)
+    before, after = found.values(places[:, 0], [0.6])[..., 0].unbind(1)
+    torch.testing.assert_close(after.diagonal(), 2 * before.diagonal())

@@ -130,7 +130,7 @@ def medium_from(
     if len(listed) != count:
         raise InputError(f"{label}.modes={modes!r} is not valid: give one number, or {count}.")
     shape = tuple(validate.count(f"{label}.modes", each, most=2**16) for each in listed)
-    medium = RandomMedium(variances, domain.extents, shape, number)
+    medium = RandomMedium(variances, domain, shape, number)
     with torch.no_grad():
         table = medium.variances(rows)
     first_half = resize(table, tuple(size // 2 + 1 for size in shape))

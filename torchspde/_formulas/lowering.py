@@ -245,10 +245,16 @@ class Lowered:
         parts = len(self._real_parts(tree))
         has_steps = isinstance(node, Convolution) and has_moving_step(tree, context.chain_rule)
 
-        def formula(spacings: Sequence[float]) -> Lowered:
-            own = averaged_over_cells(tree, spacings, context.chain_rule) if has_steps else tree
+        def lowered(own: Node) -> Lowered:
             by_field = self._real_parts(own) + [ZERO] * (context.real_fields - parts)
             return Lowered(by_field, context, IntegralRule.FROM_STATE)
+
+        plain = lowered(tree)
+
+        def formula(spacings: Sequence[float]) -> Lowered:
+            if not (has_steps and spacings):
+                return plain
+            return lowered(averaged_over_cells(tree, spacings, context.chain_rule))
 
         field = self._field_with_walls_of(tree) if isinstance(node, Spectral) else context.fields[0]
         operator = operator_of(node, self._separation, context.domain, context.label, has_steps)

@@ -226,8 +226,14 @@ class _Parser(SyntaxConverter):
     def call(self, node: ast.Call, name: str, arguments: list[Node]) -> Node:
         if name in self.given.functions and arguments:
             return FunctionCall(FunctionName(name), tuple(arguments))
-        if name in self.given.data:
+        if name in self.given.data and name not in ARGUMENTS:
             self.fail(node, f"write {name} alone, which is its value at each time and place.")
+        if name in self.given.tables and name not in (*ARGUMENTS, *VECTOR_CALLS, "at", "delta"):
+            self.fail(
+                node,
+                f"{name} is a table in x: write it alone, or {name}*(...) for a product. For a "
+                "series in time, give the parameter as {t: [...], values: [...]}.",
+            )
         if name in ("delta", "δ"):
             return self.delta(node, arguments)
         if name == "at":

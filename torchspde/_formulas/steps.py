@@ -62,7 +62,7 @@ def averaged_over_cells(tree: Node, spacings: Sequence[float], chain_rule: Chain
             return Where(node.test, *map(averaged, sides))
         return held * averaged(node.if_true) + (ONE - held) * averaged(node.if_false)
 
-    return averaged(tree) if spacings else tree
+    return averaged(tree)
 
 
 def _ramp(switch: Switch, spacings: Sequence[float], chain_rule: ChainRule) -> Node:

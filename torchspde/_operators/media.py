@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._bases.adaptive import as_array
 from .._bases.box import Box, domain_of
-from .._bases.domain import Extent
+from .._bases.domain import Domain, Extent
 from .._bases.grids import EXACT
 from .._bases.intervals import Periodic
 from .._core.module import safe_sqrt, shallow_copy
@@ -47,7 +47,7 @@ class RandomMedium(NamedFunction):
 
     Args:
         eigenvalues: The variances ηⱼ, in any form that `QWiener` takes.
-        extents: The range of each coordinate.
+        domain: Where it is read.
         modes: How many it has on each axis, whatever a run's are.
         number: Its place among the equation's media.
     """
@@ -55,12 +55,11 @@ class RandomMedium(NamedFunction):
     eigenvalues: ByMode
     _paths: Annotated[Tensor, "[paths] 1"]
 
-    def __init__(
-        self, eigenvalues: Variances, extents: Sequence[Extent], modes: Shape, number: int
-    ) -> None:
+    def __init__(self, eigenvalues: Variances, domain: Domain, modes: Shape, number: int) -> None:
         super().__init__()
         self._keep("eigenvalues", eigenvalues, functions=True)
-        self.axes = circles_around(extents)
+        self.axes = circles_around(domain.extents)
+        self._grid_axes = domain.mode_axes
         self.modes = modes
         self.number = number
         self.format = MEDIUM_FORMAT
@@ -100,32 +99,48 @@ class RandomMedium(NamedFunction):
         table = tabulate(label, self.eigenvalues, domain, self.modes, EXACT, PathAxis(paths))
         return check_variances(label, table)
 
-    def _waves(self, axis: int, x: Tensor, order: int) -> Annotated[Tensor, "points modes"]:
+    def _waves(self, axis: int, x: Tensor, order: int) -> Annotated[Tensor, "*x modes"]:
         """The derivative of this order of the modes along an axis."""
         basis = self.axes[axis]
         modes = self.modes[axis]
         k = basis.wavenumbers(modes)
-        angles = (x.reshape(-1, 1) - basis.start) * x.new_tensor(k)
+        angles = (x[..., None] - basis.start) * x.new_tensor(k)
         phases = x.new_tensor((basis.phases(modes) - order) * math.pi / 2)
         return x.new_tensor(basis.amplitudes(modes) * k**order) * torch.cos(angles - phases)
 
     def _derivative(self, orders: Shape, *coordinates: Tensor) -> Annotated[Tensor, "[paths] *x"]:
-        """At paired points, or on the product of a line of points along each axis."""
+        """At points whose last axes are a grid's. One before those holds the paths."""
         orders = orders or (0,) * len(coordinates)
         points = torch.broadcast_tensors(*coordinates)
         shape = points[0].shape
-        count = len(points)
-        values = (safe_sqrt(self.variances(self.rows)) * self._normals).to(points[0])
-        if count > 1 and len(shape) == count:
-            for axis, x in enumerate(points):
-                line = x.movedim(axis, -1)[(0,) * (count - 1)]
-                values = values.movedim(1, -1) @ self._waves(axis, line, orders[axis]).T
+        coefficients = (safe_sqrt(self.variances(self.rows)) * self._normals).to(points[0])
+        if len(shape) > self._grid_axes:
+            by_path = [x.flatten(-self._grid_axes) for x in points]
+            values = self._at_paired(coefficients, by_path, orders)
+            return values.unflatten(-1, shape[-self._grid_axes :])
+        if len(shape) == len(points):
+            values = self._on_product(coefficients, points, orders)
         else:
-            values = values @ self._waves(count - 1, points[-1], orders[-1]).T
-            for axis in reversed(range(count - 1)):
-                values = (values * self._waves(axis, points[axis], orders[axis]).T).sum(-2)
+            values = self._at_paired(coefficients, [x.reshape(1, -1) for x in points], orders)
         values = values.reshape(-1, *shape)
         return values[0] if len(values) == 1 else values
+
+    def _on_product(self, values: ByPath, points: Sequence[Tensor], orders: Shape) -> Tensor:
+        """The series on a box's grid, axis by axis."""
+        for axis, x in enumerate(points):
+            line = x.movedim(axis, -1)[(0,) * (len(points) - 1)]
+            values = values.movedim(1, -1) @ self._waves(axis, line, orders[axis]).T
+        return values
+
+    def _at_paired(
+        self, coefficients: ByPath, points: Sequence[Tensor], orders: Shape
+    ) -> Annotated[Tensor, "*batch paths points"]:
+        """The series at points shaped (*batch, paths or 1, points)."""
+        *others, last = (self._waves(axis, x, orders[axis]).mT for axis, x in enumerate(points))
+        values = coefficients.reshape(len(coefficients), -1, self.modes[-1]) @ last
+        for waves in reversed(others):
+            values = (values.unflatten(-2, (-1, waves.shape[-2])) * waves.unsqueeze(-3)).sum(-2)
+        return values.squeeze(-2)
 
     def as_text(self) -> str:
         variances = variances_text(self.eigenvalues, len(self.modes))
