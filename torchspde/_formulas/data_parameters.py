@@ -97,6 +97,7 @@ def _series(
     except InputError as error:
         raise InputError(re.sub(r"\bx\b", "t", str(error))) from None
     in_space = Table(places, values)._fitted("The table", domain) if places else None
+    (in_time if in_space is None else in_space)._require_real("values")
     series = TimeSeries(in_time, in_space)
     wanted = tuple(map(len, points))
     if series.values.shape != wanted:

@@ -27,7 +27,17 @@ from .functions import Formulas
 from .spelling import spell
 from .spherical import geometry_of
 from .tables import table_from
-from .tree import Apply, FunctionCall, FunctionName, Name, Node, names_in, substituted, walk
+from .tree import (
+    IMAGINARY,
+    Apply,
+    FunctionCall,
+    FunctionName,
+    Name,
+    Node,
+    names_in,
+    substituted,
+    walk,
+)
 from .vectors import FLAT
 
 _JUMPS = ("<", "<=", ">", ">=", "heaviside", "sign")
@@ -194,12 +204,19 @@ class Scope:
 
     def add_table(self, label: str, name: str, given: object, domain: Domain, column: str) -> Node:
         """The node of a new table. In a CSV file, its values are in the `column`."""
-        self._keep_table(label, name, table_from(label, given, domain, [column]))
-        return Name(name)
+        table = table_from(label, given, domain, [column])
+        if not (table._is_complex and self.is_complex):
+            self._keep_table(label, name, table)
+            return Name(name)
+        knots = [getattr(table, axis) for axis in table.names]
+        for part, values in {"re": table.values, "im": table.get_buffer("imaginary")}.items():
+            self._keep_table(label, f"{part}({name})", Table(knots, values, table.periods))
+        return Name(f"re({name})") + IMAGINARY * Name(f"im({name})")
 
     def _keep_table(
         self, label: str, name: str, table: Table, may_have_paths: bool = False
     ) -> None:
+        table._require_real(label)
         if len(table._rows) > 1 or (table._rows and not may_have_paths):
             raise InputError(
                 f"{label} has shape {tuple(table.values.shape)}: give one value for each point."

@@ -105,9 +105,20 @@ def _on_product(label: str, columns: Columns, axes: int) -> _Samples:
             f"{label} has {len(columns[0])} points, which do not fill a grid of "
             f"{' x '.join(map(str, sizes))}. Give a line for each combination of the coordinates."
         )
-    values = np.empty((len(columns) - axes, *sizes))
+    values = np.empty((len(columns) - axes, *sizes), np.result_type(np.array(columns[axes:]), 0.0))
     values[(slice(None), *places)] = columns[axes:]
     return _Samples(points, values[0] if len(values) == 1 else values)
+
+
+def _lists_x(array: np.ndarray, domain: Domain, fields: int) -> bool:
+    """Whether an array has a line for each point, with x and then the fields, as a text file has.
+
+    Else it would hold a row of only that many points for each path.
+    """
+    if domain.coordinates > 1 or array.shape[1:] != (1 + fields,) or array.dtype.kind not in "iuf":
+        return False
+    steps = np.diff(array[:, 0])
+    return len(array) > 1 + fields and bool((steps > 0).all() or (steps < 0).all())
 
 
 def archive_in(label: str, raw: bytes) -> dict[str, np.ndarray] | None:
@@ -185,6 +196,8 @@ def table_from(label: str, spec: object, domain: Domain, columns: Sequence[str])
         listed, values = samples_in(label, raw, axes, columns)
         if listed and (points or "ends" in spec):
             raise InputError(f"{label} lists its own points. Leave out {axes[0]} and ends.")
+        if not (listed or points or "ends" in spec) and _lists_x(values, domain, len(columns)):
+            listed, values = _on_product(label, values.T.tolist(), 1)
         points = listed or points
         if not points:
             source += ", taken as equally spaced"

@@ -12,8 +12,10 @@ from .._bases.domain import Domain
 from .._bases.projection import projection
 from .._bases.space import Space
 from .._core.complex_pairs import Split, split
-from .._core.errors import InputError
-from .._core.module import Part, placed, safe_sqrt
+from .._core.errors import InputError, warn
+from .._core.functions import Call
+from .._core.interruptions import REFUSALS, suppress_errors
+from .._core.module import placed, safe_sqrt
 from .._core.signatures import form_of
 from .._core.stored import stored_as
 from .._core.tensors import require_real
@@ -29,6 +31,7 @@ from .._noise.wiener import (
     tabulate,
     variances_text,
 )
+from .complex_part import MaybeComplex
 from .facts import facts_of
 from .table import Table
 
@@ -36,9 +39,11 @@ from .table import Table
 Rows = Annotated[np.ndarray, "paths"]
 # The function from such positions to the coefficients that those paths start with.
 Start = Callable[[Rows], Coeffs]
+# By the number of axes, at how many points on each a function is tried for random numbers.
+_PROBED_POINTS = {1: 256, 2: 32, 3: 12}
 
 
-class Initial(Part):
+class Initial(MaybeComplex):
     """An initial value, free of any resolution."""
 
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
@@ -48,29 +53,9 @@ class Initial(Part):
     def _describe(self, axes: int) -> str:
         return function_text(self)
 
-    def _keep_parts(self, name: str, value: object, functions: bool = False) -> None:
-        """As `_keep`, with the imaginary part of complex numbers under the name `imaginary`."""
-        if not callable(value) and _is_complex(value):
-            whole = value if isinstance(value, Tensor) else torch.from_numpy(np.asarray(value))
-            self._keep("imaginary", whole.imag)
-            value = whole.real
-        self._keep(name, value, functions)
-
-    def _with_imaginary(self, real: Tensor) -> Tensor:
-        imaginary = getattr(self, "imaginary", None)
-        return real if imaginary is None else torch.complex(real, imaginary)
-
     def _require_real_unless_complex(self, space: Space) -> None:
         if hasattr(self, "imaginary") and not space.is_complex:
             require_real("initial", 1j)
-
-
-def _is_complex(value: object) -> bool:
-    if isinstance(value, list | tuple):
-        return any(map(_is_complex, value))
-    if isinstance(value, Tensor):
-        return value.is_complex()
-    return np.iscomplexobj(cast(np.ndarray, value))
 
 
 def _whole_fields(space: Space) -> int:
@@ -127,6 +112,8 @@ class Profile(Initial):
     def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         source = self.profile
         if isinstance(source, Table):
+            if source._is_complex and not space.is_complex:
+                require_real("initial", 1j)
             return rows_of(_from_table(source._fitted("initial", space.domain), space, len(paths)))
         self._require_real_unless_complex(space)
         if space.is_complex and isinstance(source, Tensor):
@@ -146,7 +133,32 @@ def _projected(source: Tensor | UserFunction, space: Space) -> Annotated[Tensor,
     has_parts = facts_of(source) is not None and owner.is_complex  # type: ignore[union-attr]
     if space.is_complex and callable(source) and not has_parts:
         source = _in_parts(source, space)
-    return space.coefficients_of("initial", source, -1.0)
+    coefficients = space.coefficients_of("initial", source, -1.0)
+    is_python = callable(source) and facts_of(source) is None and not isinstance(owner, Table)
+    if is_python and _draws_at_each_point(cast(UserFunction, source), space):
+        warn(
+            "initial draws a new random number at each point. It is read on a finer grid than the "
+            "solution's and then projected, which shrinks that noise, and all paths share it. Give "
+            "initial={'random': 'white', 'mean': ...}, or draw the values for ts.GridValues."
+        )
+    return coefficients
+
+
+@torch.no_grad()
+def _draws_at_each_point(function: UserFunction, space: Space) -> bool:
+    """Whether two calls differ by something that is as rough as white noise."""
+    domain = space.domain
+    if domain.has_own_points or space.place.device.type == "meta":
+        return False
+    sizes = (_PROBED_POINTS[domain.mode_axes],) * domain.mode_axes
+    probe = space.at_points(domain.result_points(sizes))
+    call = Call("initial", placed(function, probe.place), ("x",))
+    like = probe.place(torch.ones(space.paths.count, 1))
+    with suppress_errors(*REFUSALS):
+        first = probe.pack("initial", call(probe.x), like)
+        change = probe.by_field(probe.pack("initial", call(probe.x), like) - first)
+        return bool(change.diff().square().sum() > change.square().sum())
+    return False
 
 
 def _in_parts(source: UserFunction, space: Space) -> Callable[[Tensor], Split]:
@@ -172,7 +184,8 @@ def _from_table(table: Table, space: Space, paths: int) -> Annotated[Tensor, "[p
     if table.values.dim() == dims:
         return _projected(table._at, space)
     knots = [getattr(table, name) for name in table.names]
-    each = [_projected(Table(knots, values, table.periods)._at, space) for values in table.values]
+    rows = table._with_imaginary(table.values)
+    each = [_projected(Table(knots, values, table.periods)._at, space) for values in rows]
     # Under walls that differ by path, each table was projected for every path.
     return torch.stack([own[row] if own.dim() > 1 else own for row, own in enumerate(each)])
 

@@ -142,8 +142,11 @@ def _fields_served(part: Part, layout: Layout, problem: SPDE) -> int:
 def _path_tensor(part: Part, name: str, layout: Layout, problem: SPDE) -> PathTensor | None:
     """The attribute `name` of a part, if it has an axis of paths."""
     held = getattr(part, name, None)
-    if isinstance(held, Table) and isinstance(part, Profile):
-        return _array(held, "values", len(held.names), _fields_served(part, layout, problem))
+    if isinstance(part, Profile) and isinstance(part.profile, Table):
+        table = part.profile
+        own = "values" if name == "profile" else name
+        fields = _fields_served(part, layout, problem)
+        return _array(table, own, len(table.names), fields) if hasattr(table, own) else None
     if not isinstance(held, Tensor) or held.dim() < 2:
         return None
     fields = _fields_served(part, layout, problem)

@@ -13,8 +13,8 @@ from torch import Tensor
 from .._bases.domain import Domain
 from .._core import validate
 from .._core.errors import InputError
-from .._core.module import Part
 from .._core.types import Number
+from .complex_part import MaybeComplex
 
 Knots = Annotated[Tensor, "points"]
 # How far past its end a table still holds, in cells: an end such as 2π is typed rounded.
@@ -28,7 +28,7 @@ class _Neighbour(NamedTuple):
     weight: Tensor
 
 
-class Table(Part):
+class Table(MaybeComplex):
     """A function of x that interpolates linearly between values on your own points.
 
     Use it as an initial value, in `AffineDrift` or `AdditiveDiffusion`, as a parameter of
@@ -39,7 +39,8 @@ class Table(Part):
     Args:
         x: The points, in any order and at any spacing. In 2D and 3D, one list for each axis.
         values: The values, shaped `(*rows, *points)`. As an initial value the rows are
-            ([paths,] [fields]). An `nn.Parameter` gets gradients.
+            ([paths,] [fields]). An `nn.Parameter` gets gradients. A tensor is held as it is, and a
+            list or a NumPy array is copied. Only an initial value may be complex.
         period: The length after which the table repeats, or one for each axis with None where
             it does not. An initial value or a parameter of `equation` repeats on a periodic axis
             anyway, if it stops no more than its widest cell short of the whole length.
@@ -62,7 +63,7 @@ class Table(Part):
         for name, points in zip(self.names, axes, strict=True):
             self._keep(name, points)
             _require_distinct(name, getattr(self, name))
-        self._keep("values", values)
+        self._keep_parts("values", values)
         sizes = tuple(len(getattr(self, name)) for name in self.names)
         if self.values.shape[-len(sizes) :] != sizes:
             raise InputError(
@@ -98,6 +99,17 @@ class Table(Part):
         """The shape of the values at one point."""
         return tuple(self.values.shape[: -len(self.names)])
 
+    @property
+    def _is_complex(self) -> bool:
+        return hasattr(self, "imaginary")
+
+    def _require_real(self, label: str) -> None:
+        if self._is_complex:
+            raise InputError(
+                f"{label} is complex, which only an initial value's table may be. Give its two "
+                "parts as tables a and b, and write a + i*b."
+            )
+
     def forward(self, x: Annotated[Tensor, "[axes] *shape"]) -> Annotated[Tensor, "*rows *shape"]:
         """Interpolate.
 
@@ -121,6 +133,8 @@ class Table(Part):
         coordinates = x.unbind() if len(self.names) > 1 else [x]
         sides = [self._neighbours(axis, along, checked) for axis, along in enumerate(coordinates)]
         values = self.values.to(x)
+        if self._is_complex:
+            values = torch.complex(values, self.get_buffer("imaginary").to(x))
         terms = []
         for corner in itertools.product(*sides):
             numbers = [neighbour.number for neighbour in corner]

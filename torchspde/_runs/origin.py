@@ -41,12 +41,9 @@ def require_sequel(problem: SPDE, time: float, fields: Sequence[str]) -> None:
 
 
 def _has_other_modes(last: Solution, domain: Domain) -> bool:
-    """Whether `domain` has other modes than `last`, or may have.
-
-    Modes move with the tensors that they learn from, and a wall's tail with the number of modes.
-    """
+    """Whether `domain` has other modes than `last`, or would have once its tensors move."""
     learns = any(basis.learns for own in domain.by_field for basis in own.bases)
-    return last._domain != domain or has_tails(domain) or (learns and torch.is_grad_enabled())
+    return last._domain != domain or (learns and torch.is_grad_enabled())
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,17 +174,15 @@ class Origin:
         states = series.resize(self.coefficients, modes)
         own_modes = tuple(self.coefficients.shape[-len(modes) :])
         projected = self._projected
+        if projected is None or modes == own_modes:
+            return states
         # A wall's tail is another function for each number of modes.
-        if (
-            projected
-            and modes != own_modes
-            and (projected.has_series or has_tails(projected.domain))
-        ):
+        if projected.has_series or has_tails(projected.domain):
             return replace(projected, has_series=True).coefficients(modes)
         shared = tuple(map(min, modes, own_modes))
-        if self._projected is None or shared == modes:
+        if shared == modes:
             return states
-        gain = self._projected.coefficients(modes)
+        gain = projected.coefficients(modes)
         return states + (gain - series.resize(series.resize(gain, shared), modes))
 
 
