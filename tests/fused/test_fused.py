@@ -384,10 +384,11 @@ def test_sizes_are_checked_before_native_code_runs(layout):
     [
         ({"drift": "dx(a*u^2)"}, ts.ExponentialEuler()),
         ({"drift": "dx((a*x + 1)*u^2/(1 + a) - a)"}, ts.ExponentialEuler()),
+        ({"diffusion": "exp(a*x)*t", "drift": "a*sin(t)"}, ts.ExponentialEuler()),
         ({"diffusion": "a*sin(u) + (2 + u)^a", "noise": "scalar"}, ts.Milstein()),
     ],
 )
-def test_a_value_for_each_path_passes_through_a_derivative(keys, scheme, layout):
+def test_a_value_for_each_path_meets_a_derivative_or_the_time(keys, scheme, layout):
     a = torch.linspace(0.1, 0.5, 5, dtype=torch.float64)[:, None].requires_grad_()
     problem = ts.equation(parameters={"a": a}, initial="sin(pi*x)", t_final=0.01, **keys)
     assert_equal(problem, scheme, [a], paths=5, modes=4, steps=5)

@@ -135,7 +135,8 @@ class FusedEngine(Engine):
         y = self.work.start.detach().expand(PATHS, -1).requires_grad_(differentiated)
         noise = y.new_zeros(1).expand(PATHS, self._noise_size)
         noise.requires_grad_(differentiated and self.noise_source.needs_gradients)
-        return Tape(self._step, (run.place(run.t_start), y, noise), self._rows_of_constants)
+        arguments = run.place(run.t_start), y, noise
+        return Tape(self._step, arguments, self._rows_of_constants, len(run.modes))
 
     @torch.no_grad()
     def _compare_with_eager(self) -> None:

@@ -130,16 +130,22 @@ class Traced(Tensor):
 class Tape(torch_internals.OperatorMode, Delegate):
     """`step` takes the time, the state and the increments, the last two for `PATHS` paths.
 
-    With `paths`, a tensor that meets them with that many rows holds values for each path.
+    With `paths`, a tensor that meets them with that many rows holds values for each path. So
+    does one that has them before the `grid_axes`, if it meets only the time.
     """
 
     def __init__(
-        self, step: Callable[..., Tensor], arguments: Sequence[Tensor], paths: int = 0
+        self,
+        step: Callable[..., Tensor],
+        arguments: Sequence[Tensor],
+        paths: int = 0,
+        grid_axes: int = 1,
     ) -> None:
         if missing := torch_internals.missing_for_tracing():
             raise Untraceable(f"this PyTorch has no {missing}")
         super().__init__()
         self._paths, self.own_size = paths, 0
+        self._grid_axes = grid_axes
         self._own: list[tuple[Tensor, Own]] = []
         self.entries: list[Entry] = []
         self.has_missed_an_operator = False
@@ -189,7 +195,12 @@ class Tape(torch_internals.OperatorMode, Delegate):
         """Of a tensor with a row for every path, just as many rows as the traced paths have."""
         if isinstance(value, Traced) or not isinstance(value, Tensor):
             return value, None
-        axis = axis_of_paths(value, [x for x in others if isinstance(x, Traced)], self._paths)
+        traced = [x for x in others if isinstance(x, Traced)]
+        axis = axis_of_paths(value, traced, self._paths)
+        before_grid = -1 - self._grid_axes
+        has_rows = value.dim() > self._grid_axes and value.shape[before_grid] == self._paths
+        if has_rows and all(x.dim() <= self._grid_axes for x in traced):
+            axis = axis or before_grid
         if axis is None:
             return value, None
         few = value.narrow(axis, 0, PATHS)
