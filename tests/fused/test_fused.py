@@ -384,7 +384,7 @@ def test_sizes_are_checked_before_native_code_runs(layout):
     [
         ({"drift": "dx(a*u^2)"}, ts.ExponentialEuler()),
         ({"drift": "dx((a*x + 1)*u^2/(1 + a) - a)"}, ts.ExponentialEuler()),
-        ({"diffusion": "exp(a*x)*t", "drift": "a*sin(t)"}, ts.ExponentialEuler()),
+        ({"diffusion": "exp(a*x)*t", "drift": "a*sin(t)", "noise": "white"}, ts.ExponentialEuler()),
         ({"diffusion": "a*sin(u) + (2 + u)^a", "noise": "scalar"}, ts.Milstein()),
     ],
 )
