@@ -16,7 +16,7 @@ from .._operators.point_drift import BoundPointDrift, PointDrift
 from .._operators.sites import Site
 from .._operators.state import State
 from .role import is_meant_to_be_coarse, warn
-from .scales import ByField
+from .scales import ByField, field_norms, smooth_pattern
 from .tolerance import finite_part
 from .trial import Trial
 
@@ -52,27 +52,39 @@ def _gain(trial: Trial, terms: Sum, t: Scalar, y: Vector) -> float:
     over_a_step = A.combination(h, {1: h})
     ahead = finite_part(A.phi(0, h)(y) + over_a_step(trial.equation.F(State(t, y))))
     states = [State(t, y), State(t, ahead)]
-    gain = max(_gain_at(trial, terms, over_a_step, state) for state in states)
+    norms = torch.maximum(field_norms(y, trial.space), field_norms(ahead, trial.space))
+    usual_sizes = torch.maximum(norms, trial.size)
+
+    def gain_of(drift: nn.Module, sizes: ByField) -> float:
+        return max(_gain_at(trial, drift, over_a_step, state, sizes) for state in states)
+
+    gain = gain_of(terms, usual_sizes)
     if gain <= _MOST_GAIN:
         return gain
-    # What another term carries through the wall may cancel theirs.
-    return min(gain, max(_gain_at(trial, trial.equation.F, over_a_step, s) for s in states))
+    # Another term may cancel theirs at the wall, and a trial takes a tiny field for rounding.
+    own_sizes = torch.where(norms > 0, norms, trial.size)
+    return min(gain, gain_of(trial.equation.F, usual_sizes), gain_of(terms, own_sizes))
 
 
-def _gain_at(trial: Trial, terms: nn.Module, over_a_step: LinearMap, state: State) -> float:
-    """The spectral radius of hφ₁(hA)·F′ for these terms, in the worst path."""
+def _gain_at(
+    trial: Trial, terms: nn.Module, over_a_step: LinearMap, state: State, sizes: ByField
+) -> float:
+    """The spectral radius of hφ₁(hA)·F′ for these terms, in the worst path.
+
+    Each field is changed by a small share of its entry in `sizes`, so its unit does not matter.
+    """
     t = state.t
     y = state.y
-    at_rest = terms(State(t, y))
-    sizes = torch.maximum(y.norm(dim=-1, keepdim=True), trial.offset.norm(dim=-1, keepdim=True))
+    at_rest = terms(state)
     small = torch.finfo(y.dtype).eps ** (1 / 3) * sizes
-    change = trial.offset
+    small = small.repeat_interleave(math.prod(trial.run.modes), -1)
+    change = trial.place(smooth_pattern(trial.space))
     factors = []
     for _ in range(2 * _ITERATIONS):
-        change = finite_part(small * change / change.norm(dim=-1, keepdim=True))
-        change = over_a_step(terms(State(t, y + change)) - at_rest)
-        factors.append(change.norm(dim=-1, keepdim=True) / small)
-    # An even number of them, since two fields with unlike units may take turns.
+        change = finite_part(change / change.norm(dim=-1, keepdim=True))
+        change = over_a_step(terms(State(t, y + small * change)) - at_rest) / small
+        factors.append(change.norm(dim=-1, keepdim=True))
+    # An even number of them, since two fields may take turns.
     return finite_part(torch.stack(factors[_ITERATIONS:]).log().mean(0).exp()).max().item()
 
 
