@@ -151,6 +151,19 @@ def test_single_precision(modes):
     assert_equal(problem, None, [a], 2e-4, modes=modes, steps=4, dtype=torch.float32)
 
 
+@pytest.mark.parametrize(
+    "scheme", [ts.WagnerPlaten(), ts.ExponentialEuler(exact_convolution=True), ts.DFM()]
+)
+def test_further_integrals_of_the_noise(scheme):
+    is_additive = getattr(scheme, "exact_convolution", False)
+    diffusion = {"u": 0.3, "v": 0.2} if is_additive else {"u": "cos(u)/9", "v": "sin(v)/9"}
+    if isinstance(scheme, ts.DFM):
+        diffusion = {"u": "v", "v": "u"}
+    keys = {"fields": ["u", "v"], "drift": {"u": "-v^3"}, "diffusion": diffusion}
+    options = {"modes": (9, 5), "noise_modes": (2, 1), "steps": 9, "paths": range(4, 7)}
+    assert_equal(in_a_plane(**keys), scheme, **options)
+
+
 def test_paths_that_stop():
     problem = in_a_plane(drift="4*u", diffusion=2, noise="scalar")
     options = {"modes": (12, 9), "steps": 24, "paths": 3, "stop": "abs(u) > 2.3"}

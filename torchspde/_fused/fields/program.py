@@ -128,7 +128,8 @@ class FieldProgram(Program):
             of_modes = self.noise.tiled(address.words(np.zeros(1, np.int64)), np.int32)
             self._words[key] = native.in_tiles(of_modes.reshape(3, -1))
         words = np.repeat(self._words[key][None], len(noise.paths), axis=0)
-        words[:, :, 0] = noise.paths.astype(np.uint32).view(np.int32)[:, None, None]
+        # Path 0 leaves only the top bit, which marks the streams of further integrals.
+        words[:, :, 0] |= noise.paths.astype(np.uint32).view(np.int32)[:, None, None]
         return words
 
     def _noise_arguments(self, noise: Drawn | np.ndarray, start: int, stop: int) -> Arguments:
