@@ -164,6 +164,14 @@ def test_further_integrals_of_the_noise(scheme):
     assert_equal(in_a_plane(**keys), scheme, **options)
 
 
+def test_transforms_under_a_derivative():
+    """Forward differentiation hides them from the tape, which sees products with matrices."""
+    b = parameter(0.03)
+    keys = {"diffusion": "b*(dx(u) + y*dy(u))*dW", "noise": "scalar", "calculus": "stratonovich"}
+    problem = in_a_plane(parameters={"b": b}, **keys)
+    assert_equal(problem, ts.ExponentialMilstein(), [b], modes=(33, 35), steps=2)
+
+
 def test_paths_that_stop():
     problem = in_a_plane(drift="4*u", diffusion=2, noise="scalar")
     options = {"modes": (12, 9), "steps": 24, "paths": 3, "stop": "abs(u) > 2.3"}

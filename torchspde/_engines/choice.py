@@ -90,7 +90,8 @@ def _wants_fusing(work: Work, eager_seconds: float) -> bool:
     if timing.transforms_on_sphere(run):
         return eager_seconds > timing.fusing_seconds(run, work.paths)
     cost = _FIELDS_OVER_PATHS if lanes.prefers_fields(run, work.paths) else 1
-    numbers = run.steps * work.paths * run.size
+    # A plain step has about three evaluations for each coefficient, and others count for more.
+    numbers = work.paths * max(run.steps * run.size, run.evaluations.total // 3)
     has_many_numbers = run.steps >= _FEWEST_FUSED_STEPS and numbers >= cost * _FEWEST_FUSED_NUMBERS
     return has_many_numbers or eager_seconds > _LEAST_FUSED_SECONDS
 

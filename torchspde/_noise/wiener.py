@@ -67,11 +67,10 @@ def _of_wavenumbers(
 ) -> ModeTable:
     k2 = place(domain.squared_wavenumbers(modes))
     spectrum = placed(source, place)
-    held = source.state_dict().values()
-    if any(value.dim() > 1 and paths.leads(value, value.dim() - 1) for value in held):
+    if paths.has_values:
         # A column with a value for each path broadcasts against one axis of modes only.
         flat = spectrum(k2.flatten(-len(modes)), domain.intrinsic_dimension)
-        return _as_table(label, flat.reshape(paths.count, *modes), modes, place, paths)
+        return _as_table(label, flat.unflatten(-1, modes), modes, place, paths)
     return _as_table(label, spectrum(k2, domain.intrinsic_dimension), modes, place, paths)
 
 

@@ -15,7 +15,14 @@ _FEWEST_NUMBERS = 16
 _MOST_WIDTH = 2**21
 # Past this width for each path in it, a tile is no faster than PyTorch's operators.
 _MOST_WIDTH_EACH = 2**12
+# The same for the entries of a transform's matrix.
+_MOST_ENTRIES_EACH = 2**16
 _TILE_PATHS = 8
+
+
+def _has_one_matrix(run: Settings) -> bool:
+    """Whether the run's transform is a single dense matrix, as on a mesh."""
+    return len(run.modes) == 1 and not run.problem.domain.is_fast
 
 
 def prefers_fields(run: Settings, paths: int) -> bool:
@@ -24,8 +31,7 @@ def prefers_fields(run: Settings, paths: int) -> bool:
     if numbers < _FEWEST_NUMBERS:
         return False
     # All the paths in a tile share one reading of a line's matrix.
-    has_matrix = len(run.modes) == 1 and not run.problem.domain.is_fast
-    is_large = numbers > _MOST_NUMBERS[len(run.modes)] and not has_matrix
+    is_large = numbers > _MOST_NUMBERS[len(run.modes)] and not _has_one_matrix(run)
     return is_large or paths < _ENOUGH_PATHS
 
 
@@ -36,6 +42,8 @@ def choices(run: Settings, paths: int) -> list[Lanes]:
     most_width = _MOST_WIDTH
     if is_field and run.compile == "auto":
         most_width = _MOST_WIDTH_EACH * min(paths, _TILE_PATHS)
+        if _has_one_matrix(run):
+            most_width = min(most_width, _MOST_ENTRIES_EACH * paths // run.modes[0])
     fits = memory.fits(footprint.fused_bytes(run), run.place.device)
     if footprint.width(run) > most_width or not fits:
         return [fields]

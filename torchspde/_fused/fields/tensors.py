@@ -90,12 +90,28 @@ class Lazy(TensorExpression):
     def matmul(self, other: "Lazy") -> "Lazy":
         columns = other.moved(-1, -2)
         for matrix, vectors in ((columns, self), (self, columns)):
-            has_few_rows = math.prod(vectors.shape[:-1]) <= _MOST_ROWS
-            if has_few_rows and matrix._is_one_fixed_matrix() and min(matrix.shape[-2:]) > 1:
+            if not matrix._is_one_fixed_matrix() or min(matrix.shape[-2:]) == 1:
+                continue
+            is_first = vectors is self
+            result = self._on_fields(-1, matrix) if is_first else other._on_fields(-2, matrix)
+            if result is not None:
+                return result
+            if math.prod(vectors.shape[:-1]) <= _MOST_ROWS:
                 result = vectors.product(-1, matrix, rank=1)
-                return result if vectors is self else result.moved(-1, -2)
+                return result if is_first else result.moved(-1, -2)
         terms = self.as_column().moved(-1, -2) * columns.as_column().moved(-1, -3)
         return terms.reduce("sum")
+
+    def _on_fields(self, dim: int, matrix: "Lazy") -> "Lazy | None":
+        """matrix·this along a negative `dim`, if that is an axis of the fields that it holds."""
+        home = self.view.storage.home
+        lines = self.shape[dim], math.prod(self.shape[dim:][1:])
+        axes = [n for n in range(-len(home), 0) if (home[n], math.prod(home[n:][1:])) == lines]
+        count, rest = divmod(math.prod(self.shape), math.prod(home))
+        if len(home) < 2 or not axes or rest:
+            return None
+        result = self.reshaped((count, *home)).product(axes[0], matrix, len(home))
+        return result.reshaped((*self.shape[:dim], matrix.shape[-2], *self.shape[dim:][1:]))
 
     def _is_one_fixed_matrix(self) -> bool:
         storage = self.view.storage
