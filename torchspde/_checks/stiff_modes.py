@@ -176,14 +176,22 @@ class Responses:
         added = self._times(steps * self.run.h * phi(steps * self.z), self.drift_at(t, y))
         return y + self.space.encode(added)
 
+    @property
+    def _draws(self) -> int:
+        """How many samples of the noise to take. One is exact if each mode has its own noise."""
+        equation = self.trial.equation
+        if equation.A.is_diagonal and self.trial.drives_modes_alone:
+            return 1
+        return self.trial.affordable(_DRAWS)
+
     def noise_at(self, t: Scalar) -> _Noise:
         """A sample of the noise in the state that lasts, and the variance that it builds up."""
         trial = self.trial
         run = self.run
         y = trial.start if run.problem.diffusion.additive else self.state_at(t)
-        increments = trial.normals(trial.affordable(_DRAWS), run.noise_size).sign() * run.h**0.5
-        kicks = trial.kicks(t, y, increments)
+        increments = trial.normals(self._draws, run.noise_size).sign() * run.h**0.5
         exact = run.steps * phi(2 * run.steps * self.z.real)
+        kicks = trial.kicks(t, y, increments)
         whole = self._variance(exact, kicks)
         return _Noise(y, increments, whole, self._variance(exact * self._loses_noise, kicks))
 
@@ -209,8 +217,9 @@ class Responses:
         def odd_part(y: Vector, dW: Vector) -> Vector:
             return (trial.step(t, y, dW, scheme) - trial.step(t, y, -dW, scheme)) / 2
 
+        responses = trial.each(odd_part, y, increments)
         kept = self._sum_over_steps(2 * self._log_decay.real) * self._loses_noise
-        return (damped - self._variance(kept, trial.each(odd_part, y, increments))) / whole
+        return (damped - self._variance(kept, responses)) / whole
 
 
 def _decays_as_declared(trial: Trial) -> bool:

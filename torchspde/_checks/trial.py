@@ -192,6 +192,11 @@ class Trial:
         """Whether the diffusion calls a user's function."""
         return bool(self.run.problem.diffusion.python_functions)
 
+    @property
+    def drives_modes_alone(self) -> bool:
+        """Whether each mode gets a noise of its own, with a constant amplitude."""
+        return self.equation.B.mode_amplitudes is not None and self.equation.noise.mixing is None
+
     # Times and states.
 
     @functools.cached_property

@@ -52,9 +52,8 @@ def _may_be_inexact(trial: Trial) -> bool:
     if run.problem.diffusion.is_zero or is_meant_to_be_coarse() or not trial.has_numbers:
         return False
     equation = trial.equation
-    drives_modes_alone = equation.B.mode_amplitudes is not None and equation.noise.mixing is None
     only_turns = run.problem.fields == 1 and not isinstance(equation.A, DenseLinear)
-    if drives_modes_alone and (equation.A.is_diagonal or only_turns):
+    if trial.drives_modes_alone and (equation.A.is_diagonal or only_turns):
         return False
     return equation.A.eigenvalues.abs().max().item() * run.h > STIFF
 

@@ -95,15 +95,17 @@ class PreparedRun:
         self._reusable = reusable or Reusable()
         self._is_repeatable = is_repeatable
 
-        is_new = self._reusable.bound is None
+        frees_much = self._reusable.bound is None and run.size >= _HUGE_STATE
         trial = self._set_up_from_earlier() or self._set_up_finding_hidden_rows()
         if advise:
+            if frees_much:
+                memory.release_freed_blocks()
             if checklist.ACCURACY not in trial.verdicts:
                 trial = Trial.of(self.run, trial)
             if check_domain:
                 checklist.run_checks(trial, checklist.DOMAIN)
             checklist.run_checks(trial, checklist.ACCURACY)
-        if is_new and run.size >= _HUGE_STATE:
+        if frees_much:
             del trial
             memory.release_freed_blocks()
 
