@@ -29,6 +29,7 @@ from .trial import Samples, Trial
 # With a smaller |λ|h, the factor e^{λh} costs a mode little, and halving the step shows how much.
 STIFF = 0.5
 _DRAWS = 8
+_MODES_AT_ONCE = 2**16
 # These pass the drift through the φₖ or through (I − hA)⁻¹, so they need no trial.
 _KEEP_SOURCES = (ExponentialEuler, ETDRK4, LinearImplicitEuler)
 
@@ -40,6 +41,11 @@ class _Noise(NamedTuple):
     increments: Samples
     whole: ByField
     damped: ByField
+
+
+def _phi_in_parts(z: PerMode) -> PerMode:
+    """φ(z), whose several temporaries would be the peak of a huge run's memory."""
+    return torch.cat([phi(part) for part in z.split(_MODES_AT_ONCE, -1)], -1)
 
 
 class Responses:
@@ -69,7 +75,7 @@ class Responses:
 
     def _sum_over_steps(self, z: PerMode) -> PerMode:
         """Σ e^{nz} over the run's steps."""
-        return self.run.steps * phi(self.run.steps * z) / phi(z)
+        return self.run.steps * _phi_in_parts(self.run.steps * z) / _phi_in_parts(z)
 
     @functools.cached_property
     def _log_decay(self) -> PerMode:
@@ -190,7 +196,7 @@ class Responses:
         run = self.run
         y = trial.start if run.problem.diffusion.additive else self.state_at(t)
         increments = trial.normals(self._draws, run.noise_size).sign() * run.h**0.5
-        exact = run.steps * phi(2 * run.steps * self.z.real)
+        exact = run.steps * _phi_in_parts(2 * run.steps * self.z.real)
         kicks = trial.kicks(t, y, increments)
         whole = self._variance(exact, kicks)
         return _Noise(y, increments, whole, self._variance(exact * self._loses_noise, kicks))
