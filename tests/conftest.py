@@ -19,7 +19,7 @@ gc.set_threshold(50_000)
 OWN_NOISE = {"core", "engines", "fused", "noise", "solver", "storage"}
 # Markers for tests that draw a true warning on purpose, with the start of its message.
 EXPECTED_WARNINGS = {
-    "few_steps": "At steps=.* far more steps",
+    "few_steps": "At steps=.* (far more steps|does not follow)",
     "walls_without_derivative": "The field .* has no spatial derivative",
 }
 _FOLDER_NUMBERS = itertools.count()

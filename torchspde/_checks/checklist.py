@@ -13,6 +13,7 @@ from . import (
     conserved_noise,
     derivative,
     indexing,
+    long_steps,
     losses,
     mixing,
     narrow_data,
@@ -95,4 +96,9 @@ def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
             ends = finite_part(bound.space.decode(states[: trial.paths]))
             losses.warn_of_lost_variance_at_end(trial, ends)
             variances.warn_of_inexact_variance_at_end(trial, ends)
-    verdicts[_AT_END] = warnings
+    # A run that has been told to take more steps need not hear it twice.
+    earlier = [*verdicts.get(ACCURACY, []), *warnings]
+    with recorded_warnings() as of_long_steps:
+        if trial.has_numbers and not any("steps=" in message for message in earlier):
+            long_steps.warn_of_long_steps(trial, states)
+    verdicts[_AT_END] = warnings + of_long_steps

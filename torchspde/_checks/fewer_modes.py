@@ -24,7 +24,8 @@ def _halved(modes: Shape) -> Shape:
     return tuple(n if n <= _LEAST_MODES else n // 2 | 1 for n in modes)
 
 
-def _with_modes(trial: Trial, modes: Shape) -> Trial:
+def with_modes(trial: Trial, modes: Shape) -> Trial:
+    """The trial at these modes."""
     if modes == trial.run.modes:
         return trial
     with inconclusive_if_it_fails():
@@ -36,7 +37,7 @@ def _with_modes(trial: Trial, modes: Shape) -> Trial:
 
 def smallest(trial: Trial) -> Trial:
     """The trial at a few modes, for a fault that shows at any resolution."""
-    return _with_modes(trial, few_modes(trial.run.modes)) if trial.is_large else trial
+    return with_modes(trial, few_modes(trial.run.modes)) if trial.is_large else trial
 
 
 def affordable(trial: Trial) -> Trial:
@@ -51,7 +52,7 @@ def affordable(trial: Trial) -> Trial:
     while width > most and _halved(modes) != modes:
         width //= 2 ** sum(n > _LEAST_MODES for n in modes)
         modes = _halved(modes)
-    return _with_modes(trial, modes)
+    return with_modes(trial, modes)
 
 
 def _holds(trial: Trial, modes: Shape, part: Coeffs) -> bool:
@@ -94,5 +95,5 @@ def holding(trial: Trial, parts: Iterable[Coeffs]) -> Trial:
     """The trial, without modes that all these `parts` leave empty."""
     if trial.is_large:
         with inconclusive_if_it_fails():
-            return _with_modes(trial, _fewest_modes(trial, parts))
+            return with_modes(trial, _fewest_modes(trial, parts))
     return trial

@@ -175,6 +175,13 @@ class Trial:
         return None in self._drift_facts
 
     @property
+    def drift_reads_solution(self) -> bool:
+        """Whether the drift may depend on the solution."""
+        if any(isinstance(part, AffineDrift) for part in self.run.problem.listed_parts("drift")):
+            return True
+        return any(facts is None or facts.reads_fields for facts in self._drift_facts)
+
+    @property
     def has_constant_drift(self) -> bool:
         """Whether the drift is known not to read the time."""
         return all(facts is not None and not facts.reads_t for facts in self._drift_facts)

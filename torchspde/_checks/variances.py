@@ -58,7 +58,7 @@ def _may_be_inexact(trial: Trial) -> bool:
     return equation.A.eigenvalues.abs().max().item() * run.h > STIFF
 
 
-def _with_few_paths(trial: Trial, coefficients: Coeffs) -> tuple[Trial, Coeffs]:
+def with_few_paths(trial: Trial, coefficients: Coeffs) -> tuple[Trial, Coeffs]:
     """The trial of the paths that are judged, and their rows of `coefficients`."""
     run = trial.run
     if not run.step_has_rows:
@@ -70,7 +70,7 @@ def _with_few_paths(trial: Trial, coefficients: Coeffs) -> tuple[Trial, Coeffs]:
     return Trial(BoundRun(run.subset(rows))), coefficients[rows]
 
 
-def _with_few_modes(trial: Trial, all_paths: int) -> Trial:
+def with_few_modes(trial: Trial, all_paths: int) -> Trial:
     """The trial with its slowest modes: as many as cost little in matrices, beside the run."""
     run = trial.run
     work = run.steps * all_paths * run.size
@@ -90,7 +90,7 @@ def _with_few_modes(trial: Trial, all_paths: int) -> Trial:
     return trial.resized(modes, noise_modes)
 
 
-def _state_in(trial: Trial, coefficients: Coeffs, modes: Shape) -> Vector:
+def state_in(trial: Trial, coefficients: Coeffs, modes: Shape) -> Vector:
     """The trial's state from the coefficients of another number of `modes`."""
     by_mode = coefficients.unflatten(-1, (-1, *modes))
     return trial.space.encode(series.resize(by_mode, trial.run.modes).flatten(1))
@@ -172,18 +172,18 @@ def _driven_parts(trial: Trial, y: Vector) -> Iterator[Coeffs]:
 
 def _over_domain(trial: Trial, held: Coeffs, modes: Shape) -> Covariances:
     """The mean covariances of all modes that the noise drives, at a state with fewer `modes`."""
-    driven = holding(trial, _driven_parts(trial, _state_in(trial, held, modes)))
-    return HeldNoise(driven, _state_in(driven, held, modes)).over_domain()
+    driven = holding(trial, _driven_parts(trial, state_in(trial, held, modes)))
+    return HeldNoise(driven, state_in(driven, held, modes)).over_domain()
 
 
 def _largest_error(trial: Trial, coefficients: Coeffs) -> float:
     """That error in the worst path, with B held at the state that has these coefficients."""
     run = trial.run
-    trial, coefficients = _with_few_paths(trial, coefficients)
+    trial, coefficients = with_few_paths(trial, coefficients)
     if _stiff_share(trial, coefficients).max() < _LEAST_STIFF_SHARE:
         return 0.0
-    small = _with_few_modes(trial, len(run.paths))
-    y = _state_in(small, coefficients, run.modes)
+    small = with_few_modes(trial, len(run.paths))
+    y = state_in(small, coefficients, run.modes)
     # Noise from a part that swings freely swings with it, as the scheme takes it to.
     held = y if run.problem.diffusion.additive else _lasting_part(small, y)
 

@@ -1,8 +1,11 @@
 """Cox and Matthews' exponential Runge–Kutta scheme, with Euler's noise."""
 
+import torch
+
 from .._core.types import LinearMap, PerMode, Vector
 from .._noise.integrals import CONVOLUTION
 from .._operators.dense_linear import DenseLinear
+from .._operators.discretization import Discretization
 from .._operators.state import State
 from .base import Stepper
 from .cost import Evaluations
@@ -35,6 +38,8 @@ class ETDRK4(Stepper):
     order_without_noise = 4.0
     noise_age = 0.5
     stratonovich_terms = 4
+    _inside: float
+    _starts_inside: bool
 
     def __init__(
         self, tamed: bool = False, exact_variance: bool = False, exact_convolution: bool = False
@@ -43,6 +48,19 @@ class ETDRK4(Stepper):
         self.exact_variance = check_flag("exact_variance", exact_variance)
         self.exact_convolution = check_flag("exact_convolution", exact_convolution)
         self.needs_integrals = (CONVOLUTION,) if exact_convolution else ()
+
+    def bound_to(self, equation: Discretization, h: float) -> Stepper:
+        """A bound copy whose first and last stages are inside the step, by a rounding error.
+
+        A term that switches between two steps is then seen from the right side by both.
+        """
+        bound = super().bound_to(equation, h)
+        assert isinstance(bound, ETDRK4)
+        space = equation.space
+        bound._inside = 4 * torch.finfo(space.place.dtype).eps
+        # The state is taken against the walls' data as they were before any jump.
+        bound._starts_inside = space.walls is None or not space.walls.moves
+        return bound
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
         A = self.A
@@ -76,6 +94,10 @@ class ETDRK4(Stepper):
         B = self.B
         h = self.h
         midway = state.t + h / 2
+        end = state.t + h
+        margin = self._inside * end
+        if self._starts_inside:
+            state = State(state.t + margin, state.y)
 
         f = self.F(state)
         b = B(midway, B.argument(self._noise_state(state, f)))
@@ -90,7 +112,7 @@ class ETDRK4(Stepper):
         a = free + self._integrate(f)
         fa = self.F(State(midway, a + early))
         fb = self.F(State(midway, free + self._integrate(fa) + early))
-        fc = self.F(State(state.t + h, self._halfway(a) + self._integrate(2 * fb - f) + noise))
+        fc = self.F(State(end - margin, self._halfway(a) + self._integrate(2 * fb - f) + noise))
         return self._halfway(free) + self._first(f) + self._middle(fa + fb) + self._last(fc) + noise
 
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:

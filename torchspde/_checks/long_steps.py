@@ -1,0 +1,48 @@
+"""Steps that are too long for the drift, the noise or the data, judged once a run has ended."""
+
+from .._core.types import Vector
+from .changing_noise import noise_error
+from .fast_data import data_error
+from .fast_drift import drift_error
+from .role import is_meant_to_be_coarse, warn
+from .tolerance import finite_part, inconclusive_if_it_fails
+from .trial import Trial
+
+# Each way to find an error, with what the scheme then does not follow, and the fix.
+_CAUSES = (
+    (
+        drift_error,
+        "how the drift reacts to the solution",
+        "Use more steps, or move the drift's linear terms into `linear`, where they are exact.",
+    ),
+    (
+        noise_error,
+        "noise that decays or grows with the solution within a step",
+        "Use more steps, or Strang if no source holds the solution up.",
+    ),
+    (
+        data_error,
+        "a switch, a pulse or another change in t within a step",
+        "Use more steps, so that each such change takes several.",
+    ),
+)
+
+
+def warn_of_long_steps(trial: Trial, states: Vector) -> None:
+    """Warn of the first error that is found, in the paths that have ended in these `states`."""
+    run = trial.run
+    # A path that has stopped early is not at the run's last time.
+    if is_meant_to_be_coarse() or run.stop is not None:
+        return
+    ends = finite_part(trial.space.decode(states[: trial.paths]))
+    for find_error, cause, fix in _CAUSES:
+        error = None
+        with inconclusive_if_it_fails():
+            error = find_error(trial, ends)
+        if error is not None:
+            amount = f"about {error.share:.0%}" if error.share < 10 else "over ten times its size"
+            warn(
+                f"At steps={run.steps}, {run.scheme!r} does not follow {cause}, so "
+                f"{error.quantity} is off by {amount}. {fix}"
+            )
+            return
