@@ -25,7 +25,9 @@ class Circle(NamedTuple):
 def at_long_steps(case):
     """A drift, a noise or data that change by anything from little to much within a step."""
     decay = case.stiffness * STEPS
-    case.parameters["K"] = decay * (case.parameters["L"] / (2 * math.pi)) ** 2 / case.parameters["T"]
+    case.parameters["K"] = (
+        decay * (case.parameters["L"] / (2 * math.pi)) ** 2 / case.parameters["T"]
+    )
     case.axes.append(Circle())
     case.equation.update(length="L", boundary="periodic", linear="K*lap(u)")
     case.sizes.update(modes=5, steps=STEPS)

@@ -12,6 +12,7 @@ from . import (
     commutativity,
     conserved_noise,
     derivative,
+    idle_modes,
     indexing,
     long_steps,
     losses,
@@ -52,6 +53,7 @@ ACCURACY: Checks = (
     rounding.warn_of_inexact_decay,
     rounding.warn_of_drowned_correction,
     aliasing.warn_of_aliased_noise,
+    idle_modes.warn_of_lone_cosine,
     conserved_noise.warn_of_too_few_noise_modes,
     derivative.warn_of_false_derivative,
     stability.warn_of_unstable_noise,
@@ -92,6 +94,7 @@ def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
         if trial.has_numbers:
             points.warn_of_stiff_points_at_end(trial, states)
             points.warn_of_damped_points_at_end(trial, states)
+            idle_modes.warn_of_idle_wall_data(trial, states)
         if trial.has_numbers and not trial.run.problem.diffusion.additive:
             ends = finite_part(bound.space.decode(states[: trial.paths]))
             losses.warn_of_lost_variance_at_end(trial, ends)

@@ -63,7 +63,8 @@ def most_variance_error(run: Settings) -> float:
 def _sizes(trial: Trial, ends: Coeffs) -> ByField:
     """The larger norm of each field, of those at the start and at the end."""
     norms = [state_sizes(trial, trial.t_last, each) for each in (trial.coefficients, ends)]
-    return scales.largest_of(norms, trial.space)
+    sizes = torch.maximum(*norms)
+    return torch.where(sizes > 0, sizes, scales.largest_of(norms, trial.space))
 
 
 def _reaction(trial: Trial, ends: Coeffs) -> _Reaction:
@@ -223,7 +224,7 @@ def _drifted(bound: BoundRun, t: Scalar, y: Vector) -> Vector:
 
 
 def _false_growth(trial: Trial, ends: Coeffs, reaction: _Reaction) -> StepError | None:
-    """The error of a run that has grown, and still does, where half steps would grow less."""
+    """The error of a run that has grown, and still does, at another rate than half steps."""
     run = trial.run
     space = trial.space
     last_sizes = whole_norms(trial, ends)
@@ -239,7 +240,7 @@ def _false_growth(trial: Trial, ends: Coeffs, reaction: _Reaction) -> StepError 
     twice = _drifted(halved, trial.t_last, _drifted(halved, trial.t_last, end))
     excess = finite_part((by_step / whole_norms(trial, space.decode(twice))).log())
     # Only a linear drift is sure to have made that error in every step.
-    growth = torch.minimum(growth, excess * (run.steps if reaction.is_linear else 1))
+    growth = torch.minimum(growth, excess.abs() * (run.steps if reaction.is_linear else 1))
     if growth.max() < math.log(1.5):
         return None
     return StepError("the solution", growth.max().expm1().item())

@@ -1,6 +1,7 @@
 """Steps that are too long for the drift, the noise or the data, judged once a run has ended."""
 
-from .._core.types import Vector
+from .._core.types import Coeffs, Vector
+from . import scales
 from .changing_noise import noise_error
 from .fast_data import data_error
 from .fast_drift import drift_error
@@ -8,6 +9,7 @@ from .role import is_meant_to_be_coarse, warn
 from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import Trial
 
+_MOST_PATHS = 64
 # Each way to find an error, with what the scheme then does not follow, and the fix.
 _CAUSES = (
     (
@@ -28,13 +30,26 @@ _CAUSES = (
 )
 
 
+def _typical_ends(trial: Trial, states: Vector) -> Coeffs:
+    """The coefficients of the trial's paths, or of one whose fields all have their usual size."""
+    if trial.run.step_has_rows:
+        return finite_part(trial.space.decode(states[: trial.paths]))
+    if trial.run.has_rows or trial.is_large:
+        return finite_part(trial.space.decode(states[:1]))
+    ends = finite_part(trial.space.decode(states[:_MOST_PATHS]))
+    norms = scales.field_norms(ends, trial.space).double()
+    usual = norms.square().mean(0).sqrt()
+    distances = (norms - usual).abs() / usual
+    return ends[finite_part(distances).amax(-1).argmin()][None]
+
+
 def warn_of_long_steps(trial: Trial, states: Vector) -> None:
     """Warn of the first error that is found, in the paths that have ended in these `states`."""
     run = trial.run
     # A path that has stopped early is not at the run's last time.
     if is_meant_to_be_coarse() or run.stop is not None:
         return
-    ends = finite_part(trial.space.decode(states[: trial.paths]))
+    ends = _typical_ends(trial, states)
     for find_error, cause, fix in _CAUSES:
         error = None
         with inconclusive_if_it_fails():
