@@ -4,7 +4,8 @@
 come from SymPy, SciPy and closed forms, and share no code with torchspde.
 
 Every case is of size 1 in the units T, L and U of time, length and the field, which are parameters
-of its formulas. The stiffness is in `linear`, and the steps and modes resolve all else.
+of its formulas. The stiffness is in `linear`, and the steps and modes resolve all else,
+except in `at_long_steps`.
 
 To add a feature, extend one of the tables, or write an `add_...` function and call it from a
 family. To add another kind of right answer, write a family and list it in `FAMILIES`.
@@ -22,6 +23,7 @@ import numpy as np
 import sympy
 import torch
 from random_cylinders import in_a_cylinder
+from random_long_steps import at_long_steps
 from random_points import add_living_walls, add_points
 from random_spheres import on_a_sphere
 from random_terms import with_nonlocal_terms
@@ -799,6 +801,7 @@ FAMILIES = BOX_FAMILIES | {
     nonlocal_terms: 2,
     points_and_living_walls: 3,
     in_a_cylinder: 1,
+    at_long_steps: 2,
 }
 
 

@@ -1,4 +1,4 @@
-"""Sources, fluxes and noise whose change in time the stages of a step miss.
+"""Sources, wall data and noise whose change in time the stages of a step miss.
 
 Each is read at many times within every step, with the solution held still. The scheme is taken to
 see the polynomial through its stages, and each mode to forget at its own rate.
@@ -10,9 +10,10 @@ from typing import Annotated, NamedTuple
 import torch
 from torch import Tensor
 
-from .._core.types import Coeffs, PerMode, Scalar
+from .._core.types import Coeffs, PerMode, Scalar, Vector
 from .._operators.bound_linear import phi
 from .._operators.state import State
+from .._operators.wall_terms import projected_lift
 from .._runs import footprint
 from .._schemes.etdrk4 import ETDRK4
 from .._schemes.strang import Strang
@@ -68,21 +69,30 @@ def _has_timed_drift(trial: Trial) -> bool:
 
 
 def _has_timed_walls(trial: Trial) -> bool:
+    return trial.run.problem.domain.has_moving_walls or _has_timed_forcing(trial)
+
+
+def _has_timed_forcing(trial: Trial) -> bool:
     forcing = trial.equation.wall_forcing
-    return forcing is not None and forcing.moves and not forcing.lift_moves
+    return forcing is not None and forcing.moves
 
 
 def _has_timed_noise(trial: Trial) -> bool:
     return not trial.has_constant_diffusion and not trial.has_python_diffusion
 
 
-def _sources(trial: Trial, y: Tensor) -> Iterator[_Data]:
+def _sources(trial: Trial, y: Vector) -> Iterator[_Data]:
+    """The terms of the drift that change in time, at the states `y`."""
     decode = trial.space.decode
     stages = _drift_stages(trial)
     if _has_timed_drift(trial):
         drift = trial.equation.without_wall_forcing().F
         yield _Data(lambda t: decode(drift(State(t, y))), stages)
-    if _has_timed_walls(trial):
+    if trial.space.walls is not None and trial.space.walls.moves:
+        # This is what the walls' values add to the whole solution, lift and all.
+        lift = projected_lift(trial.space)
+        yield _Data(lambda t: -decode(trial.equation.A.apply(lift(t) + 0 * y)), (0.0, 1.0))
+    if _has_timed_forcing(trial):
         forcing = trial.equation.wall_forcing
         assert forcing is not None
         if trial.bound.scheme is not trial.bound.plain_scheme:

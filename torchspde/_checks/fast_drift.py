@@ -4,7 +4,6 @@ Two evaluations of the drift tell whether it may. If so, the scheme is compared 
 solution of the linearised equation in its slowest modes, and with half steps in all of them.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -12,10 +11,10 @@ import torch
 
 from .._core.types import Coeffs, Scalar, Vector
 from .._operators.state import State
-from .._runs.bound_run import BoundRun
 from .._runs.settings import Settings
 from . import scales
 from .fewer_modes import affordable
+from .half_steps import error_of_last_step, false_growth
 from .linearised_step import LinearisedStep, Transition
 from .noise_size import noise_vanishes_at_end, of_whole_fields, state_sizes, whole_norms
 from .scales import ByField
@@ -33,6 +32,8 @@ _MOST_VARIANCE_ERROR = 0.25
 # A field that has decayed is measured against this share of its start.
 _DECAYED = 0.01
 _MOST_TIMES = 4
+# At this gain a step may leave the range in which a linearisation holds.
+_OVERSHOOT = 1.0
 
 
 class StepError(NamedTuple):
@@ -140,12 +141,19 @@ class _Comparison:
         from_rest = model.from_rest()
         errors = torch.zeros_like(least_sizes)
         sizes = torch.maximum(least_sizes, 1e-6 * self._sizes)
+
+        def after(count: int, step: Transition) -> Coeffs:
+            moved = from_rest @ torch.linalg.matrix_power(step.propagator, count) - from_rest
+            return self._coefficients + model.in_own_units(moved)
+
         for count in counts:
-            exact = from_rest @ torch.linalg.matrix_power(self._exact.propagator, count)
-            found = from_rest @ torch.linalg.matrix_power(self._by_scheme.propagator, count)
-            true = self._coefficients + model.in_own_units(exact - from_rest)
+            true = after(count, self._exact)
             sizes = torch.maximum(sizes, state_sizes(trial, self._t, true))
-            errors = torch.maximum(errors, whole_norms(trial, model.in_own_units(found - exact)))
+            errors = torch.maximum(errors, whole_norms(trial, after(count, self._by_scheme) - true))
+        if trial.run.problem.fields > 1:
+            # A field that swings may be passing through 0.
+            for count in (counts[-1] - 1, math.floor(0.83 * counts[-1])):
+                sizes = torch.maximum(sizes, state_sizes(trial, self._t, after(count, self._exact)))
         return finite_part(errors / sizes).max().item()
 
     def of_variance(self, count: int, enough: float) -> float:
@@ -199,7 +207,10 @@ def _error_in_slow_modes(whole: Trial, ends: Coeffs, reaction: _Reaction) -> Ste
     else:
         at_end = _Comparison(trial, trial.t_last, few_ends, sizes)
     if not reaction.is_linear:
-        share = max(share, at_end.of_solution([horizon], torch.maximum(least_sizes, last_sizes)))
+        least_sizes = torch.maximum(least_sizes, last_sizes)
+        share = max(share, at_end.of_solution([horizon], least_sizes))
+        if reaction.gain > _OVERSHOOT:
+            share = max(share, error_of_last_step(trial, few_ends, least_sizes))
     if share > most:
         return StepError("the solution", share)
 
@@ -213,44 +224,14 @@ def _error_in_slow_modes(whole: Trial, ends: Coeffs, reaction: _Reaction) -> Ste
     return None
 
 
-def _drifted(bound: BoundRun, t: Scalar, y: Vector) -> Vector:
-    """One step without noise, and with the drift as it is at the time `t`."""
-    trial = Trial(bound)
-    scheme = bound.plain_scheme
-    frozen = trial.with_drift(lambda state: scheme._drift(State(t, state.y)))
-    no_noise = y.new_zeros(len(y), bound.run.noise_size)
-    added = trial.step(t, y, no_noise, frozen) - trial.step(t, y, no_noise, trial.without_drift)
-    return scheme.propagate(y) + added
-
-
-def _false_growth(trial: Trial, ends: Coeffs, reaction: _Reaction) -> StepError | None:
-    """The error of a run that has grown, and still does, at another rate than half steps."""
-    run = trial.run
-    space = trial.space
-    last_sizes = whole_norms(trial, ends)
-    growth = finite_part((last_sizes / of_whole_fields(trial, trial.size)).log())
-    if growth.max() < math.log(2):
-        return None
-    end = space.encode(ends)
-    by_step = whole_norms(trial, space.decode(_drifted(trial.bound, trial.t_last, end)))
-    growth = torch.minimum(growth, run.steps * finite_part((by_step / last_sizes).log()))
-    if growth.max() < math.log(2):
-        return None
-    halved = trial.bound.for_run(dataclasses.replace(run, steps=2 * run.steps))
-    twice = _drifted(halved, trial.t_last, _drifted(halved, trial.t_last, end))
-    excess = finite_part((by_step / whole_norms(trial, space.decode(twice))).log())
-    # Only a linear drift is sure to have made that error in every step.
-    growth = torch.minimum(growth, excess.abs() * (run.steps if reaction.is_linear else 1))
-    if growth.max() < math.log(1.5):
-        return None
-    return StepError("the solution", growth.max().expm1().item())
-
-
 def drift_error(trial: Trial, ends: Coeffs) -> StepError | None:
     """What is off because steps do not follow the drift, in a run that has these `ends`."""
     run = trial.run
     # Taming is a bias that has been asked for.
     if run.scheme.tamed or not trial.drift_reads_solution:
+        return None
+    # Judging one step would call a user's function far more often than the run itself.
+    if run.steps == 1 and trial.has_python_drift:
         return None
     small = affordable(trial)
     few_ends = small.space.decode(state_in(small, ends, run.modes))
@@ -262,4 +243,8 @@ def drift_error(trial: Trial, ends: Coeffs) -> StepError | None:
     if not _may_matter(run, reaction):
         return None
     trial, ends = with_few_paths(trial, ends)
-    return _error_in_slow_modes(trial, ends, reaction) or _false_growth(trial, ends, reaction)
+    error = _error_in_slow_modes(trial, ends, reaction)
+    if error is not None:
+        return error
+    share = false_growth(trial, ends, reaction.is_linear)
+    return StepError("the solution", share) if share > 0 else None
