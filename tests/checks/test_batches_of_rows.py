@@ -18,6 +18,7 @@ def run_of(problem, **options):
 
 
 @pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.few_steps
 def test_each_batch_gets_its_own_values_and_increments(compile, monkeypatch):
     """In each step, u ← u·(1 − rate/4) + ΔW."""
     monkeypatch.setitem(footprint._BATCH_NUMBERS, "cpu", 3)

@@ -119,6 +119,7 @@ def test_the_first_mode_number_is_not_taken_for_all():
         final(equation(noise=ts.QWiener(lambda j: j[0] ** -2.0)))
 
 
+@pytest.mark.few_steps
 def test_one_value_for_several_fields_is_reported():
     with pytest.warns(ts.SPDEWarning, match="one value for 2 fields"):
         final(flat(fields=2, drift=ts.PointwiseDrift(lambda u: -u[0])))

@@ -50,6 +50,7 @@ def test_meta_noise_and_fft():
     assert ts.solve(equation(), ts.DFMM(), modes=800, steps=1, device="meta").coefficients.is_meta
 
 
+@pytest.mark.few_steps
 def test_solve_follows_the_problem_and_leaves_it_alone():
     network = torch.nn.Linear(4, 4)
     problem = equation(drift=ts.GeneralDrift(network))

@@ -165,6 +165,7 @@ def drifting(function):
     ],
     ids=["branch", "copy", "numpy", "random", "counter", "rare draw", "memory"],
 )
+@pytest.mark.few_steps
 def test_steps_that_need_python_are_not_captured(make, scheme, card, short_chunks):
     same(final(make(), scheme, **ON_GPU), final(make(), scheme))
     assert card.replays == 0
@@ -245,6 +246,7 @@ def test_tf32_does_not_reach_a_solve(tf32):
             torch.testing.assert_close(found, gradient, rtol=2e-6, atol=0)
 
 
+@pytest.mark.few_steps
 def test_the_command_compares_and_times(capsys, monkeypatch):
     monkeypatch.setattr(gpu, "kinds", lambda: {n: KINDS[n] for n in ["mesh"]})
     monkeypatch.setattr(gpu, "_STEPS", 1)

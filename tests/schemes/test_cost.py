@@ -61,11 +61,13 @@ def counted(monkeypatch, scheme, pointwise):
     ],
     ids=str,
 )
+@pytest.mark.few_steps
 def test_general(monkeypatch, scheme, table_1):
     assert counted(monkeypatch, scheme, pointwise=False) == table_1
 
 
 @pytest.mark.parametrize("scheme", SCHEMES, ids=str)
+@pytest.mark.few_steps
 def test_pointwise(monkeypatch, scheme):
     of_b = {ts.CDFM: 2 * N + N * K, ts.DFMM: 3 * N, ts.RKS: 2 * N}.get(type(scheme), N)
     of_slope = N * isinstance(scheme, ts.Milstein)

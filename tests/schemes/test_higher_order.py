@@ -139,6 +139,7 @@ def test_the_exact_convolution_solves_the_heat_equation_in_any_steps(scheme):
 
 
 @pytest.mark.parametrize("scheme", [*NEW, ts.ETDRK4(exact_convolution=True)], ids=repr)
+@pytest.mark.few_steps
 def test_gradients_match_differences_in_every_engine(scheme):
     def loss(values, **options):
         diffusivity, variance = values

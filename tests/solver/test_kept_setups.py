@@ -212,6 +212,7 @@ def assert_follows(world, names, draws):
 
 @pytest.mark.filterwarnings("ignore:In float32")
 @pytest.mark.parametrize(("compile", "seed"), [(True, 0), (False, 1)])
+@pytest.mark.few_steps
 def test_every_kind_of_change_is_seen(compile, seed, outside_state, bindings):
     world = World(compile)
     world.solve()
@@ -330,6 +331,7 @@ def test_results_share_no_memory_with_what_is_kept():
     assert torch.equal(second.times, right.times)
 
 
+@pytest.mark.few_steps
 def test_nothing_outlives_its_problem_or_holds_a_graph():
     kept.forget_all()
     problem = formulas()
@@ -355,6 +357,7 @@ def test_few_setups_are_kept_and_only_the_last_large_one(monkeypatch):
     assert len(kept._kept) == 1
 
 
+@pytest.mark.few_steps
 def test_a_large_setup_counts_the_memory_that_it_holds():
     problem = ts.equation(boundary=["periodic"] * 2, linear="lap", drift="-u^3", initial="cos(x)")
     state = ts.solve(problem, modes=160, steps=1, compile=False).coefficients[0, 0].nbytes

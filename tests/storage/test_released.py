@@ -55,6 +55,7 @@ def skip_if_the_key_holds_other_bytecode(name):
 
 
 @pytest.mark.parametrize("name", KEYS)
+@pytest.mark.few_steps
 def test_an_equation_and_its_pickle_give_the_released_solution(files, name):
     case = released.CASES[name]()
     problem, solution = unpickled(files, name)
