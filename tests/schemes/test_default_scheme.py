@@ -155,10 +155,9 @@ def test_a_diffusion_without_a_derivative_runs():
     assert torch.allclose(ours, right)
 
 
-@pytest.mark.few_steps
 def test_results_say_what_ran(tmp_path):
     problem = ts.problems.reaction_diffusion()
-    sizes = {"modes": 2, "steps": 4, "compile": False}
+    sizes = {"modes": 2, "steps": 16, "compile": False}
     solution = ts.Solver(problem, **sizes)()
     solution.save(tmp_path / "paths.npz")
     assert solution.scheme == ts.load(tmp_path / "paths.npz").scheme == MILSTEIN
