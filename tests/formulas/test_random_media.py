@@ -78,6 +78,13 @@ def test_a_repeated_solve_draws_it_anew_and_a_continued_one_keeps_it():
     torch.testing.assert_close(continued[:, -1], second[:, -1])
 
 
+@pytest.mark.parametrize("change", [{"paths": 3}, {"seed": 7}])
+def test_a_branch_is_told_that_it_gets_other_media(change):
+    half = ts.solve(growth(t_final=0.5), modes=6, dt=0.125, seed=2)
+    with pytest.warns(ts.SPDEWarning, match="goes on in other media"):
+        ts.solve(growth(), modes=6, dt=0.125, start=half, **change)
+
+
 def test_a_medium_in_the_linear_part_gives_darcys_steady_state():
     spec = {"random": {"eigenvalues": [0.2, 0.2, 0.2]}, "modes": 3}
     keys = {"parameters": {"g": spec}, "linear": "dx(exp(g)*dx(u))", "t_final": 50}

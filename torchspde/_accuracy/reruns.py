@@ -97,6 +97,7 @@ def _fastest_route(run: Settings, paths: int) -> _Route:
     eager = replace(run, compile=False)
     width = footprint.width(run)
     eager_seconds = 5e-3 + 1e-6 * width + _EAGER_MARGIN * timing.eager_seconds(eager, paths)
+    eager_seconds += timing.matrix_seconds(run, paths)
     if run.problem.domain.varies_by_path:
         entries = paths * sum(n**2 for n in map(max, run.modes, run.noise_modes))
         eager_seconds += entries * (_TABLE_SECONDS + run.steps * _TABLE_STEP_SECONDS)

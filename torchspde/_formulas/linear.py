@@ -44,6 +44,7 @@ from .tree import (
     FunctionName,
     Name,
     Node,
+    Poisson,
     Spectral,
     apply,
     is_field_term,
@@ -104,6 +105,11 @@ class LinearTerms:
             term = nonlinear_term(tree, fields)
             if term is not None:
                 refuse_division_by_zero(term, label)
+                if isinstance(term, Poisson):
+                    raise InputError(
+                        f"{label} cannot hold a potential with walls of its own. Move its term to "
+                        f"the drift, or write invlap({field}) if it has the walls of {field}."
+                    )
                 fix = "Move it to the drift."
                 if not term.reads(fields):
                     fix = f"Write {field} in every term or in none, and move a source to the drift."

@@ -12,6 +12,7 @@ from .._core import memory
 from .._core.types import Shape
 from .._noise.brownian import check_addressable
 from .._operators.discretization import resolved_modes
+from .._operators.drift import PointwiseDrift
 from .settings import Settings
 
 # Numbers in one tensor of an eager batch. On a CPU they should stay in cache; a GPU wants more.
@@ -70,7 +71,14 @@ def points(run: Settings) -> int:
 
 def uses_grid(run: Settings) -> bool:
     """Whether every step goes to the grid and back."""
-    return run.problem.needs_grid() or any(d.uses_grid for d in run.problem.listed_parts("drift"))
+    problem = run.problem
+    drifts = problem.listed_parts("drift")
+    # With computed modes, even an affine formula is evaluated on the grid.
+    if not problem.domain.projects_exactly and any(
+        isinstance(drift, PointwiseDrift) for drift in drifts
+    ):
+        return True
+    return problem.needs_grid() or any(drift.uses_grid for drift in drifts)
 
 
 @_kept_for_the_last_run

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._bases.space import Space
 from .._core import validate
-from .._core.errors import InputError
+from .._core.errors import InputError, warn
 from .._core.module import Placement
 from .._core.per_path import UNSLICEABLE, PathAxis
 from .._core.stored import stored_as
@@ -173,6 +173,8 @@ class Settings(StepTimes):
                 f"dt={run.h:g} is too small to go on with: t_final/dt is at most 2**32."
             )
         path_values.require_rows(run.problem, run._initial_value, len(paths))
+        if isinstance(start, Solution) and run.has_media:
+            _warn_of_other_media(run, start)
         run = run._with_stops_reviewed()
         valid = valid_scheme(problem, scheme, len(paths))
         return run if valid is scheme else replace(run, scheme=valid)
@@ -359,3 +361,14 @@ class Settings(StepTimes):
         problem = self.problem
         where = (self.seed, problem.noise_fields, self.noise_modes, self.steps, problem.t_final)
         return Address(*where) if self.start is None else Continuation(*where, t_start=self.t_start)
+
+
+def _warn_of_other_media(run: Settings, start: Solution) -> None:
+    """Warn if a path goes on in another random medium than the one that it has been in."""
+    is_reseeded = run.seed != options.check_seed(None, start)
+    if is_reseeded or not set(run.paths) <= set(start._path_numbers):
+        warn(
+            "A random parameter depends on the seed and the path's number, so with another seed or "
+            "with new paths, start= goes on in other media than those that it came from. Keep the "
+            "seed and the paths, or give the one medium as a table."
+        )

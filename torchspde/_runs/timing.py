@@ -75,6 +75,24 @@ def basis_seconds(run: Settings) -> float:
     return run.problem.domain.setup_seconds(tuple(map(max, run.modes, run.noise_modes)))
 
 
+def _is_dense(run: Settings) -> bool:
+    """Whether the linear part is one matrix of all the coefficients."""
+    return any(part._is_dense for part in run.problem.listed_parts("linear"))
+
+
+def matrix_seconds(run: Settings, paths: int) -> float:
+    """The time to assemble a dense linear part and to take its functions, once for each matrix."""
+    if not _is_dense(run):
+        return 0.0
+    matrices = paths if run.step_has_rows else 1
+    return matrices * (1.5e-3 + 2e-6 * run.size**2 + 3e-9 * run.size**3)
+
+
+def _matrix_terms(run: Settings) -> float:
+    """The multiplications in all of a step's products with functions of a dense linear part."""
+    return (1 + 2 * _stages(run)) * run.size**2 if _is_dense(run) else 0.0
+
+
 def has_long_lines(run: Settings) -> bool:
     """Whether an eager step gains from native transforms."""
     is_box = len(run.modes) > 1 and run.problem.domain.radius is None
@@ -88,7 +106,7 @@ def eager_seconds(run: Settings, paths: int) -> float:
     per_normal = 2e-9 if may_be_native else 3e-8
     per_term = 4e-11 if may_be_native and has_long_lines(run) else 8e-11
     per_path = costs.eager_per_number * footprint.width(run) + per_normal * run.noise_size
-    per_path += per_term * _transform_terms(run) * footprint.narrow(run)
+    per_path += per_term * (_transform_terms(run) * footprint.narrow(run) + _matrix_terms(run))
 
     per_call = max(costs.eager_per_call, 6e-5 * _stages(run))
     per_call += _wall_readings(run) * _EAGER_WALL_SECONDS[len(run.modes)]
@@ -109,6 +127,7 @@ def fused_seconds(run: Settings, paths: int) -> float:
         return math.inf
     per_tile = 2e-8 + _step_costs(run).fused_per_number * footprint.width(run)
     per_tile += 2e-8 * run.noise_size + 4.5e-10 * _transform_terms(run) * footprint.narrow(run)
+    per_tile += 4.5e-10 * _matrix_terms(run)
     per_tile += _wall_readings(run) * _FUSED_WALL_SECONDS[len(run.modes)]
     if lanes.prefers_fields(run, paths):
         tiles = paths * _FIELD_OVER_TILE
@@ -127,4 +146,5 @@ def fusing_seconds(run: Settings, paths: int) -> float:
 def expected_seconds(run: Settings, paths: int | None = None) -> float:
     """The time of so many paths, or of all the run's, in the faster engine."""
     paths = len(run.paths) if paths is None else paths
-    return min(eager_seconds(run, paths), fused_seconds(run, paths) + fusing_seconds(run, paths))
+    fused = fused_seconds(run, paths) + fusing_seconds(run, paths)
+    return matrix_seconds(run, paths) + min(eager_seconds(run, paths), fused)
