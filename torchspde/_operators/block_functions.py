@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .bound_linear import phi
+from .matrix_functions import identity_like, lyapunov_integral, norm_of
 
 Matrices = Annotated[Tensor, "[paths] blocks slots slots"]
 BySlot = Annotated[Tensor, "[paths] blocks slots"]
@@ -18,6 +19,15 @@ _LASTS = 0.9
 _LEAST_ANGLE = 0.01
 # A step does not resolve a forcing that decays by more than this in it.
 _BRIEF = 0.5
+# Two slots drive each other strongly if their couplings' product is this share of their decays'.
+_STRONG = 0.1
+# The share of a noise's total variance by which the half step of the coupling may be off.
+_MOST_MISSED = 0.1
+
+
+def even_unit(row: Tensor, column: Tensor) -> Tensor:
+    """The power of two d for which row/d is about column·d."""
+    return torch.exp2((0.5 * torch.log2(row / column)).round()).clamp(2.0**-60, 2.0**60)
 
 
 @torch.no_grad()
@@ -28,8 +38,7 @@ def balance(z: Matrices) -> Matrices:
     for _sweep, i in itertools.product(range(2), range(z.shape[-1])):
         row = (off_diagonal[..., i, :] * d).sum(-1)
         column = (off_diagonal[..., :, i] / d).sum(-1)
-        even = torch.exp2((0.5 * torch.log2(row / column)).round())
-        d[..., i] = torch.where((row > 0) & (column > 0), even.clamp(2.0**-60, 2.0**60), 1.0)
+        d[..., i] = torch.where((row > 0) & (column > 0), even_unit(row, column), 1.0)
     return d[..., None, :] / d[..., :, None]
 
 
@@ -61,7 +70,8 @@ def spread_of(z: Matrices, additive: bool = True) -> Matrices:
     """`BoundLinear.spread` for blocks z = hA.
 
     It takes half a step of the coupling, as far as that outlasts the decay, and then gives each
-    slot the variance that its own decay leaves.
+    slot the variance that its own decay leaves. That fails where a slot decays through another, as
+    the displacement of a damped wave does, and `_with_true_variances` mends it.
     """
     lasting = _lasting(z)
     if not additive:
@@ -69,7 +79,39 @@ def spread_of(z: Matrices, additive: bool = True) -> Matrices:
         lasting = (lasting / _LASTS).clamp(max=1)
     gain = phi(2 * _decay(z)).sqrt()[..., None] * phis_of(_coupling(z) * lasting / 2, 0)[0]
     is_forced = _is_forced(z)
-    return torch.where(is_forced, _gain_of_forced(z), gain) if is_forced.any() else gain
+    if is_forced.any():
+        gain = torch.where(is_forced, _gain_of_forced(z), gain)
+    chosen = _shares_decay(z)
+    if chosen.any():
+        gain = gain.index_put((chosen,), _with_true_variances(gain[chosen], z[chosen]))
+    return gain
+
+
+def _shares_decay(z: Matrices) -> Annotated[Tensor, "[paths] blocks"]:
+    """The blocks with two slots that drive each other strongly and decay unequally in a step."""
+    decay = _decay(z)
+    is_strong = (z * z.mT).abs() > _STRONG * (decay[..., :, None] * decay[..., None, :]).abs()
+    is_unequal = (decay[..., :, None] - decay[..., None, :]).abs() > 1
+    return (is_strong & is_unequal).flatten(-2).any(-1)
+
+
+def _with_true_variances(gain: Matrices, z: Matrices) -> Matrices:
+    """The gain, with other columns for the noises whose total variance it gets wrong.
+
+    Their entries are the root mean squares of e^{sz} over the step, so each slot gets its variance.
+    """
+    scale = balance(z)
+    balanced = z * scale
+    each_alone = torch.diag_embed(identity_like(z))
+    covariances = lyapunov_integral(balanced[:, None], each_alone, norm_of(balanced))[0]
+    squares = covariances.diagonal(dim1=-2, dim2=-1).mT
+    sizes = squares.clamp(min=torch.finfo(z.dtype).tiny).sqrt()
+    # With these weights, a sum over the slots is an energy, whatever their units.
+    weights = torch.where(squares > 0, sizes.mT / sizes, 0.0)
+    true = (weights * squares).sum(-2, keepdim=True)
+    given = (weights * (gain * scale) ** 2).sum(-2, keepdim=True)
+    is_wrong = (given - true).abs() > _MOST_MISSED * true
+    return torch.where(is_wrong, gain.sign() * sizes / scale, gain)
 
 
 def _is_forced(z: Matrices) -> Matrices:

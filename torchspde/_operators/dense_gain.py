@@ -5,12 +5,13 @@ scheme gives it h·GBBᵀGᵀ. Either gain below is fixed by its variance only u
 is taken to follow the path of the convolution as closely as it can.
 """
 
+import itertools
 from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from .block_functions import balance
+from .block_functions import even_unit
 from .components import Matrices
 from .matrix_functions import (
     identity_like,
@@ -21,24 +22,46 @@ from .matrix_functions import (
 
 # A field that drives another and is not driven back is measured as if it did so this weakly.
 _WEAK_COUPLING = 0.03
+# Entries below this share of the largest between the same two fields are rounding.
+_ROUNDING = 1e-13
 # A direction that the noise does not drive is taken to have this share of the largest variance.
 _LEAST_VARIANCE = 1e-10
 # The exact gain is used if it misses no more than this share of any field's variance.
 _MOST_MISSED = 1e-3
 
 
+def _couplings(z: Matrices, fields: int) -> Matrices:
+    """The sizes of the entries between different fields, with a weak return for one-way ones."""
+    # The axes are the target's field and mode, and then the source's.
+    sizes = z.abs().unflatten(-1, (fields, -1)).unflatten(-3, (fields, -1))
+    own_rates = sizes.norm(dim=-1).diagonal(dim1=-3, dim2=-1).mT
+    weak = _WEAK_COUPLING * own_rates.clamp(min=1)[..., None, None]
+    is_real = sizes > _ROUNDING * sizes.amax((-3, -1), keepdim=True)
+    is_own = torch.eye(fields, dtype=torch.bool, device=z.device)[:, None, :, None]
+    sizes = torch.where(is_real & ~is_own, sizes, 0.0)
+    mirrored = sizes.movedim((-2, -1), (-4, -3))
+    backward = mirrored * (weak / mirrored.norm(dim=-1, keepdim=True)).clamp(max=1) ** 2
+    is_one_way = (sizes.amax(-1, keepdim=True) == 0) | (sizes.amax(-3, keepdim=True) == 0)
+    return torch.where(is_one_way, backward, sizes).reshape(z.shape)
+
+
 @torch.no_grad()
 def natural_units(z: Matrices, fields: int) -> Annotated[Tensor, "*batch n"]:
-    """A unit for each coefficient in which the fields drive each other evenly.
+    """A unit for each coefficient, in which it drives the other fields as much as they drive it.
 
-    A wave's sum of squares is then about its energy.
+    A wave's sum of squares is then about its energy, whichever modes of two fields are paired.
     """
-    by_mode = z.unflatten(-1, (fields, -1)).norm(dim=-1).unflatten(-2, (fields, -1))
-    sizes = by_mode.transpose(-3, -2)
-    weak = _WEAK_COUPLING * sizes.diagonal(dim1=-2, dim2=-1).clamp(min=1)[..., None]
-    backward = torch.minimum(sizes.mT, weak**2 / sizes.mT)
-    scales = balance(torch.where(sizes > 1e-12 * backward, sizes, backward))
-    return scales[..., 0, :].mT.flatten(-2)
+    units = torch.ones_like(z[..., 0])
+    if fields == 1:
+        return units
+    sizes = _couplings(z, fields)
+    modes = z.shape[-1] // fields
+    for _sweep, field in itertools.product(range(2), range(fields)):
+        own = slice(field * modes, (field + 1) * modes)
+        driven = (sizes[..., own, :] * units[..., None, :]).norm(dim=-1)
+        driving = (sizes[..., :, own] / units[..., :, None]).norm(dim=-2)
+        units[..., own] = torch.where((driven > 0) & (driving > 0), even_unit(driven, driving), 1.0)
+    return units
 
 
 def _root(covariance: Matrices) -> Matrices:
