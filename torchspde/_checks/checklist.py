@@ -19,6 +19,7 @@ from . import (
     mixing,
     narrow_data,
     oscillatory_modes,
+    outflow_layers,
     points,
     resolution,
     rounding,
@@ -92,6 +93,7 @@ def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
     trial = Trial(bound, verdicts=verdicts)
     with recorded_warnings() as warnings:
         if trial.has_numbers:
+            outflow_layers.warn_of_thin_layer_at_end(trial, states)
             points.warn_of_stiff_points_at_end(trial, states)
             points.warn_of_damped_points_at_end(trial, states)
             idle_modes.warn_of_idle_wall_data(trial, states)
