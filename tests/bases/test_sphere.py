@@ -304,3 +304,12 @@ def test_jacobian_and_dot_serve_a_box_too():
     start, end = ts.solve(problem, ts.ExponentialEuler(), modes=7, steps=1).values([1], [2])[0]
     expected = math.cos(1) * math.cos(2) + math.sin(1) * math.cos(1) ** 2
     assert (end - start).item() == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
+@pytest.mark.parametrize(
+    ("drift", "true"), [("at(z, 2, 0.5)", 2 * math.sin(0.5)), ("integral(z^2)", 64 * math.pi / 3)]
+)
+def test_a_value_that_is_the_same_everywhere_is_no_narrow_feature(drift, true):
+    solution = ts.solve(on_sphere(drift=drift), modes=16, steps=1)
+    assert solution.values([0.0], [0.0])[0, -1].item() == pytest.approx(true)

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, linalg
+from scipy import integrate, linalg, special
 
 import torchspde as ts
 from torchspde._checks import covariances
@@ -117,3 +117,25 @@ def test_a_run_in_several_batches_is_warned_once():
     keys = {"linear": "lap(u) - 9*u", "drift": 9, "boundary": "neumann", "noise": "scalar"}
     problem = ts.equation(diffusion="0.01*u*(1 + 3*cos(3*pi*x))", **keys)
     assert said(problem, modes=5, steps=2, paths=20000, stop="u > 5")[1] > 0
+
+
+def test_a_dense_linear_part_is_judged_with_all_of_its_modes():
+    """With one degree fewer, the gain is another, and 16% off."""
+    keys = {"domain": {"sphere": 1}, "noise": {"eigenvalues": [0, 1]}}
+    problem = ts.equation(linear="-20*u - 60*z*dlon(u)", **keys)
+    increments = impulses(2, 36).unflatten(-1, (6, 6))
+    solution, error = said(problem, modes=6, steps=2, increments=increments)
+    lat = np.linspace(-np.pi / 2, np.pi / 2, 61)
+    found = solution.values(0 * lat, lat)[:, -1].var(0, correction=0).numpy()
+
+    # In the order 1, z·∂/∂lon turns the degrees l − 1 and l into each other.
+    true = 3 / (4 * np.pi) / 40 * np.sin(lat) ** 2
+    degrees = np.arange(1, 6)
+    couplings = np.sqrt((degrees[1:] ** 2 - 1) / (4 * degrees[1:] ** 2 - 1))
+    A = -20 * np.eye(5) - 60j * (np.diag(couplings, 1) + np.diag(couplings, -1))
+    covariance = linalg.solve_continuous_lyapunov(A, -np.diag(degrees == 1).astype(complex))
+    norms = np.sqrt((2 * degrees + 1) / (2 * np.pi * degrees * (degrees + 1)))
+    shapes = norms * special.lpmv(1, degrees, np.sin(lat)[:, None])
+    true += np.einsum("xi,ij,xj->x", shapes, covariance.real, shapes)
+    assert abs(found - true).max() < 0.03 * true.max()
+    assert error == 0

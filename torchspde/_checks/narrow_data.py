@@ -17,6 +17,8 @@ from .._core.interruptions import suppress_errors
 from .._core.module import placed
 from .._core.signatures import ignores_argument
 from .._core.types import Scalar
+from .._operators.inputs import IntegralInput, extra_inputs_of
+from .._operators.point_values import PointInput
 from .._operators.pointwise import GridFunction
 from .._operators.projected_square import SquareCorrection
 from .tolerance import inconclusive_if_it_fails
@@ -30,6 +32,8 @@ _MOMENTS = (0.37, 0.83)
 _MOST_LOST_SQUARE = 0.1
 # A noise is rough if the faster half of its modes has this share of its variance.
 _ROUGH_SHARE = 0.25
+# A formula reads each of these at one point of the grid, and takes it for all.
+_UNIFORM_INPUTS = (IntegralInput, PointInput)
 
 
 def warn_of_narrow_data(trial: Trial) -> None:
@@ -95,7 +99,10 @@ def _at_level(
     if there.domain.radius is not None:
         # A formula may divide a derivative by cos(lat)², which a smooth field makes up for.
         derivative = field * there.x[1].cos() ** 2
-    result = call(there.place(t), there.x, field, *[derivative] * (function.inputs - 1))
+    extra = extra_inputs_of(function.function)
+    inputs = [derivative] * (function.inputs - 1 - len(extra))
+    inputs += [field if isinstance(each, _UNIFORM_INPUTS) else derivative for each in extra]
+    result = call(there.place(t), there.x, field, *inputs)
     return there.pack(call.label, result, u).reshape(-1, *there.points)
 
 

@@ -183,6 +183,18 @@ def _largest_error(trial: Trial, coefficients: Coeffs) -> float:
     if _stiff_share(trial, coefficients).max() < _LEAST_STIFF_SHARE:
         return 0.0
     small = with_few_modes(trial, len(run.paths))
+    error = _error_judged_on(small, trial, coefficients)
+    is_dense = isinstance(trial.equation.A, DenseLinear)
+    is_affordable = run.size**3 * trial.paths <= _MOST_COEFFICIENTS**3
+    if error > _MOST_ERROR and small is not trial and is_dense and is_affordable:
+        # With fewer modes a dense A has another gain, so the run's own has the last word.
+        return _error_judged_on(trial, trial, coefficients)
+    return error
+
+
+def _error_judged_on(small: Trial, trial: Trial, coefficients: Coeffs) -> float:
+    """That error at the points of a `small` form of the trial, and in the trial's own means."""
+    run = trial.run
     y = state_in(small, coefficients, run.modes)
     # Noise from a part that swings freely swings with it, as the scheme takes it to.
     held = y if run.problem.diffusion.additive else _lasting_part(small, y)
