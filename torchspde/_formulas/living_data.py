@@ -114,5 +114,5 @@ class LivingData:
             )
         extent = self._frame.extents[place.axis]
         r = _FIRMNESS / float(extent.high - extent.low)
-        wall = LivingWall(label, datum=Number(r) * g, robin=Number(r), holds_value=True)
+        wall = LivingWall(label, datum=Number(r) * g, robin=Number(r), value=g)
         return LivingCondition(wall, lambda: Robin(r, 1.0), text)

@@ -13,6 +13,7 @@ from .._core.errors import InputError
 from .._operators.derivatives import AXES, COORDINATES
 from .calculus import ChainRule, partial_derivative
 from .functions import uniform_names
+from .inflow import Inflow
 from .linear_share import linear_share, on_operand, written_out
 from .linearity import nonlinear_term, terms_in, total
 from .products import order_of
@@ -55,14 +56,18 @@ class LivingWall(NamedTuple):
         flux: What leaves through it, if that is given.
         datum: The d of r·u + ∂u/∂n = d, if that is given.
         robin: The r.
-        holds_value: Whether r is so large that the wall stands for the value d/r.
+        value: The value d/r, if r is so large that the wall stands for that.
     """
 
     label: str
     flux: Node | None = None
     datum: Node | None = None
     robin: Node = ZERO
-    holds_value: bool = False
+    value: Node | None = None
+
+    @property
+    def holds_value(self) -> bool:
+        return self.value is not None
 
 
 class TermsWithWalls(NamedTuple):
@@ -238,6 +243,22 @@ class LivingWalls:
                     "order takes both. Give one of value, slope, robin and flux."
                 )
 
+    def _is_closed(self, field: int, place: WallPlace) -> bool:
+        """Whether this field's flux is given where the wall at `place` is."""
+        return self._domain.condition_at(field * self._scope.parts, place.axis, place.side).is_flux
+
+    def _carried_in(self, field: int, tree: Node) -> Node:
+        """What the first derivatives in these terms of a field bring from the walls' values."""
+        added = []
+        for place, wall in self._walls.items():
+            name = self._fields[place.field]
+            if wall.value is None or name not in tree.names:
+                continue
+            inflow = Inflow(name, place.axis, place.side, wall.value, self._scope)
+            strength = inflow.into(self._fields[field], tree, self._is_closed(field, place))
+            added.append(strength * _delta_at(place, self._domain))
+        return total(added)
+
     def _added(self, field: int, exact: Sequence[Node], moved: Node, drift: Node) -> Node:
         """All that the walls add to one field, whose linear terms are `exact` and `moved`."""
         added = []
@@ -247,7 +268,7 @@ class LivingWalls:
             if wall.datum is None:
                 continue
             missing = _MissingSlope(place, wall, self._scope, self._domain)
-            is_closed = self._domain.condition_at(field * self._scope.parts, *place[1:]).is_flux
+            is_closed = self._is_closed(field, place)
             linear = moved
             if place.field == field or self._fields[place.field] in exact[field].names:
                 linear += self._written_out(exact, field)
@@ -297,10 +318,12 @@ class LivingWalls:
                 moved, rest = linear_share(tree, self._fields, needs_point=True)
             added = self._added(field, linear, moved, rest)
             result.noise.append(self._noise_in(added))
-            added = self._without_noise(added)
+            added = self._without_noise(added) + self._carried_in(field, tree)
             if self._has_matrix:
                 exact, added = linear_share(added, self._fields)
                 moved += exact
-            result.linear.append(moved)
-            result.drift.append(rest + added)
+            # Advection between walls has a matrix in any dimension, which is unstable without this.
+            carried = linear_share(self._carried_in(field, linear[field]), self._fields)
+            result.linear.append(moved + carried.linear)
+            result.drift.append(rest + added + carried.rest)
         return result
