@@ -263,17 +263,33 @@ def test_a_stiff_wall_is_warned_of(initial, steps):
         end(boundary=RADIATING, initial=initial, steps=steps)
 
 
+def test_the_advised_steps_are_enough():
+    keys = {"boundary": RADIATING | {"right": {"flux": "u^2"}}, "t_final": 20}
+    with pytest.warns(ts.SPDEWarning, match="too stiff") as caught:
+        end(steps=2, **keys)
+    steps = int(re.search(r"Use about (\d+)", str(caught[0].message))[1])
+    close(end(steps=steps, **keys), (math.sqrt(5) - 1) / 2, 1e-6)
+    assert steps < 2000
+
+
 def test_a_scheme_that_damps_the_wall_is_warned_of():
     with pytest.warns(ts.SPDEWarning, match="Leave the scheme out"):
         ts.solve(ts.equation(boundary=RADIATING), ts.Strang(), modes=16, steps=100)
 
 
-@pytest.mark.parametrize("flux", ["u*dW", "u^3 + dW"])
+@pytest.mark.parametrize("flux", ["u*dW", "u^3 + dW", "at(u, 0)*dW", "u*mean(u)*dW"])
 def test_a_product_at_a_noisy_wall_is_warned_of(flux):
     walls = {"left": {"flux": flux}, "right": "neumann"}
     problem = ts.equation(boundary=walls, noise="scalar", diffusion=0, initial=1, t_final=1e-3)
     with pytest.warns(ts.SPDEWarning, match="has no limit"):
         ts.solve(problem, modes=8, steps=8, seed=1)
+
+
+@pytest.mark.parametrize("flux", ["mean(u)*dW", "at(u, 0.5)*dW", "u*mean(u) + dW"])
+def test_a_noisy_wall_may_multiply_by_what_is_read_elsewhere(flux):
+    walls = {"left": {"flux": flux}, "right": "neumann"}
+    problem = ts.equation(boundary=walls, noise="scalar", diffusion=0, initial=1, t_final=1e-3)
+    ts.solve(problem, modes=8, steps=8, seed=1)
 
 
 @pytest.mark.filterwarnings("ignore:.* misses the covariances")

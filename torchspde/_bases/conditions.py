@@ -44,6 +44,8 @@ class Condition(Part):
     is_flux: ClassVar[bool] = False
     # The condition in words, if its true data are among the equation's terms and g is 0.
     _living: str | None = None
+    # For such a condition that only diffusion holds against an inflow, c·L/D.
+    _peclet: float = 0.0
 
     def __init__(self, g: float | Tensor | WallFunction = 0.0) -> None:
         super().__init__()

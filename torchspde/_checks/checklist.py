@@ -46,6 +46,7 @@ DOMAIN: Checks = (
     resolution.warn_of_unresolved_domain,
     resolution.warn_of_narrow_wall_data,
     narrow_data.warn_of_narrow_data,
+    points.warn_of_weakly_held_inflow,
 )
 
 # Runs that will be less accurate than their scheme promises.

@@ -1,6 +1,8 @@
 """Terms that sit on a point or a wall: feedback that a step cannot follow, and too rough noise."""
 
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, cast
 
@@ -22,7 +24,13 @@ from .trial import Trial
 
 # Past a gain of 1 a step overshoots, and the next one more so.
 _MOST_GAIN = 0.9
+_ADVISED_GAIN = 0.7
+_MOST_REFINEMENTS = 8
+# One refinement aims to cut the gain by at most this, since it may fall faster than expected.
+_MOST_RATIO = 10
 _ITERATIONS = 4
+# An inflow is stable from about one mode for each 12 of its Péclet number.
+_PECLET_PER_MODE = 8
 # What one step misses there adds up over several.
 _MOST_LOSS = 0.005
 _MOST_ADDED_VARIANCE = 0.02
@@ -45,12 +53,17 @@ def _feedback(trial: Trial) -> Sum | None:
     return Sum(terms) if terms else None
 
 
-def _gain(trial: Trial, terms: Sum, t: Scalar, y: Vector) -> float:
-    """The larger of the gains at `y` and an Euler step on, where a scheme's stages may be."""
+def _gain(trial: Trial, terms: Sum, t: Scalar, y: Vector, refinement: int = 1) -> float:
+    """The larger of the gains at `y` and an Euler step on, where a scheme's stages may be.
+
+    It is that of steps which are `refinement` times shorter, at those same two states.
+    """
     A = trial.equation.A
     h = trial.run.h
     over_a_step = A.combination(h, {1: h})
     ahead = finite_part(A.phi(0, h)(y) + over_a_step(trial.equation.F(State(t, y))))
+    if refinement > 1:
+        over_a_step = A.combination(h / refinement, {1: h / refinement})
     states = [State(t, y), State(t, ahead)]
     norms = torch.maximum(field_norms(y, trial.space), field_norms(ahead, trial.space))
     usual_sizes = torch.maximum(norms, trial.size)
@@ -88,10 +101,22 @@ def _gain_at(
     return finite_part(torch.stack(factors[_ITERATIONS:]).log().mean(0).exp()).max().item()
 
 
-def _warn_of_gain(trial: Trial, gain: float) -> None:
+def _refinement(trial: Trial, terms: Sum, t: Scalar, y: Vector, gain: float) -> int:
+    """How many times shorter the steps must be to bring this `gain` well below its limit."""
+    refinement = 1
+    for _ in range(_MOST_REFINEMENTS):
+        # Beside diffusion the gain falls as √h, but not at all while a step outlasts the diffusion.
+        refinement *= math.ceil(min(2 * gain, _MOST_RATIO) ** 2)
+        gain = _gain(trial, terms, t, y, refinement)
+        if gain <= _ADVISED_GAIN:
+            break
+    return refinement
+
+
+def _warn_of_gain(trial: Trial, terms: Sum, t: Scalar, y: Vector) -> None:
+    gain = _gain(trial, terms, t, y)
     if gain > _MOST_GAIN:
-        # Beside diffusion, the gain falls only as √h.
-        steps = math.ceil(trial.run.steps * (2 * gain) ** 2)
+        steps = trial.run.steps * _refinement(trial, terms, t, y, gain)
         warn(
             f"A wall or a delta that reads the solution is too stiff for steps={trial.run.steps}: "
             f"one step answers a change there with {gain:.2g} times as much, and may overshoot. "
@@ -103,7 +128,7 @@ def warn_of_stiff_points(trial: Trial) -> None:
     """Warn if, at the start, a wall or a point reacts to the solution faster than a step."""
     terms = _feedback(trial)
     if terms is not None:
-        _warn_of_gain(trial, _gain(trial, terms, trial.t_first, trial.start))
+        _warn_of_gain(trial, terms, trial.t_first, trial.start)
 
 
 def warn_of_stiff_points_at_end(trial: Trial, states: Vector) -> None:
@@ -111,7 +136,23 @@ def warn_of_stiff_points_at_end(trial: Trial, states: Vector) -> None:
     terms = _feedback(trial)
     if terms is not None and _gain(trial, terms, trial.t_first, trial.start) <= _MOST_GAIN:
         ends = finite_part(states[: trial.paths])
-        _warn_of_gain(trial, _gain(trial, terms, trial.t_last, ends))
+        _warn_of_gain(trial, terms, trial.t_last, ends)
+
+
+def warn_of_weakly_held_inflow(trial: Trial) -> None:
+    """Warn if the modes miss the layer in which diffusion holds a living wall against an inflow."""
+    space = trial.space
+    for wall in itertools.chain(*space.domain.conditions):
+        peclet = wall.condition._peclet
+        needed = math.ceil(peclet / _PECLET_PER_MODE)
+        if space.modes[wall.axis] < needed:
+            warn(
+                f"A flow enters with the Péclet number {peclet:.3g} through the wall with "
+                f"{wall.condition._living}. Only diffusion holds that condition, and with fewer "
+                f"than about {needed} modes across the wall the solution may grow falsely. Use "
+                "that many, or say what comes in: {value: g}, or {flux: -c*g} for the speed c."
+            )
+            return
 
 
 def _peaks(trial: Trial, values: Values) -> ByField:
@@ -143,22 +184,22 @@ def warn_of_damped_points_at_end(trial: Trial, states: Vector) -> None:
         )
 
 
-def _is_nonlinear_at(trial: Trial, location: Location) -> bool:
-    """Whether a term at this location multiplies the solution by the noise or by itself."""
+def _is_nonlinear_at(trial: Trial, noisy: Sequence[Location]) -> bool:
+    """Whether a term at these locations multiplies the solution there by the noise or by itself."""
     problem = trial.run.problem
     drifts = [drift for drift in problem.listed_parts("drift") if isinstance(drift, PointDrift)]
-    places = [drift.location for drift in drifts if drift.facts.degree not in (0, 1)]
+    places = [drift.location for drift in drifts if drift.strength.degree_at(noisy) not in (0, 1)]
     for term in problem.diffusion._terms():
-        if term.location is not None and cast(Strength, term.function).facts.reads_fields:
+        if term.location is not None and cast(Strength, term.function).degree_at(noisy) != 0:
             places.append(term.location)
-    return any(replace(place, label=location.label) == location for place in places)
+    return any(replace(place, label=each.label) == each for place in places for each in noisy)
 
 
 def warn_of_products_at_noisy_points(trial: Trial) -> None:
     """Warn of a nonlinear term in the very value whose variance a delta of noise makes infinite."""
     run = trial.run
     locations = [term.location for term in run.problem.diffusion._terms() if term.location]
-    if not any(_is_nonlinear_at(trial, location) for location in locations):
+    if not locations or not _is_nonlinear_at(trial, locations):
         return
     (kick,) = trial.kicks(
         trial.t, trial.start + trial.offset, trial.normals(1, run.noise_size).sign()

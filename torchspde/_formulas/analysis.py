@@ -9,6 +9,7 @@ from torch import Tensor
 from .._core.errors import InputError
 from .._operators.derivatives import COORDINATES
 from .._operators.facts import Facts, Slopes
+from .._operators.locations import Location
 from .calculus import partial_derivative
 from .context import Context
 from .evaluation import Evaluation
@@ -20,6 +21,7 @@ from .tree import (
     Add,
     At,
     Covariance,
+    Delta,
     Derivative,
     Divide,
     Field,
@@ -27,6 +29,7 @@ from .tree import (
     Multiply,
     Negate,
     Node,
+    Number,
     Projection,
     Subtract,
     contains,
@@ -71,6 +74,23 @@ def facts_from(trees: Sequence[Node], context: Context) -> Facts:
         is_proportional=slopes is not None and _has_no_offset(trees, context.fields),
         calls_python=calls_python,
     )
+
+
+def is_apart(node: Node, locations: Sequence[Location]) -> bool:
+    """Whether it is an integral or a point value that the fields at `locations` do not sway."""
+    if isinstance(node, Integral):
+        return not contains((At, Delta, Derivative), node)
+    if not isinstance(node, At):
+        return False
+
+    def is_elsewhere(location: Location) -> bool:
+        if not isinstance(location.position, tuple):
+            return False
+        own = [node.position[coordinate] for coordinate in location.coordinates]
+        pairs = zip(own, location.position, strict=True)
+        return any(isinstance(a, Number) and a != Number(b) for a, b in pairs)
+
+    return all(map(is_elsewhere, locations))
 
 
 def refuse_division_by_zero(tree: Node, label: str) -> None:

@@ -108,6 +108,7 @@ class EquationBuilder:
         living = self._walls.living_walls(self.domain)
         if living is not None:
             self._walls.close(living.contact_angles(self._linear.typed, self._drift_trees()))
+            self._walls.note_inflows(living.peclet_numbers(self._linear.typed, self._drift_trees()))
             self._choose_basis()
         problem = self._problem(self.domain)
         if self._needs_cosines(problem):

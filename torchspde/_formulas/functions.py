@@ -21,10 +21,11 @@ from .._core.wording import assignments, function_text
 from .._operators import derivatives
 from .._operators.facts import Facts
 from .._operators.inputs import Input
+from .._operators.locations import Location
 from .._operators.table import Table
 from .._operators.usage import Usage
 from ..spectra import Spectrum
-from .analysis import facts_from
+from .analysis import facts_from, is_apart
 from .by_factors import coefficients_by_factors
 from .calculus import partial_derivative
 from .context import Context, IntegralRule
@@ -33,7 +34,7 @@ from .lowering import Lowered
 from .parameters import Parameter, beside
 from .released import StoredTree, from_stored, to_stored, written_derivatives
 from .spelling import spell
-from .tree import ZERO, At, Field, Integral, Node, contains, names_in
+from .tree import ZERO, At, Field, Integral, Name, Node, contains, names_in, substituted, walk
 from .whole_terms import is_uniform
 
 Coordinates = Annotated[Tensor, "[coordinates] *points"]
@@ -134,6 +135,14 @@ class Formulas:
         uniform = uniform_names(self.parameters)
         reduces = contains((Integral, At), *self._trees)
         return reduces and all(is_uniform(tree, uniform) for tree in self._trees)
+
+    def degree_at(self, locations: Sequence[Location]) -> int | None:
+        """Its degree as a polynomial in the fields' values at these `locations`, if it is one."""
+        apart: dict[Node, Node] = {
+            node: Name("t") for node in walk(*self._trees) if is_apart(node, locations)
+        }
+        degrees = [substituted(tree, apart).degree for tree in self._trees]
+        return None if None in degrees else max(cast(list[int], degrees))
 
     def with_integrals_from_state(self) -> "Formulas":
         """The same formulas, which take their integrals as extra inputs."""

@@ -1,17 +1,28 @@
-"""What first derivatives carry in from a wall whose value reads the fields.
+"""What first derivatives carry in from a wall whose data read the fields.
 
 The modes are free at such a wall, so a field u jumps there to its value g, and the true ∂u/∂n is
 that of the modes plus (g − u)·δ. For −c·u_x, that makes the flux at an inflow c·g.
 """
 
+import numpy as np
+import torch
+
+from .._bases.domain import Domain
+from .._core.errors import InputError
 from .._operators.derivatives import AXES
 from .calculus import ComplexTest, Derivation, partial_derivative
+from .coefficient_values import values_across
 from .deltas import folded, without_deltas
 from .functions import uniform_names
 from .linearity import total
+from .missing_slope import LivingWall, WallPlace
+from .open_walls import coefficients_in
 from .scope import Scope
 from .tree import ZERO, Derivative, Field, Node, Number, apply, substituted
 from .whole_terms import whole_terms
+
+# No number of modes resolves the layer of a larger Péclet number.
+_MOST_PECLET = 1e5
 
 
 class Inflow:
@@ -56,3 +67,36 @@ class Inflow:
             real = apply("re", speed) if self._is_complex(speed) else speed
             speed = folded(apply("max", real, ZERO))
         return speed * (self._value - self._field)
+
+
+def peclet_number(
+    terms: Node, place: WallPlace, wall: LivingWall, scope: Scope, domain: Domain
+) -> float:
+    """The largest c·L/D at which a field's linear `terms` flow in through a slope or Robin wall.
+
+    Only diffusion holds such a wall, in a layer of the width D/c. The modes need not resolve that
+    if D·r is at least c/2, as for Danckwerts' condition, and the result is then 0.
+    """
+    low, high, _ = domain.extents[place.axis]
+    position = np.array([high if place.side else low])
+    try:
+        found = coefficients_in(terms, scope.fields[place.field], AXES[place.axis], scope, domain)
+    except InputError:
+        # A diffusivity that jumps has no derivative, and is not judged.
+        return 0.0
+    if found.b == ZERO:
+        return 0.0
+    D, b, r = (
+        values_across(tree, scope, domain, place.axis, position)
+        for tree in (found.a, found.b, wall.robin)
+    )
+    c = b.real if place.side else -b.real
+    is_weak = (c > 0) & ((D * r).real < c / 2)
+    number = torch.where(is_weak, c * (high - low) / D.abs(), 0.0).nan_to_num(0.0).max().item()
+    if number > _MOST_PECLET:
+        raise InputError(
+            f"{wall.label} reads the fields or the noise where a flow enters with next to no "
+            "diffusion, and a slope or a Robin wall does not say what comes in there. Write "
+            "{value: g}, or {flux: -c*g} for the speed c."
+        )
+    return number

@@ -8,7 +8,7 @@ from .._bases.domain import Domain
 from .._core.errors import InputError
 from . import grammar
 from .boundary import BASES, SLOPE_AND_FLUX, WallChoice
-from .living_walls import LivingWall, WallPlace
+from .missing_slope import LivingWall, WallPlace
 from .scope import Scope
 from .spelling import spell
 from .tree import ZERO, Name, Node, Number, substituted
@@ -18,15 +18,17 @@ _FIRMNESS = 1e6
 
 
 class LivingCondition(NamedTuple):
-    """A wall's formulas, and a maker of its condition with zero data."""
+    """A wall's formulas, a maker of its condition with zero data, and what that is to note."""
 
     wall: LivingWall
     without_data: Callable[[], Condition]
     text: str
+    peclet: float = 0.0
 
     def condition(self) -> Condition:
         condition = self.without_data()
         condition._living = self.text
+        condition._peclet = self.peclet
         return condition
 
     def closed(self) -> "LivingCondition":

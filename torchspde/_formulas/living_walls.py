@@ -1,8 +1,7 @@
 """Walls whose data read the fields or the noise, as terms with a delta at the wall.
 
 The modes meet such a wall's condition with zero data. A flux g then adds −g·δ to its field's
-equation. A slope adds what each second derivative across the wall has lost: if the outward slope
-exceeds that of the modes by d, the true u_xx is that of the modes plus d·δ.
+equation, a slope adds what second derivatives lack, and a value also what first derivatives do.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -10,64 +9,26 @@ from typing import NamedTuple
 
 from .._bases.domain import Domain
 from .._core.errors import InputError
-from .._operators.derivatives import AXES, COORDINATES
-from .calculus import ChainRule, partial_derivative
+from .._operators.derivatives import AXES
+from .deltas import without_deltas
 from .functions import uniform_names
-from .inflow import Inflow
-from .linear_share import linear_share, on_operand, written_out
+from .inflow import Inflow, peclet_number
+from .linear_share import linear_share, written_out
 from .linearity import nonlinear_term, terms_in, total
+from .missing_slope import LivingWall, MissingSlope, WallPlace, delta_at
 from .products import order_of
 from .scope import Scope
 from .spelling import spell
 from .tree import (
     ZERO,
     Add,
-    At,
-    Delta,
     Derivative,
-    Divide,
     Field,
-    Integral,
-    Multiply,
     Name,
-    Negate,
     Node,
-    Number,
     Subtract,
-    Where,
-    contains,
-    substituted,
 )
-from .whole_terms import is_uniform, whole_terms
-
-
-class WallPlace(NamedTuple):
-    """One wall of one field. `side` is 0 where the axis starts."""
-
-    field: int
-    axis: int
-    side: int
-
-
-class LivingWall(NamedTuple):
-    """The formulas of a wall that errors call `label`.
-
-    Attributes:
-        flux: What leaves through it, if that is given.
-        datum: The d of r·u + ∂u/∂n = d, if that is given.
-        robin: The r.
-        value: The value d/r, if r is so large that the wall stands for that.
-    """
-
-    label: str
-    flux: Node | None = None
-    datum: Node | None = None
-    robin: Node = ZERO
-    value: Node | None = None
-
-    @property
-    def holds_value(self) -> bool:
-        return self.value is not None
+from .whole_terms import whole_terms
 
 
 class TermsWithWalls(NamedTuple):
@@ -76,113 +37,6 @@ class TermsWithWalls(NamedTuple):
     linear: list[Node]
     drift: list[Node]
     noise: list[Node]
-
-
-def _delta_at(place: WallPlace, domain: Domain) -> Node:
-    return Delta(Subtract(Name(COORDINATES[place.axis]), _position(place, domain)))
-
-
-def _position(place: WallPlace, domain: Domain) -> Node:
-    extent = domain.extents[place.axis]
-    return Number(float(extent.high if place.side else extent.low))
-
-
-class _MissingSlope:
-    """Gives what a formula lacks at one wall, since the modes do not have that wall's slope."""
-
-    def __init__(self, place: WallPlace, wall: LivingWall, scope: Scope, domain: Domain) -> None:
-        assert wall.datum is not None
-        self._wall = wall
-        self._datum = wall.datum
-        self._field = Field(scope.fields[place.field])
-        self._is_linear = linear_share(wall.datum, scope.fields).rest == ZERO
-        self._word = AXES[place.axis]
-        self._slope = Derivative(self._field, self._word)
-        self._outward = Number(1.0 if place.side else -1.0)
-        self._delta = _delta_at(place, domain)
-        self._on_wall = (_position(place, domain),)
-        self._uniform = uniform_names(scope.values)
-        self._expand = ChainRule(
-            wall.label, domain.coordinates, scope.tables, scope.is_complex, True
-        )
-
-    def of_equation(self, tree: Node, is_closed: bool, is_exact: bool) -> Node:
-        """That of a field's terms.
-
-        Args:
-            tree: The terms.
-            is_closed: Whether the field's flux is given here, so that no whole term adds to it.
-            is_exact: Whether they are integrated exactly, however stiff they are.
-        """
-        if not is_closed:
-            return self._of(tree, is_exact)
-        missing = []
-        for outer, inner in whole_terms(tree, self._uniform, (*AXES, "lap"), of_fields=True):
-            own = self._of(inner, is_exact)
-            missing.append(own if outer is None else on_operand(Derivative(inner, outer), own))
-        return total(missing)
-
-    def _with_true_slope(self, tree: Node, datum: Node) -> Node:
-        slope = self._outward * (datum - self._wall.robin * self._field)
-        return substituted(tree, {self._slope: slope}, into_inputs=False)
-
-    def _through_wall(self, flux: Node, word: str) -> Node:
-        """What the slope adds to the wall's term, when word(flux) is integrated by parts."""
-        if word not in ("lap", self._word) or contains(Delta, flux):
-            return ZERO
-        flux = self._expand(flux)
-        if word == "lap":
-            return partial_derivative(flux, self._field) * self._datum
-        diffusivity = partial_derivative(flux, self._slope)
-        if partial_derivative(diffusivity, self._slope) == ZERO:
-            return diffusivity * self._datum
-        change = self._with_true_slope(flux, self._datum) - self._with_true_slope(flux, ZERO)
-        return self._outward * change
-
-    def _of(self, node: Node, is_exact: bool) -> Node:
-        if self._field.name not in node.names:
-            return ZERO
-        missing = [self._of(operand, is_exact) for operand in node.operands]
-        match node:
-            case Derivative(inner, word) if word != "invlap":
-                return on_operand(node, missing[0]) + self._delta * self._through_wall(inner, word)
-            case At(inner, self._on_wall) if self._wall.holds_value and is_exact:
-                # This reads just what has entered the field, so that a bath keeps the total.
-                if missing[0] == ZERO:
-                    return on_operand(node, self._with_true_slope(inner, self._datum)) - node
-        if all(each == ZERO for each in missing):
-            return ZERO
-        match node:
-            case Add():
-                return missing[0] + missing[1]
-            case Subtract():
-                return missing[0] - missing[1]
-            case Negate() | Integral():
-                return on_operand(node, missing[0])
-            case Multiply(left, right) if missing[0] == ZERO and self._may_multiply(left):
-                return left * missing[1]
-            case Multiply(left, right) if missing[1] == ZERO and self._may_multiply(right):
-                return missing[0] * right
-            case Divide(_, right) if missing[1] == ZERO:
-                # A divisor in the matrix is a weight, which a linear datum shares.
-                if self._may_multiply(right) or (is_exact and self._is_linear):
-                    return missing[0] / right
-            case Where(test, _, _) if missing[0] == ZERO and self._may_multiply(test):
-                return Where(test, missing[1], missing[2])
-        role = (
-            "a whole term, or have a weight if the value is linear"
-            if self._wall.holds_value
-            else "a factor of a term"
-        )
-        raise InputError(
-            f"{self._wall.label} reads the fields or the noise, and beside such a wall a second "
-            f"derivative of {self._field.name} may only be {role}. That is not so in "
-            f"{spell(node)}. Write it as in dx(u*dx(u)) - dx(u)^2 for u*u_xx."
-        )
-
-    def _may_multiply(self, factor: Node) -> bool:
-        """A factor that varies blurs the delta a little, which a value's huge datum magnifies."""
-        return not self._wall.holds_value or is_uniform(factor, self._uniform)
 
 
 class LivingWalls:
@@ -243,6 +97,51 @@ class LivingWalls:
                     "order takes both. Give one of value, slope, robin and flux."
                 )
 
+    def _all_terms(self, linear: Sequence[Node], drift: Sequence[Node]) -> list[Node]:
+        return [tree + drift[field] for field, tree in enumerate(self._with_fields(linear))]
+
+    def _with_fields(self, linear: Sequence[Node]) -> list[Node]:
+        """The linear parts, in which a function of a bare `lap` counts as lap of its field."""
+        return [
+            tree + Derivative(Field(name), "lap") if "lap" in tree.names else tree
+            for tree, name in zip(linear, self._fields, strict=True)
+        ]
+
+    def _require_derivatives(self, linear: Sequence[Node], drift: Sequence[Node]) -> None:
+        """Refuse a value that no term reads, unless it goes with another field's wall there."""
+        terms = total(self._all_terms(linear, drift))
+        for place, wall in self._walls.items():
+            beside = [self._fields[each.field] for each in self._walls if each[1:] == place[1:]]
+            if wall.holds_value and order_of(terms, beside, [AXES[place.axis]]) < 1:
+                name = self._fields[place.field]
+                raise InputError(
+                    f"{wall.label} gives {name} a value that reads the fields, but no term "
+                    f"differentiates {name} across that wall, so it would change nothing. Make it "
+                    "neumann, and put the condition on a field that is differentiated, as in "
+                    "{slope: -v} for u in the wave {u: v, v: lap(u)}."
+                )
+
+    def peclet_numbers(
+        self, linear: Sequence[Node], drift: Sequence[Node]
+    ) -> dict[WallPlace, float]:
+        """That of each slope or Robin wall which only diffusion holds against an inflow."""
+        found = {}
+        for place, wall in self._walls.items():
+            if wall.datum is None or wall.holds_value:
+                continue
+            name = self._fields[place.field]
+            others = self._all_terms(linear, drift)
+            del others[place.field]
+            terms = self._written_out(linear, place.field) + drift[place.field]
+            own, rest = linear_share(without_deltas(terms), self._fields)
+            words = [AXES[place.axis]]
+            if (
+                order_of(own, [name], words) < 3
+                and order_of(total([rest, *others]), [name], words) < 2
+            ):
+                found[place] = peclet_number(own, place, wall, self._scope, self._domain)
+        return found
+
     def _is_closed(self, field: int, place: WallPlace) -> bool:
         """Whether this field's flux is given where the wall at `place` is."""
         return self._domain.condition_at(field * self._scope.parts, place.axis, place.side).is_flux
@@ -256,7 +155,7 @@ class LivingWalls:
                 continue
             inflow = Inflow(name, place.axis, place.side, wall.value, self._scope)
             strength = inflow.into(self._fields[field], tree, self._is_closed(field, place))
-            added.append(strength * _delta_at(place, self._domain))
+            added.append(strength * delta_at(place, self._domain))
         return total(added)
 
     def _added(self, field: int, exact: Sequence[Node], moved: Node, drift: Node) -> Node:
@@ -264,10 +163,10 @@ class LivingWalls:
         added = []
         for place, wall in self._walls.items():
             if place.field == field and wall.flux is not None:
-                added.append(-wall.flux * _delta_at(place, self._domain))
+                added.append(-wall.flux * delta_at(place, self._domain))
             if wall.datum is None:
                 continue
-            missing = _MissingSlope(place, wall, self._scope, self._domain)
+            missing = MissingSlope(place, wall, self._scope, self._domain)
             is_closed = self._is_closed(field, place)
             linear = moved
             if place.field == field or self._fields[place.field] in exact[field].names:
@@ -310,6 +209,7 @@ class LivingWalls:
         terms then join them, so that what one field loses another gains in the same step.
         """
         self._require_fourth_order(linear, drift)
+        self._require_derivatives(linear, drift)
         result = TermsWithWalls([], [], [])
         for field, tree in enumerate(drift):
             moved: Node = ZERO

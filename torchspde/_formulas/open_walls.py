@@ -25,7 +25,7 @@ _NEAR = 1e-8
 _NEGLIGIBLE = 1e-3
 
 
-class _Coefficients(NamedTuple):
+class Coefficients(NamedTuple):
     """Those of the second derivative along an axis, of the first, and of the field."""
 
     a: Node
@@ -33,14 +33,17 @@ class _Coefficients(NamedTuple):
     c: Node
 
 
-def _coefficients(entry: Node, name: str, word: str, scope: Scope, domain: Domain) -> _Coefficients:
+def coefficients_in(
+    entry: Node, name: str, word: str, scope: Scope, domain: Domain
+) -> Coefficients:
+    """Those of the field `name` in its linear terms `entry`, along the axis of `word`."""
     context = Context("problem.linear", domain, (name,), scope.tensors(entry), scope.is_complex)
     expanded = context.chain_rule(entry)
     u = Field(name)
     slope = Derivative(u, word)
     terms = (Derivative(slope, word), Derivative(u, "lap"), slope, u)
     along, in_laplacian, b, c = (partial_derivative(expanded, term) for term in terms)
-    return _Coefficients(along + in_laplacian, b, c)
+    return Coefficients(along + in_laplacian, b, c)
 
 
 class OpenWalls:
@@ -71,7 +74,7 @@ class OpenWalls:
             if order > 2:
                 continue
             try:
-                found = _coefficients(
+                found = coefficients_in(
                     self._entry, self._name, AXES[axis], self._scope, self._domain
                 )
             except InputError:
@@ -84,7 +87,7 @@ class OpenWalls:
     def _largest(self, tree: Node) -> ComplexValues:
         return values_in(tree, self._scope, self._domain).abs().amax(-1, keepdim=True)
 
-    def _judge(self, coefficients: _Coefficients, axis: int, side: int) -> None:
+    def _judge(self, coefficients: Coefficients, axis: int, side: int) -> None:
         low, high, _ = self._domain.extents[axis]
         inward = -1 if side else 1
         s = _NEAR * (high - low)

@@ -47,8 +47,9 @@ class PointTerms:
             is_box = not domain.has_paired_points and domain.radius is None
             if not is_box and len(pins) < domain.coordinates:
                 raise InputError(
-                    f"{label} has a delta on a line, and on a mesh or a sphere it must be a point: "
-                    "multiply one for each coordinate. For a line, write a narrow Gaussian."
+                    f"{label} has a delta on a line or a plane, and on a mesh, a cylinder or a "
+                    "sphere it must be a point: multiply one for each coordinate. For a line or a "
+                    "plane, write a narrow Gaussian."
                 )
             zeros: list[Node] = [ZERO] * len(self._scope.fields)
             by_field = self.strengths.setdefault(DeltaKind(pins, words), zeros)

@@ -36,7 +36,8 @@ from .formula_part import PartOfFormula
 from .functions import Formulas, FunctionOfNames
 from .keys import Spec, as_list
 from .living_data import LivingCondition, LivingData
-from .living_walls import LivingWalls, WallPlace
+from .living_walls import LivingWalls
+from .missing_slope import WallPlace
 from .scope import Scope
 from .tree import ONE, ZERO, Derivative, Integral, Node, contains
 
@@ -83,6 +84,7 @@ class Walls:
         self._diffusivities: Mapping[FieldAxis, Node] = {}
         self._living_data = LivingData(scope, self.frame, self._robin)
         self._contact_angles: Collection[WallPlace] = ()
+        self._peclet_numbers: Mapping[WallPlace, float] = {}
         self._living: dict[WallPlace, LivingCondition] = {}
 
     def _living_conditions(self) -> dict[WallPlace, LivingCondition]:
@@ -94,6 +96,7 @@ class Walls:
             diffusivity = self._diffusivities.get(FieldAxis(place.field, place.axis))
             living = self._living_data.read(self._choices.at(*place), place, diffusivity)
             if living is not None:
+                living = living._replace(peclet=self._peclet_numbers.get(place, 0.0))
                 found[place] = living.closed() if place in self._contact_angles else living
         return found
 
@@ -105,6 +108,10 @@ class Walls:
     def close(self, contact_angles: Collection[WallPlace]) -> None:
         """From now on, let nothing cross these living slopes."""
         self._contact_angles = contact_angles
+
+    def note_inflows(self, peclet_numbers: Mapping[WallPlace, float]) -> None:
+        """From now on, let these living walls tell a run the Péclet number of their inflow."""
+        self._peclet_numbers = peclet_numbers
 
     def basis(self, operators: Sequence[VariableOperator | None]) -> Box | list[Box]:
         """One for all fields, or one for each real field."""

@@ -29,6 +29,8 @@ class Strength(SiteFormula, Protocol):
     @property
     def facts(self) -> Facts: ...
 
+    def degree_at(self, locations: Sequence["Location"]) -> int | None: ...
+
 
 @stored_as("Location", "label", "coordinates", "position", "moves")
 @dataclass(frozen=True)
