@@ -63,6 +63,21 @@ def test_sound_leaves_through_absorbing_ends(U):
     )
 
 
+def test_sound_in_the_drift():
+    check(
+        0,
+        1e-3,
+        modes=24,
+        steps=300,
+        fields=["p", "v"],
+        linear=0,
+        drift={"p": "-v_x", "v": "-p_x"},
+        boundary={"p": "neumann", "v": {"left": {"value": 0}, "right": {"value": "p"}}},
+        initial={"p": "exp(-50*(x - 0.5)^2)"},
+        t_final=3,
+    )
+
+
 def test_a_flow_turns_back():
     walls = {"u": inlet("value", 1), "v": {"left": "neumann", "right": {"value": "u"}}}
     check(1, 1e-4, fields=["u", "v"], linear={"u": "-u_x", "v": "v_x"}, boundary=walls, t_final=10)

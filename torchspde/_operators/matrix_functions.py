@@ -140,13 +140,21 @@ def nearest_rotation(matrix: Matrices) -> Matrices:
     return blockwise(lambda block: [_NearestRotation.apply(block)], matrix)[0]
 
 
+def _eig(matrix: Matrices) -> tuple[torch.Tensor, torch.Tensor]:
+    try:
+        return torch.linalg.eig(matrix)
+    except torch.linalg.LinAlgError:
+        # Terms on walls alone have a low rank. Rounding errors part the many equal eigenvalues.
+        rounding = torch.finfo(matrix.dtype).eps * matrix.abs().amax(-1).amax(-1, keepdim=True)
+        shares = torch.linspace(0, 1, matrix.shape[-1]).to(rounding)
+        return torch.linalg.eig(matrix - (rounding * shares).diag_embed())
+
+
 def eigendecomposition(matrix: Matrices) -> list[Matrices]:
     """The complex diagonal matrix of its eigenvalues, and that of its eigenvectors."""
 
     def of_block(block: Matrices) -> list[Matrices]:
-        values, vectors = (
-            torch.linalg.eigh(block) if is_symmetric(block) else torch.linalg.eig(block)
-        )
+        values, vectors = torch.linalg.eigh(block) if is_symmetric(block) else _eig(block)
         return [values.diag_embed() + 0j, vectors + 0j]
 
     return blockwise(of_block, matrix)
