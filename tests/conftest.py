@@ -20,7 +20,7 @@ OWN_NOISE = {"core", "engines", "fused", "noise", "solver", "storage"}
 # Markers for tests that draw a true warning on purpose, with the start of its message.
 EXPECTED_WARNINGS = {
     "few_steps": "At steps=.* (far more steps|does not follow)",
-    "walls_without_derivative": "The field .* has no spatial derivative",
+    "walls_without_derivative": "(The field .*|A field) has no spatial derivative",
 }
 _FOLDER_NUMBERS = itertools.count()
 

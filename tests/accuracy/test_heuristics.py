@@ -75,6 +75,7 @@ def test_rungs_that_are_unstable_but_finite_are_left_behind():
     assert 0.5 < share(stiff, "steps", 4, 512, seconds=0.1) < 2
 
 
+@pytest.mark.few_steps
 def test_paths_that_fall_into_the_other_well_are_named_and_set_no_rate():
     """`parting_error` and `_typical_size`."""
     drift = ts.PointwiseDrift(lambda u: u - u**3)

@@ -274,6 +274,7 @@ def test_the_gallery_runs(tmp_path, name):
     )
 
 
+@pytest.mark.few_steps
 def test_a_functional_of_your_own(tmp_path):
     (tmp_path / "own_functional.py").write_text("def first(s): return s.coefficients[..., 0]\n")
     functional = "+task.functionals.first._target_=own_functional.first"

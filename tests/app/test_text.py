@@ -64,6 +64,7 @@ def test_labels_are_drawn_as_typed():
     assert [text.get_text() for text in figure.legends[0].get_texts()] == labels
 
 
+@pytest.mark.few_steps
 def test_a_functional_may_have_any_name(tmp_path, capsys):
     names = [r"$\norm{u}^2$", "=1+1", "[/b] :smile:", "on", "1e3"]
     lines = "".join(f"    {name if name[0] != '[' else repr(name)}: u^2\n" for name in names)

@@ -62,6 +62,7 @@ def test_advection_along_the_axis_and_a_point_source():
     np.testing.assert_allclose(y[0], np.array([0.5**0.5, 0, 1]) / area**0.5, atol=1e-9)
 
 
+@pytest.mark.few_steps
 def test_a_noisy_run_fuses_and_is_saved_and_continued(tmp_path):
     keys = TUBE | {"drift": "u - u^3 - u*u_z", "noise": {"eigenvalues": "(j1*j2)^-2"}}
     sizes = {"modes": (3, 3), "steps": 4, "paths": 2}

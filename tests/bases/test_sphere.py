@@ -97,6 +97,7 @@ TERMS = {
 
 
 @pytest.mark.parametrize("term", TERMS)
+@pytest.mark.few_steps
 def test_a_term_has_its_value_at_the_poles_too(term):
     problem = on_sphere(linear=0, drift=term, initial="x")
     start, end = ts.solve(problem, ts.ExponentialEuler(), modes=7, steps=1).values(LON, LAT)[0]
@@ -104,6 +105,7 @@ def test_a_term_has_its_value_at_the_poles_too(term):
 
 
 @pytest.mark.parametrize("drift", ["jacobian(invlap(u), u)", "dot(grad(u), grad(u))", "-u^5"])
+@pytest.mark.few_steps
 def test_a_polynomial_term_is_free_of_aliasing(drift):
     problem = on_sphere(linear=0, drift=drift, initial={"random": "white"})
     own, fine = (
@@ -113,6 +115,7 @@ def test_a_polynomial_term_is_free_of_aliasing(drift):
     assert (own - fine).abs().max() < 1e-12 * fine.abs().max()
 
 
+@pytest.mark.few_steps
 def test_a_divergence_keeps_the_integral_across_a_jump():
     problem = on_sphere(linear=0, drift="div((1 + (y > 0.5))*grad(u))", initial="exp(x + z)")
     y = ts.solve(problem, ts.ExponentialEuler(), modes=8, steps=1).coefficients[0]
@@ -298,6 +301,7 @@ def test_modes_and_points_that_do_not_fit_are_refused():
         solution.values([0, 1, 2], [0, 1])
 
 
+@pytest.mark.few_steps
 def test_jacobian_and_dot_serve_a_box_too():
     keys = {"boundary": ["periodic"] * 2, "length": 2 * math.pi, "initial": "sin(x)", "linear": 0}
     problem = ts.equation(**keys, drift="jacobian(u, sin(y)) + dot(grad(u), u*grad(u))")

@@ -213,6 +213,7 @@ def test_a_narrow_inlet_lets_in_what_it_says_or_warns():
         mass(0.0007)
 
 
+@pytest.mark.few_steps
 def test_a_walls_function_gets_what_its_names_say():
     rod = ts.SPDE(
         ts.Segment(right=ts.Value(lambda t, omega=3.0: (omega * t).sin())), ts.Laplacian()
@@ -319,7 +320,10 @@ def test_a_stopped_path_keeps_its_wall_value():
         ({"boundary": {"lft": "neumann"}}, "Did you mean 'left'"),
         ({"boundary": {"left": 1}}, "value: 1"),
         ({"boundary": {"left": {"neumann": 1}}}, "slope: "),
-        ({"boundary": {"value": {"t": [0, 1], "values": [0, 1]}}}, "lambda t"),
+        (
+            {"boundary": {"value": {"t": [0, 1], "values": [0, 1]}}},
+            "series in time, under parameters",
+        ),
         ({"boundary": {"left": "periodic"}}, "one side"),
         ({"boundary": {"value": 1, "slope": 0}}, "one of value"),
         ({"boundary": {"robin": [1, 2]}}, r"\[a, b, g\]"),

@@ -88,6 +88,7 @@ def test_globals_and_bare_parameters_are_listed_but_not_stored():
     assert {*map(id, copy.deepcopy(layer).parameters())} == {*map(id, layer.parameters())}
 
 
+@pytest.mark.few_steps
 def test_a_model_may_give_its_own_method_to_its_solver():
     class Model(nn.Module):
         def __init__(self):
@@ -164,6 +165,7 @@ def test_a_root_under_milsteins_derivative(diffusion):
     assert a.grad.item() == pytest.approx(difference, rel=1e-6)
 
 
+@pytest.mark.few_steps
 def test_functional_call_reaches_a_network_and_warns_of_a_bare_parameter():
     network = line(0.5)
     rate = nn.Parameter(torch.tensor(1.0))

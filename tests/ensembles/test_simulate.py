@@ -61,6 +61,7 @@ def test_the_statistics_are_those_of_solves_paths_in_any_groups(monkeypatch):
     )
 
 
+@pytest.mark.few_steps
 def test_failed_paths_are_left_out_even_after_the_last_frame():
     parts = (ts.PointwiseDrift(lambda u: u * u - 2 * u), ts.AdditiveDiffusion(1.5))
     problem = ts.SPDE(ts.Periodic(), ts.Laplacian(), *parts, ts.ScalarWiener(), t_final=2)

@@ -113,6 +113,7 @@ TWINS = [
 
 
 @pytest.mark.parametrize(("written", "twin"), TWINS)
+@pytest.mark.few_steps
 def test_yaml_gives_the_result_of_its_python_twin(written, twin):
     ours, theirs = (
         final(problem, ts.DFMM()) for problem in (make_problem(written), equation(**twin))

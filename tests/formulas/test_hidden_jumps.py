@@ -16,6 +16,7 @@ def change(problem, modes, points=([0.1, 0.3, 0.5],)):
 
 
 @pytest.mark.parametrize("drift", ["dx(arg(u))", "dx(im(log(u)))"])
+@pytest.mark.few_steps
 def test_the_slope_of_a_phase_passes_its_branch_cut(drift):
     keys = {"complex": True, "boundary": "periodic", "linear": 0, "initial": "exp(2*pi*i*x)"}
     np.testing.assert_allclose(change(ts.equation(drift=drift, **keys), 9), 2 * math.pi)

@@ -314,6 +314,7 @@ def test_facts(drift, expected):
 
 @pytest.mark.parametrize("quadrature", ["galerkin", "collocation"])
 @pytest.mark.parametrize("walls", ["periodic", {"value": 2}, {"value": "1 + t"}], ids=str)
+@pytest.mark.few_steps
 def test_an_affine_drift_skips_the_grid_and_gives_the_same(walls, quadrature):
     rates = torch.tensor([[0.5], [1.0], [2.0]], dtype=torch.float64)
     learned = torch.nn.Parameter(torch.tensor(0.7, dtype=torch.float64))

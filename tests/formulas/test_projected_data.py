@@ -49,6 +49,7 @@ def spike(x):
 
 @pytest.mark.parametrize("quadrature", ["galerkin", "collocation"])
 @pytest.mark.parametrize("boundary", MODES)
+@pytest.mark.few_steps
 def test_a_narrow_source_has_its_exact_coefficients(boundary, quadrature):
     right = [over_spike(lambda x, i=i: MODES[boundary](i, x)) for i in range(12)]
     for drift in (SPIKE, f"cos(t)*{SPIKE} - u^3"):
@@ -63,6 +64,7 @@ def test_a_narrow_source_has_its_exact_coefficients(boundary, quadrature):
 @pytest.mark.parametrize(
     "drift", [f"{SPIKE}*u", "u*(x > 0.298)*(x < 0.302)/0.004", "where(0.298 < x < 0.302, 250*u, 0)"]
 )
+@pytest.mark.few_steps
 def test_a_narrow_coefficient_has_its_exact_matrix(boundary, drift):
     mode = MODES[boundary]
     problem = equation(boundary, drift=drift, initial=ts.Coefficients([0.0] * 10 + [1.0]))
@@ -71,6 +73,7 @@ def test_a_narrow_coefficient_has_its_exact_matrix(boundary, drift):
 
 
 @pytest.mark.parametrize("quadrature", ["galerkin", "collocation"])
+@pytest.mark.few_steps
 def test_a_narrow_exchange_keeps_its_rate_and_its_steady_state(quadrature):
     problem = equation(drift=f"{SPIKE}*sin(u)", initial=1)
     assert drift_of(problem, quadrature=quadrature)[0] == pytest.approx(math.sin(1))
@@ -160,6 +163,7 @@ def test_the_stratonovich_correction_has_the_square_of_a_narrow_factor():
 
 
 @pytest.mark.parametrize("boundary", ["neumann", "dirichlet", "periodic"])
+@pytest.mark.few_steps
 def test_integrals_and_functionals_with_a_narrow_weight(boundary):
     start = ts.Coefficients([0.0, 1.0])
     right = over_spike(lambda x: MODES[boundary](1, x) ** 2)
@@ -176,6 +180,7 @@ def test_integrals_and_functionals_with_a_narrow_weight(boundary):
     "profile",
     ["exp(x)", "x", "abs(x - 0.4)", "exp(-((x - 0.5)/0.08)^2)", "1/x", "1/(x + 1e-5)", "sin(9*x)"],
 )
+@pytest.mark.few_steps
 def test_what_the_grid_resolves_keeps_its_samples(profile):
     x = (np.arange(48) + 0.5) / 48
     samples = eval(profile.replace("^", "**"), {"x": x, "exp": np.exp, "sin": np.sin})
@@ -199,6 +204,7 @@ def test_a_function_that_reads_the_grid_keeps_its_samples():
         ({"diffusion": SPIKE, "noise": "white"}, "variance of so rough a noise"),
     ],
 )
+@pytest.mark.few_steps
 def test_what_no_projection_mends_is_warned_of(keys, words):
     with pytest.warns(ts.SPDEWarning, match=words):
         one_step(equation(**keys))

@@ -135,6 +135,7 @@ def test_comparisons_and_choices(text, value):
         ({"drift": "u_x + where", "parameters": {"u_x": 2, "where": 1}}, {"drift": 3}),
     ],
 )
+@pytest.mark.few_steps
 def test_short_derivatives(short, long):
     shared = {"length": [1, 2], "initial": "x", "t_final": 0.01}
     torch.testing.assert_close(*(end(equation(**shared | keys)) for keys in (short, long)))
@@ -165,6 +166,8 @@ def test_a_nonlocal_sink_decays_exponentially():
         ({"boundary": ["dirichlet", "neumann", "periodic"]}, "integral(1)", 64),
     ],
 )
+@pytest.mark.few_steps
+@pytest.mark.walls_without_derivative
 def test_an_integral_is_the_true_one(keys, integrand, exact, quadrature):
     ours, theirs = (
         end(equation(length=2, linear=0, drift=drift, **keys), modes=12, quadrature=quadrature)
@@ -175,6 +178,7 @@ def test_an_integral_is_the_true_one(keys, integrand, exact, quadrature):
 
 @pytest.mark.parametrize("quadrature", ["galerkin", "collocation"])
 @pytest.mark.parametrize(("boundary", "start"), [("dirichlet", "sin"), ("neumann", "cos")])
+@pytest.mark.few_steps
 def test_the_walls_do_not_disturb_an_integral(boundary, start, quadrature):
     keys = {"boundary": boundary, "initial": f"{start}(pi*x)", "linear": 0}
     drift = "dx(x*u*{0}) + lap(x*u*{0}) + {0}*dx(u^2)"
@@ -185,6 +189,7 @@ def test_the_walls_do_not_disturb_an_integral(boundary, start, quadrature):
     torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.few_steps
 def test_an_integral_takes_each_path_with_its_own_parameter():
     a = torch.tensor([[1.0], [2.0], [3.0]])
     problem = equation(**STILL, parameters={"a": a}, drift="integral(a*u)", initial=1)
@@ -197,6 +202,7 @@ def test_an_integral_normalises_an_initial_value():
 
 
 @pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.few_steps
 def test_the_branch_not_taken_spoils_nothing(compile):
     a = nn.Parameter(torch.tensor(-4.0, dtype=torch.float64))
     drift = "where(u > 0, sqrt(a*u) + log(a), a*u)"
@@ -212,6 +218,7 @@ def test_the_branch_not_taken_spoils_nothing(compile):
 @pytest.mark.parametrize(
     ("boundary", "dtype"), [("dirichlet", torch.float64), ("periodic", torch.float32)]
 )
+@pytest.mark.few_steps
 def test_all_of_it_runs_fused(boundary, dtype):
     problem = equation(
         boundary=boundary,

@@ -250,6 +250,8 @@ class Twin:
 
 
 @pytest.mark.parametrize("seed", range(66))
+@pytest.mark.filterwarnings("ignore:With an even number of modes")
+@pytest.mark.few_steps
 def test_collocation_equals_the_twin(seed):
     twin = Twin(seed)
     shape = [2] * (len(twin.fields) - 1) + (twin.noise_modes or [1] * twin.dim)

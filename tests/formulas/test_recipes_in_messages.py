@@ -17,6 +17,7 @@ def after_a_step(**keys):
 @pytest.mark.parametrize(
     ("typed", "word", "gain"), [("clamp(u, 1, 1.5)", "clip", 1.5), ("average(u)", "mean", 3)]
 )
+@pytest.mark.few_steps
 def test_another_name_for_a_function(typed, word, gain):
     with pytest.raises(ts.InputError, match=f"Write {word}"):
         ts.equation(drift=typed)

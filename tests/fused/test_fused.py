@@ -208,6 +208,7 @@ FUNCTIONS = [
 
 
 @pytest.mark.parametrize("f", FUNCTIONS)
+@pytest.mark.few_steps
 def test_what_functions_do(f, layout):
     problem = equation(basis=ts.Neumann(), drift=ts.PointwiseDrift(f), initial=lambda x: x - 0.4)
     assert_equal(problem, leaves=[WEIGHT])
@@ -327,6 +328,7 @@ def test_what_cannot_be_traced_runs_eagerly_and_says_so_once(f, reason):
     "f", [lambda u: u + torch.randn(u.shape[-1]), lambda u: u + random.random()]
 )
 @pytest.mark.needs_fusing
+@pytest.mark.few_steps
 def test_randomness_is_not_frozen(f):
     with pytest.warns(ts.SPDEWarning, match="did not compile"):
         solution = ts.solve(
@@ -388,6 +390,7 @@ def test_sizes_are_checked_before_native_code_runs(layout):
         ({"diffusion": "a*sin(u) + (2 + u)^a", "noise": "scalar"}, ts.Milstein()),
     ],
 )
+@pytest.mark.few_steps
 def test_a_value_for_each_path_meets_a_derivative_or_the_time(keys, scheme, layout):
     a = torch.linspace(0.1, 0.5, 5, dtype=torch.float64)[:, None].requires_grad_()
     problem = ts.equation(parameters={"a": a}, initial="sin(pi*x)", t_final=0.01, **keys)

@@ -115,6 +115,7 @@ def locks():
         yield Settings.address.lock
 
 
+@pytest.mark.few_steps
 def test_a_child_can_solve_whatever_another_thread_held_at_the_fork():
     decay()
     is_held = threading.Event()

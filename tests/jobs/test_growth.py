@@ -134,6 +134,7 @@ def test_a_study_of_format_1_grows(work):
         ("varied", "finished", ["task.splits.train=5", "task.splits.test=1"], 2 + 1),
     ],
 )
+@pytest.mark.few_steps
 def test_a_folder_of_format_1_grows(tmp_path, work, name, state, more, new):
     folder = shutil.copytree(STORED / "format-1" / f"{name}-{state}", tmp_path / "out")
     with pytest.raises(SystemExit, match="nu was 0.1, now 0.2"):
@@ -190,6 +191,7 @@ def test_a_later_end_continues_and_its_config_repeats_it(work, capsys):
     close(grown.coefficients[:3], torch.cat([first.coefficients, rest.coefficients[:, 1:]], 1))
 
 
+@pytest.mark.few_steps
 def test_a_later_end_solves_again_what_format_1_did_not_keep(tmp_path, work):
     folder = shutil.copytree(STORED / "format-1" / "simulation-finished", tmp_path / "out")
     stored_runs.run("simulation", folder, "problem.t_final=0.375", "steps=24", "paths=4")
@@ -202,6 +204,7 @@ def test_a_later_end_solves_again_what_format_1_did_not_keep(tmp_path, work):
 @pytest.mark.parametrize(
     "stored", sorted(STORED.glob("format-*/grown")), ids=lambda p: p.parent.name
 )
+@pytest.mark.few_steps
 def test_a_stored_folder_with_a_later_end_keeps_its_estimate_and_goes_on(tmp_path, capsys, stored):
     folder = shutil.copytree(stored, tmp_path / "out")
     estimate = json.loads((folder / "errors.json").read_text("utf-8"))

@@ -111,6 +111,7 @@ def simulate_in_a_group_for_gpus(expected):
     dist.destroy_process_group()
 
 
+@pytest.mark.few_steps
 def test_host_data_travel_over_gloo_whatever_the_users_group():
     with started(2, simulate_in_a_group_for_gpus, np.asarray(simulated())) as processes:
         succeed(processes)

@@ -83,6 +83,7 @@ def test_an_initial_value_for_each_path_counts_the_paths(monkeypatch):
     close(result.solution.coefficients[:, -1], starts.numpy() * decay)
 
 
+@pytest.mark.few_steps
 def test_a_formula_reads_the_rows_of_the_paths_that_did_not_fail(monkeypatch):
     in_groups_of_two(monkeypatch)
     rates = [1e200, 2.0, 3.0, 1e200, 5.0]
@@ -93,6 +94,7 @@ def test_a_formula_reads_the_rows_of_the_paths_that_did_not_fail(monkeypatch):
     close(result.functionals["rate"].variance, np.var([2, 3, 5], ddof=1))
 
 
+@pytest.mark.few_steps
 def test_a_simulation_resumes_and_takes_more_rows(tmp_path, monkeypatch, steps_taken):
     in_groups_of_two(monkeypatch)
 
@@ -129,6 +131,7 @@ def true_errors():
     return [(ends(steps) - ends(64)).square().sum(1).mean().sqrt().item() for steps in (2, 4)]
 
 
+@pytest.mark.few_steps
 def test_a_study_gives_each_path_its_row_across_batches(monkeypatch):
     expected = true_errors()
     monkeypatch.setattr(footprint, "batch", lambda *arguments, **options: 2)
@@ -138,6 +141,7 @@ def test_a_study_gives_each_path_its_row_across_batches(monkeypatch):
     close([row.mean for row in found.weak_errors], means)
 
 
+@pytest.mark.few_steps
 def test_a_study_grows_by_rows_and_caches_a_reference_for_just_those(tmp_path, steps_taken):
     places = {"output_dir": tmp_path / "out", "cache_dir": tmp_path / "cache"}
     study(RATES[:3], **places)
@@ -159,6 +163,7 @@ def on_two_ranks(mean, errors):
     dist.destroy_process_group()
 
 
+@pytest.mark.few_steps
 def test_two_ranks_share_the_rows():
     mean = torch.cat([solution.values() for solution in one_by_one()]).mean(0).numpy()
     with started(2, on_two_ranks, mean, true_errors()) as processes:

@@ -82,6 +82,7 @@ def results(name, folder):
         ("training", "batches", 2),
     ],
 )
+@pytest.mark.few_steps
 def test_a_stored_run_resumes_where_it_stopped(tmp_path, work, version, state, name, unit, left):
     folder = shutil.copytree(STORED / version / f"{name}-{state}", tmp_path / "out")
     stored_runs.run(name, folder)

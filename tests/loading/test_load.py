@@ -139,6 +139,7 @@ def write_archive(path, header, **arrays):
         (ts.Dirichlet(2 * math.pi, 1 / 3, 0), "{length: 2*pi, boundary_values: [1/3, 0]}"),
     ],
 )
+@pytest.mark.few_steps
 def test_old_paths_get_their_basis_back(tmp_path, basis, config):
     problem = equation(basis=basis, noise=ts.QWiener(ts.spectra.Gaussian(0.3)))
     old = ts.solve(problem, ts.DFMM(), **RUN)

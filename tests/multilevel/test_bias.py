@@ -51,6 +51,7 @@ def test_means_that_noise_hides_are_not_taken_to_stall():
     assert sum(not each.falls for each in found) <= 2
 
 
+@pytest.mark.few_steps
 def test_a_mean_is_taken_to_fall_as_fast_as_the_paths_unless_it_surely_does_not():
     """The paths' ratio in `_mean_ratio`. The mean of this functional falls at order 1."""
     problem = ts.equation(

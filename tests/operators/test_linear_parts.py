@@ -242,6 +242,7 @@ def test_a_wave_speed_for_each_path():
         CIRCLE | {"linear": "-u_xxx", "drift": "dx(u^2)", "diffusion": "cos(u)", "noise": "white"},
     ],
 )
+@pytest.mark.few_steps
 def test_they_run_fused(keys):
     fused, eager = (solved(ts.DFMM(), 8, 20, compile=c, paths=3, **keys) for c in (True, False))
     assert fused.compiled and torch.allclose(fused.values(), eager.values(), atol=1e-12)

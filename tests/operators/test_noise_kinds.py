@@ -89,6 +89,7 @@ def test_complex_and_shared_noise_commute_as_they_do_at_one_point(keys, commutes
 
 
 @pytest.mark.parametrize("robin", [{"robin": [3, 1, 0]}, ["periodic", {"robin": [3, 1, 0]}]])
+@pytest.mark.few_steps
 def test_the_laplacian_of_a_wick_square_has_no_mean_at_a_robin_wall(robin):
     """Unlike at other walls, the variance has a slope there."""
     keys = {"fields": ["u", "v"], "noise": {"u": "white"}, "linear": {"u": "0.1*lap(u)"}}

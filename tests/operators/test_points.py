@@ -57,6 +57,7 @@ def test_a_delta_adds_the_modes_at_its_point(drift, right, a):
 
 
 @pytest.mark.parametrize("a", [0.3, torch.tensor(0.3, dtype=torch.float64)])
+@pytest.mark.few_steps
 def test_points_lines_and_planes(a):
     square = {"length": [1, 1], "parameters": {"a": a}, "initial": "cos(pi*x)*cos(pi*y)"}
     wave = np.eye(6)[1] / ROOT

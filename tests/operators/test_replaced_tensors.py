@@ -41,6 +41,7 @@ FORMULAS = {
 
 
 @pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.few_steps
 def test_formulas_follow_replaced_parameters(name):
     keys, wanted = FORMULAS[name]
     problem = ts.equation(parameters={"a": number(1.0), "b": "2*a"}, **keys)
@@ -107,6 +108,7 @@ def growing(drift, initial=1.0):
     return ts.Solver(problem, EULER, **AGAIN)
 
 
+@pytest.mark.few_steps
 def test_recomputation_keeps_the_weights_of_a_functional_call():
     network, weight = nn.Linear(1, 1, bias=False).double(), number([[2.0]])
     own = network.weight
@@ -117,6 +119,7 @@ def test_recomputation_keeps_the_weights_of_a_functional_call():
     assert network.weight is own and own.grad is None
 
 
+@pytest.mark.few_steps
 def test_recomputation_notices_functions_that_have_changed():
     rate = number(2.0)
     value = middle(growing(lambda y: rate * y)())

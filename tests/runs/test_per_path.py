@@ -45,6 +45,7 @@ PARTS = {
 
 
 @pytest.mark.parametrize(("index", "name"), list(enumerate(PARTS)))
+@pytest.mark.few_steps
 def test_values_and_gradients(index, name):
     def make(a):
         return equation(**{"initial": 0.5} | PARTS[name](a))
@@ -90,6 +91,7 @@ def varied(nu, sigma):
 
 
 @pytest.mark.parametrize("rows", [[8, 1, 5, 1], [3, 4]])
+@pytest.mark.few_steps
 def test_a_dataset_solves_its_varied_samples_together(rows, monkeypatch):
     def one_by_one(nu, sigma):
         return varied(float(nu), float(sigma))

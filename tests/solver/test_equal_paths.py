@@ -28,6 +28,7 @@ def decay(drift=lambda u: -u, initial=1.0, **parts):
     return ts.SPDE(ts.Neumann(), ts.Laplacian(), ts.PointwiseDrift(drift), initial=initial, **parts)
 
 
+@pytest.mark.few_steps
 def test_one_path_serves_for_all_with_their_gradients(solved_rows):
     rate = nn.Parameter(torch.tensor(1.0, dtype=torch.float64))
     problem = decay(lambda u: -rate * u)
@@ -42,6 +43,7 @@ def test_one_path_serves_for_all_with_their_gradients(solved_rows):
     assert solution.coefficients.is_contiguous()
 
 
+@pytest.mark.few_steps
 def test_a_run_goes_on_from_equal_paths_with_one(solved_rows):
     first = ts.solve(decay(), ts.ExponentialEuler(), **SIZES)
     ts.solve(decay(t_final=2.0), ts.ExponentialEuler(), start=first, **SIZES)
@@ -73,12 +75,14 @@ def own_generator(u, state=[1]):  # noqa: B006
         (decay(diffusion=ts.AdditiveDiffusion(), noise=ts.ScalarWiener()), {}),
     ],
 )
+@pytest.mark.few_steps
 def test_paths_that_differ_are_all_solved_in_every_call(problem, options):
     for _ in range(2):
         last = ts.solve(problem, ts.ExponentialEuler(), **SIZES, **options).coefficients[:, -1, 0]
         assert last[0] != last[1]
 
 
+@pytest.mark.few_steps
 def test_a_noise_of_size_zero_still_gives_each_path_its_own_gradient():
     sigma = nn.Parameter(torch.tensor(0.0, dtype=torch.float64))
     problem = decay(diffusion=ts.AdditiveDiffusion(sigma), noise=ts.ScalarWiener())

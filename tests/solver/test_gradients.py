@@ -43,6 +43,7 @@ def test_gradcheck(scheme, quadrature):
 @pytest.mark.parametrize(
     "scheme", [ts.CDFM(), ts.Milstein(), ts.Milstein(derivative="tensor"), *EULERS], ids=str
 )
+@pytest.mark.few_steps
 def test_gradcheck_with_a_general_diffusion(scheme):
     def run(weight, eta):
         diffusion = ts.GeneralDiffusion(
@@ -112,6 +113,7 @@ def test_stored_states_grow_as_the_root_of_the_steps():
     assert stored(4096) <= 4 * stored(256) < 150 * 256
 
 
+@pytest.mark.few_steps
 def test_a_layer_trains_without_recompiling_or_stale_factors():
     def model():
         problem = equation(

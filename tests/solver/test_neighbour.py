@@ -116,6 +116,7 @@ class Slow(nn.Module):
         return self.weight * u.cos()
 
 
+@pytest.mark.few_steps
 def test_threads_share_forward_mode_and_a_module():
     network = Slow()
     weight, problem = network.weight, equation(diffusion=ts.PointwiseDiffusion(network))

@@ -26,6 +26,7 @@ def follow_the_advice(folder):
 
 @pytest.mark.filterwarnings("error:flock")
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+@pytest.mark.few_steps
 def test_without_flock_a_lock_from_another_node_can_be_cleared(tmp_path, monkeypatch, code):
     def flock(*arguments):
         raise OSError(code, os.strerror(code))
@@ -46,6 +47,7 @@ def test_without_flock_a_lock_from_another_node_can_be_cleared(tmp_path, monkeyp
     assert (simulate(tmp_path).mean == expected.mean).all()
 
 
+@pytest.mark.few_steps
 def test_a_lock_that_the_system_still_holds_can_be_cleared(tmp_path):
     with open(tmp_path / ".lock", "w") as file:
         fcntl.flock(file, fcntl.LOCK_EX)

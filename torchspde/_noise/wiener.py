@@ -70,7 +70,7 @@ def _of_wavenumbers(
     if paths.has_values:
         # A column with a value for each path broadcasts against one axis of modes only.
         flat = spectrum(k2.flatten(-len(modes)), domain.intrinsic_dimension)
-        return _as_table(label, flat.unflatten(-1, modes), modes, place, paths)
+        return _as_table(label, flat.reshape(-1, *modes).squeeze(0), modes, place, paths)
     return _as_table(label, spectrum(k2, domain.intrinsic_dimension), modes, place, paths)
 
 
