@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._bases import series
 from .._bases.domain import Domain
+from .._bases.enriched import comparable
 from .._bases.grids import EXACT
 from .._bases.space import Space
 from .._core.per_path import PathAxis
@@ -23,11 +24,12 @@ def squared_errors(
     domain: Domain, approximation: Final, truth: Final, norm: Norm
 ) -> Annotated[Tensor, "paths"]:
     """‖truth − approximation‖² in L², or summed over the approximation's collocation points."""
-    errors = difference(truth.double(), approximation.double())
+    both = (comparable(domain, each.double()) for each in (truth, approximation))
+    errors = difference(*both)
     if norm == "H":
         return errors.flatten(1).square().sum(1)
     modes = tuple(approximation.shape[-domain.mode_axes :])
-    values = domain.evaluate(errors, domain.result_points(modes))
+    values = domain.evaluate(comparable(domain, errors, back=True), domain.result_points(modes))
     weights = torch.as_tensor(domain.result_weights(modes)).to(values)
     return (values.square() * weights).flatten(1).sum(1)
 
@@ -55,7 +57,10 @@ def path_norms(final: Final) -> Annotated[Tensor, "paths"]:
 
 
 def solution_size(run: Settings, final: Final) -> float:
-    """The root-mean-square L² norm of the run's first paths at the end, with the walls' data."""
+    """The root-mean-square L² norm of the run's first paths at the end, with the walls' data.
+
+    `final` is `comparable`, as a rerun gives it.
+    """
     problem = run.problem
     domain = problem.domain
     if not any(domain.walls(field) for field in range(problem.fields)):
@@ -67,7 +72,8 @@ def solution_size(run: Settings, final: Final) -> float:
     run = run.subset(slice(len(final)))
     paths = PathAxis(len(final)) if run.step_has_rows else PathAxis(1)
     space = Space(run.problem.domain, problem.fields, few, "galerkin", EXACT, paths=paths)
-    values = space.by_field(space.values(EXACT(smooth).flatten(1), EXACT(problem.t_final)))
+    coefficients = comparable(run.problem.domain, EXACT(smooth), back=True)
+    values = space.by_field(space.values(coefficients.flatten(1), EXACT(problem.t_final)))
     weights = functools.reduce(np.multiply.outer, [grid.weights for grid in space.grids])
     square = (values.square() * EXACT(weights)).sum().item() / len(final)
     return math.sqrt(square + rms(difference(final, smooth)) ** 2)

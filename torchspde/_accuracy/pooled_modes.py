@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._bases.domain import Domain
+from .._bases.enriched import comparable
 from .._bases.space import Space
 from .._core.functions import Call
 from .._core.interruptions import suppress_errors
@@ -127,6 +128,7 @@ class _NoiseAlone(Stepper):
 
 def _noise_power(run: Settings, states: Final, modes: Shape) -> Annotated[Tensor, "paths fields"]:
     """A sample of Σⱼ ηⱼ‖B ẽⱼ‖² over these noise modes, at the final time and the `states`."""
+    states = comparable(run.problem.domain, states, back=True)
     run = replace(
         run.subset(slice(len(states))),
         scheme=_NoiseAlone(),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from .._bases.enriched import comparable
 from .._core.errors import NonFiniteError
 from .._core.interruptions import suppress_errors
 from .._core.types import Auto, Shape
@@ -218,7 +219,7 @@ class Reruns:
         return self._fastest(run, paths).seconds
 
     def solve(self, run: Settings, paths: int) -> Final | None:
-        """The final coefficients of the first paths, or None if one blew up. They are kept."""
+        """The first paths' `comparable` ends, or None if one blew up. They are kept."""
         key = _key(run, paths)
         if key not in self._solved:
             self._solved[key] = self._solve(run, paths)
@@ -238,7 +239,7 @@ class Reruns:
         self.seconds_left -= seconds
         self.report()
         final = history[:, -1].unflatten(-1, run.coefficient_shape).double().cpu()
-        return final if final.abs().max() < 1e100 else None
+        return comparable(run.problem.domain, final) if final.abs().max() < 1e100 else None
 
     def rounding(self, final: Final, steps: int) -> float:
         """The size below which a difference from `final` may be rounding alone."""

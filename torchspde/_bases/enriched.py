@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from .._core.stored import stored_as
 from .axis import Axis, ModeValues, Rows
 from .computed import Computed
+from .dense import matrix_map
 from .domain import Domain
 from .grids import EXACT, PointArray, WavenumberBounds, gauss_nodes
 from .interval_product import IntervalProduct
@@ -26,6 +27,7 @@ from .segment import Segment
 from .transforms import side_by_side
 from .variable import SturmLiouville
 
+ByPath = Annotated[Tensor, "paths [fields] *modes"]
 # With fewer modes than this, none is given up for a tail.
 _LEAST_MODES = 6
 _MOST_MODES = 4096
@@ -155,6 +157,21 @@ class EnrichedAxis(Computed):
         leaning = EXACT([[1.0, 0.5]])[:, : len(self.sides)] @ (at_walls @ mixing).detach()
         return _Tails(shares, mixing * leaning.sign(), -decays / 2)
 
+    def _nested_functions(self, modes: int) -> Annotated[Tensor, "[paths] modes modes"]:
+        """The coefficients of the walls' profiles and then the base's modes, made orthonormal.
+
+        Unlike the modes, these functions do not depend on how many there are. With too few modes
+        for a tail, they are the parts of the first of them that those modes hold.
+        """
+        walls = len(self.sides)
+        kept = self._kept(modes)
+        tails = self._tails(kept)
+        profiles = torch.cat([tails.shares, tails.mixing.inverse()], -2)
+        own = torch.eye(kept + walls, kept).to(profiles).expand(*profiles.shape[:-1], -1)
+        functions, triangle = torch.linalg.qr(torch.cat([profiles, own], -1))
+        functions = functions * triangle.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
+        return functions[..., :modes, :modes].detach()
+
     def rates(self, modes: int) -> Annotated[Tensor, "[paths] modes"]:
         kept = self._kept(modes)
         own = self.base.rates(kept)
@@ -223,3 +240,26 @@ def without_tails(domain: Domain) -> Domain:
         return domain
     assert isinstance(domain, IntervalProduct)
     return IntervalProduct([basis._without_tails() for basis in domain.bases])
+
+
+def comparable(domain: Domain, coefficients: ByPath, back: bool = False) -> ByPath:
+    """Coefficients in orthonormal functions that are the same at any number of modes, or `back`.
+
+    Those are the modes themselves, unless there are tails.
+    """
+    if not has_tails(domain):
+        return coefficients
+    axes = domain.mode_axes
+    by_field = coefficients.reshape(
+        len(coefficients), len(domain.by_field), -1, *coefficients.shape[-axes:]
+    )
+    fields = []
+    for own, field in zip(domain.by_field, by_field.unbind(1), strict=True):
+        for axis, basis in enumerate(own.bases, start=-axes):
+            if isinstance(basis, EnrichedAxis):
+                functions = basis._nested_functions(field.shape[axis]).to(field)
+                if functions.dim() > 2:
+                    functions = functions[: len(field)]
+                field = matrix_map(functions if back else functions.mT, 1 + axes)(field, axis)
+        fields.append(field)
+    return torch.stack(fields, 1).reshape(coefficients.shape)

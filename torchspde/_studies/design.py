@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .._accuracy.norms import Final, Norm, difference, rms, squared_errors
+from .._accuracy.norms import Final, Norm, rms, squared_errors
 from .._checks.role import solving
 from .._core import validate
 from .._core.errors import InputError
@@ -205,7 +205,8 @@ class Design:
                 level = self._solve(job, run, on_progress)
                 errors = squared_errors(self.problem.domain, level.final, truth, self.norm)
                 squares.append(errors.numpy())
-                distances.append(rms(difference(truth.double(), level.final.double())))
+                in_l2 = squared_errors(self.problem.domain, level.final, truth, "H")
+                distances.append(in_l2.mean().sqrt().item())
                 values.append(level.values)
                 results.append(_measurement(run, squares[-1], level.state))
             orders.append(self._order(runs, np.stack(squares), rms(truth.double())))
