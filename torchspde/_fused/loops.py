@@ -142,10 +142,12 @@ def _backward(vector: Type) -> Function:
         with f.loop(f.intervals) as from_end:
             interval = f.intervals - 1 - from_end
             place = (tile * (f.intervals + 1) + interval) * f.size
-            start, length = f.bounds[interval], f.bounds[interval + 1] - f.bounds[interval]
+            start = f.bounds[interval]
+            length = f.bounds[interval + 1] - f.bounds[interval]
             f.copy(history, f.states + place, f.size)
             with f.loop(length) as n:
-                noise, state = f.noises + n * f.noise_size, history + n * f.size
+                noise = f.noises + n * f.noise_size
+                state = history + n * f.size
                 f.copy(noise, _noise(f, tile, start + n), f.noise_size)
                 with f.when(n.compare("ne", length - 1)):
                     take_step(f, _time(f, start + n), state + f.size, state, noise, own)

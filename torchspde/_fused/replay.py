@@ -8,7 +8,8 @@ import torch
 
 from .expression import TensorExpression, Untraceable
 from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, VIEWS
-from .tracing import Entry, Layout, Tape
+from .records import Entry, Layout
+from .tracing import Tape
 
 Kind = TypeVar("Kind", bound=TensorExpression)
 _BITWISE = {"bitwise_and", "bitwise_or", "bitwise_not"}

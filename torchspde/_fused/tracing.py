@@ -9,7 +9,7 @@ import gc
 import math
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, NamedTuple, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -19,72 +19,18 @@ from .._bases.axis_series import AxisSeries
 from .._bases.delegation import Delegate, delegating
 from .._core import torch_internals
 from .._core.tensors import tensors_in
-from .._core.types import Shape
 from .composites import COMPOSITES
 from .expression import PATHS, Untraceable
 from .operations import CONTRACTIONS, COPIES, ELEMENTWISE, FILLS, SIMPLE_POWERS, VIEWS
 from .outlines import result_of, stand_in
 from .path_rows import RowsUnderDerivatives, axis_of_paths
+from .records import Constant, Entry, Layout, Own, Positions, Variable
 
 READS_MEMORY = "it reads a tensor's memory directly"
 _KNOWN = {*VIEWS, *COPIES, *FILLS, *ELEMENTWISE, *CONTRACTIONS}
 _ABOUT_LAYOUT = {"is_same_size", "_has_same_storage_numel"}
 _META = torch.device("meta")
 _INDEXING = {"index", "index_select", "gather"}
-
-
-class Variable(NamedTuple):
-    """An argument or an earlier result. No gradient passes through one that is `held`."""
-
-    number: int
-    held: bool
-
-
-class Constant(NamedTuple):
-    """A fixed tensor of shape `stored`, broadcast to `shape`."""
-
-    number: int
-    stored: Shape
-    shape: Shape
-    learned: bool
-
-
-class Own(NamedTuple):
-    """A tensor with values for each path along `axis`. They start at `offset` among a path's."""
-
-    offset: int
-    shape: Shape
-    axis: int
-
-
-class Positions(NamedTuple):
-    """A fixed tensor of indices. Its values shape the code, so they are part of the tape."""
-
-    content: bytes
-    shape: Shape
-    dtype: torch.dtype
-
-    def tensor(self) -> Tensor:
-        return torch.frombuffer(bytearray(self.content), dtype=self.dtype).view(self.shape)
-
-
-class Layout(NamedTuple):
-    """Where a tensor's numbers lie in its memory."""
-
-    shape: Shape
-    strides: Shape
-    dtype: torch.dtype
-    offset: int
-
-
-class Entry(NamedTuple):
-    """An operator that works in place has no `results`."""
-
-    name: str
-    operator: Any
-    arguments: tuple[Any, ...]
-    options: tuple[tuple[str, Any], ...]
-    results: tuple[Layout, ...]
 
 
 def _layout(tensor: Tensor) -> Layout:
@@ -144,7 +90,8 @@ class Tape(torch_internals.OperatorMode, Delegate):
         if missing := torch_internals.missing_for_tracing():
             raise Untraceable(f"this PyTorch has no {missing}")
         super().__init__()
-        self._paths, self.own_size = paths, 0
+        self._paths = paths
+        self.own_size = 0
         self._grid_axes = grid_axes
         self._own: list[tuple[Tensor, Own]] = []
         self.entries: list[Entry] = []
@@ -163,7 +110,8 @@ class Tape(torch_internals.OperatorMode, Delegate):
             raise Untraceable("it works on a tensor in another thread, or as another class")
         if not isinstance(result, Traced) or _layout(result)[::2] != self.arguments[1][::2]:
             raise Untraceable("its result is not a state")
-        self.result, self.needs_gradients = self._describe(result, ""), result.requires_grad
+        self.result = self._describe(result, "")
+        self.needs_gradients = result.requires_grad
         del result, traced
         self._require_nothing_kept()
 
@@ -213,7 +161,9 @@ class Tape(torch_internals.OperatorMode, Delegate):
 
     def _wrap(self, plain: Tensor, requires_grad: bool = False, cut: str | None = None) -> Traced:
         traced = torch_internals.tensor_without_memory(Traced, plain, requires_grad)
-        traced.plain, traced.tape, traced.number = plain, self, len(self._made)
+        traced.plain = plain
+        traced.tape = self
+        traced.number = len(self._made)
         traced.cut = cut if torch.is_grad_enabled() else "no_grad"
         self._made.append(weakref.ref(traced))
         return traced
@@ -270,10 +220,12 @@ class Tape(torch_internals.OperatorMode, Delegate):
     def __torch_dispatch__(
         self, operator: Any, types: Any, arguments: Any = (), options: Any = None
     ) -> Any:
-        options, whole = options or {}, operator.overloadpacket.__name__
+        options = options or {}
+        whole = operator.overloadpacket.__name__
         if torch.Tag.nondeterministic_seeded in operator.tags:
             raise Untraceable(f"it draws random numbers with {whole}")
-        name, in_place = whole.removesuffix("_"), whole.endswith("_")
+        name = whole.removesuffix("_")
+        in_place = whole.endswith("_")
         if Traced not in types or name in _ABOUT_LAYOUT or options.get("device") == _META:
             return operator(*_plain(arguments), **options)
         if name == "_local_scalar_dense":
@@ -281,8 +233,10 @@ class Tape(torch_internals.OperatorMode, Delegate):
         if name in COMPOSITES and not options:
             with self.watching():
                 return COMPOSITES[name](*arguments)
-        if name not in _KNOWN or "out" in options or (in_place and name in VIEWS):
-            raise Untraceable(f"it calls {whole}" + " with out=" * ("out" in options))
+        if "out" in options:
+            raise Untraceable(f"it calls {whole} with out=")
+        if name not in _KNOWN or (in_place and name in VIEWS):
+            raise Untraceable(f"it calls {whole}")
         if in_place and not isinstance(arguments[0], Traced):
             raise Untraceable("it writes into a tensor that was not made like its argument")
         if in_place and self.state_is_live and (arguments[0].cut or not torch.is_grad_enabled()):

@@ -62,12 +62,16 @@ class Array(NamedTuple):
         return "ptr"
 
 
-INDEX, WORD, DOUBLE, ADDRESS = Type("i64"), Type("i32"), Type("double"), Type("ptr")
+INDEX = Type("i64")
+WORD = Type("i32")
+DOUBLE = Type("double")
+ADDRESS = Type("ptr")
 
 
 def _arithmetic(real: str, whole: str, swapped: bool = False) -> Any:
     def method(self: "Value", other: "Value | float") -> "Value":
-        a, b = self, self.code.value(other, self.type)
+        a = self
+        b = self.code.value(other, self.type)
         a, b = (b, a) if swapped else (a, b)
         name = real if self.type.is_real else whole
         if self.type.is_real and self.code.may_contract:
@@ -78,25 +82,34 @@ def _arithmetic(real: str, whole: str, swapped: bool = False) -> Any:
 
 
 class Value:
+    """A number or a vector in the code. Arithmetic on it writes instructions."""
+
     def __init__(self, code: "Function", name: str, type: Type) -> None:
-        self.code, self.name, self.type = code, name, type
+        self.code = code
+        self.name = name
+        self.type = type
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
 
     __add__ = __radd__ = _arithmetic("fadd", "add")
     __mul__ = __rmul__ = _arithmetic("fmul", "mul")
-    __sub__, __rsub__ = _arithmetic("fsub", "sub"), _arithmetic("fsub", "sub", True)
-    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", True)
+    __sub__ = _arithmetic("fsub", "sub")
+    __rsub__ = _arithmetic("fsub", "sub", True)
+    __truediv__ = _arithmetic("fdiv", "")
+    __rtruediv__ = _arithmetic("fdiv", "", True)
     __and__, __or__, __xor__ = (_arithmetic("", name) for name in ("and", "or", "xor"))
-    __lshift__, __rshift__ = _arithmetic("", "shl"), _arithmetic("", "lshr")
-    __floordiv__, __mod__ = _arithmetic("", "udiv"), _arithmetic("", "urem")
+    __lshift__ = _arithmetic("", "shl")
+    __rshift__ = _arithmetic("", "lshr")
+    __floordiv__ = _arithmetic("", "udiv")
+    __mod__ = _arithmetic("", "urem")
 
     def __neg__(self) -> "Value":
         return self.code.emit(f"fneg {self}", self.type)
 
     def compare(self, how: str, other: "Value | float") -> "Value":
-        kind, other = "fcmp" if self.type.is_real else "icmp", self.code.value(other, self.type)
+        kind = "fcmp" if self.type.is_real else "icmp"
+        other = self.code.value(other, self.type)
         return self.code.emit(f"{kind} {how} {self}, {other.name}", self.type.of("i1"))
 
     def select(self, yes: "Value", no: "Value | float") -> "Value":
@@ -118,8 +131,13 @@ class Value:
 
 
 class Pointer:
+    """The address of some `item`s in the code. Indexing it writes loads and stores."""
+
     def __init__(self, code: "Function", name: str, item: Type) -> None:
-        self.code, self.name, self.item, self.type = code, name, item, Array(item)
+        self.code = code
+        self.name = name
+        self.item = item
+        self.type = Array(item)
 
     def __str__(self) -> str:
         return f"ptr {self.name}"
@@ -170,7 +188,8 @@ class Function:
     """
 
     def __init__(self, name: str, /, **parameters: Type | Array) -> None:
-        self.name, self.parameters = name, parameters
+        self.name = name
+        self.parameters = parameters
         self.may_contract = False
         self.declarations: dict[str, str] = {}
         # What the code points to, which must live as long as it does.

@@ -53,7 +53,8 @@ def _symbol(library: ctypes.CDLL | None, name: str) -> str | None:
 
 
 def apply(name: str, *arguments: Value) -> Value:
-    f, kind = arguments[0].code, arguments[0].type
+    f = arguments[0].code
+    kind = arguments[0].type
     letter, width = ("d", 4) if kind.element == "double" else ("f", 8)
     ending = _SLEEF_ENDINGS.get(name, "_u10avx2")
     library = None if name in _NOT_FROM_SLEEF else _sleef()
@@ -65,7 +66,8 @@ def apply(name: str, *arguments: Value) -> Value:
             for lanes in (list(range(width)), list(range(width, 2 * width)))
         ]
         return f.shuffle(halves[0], halves[1], list(range(2 * width)))
-    if (scalar := _symbol(c_library(), name + "f" * (letter == "f"))) is None:
+    scalar = _symbol(c_library(), name if letter == "d" else f"{name}f")
+    if scalar is None:
         raise MissingFunction(f"the C library has no {name}")
     cells = [f.variable(x).to(Type(kind.element)) for x in arguments]
     with f.loop(kind.lanes) as lane:

@@ -11,8 +11,9 @@ import torch
 
 from ..._core.types import Shape
 from ..expression import PATHS, Untraceable
+from ..records import Constant, Entry, Layout, Own, Positions, Variable
 from ..replay import Replay
-from ..tracing import Constant, Entry, Layout, Own, Positions, Tape, Variable
+from ..tracing import Tape
 from .graph import Block, FieldGraph
 from .places import NOWHERE, Lattice, dense_strides
 from .storages import (
@@ -66,11 +67,15 @@ class _Memory:
 
 
 class _LazyVariable(NamedTuple):
+    """A traced tensor: its places in some memory."""
+
     memory: _Memory
     places: Lattice
 
 
 class _LazyReplay(Replay[Lazy]):
+    """A tape run on lazy tensors, for a domain with `rank` axes."""
+
     def __init__(self, tape: Tape, step: FieldStep, rank: int) -> None:
         transforms: dict[str, Callable[..., Lazy]] = {
             "series": functools.partial(Lazy.series, rank=rank),

@@ -9,8 +9,11 @@ from .graph import Cells, Graph, Node, Slots
 
 
 class _Sweep:
+    """The cotangents of the nodes that depend on some `sources`, as they are added up."""
+
     def __init__(self, graph: Graph, nodes: list[Node], sources: set[Node]) -> None:
-        self.graph, self.active = graph, set(sources)
+        self.graph = graph
+        self.active = set(sources)
         for node in nodes:
             if node.operation not in FLAT and any(map(self.depends, node.operands)):
                 self.active.add(node)
@@ -22,7 +25,8 @@ class _Sweep:
 
     def add(self, targets: Slots, cotangent: Cells) -> None:
         """Add each cell to the cotangent of the slot beside it. Slots may repeat."""
-        graph, node = self.graph, self.graph.node_of(targets)
+        graph = self.graph
+        node = self.graph.node_of(targets)
         order = np.argsort(targets, axis=None, kind="stable")
         terms = np.broadcast_to(cotangent.slots, targets.shape).ravel()[order]
         places, firsts, counts = np.unique(
@@ -30,7 +34,8 @@ class _Sweep:
         )
         held = self.cotangents[node]
         for count in np.unique(counts):
-            own, rows = places[counts == count], firsts[counts == count, None] + np.arange(count)
+            own = places[counts == count]
+            rows = firsts[counts == count, None] + np.arange(count)
             parts = graph.at(terms[rows])
             total = (parts[:, 0] + parts[:, 1] if count == 2 else parts.reduce("sum")).slots
             if (taken := held[own] > 0).any():
@@ -38,7 +43,8 @@ class _Sweep:
             held[own] = total
 
     def pulled(self, node: Node) -> Iterator[tuple[Slots, Cells]]:
-        graph, cotangent = self.graph, self.cotangents[node]
+        graph = self.graph
+        cotangent = self.cotangents[node]
         if node.operation == "product":
             yield from self._through_product(node)
             return
@@ -53,7 +59,8 @@ class _Sweep:
                     yield part[own > 0], graph.at(own[own > 0])
             return
         used = cotangent > 0
-        g, y = graph.at(cotangent[used]), graph.at(node.slots[used])
+        g = graph.at(cotangent[used])
+        y = graph.at(node.slots[used])
         operands = [graph.at(slots[used]) for slots in node.operands]
         if node.operation == "sum":
             yield operands[0].slots, g[:, None]
@@ -66,7 +73,8 @@ class _Sweep:
                     yield operand.slots, rule(g, y, *operands)
 
     def _through_product(self, node: Node) -> Iterator[tuple[Slots, Cells]]:
-        graph, factors = self.graph, list(node.factors())
+        graph = self.graph
+        factors = list(node.factors())
         gs = [graph.at(self.cotangents[node][slots - node.start]) for *_, slots in factors]
         if self.depends(factors[0][1]):
             pairs = [(graph.at(matrix.T), g) for (matrix, *_), g in zip(factors, gs, strict=True)]

@@ -19,7 +19,8 @@ class Constants:
     """
 
     def __init__(self, step: Step, sizes: list[int]) -> None:
-        graph, nodes = step.graph, step.graph.needed_for([step.result])
+        graph = step.graph
+        nodes = step.graph.needed_for([step.result])
         fixed: set[Node] = set()
         learned = {
             node for node in nodes if node.operation == "constant" and node.source in step.learned
@@ -37,9 +38,11 @@ class Constants:
         nodes = graph.needed_for([step.result])
         moved = [node for node in nodes if node in fixed and node.operation not in SOURCES]
         for number, node in enumerate(moved, start=len(sizes)):
-            node.operation, node.source = "constant", number
+            node.operation = "constant"
+            node.source = number
         starts = np.cumsum([0, *sizes, *(node.size for node in moved)]).tolist()
-        self.offsets, self.size = dict(enumerate(starts)), starts[-1] + 1
+        self.offsets = dict(enumerate(starts))
+        self.size = starts[-1] + 1
         self.learned = [node for node in nodes if node in learned]
         slots = [node.slots for node in moved]
         self._derived = Interpreter(whole, np.concatenate(slots), self.offsets) if moved else None
@@ -53,7 +56,9 @@ class Pool:
     """What the code reads: the values of the `constants`, then tables and packed matrices."""
 
     def __init__(self, constants: Constants) -> None:
-        self._offsets, self._zero, self.size = constants.offsets, constants.size - 1, constants.size
+        self._offsets = constants.offsets
+        self._zero = constants.size - 1
+        self.size = constants.size
         self._starts: dict[Node, int] = {}
         self._parts: list[np.ndarray] = []
         self._picks: list[tuple[int, np.ndarray]] = []

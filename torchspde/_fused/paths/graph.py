@@ -125,7 +125,8 @@ def _distinct(ids: np.ndarray) -> tuple[Slots, np.ndarray, np.ndarray]:
     weights = np.resize(_HASH, rows.shape[1]) * (2 * (np.arange(rows.shape[1]) >> 10) + 1)
     _, first, inverse = np.unique(rows @ weights, return_index=True, return_inverse=True)
     order = np.argsort(first)
-    distinct, inverse = rows[first[order]], np.argsort(order)[inverse]
+    distinct = rows[first[order]]
+    inverse = np.argsort(order)[inverse]
     if not np.array_equal(distinct[inverse], rows):
         raise Untraceable("two of its rows have the same hash")
     return distinct, inverse.reshape(ids.shape[:-1]), owners.reshape(ids.shape[:-1])
@@ -198,7 +199,8 @@ class Graph:
             # A product reads whole vectors in the run's precision, which these are not.
             flat = self.at(flat).map("add", -0.0).slots
         parts = np.split(flat, np.cumsum([rows.size for rows, *_ in found])[:-1])
-        operands, size = [], 0
+        operands = []
+        size = 0
         for (matrix, _), (rows, *_), part in zip(pairs, found, parts, strict=True):
             operands += [self.cells(matrix).slots, part.reshape(rows.shape)]
             size += len(rows) * padded_rows(matrix.shape[0])

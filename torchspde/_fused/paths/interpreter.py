@@ -16,7 +16,9 @@ class Interpreter:
     """Gives the numbers in `slots`. `offsets` says where each constant is among the values."""
 
     def __init__(self, graph: Graph, slots: Slots, offsets: Mapping[int, int]) -> None:
-        self.graph, self.offsets, self.nodes = graph, offsets, graph.needed_for([slots])
+        self.graph = graph
+        self.offsets = offsets
+        self.nodes = graph.needed_for([slots])
         groups = graph.by_node(slots)
         self._parts = [slots[positions] for positions in groups]
         self._order = np.argsort(np.concatenate(groups))

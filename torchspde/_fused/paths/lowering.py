@@ -45,9 +45,12 @@ class Lowered:
     def __init__(
         self, name: str, graph: Graph, outputs: Sequence[Output], vector: Type, pool: Pool
     ) -> None:
-        self.graph, self.vector, self.pool = graph, vector, pool
+        self.graph = graph
+        self.vector = vector
+        self.pool = pool
         self.function = f = Function(name, **step_parameters(vector))
-        self.work, self.cycles = 0, 0.0
+        self.work = 0
+        self.cycles = 0.0
         self._tables: dict[bytes, int] = {}
         self._table_size = 0
         self._buffers: dict[Node, int] = {}
@@ -161,7 +164,8 @@ class Lowered:
         ]
         straight = np.array_equal(index, first + np.tensordot(strides, np.indices(index.shape), 1))
         if not straight:
-            first, strides = self._table(index), [index[0].size, 1]
+            first = self._table(index)
+            strides = [index[0].size, 1]
         terms = [
             counter * stride for counter, stride in zip(counters, strides, strict=False) if stride
         ]
@@ -178,7 +182,9 @@ class Lowered:
 
     def _value(self, slots: Slots, counters: Sequence[Value], known: dict[bytes, Value]) -> Value:
         if (key := slots.tobytes()) not in known:
-            f, node, lanes = self.function, self.graph.node_of(slots), self.vector.lanes
+            f = self.function
+            node = self.graph.node_of(slots)
+            lanes = self.vector.lanes
             index = slots - node.start
             if node.operation == "literal":
                 value = f.value(node.source, self.vector)
@@ -198,7 +204,8 @@ class Lowered:
         return known[key]
 
     def _emit_loop(self, loop: _Loop) -> None:
-        f, target = self.function, loop.target
+        f = self.function
+        target = loop.target
         self._writing = target
         with f.loop(len(loop.slots)) as i:
             if loop.slots.ndim == 1:
@@ -218,9 +225,11 @@ class Lowered:
                 cell[0] = cell[0] + value if target.added else value
 
     def _emit_product(self, node: Node) -> None:
-        f, source = self.function, self.graph.node_of(node.operands[1])
+        f = self.function
+        source = self.graph.node_of(node.operands[1])
         for matrix, vectors, slots in node.factors():
-            owner, rows = self.graph.node_of(matrix), rows_at_once(len(matrix))
+            owner = self.graph.node_of(matrix)
+            rows = rows_at_once(len(matrix))
             if vectors.min() < source.start or vectors.max() >= source.start + source.size:
                 raise IndexError("A product of the fused step reads outside its vectors.")
             f.call(

@@ -18,7 +18,8 @@ def library(rows: int, vector: Type) -> Library:
     f.may_contract = True
     with f.loop(f.count) as number, f.loop(f.blocks) as block:
         sums = [f.variable(f.value(0.0, vector)) for _ in range(rows)]
-        entries, places = f.matrix + block * f.columns * rows, f.places + number * f.columns
+        entries = f.matrix + block * f.columns * rows
+        places = f.places + number * f.columns
         with f.loop(f.columns) as column:
             x = f.x[places[column].cast("zext", "i64")]
             for row, total in enumerate(sums):

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..expression import PATHS, Untraceable
 from ..operations import VIEWS
+from ..records import Constant, Entry, Layout, Own, Positions, Variable
 from ..replay import Replay
-from ..tracing import Constant, Entry, Layout, Own, Positions, Tape, Variable
+from ..tracing import Tape
 from . import transforms
 from .graph import OWNERS, Cells, Graph, Slots
 
@@ -32,6 +33,8 @@ class Step(NamedTuple):
 
 
 class _CellReplay(Replay[Cells]):
+    """A tape run on tensors of cells, which PyTorch's own operators can move."""
+
     def __init__(self, tape: Tape) -> None:
         super().__init__(tape, _TRANSFORMS)
         self.graph = Graph()

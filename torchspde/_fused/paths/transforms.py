@@ -18,18 +18,19 @@ from .. import fast_series
 from .graph import Cells, padded_rows
 
 # What a row of a product costs beside its multiplications, and what a further pass does.
-_ROW_COST, _PASS_COST = 3, 4
+_ROW_COST = 3
+_PASS_COST = 4
 _LONGEST_SET = 512
 
 
 class _Stages(NamedTuple):
     """values = signs·second(first(modes))[sets, places].
 
-    Each class has its `members` and a matrix in `first`, whose rows are its cosine parts at each
+    Each class has its modes, and a matrix in `first`, whose rows are its cosine parts at each
     set and then, if it has any, its sine parts. `second` is (p, p).
     """
 
-    members: list[np.ndarray]
+    modes_by_class: list[np.ndarray]
     first: list[np.ndarray]
     second: np.ndarray
     set_count: int
@@ -39,7 +40,8 @@ class _Stages(NamedTuple):
 
 
 def _cost(series: AxisSeries, p: int) -> float:
-    period, modes = series.period, series.modes
+    period = series.period
+    modes = series.modes
     mirrored = not isinstance(series.basis, Periodic)
     sets = min(period // p // 2 + 1 if mirrored else period // p, series.grid.size)
     if p <= 2:
@@ -63,10 +65,13 @@ def _best_set_length(series: AxisSeries) -> int:
 
 @functools.lru_cache(maxsize=16)
 def _stages(series: AxisSeries) -> _Stages:
-    basis, grid, modes = series.basis, series.grid, series.modes
+    basis = series.basis
+    grid = series.grid
+    modes = series.modes
     period = series.period
     p = _best_set_length(series)
-    points, q = np.arange(grid.size), period // p
+    points = np.arange(grid.size)
+    q = period // p
     quarters = basis.phases(modes) - series.derivative
     images = -points - round(2 * grid.offset)
     flipped = (images % q < points % q) & (not isinstance(basis, Periodic))
@@ -74,21 +79,27 @@ def _stages(series: AxisSeries) -> _Stages:
     firsts, sets = np.unique(residues, return_inverse=True)
     signs = np.where(flipped & (quarters[0] % 2 == 1), -1.0, 1.0)
 
-    harmonics, x = basis.harmonics(modes) % p, (firsts + grid.offset) * grid.spacing
+    harmonics = basis.harmonics(modes) % p
+    x = (firsts + grid.offset) * grid.spacing
     cosines = basis.functions(x, modes, series.derivative)
     k = basis.wavenumbers(modes)
     sines = -basis.functions(x, modes, series.derivative + 1) / np.where(k > 0, k, 1.0)
-    members, first, second, turns = [], [], [], 2 * np.pi * np.arange(p) / p
+    modes_by_class = []
+    first = []
+    second = []
+    turns = 2 * np.pi * np.arange(p) / p
     for r in range(p // 2 + 1):
         if not len(own := np.flatnonzero((harmonics == r) | (harmonics == p - r))):
             continue
-        members.append(own)
+        modes_by_class.append(own)
         first.append(cosines[:, own])
         second.append(np.cos(r * turns))
         if 0 < 2 * r < p:
             first[-1] = np.vstack([first[-1], sines[:, own] * np.where(harmonics[own] == r, 1, -1)])
             second.append(-np.sin(r * turns))
-    return _Stages(members, first, np.stack(second, axis=1), len(firsts), sets, places, signs)
+    return _Stages(
+        modes_by_class, first, np.stack(second, axis=1), len(firsts), sets, places, signs
+    )
 
 
 def _stack(parts: list[Cells], axis: int = -1) -> Cells:
@@ -102,7 +113,8 @@ def _signed(x: Cells, signs: np.ndarray) -> Cells:
 def _synthesis(y: Cells, stages: _Stages) -> Cells:
     graph = y.graph
     pairs = [
-        (matrix, y[..., own]) for matrix, own in zip(stages.first, stages.members, strict=True)
+        (matrix, y[..., own])
+        for matrix, own in zip(stages.first, stages.modes_by_class, strict=True)
     ]
     ids = _stack(graph.products(pairs)).ids
     parts = Cells(graph, ids.reshape(*y.shape[:-1], -1, stages.set_count).swapaxes(-1, -2))
@@ -116,8 +128,10 @@ def _synthesis(y: Cells, stages: _Stages) -> Cells:
 
 
 def _analysis(f: Cells, stages: _Stages, weights: np.ndarray) -> Cells:
-    graph, p = f.graph, len(stages.second)
-    points, signs = np.zeros((stages.set_count, p), int), np.zeros((stages.set_count, p))
+    graph = f.graph
+    p = len(stages.second)
+    points = np.zeros((stages.set_count, p), int)
+    signs = np.zeros((stages.set_count, p))
     points[stages.sets, stages.places] = np.arange(f.shape[-1])
     signs[stages.sets, stages.places] = stages.signs
     if p > 2:
@@ -131,9 +145,9 @@ def _analysis(f: Cells, stages: _Stages, weights: np.ndarray) -> Cells:
     ends = np.cumsum([len(matrix) for matrix in stages.first])
     pairs = [
         ((matrix * weights[own]).T, rows[..., end - len(matrix) : end])
-        for matrix, own, end in zip(stages.first, stages.members, ends, strict=True)
+        for matrix, own, end in zip(stages.first, stages.modes_by_class, ends, strict=True)
     ]
-    return _stack(graph.products(pairs))[..., np.argsort(np.concatenate(stages.members))]
+    return _stack(graph.products(pairs))[..., np.argsort(np.concatenate(stages.modes_by_class))]
 
 
 def series(x: Cells, axis: int, series: AxisSeries) -> Cells:
@@ -162,7 +176,8 @@ def product(x: Cells, axis: int, matrix: Cells) -> Cells:
 
 def mirrored(x: Cells, matrix: Cells) -> Cells:
     """A matrix that commutes with reversal maps the even and the odd part of x each to itself."""
-    size, signs = x.shape[-1], np.array([[1.0], [-1.0]])
+    size = x.shape[-1]
+    signs = np.array([[1.0], [-1.0]])
     half = (size + 1) // 2
 
     def parts(v: Cells) -> Cells:
