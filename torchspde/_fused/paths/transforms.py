@@ -21,6 +21,8 @@ from .graph import Cells, padded_rows
 _ROW_COST = 3
 _PASS_COST = 4
 _LONGEST_SET = 512
+# Measured: an FFT's passes through memory take this much longer than a product of equal count.
+_FFT_WEIGHT = 1.7
 
 
 class _Stages(NamedTuple):
@@ -154,7 +156,7 @@ def series(x: Cells, axis: int, series: AxisSeries) -> Cells:
     """The transform of x along `axis`."""
     x = x.moved(axis, -1)
     p = _best_set_length(series)
-    if fast_series.cycles(series) < _cost(series, p):
+    if _FFT_WEIGHT * fast_series.cycles(series) < _cost(series, p):
         result = x.graph.factored(fast_series.factored(series), x)
     elif p == 1:
         return x.graph.products([(series.matrix, x)])[0].moved(-1, axis)
