@@ -63,6 +63,7 @@ def test_sound_leaves_through_absorbing_ends(U):
     )
 
 
+@pytest.mark.few_steps
 def test_sound_in_the_drift():
     check(
         0,

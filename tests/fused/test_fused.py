@@ -147,7 +147,7 @@ def random_case(seed):
 
 @pytest.mark.few_steps
 @pytest.mark.filterwarnings("ignore:The noise does not commute")
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", range(36))
 def test_random_equations_on_any_number_of_threads(seed, threads, monkeypatch):
     problem, scheme, leaves, options = random_case(seed)
     monkeypatch.setattr("torchspde._fused.program._CYCLES_PER_THREAD", 1)

@@ -50,7 +50,7 @@ def warn_of_long_steps(trial: Trial, states: Vector) -> None:
     if is_meant_to_be_coarse() or run.stop is not None:
         return
     # A user's scheme may remember earlier steps, so single steps say nothing of it.
-    if not type(run.scheme).step.__module__.startswith("torchspde."):
+    if not str(type(run.scheme).step.__module__).startswith("torchspde."):
         return
     ends = _typical_ends(trial, states)
     for find_error, cause, fix in _CAUSES:
