@@ -62,7 +62,7 @@ def choose(work: Work, trial: Trial, advise: bool) -> Engine:
             checklist.run_checks(trial, checklist.UNTRACED_STEP)
     is_felt = run.compile is True or eager_seconds > _NOTICEABLE_SECONDS
     # A sphere's FFTs do not fuse, and nothing that a user can change would mend that.
-    is_felt = is_felt and not timing.transforms_on_sphere(run)
+    is_felt = is_felt and not footprint.transforms_on_sphere(run)
     if obstacle and advise and is_felt and not run.step_has_rows:
         _warn_once_of(obstacle, run)
 
@@ -87,7 +87,7 @@ def _wants_fusing(work: Work, eager_seconds: float) -> bool:
         return False
     if run.compile is True:
         return True
-    if timing.transforms_on_sphere(run):
+    if footprint.transforms_on_sphere(run):
         return eager_seconds > timing.fusing_seconds(run, work.paths)
     cost = _FIELDS_OVER_PATHS if lanes.prefers_fields(run, work.paths) else 1
     # A plain step has about three evaluations for each coefficient, and others count for more.

@@ -81,6 +81,11 @@ def uses_grid(run: Settings) -> bool:
     return problem.needs_grid() or any(drift.uses_grid for drift in drifts)
 
 
+def transforms_on_sphere(run: Settings) -> bool:
+    """Whether a step has spherical harmonic transforms."""
+    return run.problem.domain.radius is not None and uses_grid(run)
+
+
 @_kept_for_the_last_run
 def narrow(run: Settings) -> int:
     """Numbers per path in the tensors that every step stores."""
@@ -105,7 +110,7 @@ def batch(run: Settings) -> int:
     device = run.place.device
     kind = "cpu" if device.type == "cpu" else "other"
     numbers = _BATCH_NUMBERS[kind]
-    if run.problem.domain.radius is not None and uses_grid(run):
+    if transforms_on_sphere(run):
         numbers = max(numbers, _LEAST_BATCH_NUMBERS_ON_SPHERE)
     most = min(numbers // narrow(run), _WIDE_NUMBERS[kind] // width(run))
     if device.type == "cuda":

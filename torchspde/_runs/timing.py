@@ -65,11 +65,6 @@ def _transform_terms(run: Settings) -> float:
     return transforms * per_transform
 
 
-def transforms_on_sphere(run: Settings) -> bool:
-    """Whether a step has spherical harmonic transforms, which take long to compile."""
-    return run.problem.domain.radius is not None and footprint.uses_grid(run)
-
-
 def basis_seconds(run: Settings) -> float:
     """The time to compute the run's eigenfunctions, when they are first needed."""
     return run.problem.domain.setup_seconds(tuple(map(max, run.modes, run.noise_modes)))
@@ -110,7 +105,7 @@ def eager_seconds(run: Settings, paths: int) -> float:
 
     per_call = max(costs.eager_per_call, 6e-5 * _stages(run))
     per_call += _wall_readings(run) * _EAGER_WALL_SECONDS[len(run.modes)]
-    if transforms_on_sphere(run):
+    if footprint.transforms_on_sphere(run):
         per_call += _stages(run) * _EAGER_SPHERE_SECONDS
     calls = math.ceil(paths / footprint.batch(run))
     return run.steps * (per_call * calls + per_path * paths) + integral_seconds(run, paths)
@@ -123,7 +118,7 @@ def fused_seconds(run: Settings, paths: int) -> float:
     """
     if run.place.device.type != "cpu" or run.compile is False:
         return math.inf
-    if transforms_on_sphere(run) and run.modes[0] >= FEWEST_DEGREES_FOR_FFT:
+    if footprint.transforms_on_sphere(run) and run.modes[0] >= FEWEST_DEGREES_FOR_FFT:
         return math.inf
     per_tile = 2e-8 + _step_costs(run).fused_per_number * footprint.width(run)
     per_tile += 2e-8 * run.noise_size + 4.5e-10 * _transform_terms(run) * footprint.narrow(run)
@@ -138,7 +133,7 @@ def fused_seconds(run: Settings, paths: int) -> float:
 
 def fusing_seconds(run: Settings, paths: int) -> float:
     """A share of the time to compile, since many solves usually follow the first."""
-    if transforms_on_sphere(run):
+    if footprint.transforms_on_sphere(run):
         return 0.15 + 3e-5 * footprint.width(run)
     return 0.04 if lanes.prefers_fields(run, paths) else 0.015 + 6e-6 * footprint.width(run)
 
