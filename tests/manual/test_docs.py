@@ -11,7 +11,7 @@ import yaml
 from helpers import command, errors, rows
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(language):
@@ -29,7 +29,7 @@ def test_python_examples(texts, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     names = {}
     exec("\n".join(texts), names)
-    assert names.keys() & {"solution", "study", "result"}
+    assert names.keys() & {"solution", "study", "result", "run"}
 
 
 # These examples are run far coarser than they are written, and may say so.
