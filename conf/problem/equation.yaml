@@ -17,3 +17,5 @@ complex: null
 correlation: null
 define: null
 functions: null
+bounds: null
+jumps: null

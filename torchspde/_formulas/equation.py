@@ -69,6 +69,10 @@ class EquationBuilder:
         self, content: Mapping[str, object], varied: Mapping[str, Tensor] | None = None
     ) -> None:
         spec = Spec(**checked("problem", content, KEYS))
+        if spec.bounds is not None:
+            raise InputError("problem.bounds is not supported yet. Leave it out.")
+        if spec.jumps is not None:
+            raise InputError("problem.jumps is not supported yet. Leave it out.")
         fields = [str(name) for name in as_list(spec.fields)]
         given = checked("problem.parameters", {} if spec.parameters is None else spec.parameters)
         if not (spec.complex is None or isinstance(spec.complex, bool)):

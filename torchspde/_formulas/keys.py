@@ -34,6 +34,8 @@ class Spec:
     correlation: Any = None
     define: Any = None
     functions: Any = None
+    bounds: Any = None
+    jumps: Any = None
 
 
 KEYS = tuple(field.name for field in dataclasses.fields(Spec))

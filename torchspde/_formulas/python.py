@@ -50,6 +50,8 @@ def equation(
     correlation: object = None,
     define: Mapping[str, object] | None = None,
     functions: Mapping[str, Callable[..., object]] | None = None,
+    bounds: Sequence[Formula | None] | Mapping[str, object] | None = None,
+    jumps: Mapping[str, object] | Sequence[Mapping[str, object]] | None = None,
 ) -> SPDE:
     """The equation du = (linear + drift) dt + diffusion dW, from the keys of a YAML problem.
 
@@ -90,6 +92,11 @@ def equation(
             `{"invlap": source, "boundary": ...}` is a potential with walls of its own.
         functions: Names for Python functions or modules, which formulas call on grid values. A
             module's parameters join `problem.parameters()`.
+        bounds: The least and the greatest value of the field, such as `[0, None]` or `[-1, 1]`.
+            A system may map each field to its own.
+        jumps: `{"rate": 3, "size": "-u*uniform/2"}` adds `size` at each event of a Poisson clock.
+            It may read `normal`, `uniform` and a uniform point `x0`, `y0`, `z0`, which are drawn
+            for that event. A list gives several independent clocks.
 
     Returns:
         The problem, to be passed to `solve`.
