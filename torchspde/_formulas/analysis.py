@@ -32,6 +32,7 @@ from .tree import (
     Number,
     Projection,
     Subtract,
+    Sunset,
     contains,
     names_in,
     walk,
@@ -44,7 +45,7 @@ def facts_from(trees: Sequence[Node], context: Context) -> Facts:
         refuse_division_by_zero(tree, context.label)
     nodes = list(walk(*trees))
     names = names_in(*trees)
-    has_wick_powers = any(isinstance(node, Covariance) for node in nodes)
+    has_wick_powers = any(isinstance(node, Covariance | Sunset) for node in nodes)
     has_projections = any(isinstance(node, Projection) for node in nodes)
     of_fields = [node for node in nodes if node.degree != 0]
     reads_derivatives = any(isinstance(node, Derivative) for node in of_fields)

@@ -35,6 +35,7 @@ from .tree import (
     Projection,
     Spectral,
     Subtract,
+    Sunset,
     Unary,
     Where,
     Wick,
@@ -258,7 +259,7 @@ class ChainRule:
             return node.name in self._tables or node.name == COORDINATES[AXES.index(word)]
         if isinstance(node, At):
             return AXES.index(word) in node.free_coordinates
-        return not isinstance(node, Integral)
+        return not isinstance(node, Integral | Sunset)
 
     def _of_input(self, node: Node, word: str) -> Node:
         """The derivative of an input along an axis."""

@@ -23,6 +23,7 @@ from .._operators.inputs import (
     Input,
     IntegralInput,
     IntegralsOf,
+    SunsetInput,
     input_for,
 )
 from .._operators.locations import Location, SiteFormula
@@ -54,6 +55,7 @@ from .tree import (
     Number,
     Projection,
     Spectral,
+    Sunset,
     apply,
     contains,
     names_in,
@@ -168,6 +170,8 @@ class Lowered:
             return self._integral(node.operand)
         if isinstance(node, Covariance):
             return self._covariance(node)
+        if isinstance(node, Sunset):
+            return self._read(SunsetInput(tuple(map(self._context.fields.index, node.fields))), [0])
         if isinstance(node, At):
             return self._point_value(node)
         words, inner = peeled(node)

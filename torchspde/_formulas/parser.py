@@ -39,6 +39,7 @@ from .tree import (
     Poisson,
     Projection,
     Spectral,
+    Sunset,
     apply,
     contains,
     is_field_term,
@@ -140,6 +141,8 @@ class _Parser(SyntaxConverter):
         if name in self.constants:
             value = self.constants[name]
             return IMAGINARY if value == 1j else Number(float(value.real))
+        if name == "sunset":
+            return self.sunset(node)
         derivative = self.short_derivative(node, name)
         if derivative is None:
             hint = hints.for_name(name, self.known, self.fields, self.derivatives)
@@ -238,6 +241,8 @@ class _Parser(SyntaxConverter):
             return self.delta(node, arguments)
         if name == "at":
             return self.at(node, arguments)
+        if name == "sunset" and name not in self.known:
+            return self.sunset(node, *arguments)
         is_vector_word = name in VECTOR_CALLS and self.axes
         if name not in ARGUMENTS and name not in self.derivatives and not is_vector_word:
             hint = hints.for_function(name, self.known, self.derivatives)
@@ -300,9 +305,22 @@ class _Parser(SyntaxConverter):
             self.fail(node, "jacobian needs two dimensions.")
         return self.geometry.jacobian(first, second)
 
-    def wick(self, node: ast.Call, argument: Node) -> Node:
+    def require_free_field(self, node: ast.expr, word: str) -> None:
         if COUNTERTERM not in self.derivatives or 1j in self.constants.values():
-            self.fail(node, "wick is for real fields, in the drift or in a functional.")
+            self.fail(node, f"{word} is for real fields, in the drift or in a functional.")
+
+    def sunset(self, node: ast.expr, *arguments: Node) -> Node:
+        """That of all fields, or that of the one field among the arguments."""
+        self.require_free_field(node, "sunset")
+        match arguments:
+            case ():
+                return Sunset(tuple(self.fields))
+            case (Field(name),):
+                return Sunset((name,), names_field=True)
+        self.fail(node, f"write sunset alone, or with one field, as in sunset({self.fields[0]}).")
+
+    def wick(self, node: ast.Call, argument: Node) -> Node:
+        self.require_free_field(node, "wick")
         return wick.ordered(argument) or self.fail(
             node,
             f"wick takes sums and products of whole powers, up to degree {wick.MOST_DEGREE}, such "

@@ -29,6 +29,7 @@ from .tree import (
     Number,
     Poisson,
     Spectral,
+    Sunset,
     Where,
     Wick,
     is_field_term,
@@ -59,6 +60,8 @@ def to_stored(node: Node) -> StoredTree:
         case Covariance(left, _):
             # Only variances are written. Other covariances arise when a tree is lowered.
             return ("name", f"{COUNTERTERM} {to_stored(left)[1]}")
+        case Sunset(fields, names_field):
+            return ("sunset of", names_field, *fields)
         case Derivative() if is_field_term(node):
             words, field = peeled(node)
             return ("name", " ".join([*words, *field.names]))
@@ -85,6 +88,8 @@ def from_stored(stored: StoredTree, fields: Collection[str] = ()) -> Node:
             return FunctionCall(
                 FunctionName(name), tuple(from_stored(a, fields) for a in arguments)
             )
+        case ("sunset of", names_field, *names):
+            return Sunset(tuple(names), names_field)
         case ("outer", word, operand):
             return Derivative(from_stored(operand, fields), word)
     label = stored[0]

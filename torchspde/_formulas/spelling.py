@@ -17,6 +17,7 @@ from .tree import (
     Node,
     Number,
     Poisson,
+    Sunset,
 )
 
 _BINDINGS = {"+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
@@ -45,6 +46,8 @@ def _spelled(node: Node) -> tuple[str, int]:
             return f"{spell(left, 1)} {test} {spell(right, 1)}", 0
         case Covariance(left, right) if left == right:
             return f"{COUNTERTERM}({spell(left)})", 4
+        case Sunset(fields, names_field):
+            return f"sunset({fields[0]})" if names_field else "sunset", 4
         case FunctionCall(function, arguments, orders):
             primes = "'" * sum(orders)
             return f"{function.name}{primes}({', '.join(map(spell, arguments))})", 4

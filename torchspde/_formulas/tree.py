@@ -292,6 +292,20 @@ class Covariance(Binary):
 
 
 @dataclass(frozen=True, eq=False)
+class Sunset(Node):
+    """The second constant of Φ⁴₃, which these `fields` share. It is the same at all points."""
+
+    fields: tuple[str, ...]
+    # Whether it was written with its field, as in sunset(u).
+    names_field: bool = False
+    is_input = True
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(self.fields)
+
+
+@dataclass(frozen=True, eq=False)
 class Apply(Node):
     """An elementary function, or one of the `TESTS`, at its arguments."""
 

@@ -14,6 +14,7 @@ from .tree import (
     Negate,
     Node,
     Subtract,
+    Sunset,
     is_field_term,
 )
 
@@ -32,7 +33,7 @@ def is_uniform(node: Node, uniform: Collection[str]) -> bool:
     if isinstance(node, At):
         return not node.free_coordinates
     if node.is_input:
-        return isinstance(node, Integral)
+        return isinstance(node, Integral | Sunset)
     return all(is_uniform(operand, uniform) for operand in node.operands)
 
 

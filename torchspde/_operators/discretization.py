@@ -17,7 +17,7 @@ from .closed_walls import with_closed_walls
 from .dense_linear import DenseLinear
 from .diffusion import StratonovichCorrection
 from .drift import Sum
-from .free_field import FreeField
+from .free_field import FreeField, SunsetOfField
 from .projected_square import square_corrections
 from .spde import SPDE
 from .term_spaces import term_spaces
@@ -83,6 +83,7 @@ class Discretization:
         paths: int = 1,
         noise_power: int | None = None,
         points: GridPoints = (),
+        sunset_of: SunsetOfField | None = None,
     ) -> None:
         """`paths` is the number of rows of the per-path values, and 1 if there are none.
 
@@ -118,7 +119,7 @@ class Discretization:
         self.B = problem.diffusion.bound_to(own.diffusion, self.noise)
         if isinstance(self.A, DenseLinear):
             self.A.set_noise(self.B, self.B.additive and problem.diffusion.constant_in_time)
-        space.free_field = FreeField(self.A, self.B, space)
+        space.free_field = FreeField(self.A, self.B, space, sunset_of)
 
         terms = [drift.bound_to(each) for drift, each in zip(drifts, own.drifts, strict=True)]
         if problem.calculus == "stratonovich":

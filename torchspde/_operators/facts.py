@@ -21,7 +21,7 @@ class Facts:
         reads_fields: Whether it has a field in any form.
         reads_derivatives: Whether it has a derivative of a field.
         is_local: Whether its value at a point needs only t, x and the fields at that point.
-        has_wick_powers: Whether it subtracts variances of the linear solution.
+        has_wick_powers: Whether it reads the linear solution, through `wick` or `sunset`.
         degree: Its degree as a polynomial in the fields and their derivatives, if it is one.
         zero_fields: For each field, whether its value is the plain number 0.
         rows: The number of paths that its parameters have values for. It is 1 if all share them.

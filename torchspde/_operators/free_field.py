@@ -1,8 +1,9 @@
 """The solution of dX = AX dt + B dW from 0, whose covariances are what Wick powers subtract."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
+import torch
 from torch import Tensor
 
 from .._bases.space import Space
@@ -12,21 +13,34 @@ from .bound_linear import BoundLinear
 from .diffusion import BoundDiffusion
 from .linear_equation import IndependentModes
 
+# From the number of a field to its second constant, under a run's scheme and step.
+SunsetOfField = Callable[[int], Annotated[Tensor, "paths"]]
+
 
 class FreeField:
     """The linear equation's solution at a run's own modes and noise modes.
 
     Whether it has a closed form is checked when it is first asked for, which sets `is_used`.
+    An equation that is bound without a scheme, only to be looked at, has no `sunset_of`.
     """
 
-    def __init__(self, A: BoundLinear, B: BoundDiffusion, space: Space) -> None:
+    def __init__(
+        self, A: BoundLinear, B: BoundDiffusion, space: Space, sunset_of: SunsetOfField | None
+    ) -> None:
         self._A = A
         self._B = B
         self._space = space
+        self._sunset_of = sunset_of
+        self._sunsets: dict[int, Tensor] = {}
         self.is_used = False
 
-    def _amplitudes(self) -> Annotated[Tensor, "[paths] fields modes"]:
-        """The factor on each mode's own Brownian motion."""
+    @property
+    def depends_on_step(self) -> bool:
+        """Whether a formula has read a constant that holds for one size of step only."""
+        return bool(self._sunsets)
+
+    def _own_amplitudes(self, word: str) -> PerMode:
+        """The factor on each mode's own Brownian motion, which a formula's `word` needs."""
         amplitudes = self._B.mode_amplitudes
         if amplitudes is None or not self._A.is_diagonal:
             lacking = (
@@ -37,8 +51,12 @@ class FreeField:
                 else "a linear part that neither turns nor couples the modes"
             )
             raise InputError(
-                f"wick needs {lacking}. For this equation, subtract the constant yourself."
+                f"{word} needs {lacking}. For this equation, subtract the constant yourself."
             )
+        return amplitudes
+
+    def _amplitudes(self) -> Annotated[Tensor, "[paths] fields modes"]:
+        amplitudes = self._own_amplitudes("wick")
         self.is_used = True
         return amplitudes.unflatten(-1, (self._space.fields, -1))
 
@@ -64,3 +82,19 @@ class FreeField:
         rates = self._rates()
         mean_rates = (rates[..., first, :] + rates[..., second, :]) / 2
         return IndependentModes(mean_rates, intensities).variance
+
+    def sunset(self, fields: Sequence[int]) -> Annotated[Tensor, "[paths] 1"]:
+        """The second constant of Φ⁴₃, which must be the same for all these fields."""
+        self._own_amplitudes("sunset")
+        if self._sunset_of is None:
+            return self._space.place([0.0])
+        for field in fields:
+            if field not in self._sunsets:
+                self._sunsets[field] = self._sunset_of(field)
+        first, *others = (self._sunsets[field] for field in fields)
+        if not all(torch.allclose(other, first, rtol=1e-9, atol=0) for other in others):
+            raise InputError(
+                "sunset differs between the fields, since their noises or linear parts do. Name "
+                "the field that you mean, as in sunset(u)."
+            )
+        return first if len(first) == 1 else first[:, None]

@@ -220,6 +220,26 @@ class CovarianceInput(Input):
         return (*self.first, *self.second).count(word)
 
 
+@dataclass(frozen=True)
+class SunsetInput(Input):
+    """The second constant of Φ⁴₃ that these `fields` share, at every point."""
+
+    fields: tuple[int, ...]
+
+    def reader(self, space: Space, target: Space) -> Reader:
+        if space.free_field is None:
+            raise InputError("sunset cannot be used here. Use it in the drift or in a functional.")
+        constant = space.place(space.free_field.sunset(self.fields))
+        size = target.fields * math.prod(target.points)
+        return lambda y, t: for_each_path(constant, (*y.shape[:-1], size), y)
+
+    def slope(self, word: str) -> list[Input]:
+        return []
+
+    def order(self, word: str) -> int:
+        return 0
+
+
 def input_for(words: Words) -> Input:
     """What a function is given for a derivative that it lists."""
     if words[:1] == (COUNTERTERM,):

@@ -81,6 +81,8 @@ class BoundRun:
     def for_run(self, run: Settings, start: BoundStart | None = None) -> "BoundRun":
         """The same equation, for a run with another seed, other paths or another start."""
         other = BoundRun(run, start)
+        if run.h != self.run.h and self.space.free_field.depends_on_step:
+            return other
         other.equation = self.equation
         other._warnings = list(self._warnings)
         if run.h == self.run.h:

@@ -27,6 +27,7 @@ from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._schemes.base import Stepper
 from .._schemes.cost import Evaluations
+from .._schemes.sunset import sunset_constant
 from . import branching, clock, options, stopping
 from .given_grid import GivenGrid, check_grid
 from .locality import valid_scheme
@@ -191,16 +192,21 @@ class Settings(StepTimes):
 
     def discretization(self, place: Placement | None = None) -> Discretization:
         """The equation at this run's sizes. With `step_has_rows` it is for just these paths."""
-        return Discretization(
+        bind = functools.partial(
+            Discretization,
             self.problem,
             self.modes,
             self.noise_modes,
             self.quadrature,
-            place or self.place,
-            allow_grid=self.scheme._gains_from_grid and not self.scheme.tamed,
             paths=len(self.paths) if self.step_has_rows else 1,
             noise_power=noise_power(self.scheme),
             points=self.grid_points,
+        )
+        in_full_precision = functools.partial(bind, self.place.setup)
+        return bind(
+            place or self.place,
+            allow_grid=self.scheme._gains_from_grid and not self.scheme.tamed,
+            sunset_of=functools.partial(sunset_constant, in_full_precision, self.scheme, self.h),
         )
 
     @property
