@@ -9,6 +9,7 @@ from hypothesis import settings
 
 from torchspde._noise import stream
 from torchspde._solver import kept
+from torchspde._studies import level_times
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -64,6 +65,16 @@ def no_bytecode_for_written_modules(tmp_path, monkeypatch):
 def no_kept_setups():
     """A test that patches internals must not meet another test's set-up."""
     kept.forget_all()
+
+
+@pytest.fixture(autouse=True)
+def untimed_studies(monkeypatch):
+    """Timing a study's levels repeats their steps, which only test_level_times has use for."""
+
+    def made_up(run, integrator=None):
+        return level_times.LevelTime(1e-9 * run.evaluations.total, compiled=False)
+
+    monkeypatch.setattr(level_times, "_measure", made_up)
 
 
 @pytest.fixture(autouse=True)

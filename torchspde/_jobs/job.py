@@ -9,6 +9,7 @@ import torch
 from .._core import validate
 from .._core.errors import Interrupted
 from .._runs.settings import Settings
+from .._solver.integrator import Integrator
 from .._storage.folder import claim
 from .._storage.identity import Identity
 from .checkpoint import Checkpoint
@@ -92,9 +93,20 @@ class Job:
             loop.run(work)
 
     @torch.no_grad()
-    def solve(self, run: Settings, checkpoint: Checkpoint, report: OnShare) -> SolveState:
-        """All paths of `run`, on every rank. All ranks must call."""
+    def solve(
+        self,
+        run: Settings,
+        checkpoint: Checkpoint,
+        report: OnShare,
+        on_solved: Callable[[Integrator], None] | None = None,
+    ) -> SolveState:
+        """All paths of `run`, on every rank. All ranks must call.
+
+        `on_solved` gets the integrator afterwards, on each rank that had paths left to solve.
+        """
         work = ResumableSolve(run, checkpoint, self.ranks, report)
         self.complete(work)
         work.failures.raise_any()
+        if on_solved is not None and work.integrator is not None:
+            on_solved(work.integrator)
         return work.state

@@ -62,6 +62,8 @@ class ResumableSolve:
         self._own_failures = Failures(run)
         self._frames: Iterator[_Frames] | None = None
         self._compiled = False
+        # What this rank's paths were solved with, if any were left to solve.
+        self.integrator: Integrator | None = None
         # Those of all ranks, as of the last round.
         self.failures = Failures(run)
 
@@ -116,7 +118,8 @@ class ResumableSolve:
         """The frames that this rank has to compute. Each is computed when it is asked for."""
         if len(self.rows) == 0:
             return iter(())
-        return self._frames_by(Integrator(self._run, workload=len(self.rows)))
+        self.integrator = Integrator(self._run, workload=len(self.rows))
+        return self._frames_by(self.integrator)
 
     def _frames_by(self, integrator: Integrator) -> Iterator[_Frames]:
         steps = self.state.steps[self.rows]

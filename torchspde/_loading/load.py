@@ -91,7 +91,8 @@ def _study(folder: Path) -> Study:
     reference = rows[0].get("reference") or _reference_among(runs, results)
     norm = rows[0].get("norm") or settings.get("norm", "unknown")
     study = Study(results, _records(Order, rows), reference, norm)
-    study = dataclasses.replace(study, outside_theory=rows[0].get("outside_theory"))
+    remarks: dict[str, Any] = {name: rows[0].get(name) for name in ("outside_theory", "timing")}
+    study = dataclasses.replace(study, **remarks)
     if not (folder / WEAK_FILES[0]).exists():
         return study
     errors, orders = (read_csv(folder / name) for name in WEAK_FILES)

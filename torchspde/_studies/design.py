@@ -34,6 +34,7 @@ from . import fitting, levels
 from . import reference as references
 from .audit import Audit, warn_if_coarse
 from .growth import GrowableStudy
+from .level_times import LevelTime, LevelTimer, what_is_timed
 from .reference import Reference
 from .results import Measurement, Order, Study
 from .weak_errors import WeakErrors
@@ -160,8 +161,10 @@ class Design:
         """What the study's folder is known by. It may gain paths, levels and schemes."""
         return growing_identity(GrowableStudy(self.keys, self.levels, self.references, self.norm))
 
-    def _solve(self, job: Job, run: Settings, on_progress: OnProgress | None) -> _Solved:
-        """Solve one of `runs`. A reference may come from the cache."""
+    def _solve(
+        self, job: Job, run: Settings, timer: LevelTimer, on_progress: OnProgress | None
+    ) -> _Solved:
+        """Solve one of `runs`. A reference may come from the cache, and a level is timed."""
         label = describe(run)
         position = next(index for index, other in enumerate(self.runs) if other is run)
         seconds = self._expected_seconds
@@ -178,7 +181,7 @@ class Design:
                 state = solve_cached(job, key, report)
         else:
             with solving("level"):
-                state = job.solve(run, job.checkpoint(key.text, key.text), report)
+                state = job.solve(run, job.checkpoint(key.text, key.text), report, timer.add)
         report(1.0)
         final = torch.from_numpy(state.history[:, -1].copy()).unflatten(-1, run.coefficient_shape)
         if self._weak is None:
@@ -191,10 +194,13 @@ class Design:
 
     def execute(self, job: Job, on_progress: OnProgress | None = None) -> Study:
         """Solve what the folder lacks, and measure it. All ranks must call."""
-        fine = {label: self._solve(job, run, on_progress) for label, run in self.distinct.items()}
+        timer = LevelTimer(job, self.levels)
+        fine = {
+            label: self._solve(job, run, timer, on_progress) for label, run in self.distinct.items()
+        }
         exact = None if fine else references.exact_solution(self.levels)
         audit = Audit(self.runs, self._warned)
-        results = []
+        squares_by_level = []
         orders = []
         for index, runs in enumerate(self.series):
             truth = fine[describe(self.references[index])].final if exact is None else exact
@@ -202,13 +208,13 @@ class Design:
             distances = []
             values = []
             for run in runs:
-                level = self._solve(job, run, on_progress)
+                level = self._solve(job, run, timer, on_progress)
                 errors = squared_errors(self.problem.domain, level.final, truth, self.norm)
                 squares.append(errors.numpy())
                 in_l2 = squared_errors(self.problem.domain, level.final, truth, "H")
                 distances.append(in_l2.mean().sqrt().item())
                 values.append(level.values)
-                results.append(_measurement(run, squares[-1], level.state))
+            squares_by_level += squares
             orders.append(self._order(runs, np.stack(squares), rms(truth.double())))
             if exact is None:
                 audit.check(self.references[index], truth.double(), runs, distances)
@@ -220,9 +226,15 @@ class Design:
                     true_values = self._weak.exact_values(runs[-1], history, exact)
                 self._weak.add(runs, values, true_values)
         audit.warn()
+        times = timer.finish()
+        results = [
+            _measurement(run, own_squares, times[describe(run)])
+            for run, own_squares in zip(self.levels, squares_by_level, strict=True)
+        ]
+        timing = what_is_timed(list(times.values()), self.levels[0])
         against = ", ".join(fine) or "the exact solution"
         reason = self.problem.outside_theory()
-        study = Study(results, orders, against, self.norm, outside_theory=reason)
+        study = Study(results, orders, against, self.norm, outside_theory=reason, timing=timing)
         return study if self._weak is None else self._weak.added_to(study)
 
     def _order(self, runs: Sequence[Settings], squares: fitting.Squares, size: float) -> Order:
@@ -242,7 +254,7 @@ class Design:
         )
 
 
-def _measurement(run: Settings, squares: fitting.Squares, state: SolveState) -> Measurement:
+def _measurement(run: Settings, squares: fitting.Squares, time: LevelTime) -> Measurement:
     error, error_std = fitting.error_and_std(squares)
     evaluations = run.evaluations
     return Measurement(
@@ -254,11 +266,11 @@ def _measurement(run: Settings, squares: fitting.Squares, state: SolveState) -> 
         error=error,
         error_std=error_std,
         cost=evaluations.total,
-        seconds=state.seconds,
+        seconds=time.seconds,
         label=repr(run.scheme),
         drift_evaluations=evaluations.drift,
         diffusion_evaluations=evaluations.diffusion,
         derivative_evaluations=evaluations.derivative,
         normals=evaluations.normals,
-        compiled=state.compiled,
+        compiled=time.compiled,
     )

@@ -33,7 +33,12 @@ _AXES = {
 @stored_as("Measurement")
 @dataclass(frozen=True)
 class Measurement:
-    """One scheme at one resolution. Counts are per path; `seconds` is for all paths."""
+    """One scheme at one resolution. Counts are per path; `seconds` is for all paths.
+
+    `seconds` is the steady cost of one path times `paths`, in one process. It covers the steps and
+    their noise, and neither set-up nor compilation. It comes from the fastest of a few repeats of a
+    part of the run. So that levels can be compared, `compiled` is the same for all of a study's.
+    """
 
     scheme: str
     modes: Size
@@ -97,6 +102,8 @@ class Study:
             reference's, the 95% `margin` of that, and whether it is `in_fit`.
         weak_orders: the order that each scheme's weak errors show.
         outside_theory: why no order is expected, if the paper's theory does not cover the equation.
+        timing: what the `seconds` of the results measure. It is None for a study that an earlier
+            release saved, whose seconds are those of a single solve on any engine.
     """
 
     results: list[Measurement]
@@ -107,12 +114,15 @@ class Study:
     weak_errors: list[WeakError] = field(default_factory=list)
     weak_orders: list[Order] = field(default_factory=list)
     outside_theory: str | None = None
+    timing: str | None = None
 
     def figure(self, against: str = "cost", weak: bool = False) -> "Figure":
         """A log-log chart of the errors, with bars of one `error_std` each way.
 
         Args:
-            against: "cost", "seconds", "modes", "noise_modes" or "steps".
+            against: "cost", "seconds", "modes", "noise_modes" or "steps". The seconds are those of
+                all paths at a warm, steady rate, without set-up or compilation. Either all levels
+                are timed in compiled code or none is, and the axis says which.
             weak: draw the sizes of the weak errors instead, with their 95% intervals.
 
         Returns:
@@ -123,6 +133,8 @@ class Study:
         if weak and not self.weak_errors:
             raise InputError("This study has no weak errors. Run it with a functional.")
         x_label = _AXES[validate.choice("against", against, _AXES)]
+        if against == "seconds" and self.timing:
+            x_label = f"seconds for {counted(self.results[0].paths, 'path')} ({self.timing})"
         if weak:
             errors = [abs(row.error) for row in self.weak_errors]
             spreads = [row.margin for row in self.weak_errors]
@@ -158,6 +170,8 @@ class Study:
         shared = {"reference": self.reference, "norm": self.norm}
         if self.outside_theory:
             shared["outside_theory"] = self.outside_theory
+        if self.timing:
+            shared["timing"] = self.timing
         write_csv(folder / "results.csv", [asdict(row) for row in self.results])
         write_csv(folder / "orders.csv", [asdict(row) | shared for row in self.orders])
         tables: list[Sequence[WeakError | Order]] = [self.weak_errors, self.weak_orders]

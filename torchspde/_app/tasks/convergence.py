@@ -106,7 +106,7 @@ def _show(study: Study, published: list[float] | None) -> None:
             console.number(r.error),
             console.number(r.error_std, ".1e"),
             f"{r.cost:.1e}",
-            f"{r.seconds:.3f}{'*' if r.compiled else ' '}",
+            f"{r.seconds:.1e}",
         ]
         for r in study.results
     ]
@@ -114,7 +114,8 @@ def _show(study: Study, published: list[float] | None) -> None:
         columns += ["paper", "ours/paper"]
         for row, result, theirs in zip(rows, study.results, published, strict=True):
             row += [console.number(theirs, ".1e"), console.number(result.error / theirs, ".3f")]
-    console.table(f"{study.norm}-norm errors against {study.reference} (* compiled)", columns, rows)
+    title = f"{study.norm}-norm errors against {study.reference}. Seconds are for {study.timing}."
+    console.table(title, columns, rows)
 
 
 def _show_orders(title: str, found: list[Order]) -> None:

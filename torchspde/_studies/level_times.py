@@ -1,0 +1,144 @@
+"""The seconds of a study's levels, measured so that they can be compared with one another.
+
+The solves themselves will not do. Small levels run in plain PyTorch and large ones as machine code,
+and a single short call mostly measures its own overhead and the machine's other work.
+"""
+
+import dataclasses
+import json
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._checks.role import solving
+from .._engines.fused import FusedEngine
+from .._jobs.job import Job
+from .._jobs.reporting import describe
+from .._operators.initial import Rows
+from .._runs.settings import Settings
+from .._runs.stopwatch import Stopwatch
+from .._solver.integrator import Integrator
+
+# A timed call takes a share of a level's steps, but enough to outweigh the start of their noise.
+_SHARE_OF_STEPS = 1 / 16
+_FEWEST_STEPS = 256
+# A compiled call that is shorter than this gets more paths, since its overhead would show.
+_SHORTEST_CALL_SECONDS = 0.002
+_MOST_PATHS = 2**14
+# Calls past the fewest are made only while they stay within this time together.
+_FEWEST_CALLS = 2
+_MOST_CALLS = 5
+_SECONDS_FOR_CALLS = 0.05
+
+
+class LevelTime(NamedTuple):
+    """What all of a level's paths take at a steady rate, and whether that is in compiled code."""
+
+    seconds: float
+    compiled: bool
+
+
+def _call_seconds(integrator: Integrator, rows: Rows, steps: int) -> float:
+    """The time in which these paths take their first steps."""
+    first = integrator.initial(rows)
+    stopwatch = Stopwatch(first.device)
+    # An engine keeps the noise of an array of rows that it has seen, so it gets a new one.
+    for _ in integrator.stretches(rows.copy(), 0, first, until=steps):
+        pass
+    return stopwatch.seconds
+
+
+def _rows_to_time(integrator: Integrator, steps: int) -> Rows:
+    """A batch of the run's paths. A fused loop, whose cost is per path, may get fewer or more."""
+    batch = next(integrator.batches(np.arange(len(integrator.run.paths))))
+    engine = integrator.engine
+    if not isinstance(engine, FusedEngine) or integrator.run.step_has_rows:
+        return batch
+    rows = batch[: engine.program.state.paths_per_tile * torch.get_num_threads()]
+    while len(rows) < _MOST_PATHS:
+        # One slow call may only have been interrupted.
+        if all(_call_seconds(integrator, rows, steps) > _SHORTEST_CALL_SECONDS for _ in range(2)):
+            break
+        rows = np.resize(batch, 4 * len(rows))
+    return rows
+
+
+@torch.no_grad()
+def _measure(run: Settings, integrator: Integrator | None = None) -> LevelTime:
+    """Time a part of the run several times, and scale the fastest to all its paths and steps."""
+    if integrator is None:
+        with solving("level"):
+            integrator = Integrator(run, advise=False)
+    wanted = max(_FEWEST_STEPS, math.ceil(_SHARE_OF_STEPS * run.steps))
+    steps = min(wanted, run.steps, integrator.engine.stretch)
+    rows = _rows_to_time(integrator, steps)
+    calls = [_call_seconds(integrator, rows, steps) for _ in range(_FEWEST_CALLS)]
+    while len(calls) < _MOST_CALLS and sum(calls) < _SECONDS_FOR_CALLS:
+        calls.append(_call_seconds(integrator, rows, steps))
+    share = len(rows) / len(run.paths) * steps / run.steps
+    return LevelTime(min(calls) / share, integrator.compiled)
+
+
+class LevelTimer:
+    """Times the levels of a study, all in compiled code or all in plain PyTorch.
+
+    A folder keeps the times, so that the same study gives the same ones again. A study that has
+    grown is timed anew as a whole, since it may be on another machine.
+    """
+
+    def __init__(self, job: Job, levels: Sequence[Settings]) -> None:
+        self._ranks = job.ranks
+        self._levels = {describe(run): run for run in levels}
+        self._times: dict[str, LevelTime] = {}
+        first = levels[0]
+        self._study = json.dumps(
+            [list(self._levels), len(first.paths), first.compile, first.place.device.type]
+        )
+        self._checkpoint = job.checkpoint("seconds", "seconds")
+        stored = self._checkpoint.load() if job.ranks.is_writer else None
+        if stored is not None and stored.header["study"] == self._study:
+            self._times = {
+                label: LevelTime(**time) for label, time in stored.header["times"].items()
+            }
+
+    def add(self, integrator: Integrator) -> None:
+        """Time a level that has just been solved, which saves setting it up again."""
+        label = describe(integrator.run)
+        if self._ranks.is_writer and label not in self._times:
+            self._times[label] = _measure(integrator.run, integrator)
+
+    def finish(self) -> dict[str, LevelTime]:
+        """The time of every level, by its label. All ranks must call, and get rank 0's."""
+        return self._ranks.on_writer(self._completed)
+
+    def _completed(self) -> dict[str, LevelTime]:
+        for label, run in self._levels.items():
+            if label not in self._times:
+                self._times[label] = _measure(run)
+        # A GPU takes seconds to compile each level.
+        if all(run.place.device.type == "cpu" for run in self._levels.values()):
+            self._even_out(compiled=True)
+        self._even_out(compiled=False)
+        times = {label: time._asdict() for label, time in self._times.items()}
+        self._checkpoint.save({"study": self._study, "times": times}, {})
+        return self._times
+
+    def _even_out(self, compiled: bool) -> None:
+        """If the engines differ, time all levels in this kind, or until one cannot run in it."""
+        if len({time.compiled for time in self._times.values()}) == 1:
+            return
+        for label, run in self._levels.items():
+            if self._times[label].compiled != compiled:
+                self._times[label] = _measure(dataclasses.replace(run, compile=compiled))
+                if self._times[label].compiled != compiled:
+                    return
+
+
+def what_is_timed(times: Sequence[LevelTime], run: Settings) -> str:
+    """The words that go with these times in a table or a figure."""
+    engine = "compiled" if all(time.compiled for time in times) else "in plain PyTorch"
+    device = "CPU" if run.place.device.type == "cpu" else "GPU"
+    return f"warm steps without set-up, all {engine} on the {device}"
