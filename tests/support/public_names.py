@@ -38,6 +38,9 @@ def public():
 
 
 def parameters(item):
+    if item is ts.Solution:
+        # Its own signature hides the private fields, which it must still take.
+        item = item.__init__
     try:
         found = inspect.signature(item).parameters.values() if callable(item) else []
     except ValueError:

@@ -18,7 +18,6 @@ from .._core.per_path import PathAxis
 from .._core.stored import stored_as
 from .._core.types import Coeffs, Scalar
 from .._engines.frame_function import FrameFunction, PerTime
-from .._formulas import grammar
 from .._formulas.scope import scope_of
 from .._jobs.keys import first_states
 from .._operators import derivatives
@@ -42,9 +41,7 @@ class FormulaFunctional:
     def __init__(self, label: str, text: object, run: Settings) -> None:
         problem = run.problem
         domain = problem.domain
-        scope = scope_of(problem)
-        tree = scope.parse(label, text, grammar.of_solution(domain, scope.fields))
-        self.formula = scope.formulas(label, [tree], domain).with_integrals_from_state()
+        self.formula = scope_of(problem).of_solution(label, text, domain)
         self._label = label
         self._text = text
         self._run = run

@@ -10,7 +10,8 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.phrases import counted
 from .._display import labelled, summaries
-from .._results.solution import Solution, Times, stored
+from .._results.solution import Solution, Times
+from .._results.solution_file import encoded
 from .._storage.files import Arrays, save_arrays
 from .._storage.tables import write_csv
 from . import moments
@@ -184,7 +185,7 @@ def save(
     save_arrays(folder / "statistics.npz", header, arrays)
     if with_paths and result.solution is not None:
         try:
-            own_header, own_arrays = stored(result.solution)
+            own_header, own_arrays = encoded(result.solution)
         except InputError:
             # A basis of the user's own cannot be stored, but its values are still worth having.
             own_header = {}

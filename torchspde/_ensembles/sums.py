@@ -15,7 +15,7 @@ import torch
 from .._core.errors import NonFiniteError
 from .._results.solution import Solution
 from .._runs.settings import Settings
-from .._solver.results import record_of
+from .._solver.results import names_of, record_of
 from .._storage.files import Arrays
 from . import moments
 from .final_states import last_frame
@@ -157,6 +157,7 @@ def _kept_solution(
         _lift=record_of(run, saved_times, count, own_endings.get("stop_times")),
         _is_split=run.problem.is_complex or None,
         _scheme=repr(run.scheme),
+        _names=names_of(run).at_present(),
     )
     return solution._joined()
 

@@ -30,7 +30,7 @@ def place_names(spec: Spec, scope: Scope, frame: Domain) -> None:
     scope.place_tables(frame)
     for name, definition in scope.definitions.items():
         if definition.boundary is not None:
-            walls = _walls_of_potential(name, definition.boundary, scope, frame)
+            walls = walls_of_potential(name, definition.boundary, scope, frame)
             scope.definitions[name] = definition._replace(walls=walls)
     widest = grammar.of_anything(frame, scope.fields, scope.is_taken)
     for name in scope.definitions:
@@ -66,7 +66,8 @@ def _place_media(scope: Scope, frame: Domain) -> None:
         )
 
 
-def _walls_of_potential(name: str, boundary: object, scope: Scope, frame: Domain) -> Box:
+def walls_of_potential(name: str, boundary: object, scope: Scope, frame: Domain) -> Box:
+    """The basis of the potential `name`, whose `boundary` is given as in an equation."""
     label = f"problem.define.{name}.boundary"
     if frame.radius is not None:
         raise InputError(f"{label} is given, but a sphere has no walls. Write invlap(...).")

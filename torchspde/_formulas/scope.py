@@ -284,6 +284,11 @@ class Scope:
         """The trees as a function of t, x and the fields."""
         return Formulas(trees, self.fields, domain, self.tensors(*trees), self.is_complex, label)
 
+    def of_solution(self, label: str, text: object, domain: Domain) -> Formulas:
+        """A formula about a solution, as a function that may be called at any points."""
+        tree = self.parse(label, text, grammar.of_solution(domain, self.fields))
+        return self.formulas(label, [tree], domain).with_integrals_from_state()
+
     def fixed(self, label: str, text: object, real: bool = True) -> Any:
         """A number, or nested lists of them, for a place that all samples share."""
         if isinstance(text, list | tuple):

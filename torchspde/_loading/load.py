@@ -14,7 +14,8 @@ from .._core.types import JsonDict, Size
 from .._ensembles.moments import Summary
 from .._ensembles.statistics import Statistics
 from .._multilevel import result as expectations
-from .._results.solution import Solution, restored
+from .._results.solution import Solution
+from .._results.solution_file import decoded
 from .._storage.files import Arrays, read_arrays, require_known_format
 from .._storage.folder import FOLDER_FORMAT
 from .._storage.tables import as_text, read_csv
@@ -116,7 +117,7 @@ def _functionals(path: Path) -> dict[str, Summary]:
 
 def _solution(path: Path, header: JsonDict, arrays: Arrays) -> Solution:
     if "solution" in header:
-        return restored(header, arrays, path)
+        return decoded(Solution, header, arrays, path)
     return solution_of_old_paths(path, header, arrays, _settings(path.parent))
 
 

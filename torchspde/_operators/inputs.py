@@ -76,6 +76,7 @@ class IntegralsOf(InputSource):
     def bound_to(self, space: Space) -> Callable[[Scalar, Coeffs, Scalar], Tensor]:
         domain = space.domain
         fine = Space(domain, space.fields, space.modes, "galerkin", space.place, paths=space.paths)
+        fine.walls = space.walls
         fine.free_field = space.free_field
         fine.projected_profiles = space.projected_profiles
         midpoints = fine.seen_on(

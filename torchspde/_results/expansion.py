@@ -7,10 +7,9 @@ from typing import Annotated
 
 from torch import Tensor
 
-from .._bases import series
 from .._bases.axis import Rows
 from .._bases.domain import Domain
-from .._bases.grids import Points
+from .._bases.grids import Grid, Grids, Points
 from .._bases.recorded_lift import RecordedLift
 from .._core.module import Placement
 from .._core.types import LinearMap, Shape
@@ -52,23 +51,34 @@ class Expansion:
     def _has_transform(self) -> bool:
         return self.domain.is_fast and len(self.domain.by_field) == 1
 
-    def _transform(self, modes: Shape) -> LinearMap:
-        """The map from the coefficients of these `modes` to the values on their grid."""
+    def _transform(self, grids: Grids) -> LinearMap:
+        """The map from its coefficients to their series on the `grids`."""
+        modes = self.modes
         place = Placement(self.coefficients.dtype, self.coefficients.device)
-        to_values = self.domain.synthesis(modes, self.domain.result_grids(modes), place)
-        return lambda y: to_values(y.reshape(-1, math.prod(modes))).reshape(y.shape)
+        to_values = self.domain.synthesis(modes, grids, place)
+        sizes = [grid.size for grid in grids]
+
+        def transform(y: Tensor) -> FieldValues:
+            values = to_values(y.reshape(-1, math.prod(modes)))
+            return values.reshape(*y.shape[: -len(modes)], *sizes)
+
+        return transform
+
+    def on(self, grids: Grids) -> FieldValues:
+        """The same on the product of these grids."""
+        points = self.domain.points_of(grids)
+        if not self._has_transform or not all(isinstance(grid, Grid) for grid in grids):
+            return self.at(points)
+        return self._with_lift(self._transform(grids)(self.coefficients), points)
 
     def on_grid(self, modes: Shape) -> FieldValues:
         """The same on the grid that belongs to `modes`, which are at least its own."""
-        points = self.domain.result_points(modes)
-        if not self._has_transform:
-            return self.at(points)
-        values = self._transform(modes)(series.resize(self.coefficients, modes))
-        return self._with_lift(values, points)
+        return self.on(self.domain.result_grids(modes))
 
     def on_grid_in_blocks(self, frames: int) -> Iterable[FieldValues]:
         """The values on its own grid, for so many `frames` at a time."""
         if self._has_transform and self.lift is None:
-            return map(self._transform(self.modes), self.coefficients.split(frames, 1))
+            transform = self._transform(self.domain.result_grids(self.modes))
+            return map(transform, self.coefficients.split(frames, 1))
         # Tables and lifts cost too much to be made for each block.
         return self.on_grid(self.modes).split(frames, 1)

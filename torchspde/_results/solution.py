@@ -1,9 +1,8 @@
 """What `solve` returns."""
 
-import dataclasses
-import math
+import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -13,23 +12,18 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._bases.axis import Rows
-from .._bases.box import Box, as_box, domain_of
-from .._bases.domain import Domain
-from .._bases.grids import Points
-from .._bases.recorded_lift import RecordedLift
+from .._bases.box import Box
 from .._core import validate
-from .._core.complex_pairs import joined, part_names, split
-from .._core.errors import InputError, warn
+from .._core.complex_pairs import joined
+from .._core.errors import warn
 from .._core.isolation import isolated
 from .._core.phrases import counted
 from .._core.stored import stored_as
-from .._core.types import Shape
 from .._display import frames, labelled, summaries
-from .._schemes.cost import Evaluations
-from .._storage.files import Arrays, save_arrays
-from . import solution_file, views
-from .expansion import Expansion, FieldValues
-from .solution_file import Header, SolutionContent
+from .._storage.files import save_arrays
+from . import formula_values, solution_file, views
+from .expansion import Expansion
+from .saved_paths import SavedPaths
 
 if TYPE_CHECKING:
     import xarray
@@ -41,8 +35,13 @@ Times = float | Sequence[float] | Tensor | Literal["all"] | None
 
 @stored_as("Solution", "_box", "_lift")
 @dataclass(frozen=True, repr=False)
-class Solution:
+class Solution(SavedPaths):
     """Paths at the saved times, which can be evaluated, plotted and saved.
+
+    `ts.solve` and `ts.load` make one.
+
+    Args:
+        basis: the `Box` whose modes the coefficients belong to.
 
     Attributes:
         times: the saved times.
@@ -59,33 +58,6 @@ class Solution:
         field_names: the name of each field.
     """
 
-    times: Annotated[Tensor, "times"]
-    coefficients: Annotated[Tensor, "paths times [fields] *modes"]
-    evaluations: Evaluations
-    seconds: float
-    compiled: bool
-    # The solver passes a domain. Keys and pickles hold its box.
-    _box: Box | Domain = field(repr=False)
-    code: str | None = field(default=None, repr=False)
-    seed: int = 0
-    paths: range | None = None
-    stop_times: Annotated[Tensor, "paths"] | None = None
-    failed: Annotated[Tensor, "paths"] | None = None
-    field_names: tuple[str, ...] = ()
-    _lift: RecordedLift | None = field(default=None, repr=False)
-    # True if the fields are the real and imaginary parts of complex ones.
-    _is_split: bool | None = field(default=None, repr=False)
-    # It is private so that the key of a run that starts from this solution leaves it out.
-    _scheme: str | None = field(default=None, repr=False)
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "_box", as_box(self._box))
-        names = tuple(self.field_names)
-        if not names:
-            fields = math.prod(self.coefficients.shape[2 : -self._domain.mode_axes])
-            names = ("u",) if fields == 1 else tuple(f"u{i + 1}" for i in range(fields))
-        object.__setattr__(self, "field_names", names)
-
     @property
     def scheme(self) -> str | None:
         """The scheme that ran, such as "ExponentialMilstein()". Older files give None."""
@@ -97,90 +69,10 @@ class Solution:
         return self.evaluations.total
 
     @property
-    def _domain(self) -> Domain:
-        return domain_of(self._box)
-
-    @property
-    def _path_numbers(self) -> range:
-        count = len(self.coefficients)
-        return self.paths if self.paths is not None and len(self.paths) == count else range(count)
-
-    @property
-    def _modes(self) -> Shape:
-        return tuple(self.coefficients.shape[-self._domain.mode_axes :])
-
-    @property
-    def _record(self) -> RecordedLift | None:
-        """The lift, which is not kept for the values that a `Dirichlet` axis holds itself."""
-        if self._lift is not None:
-            return self._lift
-        return RecordedLift.of(self._domain, len(self.field_names), self._modes, self.times, 1)
-
-    @property
-    def _expansion(self) -> Expansion:
-        domain = self._domain
-        domain.require_paths(len(self.coefficients))
-        return Expansion(domain, self.coefficients, self._record)
-
-    def _picked(self, paths: Rows | None = None, times: Rows = slice(None)) -> "Solution":
-        """The solution of some of the paths, at some of the times."""
-        rows = slice(None) if paths is None else paths
-        own = Expansion(self._domain, self.coefficients, self._lift).picked(rows, times)
-        return dataclasses.replace(
-            self,
-            times=self.times[times],
-            coefficients=own.coefficients,
-            _box=own.domain,
-            paths=self.paths if paths is None else None,
-            stop_times=None if self.stop_times is None else self.stop_times[rows],
-            failed=None if self.failed is None else self.failed[rows],
-            _lift=own.lift,
-        )
-
-    def _surviving_rows(self) -> Rows:
-        """The paths that did not fail."""
-        if self.failed is None:
-            return slice(None)
-        if self.failed.all():
-            raise InputError(
-                f"All {len(self.failed)} paths failed, so there is no mean. "
-                "plot(t='all', path=0) shows one up to its failure."
-            )
-        return ~self.failed.cpu()
-
-    @property
-    def _failures(self) -> int:
-        return 0 if self.failed is None else int(self.failed.sum())
-
-    @property
-    def _survivors_in_words(self) -> str:
-        return frames.ensemble_caption(len(self.coefficients) - self._failures, self._failures)
-
-    def _joined(self) -> "Solution":
-        """The solution with its complex fields whole, as users get them."""
-        if not self._is_split:
-            return self
-        names = tuple(name.removesuffix("_re") for name in self.field_names[::2])
-        whole = joined(self.coefficients, 2)
-        return dataclasses.replace(self, coefficients=whole, field_names=names, _is_split=None)
-
-    def _split(self) -> "Solution":
-        """The solution with each complex field as two real ones."""
-        if not self.coefficients.is_complex():
-            return self
-        parts = split(self.coefficients, -1 - self._domain.mode_axes, len(self.field_names))
-        names = part_names(self.field_names)
-        return dataclasses.replace(self, coefficients=parts, field_names=names, _is_split=True)
-
-    @property
     def grid(self) -> tuple[Annotated[Tensor, "points"], ...]:
         """The points of `values()` on each axis. On a mesh, the coordinates of its points."""
         points = self._domain.result_coordinates(self._modes)
         return tuple(torch.as_tensor(x).to(self.coefficients.real) for x in points)
-
-    def _at(self, points: Points) -> FieldValues:
-        """The values of real fields on the product of these points."""
-        return self._expansion.at(points)
 
     @isolated
     def values(self, *x: ArrayLike | Tensor) -> Annotated[Tensor, "paths times [fields] *points"]:
@@ -193,6 +85,25 @@ class Solution:
         real = self._split()._expansion
         values = real.at(views.checked_points(real.domain, x)) if x else real.on_grid(real.modes)
         return joined(values, 2) if self.coefficients.is_complex() else values
+
+    @isolated
+    def evaluate(
+        self, formula: str, *x: ArrayLike | Tensor
+    ) -> Annotated[Tensor, "paths times *points"]:
+        """The values of a formula in the solution, such as "abs(u)^2" or "dy(invlap(w))".
+
+        Derivatives are those of the series, and gradients pass through. The result is real unless
+        the formula is complex.
+
+        Args:
+            formula: anything that a drift may read: the fields, their derivatives and integrals,
+                t, the coordinates, and the problem's parameters and definitions.
+            *x: the points, as in `values`. The default is `grid`.
+        """
+        bound = formula_values.SolutionFormula("formula", formula, self)
+        if x:
+            return bound.at(views.checked_points(self._domain, x))
+        return bound.on(self._domain.result_grids(self._modes))
 
     def _frames(self, t: Times, path: int | None, field: str | int | None) -> frames.Frames:
         """What `plot` shows of real fields."""
@@ -291,7 +202,7 @@ class Solution:
             path: the file, usually ending in `.npz`. One that exists is replaced, once the new
                 one is whole.
         """
-        save_arrays(solution_file.checked_target(path), *stored(self), shared=True)
+        save_arrays(solution_file.checked_target(path), *solution_file.encoded(self), shared=True)
 
     def _facts(self) -> dict[str, str]:
         paths = counted(len(self.coefficients), "path")
@@ -321,43 +232,14 @@ class Solution:
         return summaries.html_table("Solution", (self._facts() | more).items())
 
 
-def stored(solution: Solution) -> tuple[Header, Arrays]:
-    """The header and the arrays of a solution's file."""
-    real = solution._split()
-    content = SolutionContent(
-        times=real.times,
-        expansion=Expansion(real._domain, real.coefficients, real._lift),
-        field_names=real.field_names,
-        is_split=real._is_split,
-        seed=real.seed,
-        paths=real.paths,
-        evaluations=real.evaluations,
-        seconds=real.seconds,
-        compiled=real.compiled,
-        stop_times=real.stop_times,
-        failed=real.failed,
-        scheme=real.scheme,
-    )
-    return solution_file.encoded(content)
+def _public_signature() -> inspect.Signature:
+    """That of `Solution` without its private fields. The basis can be given only by position."""
+    listed = list(inspect.signature(Solution).parameters.values())
+    last = [each.name for each in listed].index("_box")
+    listed[last] = listed[last].replace(name="basis", annotation=Box)
+    first = [each.replace(kind=each.POSITIONAL_ONLY) for each in listed[: last + 1]]
+    others = [each for each in listed[last + 1 :] if not each.name.startswith("_")]
+    return inspect.Signature([*first, *others])
 
 
-def restored(header: Header, arrays: Arrays, source: Path = Path("A solution")) -> Solution:
-    """The solution in a file. Raises ValueError, KeyError or TypeError if its parts do not fit."""
-    content = solution_file.decoded(header, arrays, source)
-    real = Solution(
-        content.times,
-        content.expansion.coefficients,
-        content.evaluations,
-        content.seconds,
-        content.compiled,
-        content.expansion.domain,
-        seed=content.seed,
-        paths=content.paths,
-        stop_times=content.stop_times,
-        failed=content.failed,
-        field_names=content.field_names,
-        _lift=content.expansion.lift,
-        _is_split=content.is_split,
-        _scheme=content.scheme,
-    )
-    return real._joined()
+Solution.__signature__ = _public_signature()  # type: ignore[attr-defined]

@@ -1,7 +1,7 @@
 """The content of a solution as a header and arrays, and back."""
 
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +11,8 @@ from .._bases.stored import Entry, restored_domain, stored_domain
 from .._core.errors import InputError
 from .._schemes.cost import Evaluations
 from .._storage.files import Arrays, require_known_format
-from .expansion import Expansion
+from .names import ProblemNames
+from .saved_paths import Same, SavedPaths
 
 # Format 2 added what `_additions` lists, format 3 modes that differ from path to path, format 4
 # the sphere, and format 5 walls' tails. A solution is written in the lowest format that holds it.
@@ -21,47 +22,30 @@ _KEYS_OF_FORMAT_1 = {"kind", "length", "left", "right"}
 Header = dict[str, Any]
 
 
-class SolutionContent(NamedTuple):
-    """What a file keeps of a `Solution`, whose complex fields are split if `is_split`."""
-
-    times: Annotated[Tensor, "times"]
-    expansion: Expansion
-    field_names: tuple[str, ...]
-    is_split: bool | None
-    seed: int
-    paths: range | None
-    evaluations: Evaluations
-    seconds: float
-    compiled: bool
-    stop_times: Annotated[Tensor, "paths"] | None
-    failed: Annotated[Tensor, "paths"] | None
-    scheme: str | None
-
-
-def _additions(content: SolutionContent, bases: list[list[Entry]]) -> Header:
+def _additions(content: SavedPaths, bases: list[list[Entry]]) -> Header:
     """The entries that format 1 has no place for."""
     additions: Header = {}
     is_simple = all(axis.keys() <= _KEYS_OF_FORMAT_1 and "length" in axis for axis in bases[0])
-    has_values_on_box = len(bases[0]) > 1 and bool(content.expansion.domain.walls(0))
+    has_values_on_box = len(bases[0]) > 1 and bool(content._domain.walls(0))
     if len(bases) > 1 or has_values_on_box or not is_simple:
         additions["bases"] = bases
-    lift = content.expansion.lift
+    lift = content._lift
     if lift is not None:
         additions["lift"] = {"fields": list(lift.lifted), "modes": list(lift.along)}
-    if content.is_split:
+    if content._is_split:
         additions["complex"] = True
     return additions
 
 
-def encoded(content: SolutionContent) -> tuple[Header, Arrays]:
+def encoded(solution: SavedPaths) -> tuple[Header, Arrays]:
     """The header and the arrays of a file."""
-    expansion = content.expansion
-    domain = stored_domain(expansion.domain)
+    content = solution._split()
+    domain = stored_domain(content._domain)
     additions = _additions(content, domain.entries)
     version = 2 if additions else 1
-    if expansion.domain.varies_by_path:
+    if content._domain.varies_by_path:
         version = 3
-    if expansion.domain.radius is not None:
+    if content._domain.radius is not None:
         version = 4
     if any(axis["kind"] == "enriched" for axes in domain.entries for axis in axes):
         version = 5
@@ -76,23 +60,26 @@ def encoded(content: SolutionContent) -> tuple[Header, Arrays]:
         "seconds": content.seconds,
         "compiled": bool(content.compiled),
     }
-    if content.scheme is not None:
-        # A reader of any format may ignore it.
-        header["scheme"] = content.scheme
+    # A reader of any format may ignore these two.
+    if content._scheme is not None:
+        header["scheme"] = content._scheme
+    names = content._names.stored()
+    if any(names.values()):
+        header["names"] = names
     tensors = {
         "t": content.times,
-        "coefficients": expansion.coefficients,
+        "coefficients": content.coefficients,
         "stop_times": content.stop_times,
         "failed": content.failed,
-        "lift": None if expansion.lift is None else expansion.lift.amplitudes,
+        "lift": None if content._lift is None else content._lift.amplitudes,
     }
     arrays = {name: part.numpy(force=True) for name, part in tensors.items() if part is not None}
     return {"solution": header | additions}, arrays | domain.arrays
 
 
-def _is_consistent(content: SolutionContent) -> bool:
-    y = content.expansion.coefficients
-    domain = content.expansion.domain
+def _is_consistent(content: SavedPaths) -> bool:
+    y = content.coefficients
+    domain = content._domain
     leading = [len(y) if content.paths is None else len(content.paths), len(content.times)]
     if len(content.field_names) > 1:
         leading.append(len(content.field_names))
@@ -105,8 +92,8 @@ def _is_consistent(content: SolutionContent) -> bool:
     )
 
 
-def decoded(header: Header, arrays: Arrays, source: Path) -> SolutionContent:
-    """The content of a file. Raises ValueError, KeyError or TypeError if its parts do not fit."""
+def decoded(kind: type[Same], header: Header, arrays: Arrays, source: Path) -> Same:
+    """The solution in a file. Parts that do not fit raise ValueError, KeyError or TypeError."""
     own = header["solution"]
     require_known_format(source, own["format"], SOLUTION_FORMAT)
 
@@ -119,11 +106,13 @@ def decoded(header: Header, arrays: Arrays, source: Path) -> SolutionContent:
         lift = RecordedLift(tuple(own["lift"]["fields"]), tuple(own["lift"]["modes"]), amplitudes)
     domain = restored_domain(own.get("bases", [own["basis"]]), arrays)
     coefficients = torch.from_numpy(arrays["coefficients"])
-    content = SolutionContent(
+    content = kind(
         times=torch.from_numpy(arrays["t"]).to(coefficients),
-        expansion=Expansion(domain, coefficients, lift),
+        coefficients=coefficients,
+        _box=domain,
+        _lift=lift,
         field_names=tuple(own["fields"]),
-        is_split=own.get("complex"),
+        _is_split=own.get("complex"),
         seed=own["seed"],
         paths=None if own["paths"] is None else range(*own["paths"]),
         evaluations=Evaluations(**own["evaluations"]),
@@ -131,11 +120,12 @@ def decoded(header: Header, arrays: Arrays, source: Path) -> SolutionContent:
         compiled=own["compiled"],
         stop_times=optional("stop_times"),
         failed=optional("failed"),
-        scheme=own.get("scheme"),
+        _scheme=own.get("scheme"),
+        _names=ProblemNames.restored(own["names"]) if "names" in own else ProblemNames(),
     )
     if not _is_consistent(content):
         raise ValueError("its arrays do not fit its header")
-    return content
+    return content._joined()
 
 
 def checked_target(path: str | Path) -> Path:

@@ -8,7 +8,8 @@ from torch import Tensor
 from .._bases.box import box_of
 from .._bases.recorded_lift import RecordedLift
 from .._core.types import History
-from .._operators.description import field_names
+from .._operators.description import definitions_of, field_names, parameters_of
+from .._results.names import ProblemNames
 from .._results.solution import Solution
 from .._runs import stopping
 from .._runs.settings import Settings
@@ -24,6 +25,18 @@ def record_of(
     return RecordedLift.of(domain, run.problem.fields, run.modes, times, paths, stop_times)
 
 
+def names_of(run: Settings) -> ProblemNames:
+    """What formulas about the run's solution may use."""
+    problem = run.problem
+    # A solution that held its start would keep every earlier one alive.
+    alone = run if run.start is None else dataclasses.replace(run, start=None)
+    return ProblemNames(
+        parameters_of(problem),
+        definitions_of(problem),
+        free_field=lambda: alone.discretization(alone.place.setup).space.free_field,
+    )
+
+
 class ResultForm:
     """All that a run's solutions have in common, whatever its seed and its states."""
 
@@ -34,12 +47,15 @@ class ResultForm:
         self._box = box_of(run.problem.domain.settled())
         self._field_names = tuple(field_names(run.problem))
         self._scheme = repr(run.scheme)
+        self._names = names_of(run)
         # By the number of paths.
         self._lifts: dict[int, RecordedLift | None] = {}
 
     def serves(self, run: Settings) -> bool:
         """Whether it is that of this run too, which has the same problem and options."""
         own = self._run
+        if run.has_media and run.seed != own.seed:
+            return False
         return (run.paths, run.t_start, run.watched) == (own.paths, own.t_start, own.watched)
 
     def _lift(self, stop_times: Tensor) -> RecordedLift | None:
@@ -80,4 +96,5 @@ class ResultForm:
             _lift=self._lift(stop_times),
             _is_split=run.problem.is_complex or None,
             _scheme=self._scheme,
+            _names=self._names.at_present(),
         )
