@@ -80,7 +80,9 @@ class SolutionFormula:
         space = Space(domain, len(real.field_names), real._modes, "galerkin", place, paths=paths)
         space.is_complex = bool(real._is_split)
         lift = self._expansion.lift
-        self._walls = lift and _RecordedWalls(Lift(domain, lift.lifted, lift.along))
+        self._walls = None
+        if lift is not None:
+            self._walls = _RecordedWalls(Lift(domain, lift.lifted, lift.along))
         space.walls = self._walls
         if self.formula.facts.has_wick_powers:
             if real._names.free_field is None:

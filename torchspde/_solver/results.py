@@ -13,6 +13,7 @@ from .._results.names import ProblemNames
 from .._results.solution import Solution
 from .._runs import stopping
 from .._runs.settings import Settings
+from .reuse import without_inputs
 
 
 def record_of(
@@ -29,7 +30,7 @@ def names_of(run: Settings) -> ProblemNames:
     """What formulas about the run's solution may use."""
     problem = run.problem
     # A solution that held its start would keep every earlier one alive.
-    alone = run if run.start is None else dataclasses.replace(run, start=None)
+    alone = without_inputs(run)
     return ProblemNames(
         parameters_of(problem),
         definitions_of(problem),
