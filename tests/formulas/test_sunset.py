@@ -205,3 +205,11 @@ class Clipped(ts.Stepper):
 def test_refusals(keys, scheme, message):
     with pytest.raises(ts.InputError, match=message):
         in_drift(box(**keys), scheme)
+
+
+@pytest.mark.parametrize("modes", [11, 10])
+def test_wick_fuses_in_three_dimensions(modes):
+    problem = box(drift="-wick(u^3)", initial=1, t_final=0.01)
+    fused, eager = (ts.solve(problem, modes=modes, steps=2, compile=c) for c in (True, False))
+    assert fused.compiled
+    torch.testing.assert_close(fused.coefficients, eager.coefficients, rtol=0, atol=1e-12)

@@ -1,6 +1,8 @@
 """Sine, cosine and Fourier series on a uniform grid, all through one real FFT."""
 
+import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -8,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._core.module import Placement
-from .._core.types import Vector
+from .._core.types import Shape, Vector
 from .axis_series import AxisSeries
 from .grids import Grid, ModeArray, PointArray
 from .intervals import Interval
@@ -125,3 +127,21 @@ class PairedSquares:
         v = v.movedim(axis, -1)
         total = (v * self.weights).sum(-1, keepdim=True) + v[..., -1:] * self.lone_square
         return total.movedim(-1, axis)
+
+
+class UniformSquares:
+    """The same on all axes at once, where no cosine lacks its sine. The sum is then one number."""
+
+    def __init__(
+        self, bases: Sequence[Interval], modes: Shape, points: int, orders: Shape, place: Placement
+    ) -> None:
+        by_axis = [
+            basis.wavenumbers(count) ** (2 * order) / basis.length
+            for basis, count, order in zip(bases, modes, orders, strict=False)
+        ]
+        self.weights = place(functools.reduce(np.multiply.outer, by_axis)).flatten()
+        self.points = points
+
+    def __call__(self, v: Tensor) -> Tensor:
+        totals = (v.unflatten(-1, (-1, len(self.weights))) * self.weights).sum(-1, keepdim=True)
+        return totals.expand(*totals.shape[:-1], self.points).flatten(-2)

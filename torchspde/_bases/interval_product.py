@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from typing import Annotated
 
@@ -156,6 +157,39 @@ class IntervalProduct(Domain):
             return fourier.sum_of_squares(basis, grid, weights, axis - self.mode_axes)
         return super()._axis_sum_of_squares(axis, weights, grid)
 
+    def _pairs_variances(
+        self,
+        axis: int,
+        orders: Shape,
+        other_orders: Shape,
+        sample: Annotated[Tensor, "*batch *modes"],
+    ) -> bool:
+        """Whether along this axis each sine's square comes with that of its cosine."""
+        is_square = orders[axis] == other_orders[axis]
+        if not (isinstance(self.bases[axis], Periodic) and is_square) or sample.is_meta:
+            return False
+        variances = sample.movedim(axis - self.mode_axes, 0)
+        return torch.equal(variances[1:-1:2], variances[2::2])
+
+    def variance_synthesis(
+        self,
+        modes: Shape,
+        grids: Grids,
+        place: Placement,
+        orders: Shape,
+        other_orders: Shape,
+        sample: Annotated[Tensor, "*batch *modes"],
+    ) -> LinearMap:
+        is_uniform = all(
+            count % 2 == 1 and own._pairs_variances(axis, orders, other_orders, sample)
+            for own in self.by_field
+            for axis, count in enumerate(modes)
+        )
+        if not is_uniform:
+            return super().variance_synthesis(modes, grids, place, orders, other_orders, sample)
+        points = math.prod(grid.size for grid in grids)
+        return fourier.UniformSquares(self.bases, modes, points, orders, place)
+
     def axis_variance_synthesis(
         self,
         axis: int,
@@ -166,16 +200,11 @@ class IntervalProduct(Domain):
         sample: Annotated[Tensor, "*batch *modes"],
     ) -> AxisMap:
         basis = self.bases[axis]
-        if (
-            isinstance(basis, Periodic)
-            and orders[axis] == other_orders[axis]
-            and not sample.is_meta
-        ):
-            variances = sample.movedim(axis - self.mode_axes, 0)
-            if torch.equal(variances[1:-1:2], variances[2::2]):
-                return fourier.PairedSquares(
-                    basis, len(variances), grid.points, orders[axis], place
-                )
+        # In three dimensions a matrix is small, and fuses better than sums along single axes.
+        if self.mode_axes < 3 and self._pairs_variances(axis, orders, other_orders, sample):
+            assert isinstance(basis, Periodic)
+            modes = sample.shape[axis - self.mode_axes]
+            return fourier.PairedSquares(basis, modes, grid.points, orders[axis], place)
         return super().axis_variance_synthesis(axis, grid, place, orders, other_orders, sample)
 
     # Integrals and derivatives
