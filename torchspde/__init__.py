@@ -55,6 +55,7 @@ from ._schemes.milstein import Milstein
 from ._schemes.rks import RKS
 from ._schemes.strang import Strang
 from ._schemes.wagner_platen import WagnerPlaten
+from ._schemes.wong_zakai import WongZakai
 from ._solver.layer import Solver
 from ._solver.solve import solve
 from ._storage.pickles import restore_released_locations as _restore_released_locations
@@ -124,6 +125,7 @@ __all__ = [
     "Table",
     "Value",
     "WagnerPlaten",
+    "WongZakai",
     "check_assumptions",
     "convergence_study",
     "equation",

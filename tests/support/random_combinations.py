@@ -24,6 +24,8 @@ import sympy
 import torch
 from random_cylinders import in_a_cylinder
 from random_long_steps import at_long_steps
+from random_memory import STEPS as STEPS_WITH_MEMORY
+from random_memory import with_memory
 from random_points import add_living_walls, add_points
 from random_spheres import on_a_sphere
 from random_terms import with_nonlocal_terms
@@ -782,6 +784,16 @@ def sustained_mode(case):
     case.measure = lambda values: mean_and_variance(values[:, -1, 0])
 
 
+def noise_with_memory(case):
+    """Coloured or fractional noise in an equation whose modes decay."""
+    operator = OPERATORS[case.choose("linear", ["heat", "complex", "fourth"])]
+    add_domain(case, ["value", "slope", "robin"], dimensions=[1])
+    case.equation["boundary"] = walls_of(case, sympy.Integer(0))
+    case.equation["complex"] = isinstance(operator.factor, complex)
+    rate = operator.factor * add_stiffness(case, STEPS_WITH_MEMORY, operator.order)
+    with_memory(case, operator, lambda squared: rate * squared ** (operator.order // 2))
+
+
 def nonlocal_terms(case):
     with_nonlocal_terms(case, Axis)
 
@@ -802,6 +814,7 @@ FAMILIES = BOX_FAMILIES | {
     points_and_living_walls: 3,
     in_a_cylinder: 1,
     at_long_steps: 2,
+    noise_with_memory: 2,
 }
 
 

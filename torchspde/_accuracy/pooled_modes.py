@@ -25,7 +25,8 @@ from .._noise.wiener import QWiener, ScalarWiener, of_degrees
 from .._operators import linear
 from .._operators.derivatives import AXES
 from .._operators.initial import States
-from .._operators.linear_equation import IndependentModes
+from .._operators.linear_equation import IndependentModes, variance_by_memory
+from .._operators.noise_memory import with_white_noise
 from .._operators.state import State
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
@@ -129,8 +130,10 @@ class _NoiseAlone(Stepper):
 def _noise_power(run: Settings, states: Final, modes: Shape) -> Annotated[Tensor, "paths fields"]:
     """A sample of Σⱼ ηⱼ‖B ẽⱼ‖² over these noise modes, at the final time and the `states`."""
     states = comparable(run.problem.domain, states, back=True)
+    few = run.subset(slice(len(states)))
     run = replace(
-        run.subset(slice(len(states))),
+        few,
+        problem=with_white_noise(few.problem),
         scheme=_NoiseAlone(),
         modes=tuple(states.shape[-len(modes) :]),
         noise_modes=modes,
@@ -184,8 +187,16 @@ class PooledModes:
         ]
         counts = functools.reduce(np.multiply.outer, [widths.astype(float)] * domain.mode_axes)
         self._intensities: ByFieldAndCell = torch.stack(spectra) * _CPU(counts)
-        self._rates, self._oscillates = _rates(run, middles)
+        self._rates, oscillates = _rates(run, middles)
+        self._by_memory: ByFieldAndCell | float = 1.0
         defined = self._rates.isfinite() & self._intensities.isfinite() & (self._intensities >= 0)
+        memory = run.noise_memory()
+        # The error of a step is modelled for white noise and modes that do not turn.
+        self._has_step_model = memory is None and not oscillates
+        if memory is not None:
+            by_field = memory.of_fields.parameter.cpu().reshape(-1, *[1] * domain.mode_axes)
+            law = replace(memory.of_fields, parameter=by_field.detach())
+            self._by_memory = variance_by_memory(law, self._rates, self._t)
         if not defined.all():
             raise ValueError("A or Q is not defined at every mode.")
 
@@ -215,7 +226,8 @@ class PooledModes:
     def _scale_noise(self, power: Annotated[Tensor, "fields"], modes: Shape, weight: float) -> None:
         trace = (self._intensities * self._share_within(modes)).flatten(1).sum(1)
         strength = torch.where(trace > 0, power / trace, 1.0)
-        self._intensities = self._intensities * weight * strength.reshape(-1, *[1] * len(modes))
+        strength = weight * strength.reshape(-1, *[1] * len(modes))
+        self._intensities = self._intensities * strength * self._by_memory
 
     def _share_within(self, modes: Sequence[float]) -> ByCell:
         shares = [np.clip((n - self._edges[:-1]) / np.diff(self._edges), 0, 1) for n in modes]
@@ -252,8 +264,7 @@ class PooledModes:
 
     def step_error(self, modes: Shape, steps: int, finer: int | None = None) -> float:
         """The scheme's error in `modes`, against the true solution or that with `finer` steps."""
-        # Only the rates' real parts are tabulated, which do not tell the error of a rotation.
-        if self._oscillates:
+        if not self._has_step_model:
             return 0.0
         intensities = self._intensities * self._share_within(modes)
         driven = intensities > 0

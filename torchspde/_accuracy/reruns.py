@@ -13,6 +13,7 @@ from .._core.errors import NonFiniteError
 from .._core.interruptions import suppress_errors
 from .._core.types import Auto, Shape
 from .._runs import footprint, timing
+from .._runs.scheme_choice import default_scheme, needs_own_scheme
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
 from .._schemes.etdrk4 import ETDRK4
@@ -39,6 +40,8 @@ _TABLE_STEP_SECONDS = 1e-8
 
 def undamped_scheme(run: Settings) -> Stepper:
     """A scheme that damps no mode's noise, and is stable at steps that suit the run's own."""
+    if needs_own_scheme(run.problem):
+        return default_scheme(run.problem)
     order = run.scheme.order_without_noise
     if order > 2 or (order > 1 and run.problem.couples_modes()):
         return ETDRK4(run.scheme.tamed, exact_variance=True)
@@ -238,7 +241,7 @@ class Reruns:
             return None
         self.seconds_left -= seconds
         self.report()
-        final = history[:, -1].unflatten(-1, run.coefficient_shape).double().cpu()
+        final = history[:, -1, : run.size].unflatten(-1, run.coefficient_shape).double().cpu()
         return comparable(run.problem.domain, final) if final.abs().max() < 1e100 else None
 
     def rounding(self, final: Final, steps: int) -> float:

@@ -17,6 +17,7 @@ from .._checks.trial import Trial
 from .._core.interruptions import suppress_errors
 from .._operators.bound_linear import phi
 from .._operators.linear_equation import keeps_variance
+from .._runs.scheme_choice import needs_own_scheme
 from .._runs.settings import Settings
 from .._schemes.exponential_euler import ExponentialEuler
 from .ladder import Change
@@ -43,6 +44,8 @@ def averaged_share(run: Settings) -> float:
 
 def may_lose(run: Settings) -> bool:
     """Whether the run's scheme can lose what Euler's with the exact variance keeps."""
+    if needs_own_scheme(run.problem):
+        return False
     return run.scheme.tamed or not keeps_variance(run.scheme)
 
 

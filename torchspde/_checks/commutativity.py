@@ -173,7 +173,7 @@ def warn_of_noncommuting_noise(trial: Trial) -> None:
     """Warn if the scheme's order rests on noise that commutes, and this does not."""
     scheme = trial.run.scheme
     # Nobody who leaves the scheme out has been promised an order.
-    if not needs_commuting(scheme) or scheme._is_default:
+    if not needs_commuting(scheme) or scheme._is_default or trial.run.problem._memory:
         return
     defect = _known_defect(trial)
     if defect <= TOLERANCE:

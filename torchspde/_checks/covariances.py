@@ -4,16 +4,20 @@ A scheme's step is X ← e^{Ah} X + R ΔW. So the two differ only in the covaria
 ∫₀ʰ e^{sA} BBᵀ e^{sAᵀ} ds for the equation, and h RRᵀ for the scheme.
 """
 
+import dataclasses
 from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._noise.memory import Memory, decaying
 from .._operators.bound_linear import phi
 from .._operators.matrix_functions import lyapunov_integral, sum_over_steps
 
 Matrices = Annotated[Tensor, "*batch n n"]
 Rates = Annotated[Tensor, "*batch n"]
+
+_NUDGE = 1e-6
 
 
 class Covariances(NamedTuple):
@@ -40,3 +44,28 @@ def of_coupled_modes(
     both = torch.stack(torch.broadcast_tensors(added, h * per_time.by_scheme))
     true, by_scheme = sum_over_steps(decay, both, steps)[0]
     return Covariances(true, by_scheme)
+
+
+def with_memory(
+    A: Matrices, of_rows: Memory, per_time: Covariances, h: float, steps: int
+) -> Covariances:
+    """The `per_time` of white noise that builds up the same covariances as a noise with memory.
+
+    That is exact for modes that become stationary. `of_rows` has the law for each row of BBᵀ.
+    """
+    z = A * h
+    # Moving the diagonal a little gives any matrix a full set of eigenvectors.
+    nudges = _NUDGE * torch.arange(z.shape[-1]).to(z) / z.shape[-1]
+    values, vectors = torch.linalg.eig(z + (nudges * z.diagonal(dim1=-2, dim2=-1)).diag_embed())
+    values = decaying(values - values.real + values.real.clamp(max=-1 / steps))[..., :, None]
+    inverse = torch.linalg.inv(vectors)
+    law = dataclasses.replace(of_rows, parameter=of_rows.parameter[..., None, :])
+
+    def weighed(factors: Tensor, covariance: Matrices) -> Matrices:
+        half = (vectors @ (factors * inverse)).real @ covariance / 2
+        return half + half.mT
+
+    return Covariances(
+        weighed(law.spectrum(values / h), per_time.true),
+        weighed(law.step_spectrum(values, h), per_time.by_scheme),
+    )

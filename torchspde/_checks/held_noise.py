@@ -4,6 +4,7 @@ The scheme's response to the noise is measured by trial steps, so no model of it
 """
 
 import math
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -53,12 +54,25 @@ class HeldNoise:
         def step(y: Vector, increments: Vector) -> Vector:
             return trial.step(trial.t_last, y, increments, scheme)
 
-        root = self.run.h**0.5
+        memory = trial.equation.memory
+        share = 1.0 if memory is None else memory.of_noises.variance(self.run.h).min().item()
+        root = (share * self.run.h) ** 0.5
         # Opposite increments cancel the state, and Milstein's correction.
         forth, back = trial.each(step, self.y, root * torch.cat([normals, -normals])).chunk(2)
         return self.space.decode(forth - back).double() / (2 * root)
 
+    def _as_white(self, matrices: covariances.Matrices, per_time: Covariances) -> Covariances:
+        """`per_time`, with the effect of the noise's memory under an A with these `matrices`."""
+        memory = self.trial.equation.memory
+        if memory is None:
+            return per_time
+        of_rows = memory.of_fields.repeated(matrices.shape[-1] // self.space.fields)
+        if per_time.true.dim() > 3:
+            of_rows = replace(of_rows, parameter=of_rows.parameter[..., None, :])
+        return covariances.with_memory(matrices, of_rows, per_time, self.run.h, self.run.steps)
+
     def _of_coupled(self, matrices: covariances.Matrices, per_time: Covariances) -> Covariances:
+        per_time = self._as_white(matrices, per_time)
         fastest = self.A.eigenvalues.abs().max().item()
         return covariances.of_coupled_modes(matrices, fastest, per_time, self.run.h, self.run.steps)
 
@@ -76,7 +90,7 @@ class HeldNoise:
         per_time = Covariances(
             _outer_sum(self._kicks(each_alone)), _outer_sum(self._responses(each_alone))
         )
-        if self.A.is_diagonal:
+        if self.A.is_diagonal and self.trial.equation.memory is None:
             return covariances.of_separate_modes(self.A.rates, per_time, run.h, run.steps)
         columns = self.A.apply(self._identity(run.size))
         return self._of_coupled(columns.double().movedim(0, -1), per_time)

@@ -74,7 +74,9 @@ def _log_growth(trial: Trial) -> ByPath:
     count = 1 if trial.is_large else trial.affordable(_DRAWS)
     # Increments with exactly the right mean square, and with both signs, let few draws suffice.
     draws = trial.normals(count, run.noise_size, seed=1)
-    increments = draws * (run.h / draws.square().mean(0)).sqrt()
+    memory = trial.equation.memory
+    variance = run.h if memory is None else run.h * memory.of_noises.variance(run.h).max().item()
+    increments = draws * (variance / draws.square().mean(0)).sqrt()
     increments = torch.cat([increments, -increments])
     fast = _in_fast_modes(trial, trial.normals(count, run.size)).repeat(2, 1, 1)
     field_scales = _field_scales(trial, fast)
@@ -113,5 +115,5 @@ def warn_of_unstable_noise(trial: Trial) -> None:
         warn(
             f"With {run.scheme!r} at steps={run.steps}, the fastest modes grow about "
             f"10^{growth / math.log(10):.0f} times. Use more steps, fewer modes, or Strang."
-            + only_if(run.problem.calculus == "ito", ill_posed)
+            + only_if(run.problem.calculus == "ito" and run.problem._memory is None, ill_posed)
         )

@@ -13,9 +13,10 @@ import torch
 
 from .._core.types import Coeffs, PerMode, Scalar, Vector
 from .._noise.integrals import TIME
+from .._noise.memory import Memory, decaying
 from .._operators.bound_linear import phi
 from .._operators.dense_linear import DenseLinear
-from .._operators.linear_equation import keeps_variance
+from .._operators.linear_equation import keeps_variance, variance_by_memory
 from .._operators.state import State
 from .._schemes.etdrk4 import ETDRK4
 from .._schemes.exponential_euler import ExponentialEuler
@@ -190,13 +191,25 @@ class Responses:
             return 1
         return self.trial.affordable(_DRAWS)
 
+    @functools.cached_property
+    def _memory(self) -> Memory | None:
+        """The law in time of each mode's noise, unless that is white."""
+        memory = self.trial.equation.memory
+        return None if memory is None else memory.of_fields.repeated(math.prod(self.run.modes))
+
+    @property
+    def _by_memory(self) -> PerMode | float:
+        if self._memory is None:
+            return 1.0
+        return variance_by_memory(self._memory, self.z / self.run.h, self.run.span)
+
     def noise_at(self, t: Scalar) -> _Noise:
         """A sample of the noise in the state that lasts, and the variance that it builds up."""
         trial = self.trial
         run = self.run
         y = trial.start if run.problem.diffusion.additive else self.state_at(t)
         increments = trial.normals(self._draws, run.noise_size).sign() * run.h**0.5
-        exact = run.steps * _phi_in_parts(2 * run.steps * self.z.real)
+        exact = run.steps * _phi_in_parts(2 * run.steps * self.z.real) * self._by_memory
         kicks = trial.kicks(t, y, increments)
         whole = self._variance(exact, kicks)
         return _Noise(y, increments, whole, self._variance(exact * self._loses_noise, kicks))
@@ -225,6 +238,8 @@ class Responses:
 
         responses = trial.each(odd_part, y, increments)
         kept = self._sum_over_steps(2 * self._log_decay.real) * self._loses_noise
+        if self._memory is not None:
+            kept = kept * self._memory.step_spectrum(decaying(self._log_decay), self.run.h).real
         return (damped - self._variance(kept, responses)) / whole
 
 

@@ -52,7 +52,8 @@ class Work:
     @property
     def ignores_noise(self) -> bool:
         """Whether B is 0 and the step takes nothing else that the seed gives."""
-        return self.scheme.B.is_zero and not self.integrals.needs and self.increments is None
+        takes_more = self.integrals.needs or self.run.problem._memory is not None
+        return self.scheme.B.is_zero and not takes_more and self.increments is None
 
     @property
     def address(self) -> Address:

@@ -131,6 +131,8 @@ def _gradient_sources(work: Work, trial: Trial) -> list[Tensor]:
     sources = GradientSources()
     with sources if torch.is_grad_enabled() else contextlib.nullcontext():
         trial.step(trial.t_first, states)
+        # The increments that a step is given depend on the law of the noise in time.
+        work.run.noise_memory()
     if not torch.is_grad_enabled():
         return []
     if sources.found or work.start.requires_grad:

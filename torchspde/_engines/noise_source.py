@@ -3,11 +3,14 @@
 import dataclasses
 import sys
 
+import numpy as np
 import torch
 
+from .._noise.fractional import Fractional
 from .._noise.integrals import Drawn, Packed
 from .._noise.stream import Stream
 from .._operators.initial import Rows
+from .._runs.fractional_noise import FractionalNoise
 from .._runs.noise_integrals import halvings
 from .base import Work
 
@@ -45,12 +48,20 @@ class NoiseSource:
         self._address = work.address if work.ignores_noise else finest.address(address)
         self._latest: tuple[Rows, Stream] | None = None
 
-        self.is_drawn_by_step = work.increments is None and substeps == 1
-        self.most_paths = sys.maxsize
+        self._fractional = None
+        self._held_paths: tuple[Rows, Packed] | None = None
+        if run.problem._memory is Fractional and work.increments is None:
+            self._fractional = FractionalNoise.of(run)
+            self._fractional.require_memory()
+
+        self.is_drawn_by_step = work.increments is None and substeps == 1 and not self._fractional
+        self.most_paths = self._fractional.most_paths if self._fractional else sys.maxsize
         if integrals.needs:
             self.most_paths = max(1, _MOST_MOTIONS // finest.drawn_size)
         self.numbers_per_step = max(integrals.width, finest.drawn_size * substeps // 16)
         sources = [work.increments, *(integrals.response or ())]
+        if self._fractional:
+            sources.append(self._fractional.hurst)
         has_gradients = any(source is not None and source.requires_grad for source in sources)
         self.needs_gradients = has_gradients and not self.is_drawn_by_step
 
@@ -67,6 +78,8 @@ class NoiseSource:
 
     def left_in_block(self, rows: Rows, start: int) -> int:
         """How many steps from `start` on are best taken at once."""
+        if self._fractional:
+            return self._work.run.steps - start
         block = max(1, self._stream(rows).block_steps // 2**self._finest_level)
         return block - start % block
 
@@ -82,6 +95,8 @@ class NoiseSource:
             return torch.zeros(
                 stop - start, len(rows), 1, dtype=run.place.dtype, device=run.place.device
             )
+        if self._fractional:
+            return run.place(self._whole_paths(self._fractional, rows)[start:stop])
         if given is None:
             return run.place(self._at_level(0, rows, start, stop))
         index = torch.as_tensor(rows, device=given.device)
@@ -91,6 +106,16 @@ class NoiseSource:
             return increments
         extra_normals = run.place(self.drawn(rows, start, stop)[..., integrals.size :])
         return integrals.of(torch.cat([increments, extra_normals], -1))
+
+    def _whole_paths(self, noise: FractionalNoise, rows: Rows) -> Packed:
+        """The fractional increments of all steps. The latest are kept, unless they hold a graph."""
+        if self.needs_gradients and torch.is_grad_enabled():
+            return noise.increments(rows)
+        if self._held_paths is None or not np.array_equal(self._held_paths[0], rows):
+            # The old ones go first, so that two batches are never held.
+            self._held_paths = None
+            self._held_paths = rows, noise.increments(rows).detach()
+        return self._held_paths[1]
 
     def _at_level(self, level: int, rows: Rows, start: int, stop: int) -> Packed:
         """The noise of these steps of one level, joined from that of the next finer level."""

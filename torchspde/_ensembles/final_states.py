@@ -13,6 +13,7 @@ from .._bases.grids import EXACT
 from .._bases.recorded_lift import RecordedLift
 from .._core.errors import InputError
 from .._jobs.checkpoint import Checkpoint
+from .._noise.past import NoisePast
 from .._operators.path_values import row_count
 from .._operators.spde import SPDE
 from .._results.solution import Solution
@@ -25,9 +26,11 @@ _WALL_SUMS = 3
 
 
 def last_frame(solution: Solution) -> Arrays:
-    """Each path's last coefficients, with when it stopped and whether it failed."""
+    """Each path's last coefficients, when it stopped, whether it failed, and its noise's past."""
     assert solution.stop_times is not None and solution.failed is not None
+    past = solution._noise_past()
     return {
+        **({} if past is None else past.arrays()),
         "stop_times": solution.stop_times.numpy(force=True),
         "failed": solution.failed.numpy(force=True),
         "coefficients": solution.coefficients[:, -1].numpy(force=True),
@@ -37,10 +40,11 @@ def last_frame(solution: Solution) -> Arrays:
 def origin_of(parts: Sequence[Arrays], time: float, paths: range) -> Origin:
     """The start of a run, from the `last_frame` of each group of its paths."""
 
-    def joined(name: str) -> torch.Tensor:
-        return torch.from_numpy(np.concatenate([part[name] for part in parts]))
-
-    return Origin(time, joined("coefficients"), paths, joined("stop_times"), joined("failed"))
+    arrays = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    states, stop_times, failed = (
+        torch.from_numpy(arrays[name]) for name in ("coefficients", "stop_times", "failed")
+    )
+    return Origin(time, states, paths, stop_times, failed, past=NoisePast.among(arrays))
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class FinalStates:
 
     def keep(self, first: int, states: Arrays) -> None:
         """Store the states from the row `first` on, unless the earlier ones fill the allowance."""
-        if first * states["coefficients"][0].nbytes < _MOST_BYTES:
+        if first * sum(part[0].nbytes for part in states.values()) < _MOST_BYTES:
             self._file(first).save({}, states)
 
     def leading(self, first: int, stop: int) -> tuple[int, Arrays | None]:

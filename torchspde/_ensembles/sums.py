@@ -13,6 +13,7 @@ import numpy as np
 import torch
 
 from .._core.errors import NonFiniteError
+from .._noise.past import NoisePast, record_ending_with
 from .._results.solution import Solution
 from .._runs.settings import Settings
 from .._solver.results import names_of, record_of
@@ -91,6 +92,8 @@ def measure(
     if keep > 0:
         appended["values"] = field.kept
         appended["coefficients"] = solution.coefficients[:keep].numpy(force=True).copy()
+        past = solution._picked(slice(keep))._noise_past()
+        appended |= {} if past is None else past.arrays()
     if run.watched:
         appended |= {name: final_states[name] for name in _ENDINGS}
     failed = final_states["failed"]
@@ -134,6 +137,7 @@ def _kept_solution(
     times: np.ndarray,
     coefficients: np.ndarray,
     endings: Arrays,
+    past: NoisePast | None,
 ) -> Solution:
     """The first paths as a solution."""
     count = len(coefficients)
@@ -157,6 +161,7 @@ def _kept_solution(
         _lift=record_of(run, saved_times, count, own_endings.get("stop_times")),
         _is_split=run.problem.is_complex or None,
         _scheme=repr(run.scheme),
+        _noise_record=record_ending_with(past, len(times)),
         _names=names_of(run).at_present(),
     )
     return solution._joined()
@@ -180,7 +185,9 @@ def statistics_of(
         )
     endings = {name: by_stage[-1][name] for name in _ENDINGS if name in by_stage[-1]}
     kept = {name: _through_all_stages(by_stage, name) for name in _KEPT}
-    summed = [name for name in by_stage[0] if name not in (*_ENDINGS, *_KEPT)]
+    past = NoisePast.among(by_stage[-1])
+    by_path = (*_ENDINGS, *_KEPT, *(() if past is None else past.arrays()))
+    summed = [name for name in by_stage[0] if name not in by_path]
     sums = {name: _through_all_stages(by_stage, name) for name in summed}
     domain = run.problem.domain
     times = run.t_start + np.array(saved_steps(stages)) * run.h
@@ -199,6 +206,6 @@ def statistics_of(
         field_names=fields,
         stop_times=endings["stop_times"] if can_stop else None,
         failed=endings["failed"] if run.on_failure == "mask" else None,
-        solution=_kept_solution(stages, fields, times, kept["coefficients"], endings),
+        solution=_kept_solution(stages, fields, times, kept["coefficients"], endings, past),
         cells=domain.cells,
     )

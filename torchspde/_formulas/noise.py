@@ -8,7 +8,7 @@ import torch
 from .._bases.box import domain_of
 from .._bases.domain import Domain
 from .._core.errors import InputError
-from .._noise.wiener import QWiener, ScalarWiener
+from .._noise.wiener import LAWS_IN_TIME, InTime, QWiener, ScalarWiener
 from .._operators import derivatives
 from .._operators.derivatives import Words
 from .._operators.diffusion import (
@@ -22,7 +22,7 @@ from ..spectra import White
 from . import grammar
 from .deltas import Pins
 from .evaluation import evaluate
-from .functions import Formulas, uniform_names
+from .functions import Formulas, FunctionOfNames, uniform_names
 from .keys import Spec, each_field
 from .linearity import nonlinear_term
 from .noise_terms import NoiseSplitter, NoiseTerm
@@ -77,6 +77,8 @@ class RandomTerms:
         self._fields = list(scope.fields)
         # For each noise that is not silent, whether it is complex.
         self._complex_flags: set[bool] = set()
+        # Fields whose memory has the same formula share one function, and so one gradient.
+        self._laws_in_time: dict[Node, FunctionOfNames] = {}
         named = {"dW": None} | {f"dW_{field}": number for number, field in enumerate(self._fields)}
         # The names of the noises, each with its `_TermForm.source`.
         self._noises = {name: source for name, source in named.items() if not scope.is_taken(name)}
@@ -134,19 +136,35 @@ class RandomTerms:
             )
         return tree
 
+    def _memory(self, label: str, options: dict[str, object]) -> dict[str, InTime]:
+        """The `correlation_time` or the `hurst`, which are taken out of the `options`."""
+        memory: dict[str, InTime] = {}
+        for law in LAWS_IN_TIME:
+            text = options.pop(law.key, None)
+            if text is None:
+                continue
+            tree = self._scope.parse(f"{label}.{law.key}", text)
+            tensors = self._scope.tensors(tree)
+            value = torch.as_tensor(evaluate(tree, tensors), dtype=torch.float64)
+            law.check(f"{label}.{law.key}", value)
+            formula = self._laws_in_time.setdefault(tree, FunctionOfNames(tree, [], tensors))
+            memory[law.key] = formula if tensors else value
+        return memory
+
     def _wiener(self, label: str, given: object) -> QWiener:
         options = dict(given) if isinstance(given, dict) else {"spectrum": given}
         is_complex = options.pop("complex", False)
         kinds = options.pop("basis", None)
+        memory = self._memory(label, options)
         if not isinstance(is_complex, bool) or (is_complex and not self._scope.is_complex):
             raise InputError(f"{label}.complex={is_complex!r} needs problem.complex: true.")
         if options.get("amplitude") != 0:
             self._complex_flags.add(is_complex)
         if kinds is None and len(options) == 1 and str(options.get("spectrum")).lower() == "scalar":
-            return ScalarWiener()
+            return ScalarWiener(1.0, **memory)
         basis = None if kinds is None else self._walls.noise_basis(f"{label}.basis", kinds)
         domain = self._domain if basis is None else domain_of(basis)
-        return QWiener(eigenvalues(label, options, self._scope, domain), basis)
+        return QWiener(eigenvalues(label, options, self._scope, domain), basis, **memory)
 
     def _require_pairs(self, trees: Sequence[Node]) -> None:
         """Where both keys go by field, one that only half lists a field would silence it."""

@@ -99,6 +99,8 @@ def eigenvalues(label: str, given: object, scope: Scope, domain: Domain) -> Eige
         if isinstance(keys["eigenvalues"], list):
             return scope.fixed(f"{label}.eigenvalues", keys["eigenvalues"])
         return _formula_of_modes(f"{label}.eigenvalues", keys["eigenvalues"], scope, domain)
+    if not keys:
+        raise InputError(f"{label} does not say how it varies in space: add spectrum: white, say.")
     if "spectrum" not in keys:
         raise InputError(f"{label} has keys {list(keys)}: give spectrum, or eigenvalues alone.")
     name = find(f"{label}.spectrum", keys.pop("spectrum"), _SPECTRA)

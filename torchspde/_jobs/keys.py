@@ -13,6 +13,7 @@ from .._core.errors import NonFiniteError
 from .._core.types import Coeffs
 from .._noise.address import NOISE_FORMAT
 from .._noise.integrals import INTEGRALS_FORMAT
+from .._noise.memory import MEMORY_FORMAT
 from .._runs.settings import Settings
 from .._solver.integrator import Integrator
 from .._storage.fingerprint import Fingerprint, fingerprint
@@ -111,6 +112,8 @@ def _start_digest(run: Settings) -> str:
     digest = hashlib.sha256()
     for part in (start.coefficients, start.stop_times, start.failed):
         digest.update(part[rows].numpy(force=True).tobytes())
+    if start.past is not None:
+        digest.update(start.past.values[rows].numpy(force=True).tobytes())
     return f"t = {start.time!r} #{digest.hexdigest()[:16]}"
 
 
@@ -131,6 +134,8 @@ def time_options(run: Settings) -> dict[str, object]:
     if run.scheme.needs_integrals:
         noise_steps = max(run.noise_steps or 0, run.steps)
         options["further integrals"] = f"format {INTEGRALS_FORMAT}, drawn at {noise_steps} steps"
+    if run.problem._memory is not None:
+        options["memory of the noise"] = f"format {MEMORY_FORMAT}"
     if run.on_failure != "raise":
         options["on_failure"] = run.on_failure
     return options

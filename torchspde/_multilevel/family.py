@@ -20,7 +20,7 @@ from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs import footprint, timing
 from .._runs.given_grid import refuse_grid
-from .._runs.scheme_choice import scheme_or_default
+from .._runs.scheme_choice import needs_own_scheme, scheme_or_default
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
 from .._schemes.exponential_euler import ExponentialEuler
@@ -148,7 +148,7 @@ class Family:
             noise_modes = finite
         steps = self.held.get("steps", rung.steps)
         scheme = base.scheme
-        if rung.undamped:
+        if rung.undamped and not needs_own_scheme(base.problem):
             scheme = ExponentialEuler(scheme.tamed, exact_variance=True)
         return replace(
             base,

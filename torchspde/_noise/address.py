@@ -21,6 +21,7 @@ INITIAL_FIELD = 1
 PARAMETERS = 2
 CONTINUED = 3
 MEDIUM = 4
+COLOUR = 5
 # On each axis, what the counter's bits can number.
 MOST_MODES = (2**24, 2**16, 2**16)
 MOST_STEPS = 2**32
@@ -131,3 +132,15 @@ class Continuation(Address):
     @functools.cached_property
     def variances(self) -> Annotated[np.ndarray, "levels"]:
         return np.array([self.h])
+
+
+@dataclass(frozen=True)
+class Onset(Address):
+    """The normals from which a coloured noise starts at `t_start`. It has one step of length 1."""
+
+    purpose: int = COLOUR
+    t_start: float = 0.0
+
+    @property
+    def tag(self) -> int:
+        return int(np.float32(self.t_start).view(np.uint32))

@@ -21,12 +21,18 @@ from .._core.signatures import Form, form_of, keeps_default
 from .._core.types import Number, Shape
 from .._core.wording import call_text, function_text, value_text
 from ..spectra import Radial, Spectrum, White
+from .coloured import Coloured
+from .fractional import Fractional
+from .memory import Memory
 
 # A number for each mode, as a user gives it: a list, a spectrum or a function of the mode numbers.
 Variances = Number | Callable[..., object]
 # The same as a part keeps it.
 ByMode = Tensor | Callable[..., object]
 ModeTable = Annotated[Tensor, "[paths] *modes"]
+# A number, one for each path, or a function without arguments that gives those.
+InTime = float | Tensor | Callable[[], object] | None
+LAWS_IN_TIME: tuple[type[Memory], ...] = (Coloured, Fractional)
 
 
 def tabulate(
@@ -158,18 +164,57 @@ class QWiener(Part):
         eigenvalues: the variances ηⱼ: a function of j = 1, 2, … (one argument per axis), a spectrum
             from `ts.spectra`, or a list for finitely many modes.
         basis: gives the modes ẽⱼ. It is the problem's by default.
+        correlation_time: τ, for coloured noise. Then dW stands for f dt, where τ df = −f dt + dW
+            and f is stationary.
+        hurst: the Hurst index H, which makes each βⱼ a fractional Brownian motion.
     """
 
     eigenvalues: ByMode
 
-    def __init__(self, eigenvalues: Variances, basis: Interval | Box | None = None) -> None:
+    def __init__(
+        self,
+        eigenvalues: Variances,
+        basis: Interval | Box | None = None,
+        *,
+        correlation_time: InTime = None,
+        hurst: InTime = None,
+    ) -> None:
         super().__init__()
+        if correlation_time is not None and hurst is not None:
+            raise InputError("A noise takes a correlation_time or a hurst. Leave one of them out.")
+        for law, given in zip(LAWS_IN_TIME, (correlation_time, hurst), strict=True):
+            if given is not None:
+                self._keep(law.key, given, functions=True)
+            if given is not None and not callable(given):
+                law.check(f"{type(self).__name__}: {law.key}", getattr(self, law.key))
         self._keep("eigenvalues", eigenvalues, functions=True)
         self.basis = None if basis is None else as_box(basis)
         if isinstance(self.eigenvalues, Tensor):
             if self.eigenvalues.numel() == 0:
                 raise InputError("QWiener: eigenvalues is empty. List at least one.")
             check_variances("QWiener: eigenvalues", torch.atleast_1d(self.eigenvalues))
+
+    @property
+    def _memory(self) -> type[Memory] | None:
+        """Its law in time, unless that is white."""
+        return next((law for law in LAWS_IN_TIME if getattr(self, law.key, None) is not None), None)
+
+    @property
+    def _is_silent(self) -> bool:
+        """Whether it is known to be 0, as that of a field which a system gives no noise."""
+        size = getattr(self.eigenvalues, "amplitude", self.eigenvalues)
+        if not isinstance(size, Tensor) or size.is_meta or size.requires_grad:
+            return False
+        return not size.any()
+
+    @property
+    def _memory_text(self) -> str:
+        """What its description says of its law in time."""
+        if self._memory is None:
+            return ""
+        given = getattr(self, self._memory.key)
+        text = call_text(given) if callable(given) else value_text(given)
+        return f", {self._memory.key} {text}"
 
     def own_box(self, domain: Domain) -> Domain:
         """The noise's modes, for a field whose own are those of `domain`."""
@@ -198,9 +243,9 @@ class QWiener(Part):
     def _describe(self, axes: int) -> str:
         text = variances_text(self.eigenvalues, axes)
         if self.basis is None:
-            return text
+            return text + self._memory_text
         kinds = " x ".join(map(modes_text, self.basis.axes))
-        return f"{text}, in {kinds} modes"
+        return f"{text}, in {kinds} modes{self._memory_text}"
 
 
 class ScalarWiener(QWiener):
@@ -208,12 +253,19 @@ class ScalarWiener(QWiener):
 
     Args:
         variance: what it gains in a unit of time. A number, or one for each path.
+        correlation_time, hurst: its memory in time, as for a `QWiener`.
     """
 
     eigenvalues: Tensor
 
-    def __init__(self, variance: float | Tensor = 1.0) -> None:
-        super().__init__(variance)
+    def __init__(
+        self,
+        variance: float | Tensor = 1.0,
+        *,
+        correlation_time: InTime = None,
+        hurst: InTime = None,
+    ) -> None:
+        super().__init__(variance, correlation_time=correlation_time, hurst=hurst)
         if self.eigenvalues.numel() != 1 and self.eigenvalues.dim() < 2:
             raise InputError(f"ScalarWiener: variance={variance!r} must be one number.")
 
@@ -233,4 +285,5 @@ class ScalarWiener(QWiener):
         return check_variances(label, tabulate(label, listed, domain, modes, place, paths))
 
     def _describe(self, axes: int) -> str:
-        return f"one Brownian motion for all points, variance {value_text(self.eigenvalues)}"
+        variance = value_text(self.eigenvalues)
+        return f"one Brownian motion for all points, variance {variance}{self._memory_text}"

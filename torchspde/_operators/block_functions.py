@@ -87,6 +87,14 @@ def spread_of(z: Matrices, additive: bool = True) -> Matrices:
     return gain
 
 
+def spread_of_wave(z: Tensor, additive: bool = True) -> Tensor:
+    """What `spread_of` makes of a pair of slots that only decay and turn, by their eigenvalue."""
+    lasting = torch.rsqrt(1 + (2 * z.real) ** 2)
+    if not additive:
+        lasting = (lasting / _LASTS).clamp(max=1)
+    return torch.polar(phi(2 * z.real).sqrt(), z.imag * lasting / 2)
+
+
 def _shares_decay(z: Matrices) -> Annotated[Tensor, "[paths] blocks"]:
     """The blocks with two slots that drive each other strongly and decay unequally in a step."""
     decay = _decay(z)

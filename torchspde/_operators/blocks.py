@@ -7,7 +7,7 @@ that has an odd derivative, and a single mode on the others. Those are the block
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -23,6 +23,8 @@ from .bound_linear import BoundLinear
 from .distinct import distinct
 
 _MOST_CONDITION = 1e6
+# How much larger than a function's values its matrix may come out, for the eigenvectors to serve.
+_MOST_AMPLIFIED = 10
 # ∂/∂x takes the coefficients (cos, sin) to k·(sin, −cos).
 _QUARTER_TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
 
@@ -145,10 +147,50 @@ class Blocks(BoundLinear):
 
     @functools.cached_property
     def apply(self) -> LinearMap:
-        return self._as_map(self.matrices)
+        return self.as_map(self.matrices)
 
     def spread(self, h: float, additive: bool = True) -> LinearMap:
-        return self._for_all_blocks(spread_of(self._distinct * h, additive))
+        return self.as_map(self.spread_matrices(h, additive))
+
+    def spread_matrices(self, h: float, additive: bool = True) -> Matrices:
+        """The blocks of `spread`."""
+        return spread_of(self._distinct * h, additive)[..., self._which, :, :]
+
+    def phi_matrices(self, order: int, h: float) -> Matrices:
+        """The blocks of φₖ(hA) for k = `order`."""
+        return self._phis_up_to(order, h)[order][..., self._which, :, :]
+
+    def function_matrices(self, function: Callable[[BySlot], BySlot]) -> Matrices:
+        """The blocks of a function of the eigenvalues, and 0 where the eigenvectors cannot serve.
+
+        Its first derivatives are exact, by Daleckii and Krein's formula.
+        """
+        values, vectors, scale = self._eigensystem
+        inverse = torch.linalg.inv_ex(vectors).inverse
+        is_regular = inverse.abs().amax((-2, -1), keepdim=True) < _MOST_CONDITION
+        inverse = torch.where(is_regular, inverse, 0.0)
+        if self.matrices.requires_grad:
+            change = inverse @ ((self.matrices - self.matrices.detach()) * scale).to(inverse)
+            change = change @ vectors
+            own = function(values + change.diagonal(dim1=-2, dim2=-1))
+            gaps = values[..., :, None] - values[..., None, :]
+            are_apart = gaps.abs() > values.abs()[..., None] / _MOST_CONDITION
+            rises = (own[..., :, None] - own[..., None, :]).detach()
+            columns = vectors @ (
+                own.diag_embed() + change * torch.where(are_apart, rises / gaps, 0)
+            )
+        else:
+            own = function(values)
+            columns = vectors * own[..., None, :]
+        matrices = (columns @ inverse).real
+        most = _MOST_AMPLIFIED * own.abs().amax(-1)[..., None, None]
+        return torch.where(matrices.abs().amax((-2, -1), keepdim=True) <= most, matrices / scale, 0)
+
+    @property
+    def own_rates(self) -> PerMode:
+        """The diagonal of A."""
+        block, slot = self._blocks_and_slots
+        return self.matrices[..., block, slot, slot]
 
     def half_turn(self, h: float) -> LinearMap:
         z = self._distinct * h
@@ -181,7 +223,7 @@ class Blocks(BoundLinear):
                 "eigenvalues. In prepare, use self.A.phi(k, h) in place of self.multiplier."
             )
         columns = vectors * self.by_block(factor.to(values))[..., None, :]
-        return self._as_map((columns @ inverse).real / scale)
+        return self.as_map((columns @ inverse).real / scale)
 
     @functools.cached_property
     def _blocks_and_slots(self) -> tuple[np.ndarray, np.ndarray]:
@@ -192,9 +234,9 @@ class Blocks(BoundLinear):
 
     def _for_all_blocks(self, matrices: Matrices) -> LinearMap:
         """The map on states, from one of `matrices` for each of the distinct blocks."""
-        return self._as_map(matrices[..., self._which, :, :])
+        return self.as_map(matrices[..., self._which, :, :])
 
-    def _as_map(self, matrices: Matrices) -> LinearMap:
+    def as_map(self, matrices: Matrices) -> LinearMap:
         """The map on states that applies one of `matrices` to each block."""
         space = self._space
         block, slot = self._blocks_and_slots

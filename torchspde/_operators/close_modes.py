@@ -94,5 +94,5 @@ def bound_with_exchange(part: LinearPart, space: Space, span: float) -> BoundLin
     exact.multiplier = _in_eigenfunctions(space.multiplier, vectors, space)  # type: ignore[assignment]
     A = part.bound_to(exact)
     if isinstance(A, Blocks):
-        A._as_map = _in_eigenfunctions(A._as_map, vectors, space)  # type: ignore[assignment]
+        A.as_map = _in_eigenfunctions(A.as_map, vectors, space)  # type: ignore[assignment]
     return A

@@ -76,14 +76,14 @@ class DenseLinear(Blocks):
         covariance = without_rounding(matrix @ matrix.mT, space.fields)
         return covariance[:, None] if len(covariance) > 1 else covariance
 
-    def spread(self, h: float, additive: bool = True) -> LinearMap:
+    def spread_matrices(self, h: float, additive: bool = True) -> Matrices:
         # φ₁ alone has this phase too, but vanishes on a mode that makes whole turns.
         response = self._phis_up_to(1, h)[1] + self._phis_up_to(0, h / 2)[0]
-        return self._as_map(self._gain(h, response))
+        return self._gain(h, response)
 
     def spread_midway(self, h: float) -> LinearMap:
         """The map that gives an increment the variance of its convolution over half of the step."""
-        return self._as_map(self._gain(h / 2, self._phis_up_to(1, h / 2)[1]) * 0.5**0.5)
+        return self.as_map(self._gain(h / 2, self._phis_up_to(1, h / 2)[1]) * 0.5**0.5)
 
     def _gain(self, h: float, response: Matrices) -> Matrices:
         """That of `dense_gain` for a step of size `h`, which follows the mean `response`."""
@@ -102,7 +102,7 @@ class DenseLinear(Blocks):
             gain = gain_for_any_noise(z, response * scale)
         return gain / scale
 
-    def _as_map(self, matrices: Matrices) -> LinearMap:
+    def as_map(self, matrices: Matrices) -> LinearMap:
         matrix = self._space.place(matrices[..., 0, :, :]).contiguous()
         if matrix.dim() > 2 and self._space.size <= _MOST_FUSED_BY_PATH:
             return lambda y: (matrix * y[..., None, :]).sum(-1)

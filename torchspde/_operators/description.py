@@ -156,6 +156,8 @@ class _Rows:
         return "\n".join(lines)
 
     def calculus(self) -> str:
+        if any(noise._memory is not None for noise in self._problem.listed_parts("noise")):
+            return "Stratonovich, as for any noise with memory"
         return "Ito" + DEFAULT if self._problem.calculus == "ito" else "Stratonovich"
 
     def initial(self) -> str:

@@ -18,6 +18,7 @@ from .dense_linear import DenseLinear
 from .diffusion import StratonovichCorrection
 from .drift import Sum
 from .free_field import FreeField, SunsetOfField
+from .noise_memory import memory_of
 from .projected_square import square_corrections
 from .spde import SPDE
 from .term_spaces import term_spaces
@@ -116,13 +117,14 @@ class Discretization:
         own = term_spaces(problem, drifts, space, noise_modes, noise_power)
         channels = problem.noise_channels()
         self.noise = BoundNoise(channels, noise_modes, own.diffusion, problem.mixing())
+        self.memory = memory_of(problem, place, paths)
         self.B = problem.diffusion.bound_to(own.diffusion, self.noise)
         if isinstance(self.A, DenseLinear):
             self.A.set_noise(self.B, self.B.additive and problem.diffusion.constant_in_time)
-        space.free_field = FreeField(self.A, self.B, space, sunset_of)
+        space.free_field = FreeField(self.A, self.B, space, sunset_of, self.memory is None)
 
         terms = [drift.bound_to(each) for drift, each in zip(drifts, own.drifts, strict=True)]
-        if problem.calculus == "stratonovich":
+        if problem.calculus == "stratonovich" and self.memory is None:
             terms.append(StratonovichCorrection(self.B))
             terms += square_corrections(self.B)
         self._drift_terms = terms

@@ -25,12 +25,18 @@ class FreeField:
     """
 
     def __init__(
-        self, A: BoundLinear, B: BoundDiffusion, space: Space, sunset_of: SunsetOfField | None
+        self,
+        A: BoundLinear,
+        B: BoundDiffusion,
+        space: Space,
+        sunset_of: SunsetOfField | None,
+        is_white: bool,
     ) -> None:
         self._A = A
         self._B = B
         self._space = space
         self._sunset_of = sunset_of
+        self._is_white = is_white
         self._sunsets: dict[int, Tensor] = {}
         self.is_used = False
 
@@ -41,6 +47,11 @@ class FreeField:
 
     def _own_amplitudes(self, word: str) -> PerMode:
         """The factor on each mode's own Brownian motion, which a formula's `word` needs."""
+        if not self._is_white:
+            raise InputError(
+                f"{word} needs noise that is white in time, and this one has memory. Subtract the "
+                "constant yourself."
+            )
         amplitudes = self._B.mode_amplitudes
         if amplitudes is None or not self._A.is_diagonal:
             lacking = (

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._core.types import PerMode, Scalar
 from .._noise.integrals import CONVOLUTION, TIME
+from .._noise.memory import Memory, decaying
 from .bound_linear import phi, phi_of_order
 
 # e^z overflows a little past 700, and its square must not.
@@ -49,6 +50,15 @@ def _decay_and_gain(scheme: LinearScheme, z: PerMode) -> tuple[PerMode, PerMode]
     if keeps_variance(scheme):
         return log_decay, phi(2 * z).sqrt()
     return log_decay, (scheme.noise_age * log_decay).exp()
+
+
+def variance_by_memory(memory: Memory, rates: PerMode, t: float) -> PerMode:
+    """About the factor by which a noise's memory changes each mode's variance at t.
+
+    It is exact for a mode that has become stationary.
+    """
+    z = decaying(rates * t)
+    return memory.spectrum((z - z.real + z.real.clamp(max=-1)) / t).real
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ _LAYOUTS: dict[type[Part], dict[str, Layout]] = {
     AffineDrift: {"constant": "by field", "slope": "by field"},
     AdditiveDiffusion: {"sigma": "by field"},
     ProportionalDiffusion: {"sigma": "number"},
-    QWiener: {"eigenvalues": "by mode"},
+    QWiener: {"eigenvalues": "by mode", "correlation_time": "number", "hurst": "number"},
     ScalarWiener: {"eigenvalues": "number"},
     spectra.Spectrum: {"amplitude": "number"},
     spectra.PowerLaw: {"exponent": "number"},

@@ -18,6 +18,7 @@ from .._core.per_path import PathAxis
 from .._core.tensors import as_real
 from .._core.types import Number, Shape, UserFunction
 from .._noise.correlation import root_of
+from .._noise.memory import Memory
 from .._noise.wiener import QWiener, ScalarWiener
 from . import linear as linear_parts
 from .description import describe, parameters_of
@@ -56,7 +57,8 @@ class SPDE(nn.Module):
         t_final: the time at which the solution ends.
         fields: the number of unknowns in a system.
         correlation: a matrix of that between the fields' noises. They are independent by default.
-        calculus: "ito", or "stratonovich", which adds the Itô correction to the drift.
+        calculus: "ito", or "stratonovich", which adds the Itô correction to the drift. A noise
+            with memory in time always multiplies in Stratonovich's sense.
         regularity: lets studies balance the sizes and state the order to expect.
         exact: `exact(t, beta, *i)` gives the exact solution's coefficients for the mode numbers i,
             from the standard Brownian motions `beta` at time t, shaped (paths, noise_modes).
@@ -247,6 +249,22 @@ class SPDE(nn.Module):
         fields = self.fields if self.complex_noise else self._whole_fields
         return self._noise_copies * fields
 
+    @property
+    def _memory(self) -> type[Memory] | None:
+        """The law in time of those of its noises that are not white."""
+        laws = {noise._memory for noise in self.listed_parts("noise")} - {None}
+        if len(laws) > 1:
+            raise InputError(
+                "One noise has a correlation_time and another a hurst. Give only one of the two, "
+                "or write the coloured noise as a field of its own, with linear: -f/tau."
+            )
+        return laws.pop() if laws else None
+
+    @property
+    def _has_pathwise_products(self) -> bool:
+        """Whether a noise with memory multiplies the solution, which ordinary calculus governs."""
+        return self._memory is not None and not self.diffusion.additive
+
     def mixing(self) -> Annotated[Tensor, "channels noise_fields"] | None:
         """Each channel's share of the independent noises. A complex noise is (W₁ + iW₂)/√2."""
         correlation = getattr(self, "correlation", None)
@@ -302,6 +320,8 @@ class SPDE(nn.Module):
             reason = "its noise enters at a point or through a wall"
         elif self.diffusion.differentiates:
             reason = "its noise is under a derivative, or multiplies one"
+        elif self._memory is not None:
+            reason = "its noise is correlated in time"
         elif self.is_renormalised:
             reason = "it is renormalised"
         elif self.domain.has_moving_walls:

@@ -16,6 +16,7 @@ from .._core.complex_pairs import joined, part_names, split
 from .._core.errors import InputError
 from .._core.types import Shape
 from .._display import frames
+from .._noise.past import NoisePast, NoiseRecord
 from .._schemes.cost import Evaluations
 from .expansion import Expansion, FieldValues
 from .names import ProblemNames
@@ -47,6 +48,7 @@ class SavedPaths:
     # It is private so that the key of a run that starts from this solution leaves it out.
     _scheme: str | None = field(default=None, repr=False)
     _names: ProblemNames = _NO_NAMES
+    _noise_record: NoiseRecord | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_box", as_box(self._box))
@@ -76,6 +78,10 @@ class SavedPaths:
             return self._lift
         return RecordedLift.of(self._domain, len(self.field_names), self._modes, self.times, 1)
 
+    def _noise_past(self) -> NoisePast | None:
+        """What a noise with memory remembers at the last time."""
+        return None if self._noise_record is None else self._noise_record.last()
+
     @property
     def _expansion(self) -> Expansion:
         domain = self._domain
@@ -95,6 +101,7 @@ class SavedPaths:
             stop_times=None if self.stop_times is None else self.stop_times[rows],
             failed=None if self.failed is None else self.failed[rows],
             _lift=own.lift,
+            _noise_record=self._noise_record and self._noise_record.picked(rows, times),
             _names=self._names if paths is None else self._names.picked(paths),
         )
 

@@ -9,14 +9,16 @@ from torch import Tensor
 from .._bases.recorded_lift import RecordedLift
 from .._bases.stored import Entry, restored_domain, stored_domain
 from .._core.errors import InputError
+from .._noise.past import NoisePast, record_ending_with
 from .._schemes.cost import Evaluations
 from .._storage.files import Arrays, require_known_format
 from .names import ProblemNames
 from .saved_paths import Same, SavedPaths
 
 # Format 2 added what `_additions` lists, format 3 modes that differ from path to path, format 4
-# the sphere, and format 5 walls' tails. A solution is written in the lowest format that holds it.
-SOLUTION_FORMAT = 5
+# the sphere, format 5 walls' tails, and format 6 the memory of a noise. A solution is written in
+# the lowest format that holds it.
+SOLUTION_FORMAT = 6
 _KEYS_OF_FORMAT_1 = {"kind", "length", "left", "right"}
 # The JSON that describes a file's arrays.
 Header = dict[str, Any]
@@ -49,6 +51,9 @@ def encoded(solution: SavedPaths) -> tuple[Header, Arrays]:
         version = 4
     if any(axis["kind"] == "enriched" for axes in domain.entries for axis in axes):
         version = 5
+    past = content._noise_past()
+    if past is not None:
+        version = 6
     paths = content.paths
     header = {
         "format": version,
@@ -74,6 +79,8 @@ def encoded(solution: SavedPaths) -> tuple[Header, Arrays]:
         "lift": None if content._lift is None else content._lift.amplitudes,
     }
     arrays = {name: part.numpy(force=True) for name, part in tensors.items() if part is not None}
+    if past is not None:
+        arrays |= past.arrays()
     return {"solution": header | additions}, arrays | domain.arrays
 
 
@@ -83,7 +90,8 @@ def _is_consistent(content: SavedPaths) -> bool:
     leading = [len(y) if content.paths is None else len(content.paths), len(content.times)]
     if len(content.field_names) > 1:
         leading.append(len(content.field_names))
-    by_path = [part for part in (content.stop_times, content.failed) if part is not None]
+    ends = (content.stop_times, content.failed, getattr(content._noise_record, "rows", None))
+    by_path = [part for part in ends if part is not None]
     return (
         list(y.shape[: -domain.mode_axes]) == leading
         and y.is_floating_point()
@@ -121,6 +129,7 @@ def decoded(kind: type[Same], header: Header, arrays: Arrays, source: Path) -> S
         stop_times=optional("stop_times"),
         failed=optional("failed"),
         _scheme=own.get("scheme"),
+        _noise_record=record_ending_with(NoisePast.among(arrays), len(arrays["t"])),
         _names=ProblemNames.restored(own["names"]) if "names" in own else ProblemNames(),
     )
     if not _is_consistent(content):

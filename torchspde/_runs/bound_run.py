@@ -16,6 +16,7 @@ from .._core.types import Coeffs, Quadrature, Vector
 from .._operators.discretization import Discretization
 from .._operators.initial import Rows, Start, is_random
 from .._schemes.base import Stepper
+from .coloured_steps import WithColour, first_memory
 from .exact_walls import with_exact_walls
 from .settings import Settings
 from .stopping import Watched
@@ -86,7 +87,7 @@ class BoundRun:
         other.equation = self.equation
         other._warnings = list(self._warnings)
         if run.h == self.run.h:
-            shared = ["plain_scheme", "scheme"]
+            shared = ["plain_scheme", "scheme", "coloured"]
             if run.watched == self.run.watched:
                 shared.append("watched")
             vars(other).update((name, vars(self)[name]) for name in shared if name in vars(self))
@@ -116,12 +117,22 @@ class BoundRun:
         return with_exact_walls(self.run.scheme, self.equation, self.run.h) or self.plain_scheme
 
     @_bound_once
+    def coloured(self) -> WithColour | None:
+        """The scheme that also advances the noise's memory, if that is part of the state."""
+        return WithColour(self.scheme, self.run) if self.run.memory_size else None
+
+    @property
+    def whole_step(self) -> Stepper:
+        """What advances a state of the time loop, with all of its columns."""
+        return self.watched or self.coloured or self.scheme
+
+    @_bound_once
     def watched(self) -> Watched | None:
         """The scheme that also notes which paths have ended, if any can end early."""
         run = self.run
         if not run.watched:
             return None
-        return Watched(self.scheme, self.space, run.stop, run.on_failure == "mask")
+        return Watched(self.coloured or self.scheme, self.space, run.stop, run.on_failure == "mask")
 
     @_bound_once
     def initial(self) -> BoundStart:
@@ -153,14 +164,20 @@ class BoundRun:
         """The first coefficients of the paths at these positions."""
         return self.run.place(self.initial.states(rows))
 
+    def with_memory(self, states: Vector, rows: Rows) -> Vector:
+        """The first states of these paths, followed by the memory of a coloured noise."""
+        if not self.run.memory_size:
+            return states
+        return torch.cat([states, first_memory(self.run, rows)], -1)
+
     @_bound_once
     def first_start(self) -> Coeffs:
         """Those of the first path, shaped (1, size)."""
         return self.start(np.arange(1))
 
     def first_state(self) -> Vector:
-        """The first path's state as an engine takes it, with the columns of a watched run."""
-        state = self.space.encode(self.first_start)
+        """The first path's state as an engine takes it, with all of its columns."""
+        state = self.with_memory(self.space.encode(self.first_start), np.arange(1))
         if self.watched is None:
             return state
         # The path has neither stopped nor failed.

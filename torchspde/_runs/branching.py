@@ -53,4 +53,5 @@ def under_condition(origin: Origin, stop: StopCondition, space: Space, paths: ra
             y = torch.where(moved[:, None], y + lift(t) - now, y)
         states = space.decode(y).reshape(states.shape).to(states)
     stop_times = torch.where(goes_on, torch.inf, stop_times).to(origin.stop_times)
-    return Origin(origin.time, states, paths, stop_times, failed)
+    past = None if origin.past is None else origin.past.of_rows(rows)
+    return Origin(origin.time, states, paths, stop_times, failed, past=past)

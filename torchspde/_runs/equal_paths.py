@@ -12,7 +12,7 @@ def _is_free_of_noise(run: Settings) -> bool:
     problem = run.problem
     # A user's step may use the increments as it likes.
     is_our_scheme = type(run.scheme).__module__.startswith("torchspde.")
-    if not is_our_scheme or not problem.diffusion.is_zero:
+    if not is_our_scheme or not problem.diffusion.is_zero or problem._memory is not None:
         return False
     # The gradient to a factor of 0 still has each path's noise.
     tensors = (*problem.diffusion.parameters(), *problem.diffusion.buffers())

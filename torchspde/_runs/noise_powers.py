@@ -11,6 +11,7 @@ from .._schemes.linear_implicit_euler import LinearImplicitEuler
 from .._schemes.milstein import Milstein
 from .._schemes.rks import RKS
 from .._schemes.strang import Strang
+from .._schemes.wong_zakai import WongZakai
 
 # WagnerPlaten is left out: in a system its differences have the root of the noise's variance.
 _POWERS: dict[type[Stepper], int] = {
@@ -24,6 +25,7 @@ _POWERS: dict[type[Stepper], int] = {
     DFMM: 2,
     RKS: 2,
     Strang: 4,
+    WongZakai: 4,
 }
 
 

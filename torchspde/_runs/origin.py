@@ -18,6 +18,7 @@ from .._core import validate
 from .._core.errors import InputError
 from .._core.module import Placement
 from .._core.types import Coeffs, Shape
+from .._noise.past import NoisePast
 from .._operators.description import field_names
 from .._operators.initial import Rows, Start
 from .._operators.path_values import in_terms
@@ -115,6 +116,7 @@ class Origin:
     failed: Annotated[Tensor, "paths"]
     # The `coefficients` hold this as far as their modes go, and a run with more needs the rest.
     _projected: _Projected | None = None
+    past: NoisePast | None = None
 
     @classmethod
     def of(cls, solution: object, problem: SPDE, paths: int | range | None = None) -> "Origin":
@@ -145,7 +147,8 @@ class Origin:
             gain = projected.coefficients(projected.domain.limit_modes(last._modes))
             states = gain if projected.has_series else states + gain
         failed = ~states.flatten(1).isfinite().all(1)
-        return cls(time, states, own, stop_times, failed, projected)
+        past = None if problem._memory is None else last._noise_past()
+        return cls(time, states, own, stop_times, failed, projected, past)
 
     def without_states(self) -> "Origin":
         """Its time and its stops alone, which hold no large tensor and no graph."""

@@ -15,6 +15,7 @@ from .._schemes.etdrk4 import ETDRK4
 from .._schemes.exponential_euler import ExponentialEuler
 from .._schemes.exponential_milstein import ExponentialMilstein
 from .._schemes.strang import Strang
+from .._schemes.wong_zakai import WongZakai
 from .locality import reduces_along_x
 
 # Splitting loses sources and variances once A damps a mode much within one step. These are the most
@@ -37,10 +38,17 @@ def scheme_or_default(scheme: object, problem: object) -> Stepper:
     return check_scheme(scheme, problem)
 
 
+def needs_own_scheme(problem: SPDE) -> bool:
+    """Whether the usual schemes are wrong for it, so that none may stand in for the run's own."""
+    return problem._has_pathwise_products
+
+
 def _best_scheme(problem: SPDE) -> Stepper:
     diffusion = problem.diffusion
     if _needs_splitting(problem):
         return Strang()
+    if problem._has_pathwise_products:
+        return WongZakai()
     if not diffusion.additive and not _correction_is_wasted(problem):
         return ExponentialMilstein()
     if diffusion.is_zero or problem.couples_modes():
@@ -57,6 +65,11 @@ def _needs_splitting(problem: SPDE) -> bool:
     """
     diffusion = problem.diffusion
     is_stratonovich = problem.calculus == "stratonovich" and not diffusion.additive
+    if problem._memory is not None:
+        if diffusion.additive:
+            # Such noise is a source, which splitting would lose in the fast modes.
+            return False
+        is_stratonovich = True
     drifts = problem.listed_parts("drift")
     if not is_stratonovich and not (drifts and problem.couples_modes()):
         return False

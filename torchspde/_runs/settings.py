@@ -17,10 +17,13 @@ from .._core.per_path import UNSLICEABLE, PathAxis
 from .._core.stored import stored_as
 from .._core.types import Auto, GridPoints, Quadrature, Shape, Size
 from .._noise.address import MOST_STEPS, Address, Continuation, numbers_at
+from .._noise.coloured import Coloured
 from .._noise.integrals import extra_normals
+from .._noise.past import NoisePast
 from .._operators import path_values
 from .._operators.discretization import Discretization, resolved_modes
 from .._operators.initial import Initial, Rows, Start, as_initial
+from .._operators.noise_memory import NoiseMemory, memory_of
 from .._operators.path_values import PathTensor, Positions
 from .._operators.replaced import with_current_parameters
 from .._operators.spde import SPDE
@@ -338,10 +341,29 @@ class Settings(StepTimes):
         """The number of coefficients of one path."""
         return self.problem.fields * math.prod(self.modes)
 
+    @functools.cached_property
+    def memory_size(self) -> int:
+        """The numbers that one path's coloured noise carries from step to step."""
+        return self.noise_size if self.problem._memory is Coloured else 0
+
     @property
     def state_size(self) -> int:
-        """The numbers of one path in what the time loop takes and gives."""
-        return self.size + stopping.COLUMNS if self.watched else self.size
+        """The numbers of one path in what the time loop takes and gives.
+
+        They are its coefficients, the memory of its noise, and the columns of a watched run.
+        """
+        return self.size + self.memory_size + (stopping.COLUMNS if self.watched else 0)
+
+    def noise_memory(self) -> NoiseMemory | None:
+        """The law in time of the noise, unless it is white."""
+        return memory_of(self.problem, self.place, len(self.paths) if self.step_has_rows else 1)
+
+    def past_of(self, rows: Rows) -> NoisePast | None:
+        """What the noise of these paths remembers at the start, if it fits the problem's."""
+        past = None if self.start is None else self.start.past
+        if self.start is None or past is None or past.values.shape[1] != self.problem.noise_fields:
+            return None
+        return past.of_rows(self.start.rows_for(self.path_ids)[rows])
 
     @functools.cached_property
     def noise_size(self) -> int:

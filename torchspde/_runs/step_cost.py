@@ -11,7 +11,7 @@ def step_evaluations(problem: SPDE, scheme: Stepper, n: int, k: int) -> Evaluati
     counts = scheme.evaluations(n, k, pointwise)
     if not problem.listed_parts("drift"):
         counts = counts._replace(drift=0)
-    if problem.calculus == "stratonovich":
+    if problem.calculus == "stratonovich" or problem._has_pathwise_products:
         extra = scheme.stratonovich_terms * (n if pointwise else n * k)
         counts = counts._replace(
             diffusion=counts.diffusion + extra, derivative=counts.derivative + extra

@@ -43,7 +43,7 @@ def check_stop(stop: object, problem: SPDE) -> StopCondition | None:
 
 
 class WatchedState(NamedTuple):
-    """The columns of a watched state."""
+    """The columns of a watched state. A coloured noise's memory counts as `solution`."""
 
     solution: Vector
     stop_time: Column
@@ -112,12 +112,16 @@ class Watched(Stepper):
         self.B = scheme.B
         self.bound_integrals = scheme.bound_integrals
         self.masks = masks
+        self._size = space.size
         self.stop = None if stop is None else bound_condition(stop, space)
 
     def holds(self, t: Scalar, y: Vector) -> Column:
         """Whether `stop` holds for each path of the solution `y`."""
         assert self.stop is not None
-        return self.stop(t, y).reshape(-1, 1)
+        return self.stop(t, y[..., : self._size]).reshape(-1, 1)
+
+    def _noise_argument(self, increments: Vector) -> Vector:
+        return self.scheme._noise_argument(increments)
 
     def begin(self, t: Scalar, y: Vector, stop_times: Tensor, failed: Tensor) -> Vector:
         """The first watched state, for paths that may have stopped or failed in an earlier run."""

@@ -16,10 +16,12 @@ from .._noise.integrals import CONVOLUTION, ITERATED, Packed, StepIntegrals, che
 from .._operators.bound_linear import BoundLinear
 from .._operators.diffusion import BoundDiffusion
 from .._operators.discretization import Discretization
+from .._operators.noise_memory import least_order
 from .._operators.spde import SPDE
 from .._operators.state import State
 from . import convolution, requirements
 from .cost import Evaluations
+from .memory_gain import memory_gain
 
 Propagator = Literal["exponential", "implicit"]
 # Reading one takes as long as a small step.
@@ -37,7 +39,8 @@ class Stepper:
     - `propagate(y)`: e^{Ah} y, or (I − hA)⁻¹ y with `propagator="implicit"`
 
     A subclass that lists "time_integrals", "iterated_integrals" or "convolution" in the tuple
-    `needs_integrals` gets each as a further argument of `step`.
+    `needs_integrals` gets each as a further argument of `step`. Only one that sets `is_pathwise`
+    may solve an equation in which coloured or fractional noise multiplies the solution.
 
     Args:
         propagator: "exponential" applies e^{Ah} after each step, and "implicit" applies (I − hA)⁻¹.
@@ -52,6 +55,8 @@ class Stepper:
     # Whether `step` takes B ΔW to be b·ΔW, point by point.
     needs_pointwise: ClassVar[bool] = False
     needs_integrals: tuple[str, ...] = ()
+    # Whether `step` follows B along the increment by ordinary calculus, as Heun's method does.
+    is_pathwise: ClassVar[bool] = False
     # The share of a step for which A acts on that step's noise. Error estimates model it.
     noise_age: ClassVar[float] = 1.0
     # How many more times a step evaluates the Itô correction in a Stratonovich equation.
@@ -72,6 +77,8 @@ class Stepper:
     multiplier: Callable[[PerMode], LinearMap]
     _drift: Callable[[State], Vector]
     _taming: Scalar
+    # What `A.spread` is for white noise, for the noise at hand.
+    _spread: Callable[[float], LinearMap]
 
     def __init__(self, propagator: Propagator = "exponential", tamed: bool = False) -> None:
         validate.choice("propagator", propagator, ("exponential", "implicit"))
@@ -127,6 +134,8 @@ class Stepper:
             order = max(order, self.order_without_noise)
         elif problem.diffusion.additive:
             order = max(order, 1.0)
+        if problem._memory is not None:
+            order = min(order, least_order(problem))
         if problem.domain.has_moving_walls:
             # Their rate of change is held still over a step.
             order = min(order, 2.0)
@@ -148,6 +157,7 @@ class Stepper:
         if self.needs_pointwise and not problem.diffusion.pointwise:
             self._check_sum_of_terms(problem)
         check_needs(type(self).__name__, self.needs_integrals)
+        requirements.require_for_memory(repr(self), self.is_pathwise, self.needs_integrals, problem)
         self._check_arguments()
         if CONVOLUTION in self.needs_integrals:
             requirements.require_for_exact_convolution(problem.diffusion)
@@ -198,6 +208,10 @@ class Stepper:
         bound.B = self._form_of(equation.B)
         bound._drift = equation.F
         bound.multiplier = A.multiplier
+        bound._spread = functools.partial(A.spread, additive=bound.B.additive)
+        if equation.memory is not None:
+            law = equation.memory.of_fields
+            bound._spread = functools.partial(memory_gain, A, law, space, additive=bound.B.additive)
         bound.propagate = A.phi(0, h) if self.propagator == "exponential" else A.resolvent(h)
         # As tensors, these let one compiled step serve every step size.
         bound.h = space.place(h)
@@ -209,6 +223,10 @@ class Stepper:
         bound.bound_integrals = StepIntegrals(needs, equation.noise.size, h, response)
         bound.prepare(A.eigenvalues, h)
         return bound
+
+    def _noise_argument(self, increments: Vector) -> Vector:
+        """The increments in the form that `step` takes."""
+        return self.B.noise(increments)
 
     def _form_of(self, B: BoundDiffusion) -> BoundDiffusion:
         """The form of the diffusion that `step` is written for."""
@@ -229,7 +247,7 @@ def noise_arguments(scheme: Stepper, packed: Packed) -> list[Tensor]:
     """What a bound scheme's `step` takes after the state, for one step or a chunk of them."""
     integrals = scheme.bound_integrals
     parts = zip(("increments", *integrals.needs), integrals.unpacked(packed), strict=True)
-    return [part if name == ITERATED else scheme.B.noise(part) for name, part in parts]
+    return [part if name == ITERATED else scheme._noise_argument(part) for name, part in parts]
 
 
 def trial_arguments(scheme: Stepper, increments: Vector) -> list[Tensor]:

@@ -60,6 +60,9 @@ class ETDRK4(Stepper):
         bound._inside = 4 * torch.finfo(space.place.dtype).eps
         # The state is taken against the walls' data as they were before any jump.
         bound._starts_inside = space.walls is None or not space.walls.moves
+        if equation.memory is not None and self.exact_variance:
+            # The stages take such noise for a steady source.
+            bound._convolve_midway = equation.A.combination(h / 2, {1: 0.5})
         return bound
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
@@ -72,7 +75,7 @@ class ETDRK4(Stepper):
         self._convolve = self._halfway
         self._noise_state: NoiseState = unmoved
         if self.exact_variance:
-            self._convolve = A.spread(h, self.B.additive)
+            self._convolve = self._spread(h)
             self._noise_state = noise_state(A, self.B, h)
         self._noise_midway: LinearMap = _halved
         if A.is_diagonal and (self.exact_variance or self.exact_convolution):

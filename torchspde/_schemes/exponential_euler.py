@@ -37,7 +37,7 @@ class ExponentialEuler(Stepper):
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
         self._integrate = self.A.combination(h, {1: h})
         if self.exact_variance:
-            self._convolve = self.A.spread(h, self.B.additive)
+            self._convolve = self._spread(h)
             self._noise_state = noise_state(self.A, self.B, h)
 
     def step(self, state: State, dW: Vector, convolution: Vector | None = None) -> Vector:

@@ -85,7 +85,7 @@ class ExponentialMilstein(Stepper):
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
         B = self.B
         self._integrate = self.A.combination(h, {1: h})
-        self._convolve = self.A.spread(h, B.additive)
+        self._convolve = self._spread(h)
         self._noise_state = noise_state(self.A, B, h)
         self._ramp = None if self.A.is_diagonal else self.A.combination(h, {2: h})
         self._fade = fading(self.A, B, h)

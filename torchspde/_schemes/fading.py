@@ -29,7 +29,7 @@ def fading(A: BoundLinear, B: BoundDiffusion, h: float) -> LinearMap:
     if not (isinstance(B, TermSum) and B.on_grid):
         return A.combination(h, {2: 2.0})
     space = B.space
-    by_noise = _diagonal(A, space, h) @ _variance_shares(B.noise_map.noise, space).mT
+    by_noise = _diagonal(A, space, h) @ variance_shares(B.noise_map.noise, space).mT
     by_field = by_noise.amin(-1).clamp(0, 1)
     factor = by_field.repeat_interleave(math.prod(space.points), -1)
     return lambda values: factor * values
@@ -49,7 +49,7 @@ def _diagonal(A: BoundLinear, space: Space, h: float) -> Annotated[Tensor, "[pat
     return own.mT
 
 
-def _variance_shares(noise: BoundNoise, space: Space) -> Annotated[Tensor, "[paths] noises modes"]:
+def variance_shares(noise: BoundNoise, space: Space) -> Annotated[Tensor, "[paths] noises modes"]:
     """Each noise's share of its variance in each mode, with its j-th mode taken for the j-th."""
     variances = noise.amplitudes.square().unflatten(-1, (noise.channels, *noise.modes))
     axes = len(noise.modes)

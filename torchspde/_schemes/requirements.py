@@ -2,6 +2,7 @@
 
 from .._core.errors import InputError
 from .._operators.diffusion import Diffusion
+from .._operators.spde import SPDE
 
 OTHER_THAN_CONVOLUTION = (
     "Use exact_variance=True in its place, or WagnerPlaten if the noise is smooth."
@@ -42,4 +43,23 @@ def require_for_exact_convolution(diffusion: Diffusion) -> None:
     if not diffusion.constant_in_time:
         raise InputError(
             f"The exact convolution needs a diffusion without t. {OTHER_THAN_CONVOLUTION}"
+        )
+
+
+def require_for_memory(
+    scheme: str, is_pathwise: bool, needs_integrals: tuple[str, ...], problem: SPDE
+) -> None:
+    """Refuse a scheme that rests on the noise being white in time, if it is not."""
+    law = problem._memory
+    if law is None:
+        return
+    if needs_integrals:
+        raise InputError(
+            f"{scheme} takes integrals of white noise, and this noise has a {law.key}. Leave the "
+            "scheme out."
+        )
+    if problem._has_pathwise_products and not is_pathwise:
+        raise InputError(
+            f"{scheme} follows Itô's calculus, and would be wrong where a noise with a {law.key} "
+            "multiplies the solution. Leave the scheme out, or use WongZakai or Strang."
         )

@@ -23,6 +23,7 @@ class Strang(Stepper):
 
     order = 1.0
     order_without_noise = 2.0
+    is_pathwise = True
     noise_age = 0.5
     # It is the Itô equation that needs the correction here, twice a step.
     stratonovich_terms = -2
@@ -67,7 +68,7 @@ class Strang(Stepper):
         F = equation.F
         terms = list(F.terms) if isinstance(F, Sum) else [F]
         own = [term for term in terms if not isinstance(term, StratonovichCorrection)]
-        is_stratonovich = len(own) < len(terms)
+        is_stratonovich = len(own) < len(terms) or equation.memory is not None
         if is_stratonovich:
             bound._drift = Sum(own)
         else:

@@ -32,7 +32,7 @@ class Integrator(PreparedRun):
         bound = binding.bound
         y = bound.start(binding.own(rows))
         if bound.watched is None:
-            return y
+            return bound.with_memory(y, binding.own(rows))
         stop_times = torch.full((len(rows),), torch.inf)
         failed = torch.zeros(len(rows), dtype=torch.bool)
         if run.start is not None:
@@ -42,15 +42,16 @@ class Integrator(PreparedRun):
         if held is not None:
             stop_times = torch.where(held[rows].to(stop_times.device), run.t_start, stop_times)
         t = run.place(run.t_start)
-        begun = bound.watched.begin(t, bound.space.encode(y), stop_times, failed)
+        state = bound.with_memory(bound.space.encode(y), binding.own(rows))
+        begun = bound.watched.begin(t, state, stop_times, failed)
         return self._converted(bound.space.decode, begun)
 
     def _converted(self, convert: LinearMap, y: Vector) -> Vector:
-        """`convert` applied to the solution in `y`, and not to the columns of a watched run."""
-        if not self.run.watched:
+        """`convert` applied to the solution in `y`, and not to the columns after it."""
+        size = self.run.size
+        if y.shape[-1] == size:
             return convert(y)
-        solution, *columns = stopping.split(y)
-        return torch.cat([convert(solution), *columns], -1)
+        return torch.cat([convert(y[..., :size]), y[..., size:]], -1)
 
     def stretches(
         self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None
@@ -85,8 +86,7 @@ class Integrator(PreparedRun):
     def _check_end(self, bound: BoundRun, y: Vector) -> None:
         """Warn of what only the states that a run reaches can show. One batch is enough."""
         self._checks_end = False
-        solution = stopping.split(y).solution if self.run.watched else y
-        checklist.run_end_checks(bound, solution.detach(), self._reusable.verdicts)
+        checklist.run_end_checks(bound, y[:, : self.run.size].detach(), self._reusable.verdicts)
 
     def march(
         self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None

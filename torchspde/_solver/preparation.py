@@ -191,8 +191,7 @@ class PreparedRun:
     ) -> Binding:
         bound = trial.bound
         start = bound.first_state() if kept.first_state is None else kept.first_state
-        scheme = bound.watched or bound.scheme
-        work = Work(bound.run, scheme, start, paths, increments, self._recompute)
+        work = Work(bound.run, bound.whole_step, start, paths, increments, self._recompute)
         engine = kept.engine_for(work) or choose(work, trial, self._advise)
         kept.add(bound, work, engine)
         timer = None

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._bases.box import box_of
 from .._bases.recorded_lift import RecordedLift
 from .._core.types import History
+from .._noise.past import NoiseRecord
 from .._operators.description import definitions_of, field_names, parameters_of
 from .._results.names import ProblemNames
 from .._results.solution import Solution
@@ -69,7 +70,13 @@ class ResultForm:
         return lift and dataclasses.replace(lift, amplitudes=lift.amplitudes.clone())
 
     def filled(
-        self, history: History, seed: int, seconds: float, compiled: bool, code: str | None = None
+        self,
+        history: History,
+        seed: int,
+        seconds: float,
+        compiled: bool,
+        code: str | None = None,
+        noise_record: NoiseRecord | None = None,
     ) -> Solution:
         """The solution that has these states, with complex fields left as their two parts."""
         run = self._run
@@ -81,6 +88,8 @@ class ResultForm:
             failed = columns.failed[:, -1, 0] > 0
             stopped_at = columns.stop_time[:, -1, 0].detach()
             stop_times = torch.where(stopped_at < 0, stop_times, stopped_at)
+        if run.memory_size:
+            history = history[..., : run.size].contiguous()
         return Solution(
             self._times.clone(),
             history.unflatten(-1, run.coefficient_shape),
@@ -98,4 +107,5 @@ class ResultForm:
             _is_split=run.problem.is_complex or None,
             _scheme=self._scheme,
             _names=self._names.at_present(),
+            _noise_record=noise_record,
         )

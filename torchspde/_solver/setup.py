@@ -14,6 +14,7 @@ from .._operators.path_values import media_of
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs import footprint
+from .._runs.noise_record import noise_record
 from .._runs.scheme_choice import scheme_or_default
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
@@ -196,7 +197,10 @@ class Setup:
         engine = integrator.engine
         if self._form is None or not self._form.serves(run):
             self._form = ResultForm(without_inputs(run))
-        solution = self._form.filled(history, run.seed, seconds, engine.compiled, engine.code)
+        record = noise_record(run, history, integrator.has_increments)
+        solution = self._form.filled(
+            history, run.seed, seconds, engine.compiled, engine.code, record
+        )
         if not self._is_measured and self.size >= _LEAST_MEASURED_BYTES:
             self.size = held_bytes(self._parts)
         self._is_measured = True

@@ -17,6 +17,7 @@ from .._operators.initial import Initial, Rows
 from .._operators.spde import SPDE
 from .._results.solution import Solution
 from .._runs import stopping
+from .._runs.noise_record import noise_record
 from .._runs.options import check_seed
 from .._runs.settings import Settings
 from .._runs.stopwatch import Stopwatch
@@ -67,7 +68,8 @@ def solve(
         paths: a count, or a range of path numbers. The default is 1, or those of `start`.
         seed: names the Brownian motions and a random initial value. The default is 0, or that of
             `start`. "fresh" draws one from PyTorch's generator, and another on each rank.
-        increments: standard Brownian increments to use in place of the seed's.
+        increments: standard Brownian increments to use in place of the seed's. For a noise with a
+            `hurst`, they are those of the fractional motions.
         initial: replaces the problem's initial value.
         quadrature: "galerkin" projects on a finer grid, and "collocation" is faster but aliases.
         grid: the Galerkin quadrature's points, as one number or one for each axis. Every term
@@ -150,7 +152,8 @@ def _all_paths(integrator: Integrator) -> History:
 
 def as_solution(run: Settings, history: History, seconds: float, compiled: bool) -> Solution:
     """A run's saved states as a `Solution`, with complex fields left as their two parts."""
-    return ResultForm(run).filled(history, run.seed, seconds, compiled)
+    record = noise_record(run, history)
+    return ResultForm(run).filled(history, run.seed, seconds, compiled, noise_record=record)
 
 
 def _flat_increments(increments: Tensor, run: Settings) -> Annotated[Tensor, "paths steps noise"]:

@@ -183,7 +183,8 @@ class Design:
             with solving("level"):
                 state = job.solve(run, job.checkpoint(key.text, key.text), report, timer.add)
         report(1.0)
-        final = torch.from_numpy(state.history[:, -1].copy()).unflatten(-1, run.coefficient_shape)
+        ends = state.history[:, -1, : run.size].copy()
+        final = torch.from_numpy(ends).unflatten(-1, run.coefficient_shape)
         if self._weak is None:
             return _Solved(state, final, np.zeros(0))
         return _Solved(state, final, self._weak.values(run, torch.from_numpy(state.history)))

@@ -15,6 +15,7 @@ from .._core.types import Shape, Size
 from .._noise.address import MOST_STEPS, odd_part
 from .._noise.brownian import BrownianPath
 from .._operators.linear_equation import keeps_variance
+from .._runs.scheme_choice import needs_own_scheme, scheme_or_default
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
 from .._schemes.cdfm import CDFM
@@ -46,6 +47,8 @@ def default_scheme(own: Settings, refines_time: bool) -> Stepper:
     diffusion = own.problem.diffusion
     # With the same steps, the same scheme leaves the time error out of the difference.
     if not refines_time or (diffusion.additive and diffusion.pointwise):
+        return own.scheme
+    if needs_own_scheme(own.problem) or own.problem._memory is not None:
         return own.scheme
     # The paper's schemes would lose the variance that these levels keep.
     if keeps_variance(own.scheme) and not diffusion.additive:
@@ -113,6 +116,8 @@ def fine_run(
     sizes = {name: getattr(fine, name) for name in levels.SIZES}
     fine = dataclasses.replace(own, scheme=fine.scheme, save_every=fine.steps, **sizes)
     if wanted.scheme is None and "steps" in varying and spoils(fine):
+        if needs_own_scheme(own.problem):
+            return dataclasses.replace(fine, scheme=scheme_or_default(None, own.problem))
         return dataclasses.replace(fine, scheme=ExponentialMilstein(tamed=own.scheme.tamed))
     return fine
 

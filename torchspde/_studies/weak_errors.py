@@ -76,7 +76,7 @@ class WeakErrors:
     def exact_values(self, run: Settings, history: History, exact: Final) -> PathValues:
         """The same for the `exact` final states, which take their start from a level's history."""
         modes = tuple(exact.shape[-len(run.modes) :])
-        start = series.resize(history[:, 0].unflatten(-1, run.coefficient_shape), modes)
+        start = series.resize(history[:, 0, : run.size].unflatten(-1, run.coefficient_shape), modes)
         frames = torch.stack([start.to(exact), exact], 1).flatten(2)
         return self.values(dataclasses.replace(run, modes=modes), frames)
 

@@ -11,12 +11,29 @@ from torch import Tensor
 from .._core.module import safe_sqrt
 from .._core.per_path import PathAxis
 from .._noise.stream import Stream
+from .._runs.noise_record import increments_with_memory
 from .._runs.settings import Settings
 from ._resolution import fewest_steps
 
 
+def _motions_with_memory(run: Settings) -> Annotated[Tensor, "paths times noise_size"]:
+    """The integrals of a coloured noise, or the fractional motions, from the first frame on."""
+    saved = set(run.saved_steps())
+    total = torch.zeros(
+        len(run.paths), run.noise_size, dtype=torch.float64, device=run.place.device
+    )
+    frames = [total] if 0 in saved else []
+    for step, increments in enumerate(increments_with_memory(run), 1):
+        total = total + increments
+        if step in saved:
+            frames.append(total)
+    return torch.stack(frames, 1) - frames[0][:, None]
+
+
 def _brownian_motions(run: Settings) -> Annotated[Tensor, "paths times noise_size"]:
     """The standard Brownian motions of the noise modes, from the first frame on."""
+    if run.problem._memory is not None:
+        return _motions_with_memory(run)
     device = run.place.device
     address = dataclasses.replace(run.address, steps=fewest_steps(run))
     frames = [step * address.steps // run.steps for step in run.saved_steps()]

@@ -8,14 +8,14 @@ import yaml
 
 from ..._checks.losses import spoils
 from ..._core.errors import InputError, SPDEError
-from ..._core.types import JsonDict
 from ..._operators.path_values import row_count
 from ..._operators.spde import SPDE
 from ..._runs import footprint, options
 from ..._runs.scheme_choice import default_scheme
 from ..._runs.settings import Settings
 from ..._schemes.base import Stepper
-from . import groups, objects
+from . import objects
+from .first_choice import as_config
 from .schema import Config
 
 # A study's levels are meant to be coarse, and the other tasks give no solution.
@@ -23,15 +23,6 @@ _TASKS = ("simulate", "dataset", "train", "expectation", "plan")
 # Where the task chooses a size itself, a scheme is judged at these.
 _USUAL_MODES = 16
 _USUAL_STEPS = 256
-
-
-def _as_config(scheme: Stepper) -> JsonDict:
-    """The name and the options of a scheme that the rule has chosen."""
-    by_class = {name.replace("_", ""): name for name in groups.options("scheme")}
-    content: JsonDict = {"name": by_class[type(scheme).__name__.lower()]}
-    if vars(scheme).get("exact_variance"):
-        content["exact_variance"] = True
-    return content
 
 
 def _is_spoiled(config: Config, problem: SPDE, scheme: Stepper) -> bool:
@@ -109,7 +100,7 @@ def settled_scheme(config: Config, task: str) -> object:
         warnings.simplefilter("ignore")
         problem = objects.make_problem(config.problem)
         first_choice = objects.chosen_scheme(config.scheme, problem)
-        content = _as_config(default_scheme(problem)) | dict(config.scheme or {})
+        content = as_config(default_scheme(problem)) | dict(config.scheme or {})
         default = objects.make_scheme(content)
         if repr(default) == repr(first_choice):
             return config.scheme

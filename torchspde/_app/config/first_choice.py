@@ -8,6 +8,18 @@ import math
 
 from ..._core.types import JsonDict
 from ..._operators.spde import SPDE
+from ..._runs.scheme_choice import default_scheme, needs_own_scheme
+from ..._schemes.base import Stepper
+from . import groups
+
+
+def as_config(scheme: Stepper) -> JsonDict:
+    """The name and the options of a scheme that the rule has chosen."""
+    by_class = {name.replace("_", ""): name for name in groups.options("scheme")}
+    content: JsonDict = {"name": by_class[type(scheme).__name__.lower()]}
+    if vars(scheme).get("exact_variance"):
+        content["exact_variance"] = True
+    return content
 
 
 def _is_of_the_papers_kind(problem: SPDE) -> bool:
@@ -32,8 +44,15 @@ def _has_many_derivative_noises(problem: SPDE) -> bool:
     return diffusion.differentiates and not diffusion.additive and has_many_modes
 
 
+def takes_default(problem: SPDE) -> bool:
+    """Whether it is of a kind that the paper's schemes are not made for, and no release solved."""
+    return problem._memory is not None or needs_own_scheme(problem)
+
+
 def first_choice(problem: SPDE) -> JsonDict:
     """The config of the scheme: its name and its options."""
+    if takes_default(problem):
+        return as_config(default_scheme(problem))
     # Strang would gain no order, and pay an evaluation of B′ per noise mode to leave Itô's form.
     if problem.calculus == "ito" and _has_many_derivative_noises(problem):
         return {"name": "exponential_euler"}

@@ -17,7 +17,7 @@ from ..._formulas.equation import EquationBuilder
 from ..._operators.spde import SPDE
 from ..._schemes.base import Stepper
 from . import groups
-from .first_choice import first_choice, milstein_type
+from .first_choice import first_choice, milstein_type, takes_default
 from .text import read_yaml
 
 Made = TypeVar("Made")
@@ -106,6 +106,9 @@ def chosen_scheme(content: object, problem: SPDE) -> Stepper:
 
 def study_schemes(listed: object, options: Content, problem: SPDE) -> list[JsonDict]:
     """The config of each scheme of a study, with `options` set on all."""
-    listed = listed or [milstein_type(problem), "exponential_euler"]
+    if not listed:
+        listed = [milstein_type(problem), "exponential_euler"]
+        if takes_default(problem):
+            listed = [first_choice(problem)]
     schemes = listed if isinstance(listed, list) else [listed]
     return [_as_mapping(scheme) | dict(options) for scheme in schemes]

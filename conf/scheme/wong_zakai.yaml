@@ -1,0 +1,2 @@
+_target_: torchspde.WongZakai
+tamed: false
