@@ -20,5 +20,11 @@ task:
   keep_paths: 4
   # Formulas to integrate over the domain, such as `energy: u^2/2`.
   functionals: {}
+  # Each of these four is taken over all paths if it is true, a field, a formula, or keywords such
+  # as `{field: w, weight: 1/(2*k^2)}`.
+  spectrum: null
+  structure_factor: null
+  spatial_correlation: null
+  time_correlation: null
   # Rerun a few paths at other sizes, to tell the errors from steps, modes and noise modes.
   estimate_errors: true

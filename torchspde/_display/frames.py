@@ -53,6 +53,11 @@ def is_all(t: object) -> bool:
     return isinstance(t, str) and bool(validate.choice("t", t, ["all"]))
 
 
+def is_several(t: object) -> bool:
+    """Whether a result for this `t` has an axis of times."""
+    return is_all(t) or validate.is_list(t)
+
+
 def time_indices(times: Coordinate, t: object) -> list[int]:
     """The positions among `times` of one time, of a list of them, or of "all". None is the last."""
     if t is None:

@@ -16,6 +16,7 @@ from .._storage.files import Arrays
 from . import sums
 from .final_states import FinalStates, last_frame, origin_of
 from .functionals import Functional
+from .streamed_moments import StreamedMoments
 
 
 @dataclass(frozen=True)
@@ -94,12 +95,14 @@ class ResumableSums:
         self,
         stage: Stage,
         functionals: Mapping[str, Functional],
+        second_moments: StreamedMoments,
         keep: int,
         group_size: int,
         report: OnShare,
     ) -> None:
         self._stage = stage
         self._functionals = functionals
+        self._second_moments = second_moments
         # The first path is always kept for the pictures.
         self._keep = max(keep, 1)
         self._group_size = group_size
@@ -144,7 +147,9 @@ class ResumableSums:
             return 0
         keep = self._keep - rows.start
         group = time_slice.attempt(
-            lambda: sums.measure(solution, run, self._functionals_for, keep, self.sums)
+            lambda: sums.measure(
+                solution, run, self._functionals_for, self._second_moments, keep, self.sums
+            )
         )
         if group is None:
             return 0

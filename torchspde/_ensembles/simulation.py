@@ -28,6 +28,7 @@ from .frames import burn_in_steps, with_frames
 from .functionals import Functional, integral_of
 from .path_count import default_paths
 from .statistics import Statistics
+from .streamed_moments import MomentRequest
 from .streaming import Simulation
 
 
@@ -66,6 +67,10 @@ def simulate(
     dt: float | None = None,
     paths: int | range | None = None,
     functionals: Mapping[str, str | Functional] | None = None,
+    spectrum: MomentRequest = None,
+    structure_factor: MomentRequest = None,
+    spatial_correlation: MomentRequest = None,
+    time_correlation: MomentRequest = None,
     keep_paths: int = 4,
     seed: int | None = None,
     initial: object = None,
@@ -97,6 +102,10 @@ def simulate(
             number of rows of the per-path values, or else 100.
         functionals: what else to average, by name. Each is a formula that is integrated over the
             domain, such as "u^2/2", or a function from a `Solution` to a (paths, times) tensor.
+        spectrum, structure_factor, spatial_correlation, time_correlation: also take what the
+            method of that name gives for a `Solution`, over all paths and at every saved time.
+            Give True, or the `field`, or the method's keywords in a dict. The result's method of
+            the same name returns it.
         keep_paths: how many of the first paths to keep whole, in the result's `solution`.
         seed: names the noise. The default is 0, or that of `start`.
         initial: replaces the problem's initial value.
@@ -144,7 +153,13 @@ def simulate(
     footprint.require_memory(run, 1)
     made = _check_functionals({} if functionals is None else functionals, run)
     keep = validate.count("keep_paths", keep_paths, 0)
-    simulation = Simulation([run], made, keep, field_names(problem))
+    asked = {
+        "spectrum": spectrum,
+        "structure_factor": structure_factor,
+        "spatial_correlation": spatial_correlation,
+        "time_correlation": time_correlation,
+    }
+    simulation = Simulation([run], made, keep, field_names(problem), second_moments=asked)
     with Job(output_dir, None, distributed).holding(simulation.identity) as job:
         with reporting("simulating", progress) as update:
             found = simulation.execute(job, update)

@@ -15,6 +15,7 @@ from .._results.solution_file import encoded
 from .._storage.files import Arrays, save_arrays
 from .._storage.tables import write_csv
 from . import moments
+from .streamed_moments import MeanCurve, stored_curves
 
 if TYPE_CHECKING:
     import xarray
@@ -44,6 +45,7 @@ class Statistics:
         failed: which paths turned non-finite. It is None without `on_failure="mask"`.
         solution: the kept paths as a `Solution`.
         cells: on a mesh, its triangles. `x` and `y` then pair up along one axis of points.
+        correlations: the spectra and correlations that were asked for, at all times, by name.
     """
 
     paths: int
@@ -57,6 +59,7 @@ class Statistics:
     failed: Annotated[np.ndarray, "paths"] | None = None
     solution: Solution | None = None
     cells: Annotated[np.ndarray, "cells corners"] | None = None
+    correlations: dict[str, MeanCurve] | None = None
 
     @property
     def scheme(self) -> str | None:
@@ -137,6 +140,58 @@ class Statistics:
             self.cells,
         )
 
+    def _curve(self, kind: str, t: Times) -> MeanCurve:
+        if self.correlations is None or kind not in self.correlations:
+            raise InputError(
+                f"This simulation has no {kind}. Run it with {kind}=True, or in a config with "
+                f"task.{kind}=true. Its solution.{kind}() gives that of the kept paths alone."
+            )
+        return self.correlations[kind].at(self.times, t)
+
+    def spectrum(self, t: Times = None) -> MeanCurve:
+        """The power spectrum over all paths, if `ts.simulate` was asked for it.
+
+        Args:
+            t: as in `Solution.spectrum`.
+
+        Returns:
+            The wavenumbers and the values, as a pair that also has a 95% `margin`.
+        """
+        return self._curve("spectrum", t)
+
+    def structure_factor(self, t: Times = None) -> MeanCurve:
+        """The structure factor over all paths, if `ts.simulate` was asked for it.
+
+        Args:
+            t: as in `Solution.structure_factor`.
+
+        Returns:
+            The wavenumbers and the values, as a pair that also has a 95% `margin`.
+        """
+        return self._curve("structure_factor", t)
+
+    def spatial_correlation(self, t: Times = None) -> MeanCurve:
+        """The covariance against distance over all paths, if `ts.simulate` was asked for it.
+
+        Args:
+            t: as in `Solution.spatial_correlation`.
+
+        Returns:
+            The distances and the values, as a pair that also has a 95% `margin`.
+        """
+        return self._curve("spatial_correlation", t)
+
+    def time_correlation(self, t: Times = None) -> MeanCurve:
+        """The covariance between two times over all paths, if `ts.simulate` was asked for it.
+
+        Args:
+            t: as in `Solution.time_correlation`.
+
+        Returns:
+            The saved times and the values, as a pair that also has a 95% `margin`.
+        """
+        return self._curve("time_correlation", t)
+
     def to_xarray(self) -> "xarray.Dataset":
         """The summaries as an `xarray.Dataset`. It needs the extra `xarray`."""
         counts = {"paths": self.paths, "left_out": self.left_out}
@@ -182,6 +237,10 @@ def save(
     optional = {"stop_times": result.stop_times, "failed": result.failed, "cells": result.cells}
     arrays = result.axes | result.field._asdict()
     arrays |= {name: part for name, part in optional.items() if part is not None}
+    if result.correlations:
+        more_header, more_arrays = stored_curves(result.correlations)
+        header |= more_header
+        arrays |= more_arrays
     save_arrays(folder / "statistics.npz", header, arrays)
     if with_paths and result.solution is not None:
         try:

@@ -29,6 +29,7 @@ from .functionals import Functional, rehearse
 from .groups import ResumableSums, Stage
 from .stages import saved_steps
 from .statistics import Statistics
+from .streamed_moments import MomentRequest, StreamedMoments
 from .sums import functionals_for, statistics_of
 
 GROUP_PATHS = 4096
@@ -55,10 +56,12 @@ class Simulation:
         keep: int,
         fields: Sequence[str],
         group_paths: int = GROUP_PATHS,
+        second_moments: Mapping[str, MomentRequest] | None = None,
     ) -> None:
         self.stages = stages
         self.run = stages[0]
         self.functionals = dict(functionals)
+        self.second_moments = StreamedMoments(second_moments or {}, self.run)
         self.keep = keep
         self.fields = tuple(fields)
         self.group = self._group_size(group_paths)
@@ -115,6 +118,10 @@ class Simulation:
     def _outline(self, key: Key, later_ends: list[float]) -> Outline:
         paths = key.run.paths
         format_1_settings = {"task": "simulate", "paths": len(paths), "seed": key.run.seed}
+        contents = {"equation": key.code, "functionals": self._functionals_code_for(key.run)}
+        if self.second_moments.settings():
+            format_1_settings["correlations"] = self.second_moments.settings()
+            contents["correlations"] = fingerprint(self.second_moments.functions(key.run))
 
         def judge_format_1(stored: FolderSettings) -> Verdict:
             verdict = keys_1.judge(stored, format_1_settings, "equation or resolution", [key])
@@ -129,12 +136,7 @@ class Simulation:
             settings["later ends"] = later_ends
         if paths.start != 0 or paths.step != 1:
             settings["first path and stride"] = [paths.start, paths.step]
-        identity = Identity(
-            settings,
-            {"equation": key.code, "functionals": self._functionals_code_for(key.run)},
-            {"the run": key.first_steps},
-            judge_format_1,
-        )
+        identity = Identity(settings, contents, {"the run": key.first_steps}, judge_format_1)
         return Outline(identity, {"the run": key.text})
 
     def _stages_in(self, job: Job) -> list[Stage]:
@@ -159,12 +161,16 @@ class Simulation:
         by_stage = []
         for stage in self._stages_in(job):
             report = self._reporter(stage, on_progress)
-            work = ResumableSums(stage, self.functionals, self.keep, self.group, report)
+            work = ResumableSums(
+                stage, self.functionals, self.second_moments, self.keep, self.group, report
+            )
             job.complete(work)
             by_stage.append(work.sums)
         if not job.ranks.is_writer:
             return None
-        return statistics_of(self.stages, by_stage, list(self.functionals), self.fields)
+        return statistics_of(
+            self.stages, by_stage, list(self.functionals), self.second_moments, self.fields
+        )
 
     def save(self, job: Job, result: Statistics) -> Path:
         """On the writer, put the result into the job's folder, which is returned."""

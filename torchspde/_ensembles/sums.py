@@ -2,7 +2,7 @@
 
 The sums are arrays by name, as the checkpoint has them. "field" and each "functional NAME" are
 `moments.Sums`. "values" and "coefficients" are the paths that are kept whole. Where paths can end
-early, "stop_times" and "failed" have an entry for every path.
+early, "stop_times" and "failed" have an entry for every path. `streamed_moments` adds its own.
 """
 
 import dataclasses
@@ -23,6 +23,7 @@ from .final_states import last_frame
 from .functionals import FormulaFunctional, Functional, evaluate
 from .stages import saved_steps
 from .statistics import Statistics
+from .streamed_moments import SUMS_PREFIX, StreamedMoments
 
 _ENDINGS = ("stop_times", "failed")
 _KEPT = ("values", "coefficients")
@@ -77,6 +78,7 @@ def measure(
     solution: Solution,
     run: Settings,
     functionals: Callable[[Settings], Mapping[str, Functional]],
+    second_moments: StreamedMoments,
     keep: int,
     earlier: Arrays,
 ) -> GroupShare:
@@ -103,7 +105,7 @@ def measure(
         alive = np.flatnonzero(~failed)
         solution = solution._picked(alive.tolist())
         run = run.subset(alive)
-    sums = {"field": field.sums}
+    sums = {"field": field.sums} | second_moments.sums(solution, earlier)
     for name, functional in functionals(run).items():
         own = solution
         if not isinstance(functional, FormulaFunctional):
@@ -171,6 +173,7 @@ def statistics_of(
     stages: Sequence[Settings],
     by_stage: Sequence[Arrays],
     functionals: Sequence[str],
+    second_moments: StreamedMoments,
     fields: tuple[str, ...],
 ) -> Statistics:
     """The result of a simulation, from the finished sums of each of its stages."""
@@ -188,12 +191,14 @@ def statistics_of(
     past = NoisePast.among(by_stage[-1])
     by_path = (*_ENDINGS, *_KEPT, *(() if past is None else past.arrays()))
     summed = [name for name in by_stage[0] if name not in by_path]
+    summed = [name for name in summed if not name.startswith(SUMS_PREFIX)]
     sums = {name: _through_all_stages(by_stage, name) for name in summed}
     domain = run.problem.domain
     times = run.t_start + np.array(saved_steps(stages)) * run.h
     alive = count - int(np.sum(endings.get("failed", 0)))
     can_stop = run.stop is not None or np.isfinite(endings.get("stop_times", [])).any()
     points = domain.result_coordinates(run.modes)
+    solution = _kept_solution(stages, fields, times, kept["coefficients"], endings, past)
     return Statistics(
         paths=count,
         axes={"t": times, **dict(zip(domain.coordinate_names, points, strict=True))},
@@ -206,6 +211,7 @@ def statistics_of(
         field_names=fields,
         stop_times=endings["stop_times"] if can_stop else None,
         failed=endings["failed"] if run.on_failure == "mask" else None,
-        solution=_kept_solution(stages, fields, times, kept["coefficients"], endings, past),
+        solution=solution,
         cells=domain.cells,
+        correlations=second_moments.curves(solution, by_stage, alive) or None,
     )

@@ -13,6 +13,7 @@ from .._core.errors import InputError, SPDEError, warn
 from .._core.types import JsonDict, Size
 from .._ensembles.moments import Summary
 from .._ensembles.statistics import Statistics
+from .._ensembles.streamed_moments import restored_curves
 from .._multilevel import result as expectations
 from .._results.solution import Solution
 from .._results.solution_file import decoded
@@ -145,6 +146,7 @@ def _statistics(folder: Path) -> Statistics:
         arrays.get("failed"),
         solution,
         arrays.get("cells"),
+        restored_curves(header, arrays, folder / "statistics.npz"),
     )
 
 

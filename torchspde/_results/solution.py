@@ -15,15 +15,17 @@ from .._bases.axis import Rows
 from .._bases.box import Box
 from .._core import validate
 from .._core.complex_pairs import joined
-from .._core.errors import warn
 from .._core.isolation import isolated
 from .._core.phrases import counted
 from .._core.stored import stored_as
 from .._display import frames, labelled, summaries
 from .._storage.files import save_arrays
 from . import formula_values, solution_file, views
-from .expansion import Expansion
+from .correlations import ProductsAtDistances, ProductsAtTimes, SpatialCorrelation, TimeCorrelation
+from .quantities import FieldChoice
 from .saved_paths import SavedPaths
+from .second_moments import mean_of
+from .shells import PowerSpectrum, ShellMeans, ShellSums, StructureFactor, Weight
 
 if TYPE_CHECKING:
     import xarray
@@ -153,7 +155,10 @@ class Solution(SavedPaths):
 
         return plots.draw(self._split()._frames(t, path, field), frames.is_all(t), ax)
 
-    def spectrum(self, t: Times = None) -> views.PowerSpectrum:
+    @isolated
+    def spectrum(
+        self, t: Times = None, *, field: FieldChoice = None, weight: Weight = None
+    ) -> PowerSpectrum:
         """The power against the wavenumber's length, averaged over the paths that did not fail.
 
         Modes are summed in shells as wide as the smallest wavenumber above 0, so the power adds up
@@ -162,19 +167,70 @@ class Solution(SavedPaths):
 
         Args:
             t: a saved time, by default the last. A list, or "all", adds a first axis to the power.
+            field: a field, a formula, or a list of them. The default is all fields. A formula is
+                projected on the modes of the first field that it reads.
+            weight: a formula in k or a function of k, which multiplies the square of each mode.
+                "1/(2*k^2)" gives the energy from the vorticity. A pole at 0 drops that mode.
 
         Returns:
             The named pair `wavenumbers`, in radians per length, and `power`, shaped
             ([times,] [fields,] wavenumbers).
         """
-        when = frames.time_indices(self.times.numpy(force=True), t)
-        chosen = Expansion(self._domain, self.coefficients).picked(self._surviving_rows(), when)
-        if self._failures:
-            warn(f"The spectrum is the mean of {self._survivors_in_words}.")
-        spectrum = views.spectrum(chosen)
-        if frames.is_all(t) or validate.is_list(t):
-            return spectrum
-        return spectrum._replace(power=spectrum.power[0])
+        return PowerSpectrum(*mean_of(ShellSums, self, t, field=field, weight=weight))
+
+    @isolated
+    def structure_factor(self, t: Times = None, *, field: FieldChoice = None) -> StructureFactor:
+        """The mean square of a coefficient in each shell of the wavenumber's length.
+
+        It is `spectrum` over the number of modes in each shell. The modes have the norm 1, so a
+        white noise of intensity s has the value s at every k. No mean is subtracted.
+
+        Args:
+            t, field: as in `spectrum`.
+
+        Returns:
+            The named pair `wavenumbers` and `values`, shaped ([times,] [fields,] wavenumbers).
+        """
+        return StructureFactor(*mean_of(ShellMeans, self, t, field=field))
+
+    @isolated
+    def spatial_correlation(
+        self, t: Times = None, *, field: FieldChoice = None, subtract_mean: bool = True
+    ) -> SpatialCorrelation:
+        """The covariance of the values at two points, against the distance between them.
+
+        It is averaged over all pairs of points at that distance, on a box or a sphere. It is not
+        normalised, so at the distance 0 it is the variance. A complex field gives a real result.
+
+        Args:
+            t, field: as in `spectrum`.
+            subtract_mean: take off the mean over paths at each point. A single path loses its
+                mean over the domain instead.
+
+        Returns:
+            The named pair `distances` and `values`, shaped ([times,] [fields,] distances).
+        """
+        found = mean_of(ProductsAtDistances, self, t, field=field, subtract_mean=subtract_mean)
+        return SpatialCorrelation(*found)
+
+    @isolated
+    def time_correlation(
+        self, t: Times = None, *, field: FieldChoice = None, subtract_mean: bool = True
+    ) -> TimeCorrelation:
+        """The covariance of the values at each saved time s with those at the time t.
+
+        It is the mean of u(s)·conj(u(t)) over the paths and the domain, and is not normalised.
+
+        Args:
+            t, field: as in `spectrum`. So t="all" gives the matrix of all pairs of times.
+            subtract_mean: take off the mean over paths at each point and time. A single path loses
+                its mean over the saved times instead.
+
+        Returns:
+            The named pair `times`, which are the s, and `values`, shaped ([t,] [fields,] s).
+        """
+        found = mean_of(ProductsAtTimes, self, t, field=field, subtract_mean=subtract_mean)
+        return TimeCorrelation(*found)
 
     def to_xarray(self) -> "xarray.DataArray":
         """The values on `grid` as an `xarray.DataArray`. It needs the extra `xarray`.

@@ -21,13 +21,6 @@ _SMOOTH = {1: 255, 2: 127, 3: 47}
 _NUMBERS_AT_ONCE = 2**22
 
 
-class PowerSpectrum(NamedTuple):
-    """The mean `power` in the shell around each of `wavenumbers`."""
-
-    wavenumbers: Annotated[Tensor, "shells"]
-    power: Annotated[Tensor, "[times] [fields] shells"]
-
-
 class FieldPicture(NamedTuple):
     """The mean of some paths on a `grid` fit to draw, and their standard deviation if several."""
 
@@ -49,29 +42,6 @@ def checked_points(domain: Domain, x: Sequence[object]) -> Points:
             f"{domain.coordinates} axes."
         )
     return domain.checked_points(coordinates)
-
-
-def spectrum(expansion: Expansion) -> PowerSpectrum:
-    """The power of the coefficients at each time, averaged over the paths."""
-    y = expansion.coefficients
-    domain = expansion.domain
-    # The two parts of a complex field have the same modes.
-    each = domain.by_field[::2] if y.is_complex() else domain.by_field
-    width = domain.least_wavenumber()
-    by_field = [own.squared_wavenumbers(expansion.modes).flatten(-own.mode_axes) for own in each]
-    wavenumbers = torch.stack(torch.broadcast_tensors(*by_field), -2).detach().sqrt()
-    # On a sphere each degree is a shell already.
-    if domain.radius is None:
-        wavenumbers = (wavenumbers / width + 0.5).floor() * width
-    shells, shell_of_mode = wavenumbers.unique(return_inverse=True)
-    # Shaped (paths, times, fields, modes), like the shell of each mode.
-    squares = y.abs().square().reshape(*y.shape[:2], -1, wavenumbers.shape[-1])
-    if not domain.varies_by_path:
-        squares = squares.mean(0, keepdim=True)
-    index = shell_of_mode.unsqueeze(-3).to(y.device).expand(squares.shape)
-    power = squares.new_zeros(*squares.shape[:-1], len(shells)).scatter_add(-1, index, squares)
-    power = power.mean(0).reshape(*y.shape[1 : -domain.mode_axes], len(shells))
-    return PowerSpectrum(shells.abs().to(power), power)
 
 
 @torch.no_grad()

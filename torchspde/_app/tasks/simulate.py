@@ -16,6 +16,7 @@ from ..._ensembles.frames import burn_in_steps, with_frames
 from ..._ensembles.moments import Summary
 from ..._ensembles.stages import split_into_stages
 from ..._ensembles.statistics import Statistics
+from ..._ensembles.streamed_moments import KINDS
 from ..._ensembles.streaming import GROUP_PATHS, Simulation
 from ..._formulas.conditions import condition
 from ..._jobs.job import Job
@@ -30,6 +31,7 @@ from ..simulation_figures import draw as _draw
 
 _GROUP_PATHS = GROUP_PATHS
 _DEFAULT_SAVES = 64
+_Request = bool | int | str | list[int | str] | JsonDict | None
 
 
 class Options(Section):
@@ -44,6 +46,10 @@ class Options(Section):
     earlier_ends: list[Real] = []  # noqa: RUF012
     keep_paths: Natural
     functionals: JsonDict
+    spectrum: _Request = None
+    structure_factor: _Request = None
+    spatial_correlation: _Request = None
+    time_correlation: _Request = None
     estimate_errors: bool = True
 
 
@@ -189,7 +195,8 @@ def run(config: Config, options: Options, job: Job) -> None:
     fields = field_names(settings.problem)
     functionals = make_functionals(options.functionals, first)
     stages = [first, *(with_frames(stage, 0, every) for stage in later)]
-    simulation = Simulation(stages, functionals, options.keep_paths, fields, _GROUP_PATHS)
+    asked = {kind: getattr(options, kind) for kind in KINDS}
+    simulation = Simulation(stages, functionals, options.keep_paths, fields, _GROUP_PATHS, asked)
 
     frames = simulation.saved_steps
     first_time = first.time_at(frames[0])
