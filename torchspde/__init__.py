@@ -34,6 +34,7 @@ from ._operators.diffusion import (
 from ._operators.drift import AffineDrift, GeneralDrift, PointwiseDrift
 from ._operators.grid_values import GridValues
 from ._operators.initial import Coefficients, GaussianField
+from ._operators.jumps import Jumps
 from ._operators.linear import Laplacian, LaplacianFunction
 from ._operators.regularity import Regularity
 from ._operators.spde import SPDE
@@ -41,6 +42,7 @@ from ._operators.state import State
 from ._operators.symbol import Symbol
 from ._operators.table import Table
 from ._results.solution import Solution
+from ._runs.event_list import JumpEvents, jump_events
 from ._runs.settings import Resolution
 from ._schemes.base import Stepper
 from ._schemes.cdfm import CDFM
@@ -92,6 +94,8 @@ __all__ = [
     "GridValues",
     "InputError",
     "Interrupted",
+    "JumpEvents",
+    "Jumps",
     "Laplacian",
     "LaplacianFunction",
     "LinearImplicitEuler",
@@ -132,6 +136,7 @@ __all__ = [
     "estimate_errors",
     "estimate_rates",
     "expectation",
+    "jump_events",
     "load",
     "ml",
     "plan",

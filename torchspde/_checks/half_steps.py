@@ -14,7 +14,7 @@ from .tolerance import finite_part
 from .trial import Trial
 
 
-def _drifted(bound: BoundRun, t: Scalar, y: Vector) -> Vector:
+def drifted(bound: BoundRun, t: Scalar, y: Vector) -> Vector:
     """One step without noise, and with the drift as it is at the time `t`."""
     trial = Trial(bound)
     scheme = bound.plain_scheme
@@ -27,13 +27,13 @@ def _drifted(bound: BoundRun, t: Scalar, y: Vector) -> Vector:
 def _by_half_steps(trial: Trial, y: Vector) -> Vector:
     """The same as two steps of half the length, at the run's last time."""
     halved = trial.bound.for_run(dataclasses.replace(trial.run, steps=2 * trial.run.steps))
-    return _drifted(halved, trial.t_last, _drifted(halved, trial.t_last, y))
+    return drifted(halved, trial.t_last, drifted(halved, trial.t_last, y))
 
 
 def error_of_last_step(trial: Trial, ends: Coeffs, sizes: ByField) -> float:
     """That of one more step, as a share of `sizes`. Half steps make about half of it."""
     end = trial.space.encode(ends)
-    difference = _drifted(trial.bound, trial.t_last, end) - _by_half_steps(trial, end)
+    difference = drifted(trial.bound, trial.t_last, end) - _by_half_steps(trial, end)
     return 2 * finite_part(whole_norms(trial, trial.space.decode(difference)) / sizes).max().item()
 
 
@@ -46,7 +46,7 @@ def false_growth(trial: Trial, ends: Coeffs, is_linear: bool) -> float:
     if growth.max() < math.log(2):
         return 0.0
     end = space.encode(ends)
-    by_step = whole_norms(trial, space.decode(_drifted(trial.bound, trial.t_last, end)))
+    by_step = whole_norms(trial, space.decode(drifted(trial.bound, trial.t_last, end)))
     growth = torch.minimum(growth, run.steps * finite_part((by_step / last_sizes).log()))
     if growth.max() < math.log(2):
         return 0.0

@@ -5,6 +5,7 @@ from . import scales
 from .changing_noise import noise_error
 from .fast_data import data_error
 from .fast_drift import drift_error
+from .late_drift import jump_error
 from .role import is_meant_to_be_coarse, warn
 from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import Trial
@@ -15,6 +16,11 @@ _CAUSES = (
     (
         drift_error,
         "how the drift reacts to the solution",
+        "Use more steps, or move the drift's linear terms into `linear`, where they are exact.",
+    ),
+    (
+        jump_error,
+        "how the drift answers a jump within its step",
         "Use more steps, or move the drift's linear terms into `linear`, where they are exact.",
     ),
     (

@@ -11,6 +11,7 @@ from .._bases.adaptive import Samples
 from .._bases.grids import Points
 from .._bases.mesh_sampling import MOST_MESH_ERROR, mesh_error
 from .._bases.sampling import MOST_DOUBT, SpatialProfile
+from .._bases.space import Space
 from .._core.errors import InputError, warn
 from .._core.functions import Call
 from .._core.interruptions import suppress_errors
@@ -18,6 +19,7 @@ from .._core.module import placed
 from .._core.signatures import ignores_argument
 from .._core.types import Scalar
 from .._operators.inputs import IntegralInput, extra_inputs_of
+from .._operators.jumps import during
 from .._operators.point_values import PointInput
 from .._operators.pointwise import GridFunction
 from .._operators.projected_square import SquareCorrection
@@ -39,11 +41,25 @@ _UNIFORM_INPUTS = (IntegralInput, PointInput)
 def warn_of_narrow_data(trial: Trial) -> None:
     """Warn of each kind of feature in x that is still misread."""
     if trial.space.domain.samples_profiles:
-        _warn_of_coarse_mesh(trial)
-        return
-    _warn_of_too_narrow_profile(trial)
-    _warn_of_sampled_feature(trial)
-    _warn_of_lost_square(trial)
+        errors = trial.space.mesh_errors | trial.bound.initial.mesh_errors
+        _warn_of_coarse_mesh(trial, _grid_functions(trial), trial.space, errors)
+    else:
+        _warn_of_too_narrow_profile(trial)
+        _warn_of_sampled_feature(trial, _grid_functions(trial), trial.space)
+        _warn_of_lost_square(trial)
+    _warn_of_narrow_jumps(trial)
+
+
+def _warn_of_narrow_jumps(trial: Trial) -> None:
+    """Warn of a size that even its own, finer grid misreads."""
+    jumps = trial.bound.jumps
+    for size in [] if jumps is None else jumps.sizes:
+        functions = [function for function in size.functions if function.reads_x]
+        with during(size.example):
+            if size.space.domain.samples_profiles:
+                _warn_of_coarse_mesh(trial, functions, size.space, {})
+            else:
+                _warn_of_sampled_feature(trial, functions, size.space)
 
 
 def _warn_of_too_narrow_profile(trial: Trial) -> None:
@@ -106,13 +122,13 @@ def _at_level(
     return there.pack(call.label, result, u).reshape(-1, *there.points)
 
 
-def _warn_of_sampled_feature(trial: Trial) -> None:
+def _warn_of_sampled_feature(trial: Trial, functions: list[GridFunction], space: Space) -> None:
     """Warn of a narrow feature that moves, or is inside a nonlinear or a Python function."""
-    for function in _grid_functions(trial):
+    for function in functions:
         call = _sampled_part(trial, function)
         if call is not None:
             with suppress_errors(InputError), inconclusive_if_it_fails():
-                _warn_if_misread(trial, function, call)
+                _warn_if_misread(trial, function, call, space)
 
 
 def _profiles_of(
@@ -136,11 +152,14 @@ def _rows(trial: Trial) -> int:
     return trial.space.fields * (trial.paths if trial.run.step_has_rows else 1)
 
 
-def _warn_of_coarse_mesh(trial: Trial) -> None:
-    """Warn of a feature that falls between the points of a mesh or of a sphere's grid."""
-    space = trial.space
-    errors = space.mesh_errors | trial.bound.initial.mesh_errors
-    for function in _grid_functions(trial):
+def _warn_of_coarse_mesh(
+    trial: Trial, functions: list[GridFunction], space: Space, errors: dict[str, float]
+) -> None:
+    """Warn of a feature that falls between the points of a mesh or of a sphere's grid.
+
+    `errors` are those that are known already, by their labels.
+    """
+    for function in functions:
         call = _sampled_part(trial, function)
         if call is not None:
             with suppress_errors(InputError), inconclusive_if_it_fails():
@@ -164,8 +183,7 @@ def _warn_of_coarse_mesh(trial: Trial) -> None:
             )
 
 
-def _warn_if_misread(trial: Trial, function: GridFunction, call: Call) -> None:
-    space = trial.space
+def _warn_if_misread(trial: Trial, function: GridFunction, call: Call, space: Space) -> None:
     facts = function.facts
     for evaluate in _profiles_of(trial, function, call):
         profile = SpatialProfile(evaluate, is_python=True, least_error=_MOST_MISREAD)

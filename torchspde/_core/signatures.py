@@ -20,7 +20,7 @@ _ROLES_IN_MODES = {"t": "t", "time": "t", "y": "y"}
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 
 
-def _signature(function: UserFunction) -> inspect.Signature:
+def signature_of(function: UserFunction) -> inspect.Signature:
     try:
         return inspect.signature(function.forward if isinstance(function, nn.Module) else function)
     except ValueError:  # Built-ins such as torch.sin have no signature.
@@ -28,7 +28,7 @@ def _signature(function: UserFunction) -> inspect.Signature:
 
 
 def parameter_names(function: UserFunction) -> list[str]:
-    return list(_signature(function).parameters)
+    return list(signature_of(function).parameters)
 
 
 def ignores_argument(function: UserFunction, position: int) -> bool:
@@ -53,7 +53,7 @@ def _names_used(code: types.CodeType) -> frozenset[str]:
 
 def keeps_default(function: UserFunction, axes: int) -> str | None:
     """The name of a constant, like p in f(j, p=2), among parameters that would get mode numbers."""
-    parameters = list(_signature(function).parameters.values())
+    parameters = list(signature_of(function).parameters.values())
     for parameter in parameters[1:axes]:
         has_value = parameter.default is not parameter.empty and parameter.default is not None
         if has_value and parameter.name[0] not in "ijklmn":
@@ -136,7 +136,7 @@ def form_of(
     wanted = f"{owner} needs a function {spelled}"
     if not callable(function):
         raise InputError(f"{wanted}, not {function!r}.")
-    signature = _signature(function)
+    signature = signature_of(function)
     refusal = f"{wanted}, and this one is f{signature}. {fix}".strip()
     parameters = signature.parameters.values()
     positional = [parameter for parameter in parameters if parameter.kind in _POSITIONAL]

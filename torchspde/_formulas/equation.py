@@ -28,6 +28,7 @@ from .definitions import definitions_from
 from .flux_walls import FluxWalls
 from .idle_walls import IdleWalls, has_derivative, has_own_modes
 from .initial import initial_value
+from .jump_clocks import JumpClocks
 from .keys import KEYS, Spec, as_list, checked, each_field
 from .linear import LinearTerms
 from .living_walls import TermsWithWalls
@@ -71,8 +72,6 @@ class EquationBuilder:
         spec = Spec(**checked("problem", content, KEYS))
         if spec.bounds is not None:
             raise InputError("problem.bounds is not supported yet. Leave it out.")
-        if spec.jumps is not None:
-            raise InputError("problem.jumps is not supported yet. Leave it out.")
         fields = [str(name) for name in as_list(spec.fields)]
         given = checked("problem.parameters", {} if spec.parameters is None else spec.parameters)
         if not (spec.complex is None or isinstance(spec.complex, bool)):
@@ -177,6 +176,7 @@ class EquationBuilder:
         labels = [setting.label for setting in each_field("drift", spec.drift, self._fields)]
         drift = self._linear.drift_beside(linear, labels, terms.drift, drift_domain)
         random = RandomTerms(spec, scope, self._walls, self.domain, terms.noise)
+        clocks = JumpClocks(spec.jumps, scope, self.domain)
         problem = SPDE(
             self._basis,
             linear,
@@ -188,11 +188,14 @@ class EquationBuilder:
             fields=len(self._fields) * scope.parts,
             calculus=find("problem.calculus", spec.calculus, ("ito", "stratonovich")),  # type: ignore[arg-type]
             regularity=_regularity(spec.regularity) if spec.regularity else None,
+            jumps=clocks.parts(),
         )
         if scope.is_complex:
             problem.complex_noise = random.is_complex
         problem.correlate(self._correlation())
         rows = self._rows(problem)
+        if clocks.typed:
+            rows["jumps"] = clocks.as_text()
         remember(problem, Written(self._fields, self._parameters, rows, scope.definitions))
         self._register_parameters(problem)
         register_functions(problem, scope)

@@ -19,6 +19,8 @@ class Vocabulary(NamedTuple):
 
 
 CONSTANT = Vocabulary()
+# What the size of a jump may read of its event.
+OF_EVENT = ("normal", "uniform", "x0", "y0", "z0", "lon0", "lat0")
 
 
 def of_time_and_place(domain: Domain) -> Vocabulary:
@@ -45,7 +47,7 @@ def of_anything(
 ) -> Vocabulary:
     """For the check of a definition, which may be meant for any key, or for a symbol."""
     optional = ["dW", *(f"dW_{field}" for field in fields), "k", "l", "j", "j1", "j2", "j3"]
-    free = [name for name in optional if not is_taken(name)]
+    free = [name for name in (*optional, *OF_EVENT) if not is_taken(name)]
     variables, _, derivatives = of_diffusion(domain, fields, free)
     words = ["lap", *AXES[: domain.coordinates]]
     return Vocabulary([*variables, *words], fields, [*derivatives, COUNTERTERM])

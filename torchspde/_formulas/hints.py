@@ -72,6 +72,10 @@ def for_name(
         return "Leave the noise out: give its factor as diffusion, and its kind as noise."
     if "dW" in known and name in ("dW_x", "dW_y", "dW_z"):
         return f"Write d{name[-1]}(dW)."
+    if name == "dN":
+        return "Give the factor of dN as the size of jumps, as in jumps: {rate: 3, size: u/2}."
+    if name in ("normal", "uniform") and "t" in known:
+        return "Only the size of jumps draws it. Else give it a value under parameters."
     if name == "i":
         return "For the imaginary unit, set complex to true. Else give it a value under parameters."
     if name in ARGUMENTS or name in WORDS:

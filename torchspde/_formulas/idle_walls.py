@@ -25,6 +25,7 @@ from .._operators.path_values import row_count
 from .._operators.spde import SPDE
 from . import grammar
 from .deltas import without_deltas
+from .jump_clocks import JumpClocks
 from .keys import Spec, each_field
 from .scope import Scope
 from .tree import (
@@ -90,7 +91,8 @@ class IdleWalls:
         self._linear = list(linear)
         self._drift = [scope.parse(label, text, of_drift) for label, text in drift]
         self._diffusion = [scope.parse(label, text, of_diffusion) for label, text in diffusion]
-        self._trees = [*self._linear, *self._drift, *self._diffusion]
+        self._jumps = JumpClocks(spec.jumps, scope, self._domain).as_sources()
+        self._trees = [*self._linear, *self._drift, *self._diffusion, *self._jumps]
         self.is_pointwise = not any(map(has_derivative, self._trees))
 
     def _has_no_derivative(self, field: int) -> bool:
@@ -139,7 +141,7 @@ class IdleWalls:
         """Each term of a field, on the grid and with the fields as they are at its walls."""
         problem = self._problem
         space = self._space
-        trees = [self._drift[field]]
+        trees = [self._drift[field], *self._jumps[field :: len(self._fields)]]
         if self._linear[field].reads(self._fields):
             trees.append(self._linear[field])
         noises = problem.listed_parts("noise")

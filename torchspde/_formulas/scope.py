@@ -14,6 +14,7 @@ from .._core.errors import InputError, warn
 from .._core.tensors import as_real
 from .._operators.derivatives import COORDINATES, WORDS
 from .._operators.description import definitions_of, field_names, parameters_of
+from .._operators.jumps import EventValue
 from .._operators.media import RandomMedium
 from .._operators.named_functions import NamedFunction, TimeSeries
 from .._operators.spde import SPDE
@@ -129,6 +130,19 @@ class Scope:
         """Let formulas call a function by a new name."""
         self._take("problem.functions", name)
         self.functions[name] = function
+
+    def with_free_names(
+        self, functions: Mapping[str, NamedFunction], definitions: Mapping[str, Definition]
+    ) -> "Scope":
+        """This scope with those of the given names that it has not taken itself."""
+        other = copy.copy(self)
+        other.functions = self.functions | {
+            name: each for name, each in functions.items() if not self.is_taken(name)
+        }
+        other.definitions = self.definitions | {
+            name: each for name, each in definitions.items() if not self.is_taken(name)
+        }
+        return other
 
     def for_potential(self, name: str) -> "Scope":
         """The scope of the walls of a potential, which is their one real field."""
@@ -317,6 +331,8 @@ class Scope:
 
 def _variables_of(function: NamedFunction) -> Sequence[str]:
     """Those that data vary with. A function that a formula calls itself has none."""
+    if isinstance(function, EventValue):
+        return ["t"]
     if isinstance(function, RandomMedium):
         return COORDINATES[: len(function.modes)]
     if isinstance(function, TimeSeries):

@@ -34,6 +34,7 @@ _SPECTRA = {
     "matern": _NamedSpectrum(spectra.Matern, ("length_scale",), ("smoothness", "amplitude")),
     "gaussian": _NamedSpectrum(spectra.Gaussian, ("length_scale",), ("amplitude",)),
 }
+_JUMP_NOISES = ("poisson", "compound_poisson", "shot", "levy", "jump", "jumps")
 
 
 def _with_slack(node: Node) -> Node:
@@ -103,6 +104,11 @@ def eigenvalues(label: str, given: object, scope: Scope, domain: Domain) -> Eige
         raise InputError(f"{label} does not say how it varies in space: add spectrum: white, say.")
     if "spectrum" not in keys:
         raise InputError(f"{label} has keys {list(keys)}: give spectrum, or eigenvalues alone.")
+    if str(keys["spectrum"]).lower().replace("é", "e") in _JUMP_NOISES:
+        raise InputError(
+            f"{label} is a Wiener process, and {keys['spectrum']} is no spectrum of one. For "
+            "Poisson, shot or Levy noise, give the key jumps, as in {rate: 3, size: u/2}."
+        )
     name = find(f"{label}.spectrum", keys.pop("spectrum"), _SPECTRA)
     make, required, optional = _SPECTRA[name]
     for key in keys:

@@ -112,8 +112,8 @@ class _Rows:
     """The text of each row, from the parts alone. A row's label is the name of its method."""
 
     LABELS = (
-        *("domain", "walls", "linear", "drift", "diffusion", "noise", "calculus", "initial"),
-        *("t_final", "define", "parameters"),
+        *("domain", "walls", "linear", "drift", "diffusion", "noise", "jumps", "calculus"),
+        *("initial", "t_final", "define", "parameters"),
     )
 
     def __init__(self, problem: Equation, fields: Sequence[str]) -> None:
@@ -154,6 +154,9 @@ class _Rows:
         if correlation is not None:
             lines.append(f"correlation {value_text(correlation.tolist())}")
         return "\n".join(lines)
+
+    def jumps(self) -> str:
+        return "\n".join(self._texts("jumps"))
 
     def calculus(self) -> str:
         if any(noise._memory is not None for noise in self._problem.listed_parts("noise")):
@@ -217,6 +220,8 @@ def describe(problem: Equation) -> str:
         del texts["diffusion"], texts["calculus"]
     else:
         equation += " + diffusion" if "dW" in texts["diffusion"] else " + diffusion dW"
+    if texts["jumps"]:
+        equation += " + jumps"
     dimensions = counted(problem.domain.coordinates, "dimension")
     head = f"{type(problem).__name__} in {dimensions}: {equation}"
     lines = [line for label, text in texts.items() for line in _lines(label, text)]

@@ -25,6 +25,7 @@ from .diffusion import AdditiveDiffusion, ProportionalDiffusion
 from .drift import AffineDrift
 from .grid_values import GridValues
 from .initial import Coefficients, Initial, Profile, States
+from .jumps import Jumps
 from .linear import Laplacian
 from .media import RandomMedium
 from .replaced import with_tensors
@@ -43,6 +44,7 @@ Layout = Literal["number", "by field", "by whole field", "by mode", "array", "st
 _LAYOUTS: dict[type[Part], dict[str, Layout]] = {
     Laplacian: {"diffusivity": "by field", "power": "by field", "shift": "by field"},
     AffineDrift: {"constant": "by field", "slope": "by field"},
+    Jumps: {"rate": "number", "size": "by field"},
     AdditiveDiffusion: {"sigma": "by field"},
     ProportionalDiffusion: {"sigma": "number"},
     QWiener: {"eigenvalues": "by mode", "correlation_time": "number", "hurst": "number"},

@@ -52,7 +52,7 @@ def _first_point(space: Space, axis: int) -> Nodes:
     return _one_point(space.grids[axis].points[..., :1])
 
 
-def _on_coefficients(space: Space) -> Space:
+def on_coefficients(space: Space) -> Space:
     """The run's space, for states that are coefficients."""
     if not space.whole.on_grid:
         return space.whole
@@ -83,7 +83,7 @@ class Site:
         resolved: Shape | None = None,
     ) -> None:
         self.location = location
-        space = self.space = _on_coefficients(space)
+        space = self.space = on_coefficients(space)
         domain = space.domain
         self._axes = tuple(
             axis

@@ -1,5 +1,6 @@
 """The equation, free of any resolution."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Annotated, Any, Literal, overload
 
@@ -18,6 +19,7 @@ from .._core.per_path import PathAxis
 from .._core.tensors import as_real
 from .._core.types import Number, Shape, UserFunction
 from .._noise.correlation import root_of
+from .._noise.events import MOST_CLOCKS
 from .._noise.memory import Memory
 from .._noise.wiener import QWiener, ScalarWiener
 from . import linear as linear_parts
@@ -25,6 +27,7 @@ from .description import describe, parameters_of
 from .diffusion import AdditiveDiffusion, Diffusion
 from .drift import Drift
 from .initial import Initial, as_initial
+from .jumps import Jumps
 from .linear import LinearPart
 from .regularity import Regularity
 
@@ -62,6 +65,7 @@ class SPDE(nn.Module):
         regularity: lets studies balance the sizes and state the order to expect.
         exact: `exact(t, beta, *i)` gives the exact solution's coefficients for the mode numbers i,
             from the standard Brownian motions `beta` at time t, shaped (paths, noise_modes).
+        jumps: a `Jumps`, or a list of them for several independent clocks.
     """
 
     _anchor: Tensor
@@ -83,6 +87,7 @@ class SPDE(nn.Module):
         calculus: Literal["ito", "stratonovich"] = "ito",
         regularity: Regularity | None = None,
         exact: Callable[..., Tensor] | None = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
     ) -> None:
         super().__init__()
         if diffusion is None and noise is None:
@@ -105,6 +110,8 @@ class SPDE(nn.Module):
         terms = _listed("drift", drifts, Drift, "ts.PointwiseDrift or ts.GeneralDrift")
         _listed("diffusion", [diffusion], Diffusion, "ts.PointwiseDiffusion or ts.GeneralDiffusion")
         noises = _listed("noise", noise, QWiener, "ts.QWiener")
+        clocks = _listed("jumps", [] if jumps is None else jumps, Jumps, "ts.Jumps")
+        validate.count("The number of jumps", len(clocks), least=0, most=MOST_CLOCKS)
         for name, parts in (("basis", self._boxes), ("linear", linears), ("noise", noises)):
             if len(parts) not in (1, self.fields):
                 raise InputError(
@@ -121,6 +128,7 @@ class SPDE(nn.Module):
         self.drift: Any = drift if drift is None or isinstance(drift, Drift) else terms
         self.diffusion: Diffusion = diffusion
         self.noise: Any = noise if isinstance(noise, QWiener) else noises
+        self.jumps: Any = jumps if isinstance(jumps, Jumps) else clocks or None
         self.initial = as_initial(initial)
         self.correlate(correlation)
         self._keep_walls()
@@ -224,10 +232,13 @@ class SPDE(nn.Module):
     @overload
     def listed_parts(self, name: Literal["noise"]) -> list[QWiener]: ...
     @overload
+    def listed_parts(self, name: Literal["jumps"]) -> list[Jumps]: ...
+    @overload
     def listed_parts(self, name: str) -> Sequence[nn.Module]: ...
     def listed_parts(self, name: str) -> Sequence[nn.Module]:
-        """The terms of "drift", or the entries of "linear" or "noise"."""
-        part = getattr(self, name)
+        """The terms of "drift", or the entries of "linear", "noise" or "jumps"."""
+        # A problem from an earlier release has no attribute for jumps.
+        part = getattr(self, name, None)
         if part is None:
             return []
         return list(part) if isinstance(part, nn.ModuleList) else [part]
@@ -312,6 +323,20 @@ class SPDE(nn.Module):
         """Whether its drift has a Wick power."""
         return any(term._has_wick_powers for term in self.listed_parts("drift"))
 
+    def _order_of_jumps(self) -> float:
+        """The most strong order in time that its jumps allow.
+
+        The drift and the noise first answer to a jump in the step after it. For the noise that
+        errs by √h, unless it makes no difference which of the two comes first.
+        """
+        clocks = self.listed_parts("jumps")
+        diffusion = self.diffusion
+        if not clocks:
+            return math.inf
+        are_additive = diffusion.additive and not any(c._reads_solution for c in clocks)
+        are_proportional = diffusion.proportional and all(c._is_proportional for c in clocks)
+        return 1.0 if diffusion.is_zero or are_additive or are_proportional else 0.5
+
     def outside_theory(self) -> str | None:
         """What the paper's convergence theory does not cover here, if anything."""
         if self.couples_modes():
@@ -326,6 +351,8 @@ class SPDE(nn.Module):
             reason = "it is renormalised"
         elif self.domain.has_moving_walls:
             reason = "its walls' data change in time"
+        elif self.listed_parts("jumps"):
+            reason = "it has jumps"
         else:
             return None
         return f"The paper's theory does not cover this equation: {reason}."

@@ -18,6 +18,7 @@ from .._operators.initial import Rows, Start, is_random
 from .._schemes.base import Stepper
 from .coloured_steps import WithColour, first_memory
 from .exact_walls import with_exact_walls
+from .jump_step import JumpStep
 from .settings import Settings
 from .stopping import Watched
 
@@ -87,7 +88,7 @@ class BoundRun:
         other.equation = self.equation
         other._warnings = list(self._warnings)
         if run.h == self.run.h:
-            shared = ["plain_scheme", "scheme", "coloured"]
+            shared = ["plain_scheme", "scheme", "coloured", "jumps"]
             if run.watched == self.run.watched:
                 shared.append("watched")
             vars(other).update((name, vars(self)[name]) for name in shared if name in vars(self))
@@ -115,6 +116,12 @@ class BoundRun:
     def scheme(self) -> Stepper:
         """What takes a step of the equation."""
         return with_exact_walls(self.run.scheme, self.equation, self.run.h) or self.plain_scheme
+
+    @_bound_once
+    def jumps(self) -> JumpStep | None:
+        """What adds the jumps to a step, if the equation has any."""
+        run = self.run
+        return JumpStep(run, self.equation) if run.problem.listed_parts("jumps") else None
 
     @_bound_once
     def coloured(self) -> WithColour | None:

@@ -14,6 +14,8 @@ def _is_free_of_noise(run: Settings) -> bool:
     is_our_scheme = type(run.scheme).__module__.startswith("torchspde.")
     if not is_our_scheme or not problem.diffusion.is_zero or problem._memory is not None:
         return False
+    if problem.listed_parts("jumps"):
+        return False
     # The gradient to a factor of 0 still has each path's noise.
     tensors = (*problem.diffusion.parameters(), *problem.diffusion.buffers())
     return not any(tensor.requires_grad for tensor in tensors)

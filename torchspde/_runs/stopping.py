@@ -131,14 +131,18 @@ class Watched(Stepper):
         return self._joined(t, torch.where(masked, 0.0, y), stop_time, masked.to(y.dtype))
 
     def step(self, state: State, dW: Vector, *integrals: Tensor) -> Vector:
-        y, stop_time, failed = split(state.y)
-        stepped = self.scheme.step(State(state.t, y), dW, *integrals)
+        stepped = self.scheme.step(State(state.t, split(state.y).solution), dW, *integrals)
+        return self.after(state.t + self.scheme.h, state.y, stepped)
+
+    def after(self, t: Scalar, before: Vector, stepped: Vector) -> Vector:
+        """The watched state at `t`, after a step from the watched state `before` to `stepped`."""
+        y, stop_time, failed = split(before)
         y = torch.where((stop_time < 0) & (failed == 0), stepped, y)
         if self.masks:
             finite = y.abs().amax(-1, keepdim=True) < torch.inf
             y = torch.where(finite, y, 0.0)
             failed = torch.where(finite, failed, 1.0)
-        return self._joined(state.t + self.scheme.h, y, stop_time, failed)
+        return self._joined(t, y, stop_time, failed)
 
     def _joined(self, t: Scalar, y: Vector, stop_time: Column, failed: Column) -> Vector:
         """The watched state at the time `t`, with the paths marked that stop there."""

@@ -139,6 +139,7 @@ class Stepper:
         if problem.domain.has_moving_walls:
             # Their rate of change is held still over a step.
             order = min(order, 2.0)
+        order = min(order, problem._order_of_jumps())
         # Taming changes the drift by O(h).
         return min(order, 1.0) if self.tamed else order
 

@@ -18,6 +18,7 @@ from .._core.types import Auto
 from .._engines.base import Engine, Work, equal_batches
 from .._engines.choice import choose
 from .._engines.eager import EagerEngine
+from .._engines.jumping import JumpingEngine, start_with_gradients
 from .._operators.initial import Rows
 from .._runs import footprint
 from .._runs.bound_run import BoundRun
@@ -190,14 +191,19 @@ class PreparedRun:
         self, trial: Trial, paths: int, increments: GivenIncrements | None, kept: Reusable
     ) -> Binding:
         bound = trial.bound
-        start = bound.first_state() if kept.first_state is None else kept.first_state
+        start = kept.first_state
+        if start is None:
+            start = bound.first_state()
+            if bound.jumps is not None:
+                start = start_with_gradients(start, bound.run, bound.jumps)
         work = Work(bound.run, bound.whole_step, start, paths, increments, self._recompute)
         engine = kept.engine_for(work) or choose(work, trial, self._advise)
         kept.add(bound, work, engine)
+        whole = engine if bound.jumps is None else JumpingEngine(engine, work, bound.jumps)
         timer = None
         if isinstance(engine, EagerEngine) and engine.is_timed:
-            timer = StretchTimer(engine.chunk, engine.stretch)
-        return Binding(bound, engine, timer)
+            timer = StretchTimer(min(engine.chunk, whole.stretch), whole.stretch)
+        return Binding(bound, whole, timer)
 
     @isolated
     def _bind_batch(self, rows: Rows) -> Binding:

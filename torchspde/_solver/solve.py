@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.errors import InputError, NonFiniteError
+from .._core.errors import InputError, NonFiniteError, warn
 from .._core.isolation import isolated, warn_of_autocast_in_backward
 from .._core.phrases import only_if
 from .._core.progress import Update, progress
 from .._core.tensors import as_real
+from .._core.torch_internals import may_be_in_func_transform
 from .._core.types import Auto, GridSize, History, Number, Quadrature, Size, UserFunction
 from .._operators.initial import Initial, Rows
 from .._operators.spde import SPDE
@@ -27,6 +28,10 @@ from .failures import Failures
 from .integrator import Integrator
 from .results import ResultForm
 from .setup import Call, Setup
+
+# So many given increments are looked at for counts, of which so many may be kicks made by hand.
+_COUNTED = 2**14
+_MOST_KICKS = 8
 
 
 @isolated
@@ -165,7 +170,22 @@ def _flat_increments(increments: Tensor, run: Settings) -> Annotated[Tensor, "pa
             f"increments has shape {tuple(increments.shape)}: give (paths, steps, "
             f"{only_if(noise_axis, 'noises, ')}noise_modes) = {wanted}."
         )
+    if _are_counts(increments):
+        warn(
+            "increments holds counts, but a scheme takes them for Brownian increments, and all "
+            "but Euler's is then wrong. For Poisson noise, give the equation jumps, as in "
+            "jumps={'rate': 3, 'size': 'u/2'}."
+        )
     return increments.flatten(2)
+
+
+def _are_counts(increments: Tensor) -> bool:
+    """Whether the first of them are whole numbers from 0 on, and more than a few kicks."""
+    if increments.is_meta or may_be_in_func_transform():
+        return False
+    first = increments.detach()[: _COUNTED // increments[0].numel() + 1].flatten()[:_COUNTED]
+    is_whole = first.min() == 0 and torch.equal(first, first.round())
+    return bool(is_whole and first.count_nonzero() > _MOST_KICKS)
 
 
 def collect(

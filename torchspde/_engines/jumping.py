@@ -1,0 +1,120 @@
+"""Any engine, for an equation with jumps.
+
+Events do not depend on the solution. So the inner engine runs up to the end of the next step in
+which a path of the batch has one, and the jumps are then added on just those paths.
+"""
+
+import bisect
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._core.types import History, Vector
+from .._noise.events import Events
+from .._operators.initial import Rows
+from .._operators.linear_flow import Shares
+from .._runs import stopping
+from .._runs.jump_step import JumpStep, events_of, rates_of
+from .._runs.settings import Settings
+from .base import Engine, Work
+
+# A stretch should hold no more events than these, and add them in no more calls than those.
+_MOST_EVENTS = 2**18
+_MOST_CALLS = 2**11
+
+
+class _StepWithEvents(NamedTuple):
+    """A step, its events by path and then by time, and how much of it has passed at each."""
+
+    step: int
+    events: Events
+    shares: Shares
+
+
+def start_with_gradients(start: Vector, run: Settings, jumps: JumpStep) -> Vector:
+    """The first state, which needs a gradient if jumps do, so that an engine passes that on."""
+    y = start[:, : run.size].expand(len(run.paths) if run.step_has_rows else 1, -1)
+    jumped = jumps.examples(run.place(run.t_start), y.clone())
+    return torch.cat([start, *(each[:1, :0] for each in jumped)], -1)
+
+
+class JumpingEngine(Engine):
+    """Adds `jumps` to the steps that the `inner` engine takes for `work`."""
+
+    def __init__(self, inner: Engine, work: Work, jumps: JumpStep) -> None:
+        run = work.run
+        self._inner = inner
+        self._work = work
+        self._jumps = jumps
+        self.code = inner.code
+        self.batch = inner.batch
+        self.stretch = inner.stretch
+        per_path = float(rates_of(run).max(1).sum()) * run.h
+        if per_path * self.stretch * self.batch < 1:
+            return
+        if not run.step_has_rows:
+            self.batch = min(inner.batch, max(1, int(_MOST_EVENTS / per_path)))
+        per_step = per_path * self.batch
+        calls = max(min(per_step, 1), per_path)
+        self.stretch = max(1, int(min(inner.stretch, _MOST_EVENTS / per_step, _MOST_CALLS / calls)))
+
+    @property
+    def compiled(self) -> bool:
+        return self._inner.compiled
+
+    def _schedule(self, rows: Rows, start: int, stop: int) -> Iterator[_StepWithEvents]:
+        """The steps from `start` up to `stop` in which one of these paths has an event."""
+        run = self._work.run
+        events = events_of(run, rows, run.time_at(start), run.time_at(stop))
+        if len(events.rows) == 0:
+            return
+        positions = (events.times - run.t_start) / run.h
+        steps = np.floor(positions).astype(np.int64).clip(start, stop - 1)
+        shares = (positions - steps).clip(0, 1)
+        order = np.argsort(steps, kind="stable")
+        for own in np.split(order, np.flatnonzero(np.diff(steps[order])) + 1):
+            yield _StepWithEvents(int(steps[own[0]]), events.picked(own), shares[own])
+
+    def _with_jumps(self, before: Vector, after: Vector, due: _StepWithEvents) -> Vector:
+        """The states at the end of a step, from those that the inner engine began and ended in."""
+        run = self._work.run
+        step, events, shares = due
+        if run.watched:
+            has_ended = (stopping.split(before).stop_time >= 0) | (stopping.split(after).failed > 0)
+            goes_on = ~has_ended[:, 0].numpy(force=True)[events.rows]
+            if not goes_on.any():
+                return after
+            events = events.picked(goes_on)
+            shares = shares[goes_on]
+        rows = np.unique(events.rows)
+        index = torch.as_tensor(rows, device=after.device)
+        t = run.place(run.time_at(step + 1))
+        first = before[index]
+        last = after[index]
+        solution = self._jumps(t, first[:, : run.size], last[:, : run.size], events, shares)
+        last = torch.cat([solution, last[:, run.size :]], -1)
+        watched = self._work.scheme
+        if isinstance(watched, stopping.Watched):
+            stepped = stopping.split(last).solution
+            last = self._jumps.on_rows(lambda n: watched.after(t, first[n], stepped[n]), rows)
+        return after.index_copy(0, index, last)
+
+    def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
+        pieces = []
+        reached = start
+        for due in () if y.is_meta else self._schedule(rows, start, stops[-1]):
+            saved = stops[bisect.bisect(stops, reached) : bisect.bisect(stops, due.step)]
+            bounds = sorted({*saved, due.step, due.step + 1} - {reached})
+            states = self._inner.advance(rows, y, reached, bounds)
+            if saved:
+                pieces.append(states[:, : len(saved)])
+            y = self._with_jumps(y if len(bounds) == 1 else states[:, -2], states[:, -1], due)
+            reached = due.step + 1
+            if stops[bisect.bisect_left(stops, reached)] == reached:
+                pieces.append(y[:, None])
+        if reached < stops[-1]:
+            later = stops[bisect.bisect(stops, reached) :]
+            pieces.append(self._inner.advance(rows, y, reached, later))
+        return torch.cat(pieces, 1)
