@@ -142,7 +142,8 @@ def test_a_field_may_borrow_anothers_noise():
 def test_conserved_noise_keeps_each_paths_mass(boundary):
     keys = {"diffusion": "0.1*dx(sqrt(u)*dW)", "noise": "white", "initial": 1, "t_final": 0.1}
     keys |= {"boundary": boundary, "noise_modes": 34}
-    y = solved(modes=17, steps=200, paths=20, **keys).coefficients[:, -1]
+    with pytest.warns(ts.SPDEWarning, match="a cell held only 12 particles"):
+        y = solved(modes=17, steps=200, paths=20, **keys).coefficients[:, -1]
     assert y[:, 0].tolist() == pytest.approx([1] * 20, abs=1e-13)
     assert y[:, 1].std() > 0.03
 
