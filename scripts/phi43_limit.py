@@ -1,7 +1,7 @@
 """How far the mean of Φ⁴₃ moves from 5 to 33 modes an axis, with `sunset` and without.
 
 One seed gives both resolutions the same noise in the modes that they share, so the differences are
-taken path by path. It takes about a minute of one core.
+taken path by path. It takes under a minute of one core.
 """
 
 import argparse
@@ -29,7 +29,7 @@ def final_means(drift: str, modes: int, paths: int) -> Tensor:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--paths", type=int, default=16)
+    parser.add_argument("--paths", type=int, default=64)
     paths = parser.parse_args().paths
     for drift in DRIFTS:
         moves = final_means(drift, 33, paths) - final_means(drift, 5, paths)

@@ -1,11 +1,11 @@
 """Φ⁴₃'s second constant, against sums over pairs of Fourier modes."""
 
-import itertools
 import pickle
 
 import numpy as np
 import pytest
 import torch
+from sunset_sums import default_sunset, sunset_rates, sunset_sum
 
 import torchspde as ts
 
@@ -31,30 +31,6 @@ def in_drift(problem, scheme=None, **options):
     return solution.coefficients[:, -1].flatten(1)[:, 0] / solution.times[-1]
 
 
-def triples(harmonics, lengths=(1, 1, 1), points=None):
-    """The rates of all modes k, l and k + l other than the constant one. `points` alias the sum."""
-    modes = np.array(list(itertools.product(range(-harmonics, harmonics + 1), repeat=3)))
-    modes = modes[modes.any(1)]
-    first, second = np.broadcast_arrays(modes[:, None], modes)
-    third = first + second
-    if points:
-        third = (third + harmonics) % points - harmonics
-    kept = third.any(-1) & (abs(third).max(-1) <= harmonics)
-    return np.array(
-        [((2 * np.pi * k[kept] / lengths) ** 2).sum(-1) for k in (first, second, third)]
-    )
-
-
-def double_sum(variance, decay, response, volume=1):
-    """2ΣⱼΣₖₗ GₖGₗRₖ₊ₗ for Gⱼ = variance·decayʲ and Rⱼ = response·decayʲ⁻¹, over j ≥ 1."""
-    first = variance[0] * decay[0] * variance[1] * decay[1] * response[2]
-    return 2 * (first / (1 - decay.prod(0))).sum() / volume**2
-
-
-def of_default(rates, h, volume=1):
-    return double_sum(0.5 / rates, np.exp(-h * rates), -np.expm1(-h * rates) / rates, volume)
-
-
 LIMIT = 4.892299e-4
 # Noise without its constant mode, so that the mean of u moves by the drift alone.
 WAVES = {"eigenvalues": "j1*j2*j3 > 1"}
@@ -65,32 +41,32 @@ WAVES = {"eigenvalues": "j1*j2*j3 > 1"}
     [(2e-4, 4.785012e-4, "float64"), (2e-4, 4.785012e-4, "float32"), (1e-11, LIMIT, "float64")],
 )
 def test_the_known_values(h, value, dtype):
-    assert of_default(triples(2), h) == pytest.approx(value, rel=2e-7)
+    assert default_sunset(sunset_rates(2), h) == pytest.approx(value, rel=2e-7)
     problem = box(t_final=h, drift=DRIFT, parameters={"g": 1})
     assert constant(problem, dtype=getattr(torch, dtype)) == pytest.approx(value, rel=3e-7)
 
 
 def test_it_follows_the_box_the_linear_part_and_the_noise():
     problem = box(length=[1, 2, 1.5], linear="0.3*lap - 2", diffusion=1.5, t_final=1e-3)
-    rates = 0.3 * triples(1, (1, 2, 1.5)) + 2
-    wanted = 1.5**4 * of_default(rates, 1e-3, volume=3)
+    rates = 0.3 * sunset_rates(1, (1, 2, 1.5)) + 2
+    wanted = 1.5**4 * default_sunset(rates, 1e-3, volume=3)
     assert constant(problem, modes=3) == pytest.approx(wanted, rel=1e-7)
 
-    rates = triples(2)
-    spectrum = np.exp(-rates / 100) * (triples(2) < 80)
+    rates = sunset_rates(2)
+    spectrum = np.exp(-rates / 100) * (sunset_rates(2) < 80)
     variance, decay = 0.5 * spectrum / rates, np.exp(-2e-4 * rates)
-    wanted = double_sum(variance, decay, (1 - decay) / rates)
+    wanted = sunset_sum(variance, decay, (1 - decay) / rates)
     problem = box(noise={"eigenvalues": "exp(-k^2/100)*(k^2 < 80)"})
     assert constant(problem, noise_modes=3) == pytest.approx(wanted, rel=1e-7)
 
 
 def test_collocation_aliases_it():
-    wanted = of_default(triples(2, points=5), 2e-4)
+    wanted = default_sunset(sunset_rates(2, points=5), 2e-4)
     assert constant(box(), quadrature="collocation") == pytest.approx(wanted, rel=1e-7)
 
 
 def test_between_walls_it_is_that_of_the_mirrored_box():
-    mirrored = of_default(triples(2, (2, 2, 2)), 2e-4, volume=8)
+    mirrored = default_sunset(sunset_rates(2, (2, 2, 2)), 2e-4, volume=8)
     assert constant(box(boundary=["neumann"] * 3), modes=3) == pytest.approx(mirrored, rel=1e-7)
     walls = box(boundary=["dirichlet"] * 3, drift=DRIFT, parameters={"g": 1})
     assert 0 < constant(walls, modes=2) < mirrored
@@ -108,16 +84,16 @@ class CrankNicolson(ts.Stepper):
 @pytest.mark.filterwarnings("ignore::torchspde.SPDEWarning")
 def test_each_scheme_has_its_own():
     h = 0.01
-    rates = triples(2)
+    rates = sunset_rates(2)
     decay = np.exp(-h * rates)
     implicit = 1 / (1 + h * rates)
     halfway = 1 / (1 + h * rates / 2)
     known = [
-        (ts.ExponentialMilstein(), of_default(rates, h)),
-        (ts.ExponentialEuler(exact_convolution=True), of_default(rates, h)),
-        (ts.DFMM(), double_sum(h * decay**2 / (1 - decay**2), decay, h * decay)),
-        (ts.LinearImplicitEuler(), double_sum(h / (implicit**-2 - 1), implicit, h * implicit)),
-        (CrankNicolson(), double_sum(0.5 / rates, 2 * halfway - 1, h * halfway)),
+        (ts.ExponentialMilstein(), default_sunset(rates, h)),
+        (ts.ExponentialEuler(exact_convolution=True), default_sunset(rates, h)),
+        (ts.DFMM(), sunset_sum(h * decay**2 / (1 - decay**2), decay, h * decay)),
+        (ts.LinearImplicitEuler(), sunset_sum(h / (implicit**-2 - 1), implicit, h * implicit)),
+        (CrankNicolson(), sunset_sum(0.5 / rates, 2 * halfway - 1, h * halfway)),
     ]
     for scheme, wanted in known:
         assert constant(box(t_final=h), scheme) == pytest.approx(wanted, rel=1e-7), scheme
@@ -127,11 +103,11 @@ def test_each_scheme_has_its_own():
 def test_stages_count_within_a_step_too():
     """Strang evaluates the drift before and after the noise, and the second sees the first."""
     h = 0.01
-    rates = triples(2)
+    rates = sunset_rates(2)
     decay = np.exp(-h * rates)
     before = h * decay**2 / (1 - decay**2)
     # From the stages of the last step, whose forces each act for h/2.
-    earlier = double_sum(before, decay, h / 2 * decay) + double_sum(
+    earlier = sunset_sum(before, decay, h / 2 * decay) + sunset_sum(
         before + h, decay, h / 2 * decay
     )
     # The second stage is the first plus the noise and twice the first force.
@@ -148,7 +124,7 @@ def test_the_drift_has_it_for_each_path_and_with_gradients():
     sigma = torch.tensor([[1.0], [2.0], [0.0]], dtype=torch.float64, requires_grad=True)
     problem = box(diffusion="s", noise=WAVES, parameters={"s": sigma})
     found = in_drift(problem, paths=3)
-    unit = of_default(triples(2), 2e-4)
+    unit = default_sunset(sunset_rates(2), 2e-4)
     torch.testing.assert_close(found, unit * sigma[:, 0] ** 4, rtol=1e-7, atol=0)
     (slope,) = torch.autograd.grad(found.sum(), sigma)
     torch.testing.assert_close(slope, 4 * unit * sigma**3, rtol=1e-7, atol=0)
@@ -161,7 +137,7 @@ def test_a_kept_set_up_sees_another_step():
         span = 0.01 - t
         means = ts.solve(problem, modes=5, steps=1, start=start, compile=False).coefficients
         rate = (means[0, -1] - means[0, 0]).flatten()[0] / span
-        assert float(rate) == pytest.approx(of_default(triples(2), span), rel=1e-7)
+        assert float(rate) == pytest.approx(default_sunset(sunset_rates(2), span), rel=1e-7)
 
 
 def test_it_fuses_prints_and_pickles():
@@ -175,7 +151,7 @@ def test_it_fuses_prints_and_pickles():
 
 
 def test_fields_share_it_or_are_named():
-    unit = of_default(triples(2), 2e-4)
+    unit = default_sunset(sunset_rates(2), 2e-4)
     keys = {"fields": ["u", "v"], "drift": {"u": "-wick(u^3)", "v": 0}}
     assert constant(box(**keys)) == pytest.approx(unit, rel=1e-7)
     unequal = box(**keys, diffusion={"u": 1, "v": 2})

@@ -5,6 +5,8 @@ import pytest
 import scipy.io
 from helpers import command
 from scipy.linalg import expm
+from scipy.signal import resample
+from sunset_sums import default_sunset, sunset_rates
 
 X = np.arange(128) / 128
 N = np.fft.fftfreq(128, 1 / 128)
@@ -118,3 +120,27 @@ def test_phi42(tmp_path):
     assert file["sol"].shape == file["W"].shape == (2, 251, 32, 32)
     assert file["T"][0, -1] == pytest.approx(0.025) and (file["Y"] == X[::4]).all()
     np.testing.assert_allclose(file["sol"][1], replay_phi42(file, 8), atol=1e-9)
+
+
+def test_phi43(tmp_path):
+    file = made(tmp_path, "phi43", 256, "problem.parameters.J=4", "task.points=5")
+    assert file["sol"].shape == file["W"].shape == (2, 257, 5, 5, 5)
+    np.testing.assert_allclose(file["T"][0], 1.384e-4 * np.arange(257))
+    np.testing.assert_allclose(file["Z"][0], np.linspace(-1, 1, 5, endpoint=False), atol=1e-15)
+
+    # Nine points on each axis project the cube of two harmonics exactly.
+    n = np.stack(np.meshgrid(*[np.fft.fftfreq(9, 1 / 9)] * 3, indexing="ij"))
+    rates = -(np.pi**2) * (n**2).sum(0)
+    kept = np.abs(n).max(0) <= 2
+    sunset = default_sunset(sunset_rates(2, lengths=(2, 2, 2)), 1.384e-4, volume=8)
+
+    def drift(t, u):
+        return -(u**3) + 3 * u * t * phi1(2 * rates[kept] * t).sum() / 8 - 9 * sunset * u
+
+    def on_points(values, count):
+        for axis in (1, 2, 3):
+            values = resample(values, count, axis=axis)
+        return values
+
+    own = replay(file["T"][0], on_points(file["W"][1], 9), 0.0, rates, drift, kept)
+    np.testing.assert_allclose(file["sol"][1], on_points(own, 5), atol=1e-9)
