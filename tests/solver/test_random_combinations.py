@@ -62,3 +62,10 @@ def test_a_wrong_variance_is_warned_of_with_its_error(seed):
     assert verdict.outcome == cases.WARNED
     said = re.search(r"off by up to (\d+)%", verdict.messages[0])
     assert int(said[1]) / 100 == pytest.approx(verdict.error, abs=0.015)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_defaults_are_right_and_quiet_with_sunset(seed):
+    case = cases.draw(seed, {cases.with_sunset: 1})
+    verdict = cases.judge(case)
+    assert verdict.outcome == cases.RIGHT, f"{case}\n{verdict}"

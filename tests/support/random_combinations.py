@@ -28,6 +28,7 @@ from random_memory import STEPS as STEPS_WITH_MEMORY
 from random_memory import with_memory
 from random_points import add_living_walls, add_points
 from random_spheres import on_a_sphere
+from random_sunsets import with_sunset
 from random_terms import with_nonlocal_terms
 from scipy import linalg, optimize
 from sympy.printing.str import StrPrinter
@@ -815,6 +816,7 @@ FAMILIES = BOX_FAMILIES | {
     in_a_cylinder: 1,
     at_long_steps: 2,
     noise_with_memory: 2,
+    with_sunset: 1,
 }
 
 
