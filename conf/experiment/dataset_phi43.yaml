@@ -12,3 +12,5 @@ task:
   mat: {time_first: true}
   saves: 256
   points: 17
+  # So few paths cannot pay for reruns with more modes, and fewer modes would cut the noise itself.
+  estimate_errors: false
