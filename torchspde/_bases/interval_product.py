@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, cast
 
 import numpy as np
 import torch
@@ -188,7 +188,8 @@ class IntervalProduct(Domain):
         if not is_uniform:
             return super().variance_synthesis(modes, grids, place, orders, other_orders, sample)
         points = math.prod(grid.size for grid in grids)
-        return fourier.UniformSquares(self.bases, modes, points, orders, place)
+        bases = cast(Sequence[Periodic], self.bases)
+        return fourier.UniformSquares(bases, modes, points, orders, place)
 
     def axis_variance_synthesis(
         self,

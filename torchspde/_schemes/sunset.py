@@ -16,7 +16,6 @@ from typing import Annotated
 
 import numpy as np
 import torch
-from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
 from .._bases.grids import Grid
@@ -47,7 +46,7 @@ def _sum_rule(terms: float) -> Iterator[tuple[float, float]]:
     while start < terms:
         count = 3.0 * start
         off_diagonal = degrees / 2 * np.sqrt((count**2 - degrees**2) / (4 * degrees**2 - 1))
-        offsets, vectors = eigh_tridiagonal(np.zeros(_GAUSS_POINTS), off_diagonal)
+        offsets, vectors = np.linalg.eigh(np.diag(off_diagonal, -1), UPLO="L")
         nodes = start + (count - 1) / 2 + offsets
         yield from zip(nodes.tolist(), (count * vectors[0] ** 2).tolist(), strict=True)
         start *= 4
