@@ -27,7 +27,9 @@ CORRECTED = {"formula-affine_walls"}
 def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
     with tarfile.open(STORED / "files.tar.xz") as archive:
-        archive.extractall(folder, filter="data")
+        # Filters came with Python 3.11.4.
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)
+        archive.extractall(folder)
     return folder
 
 
