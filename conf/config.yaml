@@ -31,6 +31,8 @@ hydra:
     dir: ${output_dir}
     subdir: .
   output_subdir: null
+  callbacks:
+    sweep: {_target_: torchspde._app.sweeps.SweepStart}
   job:
     chdir: false
     name: torchspde
@@ -48,7 +50,7 @@ hydra:
         torchspde task=expectation task.tolerance=1e-3      the mean of a functional
         torchspde task=gpu                                  check and time a GPU against the CPU
         torchspde config=my_equation.yaml                   your own file
-        torchspde --multirun scheme=cdfm,milstein           a sweep
+        torchspde --multirun scheme=cdfm,milstein           a sweep, with one table and figure
 
       == Choices (group=option) ==
 

@@ -64,6 +64,7 @@ from ._storage.pickles import restore_released_locations as _restore_released_lo
 from ._studies.reference import Reference
 from ._studies.results import Study
 from ._studies.study import convergence_study
+from ._studies.sweep import Sweep
 
 __version__ = "0.1.0"
 
@@ -125,6 +126,7 @@ __all__ = [
     "Stepper",
     "Strang",
     "Study",
+    "Sweep",
     "Symbol",
     "Table",
     "Value",

@@ -197,7 +197,9 @@ def test_any_name_serves_a_functional():
         command("config=a.yaml", *SIMULATE, polished=polished)
     board = EventAccumulator("out/tensorboard").Reload()
     for tag in ["=1+1", "a/b", "field (functional)", names[-1]]:
-        assert [event.value for event in board.Scalars(f"{tag}/mean")] == pytest.approx([2] * 5)
+        assert [
+            event.value for event in board.Scalars(f"{tag}/mean (step = t × 1e6)")
+        ] == pytest.approx([2] * 5)
 
 
 @prints_warnings

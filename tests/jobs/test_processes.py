@@ -245,6 +245,8 @@ def test_a_preempted_sweep_saves_is_requeued_and_finishes(tmp_path, monkeypatch,
     command(*SWEEP, "config=own.yaml", *JOB)
     (manifest,) = tmp_path.glob("outputs/*/*/run.json")
     assert errors(manifest.parent) == undisturbed
+    (row,) = ts.load(manifest.parents[1]).rows
+    assert [row.results["error at last level"].value] == undisturbed
     events = Path("events").read_text().split()
     assert sum(int(event) for event in events if event.isdigit()) == 512 + 4
     told = [event for event in events if not event.isdigit()]
@@ -296,3 +298,6 @@ def test_the_tasks_of_a_submitit_job_are_its_ranks(tmp_path, monkeypatch, undist
     assert exits == [[local.LOCAL_REQUEUE_RETURN_CODE, 128 + signal.SIGUSR2], [0, 0]]
     (results,) = tmp_path.glob("sweep/*/results.csv")
     assert errors(results.parent) == undisturbed
+    assert [
+        row.results["error at last level"].value for row in ts.load("sweep").rows
+    ] == undisturbed

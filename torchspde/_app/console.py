@@ -28,10 +28,14 @@ def spell_out_missing_characters() -> None:
             stream.reconfigure(errors=SPELL_OUT)
 
 
+def is_first_rank() -> bool:
+    return os.environ.get("RANK", "0") == "0"
+
+
 def _console(stderr: bool = False) -> Console:
     """A console for plain text, with the progress bar out of its way."""
     bars.erase_bar()
-    quiet = os.environ.get("RANK", "0") != "0"
+    quiet = not is_first_rank()
     return Console(stderr=stderr, quiet=quiet, markup=False, emoji=False, highlight=False)
 
 
@@ -55,9 +59,14 @@ def _aligned(cells: Sequence[str], widths: Sequence[int]) -> str:
     return "  ".join([cells[0] + gaps[0], *rest]).rstrip()
 
 
+def _room() -> int:
+    """The most characters in a line of a table."""
+    return min(_console().width, _COLUMNS) if sys.stdout.isatty() else _COLUMNS
+
+
 def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a table. If the first column leaves no room, its names go above their rows."""
-    room = min(_console().width, _COLUMNS) if sys.stdout.isatty() else _COLUMNS
+    room = _room()
     # Characters are spelled out before the layout, so that the columns stay in line.
     head, *body = ([_printable(cell) for cell in row] for row in (columns, *rows))
     widths = [max(map(cell_len, column)) for column in zip(head, *body, strict=True)]
@@ -74,6 +83,23 @@ def table(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) 
         for row in group:
             lines.append(_aligned(["" if names_go_above else name, *row[1:]], widths))
     say("\n".join(lines) + "\n")
+
+
+def wide_table(
+    title: str, columns: Sequence[str], rows: Sequence[Sequence[str]], repeated: int
+) -> None:
+    """Print a table in as many parts as its width needs. Each has the first `repeated` columns."""
+    widths = [max(map(cell_len, column)) + 2 for column in zip(columns, *rows, strict=True)]
+    room = _room() + 2 - sum(widths[:repeated])
+    parts: list[list[int]] = []
+    for column in range(repeated, len(columns)):
+        if not parts or sum(widths[i] for i in parts[-1]) + widths[column] > room:
+            parts.append([])
+        parts[-1].append(column)
+    for part in parts:
+        shown = [*range(repeated), *part]
+        head, *body = ([row[i] for i in shown] for row in (columns, *rows))
+        table(title if part is parts[0] else "", head, body)
 
 
 @contextlib.contextmanager

@@ -1,10 +1,8 @@
 """One job of the Hydra app: check the config, join the other ranks, and run the task."""
 
 import datetime
-import hashlib
 import importlib
 import os
-import re
 import sys
 from pathlib import Path
 
@@ -19,14 +17,12 @@ from .._core.errors import Interrupted, SPDEError
 from .._jobs.job import Job
 from .._jobs.ranks import Ranks
 from .._studies.design import steps_for
-from . import console
+from . import console, outputs, sweeps
 from .config import groups, interpolation, objects
-from .config.arguments import is_added
 from .config.default_scheme import settled_noise_modes, settled_scheme
 from .config.schema import Config
+from .outcomes import Outcome
 
-# These never change a result, so a sweep's folders stay the same when they do.
-_NOT_IN_NAMES = ("output_dir", "device", "compile", "cache_dir", "checkpoint_seconds", "dry_run")
 _RANK_TIMEOUT = datetime.timedelta(minutes=10)
 
 
@@ -57,27 +53,11 @@ def _join_ranks(config: Config) -> bool:
     return True
 
 
-def _expanded(path: str) -> str:
-    """`path` with ~ expanded. A name such as ~backup, which is no home, is a folder here."""
-    path = os.path.expanduser(path)
-    return os.path.abspath(path) if path.startswith("~") else path
-
-
 def _folder(config: Config) -> Path:
     """The output folder. In a sweep, each job has one that is named after its overrides."""
-    hydra = HydraConfig.get()
-    if hydra.mode != RunMode.MULTIRUN:
+    if HydraConfig.get().mode != RunMode.MULTIRUN:
         return Path(config.output_dir)
-    overrides = [
-        override
-        for override in hydra.overrides.task
-        if not is_added(override) and override.split("=")[0] not in _NOT_IN_NAMES
-    ]
-    name = ",".join(sorted(overrides)) or "run"
-    safe = re.sub(r"[^\w=,.+-]", "_", name)[:120]
-    if safe != name:
-        safe += "-" + hashlib.sha256(name.encode()).hexdigest()[:6]
-    return Path(config.output_dir) / safe
+    return Path(config.output_dir) / sweeps.job_name()
 
 
 def _settle_shorthands(config: Config, task: str) -> None:
@@ -94,7 +74,8 @@ def _settle_shorthands(config: Config, task: str) -> None:
         config.dt = None
 
 
-def _run(composed: DictConfig) -> None:
+def _run(composed: DictConfig) -> list[Outcome] | None:
+    """Run the task. Rank 0 gets its main results, if it has any."""
     config = Config.read(interpolation.resolve(composed))
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
@@ -107,21 +88,24 @@ def _run(composed: DictConfig) -> None:
     check_device(config.device)
     distributed = _join_ranks(config)
     # Each rank reads the clock for itself, so rank 0's folder name is the one that counts.
-    config.output_dir = Ranks(distributed).exchange(_expanded(str(_folder(config))))[0]
-    cache = config.cache_dir and _expanded(config.cache_dir)
+    config.output_dir = Ranks(distributed).exchange(outputs.expanded(str(_folder(config))))[0]
+    cache = config.cache_dir and outputs.expanded(config.cache_dir)
     job = Job(config.output_dir, cache, distributed, config.checkpoint_seconds)
     config.noise_modes = job.ranks.on_writer(lambda: settled_noise_modes(config, name))
     config.scheme = job.ranks.on_writer(lambda: settled_scheme(config, name))
     with console.short_warnings():
-        task.run(config, options, job)
+        return task.run(config, options, job)
 
 
-def launch(composed: DictConfig, verbose: bool = False) -> None:
+def launch(composed: DictConfig, verbose: bool = False, sweep_folder: Path | None = None) -> None:
     """Run one job. Unless `verbose`, an error of ours ends the process with its message."""
     # A launcher may run this in a process of its own, which did not come through `main`.
     console.spell_out_missing_characters()
     try:
-        _run(composed)
+        if sweep_folder is None:
+            _run(composed)
+        else:
+            sweeps.run_job(sweep_folder, lambda: _run(composed))
     except Interrupted as stop:
         # A sweep would take an ordinary exception for one failed job, and start the next.
         print(stop, file=sys.stderr)

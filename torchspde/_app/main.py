@@ -18,7 +18,7 @@ from omegaconf.errors import OmegaConfBaseException
 from .. import __version__
 from .._core.errors import SPDEError
 from .._core.startup import stop_now
-from . import console
+from . import console, sweeps
 from .config import groups, hints
 from .config.arguments import for_hydra
 from .launch import launch
@@ -129,12 +129,13 @@ def main() -> None:
     console.spell_out_missing_characters()
 
     def job(composed: DictConfig) -> None:
-        launch(composed, verbose)
+        launch(composed, verbose, sweep.folder)
 
     with _stopping_quietly(), _without_argparses_check_of_help():
         try:
             sys.argv = ["torchspde", *for_hydra(sys.argv[1:])]
-            hydra.main(str(groups.CONF), "config", version_base="1.3")(job)()
+            with sweeps.ending_with_table() as sweep:
+                hydra.main(str(groups.CONF), "config", version_base="1.3")(job)()
         except (SPDEError, HydraException, OmegaConfBaseException) as error:
             if verbose:
                 raise

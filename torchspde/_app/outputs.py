@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import importlib.metadata
+import os
 import platform
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -32,6 +33,12 @@ _DOTS_PER_INCH = 120
 RGB = 3
 RGBA = 4
 _PACKAGES = ("torchspde", "torch", "numpy", "scipy", "hydra-core")
+
+
+def expanded(path: str) -> str:
+    """`path` with ~ expanded. A name such as ~backup, which is no home, is a folder here."""
+    path = os.path.expanduser(path)
+    return os.path.abspath(path) if path.startswith("~") else path
 
 
 def config_text(config: Config) -> str:
@@ -111,11 +118,16 @@ def add_image(
     writer.file_writer.add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]))
 
 
+def save_figure(path: Path, figure: "Figure") -> bytes:
+    """Write the figure as a PNG file, and return that file's content."""
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=_DOTS_PER_INCH)
+        return partial.read_bytes()
+
+
 def publish(folder: Path, writer: "SummaryWriter", figures: Mapping[str, "Figure"]) -> None:
     """Save each figure in the folder, and show it in TensorBoard."""
     for name, figure in figures.items():
-        with replacing(folder / "figures" / f"{name}.png") as partial:
-            figure.savefig(partial, dpi=_DOTS_PER_INCH)
-            png = partial.read_bytes()
+        png = save_figure(folder / "figures" / f"{name}.png", figure)
         width, height = (round(_DOTS_PER_INCH * inches) for inches in figure.get_size_inches())
         add_image(writer, name, png, width, height, RGBA)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._display.board import board
+from .._display.board import add_time_series, board
 from .._display.clouds import is_cylinder, rasterized
 from .._display.maps import grid_of
 from .._ensembles.statistics import Statistics
@@ -32,13 +32,15 @@ def _example_path(result: Statistics) -> Arrays:
 
 
 def _log_curves(writer: "SummaryWriter", result: Statistics) -> None:
-    for frame in range(len(result.times)):
-        writer.add_scalar("field/mean", result.field.mean[frame].mean(), frame)
-        writer.add_scalar("field/variance", result.field.variance[frame].mean(), frame)
-        for name, summary in result.functionals.items():
-            tag = "field (functional)" if name == "field" else name
-            writer.add_scalar(f"{tag}/mean", summary.mean[frame], frame)
-            writer.add_scalar(f"{tag}/margin", summary.mean_margin[frame], frame)
+    frames = len(result.times)
+    curves = {
+        "field/mean": result.field.mean.reshape(frames, -1).mean(1),
+        "field/variance": result.field.variance.reshape(frames, -1).mean(1),
+    }
+    for name, summary in result.functionals.items():
+        tag = "field (functional)" if name == "field" else name
+        curves |= {f"{tag}/mean": summary.mean, f"{tag}/margin": summary.mean_margin}
+    add_time_series(writer, result.times, curves)
 
 
 def draw(folder: Path, result: Statistics) -> None:

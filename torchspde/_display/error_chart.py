@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 
 from .style import COLOURS, VERBATIM, NotebookFigure
 
-_MARKERS = "os^vDPX"
+MARKERS = "os^vDPX"
 _MOST_TICKS = 9
 
 
@@ -36,7 +36,7 @@ def _tick_label(value: float, position: float) -> str:
     return f"{float(digits):g}e{int(exponent)}"
 
 
-def _set_ticks(axis: Axis, sizes: Sequence[float] = ()) -> None:
+def set_log_ticks(axis: Axis, sizes: Sequence[float] = ()) -> None:
     """Put ticks at `sizes` if their labels have room, and else at round numbers."""
     low, high = np.log10(axis.get_view_interval())
     decades = high - low
@@ -66,7 +66,8 @@ def _draw_curve(axes: Axes, curve: ErrorCurve, colour: str, marker: str) -> Line
     return line
 
 
-def _add_legend(figure: Figure, lines: Sequence[Line2D], columns: int) -> None:
+def add_legend(figure: Figure, lines: Sequence[Line2D], columns: int) -> None:
+    """Put a legend of the lines below the figure, with their labels exactly as they are."""
     # The labels are filled in afterwards, since a legend drops those that start with _.
     legend = figure.legend(
         lines,
@@ -89,19 +90,19 @@ def error_chart(
     """
     figure = NotebookFigure(figsize=(7.2, 5), layout="constrained")
     axes = figure.subplots()
-    styled = zip(curves, itertools.cycle(COLOURS), itertools.cycle(_MARKERS))
+    styled = zip(curves, itertools.cycle(COLOURS), itertools.cycle(MARKERS))
     lines = [_draw_curve(axes, curve, colour, marker) for curve, colour, marker in styled]
     if any(math.isfinite(curve.expected) for curve in curves):
         lines += axes.plot([], [], "--", color="grey", linewidth=0.8, label="slopes from theory")
     if any(error > 0 for curve in curves for error in curve.errors):
         axes.set(xscale="log", yscale="log")
         sizes = sorted({x for curve in curves for x in curve.x})
-        _set_ticks(axes.xaxis, sizes if tick_sizes else ())
-        _set_ticks(axes.yaxis)
+        set_log_ticks(axes.xaxis, sizes if tick_sizes else ())
+        set_log_ticks(axes.yaxis)
     axes.set_xlabel(x_label, **VERBATIM)
     axes.set_ylabel(y_label, **VERBATIM)
     # Matplotlib's own wrapping measures the words as mathtext.
     axes.set_title(textwrap.fill(title, 80), fontsize="medium", **VERBATIM)
     axes.grid(alpha=0.25)
-    _add_legend(figure, lines, columns=2 if len(curves) < 6 else 1)
+    add_legend(figure, lines, columns=2 if len(curves) < 6 else 1)
     return figure

@@ -21,10 +21,11 @@ from .._storage.files import Arrays, read_arrays, require_known_format
 from .._storage.folder import FOLDER_FORMAT
 from .._storage.tables import as_text, read_csv
 from .._studies.results import WEAK_FILES, Measurement, Order, Study, WeakError
+from .._studies.sweep import SWEEP_FILE, Sweep, read_sweep
 from ..ml import Score
 from .old_paths import solution_of_old_paths
 
-Loaded = Solution | Study | Statistics | expectations.Expectation | list[Score]
+Loaded = Solution | Study | Statistics | expectations.Expectation | list[Score] | Sweep
 Record = TypeVar("Record", Measurement, Order, WeakError, Score)
 _WHAT_OPENS = "ts.load opens what Solution.save, Study.save and the torchspde command write."
 _HOW_TO_OPEN = {
@@ -162,6 +163,7 @@ _READERS: dict[str, Callable[[Path], Loaded]] = {
     "comparison.csv": _scores,
     expectations.FILE: expectations.read,
     **dict.fromkeys(WEAK_FILES, _study),
+    SWEEP_FILE: lambda folder: read_sweep(folder / SWEEP_FILE),
 }
 
 
@@ -211,6 +213,7 @@ def load(path: str | Path) -> Any:
         A `Solution`, on the CPU, for a solution's file or a simulation's paths.npz. A `Study` for
         a study's folder. `Statistics` for a simulation's, with the kept paths as its `solution`.
         A list of `ts.ml.Score` for a training's, and an `Expectation` for an expectation's.
+        A `Sweep` for the folder of `--multirun`.
 
     Raises:
         InputError: if `path` is missing, damaged, unfinished or something else. For a dataset,

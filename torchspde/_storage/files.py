@@ -39,8 +39,8 @@ def replacing(path: Path, shared: bool = False) -> Iterator[Path]:
             partial.unlink()
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as partial:
+def write_text(path: Path, text: str, shared: bool = False) -> None:
+    with replacing(path, shared) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
 
 

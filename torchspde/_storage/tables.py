@@ -40,11 +40,14 @@ def _line(values: Iterable[object]) -> str:
     return text.getvalue().removesuffix("\r\n") + "\n"
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
-    """Write rows that all have the same keys, with the format's version as a last column."""
+def write_csv(path: Path, rows: Sequence[Mapping[str, object]], shared: bool = False) -> None:
+    """Write rows that all have the same keys, with the format's version as a last column.
+
+    Other processes may be writing a `shared` file too.
+    """
     lines = [_line([*rows[0], "format"])]
     lines += [_line([*row.values(), TABLE_FORMAT]) for row in rows]
-    write_text(path, "".join(lines))
+    write_text(path, "".join(lines), shared)
 
 
 def read_csv(path: Path) -> list[dict[str, str]]:

@@ -13,6 +13,10 @@ _DEALS = 200
 _RESOLVED = 1.5
 
 
+def _batch_count(paths: int) -> int:
+    return paths // _BATCH if paths >= 2 * _BATCH else min(paths, _ENOUGH_BATCHES)
+
+
 def error_and_std(squares: Squares) -> tuple[float, float]:
     """The root-mean-square error, and its standard deviation from batch to batch.
 
@@ -22,13 +26,23 @@ def error_and_std(squares: Squares) -> tuple[float, float]:
     error = math.sqrt(squares.mean())
     if paths < 2:
         return error, math.nan
-    batches = paths // _BATCH if paths >= 2 * _BATCH else min(paths, _ENOUGH_BATCHES)
+    batches = _batch_count(paths)
     deals = squares[None]
     if batches < min(paths, _ENOUGH_BATCHES):
         # The spread of a few batches is mostly chance, so the paths are dealt out many times.
         deals = np.random.default_rng(0).permuted(np.tile(squares, (_DEALS, 1)), axis=1)
     errors = np.sqrt([part.mean(1) for part in np.array_split(deals, batches, axis=1)])
     return error, math.sqrt(errors.var(0, ddof=1).mean())
+
+
+def error_margin(error_std: float, paths: int) -> float:
+    """The half-width of a 95% interval for an error with this standard deviation of batches."""
+    from scipy.special import stdtrit
+
+    batches = _batch_count(paths)
+    # The spread of fewer batches is an average over many deals of the paths.
+    freedom = max(batches, min(paths, _ENOUGH_BATCHES)) - 1
+    return float(stdtrit(freedom, 0.975)) * error_std / math.sqrt(batches)
 
 
 def _order_weights(sizes: Annotated[np.ndarray, "levels"]) -> Annotated[np.ndarray, "levels"]:

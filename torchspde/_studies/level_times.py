@@ -5,8 +5,10 @@ and a single short call mostly measures its own overhead and the machine's other
 """
 
 import dataclasses
+import functools
 import json
 import math
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -41,14 +43,28 @@ class LevelTime(NamedTuple):
     compiled: bool
 
 
+@functools.cache
+def _processor_tick() -> float:
+    """The step of the processor's clock, which is many milliseconds on some systems."""
+    start = time.process_time()
+    while time.process_time() == start:
+        pass
+    return time.process_time() - start
+
+
 def _call_seconds(integrator: Integrator, rows: Rows, steps: int) -> float:
     """The time in which these paths take their first steps."""
     first = integrator.initial(rows)
     stopwatch = Stopwatch(first.device)
+    processor_start = time.process_time()
     # An engine keeps the noise of an array of rows that it has seen, so it gets a new one.
     for _ in integrator.stretches(rows.copy(), 0, first, until=steps):
         pass
-    return stopwatch.seconds
+    seconds = stopwatch.seconds
+    if first.device.type != "cpu":
+        return seconds
+    # What the wall clock shows beyond the work of all threads was spent waiting for a core.
+    return min(seconds, time.process_time() - processor_start + _processor_tick())
 
 
 def _rows_to_time(integrator: Integrator, steps: int) -> Rows:
@@ -101,7 +117,7 @@ class LevelTimer:
         stored = self._checkpoint.load() if job.ranks.is_writer else None
         if stored is not None and stored.header["study"] == self._study:
             self._times = {
-                label: LevelTime(**time) for label, time in stored.header["times"].items()
+                label: LevelTime(**each) for label, each in stored.header["times"].items()
             }
 
     def add(self, integrator: Integrator) -> None:
@@ -122,13 +138,13 @@ class LevelTimer:
         if all(run.place.device.type == "cpu" for run in self._levels.values()):
             self._even_out(compiled=True)
         self._even_out(compiled=False)
-        times = {label: time._asdict() for label, time in self._times.items()}
+        times = {label: each._asdict() for label, each in self._times.items()}
         self._checkpoint.save({"study": self._study, "times": times}, {})
         return self._times
 
     def _even_out(self, compiled: bool) -> None:
         """If the engines differ, time all levels in this kind, or until one cannot run in it."""
-        if len({time.compiled for time in self._times.values()}) == 1:
+        if len({each.compiled for each in self._times.values()}) == 1:
             return
         for label, run in self._levels.items():
             if self._times[label].compiled != compiled:
@@ -139,6 +155,6 @@ class LevelTimer:
 
 def what_is_timed(times: Sequence[LevelTime], run: Settings) -> str:
     """The words that go with these times in a table or a figure."""
-    engine = "compiled" if all(time.compiled for time in times) else "in plain PyTorch"
+    engine = "compiled" if all(each.compiled for each in times) else "in plain PyTorch"
     device = "CPU" if run.place.device.type == "cpu" else "GPU"
     return f"warm steps without set-up, all {engine} on the {device}"

@@ -15,12 +15,15 @@ from ..._runs.settings import Settings
 from ..._schemes.base import Stepper
 from ..._storage.tables import as_text, write_csv
 from ..._studies.design import Design
+from ..._studies.fitting import error_margin
 from ..._studies.reference import Reference
 from ..._studies.results import Measurement, Order, Study, weak_table
+from ..._studies.sweep import Headline
 from .. import console, outputs
 from ..config import objects
 from ..config.schema import Config, Section, Sizes, one_of
 from ..functionals import make_functional
+from ..outcomes import Outcome, log_outcome
 from .shared_options import TolerantOptions
 
 if TYPE_CHECKING:
@@ -166,26 +169,35 @@ def _log_levels(writer: "SummaryWriter", results: list[Measurement]) -> None:
             writer.add_scalar("log10_error/by_100_log10_cost", math.log10(result.error), step)
 
 
-def _log_schemes(folder: Path, config: Config, study: Study) -> None:
-    """Write a TensorBoard run for each scheme, which puts all schemes on each card."""
-    for number, order in enumerate(study.orders):
-        results = [row for row in study.results if row.label == order.label]
-        weak_errors = [row for row in study.weak_errors if row.label == order.label]
-        settings = {"scheme": order.label, "norm": study.norm, "paths": config.paths}
-        settings |= {name: str(value) for name, value in config.solver_options.items()}
-        metrics = {"order/fitted": order.fitted, "order/expected": order.expected}
-        if study.weak_orders:
-            metrics["order/weak"] = study.weak_orders[number].fitted
-        metrics["finest/error"] = results[-1].error
-        with board(folder, re.sub(r"\W+", "_", order.label).strip("_")) as writer:
-            _log_levels(writer, results)
-            for level, weak in enumerate(weak_errors):
-                for name in ("mean", "error", "margin"):
-                    writer.add_scalar(f"weak_by_level/{name}", getattr(weak, name), level)
-            writer.add_hparams(settings, metrics, run_name=".")
+def _results(study: Study, label: str) -> dict[str, Headline]:
+    """The main results of the scheme with this label: those of its last level, and its orders."""
+    last = [row for row in study.results if row.label == label][-1]
+    margin = error_margin(last.error_std, last.paths)
+    results = {"error at last level": Headline.around(last.error, margin, 0)}
+    for name, orders in {"order": study.orders, "weak order": study.weak_orders}.items():
+        for order in orders:
+            if order.label == label:
+                results[name] = Headline(order.fitted, order.low, order.high)
+    weak_errors = [row for row in study.weak_errors if row.label == label]
+    if weak_errors:
+        weak = weak_errors[-1]
+        results["weak error at last level"] = Headline.around(weak.error, weak.margin)
+    results["seconds at last level"] = Headline(last.seconds)
+    return results
 
 
-def run(config: Config, options: Options, job: Job) -> None:
+def _log_scheme(folder: Path, config: Config, study: Study, outcome: Outcome) -> None:
+    """Write a TensorBoard run for one scheme, so that all schemes share each card."""
+    label = repr(outcome.scheme)
+    with board(folder, re.sub(r"\W+", "_", label).strip("_")) as writer:
+        _log_levels(writer, [row for row in study.results if row.label == label])
+        for level, weak in enumerate(row for row in study.weak_errors if row.label == label):
+            for name in ("mean", "error", "margin"):
+                writer.add_scalar(f"weak_by_level/{name}", getattr(weak, name), level)
+        log_outcome(writer, config, outcome)
+
+
+def run(config: Config, options: Options, job: Job) -> list[Outcome]:
     problem = objects.make_problem(config.problem)
     design = Design(
         problem,
@@ -212,12 +224,12 @@ def run(config: Config, options: Options, job: Job) -> None:
         outputs.show_dry_run(
             (n, run, config.paths) for n, run in zip(names, design.runs, strict=True)
         )
-        return
+        return []
     with outputs.running(config, options, job, design.identity) as folder:
         with console.progress() as update:
             study = design.execute(job, update)
         if not job.ranks.is_writer:
-            return
+            return []
         study.save(folder)
         published = _published(config, study) if options.published else None
         if published is not None:
@@ -227,7 +239,10 @@ def run(config: Config, options: Options, job: Job) -> None:
             ]
             write_csv(folder / "published.csv", rows)
         _publish_figures(folder, config, study)
-        _log_schemes(folder, config, study)
+        schemes = [runs[0].scheme for runs in design.series]
+        outcomes = [Outcome(scheme, _results(study, repr(scheme))) for scheme in schemes]
+        for outcome in outcomes:
+            _log_scheme(folder, config, study, outcome)
         _show(study, published)
         if not has_one_level:
             _show_orders("Orders", study.orders)
@@ -235,3 +250,4 @@ def run(config: Config, options: Options, job: Job) -> None:
                 console.say(f"No order is expected. {study.outside_theory}")
         if study.weak_errors:
             _show_weak(study, has_one_level)
+        return outcomes

@@ -8,6 +8,7 @@ from ..._accuracy.kept_estimate import keep_estimate
 from ..._core.errors import InputError
 from ..._core.types import JsonDict
 from ..._jobs.job import Job
+from ..._studies.sweep import Headline
 from ...ml._export import Export, block_size
 from ...ml._files import FORMATS
 from ...ml._mat_layout import MatOptions
@@ -15,6 +16,7 @@ from ...ml._splits import seconds_if_slow
 from .. import console, outputs
 from ..config import data
 from ..config.schema import Config, Section, one_of
+from ..outcomes import DISCRETISATION_ERROR, Outcome, logged
 
 
 class Mat(Section):
@@ -35,7 +37,7 @@ class Options(data.DataOptions):
     estimate_errors: bool = True
 
 
-def run(config: Config, options: Options, job: Job) -> None:
+def run(config: Config, options: Options, job: Job) -> list[Outcome]:
     datasets = data.make_datasets(config, options)
     if not datasets or not options.formats or Path(options.title).name != options.title:
         raise InputError(
@@ -49,13 +51,13 @@ def run(config: Config, options: Options, job: Job) -> None:
         outputs.show_dry_run(
             (split, dataset._run, block_size(dataset)) for split, dataset in datasets.items()
         )
-        return
+        return []
     with outputs.running(config, options, job, export.identity) as folder:
         outputs.show_time_ahead(seconds_if_slow(datasets, block_size(first)))
         with console.progress() as update:
             export.compute(job, update)
         if not job.ranks.is_writer:
-            return
+            return []
         error = math.nan
         if options.estimate_errors:
             error, report = keep_estimate(folder, first.estimate_errors)
@@ -65,3 +67,9 @@ def run(config: Config, options: Options, job: Job) -> None:
             console.say(f"{samples} samples in {path}")
         if "well" in options.formats and "train" not in datasets:
             console.say("There is no stats.yaml to normalise with: it needs samples in train.")
+        results = {
+            DISCRETISATION_ERROR: Headline(error),
+            "samples": Headline(float(sum(dataset.samples for dataset in datasets.values()))),
+            "cost per path": Headline(float(first._run.evaluations.total)),
+        }
+        return logged(folder, config, Outcome(first._run.scheme, results))

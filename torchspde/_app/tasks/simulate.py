@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..._accuracy.estimates import estimate_for_run
-from ..._accuracy.kept_estimate import keep_estimate
+from ..._accuracy.kept_estimate import KeptEstimate, keep_estimate
 from ..._core.errors import warn
 from ..._core.phrases import only_if
 from ..._core.types import JsonDict
@@ -23,10 +23,12 @@ from ..._jobs.job import Job
 from ..._operators.description import field_names
 from ..._runs import footprint
 from ..._runs.settings import Settings
+from ..._studies.sweep import Headline
 from .. import console, outputs
 from ..config import objects, times
 from ..config.schema import Config, Count, Natural, Real, Section, one_of
 from ..functionals import make_functionals
+from ..outcomes import DISCRETISATION_ERROR, Outcome, logged, simulation_results
 from ..simulation_figures import draw as _draw
 
 _GROUP_PATHS = GROUP_PATHS
@@ -129,8 +131,8 @@ def _show_ended(result: Statistics, end: float) -> None:
     )
 
 
-def _estimate(folder: Path, settings: Settings, result: Statistics) -> str:
-    """The report on the discretisation error, which needs paths that run from t = 0 to the end."""
+def _estimate(folder: Path, settings: Settings, result: Statistics) -> KeptEstimate:
+    """The discretisation error, which needs paths that run from t = 0 to the end."""
     if settings.start is not None:
         reason = "the run goes on from task.start"
     elif result.stopped > 0:
@@ -138,10 +140,11 @@ def _estimate(folder: Path, settings: Settings, result: Statistics) -> str:
     elif result.left_out > 0:
         reason = "paths failed"
     else:
-        return keep_estimate(folder, lambda: estimate_for_run(settings)).report
-    return (
+        return keep_estimate(folder, lambda: estimate_for_run(settings))
+    return KeptEstimate(
+        math.nan,
         f"The discretisation error is not estimated, since {reason}. To judge it, compare "
-        "with a run that has more steps and modes."
+        "with a run that has more steps and modes.",
     )
 
 
@@ -179,7 +182,7 @@ def _earlier_ends(config: Config, options: Options, settings: Settings, job: Job
 
 
 @torch.no_grad()
-def run(config: Config, options: Options, job: Job) -> None:
+def run(config: Config, options: Options, job: Job) -> list[Outcome]:
     settings = _settings(config, options, job)
     end = settings.problem.t_final
     config.steps = settings.steps
@@ -211,15 +214,19 @@ def run(config: Config, options: Options, job: Job) -> None:
         )
     if config.dry_run:
         outputs.show_dry_run((repr(stage.scheme), stage, simulation.group) for stage in stages)
-        return
+        return []
     with outputs.running(config, options, job, simulation.identity):
         with console.progress() as update:
             result = simulation.execute(job, update)
         if result is None:
-            return
+            return []
         folder = simulation.save(job, result)
         _draw(folder, result)
         _show(result, end)
         _show_ended(result, end)
+        results = simulation_results(result)
         if options.estimate_errors:
-            console.say(_estimate(folder, settings, result))
+            error, report = _estimate(folder, settings, result)
+            console.say(report)
+            results[DISCRETISATION_ERROR] = Headline(error)
+        return logged(folder, config, Outcome(settings.scheme, results))

@@ -13,6 +13,7 @@ from ..._core.stored import stored_as
 from ..._core.types import JsonDict
 from ..._display.board import board
 from ..._jobs.job import Job
+from ..._studies.sweep import Headline
 from ...ml import Score, SPDEDataset, Surrogate, figure
 from ...ml._dataset import Batch
 from ...ml._experiment import BASELINE, SAMPLES_PER_SOLVE, Experiment
@@ -22,6 +23,7 @@ from .. import console, outputs
 from ..config import data, objects
 from ..config.recipes import recipe
 from ..config.schema import Config, Count, Positive
+from ..outcomes import Outcome, logged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -98,6 +100,20 @@ def _report(folder: Path, writer: "SummaryWriter", scores: list[Score], samples:
     )
 
 
+def _results(trainer: Trainer, score: Score) -> dict[str, Headline]:
+    """The model's errors on the held-out paths, and the losses of the last epoch."""
+    training_loss, validation_loss = trainer.losses[-1]
+    figures = {
+        "test error": score.error,
+        "test error of mean": score.mean_error,
+        "test error of variance": score.variance_error,
+        "test error of spectrum": score.spectrum_error,
+        "training loss": training_loss,
+        "validation loss": validation_loss,
+    }
+    return {name: Headline(float(value)) for name, value in figures.items()}
+
+
 class _TrainingLog:
     """Writes the losses and a picture of each epoch to TensorBoard."""
 
@@ -119,7 +135,7 @@ class _TrainingLog:
         self.writer.add_figure("prediction_by_epoch", picture, self.epochs_written, False)
 
 
-def run(config: Config, options: Options, job: Job) -> None:
+def run(config: Config, options: Options, job: Job) -> list[Outcome]:
     datasets = data.make_datasets(config, options)
     if len(datasets) < 3:
         raise InputError("task=train needs samples in all three task.splits.")
@@ -135,7 +151,7 @@ def run(config: Config, options: Options, job: Job) -> None:
         outputs.show_dry_run(
             (split, dataset._run, dataset.samples) for split, dataset in datasets.items()
         )
-        return
+        return []
 
     held = outputs.running(config, options, job, lambda: experiment.identity(job))
     with held as folder, contextlib.ExitStack() as stack:
@@ -144,11 +160,12 @@ def run(config: Config, options: Options, job: Job) -> None:
             log = _TrainingLog(stack.enter_context(board(folder)), train)
         outputs.show_time_ahead(seconds_if_slow(datasets, SAMPLES_PER_SOLVE))
         with console.progress() as update:
-            outcome = experiment.execute(job, update, log.on_epoch if log else lambda *_: None)
-        if outcome is None or log is None:
-            return
-        trainer, held_out, scores = outcome
+            trained = experiment.execute(job, update, log.on_epoch if log else lambda *_: None)
+        if trained is None or log is None:
+            return []
+        trainer, held_out, scores = trained
         log.add_losses(trainer)
         prediction = _picture(trainer.model, held_out, train)
         outputs.publish(folder, log.writer, {"prediction": prediction})
         _report(folder, log.writer, scores, datasets["test"].samples)
+        return logged(folder, config, Outcome(train._run.scheme, _results(trainer, scores[0])))
