@@ -56,6 +56,13 @@ def test_the_defaults_are_right_and_quiet_for_a_noise_with_memory(seed):
     assert cases.error_of(case) <= cases.TOLERANCE, str(case)
 
 
+@pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
+@pytest.mark.parametrize("seed", range(2))
+def test_the_defaults_are_right_and_quiet_with_jumps(seed):
+    case = cases.draw(seed, {cases.poisson_jumps: 1})
+    assert cases.error_of(case) <= cases.TOLERANCE, str(case)
+
+
 @pytest.mark.parametrize("seed", WRONG_SEEDS)
 def test_a_wrong_variance_is_warned_of_with_its_error(seed):
     verdict = cases.judge(cases.draw(seed, cases.BOX_FAMILIES))

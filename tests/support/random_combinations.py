@@ -15,6 +15,7 @@ import functools
 import itertools
 import math
 import random
+import sys
 import traceback
 import warnings
 from dataclasses import dataclass, field
@@ -23,6 +24,7 @@ import numpy as np
 import sympy
 import torch
 from random_cylinders import in_a_cylinder
+from random_jumps import with_jumps
 from random_long_steps import at_long_steps
 from random_memory import STEPS as STEPS_WITH_MEMORY
 from random_memory import with_memory
@@ -799,6 +801,10 @@ def nonlocal_terms(case):
     with_nonlocal_terms(case, Axis)
 
 
+def poisson_jumps(case):
+    with_jumps(case, sys.modules[__name__])
+
+
 def points_and_living_walls(case):
     manufactured_solution(case)
     exact = formula(case.solutions["u"] / sympy.Symbol("U", real=True))
@@ -815,6 +821,7 @@ FAMILIES = BOX_FAMILIES | {
     points_and_living_walls: 3,
     in_a_cylinder: 1,
     at_long_steps: 2,
+    poisson_jumps: 2,
     noise_with_memory: 2,
     with_sunset: 1,
 }

@@ -24,7 +24,7 @@ from .variances import state_in, with_few_modes, with_few_paths
 
 MOST_ERROR = 0.05
 # A linearisation that holds only for a while gives a rougher figure.
-_MOST_ROUGH_ERROR = 0.15
+MOST_ROUGH_ERROR = 0.15
 # It is trusted for so many of the drift's own time scales.
 _TIME_SCALES = 1.0
 # An error of the variance may be as large as the scatter of the run's paths, up to this.
@@ -106,7 +106,7 @@ def _may_matter(run: Settings, reaction: _Reaction) -> bool:
         each_step = min(gain, 1) ** 2
     if reaction.is_linear:
         return max(2 * at_once, run.steps * each_step) > MOST_ERROR
-    return at_once > _MOST_ROUGH_ERROR
+    return at_once > MOST_ROUGH_ERROR
 
 
 def _saved_counts(run: Settings, most: int) -> list[int]:
@@ -194,7 +194,7 @@ def _error_in_slow_modes(whole: Trial, ends: Coeffs, reaction: _Reaction) -> Ste
     most = MOST_ERROR
     if not reaction.is_linear:
         horizon = min(math.ceil(_TIME_SCALES / reaction.gain), run.steps)
-        most = _MOST_ROUGH_ERROR
+        most = MOST_ROUGH_ERROR
 
     at_start = None
     share = 0.0

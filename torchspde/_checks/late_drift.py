@@ -4,7 +4,7 @@ import torch
 
 from .._core.types import Coeffs, Vector
 from .._runs.jump_step import rates_of
-from .fast_drift import MOST_ERROR, StepError
+from .fast_drift import MOST_ERROR, MOST_ROUGH_ERROR, StepError
 from .half_steps import drifted
 from .noise_size import whole_norms
 from .scales import ByField
@@ -36,4 +36,6 @@ def jump_error(trial: Trial, ends: Coeffs) -> StepError | None:
         sizes = torch.stack([norms(early), norms(late), norms(y) / events]).amax(0)
         # On average, a jump comes in the middle of its step.
         share = max(share, finite_part(norms(difference) / sizes).max().item() / 2)
-    return StepError("what the jumps add", share) if share > MOST_ERROR else None
+    # One example tells less of a drift that answers differently in other states.
+    most = MOST_ERROR if trial.has_linear_drift else MOST_ROUGH_ERROR
+    return StepError("what the jumps add", share) if share > most else None

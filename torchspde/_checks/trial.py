@@ -182,6 +182,11 @@ class Trial:
         return any(facts is None or facts.reads_fields for facts in self._drift_facts)
 
     @property
+    def has_linear_drift(self) -> bool:
+        """Whether the drift is known to be of degree 1 at most in the solution."""
+        return all(facts is not None and facts.degree in (0, 1) for facts in self._drift_facts)
+
+    @property
     def has_constant_drift(self) -> bool:
         """Whether the drift is known not to read the time."""
         return all(facts is not None and not facts.reads_t for facts in self._drift_facts)

@@ -38,6 +38,8 @@ class JumpEvents(NamedTuple):
 
 def listed_events(run: Settings, first: float) -> JumpEvents:
     """Those of all the run's paths, from the time `first` on."""
+    if not run.problem.listed_parts("jumps"):
+        raise InputError("This problem has no jumps. Give it some, as in jumps={'rate': 3, ...}.")
     events = events_of(run, np.arange(len(run.paths)), first, run.problem.t_final)
     points = uniform_points(run.problem.domain, events.place)
     columns = (events.rows, events.clocks, events.times, events.normal, events.uniform, points)
@@ -54,8 +56,6 @@ def jump_events(problem: SPDE, *, paths: int | range = 1, seed: int = 0) -> Jump
         paths: a count, or a range of path numbers.
         seed: names the events, as in `solve`.
     """
-    if not isinstance(problem, SPDE) or not problem.listed_parts("jumps"):
-        raise InputError("This problem has no jumps. Give it some, as in jumps={'rate': 3, ...}.")
     run = Settings.check(
         problem, None, modes=1, steps=1, paths=validate.path_range(paths), seed=seed
     )

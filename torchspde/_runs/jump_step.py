@@ -104,6 +104,12 @@ class JumpStep:
             for first in range(0, len(group), self._at_once):
                 yield group[first : first + self._at_once]
 
+    def sizes_at(self, t: Scalar, y: Coeffs, events: Events) -> Iterator[tuple[np.ndarray, Coeffs]]:
+        """The positions of a few events at a time, with their sizes for their own rows of `y`."""
+        for group in self._groups(events):
+            own = events.picked(group)
+            yield group, self._size(t, y[own.rows], own)
+
     def __call__(
         self, t: Scalar, before: Vector, after: Vector, events: Events, shares: Shares
     ) -> Vector:
@@ -119,10 +125,8 @@ class JumpStep:
         index = torch.as_tensor(owners, device=after.device)
         z = self._space.decode(after)
         if not self._goes_in_turns:
-            for group in self._groups(events):
-                own = index[group]
-                sizes = self._size(t, z[own], events.picked(group))
-                z = z.index_add(0, own, self._flow(1 - shares[group], sizes))
+            for group, sizes in self.sizes_at(t, z, events._replace(rows=owners)):
+                z = z.index_add(0, index[group], self._flow(1 - shares[group], sizes))
             return self._space.encode(z)
 
         whole = np.ones(len(rows))

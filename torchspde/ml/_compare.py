@@ -110,8 +110,8 @@ def compare(
 ) -> list[Score]:
     """Score each model, and each (scheme, modes, steps), against the dataset's samples.
 
-    A model maps a batch with `initial`, `noise` and `parameters` to the solution. A solver's
-    time includes drawing its noise, and a model's does not. Both are timed warm.
+    A model maps a batch with `initial`, `noise`, any `jumps` and `parameters` to the solution. A
+    solver's time includes drawing its noise, and a model's does not. Both are timed warm.
 
     Args:
         models: by name.

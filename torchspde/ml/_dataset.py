@@ -24,10 +24,12 @@ from .._jobs.reporting import reporting
 from .._operators.initial import Rows
 from .._operators.spde import SPDE
 from .._runs import footprint
+from .._runs.event_list import JumpEvents, listed_events
 from .._runs.settings import Settings
 from .._schemes.base import Stepper
 from .._solver.integrator import Integrator
 from .._solver.solve import as_solution, collect
+from ._jumps import jump_values
 from ._resolution import fewest_steps, solved_by, with_even_frames
 from ._vary import Variation, check_range
 from ._wiener import wiener_values
@@ -50,6 +52,10 @@ class SPDEDataset(Dataset[Batch]):
     `(times, [fields,] *points)`. `noise` is W itself: cumulative, and without the diffusion.
     With `kind="next_step"` it has `state`, the increment `noise`, `next` and `time`. Both have
     `parameters`, in the order of `vary`.
+
+    If the equation has jumps, a sample also has `jumps`, shaped like its solution: the sum of their
+    sizes so far, or within the step. A size that reads the solution is taken with each field at ½,
+    so that it gives nothing of the solution away. `events` lists the events themselves.
 
     A complex field counts as its real and imaginary parts. The noise of `div(dW)` has the fields
     once for each axis. A mesh has one axis of points.
@@ -178,13 +184,24 @@ class SPDEDataset(Dataset[Batch]):
         rows, sample = np.unique(wanted // self.saves, return_inverse=True)
         step = wanted % self.saves
         whole = self._simulate(rows)
+        forcing = {name: whole[name] for name in self._forcings}
         return {
             "state": whole["solution"][sample, step],
-            "noise": whole["noise"][sample, step + 1] - whole["noise"][sample, step],
+            **{name: f[sample, step + 1] - f[sample, step] for name, f in forcing.items()},
             "next": whole["solution"][sample, step + 1],
             "time": self.times.to(whole["solution"])[step],
             "parameters": whole["parameters"][sample],
         }
+
+    def events(self, sample: int) -> JumpEvents:
+        """The events of one sample's jumps, from the first stored time on.
+
+        Args:
+            sample: its number.
+        """
+        rows = np.array([validate.count("sample", sample, least=0, most=self.samples - 1)])
+        run = self._variation.run_of(self._run, rows) if self.vary else self._run.subset(rows)
+        return listed_events(run, run.saved_times()[0])
 
     @isolated
     def estimate_errors(self, samples: int | None = None) -> ErrorEstimate:
@@ -314,11 +331,21 @@ class SPDEDataset(Dataset[Batch]):
     def _noise(self, run: Settings) -> Trajectories:
         return wiener_values(run, self._points_of(run))
 
+    def _jumps(self, run: Settings) -> Trajectories:
+        return jump_values(run, self._points_of(run))
+
+    @property
+    def _forcings(self) -> dict[str, Quantity]:
+        """What drives the solution, by its name in a sample."""
+        if self._run.problem.listed_parts("jumps"):
+            return {"noise": self._noise, "jumps": self._jumps}
+        return {"noise": self._noise}
+
     def _simulate(self, rows: Rows) -> Batch:
-        solution, noise = self._evaluate(rows, self._solution, self._noise)
+        solution, *forcings = self._evaluate(rows, self._solution, *self._forcings.values())
         return {
             "initial": solution[:, 0],
-            "noise": noise,
+            **dict(zip(self._forcings, forcings, strict=True)),
             "solution": solution,
             "parameters": self._parameters(rows).to(solution),
         }

@@ -105,7 +105,8 @@ class Experiment:
         self._identity, keys = outline_of(datasets, settings, {"network": code})
         self._key = keys[SAMPLES]
 
-        channels = Surrogate.in_channels(run.problem.fields, len(train.vary))
+        has_jumps = "jumps" in train._forcings
+        channels = Surrogate.in_channels(run.problem.fields, len(train.vary), has_jumps)
         torch.manual_seed(run.seed)
         self.network = make_network(in_channels=channels, out_channels=run.problem.fields)
         shape = (1, channels, train.saves + 1, *map(len, train.grid))

@@ -83,6 +83,10 @@ class MatLayout:
             "sol": _MatArray("solution", fields.index(field), self._is_circle and options.endpoint),
             noise_name: _MatArray("noise", channel, self._is_circle),
         }
+        if "jumps" in dataset._forcings:
+            # As with the noise, a system's file may hold those of another field.
+            driven = channel % len(fields)
+            self._arrays["J"] = _MatArray("jumps", driven, self._is_circle)
         is_box = not domain.has_own_points and domain.radius is None
         self.version = 1 if options == USUAL and is_box else 2
         self.shapes = {name: self._shape_of(array) for name, array in self._arrays.items()}

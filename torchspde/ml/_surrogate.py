@@ -13,8 +13,8 @@ Channels = Annotated[Tensor, "samples channels times *points"]
 class Surrogate(nn.Module):
     """A network as a map from initial value and noise to the solution.
 
-    Its inputs are the initial value, W, W's increments and the parameters, each scaled to unit
-    size. It predicts the departure from the `mean` solution.
+    Its inputs are the initial value, W, W's increments, any jumps with their increments, and the
+    parameters, each scaled to unit size. It predicts the departure from the `mean` solution.
 
     Args:
         network: from `(samples, in_channels, times, *points)` to one channel per field.
@@ -41,26 +41,27 @@ class Surrogate(nn.Module):
         self.register_buffer("spread", (solution - self.mean).std().clamp(min=1e-30))
 
     @staticmethod
-    def in_channels(fields: int, parameters: int) -> int:
+    def in_channels(fields: int, parameters: int, jumps: bool = False) -> int:
         """The number of channels that the network must take.
 
         Args:
             fields: the number of unknowns.
             parameters: the number of varied parameters.
+            jumps: whether the equation has jumps.
         """
-        return 3 * fields + parameters
+        return (5 if jumps else 3) * fields + parameters
 
     def _channels(self, field: Trajectories) -> Channels:
         return field.transpose(1, 2) if self.fields > 1 else field[:, None]
 
     def _inputs(self, batch: Batch) -> Channels:
-        noise = self._channels(batch["noise"])
-        initial = self._channels(batch["initial"][:, None]).expand_as(noise)
-        increments = noise.diff(dim=2, prepend=noise[:, :, :1])
-        grid = noise.shape[2:]
+        forcings = [self._channels(batch[name]) for name in ("noise", "jumps") if name in batch]
+        initial = self._channels(batch["initial"][:, None]).expand_as(forcings[0])
+        increments = [each.diff(dim=2, prepend=each[:, :, :1]) for each in forcings]
+        grid = initial.shape[2:]
         parameters = batch["parameters"]
         parameters = parameters.reshape(*parameters.shape, *[1] * len(grid)).expand(-1, -1, *grid)
-        return torch.cat([initial, noise, increments, parameters], 1)
+        return torch.cat([initial, *forcings, *increments, parameters], 1)
 
     def forward(self, batch: Batch) -> Trajectories:
         """The predicted `solution`.

@@ -121,15 +121,16 @@ def on_grid(block: Arrays, dataset: SPDEDataset, rows: Rows) -> Arrays:
         return block
     sizes = zip(present, wanted, strict=True)
     inner = (..., *(slice(None) if has == needs else slice(1, -1) for has, needs in sizes))
+    names = ["solution", *dataset._forcings]
     if present > wanted:
-        return block | {name: block[name][inner] for name in ("solution", "noise")}
+        return block | {name: block[name][inner] for name in names}
 
     def walls_alone(run: Settings) -> Trajectories:
         zeros = torch.zeros(len(run.paths), run.saves, run.size)
         return dataset._values(run, run.place(zeros))
 
-    closed = dataset._evaluate(rows, walls_alone, dataset._noise)
-    solution, noise = (part.numpy(force=True) for part in closed)
-    solution[inner] = block["solution"]
-    noise[inner] = block["noise"]
-    return block | {"solution": solution, "noise": noise}
+    parts = dataset._evaluate(rows, walls_alone, *dataset._forcings.values())
+    closed = {name: part.numpy(force=True) for name, part in zip(names, parts, strict=True)}
+    for name, values in closed.items():
+        values[inner] = block[name]
+    return block | closed

@@ -37,12 +37,15 @@ class _StoredFields(NamedTuple):
 
 
 def _layout(dataset: SPDEDataset, fields: Sequence[str]) -> dict[str, _StoredFields]:
-    """Where each array of a block goes. The noise of u is called W_u."""
+    """Where each array of a block goes. The noise of u is called W_u, and its jumps J_u."""
     noise_order = 1 if dataset._noise_copies > 1 else 0
-    return {
+    layout = {
         "solution": _StoredFields(0, list(fields)),
         "noise": _StoredFields(noise_order, [f"W_{name}" for name in fields]),
     }
+    if "jumps" in dataset._forcings:
+        layout["jumps"] = _StoredFields(0, [f"J_{name}" for name in fields])
+    return layout
 
 
 def check_fits_well(dataset: SPDEDataset, fields: Sequence[str]) -> None:
@@ -52,11 +55,12 @@ def check_fits_well(dataset: SPDEDataset, fields: Sequence[str]) -> None:
             "The Well's format needs a uniform grid, which a mesh or an Eigenbasis does not have. "
             "Use task.formats=[mat]."
         )
-    for field, noise in zip(fields, _layout(dataset, fields)["noise"].names, strict=True):
-        if noise in fields:
-            raise InputError(
-                f"The file calls the noise of {field} {noise}. Rename the field {noise}."
-            )
+    for forcing in dataset._forcings:
+        for field, name in zip(fields, _layout(dataset, fields)[forcing].names, strict=True):
+            if name in fields:
+                raise InputError(
+                    f"The file calls the {forcing} of {field} {name}. Rename the field {name}."
+                )
     for name in dataset.vary:
         if name in _ROOT_ATTRIBUTES:
             raise InputError(f"The file has its own attribute {name}. Rename the varied {name}.")
