@@ -18,7 +18,7 @@ def growth():
 
 
 def test_statistics_know_that_the_paths_differ():
-    statistics = ts.simulate(growth(), modes=1, steps=2, paths=2000, estimate_errors=False)
+    statistics = ts.simulate(growth(), modes=1, steps=2, paths=2000)
     number = torch.bincount(ts.jump_events(growth(), paths=2000).path, minlength=2000).double()
     assert statistics.mean([0.5])[-1].item() == pytest.approx((1.5**number).mean().item())
 

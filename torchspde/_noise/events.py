@@ -10,7 +10,6 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
-from scipy import special
 
 from .address import EVENT_COUNT, EVENT_MARKS, EVENT_POINT, EVENT_TIME
 from .threefry import threefry
@@ -20,7 +19,9 @@ EVENT_FORMAT = 1
 MOST_CLOCKS = 256
 _MEAN_IN_CELL = math.sqrt(2)
 # The chances of at most 0, 1, 2, … candidates in a cell, as far as 32 bits tell them from 1.
-_AT_MOST = special.pdtr(np.arange(20), _MEAN_IN_CELL)
+_AT_MOST = math.exp(-_MEAN_IN_CELL) * np.cumsum(
+    [_MEAN_IN_CELL**n / math.factorial(n) for n in range(20)]
+)
 
 ByEvent = Annotated[np.ndarray, "events"]
 Integers = np.ndarray | int
@@ -96,7 +97,8 @@ def _of_clock(
     times = np.ldexp(cells.numbers + within_cell, -cells.exponents)
     is_event = np.ldexp(of_time[2] * _MEAN_IN_CELL, cells.exponents) < rates[rows]
     clocks = np.full(len(rows), clock)
-    events = Events(rows, clocks, times, of_marks[0], special.ndtri(of_marks[1]), of_point.T)
+    normal = torch.special.ndtri(torch.from_numpy(of_marks[1])).numpy()
+    events = Events(rows, clocks, times, of_marks[0], normal, of_point.T)
     return events.picked(is_event & (times >= first) & (times < last))
 
 

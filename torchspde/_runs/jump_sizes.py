@@ -1,10 +1,10 @@
 """The size of a clock's jumps, bound to a run's modes and to a grid that resolves it."""
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 import torch
-from scipy import special
 
 from .._bases.space import Space
 from .._bases.uniform_points import uniform_points
@@ -34,7 +34,7 @@ def example_events(t_final: float, count: int) -> Events:
     # Many trials take the first alone, so it is a typical one.
     uniforms[0] = (0.37, 0.84, 0.71, 0.43, 0.61, 0.29, 0.55)
     times = t_final * uniforms[:, 0]
-    normals = special.ndtri(uniforms[:, 1])
+    normals = np.array([NormalDist().inv_cdf(share) for share in uniforms[:, 1]])
     rows = np.arange(count)
     return Events(rows, np.zeros_like(rows), times, uniforms[:, 2], normals, uniforms[:, 3:])
 
