@@ -20,7 +20,7 @@ def growth():
 def test_statistics_know_that_the_paths_differ():
     statistics = ts.simulate(growth(), modes=1, steps=2, paths=2000)
     number = torch.bincount(ts.jump_events(growth(), paths=2000).path, minlength=2000).double()
-    assert statistics.mean([0.5])[-1].item() == pytest.approx((1.5**number).mean().item())
+    assert statistics.mean[-1].item() == pytest.approx((1.5**number).mean().item())
 
 
 def test_an_expectation_covers_the_known_mean():

@@ -83,7 +83,7 @@ class JumpingEngine(Engine):
         step, events, shares = due
         if run.watched:
             has_ended = (stopping.split(before).stop_time >= 0) | (stopping.split(after).failed > 0)
-            goes_on = ~has_ended[:, 0].numpy(force=True)[events.rows]
+            goes_on = ~np.array(has_ended[:, 0].tolist())[events.rows]
             if not goes_on.any():
                 return after
             events = events.picked(goes_on)

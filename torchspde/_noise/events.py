@@ -9,7 +9,6 @@ import math
 from typing import Annotated, NamedTuple
 
 import numpy as np
-import torch
 
 from .address import EVENT_COUNT, EVENT_MARKS, EVENT_POINT, EVENT_TIME
 from .threefry import threefry
@@ -49,9 +48,9 @@ class Events(NamedTuple):
         return Events(*(column[which] for column in self))
 
 
-def _as_words(numbers: Integers) -> torch.Tensor:
+def _as_words(numbers: Integers) -> np.ndarray:
     """The low 32 bits of each number."""
-    return torch.from_numpy(np.atleast_1d(np.asarray(numbers, np.int64)).astype(np.int32))
+    return np.atleast_1d(np.asarray(numbers, np.int64)).astype(np.int32)
 
 
 class _Cells(NamedTuple):
@@ -69,7 +68,7 @@ class _Cells(NamedTuple):
         key: tuple[Integers, ...] = (seed % 2**32, seed >> 32, self.exponents, tags)
         counter: tuple[Integers, ...] = (self.paths, self.numbers, self.numbers >> 32, candidates)
         words = threefry([*map(_as_words, key)], [*map(_as_words, counter)])
-        return (torch.stack(words, 1).numpy().view(np.uint32) + 0.5) / 2**32
+        return (np.stack(words, 1).view(np.uint32) + 0.5) / 2**32
 
 
 def _counted_out(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,6 +80,8 @@ def _counted_out(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _of_clock(
     seed: int, paths: ByPath, clock: int, rates: ByPath, first: float, last: float
 ) -> Events:
+    from scipy.special import ndtri
+
     exponents = np.frexp(rates * _MEAN_IN_CELL)[1] - 1
     first_cells = np.floor(np.ldexp(first, exponents)).astype(np.int64)
     last_cells = np.floor(np.ldexp(last, exponents)).astype(np.int64)
@@ -97,7 +98,7 @@ def _of_clock(
     times = np.ldexp(cells.numbers + within_cell, -cells.exponents)
     is_event = np.ldexp(of_time[2] * _MEAN_IN_CELL, cells.exponents) < rates[rows]
     clocks = np.full(len(rows), clock)
-    normal = torch.special.ndtri(torch.from_numpy(of_marks[1])).numpy()
+    normal = ndtri(of_marks[1])
     events = Events(rows, clocks, times, of_marks[0], normal, of_point.T)
     return events.picked(is_event & (times >= first) & (times < last))
 

@@ -6,13 +6,14 @@ Words are int32 tensors: addition wraps as it does for unsigned words, and every
 from collections.abc import Callable, Sequence
 from typing import Annotated, TypeVar
 
+import numpy as np
 from torch import Tensor
 
 from .._native.code import Value
 
 Word = Annotated[Tensor, "*broadcast int32"]
-# A tensor of words, or the vector of them in generated code.
-AnyWord = TypeVar("AnyWord", Tensor, Value)
+# A tensor or an array of words, or the vector of them in generated code.
+AnyWord = TypeVar("AnyWord", Tensor, np.ndarray, Value)
 
 # Random123 publishes known answers for 13 rounds, one more than it needs to pass BigCrush.
 ROUNDS = 13
