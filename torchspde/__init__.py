@@ -59,6 +59,7 @@ from ._schemes.strang import Strang
 from ._schemes.wagner_platen import WagnerPlaten
 from ._schemes.wong_zakai import WongZakai
 from ._solver.layer import Solver
+from ._solver.run import Run
 from ._solver.solve import solve
 from ._storage.pickles import restore_released_locations as _restore_released_locations
 from ._studies.reference import Reference
@@ -113,6 +114,7 @@ __all__ = [
     "Regularity",
     "Resolution",
     "Robin",
+    "Run",
     "SPDEError",
     "SPDEWarning",
     "ScalarWiener",

@@ -100,6 +100,9 @@ class Engine(ABC):
         """
         return None
 
+    def expect_short_calls(self) -> None:  # noqa: B027
+        """Keep what makes the next call quicker, given that all calls take the same paths."""
+
     @abstractmethod
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
         """The states at each of the rising steps `stops`, from the states `y` at step `start`."""

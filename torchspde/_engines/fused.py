@@ -14,9 +14,10 @@ from .._core import torch_internals
 from .._core.types import History, Scalar, Vector
 from .._fused.compiler import program_for
 from .._fused.expression import PATHS, Untraceable
-from .._fused.program import Drawn, Given
+from .._fused.program import Drawn, Given, KeptCalls
 from .._fused.tracing import Tape
 from .._native import machine
+from .._noise import native
 from .._operators.initial import Rows
 from .._runs import lanes
 from .base import Engine, Work, equal_batches, round_up
@@ -33,6 +34,7 @@ _GOOD_STRETCH = 1024
 _STORED_NORMALS = 2**20
 _FEWEST_DRAWN_STEPS = 64
 _MOST_STORED_NORMALS = 2**23
+_MOST_KEPT_NORMALS = 2**23
 # A state with more numbers is compared with PyTorch's step on one path, and only for a user's code.
 _LARGE_STATE = 2**12
 _NOT_REPEATABLE = "it gives another result when it is called again"
@@ -82,6 +84,12 @@ class FusedEngine(Engine):
         self.work = work
         self.noise_source = NoiseSource(work)
         self._address = work.address
+        self._kept: KeptCalls | None = None
+
+    def expect_short_calls(self) -> None:
+        tree = native.OCTET * (self._address.finest + 3)
+        if tree * self._noise_size * self.batch <= _MOST_KEPT_NORMALS:
+            self._kept = KeptCalls()
 
     def for_work(self, work: Work) -> "FusedEngine":
         other = copy.copy(self)
@@ -200,6 +208,7 @@ class FusedEngine(Engine):
             stretch = _CheckpointedStretch(self, rows, start, stops)
             return _FusedSteps.apply(stretch, y, self._constants, path_constants, noise)
         given = self.given(rows, self._constants, path_constants, noise)
+        given = given._replace(kept=self._kept)
         states = self.program.run(given, y.detach().numpy(), [start, *stops], self.work.run.clock)
         return torch.from_numpy(self.program.state.untiled(states[:, 1:], len(rows)))
 

@@ -64,6 +64,9 @@ class JumpingEngine(Engine):
     def compiled(self) -> bool:
         return self._inner.compiled
 
+    def expect_short_calls(self) -> None:
+        self._inner.expect_short_calls()
+
     def _schedule(self, rows: Rows, start: int, stop: int) -> Iterator[_StepWithEvents]:
         """The steps from `start` up to `stop` in which one of these paths has an event."""
         run = self._work.run

@@ -11,7 +11,7 @@ import numpy as np
 from .._native import functions
 from .._native.code import ADDRESS, DOUBLE, INDEX, WORD, Array, Function, Pointer, Type, Value
 from .._native.machine import Library, once
-from .._noise.native import TREE, forget, increments_at
+from .._noise.native import TREE, increments_at, tree_of
 
 VECTOR_BYTES = 64
 
@@ -65,6 +65,7 @@ def _over_tiles(name: str, vector: Type, **more: Type | Array) -> Function:
         given=Array(vector.of("double")),
         clock=Array(DOUBLE),
         offset=INDEX,
+        kept=INDEX,
         **TREE,
         **more,
     )
@@ -75,10 +76,10 @@ def _row(f: Function, tile: Value, step: Value) -> Value:
     return tile * (f.bounds[f.intervals] - f.bounds[0]) + step - f.bounds[0]
 
 
-def _noise(f: Function, tile: Value, step: Value) -> Pointer:
+def _noise(f: Function, tile: Value, step: Value, tree: dict[str, Pointer]) -> Pointer:
     found = f.variable(Value(f, (f.given + _row(f, tile, step) * f.noise_size).name, ADDRESS))
     with f.when(f.emit(f"icmp eq {f.given}, null", Type("i1"))):
-        drawn = increments_at(f, f.draw, step + f.offset, words=f.words + tile * f.count * 3)
+        drawn = increments_at(f, f.draw, step + f.offset, **tree)
         found[0] = Value(f, drawn.name, ADDRESS)
     return Pointer(f, found[0].name, f.given.item)
 
@@ -98,7 +99,7 @@ def _forward(vector: Type) -> Function:
     """Fill in all of `states` from the first."""
     f = _over_tiles("forward", vector)
     with f.shared_loop(f.counter, f.tiles) as tile:
-        forget(f, f.held)
+        tree = tree_of(f, tile)
         own = f.own + tile * f.own_size
         states = f.states + tile * (f.intervals + 1) * f.size
 
@@ -109,9 +110,8 @@ def _forward(vector: Type) -> Function:
         with f.loop(f.intervals) as interval:
             stop = f.bounds[interval + 1]
             with f.loop(stop, f.bounds[interval]) as step:
-                take_step(
-                    f, _time(f, step), before(step + 1), before(step), _noise(f, tile, step), own
-                )
+                noise = _noise(f, tile, step, tree)
+                take_step(f, _time(f, step), before(step + 1), before(step), noise, own)
             f.copy(states + (interval + 1) * f.size, before(stop), f.size)
     return f
 
@@ -132,7 +132,7 @@ def _backward(vector: Type) -> Function:
         **dict.fromkeys(("cotangents", "sums", "noise_cotangents"), Array(vector)),
     )
     with f.shared_loop(f.counter, f.tiles) as tile:
-        forget(f, f.held)
+        tree = tree_of(f, tile)
         own = f.own + tile * f.own_size
         history = f.scratch + f.size * 2
 
@@ -148,7 +148,7 @@ def _backward(vector: Type) -> Function:
             with f.loop(length) as n:
                 noise = f.noises + n * f.noise_size
                 state = history + n * f.size
-                f.copy(noise, _noise(f, tile, start + n), f.noise_size)
+                f.copy(noise, _noise(f, tile, start + n, tree), f.noise_size)
                 with f.when(n.compare("ne", length - 1)):
                     take_step(f, _time(f, start + n), state + f.size, state, noise, own)
             f.copy(f.scratch, f.cotangents + place + f.size, f.size)

@@ -1,10 +1,13 @@
 """A traced step with its compiled code, run on tiles of paths."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._core.types import Vector
@@ -22,7 +25,7 @@ from .tracing import Tape
 Clock = tuple[float, float]
 # By name, the arguments of one of the `loops`: arrays, indices and addresses.
 Arguments = dict[str, Any]
-NO_NOISE: Arguments = {**dict.fromkeys((*TREE, "given", "draw", "offset")), "finest": -1}
+NO_NOISE: Arguments = {**dict.fromkeys((*TREE, "given", "draw", "offset", "kept")), "finest": -1}
 # Less work than this is over before a second thread has woken.
 _CYCLES_PER_THREAD = 200_000
 
@@ -34,6 +37,19 @@ class Drawn(NamedTuple):
     paths: Annotated[np.ndarray, "paths"]
 
 
+@dataclass
+class KeptCalls:
+    """What a forward call leaves for the next, which has the same paths, constants and clock.
+
+    Attributes:
+        noise: what draws the seed's noise, with the trees that it has walked down.
+        by_threads: the call that is ready for so many threads.
+    """
+
+    noise: Arguments = field(default_factory=dict)
+    by_threads: dict[int, ThreadedCall] = field(default_factory=dict)
+
+
 class Given(NamedTuple):
     """What a stretch takes besides its states: the constants, each path's own, and the noise."""
 
@@ -41,6 +57,7 @@ class Given(NamedTuple):
     own: Annotated[np.ndarray, "paths own_size"] | None
     # Given increments are (paths, steps, noise_size), for just the steps that are run.
     noise: Drawn | np.ndarray
+    kept: KeptCalls | None = None
 
 
 class ReverseStep(NamedTuple):
@@ -98,7 +115,7 @@ class Program(ABC):
         """The constants as the code reads them. Raises ValueError if they do not fit."""
 
     @abstractmethod
-    def _noise_arguments(self, noise: Drawn | np.ndarray, start: int, stop: int) -> Arguments:
+    def _noise_arguments(self, given: Given, start: int, stop: int) -> Arguments:
         """The arguments, common to all threads, that give the noise of these steps."""
 
     @abstractmethod
@@ -122,7 +139,8 @@ class Program(ABC):
 
     def _require_fit(self, given: Given, states: Tiled, bounds: Sequence[int]) -> None:
         """Check every size that the native code trusts."""
-        _, own, noise = given
+        own = given.own
+        noise = given.noise
         if isinstance(noise, Drawn):
             fits = noise.address.size == self.noise.width and bounds[-1] <= noise.address.steps
             paths = len(noise.paths)
@@ -132,7 +150,7 @@ class Program(ABC):
         tiles = self.state.tiles(paths)
         fits &= states.shape == (tiles, len(bounds), self.state.vectors, self.vector.lanes)
         fits &= not self.own.width if own is None else own.shape == (paths, self.own.width)
-        if not fits or bounds[0] < 0 or (np.diff(bounds) <= 0).any():
+        if not fits or bounds[0] < 0 or any(map(operator.ge, bounds, bounds[1:])):
             raise ValueError(f"States {states.shape} at steps {bounds} do not fit this program.")
 
     def _run_loop(
@@ -146,31 +164,42 @@ class Program(ABC):
         more: Arguments | None = None,
     ) -> None:
         self._require_fit(given, states, bounds)
+        noise = self._noise_arguments(given, bounds[0], bounds[-1])
+        of_steps: Arguments = {
+            "bounds": np.array(bounds, np.int64),
+            "intervals": len(bounds) - 1,
+            "states": states,
+            "given": noise.get("given"),
+        }
+        threads = int(len(states) * (bounds[-1] - bounds[0]) * self.cycles / _CYCLES_PER_THREAD)
+        threads = min(threads, torch.get_num_threads())
+        ready = {} if given.kept is None else given.kept.by_threads
+        if threads in ready:
+            ready[threads].run(**of_steps)
+            return
         common: Arguments = {
             "step": self.forward.address,
-            "bounds": np.array(bounds, np.int64),
             "tiles": len(states),
-            "intervals": len(bounds) - 1,
             "size": self.state.vectors,
             "noise_size": self.noise.vectors,
-            "states": states,
             "own": None if given.own is None else self.own.tiled(given.own, self.dtype),
             "own_size": self.own.vectors,
             "pool": self._pool(given.values),
             "indices": self.forward.indices,
             "clock": np.array(clock, np.float64),
             **NO_NOISE,
-            **self._noise_arguments(given.noise, bounds[0], bounds[-1]),
+            **noise,
+            **of_steps,
             **(more or {}),
         }
-        threads = int(len(states) * (bounds[-1] - bounds[0]) * self.cycles / _CYCLES_PER_THREAD)
         if name == "forward":
             library = loops.forward_library(self.vector)
             work = self.forward.work
         else:
             library = loops.backward_library(self.vector)
             work = max(self.forward.work, self.reverse.code.work)
-        self._threaded(library, name, threads, work, scratch, common).run()
+        ready[threads] = self._threaded(library, name, threads, work, scratch, common)
+        ready[threads].run()
 
     def run(self, given: Given, y: np.ndarray, bounds: Sequence[int], clock: Clock) -> Tiled:
         """The states at each of the steps `bounds`, from `y` at the first."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._core.errors import InputError, SPDEError, warn
+from .._core.errors import InputError, warn
 from .._core.types import JsonDict, Size
 from .._ensembles.moments import Summary
 from .._ensembles.statistics import Statistics
@@ -17,7 +17,7 @@ from .._ensembles.streamed_moments import restored_curves
 from .._multilevel import result as expectations
 from .._results.solution import Solution
 from .._results.solution_file import decoded
-from .._storage.files import Arrays, read_arrays, require_known_format
+from .._storage.files import Arrays, read_arrays, reading, require_known_format
 from .._storage.folder import FOLDER_FORMAT
 from .._storage.tables import as_text, read_csv
 from .._studies.results import WEAK_FILES, Measurement, Order, Study, WeakError
@@ -219,17 +219,5 @@ def load(path: str | Path) -> Any:
         InputError: if `path` is missing, damaged, unfinished or something else. For a dataset,
             the message says what opens its files.
     """
-    try:
-        source = Path(path).expanduser()
-    except TypeError:
-        raise InputError(f"path={path!r:.60} is not valid: give a file or a folder.") from None
-    try:
+    with reading(path) as source:
         return _folder(source) if source.is_dir() else _file(source)
-    except OSError as error:
-        missing = error.filename or source
-        raise InputError(f"Could not read {missing}: {error.strerror or error}.") from None
-    except SPDEError:
-        raise
-    except Exception as error:  # Damage surfaces from zip, zlib, NumPy, CSV and JSON alike.
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:80]
-        raise InputError(f"{source} is damaged, or not torchspde's ({cause}).") from error

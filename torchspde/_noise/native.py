@@ -149,32 +149,34 @@ def increments_at(f: Function, draw: str | Value, step: Value, **changed: Pointe
     return tree["tree"] + ((f.finest + 2) * OCTET + (step & 7)) * f.count
 
 
-def forget(f: Function, held: Pointer) -> None:
-    """Code that marks every level as holding nothing."""
-    with f.loop(f.finest + 1) as level:
+def tree_of(f: Function, tile: Value) -> dict[str, Pointer]:
+    """Code that begins a tile, and gives its "words", "tree" and "held".
+
+    If `f.kept` is 1, each tile has a tree of its own. Else it takes the thread's, and empties it.
+    """
+    own = tile * f.kept
+    held = f.held + own * (f.finest + 1)
+    with f.when(f.kept.compare("eq", 0)), f.loop(f.finest + 1) as level:
         held[level] = -1
+    tree = f.tree + own * (f.finest + 3) * f.count * OCTET
+    return {"words": f.words + tile * f.count * 3, "tree": tree, "held": held}
 
 
 def _fill() -> Function:
-    """Code that writes steps `start` to `stop`. With `kept`, each tile has a tree of its own.
+    """Code that writes steps `start` to `stop`.
 
     `out` is (groups, steps, streams), and each group has `per_group` tiles.
     """
     sizes = dict.fromkeys(("start", "stop", "streams", "tiles", "per_group", "kept"), INDEX)
     f = Function("fill", out=Array(Type("double")), counter=Array(INDEX), **sizes, **TREE)
     with f.shared_loop(f.counter, f.tiles) as tile:
-        own = tile * f.kept
+        tree = tree_of(f, tile)
         width = f.count * LANES
-        tree = f.tree + own * (f.finest + 3) * f.count * OCTET
-        held = f.held + own * (f.finest + 1)
-        with f.when(f.kept.compare("eq", 0)):
-            forget(f, held)
-        words = f.words + tile * f.count * 3
         first = tile % f.per_group * width
         inside = width.intrinsic("smin", f.streams - first)
         out = f.out + (tile // f.per_group * (f.stop - f.start) * f.streams + first)
         with f.loop(f.stop, f.start) as step:
-            row = increments_at(f, "draw", step, words=words, tree=tree, held=held)
+            row = increments_at(f, "draw", step, **tree)
             target = out + (step - f.start) * f.streams
             volatile = Value(f, "false", Type("i1"))
             f.call("llvm.memcpy.p0.p0.i64", target, row, inside * 8, volatile)

@@ -37,6 +37,9 @@ class NoisePast:
         """That of the paths at these positions."""
         return NoisePast(**{name: part[rows] for name, part in self._parts().items()})
 
+    def detached(self) -> "NoisePast":
+        return NoisePast(**{name: part.detach() for name, part in self._parts().items()})
+
     def arrays(self) -> dict[str, np.ndarray]:
         """What a file keeps of it. Each array has a row for each path."""
         return {_PREFIX + name: part.numpy(force=True) for name, part in self._parts().items()}

@@ -12,6 +12,18 @@ _SLACK = 1e-3
 _MOST_LISTED = 60
 
 
+def is_whole(steps: float) -> bool:
+    """Whether a time over a step is a whole number above 0, but for the rounding of the two."""
+    count = max(round(steps), 1)
+    return abs(steps - count) <= max(_SLACK, 1e-7 * count)
+
+
+def slack_at(time: float, h: float) -> float:
+    """By what share of a step of size `h` a user's `time` may miss one."""
+    float32_rounding = min(2e-7 * time / h, 0.1)
+    return max(_SLACK, float32_rounding)
+
+
 def step_count(steps: object, dt: object, span: float) -> int:
     """The number of steps over the time `span`, from a user's `steps` or `dt`."""
     if (steps is None) == (dt is None):
@@ -22,7 +34,7 @@ def step_count(steps: object, dt: object, span: float) -> int:
     if exact > MOST_STEPS:
         raise InputError(f"dt={dt} makes {exact:.3g} steps: give at most {MOST_STEPS}.")
     count = max(round(exact), 1)
-    if abs(exact - count) > max(_SLACK, 1e-7 * count):
+    if not is_whole(exact):
         raise InputError(
             f"dt={dt} does not divide the time to go, {span:g}. The nearest that does is "
             f"dt={span / count:.10g}, which is steps={count}."
@@ -54,8 +66,7 @@ def steps_at(name: str, times: object, start: float, end: float, steps: int) -> 
     h = (end - start) / steps
     exact = (given - start) / h
     nearest = exact.round()
-    float32_rounding = np.minimum(2e-7 * given / h, 0.1)
-    slack = np.maximum(_SLACK, float32_rounding)
+    slack = np.array([slack_at(time, h) for time in given.tolist()])
 
     outside = (exact < -slack) | (exact > steps + slack)
     if outside.any():

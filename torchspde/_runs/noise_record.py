@@ -13,9 +13,12 @@ from .settings import Settings
 
 
 def noise_record(
-    run: Settings, history: History, has_increments: bool = False
+    run: Settings, history: History, has_increments: bool = False, steps: list[int] | None = None
 ) -> NoiseRecord | None:
-    """That of the solution with these states of the time loop, if they are of the whole run."""
+    """That of the solution with these states of the time loop, if they are of all its paths.
+
+    They are at the run's saved steps, unless other `steps` are given.
+    """
     paths, times, size = history.shape
     if run.problem._memory is None or paths != len(run.paths) or size != run.state_size:
         return None
@@ -28,8 +31,8 @@ def noise_record(
     if has_increments:
         return None
     noise = FractionalNoise.of(run)
-    steps = run.saved_steps()
-    return NoiseRecord(lambda frame: noise.past_after(steps[frame]), rows, frames)
+    saved = steps or run.saved_steps()
+    return NoiseRecord(lambda frame: noise.past_after(saved[frame]), rows, frames)
 
 
 def increments_with_memory(run: Settings) -> Iterator[Vector]:

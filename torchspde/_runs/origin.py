@@ -41,6 +41,11 @@ def require_sequel(problem: SPDE, time: float, fields: Sequence[str]) -> None:
         )
 
 
+def last_time(solution: Solution) -> float:
+    """The time at which it ends. One in float32 stands for the shortest decimal that rounds so."""
+    return float(str(solution.times.numpy(force=True)[-1]))
+
+
 def _has_other_modes(last: Solution, domain: Domain) -> bool:
     """Whether `domain` has other modes than `last`, or would have once its tensors move."""
     learns = any(basis.learns for own in domain.by_field for basis in own.bases)
@@ -134,8 +139,7 @@ class Origin:
             last = last._picked(_rows_among(own, continued).tolist())
             own = continued
         _require_same_fields(last, problem)
-        # A time in float32 stands for the shortest decimal that rounds to it.
-        time = float(str(last.times.numpy(force=True)[0]))
+        time = last_time(last)
         require_sequel(problem, time, last.field_names)
 
         states = last.coefficients[:, -1]

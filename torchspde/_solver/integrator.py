@@ -1,7 +1,7 @@
 """The one time loop."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Annotated
 
 import torch
@@ -54,10 +54,16 @@ class Integrator(PreparedRun):
         return torch.cat([convert(y[..., :size]), y[..., size:]], -1)
 
     def stretches(
-        self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None
+        self,
+        rows: Rows,
+        step: int,
+        coefficients: Coeffs,
+        until: int | None = None,
+        saved_steps: Callable[[int, int], list[int]] | None = None,
     ) -> Iterator[tuple[list[int], History]]:
         """From `step` on, the saved steps of each short stretch and its end, with their states."""
         run = self.run
+        saved_steps = saved_steps or run.saved_steps
         binding = self._binding_for(rows)
         space = binding.bound.space
         last = run.steps if until is None else until
@@ -67,12 +73,12 @@ class Integrator(PreparedRun):
             raise NonFiniteError("", 0, _count_non_finite(y))
         while step < last:
             if run.watched and stopping.all_ended(y):
-                stops = [*run.saved_steps(step, last - 1), last]
+                stops = [*saved_steps(step, last - 1), last]
                 states = y[:, None].expand(-1, len(stops), -1)
             else:
                 length = binding.timer.steps if binding.timer else binding.engine.stretch
                 end = min(step - step % length + length, last)
-                stops = [*run.saved_steps(step, end - 1), end]
+                stops = [*saved_steps(step, end - 1), end]
                 states = self._timed_advance(rows, y, step, stops)
             if not _is_finite(states[:, -1]):
                 raise self._first_failure(rows, step, y, stops[-1], states[:, -1])

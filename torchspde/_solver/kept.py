@@ -63,6 +63,13 @@ def _key(problem: SPDE, scheme: Stepper | None, options: Options) -> Hashable:
         *attributes,
         *map(_key_of, attributes.values()),
         *map(_key_of_option, options.values()),
+        circumstances(),
+    )
+
+
+def circumstances() -> Hashable:
+    """The state of the program around a call, as far as a set-up depends on it."""
+    return (
         # A backward pass uses the set-up after its call has returned.
         threading.get_ident(),
         torch.is_grad_enabled(),
@@ -74,7 +81,7 @@ def _key(problem: SPDE, scheme: Stepper | None, options: Options) -> Hashable:
     )
 
 
-def _may_share() -> bool:
+def may_share() -> bool:
     """False where the program around the solve must see all of its work, or changes its tensors."""
     if torch_internals.may_be_in_func_transform() or captured.replaced_parameters():
         return False
@@ -104,7 +111,7 @@ def setup_for(problem: SPDE, scheme: Stepper | None, options: Options) -> Iterat
 
     It is kept for a later call, unless the block raises.
     """
-    if not _may_share():
+    if not may_share():
         yield Setup(problem, scheme, options)
         return
     key = _key(problem, scheme, options)

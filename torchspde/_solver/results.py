@@ -1,5 +1,6 @@
 """From a run's saved states to a `Solution`."""
 
+import copy
 import dataclasses
 
 import torch
@@ -14,6 +15,7 @@ from .._results.names import ProblemNames
 from .._results.solution import Solution
 from .._runs import stopping
 from .._runs.settings import Settings
+from .._schemes.cost import Evaluations
 from .reuse import without_inputs
 
 
@@ -46,7 +48,9 @@ class ResultForm:
         self._run = run
         self._times = run.place(run.saved_times())
         self._evaluations = run.evaluations
-        self._box = box_of(run.problem.domain.settled())
+        domain = run.problem.domain
+        self._box = box_of(domain.settled())
+        self._has_moving_walls = domain.has_moving_walls
         self._field_names = tuple(field_names(run.problem))
         self._scheme = repr(run.scheme)
         self._names = names_of(run)
@@ -59,6 +63,17 @@ class ResultForm:
         if run.has_media and run.seed != own.seed:
             return False
         return (run.paths, run.t_start, run.watched) == (own.paths, own.t_start, own.watched)
+
+    def at_steps(self, steps: list[int], times: list[float]) -> "ResultForm":
+        """The form of the part of the run that has these `steps`, at these `times`."""
+        other = copy.copy(self)
+        other._times = self._run.place(times)
+        taken = steps[-1] - steps[0]
+        per_step = (count // self._run.steps for count in self._evaluations)
+        other._evaluations = Evaluations(*(taken * count for count in per_step))
+        if self._has_moving_walls:
+            other._lifts = {}
+        return other
 
     def _lift(self, stop_times: Tensor) -> RecordedLift | None:
         paths = len(stop_times)

@@ -130,7 +130,7 @@ class Setup:
             return None
         initial = self._problem.initial if call.initial is None else call.initial
         snapshot = Snapshot(initial, self._problem._boxes)
-        if not snapshot.is_complete or _has_graph(snapshot):
+        if not snapshot.is_complete or has_graph(snapshot):
             return None
         return _Beginning(call.initial, call.paths, snapshot)
 
@@ -206,7 +206,7 @@ class Setup:
         self._is_measured = True
         # A user's scheme or part may carry something from step to step, unless it was traced.
         may_remember = self._snapshot.reach.extends_ours and engine.code is None
-        if may_remember or _has_graph(self._snapshot):
+        if may_remember or has_graph(self._snapshot):
             self._form = None
             self._parts.forget_equation()
         if run.hidden_rows:
@@ -220,6 +220,6 @@ class Setup:
         return solution
 
 
-def _has_graph(snapshot: Snapshot) -> bool:
+def has_graph(snapshot: Snapshot) -> bool:
     """Whether what is computed from the objects of `snapshot` is part of an autograd graph."""
     return snapshot.reach.learns and torch.is_grad_enabled()

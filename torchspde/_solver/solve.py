@@ -1,7 +1,7 @@
 """The solver's entry point."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
@@ -98,17 +98,11 @@ def solve(
         noise_steps: for a scheme that draws higher integrals of the noise. Runs share those if
             they all give the most steps among them here, which is `steps` times a power of two.
     """
-    if noise_steps is not None and (increments is not None or start is not None):
-        raise InputError("noise_steps is for the seed's noise from time 0: leave it out here.")
-    if increments is not None:
-        increments = as_real("increments", increments)
-        if paths is None and increments.dim() > 0:
-            paths = len(increments)
-        if noise_modes is None and increments.dim() > 2 and isinstance(problem, SPDE):
-            noise_modes = tuple(increments.shape[-problem.domain.mode_axes :])
     if not (isinstance(problem, SPDE) and isinstance(scheme, Stepper | None)):
         check_scheme(scheme, problem)
-    options = {
+    options: dict[str, Any] = {
+        "paths": paths,
+        "start": start,
         "modes": modes,
         "noise_modes": noise_modes,
         "steps": steps,
@@ -125,7 +119,9 @@ def solve(
         "recompute": recompute,
         "noise_steps": noise_steps,
     }
-    call = Call(check_seed(seed, start), paths, initial, start, options)
+    increments = given_increments(increments, problem, options)
+    paths = options.pop("paths")
+    call = Call(check_seed(seed, start), paths, initial, options.pop("start"), options)
     with kept.setup_for(problem, scheme, options) as setup:
         return _solved(setup, call, increments)
 
@@ -134,7 +130,8 @@ def _solved(setup: Setup, call: Call, increments: Tensor | None) -> Solution:
     run = setup.settings(call)
     kept.make_room(setup.size)
     if increments is not None:
-        increments = _flat_increments(increments, run)
+        check_increments(increments, run)
+        increments = increments.flatten(2)
     integrator = setup.integrator(run, increments)
     stopwatch = Stopwatch(run.place.device)
     history = _all_paths(integrator)
@@ -161,7 +158,23 @@ def as_solution(run: Settings, history: History, seconds: float, compiled: bool)
     return ResultForm(run).filled(history, run.seed, seconds, compiled, noise_record=record)
 
 
-def _flat_increments(increments: Tensor, run: Settings) -> Annotated[Tensor, "paths steps noise"]:
+def given_increments(given: object, problem: SPDE, options: dict[str, object]) -> Tensor | None:
+    """A user's `increments` as a tensor, whose shape fills in the `options` that are left open."""
+    has_other_noise = given is not None or options.get("start") is not None
+    if has_other_noise and options.get("noise_steps") is not None:
+        raise InputError("noise_steps is for the seed's noise from time 0: leave it out here.")
+    if given is None:
+        return None
+    increments = as_real("increments", given)
+    if options.get("paths") is None and increments.dim() > 0:
+        options["paths"] = len(increments)
+    if options.get("noise_modes") is None and increments.dim() > 2:
+        options["noise_modes"] = tuple(increments.shape[-problem.domain.mode_axes :])
+    return increments
+
+
+def check_increments(increments: Tensor, run: Settings) -> None:
+    """Refuse increments that do not fit the run, and warn of those that are not Brownian."""
     noises = run.problem.noise_fields
     noise_axis = (noises,) if noises > 1 else ()
     wanted = (len(run.paths), run.steps, *noise_axis, *run.noise_modes)
@@ -176,7 +189,6 @@ def _flat_increments(increments: Tensor, run: Settings) -> Annotated[Tensor, "pa
             "but Euler's is then wrong. For Poisson noise, give the equation jumps, as in "
             "jumps={'rate': 3, 'size': 'u/2'}."
         )
-    return increments.flatten(2)
 
 
 def _are_counts(increments: Tensor) -> bool:

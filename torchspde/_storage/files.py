@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.errors import SPDEError, warn
+from .._core.errors import InputError, SPDEError, warn
 from .._core.types import JsonDict
 
 ARRAYS_FORMAT = 1
@@ -37,6 +37,25 @@ def replacing(path: Path, shared: bool = False) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+@contextlib.contextmanager
+def reading(path: str | Path) -> Iterator[Path]:
+    """Yield a user's `path`, and raise whatever goes wrong in reading it as an `InputError`."""
+    try:
+        source = Path(path).expanduser()
+    except TypeError:
+        raise InputError(f"path={path!r:.60} is not valid: give a file or a folder.") from None
+    try:
+        yield source
+    except OSError as error:
+        missing = error.filename or source
+        raise InputError(f"Could not read {missing}: {error.strerror or error}.") from None
+    except SPDEError:
+        raise
+    except Exception as error:  # Damage surfaces from zip, zlib, NumPy, CSV and JSON alike.
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:80]
+        raise InputError(f"{source} is damaged, or not torchspde's ({cause}).") from error
 
 
 def write_text(path: Path, text: str, shared: bool = False) -> None:

@@ -166,7 +166,7 @@ class Identity:
         for name, now in self.contents.items():
             then = stored["contents"][name]
             if name in changed:
-                detail = listing(list(_changed_parts(then["parts"], now.parts)))
+                detail = listing(list(changed_parts(then["parts"], now.parts)))
                 differs = f"the {name}: its functions or parameters differ"
                 return f"{differs}; {detail}" if detail else differs
         return None
@@ -183,7 +183,7 @@ def _change(name: str, then: object, now: object) -> str:
     return f"{name} was {then}, now {now}" if short else f"{name} has changed"
 
 
-def _changed_parts(then: Mapping[str, str], now: Mapping[str, str]) -> Iterator[str]:
+def changed_parts(then: Mapping[str, str], now: Mapping[str, str]) -> Iterator[str]:
     """A phrase for each part that has changed, or else for each that is new or gone."""
     changed = [name for name in now if name in then and then[name] != now[name]]
     for name in changed:

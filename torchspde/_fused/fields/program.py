@@ -13,7 +13,7 @@ from ..._native import team
 from ..._native.machine import Library
 from ..._native.threads import ThreadedCall
 from ..._noise import native
-from ..program import Arguments, Drawn, Program, ReverseStep, StepInPyTorch
+from ..program import Arguments, Drawn, Given, Program, ReverseStep, StepInPyTorch
 from ..tracing import Tape
 from . import adjoint, lowering
 from .graph import Block, InputPart
@@ -132,15 +132,20 @@ class FieldProgram(Program):
         words[:, :, 0] |= noise.paths.astype(np.uint32).view(np.int32)[:, None, None]
         return words
 
-    def _noise_arguments(self, noise: Drawn | np.ndarray, start: int, stop: int) -> Arguments:
+    def _noise_arguments(self, given: Given, start: int, stop: int) -> Arguments:
+        noise = given.noise
         if not self.stored_noise:
             # The loops only ask that it is not null.
             return {"given": np.zeros(1), "noise_size": 0}
         if not isinstance(noise, Drawn):
             return {"given": self.noise.tiled(noise, np.float64)}
-        streams = self.noise.vectors * self.vector.lanes
-        source = native.NativeSource(noise.address, self._counter_words(noise), streams)
-        return {"given": source.by_group(start, stop)}
+        kept = {} if given.kept is None else given.kept.noise
+        if not kept:
+            words = self._counter_words(noise)
+            streams = self.noise.vectors * self.vector.lanes
+            keeps_trees = given.kept is not None
+            kept["source"] = native.NativeSource(noise.address, words, streams, keeps_trees)
+        return {"given": kept["source"].by_group(start, stop)}
 
     def _threaded(
         self,

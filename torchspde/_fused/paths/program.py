@@ -1,5 +1,6 @@
 """The program of a step whose vectors hold one number of several paths."""
 
+import math
 from collections.abc import Callable
 from typing import Annotated
 
@@ -13,7 +14,7 @@ from ..._native.machine import Library
 from ..._native.threads import ThreadedCall
 from ..._noise import native
 from ..loops import StepCode
-from ..program import Arguments, Drawn, Program, ReverseStep, StepInPyTorch
+from ..program import Arguments, Drawn, Given, Program, ReverseStep, StepInPyTorch
 from ..tiling import Rows, Tiled, Tiling
 from ..tracing import Tape
 from . import adjoint
@@ -21,6 +22,11 @@ from .constants import Constants, Pool
 from .interpreter import Interpreter
 from .lowering import Lowered, Output
 from .replay import replay
+
+
+def _lanes_second(tiles: Tiled) -> np.ndarray:
+    # `np.moveaxis` takes ten times as long, which a short stretch would feel.
+    return tiles.transpose(0, -1, *range(1, tiles.ndim - 1))
 
 
 class AcrossPaths(Tiling):
@@ -33,9 +39,9 @@ class AcrossPaths(Tiling):
     def tiled(self, rows: Rows, dtype: DTypeLike, repeat_last: bool = True) -> Tiled:
         tiles = self.tiles(len(rows))
         whole, rest = divmod(len(rows), self.lanes)
-        result = aligned(tiles * self.lanes * rows[0].size, dtype)
+        result = aligned(tiles * self.lanes * math.prod(rows.shape[1:]), dtype)
         result = result.reshape(tiles, *rows.shape[1:], self.lanes)
-        by_path = np.moveaxis(result, -1, 1)
+        by_path = _lanes_second(result)
         by_path[:whole] = rows[: whole * self.lanes].reshape(by_path[:whole].shape)
         if rest:
             by_path[-1] = rows[-1] if repeat_last else 0
@@ -44,7 +50,7 @@ class AcrossPaths(Tiling):
 
     def untiled(self, tiles: Tiled, paths: int) -> Rows:
         rows = len(tiles) * self.lanes
-        return np.moveaxis(tiles, -1, 1).reshape(rows, *tiles.shape[1:-1])[:paths]
+        return _lanes_second(tiles).reshape(rows, *tiles.shape[1:-1])[:paths]
 
 
 class PathProgram(Program):
@@ -105,9 +111,20 @@ class PathProgram(Program):
             raise ValueError(f"Constants {values.shape} do not fit this program.")
         return self._layout.filled(values.astype(self.dtype, copy=False))
 
-    def _noise_arguments(self, noise: Drawn | np.ndarray, start: int, stop: int) -> Arguments:
+    def _noise_arguments(self, given: Given, start: int, stop: int) -> Arguments:
+        noise = given.noise
         if not isinstance(noise, Drawn):
             return {"given": self.noise.tiled(noise, np.float64)}
+        if given.kept is None:
+            return self._drawing(noise)
+        if not given.kept.noise:
+            drawing = self._drawing(noise)
+            trees = native.new_trees(drawing["finest"], drawing["count"], len(drawing["words"]))
+            given.kept.noise = {**drawing, **trees, "kept": 1}
+        return given.kept.noise
+
+    def _drawing(self, noise: Drawn) -> Arguments:
+        """The arguments with which the loops draw this noise, but for its trees."""
         words = noise.address.words(noise.paths).swapaxes(0, 1)
         return {
             **native.shared_arguments(noise.address),
@@ -128,7 +145,7 @@ class PathProgram(Program):
     ) -> ThreadedCall:
         def private() -> Arguments:
             arrays: Arguments = {"work": self._vectors(work), **scratch()}
-            if common["draw"]:
+            if common["draw"] and not common["kept"]:
                 arrays |= native.new_trees(common["finest"], common["count"])
             return arrays
 
