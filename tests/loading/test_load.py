@@ -121,7 +121,8 @@ def test_a_simulation_comes_back_whole(tmp_path):
         array.functional_mean.sel(functional="=mass"), result.functionals["=mass"].mean
     )
     panel = loaded.plot(ax=Figure().subplots())
-    assert np.array_equal(panel.lines[0].get_ydata(), result.mean[-1])
+    left, *inside, right = panel.lines[0].get_ydata()
+    assert np.array_equal(inside, result.mean[-1]) and (left, right) == pytest.approx((0.1, -0.5))
     top = panel.collections[0].get_paths()[0].vertices[:, 1].max()
     assert top == pytest.approx((result.mean + result.variance**0.5)[-1].max())
 

@@ -1,34 +1,40 @@
 """A simulation's pictures, films and curves, in its folder and in TensorBoard."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._display.board import add_time_series, board
-from .._display.clouds import is_cylinder, rasterized
-from .._display.maps import grid_of
+from .._display.frames import Frames, ensemble_caption, snapshot_indices
+from .._ensembles import pictures as ensemble_pictures
 from .._ensembles.statistics import Statistics
-from .._storage.files import Arrays, replacing
+from .._results.pictures import frames_of
 from . import outputs
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
 
-def _by_field(result: Statistics, movie: np.ndarray, title: str = "{}") -> Arrays:
-    """Each field of a movie shaped (times, [fields,] *points), under a title with its name."""
-    names = result.field_names
-    parts = movie.swapaxes(0, 1) if len(names) > 1 else [movie]
-    return {title.format(name): part for name, part in zip(names, parts, strict=True)}
-
-
-def _example_path(result: Statistics) -> Arrays:
+def _example_path(result: Statistics) -> Frames:
     """The first kept path that did not fail, or else the mean."""
-    for values in result.kept["values"]:
-        if np.isfinite(values).all():
-            return _by_field(result, values)
-    return _by_field(result, result.field.mean, "mean of {}")
+    for row, values in enumerate(result.kept["values"]):
+        if result.solution is not None and np.isfinite(values).all():
+            return frames_of(result.solution, path=row)
+    return ensemble_pictures.frames_of(result)
+
+
+def _save_films(folder: Path, writer: "SummaryWriter", frames: Frames) -> None:
+    """Save a film of each quantity, and show it in TensorBoard."""
+    from .._display.films import Film
+
+    for shown in frames.shown:
+        film = Film(replace(frames, shown=[shown]))
+        name = "animation_" + re.sub(r".*\|(.*)\|", r"\1_abs", shown.name)
+        film.save(folder / "figures" / f"{name}.gif")
+        outputs.add_image(writer, name, film.gif, *film.size, outputs.RGB)
 
 
 def _log_curves(writer: "SummaryWriter", result: Statistics) -> None:
@@ -44,38 +50,28 @@ def _log_curves(writer: "SummaryWriter", result: Statistics) -> None:
 
 
 def draw(folder: Path, result: Statistics) -> None:
-    """Draw one path, the mean and the variance, and the functionals. A mesh in 3D gets nothing."""
+    """Draw one path, the statistics and whatever else was averaged. A mesh in 3D gets nothing."""
     # Imported late, since Matplotlib takes a while.
     from .._display import pictures
 
-    times = result.times
-    grid = grid_of(result.axes)
+    assert result.solution is not None
+    if result.solution._domain.bases[0].coordinates > 2:
+        return
     path = _example_path(result)
-    statistics = _by_field(result, result.field.mean, "mean of {}")
-    statistics |= _by_field(result, result.field.variance, "variance of {}")
-    if result.cells is not None:
-        points = grid
-        if len(points) > 2 and not is_cylinder(points, result.field.mean):
-            return
-        for movies in (path, statistics):
-            grid, images = rasterized(points, result.cells, *movies.values())
-            movies.update(zip(movies, images, strict=True))
-
-    figures = {
-        "space_time": pictures.space_time(times, grid, path),
-        "snapshots": pictures.snapshots(times, grid, path),
-    }
-    if result.paths - result.left_out > 1:
-        picture_of = pictures.space_time if len(grid) == 1 else pictures.snapshots
-        figures["statistics"] = picture_of(times, grid, statistics)
+    figures = {"space_time": pictures.space_time(path), "snapshots": pictures.snapshots(path)}
+    alive = result.paths - result.left_out
+    if alive > 1 and len(path.axes) == 1:
+        figures["statistics"] = pictures.space_time(ensemble_pictures.frames_of(result))
+    elif alive > 1:
+        few = ensemble_pictures.frames_of(result, snapshot_indices(len(result.times)))
+        figures["statistics"] = pictures.snapshots(few)
+    words = ensemble_caption(alive, result.left_out)
     if result.functionals:
-        figures["functionals"] = pictures.functionals(times, result.functionals)
+        figures["functionals"] = pictures.functionals(result.times, result.functionals, words)
+    if result.correlations:
+        figures["correlations"] = pictures.correlations(result.times, result.correlations, words)
     with board(folder) as writer:
         outputs.publish(folder, writer, figures)
         _log_curves(writer, result)
-        if len(grid) > 1:
-            for name, movie in path.items():
-                gif, (width, height) = pictures.animation(movie, grid)
-                with replacing(folder / "figures" / f"animation_{name}.gif") as partial:
-                    partial.write_bytes(gif)
-                outputs.add_image(writer, f"animation_{name}", gif, width, height, outputs.RGB)
+        if len(path.axes) > 1:
+            _save_films(folder, writer, path)

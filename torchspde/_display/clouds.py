@@ -1,47 +1,44 @@
 """Values at the points of a mesh, as an image."""
 
-from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
 
-from .._core.errors import InputError
-
+Segments = Annotated[np.ndarray, "segments ends coordinates"]
 _PIXELS = 320
 
 
-def is_cylinder(points: Sequence[np.ndarray], field: np.ndarray) -> bool:
-    """Whether the field has an axis for z, after that of the pairs of x and y."""
-    return len(points) == 3 and field.shape[-2:] == (len(points[0]), len(points[2]))
+class Raster:
+    """A regular grid of pixels over the triangles `cells` between the points `x` and `y`.
 
-
-def rasterized(
-    points: Sequence[np.ndarray], cells: np.ndarray, *fields: Annotated[np.ndarray, "*lead points"]
-) -> tuple[list[np.ndarray], list[Annotated[np.ndarray, "*lead x y"]]]:
-    """A regular grid, and the `fields` on it. They are NaN outside the triangles.
-
-    Of a cylinder, it keeps the middle z alone.
+    Attributes:
+        x, y: the middles of the pixels.
+        outline: the edges that belong to one triangle only.
     """
-    from matplotlib.tri import Triangulation
 
-    if is_cylinder(points, fields[0]):
-        middle = len(points[2]) // 2
-        grid, images = rasterized(points[:2], cells, *(field[..., middle] for field in fields))
-        return [*grid, points[2][[middle]]], [image[..., None] for image in images]
-    if len(points) != 2:
-        raise InputError("Only a plane Eigenbasis can be drawn. Plot its values() yourself.")
-    pixel = max(np.ptp(along) for along in points) / _PIXELS
-    grid = [np.arange(along.min() + pixel / 2, along.max(), pixel) for along in points]
-    x, y = np.meshgrid(*grid, indexing="ij")
-    # The triangle of each pixel, or −1, and the pixel's barycentric coordinates there.
-    found = Triangulation(*points, cells).get_trifinder()(x, y)
-    corners = np.stack([*points, np.ones(len(points[0]))], -1)[cells]
-    shares = np.einsum("dij,ijdc->ijc", [x, y, np.ones_like(x)], np.linalg.inv(corners)[found])
-    shares = np.where(found[..., None] < 0, np.nan, shares).astype(np.float32)
-    corner_numbers = cells[found]
+    def __init__(self, x: np.ndarray, y: np.ndarray, cells: np.ndarray) -> None:
+        from matplotlib.tri import Triangulation
 
-    def image(field: np.ndarray) -> np.ndarray:
-        single = field.astype(np.float32)
-        return sum(single[..., corner_numbers[..., c]] * shares[..., c] for c in range(3))
+        pixel = max(np.ptp(x), np.ptp(y)) / _PIXELS
+        self.x = np.arange(x.min() + pixel / 2, x.max(), pixel)
+        self.y = np.arange(y.min() + pixel / 2, y.max(), pixel)
+        pixels = np.meshgrid(self.x, self.y, indexing="ij")
+        # The triangle of each pixel, or −1, and the pixel's barycentric coordinates there.
+        found = Triangulation(x, y, cells).get_trifinder()(*pixels)
+        corners = np.stack([x, y, np.ones(len(x))], -1)[cells]
+        homogeneous = [*pixels, np.ones(found.shape)]
+        shares = np.einsum("dij,ijdc->ijc", homogeneous, np.linalg.inv(corners)[found])
+        self._shares = np.where(found[..., None] < 0, np.nan, shares).astype(np.float32)
+        self._corners = cells[found]
 
-    return grid, [image(field) for field in fields]
+        edges = np.sort(cells[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
+        edges, counts = np.unique(edges, axis=0, return_counts=True)
+        self.outline: Segments = np.stack([x, y], -1)[edges[counts == 1]]
+
+    def image(
+        self, movie: Annotated[np.ndarray, "times points [z]"]
+    ) -> Annotated[np.ndarray, "times x y [z]"]:
+        """The movie at the pixels. It is NaN outside the triangles."""
+        single = np.moveaxis(movie, 1, -1).astype(np.float32)
+        image = sum(single[..., self._corners[..., c]] * self._shares[..., c] for c in range(3))
+        return np.moveaxis(np.asarray(image), (-2, -1), (1, 2))

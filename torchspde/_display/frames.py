@@ -1,33 +1,139 @@
 """The part of a result that a plot shows."""
 
-import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Annotated
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
+from .._bases.domain import Extent
 from .._core import validate
 from .._core.errors import InputError
-from .._core.phrases import counted
+from .._core.phrases import counted, only_if
+from .clouds import Raster, Segments
 from .summaries import span
 
-# The saved times, or the points along one of x, y and z.
+# The saved times, or the points along one coordinate.
 Coordinate = Annotated[np.ndarray, "points"]
-Fields = Annotated[np.ndarray, "times fields *points"]
+Movie = Annotated[np.ndarray, "times *points"]
+Times = float | Sequence[float] | Tensor | Literal["all"] | None
+# The position of a cut along some coordinates, by their names.
+Slice = Mapping[str, float] | None
 _SNAPSHOTS = 4
+
+
+class Shown(NamedTuple):
+    """A real quantity: one path as `centre`, or a mean with its standard deviation as `spread`."""
+
+    name: str
+    centre: Movie
+    spread: Movie | None = None
+
+    def mapped(self, function: Callable[[Movie], Movie]) -> "Shown":
+        spread = None if self.spread is None else function(self.spread)
+        return Shown(self.name, function(self.centre), spread)
 
 
 @dataclass(frozen=True)
 class Frames:
-    """Fields to draw: one path as `centre`, or a mean with its standard deviation as `spread`."""
+    """Quantities to draw, on the product of `times` and the `axes`.
+
+    Attributes:
+        paths: which paths they come from, in words.
+        cuts: where they were cut, such as "z = 0.5".
+        outline: the wall of a mesh.
+    """
 
     times: Coordinate
-    grid: Sequence[Coordinate]
-    names: Sequence[str]
-    centre: Fields
-    spread: Fields | None
-    caption: str
+    axes: Mapping[str, Coordinate]
+    shown: Sequence[Shown]
+    paths: str
+    cuts: tuple[str, ...] = ()
+    outline: Segments | None = None
+
+    @property
+    def has_spread(self) -> bool:
+        return any(each.spread is not None for each in self.shown)
+
+    @property
+    def is_map(self) -> bool:
+        return tuple(self.axes) == ("lon", "lat")
+
+    @property
+    def caption(self) -> str:
+        """The paths and the cuts."""
+        return self.paths + only_if(self.cuts, f", slice at {', '.join(self.cuts)}")
+
+    def mapped(self, function: Callable[[Movie], Movie]) -> "Frames":
+        return replace(self, shown=[each.mapped(function) for each in self.shown])
+
+    def at(self, when: list[int]) -> "Frames":
+        """The frames at these positions."""
+        return replace(self.mapped(lambda movie: movie[when]), times=self.times[when])
+
+    def cut(self, name: str, position: float) -> "Frames":
+        """The frames at the point of one axis that is nearest to `position`."""
+        points = self.axes[name]
+        index = int(np.abs(points - position).argmin())
+        # It is counted from the end, since a mesh's x and y share their axis.
+        axis = list(self.axes).index(name) - len(self.axes)
+        found = 0.0 if abs(points[index]) < 1e-12 * np.ptp(points) else points[index]
+        return replace(
+            self.mapped(lambda movie: movie.take(index, axis)),
+            axes={other: along for other, along in self.axes.items() if other != name},
+            cuts=(*self.cuts, f"{name} = {found:.4g}"),
+        )
+
+    def sliced(self, positions: Mapping[str, float], cells: np.ndarray | None = None) -> "Frames":
+        """The frames cut at the `positions`. With a mesh's `cells`, they become images first."""
+        frames = self
+        if "z" in positions and (cells is None or self.shown[0].centre.ndim == 3):
+            frames = frames.cut("z", positions["z"])
+        if cells is not None:
+            frames = frames._rasterized(cells)
+        for name in sorted(positions.keys() & frames.axes.keys()):
+            frames = replace(frames.cut(name, positions[name]), outline=None)
+        return frames
+
+    def _rasterized(self, cells: np.ndarray) -> "Frames":
+        if len(self.axes) != self.shown[0].centre.ndim:
+            raise InputError("Only a plane Eigenbasis can be drawn. Plot its values() yourself.")
+        raster = Raster(self.axes["x"], self.axes["y"], cells)
+        axes = {**self.axes, "x": raster.x, "y": raster.y}
+        return replace(self.mapped(raster.image), axes=axes, outline=raster.outline)
+
+    def time_labels(self) -> list[str]:
+        """The text "t = ..." for each time, with digits enough to tell them apart."""
+        for digits in range(4, 17):
+            labels = [f"t = {t:.{digits}g}" for t in self.times]
+            if len(set(labels)) == len(set(self.times)):
+                break
+        return labels
+
+
+def slice_positions(given: object, extents: Mapping[str, Extent]) -> dict[str, float]:
+    """Where a user's `slice` cuts. In three dimensions, the default is the middle of z."""
+    if given is None or given == {}:
+        return {"z": (extents["z"].low + extents["z"].high) / 2} if "z" in extents else {}
+    if not isinstance(given, Mapping) or len(given) >= len(extents):
+        raise InputError(
+            f"slice={given!r:.60} is not valid: give positions for some but not all of "
+            f"{', '.join(extents)}, as in {{'{list(extents)[-1]}': 0.5}}."
+        )
+    positions = {}
+    for name, value in given.items():
+        low, high, periodic = extents[validate.choice("slice", name, extents)]
+        position = validate.finite(f"slice[{name!r}]", value)
+        if periodic:
+            position = low + (position - low) % (high - low)
+        if not low <= position <= high:
+            raise InputError(
+                f"slice has {name}={value:g}, outside the domain [{low:g}, {high:g}]. Give a "
+                "position within it."
+            )
+        positions[name] = position
+    return positions
 
 
 def snapshot_indices(count: int) -> list[int]:
@@ -72,26 +178,13 @@ def time_indices(times: Coordinate, t: object) -> list[int]:
     return indices
 
 
-def shown_times(times: Coordinate, t: object, coordinates: int) -> list[int]:
+def shown_times(
+    times: Coordinate, t: object, slice: Slice, extents: Mapping[str, Extent]
+) -> list[int]:
     """`time_indices` for a plot, in which "all" gives only a few images."""
-    if is_all(t) and coordinates > 1:
+    if is_all(t) and len(extents) - len(slice_positions(slice, extents)) > 1:
         return snapshot_indices(len(times))
     return time_indices(times, t)
-
-
-def shown_fields(names: Sequence[str], field: object, in_pairs: bool = False) -> list[int]:
-    """The positions of the fields that a user means by a name or a number. None means all.
-
-    `in_pairs` says that they are the parts of complex fields, which `field` may mean whole.
-    """
-    if field is None:
-        return list(range(len(names)))
-    if in_pairs and field not in names:
-        (whole,) = shown_fields([name.removesuffix("_re") for name in names[::2]], field)
-        return [2 * whole, 2 * whole + 1]
-    if isinstance(field, numbers.Integral):
-        return [validate.count("field", field, 0, len(names) - 1)]
-    return [list(names).index(validate.choice("field", field, names))]
 
 
 def ensemble_caption(paths: int, left_out: int) -> str:

@@ -4,7 +4,6 @@ The map is the ellipse X²/4 + Y² ≤ 1, with longitude 0 in its middle and nor
 """
 
 import math
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import numpy as np
@@ -26,12 +25,6 @@ class MapGrid(NamedTuple):
 
     lon: Coordinate
     lat: Coordinate
-
-
-def grid_of(axes: Mapping[str, Coordinate]) -> Sequence[Coordinate]:
-    """The points in space among named `axes`, as a `MapGrid` if they are a sphere's."""
-    points = [along for name, along in axes.items() if name != "t"]
-    return MapGrid(*points) if "lat" in axes else points
 
 
 def _latitude_at(height: np.ndarray) -> np.ndarray:

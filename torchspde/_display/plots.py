@@ -1,6 +1,7 @@
-"""The layout of `plot`, on pyplot's figures or the user's own axes."""
+"""The layout of `plot`, on a new figure or the user's own axes."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,20 +10,44 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._core.errors import InputError
-from . import pictures
-from .frames import Frames
-from .pictures import Inches, Movie, PanelGrid
+from . import panels
+from .frames import Frames, Shown
 from .style import COLOURS, VERBATIM, NotebookFigure
 
 GivenAxes = Axes | Sequence[Axes] | None
 Drawing = Figure | Axes | Sequence[Axes]
+_LETTERS_PER_INCH = 9
 
 
-class _Drawn(NamedTuple):
-    """The panels that were drawn on, and the caption that they still need."""
+class Layout(NamedTuple):
+    """How many panels a figure has, how many stand in a row, and the inches of each."""
 
-    panels: PanelGrid
-    caption: str
+    panels: int
+    columns: int
+    width: float
+    height: float
+
+    def on(self, figure: Figure) -> list[Axes]:
+        """Give an empty figure its size and its panels."""
+        rows = math.ceil(self.panels / self.columns)
+        figure.set_size_inches(self.width * self.columns + 0.8, self.height * rows + 0.3)
+        figure.set_layout_engine("compressed")
+        return [figure.add_subplot(rows, self.columns, n + 1) for n in range(self.panels)]
+
+
+def in_rows(count: int, width: float, height: float, in_pairs: bool = False) -> Layout:
+    """The layout of so many panels, of which at most three stand side by side."""
+    columns = 2 if in_pairs or count == 4 else 3
+    return Layout(count, min(count, columns), width, height)
+
+
+def _aspect(frames: Frames) -> float:
+    return float(np.clip(panels.aspect_of(frames), 0.3, 1.5))
+
+
+def layout_of_images(frames: Frames, count: int) -> Layout:
+    """That of one image of each movie. A mean and its standard deviation stand side by side."""
+    return in_rows(count, 4.0, 0.7 + 2.8 * _aspect(frames), frames.has_spread)
 
 
 def _listed_axes(ax: GivenAxes) -> list[Axes]:
@@ -32,112 +57,98 @@ def _listed_axes(ax: GivenAxes) -> list[Axes]:
     return given
 
 
-def _panels(ax: GivenAxes, rows: int, columns: int, size: Inches) -> PanelGrid:
-    """The user's axes in so many rows and columns, or else those of a new figure."""
-    if ax is None:
-        from matplotlib import pyplot
-
-        inches = (size.width * columns + 0.8, size.height * rows + 0.3)
-        figure = pyplot.figure(figsize=inches, layout="constrained", FigureClass=NotebookFigure)
-        return figure.subplots(rows, columns, squeeze=False)
-    given = _listed_axes(ax)
-    if len(given) != rows * columns:
+def _panels(target: Figure | list[Axes], layout: Layout) -> list[Axes]:
+    if isinstance(target, Figure):
+        return layout.on(target)
+    if len(target) != layout.panels:
         raise InputError(
-            f"ax has {len(given)} axes, and this plot has {rows * columns} panels. Give as many, "
+            f"ax has {len(target)} axes, and this plot has {layout.panels} panels. Give as many, "
             "or choose one field and one time with field= and t=."
         )
-    return np.array(given, object).reshape(rows, columns)
+    return target
 
 
-def _curve_caption(frames: Frames) -> str:
-    return frames.caption if frames.spread is None else f"mean ± std of {frames.caption}"
+def curve_caption(frames: Frames) -> str:
+    return f"mean ± std of {frames.caption}" if frames.has_spread else frames.caption
 
 
-def _draw_curves(panel: Axes, frames: Frames, fields: Sequence[int], own_figure: bool) -> None:
-    """Draw a curve for each of `fields` at each time."""
-    (x,) = frames.grid
+def _draw_curves(panel: Axes, frames: Frames, shown: Sequence[Shown], own_figure: bool) -> None:
+    """Draw a curve for each of the quantities `shown`, at each time."""
+    ((axis, x),) = frames.axes.items()
     # On the user's axes the colours go on from what is drawn there already.
     colours = itertools.cycle(COLOURS if own_figure else [None])
-    for field, frame in itertools.product(fields, range(len(frames.times))):
-        label = f"t = {frames.times[frame]:.4g}"
-        if len(fields) > 1:
-            label = f"{frames.names[field]}, {label}"
+    for each, (frame, label) in itertools.product(shown, enumerate(frames.time_labels())):
+        if len(shown) > 1:
+            label = f"{each.name}, {label}"
         # Other plots may share the user's axes, so there each curve says what it is.
         if not own_figure:
-            label += f", {_curve_caption(frames)}"
-        centre = frames.centre[frame, field]
+            label += f", {frames.caption if each.spread is None else curve_caption(frames)}"
+        centre = each.centre[frame]
         (line,) = panel.plot(x, centre, color=next(colours), label=label)
-        if frames.spread is not None:
-            spread = frames.spread[frame, field]
+        if each.spread is not None:
+            spread = each.spread[frame]
             panel.fill_between(
                 x, centre - spread, centre + spread, color=line.get_color(), alpha=0.25, linewidth=0
             )
-    panel.set_xlabel("x")
-    panel.set_ylabel(", ".join(frames.names[field] for field in fields), **VERBATIM)
+    panel.set_xlabel(axis)
+    panel.set_xmargin(0)
+    panel.set_ylabel(", ".join(each.name for each in shown), **VERBATIM)
     panel.legend(fontsize="small")
 
 
-def _as_curves(frames: Frames, ax: GivenAxes, on_one_panel: bool) -> _Drawn:
-    fields = list(range(len(frames.names)))
-    groups = [fields] if on_one_panel else [[field] for field in fields]
-    panels = _panels(ax, 1, len(groups), Inches(5.0, 3.4))
-    for panel, group in zip(panels.flat, groups, strict=True):
-        _draw_curves(panel, frames, group, own_figure=ax is None)
-    return _Drawn(panels, _curve_caption(frames))
+def _as_curves(frames: Frames, target: Figure | list[Axes], on_one_panel: bool) -> None:
+    groups = [frames.shown] if on_one_panel else [[each] for each in frames.shown]
+    for panel, group in zip(_panels(target, in_rows(len(groups), 5.0, 3.4)), groups, strict=True):
+        _draw_curves(panel, frames, group, own_figure=isinstance(target, Figure))
 
 
-def _movies(frames: Frames, with_spread: bool) -> dict[str, Movie]:
-    """What to draw as images, by title."""
-    movies = {}
-    for field, name in enumerate(frames.names):
-        title = name if frames.spread is None else f"mean of {name}"
-        movies[title] = frames.centre[:, field]
-        if frames.spread is not None and with_spread:
-            movies[f"standard deviation of {name}"] = frames.spread[:, field]
-    return movies
+def _as_images(frames: Frames, target: Figure | list[Axes], on_one_panel: bool) -> None:
+    movies = panels.movies_of(frames, with_spread=not on_one_panel)
+    each = len(frames.times) if len(frames.axes) > 1 else 1
+    layout = layout_of_images(frames, len(movies))
+    if each > 1:
+        layout = Layout(len(movies) * each, each, 2.8, 0.7 + 2.2 * _aspect(frames))
+    rows = np.array(_panels(target, layout), object).reshape(len(movies), each)
+
+    def set_title(panel: Axes, text: str) -> None:
+        # A figure of our own has the caption once, above all its panels.
+        text = text if isinstance(target, Figure) else f"{text}\n{frames.caption}"
+        panel.set_title(text, fontsize="medium", **VERBATIM)
+
+    for row, (title, movie) in zip(rows, movies.items(), strict=True):
+        if len(frames.axes) == 1:
+            panels.draw_space_time(row[0], frames, movie)
+            set_title(row[0], title)
+            continue
+        scale = panels.colour_scale(movie)
+        for panel, frame, label in zip(row, movie, frames.time_labels(), strict=True):
+            image = panels.draw_image(panel, frames, frame, scale)
+            is_long = len(title + label) > _LETTERS_PER_INCH * layout.width
+            set_title(panel, f"{title}\n{label}" if is_long else f"{title}, {label}")
+        row[0].figure.colorbar(image, ax=row, shrink=0.8)
 
 
-def _aspect(frames: Frames) -> float:
-    """The height of an image over its width, within limits."""
-    extents = [np.ptp(x) for x in frames.grid[:2]]
-    if len(extents) < 2 or not all(extents):
-        return 1.0
-    return float(np.clip(extents[1] / extents[0], 0.3, 1.5))
+def _draw_on(target: Figure | list[Axes], frames: Frames, all_times: bool) -> bool:
+    """Draw the frames, and say whether they became curves."""
+    has_curves = len(frames.axes) == 1 and not (all_times and len(frames.times) > 2)
+    on_one_panel = isinstance(target, list) and len(target) == 1
+    (_as_curves if has_curves else _as_images)(frames, target, on_one_panel)
+    return has_curves
 
 
-def _as_images(frames: Frames, ax: GivenAxes, on_one_panel: bool) -> _Drawn:
-    movies = _movies(frames, with_spread=not on_one_panel)
-    aspect = _aspect(frames)
-    if len(frames.grid) > 1 and len(frames.times) > 1:
-        panels = _panels(ax, len(movies), len(frames.times), Inches(2.8, 0.7 + 2.2 * aspect))
-        panels_by_movie = panels
-    else:
-        # A mean and its standard deviation stand side by side.
-        rows = len(frames.names) if len(movies) > len(frames.names) else 1
-        panels = _panels(ax, rows, len(movies) // rows, Inches(4.0, 0.7 + 2.8 * aspect))
-        panels_by_movie = panels.reshape(-1, 1)
-    for row, (title, movie) in zip(panels_by_movie, movies.items(), strict=True):
-        if len(frames.grid) == 1:
-            pictures.draw_space_time(row[0], frames.times, frames.grid, title, movie)
-        else:
-            pictures.draw_snapshots(row, frames.times, frames.grid, title, movie)
-    caption = frames.caption
-    if len(frames.grid) == 3:
-        z = frames.grid[2]
-        caption += f", slice at z = {z[len(z) // 2]:.3g}"
-    return _Drawn(panels, caption)
+def draw_figure(figure: Figure, frames: Frames, all_times: bool) -> Figure:
+    """Draw the frames on an empty figure. With `all_times`, a line becomes time against space."""
+    has_curves = _draw_on(figure, frames, all_times)
+    caption = curve_caption(frames) if has_curves else frames.caption
+    figure.suptitle(caption, fontsize="medium", **VERBATIM)
+    return figure
 
 
 def draw(frames: Frames, all_times: bool, ax: GivenAxes) -> Drawing:
-    """Draw the frames, and return the new figure, or `ax` if that is given."""
-    on_one_panel = ax is not None and len(_listed_axes(ax)) == 1
-    has_curves = len(frames.grid) == 1 and not (all_times and len(frames.times) > 2)
-    layout = _as_curves if has_curves else _as_images
-    panels, caption = layout(frames, ax, on_one_panel)
-    first = panels[0, 0]
+    """Draw the frames, and return the new pyplot figure, or `ax` if that is given."""
     if ax is None:
-        first.figure.suptitle(caption, fontsize="medium", **VERBATIM)
-        return first.figure
-    if not has_curves:
-        first.set_title(f"{first.get_title()}\n{caption}", fontsize="medium", **VERBATIM)
+        from matplotlib import pyplot
+
+        return draw_figure(pyplot.figure(FigureClass=NotebookFigure), frames, all_times)
+    _draw_on(_listed_axes(ax), frames, all_times)
     return ax

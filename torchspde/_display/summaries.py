@@ -14,6 +14,16 @@ def span(times: np.ndarray | Tensor) -> str:
     return f"{len(times)} times from {float(times[0]):g} to {float(times[-1]):g}"
 
 
+def text_table(rows: Sequence[Sequence[str]]) -> str:
+    """The rows in columns, with names on the left and numbers on the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for name, *numbers in rows:
+        cells = [text.rjust(width) for text, width in zip(numbers, widths[1:], strict=True)]
+        lines.append("  ".join([name.ljust(widths[0]), *cells]))
+    return "\n".join(lines)
+
+
 def _html_row(cells: Sequence[object], tag: str) -> str:
     texts = (html.escape(str(cell)) for cell in cells)
     row = "".join(f'<{tag} style="text-align:left">{text}</{tag}>' for text in texts)

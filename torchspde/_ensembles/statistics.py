@@ -1,7 +1,8 @@
 """What a simulation returns, and its files."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import textwrap
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,18 +10,21 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._core.phrases import counted
-from .._display import labelled, summaries
-from .._results.solution import Solution, Times
+from .._display import frames, labelled, summaries
+from .._display.frames import Slice, Times
+from .._results.quantities import FieldChoice
+from .._results.solution import Solution
 from .._results.solution_file import encoded
 from .._storage.files import Arrays, save_arrays
 from .._storage.tables import write_csv
-from . import moments
+from . import moments, pictures
 from .streamed_moments import MeanCurve, stored_curves
 
 if TYPE_CHECKING:
     import xarray
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+
+    from .._display.films import Film
+    from .._display.plots import Drawing, GivenAxes
 
 Field = Annotated[np.ndarray, "times [fields] *points"]
 
@@ -112,33 +116,43 @@ class Statistics:
         self,
         t: Times = None,
         *,
-        field: str | int | None = None,
-        ax: "Axes | Sequence[Axes] | None" = None,
-    ) -> "Figure | Axes | Sequence[Axes]":
+        field: FieldChoice = None,
+        slice: Slice = None,
+        ax: "GivenAxes" = None,
+    ) -> "Drawing":
         """Draw the mean and the standard deviation, as `Solution.plot` does.
 
         Args:
             t: a saved time, a list of them, or "all". The default is the last.
-            field: the name or position of the one field to draw.
+            field: the name or position of a field, or a list of those. The default is all.
+            slice: where to cut, such as {"y": 0.25}. The nearest point of the grid is taken.
             ax: Matplotlib axes to draw into, one for each panel.
 
         Returns:
             A new pyplot figure, or `ax` if that is given.
         """
-        from .._display.statistics import plot_statistics
+        from .._display import plots
 
-        return plot_statistics(
-            self.axes,
-            self.field_names,
-            self.mean,
-            self.variance,
-            self.paths - self.left_out,
-            self.left_out,
-            t,
-            field,
-            ax,
-            self.cells,
-        )
+        when = frames.shown_times(self.times, t, slice, pictures.extents(self))
+        return plots.draw(pictures.frames_of(self, when, field, slice), frames.is_all(t), ax)
+
+    def animate(
+        self,
+        file: str | Path | None = None,
+        *,
+        field: FieldChoice = None,
+        slice: Slice = None,
+        fps: float = 10,
+    ) -> "Film":
+        """Make a film of the mean and the standard deviation.
+
+        Args:
+            file, fps: as in `Solution.animate`, which also returns the same.
+            field, slice: as in `plot`.
+        """
+        from .._display import films
+
+        return films.animate(pictures.frames_of(self, None, field, slice), file, fps)
 
     def _curve(self, kind: str, t: Times) -> MeanCurve:
         if self.correlations is None or kind not in self.correlations:
@@ -222,10 +236,41 @@ class Statistics:
             text += f", functionals: {facts['functionals']}"
         return f"<Statistics {text}>"
 
+    def _last_rows(self) -> list[list[str]]:
+        """A row of numbers at the last time for each functional, and for each field."""
+        last = {name: [part[-1] for part in each] for name, each in self.functionals.items()}
+        for number, name in enumerate(self.field_names):
+            parts = (part[-1].reshape(len(self.field_names), -1)[number] for part in self.field)
+            last[f"{name}, averaged over the grid"] = [part.mean() for part in parts]
+        return [[name, *summary_texts(*numbers)] for name, numbers in last.items()]
+
+    def _notes(self) -> list[str]:
+        return list(dict.fromkeys(sentence for part in self.caveats.values() for sentence in part))
+
+    @property
+    def _columns(self) -> list[str]:
+        return [f"at t = {self.times[-1]:g}", "mean", "± 95%", "variance", "± 95%"]
+
+    def __str__(self) -> str:
+        table = summaries.text_table([self._columns, *self._last_rows()])
+        return "\n".join([repr(self), table, *map(textwrap.fill, self._notes())])
+
     def _repr_html_(self) -> str:
-        notes = dict.fromkeys(sentence for part in self.caveats.values() for sentence in part)
-        rows = [*self._facts().items(), *(("note", sentence) for sentence in notes)]
-        return summaries.html_table("Statistics", rows)
+        rows = [*self._facts().items(), *(("note", sentence) for sentence in self._notes())]
+        numbers = summaries.html_table("", self._last_rows(), self._columns)
+        return summaries.html_table("Statistics", rows) + numbers
+
+
+def summary_texts(
+    mean: float, mean_margin: float, variance: float, variance_margin: float
+) -> list[str]:
+    """The four numbers of a summary, as a table shows them."""
+    numbers = (mean, mean_margin, variance, variance_margin)
+    texts = ["-" if np.isnan(number) else f"{number:.4g}" for number in numbers]
+    # A variance is never negative, so such a margin reaches upwards only.
+    if variance_margin > variance:
+        texts[-1] = f"0 to {variance + variance_margin:.2g}"
+    return texts
 
 
 def save(

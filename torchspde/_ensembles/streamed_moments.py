@@ -52,7 +52,7 @@ class MeanCurve:
         axis: the wavenumbers, the distances or the saved times.
         mean: the value over all paths.
         margin: half the width of the mean's 95% interval.
-        names: the fields or formulas that it is taken of.
+        names: the fields or formulas that it is taken of, with any weight.
     """
 
     axis: Annotated[np.ndarray, "axis"]
@@ -210,7 +210,11 @@ class StreamedMoments:
                 parts = [_mean_and_margin(moment, sums, label, count) for sums in by_stage]
                 each.append(_through_all_stages(parts, isinstance(moment, ProductsAtTimes)))
             mean, margin = np.stack(each, 2) if moment.has_field_axis else each[0]
-            names = tuple(quantity.name for quantity in moment.quantities)
+            weight = self._options[kind].get("weight")
+            remark = (
+                "" if weight is None else f", weighted by {getattr(weight, '__name__', weight)}"
+            )
+            names = tuple(quantity.name + remark for quantity in moment.quantities)
             curves[kind] = MeanCurve(moment.axis.numpy(force=True), mean, margin.real, names)
         return curves
 

@@ -1,20 +1,38 @@
 """Fields as a series in a domain's modes, plus the lift that meets their walls' data."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
+import numpy as np
 from torch import Tensor
 
 from .._bases.axis import Rows
 from .._bases.domain import Domain
 from .._bases.grids import Grid, Grids, Points
 from .._bases.recorded_lift import RecordedLift
+from .._core.errors import InputError
 from .._core.module import Placement
+from .._core.tensors import as_real
 from .._core.types import LinearMap, Shape
 
 FieldValues = Annotated[Tensor, "paths times [fields] *points"]
+
+
+def checked_points(domain: Domain, x: Sequence[object]) -> Points:
+    """The points that a user gave `values`, along each axis of the domain's modes."""
+    try:
+        coordinates = [np.atleast_1d(as_real("x", a).double().numpy(force=True)) for a in x]
+    except (TypeError, ValueError):
+        raise InputError(f"values got {x!r:.60}: give lists of real numbers.") from None
+    shapes = [along.shape for along in coordinates]
+    if len(coordinates) != domain.coordinates or any(len(shape) != 1 for shape in shapes):
+        raise InputError(
+            f"values got shapes {shapes}: give one flat list of points for each of the "
+            f"{domain.coordinates} axes."
+        )
+    return domain.checked_points(coordinates)
 
 
 @dataclass(frozen=True)

@@ -105,16 +105,16 @@ class SavedPaths:
             _names=self._names if paths is None else self._names.picked(paths),
         )
 
-    def _surviving_rows(self) -> Rows:
-        """The paths that did not fail."""
-        if self.failed is None:
-            return slice(None)
+    def _survivors(self: Same) -> Same:
+        """The solution of the paths that did not fail."""
+        if self.failed is None or not self.failed.any():
+            return self
         if self.failed.all():
             raise InputError(
                 f"All {len(self.failed)} paths failed, so there is no mean. "
                 "plot(t='all', path=0) shows one up to its failure."
             )
-        return ~self.failed.cpu()
+        return self._picked((~self.failed).nonzero()[:, 0].tolist())
 
     @property
     def _failures(self) -> int:

@@ -84,7 +84,7 @@ def mean_of(
 ) -> tuple[Annotated[Tensor, "axis"], Annotated[Tensor, "[times] [fields] axis"]]:
     """The axis and the values of a second moment, over the paths that did not fail."""
     when = frames.time_indices(solution.times.numpy(force=True), t)
-    alive = solution._picked(solution._surviving_rows()) if solution._failures else solution
+    alive = solution._survivors()
     moment = kind(alive, when, **options)  # type: ignore[arg-type]
     if solution._failures:
         warn(f"This is the mean of {solution._survivors_in_words}.")

@@ -1,7 +1,6 @@
 """What `solve` returns."""
 
 import inspect
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -11,17 +10,18 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._bases.axis import Rows
 from .._bases.box import Box
-from .._core import validate
 from .._core.complex_pairs import joined
 from .._core.isolation import isolated
 from .._core.phrases import counted
 from .._core.stored import stored_as
 from .._display import frames, labelled, summaries
+from .._display.frames import Slice, Times
 from .._storage.files import save_arrays
-from . import formula_values, solution_file, views
+from . import formula_values, solution_file
 from .correlations import ProductsAtDistances, ProductsAtTimes, SpatialCorrelation, TimeCorrelation
+from .expansion import checked_points
+from .pictures import extents_of, frames_of
 from .quantities import FieldChoice
 from .saved_paths import SavedPaths
 from .second_moments import mean_of
@@ -30,9 +30,8 @@ from .shells import PowerSpectrum, ShellMeans, ShellSums, StructureFactor, Weigh
 if TYPE_CHECKING:
     import xarray
 
+    from .._display.films import Film
     from .._display.plots import Drawing, GivenAxes
-
-Times = float | Sequence[float] | Tensor | Literal["all"] | None
 
 
 @stored_as("Solution", "_box", "_lift")
@@ -85,7 +84,7 @@ class Solution(SavedPaths):
                 and the result has one axis of points. So do a sphere's `lon, lat`, in radians.
         """
         real = self._split()._expansion
-        values = real.at(views.checked_points(real.domain, x)) if x else real.on_grid(real.modes)
+        values = real.at(checked_points(real.domain, x)) if x else real.on_grid(real.modes)
         return joined(values, 2) if self.coefficients.is_complex() else values
 
     @isolated
@@ -104,47 +103,31 @@ class Solution(SavedPaths):
         """
         bound = formula_values.SolutionFormula("formula", formula, self)
         if x:
-            return bound.at(views.checked_points(self._domain, x))
+            return bound.at(checked_points(self._domain, x))
         return bound.on(self._domain.result_grids(self._modes))
-
-    def _frames(self, t: Times, path: int | None, field: str | int | None) -> frames.Frames:
-        """What `plot` shows of real fields."""
-        times = self.times.numpy(force=True)
-        when = frames.shown_times(times, t, self._domain.coordinates)
-        which = frames.shown_fields(self.field_names, field, bool(self._is_split))
-        count = len(self.coefficients)
-        rows: Rows
-        if path is None and count > 1:
-            rows = self._surviving_rows()
-            caption = self._survivors_in_words
-        else:
-            row = validate.count("path", 0 if path is None else path, -count, count - 1)
-            rows = [row]
-            caption = f"path {self._path_numbers[row]}"
-            if self.failed is not None and self.failed[row]:
-                caption += ", which failed"
-        shown = views.picture(self._expansion.picked(rows, when), which)
-        names = [self.field_names[number] for number in which]
-        return frames.Frames(times[when], shown.grid, names, shown.mean, shown.deviation, caption)
 
     def plot(
         self,
         t: Times = None,
         *,
         path: int | None = None,
-        field: str | int | None = None,
+        field: FieldChoice = None,
+        slice: Slice = None,
         ax: "GivenAxes" = None,
     ) -> "Drawing":
         """Draw one path, or the mean and standard deviation of the paths that did not fail.
 
-        One dimension gives curves, two give images, three the middle slice in z, and a sphere a
-        map. A complex field is shown as its real and imaginary parts.
+        One dimension gives curves, two give images, three a slice, and a sphere a map. A complex
+        field is shown as its real part, its imaginary part and its modulus.
 
         Args:
             t: a saved time, a list of them, or "all". The default is the last. "all" gives time
                 against x in one dimension, and else up to four snapshots.
             path: the position of the one path to draw.
-            field: the name or position of the one field to draw.
+            field: a field's name or position, a formula as in `evaluate`, or a list of those. A
+                formula is taken on each path, before the mean. The default is all fields.
+            slice: where to cut, such as {"y": 0.25}. One or two coordinates must be left. In
+                three dimensions the default is the middle of z.
             ax: Matplotlib axes to draw into, one for each panel. A single one takes all curves,
                 or the image of a mean without that of its standard deviation.
 
@@ -153,7 +136,33 @@ class Solution(SavedPaths):
         """
         from .._display import plots
 
-        return plots.draw(self._split()._frames(t, path, field), frames.is_all(t), ax)
+        times = self.times.numpy(force=True)
+        when = frames.shown_times(times, t, slice, extents_of(self._domain))
+        return plots.draw(frames_of(self, when, path, field, slice), frames.is_all(t), ax)
+
+    def animate(
+        self,
+        file: str | Path | None = None,
+        *,
+        path: int | Literal["mean"] = 0,
+        field: FieldChoice = None,
+        slice: Slice = None,
+        fps: float = 10,
+    ) -> "Film":
+        """Make a film with a frame for each saved time. Its scales are the same in all frames.
+
+        Args:
+            file: where to save it. It ends in .gif, or in .mp4 if ffmpeg is installed.
+            path: the position of the path to show, or "mean" for the mean and standard deviation.
+            field, slice: as in `plot`.
+            fps: the frames in a second.
+
+        Returns:
+            The film. A notebook plays it, and its method `save(file)` writes it.
+        """
+        from .._display import films
+
+        return films.animate(frames_of(self, None, path, field, slice), file, fps)
 
     @isolated
     def spectrum(

@@ -17,7 +17,8 @@ from .._core.types import Auto, JsonDict, Size
 from .._noise.fractional import Fractional
 from .._operators.path_values import media_of
 from .._operators.spde import SPDE
-from .._results import solution_file, views
+from .._results import solution_file
+from .._results.expansion import checked_points
 from .._results.solution import Solution
 from .._runs.origin import last_time
 from .._runs.settings import Settings
@@ -193,7 +194,7 @@ class Run:
             point_axes = change.dim() - (2 if fields > 1 else 1)
             change = complex_pairs.split(change, -1 - point_axes, fields)
         shape = tuple(frame._split().coefficients.shape[2:])
-        points = views.checked_points(frame._domain, x) if x else None
+        points = checked_points(frame._domain, x) if x else None
         change = change_of_coefficients(change, frame._domain, shape, points)
         if present.is_complex():
             change = complex_pairs.joined(change, 1)

@@ -15,7 +15,7 @@ from ..._core.types import JsonDict
 from ..._ensembles.frames import burn_in_steps, with_frames
 from ..._ensembles.moments import Summary
 from ..._ensembles.stages import split_into_stages
-from ..._ensembles.statistics import Statistics
+from ..._ensembles.statistics import Statistics, summary_texts
 from ..._ensembles.streamed_moments import KINDS
 from ..._ensembles.streaming import GROUP_PATHS, Simulation
 from ..._formulas.conditions import condition
@@ -83,13 +83,7 @@ def _tell_of_frames(run: Settings, saves: int, burn_in: int) -> None:
 
 def _last_figures(summary: Summary) -> list[str]:
     """The last frame's mean and variance with their margins, averaged over any points."""
-    figures = [console.number(part[-1].mean(), ".4g") for part in summary]
-    variance = summary.variance[-1].mean()
-    margin = summary.variance_margin[-1].mean()
-    # A variance is never negative, so such a margin reaches upwards only.
-    if margin > variance:
-        figures[-1] = f"0 to {variance + margin:.2g}"
-    return figures
+    return summary_texts(*(part[-1].mean() for part in summary))
 
 
 def _show(result: Statistics, end: float) -> None:

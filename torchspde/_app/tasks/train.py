@@ -12,6 +12,7 @@ from ..._core.extras import require
 from ..._core.stored import stored_as
 from ..._core.types import JsonDict
 from ..._display.board import board
+from ..._display.frames import Frames, Shown
 from ..._jobs.job import Job
 from ..._studies.sweep import Headline
 from ...ml import Score, SPDEDataset, Surrogate, figure
@@ -75,11 +76,15 @@ def _picture(model: Surrogate, batch: Batch, dataset: SPDEDataset) -> "Figure":
         "model − mean": prediction - model.mean,
         "error": prediction - truth,
     }
-    shown = {
-        name: (m[:, 0] if model.fields > 1 else m).numpy(force=True) for name, m in movies.items()
-    }
-    draw = pictures.space_time if len(dataset.grid) == 1 else pictures.snapshots
-    return draw(dataset.times.numpy(), [x.numpy() for x in dataset.grid], shown)
+    shown = [
+        Shown(name, (movie[:, 0] if model.fields > 1 else movie).numpy(force=True))
+        for name, movie in movies.items()
+    ]
+    axes = {name: x.numpy() for name, x in zip("xyz", dataset.grid, strict=False)}
+    frames = Frames(dataset.times.numpy(), axes, shown, "the first held-out path")
+    if "z" in axes:
+        frames = frames.cut("z", axes["z"].mean())
+    return pictures.space_time(frames) if len(axes) == 1 else pictures.snapshots(frames)
 
 
 def _report(folder: Path, writer: "SummaryWriter", scores: list[Score], samples: int) -> None:
