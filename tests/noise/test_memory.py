@@ -14,7 +14,7 @@ from scipy import linalg, special
 import torchspde as ts
 from torchspde._noise import fractional_past
 from torchspde._noise.coloured import Coloured
-from torchspde._noise.fractional import fractional_increments
+from torchspde._noise.fractional import Embedding
 from torchspde._noise.memory import MEMORY_FORMAT
 
 STORED = Path(__file__).parents[1] / "stored" / "memory-1"
@@ -73,7 +73,7 @@ def test_coloured_increments_have_their_exact_covariances(ratio):
 @pytest.mark.parametrize("steps", [1, 5, 24])
 def test_fractional_increments_have_their_exact_covariances(hurst, steps):
     brownian, extra = ((7 / steps) ** 0.5 * torch.eye(2 * steps).double()).chunk(2, -1)
-    weights = fractional_increments(brownian, extra, doubles(hurst), 7.0).numpy()
+    weights = Embedding(doubles(hurst), steps, 7.0)(brownian, extra).numpy()
     times = np.linspace(0, 7, steps + 1)
     true = covariances({"hurst": hurst}, times, times)
     np.testing.assert_allclose(weights.T @ weights, true, atol=1e-12)

@@ -46,7 +46,14 @@ def with_memory(case, operator, eigenvalue):
     case.sizes.update(modes=5, paths=PATHS)
     case.equation["linear"] = operator.text
     field = case.parameters["U"]
-    if squares[0] > 0 or case.choose("noise", ["additive", "product"]) == "additive":
+    if case.equation["complex"]:
+        # Under real noise, long steps would miss E u², and rightly be warned of.
+        key["complex"] = True
+    if (
+        squares[0] > 0
+        or "complex" in key
+        or case.choose("noise", ["additive", "product"]) == "additive"
+    ):
         variances = [mode_variance(complex(rate), slope) for rate in rates]
         case.equation.update(diffusion=f"U*sqrt(L)/{unit}", noise={"spectrum": "white", **key})
         case.truth["variance"] = variances @ modes**2

@@ -8,11 +8,12 @@ For H = ½ the result is the Brownian increments themselves.
 
 import math
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .address import odd_part
 from .memory import Memory
 
 # Increments, with time on the last axis.
@@ -45,41 +46,59 @@ def _eigenvalues(power: Tensor, steps: int, span: float) -> HalfSpectrum:
     return (span / steps) ** power * torch.fft.rfft(row).real.clamp(min=1e-150)
 
 
-def _refined(coarse: HalfSpectrum, differences: Series, power: Tensor, span: float) -> HalfSpectrum:
-    """The transform of twice as many increments, given that of their sums in pairs.
+class _Halving(NamedTuple):
+    """The weights that give the transform of twice as many increments.
 
-    `differences` are those within each pair of the Brownian increments.
+    Its slow and its fast half are each made of the coarse transform, and of that of the
+    differences within each pair of Brownian increments.
     """
-    count = differences.shape[-1]
-    kept = count // 2 + 1
-    eigenvalues = _eigenvalues(power, count, span)
-    low = eigenvalues[..., :kept]
-    high = eigenvalues.flip(-1)[..., :kept]
 
-    shift = torch.exp(-1j * math.pi / count * torch.arange(kept).to(power))
-    even = (1 + shift) / 2
-    odd = (1 - shift) / 2
-    total = even.abs() ** 2 * low + odd.abs() ** 2 * high
-    fresh = (count * low * high / (span * total)).sqrt() * torch.fft.rfft(differences)
-    slow = (even * low / total) * coarse + odd * fresh
-    fast = (odd * high / total) * coarse + even * fresh
-    return torch.cat([slow, fast[..., :-1].flip(-1).conj()], -1)
+    slow_by_coarse: HalfSpectrum
+    slow_by_fresh: HalfSpectrum
+    fast_by_coarse: HalfSpectrum
+    fast_by_fresh: HalfSpectrum
+
+    @classmethod
+    def to(cls, steps: int, power: Tensor, span: float) -> "_Halving":
+        kept = steps // 2 + 1
+        eigenvalues = _eigenvalues(power, steps, span)
+        slow = eigenvalues[..., :kept]
+        fast = eigenvalues.flip(-1)[..., :kept]
+        shift = torch.exp(-1j * math.pi / steps * torch.arange(kept).to(power))
+        even = (1 + shift) / 2
+        odd = (1 - shift) / 2
+        total = even.abs() ** 2 * slow + odd.abs() ** 2 * fast
+        fresh = (steps * slow * fast / (span * total)).sqrt()
+        return cls(even * slow / total, odd * fresh, odd * fast / total, even * fresh)
+
+    def __call__(self, coarse: HalfSpectrum, differences: Series) -> HalfSpectrum:
+        fresh = torch.fft.rfft(differences)
+        slow = torch.addcmul(self.slow_by_coarse * coarse, self.slow_by_fresh, fresh)
+        fast = torch.addcmul(self.fast_by_coarse * coarse, self.fast_by_fresh, fresh)
+        return torch.cat([slow, fast[..., :-1].flip(-1).conj()], -1)
 
 
-def _transform(brownian: Series, power: Tensor, span: float) -> HalfSpectrum:
-    """That of the fractional increments round the circle, from as many Brownian ones."""
-    steps = brownian.shape[-1] // 2
-    if steps % 2:
-        return (_eigenvalues(power, steps, span) * steps / span).sqrt() * torch.fft.rfft(brownian)
-    first = brownian[..., 0::2]
-    second = brownian[..., 1::2]
-    return _refined(_transform(first + second, power, span), first - second, power, span)
+class Embedding:
+    """The map from two independent Brownian motions to a fractional one, over a time `span`."""
 
+    def __init__(self, hurst: Tensor, steps: int, span: float) -> None:
+        power = 2 * hurst[..., None]
+        roots = odd_part(steps)
+        self._at_roots = (_eigenvalues(power, roots, span) * roots / span).sqrt()
+        levels = range((steps // roots).bit_length() - 1)
+        self._halvings = [_Halving.to(2 * roots << level, power, span) for level in levels]
 
-def fractional_increments(brownian: Series, extra: Series, hurst: Tensor, span: float) -> Series:
-    """The increments over a time `span`, from those of two independent Brownian motions."""
-    transform = _transform(torch.cat([brownian, extra], -1), 2 * hurst[..., None], span)
-    return torch.fft.irfft(transform)[..., : brownian.shape[-1]]
+    def __call__(self, brownian: Series, extra: Series) -> Series:
+        """The increments, from those of the two motions."""
+        sums = torch.cat([brownian, extra], -1)
+        differences = []
+        for _ in self._halvings:
+            differences.append(sums[..., 0::2] - sums[..., 1::2])
+            sums = sums[..., 0::2] + sums[..., 1::2]
+        transform = self._at_roots * torch.fft.rfft(sums)
+        for halving in self._halvings:
+            transform = halving(transform, differences.pop())
+        return torch.fft.irfft(transform)[..., : brownian.shape[-1]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """The fractional Brownian motions of a run. Each path's are drawn for all of its steps at once."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, cast
 
@@ -13,7 +14,7 @@ from .._core import memory
 from .._core.types import Auto, Increments
 from .._noise import fractional_past
 from .._noise.address import Address
-from .._noise.fractional import fractional_increments
+from .._noise.fractional import Embedding
 from .._noise.integrals import ExtendedAddress
 from .._noise.past import NoisePast
 from .._noise.stream import all_increments
@@ -54,7 +55,7 @@ class FractionalNoise:
         laws = run.noise_memory()
         assert laws is not None
         rows = np.arange(len(run.paths))
-        hurst = laws.of_noises.parameter.clone().expand(len(rows), -1)
+        hurst = laws.of_noises.parameter.to(run.place.device, copy=True).expand(len(rows), -1)
         past = run.past_of(rows)
         # The past of a motion with another index says nothing of this one.
         if past is not None and (past.hurst is None or not past.hurst.to(hurst).allclose(hurst)):
@@ -76,8 +77,13 @@ class FractionalNoise:
         needed = 8 * _COPIES * self._numbers_per_path
         memory.require(needed, self.device, "steps or noise_modes, since hurst holds whole paths")
 
+    @property
+    def _has_one_hurst(self) -> bool:
+        """Whether all paths share their indices."""
+        return self.hurst.stride(0) == 0
+
     def _hurst_of(self, rows: Rows) -> Annotated[Tensor, "paths|1 noises"]:
-        return self.hurst[:1] if self.hurst.stride(0) == 0 else self.hurst[rows]
+        return self.hurst[:1] if self._has_one_hurst else self.hurst[rows]
 
     def _past_of(self, rows: Rows) -> tuple[ByMotion, Annotated[Tensor, "modes 1"]]:
         """The past's increments at this run's modes, and 1 for the modes that it has."""
@@ -86,34 +92,37 @@ class FractionalNoise:
         is_known = series.resize(torch.ones_like(values[0, 0, 0]), self.address.modes)
         return series.resize(values, self.address.modes).flatten(3).mT, is_known.reshape(-1, 1)
 
-    def _by_motion(self, rows: Rows) -> ByMotion:
+    def _by_motion(self, rows: Rows, embedding: Embedding) -> ByMotion:
         address = self.address
         both = cast(Address, ExtendedAddress(address, 0))
         drawn = all_increments(both, self.numbers[rows], torch.float64, self.device, self.compile)
         brownian, extra = drawn.movedim(0, -1).unflatten(1, (2, address.fields, -1)).unbind(1)
-        hurst = self._hurst_of(rows).to(self.device)
         modes = max(1, _PIECE_NUMBERS // (len(rows) * address.fields * address.steps))
         pieces = zip(brownian.split(modes, 2), extra.split(modes, 2), strict=True)
-        parts = [fractional_increments(*piece, hurst[..., None], self.span) for piece in pieces]
-        fresh = torch.cat(parts, 2)
+        fresh = torch.cat([embedding(*piece) for piece in pieces], 2)
         if self.past is None or self.past.edges is None:
             return fresh
         past, is_known = self._past_of(rows)
         edges = self.past.edges[0].to(fresh)
         h = self.span / address.steps
-        return fresh + is_known * fractional_past.change_by_past(fresh, h, past, edges, hurst)
+        return fresh + is_known * fractional_past.change_by_past(
+            fresh, h, past, edges, self._hurst_of(rows)
+        )
 
-    def _groups(self, rows: Rows) -> list[Rows]:
-        return np.array_split(rows, min(len(rows), math.ceil(len(rows) * self._share_of_piece)))
-
-    @property
-    def _share_of_piece(self) -> float:
-        return self._numbers_per_path / _PIECE_NUMBERS
+    def _in_groups(self, rows: Rows) -> Iterator[tuple[Rows, ByMotion]]:
+        """These paths with their increments, as many at a time as stay in the cache."""
+        count = math.ceil(len(rows) * self._numbers_per_path / _PIECE_NUMBERS)
+        embedding = None
+        for group in np.array_split(rows, min(len(rows), count)):
+            if embedding is None or not self._has_one_hurst:
+                hurst = self._hurst_of(group)[..., None]
+                embedding = Embedding(hurst, self.address.steps, self.span)
+            yield group, self._by_motion(group, embedding)
 
     def increments(self, rows: Rows) -> Increments:
         """Those of these paths, shaped (steps, paths, noise_size)."""
-        groups = [self._by_motion(group).flatten(1, 2) for group in self._groups(rows)]
-        return torch.cat(groups).movedim(-1, 0)
+        groups = [motions.flatten(1, 2).mT for _, motions in self._in_groups(rows)]
+        return torch.cat(groups).transpose(0, 1)
 
     def past_after(self, step: int) -> NoisePast | None:
         """What the noise of all paths remembers after so many steps."""
@@ -123,8 +132,8 @@ class FractionalNoise:
         if self.past is not None and self.past.edges is not None:
             edges = torch.cat([self.past.edges[0, :-1].to(edges), edges])
         groups = []
-        for rows in self._groups(np.arange(len(self.numbers))):
-            increments = self._by_motion(rows)[..., :step]
+        for rows, motions in self._in_groups(np.arange(len(self.numbers))):
+            increments = motions[..., :step]
             if self.past is not None:
                 increments = torch.cat([self._past_of(rows)[0], increments], -1)
             values, kept_edges = fractional_past.coarsened(increments, edges)
