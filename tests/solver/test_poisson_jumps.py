@@ -304,6 +304,13 @@ def test_refusals_name_the_fix(keys, message):
         free(**keys)
 
 
+@pytest.mark.parametrize("size", [lambda u: -u.mean() / 2, lambda x, x0: torch.cos(x - x0[0])])
+def test_a_function_that_mixes_events_is_refused(size):
+    problem = ts.SPDE(ts.Neumann(), ts.Laplacian(), initial=1.0, jumps=ts.Jumps(2, size))
+    with pytest.raises(ts.InputError, match="mixes events"):
+        final(problem, 3, steps=2, paths=2)
+
+
 def test_counts_as_increments_point_to_jumps():
     numbers = torch.tensor(np.random.default_rng(0).poisson(0.2, (20, 10, 1)), dtype=torch.float64)
     with pytest.warns(ts.SPDEWarning, match="holds counts"):

@@ -40,6 +40,7 @@ UNTRACED_STEP: Checks = (mixing.refuse_mixed_paths,)
 FUNCTIONS: Checks = (
     indexing.refuse_first_point_as_coordinate,
     indexing.warn_of_one_value_for_all_fields,
+    mixing.refuse_mixed_events,
 )
 
 # Modes that do not resolve the domain, whatever the scheme.

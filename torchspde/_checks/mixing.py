@@ -14,6 +14,7 @@ from .._operators.diffusion import StratonovichCorrection
 from .._operators.drift import Sum
 from .._operators.state import State
 from .._runs import footprint
+from .._runs.jump_sizes import BoundSize, example_events
 from .fewer_modes import smallest
 from .tolerance import changes_with_other_paths, inconclusive_if_it_fails
 from .trial import Trial
@@ -57,6 +58,30 @@ def refuse_mixed_paths(trial: Trial) -> None:
                 f"{name} mixes paths: its result for one path changes with the others. The paths "
                 "lie along the axis before the points, so reduce along x alone, as in "
                 "u.mean(-1, keepdim=True), and write u, not u[0], for a single field."
+            )
+
+
+def refuse_mixed_events(trial: Trial) -> None:
+    """Refuse a Python function for the size of jumps that reads across the events."""
+    jumps = trial.bound.jumps
+    if jumps is None or trial.is_huge:
+        return
+    clocks = trial.run.problem.listed_parts("jumps")
+    events = example_events(trial.run.problem.t_final, len(trial.batch()))
+
+    def by_jump(size: BoundSize, t: Scalar, y: Vector) -> Vector:
+        own = events.picked(slice(-len(y), None))
+        return trial.space.encode(size(t, trial.space.decode(y), own))
+
+    for clock, size in zip(clocks, jumps.sizes, strict=True):
+        # The events of one path come one at a time if they read its solution.
+        has_several = len(trial.run.paths) > 1 or not clock._reads_solution
+        is_python = any(function.facts is None for function in size.functions)
+        if has_several and is_python and _mixes_paths(trial, functools.partial(by_jump, size)):
+            raise Misread(
+                "The size of a jump mixes events: its result for one changes with the others. They "
+                "lie along the axis before the points, so reduce along x alone, as in "
+                "u.mean(-1, keepdim=True). In one dimension write x0, not x0[0]."
             )
 
 
