@@ -185,6 +185,12 @@ def test_a_narrow_bump_keeps_its_mass_or_is_warned_of():
         final(bump(1e-6), 8, steps=1)
 
 
+def test_a_bump_wraps_round_a_circle():
+    jumps = {"rate": 9, "size": "exp(-(x0 - x)^2/0.01)/sqrt(0.01*pi)"}
+    problem = ts.equation(boundary="periodic", jumps=jumps)
+    close(final(problem, 15, steps=1, paths=5)[:, :1], counts(problem, 5), 1e-6)
+
+
 def test_a_drift_that_answers_too_late_is_warned_of():
     with pytest.warns(ts.SPDEWarning, match="answers a jump"):
         final(free(drift="-u^3", initial=0, jumps={"rate": 1, "size": 4}), steps=32, paths=8)
@@ -203,6 +209,12 @@ def test_paths_do_not_depend_on_the_batch_the_frames_or_the_engine():
     assert whole.compiled
     some = ts.solve(noisy(), modes=4, steps=12, paths=range(5, 20, 7), save_every=1, compile=False)
     close(some.coefficients[:, ::3], whole.coefficients[5::7])
+
+
+def test_batches_of_a_fused_run_have_their_own_noise(monkeypatch):
+    monkeypatch.setattr("torchspde._engines.jumping._MOST_MOTIONS", 32)
+    options = {"modes": 4, "steps": 12, "paths": 20}
+    close(final(noisy(), compile=True, **options), final(noisy(), **options))
 
 
 def test_a_run_goes_on_with_the_later_events():

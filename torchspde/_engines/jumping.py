@@ -18,11 +18,15 @@ from .._operators.linear_flow import Shares
 from .._runs import stopping
 from .._runs.jump_step import JumpStep, events_of, rates_of
 from .._runs.settings import Settings
-from .base import Engine, Work
+from .base import Engine, Work, equal_batches
 
 # A stretch should hold no more events than these, and add them in no more calls than those.
 _MOST_EVENTS = 2**18
 _MOST_CALLS = 2**11
+# A call of fewer steps should not walk down the noise's tree anew. The trees of so many Brownian
+# motions can be kept.
+_SHORT_CALL = 256
+_MOST_MOTIONS = 2**16
 
 
 class _StepWithEvents(NamedTuple):
@@ -44,21 +48,28 @@ class JumpingEngine(Engine):
     """Adds `jumps` to the steps that the `inner` engine takes for `work`."""
 
     def __init__(self, inner: Engine, work: Work, jumps: JumpStep) -> None:
-        run = work.run
-        self._inner = inner
+        # A copy, since what it keeps for short calls should not outlive this solve.
+        self._inner = inner.for_work(work) or inner
         self._work = work
         self._jumps = jumps
         self.code = inner.code
         self.batch = inner.batch
         self.stretch = inner.stretch
-        per_path = float(rates_of(run).max(1).sum()) * run.h
-        if per_path * self.stretch * self.batch < 1:
-            return
+        per_path = float(rates_of(work.run).max(1).sum()) * work.run.h
+        self._has_short_calls = per_path * inner.batch * _SHORT_CALL > 1
+        self._latest_rows: Rows | None = None
+        if self._has_short_calls:
+            self._fit_sizes_to(per_path)
+
+    def _fit_sizes_to(self, per_path: float) -> None:
+        """Lower `batch` and `stretch` for so many events in one step of a path."""
+        run = self._work.run
         if not run.step_has_rows:
-            self.batch = min(inner.batch, max(1, int(_MOST_EVENTS / per_path)))
+            most = min(self.batch, _MOST_EVENTS / per_path, _MOST_MOTIONS / self._work.address.size)
+            self.batch = self._inner.batch = equal_batches(self._work.paths, int(most))
         per_step = per_path * self.batch
         calls = max(min(per_step, 1), per_path)
-        self.stretch = max(1, int(min(inner.stretch, _MOST_EVENTS / per_step, _MOST_CALLS / calls)))
+        self.stretch = max(1, int(min(self.stretch, _MOST_EVENTS / per_step, _MOST_CALLS / calls)))
 
     @property
     def compiled(self) -> bool:
@@ -105,6 +116,9 @@ class JumpingEngine(Engine):
         return after.index_copy(0, index, last)
 
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
+        if self._has_short_calls and rows is not self._latest_rows:
+            self._latest_rows = rows
+            self._inner.expect_short_calls()
         pieces = []
         reached = start
         for due in () if y.is_meta else self._schedule(rows, start, stops[-1]):

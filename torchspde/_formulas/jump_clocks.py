@@ -7,9 +7,10 @@ from torch import nn
 
 from .._bases.domain import Domain
 from .._core.errors import InputError
-from .._operators.derivatives import COUNTERTERM
+from .._operators.derivatives import COORDINATES, COUNTERTERM
 from .._operators.description import by_field
-from .._operators.jumps import THINNING, EventValue, Jumps
+from .._operators.jumps import THINNING, EventValue, Jumps, ShortestOffset
+from .._operators.named_functions import NamedFunction
 from . import grammar
 from .definitions import Definition
 from .drift import drifts_of
@@ -17,11 +18,22 @@ from .functions import FunctionOfNames, uniform_names
 from .keys import Setting, as_list, checked, each_field
 from .linearity import factor_of, nonlinear_term
 from .scope import Scope
-from .tree import IMAGINARY, FunctionCall, FunctionName, Name, Node, Number, substituted, walk
+from .tree import (
+    IMAGINARY,
+    Delta,
+    FunctionCall,
+    FunctionName,
+    Name,
+    Node,
+    Number,
+    substituted,
+    walk,
+)
 from .whole_terms import is_uniform
 
-# No formula can have this name itself.
+# No formula can have these names itself.
 _EVENT_TIME = "t of the event"
+_SHORTEST = "shortest in {}"
 _CARTESIAN = {"x0": "cos(lat0)*cos(lon0)", "y0": "cos(lat0)*sin(lon0)", "z0": "sin(lat0)"}
 
 
@@ -37,6 +49,11 @@ def _typed(key: str, given: object, fields: Sequence[str]) -> TypedClock:
     for name in ("rate", "size"):
         if keys.get(name) is None:
             raise InputError(f"problem.{key}.{name} is missing: write {{rate: 3, size: u/2}}.")
+    if callable(keys["size"]):
+        raise InputError(
+            f"problem.{key}.size is a Python function. Name it under functions and call it in a "
+            "formula, or give a ts.Jumps to ts.SPDE."
+        )
     rate = Setting(f"problem.{key}.rate", keys["rate"])
     return TypedClock(rate, each_field(f"{key}.size", keys["size"], fields))
 
@@ -53,9 +70,15 @@ def _event_scope(scope: Scope, domain: Domain) -> Scope:
     if domain.radius is not None:
         coordinates = ("lon0", "lat0")
         definitions = {n: Definition(f"{domain.radius!r}*{f}") for n, f in _CARTESIAN.items()}
-    values = {name: EventValue("x0", number) for number, name in enumerate(coordinates)}
+    values: dict[str, NamedFunction] = {
+        name: EventValue("x0", number) for number, name in enumerate(coordinates)
+    }
     values |= {name: EventValue(name) for name in ("normal", "uniform")}
-    return scope.with_free_names(values | {_EVENT_TIME: EventValue("t")}, definitions)
+    values[_EVENT_TIME] = EventValue("t")
+    for name, (low, high, periodic) in zip(COORDINATES, domain.extents, strict=False):
+        if periodic:
+            values[_SHORTEST.format(name)] = ShortestOffset(high - low)
+    return scope.with_free_names(values, definitions)
 
 
 class JumpClocks:
@@ -73,8 +96,8 @@ class JumpClocks:
         self._scope = scope
         self._domain = domain
         self._event_scope = _event_scope(scope, domain) if listed else scope
-        names = self._event_scope.functions.keys() - scope.functions.keys()
-        self._drawn = [_drawn(name) for name in names]
+        functions = self._event_scope.functions.items()
+        self._drawn = [_drawn(name) for name, each in functions if isinstance(each, EventValue)]
         self.trees = [[self._size(*setting) for setting in each.sizes] for each in self.typed]
 
     def _size(self, label: str, text: object) -> Node:
@@ -83,6 +106,17 @@ class JumpClocks:
         tree = self._event_scope.parse(label, text, vocabulary._replace(derivatives=words))
         kept = {node: node for node in self._drawn}
         return substituted(tree, kept | {Name("t"): _drawn(_EVENT_TIME)})
+
+    def _with_shortest_offsets(self, tree: Node) -> Node:
+        """The tree in which x − x0 goes the shorter way round a circle, so that a bump wraps."""
+        offsets: dict[Node, Node] = {node: node for node in walk(tree) if isinstance(node, Delta)}
+        for name in COORDINATES:
+            point = _drawn(f"{name}0")
+            shortest = _SHORTEST.format(name)
+            if shortest in self._event_scope.functions and point in self._drawn:
+                for offset in (Name(name) - point, point - Name(name)):
+                    offsets[offset] = FunctionCall(FunctionName(shortest), (offset,))
+        return substituted(tree, offsets)
 
     def as_sources(self) -> list[Node]:
         """The sizes of all clocks in a row, with a plain number for all that an event draws."""
@@ -111,7 +145,8 @@ class JumpClocks:
     def _clock(self, typed: TypedClock, trees: Sequence[Node]) -> Jumps:
         labels = [setting.label for setting in typed.sizes]
         label = typed.rate.label.removesuffix("rate") + "size"
-        terms = drifts_of(labels, trees, self._event_scope, self._domain, label)
+        wrapped = [self._with_shortest_offsets(tree) for tree in trees]
+        terms = drifts_of(labels, wrapped, self._event_scope, self._domain, label)
         clock = Jumps(self._rate(*typed.rate), nn.ModuleList(terms))  # type: ignore[arg-type]
         clock._reads_solution = any(tree.reads(self._scope.fields) for tree in trees)
         clock._is_proportional = self._is_proportional(trees)

@@ -91,7 +91,7 @@ class _Parser(SyntaxConverter):
         self.barred = barred
         self.given = given
         names = [*self.fields, *self.variables, *self.constants, *given.definitions, *given.data]
-        # Some data have a name that nobody can type, and no hint should offer.
+        # Some data have a name that nobody can type, and that no hint should offer.
         names = [name for name in names if " " not in name]
         super().__init__(text, list(dict.fromkeys(names)))
         # The definitions that are being expanded, from the outermost on.

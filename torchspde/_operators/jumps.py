@@ -61,6 +61,21 @@ class EventValue(NamedFunction):
         return "drawn for each event"
 
 
+@stored_as("ShortestOffset", "length")
+class ShortestOffset(NamedFunction):
+    """An offset on a circle of this `length`, taken the shorter way round."""
+
+    def __init__(self, length: float) -> None:
+        super().__init__()
+        self.length = length
+
+    def forward(self, offset: Tensor) -> Tensor:
+        return offset - self.length * (offset / self.length).round()
+
+    def as_text(self) -> str:
+        return f"offset on a circle of length {self.length:.7g}"
+
+
 def _argument_names(size: UserFunction) -> tuple[str, ...]:
     """Those of `_ARGUMENTS` that a Python function takes, in its own order."""
     names: list[str] = []
@@ -122,6 +137,11 @@ class Jumps(Part):
     def _present_rate(self) -> Tensor:
         rate = self.rate if isinstance(self.rate, Tensor) else self.rate()
         return torch.as_tensor(rate, dtype=torch.float64)
+
+    def _rate_is_differentiated(self) -> bool:
+        rate = self._present_rate()
+        has_tangent = torch.autograd.forward_ad.unpack_dual(rate).tangent is not None
+        return has_tangent or (rate.requires_grad and torch.is_grad_enabled())
 
     def _rates(self) -> Annotated[np.ndarray, "paths|1"]:
         """The rate of each path, or the one that they share."""

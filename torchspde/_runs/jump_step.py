@@ -54,7 +54,7 @@ class JumpStep:
 
     def __init__(self, run: Settings, equation: Discretization) -> None:
         clocks = run.problem.listed_parts("jumps")
-        if torch.is_grad_enabled() and any(c._present_rate().requires_grad for c in clocks):
+        if any(clock._rate_is_differentiated() for clock in clocks):
             raise InputError(
                 "The rate of jumps needs a gradient, but a path does not change smoothly with it: "
                 "it gains or loses whole events. Give the rate as a plain number. To fit it, "

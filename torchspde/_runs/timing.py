@@ -88,6 +88,18 @@ def _matrix_terms(run: Settings) -> float:
     return (1 + 2 * _stages(run)) * run.size**2 if _is_dense(run) else 0.0
 
 
+def _jump_seconds(run: Settings, paths: int) -> float:
+    """The time to add the jumps. Each step that has any leaves the engine's own loop."""
+    clocks = run.problem.listed_parts("jumps")
+    if not clocks:
+        return 0.0
+    per_step = sum(clock._rates().mean() for clock in clocks) * run.h
+    calls = -math.expm1(-per_step * paths)
+    if any(clock._reads_solution for clock in clocks):
+        calls += per_step
+    return run.steps * (6e-4 * calls + per_step * paths * (1e-6 + 2e-8 * footprint.narrow(run)))
+
+
 def has_long_lines(run: Settings) -> bool:
     """Whether an eager step gains from native transforms."""
     is_box = len(run.modes) > 1 and run.problem.domain.radius is None
@@ -108,7 +120,8 @@ def eager_seconds(run: Settings, paths: int) -> float:
     if footprint.transforms_on_sphere(run):
         per_call += _stages(run) * _EAGER_SPHERE_SECONDS
     calls = math.ceil(paths / footprint.batch(run))
-    return run.steps * (per_call * calls + per_path * paths) + integral_seconds(run, paths)
+    beside_steps = integral_seconds(run, paths) + _jump_seconds(run, paths)
+    return run.steps * (per_call * calls + per_path * paths) + beside_steps
 
 
 def fused_seconds(run: Settings, paths: int) -> float:
@@ -128,7 +141,8 @@ def fused_seconds(run: Settings, paths: int) -> float:
         tiles = paths * _FIELD_OVER_TILE
     else:
         tiles = math.ceil(paths / _PATHS_PER_TILE)
-    return 3e-3 + run.steps * per_tile * tiles + integral_seconds(run, paths)
+    beside_steps = integral_seconds(run, paths) + _jump_seconds(run, paths)
+    return 3e-3 + run.steps * per_tile * tiles + beside_steps
 
 
 def fusing_seconds(run: Settings, paths: int) -> float:
