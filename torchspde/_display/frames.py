@@ -116,6 +116,8 @@ def slice_positions(given: object, extents: Mapping[str, Extent]) -> dict[str, f
     """Where a user's `slice` cuts. In three dimensions, the default is the middle of z."""
     if given is None or given == {}:
         return {"z": (extents["z"].low + extents["z"].high) / 2} if "z" in extents else {}
+    if len(extents) == 1:
+        raise InputError(f"slice={given!r:.60} would leave nothing of a line. Leave it out.")
     if not isinstance(given, Mapping) or len(given) >= len(extents):
         raise InputError(
             f"slice={given!r:.60} is not valid: give positions for some but not all of "

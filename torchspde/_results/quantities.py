@@ -82,7 +82,10 @@ def _quantity(solution: SavedPaths, field: object) -> Quantity:
     except InputError as error:
         if not field.isidentifier():
             raise
-        raise InputError(f"{error} As a field, the choices are: {', '.join(names)}.") from None
+        raise InputError(
+            f"field={field!r} is no field (the choices are: {', '.join(names)}), and no formula "
+            f"either. {str(error).removeprefix('field: ')}"
+        ) from None
     read = [number for number, name in enumerate(names) if name in words]
     return Quantity(field, (), parts * min(read, default=0))
 
