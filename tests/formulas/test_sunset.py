@@ -130,6 +130,22 @@ def test_the_drift_has_it_for_each_path_and_with_gradients():
     torch.testing.assert_close(slope, 4 * unit * sigma**3, rtol=1e-7, atol=0)
 
 
+def test_gradients_pass_through_formulas_for_the_amplitude_and_the_linear_part():
+    def final(temperature, nu):
+        problem = box(
+            linear="nu*lap",
+            drift=DRIFT,
+            diffusion="sqrt(2*T)",
+            parameters={"T": temperature, "nu": nu, "g": 10},
+            initial=1,
+            t_final=0.005,
+        )
+        return ts.solve(problem, modes=3, steps=2, compile=False).coefficients[0, -1, 0, 0, 0]
+
+    values = [torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in (4.0, 0.7)]
+    assert torch.autograd.gradcheck(final, values)
+
+
 def test_a_kept_set_up_sees_another_step():
     problem = box(noise=WAVES, t_final=0.01)
     for t in (0.005, 0.0075):
@@ -189,3 +205,12 @@ def test_wick_fuses_in_three_dimensions(modes):
     fused, eager = (ts.solve(problem, modes=modes, steps=2, compile=c) for c in (True, False))
     assert fused.compiled
     torch.testing.assert_close(fused.coefficients, eager.coefficients, rtol=0, atol=1e-12)
+
+
+def test_a_solution_has_that_of_its_own_step():
+    problem = box(noise=WAVES, t_final=0.01, drift="100*sunset")
+    for steps in (1, 64):
+        found = ts.solve(problem, modes=5, steps=steps, compile=False)
+        wanted = default_sunset(sunset_rates(2), 0.01 / steps)
+        assert float(found.evaluate("sunset").max()) == pytest.approx(wanted, rel=1e-7)
+        assert float(found.evaluate("mean(u)")[0, -1].max()) == pytest.approx(wanted, rel=1e-7)

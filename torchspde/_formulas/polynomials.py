@@ -26,6 +26,7 @@ from .tree import (
     Projection,
     Spectral,
     Subtract,
+    Sunset,
     Where,
     walk,
 )
@@ -98,6 +99,8 @@ class Polynomials:
                 return _CONSTANT if name in self._uniform else None
             case At():
                 return None if node.free_coordinates else _CONSTANT
+            case Sunset():
+                return _CONSTANT
             case Integral():
                 return _CONSTANT if self._has_given_integrals else None
             case Derivative(operand, word):

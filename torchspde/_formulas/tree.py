@@ -300,9 +300,15 @@ class Sunset(Node):
     names_field: bool = False
     is_input = True
 
-    @cached_property
-    def names(self) -> frozenset[str]:
-        return frozenset(self.fields)
+    @property
+    def operands(self) -> tuple[Node, ...]:
+        return tuple(map(Field, self.fields))
+
+    def with_operands(self, operands: Sequence[Node]) -> Node:
+        return self
+
+    def _degree(self, of_operands: Sequence[int]) -> int:
+        return 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,8 +87,9 @@ class SolutionFormula:
         if self.formula.facts.has_wick_powers:
             if real._names.free_field is None:
                 raise InputError(
-                    f"{label}={text!r} has wick, whose variances belong to the run and are not "
-                    "saved. Evaluate it on what ts.solve returned, or subtract them yourself."
+                    f"{label}={text!r} has wick or sunset, whose constants belong to the run and "
+                    "are not saved. Evaluate it on what ts.solve returned, or subtract them "
+                    "yourself."
                 )
             space.free_field = real._names.free_field()
         self._space = space

@@ -75,11 +75,20 @@ def _constant(label: str, term: Term, space: Space, noise: BoundNoise) -> TermSu
     elif isinstance(sigma, Tensor) and same_basis and not aliased:
         by_mode = space.per_field(label, sigma, math.prod(noise.modes))
         noise_map = noise_maps.OwnModes(by_mode, noise, space)
+    elif _is_uniform_formula(term) and same_basis and not aliased and space.domain.projects_exactly:
+        by_field = space.sample(label, sigma).unflatten(-1, (space.fields, -1))[..., 0]
+        by_mode = by_field.repeat_interleave(math.prod(noise.modes), -1)
+        noise_map = noise_maps.OwnModes(by_mode, noise, space)
     else:
         cofactor = Cofactor.MODE if noise.scalar else Cofactor.PRODUCT
         noise_map = noise_maps.Projected(space.sample(label, sigma, cofactor), noise, space)
     # The variance only ever multiplies a change of the factor, and there is none.
     return TermSum(factors.One(), noise_map, space, variance=space.place(0.0))
+
+
+def _is_uniform_formula(term: Term) -> bool:
+    """Whether the factor is a constant that stays a formula, as sqrt(2*D) does for a learned D."""
+    return term.facts is not None and not term.facts.reads_x
 
 
 def _may_be_differentiated(value: object) -> bool:
