@@ -30,6 +30,22 @@ def wick_constant():
     return 4 * free_variance(4 * np.pi**2 * (n[:, None] ** 2 + n**2), 0.05).sum()
 
 
+def sunset_counterterm():
+    """9g²·2Σⱼ∫Gⱼ²Rⱼ step by step, on a grid that integrates the product exactly."""
+    h = 2e-4
+    n = np.fft.fftfreq(25, 1 / 25)
+    n = np.stack(np.meshgrid(n, n, n[:13], indexing="ij"))
+    rates = 4 * np.pi**2 * (n**2).sum(0)
+    variances = np.where(rates > 0, 0.5 * (abs(n).max(0) <= 8) / np.maximum(rates, 1), 0)
+    total = 0
+    for j in range(1, 300):
+        G = variances * np.exp(-j * h * rates)
+        R = -2 * variances * np.expm1(-h * rates) * np.exp(-(j - 1) * h * rates)
+        G, R = np.fft.irfftn([G, R], (25,) * 3, (1, 2, 3), "forward")
+        total += 2 * (G**2 * R).mean()
+    return 9 * 10**2 * total
+
+
 def disc():
     squares = np.array([z**2 for n in range(-40, 41) for z in jn_zeros(abs(n), 15)])
     return (np.exp(-squares / 100) * free_variance(squares, 0.5)).sum()
@@ -54,6 +70,9 @@ KNOWN = {
     "kdv": ("square", 2 / 3 + 40 * 0.04**2 * 10, 0),
     "kpz": ("height", 0.5 * 16 * 0.25, 0),
     "phi42": ("constant", wick_constant(), 1e-9),
+    "phi43": ("counterterm", sunset_counterterm(), 1e-3),
+    "dean_kawasaki": ("fluctuation", 33**2 - 1, 0),
+    "forced_turbulence": ("loss_ratio", 50, 0),
     "model_b": ("square", model_b(), 0),
     "two_layer_rod": ("heat", (1 + 2 / 1.1) / 4, 0),
     "neural_field": ("square_of_height", bump_height_squared(), 0),
@@ -64,6 +83,9 @@ KNOWN = {
 }
 # These have the same law with fewer steps, or need no more paths.
 QUICKER = {"disc": {"steps": 2}, "model_b": {"steps": 2}, "phi42": {"paths": 2}}
+QUICKER["phi43"] = {"paths": 2}
+QUICKER["dean_kawasaki"] = {"steps": 16}
+QUICKER["forced_turbulence"] = {"modes": 21, "steps": 512, "paths": 16}
 QUICKER["sphere"] = {"modes": 10, "steps": 64, "paths": 128}
 QUICKER["neural_field"] = {"modes": 3, "steps": 256}
 QUICKER["surface_qg"] = {"modes": 9, "steps": 256, "paths": 64}
@@ -80,7 +102,7 @@ def test_the_known_value(name):
     )
     problem = ts.equation(**{key: value for key, value in keys.items() if key != "defaults"})
     named = [entry.get("override /scheme") for entry in run["defaults"]]
-    scheme = chosen_scheme(next(filter(None, named), None), problem)
+    scheme = next((chosen_scheme(each, problem) for each in named if each), None)
     sizes = {key: run[key] for key in ("modes", "steps", "paths")} | QUICKER.get(name, {})
     functional, value, slack = KNOWN[name]
     formulas = {functional: run["task"]["functionals"][functional]}
