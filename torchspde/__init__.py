@@ -17,6 +17,8 @@ from ._checks.assumptions import check_assumptions
 from ._core.errors import InputError, Interrupted, NonFiniteError, SPDEError, SPDEWarning
 from ._ensembles.simulation import simulate
 from ._ensembles.statistics import Statistics
+from ._filtering.assimilate import assimilate
+from ._filtering.result import Assimilation
 from ._formulas.python import equation
 from ._loading.load import load
 from ._multilevel.expectation import expectation
@@ -78,6 +80,7 @@ __all__ = [
     "SPDE",
     "AdditiveDiffusion",
     "AffineDrift",
+    "Assimilation",
     "Box",
     "BrownianPath",
     "Coefficients",
@@ -134,6 +137,7 @@ __all__ = [
     "Value",
     "WagnerPlaten",
     "WongZakai",
+    "assimilate",
     "check_assumptions",
     "convergence_study",
     "equation",

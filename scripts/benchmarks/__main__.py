@@ -35,6 +35,7 @@ TABLE_GROUPS = {
         "threads",
         "awkward_sizes",
         "repeated_solve",
+        "paused_run",
         "first_call",
         "engine_choice",
         "field_memory",

@@ -76,6 +76,35 @@ def repeated_solve() -> list[Table]:
     return [Table(title, ["One call"], rows, " ms", is_higher_better=False)]
 
 
+def paused_run() -> list[Table]:
+    """As a filter calls it. Each time is that of a whole `ts.Run`, with its set-up."""
+    steps = 4096
+    pause = 20
+    problems = {
+        "`reaction_diffusion`": ts.problems.reaction_diffusion(),
+        NOISY: Case(NOISY, 1, 48, steps).problem(),
+        "Heat with white noise": ts.equation(noise="white"),
+    }
+
+    def run_with_pauses(problem: ts.SPDE, every: int) -> ts.Solution:
+        run = ts.Run(problem, modes=48, steps=steps, paths=64)
+        for step in range(every, steps, every):
+            run.advance(step / steps * problem.t_final)
+        return run.advance(problem.t_final)
+
+    def compare(problem: ts.SPDE) -> Cells:
+        works = {str(n): functools.partial(run_with_pauses, problem, n) for n in (steps, pause)}
+        whole, paused = race(works).values()
+        ends = (timing.result.coefficients[:, -1] for timing in (whole, paused))
+        torch.testing.assert_close(*ends)
+        return [1e3 * whole.warm, 1e3 * paused.warm, paused.warm / whole.warm]
+
+    columns = ["Unbroken (ms)", "Paused (ms)", "Paused over unbroken"]
+    rows = {name: compare(problems[name]) for name in chosen(problems)}
+    title = f"A pause after every {pause} steps, N=48, M={steps}, 64 paths"
+    return [Table(title, columns, rows, is_higher_better=False)]
+
+
 def first_call() -> list[Table]:
     """Each case has a new process, in which nothing has been compiled."""
     rows = {str(c): in_new_process("overheads", "measure_first", *c) for c in chosen(_FIRST_CALLS)}

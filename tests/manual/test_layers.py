@@ -13,8 +13,8 @@ import torchspde
 LAYERS = [
     *("_core", "_native", "_bases", "spectra", "_noise", "_operators", "_formulas", "_schemes"),
     *("_fused", "_storage", "_display", "_results", "_runs", "_checks", "_engines", "_solver"),
-    *("problems", "theory", "_jobs", "_accuracy", "_ensembles", "_studies", "_multilevel", "ml"),
-    *("_loading", "__init__", "_app", "__main__"),
+    *("_filtering", "problems", "theory", "_jobs", "_accuracy", "_ensembles", "_studies"),
+    *("_multilevel", "ml", "_loading", "__init__", "_app", "__main__"),
 ]
 ROOT = Path(torchspde.__file__).parent
 

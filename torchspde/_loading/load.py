@@ -14,6 +14,7 @@ from .._core.types import JsonDict, Size
 from .._ensembles.moments import Summary
 from .._ensembles.statistics import Statistics
 from .._ensembles.streamed_moments import restored_curves
+from .._filtering import result as assimilations
 from .._multilevel import result as expectations
 from .._results.solution import Solution
 from .._results.solution_file import decoded
@@ -118,6 +119,8 @@ def _functionals(path: Path) -> dict[str, Summary]:
 
 
 def _solution(path: Path, header: JsonDict, arrays: Arrays) -> Solution:
+    if "assimilation" in header:
+        return assimilations.decoded(header, arrays, path)
     if "solution" in header:
         return decoded(Solution, header, arrays, path)
     return solution_of_old_paths(path, header, arrays, _settings(path.parent))
