@@ -1,9 +1,12 @@
 """A value as a user types it on the command line, in the form that Hydra's grammar needs."""
 
+import contextlib
 import os
 import re
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
 
 from ..._core.errors import InputError
 from . import groups, limits
@@ -42,6 +45,34 @@ def group_value(group: str, value: str, strict: bool) -> str:
         return value
 
 
+def _single_value(value: str) -> str:
+    if value[:1] in "'\"[{$":
+        return value
+    # Hydra's grammar takes brackets for its own functions and has no ^.
+    return _quoted(value) if re.search(r"[()^ ~=#'<>!]|[^\x00-\x7f]", value) else value
+
+
+def _swept_values(value: str) -> str:
+    """Values with commas between them, such as sin(u),min(u,1), with any formulas quoted."""
+    # A sweep's folders are named after its overrides, so what Hydra can read stays as it is.
+    with contextlib.suppress(HydraException):
+        OverridesParser.create().parse_overrides([f"key={value}"])
+        return value
+    parts = [""]
+    depth = 0
+    # A piece is a quoted text or a single character.
+    for piece in re.findall(r"'[^']*'|\"[^\"]*\"|.", value, re.DOTALL):
+        if piece in ("(", "[", "{"):
+            depth += 1
+        elif piece in (")", "]", "}"):
+            depth -= 1
+        if piece == "," and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += piece
+    return ",".join(_single_value(part.strip()) for part in parts)
+
+
 def setting_value(key: str, value: str, sweep: bool) -> str:
     """The value of any key that is no group."""
     if key.lstrip("+") in TEXT_KEYS:
@@ -59,7 +90,8 @@ def setting_value(key: str, value: str, sweep: bool) -> str:
             f"thousands {value.replace(',', '')}, for a list [{value}], and for a sweep add "
             "--multirun."
         )
-    if value[:1] in "'\"[{$" or (sweep and re.search(r",|^(range|glob|choice)\(", value)):
+    if sweep and re.match(r"(range|glob|choice)\(", value):
         return value
-    # Hydra's grammar takes brackets for its own functions and has no ^.
-    return _quoted(value) if re.search(r"[()^ ~=#'<>!]|[^\x00-\x7f]", value) else value
+    if sweep and "," in value:
+        return _swept_values(value)
+    return _single_value(value)
