@@ -16,7 +16,8 @@ from .config.schema import Config
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-DISCRETISATION_ERROR = "relative discretisation error"
+# What the modes and the steps leave, by a run's own estimate.
+PATH_ERROR = "relative error of a path"
 # The outcome names the scheme, and the others say nothing of the experiment.
 _NO_HYPERPARAMETERS = {"scheme", "output_dir", "cache_dir", "checkpoint_seconds", "dry_run"}
 _LONGEST_TEXT = 200
@@ -30,10 +31,11 @@ class Outcome(NamedTuple):
 
 
 def _share(count: int, paths: int) -> Headline:
-    """A share of the paths, with Wilson's interval."""
-    from scipy.stats import binomtest
+    """A share of the paths, with the exact binomial interval of Clopper and Pearson."""
+    from scipy.special import betaincinv
 
-    low, high = binomtest(count, paths).proportion_ci(method="wilson")
+    low = betaincinv(count, paths - count + 1, 0.025) if count > 0 else 0.0
+    high = betaincinv(count + 1, paths - count, 0.975) if count < paths else 1.0
     return Headline(count / paths, float(low), float(high))
 
 

@@ -16,7 +16,7 @@ from ...ml._splits import seconds_if_slow
 from .. import console, outputs
 from ..config import data
 from ..config.schema import Config, Section, one_of
-from ..outcomes import DISCRETISATION_ERROR, Outcome, logged
+from ..outcomes import PATH_ERROR, Outcome, logged
 
 
 class Mat(Section):
@@ -68,7 +68,7 @@ def run(config: Config, options: Options, job: Job) -> list[Outcome]:
         if "well" in options.formats and "train" not in datasets:
             console.say("There is no stats.yaml to normalise with: it needs samples in train.")
         results = {
-            DISCRETISATION_ERROR: Headline(error),
+            PATH_ERROR: Headline(error),
             "samples": Headline(float(sum(dataset.samples for dataset in datasets.values()))),
             "cost per path": Headline(float(first._run.evaluations.total)),
         }

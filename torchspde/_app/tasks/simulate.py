@@ -28,7 +28,7 @@ from .. import console, outputs
 from ..config import objects, times
 from ..config.schema import Config, Count, Natural, Real, Section, one_of
 from ..functionals import make_functionals
-from ..outcomes import DISCRETISATION_ERROR, Outcome, logged, simulation_results
+from ..outcomes import PATH_ERROR, Outcome, logged, simulation_results
 from ..simulation_figures import draw as _draw
 
 _GROUP_PATHS = GROUP_PATHS
@@ -222,5 +222,5 @@ def run(config: Config, options: Options, job: Job) -> list[Outcome]:
         if options.estimate_errors:
             error, report = _estimate(folder, settings, result)
             console.say(report)
-            results[DISCRETISATION_ERROR] = Headline(error)
+            results[PATH_ERROR] = Headline(error)
         return logged(folder, config, Outcome(settings.scheme, results))
