@@ -1,6 +1,7 @@
 """A sweep's table and figure, and what TensorBoard gets."""
 
 import math
+import re
 import shutil
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import torchspde as ts
+from torchspde._app.tasks import check
 from torchspde._display.board import add_time_series, board
 from torchspde._studies.fitting import error_and_std, error_margin
 from torchspde._studies.sweep import Headline
@@ -92,6 +94,16 @@ def test_a_sweep_of_simulations_fails_in_part_and_is_extended(monkeypatch, capsy
     assert axes.lines[0].get_xydata()[-1].tolist() == [2, mass.value]
 
 
+def test_a_sweep_of_stopped_paths(no_figures):
+    stopping = ["task.stop=integral(u) < 0.3", "problem.diffusion=0.001", "steps=64"]
+    never, always = (row.results for row in sweep(*SIMULATE, *stopping, f"+{RATE}=0,2").rows)
+    # No event in n trials leaves a probability of up to 1 - 0.025^(1/n).
+    assert never["share stopped"] == pytest.approx((0, 0, 1 - 0.025 ** (1 / 64)))
+    assert always["share stopped"] == pytest.approx((1, 0.025 ** (1 / 64), 1))
+    assert "mean stop time" not in never
+    assert always["mean stop time"].value == pytest.approx(-math.log(0.3) / 2, abs=1 / 64)
+
+
 def test_a_sweep_of_studies_has_a_row_for_each_scheme(no_figures):
     study = ["problem=heat_exact", "modes=2", "steps=[2,4]", "paths=8", "compile=false"]
     found = sweep(*study, "task.schemes=[dfmm,exponential_euler]", "seed=0,1")
@@ -141,6 +153,31 @@ def test_a_sweep_of_trainings(no_figures):
     for row in found.rows:
         assert row.results["test error"].value == ts.load(Path("out", row.folder))[0].error
     assert_tensorboard_agrees(found, "task.learning_rate")
+
+
+def test_the_manuals_sweep_ends_on_its_known_value(no_figures):
+    """Its Python reads what its command wrote at full size, so test_docs cannot run it."""
+    page = (Path(__file__).parents[2] / "docs" / "how-to" / "sweeps.md").read_text("utf-8")
+    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", page, re.S))
+    Path("noisy_heat.yaml").write_text(blocks["yaml"])
+    command(*blocks["sh"].split()[1:], "task.estimate_errors=false", "task.saves=1")
+    exec(blocks["py"])
+
+
+@pytest.mark.parametrize(
+    ("typed", "values"),
+    [
+        ("0,-u^3, min(u,1),'max(u,0)'", ["0", "-u^3", "min(u,1)", "max(u,0)"]),
+        ("min(u,1)", ["min(u,1)"]),
+        ("sort(2,1)", ["1", "2"]),
+    ],
+)
+def test_formulas_are_swept_as_they_are_typed(monkeypatch, typed, values):
+    seen = []
+    monkeypatch.setattr(check, "run", lambda config, *_: seen.append(str(config.problem["drift"])))
+    found = sweep("task=check", "problem=equation", f"problem.drift={typed}")
+    assert seen == values
+    assert {str(row.settings["problem.drift"]) for row in found.rows} == set(values)
 
 
 def test_a_dry_sweep_has_no_table():
