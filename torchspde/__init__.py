@@ -47,6 +47,7 @@ from ._results.solution import Solution
 from ._runs.event_list import JumpEvents, jump_events
 from ._runs.settings import Resolution
 from ._schemes.base import Stepper
+from ._schemes.bounded_splitting import BoundedSplitting
 from ._schemes.cdfm import CDFM
 from ._schemes.cost import Evaluations
 from ._schemes.dfm import DFM
@@ -81,6 +82,7 @@ __all__ = [
     "AdditiveDiffusion",
     "AffineDrift",
     "Assimilation",
+    "BoundedSplitting",
     "Box",
     "BrownianPath",
     "Coefficients",

@@ -139,7 +139,7 @@ def test_units_that_spoil_the_differences(scheme, t_final, length):
 
 def test_a_root_is_blamed_and_not_the_steps():
     problem = ts.equation(boundary="neumann", diffusion="3*sqrt(u)", noise="scalar", initial=0.1)
-    with pytest.raises(ts.NonFiniteError, match=r"diffusion is not defined.*max\(u, 0\)"):
+    with pytest.raises(ts.NonFiniteError, match=r"diffusion is not defined.*bounds="):
         solve(problem, ts.ExponentialEuler(), paths=16)
     with pytest.raises(ts.NonFiniteError, match="Use more steps, or tamed"):
         solve(ts.equation(boundary="neumann", drift="u^3", initial=9), ts.ExponentialEuler())

@@ -123,7 +123,8 @@ def test_a_clipped_root_is_zero_at_its_bound(dtype):
         initial=1.0,
     )
     options = {"modes": 3, "steps": 4, "paths": 8, "dtype": dtype, "compile": True}
-    solution = ts.solve(problem, ts.ExponentialEuler(), **options)
+    with pytest.warns(ts.SPDEWarning, match="root in the diffusion is clipped"):
+        solution = ts.solve(problem, ts.ExponentialEuler(), **options)
     assert solution.compiled
     assert solution.coefficients[:, -1, 0].tolist() == pytest.approx([2.0] * 8)
 

@@ -23,6 +23,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import sympy
 import torch
+from random_bounds import with_bounds
 from random_cylinders import in_a_cylinder
 from random_jumps import with_jumps
 from random_long_steps import at_long_steps
@@ -801,6 +802,10 @@ def nonlocal_terms(case):
     with_nonlocal_terms(case, Axis)
 
 
+def within_bounds(case):
+    with_bounds(case, sys.modules[__name__])
+
+
 def poisson_jumps(case):
     with_jumps(case, sys.modules[__name__])
 
@@ -824,6 +829,7 @@ FAMILIES = BOX_FAMILIES | {
     poisson_jumps: 2,
     noise_with_memory: 2,
     with_sunset: 1,
+    within_bounds: 2,
 }
 
 

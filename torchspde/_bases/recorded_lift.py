@@ -20,6 +20,11 @@ from .wall_data import WallData
 _RECORDED_MODES = {1: 1, 2: 256, 3: 48}
 
 
+def recorded_modes(modes: Shape) -> Shape:
+    """The modes along the walls in which a result with these `modes` keeps their data."""
+    return tuple(max(count, _RECORDED_MODES[len(modes)]) for count in modes)
+
+
 @stored_as("Record", "along", "amplitudes", "lifted")
 @dataclass(frozen=True, eq=False)
 class RecordedLift:
@@ -46,7 +51,7 @@ class RecordedLift:
         stop_times: Annotated[Tensor, "paths"] | None = None,
     ) -> "RecordedLift | None":
         """The lift at these `times`, if there is one. A stopped path keeps its last data."""
-        along = tuple(max(count, _RECORDED_MODES[domain.mode_axes]) for count in modes)
+        along = recorded_modes(modes)
         place = Placement(times.dtype, times.device)
         data = WallData.of(domain, fields, along, place, PathAxis(domain.paths or paths))
         if data is None:

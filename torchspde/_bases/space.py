@@ -25,6 +25,7 @@ from .._core.types import (
 )
 from . import transforms
 from .adaptive import Samples
+from .bounds import Bounds
 from .domain import Domain
 from .features import kinks_of, may_hide
 from .grids import Grid, Nodes, Points, product_of
@@ -55,6 +56,9 @@ class Space(SpaceMaps):
     axis must hold all paths, or one that stands for all, or be left out.
     """
 
+    # Only a `LatticeSpace` has any.
+    bounds: Bounds | None = None
+
     def __init__(
         self,
         domain: Domain,
@@ -81,7 +85,7 @@ class Space(SpaceMaps):
         self.on_grid = (
             prefer_grid and self.collocation and fields == 1 and domain.can_step_on_grid(modes)
         )
-        self.walls = WallData.of(domain, fields, modes, place, self.paths)
+        self.walls = WallData.of(domain, fields, self._wall_modes, place, self.paths)
         # Whether the fields are the real and imaginary parts of half as many.
         self.is_complex = False
         # The linear solution, which an equation sets when it is bound to this space.
@@ -94,12 +98,20 @@ class Space(SpaceMaps):
         self.has_fixed_grid = self.collocation or bool(points)
         self._whole: Space | None = None
         self._read = frozenset(range(fields))
-        grids = domain.grids(resolved, self.quadrature)
+        self._use(self._first_grids(resolved, points))
+        self.to_coefficients = self.analysis()
+
+    def _first_grids(self, resolved: Shape, points: GridPoints) -> list[Grid | Nodes]:
+        grids = self.domain.grids(resolved, self.quadrature)
         for axis, count in enumerate(points):
             if count is not None:
-                grids[axis] = domain.grid_with(axis, resolved[axis], count) or grids[axis]
-        self._use(grids)
-        self.to_coefficients = self.analysis()
+                grids[axis] = self.domain.grid_with(axis, resolved[axis], count) or grids[axis]
+        return grids
+
+    @property
+    def _wall_modes(self) -> Shape:
+        """The modes that resolve the data along the walls."""
+        return self.modes
 
     def _use(self, grids: list[Grid | Nodes]) -> None:
         self.grids = grids

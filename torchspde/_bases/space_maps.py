@@ -49,6 +49,10 @@ class SpaceMaps(ValueLayout):
         maps = {n: self.domain.of_field(n).synthesis(*where, scales[n]) for n in self._read}
         return of_some_fields(maps, self.fields, math.prod(self.points))
 
+    def integrate(self, values: Tensor | float, like: Tensor) -> Tensor:
+        """The integral, shaped (*batch, 1, …, 1), of what broadcasts to (*batch, *points)."""
+        return self.domain.integrate(values, self.grids, like)
+
     def weak_derivative(self, coordinate: int | None) -> WeakDerivative:
         """The projection by parts of ∂f along `coordinate`, or of Δf if that is None."""
         return self.domain.weak_derivative(

@@ -1,6 +1,7 @@
 """The walls' data as functions of time."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
@@ -26,6 +27,35 @@ _FEW_AMPLITUDES = 8
 _MOST_ENTRIES = 2**15
 
 
+def wall_reading(wall: Wall, points: Points, place: Placement, paths: PathAxis) -> Reading:
+    """The function of time that gives factor·g of the wall's Robin form at `points`."""
+    condition = wall.condition
+    label = f"The wall's {type(condition).__name__}"
+    x = place(product_of(points))
+    shape = tuple(along.shape[-1] for along in points)
+
+    def over_points(number: Tensor | float) -> Tensor:
+        """One number or one for each path, ready to meet values at the points."""
+        column = paths.by_field(label, place(number), 1)
+        return column.reshape(*column.shape[:-1], *[1] * len(shape))
+
+    factor = over_points(condition._robin_form(1.0 if wall.side else -1.0).factor)
+    if isinstance(condition.g, Tensor):
+        constant = over_points(condition.g) * factor * x.new_ones(shape)
+        return lambda t: constant
+    call = Call(label, placed(condition.g, place), ("t", "x"), condition.form)
+
+    def read(t: Scalar) -> Tensor:
+        result = call(t, x)
+        if isinstance(result, LISTS) and len(result) == 1:
+            result = result[0]
+        by_path = paths.leads(result, len(shape))
+        wanted = (paths.count, *shape) if by_path else shape
+        return factor * shaped(label, result, wanted, x)
+
+    return read
+
+
 class WallData:
     """The amplitudes, at any time, of the lift that meets each field's `walls`.
 
@@ -43,10 +73,9 @@ class WallData:
         self.lift = lift
         self.moves = any("t" in wall.condition.form for own in walls for wall in own)
         self._place = place
-        self._paths = paths
+        read = functools.partial(wall_reading, place=place, paths=paths)
         self._samplers = [
-            part.sampler(walls[field], self._reading, place, fineness)
-            for field, part in lift.parts.items()
+            part.sampler(walls[field], read, place, fineness) for field, part in lift.parts.items()
         ]
         # By the function and the time's identity. The time is kept, so that no other takes its id.
         self._known: dict[tuple[OfTime, int], tuple[Scalar, Tensor]] | None = None
@@ -77,34 +106,6 @@ class WallData:
             return None
         lift = Lift(domain, [bool(own) for own in walls], wall_modes, corners=not flux)
         return cls(lift, walls, place, paths, fineness)
-
-    def _reading(self, wall: Wall, points: Points) -> Reading:
-        """The function of time that gives factor·g of the wall's Robin form at `points`."""
-        condition = wall.condition
-        label = f"The wall's {type(condition).__name__}"
-        x = self._place(product_of(points))
-        shape = tuple(along.shape[-1] for along in points)
-
-        def over_points(number: Tensor | float) -> Tensor:
-            """One number or one for each path, ready to meet values at the points."""
-            column = self._paths.by_field(label, self._place(number), 1)
-            return column.reshape(*column.shape[:-1], *[1] * len(shape))
-
-        factor = over_points(condition._robin_form(1.0 if wall.side else -1.0).factor)
-        if isinstance(condition.g, Tensor):
-            constant = over_points(condition.g) * factor * x.new_ones(shape)
-            return lambda t: constant
-        call = Call(label, placed(condition.g, self._place), ("t", "x"), condition.form)
-
-        def read(t: Scalar) -> Tensor:
-            result = call(t, x)
-            if isinstance(result, LISTS) and len(result) == 1:
-                result = result[0]
-            by_path = self._paths.leads(result, len(shape))
-            wanted = (self._paths.count, *shape) if by_path else shape
-            return factor * shaped(label, result, wanted, x)
-
-        return read
 
     def _sample(self, t: Scalar) -> Amplitudes:
         # A step's end and the next one's start may round apart, and must see a jump alike.

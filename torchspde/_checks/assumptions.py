@@ -7,6 +7,7 @@ import torch
 
 from .._bases import series
 from .._core.isolation import isolated
+from .._core.module import shallow_copy
 from .._core.stored import stored_as
 from .._core.types import Size, Vector
 from .._noise.wiener import QWiener
@@ -114,6 +115,10 @@ def check_assumptions(
     """
     paths = 1
     if isinstance(problem, SPDE):
+        if problem.bounds is not None:
+            # These checks are of the noise alone.
+            problem = shallow_copy(problem)
+            problem.bounds = None
         paths = row_count(problem)
         if type(modes) is int:
             modes = int(min(modes, problem.domain.most_modes))

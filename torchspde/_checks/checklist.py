@@ -9,6 +9,8 @@ from .._core.types import Vector
 from .._runs.bound_run import BoundRun
 from . import (
     aliasing,
+    bounded_steps,
+    clipped_roots,
     commutativity,
     conserved_noise,
     derivative,
@@ -79,7 +81,10 @@ DEPEND_ON_VALUES = (DOMAIN, ACCURACY, _AT_END)
 
 def run_checks(trial: Trial, checks: Checks) -> None:
     """Run these checks in turn. Each raises or warns if it finds its fault."""
-    if checks in trial.verdicts:
+    if checks in (DOMAIN, ACCURACY) and trial.run.problem.bounds is not None:
+        # These are about series in the modes, and a lattice has its own check at the end.
+        trial.verdicts[checks] = []
+    elif checks in trial.verdicts:
         warn_again(trial.verdicts[checks])
     elif trial.has_numbers:
         with torch.no_grad(), recorded_warnings() as warnings:
@@ -95,8 +100,14 @@ def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
         warn_again(verdicts[_AT_END])
         return
     trial = Trial(bound, verdicts=verdicts)
+    if trial.has_numbers and trial.run.problem.bounds is not None:
+        with recorded_warnings() as warnings:
+            bounded_steps.warn_of_long_bounded_steps(trial, states)
+        verdicts[_AT_END] = warnings
+        return
     with recorded_warnings() as warnings:
         if trial.has_numbers:
+            clipped_roots.warn_of_clipped_root(trial, states)
             outflow_layers.warn_of_thin_layer_at_end(trial, states)
             points.warn_of_stiff_points_at_end(trial, states)
             points.warn_of_damped_points_at_end(trial, states)

@@ -7,6 +7,8 @@ from .._runs.settings import Settings
 from .tolerance import inconclusive_if_it_fails
 from .trial import Samples, Trial
 
+_GIVE_BOUNDS = "give the problem bounds, such as bounds=[0, None] or [0, 1], and name no scheme"
+
 
 def _undefined_term(trial: Trial, states: Samples) -> str | None:
     """The name of a term that is NaN at one of these states."""
@@ -19,23 +21,41 @@ def _undefined_term(trial: Trial, states: Samples) -> str | None:
     return None
 
 
+def _within_bounds(trial: Trial) -> str:
+    """The likely cause for a problem with bounds, whose paths can reach all values inside them."""
+    bounds = trial.run.problem.bounds
+    assert bounds is not None
+    reach = 2 * trial.magnitude(trial.start)
+    states = bounds.clipped(torch.stack([trial.start, -reach, reach]))
+    if term := _undefined_term(trial, states):
+        return (
+            f"The {term} is not defined at some values inside the bounds or on them. Narrow the "
+            "bounds to where it is, and bound every field that stands under a root."
+        )
+    return "Use more steps, and check that the equation's functions are finite on the bounds too."
+
+
 @torch.no_grad()
 def diagnosis(run: Settings) -> str | None:
     """The likely cause of a run's failure and its fix, if a term is undefined near the start."""
     with inconclusive_if_it_fails():
         trial = Trial.of(run)
+        if run.problem.bounds is not None:
+            return _within_bounds(trial)
+        # Conserved noise cannot have bounds.
+        is_conserved = any(term.outer for term in run.problem.diffusion._terms())
+        fix = "clip the value, as in sqrt(max(u, 0))" if is_conserved else _GIVE_BOUNDS
         nearby = torch.stack([-trial.start - trial.offset, trial.start + 2 * trial.offset])
         if term := _undefined_term(trial, trial.start[None]):
             return (
                 f"The {term} is not defined at the initial value, once that is cut to these modes. "
-                "Under a root, clip a value that can dip below 0, as in sqrt(max(u, 0))."
+                f"If a value under a root can dip below 0, {fix}."
             )
         if term := _undefined_term(trial, nearby):
             return (
                 f"The {term} is not defined at some values that a path can reach, such as negative "
                 "ones under a root or a logarithm. Shorter steps seldom keep noise from going "
-                "there, so clip the value, as in sqrt(max(u, 0)). If the solution explodes "
-                "instead, use more steps or tamed=True. To keep the other paths, set "
-                "on_failure='mask'."
+                f"there, so {fix}. If the solution explodes instead, use more steps or "
+                "tamed=True. To keep the other paths, set on_failure='mask'."
             )
     return None

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._bases.lattice_space import space_for_formulas
 from .._bases.product_rule import Cofactor
-from .._bases.space import Space
 from .._checks.tolerance import changes_with_other_paths
 from .._core.complex_pairs import Pair
 from .._core.errors import InputError, SPDEError
@@ -46,8 +46,11 @@ class FormulaFunctional:
         self._text = text
         self._run = run
         paths = PathAxis(len(run.paths) if run.step_has_rows else 1)
-        place = run.place.setup
-        self._space = Space(domain, problem.fields, run.modes, "galerkin", place, paths=paths)
+        # A lattice must know how far its coefficients were rounded.
+        place = run.place.setup if problem.bounds is None else run.place
+        self._space = space_for_formulas(
+            domain, problem.fields, run.modes, place, paths, problem.bounds
+        )
         if self.formula.facts.has_wick_powers:
             self._space.free_field = run.discretization(run.place.setup).space.free_field
         listed = [derivatives.parse(words) for words in self.formula.derivatives]

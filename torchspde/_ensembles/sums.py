@@ -163,6 +163,7 @@ def _kept_solution(
         _lift=record_of(run, saved_times, count, own_endings.get("stop_times")),
         _is_split=run.problem.is_complex or None,
         _scheme=repr(run.scheme),
+        _bounds=run.problem.bounds,
         _noise_record=record_ending_with(past, len(times)),
         _names=names_of(run).at_present(),
     )

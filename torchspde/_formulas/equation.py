@@ -1,6 +1,7 @@
 """An equation written in formulas, as an `SPDE`."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -70,8 +71,6 @@ class EquationBuilder:
         self, content: Mapping[str, object], varied: Mapping[str, Tensor] | None = None
     ) -> None:
         spec = Spec(**checked("problem", content, KEYS))
-        if spec.bounds is not None:
-            raise InputError("problem.bounds is not supported yet. Leave it out.")
         fields = [str(name) for name in as_list(spec.fields)]
         given = checked("problem.parameters", {} if spec.parameters is None else spec.parameters)
         if not (spec.complex is None or isinstance(spec.complex, bool)):
@@ -188,6 +187,7 @@ class EquationBuilder:
             fields=len(self._fields) * scope.parts,
             calculus=find("problem.calculus", spec.calculus, ("ito", "stratonovich")),  # type: ignore[arg-type]
             regularity=_regularity(spec.regularity) if spec.regularity else None,
+            bounds=self._bounds(),
             jumps=clocks.parts(),
         )
         if scope.is_complex:
@@ -201,6 +201,24 @@ class EquationBuilder:
         register_functions(problem, scope)
         note_derived(problem, scope.derived)
         return problem
+
+    def _bounds(self) -> list[list[float | None] | None] | None:
+        """The range of each real field, with its formulas worked out."""
+        if self._spec.bounds is None:
+            return None
+        ranges: list[list[float | None] | None] = []
+        for label, given in each_field("bounds", self._spec.bounds, self._fields, missing=None):
+            if given is not None and (not isinstance(given, list) or len(given) != 2):
+                raise InputError(
+                    f"{label}={given!r} is not valid: give the least and the greatest value, as in "
+                    "[0, None] (null in YAML) or [-1, 1]. A system may map each field to its own."
+                )
+            pair = given and [
+                bound if bound in (None, math.inf, -math.inf) else self._scope.fixed(label, bound)
+                for bound in given
+            ]
+            ranges += [pair or [None, None]] * self._scope.parts
+        return ranges
 
     def _correlation(self) -> Tensor | list[list[float]] | None:
         given = self._spec.correlation

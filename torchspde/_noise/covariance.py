@@ -12,6 +12,7 @@ from .._bases import transforms
 from .._bases.box import domain_of
 from .._bases.dense import Dense
 from .._bases.domain import Domain
+from .._bases.lattice_space import LatticeSpace
 from .._bases.space import Space
 from .._core.errors import InputError
 from .._core.module import safe_sqrt
@@ -90,6 +91,8 @@ class BoundNoise:
             processes, of_fields, torch.broadcast_tensors(*tables), strict=True
         ):
             own = domain_of(process.own_box(domain))
+            if isinstance(space, LatticeSpace):
+                table = table * space.place.setup(space.lattice.noise_shares(own, self.modes))
             amplitudes = space.place(safe_sqrt(table).flatten(-len(self.modes)))
             wieners.append(_BoundWiener(own, table, amplitudes, isinstance(process, ScalarWiener)))
         return wieners

@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from .._bases.bounds import Bounds
 from .._bases.box import Box
 from .._bases.domain import Domain
 from .._bases.wall_wording import describe_walls
@@ -28,6 +29,7 @@ class Equation(Protocol):
     t_final: float
     calculus: str
     complex_noise: bool | None
+    bounds: Bounds | None
     _boxes: list[Box]
 
     @property
@@ -113,7 +115,7 @@ class _Rows:
 
     LABELS = (
         *("domain", "walls", "linear", "drift", "diffusion", "noise", "jumps", "calculus"),
-        *("initial", "t_final", "define", "parameters"),
+        *("initial", "bounds", "t_final", "define", "parameters"),
     )
 
     def __init__(self, problem: Equation, fields: Sequence[str]) -> None:
@@ -165,6 +167,13 @@ class _Rows:
 
     def initial(self) -> str:
         return _marked(self._texts("initial", self._problem.domain.mode_axes)[0], "0")
+
+    def bounds(self) -> str:
+        bounds = self._problem.bounds
+        if bounds is None:
+            return ""
+        pairs = zip(bounds.ranges[:: self._parts_of_a_field], self._fields, strict=True)
+        return ", ".join(own.describe(name) for own, name in pairs)
 
     def t_final(self) -> str:
         return _marked(value_text(self._problem.t_final), "1")

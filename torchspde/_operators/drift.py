@@ -171,7 +171,7 @@ class PointwiseDrift(Drift):
         facts = self._affine_facts()
         is_affine = facts is not None and facts.rows in (1, space.paths.count)
         # Only where P_N returns a series unchanged, to rounding, is P_N(slope·u) just slope·y.
-        return is_affine and space.domain.projects_exactly
+        return is_affine and space.domain.projects_exactly and space.bounds is None
 
     def _parts(self, space: Space) -> list[Drift]:
         """A polynomial and a source f(x) apart, so that the source is projected only once."""

@@ -11,6 +11,8 @@ from .._bases.domain import Domain
 from .._bases.even_samples import seem_to_have_ends, without_ends
 from .._bases.grids import PointArray
 from .._bases.interval_product import IntervalProduct
+from .._bases.lattice import interpolated
+from .._bases.lattice_space import LatticeSpace
 from .._bases.mode_transforms import NO_DERIVATIVE
 from .._bases.point_basis import PointBasis
 from .._bases.projection import projection
@@ -58,6 +60,8 @@ class GridValues(Initial):
         given, path_dims = real_fields(self, self.values, space, paths)
         domain = space.domain
         sizes = given.shape[-domain.mode_axes :]
+        if isinstance(space, LatticeSpace):
+            return rows_of(self._on_lattice(space._finer(), given, path_dims))
         is_at_own_points = domain.has_own_points and sizes[0] == space.points[0]
         if is_at_own_points and domain.mode_axes == 1:
             return rows_of(_less_lift(space, space.place(given).flatten(-path_dims)))
@@ -91,6 +95,21 @@ class GridValues(Initial):
         coefficients = _less_lift(own, values.flatten(-path_dims))
         resized = series.resize(coefficients.unflatten(-1, (space.fields, *modes)), space.modes)
         return rows_of(resized.flatten(-len(modes) - 1))
+
+    def _on_lattice(self, space: Space, given: Tensor, path_dims: int) -> Tensor:
+        """The coefficients of the values, taken to be linear between their points."""
+        domain = space.domain
+        values = space.place(given)
+        sizes = values.shape[-domain.mode_axes :]
+        knots = domain.result_points(sizes)
+        for axis, (low, high, periodic) in enumerate(domain.extents):
+            if self.ends:
+                knots[axis] = np.linspace(low, high, sizes[axis])
+            elif periodic:
+                dim = axis - len(sizes)
+                knots[axis] = np.r_[knots[axis], high]
+                values = torch.cat([values, values.narrow(dim, 0, 1)], dim)
+        return _less_lift(space, interpolated(values, knots, space.axis_points).flatten(-path_dims))
 
     def _as_table(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
         """The start by linear interpolation, for modes that have no collocation grid."""

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .._bases.grids import Grid
+from .._bases.lattice_space import LatticeSpace
 from .._bases.product_rule import Cofactor
 from .._bases.space import Space
 from .._core.complex_pairs import Real
@@ -64,28 +65,36 @@ class BoundSeries:
         return self.coefficients(t, y, since)
 
 
+def _for_integrals(space: Space) -> tuple[Space, Space]:
+    """`space` on its Galerkin grid, and at the midpoints of that."""
+    domain = space.domain
+    fine = Space(domain, space.fields, space.modes, "galerkin", space.place, paths=space.paths)
+    fine.walls = space.walls
+    fine.free_field = space.free_field
+    fine.projected_profiles = space.projected_profiles
+    midpoints = {
+        axis: Grid(grid.length, grid.cells, 0.5, grid.cells)
+        for axis, grid in enumerate(fine.grids)
+        if isinstance(grid, Grid)
+    }
+    return fine, fine.seen_on(midpoints)
+
+
 @dataclass(frozen=True)
 class IntegralsOf(InputSource):
     """The integrals of the values of a `formula`, side by side.
 
     They are taken at the midpoints of a Galerkin grid, so they do not depend on the quadrature.
+    A lattice has only its own points.
     """
 
     formula: InnerFormula
 
     def bound_to(self, space: Space) -> Callable[[Scalar, Coeffs, Scalar], Tensor]:
-        domain = space.domain
-        fine = Space(domain, space.fields, space.modes, "galerkin", space.place, paths=space.paths)
-        fine.walls = space.walls
-        fine.free_field = space.free_field
-        fine.projected_profiles = space.projected_profiles
-        midpoints = fine.seen_on(
-            {
-                axis: Grid(grid.length, grid.cells, 0.5, grid.cells)
-                for axis, grid in enumerate(fine.grids)
-                if isinstance(grid, Grid)
-            }
-        )
+        if isinstance(space, LatticeSpace):
+            fine = midpoints = space.for_integrals()
+        else:
+            fine, midpoints = _for_integrals(space)
         inputs = Inputs(self.formula, (), fine)
         read = inputs.on(midpoints)
         x = coordinates_for(self.formula, midpoints)
@@ -96,7 +105,7 @@ class IntegralsOf(InputSource):
             arguments = [midpoints.unpack(u) for u in read(inputs.sources(t, y, since))]
             columns = []
             for values in formula(t, x, *arguments):
-                total = domain.integrate(values, midpoints.grids, x).flatten(-domain.mode_axes)
+                total = midpoints.integrate(values, x).flatten(-len(space.modes))
                 columns.append(for_each_path(total, (*y.shape[:-1], 1), y))
             return torch.cat(columns, -1)
 
@@ -135,6 +144,8 @@ class DerivativeInput(Input):
     words: Words
 
     def reader(self, space: Space, target: Space) -> Reader:
+        if isinstance(target, LatticeSpace) and not self.words:
+            return target.values_of
         return BoundDerivative(self.words, space, target)
 
     def slope(self, word: str) -> list[Input]:

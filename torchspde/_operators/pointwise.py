@@ -77,7 +77,8 @@ class GridFunction:
         # The trial itself must call the function with a true 0.
         self.avoids_zero = False
         is_polynomial = self.facts is not None and self.facts.degree is not None
-        if "u" in form and space.domain.holds_a_value and not is_polynomial:
+        may_be_zero = space.domain.holds_a_value or space.bounds is not None
+        if "u" in form and may_be_zero and not is_polynomial:
             self.avoids_zero = self._has_only_a_limit_at_zero()
 
     @property

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, overload
 import torch
 from torch import Tensor, nn
 
+from .._bases.bounds import Bounds
 from .._bases.box import Basis, Box, as_box, box_of, domain_of, modules_of
 from .._bases.domain import Domain
 from .._bases.grids import EXACT
@@ -31,6 +32,7 @@ from .jumps import Jumps
 from .linear import LinearPart
 from .regularity import Regularity
 
+Range = Sequence[float | None]
 Correlation = Sequence[Sequence[float]] | Tensor
 
 
@@ -65,12 +67,15 @@ class SPDE(nn.Module):
         regularity: lets studies balance the sizes and state the order to expect.
         exact: `exact(t, beta, *i)` gives the exact solution's coefficients for the mode numbers i,
             from the standard Brownian motions `beta` at time t, shaped (paths, noise_modes).
+        bounds: the least and the greatest value of the field, with None for a side that has no
+            bound, as in `(0, None)`. A system may list such a pair, or None, for each field.
         jumps: a `Jumps`, or a list of them for several independent clocks.
     """
 
     _anchor: Tensor
     # For fields that are the real and imaginary parts of complex ones: which kind their noise is.
     complex_noise: bool | None = None
+    bounds: Bounds | None = None
 
     def __init__(
         self,
@@ -87,6 +92,7 @@ class SPDE(nn.Module):
         calculus: Literal["ito", "stratonovich"] = "ito",
         regularity: Regularity | None = None,
         exact: Callable[..., Tensor] | None = None,
+        bounds: Range | Sequence[Range | None] | None = None,
         jumps: Jumps | Sequence[Jumps] | None = None,
     ) -> None:
         super().__init__()
@@ -136,6 +142,7 @@ class SPDE(nn.Module):
             raise InputError(f"regularity={regularity!r} is not valid: give a ts.Regularity.")
         self.regularity = regularity
         self.exact = exact
+        self.bounds = Bounds.of(bounds, self.fields)
         # `.to()` moves this too, and `solve` reads its default dtype and device from it.
         self.register_buffer("_anchor", torch.zeros((), dtype=torch.float64), persistent=False)
 
@@ -339,7 +346,9 @@ class SPDE(nn.Module):
 
     def outside_theory(self) -> str | None:
         """What the paper's convergence theory does not cover here, if anything."""
-        if self.couples_modes():
+        if self.bounds is not None:
+            reason = "it is solved on a lattice, within bounds"
+        elif self.couples_modes():
             reason = "its linear part turns or couples the modes"
         elif any(term.location is not None for term in self.diffusion._terms()):
             reason = "its noise enters at a point or through a wall"

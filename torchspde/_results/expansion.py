@@ -9,8 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from .._bases.axis import Rows
+from .._bases.bounds import Bounds
 from .._bases.domain import Domain
 from .._bases.grids import Grid, Grids, Points
+from .._bases.lattice import Lattice
 from .._bases.recorded_lift import RecordedLift
 from .._core.errors import InputError
 from .._core.module import Placement
@@ -42,6 +44,8 @@ class Expansion:
     domain: Domain
     coefficients: Annotated[Tensor, "paths times [fields] *modes"]
     lift: RecordedLift | None = None
+    # With these, the series only gives the values on a lattice, and they are linear in between.
+    bounds: Bounds | None = None
 
     @property
     def modes(self) -> Shape:
@@ -53,6 +57,7 @@ class Expansion:
             self.domain.for_paths(paths) if self.domain.varies_by_path else self.domain,
             self.coefficients[paths][:, times],
             None if self.lift is None else self.lift.picked(paths, times),
+            self.bounds,
         )
 
     def _with_lift(self, values: FieldValues, points: Points) -> FieldValues:
@@ -63,11 +68,34 @@ class Expansion:
 
     def at(self, points: Points) -> FieldValues:
         """The values of real fields on the product of these points."""
+        if self.bounds is not None:
+            return self._between_lattice_points(self.bounds, points)
         return self._with_lift(self.domain.evaluate(self.coefficients, points), points)
+
+    def _on_lattice(self, bounds: Bounds) -> FieldValues:
+        lattice = Lattice(self.domain, self.modes)
+        y = self.coefficients
+        series = Expansion(self.domain, y.double()).on(lattice.grids).to(y)
+        lift = None
+        if self.lift is not None:
+            lift = self.lift.values(self.domain, lattice.points).to(series)
+        return bounds.of_series(series.flatten(2), lift, self.modes).reshape(series.shape)
+
+    def _between_lattice_points(self, bounds: Bounds, points: Points) -> FieldValues:
+        lattice = Lattice(self.domain, self.modes)
+        leading = self.coefficients.shape[: -len(self.modes)]
+        fields = len(bounds.ranges)
+        values = self._on_lattice(bounds).reshape(*leading[:2], fields, *self.modes)
+        lift: Tensor | float = 0.0
+        if self.lift is not None:
+            flat = self.lift.values(self.domain, lattice.knots).to(values)
+            lift = flat.unflatten(-1, (fields, *map(len, lattice.knots)))
+        between = lattice.at(values, lift, points).flatten(2)
+        return bounds.snapped(between).reshape(*leading, *map(len, points))
 
     @property
     def _has_transform(self) -> bool:
-        return self.domain.is_fast and len(self.domain.by_field) == 1
+        return self.domain.is_fast and len(self.domain.by_field) == 1 and self.bounds is None
 
     def _transform(self, grids: Grids) -> LinearMap:
         """The map from its coefficients to their series on the `grids`."""
@@ -84,6 +112,8 @@ class Expansion:
 
     def on(self, grids: Grids) -> FieldValues:
         """The same on the product of these grids."""
+        if self.bounds is not None and list(grids) == self.domain.result_grids(self.modes):
+            return self._on_lattice(self.bounds)
         points = self.domain.points_of(grids)
         if not self._has_transform or not all(isinstance(grid, Grid) for grid in grids):
             return self.at(points)

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._bases.grids import Grids, Nodes, Points
+from .._bases.lattice_space import space_for_formulas
 from .._bases.lift import Lift
-from .._bases.space import Space
 from .._bases.wall_data import WallData
 from .._core.complex_pairs import Pair
 from .._core.errors import InputError
@@ -77,7 +77,8 @@ class SolutionFormula:
         y = real.coefficients
         place = Placement(y.dtype, y.device)
         paths = PathAxis(domain.paths or real._names.rows)
-        space = Space(domain, len(real.field_names), real._modes, "galerkin", place, paths=paths)
+        fields = len(real.field_names)
+        space = space_for_formulas(domain, fields, real._modes, place, paths, real._bounds)
         space.is_complex = bool(real._is_split)
         lift = self._expansion.lift
         self._walls = None

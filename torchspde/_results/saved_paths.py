@@ -8,6 +8,7 @@ from typing import Annotated, TypeVar
 from torch import Tensor
 
 from .._bases.axis import Rows
+from .._bases.bounds import Bounds
 from .._bases.box import Box, as_box, domain_of
 from .._bases.domain import Domain
 from .._bases.grids import Points
@@ -49,6 +50,7 @@ class SavedPaths:
     _scheme: str | None = field(default=None, repr=False)
     _names: ProblemNames = _NO_NAMES
     _noise_record: NoiseRecord | None = None
+    _bounds: Bounds | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_box", as_box(self._box))
@@ -86,7 +88,7 @@ class SavedPaths:
     def _expansion(self) -> Expansion:
         domain = self._domain
         domain.require_paths(len(self.coefficients))
-        return Expansion(domain, self.coefficients, self._record)
+        return Expansion(domain, self.coefficients, self._record, self._bounds)
 
     def _picked(self: Same, paths: Rows | None = None, times: Rows = slice(None)) -> Same:
         """The solution of some of the paths, at some of the times."""

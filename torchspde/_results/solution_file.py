@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._bases.bounds import Bounds
 from .._bases.recorded_lift import RecordedLift
 from .._bases.stored import Entry, restored_domain, stored_domain
 from .._core.errors import InputError
@@ -16,9 +17,9 @@ from .names import ProblemNames
 from .saved_paths import Same, SavedPaths
 
 # Format 2 added what `_additions` lists, format 3 modes that differ from path to path, format 4
-# the sphere, format 5 walls' tails, and format 6 the memory of a noise. A solution is written in
-# the lowest format that holds it.
-SOLUTION_FORMAT = 6
+# the sphere, format 5 walls' tails, format 6 the memory of a noise, and format 7 bounds. A solution
+# is written in the lowest format that holds it.
+SOLUTION_FORMAT = 7
 _KEYS_OF_FORMAT_1 = {"kind", "length", "left", "right"}
 # The JSON that describes a file's arrays.
 Header = dict[str, Any]
@@ -36,6 +37,8 @@ def _additions(content: SavedPaths, bases: list[list[Entry]]) -> Header:
         additions["lift"] = {"fields": list(lift.lifted), "modes": list(lift.along)}
     if content._is_split:
         additions["complex"] = True
+    if content._bounds is not None:
+        additions["bounds"] = content._bounds.as_lists()
     return additions
 
 
@@ -54,6 +57,8 @@ def encoded(solution: SavedPaths) -> tuple[Header, Arrays]:
     past = content._noise_past()
     if past is not None:
         version = 6
+    if content._bounds is not None:
+        version = 7
     paths = content.paths
     header = {
         "format": version,
@@ -128,6 +133,7 @@ def decoded(kind: type[Same], header: Header, arrays: Arrays, source: Path) -> S
         compiled=own["compiled"],
         stop_times=optional("stop_times"),
         failed=optional("failed"),
+        _bounds=Bounds.of(own.get("bounds"), len(own["fields"])),
         _scheme=own.get("scheme"),
         _noise_record=record_ending_with(NoisePast.among(arrays), len(arrays["t"])),
         _names=ProblemNames.restored(own["names"]) if "names" in own else ProblemNames(),

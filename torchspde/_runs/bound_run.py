@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from .._bases.domain import Domain
+from .._bases.lattice_space import LatticeSpace
 from .._bases.sampling import ProjectedProfile
 from .._bases.space import Space
 from .._core.errors import recorded_warnings, warn_again
@@ -169,7 +170,11 @@ class BoundRun:
 
     def start(self, rows: Rows) -> Coeffs:
         """The first coefficients of the paths at these positions."""
-        return self.run.place(self.initial.states(rows))
+        run = self.run
+        states = run.place(self.initial.states(rows))
+        if isinstance(self.space, LatticeSpace) and run.start is None:
+            self.space.require_inside("The initial value", states, run.place(0.0))
+        return states
 
     def with_memory(self, states: Vector, rows: Rows) -> Vector:
         """The first states of these paths, followed by the memory of a coloured noise."""

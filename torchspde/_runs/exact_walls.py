@@ -194,6 +194,9 @@ def with_exact_walls(scheme: Stepper, equation: Discretization, h: float) -> Ste
     """`scheme` bound to `equation` within `ExactWalls`, or None if it has no need of that."""
     space = equation.space
     forcing = equation.wall_forcing
+    if scheme._keeps_bounds:
+        # Its semigroup reads the walls itself.
+        return None
     if forcing is not None and not _weighs_exactly(scheme, forcing):
         return ExactWalls(scheme.bound_to(equation.without_wall_forcing(), h), forcing, space, h)
     if space.walls is not None and space.walls.moves:

@@ -8,7 +8,7 @@ from .._core import validate
 from .._core.errors import InputError
 from .._core.module import Placement
 from .._core.torch_internals import registered
-from .._core.types import Shape, Size
+from .._core.types import Quadrature, Shape, Size
 from .._noise import brownian
 from .._operators.spde import SPDE
 from ..spectra import White
@@ -21,6 +21,19 @@ def check_modes(modes: Size, problem: SPDE) -> Shape:
     shape = validate.shape("modes", modes, domain.mode_axes)
     domain.require_modes(shape)
     return shape
+
+
+def check_quadrature(quadrature: object, grid: object, problem: SPDE) -> Quadrature:
+    """The quadrature. A problem with bounds has one point for each mode, whichever is named."""
+    named: Quadrature = validate.choice("quadrature", quadrature, ("galerkin", "collocation"))
+    if problem.bounds is None:
+        return named
+    if grid is not None:
+        raise InputError(
+            f"grid={grid!r} does not go with bounds, which have one point for each mode. Leave it "
+            "out, and raise modes for more points."
+        )
+    return "collocation"
 
 
 def check_noise_modes(noise_modes: Size | None, modes: Shape, problem: SPDE) -> Shape:

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from .._bases import series
+from .._bases.bounds import Bounds
 from .._bases.domain import Domain
 from .._bases.enriched import has_tails
+from .._bases.lattice import Lattice
 from .._bases.projection import common_nodes, is_same_region, projection
 from .._bases.recorded_lift import RecordedLift
 from .._bases.space import Space
@@ -111,6 +113,30 @@ class _Projected:
 
 
 @dataclass(frozen=True, eq=False)
+class _AtPoints(_Projected):
+    """The frame `last` at the points of a lattice, for a problem with these `bounds`."""
+
+    bounds: Bounds
+    stop_times: Tensor
+
+    def coefficients(self, modes: Shape) -> Annotated[Tensor, "paths [fields] *modes"]:
+        last = self.last
+        lattice = Lattice(self.domain, modes)
+        # In full precision, since the run that goes on may have more digits than the last.
+        place = Placement(torch.float64, last.coefficients.device)
+        at_points = place(last._at(lattice.points)[:, 0])
+        values = at_points.flatten(1)
+        self.bounds.require_inside("start", values.to(last.coefficients), None, modes)
+        values = self.bounds.clipped(values)
+        fields = len(last.field_names)
+        times = place(last.times)
+        lift = RecordedLift.of(self.domain, fields, modes, times, len(values), self.stop_times)
+        if lift is not None:
+            values = values - lift.values(self.domain, lattice.points)[:, 0]
+        return lattice.analysis(place)(values).reshape(at_points.shape)
+
+
+@dataclass(frozen=True, eq=False)
 class Origin:
     """The last frame of a solution. If it has one path, all of a run's paths start from that."""
 
@@ -146,7 +172,10 @@ class Origin:
         stop_times = states.new_full(states.shape[:1], torch.inf)
         if last.stop_times is not None:
             stop_times = torch.where(last.stop_times <= last.times[-1], last.stop_times, stop_times)
-        projected = _Projected.of(last, problem.domain, stop_times)
+        if problem.bounds is None:
+            projected = _Projected.of(last, problem.domain, stop_times)
+        else:
+            projected = _AtPoints(last, problem.domain, None, True, problem.bounds, stop_times)
         if projected is not None:
             gain = projected.coefficients(projected.domain.limit_modes(last._modes))
             states = gain if projected.has_series else states + gain

@@ -11,6 +11,7 @@ from .._operators.path_values import row_count
 from .._operators.point_drift import PointDrift
 from .._operators.spde import SPDE
 from .._schemes.base import Stepper, check_scheme
+from .._schemes.bounded_splitting import BoundedSplitting
 from .._schemes.etdrk4 import ETDRK4
 from .._schemes.exponential_euler import ExponentialEuler
 from .._schemes.exponential_milstein import ExponentialMilstein
@@ -40,11 +41,13 @@ def scheme_or_default(scheme: object, problem: object) -> Stepper:
 
 def needs_own_scheme(problem: SPDE) -> bool:
     """Whether the usual schemes are wrong for it, so that none may stand in for the run's own."""
-    return problem._has_pathwise_products
+    return problem._has_pathwise_products or problem.bounds is not None
 
 
 def _best_scheme(problem: SPDE) -> Stepper:
     diffusion = problem.diffusion
+    if problem.bounds is not None:
+        return BoundedSplitting()
     if _needs_splitting(problem):
         return Strang()
     if problem._has_pathwise_products:

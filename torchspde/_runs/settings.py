@@ -23,6 +23,7 @@ from .._noise.past import NoisePast
 from .._operators import path_values
 from .._operators.discretization import Discretization, resolved_modes
 from .._operators.initial import Initial, Rows, Start, as_initial
+from .._operators.lattice_equation import LatticeEquation
 from .._operators.noise_memory import NoiseMemory, memory_of
 from .._operators.path_values import PathTensor, Positions
 from .._operators.replaced import with_current_parameters
@@ -135,6 +136,7 @@ class Settings(StepTimes):
         scheme = scheme_or_default(scheme, problem)
         problem = with_current_parameters(problem)
         modes = options.check_modes(modes, problem)
+        quadrature = options.check_quadrature(quadrature, grid, problem)
         # A named scheme keeps K = N, on which stored runs rest. Collocation would alias more.
         if noise_modes is None and scheme._is_default and quadrature == "galerkin":
             noise_modes = options.modes_for_conserved_noise(modes, problem)
@@ -160,7 +162,7 @@ class Settings(StepTimes):
             steps=steps,
             paths=paths,
             seed=options.check_seed(seed, start),
-            quadrature=validate.choice("quadrature", quadrature, ("galerkin", "collocation")),
+            quadrature=quadrature,
             grid=check_grid(grid, problem.domain, modes, resolved, quadrature),
             save_every=save_every,
             place=options.check_placement(dtype, device, problem),
@@ -195,13 +197,17 @@ class Settings(StepTimes):
 
     def discretization(self, place: Placement | None = None) -> Discretization:
         """The equation at this run's sizes. With `step_has_rows` it is for just these paths."""
+        paths = len(self.paths) if self.step_has_rows else 1
+        if self.problem.bounds is not None:
+            sizes = (self.modes, self.noise_modes)
+            return LatticeEquation(self.problem, *sizes, place or self.place, paths)
         bind = functools.partial(
             Discretization,
             self.problem,
             self.modes,
             self.noise_modes,
             self.quadrature,
-            paths=len(self.paths) if self.step_has_rows else 1,
+            paths=paths,
             noise_power=noise_power(self.scheme),
             points=self.grid_points,
         )

@@ -65,6 +65,8 @@ class Stepper:
     _sums_terms: ClassVar[bool] = False
     # Whether a state of grid values saves transforms. Each function of A then costs two.
     _gains_from_grid: ClassVar[bool] = True
+    # Whether it takes the values on a lattice, and keeps them inside a problem's bounds.
+    _keeps_bounds: ClassVar[bool] = False
     # Whether the rule chose it, so that nobody has asked for its order.
     _is_default: bool = False
 
@@ -155,6 +157,11 @@ class Stepper:
 
     def _check(self, problem: SPDE) -> None:
         """Refuse a problem that this scheme cannot solve."""
+        if problem.bounds is not None and not self._keeps_bounds:
+            raise InputError(
+                f"{self!r} cannot keep the solution inside its bounds. Leave the scheme out, which "
+                "gives BoundedSplitting, or leave bounds out."
+            )
         if self.needs_pointwise and not problem.diffusion.pointwise:
             self._check_sum_of_terms(problem)
         check_needs(type(self).__name__, self.needs_integrals)

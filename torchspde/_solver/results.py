@@ -121,6 +121,7 @@ class ResultForm:
             _lift=self._lift(stop_times),
             _is_split=run.problem.is_complex or None,
             _scheme=self._scheme,
+            _bounds=run.problem.bounds,
             _names=self._names.at_present(),
             _noise_record=noise_record,
         )

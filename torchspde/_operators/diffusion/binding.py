@@ -61,6 +61,28 @@ def bind_terms(
     return _on_grid(factor, terms, space, noise, given_derivative)
 
 
+def bind_at_points(label: str, terms: Sequence[Term], space: Space, noise: BoundNoise) -> TermSum:
+    """Terms without derivatives, with every factor and every noise as values on the grid."""
+    sigma = terms[0].function
+    factor: factors.Factor
+    if isinstance(sigma, TimesSolution):
+        factor = factors.Proportional(_slope(label, terms[0], space))
+    elif not isinstance(sigma, Tensor):
+        additive = not any(term.reads_solution for term in terms)
+        factor = factors.OfValues([_grid_function(label, term, space) for term in terms], additive)
+    elif _is_silent(terms[0], noise):
+        return _constant(label, terms[0], space, noise)
+    else:
+        factor = factors.Sampled(space.sample(label, sigma))
+    return _on_grid(factor, terms, space, noise)
+
+
+def _is_silent(term: Term, noise: BoundNoise) -> bool:
+    """Whether a term is 0, and so are its gradients."""
+    tensors = (term.function, noise.amplitudes, noise.mixing)
+    return term.is_zero and not any(map(_may_be_differentiated, tensors))
+
+
 def _constant(label: str, term: Term, space: Space, noise: BoundNoise) -> TermSum:
     """B = σ(x), which is applied to many steps' increments at once, before any step."""
     sigma = term.function
@@ -69,8 +91,7 @@ def _constant(label: str, term: Term, space: Space, noise: BoundNoise) -> TermSu
     has_faster_modes = any(k > n for k, n in zip(noise.modes, space.modes, strict=True))
     aliased = space.collocation and has_faster_modes
     noise_map: noise_maps.NoiseMap
-    tensors = (sigma, noise.amplitudes, noise.mixing)
-    if isinstance(sigma, Tensor) and term.is_zero and not any(map(_may_be_differentiated, tensors)):
+    if isinstance(sigma, Tensor) and _is_silent(term, noise):
         noise_map = noise_maps.Zero(space.per_field(label, sigma, 1), noise, space)
     elif isinstance(sigma, Tensor) and same_basis and not aliased:
         by_mode = space.per_field(label, sigma, math.prod(noise.modes))

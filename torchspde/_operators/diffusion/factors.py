@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.functions import Call, shaped
+from ..._core.functions import Call, for_each_path, shaped
 from ..._core.types import Coeffs, Scalar, Values, Vector
 from ..inputs import Inputs
 from ..pointwise import GridFunction
@@ -40,6 +40,18 @@ class One(Factor):
 
     def __call__(self, t: Scalar, u: Vector) -> Vector:
         return u.new_ones(()).expand(u.shape)
+
+
+class Sampled(Factor):
+    """b = σ, by its values on the grid."""
+
+    additive = True
+
+    def __init__(self, values: Values) -> None:
+        self.values = values
+
+    def __call__(self, t: Scalar, u: Values) -> Values:
+        return for_each_path(self.values, u.shape, u)
 
 
 class Proportional(Factor):

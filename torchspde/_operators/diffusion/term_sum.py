@@ -168,6 +168,13 @@ class TermSum(BoundDiffusion):
         ]
         return sum(parts[1:], parts[0])
 
+    def variance_of(self, b: Vector) -> Vector:
+        """The variance that `times` gives each entry in a unit of time."""
+        correlated = b
+        if self.term_count > 1:
+            correlated = self._by_channel(lambda own: side_by_side([own] * self.term_count), b)
+        return self.times(b * correlated, self.variance)
+
     def shifted(self, t: Scalar, u: Vector, shift: Vector) -> Vector:
         """b(u + shift), where each factor sees the shifts of the factors that share its noise."""
         return self._by_channel(lambda own: self(t, u + own), shift)

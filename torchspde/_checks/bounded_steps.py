@@ -1,0 +1,89 @@
+"""Steps that are too long for the splitting that keeps a solution inside its bounds."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from .._bases import series
+from .._core.types import Scalar, Vector
+from .._operators.bound_linear import phi
+from .._operators.state import State
+from .._schemes.base import Stepper
+from .._schemes.bounded_splitting import BoundedSplitting
+from .role import is_meant_to_be_coarse, warn
+from .tolerance import finite_part, inconclusive_if_it_fails
+from .trial import Trial
+
+_MOST_PATHS = 8
+# The shares of a field by which one step may be off, and of its variance that a run may lose.
+_MOST_STEP_ERROR = 0.02
+_MOST_LOST_VARIANCE = 0.15
+
+
+def _without_noise(scheme: Stepper, t: Scalar, y: Vector) -> Vector:
+    assert isinstance(scheme, BoundedSplitting)
+    quiet = copy.copy(scheme)
+    quiet._add_noise = lambda t, u, dW: u
+    return quiet.step(State(t, y), y)
+
+
+def _step_error(trial: Trial, ends: Vector) -> float:
+    """How far one step is from two of half its size, at the start and at the end."""
+    run = trial.run
+    space = trial.space
+    if not run.problem.listed_parts("drift") and not space.domain.has_conditions:
+        return 0.0
+    halved = run.scheme.bound_to(trial.equation, run.h / 2)
+
+    def norms(values: Tensor) -> Tensor:
+        # A fourth power sees a front, which is narrow, and yet not a single point.
+        by_field = finite_part(values).double().unflatten(-1, (space.fields, -1))
+        return by_field.norm(4, dim=(0, -1))
+
+    errors = []
+    sizes = []
+    for t, y in ((trial.t_first, trial.start), (trial.t_last, ends)):
+        coarse = _without_noise(trial.bound.scheme, t, y)
+        fine = _without_noise(halved, t + run.h / 2, _without_noise(halved, t, y))
+        errors.append(norms(coarse - fine) / len(y) ** 0.25)
+        sizes += [norms(each) / len(y) ** 0.25 for each in (y, fine)]
+    return finite_part(torch.stack(errors) / torch.stack(sizes).amax(0)).max().item()
+
+
+def _lost_variance(trial: Trial) -> float:
+    """The share of a field's variance that is in modes which decay within a step."""
+    run = trial.run
+    equation = trial.equation
+    if equation.B.is_zero:
+        return 0.0
+    noise = equation.noise
+    variances = noise.amplitudes.square().unflatten(-1, (noise.channels, *noise.modes))
+    rates = equation.A.rates.clamp(max=0).unflatten(-1, (run.problem.fields, -1))
+    true = series.resize(variances, run.modes).flatten(-len(run.modes)) * phi(2 * rates * run.span)
+    # The step's noise enters in its middle.
+    kept = (rates * run.h).exp() / phi(2 * rates * run.h)
+    by_field = finite_part((true * (1 - kept)).sum(-1) / true.sum(-1))
+    terms = run.problem.diffusion._terms()
+    driven = {field for term in terms for field in term.driven_fields(run.problem.fields)}
+    return max((by_field[..., field].max().item() for field in driven), default=0.0)
+
+
+def warn_of_long_bounded_steps(trial: Trial, states: Vector) -> None:
+    """Warn of the first error that is found, for paths that have ended in these `states`."""
+    run = trial.run
+    if is_meant_to_be_coarse():
+        return
+    fault = None
+    with inconclusive_if_it_fails():
+        error = _step_error(trial, states if run.step_has_rows else states[:_MOST_PATHS])
+        lost = _lost_variance(trial)
+        if error > _MOST_STEP_ERROR:
+            fault = (
+                "does not follow the drift, or its balance with diffusion and the walls: a single "
+                f"step is off by {error:.0%}"
+            )
+        elif lost > _MOST_LOST_VARIANCE:
+            fault = f"loses about {lost:.0%} of the variance, in modes that decay within a step"
+    if fault is not None:
+        warn(f"At steps={run.steps}, {run.scheme!r} {fault}. Use more steps.")
