@@ -185,6 +185,6 @@ def _with_states(state: RunState, states: Ensemble) -> RunState:
     old = state.real_coefficients
     y, memory = states.to(old).tensor_split([old.shape[1]], 1)
     if state.coefficients.is_complex():
-        y = complex_pairs.joined(y.unflatten(1, (2 * len(state.left.field_names), -1)), 1)
+        y = complex_pairs.joined(y.unflatten(1, (2 * len(state.reached.field_names), -1)), 1)
     state = dataclasses.replace(state, coefficients=y.reshape(state.coefficients.shape))
     return state.with_memory(memory) if memory.numel() else state

@@ -41,7 +41,7 @@ class Assimilation(Solution):
     @classmethod
     def _of(cls, ensemble: Solution, **own: Tensor) -> "Assimilation":
         shared = {each.name: getattr(ensemble, each.name) for each in dataclasses.fields(Solution)}
-        return cls(**shared, **own)
+        return cls(**(shared | own))
 
     @property
     def log_likelihood(self) -> Tensor:

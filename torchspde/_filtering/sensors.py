@@ -17,8 +17,8 @@ from .._solver.run_state import as_numbers
 Readings = Annotated[Tensor, "paths *sensors"]
 Observed = str | Sequence[str] | Callable[[Solution], Tensor] | None
 Positions = Annotated[np.ndarray, "sensors coordinates"]
-# A product of so few points costs no more than the call that evaluates it.
-_CHEAP_POINTS = 2**10
+# So few values cost no more than the call that works them out.
+_CHEAP_VALUES = 2**18
 
 
 class _Product(NamedTuple):
@@ -88,7 +88,7 @@ class Sensors:
             domain = first._domain
             positions = _checked_positions(points, domain)
             axes = len(domain.checked_points(list(positions.T)))
-            most = max(_CHEAP_POINTS, math.prod(first._modes))
+            most = max(_CHEAP_VALUES // len(first.coefficients), math.prod(first._modes))
             self._products = _products(positions, domain.coordinates - axes + 1, most)
             self._axes = axes
 

@@ -45,7 +45,8 @@ def require_sequel(problem: SPDE, time: float, fields: Sequence[str]) -> None:
 
 def last_time(solution: Solution) -> float:
     """The time at which it ends. One in float32 stands for the shortest decimal that rounds so."""
-    return float(str(solution.times.numpy(force=True)[-1]))
+    time = solution.times[-1].item()
+    return float(str(np.float32(time))) if solution.times.dtype == torch.float32 else time
 
 
 def _has_other_modes(last: Solution, domain: Domain) -> bool:

@@ -54,21 +54,29 @@ class Integrator(PreparedRun):
         return torch.cat([convert(y[..., :size]), y[..., size:]], -1)
 
     def stretches(
-        self,
-        rows: Rows,
-        step: int,
-        coefficients: Coeffs,
-        until: int | None = None,
-        saved_steps: Callable[[int, int], list[int]] | None = None,
+        self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None
     ) -> Iterator[tuple[list[int], History]]:
         """From `step` on, the saved steps of each short stretch and its end, with their states."""
         run = self.run
-        saved_steps = saved_steps or run.saved_steps
-        binding = self._binding_for(rows)
-        space = binding.bound.space
+        space = self._binding_for(rows).bound.space
+        y = self._converted(space.encode, coefficients)
         last = run.steps if until is None else until
+        for stops, states in self._stretches(rows, step, y, last, run.saved_steps):
+            yield stops, self._converted(space.decode, states)
+
+    def _stretches(
+        self,
+        rows: Rows,
+        step: int,
+        y: Vector,
+        last: int,
+        saved_steps: Callable[[int, int], list[int]],
+    ) -> Iterator[tuple[list[int], History]]:
+        """The same for states as the engine takes them, and for any `saved_steps`."""
+        run = self.run
+        binding = self._binding_for(rows)
         # Forward-mode differentiation refuses paths that share their memory.
-        y = self._converted(space.encode, coefficients).contiguous()
+        y = y.contiguous()
         if step == 0 and not _is_finite(y):
             raise NonFiniteError("", 0, _count_non_finite(y))
         while step < last:
@@ -86,7 +94,7 @@ class Integrator(PreparedRun):
             y = states[:, -1]
             if step == run.steps and self._checks_end:
                 self._check_end(binding.bound, y)
-            yield stops, self._converted(space.decode, states)
+            yield stops, states
 
     @isolated
     def _check_end(self, bound: BoundRun, y: Vector) -> None:

@@ -70,6 +70,10 @@ def encoded(definition: RunDefinition, state: RunState) -> tuple[JsonDict, Array
     }
     if definition.increments is not None:
         arrays["increments"] = definition.increments.numpy(force=True)
+    if state.on_grid is not None:
+        # An edited path has left those values, which NaN stands for.
+        on_grid = torch.where(state.edited[:, None], torch.nan, state.on_grid)
+        arrays["on_grid"] = on_grid.numpy(force=True)
     if state.earlier_noise is not None:
         arrays |= {_EARLIER + name: part for name, part in state.earlier_noise.arrays().items()}
     return header, arrays
@@ -105,7 +109,9 @@ def decoded(
     )
     earlier = {name.removeprefix(_EARLIER): arrays[name] for name in arrays if _EARLIER in name}
     past = NoisePast.among(earlier)
-    return definition, RunState.at_end_of(_on(frame, where), own["step"], own["t"], None, past)
+    on_grid = torch.from_numpy(arrays["on_grid"]).to(where) if "on_grid" in arrays else None
+    state = RunState.at_end_of(_on(frame, where), own["step"], own["t"], None, past, on_grid)
+    return definition, state
 
 
 def _on(frame: Solution, device: torch.device) -> Solution:

@@ -30,7 +30,10 @@ from .integrator import Integrator
 from .preparation import GivenIncrements
 from .results import ResultForm
 from .reuse import Reusable, without_inputs
-from .run_state import RunState
+from .run_state import RunState, with_numbers_of
+
+# By so many units in the last place, the way to coefficients and back may change a grid's values.
+_MOST_ROUNDINGS = 2**14
 
 
 def steps_between(saved: Sequence[int], after: int, until: int) -> list[int]:
@@ -85,9 +88,8 @@ class WindowIntegrator(Integrator):
     def first_state(self) -> RunState:
         """The state at the start of the run's settings."""
         y = torch.cat([self.initial(rows) for rows in self._batches])
-        _, state = self._result(
-            y[:, None], [self.window.first], 0.0, self.run.past_of(np.arange(len(y)))
-        )
+        past = self.run.past_of(np.arange(len(y)))
+        _, state = self._result(y.unsqueeze(1), [self.window.first], 0.0, past)
         return state
 
     def advanced(
@@ -107,13 +109,22 @@ class WindowIntegrator(Integrator):
         seconds = stopwatch.seconds
         if checks:
             self._check_as_end(history[:, -1], last)
-        past = state.left._noise_past() if self.run.memory_size else None
-        return self._result(history, steps, seconds, past)
+        past = state.reached._noise_past() if self.run.memory_size else None
+        space = self._binding.bound.space
+        if not space.on_grid:
+            return self._result(history, steps, seconds, past)
+        on_grid = history[:, -1, : self.run.size].detach().clone()
+        return self._result(self._converted(space.decode, history), steps, seconds, past, on_grid)
 
     def _result(
-        self, history: History, steps: list[int], seconds: float, past: NoisePast | None
+        self,
+        history: History,
+        steps: list[int],
+        seconds: float,
+        past: NoisePast | None,
+        on_grid: Tensor | None = None,
     ) -> tuple[Solution, RunState]:
-        """The solution with these states, and its end. The noise's memory began as `past`."""
+        """The solution with these coefficients, and its end. The noise's memory began as `past`."""
         run = self.run
         times = list(map(self._timeline.time_at, steps))
         own_steps = [step - self.window.first for step in steps]
@@ -127,26 +138,37 @@ class WindowIntegrator(Integrator):
         form = self._form.at_steps(own_steps, times)
         real = form.filled(history, run.seed, seconds, engine.compiled, engine.code, record)
         solution = real._joined()
-        end = RunState.at_end_of(solution, steps[-1], times[-1], self._token, self._earlier_noise)
-        return solution, end
+        return solution, RunState.at_end_of(
+            solution, steps[-1], times[-1], self._token, self._earlier_noise, on_grid
+        )
 
-    def _loop_state(self, state: RunState) -> Coeffs:
-        """The state with all the columns that the time loop takes."""
+    def _loop_state(self, state: RunState) -> Vector:
+        """The state as the engine takes it, with all of its columns."""
         run = self.run
-        bound = self._binding.bound
+        watched = self._binding.bound.watched
         y = state.real_coefficients
-        stop_times = state.left.stop_times
+        stop_times = state.reached.stop_times
         if state.made_by is not self._token or (run.watched and state.is_edited):
             origin = self._origin(state)
             y = run.place(origin.coefficients).flatten(1)
             stop_times = origin.stop_times
-        if bound.watched is None:
-            return self._with_memory(y, state)
+        if watched is None:
+            return self._with_memory(self._encoded(y, state), state)
         assert stop_times is not None
-        t = run.place(state.t)
         failed = state.non_finite
-        y = self._with_memory(bound.space.encode(torch.where(failed[:, None], 0.0, y)), state)
-        return self._converted(bound.space.decode, bound.watched.begin(t, y, stop_times, failed))
+        y = self._with_memory(self._encoded(torch.where(failed[:, None], 0.0, y), state), state)
+        return watched.begin(run.place(state.t), y, stop_times, failed)
+
+    def _encoded(self, coefficients: Coeffs, state: RunState) -> Vector:
+        """Those as a solution of the engine's. Paths that nothing has moved keep all digits."""
+        space = self._binding.bound.space
+        y = space.encode(coefficients)
+        if state.on_grid is None or not space.on_grid:
+            return y
+        rounding = _MOST_ROUNDINGS * torch.finfo(y.dtype).eps * y.detach().abs().amax(1, True)
+        # Walls that have changed move a path too.
+        is_near = ((y.detach() - state.on_grid).abs() <= rounding).all(1)
+        return with_numbers_of(state.on_grid, y, (is_near & ~state.edited)[:, None])
 
     def _with_memory(self, y: Vector, state: RunState) -> Vector:
         """`y`, followed by the memory of a coloured noise, which is new if it was white so far."""
@@ -166,7 +188,7 @@ class WindowIntegrator(Integrator):
             return origin
         return branching.under_condition(origin, run.stop, self._binding.bound.space, run.paths)
 
-    def _history(self, start: Coeffs, steps: list[int]) -> History:
+    def _history(self, start: Vector, steps: list[int]) -> History:
         """The states at the `steps`, from those at the first."""
         first, *later = (step - self.window.first for step in steps)
         count = later[-1] - first
@@ -181,7 +203,7 @@ class WindowIntegrator(Integrator):
                 frames = [y.unsqueeze(1)]
                 until = min(later[-1], failures.step)
                 try:
-                    for stops, states in self.stretches(rows, first, y, until, saved_steps):
+                    for stops, states in self._stretches(rows, first, y, until, saved_steps):
                         if update:
                             update((done + len(rows) * (stops[-1] - first) / count) / len(start))
                         ends_on_saved = saved_steps(stops[-1] - 1, stops[-1])
@@ -194,7 +216,7 @@ class WindowIntegrator(Integrator):
         failures.raise_any()
         return histories[0] if len(histories) == 1 else torch.cat(histories)
 
-    def _with_finite_gradients(self, history: History, start: Coeffs, steps: list[int]) -> History:
+    def _with_finite_gradients(self, history: History, start: Vector, steps: list[int]) -> History:
         """`history`, solved again with each failed path held still at the start of another.
 
         A step that fails would give 0·∞ to every parameter that the paths share.
@@ -208,7 +230,7 @@ class WindowIntegrator(Integrator):
         return torch.where(failed[:, None], history.detach(), survivors)
 
     @torch.no_grad()
-    def _check_as_end(self, y: Coeffs, step: int) -> None:
+    def _check_as_end(self, y: Vector, step: int) -> None:
         bound = self._binding.bound
         window = self.window
         if step < window.last:
@@ -216,5 +238,5 @@ class WindowIntegrator(Integrator):
             steps = step - window.first
             shorter = dataclasses.replace(self.run, problem=problem, steps=steps, save_every=steps)
             bound = bound.for_run(shorter, bound.initial)
-        states = bound.space.encode(y[:, : self.run.size].detach())
+        states = y[:, : self.run.size].detach()
         checklist.run_end_checks(bound, states, dict(self._reusable.verdicts))

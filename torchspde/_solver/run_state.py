@@ -25,19 +25,22 @@ class RunState:
     Attributes:
         step: its number, from the run's start.
         t: its time, in full precision.
-        left: what ends with the paths as the time loop left them, with their stops and their walls.
+        reached: ends with the paths as the time loop left them, with their stops and their walls.
         coefficients: those that the paths have now. A user may change this tensor in place, so
             nothing else holds it.
-        made_by: stands for the integrator whose walls and modes `left` has, if that is known.
+        made_by: stands for the integrator whose walls and modes `reached` has, if that is known.
         earlier_noise: what a fractional noise remembered at the start of the last step's window.
+        on_grid: the values that the time loop left, if it steps on a grid. Next to a bound they
+            have digits that the coefficients lack.
     """
 
     step: int
     t: float
-    left: Solution
+    reached: Solution
     coefficients: PathCoefficients
     made_by: object = None
     earlier_noise: NoisePast | None = None
+    on_grid: Annotated[Tensor, "paths size"] | None = None
 
     @classmethod
     def at_end_of(
@@ -47,43 +50,49 @@ class RunState:
         t: float,
         made_by: object,
         earlier_noise: NoisePast | None,
+        on_grid: Tensor | None,
     ) -> "RunState":
         coefficients = torch.select_copy(solution.coefficients, 1, -1)
         if solution.coefficients.shape[1] > 2:
             # A long history is not kept alive.
             solution = _unshared(solution._picked(times=slice(-1, None)))
-        return cls(step, t, solution, coefficients, made_by, earlier_noise)
+        return cls(step, t, solution, coefficients, made_by, earlier_noise, on_grid)
 
     @functools.cached_property
     def frame(self) -> Solution:
-        """The last frame of `left`."""
-        return self.left._picked(times=slice(-1, None))
+        """The last frame of `reached`, with its gradients whoever asks first."""
+        with torch.enable_grad():
+            return self.reached._picked(times=slice(-1, None))
+
+    @property
+    def edited(self) -> Annotated[Tensor, "paths"]:
+        """Whether each path has other coefficients than those that the time loop left."""
+        left = self.reached.coefficients[:, -1]
+        return ~torch.isclose(self.coefficients, left, 0, 0, equal_nan=True).flatten(1).all(1)
 
     @property
     def is_edited(self) -> bool:
-        """Whether the coefficients may differ from those that the time loop left."""
-        if self.coefficients.is_meta:
-            return False
-        return not torch.equal(self.coefficients, self.left.coefficients[:, -1])
+        return not self.coefficients.is_meta and bool(self.edited.any())
 
     @property
     def real_coefficients(self) -> Coeffs:
         """The coefficients as the time loop takes them."""
         y = self.coefficients
         if y.is_complex():
-            fields = len(self.left.field_names)
-            return complex_pairs.split(y, -1 - len(self.left._modes), fields).flatten(1)
+            fields = len(self.reached.field_names)
+            return complex_pairs.split(y, -1 - len(self.reached._modes), fields).flatten(1)
         return y.flatten(1)
 
     @property
     def memory(self) -> Annotated[Tensor, "paths noise_size"] | None:
         """That of a coloured noise. Ask only where the noise is not fractional."""
-        past = self.left._noise_past()
+        past = self.reached._noise_past()
         return None if past is None else past.values.flatten(1)
 
     @property
     def non_finite(self) -> Annotated[Tensor, "paths"]:
-        return ~self.coefficients.flatten(1).isfinite().all(1)
+        # This is several times faster than `isfinite`.
+        return (0 * self.coefficients.detach()).flatten(1).sum(1).isnan()
 
     def solution(self) -> Solution:
         """A solution with this one time, which later changes to the run do not reach."""
@@ -104,16 +113,19 @@ class RunState:
 
     def with_memory(self, memory: Annotated[Tensor, "paths noise_size"]) -> "RunState":
         """The state whose coloured noise has this memory."""
-        old = self.left._noise_past()
+        old = self.reached._noise_past()
         assert old is not None
         record = record_ending_with(NoisePast(memory.reshape(old.values.shape)), 1)
-        return dataclasses.replace(self, left=dataclasses.replace(self.frame, _noise_record=record))
+        return dataclasses.replace(
+            self, reached=dataclasses.replace(self.frame, _noise_record=record)
+        )
 
     def resampled(self, rows: np.ndarray) -> "RunState":
         """The state in which each path is a copy of the one at its entry of `rows`."""
         own = self.frame
         frame = dataclasses.replace(own._picked(rows.tolist()), paths=own.paths, _names=own._names)
-        return RunState(self.step, self.t, frame, self.coefficients[rows])
+        on_grid = None if self.on_grid is None else self.on_grid[rows]
+        return RunState(self.step, self.t, frame, self.coefficients[rows], on_grid=on_grid)
 
     def copied(self) -> "RunState":
         return dataclasses.replace(self, coefficients=self.coefficients.clone())
@@ -128,9 +140,17 @@ class RunState:
             coefficients=self.frame.coefficients.detach(),
             _lift=lift and dataclasses.replace(lift, amplitudes=lift.amplitudes.detach()),
         )
-        coefficients = self.coefficients.detach().clone()
-        earlier_noise = self.earlier_noise and self.earlier_noise.detached()
-        return RunState(self.step, self.t, frame, coefficients, self.made_by, earlier_noise)
+        return dataclasses.replace(
+            self,
+            reached=frame,
+            coefficients=self.coefficients.detach().clone(),
+            earlier_noise=self.earlier_noise and self.earlier_noise.detached(),
+        )
+
+
+def with_numbers_of(numbers: Tensor, tensor: Tensor, where: Tensor) -> Tensor:
+    """`tensor` with all its gradients, and with `numbers` that differ from it by rounding."""
+    return torch.where(where, numbers.detach() + (tensor - tensor.detach()), tensor)
 
 
 def _unshared(solution: Solution, **changed: Tensor) -> Solution:
