@@ -131,6 +131,21 @@ def test_a_rotating_field_has_a_complex_correlation_with_a_gradient():
     assert a.grad.item() == pytest.approx(6)
 
 
+@pytest.mark.parametrize("boundary", ["periodic", {"u": "dirichlet", "v": "neumann"}])
+def test_a_field_with_bounds_is_read_on_its_lattice(boundary):
+    problem = heat(fields=["u", "v"], boundary=boundary, initial="4*x*(1 - x)", bounds=[0, None])
+    options = {"modes": 6, "steps": 30, "paths": 4, "seed": 0, "compile": False}
+    result = ts.simulate(problem, **options, spatial_correlation=True, time_correlation=True)
+    solution = result.solution
+    variances = solution.values()[:, -1].var(0).mean(-1).numpy()
+    assert result.spatial_correlation().mean[:, 0] == pytest.approx(variances)
+    assert result.time_correlation().mean[:, -1] == pytest.approx(variances)
+    for name in "uv":
+        direct, by_formula = solution.spectrum(field=[name, f"1*{name}"]).power
+        torch.testing.assert_close(by_formula, direct)
+    assert solution.evaluate("sqrt(u*v)", np.linspace(0, 1, 50)).isfinite().all()
+
+
 def test_a_folder_grows_and_keeps_what_it_was_asked_for(tmp_path):
     def run(paths, weight="k", **more):
         asked = {"spectrum": {"weight": weight}, "spatial_correlation": "u^2"} | more

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from .._bases.axis import Rows
-from .._bases.grids import Grid
+from .._bases.grids import Grid, Grids
 from .._bases.interval_product import IntervalProduct
+from .._bases.lattice import Lattice
 from .._bases.sphere import Sphere
 from .._core.errors import InputError
 from .quantities import FieldChoice, Quantity
@@ -42,6 +43,21 @@ def _checked_flag(subtract_mean: object) -> bool:
     return subtract_mean
 
 
+def _even_grids(solution: SavedPaths) -> list[Grid]:
+    """The grids of a box whose points are paired."""
+    modes = solution._modes
+    if solution._bounds is not None:
+        # Between the points of its lattice, the values are averages, which have less variance.
+        return Lattice(solution._domain, modes).grids
+    grids = []
+    for (low, high, periodic), count in zip(solution._domain.extents, modes, strict=True):
+        # Any even number above the modes is exact on a circle, and in 3D points are costly.
+        cells = 2 * count if len(modes) < 3 else count + 2 - count % 2
+        cells = max(cells, _FEWEST_CELLS[len(modes)])
+        grids.append(Grid(high - low, cells, 0.0 if periodic else 0.5, cells))
+    return grids
+
+
 class _PairsInBox:
     """The pairs of points of an even grid in a box, in bins of their distance.
 
@@ -49,22 +65,17 @@ class _PairsInBox:
     """
 
     def __init__(self, solution: SavedPaths) -> None:
-        modes = solution._modes
-        self._grids = []
+        self._grids = _even_grids(solution)
         # The lengths of the FFTs. Between walls, zeros keep the products from wrapping around.
         self._periods = []
         offsets = []
         pairs = []
-        for (low, high, periodic), count in zip(solution._domain.extents, modes, strict=True):
-            # Any even number above the modes is exact on a circle, and in 3D points are costly.
-            cells = 2 * count if len(modes) < 3 else count + 2 - count % 2
-            cells = max(cells, _FEWEST_CELLS[len(modes)])
-            period = cells if periodic else 2 * cells
+        for extent, grid in zip(solution._domain.extents, self._grids, strict=True):
+            period = grid.size if extent.periodic else 2 * grid.size
             steps = np.minimum(np.arange(period), period - np.arange(period))
-            self._grids.append(Grid(high - low, cells, 0.0 if periodic else 0.5, cells))
             self._periods.append(period)
-            offsets.append(steps * (high - low) / cells)
-            pairs.append(np.full(period, cells) if periodic else cells - steps)
+            offsets.append(steps * grid.spacing)
+            pairs.append(np.full(period, grid.size) if extent.periodic else grid.size - steps)
 
         distance = np.sqrt(functools.reduce(np.add.outer, [each**2 for each in offsets])).ravel()
         counts = functools.reduce(np.multiply.outer, pairs).ravel()
@@ -171,9 +182,12 @@ class ProductsAtTimes(SecondMoment):
         self.subtracts_mean = _checked_flag(subtract_mean)
         self.axis = solution.times.clone()
         domain = solution._domain
-        self._grids = domain.grids(solution._modes, "galerkin")
+        self._grids: Grids = domain.grids(solution._modes, "galerkin")
         self._volume = domain.volume
         self._is_plain_series = solution._record is None and not domain.varies_by_path
+        if solution._bounds is not None:
+            self._grids = Lattice(domain, solution._modes).grids_with_walls
+            self._is_plain_series = False
 
     def features(self, quantity: Quantity, solution: SavedPaths) -> Features:
         """Numbers whose sum of squares is the quantity's mean square over the domain."""

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from .._bases.domain import Domain
 from .._bases.grids import Grids
+from .._bases.lattice import Lattice
 from .._core import validate
 from .._core.errors import InputError
 from .._core.module import Placement
+from .._core.types import LinearMap
 from .formula_values import ScalarValues, SolutionFormula
 from .saved_paths import SavedPaths
 
@@ -49,15 +51,29 @@ class Quantity:
             return SolutionFormula("field", self.name, solution).on(grids)
         return self._among(solution._split()._expansion.on(grids), len(grids))
 
+    def _projection(self, solution: SavedPaths) -> tuple[Grids, LinearMap]:
+        """The grids on which a formula is taken, and the map from there to its coefficients."""
+        domain = solution._domain
+        modes = solution._modes
+        place = Placement(solution.coefficients.real.dtype, solution.coefficients.device)
+        if solution._bounds is None:
+            grids = domain.grids(modes, "galerkin")
+            return grids, self.domain(solution).analysis(modes, grids, place)
+        # Like the fields themselves, it is the series through its values on the lattice.
+        lattice = Lattice(domain, modes)
+        of_all = lattice.analysis(place)
+        count = len(domain.by_field)
+        return lattice.grids, lambda f: of_all(f.tile(count)).chunk(count, -1)[
+            self.walls_of % count
+        ]
+
     def coefficients(self, solution: SavedPaths) -> Annotated[Tensor, "paths times modes"]:
         """Those of a field, or of a formula's projection on as many modes."""
         modes = solution._modes
         if self.slots:
             return self._among(solution._split().coefficients, len(modes)).flatten(2)
-        grids = solution._domain.grids(modes, "galerkin")
+        grids, analysis = self._projection(solution)
         values = self.values(solution, grids).flatten(2)
-        place = Placement(values.real.dtype, values.device)
-        analysis = self.domain(solution).analysis(modes, grids, place)
         # Maps take the paths on the last axis but one.
         values = values.transpose(0, 1)
         if values.is_complex():
