@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import torch
 
 import torchspde as ts
 from torchspde._studies import level_times
@@ -21,15 +22,17 @@ def untimed_studies():
 def calls(monkeypatch):
     """The timed runs. Every other call is interrupted for a while."""
     made = []
-    call = level_times._call_seconds
+    call = level_times._TimedSteps.seconds
     interruptions = itertools.cycle([0.01, 0.0])
 
-    def seconds(integrator, rows, steps):
-        call(integrator, rows, steps)
-        made.append(integrator.run)
-        return SECONDS_FOR_A_STEP[integrator.compiled] * len(rows) * steps + next(interruptions)
+    def seconds(timed, paths):
+        assert torch.get_num_threads() == 1
+        call(timed, paths)
+        made.append(timed.integrator.run)
+        steady = SECONDS_FOR_A_STEP[timed.integrator.compiled] * paths * timed.steps
+        return steady + next(interruptions)
 
-    monkeypatch.setattr(level_times, "_call_seconds", seconds)
+    monkeypatch.setattr(level_times._TimedSteps, "seconds", seconds)
     return made
 
 
@@ -44,7 +47,15 @@ def test_small_levels_are_timed_as_compiled_code_if_large_ones_are(calls):
     assert calls[0].compile == "auto" and calls[-1].compile is True
     assert_steady(study, compiled=True)
     label = study.figure("seconds").axes[0].get_xlabel()
-    assert label == "seconds for 8 paths (warm steps without set-up, all compiled on the CPU)"
+    assert (
+        label == "seconds for 8 paths (warm steps without set-up, all compiled on one CPU thread)"
+    )
+
+
+def test_paths_with_values_and_a_memory_of_their_own_are_timed():
+    noise = {"eigenvalues": "j^-3", "correlation_time": 0.1}
+    problem = ts.equation(parameters={"a": torch.ones(3, 1)}, drift="-a*u", noise=noise)
+    assert_steady(ts.convergence_study(problem, modes=2, steps=[4], compile=True), compiled=True)
 
 
 class InNumPy(ts.Stepper):
@@ -53,6 +64,16 @@ class InNumPy(ts.Stepper):
     def step(self, state, dW):
         y = self.propagate(state.y + self.B.kick(state, dW))
         return y.new_tensor(np.asarray(y))
+
+
+def test_the_threads_are_left_as_they_were():
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        ts.convergence_study(ts.problems.heat_exact(), **SIZES | {"steps": [2]})
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(threads)
 
 
 def test_no_level_is_timed_as_compiled_code_if_one_cannot_be():

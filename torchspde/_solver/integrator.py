@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Annotated
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -108,6 +109,20 @@ class Integrator(PreparedRun):
         """What `stretches` gives, one step and its states at a time."""
         for stops, states in self.stretches(rows, step, coefficients, until):
             yield from zip(stops, states.unbind(1), strict=True)
+
+    def first_steps(self, rows: Rows, steps: int) -> Callable[[int], History]:
+        """For timing: a function that takes so many steps from the start, with no checks.
+
+        It gets a number of paths, for which it goes through `rows` as often as it needs.
+        """
+        binding = self._binding_for(rows)
+        y = self._converted(binding.bound.space.encode, self.initial(rows))
+
+        def take(paths: int) -> History:
+            places = np.arange(paths) % len(rows)
+            return binding.engine.advance(binding.own(rows)[places], y[places], 0, [steps])
+
+        return take
 
     def _timed_advance(self, rows: Rows, y: Vector, step: int, stops: list[int]) -> History:
         timer = self._binding_for(rows).timer

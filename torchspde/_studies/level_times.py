@@ -4,12 +4,13 @@ The solves themselves will not do. Small levels run in plain PyTorch and large o
 and a single short call mostly measures its own overhead and the machine's other work.
 """
 
+import contextlib
 import dataclasses
 import functools
 import json
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,6 @@ from .._checks.role import solving
 from .._engines.fused import FusedEngine
 from .._jobs.job import Job
 from .._jobs.reporting import describe
-from .._operators.initial import Rows
 from .._runs.settings import Settings
 from .._runs.stopwatch import Stopwatch
 from .._solver.integrator import Integrator
@@ -28,12 +28,12 @@ from .._solver.integrator import Integrator
 _SHARE_OF_STEPS = 1 / 16
 _FEWEST_STEPS = 256
 # A compiled call that is shorter than this gets more paths, since its overhead would show.
-_SHORTEST_CALL_SECONDS = 0.002
+_SHORTEST_CALL_SECONDS = 0.001
 _MOST_PATHS = 2**14
 # Calls past the fewest are made only while they stay within this time together.
 _FEWEST_CALLS = 2
 _MOST_CALLS = 5
-_SECONDS_FOR_CALLS = 0.05
+_SECONDS_FOR_CALLS = 0.03
 
 
 class LevelTime(NamedTuple):
@@ -52,34 +52,55 @@ def _processor_tick() -> float:
     return time.process_time() - start
 
 
-def _call_seconds(integrator: Integrator, rows: Rows, steps: int) -> float:
-    """The time in which these paths take their first steps."""
-    first = integrator.initial(rows)
-    stopwatch = Stopwatch(first.device)
-    processor_start = time.process_time()
-    # An engine keeps the noise of an array of rows that it has seen, so it gets a new one.
-    for _ in integrator.stretches(rows.copy(), 0, first, until=steps):
-        pass
-    seconds = stopwatch.seconds
-    if first.device.type != "cpu":
-        return seconds
-    # What the wall clock shows beyond the work of all threads was spent waiting for a core.
-    return min(seconds, time.process_time() - processor_start + _processor_tick())
+@contextlib.contextmanager
+def _on_one_thread() -> Iterator[None]:
+    """On a busy machine, threads wait for one another for longer than a short call lasts."""
+    threads = torch.get_num_threads()
+    if threads == 1:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
-def _rows_to_time(integrator: Integrator, steps: int) -> Rows:
-    """A batch of the run's paths. A fused loop, whose cost is per path, may get fewer or more."""
-    batch = next(integrator.batches(np.arange(len(integrator.run.paths))))
-    engine = integrator.engine
-    if not isinstance(engine, FusedEngine) or integrator.run.step_has_rows:
-        return batch
-    rows = batch[: engine.program.state.paths_per_tile * torch.get_num_threads()]
-    while len(rows) < _MOST_PATHS:
-        # One slow call may only have been interrupted.
-        if all(_call_seconds(integrator, rows, steps) > _SHORTEST_CALL_SECONDS for _ in range(2)):
-            break
-        rows = np.resize(batch, 4 * len(rows))
-    return rows
+class _TimedSteps:
+    """The first steps of a run, which can be taken and timed again and again."""
+
+    def __init__(self, integrator: Integrator) -> None:
+        self.integrator = integrator
+        run = integrator.run
+        wanted = max(_FEWEST_STEPS, math.ceil(_SHARE_OF_STEPS * run.steps))
+        self.steps = min(wanted, run.steps, integrator.engine.stretch)
+        self._batch = next(integrator.batches(np.arange(len(run.paths))))
+        self._take = integrator.first_steps(self._batch, self.steps)
+
+    def seconds(self, paths: int) -> float:
+        """The time of one call for so many paths."""
+        device = self.integrator.run.place.device
+        stopwatch = Stopwatch(device)
+        processor_start = time.process_time()
+        self._take(paths)
+        seconds = stopwatch.seconds
+        if device.type != "cpu":
+            return seconds
+        # What the wall clock shows beyond the processor's was spent waiting for a core.
+        return min(seconds, time.process_time() - processor_start + _processor_tick())
+
+    def paths_to_time(self) -> int:
+        """The paths of a batch. A fused loop, whose cost is per path, may get fewer or more."""
+        engine = self.integrator.engine
+        if not isinstance(engine, FusedEngine):
+            return len(self._batch)
+        paths = min(len(self._batch), engine.program.state.paths_per_tile)
+        while paths < _MOST_PATHS:
+            # One slow call may only have been interrupted.
+            if all(self.seconds(paths) > _SHORTEST_CALL_SECONDS for _ in range(2)):
+                break
+            paths *= 4
+        return paths
 
 
 @torch.no_grad()
@@ -88,13 +109,13 @@ def _measure(run: Settings, integrator: Integrator | None = None) -> LevelTime:
     if integrator is None:
         with solving("level"):
             integrator = Integrator(run, advise=False)
-    wanted = max(_FEWEST_STEPS, math.ceil(_SHARE_OF_STEPS * run.steps))
-    steps = min(wanted, run.steps, integrator.engine.stretch)
-    rows = _rows_to_time(integrator, steps)
-    calls = [_call_seconds(integrator, rows, steps) for _ in range(_FEWEST_CALLS)]
-    while len(calls) < _MOST_CALLS and sum(calls) < _SECONDS_FOR_CALLS:
-        calls.append(_call_seconds(integrator, rows, steps))
-    share = len(rows) / len(run.paths) * steps / run.steps
+    timed = _TimedSteps(integrator)
+    with _on_one_thread():
+        paths = timed.paths_to_time()
+        calls = [timed.seconds(paths) for _ in range(_FEWEST_CALLS)]
+        while len(calls) < _MOST_CALLS and sum(calls) < _SECONDS_FOR_CALLS:
+            calls.append(timed.seconds(paths))
+    share = paths / len(run.paths) * timed.steps / run.steps
     return LevelTime(min(calls) / share, integrator.compiled)
 
 
@@ -156,5 +177,5 @@ class LevelTimer:
 def what_is_timed(times: Sequence[LevelTime], run: Settings) -> str:
     """The words that go with these times in a table or a figure."""
     engine = "compiled" if all(each.compiled for each in times) else "in plain PyTorch"
-    device = "CPU" if run.place.device.type == "cpu" else "GPU"
-    return f"warm steps without set-up, all {engine} on the {device}"
+    device = "one CPU thread" if run.place.device.type == "cpu" else "the GPU"
+    return f"warm steps without set-up, all {engine} on {device}"

@@ -35,7 +35,7 @@ _AXES = {
 class Measurement:
     """One scheme at one resolution. Counts are per path; `seconds` is for all paths.
 
-    `seconds` is the steady cost of one path times `paths`, in one process. It covers the steps and
+    `seconds` is the steady cost of one path times `paths`, on one thread. It covers the steps and
     their noise, and neither set-up nor compilation. It comes from the fastest of a few repeats of a
     part of the run. So that levels can be compared, `compiled` is the same for all of a study's.
     """
