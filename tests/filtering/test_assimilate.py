@@ -160,6 +160,15 @@ def test_the_memory_of_a_coloured_noise_is_analysed_too():
     assert result.coefficients[:, 1].flatten().tolist() == pytest.approx([0.8] * 12, abs=5e-3)
 
 
+def test_an_analysis_stays_within_the_bounds():
+    problem = heat(boundary="neumann", linear="0.1*lap", diffusion="sqrt(u)", bounds=[0, None])
+    arguments = {"times": [0.1, 0.2], "observations": [[-0.5, 0.9, 1, 1], [math.nan] * 4]}
+    result = ts.assimilate(problem, initial=1, error=1e-3, **arguments, **SIZES)
+    first = result.values()[:, 0]
+    assert first.mean(0).tolist() == pytest.approx([0, 0.9, 1, 1], abs=1e-3)
+    assert result.coefficients[:, 0, 0].mean().item() == pytest.approx(2.9 / 4, abs=1e-3)
+
+
 @pytest.mark.parametrize("sensors", [3, 7])
 def test_gradients_with_more_sensors_than_modes(sensors):
     def fit(rate, error):

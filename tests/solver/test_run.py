@@ -209,6 +209,37 @@ def test_stopped_and_failed_paths_are_copied_and_revived():
     assert run.advance(1.2).coefficients[:, -1, 0].tolist() == pytest.approx([1.6**2] * 3)
 
 
+def test_a_pause_keeps_the_tail_of_a_bounded_front():
+    keys = {"boundary": "neumann", "domain": [0, 40], "linear": "0.01*lap", "bounds": [0, 1]}
+    problem = ts.equation(drift="40*u*(1 - u)", diffusion=0, initial="x < 2", t_final=2, **keys)
+    sizes = {"modes": 40, "dt": 0.01, "compile": False}
+    run = ts.Run(problem, **sizes)
+    for t in (0.1, 0.2, 0.3):
+        run.advance(t)
+        run.set_values(run.values())
+        run.resample([0])
+    run = copy.deepcopy(run)
+    same(run.advance(2).values()[:, -1], ts.solve(problem, **sizes).values()[:, -1])
+
+
+def test_a_state_outside_the_bounds_is_refused():
+    walls = {"left": {"value": "1 - t"}, "right": {"value": 0}}
+    run = ts.Run(noisy(boundary=walls, diffusion="sqrt(u)/9", bounds=[0, None]), **SIZES)
+    run.advance(0.5)
+    run.set_values(2.0, [0.4])
+    same(run.values([0.4]), torch.full((3, 1), 2.0, dtype=torch.float64))
+    run.set_values(0.0)
+    assert not run.values().any()
+    with pytest.raises(ts.InputError, match="outside the bounds"):
+        run.set_values(-0.1)
+    run.resample([0, 0, 1])
+    copy.copy(run).advance(0.6)
+    run.coefficients[0, 0] -= 1
+    for use in (run.values, lambda: run.advance(0.6)):
+        with pytest.raises(ts.InputError, match="outside the bounds"):
+            use()
+
+
 def test_a_changed_tensor_steers_the_run():
     source = torch.zeros((), dtype=torch.float64)
     problem = brownian(diffusion=0, drift="g", parameters={"g": source})

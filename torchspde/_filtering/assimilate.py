@@ -20,6 +20,7 @@ from .._operators.spde import SPDE
 from .._results.sequence import in_sequence
 from .._schemes.base import Stepper
 from .._solver.run import Run
+from .._solver.run_bounds import LatticeState
 from .._solver.run_state import RunState
 from .analysis import Ensemble, Rotations, analysis
 from .health import Forecast, warn_of_poor_health
@@ -46,7 +47,8 @@ def assimilate(
 
     The paths run to each of the `times`. There an analysis moves them, so that their mean and
     covariance become those that the Kalman filter gives after the measurement. It warns if the
-    filter has lost the signal, or if the paths do not differ. Gradients pass through it.
+    filter has lost the signal, or if the paths do not differ. Gradients pass through it. A value
+    that an analysis moves past one of the problem's `bounds` is put on that bound.
 
     Args:
         problem: the equation. Its noise and its random initial value say what is uncertain.
@@ -66,7 +68,7 @@ def assimilate(
         inflation: multiplies the paths' deviations from their mean after each analysis. A few
             paths of a chaotic equation need about 1.03.
         rotate: whether to mix the paths at random now and then, which keeps their mean and
-            covariance. "auto" does, unless the problem has values for each path.
+            covariance. "auto" does, unless the problem has bounds, or values for each path.
         **options: those of `ts.Run`, such as `modes`, `dt`, `paths`, `seed` and `start`.
 
     Returns:
@@ -169,8 +171,8 @@ def _require_finite(predicted: Tensor, t: float) -> None:
 def _rotates(rotate: Auto, problem: SPDE) -> bool:
     if rotate != "auto":
         return bool(rotate)
-    # A rotation would part each state from the values that it has been shaped by.
-    return not (in_terms(problem) or media_of(problem))
+    # A rotation would part each state from its own values, and push many paths past a bound.
+    return not (in_terms(problem) or media_of(problem) or problem.bounds)
 
 
 def _states_of(state: RunState) -> Ensemble:
@@ -181,10 +183,14 @@ def _states_of(state: RunState) -> Ensemble:
 
 
 def _with_states(state: RunState, states: Ensemble) -> RunState:
-    """The inverse of `_states_of`."""
+    """The inverse of `_states_of`. Values that are outside any bounds are put on them."""
     old = state.real_coefficients
     y, memory = states.to(old).tensor_split([old.shape[1]], 1)
     if state.coefficients.is_complex():
         y = complex_pairs.joined(y.unflatten(1, (2 * len(state.reached.field_names), -1)), 1)
     state = dataclasses.replace(state, coefficients=y.reshape(state.coefficients.shape))
+    bounds = state.reached._bounds
+    if bounds is not None:
+        inside = LatticeState(state.solution(), bounds).clipped()
+        state = dataclasses.replace(state, coefficients=inside)
     return state.with_memory(memory) if memory.numel() else state

@@ -231,6 +231,10 @@ class States(Initial):
         return rows_of(series.resize(self.states, space.modes).flatten(-axes))
 
 
+class StandInStates(States):
+    """States of any time, which only show a set-up what it will be given."""
+
+
 class GaussianField(Initial):
     """mean + Σⱼ √ηⱼ ξⱼ eⱼ, where ξⱼ depends only on the seed, the path and the mode.
 

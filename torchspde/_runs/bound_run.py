@@ -15,7 +15,7 @@ from .._bases.space import Space
 from .._core.errors import recorded_warnings, warn_again
 from .._core.types import Coeffs, Quadrature, Vector
 from .._operators.discretization import Discretization
-from .._operators.initial import Rows, Start, is_random
+from .._operators.initial import Rows, StandInStates, Start, is_random
 from .._schemes.base import Stepper
 from .coloured_steps import WithColour, first_memory
 from .exact_walls import with_exact_walls
@@ -172,7 +172,8 @@ class BoundRun:
         """The first coefficients of the paths at these positions."""
         run = self.run
         states = run.place(self.initial.states(rows))
-        if isinstance(self.space, LatticeSpace) and run.start is None:
+        is_initial = run.start is None and not isinstance(run.initial, StandInStates)
+        if isinstance(self.space, LatticeSpace) and is_initial:
             self.space.require_inside("The initial value", states, run.place(0.0))
         return states
 

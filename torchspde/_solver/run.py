@@ -9,7 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._core import complex_pairs, validate
+from .._core import validate
 from .._core.errors import InputError, NonFiniteError, warn
 from .._core.isolation import isolated
 from .._core.phrases import counted
@@ -18,7 +18,6 @@ from .._noise.fractional import Fractional
 from .._operators.path_values import media_of
 from .._operators.spde import SPDE
 from .._results import solution_file
-from .._results.expansion import checked_points
 from .._results.solution import Solution
 from .._runs.origin import last_time
 from .._runs.settings import Settings
@@ -26,10 +25,17 @@ from .._runs.timeline import Timeline, ending_at
 from .._schemes.base import Stepper, check_scheme
 from .._storage.files import read_arrays, reading, save_arrays
 from . import run_file
+from .run_bounds import LatticeState
 from .run_setup import RunDefinition, RunSetup, plain_options
-from .run_state import PathCoefficients, RunState, broadcast_like, checked_rows
-from .run_values import change_of_coefficients
+from .run_state import PathCoefficients, RunState, checked_rows
+from .run_values import coefficients_with
 from .solve import check_increments, given_increments
+
+
+def _require_inside_bounds(state: RunState) -> None:
+    bounds = state.reached._bounds
+    if bounds is not None and state.is_edited:
+        LatticeState(state.solution(), bounds).require_inside()
 
 
 class Run:
@@ -115,6 +121,7 @@ class Run:
     @property
     def solution(self) -> Solution:
         """The present state, as a `Solution` with one time."""
+        _require_inside_bounds(self._state)
         return self._state.solution()
 
     @isolated
@@ -129,6 +136,7 @@ class Run:
         """
         state = self._state
         last = self._setup.definition.timeline.step_at(t, state.step)
+        _require_inside_bounds(state)
         if last == state.step:
             return self.solution
         try:
@@ -144,7 +152,8 @@ class Run:
         """The present coefficients, shaped `(paths, [fields,] *modes)`, as a `Solution` has them.
 
         Assign to it, or change it in place. At the next advance, a stopped path goes on if `stop`
-        no longer holds for it, and so does a failed path that has been given finite numbers.
+        no longer holds for it, and so does a failed path that has been given finite numbers. A
+        state outside the problem's `bounds` is refused.
         """
         return self._state.coefficients
 
@@ -156,6 +165,7 @@ class Run:
 
     def _require_valid(self, state: RunState, label: str = "The state") -> None:
         """Refuse a state from which the run cannot go on."""
+        _require_inside_bounds(state)
         if state.coefficients.is_meta or self._setup.definition.options["on_failure"] == "mask":
             return
         count = int(state.non_finite.sum())
@@ -184,21 +194,7 @@ class Run:
             values: shaped like those that `values(*x)` gives, or like one path's.
             *x: a flat list of points for each axis. The default is `solution.grid`.
         """
-        frame = self._state.frame
-        # A failed path has no values to start from.
-        base = self._state.with_coefficients(self.coefficients.nan_to_num(0.0, 0.0, 0.0))
-        present = base.solution().values(*x)[:, 0]
-        change = broadcast_like("values", values, present) - present
-        if change.is_complex():
-            fields = len(frame.field_names)
-            point_axes = change.dim() - (2 if fields > 1 else 1)
-            change = complex_pairs.split(change, -1 - point_axes, fields)
-        shape = tuple(frame._split().coefficients.shape[2:])
-        points = checked_points(frame._domain, x) if x else None
-        change = change_of_coefficients(change, frame._domain, shape, points)
-        if present.is_complex():
-            change = complex_pairs.joined(change, 1)
-        self.coefficients = base.coefficients + change
+        self.coefficients = coefficients_with(self._state, values, x)
 
     def resample(self, indices: ArrayLike | Tensor) -> None:
         """Give path i the state of path `indices[i]`, with its stop time or its failure.
@@ -236,6 +232,7 @@ class Run:
             path: the file, usually ending in `.npz`. One that exists is replaced, once the new
                 one is whole.
         """
+        _require_inside_bounds(self._state)
         definition = self._setup.definition
         header, arrays = run_file.encoded(definition, self._state)
         header["run"]["key"] = run_file.key_of(definition)
@@ -281,6 +278,7 @@ class Run:
         return other._holding(self._setup.definition, self._state.copied())
 
     def __getstate__(self) -> JsonDict:
+        _require_inside_bounds(self._state)
         definition = self._setup.definition
         header, arrays = run_file.encoded(definition, self._state)
         given = {name: getattr(definition, name) for name in ("problem", "scheme", "stop")}

@@ -16,7 +16,7 @@ from .._core.types import Auto, JsonDict
 from .._formulas.data_parameters import require_times
 from .._noise.address import MOST_STEPS
 from .._operators.description import parameters_of
-from .._operators.initial import States
+from .._operators.initial import StandInStates
 from .._operators.named_functions import TimeSeries
 from .._operators.spde import SPDE
 from .._results.sequence import in_sequence
@@ -196,7 +196,7 @@ class RunSetup:
         states = present.coefficients[:, 0].nan_to_num(0.0, 0.0, 0.0)
         options = dict(definition.options)
         if window.first == 0 and not definition.is_continued:
-            options["initial"] = States(states)
+            options["initial"] = StandInStates(states)
         else:
             assert present.stop_times is not None
             t_start = timeline.time_at(window.first)

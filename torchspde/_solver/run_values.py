@@ -1,8 +1,11 @@
-"""The change of coefficients that makes a wanted change of values."""
+"""The coefficients that give a `Run` some values, by the smallest change."""
 
+import dataclasses
 import math
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,9 +14,14 @@ from .._bases.domain import Domain
 from .._bases.grids import Points
 from .._bases.mode_transforms import NO_DERIVATIVE
 from .._bases.sphere import Sphere
+from .._core import complex_pairs
 from .._core.errors import warn
 from .._core.module import Placement
 from .._core.types import Shape
+from .._results.expansion import checked_points
+from .._results.solution import Solution
+from .run_bounds import LatticeState, interpolation_table
+from .run_state import PathCoefficients, RunState, broadcast_like, with_numbers_of
 
 FieldChange = Annotated[Tensor, "paths *points"]
 ModeChange = Annotated[Tensor, "paths *modes"]
@@ -23,53 +31,84 @@ _INVISIBLE = 1e-8
 _MOST_OVERSHOOT = 30
 
 
-def _inverse(table: Annotated[Tensor, "[paths] points modes"], weights: Tensor) -> Tensor:
-    """The matrix from values to the smallest of the series that come nearest to them."""
-    root = weights.sqrt()
-    return torch.linalg.pinv(table * root[:, None], rtol=_INVISIBLE) * root
+def _along(
+    axis: int,
+    change: FieldChange,
+    table: Annotated[Tensor, "[paths] points modes"],
+    weights: np.ndarray | None = None,
+) -> Tensor:
+    """Along one axis, the smallest sum of the table's columns that comes nearest to `change`."""
+    root = table.new_tensor(np.ones(table.shape[-2]) if weights is None else weights).sqrt()
+    inverse = torch.linalg.pinv(table * root[:, None], rtol=_INVISIBLE) * root
+    axes = change.dim() - 1
+    return matrix_map(inverse.to(change), axes)(change, axis - axes)
 
 
-def _of_one_field(
+def _in_modes(
     change: FieldChange, domain: Domain, modes: Shape, points: Points | None
 ) -> ModeChange:
+    """The change of one field's coefficients that makes this one at `points`, or on the grid."""
     grids = domain.result_grids(modes)
     if points is None and (domain.is_fast or isinstance(domain, Sphere)):
         analysis = domain.analysis(modes, grids, Placement(change.dtype, change.device))
         return analysis(change.flatten(1)).unflatten(1, modes)
     if points is not None and isinstance(domain, Sphere):
-        table = domain.table_at(points[0], modes)
-        inverse = _inverse(table, table.new_ones(len(table)))
-        return (change @ inverse.T.to(change)).unflatten(1, modes)
+        return _along(0, change, domain.table_at(points[0], modes)).unflatten(1, modes)
     for axis, x in enumerate(domain.result_points(modes) if points is None else points):
         table = domain.table(axis, x, modes[axis], NO_DERIVATIVE)
-        weights = grids[axis].weights if points is None else [1.0] * x.shape[-1]
-        inverse = _inverse(table, table.new_tensor(weights)).to(change)
-        change = matrix_map(inverse, len(modes))(change, axis - len(modes))
+        change = _along(axis, change, table, grids[axis].weights if points is None else None)
     return change
 
 
-def change_of_coefficients(
+def _on_lattice(
+    change: FieldChange, domain: Domain, modes: Shape, points: Points | None
+) -> FieldChange:
+    """The same for a field with bounds, as a change of its values on the lattice."""
+    assert points is not None
+    for axis in range(len(modes)):
+        change = _along(axis, change, interpolation_table(domain, modes, axis, points))
+    return change
+
+
+def _by_field(
+    fit: Callable[[FieldChange, Domain, Shape, Points | None], Tensor],
     change: Annotated[Tensor, "paths [fields] *points"],
-    domain: Domain,
-    shape: Shape,
+    real: Solution,
     points: Points | None,
 ) -> Annotated[Tensor, "paths [fields] *modes"]:
-    """The smallest one that changes the values at `points` so, or comes nearest to that.
-
-    Args:
-        change: that of real fields.
-        domain: where they live.
-        shape: that of one path's coefficients.
-        points: along each axis. None stands for the grid of a result.
-    """
-    modes = shape[-domain.mode_axes :]
-    by_field = change.unbind(1) if len(shape) > len(modes) else [change]
+    """`fit` of each field of a change to a solution with `real` fields."""
+    domain = real._domain
+    fields = change.unbind(1) if len(real.field_names) > 1 else [change]
     results = []
-    for field, wanted in enumerate(by_field):
-        result = _of_one_field(wanted, domain.of_field(field), modes, points)
-        _warn_of_overshoot(wanted.detach(), result.detach(), domain.volume)
+    for field, wanted in enumerate(fields):
+        result = fit(wanted, domain.of_field(field), real._modes, points)
+        if real._bounds is None:
+            _warn_of_overshoot(wanted.detach(), result.detach(), domain.volume)
         results.append(result)
-    return torch.stack(results, 1).reshape(-1, *shape)
+    return torch.stack(results, 1).reshape(real.coefficients[:, 0].shape)
+
+
+def coefficients_with(state: RunState, given: object, x: Sequence[object]) -> PathCoefficients:
+    """Those that meet a user's values at the points `x`, or on the grid if there are none."""
+    # A failed path has no values to start from.
+    old = state.coefficients.nan_to_num(0.0, 0.0, 0.0)
+    present = dataclasses.replace(state, coefficients=old).solution()
+    before = present.values(*x)[:, 0]  # type: ignore[arg-type]
+    wanted = broadcast_like("values", given, before)
+    change = wanted - before
+    points = checked_points(present._domain, x) if x else None
+    if present._bounds is not None:
+        if x:
+            wanted = present.values()[:, 0] + _by_field(_on_lattice, change, present, points)
+        new = LatticeState(present, present._bounds).coefficients_of(wanted.flatten(1))
+        is_same = (change == 0).flatten(1).all(1)
+        return with_numbers_of(old, new, is_same.reshape(-1, *[1] * (old.dim() - 1)))
+    if not old.is_complex():
+        return old + _by_field(_in_modes, change, present, points)
+    fields = len(present.field_names)
+    point_axes = change.dim() - (2 if fields > 1 else 1)
+    parts = complex_pairs.split(change, -1 - point_axes, fields)
+    return old + complex_pairs.joined(_by_field(_in_modes, parts, present._split(), points), 1)
 
 
 def _warn_of_overshoot(wanted: FieldChange, result: ModeChange, volume: float) -> None:
