@@ -17,8 +17,9 @@ def growth():
     return ts.equation(boundary="neumann", initial=1, jumps={"rate": 2, "size": "u/2"})
 
 
-def test_statistics_know_that_the_paths_differ():
-    statistics = ts.simulate(growth(), modes=1, steps=2, paths=2000)
+def test_statistics_know_that_the_paths_differ_and_go_on_in_a_folder(tmp_path):
+    ts.simulate(growth(), modes=1, steps=2, paths=300, output_dir=tmp_path)
+    statistics = ts.simulate(growth(), modes=1, steps=2, paths=2000, output_dir=tmp_path)
     number = torch.bincount(ts.jump_events(growth(), paths=2000).path, minlength=2000).double()
     assert statistics.mean[-1].item() == pytest.approx((1.5**number).mean().item())
 

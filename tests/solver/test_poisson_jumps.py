@@ -277,6 +277,19 @@ def test_the_users_own_names_keep_their_meaning():
     close(final(problem, steps=1, paths=4)[:, 1], 30 * counts(problem, 4))
 
 
+def test_jumps_keep_to_the_bounds_or_say_so():
+    keys = {"bounds": [0, 1], "initial": "x < 0.5", "linear": "0.01*lap"}
+    problem = free(**keys, jumps={"rate": 9, "size": "(1 - u)*uniform"})
+    events = ts.jump_events(problem, paths=3)
+    values = ts.solve(problem, modes=8, steps=4, paths=3, compile=False).values()
+    assert values.min() >= 0 and values.max() <= 1
+    close(1 - values[:, -1].mean(1), summed(events, (1 - events.uniform).log(), 3).exp() / 2)
+    with pytest.raises(ts.InputError, match="After a jump.*outside the bounds"):
+        final(free(**keys, jumps={"rate": 9, "size": "normal"}), 8, steps=4)
+    with pytest.warns(ts.SPDEWarning, match="at the end of its step"):
+        final(free(bounds=[0, None], linear=-2, jumps={"rate": 9, "size": 1}), 2, steps=4)
+
+
 # Gradients and refusals
 
 

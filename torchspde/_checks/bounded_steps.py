@@ -9,6 +9,7 @@ from .._bases import series
 from .._core.types import Scalar, Vector
 from .._operators.bound_linear import phi
 from .._operators.state import State
+from .._runs.jump_step import rates_of
 from .._schemes.base import Stepper
 from .._schemes.bounded_splitting import BoundedSplitting
 from .role import is_meant_to_be_coarse, warn
@@ -19,6 +20,7 @@ _MOST_PATHS = 8
 # The shares of a field by which one step may be off, and of its variance that a run may lose.
 _MOST_STEP_ERROR = 0.02
 _MOST_LOST_VARIANCE = 0.15
+_MOST_JUMP_ERROR = 0.05
 
 
 def _without_noise(scheme: Stepper, t: Scalar, y: Vector) -> Vector:
@@ -51,6 +53,29 @@ def _step_error(trial: Trial, ends: Vector) -> float:
     return finite_part(torch.stack(errors) / torch.stack(sizes).amax(0)).max().item()
 
 
+def _jump_error(trial: Trial, y: Vector) -> float:
+    """The share of a jump's mass that is off because the jump waits for the end of its step."""
+    jumps = trial.bound.jumps
+    bounds = trial.space.bounds
+    if jumps is None or bounds is None:
+        return 0.0
+    t = trial.t_last
+    stepped = _without_noise(trial.bound.scheme, t, y)
+
+    def mass(values: Tensor) -> Tensor:
+        return finite_part(values).unflatten(-1, (trial.space.fields, -1)).sum(-1).abs().sum(0)
+
+    share = 0.0
+    expected_events = rates_of(trial.run).max(1) * trial.run.span
+    each = zip(expected_events, jumps.examples(t, y), jumps.examples(t, stepped), strict=True)
+    for events, early, late in each:
+        first = _without_noise(trial.bound.scheme, t, bounds.clipped(y + early))
+        difference = first - bounds.clipped(stepped + late)
+        sizes = torch.stack([mass(early.abs()), mass(late.abs()), mass(y.abs()) / events]).amax(0)
+        share = max(share, finite_part(mass(difference) / sizes).max().item() / 2)
+    return share
+
+
 def _lost_variance(trial: Trial) -> float:
     """The share of a field's variance that is in modes which decay within a step."""
     run = trial.run
@@ -76,13 +101,17 @@ def warn_of_long_bounded_steps(trial: Trial, states: Vector) -> None:
         return
     fault = None
     with inconclusive_if_it_fails():
-        error = _step_error(trial, states if run.step_has_rows else states[:_MOST_PATHS])
+        ends = states if run.step_has_rows else states[:_MOST_PATHS]
+        error = _step_error(trial, ends)
+        of_jumps = _jump_error(trial, ends)
         lost = _lost_variance(trial)
         if error > _MOST_STEP_ERROR:
             fault = (
                 "does not follow the drift, or its balance with diffusion and the walls: a single "
                 f"step is off by {error:.0%}"
             )
+        elif of_jumps > _MOST_JUMP_ERROR:
+            fault = f"adds a jump at the end of its step, which puts it off by about {of_jumps:.0%}"
         elif lost > _MOST_LOST_VARIANCE:
             fault = f"loses about {lost:.0%} of the variance, in modes that decay within a step"
     if fault is not None:

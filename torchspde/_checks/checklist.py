@@ -102,6 +102,7 @@ def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
     trial = Trial(bound, verdicts=verdicts)
     if trial.has_numbers and trial.run.problem.bounds is not None:
         with recorded_warnings() as warnings:
+            narrow_data.warn_of_narrow_jumps(trial)
             bounded_steps.warn_of_long_bounded_steps(trial, states)
         verdicts[_AT_END] = warnings
         return

@@ -70,8 +70,7 @@ def refuse_mixed_events(trial: Trial) -> None:
     events = example_events(trial.run.problem.t_final, len(trial.batch()))
 
     def by_jump(size: BoundSize, t: Scalar, y: Vector) -> Vector:
-        own = events.picked(slice(-len(y), None))
-        return trial.space.encode(size(t, trial.space.decode(y), own))
+        return jumps.change(size, t, y, events.picked(slice(-len(y), None)))
 
     for clock, size in zip(clocks, jumps.sizes, strict=True):
         # The events of one path come one at a time if they read its solution.

@@ -47,10 +47,10 @@ def warn_of_narrow_data(trial: Trial) -> None:
         _warn_of_too_narrow_profile(trial)
         _warn_of_sampled_feature(trial, _grid_functions(trial), trial.space)
         _warn_of_lost_square(trial)
-    _warn_of_narrow_jumps(trial)
+    warn_of_narrow_jumps(trial)
 
 
-def _warn_of_narrow_jumps(trial: Trial) -> None:
+def warn_of_narrow_jumps(trial: Trial) -> None:
     """Warn of a size that even its own, finer grid misreads."""
     jumps = trial.bound.jumps
     for size in [] if jumps is None else jumps.sizes:

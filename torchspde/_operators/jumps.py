@@ -10,9 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._bases.space import Space
 from .._core.errors import InputError
-from .._core.module import Part, placed
+from .._core.module import Part, Placement, placed
 from .._core.signatures import signature_of
 from .._core.stored import stored_as
 from .._core.types import Number, UserFunction
@@ -156,13 +155,13 @@ class Jumps(Part):
             raise InputError(f"The rate of jumps is {value:g}: give a finite one of at least 0.")
         return rates
 
-    def _terms(self, space: Space) -> list[Drift]:
+    def _terms(self, place: Placement) -> list[Drift]:
         """The size as a sum of terms, each of which binds to a space as one of the drift does."""
         if isinstance(self.size, nn.ModuleList):
             return [term for term in self.size if isinstance(term, Drift)]
         if isinstance(self.size, Tensor):
             return [AffineDrift(self.size)]
-        return [PointwiseDrift(_of_event(placed(self.size, space.place), self._names))]
+        return [PointwiseDrift(_of_event(placed(self.size, place), self._names))]
 
     def _describe(self) -> str:
         if isinstance(self.size, nn.ModuleList):

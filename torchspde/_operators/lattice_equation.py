@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._bases.bounds import FieldRange, least_distance
 from .._bases.interval_product import IntervalProduct
 from .._bases.lattice_space import LatticeSpace
+from .._bases.space import Space
 from .._core.errors import InputError
 from .._core.module import Placement
 from .._core.per_path import PathAxis
@@ -45,8 +46,10 @@ def _fault_of(problem: SPDE) -> str | None:
             "a correlation_time or a hurst. Write a coloured noise as a field of its own that has "
             "no bounds, with linear: -f/tau, and multiply by that field in the drift"
         )
-    if problem.listed_parts("jumps"):
-        return "jumps. Leave one of the two out"
+    clocks = problem.listed_parts("jumps")
+    sizes = [term for clock in clocks for term in clock._terms(problem.default_placement)]
+    if not all(map(_is_taken_at_points, sizes)):
+        return "a jump that has derivatives or a delta. Write a bump that is a few cells wide"
     if problem.is_renormalised:
         return "wick or sunset, which are for fields that have no values at points"
     if any(term.outer for term in terms):
@@ -110,6 +113,13 @@ class _AffineAtPoints(nn.Module):
         return self.constant + self.slope * state._on_grid(self.space)
 
 
+def bound_term(drift: Drift, space: Space) -> nn.Module:
+    """A term bound to any space. On a lattice it gives values at the points."""
+    if isinstance(drift, AffineDrift) and isinstance(space, LatticeSpace):
+        return _AffineAtPoints(drift, space)
+    return drift.bound_to(space)
+
+
 def _just_inside(own: FieldRange, u: Tensor) -> Tensor:
     lower, upper = (
         least_distance(bound, u.dtype) / 2 if math.isfinite(bound) else 0 for bound in own
@@ -163,12 +173,7 @@ class LatticeEquation(Discretization):
         self.noisy_fields = set() if self.B.is_zero else set().union(*driven)
         space.free_field = FreeField(self.A, self.B, space, None, is_white=True)
 
-        terms = [
-            _AffineAtPoints(drift, space)
-            if isinstance(drift, AffineDrift)
-            else drift.bound_to(space)
-            for drift in problem.listed_parts("drift")
-        ]
+        terms = [bound_term(drift, space) for drift in problem.listed_parts("drift")]
         if self.A.local_rates:
             terms.append(_LocalRates(self.A.local_rates, space))
         if problem.calculus == "stratonovich" and not diffusion.additive:

@@ -20,6 +20,7 @@ from .._schemes.base import Stepper
 from .coloured_steps import WithColour, first_memory
 from .exact_walls import with_exact_walls
 from .jump_step import JumpStep
+from .lattice_jumps import bound_jumps
 from .settings import Settings
 from .stopping import Watched
 
@@ -122,7 +123,7 @@ class BoundRun:
     def jumps(self) -> JumpStep | None:
         """What adds the jumps to a step, if the equation has any."""
         run = self.run
-        return JumpStep(run, self.equation) if run.problem.listed_parts("jumps") else None
+        return bound_jumps(run, self.equation) if run.problem.listed_parts("jumps") else None
 
     @_bound_once
     def coloured(self) -> WithColour | None:

@@ -13,6 +13,7 @@ from .._noise.events import Events
 from .._operators.drift import Sum
 from .._operators.facts import facts_of
 from .._operators.jumps import Jumps, Marks, during
+from .._operators.lattice_equation import bound_term
 from .._operators.pointwise import GridFunction
 from .._operators.sites import on_coefficients
 from .._operators.state import State
@@ -52,6 +53,8 @@ def marks_of(events: Events, space: Space) -> Marks:
 class BoundSize:
     """P_N of a clock's size, from coefficients with a row for each event.
 
+    On a lattice, it goes from states to values.
+
     Attributes:
         example: the marks of one event, which are shaped to meet any grid values.
         functions: those that it evaluates on the grid of `space`.
@@ -62,7 +65,7 @@ class BoundSize:
         marks = marks_of(example_events(t_final, 1), space)
         self.example = {name: mark.squeeze(-1 - len(space.modes)) for name, mark in marks.items()}
         with during(self.example):
-            self._sum = Sum([term.bound_to(space) for term in clock._terms(space)])
+            self._sum = Sum([bound_term(term, space) for term in clock._terms(space.place)])
         found = (getattr(term, "f", None) for term in self._sum.modules())
         self.functions = [f for f in found if isinstance(f, GridFunction)]
         for function in self.functions:
@@ -76,7 +79,7 @@ class BoundSize:
 
 def _is_only_sampled(clock: Jumps, space: Space) -> bool:
     """Whether the size may have a feature in x that is read only at the grid's points."""
-    for term in clock._terms(space):
+    for term in clock._terms(space.place):
         function = getattr(term, "function", None)
         if facts_of(function) is not None and function._sampled_part() is not None:  # type: ignore[union-attr]
             return True
@@ -134,7 +137,9 @@ def _refinement(number: int, run: Settings, space: Space) -> int:
 def bound_sizes(run: Settings, space: Space) -> list[BoundSize]:
     """The size of each of the run's clocks."""
     sizes = []
+    t_final = run.problem.t_final
     for number, clock in enumerate(run.problem.listed_parts("jumps")):
-        factor = _refinement(number, run, space)
-        sizes.append(BoundSize(clock, _refined(space, factor), run.problem.t_final))
+        # A lattice has only its own points.
+        own = space if space.bounds else _refined(space, _refinement(number, run, space))
+        sizes.append(BoundSize(clock, own, t_final))
     return sizes

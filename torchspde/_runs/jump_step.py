@@ -25,12 +25,14 @@ from .._noise.events import Events, draw_events
 from .._operators.discretization import Discretization
 from .._operators.initial import Rows
 from .._operators.linear_flow import Shares, linear_flow
-from .jump_sizes import bound_sizes, example_events
+from .jump_sizes import BoundSize, bound_sizes, example_events
 from .settings import Settings
 
 # The grid values of the events that are evaluated at once.
 _NUMBERS_AT_ONCE = 2**20
 _BYTES_PER_EVENT = 1000
+# The value of each field at which a size stands for the forcing. At 1, as at 0, many sizes vanish.
+LEVEL = 0.5
 
 
 def rates_of(run: Settings) -> Annotated[np.ndarray, "clocks paths"]:
@@ -104,11 +106,26 @@ class JumpStep:
             for first in range(0, len(group), self._at_once):
                 yield group[first : first + self._at_once]
 
-    def sizes_at(self, t: Scalar, y: Coeffs, events: Events) -> Iterator[tuple[np.ndarray, Coeffs]]:
-        """The positions of a few events at a time, with their sizes for their own rows of `y`."""
+    def change(self, size: BoundSize, t: Scalar, y: Vector, events: Events) -> Vector:
+        """What one of the `sizes` adds to the states `y`, each of which has one of the events."""
+        return self._space.encode(size(t, self._space.decode(y), events))
+
+    def _level(self) -> Vector:
+        """What a size takes for the solution that is `LEVEL` everywhere."""
+        space = self._space
+        return space.place(space.coefficients_of("The level", torch.tensor(LEVEL), line=-1.0))
+
+    def _as_coefficients(self, sizes: Vector) -> Coeffs:
+        return sizes
+
+    def forcing(self, events: Events) -> Iterator[tuple[np.ndarray, Coeffs]]:
+        """The positions of a few events at a time, with their sizes for the solution `LEVEL`."""
+        t = self._space.place(0.0)
+        level = torch.atleast_2d(self._level())
         for group in self._groups(events):
             own = events.picked(group)
-            yield group, self._size(t, y[own.rows], own)
+            y = level[own.rows % len(level)]
+            yield group, self._as_coefficients(self._size(t, y, own))
 
     def __call__(
         self, t: Scalar, before: Vector, after: Vector, events: Events, shares: Shares
@@ -125,7 +142,8 @@ class JumpStep:
         index = torch.as_tensor(owners, device=after.device)
         z = self._space.decode(after)
         if not self._goes_in_turns:
-            for group, sizes in self.sizes_at(t, z, events._replace(rows=owners)):
+            for group in self._groups(events):
+                sizes = self._size(t, z[index[group]], events.picked(group))
                 z = z.index_add(0, index[group], self._flow(1 - shares[group], sizes))
             return self._space.encode(z)
 

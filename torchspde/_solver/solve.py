@@ -195,9 +195,12 @@ def _are_counts(increments: Tensor) -> bool:
     """Whether the first of them are whole numbers from 0 on, and more than a few kicks."""
     if increments.is_meta or may_be_in_func_transform():
         return False
-    first = increments.detach()[: _COUNTED // increments[0].numel() + 1].flatten()[:_COUNTED]
+    first = increments.detach()[: _COUNTED // increments[0].numel() + 1].flatten(1)[:, :_COUNTED]
     is_whole = first.min() == 0 and torch.equal(first, first.round())
-    return bool(is_whole and first.count_nonzero() > _MOST_KICKS)
+    # The rows of a unit matrix, and the like, all have the same total.
+    totals = first.sum(1)
+    are_random = totals.max() > 1 and (len(totals) == 1 or totals.min() < totals.max())
+    return bool(is_whole and are_random and first.count_nonzero() > _MOST_KICKS)
 
 
 def collect(

@@ -6,12 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runs.jump_step import JumpStep, events_of
+from .._runs.jump_step import events_of
+from .._runs.lattice_jumps import bound_jumps
 from .._runs.settings import Settings
-
-# The value of each field at which a size that reads the solution is taken. At 1, as at 0, many
-# sizes vanish.
-_LEVEL = 0.5
 
 
 def jump_values(
@@ -19,18 +16,15 @@ def jump_values(
 ) -> Annotated[Tensor, "paths times [fields] *points"]:
     """The sum of each path's jumps since the first frame, at its frames and at these points."""
     problem = run.problem
-    equation = run.discretization()
     times = run.saved_times()
     paths = len(run.paths)
-    level = equation.space.coefficients_of("The level", torch.tensor(_LEVEL), line=-1.0)
-    y = run.place(level).expand(paths, -1)
     events = events_of(run, np.arange(paths), times[0], times[-1])
     frames = np.searchsorted(times, events.times, side="right")
 
-    added = y.new_zeros(paths * len(times), run.size)
-    for group, sizes in JumpStep(run, equation).sizes_at(run.place(0.0), y, events):
+    added = run.place(torch.zeros(paths * len(times), run.size))
+    for group, sizes in bound_jumps(run, run.discretization()).forcing(events):
         places = events.rows[group] * len(times) + frames[group]
-        added.index_add_(0, torch.as_tensor(places, device=y.device), sizes)
+        added.index_add_(0, torch.as_tensor(places, device=added.device), sizes)
     totals = added.reshape(paths, len(times), problem.fields, *run.modes).cumsum(1)
     fields = [
         problem.domain.of_field(field).evaluate(totals[:, :, field], points)
