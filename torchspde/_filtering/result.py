@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._results import solution_file
+from .._results.saved_paths import without_private_fields
 from .._results.solution import Solution
 from .._storage.files import Arrays, require_known_format, save_arrays
 
@@ -15,6 +16,7 @@ ASSIMILATION_FORMAT = 1
 _OWN = ("innovations", "innovation_spread", "log_likelihoods")
 
 
+@without_private_fields
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
 class Assimilation(Solution):
     """The ensemble after each analysis of `ts.assimilate`, and how well it foresaw the data.
@@ -41,7 +43,8 @@ class Assimilation(Solution):
     @classmethod
     def _of(cls, ensemble: Solution, **own: Tensor) -> "Assimilation":
         shared = {each.name: getattr(ensemble, each.name) for each in dataclasses.fields(Solution)}
-        return cls(**(shared | own))
+        shared.update(own)
+        return cls(**shared)
 
     @property
     def log_likelihood(self) -> Tensor:

@@ -1,6 +1,7 @@
 """The content of a `Solution`, from which its values, figures and files are made."""
 
 import dataclasses
+import inspect
 import math
 from dataclasses import dataclass, field
 from typing import Annotated, TypeVar
@@ -145,3 +146,14 @@ class SavedPaths:
     def _at(self, points: Points) -> FieldValues:
         """The values of real fields on the product of these points."""
         return self._expansion.at(points)
+
+
+def without_private_fields(cls: type[Same]) -> type[Same]:
+    """Give a class a signature without its private fields, and with its basis by position."""
+    _, *listed = inspect.signature(cls.__init__).parameters.values()
+    last = [each.name for each in listed].index("_box")
+    listed[last] = listed[last].replace(name="basis", annotation=Box)
+    first = [each.replace(kind=each.POSITIONAL_ONLY) for each in listed[: last + 1]]
+    others = [each for each in listed[last + 1 :] if not each.name.startswith("_")]
+    cls.__signature__ = inspect.Signature([*first, *others])  # type: ignore[attr-defined]
+    return cls

@@ -1,6 +1,5 @@
 """What `solve` returns."""
 
-import inspect
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -10,7 +9,6 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._bases.box import Box
 from .._core.complex_pairs import joined
 from .._core.isolation import isolated
 from .._core.phrases import counted
@@ -23,7 +21,7 @@ from .correlations import ProductsAtDistances, ProductsAtTimes, SpatialCorrelati
 from .expansion import checked_points
 from .pictures import extents_of, frames_of
 from .quantities import FieldChoice
-from .saved_paths import SavedPaths
+from .saved_paths import SavedPaths, without_private_fields
 from .second_moments import mean_of
 from .shells import PowerSpectrum, ShellMeans, ShellSums, StructureFactor, Weight
 
@@ -34,6 +32,7 @@ if TYPE_CHECKING:
     from .._display.plots import Drawing, GivenAxes
 
 
+@without_private_fields
 @stored_as("Solution", "_box", "_lift")
 @dataclass(frozen=True, repr=False)
 class Solution(SavedPaths):
@@ -295,16 +294,3 @@ class Solution(SavedPaths):
             "seed": self.seed,
         }
         return summaries.html_table("Solution", (self._facts() | more).items())
-
-
-def _public_signature() -> inspect.Signature:
-    """That of `Solution` without its private fields. The basis can be given only by position."""
-    listed = list(inspect.signature(Solution).parameters.values())
-    last = [each.name for each in listed].index("_box")
-    listed[last] = listed[last].replace(name="basis", annotation=Box)
-    first = [each.replace(kind=each.POSITIONAL_ONLY) for each in listed[: last + 1]]
-    others = [each for each in listed[last + 1 :] if not each.name.startswith("_")]
-    return inspect.Signature([*first, *others])
-
-
-Solution.__signature__ = _public_signature()  # type: ignore[attr-defined]
