@@ -119,24 +119,25 @@ def _cautious_kurtosis(sample: _SampleShape, count: int) -> np.ndarray:
 
 def _relative_variance_margin(sample: _SampleShape, count: int, t: float) -> np.ndarray:
     """The variance's margin over the variance, which is taken for a scaled chi-square variable."""
-    from scipy import stats
+    from scipy import special
 
     spread = (_cautious_kurtosis(sample, count) - (count - 3) / (count - 1)) / count
     # A quantile for every point of a field would take seconds.
     spreads = np.geomspace(0.1 / count**2, 10, 1024)
     # A wide margin reaches past zero, so all of its misses lie above it.
-    above = 2 / spreads / stats.chi2.ppf(0.05, 2 / spreads) - 1
+    freedoms = 2 / spreads
+    above = freedoms / special.chdtri(freedoms, 0.95) - 1
     return np.maximum(np.interp(spread, spreads, above), t * np.sqrt(spread))
 
 
 def summarise(sums: Sums, count: int) -> Summary:
     """The mean and the variance of `count` samples, with their margins."""
-    from scipy import stats
+    from scipy import special
 
     if count < 2:
         return Summary(sums[0] + sums[1], *(np.full_like(sums[0], np.nan) for _ in range(3)))
     sample = _shape_of(sums, count)
-    t = stats.t.ppf(0.975, count - 1)
+    t = special.stdtrit(count - 1, 0.975)
     return Summary(
         sample.mean,
         t * np.sqrt(sample.variance / count),
