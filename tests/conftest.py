@@ -5,6 +5,7 @@ from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
 import pytest
+import remembered_shapes
 from hypothesis import settings
 
 from torchspde._noise import stream
@@ -15,6 +16,7 @@ settings.register_profile("quick", max_examples=25, derandomize=True, deadline=N
 settings.load_profile("quick")
 # The libraries hold a million lasting objects, which frequent collections would walk in vain.
 gc.set_threshold(50_000)
+remembered_shapes.install()
 
 # The folders that test how noise is drawn and which code is compiled, or pin its numbers.
 OWN_NOISE = {"core", "engines", "fused", "noise", "solver", "storage"}

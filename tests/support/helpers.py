@@ -1,3 +1,4 @@
+import copy
 import csv
 import functools
 import io
@@ -10,7 +11,8 @@ import numpy as np
 import pytest
 from hydra._internal.hydra import Hydra
 from hydra.core.global_hydra import GlobalHydra
-from omegaconf import OmegaConf
+from omegaconf import OmegaConf, grammar_parser
+from omegaconf.base import Metadata
 
 import torchspde as ts
 from torchspde._app.main import main
@@ -43,13 +45,22 @@ def final(problem, scheme=None, **options):
     return ts.solve(problem, scheme or ts.CDFM(), **options).coefficients[:, -1]
 
 
+def _ticks_without_artists(axis):
+    """Place and word the ticks, but make no lines and texts of them."""
+    axis.get_major_formatter().format_ticks(axis.get_majorticklocs())
+    axis.get_minor_formatter().format_ticks(axis.get_minorticklocs())
+    return []
+
+
 def _draw_figures_roughly(patch):
     """Render each figure once and small, with no ticks and no search for the best layout."""
     blank = np.zeros((3, 1, 1), np.uint8)
     patch.setattr("matplotlib.figure.Figure.get_layout_engine", lambda figure: None)
     patch.setattr("torch.utils.tensorboard.writer.figure_to_image", lambda *arguments: blank)
     patch.setattr("matplotlib.axes.Axes._update_title_position", lambda *arguments: None)
-    patch.setattr("matplotlib.axis.Tick.draw", lambda *arguments: None)
+    patch.setattr("matplotlib.axis.Axis._update_ticks", _ticks_without_artists)
+    for axis in ("XAxis", "YAxis"):
+        patch.setattr(f"matplotlib.axis.{axis}._update_label_position", lambda *arguments: None)
     patch.setattr("torchspde._app.outputs._DOTS_PER_INCH", 30)
 
 
@@ -69,6 +80,19 @@ def _load_once(file):
     return _load(file)
 
 
+_parse_once = functools.cache(grammar_parser.parse)
+
+
+def _copy_of_metadata(metadata, memo):
+    """A deep copy, made sooner. Hydra makes thousands, and only two of the fields are mutable."""
+    copied = object.__new__(type(metadata))
+    vars(copied).update(vars(metadata))
+    copied.flags = dict(metadata.flags)
+    cache = metadata.resolver_cache
+    copied.resolver_cache = copy.deepcopy(cache, memo) if cache else cache.copy()
+    return copied
+
+
 def command(*arguments, polished=False):
     """Run `torchspde` in this process. A traceback fails the test; an exit raises SystemExit.
 
@@ -79,6 +103,8 @@ def command(*arguments, polished=False):
         patch.setattr(sys, "argv", ["torchspde", *map(str, arguments)])
         patch.setenv("HYDRA_FULL_ERROR", "0")
         patch.setattr(OmegaConf, "load", staticmethod(_load_once))
+        patch.setattr("omegaconf.base.parse", _parse_once)
+        patch.setattr(Metadata, "__deepcopy__", _copy_of_metadata, raising=False)
         if not any("hydra" in argument for argument in sys.argv):
             # Hydra would compose the whole config a second time, only to find hydra.mode unset.
             patch.setattr(Hydra, "get_mode", lambda *arguments, **options: None)
