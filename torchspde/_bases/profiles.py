@@ -5,7 +5,7 @@ from typing import Annotated, Protocol
 
 import numpy as np
 import torch
-from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyder, polyval
 from torch import Tensor
 
 from . import elements
@@ -39,9 +39,10 @@ def _ramps(axis: Axis) -> Family:
     """Four functions: 1, and those whose flux D·p′ is 1, s and s², where s = x − L/2."""
     half = axis.length / 2
     if axis.is_laplacian:
-        s = Polynomial([-half, 1])
-        polynomials = [s**0, s, s**2 / 2 - half**2 / 6, s**3 / 3]
-        return lambda x, order: EXACT(np.stack([p.deriv(order)(x) for p in polynomials]))
+        # Columns hold the coefficients of 1, s, s²/2 − L²/24 and s³/3.
+        series = np.diag([1, 1, 1 / 2, 1 / 3])
+        series[0, 2] = -(half**2) / 6
+        return lambda x, order: EXACT(polyval(x - half, polyder(series, order)))
     assert isinstance(axis, SturmLiouville)
     fit = axis.coefficients
     powers = np.arange(3)[:, None]
