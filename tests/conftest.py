@@ -34,6 +34,11 @@ def pytest_itemcollected(item):
             item.add_marker(pytest.mark.filterwarnings(f"ignore:{message}:torchspde.SPDEWarning"))
 
 
+def pytest_collection_modifyitems(items):
+    """Put the files that start processes first, so that one worker pays for their fork server."""
+    items.sort(key=lambda item: not hasattr(item.module, "started"))
+
+
 def pytest_collection_finish():
     gc.freeze()
 

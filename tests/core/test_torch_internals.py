@@ -118,7 +118,7 @@ def private_names_in(tree):
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         elif isinstance(node, ast.Import):
             names = [alias.name for alias in node.names]
-        elif isinstance(node, ast.Attribute):
+        elif isinstance(node, ast.Attribute) and (node.attr[0] == "_" or node.attr in theirs):
             names = [ast.unparse(node)]
             # Our own classes use some of the same names.
             if node.attr in theirs and not names[0].startswith(("self.", "dataset.")):

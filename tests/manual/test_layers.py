@@ -24,14 +24,13 @@ def module_name(path):
 
 
 PATHS = {module_name(path): path for path in ROOT.rglob("*.py")}
-TREES = {name: ast.parse(path.read_text(encoding="utf-8")) for name, path in PATHS.items()}
 
 
 def imported_by(module):
     """Our modules that it names in an import statement."""
     package = module if PATHS[module].stem == "__init__" else module.rpartition(".")[0]
     found = set()
-    for node in ast.walk(TREES[module]):
+    for node in ast.walk(ast.parse(PATHS[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             found.update(alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):

@@ -1,6 +1,7 @@
 import copy
 import csv
 import functools
+import importlib.metadata
 import io
 import pickle
 import signal
@@ -62,6 +63,7 @@ def _draw_figures_roughly(patch):
     for axis in ("XAxis", "YAxis"):
         patch.setattr(f"matplotlib.axis.{axis}._update_label_position", lambda *arguments: None)
     patch.setattr("torchspde._app.outputs._DOTS_PER_INCH", 30)
+    patch.setattr("torchspde._display.films._DOTS_PER_INCH", 30)
 
 
 _load = OmegaConf.load
@@ -80,6 +82,7 @@ def _load_once(file):
     return _load(file)
 
 
+_version_once = functools.cache(importlib.metadata.version)
 _parse_once = functools.cache(grammar_parser.parse)
 
 
@@ -103,6 +106,7 @@ def command(*arguments, polished=False):
         patch.setattr(sys, "argv", ["torchspde", *map(str, arguments)])
         patch.setenv("HYDRA_FULL_ERROR", "0")
         patch.setattr(OmegaConf, "load", staticmethod(_load_once))
+        patch.setattr("importlib.metadata.version", _version_once)
         patch.setattr("omegaconf.base.parse", _parse_once)
         patch.setattr(Metadata, "__deepcopy__", _copy_of_metadata, raising=False)
         if not any("hydra" in argument for argument in sys.argv):

@@ -20,7 +20,8 @@ _CONTEXT.set_forkserver_preload(
     [
         *("pytest", "torchspde._app.main", "torch._dynamo", "torch.distributed.run"),
         *("torch.utils.tensorboard", "matplotlib.figure", "torchspde._app.tasks.convergence"),
-        *("torchspde._app.tasks.train", "torchspde._app.tasks.simulate", "scipy.stats"),
+        *("torchspde._app.tasks.train", "torchspde._app.tasks.simulate", "scipy.special"),
+        *("llvmlite.binding", "matplotlib.backends.backend_agg"),
     ]
 )
 
