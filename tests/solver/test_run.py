@@ -368,6 +368,16 @@ def test_long_steps_are_warned_of_before_the_problems_end():
         run.advance(2)
 
 
+def test_a_change_that_spoils_the_scheme_is_warned_of():
+    source = torch.zeros((), dtype=torch.float64)
+    problem = ts.equation(linear="100*lap", drift="g", diffusion=0, parameters={"g": source})
+    run = ts.Run(problem, ts.DFMM(), **SIZES)
+    run.advance(0.1)
+    source.fill_(1)
+    with pytest.warns(ts.SPDEWarning, match="a source or a steady state"):
+        run.advance(0.2)
+
+
 def stored_problem(**changes):
     return noisy(boundary={"left": {"value": "t"}, "right": {"value": 0}}, **changes)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import checklist
-from .._checks.trial import Verdicts
+from .._checks.trial import Trial, Verdicts
 from .._core import memory
 from .._core.errors import InputError
 from .._core.types import Auto, JsonDict
@@ -111,9 +111,10 @@ class RunSetup:
         self._snapshot: Snapshot | None = None
         self._circumstances: Hashable = None
         self._may_keep = False
-        self._window: Window | None = None
         self._verdicts: Verdicts = {}
-        # The steps from which on the checks before and after a solve are due again.
+        self._advised_window: Window | None = None
+        self._is_problem_changed = False
+        # The steps from which on the checks of a changed problem, and of an end, are due again.
         self._next_advice = 0
         self._next_end_check = 0
 
@@ -166,11 +167,13 @@ class RunSetup:
         has_changed = circumstances != self._circumstances or not may_share
         self._circumstances = circumstances
         if self._snapshot is None or not self._snapshot.has_same_objects():
+            self._is_problem_changed = self._snapshot is not None
             self._snapshot = Snapshot(definition.problem, definition.scheme, definition.stop)
             self._verdicts = {}
             has_changed = True
         elif not self._snapshot.has_same_values():
             self._snapshot.renew_values()
+            self._is_problem_changed = True
             has_changed = True
         self._may_keep = may_share and not has_graph(self._snapshot)
         return has_changed
@@ -183,7 +186,15 @@ class RunSetup:
             return integrator
         del integrator
         window = self.definition.timeline.window_after(state.step)
-        return self._set_up(self._settings(state, window), window, state.step)
+        integrator = self._set_up(self._settings(state, window), window, state.step)
+        if self._is_problem_changed and state.step >= self._next_advice:
+            # These are the warnings of a solve of the changed problem from the present state.
+            trial = Trial.of(self._settings(state, Window(state.step, window.last)))
+            checklist.run_checks(trial, checklist.DOMAIN)
+            checklist.run_checks(trial, checklist.ACCURACY)
+            self._is_problem_changed = False
+            self._next_advice = _GROWTH_BETWEEN_CHECKS * state.step + 1
+        return integrator
 
     def _settings(self, state: RunState, window: Window) -> Settings:
         """Those of the solve over `window`. The present states stand in for its first ones."""
@@ -214,7 +225,7 @@ class RunSetup:
     def _set_up(self, run: Settings, window: Window, step: int) -> WindowIntegrator:
         definition = self.definition
         footprint.require_memory(run, len(run.paths))
-        advise = window != self._window or step >= self._next_advice
+        advise = step == window.first and window != self._advised_window
         if advise:
             for checks in checklist.DEPEND_ON_VALUES:
                 self._verdicts.pop(checks, None)
@@ -229,6 +240,6 @@ class RunSetup:
             self._verdicts,
         )
         if advise:
-            self._window = window
-            self._next_advice = _GROWTH_BETWEEN_CHECKS * step + 1
+            self._advised_window = window
+            self._is_problem_changed = False
         return integrator
