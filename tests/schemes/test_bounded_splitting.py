@@ -187,6 +187,19 @@ def test_advection_and_unequal_diffusion_on_a_box():
     assert (solution.values()[0, -1] - known).abs().max() < 2e-3
 
 
+@pytest.mark.parametrize(
+    ("boundary", "known"),
+    [
+        ({"flux": 0}, lambda x: 2 * (2 * x).exp() / math.expm1(2)),
+        ({"left": {"value": 0}, "right": {"value": 1}}, lambda x: (2 * x).expm1() / math.expm1(2)),
+    ],
+)
+def test_a_current_between_walls_reaches_its_steady_state(boundary, known):
+    river = {"linear": "u_xx - 2*u_x", "initial": 1, "t_final": 3, "bounds": [0, None]}
+    solution = ts.solve(ts.equation(boundary=boundary, **river), modes=32, steps=4)
+    torch.testing.assert_close(solution.values()[0, -1], known(*solution.grid), rtol=2e-3, atol=0)
+
+
 def test_moving_walls():
     walls = {"left": {"value": "exp(t)"}, "right": {"value": "exp(t + 1)"}}
     problem = ts.equation(boundary=walls, initial="exp(x)", bounds=[0, None])
@@ -222,7 +235,7 @@ def test_a_fused_step_equals_the_eager_one(changes, modes, paths):
 
 
 def test_gradients_are_those_of_the_expectation():
-    values = torch.tensor([0.5, 0.5, 0.5], dtype=torch.float64).repeat(4000, 1).requires_grad_()
+    values = torch.tensor([0.5, 0.4, 0.5], dtype=torch.float64).repeat(4000, 1).requires_grad_()
     parameters = dict(zip(("r", "s", "a"), values.split(1, -1), strict=True))
     terms = {"drift": "r*u", "diffusion": "s*sqrt(u)", "initial": "a", "parameters": parameters}
     ring = {"boundary": "periodic", "linear": "0.1*lap"}
@@ -232,6 +245,17 @@ def test_gradients_are_those_of_the_expectation():
     known = (-a * r.exp() / (1 + s**2 * r.expm1() / (2 * r))).exp()
     for found, slope in zip(gradients.T, torch.autograd.grad(known, point)[0], strict=True):
         assert_mean(found, slope)
+
+
+def test_gradients_are_refused_once_root_noise_has_reached_a_bound():
+    size = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+    small = FELLER | {"boundary": "neumann", "initial": "a", "parameters": {"a": size}}
+    mass = final(small, modes=2, steps=8, paths=16).mean()
+    with pytest.raises(ts.InputError, match="finite difference"):
+        mass.backward()
+    patch = {"diffusion": "0.1*u", "linear": "0*lap", "initial": "a*(x < 0.5)"}
+    mass = final(small | patch, modes=2, steps=8, paths=16).mean()
+    assert torch.autograd.grad(mass, size)[0] == pytest.approx(10 * mass.item())
 
 
 # What goes in and what comes out
@@ -329,6 +353,13 @@ def test_schemes_and_bounds_must_match():
 def test_steps_that_are_too_long_are_warned_of(terms, words):
     with pytest.warns(ts.SPDEWarning, match=words):
         final({"bounds": [0, None], "initial": "sin(pi*x)/8"} | terms, modes=15, steps=4)
+
+
+def test_a_convolution_is_warned_of_only_as_a_source():
+    ring = FRONT | {"boundary": "periodic", "t_final": 0.01}
+    final(ring | {"drift": "u*(1 - conv(exp(-x^2), u))"}, modes=8, steps=1)
+    with pytest.warns(ts.SPDEWarning, match="far ahead of a front"):
+        final(ring | {"drift": "conv(exp(-x^2), u)*(1 - u)"}, modes=8, steps=1)
 
 
 @pytest.mark.parametrize("root", ["sqrt(max(u, 0))", "sqrt(abs(u))", "clip(u, 0, 9)^0.5"])

@@ -47,6 +47,11 @@ class FieldRange(NamedTuple):
             u = u.clamp(max=self.upper)
         return u
 
+    def just_inside(self, u: Tensor) -> Tensor:
+        """The nearest values that are not on a bound. `snapped` takes them back there."""
+        lower, upper = (least_distance(b, u.dtype) / 2 if math.isfinite(b) else 0 for b in self)
+        return FieldRange(self.lower + lower, self.upper - upper).clipped(u)
+
     def snapped(self, u: Tensor, slack: Tensor | float = 0.0) -> Tensor:
         """The values, with a bound in place of those that are beyond it or within rounding of it.
 
@@ -111,6 +116,10 @@ class Bounds:
     def clipped(self, values: Values) -> Values:
         """The nearest values inside."""
         return self.by_field(FieldRange.clipped, values)
+
+    def just_inside(self, values: Values) -> Values:
+        """The nearest values that are not on a bound."""
+        return self.by_field(FieldRange.just_inside, values)
 
     def snapped(self, values: Values) -> Values:
         """The values, with a bound in place of those beyond it or within rounding of it."""

@@ -14,14 +14,15 @@ from torch import Tensor
 
 from .._core.module import Placement
 from .._core.types import LinearMap, Shape
-from .axis import Modes
+from .axis import Modes, RobinCoefficient
 from .domain import Domain
 from .grids import EXACT, Grid, PointArray, Points
 from .intervals import Interval
 from .mode_transforms import NO_DERIVATIVE
 from .transforms import AxisMap, Transform, by_field
 
-LatticeValues = Annotated[Tensor, "*batch fields *points"]
+AllFields = Annotated[Tensor, "paths times fields *points"]
+OneField = Annotated[Tensor, "paths times *points"]
 
 
 class Lattice:
@@ -82,29 +83,47 @@ class Lattice:
             for x, (low, high, periodic) in zip(self.points, self.domain.extents, strict=True)
         ]
 
-    def _is_on_held_wall(self, fields: int) -> Annotated[np.ndarray, "fields *knots"]:
-        is_held = np.zeros((fields, *map(len, self.knots)), bool)
-        for field in range(fields):
-            for axis, basis in enumerate(self.domain.of_field(field).bases):
-                for side, robin in enumerate(basis.robin_coefficients or ()):
-                    is_held[field].swapaxes(0, axis)[-side] |= robin is None
-        return is_held
-
-    def at(self, values: LatticeValues, lift: Tensor | float, points: Points) -> LatticeValues:
-        """The values at any `points`. `lift` is given at the `knots`, and read at held walls.
-
-        Towards any other wall they stay level.
-        """
-        axes = len(self.modes)
-        fields = values.shape[-1 - axes]
-        within = []
-        for dim, (low, high, periodic) in enumerate(self.domain.extents, -axes):
+    def _with_ends(self, field: int, values: OneField, lift: OneField) -> OneField:
+        """A field's values at the `knots`, given its `lift` there."""
+        bases = self.domain.of_field(field).bases
+        for dim, basis in enumerate(bases, -len(bases)):
             first = values.narrow(dim, 0, 1)
             last = values.narrow(dim, -1, 1)
-            values = torch.cat([values, first] if periodic else [first, values, last], dim)
-            within.append(low + (points[dim] - low) % (high - low) if periodic else points[dim])
-        is_held = torch.as_tensor(self._is_on_held_wall(fields), device=values.device)
-        return interpolated(torch.where(is_held, lift, values), self.knots, within)
+            is_circle = basis.robin_coefficients is None
+            values = torch.cat([values, first] if is_circle else [first, values, last], dim)
+        for dim, basis in enumerate(bases, -len(bases)):
+            if basis.robin_coefficients is not None:
+                left, right = (
+                    _on_wall(values, lift, dim, side, robin, self.grids[dim].spacing)
+                    for side, robin in enumerate(basis.robin_coefficients)
+                )
+                values = torch.cat([left, values.narrow(dim, 1, self.modes[dim]), right], dim)
+        return values
+
+    def at(self, values: AllFields, lift: AllFields | None, points: Points) -> AllFields:
+        """The values at any `points`. `lift` is given at the `knots`."""
+        if lift is None:
+            lift = values.new_zeros(1, 1, values.shape[2], *map(len, self.knots))
+        pairs = zip(values.unbind(2), lift.unbind(2), strict=True)
+        at_knots = [self._with_ends(field, *pair) for field, pair in enumerate(pairs)]
+        within = [
+            low + (x - low) % (high - low) if periodic else x
+            for x, (low, high, periodic) in zip(points, self.domain.extents, strict=True)
+        ]
+        return interpolated(torch.stack(at_knots, 2), self.knots, within)
+
+
+def _on_wall(
+    values: OneField, lift: OneField, dim: int, side: int, robin: RobinCoefficient, spacing: float
+) -> OneField:
+    """The values that meet a wall's condition. Towards one that fixes the slope they are level."""
+    wall, inner = (-1, -2) if side else (0, 1)
+    beside = values.narrow(dim, inner, 1)
+    if robin is None:
+        return lift.narrow(dim, wall, 1).expand_as(beside)
+    ratio = EXACT(robin).to(values).reshape(-1, *[1] * (values.dim() - 1))
+    homogeneous = (beside - lift.narrow(dim, inner, 1)) / (1 + ratio * spacing / 2)
+    return torch.where(ratio == 0, beside, lift.narrow(dim, wall, 1) + homogeneous)
 
 
 def _is_orthogonal_on_lattice(basis: Modes) -> bool:

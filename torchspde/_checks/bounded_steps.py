@@ -1,6 +1,8 @@
-"""Steps that are too long for the splitting that keeps a solution inside its bounds."""
+"""What the splitting that keeps a solution inside its bounds may get wrong."""
 
 import copy
+import itertools
+import math
 
 import torch
 from torch import Tensor
@@ -8,6 +10,9 @@ from torch import Tensor
 from .._bases import series
 from .._core.types import Scalar, Vector
 from .._operators.bound_linear import phi
+from .._operators.inputs import extra_inputs_of
+from .._operators.lattice_equation import LatticeEquation
+from .._operators.series_inputs import SeriesInput
 from .._operators.state import State
 from .._runs.jump_step import rates_of
 from .._schemes.base import Stepper
@@ -26,7 +31,7 @@ _MOST_JUMP_ERROR = 0.05
 def _without_noise(scheme: Stepper, t: Scalar, y: Vector) -> Vector:
     assert isinstance(scheme, BoundedSplitting)
     quiet = copy.copy(scheme)
-    quiet._add_noise = lambda t, u, dW: u
+    quiet._add_noise = scheme._add_noise.switched_off()
     return quiet.step(State(t, y), y)
 
 
@@ -34,7 +39,8 @@ def _step_error(trial: Trial, ends: Vector) -> float:
     """How far one step is from two of half its size, at the start and at the end."""
     run = trial.run
     space = trial.space
-    if not run.problem.listed_parts("drift") and not space.domain.has_conditions:
+    assert isinstance(trial.equation, LatticeEquation)
+    if not trial.equation.has_drift and not space.domain.has_conditions:
         return 0.0
     halved = run.scheme.bound_to(trial.equation, run.h / 2)
 
@@ -92,6 +98,30 @@ def _lost_variance(trial: Trial) -> float:
     terms = run.problem.diffusion._terms()
     driven = {field for term in terms for field in term.driven_fields(run.problem.fields)}
     return max((by_field[..., field].max().item() for field in driven), default=0.0)
+
+
+def warn_of_convolved_source(trial: Trial) -> None:
+    """Warn if a term that goes through the modes feeds a field that is at its lower bound."""
+    problem = trial.run.problem
+    functions = [getattr(drift, "function", None) for drift in problem.listed_parts("drift")]
+    inputs = itertools.chain(*map(extra_inputs_of, functions))
+    if not any(isinstance(each, SeriesInput) for each in inputs):
+        return
+    assert problem.bounds is not None
+    space = trial.space
+    lowers = space.place([own.lower for own in problem.bounds.ranges])
+    lowest = lowers.repeat_interleave(math.prod(space.points))
+    empty = torch.where(lowest.isfinite(), lowest, trial.start)
+    is_first = torch.arange(space.size, device=empty.device) % math.prod(space.points) == 0
+    seeded = problem.bounds.clipped(empty + is_first * trial.magnitude(trial.start))
+    F = trial.equation.F
+    fed = finite_part(F(State(trial.t, seeded)) - F(State(trial.t, empty)))
+    if (fed * (lowest.isfinite() & ~is_first)).any():
+        warn(
+            "conv, spectral or invlap feeds a field where that is at its lower bound. Such a term "
+            "goes through the modes, so its rounding and ripples reach every point, and they can "
+            "start growth far ahead of a front. Check that the solution stays at its bound there."
+        )
 
 
 def warn_of_long_bounded_steps(trial: Trial, states: Vector) -> None:

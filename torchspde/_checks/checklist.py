@@ -103,6 +103,7 @@ def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
     if trial.has_numbers and trial.run.problem.bounds is not None:
         with recorded_warnings() as warnings:
             narrow_data.warn_of_narrow_jumps(trial)
+            bounded_steps.warn_of_convolved_source(trial)
             bounded_steps.warn_of_long_bounded_steps(trial, states)
         verdicts[_AT_END] = warnings
         return

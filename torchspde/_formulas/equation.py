@@ -1,7 +1,6 @@
 """An equation written in formulas, as an `SPDE`."""
 
 import itertools
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +24,7 @@ from .._operators.replaced import note_derived
 from .._operators.spde import SPDE
 from . import grammar, parser
 from .boundary import DEFAULT_BOUNDARY
+from .bounds import ranges_from
 from .definitions import definitions_from
 from .flux_walls import FluxWalls
 from .idle_walls import IdleWalls, has_derivative, has_own_modes
@@ -88,7 +88,11 @@ class EquationBuilder:
         self._parameters = {name: held[name] for name in (*given, *scope.functions)}
         linear = each_field("linear", spec.linear, fields)
         is_shared = not isinstance(spec.linear, dict)
-        self._linear = LinearTerms(linear, is_shared, scope, self._walls.frame, self._walls.basis)
+        self._bounds = ranges_from(spec.bounds, scope)
+        on_lattice = self._bounds is not None
+        self._linear = LinearTerms(
+            linear, is_shared, scope, self._walls.frame, self._walls.basis, on_lattice
+        )
         self._choose_basis()
 
     def _choose_basis(self) -> None:
@@ -187,7 +191,7 @@ class EquationBuilder:
             fields=len(self._fields) * scope.parts,
             calculus=find("problem.calculus", spec.calculus, ("ito", "stratonovich")),  # type: ignore[arg-type]
             regularity=_regularity(spec.regularity) if spec.regularity else None,
-            bounds=self._bounds(),
+            bounds=self._bounds,
             jumps=clocks.parts(),
         )
         if scope.is_complex:
@@ -201,24 +205,6 @@ class EquationBuilder:
         register_functions(problem, scope)
         note_derived(problem, scope.derived)
         return problem
-
-    def _bounds(self) -> list[list[float | None] | None] | None:
-        """The range of each real field, with its formulas worked out."""
-        if self._spec.bounds is None:
-            return None
-        ranges: list[list[float | None] | None] = []
-        for label, given in each_field("bounds", self._spec.bounds, self._fields, missing=None):
-            if given is not None and (not isinstance(given, list) or len(given) != 2):
-                raise InputError(
-                    f"{label}={given!r} is not valid: give the least and the greatest value, as in "
-                    "[0, None] (null in YAML) or [-1, 1]. A system may map each field to its own."
-                )
-            pair = given and [
-                bound if bound in (None, math.inf, -math.inf) else self._scope.fixed(label, bound)
-                for bound in given
-            ]
-            ranges += [pair or [None, None]] * self._scope.parts
-        return ranges
 
     def _correlation(self) -> Tensor | list[list[float]] | None:
         given = self._spec.correlation

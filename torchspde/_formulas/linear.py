@@ -70,6 +70,7 @@ class LinearTerms:
         scope: The fields and the parameters.
         frame: The domain with plain walls.
         basis_of: Gives the basis with the true walls, for some operators.
+        on_lattice: Whether it is taken by finite differences, which need no matrix at any wall.
 
     Attributes:
         typed: Each field's tree.
@@ -77,7 +78,13 @@ class LinearTerms:
     """
 
     def __init__(
-        self, given: Sequence[Setting], shared: bool, scope: Scope, frame: Domain, basis_of: BasisOf
+        self,
+        given: Sequence[Setting],
+        shared: bool,
+        scope: Scope,
+        frame: Domain,
+        basis_of: BasisOf,
+        on_lattice: bool = False,
     ) -> None:
         self._scope = scope
         self._frame = frame
@@ -93,7 +100,11 @@ class LinearTerms:
         self.operators: list[VariableOperator | None] = [None] * len(given)
         # The groups of coupled fields whose terms are multiples of one such operator.
         self._separated: list[Sequence[int]] = []
-        if frame.coordinates == 1 and not frame.has_own_points:
+        entries = list(itertools.chain(*self._rows))
+        self._is_stencil = on_lattice and all(
+            has_symbol(entry) and not entry.reads(self._varying) for entry in entries
+        )
+        if frame.coordinates == 1 and not frame.has_own_points and not self._is_stencil:
             self._choose_operators(LineModes(scope, frame, basis_of))
 
     def _parsed(self, field: str, shared: bool, setting: Setting) -> Node:
@@ -226,6 +237,8 @@ class LinearTerms:
         return SymbolMatrix(symbols, tensors | dict.fromkeys(self._fields, 1.0))
 
     def _needs_matrix(self, terms: SortedTerms, domain: Domain) -> bool:
+        if self._is_stencil:
+            return False
         others = set(range(len(self._fields))).difference(*self._separated)
         return terms.needs_matrix(others) or any(
             len({domain.of_field(field * self._scope.parts) for field in group}) > 1

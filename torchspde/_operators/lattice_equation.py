@@ -1,12 +1,10 @@
 """An equation with bounds, as one stochastic differential equation for each point of a lattice."""
 
-import math
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
 
-from .._bases.bounds import FieldRange, least_distance
 from .._bases.interval_product import IntervalProduct
 from .._bases.lattice_space import LatticeSpace
 from .._bases.space import Space
@@ -65,8 +63,8 @@ def _fault_of(problem: SPDE) -> str | None:
     if not all(map(_is_taken_at_points, problem.listed_parts("drift"))):
         return (
             "a drift that has derivatives or a delta, or that acts on coefficients, nor with a "
-            "wall that reads the solution. Move diffusion, and advection along a periodic axis, to "
-            "linear. Write a point source as a narrow bump. For other terms, leave bounds out"
+            "wall that reads the solution. Move diffusion and advection to linear, and write a "
+            "point source as a narrow bump. For other terms, leave bounds out"
         )
     return None
 
@@ -79,7 +77,7 @@ def require_lattice_form(problem: SPDE) -> None:
     is_dense = any(part._is_dense for part in problem.listed_parts("linear"))
     if is_dense or not problem.domain.is_laplacian:
         refuse_linear_part(
-            "cannot vary in space, advect between walls, or couple fields whose walls differ",
+            "cannot vary in space, and no wall can read the solution",
             "Move any term without derivatives to the drift. For the others, leave bounds out.",
         )
 
@@ -120,13 +118,6 @@ def bound_term(drift: Drift, space: Space) -> nn.Module:
     return drift.bound_to(space)
 
 
-def _just_inside(own: FieldRange, u: Tensor) -> Tensor:
-    lower, upper = (
-        least_distance(bound, u.dtype) / 2 if math.isfinite(bound) else 0 for bound in own
-    )
-    return FieldRange(own.lower + lower, own.upper - upper).clipped(u)
-
-
 class _CorrectionFromInside(StratonovichCorrection):
     """Itô's correction, with its limit at a bound. That of √u is not 0 there, as b·b′ would be."""
 
@@ -135,7 +126,7 @@ class _CorrectionFromInside(StratonovichCorrection):
     def forward(self, state: State) -> Values:
         B = self.B
         assert B.space.bounds is not None
-        u = B.space.bounds.by_field(_just_inside, B.argument(state))
+        u = B.space.bounds.just_inside(B.argument(state))
         return 0.5 * B.column_derivatives(state.t, u, B(state.t, u))
 
 

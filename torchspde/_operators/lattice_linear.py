@@ -11,6 +11,8 @@ from torch import Tensor
 from .._bases.conditions import Wall
 from .._bases.field_lift import Reading
 from .._bases.grids import EXACT
+from .._bases.interval_product import IntervalProduct
+from .._bases.intervals import Periodic
 from .._bases.lattice_space import LatticeSpace
 from .._bases.space import Space
 from .._bases.transforms import AxisMap, map_along
@@ -43,15 +45,16 @@ class LinearCoefficients(NamedTuple):
 
 def refuse_linear_part(fault: str, fix: str) -> NoReturn:
     raise InputError(
-        f"With bounds, the linear part {fault}. It may have diffusion with constant coefficients, "
-        f"growth, decay, and advection along a periodic axis. {fix}"
+        f"With bounds, the linear part {fault}. It may have diffusion, advection, growth and "
+        f"decay, with constant coefficients. {fix}"
     )
 
 
 def _coefficients_of(part: LinearPart, space: LatticeSpace) -> LinearCoefficients:
     """Those of a linear part, from its symbol at a few wavenumbers. Any other kind is refused."""
     axes = len(space.modes)
-    domain = space.domain.without_conditions()
+    # Only on circles does every term with constant coefficients have a symbol.
+    domain = IntervalProduct([Periodic()] * axes)
     one_mode = Space(domain, space.fields, (1,) * axes, "galerkin", EXACT, paths=space.paths)
     variables = variables_of(one_mode)
     units = np.array([grid.spacing**-2 for grid in space.lattice.grids])

@@ -115,7 +115,8 @@ class Walk:
 
         points = np.arange(count)
         generator = EXACT(0.0)
-        for side, rate in enumerate((self.from_left, self.from_right)):
+        rates = (self.from_left, self.from_right)
+        for side, rate in enumerate(rates):
             neighbours = points + (1 if side else -1)
             is_inside = (neighbours == neighbours % count) | (self.robins is None)
             rows = points[is_inside]
@@ -126,8 +127,13 @@ class Walk:
             end = points[-side]
             ghost = _ghost(self.robins[side], self.grid)
             losses = ones_at(end, count + side) - ones_at(end, end)
-            inflow = 1 / self.grid.spacing if self.gives_flux[side] else rate * ghost.data
-            generator = generator + times(rate * (1 - ghost.own), losses)
+            loss = rate * (1 - ghost.own)
+            inflow = rate * ghost.data
+            if self.gives_flux[side]:
+                # What a current would carry through the wall stays in the last cell.
+                loss = rate - rates[1 - side]
+                inflow = EXACT(1 / self.grid.spacing)
+            generator = generator + times(loss, losses)
             generator = generator + times(inflow, ones_at(end, count + 2 + side))
         return generator
 

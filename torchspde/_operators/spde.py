@@ -313,7 +313,7 @@ class SPDE(nn.Module):
     def couples_modes(self) -> bool:
         """Whether A is more than one number for each mode."""
         part = linear_parts.whole(self.listed_parts("linear"))
-        if part._is_diagonal or part._is_dense:
+        if part._is_diagonal or part._is_dense or self.bounds is not None:
             return part._is_dense
         domain = self.domain.without_conditions()
         held = [*parameters_of(self).values(), *part.state_dict().values()]

@@ -86,7 +86,7 @@ class Expansion:
         leading = self.coefficients.shape[: -len(self.modes)]
         fields = len(bounds.ranges)
         values = self._on_lattice(bounds).reshape(*leading[:2], fields, *self.modes)
-        lift: Tensor | float = 0.0
+        lift = None
         if self.lift is not None:
             flat = self.lift.values(self.domain, lattice.knots).to(values)
             lift = flat.unflatten(-1, (fields, *map(len, lattice.knots)))

@@ -1,5 +1,6 @@
 """One step of the noise at each point of a lattice, which leaves every value inside its bounds."""
 
+import copy
 import math
 
 import torch
@@ -56,6 +57,7 @@ class BoundedNoise:
         self._B = equation.B
         self._bounds = equation.space.bounds
         self._h = h
+        self._noisy_fields = equation.noisy_fields
         self._deviation = safe_sqrt(h * self._B.variance)
         self._inverse_deviation = _inverse(self._deviation)
         self._reflects = [
@@ -97,7 +99,7 @@ class BoundedNoise:
     def _of_field(self, field: int, u: Tensor, deviation: Tensor, z: Tensor) -> Tensor:
         own = self._bounds.ranges[field]
         reflects = self._reflects[field]
-        if field not in self._equation.noisy_fields:
+        if field not in self._noisy_fields:
             return u
         if not reflects:
             return u + deviation * z
@@ -122,8 +124,30 @@ class BoundedNoise:
             result = torch.where(is_reflected, _reflected(own, u + deviation * z), result)
         return own.clipped(result)
 
+    def switched_off(self) -> "BoundedNoise":
+        """The same without noise. Even an increment of 0 can take a value to a bound."""
+        quiet = copy.copy(self)
+        quiet._noisy_fields = set()
+        return quiet
+
+    def can_reach_bound(self, t: Scalar, u: Values) -> Tensor:
+        """Whether each value is within a step's deviation of a bound that does not reflect."""
+        u = self._bounds.just_inside(u)
+        variances = self._h * self._B.variance_of(self._B(t, u))
+        fields = len(self._reflects)
+        parts = zip(u.chunk(fields, -1), variances.chunk(fields, -1), strict=True)
+        flags = []
+        for field, (values, variance) in enumerate(parts):
+            is_near = torch.zeros_like(values, dtype=torch.bool)
+            bounds = self._bounds.ranges[field].finite_bounds
+            for bound, reflects in zip(bounds, self._reflects[field], strict=True):
+                absorbs = ~torch.as_tensor(reflects, device=u.device)
+                is_near |= absorbs & (variance > (values - bound).square())
+            flags.append(is_near)
+        return torch.cat(flags, -1)
+
     def __call__(self, t: Scalar, u: Values, dW: Values) -> Values:
-        if not self._equation.noisy_fields:
+        if not self._noisy_fields:
             return u
         wholes = (u, *self._standardised(self._B(t, u), dW))
         by_field = zip(*(whole.chunk(len(self._reflects), -1) for whole in wholes), strict=True)

@@ -1,7 +1,5 @@
 """A splitting scheme that keeps each field inside its bounds."""
 
-from collections.abc import Callable
-
 import torch
 
 from .._bases.bounds import least_distance
@@ -46,7 +44,7 @@ class BoundedSplitting(Stepper):
 
     _equation: LatticeEquation
     _diffuse_half: Semigroup
-    _add_noise: Callable[[Scalar, Values, Values], Values]
+    _add_noise: BoundedNoise
 
     def __init__(self) -> None:
         super().__init__()

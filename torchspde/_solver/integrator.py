@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import checklist
+from .._checks.bounded_gradients import guard_gradients
 from .._core.errors import NonFiniteError
 from .._core.isolation import isolated
 from .._core.types import Coeffs, History, LinearMap, Vector
@@ -95,6 +96,8 @@ class Integrator(PreparedRun):
             y = states[:, -1]
             if step == run.steps and self._checks_end:
                 self._check_end(binding.bound, y)
+            if step == last:
+                guard_gradients(binding.bound, step, states)
             yield stops, states
 
     @isolated
