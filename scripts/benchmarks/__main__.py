@@ -36,6 +36,7 @@ TABLE_GROUPS = {
         "awkward_sizes",
         "repeated_solve",
         "paused_run",
+        "bounded_step",
         "first_call",
         "engine_choice",
         "field_memory",

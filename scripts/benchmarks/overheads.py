@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 
 import torch
@@ -102,6 +103,34 @@ def paused_run() -> list[Table]:
     columns = ["Unbroken (ms)", "Paused (ms)", "Paused over unbroken"]
     rows = {name: compare(problems[name]) for name in chosen(problems)}
     title = f"A pause after every {pause} steps, N=48, M={steps}, 64 paths"
+    return [Table(title, columns, rows, is_higher_better=False)]
+
+
+def bounded_step() -> list[Table]:
+    """The same formulas with and without `bounds`, each by its default scheme."""
+    equations = {
+        "branching": ({"diffusion": "0.1*sqrt(max(u, 0))"}, [0, None]),
+        "Fisher": ({"drift": "u*(1 - u)", "diffusion": "0.1*sqrt(max(u*(1 - u), 0))"}, [0, 1]),
+    }
+    sizes = {"N=32, 256 paths": ([32], 256, 400), "N=128², one path": ([128, 128], 1, 100)}
+
+    def compare(equation: str, size: str) -> Cells:
+        terms, bounds = equations[equation]
+        modes, paths, steps = sizes[size]
+        keys = terms | {"boundary": "periodic", "length": [n / 4 for n in modes], "initial": 0.5}
+        works = {}
+        for own in (None, bounds):
+            problem = ts.equation(**keys, noise="white", t_final=0.5, bounds=own)
+            solve = functools.partial(ts.solve, problem, modes=modes, steps=steps, paths=paths)
+            works[str(own)] = solve
+        numbers = math.prod(modes) * paths * steps
+        plain, bounded = (1e9 * timing.warm / numbers for timing in race(works, rounds=3).values())
+        return [plain, bounded, bounded / plain]
+
+    cases = {", ".join(pair): pair for pair in itertools.product(equations, sizes)}
+    rows = {name: compare(*cases[name]) for name in chosen(cases)}
+    columns = ["Plain (ns)", "Bounded (ns)", "Bounded over plain"]
+    title = "Time for each mode and step with and without bounds"
     return [Table(title, columns, rows, is_higher_better=False)]
 
 

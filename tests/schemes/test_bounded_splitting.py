@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from helpers import command
 from scipy import linalg, special
 
 import torchspde as ts
@@ -313,6 +314,13 @@ def test_a_study_finds_the_second_order_of_a_step_without_noise():
     quiet = {"boundary": "neumann", "drift": "u*(1 - u)", "initial": "cos(pi*x/20)^2", "length": 10}
     study = ts.convergence_study(ts.equation(**quiet, bounds=[0, 1]), modes=8, steps=[4, 8, 16])
     assert study.orders[0].fitted == pytest.approx(2, abs=0.1)
+
+
+def test_the_command_studies_a_problem_with_bounds(tmp_path):
+    problem = ["problem=equation", "problem.bounds=[0,null]", "problem.initial=x"]
+    sizes = ["modes=4", "steps=[2,4]", "paths=2", "compile=false"]
+    command(*problem, *sizes, f"output_dir={tmp_path}")
+    assert "BoundedSplitting" in "".join(path.read_text() for path in tmp_path.glob("*.csv"))
 
 
 # Messages

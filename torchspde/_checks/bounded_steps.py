@@ -113,10 +113,11 @@ def warn_of_convolved_source(trial: Trial) -> None:
     lowest = lowers.repeat_interleave(math.prod(space.points))
     empty = torch.where(lowest.isfinite(), lowest, trial.start)
     is_first = torch.arange(space.size, device=empty.device) % math.prod(space.points) == 0
-    seeded = problem.bounds.clipped(empty + is_first * trial.magnitude(trial.start))
+    seed = torch.where(is_first, trial.magnitude(trial.start), 0.0)
+    seeded = problem.bounds.clipped(empty + seed)
     F = trial.equation.F
     fed = finite_part(F(State(trial.t, seeded)) - F(State(trial.t, empty)))
-    if (fed * (lowest.isfinite() & ~is_first)).any():
+    if fed[:, lowest.isfinite() & ~is_first].any():
         warn(
             "conv, spectral or invlap feeds a field where that is at its lower bound. Such a term "
             "goes through the modes, so its rounding and ripples reach every point, and they can "

@@ -51,6 +51,6 @@ def interpolation_table(
     lattice = Lattice(domain, modes)
     count = modes[axis]
     along = [count if other == axis else 1 for other in range(len(modes))]
-    units = EXACT(torch.eye(count)).reshape(count, 1, *along).expand(count, 1, *modes)
+    units = EXACT(torch.eye(count)).reshape(count, 1, 1, *along).expand(count, 1, 1, *modes)
     line = [points[axis] if other == axis else x[:1] for other, x in enumerate(lattice.points)]
-    return lattice.at(units, 0.0, line).reshape(count, -1).T
+    return lattice.at(units, None, line).reshape(count, -1).T

@@ -21,6 +21,7 @@ from ..._studies.results import Measurement, Order, Study, weak_table
 from ..._studies.sweep import Headline
 from .. import console, outputs
 from ..config import objects
+from ..config.first_choice import takes_default
 from ..config.schema import Config, Section, Sizes, one_of
 from ..functionals import make_functional
 from ..outcomes import Outcome, log_outcome
@@ -67,6 +68,8 @@ def _reference(content: object) -> Reference | str:
 def _schemes(config: Config, options: Options, problem: SPDE) -> list[Stepper]:
     if config.scheme is not None:
         return [objects.make_scheme(config.scheme)]
+    if not options.schemes and takes_default(problem):
+        return [objects.chosen_scheme(None, problem)]
     names = options.schemes or [
         "dfmm" if problem.diffusion.pointwise else "cdfm",
         "exponential_euler",
