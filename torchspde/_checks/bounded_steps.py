@@ -40,7 +40,8 @@ def _step_error(trial: Trial, ends: Vector) -> float:
     run = trial.run
     space = trial.space
     assert isinstance(trial.equation, LatticeEquation)
-    if not trial.equation.has_drift and not space.domain.has_conditions:
+    has_wall_data = any(space.domain.walls(field) for field in range(space.fields))
+    if not trial.equation.has_drift and not has_wall_data:
         return 0.0
     halved = run.scheme.bound_to(trial.equation, run.h / 2)
 
