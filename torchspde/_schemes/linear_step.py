@@ -55,7 +55,8 @@ class _TrialSteps:
         drawn = self._scheme.bound_integrals.drawn_size
         felt = min(drawn, _MOTIONS_FELT * self._noise_size)
         families = self._space.place(torch.arange(drawn) // self._noise_modes)
-        return [self._scheme.sqrt_h * (families == n) for n in range(felt // self._noise_modes)]
+        numbers = range(felt // self._noise_modes)
+        return [torch.where(families == n, self._scheme.sqrt_h, 0.0) for n in numbers]
 
     def outputs(self, y: Coeffs, drawn: Increments, forces: dict[int, Coeffs]) -> Outputs:
         """Those of a step from `y`, in which the stages with these numbers get these `forces`."""

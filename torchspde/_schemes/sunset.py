@@ -87,7 +87,7 @@ class _Kernels:
 
     def _values(self, factors: Annotated[Tensor, "*batch modes"]) -> Tensor:
         axes = len(self._modes)
-        values = (factors * self.is_wave).unflatten(-1, self._modes)
+        values = torch.where(self.is_wave, factors, 0.0).unflatten(-1, self._modes)
         for table in self._tables:
             values = values.movedim(-axes, -1) @ table
         return values.flatten(-axes)
@@ -126,7 +126,7 @@ def sunset_constant(
     of_state, of_noise, of_force = _step_of_field(scheme, equation, h, field)
     stage_of_state = of_state[:-1]
     end_of_force = of_force[:, -1]
-    decay = of_state[-1] * kernels.is_wave
+    decay = torch.where(kernels.is_wave, of_state[-1], 0.0)
     slowest = decay.abs().max().item()
     if slowest >= 1:
         raise InputError(
