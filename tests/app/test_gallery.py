@@ -73,6 +73,8 @@ KNOWN = {
     "phi43": ("counterterm", sunset_counterterm(), 1e-3),
     "dean_kawasaki": ("fluctuation", 33**2 - 1, 0),
     "forced_turbulence": ("loss_ratio", 50, 0),
+    # From binomial sampling on 240 islands, in 300 populations over the last quarter of the run.
+    "fisher_front": ("speed", 1.592, 0.03),
     "model_b": ("square", model_b(), 0),
     "two_layer_rod": ("heat", (1 + 2 / 1.1) / 4, 0),
     "neural_field": ("square_of_height", bump_height_squared(), 0),
@@ -86,6 +88,7 @@ QUICKER = {"disc": {"steps": 2}, "model_b": {"steps": 2}, "phi42": {"paths": 2}}
 QUICKER["phi43"] = {"paths": 2}
 QUICKER["dean_kawasaki"] = {"steps": 16}
 QUICKER["forced_turbulence"] = {"modes": 21, "steps": 512, "paths": 16}
+QUICKER["fisher_front"] = {"modes": 120, "steps": 512, "paths": 64}
 QUICKER["sphere"] = {"modes": 10, "steps": 64, "paths": 128}
 QUICKER["neural_field"] = {"modes": 3, "steps": 256}
 QUICKER["surface_qg"] = {"modes": 9, "steps": 256, "paths": 64}
