@@ -23,7 +23,10 @@ def solve(problem, modes=33, **options):
 
 
 def test_it_comes_before_the_nan_and_its_fix_works():
-    with pytest.warns(ts.SPDEWarning, match=FEW) as caught, pytest.raises(ts.NonFiniteError):
+    with (
+        pytest.warns(ts.SPDEWarning, match=FEW) as caught,
+        pytest.raises(ts.NonFiniteError, match="fewer modes"),
+    ):
         solve(gas(160))
     message = str(caught[0].message)
     # Each of the 32 modes that fluctuate has the variance 1/n.

@@ -8,6 +8,10 @@ from .tolerance import inconclusive_if_it_fails
 from .trial import Samples, Trial
 
 _GIVE_BOUNDS = "give the problem bounds, such as bounds=[0, None] or [0, 1], and name no scheme"
+_FEWER_MODES = (
+    "use fewer modes, whose cells hold more particles, or where few are left clip the value, as in "
+    "sqrt(max(u, 0))"
+)
 
 
 def _undefined_term(trial: Trial, states: Samples) -> str | None:
@@ -44,7 +48,7 @@ def diagnosis(run: Settings) -> str | None:
             return _within_bounds(trial)
         # Conserved noise cannot have bounds.
         is_conserved = any(term.outer for term in run.problem.diffusion._terms())
-        fix = "clip the value, as in sqrt(max(u, 0))" if is_conserved else _GIVE_BOUNDS
+        fix = _FEWER_MODES if is_conserved else _GIVE_BOUNDS
         nearby = torch.stack([-trial.start - trial.offset, trial.start + 2 * trial.offset])
         if term := _undefined_term(trial, trial.start[None]):
             return (
