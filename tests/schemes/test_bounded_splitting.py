@@ -179,6 +179,21 @@ def test_the_linear_part_is_that_of_finite_differences(modes, wall, own, fed):
     np.testing.assert_allclose(u[0], (linalg.expm(4 * matrix) @ [*start, 1])[:-1], atol=1e-11)
 
 
+@pytest.mark.parametrize(
+    ("boundary", "initial", "known"),
+    [
+        ({"left": {"value": 1}, "right": {"value": 0}}, 0, lambda x: (x / 0.04).erfc()),
+        ("periodic", "x < 0.2", lambda x: ((x - 0.2) / 0.04).erfc() / 2 - (x / 0.04).erfc() / 2),
+    ],
+)
+def test_a_step_that_spreads_over_hundreds_of_cells(boundary, initial, known):
+    problem = ts.equation(boundary=boundary, initial=initial, bounds=[0, 1], t_final=4e-4)
+    solution = ts.solve(problem, modes=2047, steps=1)
+    u = solution.values()[0, -1]
+    torch.testing.assert_close(u[:1024], known(solution.grid[0][:1024]), rtol=0, atol=1e-4)
+    assert not u[1024:1400].any()
+
+
 def test_advection_and_unequal_diffusion_on_a_box():
     box = {"boundary": ["periodic", "dirichlet"], "length": ["2*pi", "pi"], "bounds": [0, None]}
     terms = {"linear": "0.2*u_xx + 0.5*u_yy - u_x", "initial": "(1 + cos(x))*sin(y)"}

@@ -15,14 +15,14 @@ from .._bases.interval_product import IntervalProduct
 from .._bases.intervals import Periodic
 from .._bases.lattice_space import LatticeSpace
 from .._bases.space import Space
-from .._bases.transforms import AxisMap, map_along
+from .._bases.transforms import map_along
 from .._bases.wall_data import wall_reading
 from .._core.errors import InputError, warn
 from .._core.types import Scalar, Values
 from .blocks import Coupling
 from .bound_linear import DiagonalLinear
 from .derivatives import AXES
-from .lattice_semigroup import ByPath, Walk
+from .lattice_semigroup import ByPath, Walk, WalkStep
 from .linear import LinearPart, variables_of
 
 # From the middle of a stretch of time and the values at its start, to those at its end.
@@ -135,7 +135,7 @@ class _AxisStep(NamedTuple):
     """The walk of one field along one negative axis."""
 
     axis: int
-    apply: AxisMap
+    walk: WalkStep
     sources: Sequence[_WallSource]
 
 
@@ -168,7 +168,7 @@ class LatticeLinear(DiagonalLinear):
         for walk, eigenvalues in zip(self._walks[field], by_axis, strict=True):
             phases = (-eigenvalues.detach()).clamp(min=0).sqrt() * walk.grid.spacing
             decay = (1 - phases.cos()).flatten(-len(space.modes))
-            total = total - (walk.from_left + walk.from_right) * decay
+            total = total - 2 * walk.spread * decay
         return total
 
     def _walk(self, field: int, axis: int) -> Walk:
@@ -185,10 +185,9 @@ class LatticeLinear(DiagonalLinear):
                 "the speed times the spacing of the points, so more modes lower it."
             )
         spread = torch.where(least > diffusivity, least, diffusivity) / grid.spacing**2
-        carried = velocity / (2 * grid.spacing)
-        robins = domain.of_field(field).bases[axis].robin_coefficients
+        basis = domain.of_field(field).bases[axis]
         left, right = (domain.condition_at(field, axis, side).is_flux for side in range(2))
-        return Walk(spread + carried, spread - carried, grid, robins, (left, right))
+        return Walk(spread, velocity / (2 * grid.spacing), grid, basis, (left, right))
 
     def _data(self, wall: Wall) -> Reading:
         """A wall's data as a function of time, at the ends of the lattice's lines."""
@@ -223,17 +222,16 @@ class LatticeLinear(DiagonalLinear):
         walls = [wall for wall in space.domain.walls(field) if not wall.condition.is_zero]
         steps = []
         for axis, walk in enumerate(self._walks[field]):
-            rate = walk.from_left + walk.from_right
-            if not (rate.any() or rate.requires_grad):
+            if not (walk.spread.any() or walk.spread.requires_grad):
                 continue
-            apply, from_walls = walk.step(time, space.place, axes)
+            step = walk.step(time, space.place, axes)
             across = [-1 if each == axis else 1 for each in range(axes)]
             sources = [
-                _WallSource(from_walls[wall.side].unflatten(-1, across), self._data(wall))
+                _WallSource(step.from_walls[wall.side].unflatten(-1, across), self._data(wall))
                 for wall in walls
                 if wall.axis == axis
             ]
-            steps.append(_AxisStep(axis - axes, apply, sources))
+            steps.append(_AxisStep(axis - axes, step, sources))
         return steps
 
     def semigroup(self, time: float) -> Semigroup:
@@ -241,15 +239,20 @@ class LatticeLinear(DiagonalLinear):
         space = self._space
         by_field = [self._axis_steps(field, time) for field in range(space.fields)]
 
+        has_transform = any(step.walk.has_transform for steps in by_field for step in steps)
+
         def advance(t: Scalar, values: Values) -> Values:
             fields = []
             for steps, flat in zip(by_field, values.chunk(space.fields, -1), strict=True):
                 u = flat.unflatten(-1, space.points)
-                for axis, apply, sources in steps:
-                    u = map_along(apply, u, axis)
+                for axis, walk, sources in steps:
+                    u = map_along(walk.apply, u, axis)
                     for weights, data in sources:
                         u = u + weights * data(t)
                 fields.append(u.flatten(-len(space.points)))
-            return space.bounds.snapped(fields[0] if len(fields) == 1 else torch.cat(fields, -1))
+            values = fields[0] if len(fields) == 1 else torch.cat(fields, -1)
+            if has_transform:
+                return space.bounds.of_series(values, None, space.modes)
+            return space.bounds.snapped(values)
 
         return advance

@@ -2,7 +2,8 @@
 
 Each new value is a weighted mean of old ones and of the walls' values, so no bound is crossed. The
 weights are applied as they are, and not through a transform, whose rounding would reach every point
-and swamp the small values far ahead of a front.
+and swamp the small values far ahead of a front. Only a step that spreads over hundreds of cells is
+worth a transform.
 """
 
 import math
@@ -14,11 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._bases.axis import RobinCoefficient, RobinCoefficients
+from .._bases.axis import Modes, RobinCoefficient, RobinCoefficients
+from .._bases.axis_series import series_of
 from .._bases.dense import Dense
 from .._bases.grids import EXACT, Grid
-from .._bases.transforms import AxisMap
+from .._bases.intervals import Interval
+from .._bases.transforms import AxisMap, SeriesMap, prefers_dense
 from .._core.module import Placement
+from .bound_linear import phi
 
 ByPath = Annotated[Tensor, "[paths 1]"]
 Weights = Annotated[Tensor, "[paths] points offsets"]
@@ -28,6 +32,8 @@ _LEAST_WEIGHT = 1e-14
 _TERMS_AT_ONCE = 64
 # By the number of axes: a matrix is the faster unless it is so many times wider than its band.
 _BAND_PAYS_FROM = {1: 8, 2: 16, 3: 16}
+# A wider band costs more than a transform.
+_WIDEST_BAND = 200
 # The states after the points: for each wall one that swallows the walker, and then one that feeds.
 _WALL_STATES = 4
 
@@ -76,30 +82,51 @@ class WalkStep(NamedTuple):
     Attributes:
         apply: The map of the values.
         from_walls: For each wall, what each point gains for a unit of its data.
+        has_transform: Whether `apply` leaves the rounding of a transform.
     """
 
     apply: AxisMap
     from_walls: Sequence[Annotated[Tensor, "[paths] points"]]
+    has_transform: bool = False
 
 
 @dataclass(frozen=True)
 class Walk:
     """du/dt = from_left·(u[i − 1] − u[i]) + from_right·(u[i + 1] − u[i]) on the points of `grid`.
 
-    `robins` are those of the walls, and None on a circle. `gives_flux` tells for each wall whether
-    its data are the inflow itself.
+    `basis` has the walls. `gives_flux` tells for each wall whether its data are the inflow itself.
     """
 
-    from_left: ByPath
-    from_right: ByPath
+    spread: ByPath
+    current: ByPath
     grid: Grid
-    robins: RobinCoefficients | None
-    gives_flux: tuple[bool, bool] = (False, False)
+    basis: Modes
+    gives_flux: tuple[bool, bool]
+
+    @property
+    def from_left(self) -> ByPath:
+        return self.spread + self.current
+
+    @property
+    def from_right(self) -> ByPath:
+        return self.spread - self.current
+
+    @property
+    def robins(self) -> RobinCoefficients | None:
+        return self.basis.robin_coefficients
+
+    def _inflow(self, side: int) -> Tensor:
+        """What the point next to a wall gains in a unit of time, for a unit of the wall's data."""
+        assert self.robins is not None
+        if self.gives_flux[side]:
+            return EXACT(1 / self.grid.spacing)
+        rate = self.from_right if side else self.from_left
+        return rate * _ghost(self.robins[side], self.grid).data
 
     def _reach(self, time: float) -> int:
         """The number of cells that a walker all but never goes beyond."""
-        variance = time * (self.from_left + self.from_right).max().item()
-        shift = time * (self.from_left - self.from_right).abs().max().item()
+        variance = 2 * time * self.spread.max().item()
+        shift = 2 * time * self.current.abs().max().item()
         return math.ceil(shift + 8 * math.sqrt(variance) + 8)
 
     def _generator(self, count: int) -> Annotated[Tensor, "[paths] count+4 count+4"]:
@@ -125,16 +152,13 @@ class Walk:
             if self.robins is None:
                 continue
             end = points[-side]
-            ghost = _ghost(self.robins[side], self.grid)
             losses = ones_at(end, count + side) - ones_at(end, end)
-            loss = rate * (1 - ghost.own)
-            inflow = rate * ghost.data
+            loss = rate * (1 - _ghost(self.robins[side], self.grid).own)
             if self.gives_flux[side]:
                 # What a current would carry through the wall stays in the last cell.
                 loss = rate - rates[1 - side]
-                inflow = EXACT(1 / self.grid.spacing)
             generator = generator + times(loss, losses)
-            generator = generator + times(inflow, ones_at(end, count + 2 + side))
+            generator = generator + times(self._inflow(side), ones_at(end, count + 2 + side))
         return generator
 
     def step(self, time: float, place: Placement, axes: int) -> WalkStep:
@@ -142,6 +166,11 @@ class Walk:
         size = self.grid.size
         # The middle of a long line is all alike, so a short line shows every kind of point.
         count = min(size, 2 * self._reach(time) + 1)
+        basis = self.basis
+        is_even = not (self.current.requires_grad or self.current.any())
+        is_long = isinstance(basis, Interval) and not prefers_dense(basis, size, self.grid)
+        if is_even and is_long and count > _WIDEST_BAND:
+            return self._by_transform(time, place, axes)
         kinds = np.insert(np.arange(count), count // 2, np.full(size - count, count // 2))
         exponential = torch.linalg.matrix_exp(time * self._generator(count))[..., :count, :]
         chances, fed = exponential.split([count + 2, 2], -1)
@@ -155,6 +184,34 @@ class Walk:
             for side, robin in enumerate(self.robins or ())
         ]
         return WalkStep(self._map(chances[..., :count], kinds, place, axes), from_walls)
+
+    def _by_transform(self, time: float, place: Placement, axes: int) -> WalkStep:
+        """The semigroup of a walk without a current, in sines or cosines."""
+        basis = self.basis
+        assert isinstance(basis, Interval)
+        size = self.grid.size
+        analysis = series_of(basis, size, self.grid, analysis=True)
+        synthesis = series_of(basis, size, self.grid)
+        halves = EXACT(np.sin(basis.wavenumbers(size) * self.grid.spacing / 2))
+        exponents = -4 * time * self.spread * halves**2
+
+        from_walls = []
+        for side in range(len(self.robins or ())):
+            unit = EXACT(np.arange(size) == (size - 1 if side else 0))
+            source = self._inflow(side) * SeriesMap(analysis, EXACT)(unit, -1)
+            from_walls.append(
+                place(SeriesMap(synthesis, EXACT)(time * phi(exponents) * source, -1))
+            )
+
+        to_modes = SeriesMap(analysis, place)
+        to_values = SeriesMap(synthesis, place)
+        factor = place(exponents.exp())
+
+        def apply(x: Tensor, axis: int) -> Tensor:
+            along = [size if dim == axis else 1 for dim in range(-axes, 0)]
+            return to_values(factor.unflatten(-1, along) * to_modes(x, axis), axis)
+
+        return WalkStep(apply, from_walls, has_transform=True)
 
     def _map(self, short: Tensor, kinds: np.ndarray, place: Placement, axes: int) -> AxisMap:
         """The map on the whole line, whose points have the rows `kinds` of a `short` line's."""
