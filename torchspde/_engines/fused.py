@@ -85,6 +85,7 @@ class FusedEngine(Engine):
         self.noise_source = NoiseSource(work)
         self._address = work.address
         self._kept: KeptCalls | None = None
+        self._kept_given: Given | None = None
 
     def expect_short_calls(self) -> None:
         tree = native.OCTET * (self._address.finest + 3)
@@ -207,8 +208,12 @@ class FusedEngine(Engine):
         if self._differentiated and torch.is_grad_enabled():
             stretch = _CheckpointedStretch(self, rows, start, stops)
             return _FusedSteps.apply(stretch, y, self._constants, path_constants, noise)
-        given = self.given(rows, self._constants, path_constants, noise)
-        given = given._replace(kept=self._kept)
+        given = self._kept_given
+        if given is None:
+            given = self.given(rows, self._constants, path_constants, noise)
+            given = given._replace(kept=self._kept)
+        if self._kept is not None and noise is None:
+            self._kept_given = given
         states = self.program.run(given, y.detach().numpy(), [start, *stops], self.work.run.clock)
         return torch.from_numpy(self.program.state.untiled(states[:, 1:], len(rows)))
 

@@ -17,7 +17,7 @@ def aligned(count: int, dtype: DTypeLike, zeros: bool = False) -> np.ndarray:
     """An array that starts on a cache line, so that no vector straddles two."""
     size = count * np.dtype(dtype).itemsize
     raw = (np.zeros if zeros else np.empty)(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
+    start = -raw.__array_interface__["data"][0] % _CACHE_LINE
     return raw[start : start + size].view(dtype)
 
 

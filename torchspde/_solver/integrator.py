@@ -90,10 +90,11 @@ class Integrator(PreparedRun):
                 end = min(step - step % length + length, last)
                 stops = [*saved_steps(step, end - 1), end]
                 states = self._timed_advance(rows, y, step, stops)
-            if not _is_finite(states[:, -1]):
-                raise self._first_failure(rows, step, y, stops[-1], states[:, -1])
+            end_states = states.select(1, -1)
+            if not _is_finite(end_states):
+                raise self._first_failure(rows, step, y, stops[-1], end_states)
             step = stops[-1]
-            y = states[:, -1]
+            y = end_states
             if step == run.steps and self._checks_end:
                 self._check_end(binding.bound, y)
             if step == last:
@@ -129,10 +130,11 @@ class Integrator(PreparedRun):
 
     def _timed_advance(self, rows: Rows, y: Vector, step: int, stops: list[int]) -> History:
         timer = self._binding_for(rows).timer
+        if not timer:
+            return self._advance(rows, y, step, stops)
         clock = Stopwatch(y.device)
         states = self._advance(rows, y, step, stops)
-        if timer:
-            timer.record(stops[-1] - step, clock.seconds)
+        timer.record(stops[-1] - step, clock.seconds)
         return states
 
     @isolated

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -67,7 +68,7 @@ class ResultForm:
     def at_steps(self, steps: list[int], times: list[float]) -> "ResultForm":
         """The form of the part of the run that has these `steps`, at these `times`."""
         other = copy.copy(self)
-        other._times = self._run.place(times)
+        other._times = self._run.place(torch.from_numpy(np.array(times)))
         taken = steps[-1] - steps[0]
         per_step = (count // self._run.steps for count in self._evaluations)
         other._evaluations = Evaluations(*(taken * count for count in per_step))
@@ -96,7 +97,7 @@ class ResultForm:
         """The solution that has these states, with complex fields left as their two parts."""
         run = self._run
         stop_times = history.new_full(history.shape[:1], torch.inf)
-        failed = torch.zeros_like(stop_times, dtype=torch.bool)
+        failed = history.new_full(history.shape[:1], False, dtype=torch.bool)
         if run.watched:
             columns = stopping.split(history)
             history = torch.where(columns.failed > 0, torch.nan, columns.solution)
@@ -105,9 +106,11 @@ class ResultForm:
             stop_times = torch.where(stopped_at < 0, stop_times, stopped_at)
         if run.memory_size:
             history = history[..., : run.size].contiguous()
+        if len(run.coefficient_shape) > 1:
+            history = history.unflatten(-1, run.coefficient_shape)
         return Solution(
             self._times.clone(),
-            history.unflatten(-1, run.coefficient_shape),
+            history,
             self._evaluations,
             seconds,
             compiled,

@@ -74,6 +74,7 @@ class WindowIntegrator(Integrator):
         if run.problem._memory is Fractional:
             self._earlier_noise = run.past_of(np.arange(len(run.paths)))
         law = run.noise_memory()
+        self._has_memory = law is not None
         sources = (increments, law and law.of_noises.parameter)
         self._noise_learns = any(each is not None and each.requires_grad for each in sources)
         # States name their integrator by this, and so do not keep it alive.
@@ -129,7 +130,7 @@ class WindowIntegrator(Integrator):
         times = list(map(self._timeline.time_at, steps))
         own_steps = [step - self.window.first for step in steps]
         record = None
-        if run.problem._memory is not None:
+        if self._has_memory:
             # A memory that depends on no parameter must not tie later steps to this graph.
             has_gradient = self._noise_learns or (past is not None and past.values.requires_grad)
             states = history if has_gradient else history.detach()

@@ -52,7 +52,7 @@ class RunState:
         earlier_noise: NoisePast | None,
         on_grid: Tensor | None,
     ) -> "RunState":
-        coefficients = torch.select_copy(solution.coefficients, 1, -1)
+        coefficients = solution.coefficients.select(1, -1).clone()
         if solution.coefficients.shape[1] > 2:
             # A long history is not kept alive.
             solution = _unshared(solution._picked(times=slice(-1, None)))

@@ -6,7 +6,7 @@ objects: each dict, list, variable and array that was found, with what it held t
 
 import itertools
 import operator
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 from torch import Tensor
@@ -54,17 +54,18 @@ class Snapshot:
 
     def _record(self, things: Iterable[object]) -> None:
         self.reach = Reach(things)
-        self._objects = self._objects_now()
+        self._objects = list(self._objects_now())
         self._lengths = list(map(len, self.reach.collections))
         self._layouts = list(map(_layout, self.reach.arrays))
         self.renew_values()
 
-    def _objects_now(self) -> list[object]:
+    def _objects_now(self) -> Iterator[object]:
         reach = self.reach
-        held = list(itertools.chain.from_iterable(reach.collections))
-        held += [table.get(key, _MISSING) for table, key in reach.entries]
-        held += [getattr(owner, name, _MISSING) for owner, name in reach.attributes]
-        return held
+        return itertools.chain(
+            itertools.chain.from_iterable(reach.collections),
+            [table.get(key, _MISSING) for table, key in reach.entries],
+            [getattr(owner, name, _MISSING) for owner, name in reach.attributes],
+        )
 
     def has_same_objects(self) -> bool:
         """Whether all is as it was, but perhaps for the numbers in tensors and arrays."""
