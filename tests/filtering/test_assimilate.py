@@ -144,7 +144,8 @@ def test_missing_data_and_an_observation_at_the_start():
     observed = [[0.3, math.nan], [math.nan, math.nan], [0.1, math.nan]]
     common = {"error": [0.1, 0.5, 0.2], "times": [0, 0.1, 0.2], **SIZES}
     both = ts.assimilate(problem, points=[0.3, 0.6], observations=observed, **common)
-    first = ts.assimilate(problem, points=[0.3], observations=[0.3, math.nan, 0.1], **common)
+    masked = np.ma.masked_equal([0.3, -999, 0.1], -999)
+    first = ts.assimilate(problem, points=[0.3], observations=masked, **common)
     assert_close(both.coefficients, first.coefficients)
     assert both.innovations.isnan().tolist() == np.isnan(observed).tolist()
     assert both.log_likelihoods[1] == 0
@@ -225,6 +226,7 @@ def test_the_result_repeats_saves_and_goes_on(tmp_path):
         ({"points": [[0.1, 0.2, 0.3]]}, r"a row \[x\]"),
         ({"observe": "log(u)"}, "NaN or infinity"),
         ({"stop": "u > 1"}, "none can stop"),
+        ({"path": 3}, "Did you mean 'paths'"),
         ({"inflation": 0}, "above 0"),
     ],
 )

@@ -18,7 +18,7 @@ DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 def count(name: str, value: object, least: int = 1, most: int = 2**63) -> int:
     """`value` as a whole number from `least` to `most`. It may be a float such as 1e3."""
-    value = _as_python_scalar(value)
+    value = as_python_scalar(value)
     whole = None
     if isinstance(value, numbers.Integral | float) and not isinstance(value, bool):
         whole = int(value) if value % 1 == 0 else None
@@ -49,7 +49,7 @@ def is_list(value: object) -> bool:
     return isinstance(value, Sequence) and not isinstance(value, str)
 
 
-def _as_python_scalar(value: object) -> object:
+def as_python_scalar(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic | torch.Tensor) and value.ndim == 0:
         return value.item()
     return value

@@ -75,7 +75,7 @@ def assimilate(
         A `Solution` with the ensemble after each analysis, and with the innovations.
     """
     _refuse_options(options)
-    factor = validate.positive("inflation", torch.as_tensor(inflation).item())
+    factor = validate.positive("inflation", validate.as_python_scalar(inflation))
     chosen: dict[str, Any] = dict(options)
     run = Run(problem, scheme, **chosen)
     _require_ensemble(run)

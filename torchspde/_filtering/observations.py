@@ -3,6 +3,7 @@
 import math
 from typing import Annotated, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +23,8 @@ def _long_axes(shape: torch.Size) -> list[int]:
 
 
 def _checked_values(given: object, times: int, readings: Readings) -> Record:
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.where(np.ma.getmaskarray(given), np.nan, given.data)
     values = in_full_precision(as_numbers("observations", given)).to(readings.device)
     own = readings.shape[1:]
     is_flat = values.dim() == 2 and values.shape[1] == own.numel()

@@ -210,7 +210,7 @@ def load(path: str | Path) -> Any:
     """Open saved results, from this release or an earlier one. Nothing in them is run.
 
     Args:
-        path: a file of `Solution.save`, a folder of `Study.save`, or an output folder.
+        path: a file of `Solution.save` or `Run.save`, or a study's or an output folder.
 
     Returns:
         A `Solution`, on the CPU, for a solution's file or a simulation's paths.npz. A `Study` for

@@ -5,9 +5,6 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-from torch import Tensor
-
 from .._core import validate
 from .._core.errors import InputError
 from .._core.module import shallow_copy
@@ -85,8 +82,7 @@ class Timeline:
 
     def step_at(self, t: object, present: int) -> int:
         """The step at a user's time `t`, which may not lie before the `present` one."""
-        is_number = isinstance(t, Tensor | np.ndarray) and t.ndim == 0
-        time = validate.finite("t", t.item() if is_number else t)  # type: ignore[attr-defined]
+        time = validate.finite("t", validate.as_python_scalar(t))
         exact = (time - self.t_start) / self.h
         if exact < present - 0.5:
             raise InputError(

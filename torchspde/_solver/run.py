@@ -1,5 +1,6 @@
 """An ensemble with a clock, which a user advances, reads and changes in turn."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -29,7 +30,9 @@ from .run_bounds import LatticeState
 from .run_setup import RunDefinition, RunSetup, plain_options
 from .run_state import PathCoefficients, RunState, checked_rows
 from .run_values import coefficients_with
-from .solve import check_increments, given_increments
+from .solve import check_increments, given_increments, solve
+
+_OPTIONS = tuple(inspect.signature(solve).parameters)
 
 
 def _require_inside_bounds(state: RunState) -> None:
@@ -81,6 +84,8 @@ class Run:
             check_scheme(scheme, problem)
         if save_every is not None and save_at is not None:
             raise InputError("Give either save_at or save_every, not both.")
+        for name in options:
+            validate.choice("option", name, _OPTIONS)
         chosen: dict[str, Any] = dict(options)
         increments = given_increments(increments, problem, chosen)
         start = options.get("start")
