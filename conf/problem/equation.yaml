@@ -1,4 +1,4 @@
-# The keys of an equation written in formulas. docs/equations.md explains each.
+# The keys of an equation written in formulas. docs/reference/formulas.md explains each.
 boundary: dirichlet
 length: 1
 boundary_values: null

@@ -37,6 +37,7 @@ TABLE_GROUPS = {
         "repeated_solve",
         "paused_run",
         "bounded_step",
+        "step_with_memory",
         "first_call",
         "engine_choice",
         "field_memory",

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 
@@ -131,6 +132,33 @@ def bounded_step() -> list[Table]:
     rows = {name: compare(*cases[name]) for name in chosen(cases)}
     columns = ["Plain (ns)", "Bounded (ns)", "Bounded over plain"]
     title = "Time for each mode and step with and without bounds"
+    return [Table(title, columns, rows, is_higher_better=False)]
+
+
+def step_with_memory() -> list[Table]:
+    """The same formulas under white, coloured and fractional noise, each by its default scheme."""
+    reaction = {"linear": "0.01*lap", "drift": "u - u^3"}
+    cases = {
+        "Heat, N=64, 256 paths": ({}, [64], 256),
+        "Allen–Cahn, N=64, 256 paths": (reaction, [64], 256),
+        "The same with cos(u) dW": (reaction | {"diffusion": "0.3*cos(u)"}, [64], 256),
+        "Allen–Cahn, N=128², one path": (reaction | {"boundary": ["periodic"] * 2}, [128] * 2, 1),
+    }
+    steps = 256
+
+    def compare(terms: dict[str, Any], modes: list[int], paths: int) -> Cells:
+        works = {}
+        for law in ({}, {"correlation_time": 0.1}, {"hurst": 0.7}):
+            problem = ts.equation(**terms, noise={"spectrum": "matern", "length_scale": 0.1, **law})
+            solve = functools.partial(ts.solve, problem, modes=modes, steps=steps, paths=paths)
+            works[str(law)] = solve
+        white, coloured, fractional = (timing.warm for timing in race(works, rounds=3).values())
+        numbers = math.prod(modes) * paths * steps
+        return [1e9 * white / numbers, fractional / white, coloured / white]
+
+    rows = {name: compare(*cases[name]) for name in chosen(cases)}
+    columns = ["White (ns)", "Fractional over white", "Coloured over white"]
+    title = "Time for each mode and step under noise with memory"
     return [Table(title, columns, rows, is_higher_better=False)]
 
 

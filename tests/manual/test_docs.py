@@ -14,12 +14,22 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
+# These pages end on a value that theory gives.
+RESEARCH = re.findall(
+    r"how-to/.*", (ROOT / "docs" / "index.md").read_text("utf-8").split("research")[1]
+)
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
 def blocks(language):
     found = {
         page: re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
         for page in PAGES
     }
-    return [pytest.param(texts, id=page.name) for page, texts in found.items() if texts]
+    return [pytest.param(texts, id=name_of(page)) for page, texts in found.items() if texts]
 
 
 @pytest.mark.filterwarnings("error::torchspde.SPDEWarning")
@@ -103,7 +113,13 @@ def test_shell_examples(texts, tmp_path, monkeypatch):
         assert list(Path(folder).rglob("config.yaml"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", RESEARCH)
+def test_a_research_page_ends_on_a_check(name):
+    text = (ROOT / "docs" / f"{name}.md").read_text("utf-8")
+    assert "assert " in re.findall("```python\n(.*?)```", text, re.S)[-1]

@@ -1,7 +1,7 @@
 """Which random words each Brownian increment is made of. This is noise format 1.
 
 With steps = m·2^L and m odd, level 0 holds m independent increments and each further level
-halves every interval by a Brownian bridge. docs/formats.md gives the address of each normal.
+halves every interval by a Brownian bridge. docs/reference/formats.md has each address.
 """
 
 import functools

@@ -3,7 +3,7 @@
 They are made of extra Brownian motions, which lie in the same tree as the noise's own, under
 other counter words. Noise format 1 fixes every midpoint within a step, and an integral depends on
 all of them, so none can follow from its address alone. Runs that are to agree draw them at one
-level, and join neighbouring steps from there. docs/extending.md has the formulas.
+level, and join neighbouring steps from there. docs/reference/formats.md has the formulas.
 """
 
 import functools

@@ -1,6 +1,6 @@
 """Random media: parameters that are a Gaussian field, drawn anew for each path.
 
-This is medium format 1, which docs/formats.md describes.
+This is medium format 1, which docs/reference/formats.md describes.
 """
 
 import functools

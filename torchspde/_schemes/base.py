@@ -34,7 +34,7 @@ class Stepper:
     During a run these attributes are set, and `prepare` may add more:
 
     - `h`, `sqrt_h`: the step size and its root
-    - `F(state)`: the projected drift; `B`: the diffusion (see docs/extending.md)
+    - `F(state)`: the projected drift; `B`: the diffusion (see docs/how-to/own-scheme.md)
     - `A`: the linear part, whose `phi(k, h)` gives the map φₖ(hA), for use in `prepare`
     - `propagate(y)`: e^{Ah} y, or (I − hA)⁻¹ y with `propagator="implicit"`
 
