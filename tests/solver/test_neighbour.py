@@ -1,5 +1,6 @@
 """A solve inside a user's program: its precision settings, threads, signals, hooks and workers."""
 
+import gc
 import importlib
 import io
 import itertools
@@ -316,6 +317,9 @@ def test_a_model_in_ddp(tmp_path):
         wrapped = nn.parallel.DistributedDataParallel(model)
         for _ in range(2):
             torch.testing.assert_close(outcome(wrapped), plain)
+        # If the wrapper outlived the group, PyTorch could deadlock while it frees both.
+        del wrapped
+        gc.collect()
     finally:
         dist.destroy_process_group()
 
