@@ -11,7 +11,7 @@ from .._core.types import Vector
 from .._operators.state import State
 from .role import warn
 from .tolerance import finite_part, inconclusive_if_it_fails
-from .trial import Trial
+from .trial import Trial, few_modes
 
 _CLIPS = {"abs", "__abs__", "clamp", "clamp_min", "clamp_max", "clip", "relu"}
 _CLIPS |= {"maximum", "minimum", "max", "min", "fmax", "fmin"}
@@ -34,6 +34,7 @@ class _ClipWatch(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
+        self.has_root = False
         self.has_clipped_root = False
         # By their ids, the results of a clip that has acted, and all that is made from those.
         self._clipped: dict[int, Tensor] = {}
@@ -53,13 +54,33 @@ class _ClipWatch(TorchFunctionMode):
         values = finite_part(max(given, key=Tensor.numel))
         largest = values.abs().max()
         is_clipped = any(id(each) in self._clipped for each in given)
-        if is_clipped and _is_root(name, args):
+        is_root = _is_root(name, args)
+        self.has_root |= is_root
+        if is_clipped and is_root:
             self.has_clipped_root |= bool(values.min() <= _NEAR_ZERO * largest)
         if name in _CLIPS and result.shape == values.shape:
             is_clipped |= bool((result - values).abs().max() > _LEAST_CHANGE * largest)
         if is_clipped:
             self._clipped[id(result)] = result
         return result
+
+
+def _watched_at(trial: Trial, states: Vector) -> _ClipWatch:
+    """What one evaluation of the diffusion shows."""
+    B = trial.equation.B
+    u = B.argument(State(trial.t_last, states))
+    watch = _ClipWatch()
+    with watch:
+        B(trial.t_last, u)
+    return watch
+
+
+def _takes_a_root(trial: Trial) -> bool:
+    """Whether the diffusion may do so, as far as a few modes show."""
+    with inconclusive_if_it_fails():
+        small = trial.resized(few_modes(trial.run.modes), few_modes(trial.run.noise_modes))
+        return _watched_at(small, small.start).has_root
+    return True
 
 
 def warn_of_clipped_root(trial: Trial, states: Vector) -> None:
@@ -73,13 +94,11 @@ def warn_of_clipped_root(trial: Trial, states: Vector) -> None:
         return
     if not run.step_has_rows:
         states = states[: max(_MOST_NUMBERS // run.size, 1)]
-    B = trial.equation.B
-    watch = _ClipWatch()
+    is_clipped = False
     with inconclusive_if_it_fails():
-        u = B.argument(State(trial.t_last, states))
-        with watch:
-            B(trial.t_last, u)
-    if watch.has_clipped_root:
+        if not trial.is_large or _takes_a_root(trial):
+            is_clipped = _watched_at(trial, states).has_clipped_root
+    if is_clipped:
         warn(
             "The solution has gone past the value at which the root in the diffusion is clipped. "
             "If it is meant to stay on one side, as a density is, the clip makes extinction, "
