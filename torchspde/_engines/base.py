@@ -101,7 +101,7 @@ class Engine(ABC):
         return None
 
     def expect_short_calls(self) -> None:  # noqa: B027
-        """Keep what makes the next call quicker, given that all calls take the same paths."""
+        """Keep what makes the next call quicker, if it takes the same array of paths."""
 
     @abstractmethod
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:

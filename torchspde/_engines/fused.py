@@ -84,13 +84,14 @@ class FusedEngine(Engine):
         self.work = work
         self.noise_source = NoiseSource(work)
         self._address = work.address
-        self._kept: KeptCalls | None = None
-        self._kept_given: Given | None = None
+        self._keeps_calls = False
+        # The latest paths, with what their call has left for the next.
+        self._kept: tuple[Rows, Given] | None = None
 
     def expect_short_calls(self) -> None:
         tree = native.OCTET * (self._address.finest + 3)
-        if tree * self._noise_size * self.batch <= _MOST_KEPT_NORMALS:
-            self._kept = KeptCalls()
+        fits = tree * self._noise_size * self.batch <= _MOST_KEPT_NORMALS
+        self._keeps_calls = fits and self._draws_noise
 
     def for_work(self, work: Work) -> "FusedEngine":
         other = copy.copy(self)
@@ -208,12 +209,13 @@ class FusedEngine(Engine):
         if self._differentiated and torch.is_grad_enabled():
             stretch = _CheckpointedStretch(self, rows, start, stops)
             return _FusedSteps.apply(stretch, y, self._constants, path_constants, noise)
-        given = self._kept_given
-        if given is None:
+        if self._kept is not None and self._kept[0] is rows:
+            given = self._kept[1]
+        else:
             given = self.given(rows, self._constants, path_constants, noise)
-            given = given._replace(kept=self._kept)
-        if self._kept is not None and noise is None:
-            self._kept_given = given
+            if self._keeps_calls:
+                given = given._replace(kept=KeptCalls())
+                self._kept = rows, given
         states = self.program.run(given, y.detach().numpy(), [start, *stops], self.work.run.clock)
         return torch.from_numpy(self.program.state.untiled(states[:, 1:], len(rows)))
 

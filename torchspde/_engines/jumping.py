@@ -56,10 +56,9 @@ class JumpingEngine(Engine):
         self.batch = inner.batch
         self.stretch = inner.stretch
         per_path = float(rates_of(work.run).max(1).sum()) * work.run.h
-        self._has_short_calls = per_path * inner.batch * _SHORT_CALL > 1
-        self._latest_rows: Rows | None = None
-        if self._has_short_calls:
+        if per_path * inner.batch * _SHORT_CALL > 1:
             self._fit_sizes_to(per_path)
+            self._inner.expect_short_calls()
 
     def _fit_sizes_to(self, per_path: float) -> None:
         """Lower `batch` and `stretch` for so many events in one step of a path."""
@@ -116,9 +115,6 @@ class JumpingEngine(Engine):
         return after.index_copy(0, index, last)
 
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
-        if self._has_short_calls and rows is not self._latest_rows:
-            self._latest_rows = rows
-            self._inner.expect_short_calls()
         pieces = []
         reached = start
         for due in () if y.is_meta else self._schedule(rows, start, stops[-1]):
