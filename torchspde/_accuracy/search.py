@@ -139,6 +139,9 @@ def _proposal(measured: Measured, aim: float) -> Settings | None:
     possible = first_enough < len(step_counts)
     if not possible.any():
         return None
+    # More modes or noise modes that save no steps only cost more.
+    possible[1:] &= first_enough[1:] < first_enough[:-1]
+    possible[:, 1:] &= first_enough[:, 1:] < first_enough[:, :-1]
 
     def cost(sizes: list[int]) -> int:
         modes, noise_modes, steps = sizes
