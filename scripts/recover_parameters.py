@@ -25,9 +25,7 @@ def equation(diffusivity: float | Tensor, amplitude: float | Tensor) -> ts.SPDE:
 def moments(problem: ts.SPDE, steps: int, paths: int, seed: int) -> tuple[Tensor, Tensor]:
     """Each shaped (times, modes)."""
     options = {"steps": steps, "save_every": steps // 4, "paths": paths, "seed": seed}
-    solution = ts.solve(
-        problem, ts.DFMM(), modes=12, quadrature="collocation", compile=False, **options
-    )
+    solution = ts.solve(problem, ts.DFMM(), modes=12, quadrature="collocation", **options)
     snapshots = solution.coefficients[:, 1:, :4]
     return snapshots.mean(0), snapshots.var(0)
 
