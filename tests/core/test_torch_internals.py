@@ -3,13 +3,12 @@
 import ast
 import math
 import re
-import subprocess
-import sys
 import warnings
 from pathlib import Path
 
 import pytest
 import torch
+from fresh_python import run_program
 from torch import nn
 
 import torchspde as ts
@@ -107,7 +106,7 @@ import torchspde as ts
 solution = ts.solve(ts.problems.reaction_diffusion(), ts.DFMM(), modes=16, steps=400, paths=40)
 assert not solution.compiled and solution.coefficients.isfinite().all()
 """
-    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+    run_program(program)
 
 
 def private_names_in(tree):

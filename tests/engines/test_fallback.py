@@ -1,10 +1,8 @@
 """What a trace could miss, and what surrounds a solve: threads, inference mode, torch.func."""
 
-import subprocess
-import sys
-
 import pytest
 import torch
+from fresh_python import run_program
 from helpers import equation, final
 
 import torchspde as ts
@@ -106,7 +104,7 @@ def run(_):
     return s.compiled, s.coefficients.sum().item()
 assert set(ThreadPoolExecutor(3).map(run, range(3))) == {(True, run(0)[1])}
 """
-    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+    run_program(program)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])

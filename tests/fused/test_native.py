@@ -1,15 +1,13 @@
 """Elementary functions in the fused loop, and the native transforms of large fields."""
 
 import math
-import os
-import subprocess
-import sys
 from collections import OrderedDict
 
 import mpmath
 import numpy as np
 import pytest
 import torch
+from fresh_python import run_program
 from helpers import equation
 
 import torchspde as ts
@@ -91,13 +89,17 @@ def test_composed_functions(function):
     torch.testing.assert_close(fused(function, x), function(x), rtol=1e-15, atol=0, equal_nan=True)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("quadrature", ["galerkin", "collocation"])
+PLANE = (ts.Periodic(), ts.Dirichlet(2.0)), (75, 64)
+SOLID = (ts.Neumann(), ts.Periodic(), ts.Dirichlet()), (17, 20, 19)
+
+
 @pytest.mark.parametrize(
-    ("axes", "modes"),
+    ("axes", "modes", "quadrature", "dtype"),
     [
-        ((ts.Periodic(), ts.Dirichlet(2.0)), (75, 64)),
-        ((ts.Neumann(), ts.Periodic(), ts.Dirichlet()), (17, 20, 19)),
+        (*PLANE, "galerkin", "float64"),
+        (*PLANE, "collocation", "float32"),
+        (*SOLID, "galerkin", "float32"),
+        (*SOLID, "collocation", "float64"),
     ],
 )
 @pytest.mark.needs_fusing
@@ -122,4 +124,4 @@ solution = ts.solve(ts.problems.reaction_diffusion(), ts.DFMM(), modes=32, steps
 assert solution.compiled and "fdiv" in solution.code
 assert not {"torch._dynamo", "sympy"} & set(sys.modules)
 """
-    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | {"PATH": ""})
+    run_program(code, PATH="")

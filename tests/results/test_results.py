@@ -3,13 +3,12 @@
 import dataclasses
 import io
 import math
-import subprocess
-import sys
 
 import matplotlib
 import numpy as np
 import pytest
 import torch
+from fresh_python import run_program
 from helpers import command, equation
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -219,5 +218,5 @@ def test_a_script_loads_matplotlib_only_to_plot(tmp_path):
         "assert not {'matplotlib', 'scipy', 'xarray', 'rich'} & set(sys.modules)\n"
         "s.plot().savefig('s.png')\n"
     )
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    run_program(script, tmp_path)
     assert (tmp_path / "s.png").read_bytes().startswith(b"\x89PNG")
