@@ -6,8 +6,11 @@ from pathlib import Path
 
 import pytest
 import remembered_shapes
+from helpers import audit_nothing
 from hypothesis import settings
 
+from torchspde._accuracy import estimates, search
+from torchspde._checks import long_steps
 from torchspde._noise import stream
 from torchspde._solver import kept
 from torchspde._studies import level_times
@@ -20,6 +23,8 @@ remembered_shapes.install()
 
 # The folders that test how noise is drawn and which code is compiled, or pin its numbers.
 OWN_NOISE = {"core", "engines", "fused", "noise", "solver", "storage"}
+# The folders whose studies are there to be stored, resumed or shared out, whatever their errors.
+UNAUDITED = {"jobs", "loading", "storage"}
 # Markers for tests that draw a true warning on purpose, with the start of its message.
 EXPECTED_WARNINGS = {
     "few_steps": "At steps=.* (far more steps|does not follow)",
@@ -82,6 +87,26 @@ def untimed_studies(monkeypatch):
         return level_times.LevelTime(1e-9 * run.evaluations.total, compiled=False)
 
     monkeypatch.setattr(level_times, "_measure", made_up)
+
+
+@pytest.fixture(autouse=True)
+def unaudited_studies(request, monkeypatch):
+    if request.path.parent.name in UNAUDITED or request.node.get_closest_marker("unaudited"):
+        audit_nothing(monkeypatch)
+
+
+@pytest.fixture(autouse=True)
+def no_unheard_advice(request, monkeypatch):
+    """Looking for long steps takes a fifth of a tiny solve, and these tests ignore the warning."""
+    if request.node.get_closest_marker("few_steps"):
+        monkeypatch.setattr(long_steps, "warn_of_long_steps", lambda trial, states: None)
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """Shorter reruns, for tests that are not about the defaults."""
+    monkeypatch.setattr(estimates, "_LEAST_SECONDS", 0.3)
+    monkeypatch.setattr(search, "_MOST_SECONDS", 1.5)
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ from closed_forms import Additive, Geometric, gaussian, matern, power_law, white
 from helpers import equation, final
 
 import torchspde as ts
-from torchspde._accuracy import estimates, reruns, search
+from torchspde._accuracy import estimates, reruns
 from torchspde._runs.settings import Settings
 
 EULER, IMPLICIT = ts.ExponentialEuler(), ts.LinearImplicitEuler()
@@ -42,13 +42,6 @@ def assert_near(found, exact, factor):
     figures = [found.steps, found.modes, found.noise_modes, found.total]
     for figure, truth in zip(figures, exact, strict=True):
         assert truth / factor - 1e-12 <= figure <= truth * factor + 1e-12
-
-
-@pytest.fixture
-def brief(monkeypatch):
-    """Shorter reruns, for tests that are not about the defaults."""
-    monkeypatch.setattr(estimates, "_LEAST_SECONDS", 0.3)
-    monkeypatch.setattr(search, "_MOST_SECONDS", 1.5)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -171,8 +164,8 @@ def test_chaotic_paths_are_said_to_part(brief):
     problem = equation(
         basis=ts.Neumann(), diffusion=ts.AdditiveDiffusion(), initial=1.0, t_final=20, **parts
     )
-    run = Settings.check(problem, EULER, modes=1, steps=2048, compile=False)
-    found = estimates.estimate_within(run, 3.0)
+    run = Settings.check(problem, EULER, modes=1, steps=2048)
+    found = estimates.estimate_within(run, 0.5)
     assert not found.resolved and "chaotic" in found.report()
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import yaml
 from helpers import command, errors, refusal, rows
+from networks import draw_nothing
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchspde as ts
@@ -64,8 +65,9 @@ def test_a_study_leaves_its_results(tmp_path, capsys):
 
 @pytest.mark.filterwarnings("ignore:The reference is too coarse")
 @pytest.mark.parametrize("name", ["linear_operator", "mixed_bases", "nonlinear_operator"])
-def test_a_slice_of_the_papers_tables(tmp_path, name):
-    cheaper = ["task.reference.steps=2**12", "task.reference.modes=64", "compile=false"]
+def test_a_slice_of_the_papers_tables(tmp_path, name, monkeypatch):
+    draw_nothing(monkeypatch)
+    cheaper = ["task.reference.steps=2**12", "task.reference.modes=64"]
     command(f"experiment=paper_{name}", "variant=short", *cheaper, "output_dir=out")
     table = rows(tmp_path / "out" / "published.csv")
     assert len(table) == 12
@@ -95,7 +97,8 @@ def test_every_experiment_has_a_dry_run(tmp_path, capsys, experiment):
     assert not list(tmp_path.iterdir())
 
 
-def test_multirun_sweeps_a_parameter(tmp_path):
+def test_multirun_sweeps_a_parameter(tmp_path, monkeypatch):
+    draw_nothing(monkeypatch)
     arguments = [
         "problem=equation",
         "task=simulate",
@@ -113,7 +116,9 @@ def test_multirun_sweeps_a_parameter(tmp_path):
     assert found == pytest.approx([math.exp(-nu * math.pi**2) / 2**0.5 for nu in (0.2, 0.1)])
 
 
+@pytest.mark.unaudited
 def test_a_file_replaces_a_built_in_problem_and_amends_an_equation(tmp_path, monkeypatch):
+    draw_nothing(monkeypatch)
     seen = []
     monkeypatch.setattr(simulate, "run", lambda config, *rest: seen.append(config.problem))
     (tmp_path / "a.yaml").write_text("experiment: burgers\nproblem: {parameters: {nu: 3}}")
@@ -223,6 +228,7 @@ def test_mistakes_in_a_file(tmp_path, old, new, message):
 
 
 def test_simulate_streams_the_statistics_of_all_paths(tmp_path, monkeypatch):
+    draw_nothing(monkeypatch)
     monkeypatch.setattr(simulate, "_GROUP_PATHS", 40)
     sizes = {"modes": 6, "steps": 16, "paths": 101}
     arguments = [f"{name}={size}" for name, size in sizes.items()]
@@ -230,6 +236,7 @@ def test_simulate_streams_the_statistics_of_all_paths(tmp_path, monkeypatch):
         "task=simulate",
         "problem=reaction_diffusion",
         "task.saves=4",
+        "task.estimate_errors=false",
         "+task.functionals.energy=u^2",
     ]
     solution = ts.solve(ts.problems.reaction_diffusion(), ts.DFMM(), save_every=4, **sizes)
@@ -264,7 +271,8 @@ def test_the_gallery_runs(tmp_path, name):
         "noise_modes=4",
         "task.estimate_errors=false",
         "output_dir=out",
-        polished=True,
+        # One for each number of dimensions.
+        polished=name in ("fitzhugh_nagumo", "navier_stokes_2d", "heat_3d"),
     )
     assert np.load(tmp_path / "out" / "paths.npz")["values"][0, -1].std() > 0
     images = events(tmp_path / "out" / "tensorboard").Tags()["images"]
@@ -275,10 +283,12 @@ def test_the_gallery_runs(tmp_path, name):
 
 
 @pytest.mark.few_steps
-def test_a_functional_of_your_own(tmp_path):
+def test_a_functional_of_your_own(tmp_path, monkeypatch):
+    draw_nothing(monkeypatch)
     (tmp_path / "own_functional.py").write_text("def first(s): return s.coefficients[..., 0]\n")
     functional = "+task.functionals.first._target_=own_functional.first"
-    command("task=simulate", functional, "modes=4", "steps=4", "paths=3", "output_dir=out")
+    sizes = ["modes=4", "steps=4", "paths=3", "task.estimate_errors=false"]
+    command("task=simulate", functional, *sizes, "output_dir=out")
     first = np.load(tmp_path / "out" / "paths.npz")["coefficients"][:, -1, 0]
     assert float(rows(tmp_path / "out" / "functionals.csv")[-1]["mean"]) == pytest.approx(
         first.mean()

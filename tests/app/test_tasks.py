@@ -231,7 +231,7 @@ def test_a_huge_run_reports_progress_from_the_start(monkeypatch, arguments):
             raise KeyboardInterrupt
 
     monkeypatch.setattr("torchspde._engines.eager.STRETCH_SECONDS", 0.01)
-    monkeypatch.setattr(_export, "_BLOCK_NUMBERS", 2**10)
+    monkeypatch.setattr(_export, "_BLOCK_NUMBERS", 2**15)
     monkeypatch.setattr(console, "progress", lambda: contextlib.nullcontext(stop_at_progress))
     with pytest.raises(SystemExit, match="130"):
         command(*arguments, *["task.formats=[well]"] * ("task=dataset" in arguments))

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import yaml
 from helpers import command, refusal, rows
+from networks import draw_nothing
 
 import torchspde as ts
 from torchspde._app import console
@@ -23,6 +24,7 @@ from torchspde._display.error_chart import ErrorCurve, error_chart
 from torchspde._storage.tables import write_csv
 
 TINY = ["modes=4", "steps=4", "paths=2", "compile=false"]
+UNESTIMATED = [*TINY, "task.estimate_errors=false", "output_dir=out"]
 NAMES = ["0.10", "2026_12_18", "1e3", "true", "no", "010", "1:30", "1,5", "a[1]{2}", "it's", 'a"b']
 
 
@@ -68,7 +70,7 @@ def test_labels_are_drawn_as_typed():
 def test_a_functional_may_have_any_name(tmp_path, capsys):
     names = [r"$\norm{u}^2$", "=1+1", "[/b] :smile:", "on", "1e3"]
     lines = "".join(f"    {name if name[0] != '[' else repr(name)}: u^2\n" for name in names)
-    command(from_file(f"task:\n  name: simulate\n  functionals:\n{lines}"), *TINY, "output_dir=out")
+    command(from_file(f"task:\n  name: simulate\n  functionals:\n{lines}"), *UNESTIMATED)
     printed = capsys.readouterr().out
     assert all(f"\n{name} " in printed for name in names)
     found = {row["functional"] for row in rows(tmp_path / "out" / "functionals.csv")}
@@ -192,8 +194,9 @@ def test_command_lines_that_are_refused(arguments, message):
     assert message in refusal(*arguments)
 
 
-def test_an_option_reaches_the_default_scheme(tmp_path):
-    command("task=simulate", "problem=phi41", "scheme.tamed=true", *TINY, "output_dir=out")
+def test_an_option_reaches_the_default_scheme(tmp_path, monkeypatch):
+    draw_nothing(monkeypatch)
+    command("task=simulate", "problem=phi41", "scheme.tamed=true", *UNESTIMATED)
     config = yaml.safe_load((tmp_path / "out" / "config.yaml").read_text())
     scheme = ts.ExponentialEuler(tamed=True, exact_variance=True)
     twin = ts.solve(objects.make_problem(config["problem"]), scheme, modes=4, steps=4, paths=2)

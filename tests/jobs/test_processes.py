@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-from helpers import command, equation, errors, rows
+from helpers import audit_nothing, command, equation, errors, rows
 from networks import draw_nothing, exit_in_batch
 from processes import START_METHOD, free_port, started, succeed, torchspde
 
@@ -60,7 +60,7 @@ def without_pictures(monkeypatch):
 
 
 def test_killed_runs_resume_on_any_number_of_ranks(tmp_path):
-    command(*STUDY, f"output_dir={tmp_path / 'whole'}")
+    command(*STUDY, "compile=true", f"output_dir={tmp_path / 'whole'}")
     folder, moments = tmp_path / "killed", random.Random(0)
     for ranks in (1, 2, 1, 1, 1):
         with started(ranks, torchspde, *STUDY, f"output_dir={folder}") as processes:
@@ -197,6 +197,7 @@ def undisturbed(tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
     with pytest.MonkeyPatch.context() as patch:
         draw_nothing(patch)
+        audit_nothing(patch)
         command("problem=reaction_diffusion", *JOB, f"output_dir={folder}")
     return pytest.approx(errors(folder), rel=1e-12)
 
@@ -205,8 +206,9 @@ def undisturbed(tmp_path_factory):
 PREEMPTED = """
 import os, signal
 import torchspde as ts
-from torchspde._app import outputs
+from torchspde._app.tasks import convergence
 from torchspde._jobs.solving import ResumableSolve
+from torchspde._studies.audit import Audit
 
 record, save, calls = ResumableSolve.record, ResumableSolve.save, []
 
@@ -226,7 +228,8 @@ def recording(worker, rows, step, y):
 if "SUBMITIT_EXECUTOR" in os.environ:
     note("start")
     ts._engines.eager.STRETCH_SECONDS = 1e-4
-    ResumableSolve.record, outputs.publish = recording, lambda *arguments: None
+    ResumableSolve.record = recording
+    Audit.check = convergence._publish_figures = lambda *arguments: None
     ResumableSolve.save = lambda *arguments: [note("save"), save(*arguments)]
 
 def make():

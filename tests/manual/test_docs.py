@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import yaml
 from helpers import command, errors, rows
+from networks import draw_nothing
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -44,6 +45,7 @@ def test_python_examples(texts, tmp_path, monkeypatch):
 
 # These examples are run far coarser than they are written, and may say so.
 @pytest.mark.filterwarnings("ignore::torchspde.SPDEWarning")
+@pytest.mark.unaudited
 @pytest.mark.parametrize("texts", blocks("yaml"))
 def test_yaml_examples(texts, tmp_path):
     for index, text in enumerate(texts):
@@ -91,8 +93,11 @@ def on_this_machine(words):
 
 
 @pytest.mark.filterwarnings("ignore::torchspde.SPDEWarning")
+@pytest.mark.unaudited
 @pytest.mark.parametrize("texts", blocks("sh"))
 def test_shell_examples(texts, tmp_path, monkeypatch):
+    # The examples in YAML draw their figures.
+    draw_nothing(monkeypatch)
     monkeypatch.chdir(tmp_path)
     for page in PAGES:
         for text, name in re.findall(r"```yaml\n(# (\S+)\n.*?)```", page.read_text("utf-8"), re.S):

@@ -6,8 +6,6 @@ import io
 import itertools
 import pickle
 import signal
-import subprocess
-import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 import torch.distributed as dist
+from fresh_python import run_program
 from helpers import equation, final
 from torch import nn
 from torch.utils.checkpoint import checkpoint
@@ -58,7 +57,8 @@ ENTRIES = {
 
 @pytest.mark.filterwarnings("ignore::torchspde.SPDEWarning")
 @pytest.mark.parametrize("name", ENTRIES)
-def test_autocast_changes_no_number(name, monkeypatch):
+@pytest.mark.unaudited
+def test_autocast_changes_no_number(name, monkeypatch, brief):
     # Only the small draws are left to PyTorch, since the large ones would take seconds.
     is_native = stream._is_native
     monkeypatch.setattr(
@@ -171,7 +171,7 @@ ts.ml.SPDEDataset(problem, ts.DFMM(), samples=1, modes=4, steps=2, saves=1, comp
 changed = [name for name, value in state().items() if value != before[name]]
 assert not changed, changed
 """
-    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+    run_program(program)
 
 
 @pytest.fixture(params=[TimeoutError, RuntimeError])

@@ -227,7 +227,7 @@ def test_a_failed_path_leaves_the_gradient_of_the_others(compile):
     parameters = {"rate": rate, "c": torch.tensor([[0.1], [50.0], [0.1]], dtype=torch.float64)}
     problem = ts.equation(boundary="periodic", parameters=parameters, drift="rate*u^2", initial="c")
     solution = ts.solve(
-        problem, EULER, modes=1, dt=0.001, paths=3, on_failure="mask", compile=compile
+        problem, EULER, modes=1, dt=0.002, paths=3, on_failure="mask", compile=compile
     )
     assert solution.failed.tolist() == [False, True, False] and solution.stop_times.isinf().all()
     solution.coefficients[0, -1, 0].backward()

@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import subprocess
 import sys
 import tarfile
 from pathlib import Path
@@ -10,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import released_equations as released
+from fresh_python import run_program
+from networks import draw_nothing
 
 import torchspde as ts
 from torchspde._core import stored
@@ -21,6 +22,7 @@ KEYS = json.loads((STORED / "keys.json").read_text("utf-8"))
 RESULTS = np.load(STORED / "results.npz")
 # The release damped what the rising walls add. test_exact_walls.py has the right values.
 CORRECTED = {"formula-affine_walls"}
+DRAWN_NOWHERE_ELSE = {"kdv", "kpz", "model_b", "phi42", "two_layer_rod", "wave"}
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +86,9 @@ def test_an_unfinished_simulation_resumes(files, name):
 
 
 @pytest.mark.parametrize("name", released.GALLERY)
-def test_a_folder_of_the_gallery_opens_and_grows(files, name, capsys):
+def test_a_folder_of_the_gallery_opens_and_grows(files, name, capsys, monkeypatch):
+    if name not in DRAWN_NOWHERE_ELSE:
+        draw_nothing(monkeypatch)
     folder = files / "gallery" / name
     assert ts.load(folder).paths == 2
     released.run_gallery(name, folder, "paths=3")
@@ -109,9 +113,8 @@ def test_other_pickles_open_and_work(files):
 
 
 def test_a_pickle_opens_before_torchspde_is_imported(files):
-    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).paths)"
-    file = files / "pickles" / "statistics"
-    assert subprocess.check_output([sys.executable, "-c", script, file], text=True) == "3\n"
+    script = "import pickle; assert pickle.load(open('statistics', 'rb')).paths == 3"
+    run_program(script, files / "pickles")
 
 
 def test_keys_do_not_depend_on_the_names_of_private_classes(monkeypatch):

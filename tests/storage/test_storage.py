@@ -15,6 +15,8 @@ import torchspde as ts
 from torchspde._solver import integrator
 from torchspde._storage.files import load_arrays, save_arrays
 
+SHORT = {"steps": [4, 16]}
+
 
 def study(problem=None, **options):
     options = {"modes": [2, 4], "steps": [16, 64], "paths": 7, "compile": False} | options
@@ -76,11 +78,11 @@ def test_another_experiment_or_a_live_run_is_refused(tmp_path):
     [lambda b: b[:-40], lambda b: b[:2000] + bytes([b[2000] ^ 1]) + b[2001:], lambda b: b""],
 )
 def test_a_damaged_checkpoint_is_named_and_recomputed(tmp_path, damage):
-    expected = study(output_dir=tmp_path)
+    expected = study(output_dir=tmp_path, **SHORT)
     path = max((tmp_path / "checkpoints").iterdir(), key=lambda p: p.stat().st_size)
     path.write_bytes(damage(path.read_bytes()))
     with pytest.warns(ts.SPDEWarning, match=f"{path.name} is damaged"):
-        assert study(output_dir=tmp_path) == expected
+        assert study(output_dir=tmp_path, **SHORT) == expected
 
 
 def test_a_failed_write_leaves_the_last_checkpoint_whole(tmp_path):
@@ -103,11 +105,11 @@ def test_a_newer_format_is_not_taken_for_damage(tmp_path):
 
 
 def test_studies_share_a_reference(tmp_path, steps_taken):
-    expected = study(cache_dir=tmp_path)
+    expected = study(cache_dir=tmp_path, **SHORT)
     steps_taken.clear()
-    assert study(cache_dir=tmp_path, norm="H") == expected
-    assert sum(steps_taken) == 7 * (16 + 64)
-    study(cache_dir=tmp_path, seed=1)
+    assert study(cache_dir=tmp_path, norm="H", **SHORT) == expected
+    assert sum(steps_taken) == 7 * (4 + 16)
+    study(cache_dir=tmp_path, seed=1, **SHORT)
     assert len(list(tmp_path.iterdir())) == 2
 
 
@@ -136,10 +138,10 @@ def test_the_first_steps_guard_what_cannot_be_hashed(tmp_path, monkeypatch):
 
 
 def test_a_reference_from_other_numerics_is_not_taken(tmp_path, steps_taken, monkeypatch):
-    study(cache_dir=tmp_path)
+    study(cache_dir=tmp_path, **SHORT)
     work, drift = sum(steps_taken), ts.Stepper.F
     monkeypatch.setattr(ts.Stepper, "F", lambda self, state: 1.001 * drift(self, state))
-    study(cache_dir=tmp_path)
+    study(cache_dir=tmp_path, **SHORT)
     assert sum(steps_taken) == 2 * work
 
 

@@ -27,7 +27,7 @@ SMOOTH = ts.Regularity(gamma=1, alpha=1, rho_q=2)
 
 
 def orders(problem, schemes, **options):
-    options = {"modes": 8, "steps": [8, 16, 32, 64], "compile": False} | options
+    options = {"modes": 8, "steps": [8, 16, 32, 64]} | options
     return ts.convergence_study(problem, schemes, **options).orders
 
 

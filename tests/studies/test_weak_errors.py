@@ -120,6 +120,7 @@ def test_a_folder_gains_and_loses_a_functional(tmp_path, capsys):
     assert ts.load(tmp_path).weak_errors == []
 
 
+@pytest.mark.unaudited
 def test_further_integrals_are_shared_and_drawn_anew_when_a_study_grows(tmp_path):
     problem, scheme = ts.problems.reaction_diffusion(), ts.WagnerPlaten()
     sizes = {"modes": 2, "paths": 4, "quadrature": "collocation", "compile": False}

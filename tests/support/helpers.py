@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hydra._internal import defaults_list
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.hydra import Hydra
 from hydra.core.global_hydra import GlobalHydra
 from omegaconf import OmegaConf, grammar_parser
@@ -44,6 +46,11 @@ def equation(**changes):
 def final(problem, scheme=None, **options):
     options = {"modes": 6, "steps": 8, "paths": 3, "compile": False} | options
     return ts.solve(problem, scheme or ts.CDFM(), **options).coefficients[:, -1]
+
+
+def audit_nothing(patch):
+    """A study's reruns to judge its reference take longer than a small study does."""
+    patch.setattr("torchspde._studies.audit.Audit.check", lambda *arguments: None)
 
 
 def _ticks_without_artists(axis):
@@ -96,6 +103,30 @@ def _copy_of_metadata(metadata, memo):
     return copied
 
 
+_merge = ConfigLoaderImpl._compose_config_from_defaults_list
+_merged = {}
+
+
+def _merge_once(loader, defaults, repo):
+    """Most commands merge the same few of Hydra's files and ours, before their own overrides."""
+    found = [repo.load_config(default.config_path) for default in defaults]
+    if not all(each and each.provider in ("hydra", "main") for each in found):
+        return _merge(loader, defaults, repo)
+    key = tuple((default.config_path, default.package) for default in defaults)
+    if key not in _merged:
+        _merged[key] = pickle.dumps(_merge(loader, defaults, repo))
+    return pickle.loads(_merged[key])
+
+
+_interpolation_map = defaults_list._create_interpolation_map
+
+
+def _interpolation_map_if_needed(overrides, defaults, *more):
+    if any(default.is_interpolation() for default in defaults):
+        return _interpolation_map(overrides, defaults, *more)
+    return None
+
+
 def command(*arguments, polished=False):
     """Run `torchspde` in this process. A traceback fails the test; an exit raises SystemExit.
 
@@ -109,6 +140,8 @@ def command(*arguments, polished=False):
         patch.setattr("importlib.metadata.version", _version_once)
         patch.setattr("omegaconf.base.parse", _parse_once)
         patch.setattr(Metadata, "__deepcopy__", _copy_of_metadata, raising=False)
+        patch.setattr(ConfigLoaderImpl, "_compose_config_from_defaults_list", _merge_once)
+        patch.setattr(defaults_list, "_create_interpolation_map", _interpolation_map_if_needed)
         if not any("hydra" in argument for argument in sys.argv):
             # Hydra would compose the whole config a second time, only to find hydra.mode unset.
             patch.setattr(Hydra, "get_mode", lambda *arguments, **options: None)

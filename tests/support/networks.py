@@ -36,6 +36,7 @@ def exit_in_batch(patch, number):
 
 def draw_nothing(patch):
     """Pictures would take most of a small run's time."""
-    for name in ("outputs.publish", "tasks.simulate._draw", "tasks.train._picture"):
+    tasks = ("tasks.convergence._publish_figures", "tasks.simulate._draw", "tasks.train._picture")
+    for name in ("outputs.publish", *tasks):
         patch.setattr(f"torchspde._app.{name}", lambda *arguments: None)
     patch.setattr("torch.utils.tensorboard.SummaryWriter.add_figure", lambda *arguments: None)

@@ -9,8 +9,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pytest
 import torch
-from helpers import command
+from helpers import audit_nothing, command
 
 import torchspde as ts
 
@@ -34,6 +35,7 @@ def _enter(function, arguments, environment, log):
     torch.set_num_threads(1)
     with open(log, "w") as file:
         os.dup2(file.fileno(), 2)
+    audit_nothing(pytest.MonkeyPatch())
     function(*arguments)
 
 

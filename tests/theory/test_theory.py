@@ -124,8 +124,9 @@ def test_rates_are_estimated_when_the_regularity_is_unknown():
         (equation(), ts.DFMM(), 5e-2),
     ],
 )
+@pytest.mark.unaudited
 def test_the_planner_lands_within_a_factor_of_two_below_the_target(problem, scheme, target):
-    plan = ts.plan(problem, scheme, error=target, paths=32, compile=False)
+    plan = ts.plan(problem, scheme, error=target, paths=32)
     reference = ts.Reference(scheme, 6 * plan.modes, 6 * plan.noise_modes, 16 * plan.steps)
     study = ts.convergence_study(
         problem, scheme, **plan.sizes, reference=reference, paths=32, seed=7, compile=True
