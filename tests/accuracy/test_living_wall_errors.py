@@ -21,7 +21,7 @@ def true_error(modes):
     return integrate.simpson((values - 1 - np.cos(np.pi * X / 2) - X**2) ** 2, x=X) ** 0.5
 
 
-def test_an_estimate_is_near_the_true_error():
+def test_an_estimate_is_near_the_true_error(brief):
     estimate = ts.estimate_errors(STEADY, modes=8, steps=16)
     assert estimate.modes == pytest.approx(true_error(8), rel=0.3)
 

@@ -62,7 +62,8 @@ def test_samples_are_the_solvers_paths_and_noise():
     )
 
 
-def test_splits_resolutions_and_steps():
+def test_splits_resolutions_and_steps(monkeypatch):
+    monkeypatch.setattr("torchspde.ml._dataset.affordable_seconds", lambda run: 0.5)
     whole = data()[1]
     assert not torch.isclose(
         data(split="test").batch(range(6))["noise"][:, -1], whole["noise"][-1]

@@ -115,6 +115,7 @@ def test_correlated_fields(rho, noise):
 def test_one_noise_turns_two_fields(scheme):
     """du = −v∘dβ and dv = u∘dβ, where each Itô term comes from the other field."""
     keys = {"diffusion": {"u": "-v", "v": "u"}, "noise": "scalar", "calculus": "stratonovich"}
+    keys["compile"] = "auto"
     turned = solved(scheme, 1, 256, correlation=[[1, 1], [1, 1]], initial={"u": 1}, **keys, **PAIR)
     beta = brownian(256, fields=2)[0, 0, 0]
     assert last(turned, [0.0])[:, 0] == pytest.approx([math.cos(beta), math.sin(beta)], abs=0.01)

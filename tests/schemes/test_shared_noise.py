@@ -60,7 +60,7 @@ SEVERAL_NOISES = {
 
 def at_the_end(problem, scheme, **options):
     """The coefficients, with a complex field as its two parts."""
-    y = ts.solve(problem, scheme, compile=False, **options).coefficients[:, -1]
+    y = ts.solve(problem, scheme, **options).coefficients[:, -1]
     return torch.stack([y.real, y.imag], 1) if y.is_complex() else y
 
 

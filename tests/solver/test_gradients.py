@@ -35,6 +35,7 @@ def inputs():
 
 @pytest.mark.parametrize("quadrature", ["galerkin", "collocation"])
 @pytest.mark.parametrize("scheme", SCHEMES, ids=str)
+@pytest.mark.few_steps
 def test_gradcheck(scheme, quadrature):
     options = {"modes": 3, "steps": 3, "paths": 2, "quadrature": quadrature}
     assert torch.autograd.gradcheck(lambda *p: final(learnable(*p), scheme, **options), inputs())

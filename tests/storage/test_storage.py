@@ -59,14 +59,14 @@ def test_a_signal_saves_inside_a_solve_and_nothing_is_redone(tmp_path, steps_tak
 def test_another_experiment_or_a_live_run_is_refused(tmp_path):
     def intrude(done, label):
         with pytest.raises(ts.InputError, match="live run"):
-            study(output_dir=tmp_path)
+            study(output_dir=tmp_path, **SHORT)
 
-    study(output_dir=tmp_path, progress=intrude)
+    study(output_dir=tmp_path, progress=intrude, **SHORT)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*") if path.name != ".lock"}
     with pytest.raises(ts.InputError, match="seed was 0, now 1"):
-        study(output_dir=tmp_path, seed=1)
+        study(output_dir=tmp_path, seed=1, **SHORT)
     with pytest.raises(ts.InputError, match="problem.linear.diffusivity was 0.01, now 0.02"):
-        study(equation(linear=ts.Laplacian(0.02)), output_dir=tmp_path)
+        study(equation(linear=ts.Laplacian(0.02)), output_dir=tmp_path, **SHORT)
     assert before == {path: path.read_bytes() for path in before}
     (tmp_path / "run.json").unlink()
     with pytest.raises(ts.InputError, match="already holds results.csv"):

@@ -88,7 +88,7 @@ def test_noncommuting_noise_warns_and_has_order_one_half(scheme, references):
     options = {"steps": [16, 32, 64, 128], "reference": ts.Reference(ts.DFMM()), "paths": 200}
     with pytest.warns(ts.SPDEWarning, match="drops to ½"):
         study = ts.convergence_study(
-            problem, scheme, modes=3, **options, **FIXED, cache_dir=references
+            problem, scheme, modes=3, **options, quadrature="collocation", cache_dir=references
         )
     assert study.orders[0].fitted == pytest.approx(0.5, abs=0.15)
     assert study.orders[0].expected == 0.5
