@@ -15,7 +15,7 @@ autodoc_typehints, autodoc_member_order = "none", "bysource"
 autodoc_preserve_defaults = napoleon_use_ivar = True
 python_maximum_signature_line_length = 80
 
-# What the solver asks of an equation's parts. extending.md describes these.
+# What the solver asks of an equation's parts. reference/parts.md describes these.
 HOOKS = {
     *("bound_to", "step_width", "default_placement", "listed_parts", "needs_grid", "is_local"),
     *("setup_numbers", "widths", "amplitudes", "grid_for", "harmonics", "period", "phases"),

@@ -128,3 +128,12 @@ def test_links_lead_somewhere(page):
 def test_a_research_page_ends_on_a_check(name):
     text = (ROOT / "docs" / f"{name}.md").read_text("utf-8")
     assert "assert " in re.findall("```python\n(.*?)```", text, re.S)[-1]
+
+
+def test_the_quoted_warnings_are_in_the_source():
+    page = (ROOT / "docs" / "reference" / "warnings.md").read_text("utf-8")
+    quoted = re.findall(r'^\| "(.*?)" \|', page, re.M)
+    source = "".join(file.read_text("utf-8") for file in (ROOT / "torchspde").rglob("*.py"))
+    joined = re.sub(r'"\s*\n\s*f?"', "", source)
+    assert quoted
+    assert [words for words in quoted if words not in joined] == []
