@@ -8,7 +8,7 @@ from torch import Tensor
 from .._bases.domain import Domain
 from .._core.errors import InputError
 from .._operators.grid_values import GridValues
-from .._operators.initial import Coefficients, GaussianField, Initial, as_initial
+from .._operators.initial import Coefficients, GaussianConstant, GaussianField, Initial, as_initial
 from .._operators.initial_by_field import InitialByField
 from . import grammar
 from .keys import checked, each_field
@@ -75,7 +75,13 @@ def _form(key: str, given: dict[str, object], scope: Scope, domain: Domain) -> I
         return GridValues(values, given.get("ends"))  # type: ignore[arg-type]
     if keys - {"mean"} == {"random"}:
         mean = _profile(f"{key}.mean", given.get("mean"), scope, domain)
-        variances = eigenvalues(f"{label}.random", given["random"], scope, domain)
+        spectrum = given["random"]
+        options = spectrum if isinstance(spectrum, dict) else {"spectrum": spectrum}
+        if str(options.get("spectrum")).lower() == "scalar":
+            # It takes the amplitude of a white spectrum, in all of that one's forms.
+            white = eigenvalues(f"{label}.random", options | {"spectrum": "white"}, scope, domain)
+            return GaussianConstant(white, mean)
+        variances = eigenvalues(f"{label}.random", spectrum, scope, domain)
         return GaussianField(variances, mean)
     return None
 

@@ -285,6 +285,33 @@ class GaussianField(Initial):
         return f"random, {variances_text(self.eigenvalues, axes)}\nmean {self.mean._describe(axes)}"
 
 
+@stored_as("GaussianConstant", "eigenvalues", "mean")
+class GaussianConstant(GaussianField):
+    """mean + √η ξ, with one normal number ξ for all points. η is the first of the `eigenvalues`."""
+
+    def bound_to(self, space: Space, seed: int, paths: Sequence[int]) -> Start:
+        variances = self._variances(space.domain, space).unflatten(-1, (space.fields, -1))
+        deviations = rows_of(safe_sqrt(variances[..., 0]))
+        mean = self.mean.bound_to(space, seed, paths)
+        # The lift of the walls' data is the mean's to take off.
+        ones = rows_of(space.coefficients_of("initial", space.place.setup(1.0), 0.0))
+        one_mode = (1,) * len(space.modes)
+        device = space.place.setup.device
+
+        def start(rows: Rows) -> Coeffs:
+            numbers = numbers_at(paths, rows)
+            xi = standard_normals(seed, numbers, space.fields, one_mode, INITIAL_FIELD, device)
+            by_field = ones(rows).unflatten(-1, (space.fields, -1))
+            random = (deviations(rows) * xi)[..., None] * by_field
+            return space.place(mean(rows)) + space.place(random.flatten(1))
+
+        return start
+
+    def _describe(self, axes: int) -> str:
+        size = variances_text(self.eigenvalues, axes).partition("(")[2].removesuffix(")")
+        return f"random, one number for all points, {size}\nmean {self.mean._describe(axes)}"
+
+
 def _in_modes_of(space: Space, start: Start, source: Domain, paths: int) -> Start:
     """A `start` of so many `paths` in the modes of `source`, projected on those of `space`."""
     project = projection(source, space.modes, space.domain, space.modes, space.place.setup)
