@@ -51,6 +51,10 @@ class Integrator(PreparedRun):
     def _converted(self, convert: LinearMap, y: Vector) -> Vector:
         """`convert` applied to the solution in `y`, and not to the columns after it."""
         size = self.run.size
+        if y.dim() == 3 and self.run.step_has_rows and self.run.problem.bounds is not None:
+            # A lattice's walls may differ by path, and have the paths on the last axis but one.
+            solution = convert(y[..., :size].transpose(0, 1)).transpose(0, 1)
+            return torch.cat([solution, y[..., size:]], -1)
         if y.shape[-1] == size:
             return convert(y)
         return torch.cat([convert(y[..., :size]), y[..., size:]], -1)
