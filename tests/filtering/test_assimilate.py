@@ -98,7 +98,7 @@ def diagonal(values):
 def test_an_analysis_is_the_kalman_update_of_the_ensembles_own_moments(changes, options, read):
     problem = heat(**changes)
     sizes = SIZES | {"paths": options.get("paths", 12)}
-    forecast = ts.Run(problem, save_at=[0.1], **sizes).advance(0.1)
+    forecast = ts.Run(problem, save_at=[0.1], seed=10**18, **sizes).advance(0.1)
     readings = read(forecast)
     observed = readings[0] + 0.05
     error = 0.2 * torch.linspace(1, 2, observed.numel(), dtype=torch.float64).view(observed.shape)
@@ -203,7 +203,8 @@ def small_result(**options):
 
 def test_the_result_repeats_saves_and_goes_on(tmp_path):
     state = torch.get_rng_state()
-    result = small_result()
+    # The stored ensemble has the seed 0.
+    result = small_result(seed=2**64 - 10**18)
     assert torch.equal(state, torch.get_rng_state())
     result.save(tmp_path / "result.npz")
     for other in (ts.load(tmp_path / "result.npz"), pickle.loads(pickle.dumps(result))):

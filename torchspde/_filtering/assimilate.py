@@ -9,7 +9,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._core import complex_pairs, validate
+from .._bases.recorded_lift import RecordedLift
+from .._core import validate
 from .._core.errors import InputError
 from .._core.isolation import isolated
 from .._core.progress import progress
@@ -18,6 +19,8 @@ from .._noise.fractional import Fractional
 from .._operators.path_values import in_terms, media_of
 from .._operators.spde import SPDE
 from .._results.sequence import in_sequence
+from .._results.solution import Solution
+from .._runs.options import check_seed
 from .._schemes.base import Stepper
 from .._solver.run import Run
 from .._solver.run_bounds import LatticeState
@@ -27,6 +30,9 @@ from .health import Forecast, warn_of_poor_health
 from .observations import Observations, in_full_precision
 from .result import Assimilation
 from .sensors import Observed, Sensors
+
+# Added to a user's seed, so that data made by `solve` with that seed are no path of the ensemble.
+_SEED_OFFSET = 10**18
 
 
 @isolated
@@ -65,18 +71,25 @@ def assimilate(
         observe: what they measure. The default is every field. Give a field's name, a formula such
             as "abs(u)^2", or a list of those. In place of `points`, it may also be a function from
             a `Solution` with one time to the readings of each path, shaped (paths, sensors).
-        inflation: multiplies the paths' deviations from their mean after each analysis. A few
-            paths of a chaotic equation need about 1.03.
+        inflation: multiplies the paths' deviations from their mean after each analysis. It is at
+            least 1. A few paths of a chaotic equation need about 1.03.
         rotate: whether to mix the paths at random now and then, which keeps their mean and
             covariance. "auto" does, unless the problem has bounds, or values for each path.
-        **options: those of `ts.Run`, such as `modes`, `dt`, `paths`, `seed` and `start`.
+        **options: those of `ts.Run`, such as `modes`, `dt`, `paths`, `seed` and `start`. The paths
+            are independent of those that `ts.solve` gives for the same seed: theirs is 10¹⁸ more.
 
     Returns:
         A `Solution` with the ensemble after each analysis, and with the innovations.
     """
     _refuse_options(options)
     factor = validate.positive("inflation", validate.as_python_scalar(inflation))
+    if factor < 1:
+        raise InputError(
+            f"inflation={factor:g} would shrink the ensemble. It is a factor of at least 1: to "
+            "widen the ensemble by 3%, give 1.03."
+        )
     chosen: dict[str, Any] = dict(options)
+    chosen["seed"] = _own_seed(problem, chosen.get("seed"), chosen.get("start"))
     run = Run(problem, scheme, **chosen)
     _require_ensemble(run)
     definition = run._setup.definition
@@ -141,6 +154,17 @@ def _refuse_options(options: dict[str, object]) -> None:
         )
 
 
+def _own_seed(problem: SPDE, given: int | str | None, start: object) -> int:
+    """The seed of the ensemble's noise, of its random initial values and of its media."""
+    seed = check_seed(given, start)
+    goes_on = isinstance(start, Solution) and seed == start.seed
+    has_media = isinstance(problem, SPDE) and bool(media_of(problem))
+    if goes_on and (isinstance(start, Assimilation) or has_media):
+        # A filter goes on with its own noise, and paths stay in the media that they came from.
+        return seed
+    return (seed + _SEED_OFFSET) % 2**64
+
+
 def _require_ensemble(run: Run) -> None:
     """Refuse paths that cannot be mixed."""
     first = run.solution
@@ -175,22 +199,44 @@ def _rotates(rotate: Auto, problem: SPDE) -> bool:
     return not (in_terms(problem) or media_of(problem) or problem.bounds)
 
 
-def _states_of(state: RunState) -> Ensemble:
-    """All that an analysis moves: the coefficients, and the memory of a coloured noise."""
-    memory = state.memory
+def _own_lift(state: RunState) -> RecordedLift | None:
+    """The walls' data, if they differ from path to path."""
+    lift = state.frame._lift
+    return lift if lift is not None and len(lift.amplitudes) > 1 else None
+
+
+def _parts_of(state: RunState) -> list[Ensemble]:
+    """All that an analysis moves: the coefficients, their lift, and a coloured noise's memory."""
     y = state.real_coefficients
-    return (y if memory is None else torch.cat([y, memory], 1)).double()
+    lift = _own_lift(state)
+    memory = state.memory
+    nothing = y[:, :0]
+    return [
+        y,
+        nothing if lift is None else lift.amplitudes[:, 0],
+        nothing if memory is None else memory,
+    ]
+
+
+def _states_of(state: RunState) -> Ensemble:
+    return torch.cat(_parts_of(state), 1).double()
 
 
 def _with_states(state: RunState, states: Ensemble) -> RunState:
     """The inverse of `_states_of`. Values that are outside any bounds are put on them."""
-    old = state.real_coefficients
-    y, memory = states.to(old).tensor_split([old.shape[1]], 1)
-    if state.coefficients.is_complex():
-        y = complex_pairs.joined(y.unflatten(1, (2 * len(state.reached.field_names), -1)), 1)
-    state = dataclasses.replace(state, coefficients=y.reshape(state.coefficients.shape))
+    old = _parts_of(state)
+    y, amplitudes, memory = states.to(old[0]).split([part.shape[1] for part in old], 1)
+    moved = state.with_real_coefficients(y)
+    lift = _own_lift(state)
+    if lift is not None:
+        # As after resampling, the next advance keeps the values and meets each path's own walls.
+        lift = dataclasses.replace(lift, amplitudes=amplitudes[:, None])
+        frame = dataclasses.replace(state.frame, _lift=lift)
+        moved = dataclasses.replace(moved, reached=frame, made_by=None)
     bounds = state.reached._bounds
     if bounds is not None:
-        inside = LatticeState(state.solution(), bounds).clipped()
-        state = dataclasses.replace(state, coefficients=inside)
-    return state.with_memory(memory) if memory.numel() else state
+        # The walls stay as they were, since moved ones might be outside too.
+        values = LatticeState(moved.solution(), bounds).clipped_values()
+        inside = LatticeState(state.solution(), bounds).coefficients_of(values)
+        moved = dataclasses.replace(state, coefficients=inside)
+    return moved.with_memory(memory) if memory.numel() else moved

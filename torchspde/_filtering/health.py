@@ -14,6 +14,8 @@ _TIMES_ENSEMBLE_VARIANCE = 4.0
 _TIMES_SENSOR_VARIANCE = 1.5
 # So many misses in a row count at the end of the record, and twice as many before that.
 _FEWEST_MISSES = 5
+# Fewer count too if their squared innovations, each over its predicted variance, sum to this.
+_GROSS_MISS = 100.0
 # They must also be less likely than this for a filter that is right.
 _CHANCE = 1e-9
 # A spread within so many roundings of the readings is none.
@@ -73,12 +75,13 @@ def _longest_loss(forecasts: list[Forecast]) -> list[Forecast]:
     losses: list[list[Forecast]] = [[]]
     for misses, group in itertools.groupby(forecasts, lambda forecast: forecast.misses):
         streak = list(group)
+        size = sum(each.squares / (each.variances + each.sensors) for each in streak)
         if streak[-1] is forecasts[-1]:
-            counts = len(streak) >= _FEWEST_MISSES
+            counts = len(streak) >= _FEWEST_MISSES or size >= _GROSS_MISS
         elif streak[0] is forecasts[0]:
             counts = len(streak) >= max(2 * _FEWEST_MISSES, len(forecasts) / 2)
         else:
-            counts = len(streak) >= 2 * _FEWEST_MISSES
+            counts = len(streak) >= 2 * _FEWEST_MISSES or size >= _GROSS_MISS
         if misses and counts and _is_unlikely(streak):
             losses.append(streak)
     return max(losses, key=len)
@@ -102,5 +105,5 @@ def warn_of_poor_health(forecasts: list[Forecast], inflation: float) -> None:
         f"The filter has lost the signal: from t = {loss[0].t:g} to {loss[-1].t:g}, its "
         f"innovations are {(seen / expected) ** 0.5:.2g} times as large as it predicts, so its "
         f"spread understates its error. Raise inflation (now {inflation:g}) by a few hundredths, "
-        "use more paths, or check error and the problem's noise."
+        "use more paths, or check the observations, their error and the problem's noise."
     )

@@ -29,7 +29,7 @@ from . import run_file
 from .run_bounds import LatticeState
 from .run_setup import RunDefinition, RunSetup, plain_options
 from .run_state import PathCoefficients, RunState, checked_rows
-from .run_values import coefficients_with
+from .run_values import coefficients_with, warn_of_missed_values
 from .solve import check_increments, given_increments, solve
 
 _OPTIONS = tuple(inspect.signature(solve).parameters)
@@ -193,13 +193,17 @@ class Run:
         """Give the paths these values, by the change that is smallest in the L² norm.
 
         Where no sum of the modes has them all, the paths come as near as they can, in the sense
-        of least squares. The walls keep their conditions.
+        of least squares. It warns if that misses a value at the points `x`. The walls keep their
+        conditions.
 
         Args:
             values: shaped like those that `values(*x)` gives, or like one path's.
             *x: a flat list of points for each axis. The default is `solution.grid`.
         """
-        self.coefficients = coefficients_with(self._state, values, x)
+        old = self._state
+        self.coefficients = coefficients_with(old, values, x)
+        if x:
+            warn_of_missed_values(old, self._state, values, x)
 
     def resample(self, indices: ArrayLike | Tensor) -> None:
         """Give path i the state of path `indices[i]`, with its stop time or its failure.

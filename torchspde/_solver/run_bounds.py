@@ -38,10 +38,10 @@ class LatticeState:
         analysis = self._lattice.analysis(Placement(torch.float64, series.device))
         return analysis(series.double()).to(series).reshape(self._like.shape)
 
-    def clipped(self) -> PathCoefficients:
-        """The coefficients of the nearest values inside."""
+    def clipped_values(self) -> Values:
+        """The nearest values inside."""
         values = self._series if self._lift is None else self._series + self._lift
-        return self.coefficients_of(self._bounds.clipped(values))
+        return self._bounds.clipped(values)
 
 
 def interpolation_table(

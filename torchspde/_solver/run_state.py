@@ -111,6 +111,12 @@ class RunState:
             return self.detached()
         return dataclasses.replace(self, coefficients=new)
 
+    def with_real_coefficients(self, y: Coeffs) -> "RunState":
+        """The state that has these `real_coefficients`."""
+        if self.coefficients.is_complex():
+            y = complex_pairs.joined(y.unflatten(1, (2 * len(self.reached.field_names), -1)), 1)
+        return dataclasses.replace(self, coefficients=y.reshape(self.coefficients.shape))
+
     def with_memory(self, memory: Annotated[Tensor, "paths noise_size"]) -> "RunState":
         """The state whose coloured noise has this memory."""
         old = self.reached._noise_past()

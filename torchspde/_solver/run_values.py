@@ -29,6 +29,9 @@ ModeChange = Annotated[Tensor, "paths *modes"]
 _INVISIBLE = 1e-8
 # How many times the largest wanted change the field's root mean square may change by.
 _MOST_OVERSHOOT = 30
+# The share of the largest wanted change by which a value may be missed, besides so many roundings.
+_MOST_MISS = 0.01
+_ROUNDINGS = 1000
 
 
 def _along(
@@ -119,4 +122,23 @@ def _warn_of_overshoot(wanted: FieldChange, result: ModeChange, volume: float) -
             f"To meet these values, the field changes {typical / largest:.3g} times as much "
             "between the points as at them, since its modes can hardly tell them apart. Give fewer "
             "points, use more modes, or set the coefficients."
+        )
+
+
+@torch.no_grad()
+def warn_of_missed_values(old: RunState, new: RunState, given: object, x: Sequence[object]) -> None:
+    """Warn if the `new` state lacks the values that a user gave for the points `x`."""
+    before, after = (state.solution().values(*x)[:, 0] for state in (old, new))  # type: ignore[arg-type]
+    if after.is_meta or not after.numel():
+        return
+    wanted = broadcast_like("values", given, after)
+    miss, change, size = (
+        each.abs().nan_to_num(0.0).max() for each in (wanted - after, wanted - before, wanted)
+    )
+    size = size + new.coefficients.abs().nan_to_num(0.0).max() / math.sqrt(new.frame._domain.volume)
+    if miss > _MOST_MISS * change + _ROUNDINGS * torch.finfo(miss.dtype).eps * size:
+        warn(
+            f"set_values misses a value by {miss:.3g}, since no sum of the modes has them all. "
+            "Give fewer points or use more modes. Where a wall holds the value, change that "
+            "wall's data instead."
         )
