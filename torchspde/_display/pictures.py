@@ -90,6 +90,8 @@ def correlations(times: Coordinate, found: Mapping[str, CurvesInTime], paths: st
         labels = _LABELS[kind]
         shown = curves.axis > 0 if labels.is_logarithmic else np.isfinite(curves.axis)
         shape = (len(times), len(curves.names), -1)
+        # A field has no value at the wavenumbers of a field with other walls.
+        shown &= ~np.isnan(curves.mean.reshape(shape)[:, number]).all(0)
         mean = curves.mean.reshape(shape)[:, number, shown]
         margin = curves.margin.reshape(shape)[:, number, shown]
         for frame, colour in zip(chosen, COLOURS, strict=False):

@@ -46,7 +46,7 @@ MomentRequest = bool | FieldChoice | Mapping[str, object]
 @stored_as("MeanCurve")
 @dataclass(frozen=True)
 class MeanCurve:
-    """A spectrum or a correlation of a simulation. It unpacks as the pair `axis, mean`.
+    """A spectrum or a correlation of a simulation. It acts as the pair `axis, mean`.
 
     Attributes:
         axis: the wavenumbers, the distances or the saved times.
@@ -62,6 +62,12 @@ class MeanCurve:
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.axis, self.mean))
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return (self.axis, self.mean)[index]
 
     def at(self, times: np.ndarray, t: object) -> "MeanCurve":
         """The curves at the time or times `t`, out of those for all `times`."""
@@ -115,8 +121,12 @@ def _mean_and_margin(
     margin = np.linalg.norm(summary.mean_margin, axis=-1)
     if not moment.subtracts_mean:
         return np.stack([mean, margin])
-    offset = torch.from_numpy(sums[f"{label} centre"][1:]) / count
-    bessel = count / (count - 1) if count > 1 else np.nan
+    shift, total = torch.from_numpy(sums[f"{label} centre"]).split(1)
+    if count == 1:
+        own = moment.products(moment.less_own_mean(shift + total))[0].numpy(force=True)
+        return np.stack([own, np.full_like(margin, np.nan)])
+    offset = total / count
+    bessel = count / (count - 1)
     return bessel * np.stack([mean - moment.products(offset)[0].numpy(force=True), margin])
 
 

@@ -20,6 +20,8 @@ from .second_moments import Features, SecondMoment
 
 Weight = str | float | Callable[[Tensor], Tensor] | None
 ByMode = Annotated[Tensor, "paths|1 modes"]
+# Wavenumbers that differ by less than this share of their size are the same.
+_ROUNDING = 1e-9
 
 
 class PowerSpectrum(NamedTuple):
@@ -30,7 +32,7 @@ class PowerSpectrum(NamedTuple):
 
 
 class StructureFactor(NamedTuple):
-    """The mean square of a coefficient in the shell around each of `wavenumbers`."""
+    """The mean square of a coefficient in each shell, whose modes have the mean `wavenumbers`."""
 
     wavenumbers: Annotated[Tensor, "shells"]
     values: Annotated[Tensor, "[times] [fields] shells"]
@@ -55,7 +57,8 @@ class ShellSums(SecondMoment):
         self._modes = solution._modes
         self._width = solution._domain.least_wavenumber()
         middles = [self._middles(each.domain(solution)).flatten() for each in self.quantities]
-        self.axis = torch.cat(middles).unique()
+        self._shells = torch.cat(middles).unique()
+        self.axis = self._shells
 
     def _wavenumbers(self, domain: Domain) -> ByMode:
         squares = domain.squared_wavenumbers(self._modes).flatten(-domain.mode_axes)
@@ -67,9 +70,10 @@ class ShellSums(SecondMoment):
         return k if domain.radius is not None else (k / self._width + 0.5).floor() * self._width
 
     def _by_shell(self, numbers: Annotated[Tensor, "paths times modes"], domain: Domain) -> Tensor:
-        shells = torch.searchsorted(self.axis, self._middles(domain).contiguous())
+        shells = torch.searchsorted(self._shells, self._middles(domain).contiguous())
         index = shells[:, None].to(numbers.device).expand(numbers.shape)
-        return numbers.new_zeros(*numbers.shape[:2], len(self.axis)).scatter_add(-1, index, numbers)
+        zeros = numbers.new_zeros(*numbers.shape[:2], len(self._shells))
+        return zeros.scatter_add(-1, index, numbers)
 
     def _weights(self, solution: SavedPaths, domain: Domain) -> ByMode:
         """Each mode's weight. One that is infinite at k = 0 drops that mode, as `invlap` does."""
@@ -98,17 +102,39 @@ class ShellSums(SecondMoment):
         return self._by_shell(squares, domain)
 
 
+class _OccupiedShells(NamedTuple):
+    """The shells in which a quantity has modes, with the number and the mean |k| of those."""
+
+    positions: Annotated[Tensor, "occupied"]
+    counts: Annotated[Tensor, "occupied"]
+    wavenumbers: Annotated[Tensor, "occupied"]
+
+
 class ShellMeans(ShellSums):
-    """The mean over each shell of the squared coefficients. A shell with no mode has NaN."""
+    """The mean over each shell of the squared coefficients, at the mean wavenumber of its modes.
+
+    Fields with different walls have different wavenumbers, and each has NaN at those of the others.
+    """
 
     def __init__(self, solution: SavedPaths, when: Rows, field: FieldChoice = None) -> None:
         super().__init__(solution, when, field)
-        self._counts = {}
-        for quantity in self.quantities:
-            domain = quantity.domain(solution)
-            ones = torch.ones_like(self._wavenumbers(domain))[:, None]
-            self._counts[quantity] = self._by_shell(ones, domain).mean(0)
+        self._occupied = {
+            each: self._occupied_by(each.domain(solution)) for each in self.quantities
+        }
+        k = torch.cat([each.wavenumbers for each in self._occupied.values()]).unique()
+        self.axis = torch.cat([k[:1], k[1:][k.diff() > _ROUNDING * k[1:]]])
+
+    def _occupied_by(self, domain: Domain) -> _OccupiedShells:
+        k = self._wavenumbers(domain)[:, None]
+        counts = self._by_shell(torch.ones_like(k), domain).mean((0, 1))
+        totals = self._by_shell(k, domain).mean((0, 1))
+        positions = counts.nonzero()[:, 0]
+        return _OccupiedShells(positions, counts[positions], (totals / counts)[positions])
 
     def features(self, quantity: Quantity, solution: SavedPaths) -> Features:
         sums = super().features(quantity, solution)
-        return sums / self._counts[quantity].to(sums)
+        positions, counts, wavenumbers = self._occupied[quantity]
+        columns = torch.searchsorted(self.axis, wavenumbers, right=True) - 1
+        means = sums.new_full((*sums.shape[:2], len(self.axis)), torch.nan)
+        means[..., columns] = sums[..., positions] / counts.to(sums)
+        return means

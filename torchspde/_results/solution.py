@@ -191,7 +191,8 @@ class Solution(SavedPaths):
         """The mean square of a coefficient in each shell of the wavenumber's length.
 
         It is `spectrum` over the number of modes in each shell. The modes have the norm 1, so a
-        white noise of intensity s has the value s at every k. No mean is subtracted.
+        white noise of intensity s has the value s at every k. No mean is subtracted. A shell's
+        wavenumber is the mean of those of its modes, while `spectrum` gives the shell's middle.
 
         Args:
             t, field: as in `spectrum`.
