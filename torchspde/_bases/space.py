@@ -88,6 +88,8 @@ class Space(SpaceMaps):
         self.walls = WallData.of(domain, fields, self._wall_modes, place, self.paths)
         # Whether the fields are the real and imaginary parts of half as many.
         self.is_complex = False
+        # The modes whose Galerkin grid a formula's integrals are taken on.
+        self.integral_modes = modes
         # The linear solution, which an equation sets when it is bound to this space.
         self.free_field: Any = None
         # The functions of x whose samples would have been wrong, for the run's checks.

@@ -32,15 +32,16 @@ _MOST_FPS = 50
 
 def _moving_curve(panel: Axes, frames: Frames, shown: Shown) -> _Update:
     ((axis, x),) = frames.axes.items()
-    spread = np.zeros_like(shown.centre) if shown.spread is None else shown.spread
-    edges = np.concatenate([shown.centre - spread, (shown.centre + spread)[:, ::-1]], 1)
+    lower, upper = shown.edges
+    edges = np.concatenate([lower, upper[:, ::-1]], 1)
     around = np.concatenate([x, x[::-1]])
     (band,) = panel.fill(around, edges[0], color=COLOURS[0], alpha=0.25, linewidth=0)
     (line,) = panel.plot(x, shown.centre[0], color=COLOURS[0])
     finite = edges[np.isfinite(edges)]
     if finite.size:
         panel.update_datalim([(x[0], finite.min()), (x[0], finite.max())])
-    panel.set(xlabel=axis, xmargin=0)
+    panels.fit_curves(panel, x, edges)
+    panel.set_xlabel(axis)
     panel.set_ylabel(shown.name, **VERBATIM)
 
     def update(frame: int) -> None:

@@ -1,5 +1,6 @@
 """The part of a result that a plot shows."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal, NamedTuple
@@ -30,6 +31,12 @@ class Shown(NamedTuple):
     centre: Movie
     spread: Movie | None = None
 
+    @property
+    def edges(self) -> tuple[Movie, Movie]:
+        """The lower and the upper edge of its band."""
+        spread = 0.0 if self.spread is None else self.spread
+        return self.centre - spread, self.centre + spread
+
     def mapped(self, function: Callable[[Movie], Movie]) -> "Shown":
         spread = None if self.spread is None else function(self.spread)
         return Shown(self.name, function(self.centre), spread)
@@ -43,6 +50,8 @@ class Frames:
         paths: which paths they come from, in words.
         cuts: where they were cut, such as "z = 0.5".
         outline: the wall of a mesh.
+        remarks: further lines of the caption.
+        stop_time: when the one path that is shown has stopped.
     """
 
     times: Coordinate
@@ -51,6 +60,8 @@ class Frames:
     paths: str
     cuts: tuple[str, ...] = ()
     outline: Segments | None = None
+    remarks: tuple[str, ...] = ()
+    stop_time: float = math.inf
 
     @property
     def has_spread(self) -> bool:
@@ -62,8 +73,12 @@ class Frames:
 
     @property
     def caption(self) -> str:
-        """The paths and the cuts."""
-        return self.paths + only_if(self.cuts, f", slice at {', '.join(self.cuts)}")
+        """The paths and the cuts, and below them the remarks."""
+        cuts = only_if(self.cuts, f", slice at {', '.join(self.cuts)}")
+        return "\n".join([self.paths + cuts, *self.remarks])
+
+    def with_remark(self, remark: str) -> "Frames":
+        return replace(self, remarks=(*self.remarks, remark))
 
     def mapped(self, function: Callable[[Movie], Movie]) -> "Frames":
         return replace(self, shown=[each.mapped(function) for each in self.shown])
@@ -109,7 +124,22 @@ class Frames:
             labels = [f"t = {t:.{digits}g}" for t in self.times]
             if len(set(labels)) == len(set(self.times)):
                 break
-        return labels
+        return [
+            f"t = {self.stop_time:.{digits}g} (stopped)" if t > self.stop_time else label
+            for t, label in zip(self.times, labels, strict=True)
+        ]
+
+
+def with_stops(frames: Frames, stop_times: Annotated[np.ndarray, "paths"]) -> Frames:
+    """The frames of paths with these `stop_times`, saying so if any has stopped before the last."""
+    last = frames.times.max()
+    stopped = stop_times[stop_times < last]
+    if not len(stopped):
+        return frames
+    if len(stop_times) > 1:
+        return frames.with_remark(f"{len(stopped)} stopped before t = {last:.4g}, and held since")
+    frames = frames.with_remark(f"stopped at t = {stopped[0]:.4g}, and held since")
+    return replace(frames, stop_time=float(stopped[0]))
 
 
 def slice_positions(given: object, extents: Mapping[str, Extent]) -> dict[str, float]:

@@ -13,6 +13,8 @@ from .maps import MAP_EXTENT, MapGrid, draw_graticule, projected
 Frame = Annotated[np.ndarray, "*points"]
 # An image that is narrower than this is stretched.
 _LEAST_ASPECT = 1 / 8
+# The share of a value that rounding may reach in float64, over the steps of a long run.
+_ROUNDING = 1e-11
 
 
 class ColourScale(TypedDict):
@@ -23,11 +25,32 @@ class ColourScale(TypedDict):
     vmax: float
 
 
+def limits_of_constant(values: np.ndarray) -> tuple[float, float] | None:
+    """A range around values that differ only by rounding, or None if they differ by more."""
+    finite = values[np.isfinite(values)]
+    if not finite.any():
+        return None
+    middle = float(finite[0])
+    rounding = max(_ROUNDING, 32 * float(np.finfo(finite.dtype).eps))
+    if np.ptp(finite) > rounding * abs(middle):
+        return None
+    return middle - 0.05 * abs(middle), middle + 0.05 * abs(middle)
+
+
+def fit_curves(panel: Axes, x: Coordinate, values: np.ndarray) -> None:
+    """Make room for all of `x`, also where curves have no `values`, and keep a constant flat."""
+    panel.update_datalim([(x[0], 0), (x[-1], 0)], updatey=False)
+    for limit in limits_of_constant(values) or ():
+        panel.update_datalim([(x[0], limit)])
+    panel.set_xmargin(0)
+
+
 def colour_scale(values: np.ndarray) -> ColourScale:
     """A scale centred on 0 for values that clearly take both signs, and else one that rises."""
     finite = values[np.isfinite(values)]
     low = finite.min() if finite.size else 0.0
     high = finite.max() if finite.size else 0.0
+    low, high = limits_of_constant(finite) or (low, high)
     largest = max(-low, high)
     if min(-low, high) > 0.2 * largest:
         return {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
@@ -40,7 +63,8 @@ def movies_of(frames: Frames, with_spread: bool = True) -> dict[str, Movie]:
     for name, centre, spread in frames.shown:
         movies[name if spread is None else f"mean of {name}"] = centre
         if spread is not None and with_spread:
-            movies[f"standard deviation of {name}"] = spread
+            is_rounding = spread <= _ROUNDING * np.abs(centre)
+            movies[f"standard deviation of {name}"] = np.where(is_rounding, 0.0, spread)
     return movies
 
 

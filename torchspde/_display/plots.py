@@ -91,7 +91,7 @@ def _draw_curves(panel: Axes, frames: Frames, shown: Sequence[Shown], own_figure
                 x, centre - spread, centre + spread, color=line.get_color(), alpha=0.25, linewidth=0
             )
     panel.set_xlabel(axis)
-    panel.set_xmargin(0)
+    panels.fit_curves(panel, x, np.stack([edge for each in shown for edge in each.edges]))
     panel.set_ylabel(", ".join(each.name for each in shown), **VERBATIM)
     panel.legend(fontsize="small")
 

@@ -10,7 +10,7 @@ from .._bases.domain import Extent
 from .._core import validate
 from .._core.complex_pairs import part_names
 from .._core.errors import InputError
-from .._display.frames import Frames, Shown, Slice, ensemble_caption, slice_positions
+from .._display.frames import Frames, Shown, Slice, ensemble_caption, slice_positions, with_stops
 from .._results.pictures import extents_of
 from .._results.quantities import FieldChoice
 from .._results.solution import Solution
@@ -142,4 +142,6 @@ def frames_of(
     frames = _with_walls(result, Frames(result.axes["t"], _space(result), shown, words))
     frames = frames if when is None else frames.at(when)
     frames = replace(frames, shown=_chosen(frames.shown, field, paths))
+    if result.stop_times is not None:
+        frames = with_stops(frames, result.stop_times)
     return frames.sliced(slice_positions(slice, extents(result)), result.cells)

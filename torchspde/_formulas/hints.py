@@ -134,3 +134,16 @@ def for_syntax(text: str) -> str:
         if set(signs) & set(text):
             return hint
     return "Check the brackets, and write products with *, as in 2*u."
+
+
+def for_arguments(name: str, wanted: int, given: int) -> str:
+    """What is wrong with a call that has the wrong number of arguments."""
+    if name in ("max", "min") and given == 1:
+        return (
+            f"{name} compares two values at each point, as in {name}(u, 0). A formula has no "
+            f"{name}imum over the domain. For that, take solution.values().a{name}(-1), or "
+            f"a{name}((-2, -1)) on a rectangle, which also serves as a Python functional. A stop "
+            f"condition is met if it holds at any point, so it needs no {name}."
+        )
+    problem = f"{name} takes {wanted} argument(s), and got {given}."
+    return f"{problem} For a decimal comma, write a point." if given > wanted else problem

@@ -252,8 +252,7 @@ class _Parser(SyntaxConverter):
             self.fail(node, f"{name!r} is not a function here. {hint}")
         wanted = (VECTOR_CALLS | ARGUMENTS).get(name, 1)
         if len(arguments) != wanted:
-            problem = f"{name} takes {wanted} argument(s). For a decimal comma, write a point."
-            self.fail(node, problem)
+            self.fail(node, hints.for_arguments(name, wanted, len(arguments)))
         if name in _SPECIAL_CALLS:
             return _SPECIAL_CALLS[name](self, node, *arguments)
         if name in ARGUMENTS:

@@ -67,8 +67,8 @@ class BoundSeries:
 
 def _for_integrals(space: Space) -> tuple[Space, Space]:
     """`space` on its Galerkin grid, and at the midpoints of that."""
-    domain = space.domain
-    fine = Space(domain, space.fields, space.modes, "galerkin", space.place, paths=space.paths)
+    arguments = (space.domain, space.fields, space.modes)
+    fine = Space(*arguments, "galerkin", space.place, space.integral_modes, paths=space.paths)
     fine.walls = space.walls
     fine.free_field = space.free_field
     fine.projected_profiles = space.projected_profiles

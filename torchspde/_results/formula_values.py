@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._bases.domain import Domain
 from .._bases.grids import Grids, Nodes, Points
 from .._bases.lattice_space import space_for_formulas
 from .._bases.lift import Lift
@@ -17,7 +18,7 @@ from .._core.errors import InputError
 from .._core.functions import shaped
 from .._core.module import Placement
 from .._core.per_path import PathAxis
-from .._core.types import LinearMap, Scalar
+from .._core.types import LinearMap, Scalar, Shape
 from .._formulas.named_data import walls_of_potential
 from .._formulas.scope import Scope
 from .._operators.locations import arguments_on
@@ -28,6 +29,8 @@ ScalarValues = Annotated[Tensor, "paths times *points"]
 _NUMBERS_AT_ONCE = 2**20
 # A sphere's transforms work on products, so pairs are taken from the diagonals of small ones.
 _PAIRS_AT_ONCE = 48
+# By dimension, the fewest modes whose grid serves for an integral between walls.
+_FEWEST_FOR_INTEGRALS = {1: 256, 2: 32, 3: 12}
 
 
 class _RecordedWalls(WallData):
@@ -59,16 +62,35 @@ def scope_for(label: str, text: object, solution: SavedPaths) -> Scope:
     return scope
 
 
+def grids_through(domain: Domain, points: Points) -> Grids:
+    """The grids that have these points along each axis."""
+    pairs = zip(domain.bases, points, strict=True)
+    return [Nodes(x - basis.start, np.ones(x.shape[-1])) for basis, x in pairs]
+
+
+def _modes_for_integrals(domain: Domain, modes: Shape) -> Shape:
+    """The modes whose grid integrals are taken on. Between walls, its rule is only of order 2."""
+    return tuple(
+        max(count, _FEWEST_FOR_INTEGRALS[len(modes)])
+        if domain.is_fast_along(axis) and not domain.extent_along(axis).periodic
+        else count
+        for axis, count in enumerate(modes)
+    )
+
+
 class SolutionFormula:
     """The formula `text` in the paths of a solution. Errors call it `label`.
 
     Attributes:
         formula: it as a function of the time, the points and the fields' values.
+        space: where its inputs are read from the coefficients.
+        walls: the data of the frames that were last given by `coefficients_at`, if there are any.
     """
 
     def __init__(self, label: str, text: object, solution: SavedPaths) -> None:
         real = solution._split()
-        self._label = label
+        self.label = label
+        self.text = text
         self._times = real.times
         self._expansion = real._expansion
         domain = self._expansion.domain
@@ -80,11 +102,12 @@ class SolutionFormula:
         fields = len(real.field_names)
         space = space_for_formulas(domain, fields, real._modes, place, paths, real._bounds)
         space.is_complex = bool(real._is_split)
+        space.integral_modes = _modes_for_integrals(domain, real._modes)
         lift = self._expansion.lift
-        self._walls = None
+        self.walls = None
         if lift is not None:
-            self._walls = _RecordedWalls(Lift(domain, lift.lifted, lift.along))
-        space.walls = self._walls
+            self.walls = _RecordedWalls(Lift(domain, lift.lifted, lift.along))
+        space.walls = self.walls
         if self.formula.facts.has_wick_powers:
             if real._names.free_field is None:
                 raise InputError(
@@ -93,47 +116,51 @@ class SolutionFormula:
                     "yourself."
                 )
             space.free_field = real._names.free_field()
-        self._space = space
+        self.space = space
 
     def _blocks(self, points: int) -> Iterator[slice]:
         """The frames that are evaluated at once. A formula in the time takes them one by one."""
         paths, frames = self._expansion.coefficients.shape[:2]
         facts = self.formula.facts
-        count = max(_NUMBERS_AT_ONCE // (paths * max(points, self._space.size)), 1)
+        numbers = max(points, self.space.fields * math.prod(self.space.integral_modes))
+        count = max(_NUMBERS_AT_ONCE // (paths * numbers), 1)
         if facts.reads_t or facts.has_wick_powers:
             count = 1
         return (slice(first, first + count) for first in range(0, frames, count))
 
+    def coefficients_at(self, frames: slice) -> Annotated[Tensor, "frames paths size"]:
+        """The coefficients of these frames. The `walls` get the data of the same ones."""
+        own = self._expansion.picked(times=frames)
+        if self.walls is not None and own.lift is not None:
+            self.walls.amplitudes = own.lift.amplitudes.transpose(0, 1)
+        # Maps take the paths on the last axis but one.
+        return own.coefficients.flatten(2).transpose(0, 1)
+
     def on(self, grids: Grids) -> ScalarValues:
         """Its values on the product of these grids."""
-        target = self._space.seen_on(dict(enumerate(grids)))
-        read = arguments_on(self.formula, self._space, target)
+        target = self.space.seen_on(dict(enumerate(grids)))
+        read = arguments_on(self.formula, self.space, target)
         fields = self._expansion.on(grids).flatten(2)
         blocks = []
         for frames in self._blocks(math.prod(target.points)):
             t = self._times[frames.start]
-            own = self._expansion.picked(times=frames)
-            if self._walls is not None and own.lift is not None:
-                self._walls.amplitudes = own.lift.amplitudes.transpose(0, 1)
-            # Maps take the paths on the last axis but one.
-            y = own.coefficients.flatten(2).transpose(0, 1)
+            y = self.coefficients_at(frames)
             inputs = [fields[:, frames].transpose(0, 1), *read(t, y)[1:]]
             (result,) = self.formula.evaluated(t, target.x, *map(target.unpack, inputs))
             shape = (*y.shape[:2], *target.points)
             if isinstance(result, Pair):
-                parts = (shaped(self._label, part, shape, y) for part in (result.re, result.im))
+                parts = (shaped(self.label, part, shape, y) for part in (result.re, result.im))
                 blocks.append(torch.complex(*parts).transpose(0, 1))
             else:
-                blocks.append(shaped(self._label, result, shape, y).transpose(0, 1))
+                blocks.append(shaped(self.label, result, shape, y).transpose(0, 1))
         return torch.cat(blocks, 1)
 
     def _on_product(self, points: Points) -> ScalarValues:
-        pairs = zip(self._space.domain.bases, points, strict=True)
-        return self.on([Nodes(x - basis.start, np.ones(x.shape[-1])) for basis, x in pairs])
+        return self.on(grids_through(self.space.domain, points))
 
     def at(self, points: Points) -> ScalarValues:
         """Its values at the points that a domain has checked."""
-        if self._space.domain.radius is None:
+        if self.space.domain.radius is None:
             return self._on_product(points)
         (pairs,) = points
         pieces = np.array_split(pairs, math.ceil(pairs.shape[1] / _PAIRS_AT_ONCE), axis=1)

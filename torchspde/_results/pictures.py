@@ -13,9 +13,12 @@ from .._bases.domain import Domain, Extent
 from .._bases.grids import Grid, Grids, Nodes
 from .._core import validate
 from .._core.complex_pairs import part_names
-from .._display.frames import Frames, Shown, Slice, slice_positions
+from .._core.phrases import only_if
+from .._display.frames import Frames, Shown, Slice, slice_positions, with_stops
+from .formula_values import SolutionFormula
 from .quantities import FieldChoice, Quantity, in_batches, quantities_of
 from .saved_paths import SavedPaths
+from .wall_convergence import check_near_walls
 
 # By the number of axes that are drawn, the cells on each that make a few modes look smooth.
 _SMOOTH = {1: 256, 2: 128}
@@ -97,6 +100,14 @@ def _paths_to_show(solution: SavedPaths, path: int | str | None) -> tuple[SavedP
     return solution._picked([row]), words
 
 
+def _with_blanks_explained(frames: Frames) -> Frames:
+    names = [each.name for each in frames.shown if not np.isfinite(each.centre).all()]
+    if not names:
+        return frames
+    on_some_path = only_if(frames.has_spread, " on some path")
+    return frames.with_remark(f"blank where {' or '.join(names)} is not finite{on_some_path}")
+
+
 @torch.no_grad()
 def frames_of(
     solution: SavedPaths,
@@ -113,10 +124,16 @@ def frames_of(
     chosen, words = _paths_to_show(chosen, path)
     grids = _grids(solution, positions)
     points = [along for axis in domain.points_of(grids) for along in np.atleast_2d(axis)]
+    for formula in [each.name for each in quantities if not each.slots]:
+        check_near_walls(SolutionFormula("field", formula, chosen), chosen, grids)
     frames = Frames(
         times=chosen.times.numpy(force=True),
         axes=dict(zip(domain.coordinate_names, points, strict=True)),
         shown=[each for quantity in quantities for each in _shown(quantity, chosen, grids)],
         paths=words,
     )
+    if chosen.stop_times is not None:
+        frames = with_stops(frames, chosen.stop_times.numpy(force=True))
+    if not chosen._failures:
+        frames = _with_blanks_explained(frames)
     return frames.sliced(positions, domain.cells)

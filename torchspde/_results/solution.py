@@ -24,6 +24,7 @@ from .quantities import FieldChoice
 from .saved_paths import SavedPaths, without_private_fields
 from .second_moments import mean_of
 from .shells import PowerSpectrum, ShellMeans, ShellSums, StructureFactor, Weight
+from .wall_convergence import check_near_walls
 
 if TYPE_CHECKING:
     import xarray
@@ -93,7 +94,8 @@ class Solution(SavedPaths):
         """The values of a formula in the solution, such as "abs(u)^2" or "dy(invlap(w))".
 
         Derivatives are those of the series, and gradients pass through. The result is real unless
-        the formula is complex.
+        the formula is complex. It warns if a point is near a wall of a box at which the series of
+        a second or higher derivative has not converged.
 
         Args:
             formula: anything that a drift may read: the fields, their derivatives and integrals,
@@ -101,9 +103,14 @@ class Solution(SavedPaths):
             *x: the points, as in `values`. The default is `grid`.
         """
         bound = formula_values.SolutionFormula("formula", formula, self)
-        if x:
-            return bound.at(checked_points(self._domain, x))
-        return bound.on(self._domain.result_grids(self._modes))
+        if not x:
+            grids = self._domain.result_grids(self._modes)
+            check_near_walls(bound, self, grids)
+            return bound.on(grids)
+        points = checked_points(self._domain, x)
+        if self._domain.radius is None:
+            check_near_walls(bound, self, formula_values.grids_through(self._domain, points))
+        return bound.at(points)
 
     def plot(
         self,
