@@ -25,6 +25,7 @@ from . import (
     outflow_layers,
     points,
     resolution,
+    rough_areas,
     rounding,
     stability,
     variances,
@@ -118,6 +119,7 @@ def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
             ends = finite_part(bound.space.decode(states[: trial.paths]))
             losses.warn_of_lost_variance_at_end(trial, ends)
             variances.warn_of_inexact_variance_at_end(trial, ends)
+            rough_areas.warn_of_missing_areas(trial, states)
     # A run that has been told to take more steps need not hear it twice.
     earlier = [*verdicts.get(ACCURACY, []), *warnings]
     with recorded_warnings() as of_long_steps:

@@ -6,6 +6,7 @@ from .changing_noise import noise_error
 from .fast_data import data_error
 from .fast_drift import drift_error
 from .late_drift import jump_error
+from .lost_norm import norm_error
 from .role import is_meant_to_be_coarse, warn
 from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import Trial
@@ -27,6 +28,11 @@ _CAUSES = (
         noise_error,
         "noise that decays or grows with the solution within a step",
         "Use more steps, or Strang if no source holds the solution up.",
+    ),
+    (
+        norm_error,
+        "how far the noise turns the solution within a step",
+        "Use more steps.",
     ),
     (
         data_error,

@@ -1,6 +1,7 @@
 """How large the noise is at a state of the run, with a complex field counted as one."""
 
 import functools
+import math
 
 import torch
 
@@ -11,6 +12,16 @@ from .trial import ByPath, Trial
 
 # The share of its size by which a solution at long steps may well be off.
 _ERROR_OF_STATE = 0.02
+
+
+def increment_sizes(trial: Trial) -> Vector:
+    """The standard deviation of each of a step's increments."""
+    run = trial.run
+    memory = trial.equation.memory
+    if memory is None:
+        return trial.place(run.h**0.5)
+    law = memory.of_noises.repeated(math.prod(run.noise_modes))
+    return trial.place((run.h * law.variance(run.h)).sqrt())
 
 
 def kick_at(trial: Trial, t: Scalar, y: Vector) -> Coeffs:

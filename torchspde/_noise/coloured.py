@@ -18,8 +18,8 @@ from .._core.module import Placement
 from .._core.types import Vector
 from .memory import Memory
 
-# A shorter τ/h gives white noise, to rounding.
-_LEAST_TIME = 1e-30
+# This τ/h gives white noise, to rounding. It is added, since a clamp would lose the gradient at 0.
+_LEAST_TIME = 1e-18
 
 
 class ColouredFilter(NamedTuple):
@@ -66,7 +66,7 @@ class Coloured(Memory):
 
     def _ratio(self, h: float) -> Tensor:
         """h/τ."""
-        return 1 / (self.parameter / h).clamp(min=_LEAST_TIME)
+        return 1 / (self.parameter / h + _LEAST_TIME)
 
     def filter(self, h: float) -> ColouredFilter:
         """The coefficients for steps of length h."""

@@ -73,6 +73,9 @@ class Discretization:
     Nothing here outlives a solve, so an optimiser step never meets a stale factor.
     """
 
+    # Whether a noise with memory is known to keep the norm. A run finds that out on a few modes.
+    has_pathwise_rotation = False
+
     def __init__(
         self,
         problem: SPDE,

@@ -15,7 +15,7 @@ from .description import field_names
 from .spde import SPDE
 
 # Below this Hurst index, products of several noises have no limit.
-_LEAST_HURST_IN_PRODUCTS = 0.25
+LEAST_HURST_IN_PRODUCTS = 0.25
 
 
 class NoiseMemory(NamedTuple):
@@ -92,7 +92,7 @@ def _require_products(problem: SPDE, law: type[Memory], of_fields: list[Tensor])
             "the white noise's correction ½bb′ off the drift if you mean Itô's."
         )
     least = min(each.min().item() for each in of_fields if not each.is_meta)
-    if law is Fractional and least <= _LEAST_HURST_IN_PRODUCTS:
+    if law is Fractional and least <= LEAST_HURST_IN_PRODUCTS:
         raise InputError(
             f"noise.hurst={least:g} is too rough for a diffusion that reads the solution: such "
             "products have no limit in general. Give a hurst above 0.25, or additive noise."

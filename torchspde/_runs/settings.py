@@ -22,6 +22,7 @@ from .._noise.integrals import extra_normals
 from .._noise.past import NoisePast
 from .._operators import path_values
 from .._operators.discretization import Discretization, resolved_modes
+from .._operators.energy_balance import EnergyBalance
 from .._operators.initial import Initial, Rows, Start, as_initial
 from .._operators.lattice_equation import LatticeEquation
 from .._operators.noise_memory import NoiseMemory, memory_of
@@ -212,11 +213,14 @@ class Settings(StepTimes):
             points=self.grid_points,
         )
         in_full_precision = functools.partial(bind, self.place.setup)
-        return bind(
+        equation = bind(
             place or self.place,
             allow_grid=self.scheme._gains_from_grid and not self.scheme.tamed,
             sunset_of=functools.partial(sunset_constant, in_full_precision, self.scheme, self.h),
         )
+        if self.problem._has_pathwise_products:
+            equation.has_pathwise_rotation = EnergyBalance(self.problem).noise_keeps_norm()
+        return equation
 
     @property
     def grid_points(self) -> GridPoints:

@@ -8,6 +8,7 @@ from .._operators.spde import SPDE
 from .._operators.state import State
 from .base import Stepper
 from .cost import Evaluations
+from .noise_flow import change_along_noise, parts_of_flow
 
 
 class Strang(Stepper):
@@ -15,7 +16,8 @@ class Strang(Stepper):
 
     A step is e^{Ah/2}, half a step of the drift, the flow of dy/ds = B(y) ΔW for 0 ≤ s ≤ 1, and
     then the first two in reverse, all at the time t + h/2. The drift is Stratonovich's, which for
-    an Itô equation is F − ½ Σⱼ ηⱼ B′(B ẽⱼ, ẽⱼ). The flow is one step of Runge–Kutta 4.
+    an Itô equation is F − ½ Σⱼ ηⱼ B′(B ẽⱼ, ẽⱼ). The flow is one step of Runge–Kutta 4, or four
+    steps for coloured or fractional noise that keeps the norm.
 
     Args:
         tamed: divides the drift by 1 + h‖F‖, which keeps a superlinear drift from exploding.
@@ -27,6 +29,7 @@ class Strang(Stepper):
     noise_age = 0.5
     # It is the Itô equation that needs the correction here, twice a step.
     stratonovich_terms = -2
+    _parts = 1
 
     def __init__(self, tamed: bool = False) -> None:
         super().__init__("exponential", tamed)
@@ -45,11 +48,7 @@ class Strang(Stepper):
 
         # The stages are not projected, since the Itô correction that they make up for is not.
         u = B.argument(State(t, y))
-        k1 = B.times(B(t, u), dW)
-        k2 = B.times(B(t, u + 0.5 * k1), dW)
-        k3 = B.times(B(t, u + 0.5 * k2), dW)
-        k4 = B.times(B(t, u + k3), dW)
-        y = y + B.project((k1 + 2 * (k2 + k3) + k4) * (1 / 6))
+        y = y + B.project(change_along_noise(B, t, u, dW, self._parts))
 
         # Taken at its end, this half of the drift undoes the error of the first.
         return self._halfway(y + half * self.F(State(t, y + push)))
@@ -65,6 +64,8 @@ class Strang(Stepper):
     def bound_to(self, equation: Discretization, h: float) -> Stepper:
         """A bound copy whose drift is Stratonovich's, whichever form the equation has."""
         bound = super().bound_to(equation, h)
+        assert isinstance(bound, Strang)
+        bound._parts = parts_of_flow(equation)
         F = equation.F
         terms = list(F.terms) if isinstance(F, Sum) else [F]
         own = [term for term in terms if not isinstance(term, StratonovichCorrection)]

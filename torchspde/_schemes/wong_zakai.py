@@ -8,6 +8,7 @@ from .._operators.state import State
 from .base import Stepper
 from .cost import Evaluations
 from .memory_gain import stage_weight
+from .noise_flow import change_along_noise, parts_of_flow
 from .noise_state import noise_state
 
 
@@ -20,7 +21,10 @@ class WongZakai(Stepper):
 
     These are Runge and Kutta's stages along the noise N, which is taken to be linear within a step.
     G gives each mode its stationary variance, and θ gives a product its mean where steps are long.
-    Both tend to 1 with h. Below a Hurst index H of ½, the order is 2H.
+    Both tend to 1 with h. A noise that keeps the norm is followed in four such parts.
+
+    Below a Hurst index H of ½, the order is 2H. If the noise does not commute, it is 2H − ½ for
+    any H below ¾.
 
     Where A turns or couples the modes, the step is amended as that of `ExponentialMilstein` is.
 
@@ -34,6 +38,7 @@ class WongZakai(Stepper):
     stratonovich_terms = 0
     _gains_from_grid = False
     _theta: LinearMap
+    _parts: int
 
     def __init__(self, tamed: bool = False) -> None:
         super().__init__("exponential", tamed)
@@ -44,6 +49,7 @@ class WongZakai(Stepper):
         assert isinstance(bound, WongZakai) and equation.memory is not None
         of_fields = equation.memory.of_fields
         bound._theta = stage_weight(equation.A, of_fields, equation.noise, equation.space, h)
+        bound._parts = parts_of_flow(equation)
         return bound
 
     def prepare(self, eigenvalues: PerMode, h: float) -> None:
@@ -64,13 +70,9 @@ class WongZakai(Stepper):
     def _along_noise(self, t: Scalar, u: Vector, dN: Vector) -> Vector:
         """(k₁ + 2k₂ + 2k₃ + k₄)/6."""
         B = self.B
-        k1 = B.times(B(t, u), dN)
         if B.additive:
-            return k1
-        k2 = B.times(B(t, u + 0.5 * self._theta(k1)), dN)
-        k3 = B.times(B(t, u + 0.5 * self._theta(k2)), dN)
-        k4 = B.times(B(t, u + self._theta(k3)), dN)
-        return (k1 + 2 * (k2 + k3) + k4) * (1 / 6)
+            return B.times(B(t, u), dN)
+        return change_along_noise(B, t, u, dN, self._parts, self._theta)
 
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
         return Evaluations(n, 4 * n if pointwise else 4 * n * k, 0, k)
