@@ -2,10 +2,13 @@
 
 import math
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
 
 import torchspde as ts
+from torchspde._display import pictures
+from torchspde._display.frames import Frames, Shown
 
 HARMONIC = "exp(x)*cos(y)"
 
@@ -86,3 +89,12 @@ def test_a_curve_that_is_not_finite_keeps_the_whole_axis():
     figure = solved(initial="sin(2*pi*x)", linear=0).plot(field="log(u)")
     assert figure.axes[0].get_xlim() == pytest.approx((0, 1))
     assert "blank where log(u) is not finite" in figure.get_suptitle()
+
+
+def test_compared_images_share_their_colours():
+    wave = np.linspace(-1, 1, 32).reshape(4, 8)
+    shown = [Shown("truth", 3 * wave), Shown("model", wave), Shown("error", 2 * wave)]
+    frames = Frames(np.arange(4.0), {"x": np.arange(8.0)}, shown, "", compared=("truth", "model"))
+    figure = pictures.space_time(frames)
+    largest = {ax.get_title(): ax.collections[0].get_clim()[1] for ax in figure.axes[:3]}
+    assert largest == pytest.approx({"truth": 3, "model": 3, "error": 2})

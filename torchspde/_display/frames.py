@@ -52,6 +52,7 @@ class Frames:
         outline: the wall of a mesh.
         remarks: further lines of the caption.
         stop_time: when the one path that is shown has stopped.
+        compared: the names of quantities whose images share one colour scale.
     """
 
     times: Coordinate
@@ -62,6 +63,7 @@ class Frames:
     outline: Segments | None = None
     remarks: tuple[str, ...] = ()
     stop_time: float = math.inf
+    compared: tuple[str, ...] = ()
 
     @property
     def has_spread(self) -> bool:

@@ -80,10 +80,9 @@ def _span(points: Coordinate) -> tuple[float, float] | None:
     return (points[0], points[-1]) if len(points) > 1 else None
 
 
-def draw_space_time(panel: Axes, frames: Frames, movie: Movie) -> None:
+def draw_space_time(panel: Axes, frames: Frames, movie: Movie, scale: ColourScale) -> None:
     """Draw time against the one axis of the frames."""
     ((name, x),) = frames.axes.items()
-    scale = colour_scale(movie)
     mesh = panel.pcolormesh(x, frames.times, movie, shading="nearest", rasterized=True, **scale)
     panel.figure.colorbar(mesh, ax=panel)
     panel.set(xlabel=name, ylabel="t", xlim=_span(x), ylim=_span(frames.times))

@@ -116,11 +116,12 @@ def _as_images(frames: Frames, target: Figure | list[Axes], on_one_panel: bool) 
         panel.set_title(text, fontsize="medium", **VERBATIM)
 
     for row, (title, movie) in zip(rows, movies.items(), strict=True):
+        on_this_scale = frames.compared if title in frames.compared else [title]
+        scale = panels.colour_scale(np.stack([movies[name] for name in on_this_scale]))
         if len(frames.axes) == 1:
-            panels.draw_space_time(row[0], frames, movie)
+            panels.draw_space_time(row[0], frames, movie, scale)
             set_title(row[0], title)
             continue
-        scale = panels.colour_scale(movie)
         for panel, frame, label in zip(row, movie, frames.time_labels(), strict=True):
             image = panels.draw_image(panel, frames, frame, scale)
             is_long = len(title + label) > _LETTERS_PER_INCH * layout.width

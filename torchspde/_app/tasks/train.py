@@ -81,7 +81,10 @@ def _picture(model: Surrogate, batch: Batch, dataset: SPDEDataset) -> "Figure":
         for name, movie in movies.items()
     ]
     axes = {name: x.numpy() for name, x in zip("xyz", dataset.grid, strict=False)}
-    frames = Frames(dataset.times.numpy(), axes, shown, "the first held-out path")
+    compared = ("solver − mean", "model − mean")
+    frames = Frames(
+        dataset.times.numpy(), axes, shown, "the first held-out path", compared=compared
+    )
     if "z" in axes:
         frames = frames.cut("z", axes["z"].mean())
     return pictures.space_time(frames) if len(axes) == 1 else pictures.snapshots(frames)
