@@ -25,6 +25,7 @@ from .._schemes.base import Stepper
 from .._solver.run import Run
 from .._solver.run_bounds import LatticeState
 from .._solver.run_state import RunState
+from .._solver.run_walls import meeting_walls
 from .analysis import Ensemble, Rotations, analysis
 from .health import Forecast, warn_of_poor_health
 from .observations import Observations, in_full_precision
@@ -110,6 +111,8 @@ def assimilate(
         for frame, step in enumerate(steps):
             update(frame / len(steps))
             run.advance(definition.timeline.time_at(step))
+            # A wall's tail lags by a step and has noise, which the analysis must not fit to data.
+            run._state = meeting_walls(run._state, problem)
             readings = in_full_precision(sensors(run.solution))
             variance, mean = torch.var_mean(readings, 0)
             means.append(mean)
@@ -122,7 +125,8 @@ def assimilate(
                 deviations = inflation * result.deviations
                 if rotations is not None:
                     deviations = rotations(deviations, frame)
-                run._state = _with_states(run._state, result.mean + deviations)
+                analysed = _with_states(run._state, result.mean + deviations)
+                run._state = meeting_walls(analysed, problem)
                 dtype = run.coefficients.dtype
                 forecasts.append(
                     Forecast.of(run.t, predicted, observed, errors, result.distance, dtype)

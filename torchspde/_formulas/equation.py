@@ -14,7 +14,7 @@ from .._core.errors import InputError, warn
 from .._core.text import find
 from .._core.wording import DEFAULT
 from .._operators.closed_walls import with_closed_walls
-from .._operators.description import Written, by_field, remember
+from .._operators.description import WallResidual, Written, by_field, remember
 from .._operators.diffusion import AdditiveDiffusion
 from .._operators.initial import Profile
 from .._operators.named_functions import TimeSeries
@@ -26,7 +26,7 @@ from . import grammar, parser
 from .boundary import DEFAULT_BOUNDARY
 from .bounds import ranges_from
 from .definitions import definitions_from
-from .flux_walls import FluxWalls
+from .flux_walls import FieldAxis, FluxWalls
 from .idle_walls import IdleWalls, has_derivative, has_own_modes
 from .initial import initial_value
 from .jump_clocks import JumpClocks
@@ -38,6 +38,7 @@ from .noise import RandomTerms
 from .scope import Scope
 from .tables import is_table
 from .tree import ZERO, Node
+from .wall_residuals import wall_residuals
 from .walls import Walls
 
 _REGULARITY = {"gamma": None, "beta": 0.0, "alpha": None, "rho_a": 2.0, "rho_q": None}
@@ -93,6 +94,7 @@ class EquationBuilder:
         self._linear = LinearTerms(
             linear, is_shared, scope, self._walls.frame, self._walls.basis, on_lattice
         )
+        self._wall_residuals: list[WallResidual] = []
         self._choose_basis()
 
     def _choose_basis(self) -> None:
@@ -116,6 +118,7 @@ class EquationBuilder:
             self._walls.close(living.contact_angles(self._linear.typed, self._drift_trees()))
             self._walls.note_inflows(living.peclet_numbers(self._linear.typed, self._drift_trees()))
             self._choose_basis()
+            self._note_wall_residuals(flux_walls)
         problem = self._problem(self.domain)
         if self._needs_cosines(problem):
             return EquationBuilder({**self._content, "boundary": "neumann"}, self._varied).build()
@@ -125,6 +128,15 @@ class EquationBuilder:
             FluxWalls(drift, self._scope, closed).warn_of_uncounted_fluxes()
             return self._problem(closed)
         return problem
+
+    def _note_wall_residuals(self, flux_walls: FluxWalls) -> None:
+        """Keep the living walls' conditions, which a run meets again after a change of state."""
+        ends = [FieldAxis(field, 0) for field in range(len(self._fields))]
+        found = {place: self._linear.diffusivity(place.field) for place in ends}
+        diffusivities = {place: D for place, D in found.items() if D is not None}
+        diffusivities |= self._walls._diffusivities
+        crossed = set(ends).difference(flux_walls.fed_by_linear_part())
+        self._wall_residuals = wall_residuals(self._walls, self._scope, diffusivities, crossed)
 
     def _needs_cosines(self, problem: SPDE) -> bool:
         """Whether walls that were not asked for hold a field at 0, and can be dropped.
@@ -200,7 +212,9 @@ class EquationBuilder:
         rows = self._rows(problem)
         if clocks.typed:
             rows["jumps"] = clocks.as_text()
-        remember(problem, Written(self._fields, self._parameters, rows, scope.definitions))
+        residuals = tuple(self._wall_residuals)
+        written = Written(self._fields, self._parameters, rows, scope.definitions, residuals)
+        remember(problem, written)
         self._register_parameters(problem)
         register_functions(problem, scope)
         note_derived(problem, scope.derived)

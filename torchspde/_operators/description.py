@@ -42,6 +42,15 @@ class Equation(Protocol):
     def listed_parts(self) -> Callable[..., Sequence[Any]]: ...
 
 
+@stored_as("WallResidual")
+class WallResidual(NamedTuple):
+    """A `formula` that is 0 at one end of an interval, if a field meets its wall's condition."""
+
+    field: int
+    side: int
+    formula: str
+
+
 @stored_as("Written")
 class Written(NamedTuple):
     """What an equation's formulas said. `rows` has the text for attributes of the `SPDE`."""
@@ -50,6 +59,7 @@ class Written(NamedTuple):
     parameters: Mapping[str, Any]
     rows: Mapping[str, str]
     definitions: Mapping[str, Any] = {}
+    wall_residuals: Sequence[WallResidual] = ()
 
 
 def remember(problem: Equation, written: Written) -> None:
@@ -97,6 +107,12 @@ def definitions_of(problem: Equation) -> Mapping[str, Any]:
     """What each name that its formulas define stands for."""
     written = _written(problem)
     return {} if written is None else written.definitions
+
+
+def wall_residuals_of(problem: Equation) -> Sequence[WallResidual]:
+    """The conditions of its walls that read the solution, as far as formulas can tell them."""
+    written = _written(problem)
+    return () if written is None else written.wall_residuals
 
 
 def by_field(fields: Sequence[str], texts: Sequence[str]) -> str:

@@ -30,6 +30,7 @@ from .run_bounds import LatticeState
 from .run_setup import RunDefinition, RunSetup, plain_options
 from .run_state import PathCoefficients, RunState, checked_rows
 from .run_values import coefficients_with, warn_of_missed_values
+from .run_walls import meeting_walls
 from .solve import check_increments, given_increments, solve
 
 _OPTIONS = tuple(inspect.signature(solve).parameters)
@@ -201,7 +202,14 @@ class Run:
             *x: a flat list of points for each axis. The default is `solution.grid`.
         """
         old = self._state
-        self.coefficients = coefficients_with(old, values, x)
+
+        def with_values(state: RunState) -> RunState:
+            return state.with_coefficients(coefficients_with(state, values, x))
+
+        fitted = with_values(old)
+        self._require_valid(fitted)
+        changed = (fitted.coefficients != old.coefficients).flatten(1).any(1)
+        self._state = meeting_walls(fitted, self.problem, changed, with_values)
         if x:
             warn_of_missed_values(old, self._state, values, x)
 

@@ -9,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._bases.axis import Modes
 from .._bases.dense import matrix_map
 from .._bases.domain import Domain
+from .._bases.enriched import EnrichedAxis, has_tails
 from .._bases.grids import Points
 from .._bases.mode_transforms import NO_DERIVATIVE
 from .._bases.sphere import Sphere
@@ -32,6 +34,10 @@ _MOST_OVERSHOOT = 30
 # The share of the largest wanted change by which a value may be missed, besides so many roundings.
 _MOST_MISS = 0.01
 _ROUNDINGS = 1000
+# The largest share of a change on the grid, in the L² norm, that the walls' tails may make.
+_MOST_IN_TAILS = 0.1
+# A Robin wall stands for a value if its coefficient times the axis's length is above this.
+_FIRM_WALL = 1e5
 
 
 def _along(
@@ -47,6 +53,18 @@ def _along(
     return matrix_map(inverse.to(change), axes)(change, axis - axes)
 
 
+def _without_tails(table: Tensor, basis: Modes, x: np.ndarray) -> Tensor:
+    """A table at the points `x`, with zeros for the tails, and on a wall that holds its value."""
+    if not isinstance(basis, EnrichedAxis):
+        return table
+    modes = table.shape[-1]
+    is_free = np.ones(len(x), bool)
+    for end, robin in zip(basis._ends, basis.robin_coefficients or (), strict=False):
+        if robin is not None and bool((torch.as_tensor(robin) * basis.length > _FIRM_WALL).all()):
+            is_free &= x != end
+    return table * table.new_tensor(np.outer(is_free, np.arange(modes) < basis._kept(modes)))
+
+
 def _in_modes(
     change: FieldChange, domain: Domain, modes: Shape, points: Points | None
 ) -> ModeChange:
@@ -57,10 +75,22 @@ def _in_modes(
         return analysis(change.flatten(1)).unflatten(1, modes)
     if points is not None and isinstance(domain, Sphere):
         return _along(0, change, domain.table_at(points[0], modes)).unflatten(1, modes)
+    smooth = whole = change
     for axis, x in enumerate(domain.result_points(modes) if points is None else points):
         table = domain.table(axis, x, modes[axis], NO_DERIVATIVE)
-        change = _along(axis, change, table, grids[axis].weights if points is None else None)
-    return change
+        weights = grids[axis].weights if points is None else None
+        whole = _along(axis, whole, table, weights)
+        if has_tails(domain):
+            smooth = _along(axis, smooth, _without_tails(table, domain.bases[axis], x), weights)
+    if not has_tails(domain):
+        return whole
+    # A tail is a spike at its wall. It would make all of a change there, and be gone in one step.
+    if points is not None:
+        return smooth
+    # The grid hardly sees it, so values that do not suit the walls would make it huge.
+    excess = (whole - smooth).flatten(1).norm(dim=1)
+    is_modest = excess <= _MOST_IN_TAILS * smooth.flatten(1).norm(dim=1)
+    return torch.where(is_modest.reshape(-1, *[1] * len(modes)), whole, smooth)
 
 
 def _on_lattice(
