@@ -203,6 +203,10 @@ class Responses:
             return 1.0
         return variance_by_memory(self._memory, self.z / self.run.h, self.run.span)
 
+    def _turned(self, kicks: Samples) -> Samples:
+        """The kicks as A turns them within a step. Beside a gross loss, that can be left out."""
+        return kicks
+
     def noise_at(self, t: Scalar) -> _Noise:
         """A sample of the noise in the state that lasts, and the variance that it builds up."""
         trial = self.trial
@@ -210,7 +214,7 @@ class Responses:
         y = trial.start if run.problem.diffusion.additive else self.state_at(t)
         increments = trial.normals(self._draws, run.noise_size).sign() * run.h**0.5
         exact = run.steps * _phi_in_parts(2 * run.steps * self.z.real) * self._by_memory
-        kicks = trial.kicks(t, y, increments)
+        kicks = self._turned(trial.kicks(t, y, increments))
         whole = self._variance(exact, kicks)
         return _Noise(y, increments, whole, self._variance(exact * self._loses_noise, kicks))
 

@@ -1,12 +1,15 @@
 """When the command takes the defaults of `ts.solve` in place of its own first choices."""
 
 import contextlib
+import copy
+import dataclasses
 import warnings
 from pathlib import Path
 
 import yaml
 
 from ..._checks.losses import spoils
+from ..._checks.slight_losses import loses_slightly
 from ..._core.errors import InputError, SPDEError
 from ..._operators.path_values import row_count
 from ..._operators.spde import SPDE
@@ -26,7 +29,7 @@ _USUAL_STEPS = 256
 
 
 def _is_spoiled(config: Config, problem: SPDE, scheme: Stepper) -> bool:
-    """Whether the configured run would be warned of what this scheme loses."""
+    """Whether this scheme would lose a part of the task's result that the default keeps."""
     domain = problem.domain
     steps = config.steps or _USUAL_STEPS
     if isinstance(config.dt, int | float):
@@ -41,7 +44,15 @@ def _is_spoiled(config: Config, problem: SPDE, scheme: Stepper) -> bool:
         **config.solver_options,
     )
     footprint.require_memory(run, 1)
-    return spoils(run)
+    if spoils(run):
+        return True
+    if config.steps is None and config.dt is None:
+        # The task takes more steps until a slight loss is within its tolerance.
+        return False
+    # The default would be tamed too.
+    untamed = copy.copy(scheme)
+    untamed.tamed = False
+    return loses_slightly(dataclasses.replace(run, scheme=untamed))
 
 
 def _is_begun(folder: Path) -> bool:
@@ -88,7 +99,7 @@ def settled_noise_modes(config: Config, task: str) -> object:
 
 
 def settled_scheme(config: Config, task: str) -> object:
-    """The config's scheme, with the default written in where the first choice would be warned of.
+    """The config's scheme, with the default written in where the first choice would be spoiled.
 
     A folder goes on with the scheme that it was begun with, whichever that is.
     """
