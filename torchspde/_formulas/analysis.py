@@ -74,7 +74,16 @@ def facts_from(trees: Sequence[Node], context: Context) -> Facts:
         slopes=present_slopes,
         is_proportional=slopes is not None and _has_no_offset(trees, context.fields),
         calls_python=calls_python,
+        coupled_fields=_coupled_fields(trees, context),
     )
+
+
+def _coupled_fields(trees: Sequence[Node], context: Context) -> frozenset[int]:
+    """The real fields that the trees read, and those whose own tree reads one."""
+    pairs = zip(context.fields, trees, strict=False)
+    readers = [field for field, tree in pairs if tree.degree != 0]
+    coupled = names_in(*trees).intersection(context.fields).union(readers)
+    return frozenset(slot for field in coupled for slot in context.slots(field))
 
 
 def is_apart(node: Node, locations: Sequence[Location]) -> bool:

@@ -191,6 +191,8 @@ class EquationBuilder:
         labels = [setting.label for setting in each_field("drift", spec.drift, self._fields)]
         drift = self._linear.drift_beside(linear, labels, terms.drift, drift_domain)
         random = RandomTerms(spec, scope, self._walls, self.domain, terms.noise)
+        if living is not None:
+            living.require_coloured_values(random.is_coloured)
         clocks = JumpClocks(spec.jumps, scope, self.domain)
         problem = SPDE(
             self._basis,

@@ -108,12 +108,6 @@ class LivingData:
             )
 
     def _value(self, label: str, g: Node, place: WallPlace, text: str) -> LivingCondition:
-        if g.reads(self.noises):
-            raise InputError(
-                f"{label} makes white noise the value at a wall. That has no limit: the solution's "
-                "mean square grows without bound with the number of modes. Let the noise be the "
-                "wall's flux, as in {flux: 0.5*dW}, or the source of a field that is its value."
-            )
         extent = self._frame.extents[place.axis]
         r = _FIRMNESS / float(extent.high - extent.low)
         wall = LivingWall(label, datum=Number(r) * g, robin=Number(r), value=g)

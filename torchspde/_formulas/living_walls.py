@@ -4,12 +4,13 @@ The modes meet such a wall's condition with zero data. A flux g then adds −g·
 equation, a slope adds what second derivatives lack, and a value also what first derivatives do.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from .._bases.domain import Domain
 from .._core.errors import InputError
 from .._operators.derivatives import AXES
+from .calculus import partial_derivative
 from .deltas import without_deltas
 from .functions import uniform_names
 from .inflow import Inflow, peclet_number
@@ -121,6 +122,19 @@ class LivingWalls:
                     "{slope: -v} for u in the wave {u: v, v: lap(u)}."
                 )
 
+    def require_coloured_values(self, is_coloured: Callable[[str, int], bool]) -> None:
+        """Refuse a value that reads a noise, unless that `is_coloured` for the wall's field."""
+        for place, wall in self._walls.items():
+            noises = () if wall.value is None else wall.value.names.intersection(self._noises)
+            if not all(is_coloured(name, place.field) for name in noises):
+                raise InputError(
+                    f"{wall.label} makes white noise the value at a wall, or another that has no "
+                    "value at a time. That has no limit: the wall's mean square grows without "
+                    "bound as the steps shrink. Give the noise a correlation_time, or let it be "
+                    "the wall's flux, as in {flux: 0.5*dW}, or the source of a field that is its "
+                    "value."
+                )
+
     def peclet_numbers(
         self, linear: Sequence[Node], drift: Sequence[Node]
     ) -> dict[WallPlace, float]:
@@ -155,6 +169,13 @@ class LivingWalls:
                 continue
             inflow = Inflow(name, place.axis, place.side, wall.value, self._scope)
             strength = inflow.into(self._fields[field], tree, self._is_closed(field, place))
+            noises = map(Name, strength.names.intersection(self._noises))
+            if any(partial_derivative(strength, noise).reads(self._noises) for noise in noises):
+                raise InputError(
+                    f"{wall.label} has the noise in a value on which a speed or a diffusivity "
+                    "depends. Make the forcing a field f of its own, with linear: -f/tau and the "
+                    "white noise dW/tau, and give the wall the value f."
+                )
             added.append(strength * delta_at(place, self._domain))
         return total(added)
 
@@ -217,13 +238,15 @@ class LivingWalls:
             if self._has_matrix:
                 moved, rest = linear_share(tree, self._fields, needs_point=True)
             added = self._added(field, linear, moved, rest)
-            result.noise.append(self._noise_in(added))
-            added = self._without_noise(added) + self._carried_in(field, tree)
+            added += self._carried_in(field, tree)
+            by_linear_part = self._carried_in(field, linear[field])
+            result.noise.append(self._noise_in(added + by_linear_part))
+            added = self._without_noise(added)
             if self._has_matrix:
                 exact, added = linear_share(added, self._fields)
                 moved += exact
             # Advection between walls has a matrix in any dimension, which is unstable without this.
-            carried = linear_share(self._carried_in(field, linear[field]), self._fields)
+            carried = linear_share(self._without_noise(by_linear_part), self._fields)
             result.linear.append(moved + carried.linear)
             result.drift.append(rest + added + carried.rest)
         return result

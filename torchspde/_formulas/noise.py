@@ -1,5 +1,6 @@
 """The keys `noise` and `diffusion`."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,9 @@ import torch
 
 from .._bases.box import domain_of
 from .._bases.domain import Domain
+from .._core import validate
 from .._core.errors import InputError
+from .._noise.coloured import Coloured
 from .._noise.wiener import LAWS_IN_TIME, InTime, QWiener, ScalarWiener
 from .._operators import derivatives
 from .._operators.derivatives import Words
@@ -48,6 +51,10 @@ from .tree import (
     walk,
 )
 from .walls import Walls
+
+# The keys of a noise beside those of its spectrum.
+_OWN_KEYS = (*(law.key for law in LAWS_IN_TIME), "basis", "complex")
+_VARIABLES = {"t", "x", "y", "z", "k", "l", "j", "j1", "j2", "j3"}
 
 
 class _TermForm(NamedTuple):
@@ -98,6 +105,14 @@ class RandomTerms:
         self.is_complex = True in self._complex_flags
         self.diffusion = None if self.noise is None else self._diffusion(trees)
 
+    def is_coloured(self, name: str, field: int) -> bool:
+        """Whether the noise that has this `name` in a field's terms has a value at each time."""
+        source = self._noises[name]
+        channel = (field if source is None else source) * self._scope.parts
+        noise = self.noise[channel] if isinstance(self.noise, list) else self.noise
+        tau = getattr(noise, Coloured.key, Coloured.white)
+        return bool(torch.as_tensor(tau() if callable(tau) else tau).min() > 0)
+
     def _parsed(self, label: str, text: object) -> Node:
         """A factor of the noise, or a formula that is linear in the noises."""
         vocabulary = grammar.of_diffusion(self._domain, self._fields, list(self._noises))
@@ -136,6 +151,19 @@ class RandomTerms:
             )
         return tree
 
+    def _require_constant(self, label: str, text: object) -> None:
+        """Refuse a memory that is to differ from time to time, or from mode to mode."""
+        words = re.findall(r"\w+", text) if isinstance(text, str) else []
+        given = {*self._scope.values, *self._scope.definitions, *self._scope.functions}
+        for word in words:
+            if word in _VARIABLES - given:
+                raise InputError(
+                    f"{label}={text!r} reads {word}, but it is one number for all times, places "
+                    "and modes. Give a number, or a formula in the parameters. For a correlation "
+                    "time that varies, make the forcing a field f of its own, with white noise "
+                    "and a decay such as linear: lap(f) or drift: -f/(1 + t)."
+                )
+
     def _memory(self, label: str, options: dict[str, object]) -> dict[str, InTime]:
         """The `correlation_time` or the `hurst`, which are taken out of the `options`."""
         memory: dict[str, InTime] = {}
@@ -143,6 +171,7 @@ class RandomTerms:
             text = options.pop(law.key, None)
             if text is None:
                 continue
+            self._require_constant(f"{label}.{law.key}", text)
             tree = self._scope.parse(f"{label}.{law.key}", text)
             tensors = self._scope.tensors(tree)
             value = torch.as_tensor(evaluate(tree, tensors), dtype=torch.float64)
@@ -160,11 +189,13 @@ class RandomTerms:
             raise InputError(f"{label}.complex={is_complex!r} needs problem.complex: true.")
         if options.get("amplitude") != 0:
             self._complex_flags.add(is_complex)
-        if kinds is None and len(options) == 1 and str(options.get("spectrum")).lower() == "scalar":
+        if kinds is None and str(options.get("spectrum")).lower() == "scalar":
+            for key in options:
+                validate.choice(f"{label}: key", key, ("spectrum", *_OWN_KEYS))
             return ScalarWiener(1.0, **memory)
         basis = None if kinds is None else self._walls.noise_basis(f"{label}.basis", kinds)
         domain = self._domain if basis is None else domain_of(basis)
-        return QWiener(eigenvalues(label, options, self._scope, domain), basis, **memory)
+        return QWiener(eigenvalues(label, options, self._scope, domain, _OWN_KEYS), basis, **memory)
 
     def _require_pairs(self, trees: Sequence[Node]) -> None:
         """Where both keys go by field, one that only half lists a field would silence it."""

@@ -1,6 +1,6 @@
 """The eigenvalues of a noise or of a random initial value, from a spectrum's name or a formula."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from .. import spectra
@@ -8,6 +8,7 @@ from .._bases.domain import Domain
 from .._bases.intervals import Interval
 from .._core import validate
 from .._core.errors import InputError
+from .._core.phrases import only_if
 from .._core.stored import stored_as
 from .._core.text import find
 from .._noise.anisotropy import StretchedSpectrum
@@ -93,8 +94,13 @@ def _stretched(
     return StretchedSpectrum(make(length_scale=1.0, **numbers), scales, axes)
 
 
-def eigenvalues(label: str, given: object, scope: Scope, domain: Domain) -> Eigenvalues:
-    """From a spectrum's name, `{spectrum: NAME, ...}` or `{eigenvalues: ...}`."""
+def eigenvalues(
+    label: str, given: object, scope: Scope, domain: Domain, other_keys: Sequence[str] = ()
+) -> Eigenvalues:
+    """From a spectrum's name, `{spectrum: NAME, ...}` or `{eigenvalues: ...}`.
+
+    The caller has taken out its `other_keys`, which messages list too.
+    """
     keys = dict(given) if isinstance(given, dict) else {"spectrum": given}
     if list(keys) == ["eigenvalues"]:
         if isinstance(keys["eigenvalues"], list):
@@ -103,7 +109,10 @@ def eigenvalues(label: str, given: object, scope: Scope, domain: Domain) -> Eige
     if not keys:
         raise InputError(f"{label} does not say how it varies in space: add spectrum: white, say.")
     if "spectrum" not in keys:
-        raise InputError(f"{label} has keys {list(keys)}: give spectrum, or eigenvalues alone.")
+        beside = only_if(bool(other_keys), f" Either may go with {', '.join(other_keys)}.")
+        raise InputError(
+            f"{label} has keys {list(keys)}: give spectrum, or eigenvalues alone.{beside}"
+        )
     if str(keys["spectrum"]).lower().replace("é", "e") in _JUMP_NOISES:
         raise InputError(
             f"{label} is a Wiener process, and {keys['spectrum']} is no spectrum of one. For "
@@ -112,7 +121,7 @@ def eigenvalues(label: str, given: object, scope: Scope, domain: Domain) -> Eige
     name = find(f"{label}.spectrum", keys.pop("spectrum"), _SPECTRA)
     make, required, optional = _SPECTRA[name]
     for key in keys:
-        validate.choice(f"{label}: key", key, (*required, *optional))
+        validate.choice(f"{label}: key", key, (*required, *optional, *other_keys))
     for key in required:
         if key not in keys:
             raise InputError(f"{label}.{key} is missing: a {name} spectrum needs it.")

@@ -15,7 +15,7 @@ from .._core.stored import stored_as
 _PREFIX = "noise_past_"
 
 
-@stored_as("NoisePast", "values", "edges", "hurst")
+@stored_as("NoisePast", "values", "edges", "hurst", "step")
 @dataclass(frozen=True, eq=False)
 class NoisePast:
     """The memory of each path's noise at one time.
@@ -24,11 +24,13 @@ class NoisePast:
         values: for coloured noise one standard normal, and for fractional noise some increments.
         edges: the times between which those increments lie, which end with 0.
         hurst: the index that they were drawn with.
+        step: the length of the steps of a coloured noise, on which its normal's meaning depends.
     """
 
     values: Annotated[Tensor, "paths noises intervals *modes"]
     edges: Annotated[Tensor, "paths intervals+1"] | None = None
     hurst: Annotated[Tensor, "paths noises"] | None = None
+    step: Annotated[Tensor, "paths"] | None = None
 
     def _parts(self) -> dict[str, Tensor]:
         return {name: part for name, part in vars(self).items() if part is not None}

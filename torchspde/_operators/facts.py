@@ -30,6 +30,7 @@ class Facts:
             are in float64 and have gradients.
         is_proportional: Whether there are `slopes` and no offset.
         calls_python: Whether it calls a user's function, which may do what the rest denies.
+        coupled_fields: The fields that it reads, and those whose value reads one, if known.
     """
 
     reads_t: bool
@@ -44,6 +45,7 @@ class Facts:
     slopes: Callable[[], Slopes] | None
     is_proportional: bool
     calls_python: bool = False
+    coupled_fields: frozenset[int] | None = None
 
     @property
     def is_additive(self) -> bool:

@@ -81,6 +81,18 @@ def _of_each_field(problem: SPDE, key: str, parameters: list[Tensor]) -> list[Te
     return [parameters[own[0] if own else usual] for own in sources]
 
 
+def _fields_in_products(problem: SPDE) -> set[int]:
+    """The fields that the diffusion may read, and those whose own diffusion may read one."""
+    every_field = set(range(problem.fields))
+    if problem.diffusion.additive:
+        return set()
+    found: set[int] = set()
+    for term in problem.diffusion._terms():
+        known = term.facts.coupled_fields if term.facts and term.location is None else None
+        found |= every_field if known is None else known
+    return found or every_field
+
+
 def _require_products(problem: SPDE, law: type[Memory], of_fields: list[Tensor]) -> None:
     """Refuse a noise that multiplies the solution in no clear sense."""
     channels = problem.noise_channels()
@@ -91,7 +103,8 @@ def _require_products(problem: SPDE, law: type[Memory], of_fields: list[Tensor])
             "equation has white noise in Itô's sense too. Set calculus: stratonovich, and take "
             "the white noise's correction ½bb′ off the drift if you mean Itô's."
         )
-    least = min(each.min().item() for each in of_fields if not each.is_meta)
+    in_products = [of_fields[field] for field in _fields_in_products(problem)]
+    least = min(each.min().item() for each in in_products if not each.is_meta)
     if law is Fractional and least <= LEAST_HURST_IN_PRODUCTS:
         raise InputError(
             f"noise.hurst={least:g} is too rough for a diffusion that reads the solution: such "

@@ -182,7 +182,7 @@ class BoundRun:
         """The first states of these paths, followed by the memory of a coloured noise."""
         if not self.run.memory_size:
             return states
-        return torch.cat([states, first_memory(self.run, rows)], -1)
+        return torch.cat([states, first_memory(self.run, rows, self.equation)], -1)
 
     @_bound_once
     def first_start(self) -> Coeffs:

@@ -23,7 +23,7 @@ from .fading import variance_shares
 _LEAST_FADED = 0.1
 
 
-def _gain_size(memory: Memory, z: Tensor, h: float) -> Tensor:
+def gain_size(memory: Memory, z: Tensor, h: float) -> Tensor:
     """|G|."""
     damped = decaying(z)
     ratio = memory.spectrum(damped / h).real / memory.step_spectrum(damped, h).real
@@ -48,7 +48,7 @@ def _for_blocks(A: Blocks, memory: Memory, h: float, additive: bool) -> LinearMa
     def shortfall(eigenvalues: Tensor) -> Tensor:
         z = eigenvalues * h
         blend = phi(z) + white[..., None] * (spread_of_wave(z, additive) - phi(z))
-        return blend * (_gain_size(by_slot, z, h) / blend.abs().clamp(min=1e-150) - 1)
+        return blend * (gain_size(by_slot, z, h) / blend.abs().clamp(min=1e-150) - 1)
 
     smooth = A.phi_matrices(1, h)
     blend = smooth + white[..., None, None] * (A.spread_matrices(h, additive) - smooth)
@@ -61,7 +61,7 @@ def memory_gain(
     """The map G, for the laws of the noises that drive each field."""
     modes = math.prod(space.modes)
     if not isinstance(A, Blocks):
-        return A.multiplier(_gain_size(of_fields.repeated(modes), A.eigenvalues * h, h))
+        return A.multiplier(gain_size(of_fields.repeated(modes), A.eigenvalues * h, h))
     if of_fields.is_shared:
         return _for_blocks(A, of_fields.of_noises([0]), h, additive)
     gains = [_for_blocks(A, of_fields.of_noises([f]), h, additive) for f in range(space.fields)]
@@ -81,7 +81,7 @@ def _stage_weights(memory: Memory, z: PerMode, h: float) -> PerMode:
     part of it from the earlier increments that X holds, and θ/2 times γ₀ from its own stages.
     """
     z = decaying(z)
-    from_earlier = 2 * _gain_size(memory, z, h) * memory.later_covariances(z, h)
+    from_earlier = 2 * gain_size(memory, z, h) * memory.later_covariances(z, h)
     theta = (memory.spectrum(z / h) - from_earlier) / memory.variance(h)
     return 1 - torch.expm1(z / _LEAST_FADED) * (theta.clamp(0, 1) - 1)
 

@@ -121,7 +121,8 @@ class RunState:
         """The state whose coloured noise has this memory."""
         old = self.reached._noise_past()
         assert old is not None
-        record = record_ending_with(NoisePast(memory.reshape(old.values.shape)), 1)
+        past = dataclasses.replace(old, values=memory.reshape(old.values.shape))
+        record = record_ending_with(past, 1)
         return dataclasses.replace(
             self, reached=dataclasses.replace(self.frame, _noise_record=record)
         )
