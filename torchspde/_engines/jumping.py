@@ -5,20 +5,21 @@ which a path of the batch has one, and the jumps are then added on just those pa
 """
 
 import bisect
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 
 from .._core.types import History, Vector
-from .._noise.events import Events
+from .._noise.integrals import Packed
 from .._operators.initial import Rows
-from .._operators.linear_flow import Shares
 from .._runs import stopping
-from .._runs.jump_step import JumpStep, events_of, rates_of
+from .._runs.jump_step import JumpStep, StepWithEvents, rates_of, schedule
 from .._runs.settings import Settings
+from .._runs.taken_step import TakenStep
 from .base import Engine, Work, equal_batches
+from .noise_source import NoiseSource
 
 # A stretch should hold no more events than these, and add them in no more calls than those.
 _MOST_EVENTS = 2**18
@@ -27,14 +28,6 @@ _MOST_CALLS = 2**11
 # motions can be kept.
 _SHORT_CALL = 256
 _MOST_MOTIONS = 2**16
-
-
-class _StepWithEvents(NamedTuple):
-    """A step, its events by path and then by time, and how much of it has passed at each."""
-
-    step: int
-    events: Events
-    shares: Shares
 
 
 def start_with_gradients(start: Vector, run: Settings, jumps: JumpStep) -> Vector:
@@ -77,20 +70,14 @@ class JumpingEngine(Engine):
     def expect_short_calls(self) -> None:
         self._inner.expect_short_calls()
 
-    def _schedule(self, rows: Rows, start: int, stop: int) -> Iterator[_StepWithEvents]:
-        """The steps from `start` up to `stop` in which one of these paths has an event."""
-        run = self._work.run
-        events = events_of(run, rows, run.time_at(start), run.time_at(stop))
-        if len(events.rows) == 0:
-            return
-        positions = (events.times - run.t_start) / run.h
-        steps = np.floor(positions).astype(np.int64).clip(start, stop - 1)
-        shares = (positions - steps).clip(0, 1)
-        order = np.argsort(steps, kind="stable")
-        for own in np.split(order, np.flatnonzero(np.diff(steps[order])) + 1):
-            yield _StepWithEvents(int(steps[own[0]]), events.picked(own), shares[own])
+    @functools.cached_property
+    def _noise(self) -> NoiseSource:
+        """The inner engine's noise, for the paths that take a step again after a jump."""
+        return NoiseSource(self._work)
 
-    def _with_jumps(self, before: Vector, after: Vector, due: _StepWithEvents) -> Vector:
+    def _with_jumps(
+        self, batch: Rows, before: Vector, after: Vector, due: StepWithEvents
+    ) -> Vector:
         """The states at the end of a step, from those that the inner engine began and ended in."""
         run = self._work.run
         step, events, shares = due
@@ -103,10 +90,15 @@ class JumpingEngine(Engine):
             shares = shares[goes_on]
         rows = np.unique(events.rows)
         index = torch.as_tensor(rows, device=after.device)
-        t = run.place(run.time_at(step + 1))
         first = before[index]
         last = after[index]
-        solution = self._jumps(t, first[:, : run.size], last[:, : run.size], events, shares)
+
+        def draw() -> Packed:
+            return self._noise.take(batch, step, step + 1)[0]
+
+        taken = TakenStep(run, self._work.scheme, step, batch, before, after, draw)
+        t = taken.end
+        solution = self._jumps(taken, events, shares)
         last = torch.cat([solution, last[:, run.size :]], -1)
         watched = self._work.scheme
         if isinstance(watched, stopping.Watched):
@@ -117,13 +109,14 @@ class JumpingEngine(Engine):
     def advance(self, rows: Rows, y: Vector, start: int, stops: Sequence[int]) -> History:
         pieces = []
         reached = start
-        for due in () if y.is_meta else self._schedule(rows, start, stops[-1]):
+        for due in () if y.is_meta else schedule(self._work.run, rows, start, stops[-1]):
             saved = stops[bisect.bisect(stops, reached) : bisect.bisect(stops, due.step)]
             bounds = sorted({*saved, due.step, due.step + 1} - {reached})
             states = self._inner.advance(rows, y, reached, bounds)
             if saved:
                 pieces.append(states[:, : len(saved)])
-            y = self._with_jumps(y if len(bounds) == 1 else states[:, -2], states[:, -1], due)
+            before = y if len(bounds) == 1 else states[:, -2]
+            y = self._with_jumps(rows, before, states[:, -1], due)
             reached = due.step + 1
             if stops[bisect.bisect_left(stops, reached)] == reached:
                 pieces.append(y[:, None])

@@ -26,6 +26,7 @@ EVENT_COUNT = 8
 EVENT_TIME = 9
 EVENT_MARKS = 10
 EVENT_POINT = 11
+EVENT_BRIDGE = 12
 ROTATION = 16
 # On each axis, what the counter's bits can number.
 MOST_MODES = (2**24, 2**16, 2**16)

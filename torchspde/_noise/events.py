@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from .address import EVENT_COUNT, EVENT_MARKS, EVENT_POINT, EVENT_TIME
+from .address import EVENT_BRIDGE, EVENT_COUNT, EVENT_MARKS, EVENT_POINT, EVENT_TIME, Address
 from .threefry import threefry
 
 EVENT_FORMAT = 1
@@ -114,3 +114,16 @@ def draw_events(
     each = [_of_clock(seed, paths, clock, own, first, last) for clock, own in enumerate(rates)]
     events = Events(*map(np.concatenate, zip(*each, strict=True)))
     return events.picked(np.lexsort((events.times, events.rows)))
+
+
+def bridge_normals(
+    address: Address, paths: ByEvent, times: ByEvent
+) -> Annotated[np.ndarray, "events noise_size"]:
+    """For each event, a standard normal for each Brownian motion, to place it within its step."""
+    from scipy.special import ndtri
+
+    bits = np.ascontiguousarray(times, np.float64).view(np.int64).repeat(address.size)
+    key = (address.seed % 2**32, address.seed >> 32, bits >> 32, 256 * EVENT_BRIDGE)
+    counter = (*address.words(paths).reshape(3, -1), bits)
+    words = threefry([*map(_as_words, key)], [*map(_as_words, counter)])
+    return ndtri((words[0].view(np.uint32) + 0.5) / 2**32).reshape(len(paths), -1)

@@ -1,18 +1,16 @@
 """The jumps within one step, added to a step that the scheme has taken without them.
 
-Let the scheme take y to z, and let R = z − e^{hA}y be what the drift and the noise have added.
-Within the step, the solution at the share θ of it is taken to be
+Each jump is damped by A from its own time, and sees the ones before it. Let R(y) be what the drift
+and the noise add to e^{hA}y in a step from y. Between two events, the solution gains that stretch's
+share of R(ỹ), where ỹ is the step's start after the earlier jumps that read the solution.
 
-    z − e^{hA}v + c(θ),    where v = y − R, and c solves dc = Ac dt + jumps from c(0) = v.
-
-So each jump is damped from its own time, and sees the ones before it. Without R that is exact.
-Where A is slow, a jump sees all of R, which is exact if the jump commutes with the step, as one of
-u/2 does with u dW. Where A is fast, it sees the balance that a source keeps up.
+That is exact for a constant source and additive noise, and for jumps that commute with the step, as
+one of u/2 does with u dW. Jumps of size 0 change nothing, and a state that absorbs holds a path.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
@@ -21,12 +19,14 @@ from torch import Tensor
 from .._core import memory
 from .._core.errors import InputError
 from .._core.types import Coeffs, Scalar, Vector
-from .._noise.events import Events, draw_events
+from .._noise.events import Events, bridge_normals, draw_events
 from .._operators.discretization import Discretization
 from .._operators.initial import Rows
-from .._operators.linear_flow import Shares, linear_flow
+from .._operators.linear_flow import Shares
+from .._operators.state import State
 from .jump_sizes import BoundSize, bound_sizes, example_events
 from .settings import Settings
+from .taken_step import Added, TakenStep, WithinStep
 
 # The grid values of the events that are evaluated at once.
 _NUMBERS_AT_ONCE = 2**20
@@ -51,6 +51,27 @@ def events_of(run: Settings, rows: Rows, first: float, last: float) -> Events:
     return draw_events(run.seed, run.path_numbers(rows), rates, first, last)
 
 
+class StepWithEvents(NamedTuple):
+    """A step, its events by path and then by time, and how much of it has passed at each."""
+
+    step: int
+    events: Events
+    shares: Shares
+
+
+def schedule(run: Settings, rows: Rows, start: int, stop: int) -> Iterator[StepWithEvents]:
+    """The steps from `start` up to `stop` in which one of these paths has an event."""
+    events = events_of(run, rows, run.time_at(start), run.time_at(stop))
+    if len(events.rows) == 0:
+        return
+    positions = (events.times - run.t_start) / run.h
+    steps = np.floor(positions).astype(np.int64).clip(start, stop - 1)
+    shares = (positions - steps).clip(0, 1)
+    order = np.argsort(steps, kind="stable")
+    for own in np.split(order, np.flatnonzero(np.diff(steps[order])) + 1):
+        yield StepWithEvents(int(steps[own[0]]), events.picked(own), shares[own])
+
+
 class JumpStep:
     """A run's jumps, bound to its equation and to its step."""
 
@@ -65,11 +86,15 @@ class JumpStep:
         self._space = equation.space
         self._t_final = run.problem.t_final
         self.sizes = bound_sizes(run, equation.space)
-        self._flow = linear_flow(equation.A, run.h, equation.space)
+        self._B = equation.B
+        self._within = WithinStep(equation, run.h)
+        self._flow = self._within.flow
+        # Noise with a memory is taken to be a straight line within a step.
+        self._has_bridge = not equation.B.is_zero and run.problem._memory is None
         # With values for each path, the equation takes just those paths, in order.
         self._all_rows = len(run.paths) if run.step_has_rows else None
-        reads_solution = any(clock._reads_solution for clock in clocks)
-        self._goes_in_turns = reads_solution or self._all_rows is not None
+        self.reads_solution = [clock._reads_solution for clock in clocks]
+        self._goes_in_turns = any(self.reads_solution) or self._all_rows is not None
         widest = run.problem.fields * max(math.prod(size.space.points) for size in self.sizes)
         self._at_once = self._all_rows or max(1, _NUMBERS_AT_ONCE // widest)
 
@@ -127,39 +152,97 @@ class JumpStep:
             y = level[own.rows % len(level)]
             yield group, self._as_coefficients(self._size(t, y, own))
 
-    def __call__(
-        self, t: Scalar, before: Vector, after: Vector, events: Events, shares: Shares
-    ) -> Vector:
-        """The solutions at the end `t` of a step in which each of them has an event.
+    def _again(self, step: TakenStep, rows: Rows, y: Vector, sign: int = 1) -> Vector:
+        return self.on_rows(lambda which: step.again(rows[which], y[which], sign), rows)
+
+    def _added(self, step: TakenStep, rows: Rows, y: Coeffs, end: Coeffs | None = None) -> Added:
+        """What the step adds from `y` on these paths. `end` is where it ends, if that is known."""
+        space = self._space
+        if end is None:
+            end = space.decode(self._again(step, rows, space.encode(y)))
+        whole = end - self._flowed(rows, np.ones(len(rows)), y)
+        if not self._has_bridge:
+            return Added(whole, torch.zeros_like(whole))
+        by_noise = (end - space.decode(self._again(step, rows, space.encode(y), -1))) / 2
+        return Added(whole - by_noise, by_noise)
+
+    def _so_far(
+        self, step: TakenStep, rows: Rows, y: Coeffs, added: Added, shares: Shares, W: np.ndarray
+    ) -> Coeffs:
+        """The part of `added` that is there at `shares`, where the bridges have the values `W`."""
+        space = self._space
+
+        def of_rows(which: np.ndarray) -> Coeffs:
+            bridge = None
+            if self._has_bridge:
+                state = State(step.start, space.encode(y[which]))
+                bridge = space.decode(self._B.kick(state, self._B.noise(space.place(W[which]))))
+            return self._within(shares[which], Added(*(part[which] for part in added)), bridge)
+
+        return self.on_rows(of_rows, rows)
+
+    def _bridges(
+        self, step: TakenStep, events: Events, W: np.ndarray, first: Shares, last: Shares
+    ) -> np.ndarray:
+        """The Brownian bridges at these events' shares `last`, from their values at `first`."""
+        if not self._has_bridge:
+            return W
+        run = step.run
+        paths = run.path_numbers(step.rows[events.rows])
+        left = (1 - last) / (1 - first).clip(min=np.finfo(float).tiny)
+        deviations = np.sqrt(run.h * (last - first) * left)
+        normals = bridge_normals(run.address, paths, events.times)
+        return left[:, None] * W + deviations[:, None] * normals
+
+    def __call__(self, step: TakenStep, events: Events, shares: Shares) -> Vector:
+        """The solutions at the end of a step, on those of its paths that have an event.
 
         Args:
-            t: the time at which the step ends.
-            before, after: the solutions of the paths in `events`, as the scheme has stepped them.
+            step: as the scheme has taken it.
             events: by path and then by time.
             shares: how much of the step has passed at each event.
         """
         rows, owners = np.unique(events.rows, return_inverse=True)
-        index = torch.as_tensor(owners, device=after.device)
-        z = self._space.decode(after)
-        if not self._goes_in_turns:
-            for group in self._groups(events):
-                sizes = self._size(t, z[index[group]], events.picked(group))
-                z = z.index_add(0, index[group], self._flow(1 - shares[group], sizes))
-            return self._space.encode(z)
-
-        whole = np.ones(len(rows))
-        y = self._space.decode(before)
-        c = y - z + self._flowed(rows, whole, y)
-        offset = z - self._flowed(rows, whole, c)
-        reached = np.zeros(len(rows))
+        index = torch.as_tensor(owners, device=step.after.device)
+        z = self._space.decode(step.after[rows, : step.run.size])
+        if any(self.reads_solution):
+            return self._space.encode(self._in_turns(step, z, events, shares))
         for group in self._groups(events):
-            own = index[group]
-            elapsed = shares[group] - reached[owners[group]]
-            reached[owners[group]] = shares[group]
-            moved = self._flowed(events.rows[group], elapsed, c[own])
-            sizes = self._size(t, offset[own] + moved, events.picked(group))
-            c = c.index_copy(0, own, moved + sizes)
-        return self._space.encode(offset + self._flowed(rows, 1 - reached, c))
+            sizes = self._size(step.end, z[index[group]], events.picked(group))
+            left = self._flowed(events.rows[group], 1 - shares[group], sizes)
+            z = z.index_add(0, index[group], left)
+        return self._space.encode(z)
+
+    def _in_turns(self, step: TakenStep, z: Coeffs, events: Events, shares: Shares) -> Coeffs:
+        """The same for sizes that read the solution, from the ends `z` that the scheme gave."""
+        rows, owners = np.unique(events.rows, return_inverse=True)
+        start = self._space.decode(step.before[rows, : step.run.size])
+        added = self._added(step, rows, start, z)
+        # The solution is `base`, which only A changes between events, plus a part of `added`.
+        base = start
+        reached = np.zeros(len(rows))
+        W = np.zeros((len(rows), step.run.noise_size if self._has_bridge else 0))
+        for group in self._groups(events):
+            due = events.picked(group)
+            own = owners[group]
+            index = torch.as_tensor(own, device=z.device)
+            now = shares[group]
+            W[own] = self._bridges(step, due, W[own], reached[own], now)
+            y = start[index]
+            moved = self._flowed(due.rows, now - reached[own], base[index])
+            reached[own] = now
+            own_added = Added(*(part[index] for part in added))
+            so_far = self._so_far(step, due.rows, y, own_added, now, W[own])
+            jumped = moved + so_far + self._size(step.end, moved + so_far, due)
+            if self.reads_solution[due.clocks[0]]:
+                y = y + self._size(step.end, y, due)
+                own_added = self._added(step, due.rows, y)
+                so_far = self._so_far(step, due.rows, y, own_added, now, W[own])
+                start = start.index_copy(0, index, y)
+                pairs = zip(added, own_added, strict=True)
+                added = Added(*(old.index_copy(0, index, new) for old, new in pairs))
+            base = base.index_copy(0, index, jumped - so_far)
+        return self._flowed(rows, 1 - reached, base) + added.by_drift + added.by_noise
 
     def examples(self, t: Scalar, y: Vector) -> list[Vector]:
         """For each clock, what is left after half a step of an example of its jumps from `y`."""

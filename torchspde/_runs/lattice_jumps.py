@@ -1,7 +1,7 @@
 """Jumps of a solution that has bounds.
 
-They are added at the end of their step, to the values at the points. Damping a jump from its own
-time could take a value past a bound that the jump itself respects.
+They are added at the nearer end of their step, to the values at the points. Giving a jump a share
+of the step could take a value past a bound that the jump and the step both respect.
 """
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._operators.linear_flow import Shares
 from .jump_sizes import BoundSize, example_events
 from .jump_step import LEVEL, JumpStep
 from .settings import Settings
+from .taken_step import TakenStep
 
 
 class LatticeJumps(JumpStep):
@@ -27,17 +28,27 @@ class LatticeJumps(JumpStep):
         super().__init__(run, equation)
         self._goes_in_turns = True
 
-    def __call__(
-        self, t: Scalar, before: Vector, after: Vector, events: Events, shares: Shares
-    ) -> Vector:
+    def __call__(self, step: TakenStep, events: Events, shares: Shares) -> Vector:
+        y = step.after
+        early = events.picked(shares < 0.5)
+        size = step.run.size
+        if len(early.rows):
+            rows = np.unique(early.rows)
+            first = self._jumped(step.start, step.before[:, :size], early)[rows]
+            index = torch.as_tensor(rows, device=y.device)
+            y = y[:, :size].index_copy(0, index, self._again(step, rows, first))
+        late = events.picked(shares >= 0.5)
+        return self._jumped(step.end, y[:, :size], late)[np.unique(events.rows)]
+
+    def _jumped(self, t: Scalar, states: Vector, events: Events) -> Vector:
+        """The states of a batch after these events, which all come at the time `t`."""
         space = self._space
-        owners = np.unique(events.rows, return_inverse=True)[1]
-        index = torch.as_tensor(owners, device=after.device)
         for group in self._groups(events):
-            y = after[index[group]]
+            index = torch.as_tensor(events.rows[group], device=states.device)
+            y = states[index]
             u = self._inside(space.values(y, t) + self._size(t, y, events.picked(group)))
-            after = after.index_copy(0, index[group], space.state_of(u, t))
-        return after
+            states = states.index_copy(0, index, space.state_of(u, t))
+        return states
 
     def _inside(self, u: Values) -> Values:
         """The values after some jumps, which must not have left the bounds."""
