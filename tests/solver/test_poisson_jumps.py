@@ -286,8 +286,8 @@ def test_jumps_keep_to_the_bounds_or_say_so():
     close(1 - values[:, -1].mean(1), summed(events, (1 - events.uniform).log(), 3).exp() / 2)
     with pytest.raises(ts.InputError, match="After a jump.*outside the bounds"):
         final(free(**keys, jumps={"rate": 9, "size": "normal"}), 8, steps=4)
-    with pytest.warns(ts.SPDEWarning, match="at the end of its step"):
-        final(free(bounds=[0, None], linear=-2, jumps={"rate": 9, "size": 1}), 2, steps=4)
+    with pytest.warns(ts.SPDEWarning, match="at the nearer end of its step"):
+        final(free(bounds=[0, None], linear=-2, jumps={"rate": 9, "size": 1}), 2, steps=1)
 
 
 # Gradients and refusals

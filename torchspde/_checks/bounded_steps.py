@@ -17,6 +17,7 @@ from .._operators.state import State
 from .._runs.jump_step import rates_of
 from .._schemes.base import Stepper
 from .._schemes.bounded_splitting import BoundedSplitting
+from .late_drift import second_order_error
 from .role import is_meant_to_be_coarse, warn
 from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import Trial
@@ -25,7 +26,6 @@ _MOST_PATHS = 8
 # The shares of a field by which one step may be off, and of its variance that a run may lose.
 _MOST_STEP_ERROR = 0.02
 _MOST_LOST_VARIANCE = 0.15
-_MOST_JUMP_ERROR = 0.05
 
 
 def _without_noise(scheme: Stepper, t: Scalar, y: Vector) -> Vector:
@@ -60,8 +60,8 @@ def _step_error(trial: Trial, ends: Vector) -> float:
     return finite_part(torch.stack(errors) / torch.stack(sizes).amax(0)).max().item()
 
 
-def _jump_error(trial: Trial, y: Vector) -> float:
-    """The share of a jump's mass that is off because the jump waits for the end of its step."""
+def _share_of_order(trial: Trial, y: Vector) -> float:
+    """The share of a jump's mass by which it matters whether the jump or a step comes first."""
     jumps = trial.bound.jumps
     bounds = trial.space.bounds
     if jumps is None or bounds is None:
@@ -135,15 +135,17 @@ def warn_of_long_bounded_steps(trial: Trial, states: Vector) -> None:
     with inconclusive_if_it_fails():
         ends = states if run.step_has_rows else states[:_MOST_PATHS]
         error = _step_error(trial, ends)
-        of_jumps = _jump_error(trial, ends)
+        of_jumps = None
+        if trial.bound.jumps is not None:
+            of_jumps = second_order_error(trial, states, _share_of_order(trial, ends))
         lost = _lost_variance(trial)
-        if error > _MOST_STEP_ERROR:
+        if of_jumps is not None:
+            fault = f"adds a jump at the nearer end of its step, so {of_jumps}"
+        elif error > _MOST_STEP_ERROR:
             fault = (
                 "does not follow the drift, or its balance with diffusion and the walls: a single "
                 f"step is off by {error:.0%}"
             )
-        elif of_jumps > _MOST_JUMP_ERROR:
-            fault = f"adds a jump at the end of its step, which puts it off by about {of_jumps:.0%}"
         elif lost > _MOST_LOST_VARIANCE:
             fault = f"loses about {lost:.0%} of the variance, in modes that decay within a step"
     if fault is not None:

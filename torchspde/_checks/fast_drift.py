@@ -42,6 +42,10 @@ class StepError(NamedTuple):
     quantity: str
     share: float
 
+    def __str__(self) -> str:
+        amount = f"about {self.share:.0%}" if self.share < 10 else "over ten times its size"
+        return f"{self.quantity} is off by {amount}"
+
 
 class _Reaction(NamedTuple):
     """How the drift answers a change of the solution.

@@ -4,7 +4,8 @@ from .._core.types import Coeffs, Vector
 from . import scales
 from .changing_noise import noise_error
 from .fast_data import data_error
-from .fast_drift import drift_error
+from .fast_drift import StepError, drift_error
+from .jump_reruns import with_jumps
 from .late_drift import jump_error
 from .lost_norm import norm_error
 from .role import is_meant_to_be_coarse, warn
@@ -12,17 +13,13 @@ from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import Trial
 
 _MOST_PATHS = 64
+_FOR_DRIFT = "Use more steps, or move the drift's linear terms into `linear`, where they are exact."
 # Each way to find an error, with what the scheme then does not follow, and the fix.
 _CAUSES = (
     (
         drift_error,
         "how the drift reacts to the solution",
-        "Use more steps, or move the drift's linear terms into `linear`, where they are exact.",
-    ),
-    (
-        jump_error,
-        "how the drift answers a jump within its step",
-        "Use more steps, or move the drift's linear terms into `linear`, where they are exact.",
+        _FOR_DRIFT,
     ),
     (
         noise_error,
@@ -65,14 +62,18 @@ def warn_of_long_steps(trial: Trial, states: Vector) -> None:
     if not str(type(run.scheme).step.__module__).startswith("torchspde."):
         return
     ends = _typical_ends(trial, states)
+
+    def warn_of(error: StepError, cause: str, fix: str) -> None:
+        warn(f"At steps={run.steps}, {run.scheme!r} does not follow {cause}, so {error}. {fix}")
+
+    error = None
     for find_error, cause, fix in _CAUSES:
-        error = None
         with inconclusive_if_it_fails():
             error = find_error(trial, ends)
         if error is not None:
-            amount = f"about {error.share:.0%}" if error.share < 10 else "over ten times its size"
-            warn(
-                f"At steps={run.steps}, {run.scheme!r} does not follow {cause}, so "
-                f"{error.quantity} is off by {amount}. {fix}"
-            )
+            warn_of(with_jumps(trial, states, error), cause, fix)
             return
+    with inconclusive_if_it_fails():
+        error = jump_error(trial, ends, states)
+    if error is not None:
+        warn_of(error, "how the drift or the noise answers a jump within its step", _FOR_DRIFT)

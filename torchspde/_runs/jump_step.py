@@ -94,6 +94,7 @@ class JumpStep:
         # With values for each path, the equation takes just those paths, in order.
         self._all_rows = len(run.paths) if run.step_has_rows else None
         self.reads_solution = [clock._reads_solution for clock in clocks]
+        self._step_answers = bool(run.problem.listed_parts("drift")) or not equation.B.additive
         self._goes_in_turns = any(self.reads_solution) or self._all_rows is not None
         widest = run.problem.fields * max(math.prod(size.space.points) for size in self.sizes)
         self._at_once = self._all_rows or max(1, _NUMBERS_AT_ONCE // widest)
@@ -234,8 +235,9 @@ class JumpStep:
             own_added = Added(*(part[index] for part in added))
             so_far = self._so_far(step, due.rows, y, own_added, now, W[own])
             jumped = moved + so_far + self._size(step.end, moved + so_far, due)
-            if self.reads_solution[due.clocks[0]]:
-                y = y + self._size(step.end, y, due)
+            if self._step_answers and self.reads_solution[due.clocks[0]]:
+                # A size such as 1/u may have no value at the step's start.
+                y = y + self._size(step.end, y, due).nan_to_num(0.0, 0.0, 0.0)
                 own_added = self._added(step, due.rows, y)
                 so_far = self._so_far(step, due.rows, y, own_added, now, W[own])
                 start = start.index_copy(0, index, y)

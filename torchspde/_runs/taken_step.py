@@ -36,6 +36,15 @@ class TakenStep:
     after: Vector
     draw: Callable[[], Packed]
 
+    @classmethod
+    def of(
+        cls, run: Settings, scheme: Stepper, number: int, before: Vector, noise: Packed
+    ) -> "TakenStep":
+        """Take this step now, on all of the run's paths."""
+        state = State(run.place(run.time_at(number)), before)
+        after = scheme.step(state, *noise_arguments(scheme, noise))
+        return cls(run, scheme, number, np.arange(len(before)), before, after, lambda: noise)
+
     @functools.cached_property
     def start(self) -> Scalar:
         return self.run.place(self.run.time_at(self.number))
