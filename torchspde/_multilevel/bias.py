@@ -44,10 +44,14 @@ class Bias:
     path_ratio: float = 0.0
 
     @classmethod
-    def after(cls, name: str, before: Change, last: Change) -> "Bias":
-        """The sum of the tail that follows two changes in the size `name`."""
+    def after(cls, name: str, before: Change, last: Change, slowest: float = 0.0) -> "Bias":
+        """The sum of the tail that follows two changes in the size `name`.
+
+        Theory may say that the mean falls as slowly as the paths' changes, up to `slowest`.
+        """
         path_ratio = last.rms / before.rms if before.rms else float(last.rms > 0)
         ratio = max(_mean_ratio(before, last, path_ratio), _LEAST_RATIO[name])
+        ratio = max(ratio, min(path_ratio, slowest))
         tail = Tail(1.0, ratio, alignment=1.0)
         factor = tail.error()
         if not tail.falls:

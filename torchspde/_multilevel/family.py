@@ -15,6 +15,7 @@ from .._core.errors import InputError, NonFiniteError
 from .._core.types import Size
 from .._ensembles import path_functional
 from .._ensembles.path_functional import PathFunctional
+from .._operators.noise_memory import least_order
 from .._operators.path_values import media_of, row_count
 from .._operators.spde import SPDE
 from .._results.solution import Solution
@@ -158,6 +159,17 @@ class Family:
             steps=steps,
             save_every=steps // self.saves,
         )
+
+    @property
+    def slowest_step_ratio(self) -> float:
+        """The share of a mean's bias that twice the steps may keep, or 0 if that is not known.
+
+        Fractional noises that do not commute leave a bias of the order 4H − 1.
+        """
+        problem = self.base.problem
+        if not problem._has_pathwise_products:
+            return 0.0
+        return 2 ** (1 - 2 * least_order(problem))
 
     def shared_steps(self, finest: Rung) -> int:
         """The steps at which coupled runs draw their noise, or 0 if that changes nothing."""

@@ -136,7 +136,8 @@ class SizeSearch:
         for name in self.family.refined:
             changes = pilot.last_changes(top, name, len(own))
             assert changes is not None
-            self.biases[name] = Bias.after(name, *changes)
+            slowest = self.family.slowest_step_ratio if name == "steps" else 0.0
+            self.biases[name] = Bias.after(name, *changes, slowest)
         return []
 
     def _possible_levels(self, top: Rung) -> list[Rung]:

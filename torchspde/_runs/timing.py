@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 from .._bases.sphere import FEWEST_DEGREES_FOR_FFT
+from .._noise.fractional import Fractional
 from . import footprint, lanes
 from .noise_integrals import integral_seconds
 from .settings import Settings
@@ -33,9 +34,18 @@ class _StepCosts(NamedTuple):
 
 _BELOW_ORDER_ONE = _StepCosts(eager_per_call=6e-5, eager_per_number=4e-9, fused_per_number=3e-9)
 _FROM_ORDER_ONE = _StepCosts(eager_per_call=1.2e-4, eager_per_number=8e-9, fused_per_number=6e-9)
+_WITHIN_BOUNDS = _StepCosts(eager_per_call=6e-4, eager_per_number=3e-8, fused_per_number=6e-9)
+# What the laws of the noise beside a bound add to a fused step, however few points it has.
+_BOUNDED_TILE_SECONDS = 2.5e-7
+_FRACTIONAL_INCREMENT_SECONDS = 4e-8
+# One turn of events, and one after which their paths take the step again.
+_TURN_SECONDS = 6e-4
+_RETAKING_TURN_SECONDS = 1.8e-3
 
 
 def _step_costs(run: Settings) -> _StepCosts:
+    if run.problem.bounds is not None:
+        return _WITHIN_BOUNDS
     return _BELOW_ORDER_ONE if run.scheme.order < 1 else _FROM_ORDER_ONE
 
 
@@ -95,9 +105,22 @@ def _jump_seconds(run: Settings, paths: int) -> float:
         return 0.0
     per_step = sum(clock._rates().mean() for clock in clocks) * run.h
     calls = -math.expm1(-per_step * paths)
-    if any(clock._reads_solution for clock in clocks):
-        calls += per_step
-    return run.steps * (6e-4 * calls + per_step * paths * (1e-6 + 2e-8 * footprint.narrow(run)))
+    per_call = _TURN_SECONDS
+    per_event = 1e-6 + 2e-8 * footprint.narrow(run)
+    if run.problem.bounds is not None or any(clock._reads_solution for clock in clocks):
+        # The path with the most events sets the number of turns.
+        calls += per_step - math.expm1(-(per_step**2) / 2 * paths)
+        per_call = _RETAKING_TURN_SECONDS
+        per_event *= 3
+    return run.steps * (per_call * calls + per_step * paths * per_event)
+
+
+def _beside_steps(run: Settings, paths: int) -> float:
+    """The time of what any engine does outside its own loop."""
+    seconds = integral_seconds(run, paths) + _jump_seconds(run, paths)
+    if run.problem._memory is Fractional:
+        seconds += _FRACTIONAL_INCREMENT_SECONDS * run.steps * run.noise_size * paths
+    return seconds
 
 
 def has_long_lines(run: Settings) -> bool:
@@ -120,8 +143,7 @@ def eager_seconds(run: Settings, paths: int) -> float:
     if footprint.transforms_on_sphere(run):
         per_call += _stages(run) * _EAGER_SPHERE_SECONDS
     calls = math.ceil(paths / footprint.batch(run))
-    beside_steps = integral_seconds(run, paths) + _jump_seconds(run, paths)
-    return run.steps * (per_call * calls + per_path * paths) + beside_steps
+    return run.steps * (per_call * calls + per_path * paths) + _beside_steps(run, paths)
 
 
 def fused_seconds(run: Settings, paths: int) -> float:
@@ -137,12 +159,13 @@ def fused_seconds(run: Settings, paths: int) -> float:
     per_tile += 2e-8 * run.noise_size + 4.5e-10 * _transform_terms(run) * footprint.narrow(run)
     per_tile += 4.5e-10 * _matrix_terms(run)
     per_tile += _wall_readings(run) * _FUSED_WALL_SECONDS[len(run.modes)]
+    if run.problem.bounds is not None:
+        per_tile += _BOUNDED_TILE_SECONDS
     if lanes.prefers_fields(run, paths):
         tiles = paths * _FIELD_OVER_TILE
     else:
         tiles = math.ceil(paths / _PATHS_PER_TILE)
-    beside_steps = integral_seconds(run, paths) + _jump_seconds(run, paths)
-    return 3e-3 + run.steps * per_tile * tiles + beside_steps
+    return 3e-3 + run.steps * per_tile * tiles + _beside_steps(run, paths)
 
 
 def fusing_seconds(run: Settings, paths: int) -> float:
