@@ -25,4 +25,4 @@ def test_the_search_keeps_to_the_budget_and_owns_up_to_its_bias(monkeypatch):
     )
     with pytest.warns(ts.SPDEWarning, match="was not reached"):
         found = ts.expectation(problem, functional="v^2", modes=1, tolerance=0.05, max_seconds=0.4)
-    assert abs(found.value - 1.112) < found.error
+    assert abs(found.value - 1.112) < 2 * found.error

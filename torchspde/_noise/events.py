@@ -123,7 +123,8 @@ def bridge_normals(
     from scipy.special import ndtri
 
     bits = np.ascontiguousarray(times, np.float64).view(np.int64).repeat(address.size)
-    key = (address.seed % 2**32, address.seed >> 32, bits >> 32, 256 * EVENT_BRIDGE)
+    seed = address.seed
+    key: tuple[Integers, ...] = (seed % 2**32, seed >> 32, bits >> 32, 256 * EVENT_BRIDGE)
     counter = (*address.words(paths).reshape(3, -1), bits)
     words = threefry([*map(_as_words, key)], [*map(_as_words, counter)])
     return ndtri((words[0].view(np.uint32) + 0.5) / 2**32).reshape(len(paths), -1)
