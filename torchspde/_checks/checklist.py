@@ -19,6 +19,7 @@ from . import (
     indexing,
     long_steps,
     losses,
+    lost_norm,
     mixing,
     narrow_data,
     oscillatory_modes,
@@ -120,6 +121,7 @@ def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
             losses.warn_of_lost_variance_at_end(trial, ends)
             variances.warn_of_inexact_variance_at_end(trial, ends)
             rough_areas.warn_of_missing_areas(trial, states)
+            lost_norm.warn_of_scattered_norm(trial, states)
     # A run that has been told to take more steps need not hear it twice.
     earlier = [*verdicts.get(ACCURACY, []), *warnings]
     with recorded_warnings() as of_long_steps:

@@ -1,4 +1,4 @@
-"""Noise that keeps the norm of the solution, of which each step loses a little."""
+"""Noise that keeps the norm of the solution, of which the steps or the modes lose a part."""
 
 import torch
 
@@ -11,10 +11,13 @@ from .._schemes.strang import Strang
 from .._schemes.wong_zakai import WongZakai
 from .fast_drift import MOST_ERROR, StepError
 from .noise_size import increment_sizes
+from .role import is_meant_to_be_coarse, warn
 from .tolerance import finite_part
 from .trial import Samples, Trial
 
 _DRAWS = 16
+# In so many parts, the stages themselves take next to nothing off the norm.
+_PARTS_WITHOUT_LOSS = 8
 # The loss grows with the sixth power of a normal number, whose mean is that of this one.
 _TYPICAL_NORMAL = 15 ** (1 / 6)
 
@@ -49,6 +52,13 @@ def _lost_share(trial: Trial, y: Vector, parts: int) -> float:
     return finite_part(part * torch.expm1(-trial.run.steps * rate.abs()).abs()).max().item()
 
 
+def _balance_as_typed(trial: Trial) -> EnergyBalance:
+    """The balance with the drift as it was typed, without Itô's correction."""
+    as_typed = shallow_copy(trial.run.problem)
+    as_typed.calculus = "ito"
+    return EnergyBalance(as_typed)
+
+
 def norm_error(trial: Trial, ends: Coeffs) -> StepError | None:
     """What is off because the stages do not keep a norm that the noise keeps."""
     run = trial.run
@@ -64,11 +74,43 @@ def norm_error(trial: Trial, ends: Coeffs) -> StepError | None:
     # A square is off by twice as much as the solution.
     if share <= 2 * MOST_ERROR:
         return None
-    # The drift is meant as it was typed, without Itô's correction.
-    as_typed = shallow_copy(run.problem)
-    as_typed.calculus = "ito"
-    balance = EnergyBalance(as_typed)
+    balance = _balance_as_typed(trial)
     # A drift may put back what is lost.
     if not balance.noise_keeps_norm() or balance.has_source() or balance.drift_damps():
         return None
     return StepError("the squared norm, which that noise keeps,", share)
+
+
+def _scattered_share(trial: Trial, y: Vector) -> float:
+    """The share of the squared norm of these states that one step's noise takes past the modes."""
+    B = trial.equation.B
+    t = trial.t
+
+    def after_noise(y: Vector, increments: Vector) -> Coeffs:
+        u = B.argument(State(t, y))
+        change = change_along_noise(B, t, u, B.noise(increments), _PARTS_WITHOUT_LOSS)
+        return trial.space.decode(y + B.project(change))
+
+    after = trial.each(after_noise, y, _increments(trial)).square().sum(-1).mean(0)
+    return finite_part(1 - after / trial.space.decode(y).square().sum(-1)).max().item()
+
+
+def warn_of_scattered_norm(trial: Trial, states: Vector) -> None:
+    """Warn if the paths that have ended in these `states` lack a norm that every term keeps."""
+    run = trial.run
+    if is_meant_to_be_coarse() or trial.equation.A.rates.min() * run.span < -MOST_ERROR:
+        return
+    ends = states[: trial.paths]
+    lost = 1 - trial.space.decode(ends[:1]).square().sum() / trial.coefficients[0].square().sum()
+    if not lost > 2 * MOST_ERROR:
+        return
+    balance = _balance_as_typed(trial)
+    if not balance.noise_keeps_norm() or not balance.linear_part_and_drift_keep_norm():
+        return
+    # Else long steps, a jump or a user's change to the state has taken it.
+    if run.steps * _scattered_share(trial, ends) > MOST_ERROR:
+        warn(
+            f"The equation keeps the squared norm, but the solution has lost {lost:.0%} of it, "
+            "because the noise scatters it past the last mode. Use more modes with the same "
+            "noise_modes, or a smoother noise."
+        )

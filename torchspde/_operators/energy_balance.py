@@ -101,6 +101,17 @@ class EnergyBalance:
         return True
 
     @torch.no_grad()
+    def linear_part_and_drift_keep_norm(self) -> bool:
+        """Whether neither A nor F changes ‖y‖, as in Schrödinger's equation."""
+        with suppress_errors(*REFUSALS):
+            y = self._irregular(self._equation.space.size)
+            later = self._equation.A.phi(0, self._time.item())(y)
+            drift = self._equation.F(State(self._time, y))
+            is_turned_only = torch.allclose(later.norm(dim=-1), y.norm(dim=-1), rtol=1e-4)
+            return is_turned_only and _is_orthogonal(y, drift, drift.abs())
+        return False
+
+    @torch.no_grad()
     def noise_keeps_norm(self) -> bool:
         """Whether ⟨y, B(y) ΔW⟩ is 0, as it is for a random rotation, potential or shift."""
         with suppress_errors(*REFUSALS):
