@@ -96,12 +96,16 @@ def run_checks(trial: Trial, checks: Checks) -> None:
 
 
 @torch.no_grad()
-def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
-    """Judge what depends on u at the states in which a batch of paths has ended."""
+def run_end_checks(bound: BoundRun, whole_states: Vector, verdicts: Verdicts) -> None:
+    """Judge what depends on u at the states in which a batch of paths has ended.
+
+    They have all the columns of the time loop, such as the times at which paths have stopped.
+    """
     if _AT_END in verdicts:
         warn_again(verdicts[_AT_END])
         return
     trial = Trial(bound, verdicts=verdicts)
+    states = whole_states[:, : bound.run.size]
     if trial.has_numbers and trial.run.problem.bounds is not None:
         with recorded_warnings() as warnings:
             narrow_data.warn_of_narrow_jumps(trial)
@@ -126,5 +130,5 @@ def run_end_checks(bound: BoundRun, states: Vector, verdicts: Verdicts) -> None:
     earlier = [*verdicts.get(ACCURACY, []), *warnings]
     with recorded_warnings() as of_long_steps:
         if trial.has_numbers and not any("steps=" in message for message in earlier):
-            long_steps.warn_of_long_steps(trial, states)
+            long_steps.warn_of_long_steps(trial, whole_states)
     verdicts[_AT_END] = warnings + of_long_steps

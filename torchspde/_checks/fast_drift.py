@@ -228,8 +228,11 @@ def _error_in_slow_modes(whole: Trial, ends: Coeffs, reaction: _Reaction) -> Ste
     return None
 
 
-def drift_error(trial: Trial, ends: Coeffs) -> StepError | None:
-    """What is off because steps do not follow the drift, in a run that has these `ends`."""
+def drift_error(trial: Trial, ends: Coeffs, have_stopped: bool = False) -> StepError | None:
+    """What is off because steps do not follow the drift, in a run that has these `ends`.
+
+    Paths that `have_stopped` may be exploding there, so a nonlinear drift is judged at the start.
+    """
     run = trial.run
     # Taming is a bias that has been asked for.
     if run.scheme.tamed or not trial.drift_reads_solution:
@@ -244,6 +247,9 @@ def drift_error(trial: Trial, ends: Coeffs) -> StepError | None:
         small = trial
         few_ends = ends
     reaction = _reaction(small, few_ends)
+    if have_stopped and not reaction.is_linear:
+        ends = trial.coefficients
+        reaction = _Reaction(_reaction(small, small.coefficients).gain, is_linear=False)
     if not _may_matter(run, reaction):
         return None
     trial, ends = with_few_paths(trial, ends)

@@ -4,11 +4,13 @@ from .._core.types import Coeffs, Vector
 from . import scales
 from .changing_noise import noise_error
 from .fast_data import data_error
-from .fast_drift import StepError, drift_error
+from .fast_drift import drift_error
 from .jump_reruns import with_jumps
 from .late_drift import jump_error
 from .lost_norm import norm_error
 from .role import is_meant_to_be_coarse, warn
+from .shared_decay import spectrum_error
+from .stopped_paths import MovingPaths, moving_paths
 from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import Trial
 
@@ -52,28 +54,54 @@ def _typical_ends(trial: Trial, states: Vector) -> Coeffs:
     return ends[finite_part(distances).amax(-1).argmin()][None]
 
 
-def warn_of_long_steps(trial: Trial, states: Vector) -> None:
-    """Warn of the first error that is found, in the paths that have ended in these `states`."""
+def _first_fault(paths: MovingPaths, ends: Coeffs) -> str | None:
+    """What the scheme does not follow in these paths, as the end of a sentence about it."""
+    trial = paths.trial
+    # Reruns of the jumps go on from these, so they must not be exploding.
+    may_explode = paths.have_stopped and not trial.has_linear_drift
+    states = trial.start if may_explode else paths.states
+    error = None
+    for find_error, cause, fix in _CAUSES:
+        with inconclusive_if_it_fails():
+            if find_error is drift_error:
+                error = drift_error(trial, ends, paths.have_stopped)
+            else:
+                error = find_error(trial, ends)
+        if error is not None:
+            return f"does not follow {cause}, so {with_jumps(trial, states, error)}. {fix}"
+    with inconclusive_if_it_fails():
+        error = jump_error(trial, trial.coefficients if may_explode else ends, states)
+    if error is None:
+        return None
+    cause = "how the drift or the noise answers a jump within its step"
+    return f"does not follow {cause}, so {error}. {_FOR_DRIFT}"
+
+
+def _spectrum_fault(trial: Trial, ends: Coeffs) -> str | None:
+    """The same for the fast modes, which may be far further off than a whole field."""
+    with inconclusive_if_it_fails():
+        share = spectrum_error(trial, ends)
+        if share is not None:
+            return (
+                "does not follow a drift that shares the decay of fast modes with `linear`, so the "
+                f"variance of the fastest modes is off by about {share:.0%}. Use more steps, or "
+                "bring the coefficient in `linear` nearer to the true one."
+            )
+    return None
+
+
+def warn_of_long_steps(trial: Trial, whole_states: Vector) -> None:
+    """Warn of the first error that is found, in the paths that have ended in these states."""
     run = trial.run
-    # A path that has stopped early is not at the run's last time.
-    if is_meant_to_be_coarse() or run.stop is not None:
+    if is_meant_to_be_coarse():
         return
     # A user's scheme may remember earlier steps, so single steps say nothing of it.
     if not str(type(run.scheme).step.__module__).startswith("torchspde."):
         return
-    ends = _typical_ends(trial, states)
-
-    def warn_of(error: StepError, cause: str, fix: str) -> None:
-        warn(f"At steps={run.steps}, {run.scheme!r} does not follow {cause}, so {error}. {fix}")
-
-    error = None
-    for find_error, cause, fix in _CAUSES:
-        with inconclusive_if_it_fails():
-            error = find_error(trial, ends)
-        if error is not None:
-            warn_of(with_jumps(trial, states, error), cause, fix)
+    for paths in moving_paths(trial, whole_states):
+        ends = _typical_ends(paths.trial, paths.states)
+        faults = [_first_fault(paths, ends), _spectrum_fault(paths.trial, ends)]
+        if any(faults):
+            told = " It also ".join(fault for fault in faults if fault)
+            warn(f"At steps={run.steps}, {run.scheme!r} {told}")
             return
-    with inconclusive_if_it_fails():
-        error = jump_error(trial, ends, states)
-    if error is not None:
-        warn_of(error, "how the drift or the noise answers a jump within its step", _FOR_DRIFT)

@@ -109,7 +109,7 @@ class Integrator(PreparedRun):
     def _check_end(self, bound: BoundRun, y: Vector) -> None:
         """Warn of what only the states that a run reaches can show. One batch is enough."""
         self._checks_end = False
-        checklist.run_end_checks(bound, y[:, : self.run.size].detach(), self._reusable.verdicts)
+        checklist.run_end_checks(bound, y.detach(), self._reusable.verdicts)
 
     def march(
         self, rows: Rows, step: int, coefficients: Coeffs, until: int | None = None

@@ -239,5 +239,4 @@ class WindowIntegrator(Integrator):
             steps = step - window.first
             shorter = dataclasses.replace(self.run, problem=problem, steps=steps, save_every=steps)
             bound = bound.for_run(shorter, bound.initial)
-        states = y[:, : self.run.size].detach()
-        checklist.run_end_checks(bound, states, dict(self._reusable.verdicts))
+        checklist.run_end_checks(bound, y.detach(), dict(self._reusable.verdicts))
