@@ -17,6 +17,7 @@ from .._operators.state import State
 from .._runs.jump_step import rates_of
 from .._schemes.base import Stepper
 from .._schemes.bounded_splitting import BoundedSplitting
+from .fast_data import data_error
 from .late_drift import second_order_error
 from .role import is_meant_to_be_coarse, warn
 from .tolerance import finite_part, inconclusive_if_it_fails
@@ -26,12 +27,15 @@ _MOST_PATHS = 8
 # The shares of a field by which one step may be off, and of its variance that a run may lose.
 _MOST_STEP_ERROR = 0.02
 _MOST_LOST_VARIANCE = 0.15
+# The share of a step's change over which a slope is measured.
+_PROBE = 0.05
 
 
 def _without_noise(scheme: Stepper, t: Scalar, y: Vector) -> Vector:
     assert isinstance(scheme, BoundedSplitting)
     quiet = copy.copy(scheme)
     quiet._add_noise = scheme._add_noise.switched_off()
+    quiet._delays_noise = False
     return quiet.step(State(t, y), y)
 
 
@@ -83,22 +87,55 @@ def _share_of_order(trial: Trial, y: Vector) -> float:
     return share
 
 
-def _lost_variance(trial: Trial) -> float:
+def _drift_rates(trial: Trial, y: Vector) -> Tensor:
+    """For each field, the fastest rate at which the drift undoes one noise's kick, as a negative."""
+    equation = trial.equation
+    assert isinstance(equation, LatticeEquation)
+    space = equation.space
+    t = trial.t_last
+    rates = y.new_zeros(space.fields)
+    if not equation.has_drift:
+        return rates
+
+    def by_field(values: Tensor) -> Tensor:
+        return finite_part(values).unflatten(-1, (space.fields, -1)).sum((0, -1))
+
+    u = space.values(y, t)
+    drift = equation.F(State(t, y))
+    normals = trial.normals(1, trial.run.noise_size)[0, :1].sign() * trial.run.h**0.5
+    channels = torch.arange(normals.shape[-1], device=y.device) // math.prod(equation.noise.modes)
+    for channel in equation.entries_by_noise:
+        increments = torch.where(channels == channel, normals, 0.0)
+        kick = equation.B.times(equation.B(t, u), equation.B.noise(increments))
+        moved = space.bounds.clipped(u + _PROBE * kick)
+        rise = equation.F(State(t, space.state_of(moved, t))) - drift
+        # A diffusion that fades with the solution leaves the noise's share of it as it is.
+        faded = space.bounds.clipped(u + _PROBE * trial.run.h * drift)
+        change = equation.B.times(equation.B(t, faded), equation.B.noise(increments)) - kick
+        fading = finite_part(by_field(change * kick) / by_field(kick**2)) / (_PROBE * trial.run.h)
+        decay = finite_part(by_field(rise * (moved - u)) / by_field((moved - u) ** 2))
+        rates = torch.minimum(rates, decay - fading.clamp(max=0))
+    return rates
+
+
+def _lost_variance(trial: Trial, ends: Vector) -> float:
     """The share of a field's variance that is in modes which decay within a step."""
     run = trial.run
     equation = trial.equation
+    scheme = trial.bound.plain_scheme
+    assert isinstance(equation, LatticeEquation) and isinstance(scheme, BoundedSplitting)
     if equation.B.is_zero:
         return 0.0
     noise = equation.noise
     variances = noise.amplitudes.square().unflatten(-1, (noise.channels, *noise.modes))
-    rates = equation.A.rates.clamp(max=0).unflatten(-1, (run.problem.fields, -1))
+    of_drift = _drift_rates(trial, ends)[:, None]
+    rates = equation.A.diffusion_rates + of_drift
     true = series.resize(variances, run.modes).flatten(-len(run.modes)) * phi(2 * rates * run.span)
-    # The step's noise enters in its middle.
-    kept = (rates * run.h).exp() / phi(2 * rates * run.h)
+    # The step's noise enters in its middle, unless the scheme makes up for the drift.
+    left = phi(2 * of_drift * run.h) if scheme._delays_noise else (of_drift * run.h).exp()
+    kept = left * (equation.A.diffusion_rates * run.h).exp() / phi(2 * rates * run.h)
     by_field = finite_part((true * (1 - kept)).sum(-1) / true.sum(-1))
-    terms = run.problem.diffusion._terms()
-    driven = {field for term in terms for field in term.driven_fields(run.problem.fields)}
-    return max((by_field[..., field].max().item() for field in driven), default=0.0)
+    return max((by_field[..., field].max().item() for field in equation.noisy_fields), default=0.0)
 
 
 def warn_of_convolved_source(trial: Trial) -> None:
@@ -138,7 +175,7 @@ def warn_of_long_bounded_steps(trial: Trial, states: Vector) -> None:
         of_jumps = None
         if trial.bound.jumps is not None:
             of_jumps = second_order_error(trial, states, _share_of_order(trial, ends))
-        lost = _lost_variance(trial)
+        lost = _lost_variance(trial, ends)
         if of_jumps is not None:
             fault = f"adds a jump at the nearer end of its step, so {of_jumps}"
         elif error > _MOST_STEP_ERROR:
@@ -148,5 +185,13 @@ def warn_of_long_bounded_steps(trial: Trial, states: Vector) -> None:
             )
         elif lost > _MOST_LOST_VARIANCE:
             fault = f"loses about {lost:.0%} of the variance, in modes that decay within a step"
+    if fault is None and run.stop is None:
+        with inconclusive_if_it_fails():
+            missed = data_error(trial, finite_part(trial.space.decode(states[: trial.paths])))
+            if missed is not None:
+                fault = (
+                    "does not follow a switch, a pulse or another change in t within a step, so "
+                    f"{missed.quantity} is off by about {missed.share:.0%}"
+                )
     if fault is not None:
         warn(f"At steps={run.steps}, {run.scheme!r} {fault}. Use more steps.")

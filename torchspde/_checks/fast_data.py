@@ -15,6 +15,7 @@ from .._operators.bound_linear import phi
 from .._operators.state import State
 from .._operators.wall_terms import projected_lift
 from .._runs import footprint
+from .._schemes.bounded_splitting import BoundedSplitting
 from .._schemes.etdrk4 import ETDRK4
 from .._schemes.strang import Strang
 from .._schemes.wagner_platen import WagnerPlaten
@@ -48,6 +49,8 @@ def _drift_stages(trial: Trial) -> tuple[float, ...]:
     scheme = trial.run.scheme
     if isinstance(scheme, ETDRK4):
         return (_INSIDE, 0.5, 1 - _INSIDE)
+    if isinstance(scheme, BoundedSplitting):
+        return (0.25, 0.75)
     if isinstance(scheme, Strang):
         return (0.5,)
     if isinstance(scheme, WagnerPlaten):
@@ -61,7 +64,7 @@ def _noise_stages(trial: Trial) -> tuple[float, ...]:
     scheme = trial.run.scheme
     if isinstance(scheme, WagnerPlaten):
         return (0.0, 1.0)
-    return (0.5,) if isinstance(scheme, ETDRK4 | Strang) else (0.0,)
+    return (0.5,) if isinstance(scheme, ETDRK4 | Strang | BoundedSplitting) else (0.0,)
 
 
 def _has_timed_drift(trial: Trial) -> bool:
@@ -88,6 +91,9 @@ def _sources(trial: Trial, y: Vector) -> Iterator[_Data]:
     if _has_timed_drift(trial):
         drift = trial.equation.without_wall_forcing().F
         yield _Data(lambda t: decode(drift(State(t, y))), stages)
+    if trial.space.bounds is not None:
+        # A lattice takes its walls with its diffusion.
+        return
     if trial.space.walls is not None and trial.space.walls.moves:
         # This is what the walls' values add to the whole solution, lift and all.
         lift = projected_lift(trial.space)

@@ -136,6 +136,8 @@ class LatticeEquation(Discretization):
     Attributes:
         has_drift: False if F is known to be 0.
         noisy_fields: Those whose diffusion is not known to be 0.
+        entries_by_noise: For each noise and each field that it drives, the places of its factors
+            in an evaluation of B, which has one for each term and field.
         t_final: The problem's.
     """
 
@@ -162,6 +164,11 @@ class LatticeEquation(Discretization):
         self.B = bind_at_points(diffusion._label, diffusion._terms(), space, self.noise)
         driven = [term.driven_fields(problem.fields) for term in diffusion._terms()]
         self.noisy_fields = set() if self.B.is_zero else set().union(*driven)
+        self.entries_by_noise: dict[int, dict[int, list[int]]] = {}
+        for index, term in enumerate([] if self.B.is_zero else diffusion._terms()):
+            for field in driven[index]:
+                entries = self.entries_by_noise.setdefault(term.source_of(field), {})
+                entries.setdefault(field, []).append(index * problem.fields + field)
         space.free_field = FreeField(self.A, self.B, space, None, is_white=True)
 
         terms = [bound_term(drift, space) for drift in problem.listed_parts("drift")]

@@ -161,9 +161,18 @@ class LatticeLinear(DiagonalLinear):
         each = torch.broadcast_tensors(*map(self._eigenvalues, range(space.fields)))
         self.eigenvalues = space.place.setup(torch.cat(each, -1))
 
+    @property
+    def diffusion_rates(self) -> Tensor:
+        """The eigenvalues without growth and decay, by field and mode."""
+        each = torch.broadcast_tensors(*map(self._of_diffusion, range(self._space.fields)))
+        return self._space.place.setup(torch.stack(each, -2))
+
     def _eigenvalues(self, field: int) -> Tensor:
+        return self.local_rates.get(Coupling(field, field), EXACT(0.0)) + self._of_diffusion(field)
+
+    def _of_diffusion(self, field: int) -> Tensor:
         space = self._space
-        total = self.local_rates.get(Coupling(field, field), EXACT(0.0))
+        total = EXACT(0.0)
         by_axis = space.domain.of_field(field).axis_eigenvalues(space.modes)
         for walk, eigenvalues in zip(self._walks[field], by_axis, strict=True):
             phases = (-eigenvalues.detach()).clamp(min=0).sqrt() * walk.grid.spacing

@@ -18,6 +18,8 @@ from .._bases.bounds import least_distance
 _MOST_QUADRATIC = 1.5
 # From this share c of the largest possible variance on, all but 2% of that is reached.
 _SATURATED = 2.4
+# The share of the way to a bound that a step may go, if the noise can never get there.
+REACH = 0.9
 # No normal number that is ever drawn is larger.
 _LARGEST_NORMAL = 8.5
 
@@ -75,7 +77,13 @@ def change_beside_one_bound(m: Tensor, deviation: Tensor, z: Tensor) -> Tensor:
     return m * torch.where(is_lost & (deviation > 0), -1.0, change)
 
 
-def change_between_bounds(m: Tensor, deviation: Tensor, z: Tensor, width: float) -> Tensor:
+def lognormal_distance(m: Tensor, deviation: Tensor, z: Tensor) -> Tensor:
+    """m′ of a geometric Brownian motion, which never gets to the bound."""
+    w, _ = _ratio(deviation, m, m)
+    return m * (w * (z - 0.5 * w)).exp()
+
+
+def change_between_bounds(m: Tensor, deviation: Tensor, z: Tensor, width: Tensor | float) -> Tensor:
     """m′ − m between bounds that are `width` apart.
 
     Noise that would carry Andersen's laws past the far bound gets a uniform law in their place.
@@ -97,3 +105,16 @@ def change_between_bounds(m: Tensor, deviation: Tensor, z: Tensor, width: float)
     between = torch.where(reaches_both, most_variance * (1 - c * damping**2) * (6 / width**2), 1.0)
     position = (0.5 + (m * (1 / width) - tail) / between).clamp(0, 1)
     return torch.where(reaches_both, width * position - m, change)
+
+
+def change_within_room(
+    below: Tensor, above: Tensor, deviation: Tensor, z: Tensor, width: float | None = None
+) -> Tensor:
+    """The change of a value that has this room on either side. `width` is their sum, if fixed."""
+    is_lower = below <= above
+    m = torch.where(is_lower, below, above)
+    away = torch.where(is_lower, z, -z)
+    # Where there is no room at all, any width leaves the value in its place.
+    whole = width or torch.where(m > least_distance(0.0, m.dtype), below + above, 1.0)
+    change = change_between_bounds(m, deviation, away, whole)
+    return torch.where(is_lower, change, -change)

@@ -1,7 +1,6 @@
 """One step of the noise at each point of a lattice, which leaves every value inside its bounds."""
 
 import copy
-import math
 
 import torch
 from torch import Tensor
@@ -10,24 +9,12 @@ from .._bases.bounds import FieldRange
 from .._core.module import safe_sqrt
 from .._core.types import Scalar, Values
 from .._operators.lattice_equation import LatticeEquation
-from .bounded_laws import change_beside_one_bound, change_between_bounds
+from .bounded_edges import edges_of
+from .bounded_exchange import SharedNoise, common_move, shared_noises
+from .bounded_laws import REACH, change_beside_one_bound, change_within_room, lognormal_distance
 
-# Where the noise is tried: at these shares of the run, with the other fields this far inside.
-_MOMENTS = (0.0, 0.37, 1.0)
-_INSIDE = 0.37
-# Noise vanishes at a bound if it has at most this share of the variance that it has next to it.
-_VANISHING = 1e-3
-_NEXT_TO = 0.01
-# For each point, whether a bound reflects. One answer for all is a plain bool.
-Reflects = Tensor | bool
-
-
-def _typical_value(own: FieldRange) -> float:
-    if len(own.finite_bounds) == 2:
-        return own.lower + _INSIDE * (own.upper - own.lower)
-    if math.isfinite(own.upper):
-        return own.upper - _INSIDE
-    return own.lower + _INSIDE if math.isfinite(own.lower) else _INSIDE
+# A move that ends on a bound may miss it by so many units in its last place.
+_ROUNDING_UNITS = 8
 
 
 def _reflected(own: FieldRange, u: Tensor) -> Tensor:
@@ -49,44 +36,29 @@ class BoundedNoise:
     """The map from the values and ΔW to the values after the noise of one step of size `h`.
 
     Where the diffusion vanishes at the nearer bound, a value keeps its mean and gains the variance
-    of B ΔW, and may end on the bound. Where it does not vanish, the bound reflects B ΔW.
+    of B ΔW, and may end on the bound unless the diffusion vanishes as fast as the distance. Where
+    it does not vanish, the bound reflects B ΔW. Noises that fields exchange come first, in turn.
     """
 
     def __init__(self, equation: LatticeEquation, h: Scalar) -> None:
-        self._equation = equation
         self._B = equation.B
         self._bounds = equation.space.bounds
         self._h = h
         self._noisy_fields = equation.noisy_fields
         self._deviation = safe_sqrt(h * self._B.variance)
         self._inverse_deviation = _inverse(self._deviation)
-        self._reflects = [
-            [self._is_reflecting(field, bound) for bound in own.finite_bounds]
-            for field, own in enumerate(self._bounds.ranges)
+        self._edges = [edges_of(equation, field) for field in range(equation.space.fields)]
+        self._shared = shared_noises(equation, self._edges)
+        self._entry_count = self._B.term_count * len(self._edges)
+        unshared = [
+            entries
+            for entries in equation.entries_by_noise.values()
+            if all(entries is not noise.entries for noise in self._shared)
         ]
-
-    @torch.no_grad()
-    def _is_reflecting(self, field: int, bound: float) -> Reflects:
-        """Where a field's noise is ever not 0 at this one of its bounds."""
-        equation = self._equation
-        space = equation.space
-        if field not in equation.noisy_fields or space.place.device.type == "meta":
-            return False
-        own = self._bounds.ranges[field]
-        typical = [_typical_value(each) for each in self._bounds.ranges]
-
-        def variance_at(t: Scalar, value: float) -> Tensor:
-            values = space.place([*typical[:field], value, *typical[field + 1 :]])
-            u = values.repeat_interleave(math.prod(space.points)).repeat(space.paths.count, 1)
-            return self._B.variance_of(self._B(t, u)).chunk(space.fields, -1)[field]
-
-        # A bound other than 0 may be a zero of the diffusion only to rounding.
-        distance = _NEXT_TO * min(abs(bound), own.upper - own.lower)
-        beside = bound + distance if bound == own.lower else bound - distance
-        times = space.place([moment * equation.t_final for moment in _MOMENTS])
-        by_time = [variance_at(t, bound) > _VANISHING * variance_at(t, beside) for t in times]
-        reflects = torch.stack(by_time).any(0).squeeze(0)
-        return reflects if reflects.any() and not reflects.all() else bool(reflects.any())
+        self._unshared_fields = {field for entries in unshared for field in entries}
+        self._unshared_entries = {
+            n for entries in unshared for own in entries.values() for n in own
+        }
 
     def _standardised(self, b: Values, dW: Values) -> tuple[Values, Values]:
         """The standard deviation of B ΔW, and the normal number that multiplies it."""
@@ -96,33 +68,71 @@ class BoundedNoise:
         deviation = safe_sqrt(self._h * B.variance_of(b))
         return deviation, B.times(b, dW) * _inverse(deviation)
 
-    def _of_field(self, field: int, u: Tensor, deviation: Tensor, z: Tensor) -> Tensor:
+    def _of_field(
+        self, field: int, u: Tensor, deviation: Tensor, z: Tensor, kick: Tensor
+    ) -> Tensor:
+        """One field after its `kick`, which is deviation·z but also has a gradient where it is 0."""
         own = self._bounds.ranges[field]
-        reflects = self._reflects[field]
-        if field not in self._noisy_fields:
-            return u
-        if not reflects:
-            return u + deviation * z
-        if all(each is True for each in reflects):
-            return own.clipped(_reflected(own, u + deviation * z))
+        edges = self._edges[field]
+        if not edges:
+            return u + kick
+        if all(edge.reflects is True for edge in edges):
+            return own.clipped(_reflected(own, u + kick))
 
-        if len(reflects) == 2:
-            is_lower = u <= (own.lower + own.upper) / 2
-            m = torch.where(is_lower, u - own.lower, own.upper - u)
-            away = torch.where(is_lower, z, -z)
-            change = change_between_bounds(m, deviation, away, own.upper - own.lower)
-            result = u + torch.where(is_lower, change, -change)
-        elif math.isfinite(own.lower):
-            result = u + change_beside_one_bound(u - own.lower, deviation, z)
-        else:
-            result = u - change_beside_one_bound(own.upper - u, deviation, -z)
-        if any(each is not False for each in reflects):
-            masks = [torch.as_tensor(each, device=u.device) for each in reflects]
-            is_reflected = (
-                torch.where(is_lower, masks[0], masks[1]) if len(masks) == 2 else masks[0]
+        first = edges[0]
+        if len(edges) == 2:
+            below, above = (
+                REACH * edge.distance(u) if edge.is_out_of_reach else edge.distance(u)
+                for edge in edges
             )
-            result = torch.where(is_reflected, _reflected(own, u + deviation * z), result)
-        return own.clipped(result)
+            is_narrowed = any(edge.is_out_of_reach for edge in edges)
+            width = None if is_narrowed else own.upper - own.lower
+            result = u + change_within_room(below, above, deviation, z, width)
+        elif first.is_out_of_reach:
+            distance = lognormal_distance(first.distance(u), deviation, first.inward * z)
+            result = first.bound + first.inward * distance
+        else:
+            change = change_beside_one_bound(first.distance(u), deviation, first.inward * z)
+            result = u + first.inward * change
+        if any(edge.reflects is not False for edge in edges):
+            masks = [torch.as_tensor(edge.reflects, device=u.device) for edge in edges]
+            is_reflected = masks[0]
+            if len(edges) == 2:
+                is_reflected = torch.where(u <= (own.lower + own.upper) / 2, *masks)
+            result = torch.where(is_reflected, _reflected(own, u + kick), result)
+        return own.clipped(torch.where(deviation == 0, u + kick, result))
+
+    def _exchanged(self, noise: SharedNoise, t: Scalar, u: Values, dW: Values) -> Values:
+        """The values after one noise that fields exchange."""
+        b = self._B(t, u)
+        factors = noise.factors(b.chunk(self._entry_count, -1))
+
+        def of_noise(whole: Tensor) -> Tensor:
+            entry = min(map(min, noise.entries.values()))
+            return whole.expand(*whole.shape[:-1], b.shape[-1]).chunk(self._entry_count, -1)[entry]
+
+        z = of_noise(dW) * of_noise(self._inverse_deviation)
+        fields = list(u.chunk(len(self._edges), -1))
+        for group in noise.groups:
+            deviations = [factors[field] * of_noise(self._deviation) for field in group]
+            if len(group) == 1:
+                (field,), (signed,) = group, deviations
+                own_z = torch.where(signed < 0, -z, z)
+                fields[field] = self._of_field(
+                    field, fields[field], signed.abs(), own_z, signed * z
+                )
+                continue
+            values = [fields[field] for field in group]
+            move = common_move(values, deviations, [self._edges[field] for field in group], z)
+            for field, deviation in zip(group, deviations, strict=True):
+                change = deviation * move
+                slack = _ROUNDING_UNITS * torch.finfo(u.dtype).eps * change.abs()
+                fields[field] = self._bounds.ranges[field].snapped(fields[field] + change, slack)
+        return torch.cat(fields, -1)
+
+    def variance(self, t: Scalar, u: Values) -> Values:
+        """That of B ΔW at each point."""
+        return self._h * self._B.variance_of(self._B(t, u))
 
     def switched_off(self) -> "BoundedNoise":
         """The same without noise. Even an increment of 0 can take a value to a bound."""
@@ -131,25 +141,39 @@ class BoundedNoise:
         return quiet
 
     def can_reach_bound(self, t: Scalar, u: Values) -> Tensor:
-        """Whether each value is within a step's deviation of a bound that does not reflect."""
+        """Whether each value is within a step's deviation of a bound on which it may end."""
         u = self._bounds.just_inside(u)
-        variances = self._h * self._B.variance_of(self._B(t, u))
-        fields = len(self._reflects)
+        variances = self.variance(t, u)
+        fields = len(self._edges)
         parts = zip(u.chunk(fields, -1), variances.chunk(fields, -1), strict=True)
         flags = []
         for field, (values, variance) in enumerate(parts):
             is_near = torch.zeros_like(values, dtype=torch.bool)
-            bounds = self._bounds.ranges[field].finite_bounds
-            for bound, reflects in zip(bounds, self._reflects[field], strict=True):
-                absorbs = ~torch.as_tensor(reflects, device=u.device)
-                is_near |= absorbs & (variance > (values - bound).square())
+            for edge in self._edges[field]:
+                if not edge.is_out_of_reach:
+                    absorbs = ~torch.as_tensor(edge.reflects, device=u.device)
+                    is_near |= absorbs & (variance > edge.distance(values).square())
             flags.append(is_near)
         return torch.cat(flags, -1)
 
-    def __call__(self, t: Scalar, u: Values, dW: Values) -> Values:
+    def __call__(self, t: Scalar, u: Values, dW: Values, gain: Values | None = None) -> Values:
+        """The values after the noise. A single field may have its diffusion times a `gain`."""
         if not self._noisy_fields:
             return u
-        wholes = (u, *self._standardised(self._B(t, u), dW))
-        by_field = zip(*(whole.chunk(len(self._reflects), -1) for whole in wholes), strict=True)
-        fields = [self._of_field(field, *parts) for field, parts in enumerate(by_field)]
+        for noise in self._shared:
+            u = self._exchanged(noise, t, u, dW)
+        if not self._unshared_fields:
+            return u
+        b = self._B(t, u) if gain is None else self._B(t, u) * gain.repeat(1, self._B.term_count)
+        if self._shared:
+            parts = enumerate(b.chunk(self._entry_count, -1))
+            b = torch.cat(
+                [part if n in self._unshared_entries else 0 * part for n, part in parts], -1
+            )
+        wholes = (u, *self._standardised(b, dW), self._B.times(b, dW))
+        by_field = zip(*(whole.chunk(len(self._edges), -1) for whole in wholes), strict=True)
+        fields = [
+            self._of_field(field, *parts) if field in self._unshared_fields else parts[0]
+            for field, parts in enumerate(by_field)
+        ]
         return fields[0] if len(fields) == 1 else torch.cat(fields, -1)

@@ -1,5 +1,7 @@
 """A splitting scheme that keeps each field inside its bounds."""
 
+from typing import NamedTuple
+
 import torch
 
 from .._bases.bounds import least_distance
@@ -11,16 +13,33 @@ from .._operators.lattice_linear import Semigroup
 from .._operators.spde import SPDE
 from .._operators.state import State
 from .base import Stepper
+from .bounded_edges import may_decay_within_step
 from .bounded_noise import BoundedNoise
 from .cost import Evaluations
 
 # A drift may grow a value by e to this power in half a step. More would overshoot a steady state.
 _MOST_GROWTH = 2.0
+# Its fourth power must not overflow.
+_MOST_DECAY = 1e5
 
 
 def _phi(z: Values) -> Values:
     """φ₁(z) from the (2, 3) Padé approximant of eᶻ, which is positive and tends to 0 as eᶻ does."""
     return (60 + z * (z - 6)) / (60 + z * (z * (9 - z) - 36))
+
+
+def _mean_decay(y: Values) -> Values:
+    """φ₁(−y) for y ≥ 0, to 0.5%."""
+    growth = 1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120))))
+    return growth / (1 + y * growth)
+
+
+class _Line(NamedTuple):
+    """The drift as a straight line: Euler's half step, and hJ/2 as measured up to the `probe`."""
+
+    euler: Values
+    slope: Values
+    probe: Values
 
 
 class BoundedSplitting(Stepper):
@@ -34,7 +53,11 @@ class BoundedSplitting(Stepper):
     J is the slope of the drift f at each point, from a difference, and a drift that points outward
     stops at the bound. ξ′ is a function of the increment ξ = b(u) ΔW with the same mean and
     variance, which never crosses a bound and may end on it. If b does not vanish at the bound, that
-    reflects ξ instead.
+    reflects ξ instead. If b is proportional to the distance from the bound, that stays positive.
+    Fields that exchange a noise keep their total.
+
+    A stiff drift would wipe out noise that enters in the middle of a step. So for a single field, N
+    then comes later within the second D, with the size that leaves the right variance.
     """
 
     order = 0.5
@@ -45,6 +68,7 @@ class BoundedSplitting(Stepper):
     _equation: LatticeEquation
     _diffuse_half: Semigroup
     _add_noise: BoundedNoise
+    _delays_noise: bool
 
     def __init__(self) -> None:
         super().__init__()
@@ -57,28 +81,73 @@ class BoundedSplitting(Stepper):
         u = space.values(state.y, t)
         u = self._diffuse_half(t + h / 4, u)
         u = self._drift_half(t + h / 4, u)
-        u = self._add_noise(t + h / 2, u, dW)
-        u = self._drift_half(t + 3 * h / 4, u)
+        if self._delays_noise:
+            u = self._drift_around_noise(t, u, dW)
+        else:
+            u = self._add_noise(t + h / 2, u, dW)
+            u = self._drift_half(t + 3 * h / 4, u)
         u = self._diffuse_half(t + 3 * h / 4, u)
         return space.state_of(u, t + h)
 
-    def _drift_half(self, t: Scalar, u: Values) -> Values:
-        """D(h/2) u, which has order 5 for a linear f, and is stable for a stiff one."""
-        if not self._equation.has_drift:
-            return u
+    def _line(self, t: Scalar, u: Values) -> _Line:
+        """The drift's secant along Euler's half step, as far as that is inside the bounds."""
         space = self._equation.space
         s = self.h / 2
+        eps = torch.finfo(u.dtype).eps
         euler = s * self.F(State(t, space.state_of(u, t)))
 
-        # The slope is measured along Euler's step, but no farther than half way to a bound.
-        probe = 0.5 * (u + space.bounds.clipped(u + 2 * euler))
+        target = u + euler
+        if self._delays_noise:
+            # The noise needs the slope at a steady state too.
+            least = eps**0.5 * u.abs()
+            target = torch.where(euler.abs() < least, u - eps**0.5 * u, target)
+        # A steady state may lie very near a bound, and only a probe beyond it can tell.
+        is_cut = space.bounds.clipped(target) != target
+        probe = torch.where(is_cut, space.bounds.just_inside(target), target)
         rise = s * self.F(State(t, space.state_of(probe, t))) - euler
-        run = probe - u
-        rounding = least_distance(0.0, u.dtype) + torch.finfo(u.dtype).eps * rise.abs()
-        has_slope = run.abs() > rounding
-        sJ = torch.where(has_slope, rise, 0.0) / torch.where(has_slope, run, 1.0)
+        # A drift such as 1/u has no useful value there, so its steady state is taken as half way.
+        rise = torch.where(is_cut & (eps**0.5 * rise.abs() > euler.abs()), -2 * euler, rise)
 
-        return space.bounds.clipped(u + _phi(sJ.clamp(max=_MOST_GROWTH)) * euler)
+        run = probe - u
+        has_slope = run.abs() > least_distance(0.0, u.dtype) + eps * rise.abs()
+        slope = torch.where(has_slope, rise, 0.0) / torch.where(has_slope, run, 1.0)
+        return _Line(euler, slope.clamp(max=_MOST_GROWTH), probe)
+
+    def _along(self, line: _Line, u: Values, share: Values | float = 1.0) -> Values:
+        """D(share·h/2) u, which has order 5 for a linear f, and is stable for a stiff one."""
+        change = share * _phi(share * line.slope) * line.euler
+        return self._equation.space.bounds.clipped(u + change)
+
+    def _drift_half(self, t: Scalar, u: Values) -> Values:
+        return self._along(self._line(t, u), u) if self._equation.has_drift else u
+
+    def _noise_decay(self, t: Scalar, u: Values, line: _Line) -> Values:
+        """The exponent by which half a step damps earlier noise, beside the noise that is new.
+
+        That is the drift's own decay, less that of the diffusion. So it is 0 for du = −u dt + u dW.
+        """
+        here = self._add_noise.variance(t, u)
+        there = self._add_noise.variance(t, 0.999 * u + 0.001 * line.probe)
+        scale = 0.001 * (line.probe - u) * (here + there)
+        is_known = scale.abs() > least_distance(0.0, u.dtype)
+        growth = line.euler * (there - here) / torch.where(is_known, scale, 1.0)
+        fading = torch.where(is_known, growth, 0.0).clamp(max=0)
+        return (fading - line.slope).clamp(0, _MOST_DECAY)
+
+    def _drift_around_noise(self, t: Scalar, u: Values, dW: Vector) -> Values:
+        """D(r·h/2) ∘ N ∘ D((1 − r)·h/2) u in the step from `t`, where r falls from 1 with the decay."""
+        middle = t + self.h / 2
+        late = t + 3 * self.h / 4
+        line = self._line(late, u)
+        decay = self._noise_decay(middle, u, line)
+        r = 1 / (1 + decay * decay)
+        # The noise must leave φ₁(−4·decay) of its variance, after the last D has damped it by e⁻ʸ.
+        y = r * decay
+        gain = _mean_decay(4 * decay).sqrt() * (1 + y * (1 + y * (1 / 2 + y * (1 / 6))))
+
+        u = self._along(line, u, 1 - r)
+        u = self._add_noise(middle, u, dW, gain)
+        return self._along(self._line(late, u), u, r)
 
     def evaluations(self, n: int, k: int, pointwise: bool) -> Evaluations:
         return Evaluations(4 * n, n, 0, k)
@@ -99,4 +168,5 @@ class BoundedSplitting(Stepper):
         bound._equation = equation
         bound._diffuse_half = equation.A.semigroup(h / 2)
         bound._add_noise = BoundedNoise(equation, bound.h)
+        bound._delays_noise = may_decay_within_step(equation, h)
         return bound
