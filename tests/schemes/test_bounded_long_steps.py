@@ -20,6 +20,7 @@ EPIDEMIC = POINT | {
         "J": "sqrt(S*J/20)*dW_S - sqrt(J/50)*dW_J",
         "R": "sqrt(J/50)*dW_J",
     },
+    "drift": {"S": "-2.5*S*J", "J": "2.5*S*J - J", "R": "J"},
     "initial": {"S": 0.95, "J": 0.05, "R": 0},
 }
 
@@ -69,6 +70,13 @@ def test_an_epidemic_keeps_its_total_in_a_fused_step_too():
     torch.testing.assert_close(fused, eager, rtol=0, atol=1e-11)
     assert (fused.sum(-1) - 1).abs().max() < 1e-13
     assert fused.min() == 0
+
+
+def test_a_leak_of_zero_has_a_gradient():
+    k = torch.tensor(0.0, dtype=torch.float64, requires_grad=True)
+    drift = {"a": "b - a - k*a", "b": "a - b - k*b"}
+    u = ends(REACTION | {"drift": drift, "diffusion": 0, "parameters": {"k": k}}, steps=10)
+    assert torch.autograd.grad(u.sum(), k)[0] == pytest.approx(-1, rel=0.02)
 
 
 def test_proportional_noise_is_a_geometric_brownian_motion():

@@ -88,34 +88,39 @@ def _share_of_order(trial: Trial, y: Vector) -> float:
 
 
 def _drift_rates(trial: Trial, y: Vector) -> Tensor:
-    """For each field, the fastest rate at which the drift undoes one noise's kick, as a negative."""
+    """For each field, the drift's mean slope along the noise's kicks if that is negative, or 0."""
     equation = trial.equation
     assert isinstance(equation, LatticeEquation)
     space = equation.space
-    t = trial.t_last
-    rates = y.new_zeros(space.fields)
     if not equation.has_drift:
-        return rates
+        return y.new_zeros(space.fields)
+    B = equation.B
+    t = trial.t_last
+    h = trial.run.h
 
-    def by_field(values: Tensor) -> Tensor:
-        return finite_part(values).unflatten(-1, (space.fields, -1)).sum((0, -1))
+    def slope(rise: Tensor, run: Tensor) -> Tensor:
+        products = finite_part(torch.stack([rise * run, run * run]))
+        sums = products.unflatten(-1, (space.fields, -1)).sum((1, 2, -1))
+        return finite_part(sums[0] / sums[1])
+
+    # One sample for each noise, since another's kick says nothing of this one's decay.
+    normals = trial.normals(1, trial.run.noise_size)[0, :1].sign() * h**0.5
+    channels = torch.arange(normals.shape[-1], device=y.device) // math.prod(equation.noise.modes)
+    noises = [B.noise(normals * (channels == each)) for each in range(equation.noise.channels)]
+
+    def kicks_at(values: Tensor) -> Tensor:
+        b = B(t, values)
+        return torch.stack([B.times(b, dW).expand_as(values) for dW in noises])
 
     u = space.values(y, t)
     drift = equation.F(State(t, y))
-    normals = trial.normals(1, trial.run.noise_size)[0, :1].sign() * trial.run.h**0.5
-    channels = torch.arange(normals.shape[-1], device=y.device) // math.prod(equation.noise.modes)
-    for channel in equation.entries_by_noise:
-        increments = torch.where(channels == channel, normals, 0.0)
-        kick = equation.B.times(equation.B(t, u), equation.B.noise(increments))
-        moved = space.bounds.clipped(u + _PROBE * kick)
-        rise = equation.F(State(t, space.state_of(moved, t))) - drift
-        # A diffusion that fades with the solution leaves the noise's share of it as it is.
-        faded = space.bounds.clipped(u + _PROBE * trial.run.h * drift)
-        change = equation.B.times(equation.B(t, faded), equation.B.noise(increments)) - kick
-        fading = finite_part(by_field(change * kick) / by_field(kick**2)) / (_PROBE * trial.run.h)
-        decay = finite_part(by_field(rise * (moved - u)) / by_field((moved - u) ** 2))
-        rates = torch.minimum(rates, decay - fading.clamp(max=0))
-    return rates
+    kicks = kicks_at(u)
+    moved = space.bounds.clipped(u + _PROBE * kicks)
+    rises = torch.stack([equation.F(State(t, space.state_of(each, t))) - drift for each in moved])
+    # A diffusion that fades with the solution leaves the noise's share of it as it is.
+    faded = kicks_at(space.bounds.clipped(u + _PROBE * h * drift))
+    fading = slope(faded - kicks, kicks).clamp(max=0) / (_PROBE * h)
+    return (slope(rises.expand_as(moved), moved - u) - fading).clamp(max=0)
 
 
 def _lost_variance(trial: Trial, ends: Vector) -> float:

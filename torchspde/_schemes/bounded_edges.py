@@ -26,7 +26,7 @@ _DISTANCES = (1e-6, 1e-3, 1.0, 1e3, 1e6)
 # The same as multiples of a steady state's distance, if there is one. A field seldom goes farther.
 _MULTIPLES = (1e-3, 0.02, 0.3, 0.8, 1.5)
 _BISECTIONS = 7
-# Up to this decay in a step, noise in the middle of the step is short of under 0.2% of its variance.
+# Up to this decay in a step, noise in the middle of the step loses under 0.2% of its variance.
 _SLOW_DECAY = 0.1
 
 
@@ -35,8 +35,8 @@ class Edge(NamedTuple):
 
     Attributes:
         inward: 1 for a lower bound, and −1 for an upper one.
-        reflects: For each point, whether the noise is ever not 0 there. One answer for all is a bool.
-        is_out_of_reach: Whether the noise vanishes as fast as the distance, and so never gets there.
+        reflects: For each point or for all, whether the noise is ever not 0 there.
+        is_out_of_reach: Whether the noise vanishes as fast as the distance does.
     """
 
     bound: float

@@ -1,15 +1,16 @@
-"""Noise that fields with bounds exchange, as in da = √(ab) dW = −db.
+"""What fields with bounds exchange, as in da = √(ab) dW = −db.
 
-Such fields move along one line, by one number that keeps them all inside. So their total is kept.
+They move along one line, by one number that keeps them all inside. So their total is kept.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._bases.bounds import Bounds, least_distance
 from .._core.types import Values
 from .._operators.lattice_equation import LatticeEquation
 from .bounded_edges import Edge, tried_times, uniform_values, value_inside
@@ -18,6 +19,8 @@ from .bounded_laws import REACH, change_within_room
 # This many deviations away, a bound has no effect.
 _FAR = 1e12
 _TOLERANCE = 1e-4
+# Drifts cancel if their sum is within so many units in the last place of their sizes.
+_ROUNDING_UNITS = 256
 
 
 class SharedNoise(NamedTuple):
@@ -33,10 +36,7 @@ class SharedNoise(NamedTuple):
 
     def factors(self, parts: Sequence[Tensor]) -> dict[int, Tensor]:
         """Each field's whole factor, from the `parts` of an evaluation of B."""
-        return {
-            field: functools.reduce(torch.add, [parts[entry] for entry in own])
-            for field, own in self.entries.items()
-        }
+        return {field: _total(parts[entry] for entry in own) for field, own in self.entries.items()}
 
 
 def _is_fixed_ratio(first: Tensor, second: Tensor) -> bool:
@@ -119,3 +119,35 @@ def common_move(
         return move
     move = 2 * move.clamp(-reflecting.back, reflecting.ahead) - move
     return move.clamp(-reflecting.back, reflecting.ahead).clamp(-absorbing.back, absorbing.ahead)
+
+
+def _total(parts: Iterable[Tensor]) -> Tensor:
+    return functools.reduce(torch.add, parts)
+
+
+def with_total_kept(bounds: Bounds, change: Values, *drifts: Values) -> Values:
+    """The `change`, with no sum over the bounded fields wherever these `drifts` have none.
+
+    Each field's step has its own slope, so gains and losses differ a little. The larger are cut.
+    """
+    count = len(bounds.ranges)
+    bounded = [field for field, own in enumerate(bounds.ranges) if own.finite_bounds]
+    if len(bounded) < 2:
+        return change
+    changes = list(change.chunk(count, -1))
+    gains = _total(changes[field].clamp(min=0) for field in bounded)
+    losses = _total((-changes[field]).clamp(min=0) for field in bounded)
+    larger = torch.maximum(gains, losses)
+
+    is_closed = larger > least_distance(0.0, change.dtype)
+    for drift in drifts:
+        parts = [drift.chunk(count, -1)[field] for field in bounded]
+        rounding = _ROUNDING_UNITS * torch.finfo(drift.dtype).eps * _total(map(torch.abs, parts))
+        is_closed = is_closed & (_total(parts).abs() <= rounding)
+    # The drift's own sum is 0, but has a gradient in a parameter that would open the system.
+    surplus = gains - losses - _total(drifts[0].chunk(count, -1)[field] for field in bounded)
+    excess = torch.where(is_closed, surplus, 0.0) / torch.where(is_closed, larger, 1.0)
+    for field in bounded:
+        own = changes[field]
+        changes[field] = own - torch.where((own > 0) == (excess > 0), excess * own.abs(), 0.0)
+    return torch.cat(changes, -1)

@@ -56,9 +56,9 @@ class BoundedNoise:
             if all(entries is not noise.entries for noise in self._shared)
         ]
         self._unshared_fields = {field for entries in unshared for field in entries}
-        self._unshared_entries = {
-            n for entries in unshared for own in entries.values() for n in own
-        }
+        self._unshared_entries: set[int] = set()
+        for entries in unshared:
+            self._unshared_entries.update(*entries.values())
 
     def _standardised(self, b: Values, dW: Values) -> tuple[Values, Values]:
         """The standard deviation of B ΔW, and the normal number that multiplies it."""
@@ -71,7 +71,7 @@ class BoundedNoise:
     def _of_field(
         self, field: int, u: Tensor, deviation: Tensor, z: Tensor, kick: Tensor
     ) -> Tensor:
-        """One field after its `kick`, which is deviation·z but also has a gradient where it is 0."""
+        """One field after its `kick`. That is deviation·z, but has a gradient where it is 0."""
         own = self._bounds.ranges[field]
         edges = self._edges[field]
         if not edges:
@@ -98,7 +98,7 @@ class BoundedNoise:
             masks = [torch.as_tensor(edge.reflects, device=u.device) for edge in edges]
             is_reflected = masks[0]
             if len(edges) == 2:
-                is_reflected = torch.where(u <= (own.lower + own.upper) / 2, *masks)
+                is_reflected = torch.where(u <= (own.lower + own.upper) / 2, masks[0], masks[1])
             result = torch.where(is_reflected, _reflected(own, u + kick), result)
         return own.clipped(torch.where(deviation == 0, u + kick, result))
 

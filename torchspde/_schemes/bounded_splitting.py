@@ -14,6 +14,7 @@ from .._operators.spde import SPDE
 from .._operators.state import State
 from .base import Stepper
 from .bounded_edges import may_decay_within_step
+from .bounded_exchange import with_total_kept
 from .bounded_noise import BoundedNoise
 from .cost import Evaluations
 
@@ -35,11 +36,15 @@ def _mean_decay(y: Values) -> Values:
 
 
 class _Line(NamedTuple):
-    """The drift as a straight line: Euler's half step, and hJ/2 as measured up to the `probe`."""
+    """The drift as a straight line: Euler's half step, and hJ/2 as measured up to the `probe`.
+
+    `euler_at_probe` is Euler's half step from there.
+    """
 
     euler: Values
     slope: Values
     probe: Values
+    euler_at_probe: Values
 
 
 class BoundedSplitting(Stepper):
@@ -104,19 +109,21 @@ class BoundedSplitting(Stepper):
         # A steady state may lie very near a bound, and only a probe beyond it can tell.
         is_cut = space.bounds.clipped(target) != target
         probe = torch.where(is_cut, space.bounds.just_inside(target), target)
-        rise = s * self.F(State(t, space.state_of(probe, t))) - euler
+        euler_at_probe = s * self.F(State(t, space.state_of(probe, t)))
+        rise = euler_at_probe - euler
         # A drift such as 1/u has no useful value there, so its steady state is taken as half way.
         rise = torch.where(is_cut & (eps**0.5 * rise.abs() > euler.abs()), -2 * euler, rise)
 
         run = probe - u
         has_slope = run.abs() > least_distance(0.0, u.dtype) + eps * rise.abs()
         slope = torch.where(has_slope, rise, 0.0) / torch.where(has_slope, run, 1.0)
-        return _Line(euler, slope.clamp(max=_MOST_GROWTH), probe)
+        return _Line(euler, slope.clamp(max=_MOST_GROWTH), probe, euler_at_probe)
 
     def _along(self, line: _Line, u: Values, share: Values | float = 1.0) -> Values:
         """D(share·h/2) u, which has order 5 for a linear f, and is stable for a stiff one."""
         change = share * _phi(share * line.slope) * line.euler
-        return self._equation.space.bounds.clipped(u + change)
+        bounds = self._equation.space.bounds
+        return bounds.clipped(u + with_total_kept(bounds, change, line.euler, line.euler_at_probe))
 
     def _drift_half(self, t: Scalar, u: Values) -> Values:
         return self._along(self._line(t, u), u) if self._equation.has_drift else u
@@ -135,7 +142,7 @@ class BoundedSplitting(Stepper):
         return (fading - line.slope).clamp(0, _MOST_DECAY)
 
     def _drift_around_noise(self, t: Scalar, u: Values, dW: Vector) -> Values:
-        """D(r·h/2) ∘ N ∘ D((1 − r)·h/2) u in the step from `t`, where r falls from 1 with the decay."""
+        """D(r·h/2) ∘ N ∘ D((1 − r)·h/2) u from the step's start `t`. Decay lowers r from 1."""
         middle = t + self.h / 2
         late = t + 3 * self.h / 4
         line = self._line(late, u)
