@@ -37,7 +37,7 @@ def test_the_first_choice_stays_elsewhere(tmp_path, capsys):
 @pytest.mark.few_steps
 def test_a_folder_goes_on_with_the_first_choice(tmp_path, capsys, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("torchspde._app.config.default_scheme._is_spoiled", lambda *run: False)
+        patch.setattr("torchspde._app.config.default_scheme.spoils", lambda run: False)
         simulated(tmp_path, "problem.t_final=3600", "paths=2")
     capsys.readouterr()
     simulated(tmp_path, "problem.t_final=3600", "paths=3")

@@ -1,6 +1,7 @@
-"""The command leaves its first choice of a scheme wherever that would lose a few percent."""
+"""The command warns where its first choice of a scheme loses a tenth of a variance."""
 
 import math
+import re
 
 import pytest
 from helpers import command
@@ -15,14 +16,20 @@ RING = {"boundary": "periodic", "length": 10, "noise": "white", "t_final": 5}
 WAVE = {"fields": ["u", "v"], "linear": {"u": "v", "v": "lap(u) - v"}, "noise": "white"}
 
 
-def test_the_command_keeps_the_variance_of_white_noise(tmp_path, monkeypatch):
+@pytest.mark.filterwarnings("always:The command's usual scheme")
+def test_the_command_names_the_scheme_that_keeps_the_variance(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr("torchspde._app.tasks.simulate._draw", lambda *arguments: None)
     keys = RING | {"linear": "lap - 1", "diffusion": NOISE}
     problem = [f"problem.{key}='{value}'" for key, value in keys.items()]
     sizes = ["modes=33", "dt=0.1", "paths=500", "task.saves=1", "compile=false"]
-    task = ["task=simulate", "task.estimate_errors=false", f"output_dir={tmp_path}"]
-    command(*task, "problem=equation", *problem, *sizes)
-    ends = ts.load(tmp_path).solution.coefficients[:, -1]
+    task = ["task=simulate", "task.estimate_errors=false", "problem=equation"]
+    command(*task, *problem, *sizes, "paths=2", f"output_dir={tmp_path / 'usual'}")
+    advice = "DFMM.* loses over 10% .* scheme=exponential_milstein"
+    assert re.search(advice, capsys.readouterr().err)
+    command(
+        *task, *problem, *sizes, "scheme=exponential_milstein", f"output_dir={tmp_path / 'named'}"
+    )
+    ends = ts.load(tmp_path / "named").solution.coefficients[:, -1]
     exact = sum(0.005 / (1 + (0.2 * math.pi * n) ** 2) for n in range(-16, 17))
     assert ends.square().sum(-1).mean().item() == pytest.approx(exact, rel=0.08)
 
@@ -37,8 +44,8 @@ def loses(keys, steps, modes=9):
     ("keys", "too_few", "enough"),
     [
         # The variance is short by |λ|h, and the steady state by half of that.
-        ({"boundary": "neumann", "linear": "-5*u", "diffusion": NOISE, "noise": "scalar"}, 50, 200),
-        ({"drift": 8, "diffusion": "0.01*u", "noise": "scalar"}, 64, 512),
+        ({"boundary": "neumann", "linear": "-5*u", "diffusion": NOISE, "noise": "scalar"}, 25, 100),
+        ({"drift": 8, "diffusion": "0.01*u", "noise": "scalar"}, 32, 256),
         (RING | {"linear": "lap(u) - u - u_x", "diffusion": NOISE}, 10, 100),
         (RING | {"diffusion": "0.01*dx(sqrt(u)*dW)", "initial": 1}, 100, 2000),
     ],

@@ -144,8 +144,7 @@ def test_results_from_before_a_correction_are_moved_aside(no_pictures, monkeypat
     stored_runs.run("simulation", folder)
     assert re.search("Those files are now in out.superseded", capsys.readouterr().err)
     assert content(folder / "superseded") == before
-    # The old folder keeps its scheme, which a new one would not choose at these long steps.
-    stored_runs.run("simulation", folder.with_name("fresh"), "scheme=dfmm")
+    stored_runs.run("simulation", folder.with_name("fresh"))
     assert rows("out/functionals.csv") == rows("fresh/functionals.csv")
     assert rows("out/functionals.csv") != rows("out/superseded/functionals.csv")
 

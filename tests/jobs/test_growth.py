@@ -141,9 +141,7 @@ def test_a_folder_of_format_1_grows(tmp_path, work, name, state, more, new):
         stored_runs.run(name, folder, *more, "problem.parameters.nu=0.2")
     stored_runs.run(name, folder, *more)
     assert work() == new
-    # The old simulation keeps its scheme, which a new one would not choose at these long steps.
-    scheme = ["scheme=dfmm"] if name == "simulation" else []
-    stored_runs.run(name, tmp_path / "fresh", *more, *scheme)
+    stored_runs.run(name, tmp_path / "fresh", *more)
     tolerance = 1e-10 if name == "simulation" else 1e-6
     assert results(name, folder) == pytest.approx(results(name, tmp_path / "fresh"), rel=tolerance)
 
@@ -198,7 +196,7 @@ def test_a_later_end_solves_again_what_format_1_did_not_keep(tmp_path, work):
     folder = shutil.copytree(STORED / "format-1" / "simulation-finished", tmp_path / "out")
     stored_runs.run("simulation", folder, "problem.t_final=0.375", "steps=24", "paths=4")
     assert work() == 4 * 24
-    command("config=out/config.yaml", "scheme=dfmm", "output_dir=fresh")
+    command("config=out/config.yaml", "output_dir=fresh")
     same_statistics("out", "fresh")
 
 
@@ -215,7 +213,7 @@ def test_a_stored_folder_with_a_later_end_keeps_its_estimate_and_goes_on(tmp_pat
     assert f"{estimate['total']:.2e}" in capsys.readouterr().out
     stored_runs.grow(folder, 32)
     for steps in (16, 24, 32):
-        stored_runs.grow(tmp_path / "fresh", steps, "scheme=dfmm")
+        stored_runs.grow(tmp_path / "fresh", steps)
     ours, fresh = ts.load(folder), ts.load(tmp_path / "fresh")
     np.testing.assert_allclose(ours.mean, fresh.mean, rtol=0, atol=1e-12)
     np.testing.assert_allclose(ts.load(stored).mean, fresh.mean[:7], rtol=0, atol=1e-12)

@@ -19,7 +19,7 @@ from .._jobs.ranks import Ranks
 from .._studies.design import steps_for
 from . import console, outputs, sweeps
 from .config import groups, interpolation, objects
-from .config.default_scheme import settled_noise_modes, settled_scheme
+from .config.default_scheme import settled_noise_modes, settled_scheme, warn_of_slight_loss
 from .config.schema import Config
 from .outcomes import Outcome
 
@@ -94,6 +94,7 @@ def _run(composed: DictConfig) -> list[Outcome] | None:
     config.noise_modes = job.ranks.on_writer(lambda: settled_noise_modes(config, name))
     config.scheme = job.ranks.on_writer(lambda: settled_scheme(config, name))
     with console.short_warnings():
+        job.ranks.on_writer(lambda: warn_of_slight_loss(config, name))
         return task.run(config, options, job)
 
 

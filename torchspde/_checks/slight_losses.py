@@ -1,4 +1,4 @@
-"""Losses of a source or a variance that are too small for a warning, but worth a better scheme.
+"""Losses of a source or a variance that do not spoil a run, but are worth a better scheme.
 
 They count the slow modes too. There, e^{Ah} is the right factor for a term that decays with the
 solution, as u dW may. So a slow mode counts only if it decays much faster than the term does.
@@ -21,7 +21,7 @@ from .tolerance import finite_part, inconclusive_if_it_fails
 from .trial import Samples, Trial
 
 # The share of a field, or of its variance, that may be lost.
-_MOST_LOSS = 0.04
+MOST_LOSS = 0.1
 
 
 class _ResponsesOfAllModes(Responses):
@@ -62,7 +62,7 @@ class _ResponsesOfAllModes(Responses):
 
 @torch.no_grad()
 def loses_slightly(run: Settings) -> bool:
-    """Whether the run's scheme loses a few percent of a source or a variance, or more."""
+    """Whether the run's scheme loses a tenth of a source or a variance, or more."""
     if keeps_variance(run.scheme):
         return False
     with inconclusive_if_it_fails():
@@ -73,6 +73,6 @@ def loses_slightly(run: Settings) -> bool:
         measures = (responses.of_variance, responses.of_lasting_state, responses.of_sustained_start)
         for share_lost in measures:
             for t in (trial.t, trial.t_last):
-                if finite_part(share_lost(t, _MOST_LOSS)).max() > _MOST_LOSS:
+                if finite_part(share_lost(t, MOST_LOSS)).max() > MOST_LOSS:
                     return True
     return False

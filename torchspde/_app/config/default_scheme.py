@@ -9,8 +9,9 @@ from pathlib import Path
 import yaml
 
 from ..._checks.losses import spoils
-from ..._checks.slight_losses import loses_slightly
-from ..._core.errors import InputError, SPDEError
+from ..._checks.slight_losses import MOST_LOSS, loses_slightly
+from ..._core.errors import InputError, SPDEError, warn
+from ..._core.phrases import only_if
 from ..._operators.path_values import row_count
 from ..._operators.spde import SPDE
 from ..._runs import footprint, options
@@ -28,8 +29,8 @@ _USUAL_MODES = 16
 _USUAL_STEPS = 256
 
 
-def _is_spoiled(config: Config, problem: SPDE, scheme: Stepper) -> bool:
-    """Whether this scheme would lose a part of the task's result that the default keeps."""
+def _trial_run(config: Config, problem: SPDE, scheme: Stepper) -> Settings:
+    """The configured run with this scheme, on as few paths as it can have."""
     domain = problem.domain
     steps = config.steps or _USUAL_STEPS
     if isinstance(config.dt, int | float):
@@ -44,15 +45,7 @@ def _is_spoiled(config: Config, problem: SPDE, scheme: Stepper) -> bool:
         **config.solver_options,
     )
     footprint.require_memory(run, 1)
-    if spoils(run):
-        return True
-    if config.steps is None and config.dt is None:
-        # The task takes more steps until a slight loss is within its tolerance.
-        return False
-    # The default would be tamed too.
-    untamed = copy.copy(scheme)
-    untamed.tamed = False
-    return loses_slightly(dataclasses.replace(run, scheme=untamed))
+    return run
 
 
 def _is_begun(folder: Path) -> bool:
@@ -99,7 +92,7 @@ def settled_noise_modes(config: Config, task: str) -> object:
 
 
 def settled_scheme(config: Config, task: str) -> object:
-    """The config's scheme, with the default written in where the first choice would be spoiled.
+    """The config's scheme, with the default written in where the first choice would be warned of.
 
     A folder goes on with the scheme that it was begun with, whichever that is.
     """
@@ -118,7 +111,35 @@ def settled_scheme(config: Config, task: str) -> object:
         if _is_begun(folder):
             takes_default = _was_begun_with(folder, default)
         else:
-            takes_default = _is_spoiled(config, problem, first_choice)
+            takes_default = spoils(_trial_run(config, problem, first_choice))
         if takes_default:
             return content
     return config.scheme
+
+
+def warn_of_slight_loss(config: Config, task: str) -> None:
+    """Warn if the first choice loses too little to be replaced, and yet enough to matter.
+
+    Replacing it would change the numbers of configs that were written for earlier releases.
+    """
+    # Without steps of the user's, the task refines such a loss away.
+    has_steps = config.steps is not None or config.dt is not None
+    if task not in _TASKS or not has_steps or not _names_no_scheme(config):
+        return
+    better = None
+    with contextlib.suppress(InputError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem = objects.make_problem(config.problem)
+        run = _trial_run(config, problem, objects.chosen_scheme(config.scheme, problem))
+        # The default would be tamed too.
+        untamed = copy.copy(run.scheme)
+        untamed.tamed = False
+        if loses_slightly(dataclasses.replace(run, scheme=untamed)):
+            better = as_config(default_scheme(problem))
+    if better is not None and better != as_config(untamed):
+        option = only_if(better.get("exact_variance"), " scheme.exact_variance=true")
+        warn(
+            f"The command's usual scheme for this equation, {run.scheme!r}, loses over "
+            f"{MOST_LOSS:.0%} of a variance or of a steady state at steps={run.steps}. Give "
+            f"scheme={better['name']}{option}, which is the default in Python, or more steps."
+        )

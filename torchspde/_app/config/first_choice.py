@@ -1,4 +1,4 @@
-"""The scheme that the command takes when none is named, unless it would spoil the run.
+"""The scheme that the command takes when none is named, unless it would be warned of.
 
 Each takes the increments alone, so that a dataset's noise determines its solutions. Stored configs
 name no scheme, so the choice for an equation that a release could solve can never change.
