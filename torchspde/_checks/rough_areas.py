@@ -7,7 +7,6 @@ import itertools
 import math
 
 import torch
-from scipy import special
 
 from .._core.types import Coeffs, Vector
 from .._noise.fractional import Fractional
@@ -31,7 +30,7 @@ _SMALL = 0.1
 
 def _area_variance(hurst: float) -> float:
     """That of the Lévy area of two fractional motions over a unit of time."""
-    beta = special.beta(2 * hurst + 1, 2 * hurst)
+    beta = math.gamma(2 * hurst + 1) * math.gamma(2 * hurst) / math.gamma(4 * hurst + 1)
     return hurst * beta + (1 - 2 * hurst) / (4 * (4 * hurst - 1))
 
 
