@@ -115,3 +115,18 @@ def test_the_gradient_in_a_noise_strength_of_zero(diffusion):
         POINT | {"diffusion": diffusion, "parameters": {"s": s}}, steps=2, increments=increments
     )
     assert torch.autograd.grad(u.sum(), s)[0] == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("noise", ["sqrt(a)*dW_a - sqrt(b/2)*dW_b", "dW_a", "a*dW_a - b*dW_b"])
+def test_an_exchange_that_both_bounds_reflect_keeps_its_total(noise):
+    terms = {
+        "drift": {"a": "b - 2*a", "b": "2*a - b"},
+        "diffusion": {"a": f"-({noise})", "b": noise},
+    }
+    total = ends(REACTION | terms, steps=20, paths=200).sum(1)
+    assert (total - 1).abs().max() < 1e-12
+
+
+def test_an_extremely_stiff_drift_leaves_the_stationary_variance():
+    u = ends(POINT | {"drift": "1e9*(2 - u)", "diffusion": "sqrt(u)"}, steps=10, paths=4000)
+    assert u.var() == pytest.approx(1e-9, rel=0.08)

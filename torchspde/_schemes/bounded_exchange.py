@@ -47,7 +47,7 @@ def _is_fixed_ratio(first: Tensor, second: Tensor) -> bool:
 
 @torch.no_grad()
 def shared_noises(equation: LatticeEquation, edges: Sequence[Sequence[Edge]]) -> list[SharedNoise]:
-    """The noises that drive several fields in a fixed ratio, and vanish at a bound of one."""
+    """The noises that drive several fields in a fixed ratio, and so move them along one line."""
     space = equation.space
     shared = [entries for entries in equation.entries_by_noise.values() if len(entries) > 1]
     is_mixed = equation.noise.mixing is not None and len(equation.entries_by_noise) > 1
@@ -70,7 +70,10 @@ def shared_noises(equation: LatticeEquation, edges: Sequence[Sequence[Edge]]) ->
         while left:
             first, *others = left
             group = [first, *(n for n in others if _is_fixed_ratio(factors[first], factors[n]))]
-            if all(edge.reflects is not False for field in group for edge in edges[field]):
+            only_reflects = all(edge.reflects is not False for n in group for edge in edges[n])
+            is_exchange = any((factors[first] * factors[n] < 0).any() for n in group)
+            # Fields that a noise merely shakes alike are each reflected by their own bounds.
+            if only_reflects and not is_exchange:
                 group = [first]
             noise.groups.append(group)
             left = [field for field in left if field not in group]

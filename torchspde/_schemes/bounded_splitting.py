@@ -20,8 +20,6 @@ from .cost import Evaluations
 
 # A drift may grow a value by e to this power in half a step. More would overshoot a steady state.
 _MOST_GROWTH = 2.0
-# Its fourth power must not overflow.
-_MOST_DECAY = 1e5
 
 
 def _phi(z: Values) -> Values:
@@ -139,7 +137,9 @@ class BoundedSplitting(Stepper):
         is_known = scale.abs() > least_distance(0.0, u.dtype)
         growth = line.euler * (there - here) / torch.where(is_known, scale, 1.0)
         fading = torch.where(is_known, growth, 0.0).clamp(max=0)
-        return (fading - line.slope).clamp(0, _MOST_DECAY)
+        # Its fifth power must not overflow, nor the gradient of that.
+        most_decay = torch.finfo(u.dtype).max ** (1 / 8)
+        return (fading - line.slope).clamp(0, most_decay)
 
     def _drift_around_noise(self, t: Scalar, u: Values, dW: Vector) -> Values:
         """D(r·h/2) ∘ N ∘ D((1 − r)·h/2) u from the step's start `t`. Decay lowers r from 1."""
