@@ -17,6 +17,13 @@ def growth():
     return ts.equation(boundary="neumann", initial=1, jumps={"rate": 2, "size": "u/2"})
 
 
+def test_a_folder_does_not_mix_two_formats_of_events(tmp_path, monkeypatch):
+    ts.simulate(growth(), modes=1, steps=2, paths=4, output_dir=tmp_path)
+    monkeypatch.setattr("torchspde._jobs.keys.EVENT_FORMAT", 2)
+    with pytest.raises(ts.InputError, match="events of the jumps"):
+        ts.simulate(growth(), modes=1, steps=2, paths=8, output_dir=tmp_path)
+
+
 def test_statistics_know_that_the_paths_differ_and_go_on_in_a_folder(tmp_path):
     ts.simulate(growth(), modes=1, steps=2, paths=300, output_dir=tmp_path)
     statistics = ts.simulate(growth(), modes=1, steps=2, paths=2000, output_dir=tmp_path)

@@ -12,6 +12,7 @@ import torch
 from .._core.errors import NonFiniteError
 from .._core.types import Coeffs
 from .._noise.address import NOISE_FORMAT
+from .._noise.events import EVENT_FORMAT
 from .._noise.integrals import INTEGRALS_FORMAT
 from .._noise.memory import MEMORY_FORMAT
 from .._runs.settings import Settings
@@ -136,6 +137,8 @@ def time_options(run: Settings) -> dict[str, object]:
         options["further integrals"] = f"format {INTEGRALS_FORMAT}, drawn at {noise_steps} steps"
     if run.problem._memory is not None:
         options["memory of the noise"] = f"format {MEMORY_FORMAT}"
+    if run.problem.listed_parts("jumps"):
+        options["events of the jumps"] = f"format {EVENT_FORMAT}"
     if run.on_failure != "raise":
         options["on_failure"] = run.on_failure
     return options
