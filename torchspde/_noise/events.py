@@ -53,6 +53,15 @@ def _as_words(numbers: Integers) -> np.ndarray:
     return np.atleast_1d(np.asarray(numbers, np.int64)).astype(np.int32)
 
 
+def _uniforms(
+    seed: int, rest_of_key: tuple[Integers, Integers], counter: tuple[Integers, ...]
+) -> list[np.ndarray]:
+    """The four words at this address, as numbers in (0, 1)."""
+    key = (seed % 2**32, seed >> 32, *rest_of_key)
+    words = threefry([*map(_as_words, key)], [*map(_as_words, counter)])
+    return [(word.view(np.uint32) + 0.5) / 2**32 for word in words]
+
+
 class _Cells(NamedTuple):
     """Cells of time: their paths' numbers, their exponents e, and their own numbers."""
 
@@ -65,10 +74,8 @@ class _Cells(NamedTuple):
     ) -> Annotated[np.ndarray, "purposes 4 cells"]:
         """For each purpose, the four words of one candidate in each cell, as numbers in (0, 1)."""
         tags = clock + 256 * np.array(purposes)[:, None]
-        key: tuple[Integers, ...] = (seed % 2**32, seed >> 32, self.exponents, tags)
         counter: tuple[Integers, ...] = (self.paths, self.numbers, self.numbers >> 32, candidates)
-        words = threefry([*map(_as_words, key)], [*map(_as_words, counter)])
-        return (np.stack(words, 1).view(np.uint32) + 0.5) / 2**32
+        return np.stack(_uniforms(seed, (self.exponents, tags), counter), 1)
 
 
 def _counted_out(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,8 +130,6 @@ def bridge_normals(
     from scipy.special import ndtri
 
     bits = np.ascontiguousarray(times, np.float64).view(np.int64).repeat(address.size)
-    seed = address.seed
-    key: tuple[Integers, ...] = (seed % 2**32, seed >> 32, bits >> 32, 256 * EVENT_BRIDGE)
     counter = (*address.words(paths).reshape(3, -1), bits)
-    words = threefry([*map(_as_words, key)], [*map(_as_words, counter)])
-    return ndtri((words[0].view(np.uint32) + 0.5) / 2**32).reshape(len(paths), -1)
+    uniforms = _uniforms(address.seed, (bits >> 32, 256 * EVENT_BRIDGE), counter)
+    return ndtri(uniforms[0]).reshape(len(paths), -1)

@@ -45,6 +45,12 @@ class _ByHalvings:
         return total
 
 
+def times_factors(A: BoundLinear, space: Space, factors: Coeffs, y: Coeffs) -> Coeffs:
+    """The coefficients `y`, each times its factor, for a diagonal A."""
+    # Where the state is grid values, so are the arguments of A's own maps.
+    return factors * y if space.on_grid else A.multiplier(factors)(y)
+
+
 def linear_flow(A: BoundLinear, h: float, space: Space) -> Flow:
     """The map from θ between 0 and 1 and coefficients y to e^{θhA}y."""
     if not A.is_diagonal:
@@ -53,7 +59,6 @@ def linear_flow(A: BoundLinear, h: float, space: Space) -> Flow:
 
     def flow(shares: Shares, y: Coeffs) -> Coeffs:
         factors = (space.place(shares[:, None]) * exponents).exp()
-        # Where the state is grid values, so are the arguments of A's own maps.
-        return factors * y if space.on_grid else A.multiplier(factors)(y)
+        return times_factors(A, space, factors, y)
 
     return flow

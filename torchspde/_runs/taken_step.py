@@ -13,7 +13,7 @@ from .._noise.integrals import Packed
 from .._operators.bound_linear import phi
 from .._operators.discretization import Discretization
 from .._operators.initial import Rows
-from .._operators.linear_flow import Shares, linear_flow
+from .._operators.linear_flow import Shares, linear_flow, times_factors
 from .._operators.state import State
 from .._schemes.base import Stepper, noise_arguments
 from .settings import Settings
@@ -86,6 +86,7 @@ class WithinStep:
         self._A = equation.A
         self._space = equation.space
         self._h = h
+        self._times = functools.partial(times_factors, equation.A, equation.space)
         self.flow = linear_flow(equation.A, h, equation.space)
 
     def __call__(self, shares: Shares, added: Added, bridge: Coeffs | None) -> Coeffs:
@@ -100,10 +101,6 @@ class WithinStep:
         early = phi(2 * theta * z) / phi(2 * z)
         total = total + self._times(theta * ((1 - theta) * z).exp() * early, added.by_noise)
         return total + self._times((early * phi(2 * (1 - theta) * z)).sqrt(), bridge)
-
-    def _times(self, factors: Coeffs, y: Coeffs) -> Coeffs:
-        # Where the state is grid values, so are the arguments of A's own maps.
-        return factors * y if self._space.on_grid else self._A.multiplier(factors)(y)
 
     def _from_flows(self, shares: Shares, added: Added, bridge: Coeffs | None) -> Coeffs:
         """The drift's share to about 1% in any decaying mode. It stands for the noise's too."""
