@@ -1,10 +1,14 @@
 """Steps that are too long for the drift, the noise or the data, judged once a run has ended."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 from .._core.types import Coeffs, Vector
 from . import scales
 from .changing_noise import noise_error
 from .fast_data import data_error
-from .fast_drift import drift_error
+from .fast_drift import StepError, drift_error
 from .jump_reruns import with_jumps
 from .late_drift import jump_error
 from .lost_norm import norm_error
@@ -16,29 +20,35 @@ from .trial import Trial
 
 _MOST_PATHS = 64
 _FOR_DRIFT = "Use more steps, or move the drift's linear terms into `linear`, where they are exact."
-# Each way to find an error, with what the scheme then does not follow, and the fix.
-_CAUSES = (
-    (
-        drift_error,
-        "how the drift reacts to the solution",
-        _FOR_DRIFT,
-    ),
-    (
-        noise_error,
-        "noise that decays or grows with the solution within a step",
-        "Use more steps, or Strang if no source holds the solution up.",
-    ),
-    (
-        norm_error,
-        "how far the noise turns the solution within a step",
-        "Use more steps.",
-    ),
-    (
-        data_error,
-        "a switch, a pulse or another change in t within a step",
-        "Use more steps, so that each such change takes several.",
-    ),
-)
+
+
+class _Cause(NamedTuple):
+    """A way to find an error, with what the scheme then does not follow, and the fix."""
+
+    find_error: Callable[[Trial, Coeffs], StepError | None]
+    unfollowed: str
+    fix: str
+
+
+def _causes(have_stopped: bool) -> list[_Cause]:
+    return [
+        _Cause(
+            functools.partial(drift_error, have_stopped=have_stopped),
+            "how the drift reacts to the solution",
+            _FOR_DRIFT,
+        ),
+        _Cause(
+            noise_error,
+            "noise that decays or grows with the solution within a step",
+            "Use more steps, or Strang if no source holds the solution up.",
+        ),
+        _Cause(norm_error, "how far the noise turns the solution within a step", "Use more steps."),
+        _Cause(
+            data_error,
+            "a switch, a pulse or another change in t within a step",
+            "Use more steps, so that each such change takes several.",
+        ),
+    ]
 
 
 def _typical_ends(trial: Trial, states: Vector) -> Coeffs:
@@ -61,12 +71,9 @@ def _first_fault(paths: MovingPaths, ends: Coeffs) -> str | None:
     may_explode = paths.have_stopped and not trial.has_linear_drift
     states = trial.start if may_explode else paths.states
     error = None
-    for find_error, cause, fix in _CAUSES:
+    for find_error, cause, fix in _causes(paths.have_stopped):
         with inconclusive_if_it_fails():
-            if find_error is drift_error:
-                error = drift_error(trial, ends, paths.have_stopped)
-            else:
-                error = find_error(trial, ends)
+            error = find_error(trial, ends)
         if error is not None:
             return f"does not follow {cause}, so {with_jumps(trial, states, error)}. {fix}"
     with inconclusive_if_it_fails():

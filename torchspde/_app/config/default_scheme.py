@@ -4,6 +4,7 @@ import contextlib
 import copy
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import yaml
@@ -27,6 +28,14 @@ _TASKS = ("simulate", "dataset", "train", "expectation", "plan")
 # Where the task chooses a size itself, a scheme is judged at these.
 _USUAL_MODES = 16
 _USUAL_STEPS = 256
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """The task itself gives any message about the config, and any warning."""
+    with contextlib.suppress(InputError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def _trial_run(config: Config, problem: SPDE, scheme: Stepper) -> Settings:
@@ -80,8 +89,7 @@ def settled_noise_modes(config: Config, task: str) -> object:
     if task != "simulate" or not is_open or not _names_no_scheme(config):
         return config.noise_modes
     folder = Path(config.output_dir)
-    with contextlib.suppress(InputError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _quietly():
         problem = objects.make_problem(config.problem)
         modes = options.check_modes(config.modes, problem)
         needed = options.modes_for_conserved_noise(modes, problem) or modes
@@ -99,9 +107,7 @@ def settled_scheme(config: Config, task: str) -> object:
     if task not in _TASKS or not _names_no_scheme(config):
         return config.scheme
     folder = Path(config.output_dir)
-    # The task itself gives any message about the config, and any warning.
-    with contextlib.suppress(InputError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _quietly():
         problem = objects.make_problem(config.problem)
         first_choice = objects.chosen_scheme(config.scheme, problem)
         content = as_config(default_scheme(problem)) | dict(config.scheme or {})
@@ -127,8 +133,7 @@ def warn_of_slight_loss(config: Config, task: str) -> None:
     if task not in _TASKS or not has_steps or not _names_no_scheme(config):
         return
     better = None
-    with contextlib.suppress(InputError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _quietly():
         problem = objects.make_problem(config.problem)
         run = _trial_run(config, problem, objects.chosen_scheme(config.scheme, problem))
         # The default would be tamed too.
